@@ -1,0 +1,77 @@
+package cryptex
+
+import (
+	"crypto/cipher"
+	"crypto/hmac"
+	"crypto/sha256"
+	"hash"
+)
+
+// Box seals the small values of one scope, such as a directory. Nonces are random, which is sound for 2^32 values
+// a key; giving each scope its own key keeps an archive of any size far below that. It is not safe for concurrent use.
+type Box struct {
+	ring  *Keyring
+	info  string
+	aeads map[KeyID]cipher.AEAD
+}
+
+// Box returns the box of a scope.
+func (k *Keyring) Box(scope string) *Box {
+	return &Box{ring: k, info: "nlda/1 value " + scope, aeads: map[KeyID]cipher.AEAD{}}
+}
+
+func (b *Box) aead(id KeyID) (cipher.AEAD, error) {
+	if aead, ok := b.aeads[id]; ok {
+		return aead, nil
+	}
+	block, err := b.ring.block(id, b.info)
+	if err != nil {
+		return nil, err
+	}
+	b.aeads[id] = must(cipher.NewGCMWithRandomNonce(block))
+	return b.aeads[id], nil
+}
+
+// Seal encrypts value with the current key and binds it to place.
+func (b *Box) Seal(value, place []byte) []byte {
+	id := b.ring.Current()
+	aead := must(b.aead(id))
+	sealed := append(make([]byte, 0, len(id)+len(value)+aead.Overhead()), id[:]...)
+	return aead.Seal(sealed, nil, value, place)
+}
+
+// Open returns the value that Seal was given, if the scope and the place are the same.
+func (b *Box) Open(sealed, place []byte) ([]byte, error) {
+	const idSize = len(KeyID{})
+	if len(sealed) < idSize {
+		return nil, ErrForged
+	}
+	aead, err := b.aead(KeyID(sealed[:idSize]))
+	if err != nil {
+		return nil, err
+	}
+	value, err := aead.Open(nil, nil, sealed[idSize:], place)
+	if err != nil {
+		return nil, ErrForged
+	}
+	return value, nil
+}
+
+// Namer turns the names in one directory into keys that give nothing away. It is not safe for concurrent use.
+type Namer struct {
+	mac hash.Hash
+	dir [16]byte
+}
+
+// NewNamer returns the Namer of a directory.
+func NewNamer(secret [32]byte, dir [16]byte) *Namer {
+	return &Namer{hmac.New(sha256.New, secret[:]), dir}
+}
+
+// Hash returns the keyed hash of a name.
+func (n *Namer) Hash(name string) [16]byte {
+	n.mac.Reset()
+	n.mac.Write(n.dir[:])
+	n.mac.Write([]byte(name))
+	return [16]byte(n.mac.Sum(nil))
+}

@@ -1,0 +1,156 @@
+// Package cryptex owns an archive's keys and all that is done with them: the keyring, key derivation, and the
+// sealing of stripe cells and catalog values. It uses HKDF-SHA256, HMAC-SHA256 and AES-256-GCM from the standard
+// library. Where keys are kept, and what gets sealed, it leaves to its callers.
+package cryptex
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strings"
+)
+
+var (
+	// ErrUnknownKey means that something was sealed with a key that the keyring does not hold.
+	ErrUnknownKey = errors.New("wrong key")
+	// ErrForged means that sealed bytes were changed, or moved from where they were sealed.
+	ErrForged = errors.New("authentication failed")
+)
+
+const (
+	secretSize   = 32
+	keyringMagic = "nlda-keyring"
+)
+
+// ArchiveID tells one archive from all others. It is not secret.
+type ArchiveID [16]byte
+
+func (id ArchiveID) String() string { return hex.EncodeToString(id[:]) }
+
+// KeyID is the fingerprint of an archive key. It is not secret.
+type KeyID [8]byte
+
+func (id KeyID) String() string { return hex.EncodeToString(id[:]) }
+
+type key struct {
+	id     KeyID
+	secret [secretSize]byte
+}
+
+// Keyring holds the keys of one archive. The last one seals new data; all of them open old data.
+// It is safe for concurrent use.
+type Keyring struct {
+	archive ArchiveID
+	keys    []key
+}
+
+// NewKeyring draws the identity and first key of a new archive.
+func NewKeyring() *Keyring {
+	k := &Keyring{keys: make([]key, 1)}
+	rand.Read(k.archive[:])
+	rand.Read(k.keys[0].secret[:])
+	k.keys[0].id = k.fingerprint(k.keys[0])
+	return k
+}
+
+// Archive returns the archive that the keys belong to.
+func (k *Keyring) Archive() ArchiveID { return k.archive }
+
+// Current returns the key that seals new data.
+func (k *Keyring) Current() KeyID { return k.keys[len(k.keys)-1].id }
+
+// Marshal returns the keyring as text, secrets included.
+func (k *Keyring) Marshal() []byte {
+	text := fmt.Appendf(nil, "# Secret. Without this file nothing in the archive can be read: keep a copy elsewhere.\n"+
+		"%s 1\narchive %s\n", keyringMagic, k.archive)
+	for _, key := range k.keys {
+		text = fmt.Appendf(text, "key %s %x\n", key.id, key.secret)
+	}
+	return text
+}
+
+// ParseKeyring reads what Marshal wrote. Its errors name a line but never quote it, since it may hold a secret.
+func ParseKeyring(text []byte) (*Keyring, error) {
+	k := new(Keyring)
+	number, seen := 0, 0
+	for line := range strings.Lines(string(text)) {
+		number++
+		fields := strings.Fields(line)
+		if len(fields) == 0 || strings.HasPrefix(fields[0], "#") {
+			continue
+		}
+		if err := k.parseLine(seen, fields); err != nil {
+			return nil, fmt.Errorf("line %d: %w", number, err)
+		}
+		seen++
+	}
+	if len(k.keys) == 0 {
+		return nil, errors.New("it holds no key")
+	}
+	return k, nil
+}
+
+func (k *Keyring) parseLine(seen int, fields []string) error {
+	switch seen {
+	case 0:
+		if len(fields) != 2 || fields[0] != keyringMagic {
+			return errors.New("this is not a keyring")
+		}
+		if fields[1] != "1" {
+			return errors.New("this keyring format needs a newer release")
+		}
+	case 1:
+		if len(fields) != 2 || fields[0] != "archive" || !unhex(k.archive[:], fields[1]) {
+			return errors.New(`expected "archive" and 32 hex digits`)
+		}
+	default:
+		var next key
+		if len(fields) != 3 || fields[0] != "key" || !unhex(next.id[:], fields[1]) || !unhex(next.secret[:], fields[2]) {
+			return errors.New(`expected "key", 16 hex digits and 64 hex digits`)
+		}
+		if k.fingerprint(next) != next.id {
+			return errors.New("the key does not match its fingerprint: it is damaged or mistyped")
+		}
+		k.keys = append(k.keys, next)
+	}
+	return nil
+}
+
+func unhex(dst []byte, digits string) bool {
+	if len(digits) != 2*len(dst) {
+		return false
+	}
+	_, err := hex.Decode(dst, []byte(digits))
+	return err == nil
+}
+
+func (k *Keyring) fingerprint(of key) KeyID {
+	return KeyID(k.derive(of, "nlda/1 id")[:len(KeyID{})])
+}
+
+func (k *Keyring) derive(from key, info string) []byte {
+	return must(hkdf.Key(sha256.New, from.secret[:], k.archive[:], info, secretSize))
+}
+
+// block returns AES-256 under a key derived from archive key id.
+func (k *Keyring) block(id KeyID, info string) (cipher.Block, error) {
+	for _, key := range k.keys {
+		if key.id == id {
+			return must(aes.NewCipher(k.derive(key, info))), nil
+		}
+	}
+	return nil, fmt.Errorf("%w: the keyring does not hold key %s", ErrUnknownKey, id)
+}
+
+// must is for constructors that fail only on sizes, which are constants here.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

@@ -1,0 +1,122 @@
+package stripe
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"hash/crc32"
+
+	"nlda/cryptex"
+)
+
+// A block is a header, a payload and the payload's CRC32C:
+//
+//	0       4    5  6  7      8        24      40   48          52    56   60         size-4
+//	| NLDA | ver | K | M | shard | archive | stripe | key | block size | rows | row | payload | CRC |
+//
+// Every block says what it is, so one ranged read checks itself. The CRC leaves the header out on purpose: the CRC
+// of a whole sound block then depends on its header alone, and a store can check it without sending the data.
+const (
+	magic         = "NLDA"
+	formatVersion = 1
+	headerSize    = 60
+	crcSize       = 4
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// ID names a stripe.
+type ID [16]byte
+
+// NewID draws a random ID. Sealing other bytes always takes a new one.
+func NewID() ID {
+	var id ID
+	rand.Read(id[:])
+	return id
+}
+
+func (id ID) String() string { return hex.EncodeToString(id[:]) }
+
+// Label is what all blocks of a stripe say about it: with the keyring, enough to decode it.
+type Label struct {
+	Archive cryptex.ArchiveID
+	ID      ID
+	Key     cryptex.KeyID
+	Layout  Layout
+}
+
+// DeriveKey returns the stripe's key. The whole label goes into it, so a changed header opens nothing.
+func (l Label) DeriveKey(ring *cryptex.Keyring) (*cryptex.StripeKey, error) {
+	header := l.header(0, 0)
+	return ring.StripeKey(l.Key, header[:])
+}
+
+func (l Label) header(shard, row int) (h [headerSize]byte) {
+	copy(h[:], magic)
+	h[4], h[5], h[6], h[7] = formatVersion, byte(l.Layout.DataShards), byte(l.Layout.ParityShards), byte(shard)
+	copy(h[8:], l.Archive[:])
+	copy(h[24:], l.ID[:])
+	copy(h[40:], l.Key[:])
+	binary.LittleEndian.PutUint32(h[48:], uint32(l.Layout.BlockSize))
+	binary.LittleEndian.PutUint32(h[52:], uint32(l.Layout.Rows))
+	binary.LittleEndian.PutUint32(h[56:], uint32(row))
+	return h
+}
+
+// ParseHeader returns what the start of a block claims. The claim is not authenticated until a cell opens.
+func ParseHeader(block []byte) (l Label, shard, row int, err error) {
+	if len(block) < headerSize || string(block[:4]) != magic {
+		return l, 0, 0, errors.New("no block header")
+	}
+	if block[4] != formatVersion {
+		return l, 0, 0, fmt.Errorf("unknown block format %d", block[4])
+	}
+	word := func(at int) int { return int(binary.LittleEndian.Uint32(block[at:])) }
+	l = Label{
+		Archive: cryptex.ArchiveID(block[8:24]),
+		ID:      ID(block[24:40]),
+		Key:     cryptex.KeyID(block[40:48]),
+		Layout:  Layout{int(block[5]), int(block[6]), word(48), word(52)},
+	}
+	shard, row = int(block[7]), word(56)
+	if err := l.Layout.Validate(); err != nil {
+		return Label{}, 0, 0, err
+	}
+	if shard >= l.Layout.Shards() || row >= l.Layout.Rows {
+		return Label{}, 0, 0, fmt.Errorf("block %d of shard %d is outside its stripe", row, shard)
+	}
+	return l, shard, row, nil
+}
+
+// Check says what is wrong if block is not an intact copy of the given block of this stripe.
+func (l Label) Check(block []byte, shard, row int) error {
+	if len(block) != l.Layout.BlockSize {
+		return fmt.Errorf("block %d has the wrong length", row)
+	}
+	if want := l.header(shard, row); !bytes.Equal(block[:headerSize], want[:]) {
+		other, otherShard, otherRow, err := ParseHeader(block)
+		if err != nil {
+			return fmt.Errorf("block %d: %w", row, err)
+		}
+		return fmt.Errorf("block %d has another header: block %d of shard %d of stripe %s", row, otherRow, otherShard, other.ID)
+	}
+	if crc32.Checksum(payload(block), castagnoli) != binary.LittleEndian.Uint32(block[len(block)-crcSize:]) {
+		return fmt.Errorf("block %d fails its checksum", row)
+	}
+	return nil
+}
+
+// frame writes the header and the CRC around a block's payload.
+func (l Label) frame(block []byte, shard, row int) {
+	header := l.header(shard, row)
+	copy(block, header[:])
+	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc32.Checksum(payload(block), castagnoli))
+}
+
+func payload(block []byte) []byte {
+	end := len(block) - crcSize
+	return block[headerSize:end:end]
+}

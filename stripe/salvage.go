@@ -1,0 +1,86 @@
+package stripe
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"slices"
+
+	"nlda/cryptex"
+)
+
+// salvageTries bounds the search for sound parity. Trying every choice could take millions of rounds.
+const salvageTries = 256
+
+// Salvage is the slow way to read a row, for when a block was changed and given a matching checksum. Data blocks
+// are judged by their tags. Parity has none, so choices of it are tried until the cells they give are authentic.
+//
+// The blocks in have must be in b as they were stored. On success every data block of the row is right and still
+// sealed, and forged holds the blocks in have that were not. Otherwise the error is cryptex.ErrForged.
+func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged ShardSet, err error) {
+	l := b.layout
+	coder, err := newCoder(l)
+	if err != nil {
+		return forged, err
+	}
+	scratch := make([]byte, l.CellSize())
+	inauthentic := func(shard int) bool {
+		return key.Open(scratch, b.payload(shard, row), l.cellIndex(shard, row)) != nil
+	}
+	var sound, want ShardSet
+	var parity []int
+	for shard := range l.Shards() {
+		switch {
+		case shard >= l.DataShards:
+			if have.Has(shard) {
+				parity = append(parity, shard)
+			}
+		case !have.Has(shard):
+			want.Add(shard)
+		case inauthentic(shard):
+			want.Add(shard)
+			forged.Add(shard)
+		default:
+			sound.Add(shard)
+		}
+	}
+	missing := slices.Collect(want.All())
+	if len(missing) > len(parity) {
+		return forged, cryptex.ErrForged
+	}
+
+	// First each run of neighbours, which is sure to get past one forged block if any is to spare; then at random.
+	rng := rand.New(rand.NewPCG(1, uint64(row)))
+	for try := 0; len(missing) > 0; try++ {
+		if try == salvageTries {
+			return forged, cryptex.ErrForged
+		}
+		if try >= len(parity) {
+			rng.Shuffle(len(parity), func(i, j int) { parity[i], parity[j] = parity[j], parity[i] })
+		}
+		use := sound
+		for i := range missing {
+			use.Add(parity[(try+i)%len(parity)])
+		}
+		if err := reconstruct(coder, b.row(row), use, want); err != nil {
+			return forged, err
+		}
+		if !slices.ContainsFunc(missing, inauthentic) {
+			break
+		}
+	}
+
+	// The data is now known to be right, so it shows which parity is wrong.
+	right := b.row(row)
+	for shard := l.DataShards; shard < l.Shards(); shard++ {
+		right[shard] = make([]byte, len(right[shard]))
+	}
+	if err := coder.Encode(right); err != nil {
+		return forged, err
+	}
+	for _, shard := range parity {
+		if !bytes.Equal(right[shard], b.payload(shard, row)) {
+			forged.Add(shard)
+		}
+	}
+	return forged, nil
+}
