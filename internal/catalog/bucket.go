@@ -1,0 +1,224 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"nlda/cryptex"
+	"nlda/internal/posix"
+	"nlda/internal/store"
+)
+
+// A directory is a tree of buckets, each a partition. It starts as one. A bucket that has grown splits into sixteen
+// by the next hex digit of the names' hashes; the digits so far are its prefix.
+const (
+	dirPrefix = "d/"
+	hexDigits = "0123456789abcdef"
+	// maxPrefix stops the splitting of a bucket that is large because of one name's many old versions.
+	maxPrefix = 8
+)
+
+// A row's key is its kind and the hash of its name. So all that concerns a name is in one bucket, and changes at once.
+const (
+	kindEntry      = 'e'
+	kindCheckpoint = 'p'
+	kindTrash      = 't'
+)
+
+var headKey = []byte("H")
+
+type nameHash [16]byte
+
+func (h nameHash) key(kind byte) []byte { return append(append(make([]byte, 0, 17), kind), h[:]...) }
+
+func (h nameHash) digit(i int) int { return int(h[i/2]>>(4*(1-i%2))) & 15 }
+
+type bucketState uint8
+
+const (
+	open   bucketState = iota
+	frozen             // whole and readable, but takes no writes while its rows are copied to its children
+	split              // its children are in charge
+)
+
+// head describes a bucket. Every write to the bucket replaces it, on condition that it is still what the writer saw.
+type head struct {
+	State       bucketState `cbor:"1,keyasint,omitzero"`
+	Rows        int64       `cbor:"2,keyasint,omitzero"` // of all kinds
+	RowBytes    int64       `cbor:"3,keyasint,omitzero"`
+	Entries     int64       `cbor:"4,keyasint,omitzero"`
+	Checkpoints int64       `cbor:"5,keyasint,omitzero"`
+	Dirs        int64       `cbor:"6,keyasint,omitzero"` // among the entries
+	FileBytes   int64       `cbor:"7,keyasint,omitzero"`
+}
+
+func (h *head) validate() error {
+	if h.State > split || min(h.Rows, h.RowBytes, h.Entries, h.Checkpoints, h.Dirs) < 0 {
+		return errors.New("a directory's head is out of range")
+	}
+	return nil
+}
+
+// count adds a row to the totals or, with a sign of -1, takes it off.
+func (h *head) count(sign int64, kind byte, s slot) {
+	if s.entry == nil {
+		return
+	}
+	h.Rows += sign
+	h.RowBytes += sign * int64(s.size)
+	switch kind {
+	case kindCheckpoint:
+		h.Checkpoints += sign
+	case kindEntry:
+		h.Entries += sign
+		h.FileBytes += sign * s.entry.Size
+		if s.entry.Type() == posix.TypeDir {
+			h.Dirs += sign
+		}
+	}
+}
+
+// slot is an entry, or nil, and its size when sealed.
+type slot struct {
+	entry *Entry
+	size  int
+}
+
+// directory reads and writes the buckets of one directory. It is not safe for concurrent use.
+type directory struct {
+	*Catalog
+	scope string
+	box   *cryptex.Box
+	namer *cryptex.Namer
+}
+
+func (c *Catalog) directory(id ID) *directory {
+	scope := dirPrefix + id.String()
+	return &directory{c, scope, c.ring.Box(scope), cryptex.NewNamer(c.nameSecret, id)}
+}
+
+// bucket is one reading of a head.
+type bucket struct {
+	prefix string
+	head   head
+	stored []byte
+}
+
+func (d *directory) partition(prefix string) string { return d.scope + "/" + prefix }
+
+// Rows are bound to their directory but not to their bucket, so that a split can copy them. Heads are bound to both.
+func headPlace(prefix string) []byte { return slices.Concat(headKey, []byte(prefix)) }
+
+func (d *directory) headRow(prefix string, h head) store.Row {
+	return store.Row{Key: headKey, Value: seal(d.box, headPlace(prefix), &h)}
+}
+
+// newBucket returns the batch that makes a bucket, unless it exists.
+func (d *directory) newBucket(prefix string, h head, rows []store.Row) store.Batch {
+	return store.Batch{Partition: d.partition(prefix), If: []store.Row{{Key: headKey}}, Set: append(rows, d.headRow(prefix, h))}
+}
+
+// update returns the batch that changes a bucket, unless anything else has changed it since b was read.
+func (d *directory) update(b bucket, h head, rows []store.Row) store.Batch {
+	return store.Batch{
+		Partition: d.partition(b.prefix),
+		If:        []store.Row{{Key: headKey, Value: b.stored}},
+		Set:       append(rows, d.headRow(b.prefix, h)),
+	}
+}
+
+// get reads a bucket's head and, at the same instant, fewer than store.MaxRows keys.
+func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (bucket, [][]byte, error) {
+	values, err := d.table.Get(ctx, d.partition(prefix), append([][]byte{headKey}, keys...)...)
+	if err != nil {
+		return bucket{}, nil, err
+	}
+	// A head is made before anything points at it, so a missing one is damage, and never an empty directory.
+	h, err := unseal[head](d.box, headPlace(prefix), values[0])
+	if err != nil {
+		return bucket{}, nil, fmt.Errorf("directory %s: %w", d.partition(prefix), err)
+	}
+	return bucket{prefix, *h, values[0]}, values[1:], nil
+}
+
+func (d *directory) open(row store.Row) (slot, error) {
+	if row.Value == nil {
+		return slot{}, nil
+	}
+	e, err := unseal[Entry](d.box, row.Key, row.Value)
+	return slot{e, len(row.Value)}, err
+}
+
+// name is what a directory holds under one name.
+type name struct {
+	hash              nameHash
+	entry, checkpoint slot
+}
+
+// leaf is a bucket that is in charge of some names.
+type leaf struct {
+	bucket
+	names []*name
+}
+
+// find reads the given names, from whichever buckets at or below prefix are in charge of them. What it reads is no
+// older than the heads that it returns.
+func (d *directory) find(ctx context.Context, prefix string, names []*name) ([]leaf, error) {
+	first, moved, err := d.fill(ctx, prefix, names, kindEntry)
+	if err == nil && !moved && first.head.Checkpoints > 0 {
+		_, moved, err = d.fill(ctx, prefix, names, kindCheckpoint)
+	}
+	if err != nil || !moved {
+		return []leaf{{first, names}}, err
+	}
+	var groups [len(hexDigits)][]*name
+	for _, n := range names {
+		digit := n.hash.digit(len(prefix))
+		groups[digit] = append(groups[digit], n)
+	}
+	var leaves []leaf
+	for digit, group := range groups {
+		if len(group) > 0 {
+			below, err := d.find(ctx, prefix+hexDigits[digit:digit+1], group)
+			if err != nil {
+				return nil, err
+			}
+			leaves = append(leaves, below...)
+		}
+	}
+	return leaves, nil
+}
+
+// fill reads one kind of row for each name. It returns the first head that it saw, and whether the bucket has split.
+func (d *directory) fill(ctx context.Context, prefix string, names []*name, kind byte) (first bucket, moved bool, err error) {
+	if kind == kindEntry {
+		for _, n := range names {
+			*n = name{hash: n.hash}
+		}
+	}
+	for chunk := range slices.Chunk(names, store.MaxRows-1) {
+		keys := make([][]byte, len(chunk))
+		for i, n := range chunk {
+			keys[i] = n.hash.key(kind)
+		}
+		b, values, err := d.get(ctx, prefix, keys...)
+		if first.stored == nil {
+			first = b
+		}
+		if err != nil || b.head.State == split || b.head.Rows == 0 {
+			return first, b.head.State == split, err
+		}
+		for i, n := range chunk {
+			into := &n.entry
+			if kind == kindCheckpoint {
+				into = &n.checkpoint
+			}
+			if *into, err = d.open(store.Row{Key: keys[i], Value: values[i]}); err != nil {
+				return first, false, err
+			}
+		}
+	}
+	return first, false, nil
+}

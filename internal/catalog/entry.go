@@ -1,0 +1,175 @@
+package catalog
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"time"
+
+	"nlda/internal/posix"
+	"nlda/stripe"
+)
+
+// Limits of what an entry can hold.
+const (
+	MaxName   = 255
+	MaxDepth  = 1024
+	MaxXattrs = 256 << 10 // names and values of one file, together
+)
+
+// ID names a directory or a piece list. It is random, and says nothing about the name.
+type ID [16]byte
+
+// RootID is the root directory.
+var RootID = ID{15: 1}
+
+// NewID draws a random ID.
+func NewID() (id ID) {
+	rand.Read(id[:])
+	return id
+}
+
+func (id ID) String() string { return hex.EncodeToString(id[:]) }
+
+// Version identifies one stored state of a file: the time its put began, a random number, and a count. Entries that
+// share one are hard links. In byte order, versions follow the order of the data in the stripes.
+type Version [24]byte
+
+// FirstVersion returns the version from which a put counts.
+func FirstVersion() (v Version) {
+	binary.BigEndian.PutUint64(v[:], uint64(time.Now().UnixNano()))
+	rand.Read(v[8:16])
+	return v
+}
+
+// Next returns the version after v in the same put.
+func (v Version) Next() Version {
+	binary.BigEndian.PutUint64(v[16:], binary.BigEndian.Uint64(v[16:])+1)
+	return v
+}
+
+// Time returns when the version's put began.
+func (v Version) Time() time.Time { return time.Unix(0, int64(binary.BigEndian.Uint64(v[:]))) }
+
+// Time is a time stamp with the whole range that a file system can give.
+type Time struct {
+	_    struct{} `cbor:",toarray"`
+	Sec  int64
+	Nsec int64
+}
+
+// TimeOf converts a time.
+func TimeOf(t time.Time) Time { return Time{Sec: t.Unix(), Nsec: int64(t.Nanosecond())} }
+
+// Time converts it back.
+func (t Time) Time() time.Time { return time.Unix(t.Sec, t.Nsec) }
+
+// Stamp is what shows, with the size and mtime, that a local file is still the one that was stored. Unlike those,
+// a program cannot set it back.
+type Stamp struct {
+	_     struct{} `cbor:",toarray"`
+	Inode uint64
+	CTime Time
+}
+
+// Entry is a name in a directory, and all that is known of the file behind it.
+type Entry struct {
+	Name    string            `cbor:"1,keyasint"`
+	Mode    uint32            `cbor:"2,keyasint"` // st_mode, with the type
+	UID     uint32            `cbor:"3,keyasint,omitzero"`
+	GID     uint32            `cbor:"4,keyasint,omitzero"`
+	MTime   Time              `cbor:"5,keyasint"`
+	Xattrs  map[string][]byte `cbor:"6,keyasint,omitempty"`
+	Version Version           `cbor:"7,keyasint"`
+	Origin  stripe.ID         `cbor:"8,keyasint"` // the stripe that holds this entry's recovery record
+	Source  Stamp             `cbor:"9,keyasint,omitzero"`
+	Linked  bool              `cbor:"10,keyasint,omitzero"` // the file had other names
+
+	Dir    ID     `cbor:"11,keyasint,omitzero"`
+	Target string `cbor:"12,keyasint,omitzero"`
+
+	Size   int64  `cbor:"13,keyasint,omitzero"`
+	Holes  int64  `cbor:"14,keyasint,omitzero"` // the part of Size that is not stored
+	SHA256 []byte `cbor:"15,keyasint,omitempty"`
+	// A file with data has either one piece, here, or a list of them.
+	Piece  *Piece `cbor:"16,keyasint,omitzero"`
+	List   ID     `cbor:"17,keyasint,omitzero"`
+	Pieces int64  `cbor:"18,keyasint,omitzero"`
+
+	// Progress is set on the checkpoint of an unfinished put, which only a later put can see.
+	Progress *Progress `cbor:"19,keyasint,omitzero"`
+	// Trashed is when the entry was replaced, in Unix seconds.
+	Trashed int64 `cbor:"20,keyasint,omitzero"`
+}
+
+// Progress says how far a put of a file has come.
+type Progress struct {
+	End  int64  `cbor:"1,keyasint"`
+	Hash []byte `cbor:"2,keyasint,omitempty"` // the state of SHA-256 there
+}
+
+// Type returns the file type, as one of posix's constants.
+func (e *Entry) Type() uint32 { return e.Mode & posix.TypeMask }
+
+// IsDir reports whether the entry is a directory.
+func (e *Entry) IsDir() bool { return e.Type() == posix.TypeDir }
+
+// SameAttrs reports whether two entries have the same type, mode, owner, mtime and extended attributes.
+func (e *Entry) SameAttrs(o *Entry) bool {
+	return e.Mode == o.Mode && e.UID == o.UID && e.GID == o.GID && e.MTime == o.MTime &&
+		maps.EqualFunc(e.Xattrs, o.Xattrs, bytes.Equal)
+}
+
+// XattrSize returns no less than the extended attributes take when encoded.
+func (e *Entry) XattrSize() (n int) {
+	for name, value := range e.Xattrs {
+		n += len(name) + len(value) + 8
+	}
+	return n
+}
+
+// Marshal encodes the entry, unsealed.
+func (e *Entry) Marshal() []byte { return encode(e) }
+
+// UnmarshalEntry decodes the entry at the start of data.
+func UnmarshalEntry(data []byte) (e *Entry, rest []byte, err error) { return decode[Entry](data) }
+
+// CheckName says why a name cannot be in a directory, if so.
+func CheckName(name string) error {
+	switch {
+	case len(name) > MaxName:
+		return fmt.Errorf("a name of %d bytes is past the limit of %d", len(name), MaxName)
+	case name == "" || name == "." || name == "..":
+		return fmt.Errorf("%q cannot be a name", name)
+	case strings.ContainsAny(name, "/\x00"):
+		return errors.New("a name cannot hold a slash or a zero byte")
+	}
+	return nil
+}
+
+func (e *Entry) validate() error {
+	if err := CheckName(e.Name); err != nil {
+		return err
+	}
+	listed := e.List != ID{}
+	switch t := e.Type(); {
+	case t != posix.TypeFile && t != posix.TypeDir && t != posix.TypeSymlink && t != posix.TypeFIFO:
+		return fmt.Errorf("unknown file type %#o", t)
+	case e.IsDir() != (e.Dir != ID{}) || (t == posix.TypeSymlink) != (e.Target != "") || t != posix.TypeFile && e.Size != 0:
+		return errors.New("the fields do not fit the file type")
+	case e.Holes < 0 || e.Holes > e.Size || e.Pieces < 0 || len(e.SHA256) != 0 && len(e.SHA256) != 32:
+		return errors.New("a size is out of range")
+	case listed != (e.Pieces > 0) || listed && e.Piece != nil || !listed && e.Piece == nil && e.Holes != e.Size:
+		return errors.New("the pieces do not fit the size")
+	case e.Piece != nil && (e.Piece.Start != 0 || e.Piece.End != e.Size):
+		return errors.New("the only piece is not the whole file")
+	case e.Piece != nil:
+		return e.Piece.validate()
+	}
+	return nil
+}

@@ -1,0 +1,109 @@
+package catalog
+
+import (
+	"encoding/binary"
+	"errors"
+	"strings"
+	"time"
+
+	"nlda/internal/fault"
+)
+
+// A stripe's stream ends with what is needed to get its files back without the catalog:
+//
+//	| file data | recovery records | zeros | length of the data | length of the records | time |
+
+// FooterSize is the length of the three numbers at the end of the stream.
+const FooterSize = 24
+
+// Upper bounds on encoded sizes, which let a writer keep room for a record before it knows all its fields.
+const (
+	recordBound = 480
+	// ExtentBound is what each extent adds.
+	ExtentBound = 19
+)
+
+// Recovery repeats an entry or a checkpoint inside the stripe that was written for it.
+type Recovery struct {
+	// Dir is the path of the entry's directory. It is left out when the record before has the same.
+	Dir   string `cbor:"1,keyasint,omitzero"`
+	Entry *Entry `cbor:"2,keyasint"`
+	// Piece is the piece in this stripe of a file whose pieces are in a list.
+	Piece *Piece `cbor:"3,keyasint,omitzero"`
+}
+
+func (r *Recovery) validate() error {
+	if r.Entry == nil {
+		return errors.New("a recovery record has no entry")
+	}
+	if r.Dir != "" && r.Dir != "/" {
+		below, absolute := strings.CutPrefix(r.Dir, "/")
+		for name := range strings.SplitSeq(below, "/") {
+			if !absolute || CheckName(name) != nil {
+				return errors.New("a recovery record has a malformed path")
+			}
+		}
+	}
+	if r.Piece != nil {
+		if err := r.Piece.validate(); err != nil {
+			return err
+		}
+	}
+	return r.Entry.validate()
+}
+
+// RecoveryBound returns no less than the size of a record for e with one extent, not counting its directory's path.
+func RecoveryBound(e *Entry) int {
+	return recordBound + len(e.Name) + len(e.Target) + e.XattrSize()
+}
+
+// Trailer builds the end of a stripe's stream.
+type Trailer struct {
+	Records []byte
+	dir     string
+}
+
+// Add appends a record.
+func (t *Trailer) Add(r Recovery) {
+	if r.Dir == t.dir {
+		r.Dir = ""
+	} else {
+		t.dir = r.Dir
+	}
+	t.Records = append(t.Records, encode(&r)...)
+}
+
+// Footer returns the last bytes of a stream that starts with so many bytes of file data.
+func (t *Trailer) Footer(data int, now time.Time) []byte {
+	footer := binary.LittleEndian.AppendUint64(nil, uint64(data))
+	footer = binary.LittleEndian.AppendUint64(footer, uint64(len(t.Records)))
+	return binary.LittleEndian.AppendUint64(footer, uint64(now.UnixNano()))
+}
+
+// ParseTrailer returns the recovery records in a stripe's whole stream, each with its Dir, and when they were written.
+func ParseTrailer(stream []byte) (records []*Recovery, written time.Time, err error) {
+	malformed := fault.Errorf(fault.Lost, "a stripe's recovery records are malformed")
+	if len(stream) < FooterSize {
+		return nil, written, malformed
+	}
+	body, footer := stream[:len(stream)-FooterSize], stream[len(stream)-FooterSize:]
+	data, size := binary.LittleEndian.Uint64(footer), binary.LittleEndian.Uint64(footer[8:])
+	if data > uint64(len(body)) || size > uint64(len(body))-data {
+		return nil, written, malformed
+	}
+	dir := ""
+	for rest := body[data : data+size]; len(rest) > 0; {
+		var r *Recovery
+		if r, rest, err = decode[Recovery](rest); err != nil {
+			return nil, written, err
+		}
+		if r.Dir == "" {
+			r.Dir = dir
+		}
+		if dir = r.Dir; dir == "" {
+			return nil, written, malformed
+		}
+		records = append(records, r)
+	}
+	return records, time.Unix(0, int64(binary.LittleEndian.Uint64(footer[16:]))), nil
+}

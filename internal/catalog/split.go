@@ -1,0 +1,104 @@
+package catalog
+
+import (
+	"context"
+	"encoding/binary"
+	"strings"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+)
+
+// due reports whether the bucket must split before it takes another write.
+func (d *directory) due(b bucket) bool {
+	large := b.head.Rows >= d.splitRows || b.head.RowBytes >= d.splitBytes
+	return b.head.State == frozen || large && len(b.prefix) < maxPrefix
+}
+
+// split freezes a bucket, copies its rows to sixteen children, hands over to them, and clears it. Any writer that
+// meets a frozen bucket finishes the job. Every step is conditional, so one that was paused meanwhile does no harm.
+// Losing a race is no error: the caller reads the bucket again.
+func (d *directory) split(ctx context.Context, b bucket) error {
+	if b.head.State == open {
+		b.head.State = frozen
+		batch := d.update(b, b.head, nil)
+		if applied, err := d.apply(ctx, batch); err != nil || !applied {
+			return err
+		}
+		b.stored = batch.Set[0].Value
+	}
+
+	var copied int64
+	for digit := range len(hexDigits) {
+		child := b.prefix + hexDigits[digit:digit+1]
+		h, rows, err := d.share(ctx, b.prefix, child)
+		if err != nil {
+			return err
+		}
+		copied += h.Rows
+		// If another splitter has finished, these rows may be what was left while it cleared them. But then the
+		// child exists, and this batch does nothing.
+		if _, err := d.apply(ctx, d.newBucket(child, h, rows)); err != nil {
+			return err
+		}
+	}
+	if copied != b.head.Rows {
+		if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State == split {
+			return err
+		}
+		return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
+	}
+	if applied, err := d.apply(ctx, d.update(b, head{State: split}, nil)); err != nil || !applied {
+		return err
+	}
+	return d.clear(ctx, b.prefix)
+}
+
+// share returns the rows of a bucket that belong to one of its children, and their totals.
+func (d *directory) share(ctx context.Context, prefix, child string) (h head, rows []store.Row, err error) {
+	for _, kind := range []byte{kindEntry, kindCheckpoint, kindTrash} {
+		from, to := keyRange(kind, child)
+		for row, err := range store.Rows(ctx, d.table, d.partition(prefix), from, to) {
+			var s slot
+			if err == nil {
+				s, err = d.open(row)
+			}
+			if err != nil {
+				return h, nil, err
+			}
+			h.count(1, kind, s)
+			rows = append(rows, row)
+		}
+	}
+	return h, rows, nil
+}
+
+// keyRange returns the bounds of the keys of one kind whose hashes start with prefix.
+func keyRange(kind byte, prefix string) (from, to []byte) {
+	const bits = 4 * maxPrefix
+	first := uint64(kind) << bits
+	for i := range len(prefix) {
+		first |= uint64(strings.IndexByte(hexDigits, prefix[i])) << (bits - 4*(i+1))
+	}
+	key := func(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n)[8-(1+bits/8):] }
+	return key(first), key(first + 1<<(bits-4*len(prefix)))
+}
+
+// clear removes the rows that a split bucket no longer answers for. After a crash they only take up room.
+func (d *directory) clear(ctx context.Context, prefix string) error {
+	const rowsPerBatch = 20_000
+	batch := store.Batch{Partition: d.partition(prefix)}
+	for row, err := range store.Rows(ctx, d.table, batch.Partition, store.After(headKey), nil) {
+		if err != nil {
+			return err
+		}
+		if batch.Set = append(batch.Set, store.Row{Key: row.Key}); len(batch.Set) == rowsPerBatch {
+			if _, err := d.apply(ctx, batch); err != nil {
+				return err
+			}
+			batch.Set = nil
+		}
+	}
+	_, err := d.apply(ctx, batch)
+	return err
+}

@@ -1,0 +1,154 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+const stripePrefix = "s/"
+
+// ErrChanged means that a conditional write lost to another process.
+var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the stripe's record")
+
+// StripeState says what may be done with a stripe.
+type StripeState uint8
+
+const (
+	// Writing announces shards before they are written, so that none is ever on a disk without a record.
+	Writing StripeState = 1 + iota
+	// Live means that all shards were made durable. Only a live stripe can gain an entry.
+	Live
+)
+
+// Shard says where one shard of a stripe is.
+type Shard struct {
+	_         struct{} `cbor:",toarray"`
+	Disk      store.DiskID
+	Slot      uint32
+	Copy      uint32
+	Defective bool // found missing or corrupt
+}
+
+// Stripe is the record of a stripe.
+type Stripe struct {
+	ID         stripe.ID     `cbor:"-"`
+	State      StripeState   `cbor:"1,keyasint"`
+	Key        cryptex.KeyID `cbor:"2,keyasint"`
+	DataShards int           `cbor:"3,keyasint"`
+	BlockSize  int           `cbor:"4,keyasint"`
+	Rows       int           `cbor:"5,keyasint"`
+	Shards     []Shard       `cbor:"6,keyasint"`
+	Created    int64         `cbor:"7,keyasint"` // Unix seconds
+
+	stored []byte // as last read or written, for compare-and-swap
+}
+
+// Layout returns the stripe's shape.
+func (s *Stripe) Layout() stripe.Layout {
+	return stripe.Layout{DataShards: s.DataShards, ParityShards: len(s.Shards) - s.DataShards, BlockSize: s.BlockSize, Rows: s.Rows}
+}
+
+// Address returns what the shard store needs to find a shard.
+func (s *Stripe) Address(index int) (store.Location, store.ShardName) {
+	shard := s.Shards[index]
+	return store.Location{Disk: shard.Disk, Slot: shard.Slot}, store.ShardName{Stripe: s.ID, Index: uint8(index), Copy: shard.Copy}
+}
+
+// Defects returns the number of shards that were found missing or corrupt.
+func (s *Stripe) Defects() (n int) {
+	for _, shard := range s.Shards {
+		if shard.Defective {
+			n++
+		}
+	}
+	return n
+}
+
+func (s *Stripe) validate() error {
+	if s.State != Writing && s.State != Live {
+		return fmt.Errorf("unknown stripe state %d", s.State)
+	}
+	return s.Layout().Validate()
+}
+
+// stripePartition spreads the records over 4,096 partitions: 30,000 in each at 60 PB.
+func stripePartition(id stripe.ID) string { return stripePrefix + id.String()[:3] }
+
+// Stripe returns a stripe's record.
+func (c *Catalog) Stripe(ctx context.Context, id stripe.ID) (*Stripe, error) {
+	partition := stripePartition(id)
+	values, err := c.table.Get(ctx, partition, id[:])
+	if err != nil {
+		return nil, err
+	}
+	return openStripe(c.ring.Box(partition), store.Row{Key: id[:], Value: values[0]})
+}
+
+func openStripe(box *cryptex.Box, row store.Row) (*Stripe, error) {
+	s, err := unseal[Stripe](box, row.Key, row.Value)
+	if err != nil {
+		return nil, fmt.Errorf("stripe %x: %w", row.Key, err)
+	}
+	copy(s.ID[:], row.Key)
+	s.stored = row.Value
+	return s, nil
+}
+
+// Stripes yields every stripe's record, in no particular order.
+func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
+	return func(yield func(*Stripe, error) bool) {
+		for partition, err := range c.table.Partitions(ctx, stripePrefix) {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			box := c.ring.Box(partition)
+			for row, err := range store.Rows(ctx, c.table, partition, nil, nil) {
+				var s *Stripe
+				if err == nil {
+					s, err = openStripe(box, row)
+				}
+				if !yield(s, err) || err != nil {
+					return
+				}
+			}
+		}
+	}
+}
+
+// SaveStripe stores a record if the stored one is still what s was read or last saved as; a new s, if there is none.
+// Otherwise it returns ErrChanged.
+func (c *Catalog) SaveStripe(ctx context.Context, s *Stripe) error {
+	return c.swapStripe(ctx, s, seal(c.ring.Box(stripePartition(s.ID)), s.ID[:], s))
+}
+
+// AbandonStripe removes the record of a stripe that never became live.
+func (c *Catalog) AbandonStripe(ctx context.Context, s *Stripe) error {
+	if s.State != Writing {
+		return errors.New("only an unfinished stripe can be abandoned")
+	}
+	return c.swapStripe(ctx, s, nil)
+}
+
+func (c *Catalog) swapStripe(ctx context.Context, s *Stripe, value []byte) error {
+	applied, err := c.apply(ctx, store.Batch{
+		Partition: stripePartition(s.ID),
+		If:        []store.Row{{Key: s.ID[:], Value: s.stored}},
+		Set:       []store.Row{{Key: s.ID[:], Value: value}},
+	})
+	if err != nil {
+		return err
+	}
+	if !applied {
+		return ErrChanged
+	}
+	s.stored = value
+	return nil
+}

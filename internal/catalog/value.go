@@ -1,0 +1,80 @@
+package catalog
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+)
+
+// padding blurs the length of a sealed value, which would otherwise give away the length of a name.
+const padding = 32
+
+// Strings are stored as bytes, since names need not be UTF-8. An unknown field is refused, because a release that
+// skipped it could misread the record, or drop the field when rewriting it.
+var (
+	encoder, encoderErr = cbor.EncOptions{String: cbor.StringToByteString}.EncMode()
+	decoder, decoderErr = cbor.DecOptions{
+		ByteStringToString: cbor.ByteStringToStringAllowed,
+		ExtraReturnErrors:  cbor.ExtraDecErrorUnknownField,
+	}.DecMode()
+)
+
+func init() {
+	if err := errors.Join(encoderErr, decoderErr); err != nil {
+		panic(err)
+	}
+}
+
+// record is a value that is stored, and can say whether it makes sense.
+type record interface{ validate() error }
+
+type recordOf[T any] interface {
+	*T
+	record
+}
+
+func encode(r record) []byte {
+	data, err := encoder.Marshal(r)
+	if err != nil {
+		panic(fmt.Sprintf("catalog: %T cannot be encoded: %v", r, err)) // a fault in the type, never in its value
+	}
+	return data
+}
+
+// decode reads the record at the start of data.
+func decode[T any, P recordOf[T]](data []byte) (r P, rest []byte, err error) {
+	r = new(T)
+	if rest, err = decoder.UnmarshalFirst(data, r); err == nil {
+		err = r.validate()
+	}
+	if err == nil {
+		return r, rest, nil
+	}
+	if _, newer := errors.AsType[*cbor.UnknownFieldError](err); newer {
+		return nil, nil, fmt.Errorf("a record was written by a newer release: %w", err)
+	}
+	return nil, nil, fault.Errorf(fault.Lost, "a record is malformed: %w", err)
+}
+
+func seal(box *cryptex.Box, place []byte, r record) []byte {
+	data := encode(r)
+	return box.Seal(append(data, make([]byte, -len(data)&(padding-1))...), place)
+}
+
+func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, error) {
+	if sealed == nil {
+		return nil, fault.Errorf(fault.Lost, "a catalog record is missing")
+	}
+	data, err := box.Open(sealed, place)
+	if errors.Is(err, cryptex.ErrUnknownKey) {
+		return nil, fault.Mark(fault.Denied, err)
+	} else if err != nil {
+		return nil, fault.Errorf(fault.Lost, "a catalog record is damaged or forged: %w", err)
+	}
+	r, _, err := decode[T, P](data)
+	return r, err
+}

@@ -1,0 +1,91 @@
+// Package placement decides which disks get a stripe's shards, and works out which losses a placement survives.
+// It does no I/O, and is deterministic given its source of randomness.
+package placement
+
+import (
+	"cmp"
+	"maps"
+	"math/rand/v2"
+	"slices"
+
+	"nlda/internal/store"
+)
+
+// Choose picks disks for n more shards of a stripe whose other shards are on held. Each goes to a disk with the
+// fewest shards of this stripe; among those, to a host with the fewest; among those, at random by weight.
+// Disks that are down or have no weight are passed over. If that leaves none, the result is nil.
+func Choose(rng *rand.Rand, disks []store.Disk, held []store.DiskID, n int) []store.DiskID {
+	type candidate struct {
+		id     store.DiskID
+		shards int
+		onHost *int
+		draw   float64
+	}
+	onDisk := count(held)
+	onHost := map[string]*int{}
+	var candidates []candidate
+	for _, d := range disks {
+		if onHost[d.Host] == nil {
+			onHost[d.Host] = new(int)
+		}
+		*onHost[d.Host] += onDisk[d.ID]
+		if d.Up && d.Weight > 0 {
+			// Ordering by an exponential draw over the weight samples by weight, without replacement.
+			candidates = append(candidates, candidate{d.ID, onDisk[d.ID], onHost[d.Host], rng.ExpFloat64() / d.Weight})
+		}
+	}
+	if len(candidates) == 0 {
+		return nil
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.draw, b.draw) })
+
+	chosen := make([]store.DiskID, n)
+	for i := range chosen {
+		best := &candidates[0]
+		for j := range candidates {
+			if c := &candidates[j]; c.shards < best.shards || c.shards == best.shards && *c.onHost < *best.onHost {
+				best = c
+			}
+		}
+		best.shards++
+		*best.onHost++
+		chosen[i] = best.id
+	}
+	// Otherwise the heaviest disks would always get the first data shards, and so most of the reads.
+	rng.Shuffle(n, func(i, j int) { chosen[i], chosen[j] = chosen[j], chosen[i] })
+	return chosen
+}
+
+// Survives returns how many failure domains can be lost, whichever they are, at a cost of no more than spare shards.
+// domains has the disk or host of each sound shard.
+func Survives[Domain comparable](domains []Domain, spare int) int {
+	sizes := slices.Sorted(maps.Values(count(domains)))
+	losses := 0
+	for _, size := range slices.Backward(sizes) {
+		if spare -= size; spare < 0 {
+			break
+		}
+		losses++
+	}
+	return losses
+}
+
+// Best returns the number of disk losses that a stripe survives when spread evenly over so many disks.
+func Best(disks, shards, parity int) int {
+	if disks == 0 {
+		return 0
+	}
+	spread := make([]int, shards)
+	for i := range spread {
+		spread[i] = i % disks
+	}
+	return Survives(spread, parity)
+}
+
+func count[T comparable](values []T) map[T]int {
+	counts := make(map[T]int, len(values))
+	for _, v := range values {
+		counts[v]++
+	}
+	return counts
+}

@@ -1,0 +1,197 @@
+package posix
+
+import (
+	"errors"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Dir is an open directory. Its methods take one name, never a path, and do not follow a link at that name.
+type Dir struct{ File }
+
+// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but Names works.
+func OpenDir(path string) (Dir, error) { return openDir(unix.AT_FDCWD, path, 0) }
+
+func openDir(at int, name string, flags int) (Dir, error) {
+	f, err := open(at, name, unix.O_RDONLY|unix.O_DIRECTORY|flags, 0)
+	if errors.Is(err, unix.EACCES) {
+		f, err = open(at, name, unix.O_PATH|unix.O_DIRECTORY|flags, 0)
+	}
+	return Dir{f}, err
+}
+
+func open(at int, name string, flags int, perm uint32) (f File, err error) {
+	err = call("open", func() (err error) {
+		f.fd, err = unix.Openat(at, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, perm)
+		return err
+	})
+	return f, err
+}
+
+// Sub opens a subdirectory.
+func (d Dir) Sub(name string) (Dir, error) { return openDir(d.fd, name, unix.O_NOFOLLOW) }
+
+// Names returns about the next n names, and none at the end.
+func (d Dir) Names(n int) ([]string, error) {
+	var names []string
+	var buf [16 << 10]byte
+	for len(names) < n {
+		var size int
+		err := call("readdir", func() (err error) {
+			if size, err = unix.ReadDirent(d.fd, buf[:]); errors.Is(err, unix.EBADF) {
+				return unix.EACCES // see OpenDir
+			}
+			return err
+		})
+		if err != nil || size == 0 {
+			return names, err
+		}
+		_, _, names = unix.ParseDirent(buf[:size], -1, names)
+	}
+	return names, nil
+}
+
+// Lstat describes a file.
+func (d Dir) Lstat(name string) (Stat, error) {
+	var st unix.Stat_t
+	err := call("stat", func() error { return unix.Fstatat(d.fd, name, &st, unix.AT_SYMLINK_NOFOLLOW) })
+	return newStat(&st), err
+}
+
+// Open opens a file for reading. It does not hang if the file has just become a FIFO.
+func (d Dir) Open(name string) (File, error) {
+	return open(d.fd, name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+}
+
+// Create makes a private file that must not exist.
+func (d Dir) Create(name string) (File, error) {
+	return open(d.fd, name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o600)
+}
+
+// Reopen opens for writing a file that this user made earlier. It refuses anything else, such as a hard link that
+// was put there to lead the write elsewhere.
+func (d Dir) Reopen(name string) (File, error) {
+	f, err := open(d.fd, name, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return File{}, err
+	}
+	st, err := f.Stat()
+	if err == nil && (st.Type() != TypeFile || st.Links != 1 || !st.Mine()) {
+		err = errors.New("not a plain file of this user's")
+	}
+	if err != nil {
+		f.Release()
+	}
+	return f, err
+}
+
+// SyncNames makes the names in the directory durable, if the file system and the directory's mode allow for that.
+func (d Dir) SyncNames() error {
+	if err := d.Sync(); !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
+}
+
+// Readlink returns the target of a symbolic link.
+func (d Dir) Readlink(name string) (string, error) {
+	var buf [unix.PathMax]byte
+	var n int
+	err := call("readlink", func() (err error) {
+		if n, err = unix.Readlinkat(d.fd, name, buf[:]); n == len(buf) {
+			return unix.ENAMETOOLONG
+		}
+		return err
+	})
+	return string(buf[:max(n, 0)]), err
+}
+
+// Mkdir makes a directory.
+func (d Dir) Mkdir(name string, perm uint32) error {
+	return call("mkdir", func() error { return unix.Mkdirat(d.fd, name, perm) })
+}
+
+// Mknod makes a private FIFO or, without opening it, an empty file.
+func (d Dir) Mknod(name string, fileType uint32) error {
+	return call("mknod", func() error { return unix.Mknodat(d.fd, name, fileType|0o600, 0) })
+}
+
+// Symlink makes a symbolic link.
+func (d Dir) Symlink(name, target string) error {
+	return call("symlink", func() error { return unix.Symlinkat(target, d.fd, name) })
+}
+
+// Link gives another name to a file in the directory from.
+func (d Dir) Link(name string, from Dir, fromName string) error {
+	return call("link", func() error { return unix.Linkat(from.fd, fromName, d.fd, name, 0) })
+}
+
+// Remove removes anything but a directory.
+func (d Dir) Remove(name string) error {
+	return call("unlink", func() error { return unix.Unlinkat(d.fd, name, 0) })
+}
+
+// Rename changes a name. Unless replace is set, it fails with fs.ErrExist if the new name is taken.
+func (d Dir) Rename(from, to string, replace bool) error {
+	rename := func() error { return unix.Renameat(d.fd, from, d.fd, to) }
+	if replace {
+		return call("rename", rename)
+	}
+	err := call("rename", func() error { return unix.Renameat2(d.fd, from, d.fd, to, unix.RENAME_NOREPLACE) })
+	if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOSYS) {
+		return err
+	}
+	// NFS and Lustre lack that flag, but a link refuses to replace too.
+	if err = d.Link(to, d, from); err == nil {
+		return d.Remove(from)
+	}
+	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // no links here either
+		return call("rename", rename)
+	}
+	return err
+}
+
+// Cursor keeps open the directory last asked for below a root. It is not safe for concurrent use.
+type Cursor struct {
+	root Dir
+	path string // of dir; empty while that is the root
+	dir  Dir
+}
+
+// NewCursor returns a cursor that borrows root.
+func NewCursor(root Dir) *Cursor { return &Cursor{root: root, dir: root} }
+
+// Dir opens a slash-separated path below the root, through real directories only. The result is valid until the next call.
+func (c *Cursor) Dir(path string) (Dir, error) {
+	if path == c.path {
+		return c.dir, nil
+	}
+	rest, below := strings.CutPrefix(path, c.path+"/")
+	if !below {
+		c.Close()
+		rest = path
+	}
+	for rest != "" {
+		var name string
+		name, rest, _ = strings.Cut(rest, "/")
+		if name == ".." {
+			return Dir{}, errors.New("the path leads outside its root")
+		}
+		next, err := c.dir.Sub(name)
+		c.Close()
+		if err != nil {
+			return Dir{}, err
+		}
+		c.dir, c.path = next, strings.TrimSuffix(path[:len(path)-len(rest)], "/")
+	}
+	return c.dir, nil
+}
+
+// Close returns the cursor to its root.
+func (c *Cursor) Close() {
+	if c.path != "" {
+		c.dir.Release()
+	}
+	c.dir, c.path = c.root, ""
+}

@@ -1,0 +1,195 @@
+package posix
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Attrs are the attributes to give a file.
+type Attrs struct {
+	Mode     uint32
+	UID, GID uint32
+	MTime    time.Time
+	Touch    bool // set the mtime to now instead
+	Xattrs   map[string][]byte
+	// ClearACL removes an ACL that the file may have inherited and that is not in Xattrs.
+	ClearACL bool
+}
+
+// Restore gives a file its attributes, and sets its atime to now. It does all that it can even after a failure.
+// Owners are set where permitted. What only a privileged user could have set, or belongs to a file system, comes back
+// as a warning; the rest as an error.
+func (n Node) Restore(a Attrs) (warning, err error) {
+	var warnings, errs []error
+	note := func(err error, minor bool) {
+		if err != nil && minor {
+			warnings = append(warnings, err)
+		} else if err != nil {
+			errs = append(errs, err)
+		}
+	}
+
+	// The order matters: chown clears set-id bits and capabilities, and an ACL or a mode can take away the write
+	// permission that other attributes need.
+	perm, err := n.chown(a)
+	note(err, false)
+	if len(a.Xattrs) > 0 {
+		for _, name := range slices.Sorted(maps.Keys(a.Xattrs)) {
+			if name != accessACL {
+				note(n.SetXattr(name, a.Xattrs[name]), isOptional(name))
+			}
+		}
+	}
+	if a.Mode&TypeMask != TypeSymlink {
+		if _, has := a.Xattrs[defaultACL]; !has && a.ClearACL && a.Mode&TypeMask == TypeDir {
+			note(n.removeXattr(defaultACL), false)
+		}
+		if acl, has := a.Xattrs[accessACL]; has {
+			if err := n.SetXattr(accessACL, acl); err != nil {
+				note(err, false)
+				perm = withoutACL(perm, acl)
+			}
+		} else if a.ClearACL {
+			note(n.removeXattr(accessACL), false)
+		}
+		note(n.Chmod(perm), false)
+	}
+	note(n.SetTimes(a.MTime, a.Touch), false)
+	return oneLine(warnings), oneLine(errs)
+}
+
+func isOptional(xattr string) bool {
+	return strings.HasPrefix(xattr, "trusted.") || strings.HasPrefix(xattr, "security.") || IsLayout(xattr)
+}
+
+// WithoutXattrs returns the attributes less all extended ones.
+func (a Attrs) WithoutXattrs() Attrs {
+	if acl, has := a.Xattrs[accessACL]; has {
+		a.Mode = withoutACL(a.Mode, acl)
+	}
+	a.Xattrs = nil
+	return a
+}
+
+// withoutACL returns the mode for a file that loses its ACL. With one, the group bits are the ACL's mask, and may be
+// more than the group was allowed.
+func withoutACL(mode uint32, acl []byte) uint32 {
+	const header, entry, owningGroup = 4, 8, 4 // an entry is a 16-bit tag, 16 bits of permissions and an id
+	var allowed uint32
+	for at := header; at+entry <= len(acl); at += entry {
+		if acl[at] == owningGroup {
+			allowed = uint32(acl[at+2])
+		}
+	}
+	return mode &^ (^allowed & 7 << 3)
+}
+
+// Has reports whether the file that st describes has all of the attributes that Restore could give it, times apart.
+func (n Node) Has(a Attrs, st Stat) bool {
+	differing := st.Mode ^ a.Mode
+	if st.UID != a.UID || st.GID != a.GID {
+		if euid() == 0 {
+			return false
+		}
+		differing &^= unix.S_ISUID | unix.S_ISGID
+	}
+	for name, want := range a.Xattrs {
+		if value, err := n.xattr(name); !isOptional(name) && (err != nil || !bytes.Equal(value, want)) {
+			return false
+		}
+	}
+	return differing == 0
+}
+
+func oneLine(errs []error) (all error) {
+	for _, err := range errs {
+		if all != nil {
+			err = fmt.Errorf("%w; %w", all, err)
+		}
+		all = err
+	}
+	return all
+}
+
+// chown returns the permission bits that are safe afterwards: a set-id bit goes only with its own owner.
+func (n Node) chown(a Attrs) (perm uint32, err error) {
+	perm = a.Mode &^ TypeMask
+	try := func(uid, gid int) error {
+		return call("chown", func() error {
+			if n.name == "" {
+				return unix.Fchown(n.fd, uid, gid)
+			}
+			return unix.Fchownat(n.fd, n.name, uid, gid, unix.AT_SYMLINK_NOFOLLOW)
+		})
+	}
+	refused := func(err error) bool {
+		return errors.Is(err, unix.EPERM) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOTSUP)
+	}
+	if err = try(int(a.UID), int(a.GID)); err == nil {
+		return perm, nil
+	}
+	if a.UID != euid() {
+		perm &^= unix.S_ISUID
+	}
+	if refused(err) {
+		if err = try(-1, int(a.GID)); err == nil {
+			return perm, nil
+		}
+	}
+	if a.Mode&TypeMask != TypeDir { // on a directory the bit grants nothing
+		perm &^= unix.S_ISGID
+	}
+	if refused(err) {
+		err = nil
+	}
+	return perm, err
+}
+
+// Chmod sets the permission bits. It refuses a symbolic link.
+func (n Node) Chmod(perm uint32) error {
+	if n.name == "" {
+		return call("chmod", func() error { return unix.Fchmod(n.fd, perm) })
+	}
+	// Before Linux 6.6, chmod by name follows links. So pin the file first, and look at what it is.
+	f, err := open(n.fd, n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return err
+	}
+	defer f.Release()
+	st, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	return call("chmod", func() error {
+		if st.Type() == TypeSymlink {
+			return unix.ELOOP
+		}
+		return unix.Chmod(fmt.Sprintf("/proc/self/fd/%d", f.fd), perm)
+	})
+}
+
+// SetTimes sets the atime to now, and the mtime as given or, with touch, to now.
+func (n Node) SetTimes(mtime time.Time, touch bool) error {
+	times := [2]unix.Timespec{{Nsec: unix.UTIME_NOW}, {Nsec: unix.UTIME_NOW}}
+	if !touch {
+		times[1] = unix.Timespec{Sec: mtime.Unix(), Nsec: int64(mtime.Nanosecond())}
+	}
+	return call("set times", func() error {
+		if n.name != "" {
+			return unix.UtimesNanoAt(n.fd, n.name, times[:], unix.AT_SYMLINK_NOFOLLOW)
+		}
+		// futimens, which x/sys lacks, is utimensat with no path.
+		if _, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(n.fd), 0, uintptr(unsafe.Pointer(&times)), 0, 0, 0); errno != 0 {
+			return errno
+		}
+		return nil
+	})
+}

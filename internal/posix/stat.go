@@ -1,0 +1,126 @@
+// Package posix reads and writes local files as an archive needs to: relative to open directories, so that no
+// symbolic link is followed and paths may be longer than PATH_MAX; with holes and extended attributes; and durably.
+// What to read or write, and what to do about a failure, it leaves to its callers.
+//
+// Errors name the system call but not the file, since only the caller knows the whole path.
+package posix
+
+import (
+	"errors"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// File types, as the top bits of a mode.
+const (
+	TypeMask    = unix.S_IFMT
+	TypeFile    = unix.S_IFREG
+	TypeDir     = unix.S_IFDIR
+	TypeSymlink = unix.S_IFLNK
+	TypeFIFO    = unix.S_IFIFO
+)
+
+// TypeName returns the word for the file type in mode.
+func TypeName(mode uint32) string {
+	switch mode & TypeMask {
+	case TypeFile:
+		return "file"
+	case TypeDir:
+		return "directory"
+	case TypeSymlink:
+		return "symlink"
+	case TypeFIFO:
+		return "fifo"
+	case unix.S_IFSOCK:
+		return "socket"
+	}
+	return "device"
+}
+
+// Inode identifies a file on this host.
+type Inode struct{ Device, Number uint64 }
+
+// Stat is what the file system says about a file.
+type Stat struct {
+	Inode     Inode
+	Mode      uint32
+	UID, GID  uint32
+	Links     uint64
+	Size      int64
+	Allocated int64
+	MTime     time.Time
+	CTime     time.Time
+}
+
+func newStat(st *unix.Stat_t) Stat {
+	return Stat{
+		Inode: Inode{st.Dev, st.Ino}, Mode: st.Mode, UID: st.Uid, GID: st.Gid,
+		Links: uint64(st.Nlink), //nolint:unconvert // narrower on arm64
+		Size:  st.Size, Allocated: st.Blocks * 512,
+		MTime: time.Unix(st.Mtim.Unix()), CTime: time.Unix(st.Ctim.Unix()),
+	}
+}
+
+// StatPath describes what a path leads to.
+func StatPath(path string) (Stat, error) {
+	var st unix.Stat_t
+	err := call("stat", func() error { return unix.Stat(path, &st) })
+	return newStat(&st), err
+}
+
+// Type returns the file type.
+func (s Stat) Type() uint32 { return s.Mode & TypeMask }
+
+// Special reports whether the file is a socket or a device, which mean nothing away from their host.
+func (s Stat) Special() bool {
+	t := s.Type()
+	return t != TypeFile && t != TypeDir && t != TypeSymlink && t != TypeFIFO
+}
+
+// Same reports whether a later look found the same file, untouched.
+func (s Stat) Same(later Stat) bool {
+	return s.Inode == later.Inode && s.Size == later.Size && s.MTime.Equal(later.MTime) && s.CTime.Equal(later.CTime)
+}
+
+// Settle waits until the file system's clock has ticked since the file last changed. Before that, another write
+// could leave the time stamps as they are, and neither this run nor the next would notice it.
+func (s Stat) Settle() {
+	tick := 20 * time.Millisecond
+	if s.CTime.Nanosecond() == 0 { // whole seconds, as on Lustre
+		tick += time.Second
+	}
+	// A stamp from the future comes from another clock, and waiting on ours would prove nothing.
+	if age := time.Since(s.CTime); age > -tick && age < tick {
+		time.Sleep(tick - age)
+	}
+}
+
+// Umask returns the process's umask without setting it, which other threads would see.
+var Umask = sync.OnceValue(func() uint32 {
+	status, _ := os.ReadFile("/proc/self/status")
+	_, rest, _ := strings.Cut(string(status), "\nUmask:\t")
+	digits, _, _ := strings.Cut(rest, "\n")
+	if mask, err := strconv.ParseUint(digits, 8, 32); err == nil {
+		return uint32(mask)
+	}
+	return 0o077
+})
+
+var euid = sync.OnceValue(func() uint32 { return uint32(os.Geteuid()) })
+
+// Mine reports whether this user owns the file.
+func (s Stat) Mine() bool { return s.UID == euid() }
+
+// call runs a system call until no signal interrupts it, as happens on network file systems.
+func call(name string, f func() error) error {
+	for {
+		if err := f(); !errors.Is(err, unix.EINTR) {
+			return os.NewSyscallError(name, err)
+		}
+	}
+}

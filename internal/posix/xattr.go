@@ -1,0 +1,131 @@
+package posix
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// The extended attributes that hold POSIX ACLs.
+const (
+	accessACL  = "system.posix_acl_access"
+	defaultACL = "system.posix_acl_default"
+)
+
+// maxXattr is the kernel's limit on a value, and on the list of names.
+const maxXattr = 64 << 10
+
+// layoutPrefixes start the names of attributes that say where and how a file system keeps a file. They mean
+// something only at the place that the file came from.
+var layoutPrefixes = []string{
+	"lustre.", "trusted.lov", "trusted.lma", "trusted.lmv", "trusted.dmv", "trusted.link", "trusted.som",
+	"trusted.hsm", "trusted.fid", "trusted.version", "trusted.projid", "ceph.", "gpfs.", "system.gpfs_",
+	"dmapi.", "beegfs.", "user.beegfs.", "user.panfs.", "trusted.gfid", "trusted.glusterfs.", "security.selinux",
+}
+
+// IsLayout reports whether an extended attribute belongs to the file system rather than to the file.
+func IsLayout(name string) bool {
+	return slices.ContainsFunc(layoutPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+}
+
+// Node is a file whose attributes can be read and set: an open one, or one that is reached by name because it
+// cannot be opened, such as a symbolic link.
+type Node struct {
+	fd   int
+	name string // if set, fd is the directory
+}
+
+// Node returns the open file as a Node.
+func (f File) Node() Node { return Node{fd: f.fd} }
+
+// Child returns a file in the directory as a Node.
+func (d Dir) Child(name string) Node { return Node{d.fd, name} }
+
+// path stands in for the *at calls on extended attributes, which only the newest kernels have.
+func (n Node) path() string { return fmt.Sprintf("/proc/self/fd/%d/%s", n.fd, n.name) }
+
+// Xattrs returns the extended attributes that this user may see, ACLs among them.
+func (n Node) Xattrs() (map[string][]byte, error) {
+	names, err := grow("listxattr", func(buf []byte) (int, error) {
+		if n.name == "" {
+			return unix.Flistxattr(n.fd, buf)
+		}
+		return unix.Llistxattr(n.path(), buf)
+	})
+	if errors.Is(err, unix.ENOTSUP) {
+		return nil, nil
+	}
+	if err != nil || len(names) == 0 {
+		return nil, err
+	}
+	xattrs := map[string][]byte{}
+	for name := range strings.SplitSeq(strings.TrimSuffix(string(names), "\x00"), "\x00") {
+		value, err := n.xattr(name)
+		switch {
+		case err == nil:
+			xattrs[name] = value
+		case !errors.Is(err, unix.ENODATA) && !IsLayout(name):
+			return nil, fmt.Errorf("attribute %s: %w", name, err)
+		}
+	}
+	return xattrs, nil
+}
+
+func (n Node) xattr(name string) ([]byte, error) {
+	return grow("getxattr", func(buf []byte) (int, error) {
+		if n.name == "" {
+			return unix.Fgetxattr(n.fd, name, buf)
+		}
+		return unix.Lgetxattr(n.path(), name, buf)
+	})
+}
+
+// grow first asks for the size, which for most files is zero.
+func grow(name string, read func([]byte) (int, error)) (buf []byte, err error) {
+	err = call(name, func() error {
+		size, err := read(nil)
+		if err != nil || size == 0 {
+			return err
+		}
+		buf = make([]byte, size)
+		if size, err = read(buf); errors.Is(err, unix.ERANGE) { // it has just grown
+			buf = make([]byte, maxXattr)
+			size, err = read(buf)
+		}
+		buf = buf[:max(size, 0)]
+		return err
+	})
+	return buf, err
+}
+
+// SetXattr sets an extended attribute.
+func (n Node) SetXattr(name string, value []byte) error {
+	return call("set attribute "+name, func() error {
+		if n.name == "" {
+			return unix.Fsetxattr(n.fd, name, value, 0)
+		}
+		return unix.Lsetxattr(n.path(), name, value, 0)
+	})
+}
+
+func (n Node) removeXattr(name string) error {
+	err := call("remove attribute "+name, func() error {
+		if n.name == "" {
+			return unix.Fremovexattr(n.fd, name)
+		}
+		return unix.Lremovexattr(n.path(), name)
+	})
+	if errors.Is(err, unix.ENODATA) || errors.Is(err, unix.ENOTSUP) {
+		return nil
+	}
+	return err
+}
+
+// PassesOnACL reports whether files made in the directory may inherit an ACL.
+func (d Dir) PassesOnACL() bool {
+	_, err := d.Node().xattr(defaultACL)
+	return !errors.Is(err, unix.ENODATA) && !errors.Is(err, unix.ENOTSUP)
+}

@@ -1,0 +1,86 @@
+// Package store defines the two things that a back end provides: a store of shards and a table. Everything else is
+// written once, on top of them. Package storetest checks an implementation.
+//
+// All methods are safe for concurrent use, also by several processes. A write is durable when it returns nil; after
+// an error it may or may not have happened. No method touches a buffer after it has returned.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+)
+
+var (
+	// ErrNotFound means that a disk answered and does not have the shard.
+	ErrNotFound = errors.New("no such shard")
+	// ErrExists means that a shard was written before.
+	ErrExists = errors.New("the shard exists")
+	// ErrDamaged means that a disk answered and cannot read the shard's bytes.
+	ErrDamaged = errors.New("the shard is unreadable")
+	// ErrDiskDown means that a disk did not answer. What it holds may come back.
+	ErrDiskDown = errors.New("the disk is down")
+	// ErrFull means that there is no room.
+	ErrFull = errors.New("no space left")
+)
+
+// DiskID names a disk for as long as the archive lives.
+type DiskID string
+
+// Disk is a unit of storage that fails on its own.
+type Disk struct {
+	ID     DiskID
+	Host   string  // disks of one host fail together
+	Weight float64 // its share of new shards; 0 for none
+	Up     bool
+	Reason string // why it is not up
+}
+
+// ShardName identifies one write of one shard.
+type ShardName struct {
+	Stripe [16]byte
+	Index  uint8
+	// Copy is 0 for the first write. A repair draws a random one, so that no name is written twice.
+	Copy uint32
+}
+
+func (n ShardName) String() string { return fmt.Sprintf("%x.%03d.%08x", n.Stripe, n.Index, n.Copy) }
+
+// Location says where a shard is.
+type Location struct {
+	Disk DiskID
+	// Slot is whatever else the store needs to find the shard, such as the key that steered it to its disk.
+	Slot uint32
+}
+
+// ShardInfo describes a stored shard.
+type ShardInfo struct {
+	Name     ShardName
+	Location Location
+	Size     int64
+}
+
+// Shards holds write-once blobs, each on a disk that the writer chooses.
+type Shards interface {
+	// Disks returns every disk, in order of id. It is cheap enough to call for each stripe.
+	// The caller must not change the result.
+	Disks(ctx context.Context) ([]Disk, error)
+
+	// Write stores a new shard. A crash may leave a part of it.
+	Write(ctx context.Context, disk DiskID, name ShardName, data []byte) (Location, error)
+
+	// Read fills buf from offset. It returns less, with no error, if the shard ends first.
+	Read(ctx context.Context, at Location, name ShardName, offset int64, buf []byte) (int, error)
+
+	// Checksums returns the CRC32C of each whole block of the shard, computed as near to the disk as possible.
+	Checksums(ctx context.Context, at Location, name ShardName, blockSize int) ([]uint32, error)
+
+	// Delete removes a shard. That it is not there is no error.
+	Delete(ctx context.Context, at Location, name ShardName) error
+
+	// List yields the shards on a disk, in any order.
+	List(ctx context.Context, disk DiskID) iter.Seq2[ShardInfo, error]
+
+	Close() error
+}
