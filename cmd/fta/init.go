@@ -1,0 +1,83 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/config"
+	"nlda/internal/fault"
+)
+
+func (a *app) initCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "init [DIR]",
+		Short: "Make a new archive",
+		Long: `Init writes DIR/fta.toml, DIR/keyring, DIR/catalog and a directory for each disk. With no DIR it uses your
+own config and data folders, where the other commands look by default. It never writes over existing data.`,
+		Example: `  fta init
+  fta init /srv/fta --data-shards 8 --parity-shards 2 --disk /mnt/d0 --disk /mnt/d1 ...`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	var opts fta.InitOptions
+	defaults, flags := config.Default(), cmd.Flags()
+	flags.IntVar(&opts.Disks, "disks", 0, "make `N` directories to stand for disks (default 150)")
+	flags.StringArrayVar(&opts.DiskPaths, "disk", nil, "use this empty `PATH` as a disk (repeatable)")
+	flags.IntVar(&defaults.DataShards, "data-shards", defaults.DataShards, "`K` data shards in a stripe")
+	flags.IntVar(&defaults.ParityShards, "parity-shards", defaults.ParityShards, "`M` parity shards in a stripe: how many it can lose")
+	flags.Var(&defaults.ShardSize, "shard-size", "size of a shard")
+	cmd.MarkFlagsMutuallyExclusive("disks", "disk")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		a.started = true
+		// To the library a zero or an empty string means the default, but here someone has asked for it.
+		switch {
+		case flags.Changed("disks") && opts.Disks == 0:
+			return usageError("0 disks: at least 1 is needed")
+		case len(args) == 1 && args[0] == "":
+			return usageError("the directory is an empty string")
+		case len(args) == 1:
+			opts.Dir = args[0]
+		case a.configPath != "":
+			return usageError("init writes a config rather than reading one: give its directory, as in `fta init DIR`")
+		}
+		opts.Geometry = defaults.Geometry()
+		if err := opts.Geometry.Validate(); err != nil {
+			return fault.Mark(fault.Invalid, err)
+		}
+		created, err := fta.Init(cmd.Context(), opts)
+		if err != nil {
+			return err
+		}
+		return a.introduce(cmd.Context(), created, opts.Dir != "")
+	}
+	return cmd
+}
+
+// introduce opens the new archive as any command would, and says what to do next.
+func (a *app) introduce(ctx context.Context, created fta.Created, elsewhere bool) error {
+	archive, err := fta.Open(ctx, created.Config)
+	if err != nil {
+		return err
+	}
+	s, err := archive.Status(ctx)
+	if err = errors.Join(err, archive.Close()); err != nil {
+		return err
+	}
+	if shards := s.Geometry.DataShards + s.Geometry.ParityShards; len(s.Disks) < shards {
+		fmt.Fprintf(os.Stderr, "fta: warning: a stripe has %d shards but there are only %s, so it survives the loss of %d rather than %d\n",
+			shards, count(int64(len(s.Disks)), "disk", "disks"), s.DiskLosses, s.Geometry.ParityShards)
+	}
+	if a.quiet {
+		return nil
+	}
+	fmt.Fprintf(a.out, "Made an archive on %s: %s.\n", count(int64(len(s.Disks)), "disk", "disks"), geometry(s))
+	fmt.Fprintf(a.out, "Back up %s now. Without it, nothing in the archive can be read.\n", quote(created.Keyring))
+	if elsewhere || os.Getenv("FTA_CONFIG") != "" {
+		fmt.Fprintf(a.out, "To use it: export FTA_CONFIG=%s\n", shellWord(created.Config))
+	}
+	return nil
+}

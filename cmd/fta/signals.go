@@ -1,0 +1,66 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+// After a signal, a command has this long to end by itself. A transfer gets more, to commit what it has done, but
+// less than the 30 seconds after which Slurm sends SIGKILL.
+const (
+	shortGrace    = 3 * time.Second
+	transferGrace = 20 * time.Second
+)
+
+// interrupts cancels a context at the first signal, and ends the process at the second or after the grace time,
+// for a system call can hang where no context reaches. Ending it at any point loses nothing that was committed.
+type interrupts struct {
+	transferring atomic.Bool
+	stop         func()
+}
+
+func watchSignals() (context.Context, *interrupts) {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals, done := make(chan os.Signal, 2), make(chan struct{})
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	in := &interrupts{stop: func() {
+		signal.Stop(signals)
+		close(done)
+		cancel(nil)
+	}}
+	go func() {
+		select {
+		case <-done:
+			return
+		case sig := <-signals:
+			cancel(fmt.Errorf("signal: %s", sig))
+		}
+		grace := shortGrace
+		if in.transferring.Load() {
+			grace = transferGrace
+		}
+		// timeout(1) signals both the process and its group, so a repeat at once is the same request.
+		for deadline, first := time.After(grace), time.Now(); ; {
+			select {
+			case <-done:
+				return
+			case <-signals:
+				if time.Since(first) < 200*time.Millisecond {
+					continue
+				}
+			case <-deadline:
+			}
+			fmt.Fprintln(os.Stderr, "fta: stopped at once: what was committed is kept, so run the same command to go on")
+			os.Exit(exitTryAgain)
+		}
+	}()
+	return ctx, in
+}

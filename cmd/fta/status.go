@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/config"
+)
+
+type jsonStatus struct {
+	Archive           string        `json:"archive"`
+	DataShards        int           `json:"data_shards"`
+	ParityShards      int           `json:"parity_shards"`
+	ShardSize         int           `json:"shard_size"`
+	Files             int64         `json:"files"`
+	Directories       int64         `json:"directories"`
+	LogicalBytes      int64         `json:"logical_bytes"`
+	StoredBytes       int64         `json:"stored_bytes"`
+	Stripes           int64         `json:"stripes"`
+	UnfinishedStripes int64         `json:"unfinished_stripes"`
+	UnreadableStripes int64         `json:"unreadable_stripes"`
+	Defects           map[int]int64 `json:"defects"`
+	Margin            int           `json:"margin"`
+	DiskLosses        int           `json:"survives_disk_losses"`
+	HostLosses        int           `json:"survives_host_losses"`
+	Disks             []jsonDisk    `json:"disks"`
+}
+
+type jsonDisk struct {
+	ID     string `json:"id"`
+	Host   string `json:"host"`
+	State  string `json:"state"`
+	Reason string `json:"reason,omitempty"`
+}
+
+func (a *app) statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show the archive's size, its disks, and the losses that it can survive",
+		Args:  cobra.NoArgs,
+		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+			s, err := archive.Status(ctx)
+			if err != nil {
+				return err
+			}
+			if a.json {
+				return printJSON(a, newJSONStatus(s))
+			}
+			a.printStatus(s)
+			return nil
+		}),
+	}
+	a.jsonFlag(cmd)
+	return cmd
+}
+
+func newJSONStatus(s fta.Status) jsonStatus {
+	j := jsonStatus{
+		Archive: s.Archive, DataShards: s.Geometry.DataShards, ParityShards: s.Geometry.ParityShards, ShardSize: s.Geometry.ShardSize,
+		Files: s.Files, Directories: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
+		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
+		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses,
+	}
+	for _, d := range s.Disks {
+		state := "down"
+		if d.Up {
+			state = "up"
+		}
+		j.Disks = append(j.Disks, jsonDisk{d.ID, d.Host, state, d.Reason})
+	}
+	return j
+}
+
+func (a *app) printStatus(s fta.Status) {
+	a.field("archive", s.Archive)
+	a.field("geometry", geometry(s))
+	a.field("contents", fmt.Sprintf("%s in %s and %s", size(s.LogicalBytes), count(s.Files, "file", "files"), count(s.Dirs, "directory", "directories")))
+	stored := fmt.Sprintf("%s in %s", size(s.StoredBytes), count(s.Stripes, "stripe", "stripes"))
+	if s.Unfinished > 0 {
+		stored += fmt.Sprintf(", and %d unfinished", s.Unfinished)
+	}
+	a.field("stored", stored)
+
+	var defects []string
+	for _, n := range slices.Sorted(maps.Keys(s.Defects)) {
+		if n > 0 {
+			defects = append(defects, fmt.Sprintf("%d in %s", n, count(s.Defects[n], "stripe", "stripes")))
+		}
+	}
+	if defects == nil {
+		defects = []string{"none known"}
+	}
+	a.field("defects", strings.Join(defects, ", "))
+	if s.Unreadable > 0 {
+		a.field("safety", count(s.Unreadable, "stripe has", "stripes have")+" too few sound shards within reach; `fta verify /` names the files")
+	} else {
+		a.field("safety", safety(s))
+	}
+
+	down := slices.DeleteFunc(slices.Clone(s.Disks), func(d fta.DiskStatus) bool { return d.Up })
+	a.field("disks", fmt.Sprintf("%d up, %d down", len(s.Disks)-len(down), len(down)))
+	const shown = 5
+	for i, d := range down {
+		if i == shown && !a.verbose {
+			fmt.Fprintf(a.out, "  and %d more, which -v lists\n", len(down)-shown)
+			break
+		}
+		fmt.Fprintf(a.out, "  %s: %s\n", quote(d.ID), escape(d.Reason))
+	}
+}
+
+func geometry(s fta.Status) string {
+	return fmt.Sprintf("RS(%d,%d), shards of %s", s.Geometry.DataShards, s.Geometry.ParityShards, config.Size(s.Geometry.ShardSize))
+}
+
+func safety(s fta.Status) string {
+	return fmt.Sprintf("survives the loss of any %s, or %s", count(int64(s.DiskLosses), "more disk", "more disks"), count(int64(s.HostLosses), "host", "hosts"))
+}

@@ -1,0 +1,153 @@
+package main
+
+import (
+	"context"
+	"os"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/config"
+)
+
+func dryRunFlag(cmd *cobra.Command, r *reporter) {
+	cmd.Flags().BoolVarP(&r.dryRun, "dry-run", "n", false, "list what would be done, and change nothing")
+}
+
+func (a *app) putCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "put SRC... DEST",
+		Short: "Archive files and directory trees",
+		Long: `Put stores each SRC in the archive as DEST/basename(SRC), and makes DEST if need be.
+When it exits 0, all of it is durable. Run the same command again to resume, or to store what has changed.`,
+		Example: `  fta put run42 /campaign
+  find . -name '*.h5' -print0 | fta put --files-from - -0 --parents /campaign
+  tar c run42 | fta put - -T /campaign/run42.tar`,
+		ValidArgsFunction: a.completeArchivePath(1),
+	}
+	var opts fta.PutOptions
+	var sha256 bool
+	sel, report := newSelection(cmd), a.newReporter(cmd, "storing", "stored")
+	dryRunFlag(cmd, report)
+	cmd.Flags().BoolVar(&sha256, "sha256", false, "store each file's SHA-256 (default: as in the config)")
+	cmd.Flags().BoolVar(&opts.Force, "force", false, "store even the files that have not changed")
+	cmd.Args = sel.args(1, "a source and a destination")
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		sources, dest := args[:len(args)-1], args[len(args)-1]
+		piped := slices.Contains(sources, "-")
+		if piped && (len(sources) > 1 || !sel.AsName || sel.filesFrom != "") {
+			return usageError("standard input has no name, so it goes alone and with -T: fta put - -T PATH")
+		}
+		if cmd.Flags().Changed("sha256") {
+			opts.SHA256 = &sha256
+		}
+		return report.run(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, report.dryRun
+			if piped {
+				return archive.PutStream(ctx, os.Stdin, dest, opts)
+			}
+			return archive.Put(ctx, sources, dest, opts)
+		})
+	})
+	return cmd
+}
+
+func (a *app) getCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "get SRC... DEST",
+		Short: "Recall files and directory trees",
+		Long: `Get recalls each SRC from the archive as DEST/basename(SRC), and makes DEST if need be.
+A file gets its name only when it is whole and authentic. Identical files are skipped, and different ones are
+replaced only with --overwrite. Run the same command again to resume.`,
+		Example: `  fta get /campaign/run42 /scratch/me
+  fta get '/campaign/run*/summary.h5' --parents .`,
+		ValidArgsFunction: a.completeArchivePath(0),
+	}
+	var opts fta.GetOptions
+	sel, report, flags := newSelection(cmd), a.newReporter(cmd, "recalling", "recalled"), cmd.Flags()
+	dryRunFlag(cmd, report)
+	flags.BoolVar(&opts.Overwrite, "overwrite", false, "replace local files that differ")
+	flags.BoolVar(&opts.Touch, "touch", false, "set the mtime to now, as well as the atime")
+	flags.BoolVar(&opts.LayoutXattrs, "layout-xattrs", false, "also restore lustre.* and other layout attributes")
+	flags.BoolVar(&opts.NoXattrs, "no-xattrs", false, "restore no extended attributes or ACLs")
+	cmd.MarkFlagsMutuallyExclusive("layout-xattrs", "no-xattrs")
+	cmd.Args = sel.args(1, "a source and a destination")
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		sources, dest := args[:len(args)-1], args[len(args)-1]
+		if dest == "-" {
+			return usageError("`fta cat` writes a file to standard output; for a directory named -, write ./-")
+		}
+		return report.run(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, report.dryRun
+			return archive.Get(ctx, sources, dest, opts)
+		})
+	})
+	return cmd
+}
+
+func (a *app) verifyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify PATH...",
+		Short: "Check stored data, or compare it with local files",
+		Long: `Verify reads the data and parity of each PATH, and checks every checksum and tag. It names damaged shards,
+and exits 0 if all files can still be recalled. With --against it also compares the contents with a local copy, and
+fails for any file that differs or is on one side only.`,
+		Example:           "  fta verify /campaign/run42 --against run42 && rm -r run42",
+		ValidArgsFunction: a.completeArchivePath(0),
+	}
+	var opts fta.VerifyOptions
+	report := a.newReporter(cmd, "verifying", "verified")
+	report.listDamage = true
+	excludeFlag(cmd, &opts.Exclude)
+	cmd.Flags().StringVar(&opts.Against, "against", "", "compare PATH with this local `DIR` or file")
+	cmd.Args = needs(1, "a path")
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		// An unset variable in a script must not turn a comparison into a success.
+		if cmd.Flags().Changed("against") && opts.Against == "" {
+			return usageError("--against needs a directory or file")
+		}
+		return report.run(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Watch = watch
+			return archive.Verify(ctx, args, opts)
+		})
+	})
+	return cmd
+}
+
+func (a *app) catCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:               "cat PATH...",
+		Short:             "Write archived files, or a range of each, to standard output",
+		Example:           "  fta cat /campaign/run42.tar | tar x\n  fta cat --offset 1GiB --length 4096 /campaign/big.h5",
+		Args:              needs(1, "a path"),
+		ValidArgsFunction: a.completeArchivePath(0),
+	}
+	var offset, length config.Size
+	cmd.Flags().Var(&offset, "offset", "start at this byte")
+	cmd.Flags().Var(&length, "length", "write at most this many bytes (default: to the end)")
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset)}
+		if cmd.Flags().Changed("length") {
+			opts.Length = new(int64(length))
+		}
+		summary, err := archive.Cat(ctx, os.Stdout, args, opts)
+		warnOfShards(summary)
+		return err
+	})
+	return cmd
+}
+
+func (a *app) mkdirCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:               "mkdir PATH...",
+		Short:             "Make directories in the archive, with their parents",
+		Args:              needs(1, "a path"),
+		ValidArgsFunction: a.completeArchivePath(0),
+		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+			return archive.Mkdir(ctx, args...)
+		}),
+	}
+	cmd.Flags().BoolP("parents", "p", false, "accepted for habit's sake: parents are always made")
+	return cmd
+}

@@ -1,0 +1,61 @@
+package fta
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+// CatOptions chooses a range of each file.
+type CatOptions struct {
+	Watch
+	Offset int64
+	// Length is the most bytes to write. If nil, all from Offset on.
+	Length *int64
+}
+
+// Cat writes the contents of regular files to w, one after the other. It reads only the cells that hold the range,
+// and writes nothing that is not authenticated. If it fails partway through a file, it writes no more.
+func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts CatOptions) (Summary, error) {
+	if opts.Offset < 0 || opts.Length != nil && *opts.Length < 0 {
+		return Summary{}, fault.Errorf(fault.Invalid, "an offset or length cannot be negative")
+	}
+	t := newTally(opts.Watch)
+	return t.result(ctx, a.each(ctx, t, sources, func(n node) error {
+		if n.entry.Type() != posix.TypeFile {
+			return fmt.Errorf("%s is a %s, and has no contents to print", n.path, posix.TypeName(n.entry.Mode))
+		}
+		c := &streamTask{transfer: transfer{planned: planned{node: n}, from: min(opts.Offset, n.entry.Size), to: n.entry.Size}}
+		if opts.Length != nil {
+			c.to = c.from + min(*opts.Length, c.to-c.from)
+		}
+		c.out = streamer{w, c.from}
+		r := recall[*streamTask]{Archive: a, tally: t, report: func([]*streamTask) error { return c.err }}
+		err := r.run(ctx, func(yield func(*streamTask, error) bool) { yield(c, nil) })
+		t.count(func(s *Summary) { s.Bytes += c.out.pos - c.from })
+		if err != nil {
+			return fmt.Errorf("%s: %w", n.path, err)
+		}
+		t.event(Event{Kind: EventDone, Path: n.path, Size: n.entry.Size})
+		return nil
+	}))
+}
+
+// streamTask sends a file's bytes to a stream.
+type streamTask struct {
+	transfer
+	out streamer
+}
+
+func (t *streamTask) write(ctx context.Context, _ *posix.Cursor, offset int64, spans [][]byte) error {
+	return t.out.write(ctx, offset, spans)
+}
+
+func (t *streamTask) finish(ctx context.Context, _ *posix.Cursor) error {
+	return t.out.write(ctx, t.to, nil)
+}
+
+func (t *streamTask) release(*posix.Cursor) {}

@@ -1,0 +1,188 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"nlda/internal/posix"
+)
+
+// plan makes a directory, or notes a file for later.
+func (g *getter) plan(f planned, top bool) error {
+	if f.local == "" && f.entry.IsDir() {
+		if f.path == "/" { // which has no attributes of its own
+			return nil
+		}
+		g.tally.count(func(s *Summary) { s.Dirs++ })
+		return g.dirs.addDeepestFirst(f)
+	}
+	f.local = cmp.Or(f.local, g.root.name)
+	if top { // with Parents there are directories on the way to it
+		for end, c := range []byte(f.local) {
+			if c == '/' {
+				if err := g.planDir(planned{local: f.local[:end]}); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	if f.entry.IsDir() {
+		return g.planDir(f)
+	}
+	f.flags = g.dirFlags[strings.Count(f.local, "/")]
+	return g.files.add(f)
+}
+
+// planDir makes a directory, or makes sure that the one there is real and writable. One without an entry is only on
+// the way to others.
+func (g *getter) planDir(f planned) error {
+	depth := strings.Count(f.local, "/")
+	if f.entry == nil && strings.HasPrefix(g.lastDir+"/", f.local+"/") {
+		return nil
+	}
+	f.flags = g.dirFlags[depth]
+	flags, err := g.makeDir(f)
+	if posix.IsFull(err) {
+		return fmt.Errorf("%s: %w", g.root.pathOf(f.local), err)
+	} else if err != nil {
+		g.tally.fail(g.root.pathOf(f.local), err)
+		return fs.SkipDir
+	}
+	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.local
+	if f.entry != nil {
+		g.tally.count(func(s *Summary) { s.Dirs++ })
+	}
+	return g.dirs.addDeepestFirst(f)
+}
+
+// makeDir returns the flags for what will be in the directory.
+func (g *getter) makeDir(f planned) (planFlags, error) {
+	if g.DryRun && f.flags&inNewDir != 0 {
+		return inNewDir, nil
+	}
+	parentPath, name := split(f.local)
+	parent, err := g.root.cursor.Dir(parentPath)
+	if err != nil {
+		return 0, err
+	}
+	st, err := parent.Lstat(name)
+	var flags planFlags
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		flags = inNewDir
+	case err != nil:
+		return 0, err
+	case st.Type() != posix.TypeDir:
+		if err := g.mayReplace(st, fmt.Errorf("%w: it is a %s, not a directory", errDiffers, posix.TypeName(st.Mode))); err != nil {
+			return 0, err
+		}
+		if flags = inNewDir; !g.DryRun {
+			if err := parent.Remove(name); err != nil {
+				return 0, err
+			}
+		}
+	case f.entry != nil && !g.DryRun:
+		makeWritable(parent.Child(name), st)
+	}
+	if g.DryRun {
+		return flags, nil
+	}
+	if flags&inNewDir != 0 {
+		perm := uint32(0o700) // private until it has its own mode
+		if f.entry == nil {
+			perm = 0o777
+		}
+		if err := parent.Mkdir(name, perm); errors.Is(err, fs.ErrExist) {
+			flags = 0
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	dir, err := g.root.cursor.Dir(f.local)
+	if err != nil {
+		return 0, err
+	}
+	return g.enter(dir, f.local, flags)
+}
+
+// enter completes the flags for what will be in a directory, and clears away what a killed run left there.
+func (g *getter) enter(dir posix.Dir, local string, flags planFlags) (planFlags, error) {
+	st, err := dir.Stat()
+	if err != nil {
+		return 0, err
+	}
+	if st.Inode.Device == g.rootStat.Inode.Device {
+		flags |= onRootFS
+	}
+	if dir.PassesOnACL() {
+		flags |= underACL
+	}
+	if flags&inNewDir == 0 {
+		g.journal.sweep(dir, local)
+	}
+	return flags, nil
+}
+
+// makeWritable opens up a read-only directory of this user's until finishDirs. If that fails, so will the writes.
+func makeWritable(n posix.Node, st posix.Stat) {
+	if st.Mine() && st.Mode&0o700 != 0o700 {
+		_ = n.Chmod(st.Mode&^posix.TypeMask | 0o700)
+	}
+}
+
+// mayReplace says why a local file that differs as given must stay, if so.
+func (g *getter) mayReplace(st posix.Stat, difference error) error {
+	switch {
+	case st.Special() || st.Type() == posix.TypeDir:
+		return fmt.Errorf("it is a %s, which is never replaced", posix.TypeName(st.Mode))
+	case !g.Overwrite:
+		return fmt.Errorf("it exists and %w; --overwrite replaces it", difference)
+	}
+	return nil
+}
+
+// finishDirs gives the directories their attributes, which writing in them would have undone or could have been
+// refused by, and makes the names in them durable.
+func (g *getter) finishDirs(ctx context.Context) error {
+	for f, err := range g.dirs.all() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		if err := g.finishDir(f); err != nil {
+			g.tally.fail(g.root.pathOf(f.local), err)
+		}
+	}
+	sync := g.root.SyncNames
+	if g.batchSync {
+		sync = g.root.SyncFS
+	}
+	if err := sync(); err != nil {
+		return fmt.Errorf("%s: %w", g.root.path, err)
+	}
+	return nil
+}
+
+func (g *getter) finishDir(f planned) error {
+	dir, err := g.root.cursor.Dir(f.local)
+	if err != nil {
+		return err
+	}
+	st, err := dir.Stat()
+	if err != nil {
+		return err
+	}
+	if f.entry != nil {
+		if err = g.restore(dir.Node(), g.attrs(f), f.local); errors.Is(err, fs.ErrPermission) && !st.Mine() {
+			g.tally.warn(g.root.pathOf(f.local), errors.New("the directory is another user's, so it keeps its own attributes"))
+			err = nil
+		}
+	}
+	if !g.batchSync || st.Inode.Device != g.rootStat.Inode.Device {
+		err = cmp.Or(dir.SyncNames(), err)
+	}
+	return err
+}

@@ -1,0 +1,270 @@
+package fta
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"io/fs"
+	"strings"
+	"time"
+
+	sha256 "github.com/minio/sha256-simd"
+
+	"nlda/internal/posix"
+)
+
+// saveEvery is the most work that a killed get has to check or do again.
+const saveEvery = 5 * time.Second
+
+// journal is a small file in the destination while a get is unfinished. A rerun must otherwise read every file on both
+// sides to know that it is identical, and a get that is longer than its job's time limit would never end.
+//
+// It only ever saves work: without one, or with one that does not fit, a get compares everything. Temporary names start
+// with the journal's, so that whoever holds its lock can clear away those of a dead run. A run that cannot have the
+// lock goes without.
+type journal struct {
+	root   posix.Dir
+	file   *posix.File
+	prefix string // of this run's names
+	// salt makes the temporary names of each pass new. So a name in the journal never comes to mean other contents.
+	salt journalMark
+	// parts are the paths of the temporary files that were kept for a rerun: the earlier run's, and this one's.
+	parts [2]string
+
+	// What the earlier run left. Read-only once check has run.
+	resumed bool
+	old     journalState
+
+	position journalMark // of the file last started
+	second   bool        // past the first pass, positions mean nothing
+
+	// What this run will leave.
+	state    journalState
+	reached  journalMark
+	stuck    bool // a file has failed, so reached stays where it is
+	lastSave time.Time
+}
+
+// journalMark is a position in a plan: a number of files, and a hash of their names and versions.
+type journalMark struct {
+	Count  int64
+	Digest [sha256.Size]byte
+}
+
+type journalState struct {
+	// All files up to Done were right at DoneAt, which is in nanoseconds on the file system's own clock.
+	Done   journalMark
+	DoneAt int64
+	// The temporary file Part, of the file that PartOf is the hash of, is durable up to PartEnd.
+	PartOf  [sha256.Size]byte
+	Part    [tempNameSize]byte
+	PartEnd int64
+}
+
+const (
+	tempSuffix   = ".part"
+	tempNameSize = len(".fta-") + 16 + len("-") + 24 + len(tempSuffix)
+)
+
+// openJournal opens or starts the journal of the command that identity describes.
+func openJournal(root posix.Dir, identity string) *journal {
+	sum := sha256.Sum256([]byte(identity))
+	j := &journal{root: root, prefix: ".fta-" + hex.EncodeToString(sum[:8]) + "-", lastSave: time.Now()}
+	rand.Read(j.salt.Digest[:])
+	file, err := root.Create(j.name())
+	if j.resumed = errors.Is(err, fs.ErrExist); j.resumed {
+		file, err = root.Reopen(j.name())
+	}
+	if err == nil {
+		locked, lockErr := file.TryLock()
+		// The run that held the lock may have removed the file in between.
+		if st, err := file.Stat(); locked && err == nil && st.Links == 1 {
+			j.file = &file
+			j.load()
+			return j
+		}
+		file.Release()
+		if lockErr != nil && !j.resumed { // this file system has no locks
+			_ = root.Remove(j.name())
+		}
+	}
+	rand.Read(sum[:8])
+	j.prefix, j.resumed = ".fta-"+hex.EncodeToString(sum[:8])+"-", false
+	return j
+}
+
+func (j *journal) name() string { return j.prefix + "journal" }
+
+func (j *journal) load() {
+	data := make([]byte, binary.Size(j.old)+sha256.Size)
+	if j.file.ReadAt([][]byte{data}, 0) == nil {
+		j.old = parseJournal(data)
+	}
+	j.state = j.old
+}
+
+// parseJournal returns the zero state for anything that is not whole.
+func parseJournal(data []byte) (s journalState) {
+	if _, err := binary.Decode(data, binary.LittleEndian, &s); err != nil || !bytes.Equal(data, s.marshal()) {
+		return journalState{}
+	}
+	return s
+}
+
+func (s journalState) marshal() []byte {
+	data, _ := binary.Append(nil, binary.LittleEndian, s) // which fails only for types of no fixed size
+	sum := sha256.Sum256(data)
+	return append(data, sum[:]...)
+}
+
+func (m journalMark) next(f planned) journalMark {
+	return journalMark{m.Count + 1, sha256.Sum256(append(append(m.Digest[:], f.entry.Version[:]...), f.local...))}
+}
+
+// check forgets the earlier run's position unless this plan starts with exactly the same files.
+func (j *journal) check(ctx context.Context, files *plan) error {
+	if j.old.Done.Count == 0 {
+		return nil
+	}
+	var mark journalMark
+	for f, err := range files.all() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		if mark = mark.next(f); mark.Count == j.old.Done.Count {
+			break
+		}
+	}
+	if mark != j.old.Done {
+		j.old.Done, j.state.Done = journalMark{}, journalMark{}
+	}
+	return nil
+}
+
+// advance returns the position of the next file in the plan.
+func (j *journal) advance(f planned) journalMark {
+	if j.file == nil || j.second {
+		return journalMark{}
+	}
+	j.position = j.position.next(f)
+	return j.position
+}
+
+func (j *journal) nextPass() {
+	j.second = true
+	rand.Read(j.salt.Digest[:])
+}
+
+// vouchesFor reports whether the earlier run left the file at a position right, and nothing has touched it since.
+func (j *journal) vouchesFor(mark journalMark, st posix.Stat) bool {
+	return mark.Count > 0 && mark.Count <= j.old.Done.Count && st.CTime.UnixNano() <= j.old.DoneAt
+}
+
+func (j *journal) tempName(f planned) string {
+	sum := j.salt.next(f).Digest
+	return j.prefix + hex.EncodeToString(sum[:12]) + tempSuffix
+}
+
+// leftover returns the temporary file that the earlier run kept for f, and how much of it is durable.
+func (j *journal) leftover(f planned) (temp string, end int64) {
+	if j.old.PartEnd <= 0 || j.parts[0] == "" || j.second || j.old.PartOf != (journalMark{}).next(f).Digest {
+		return "", 0
+	}
+	_, temp = split(j.parts[0])
+	return temp, j.old.PartEnd
+}
+
+// sweep removes the temporary files that a killed run left in a directory, but for the one that can be resumed.
+func (j *journal) sweep(dir posix.Dir, local string) {
+	if !j.resumed {
+		return
+	}
+	listing, err := dir.Sub(".")
+	if err != nil {
+		return
+	}
+	defer listing.Release()
+	for {
+		names, _ := listing.Names(namesAtOnce)
+		if len(names) == 0 {
+			return
+		}
+		for _, name := range names {
+			switch {
+			case name == string(j.old.Part[:]):
+				j.parts[0] = join(local, name)
+			case strings.HasPrefix(name, j.prefix) && strings.HasSuffix(name, tempSuffix):
+				_ = dir.Remove(name) // at worst it stays
+			}
+		}
+	}
+}
+
+// finished notes the outcome of each file, in the plan's order.
+func (j *journal) finished(mark journalMark, right bool) {
+	if j.stuck = j.stuck || !right || mark.Count != j.reached.Count+1; !j.stuck {
+		j.reached = mark
+	}
+}
+
+// savePart records that a temporary file is right up to end, and reports whether a rerun will find it so.
+func (j *journal) savePart(f planned, temp string, file posix.File, end int64) (bool, error) {
+	if j.file == nil || j.second || end == 0 {
+		return false, nil
+	}
+	if err := file.Sync(); err != nil {
+		return false, err
+	}
+	dir, _ := split(f.local)
+	j.parts[1] = join(dir, temp)
+	j.state.PartOf, j.state.Part, j.state.PartEnd = journalMark{}.next(f).Digest, [tempNameSize]byte([]byte(temp)), end
+	return j.write(), nil
+}
+
+func (j *journal) due() bool { return j.file != nil && time.Since(j.lastSave) >= saveEvery }
+
+// save records the position that has been reached.
+func (j *journal) save() {
+	j.lastSave = time.Now()
+	if j.file == nil || j.reached.Count <= j.state.Done.Count {
+		return
+	}
+	if !j.write() { // to learn the file system's time
+		return
+	}
+	if st, err := j.file.Stat(); err == nil {
+		j.state.Done, j.state.DoneAt = j.reached, st.CTime.UnixNano()
+		j.write()
+	}
+}
+
+func (j *journal) write() bool { return j.file.WriteAt([][]byte{j.state.marshal()}, 0) == nil }
+
+// close removes the journal, unless the get is to be continued.
+func (j *journal) close(keep bool) {
+	if j.file == nil {
+		return
+	}
+	defer j.file.Release()
+	if keep {
+		j.save()
+		if st, err := j.file.Stat(); err == nil {
+			st.Settle() // so that any change from now on is later than DoneAt
+		}
+		return
+	}
+	// Whatever cannot be removed is checked by the next run like any leftover.
+	cursor := posix.NewCursor(j.root)
+	defer cursor.Close()
+	for _, part := range j.parts {
+		parent, name := split(part)
+		if dir, err := cursor.Dir(parent); err == nil && name != "" {
+			_ = dir.Remove(name)
+		}
+	}
+	_ = j.root.Remove(j.name())
+}

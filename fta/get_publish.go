@@ -1,0 +1,157 @@
+package fta
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+// publish gives the finished files of a batch their names, once their data is durable, and reports them.
+func (g *getter) publish(tasks []*getTask) error {
+	var ready []*getTask
+	for _, t := range tasks {
+		if t.done && t.err == nil && t.action == actCreate && !g.DryRun {
+			ready = append(ready, t)
+		}
+	}
+	var syncErr, stop error
+	if slices.ContainsFunc(ready, (*getTask).syncedInBatch) {
+		syncErr = g.root.SyncFS()
+	}
+	inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
+		if t.err = syncErr; t.err == nil {
+			t.err = t.rename(at)
+		}
+		if t.err != nil {
+			t.discard(at)
+		}
+	})
+
+	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
+	defer from.Close()
+	defer to.Close()
+	for _, t := range tasks {
+		if t.action == actLink && t.done && !t.first.done {
+			t.done = false // it was cancelled before the file itself
+		}
+		if !t.done {
+			if g.journal.due() && t.file != nil && t.err == nil {
+				t.saveProgress()
+			}
+			continue
+		}
+		if t.action == actLink && t.err == nil {
+			t.err = t.link(from, to)
+		}
+		stop = cmp.Or(stop, g.settle(t))
+	}
+	if g.journal.due() {
+		g.journal.save()
+	}
+	return stop
+}
+
+func (t *getTask) rename(at *posix.Cursor) error {
+	dir, err := t.dir(at)
+	if err != nil {
+		return err
+	}
+	_, name := split(t.local)
+	return dir.Rename(t.temp, name, t.there != nil)
+}
+
+var (
+	errNoFirst = errors.New("another name of the same file could not be recalled")
+	errNoLink  = errors.New("it cannot be linked to its other names")
+)
+
+// link gives the task's name to the file that its first name has.
+func (t *getTask) link(from, to *posix.Cursor) error {
+	first := t.first
+	switch {
+	case !first.placed && !first.retried && (t.sameInode(first) || isStoreError(first.err)):
+		return first.err
+	case !first.placed:
+		t.flags |= first.flags & knownToDiffer
+		return errNoFirst
+	case first.action != actCreate && t.sameInode(first):
+		t.action = actSkip
+		return nil
+	case t.DryRun:
+		return nil
+	}
+	source, err := first.dir(from)
+	if err != nil {
+		return err
+	}
+	dir, err := t.dir(to)
+	if err != nil {
+		return err
+	}
+	_, name := split(first.local)
+	t.temp = t.journal.tempName(t.planned)
+	if err := dir.Link(t.temp, source, name); err != nil {
+		return fmt.Errorf("%w: %w", errNoLink, err)
+	}
+	err = t.rename(to)
+	t.discard(to) // a rename does nothing if both names are one file already
+	return err
+}
+
+// isStoreError reports whether a failure lies with the archive, rather than with the local side.
+func isStoreError(err error) bool {
+	return errors.Is(err, fault.Lost) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Denied)
+}
+
+// settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
+func (g *getter) settle(t *getTask) error {
+	t.placed = t.err == nil
+	g.journal.finished(t.mark, t.placed && t.attrErr == nil)
+	local := g.root.pathOf(t.local)
+	if t.retried = g.again != nil && t.prepareRetry(); t.retried {
+		return g.again.add(t.planned)
+	}
+	if t.action == actCompare && errors.Is(t.err, errDiffers) && !g.Overwrite {
+		t.err = g.mayReplace(t.there.stat, t.err)
+	}
+	switch err := cmp.Or(t.err, t.attrErr); {
+	case isStoreError(err):
+		g.tally.fail(t.path, err)
+	case posix.IsFull(t.err):
+		return fmt.Errorf("%s: %w", local, err)
+	case err != nil:
+		g.tally.fail(local, err)
+	case t.action == actSkip || t.action == actCompare:
+		g.tally.event(Event{Kind: EventSkipped, Path: t.path, Size: t.entry.Size})
+	default:
+		if g.DryRun && t.action == actCreate {
+			t.moved = t.entry.Size - t.entry.Holes
+		}
+		g.tally.count(func(s *Summary) { s.Bytes += t.moved })
+		g.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})
+	}
+	return nil
+}
+
+// prepareRetry reports whether a failure can be overcome in another pass, and sets the flags for that.
+func (t *getTask) prepareRetry() bool {
+	switch {
+	case t.err == nil || isStoreError(t.err) || posix.IsFull(t.err):
+		return false
+	case t.action == actCompare && t.Overwrite: // it differs, or cannot be read
+		t.flags |= knownToDiffer
+	case errors.Is(t.err, errNoLink):
+		t.flags |= noLink
+		t.tally.warn(t.root.pathOf(t.local), fmt.Errorf("%w, so it gets a copy", t.err))
+	case errors.Is(t.err, fs.ErrExist): // something has appeared in its place
+		t.flags &^= inNewDir
+	default:
+		return errors.Is(t.err, errNoFirst)
+	}
+	return true
+}

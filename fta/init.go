@@ -1,0 +1,186 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/config"
+	"nlda/internal/dirstore"
+	"nlda/internal/fault"
+	"nlda/internal/parallel"
+	"nlda/internal/posix"
+	"nlda/internal/sqltable"
+	"nlda/stripe"
+)
+
+const (
+	defaultDisks = 150
+	maxDisks     = 10_000
+)
+
+// InitOptions describes a new archive. Zero values take the defaults: 150 disks, RS(120,24) and shards of 1 MiB.
+type InitOptions struct {
+	// Dir gets the config, the keyring, the catalog and the disks. Without it they go to the user's own folders.
+	Dir string
+	// Disks is the number of directories to make as disks. DiskPaths instead names them, one for each real disk.
+	Disks     int
+	DiskPaths []string
+	Geometry  stripe.Geometry
+}
+
+// Created says where a new archive's config and keyring are.
+type Created struct{ Config, Keyring string }
+
+// Init makes an empty archive. It refuses folders that hold anything, and after a failure takes back what it made.
+func Init(ctx context.Context, opts InitOptions) (Created, error) {
+	dir, cfg, err := opts.plan()
+	if err != nil {
+		return Created{}, fault.Mark(fault.Invalid, err)
+	}
+	text := cfg.Text() // with its paths still relative, so that the folder can be moved
+	if err := cfg.Resolve(dir); err != nil {
+		return Created{}, err
+	}
+	folders := []string{cfg.Catalog}
+	for _, d := range cfg.Disks {
+		folders = append(folders, d.Path)
+	}
+	created := Created{Config: filepath.Join(dir, config.FileName), Keyring: cfg.Keyring}
+	if err = checkVacant(dir, folders); err == nil {
+		err = create(ctx, cfg, created.Config, text)
+	}
+	if errors.Is(err, fs.ErrPermission) {
+		err = fault.Mark(fault.Denied, err)
+	}
+	if err != nil {
+		return Created{}, err
+	}
+	return created, nil
+}
+
+// plan returns the folder of the config file, and what will be in that file.
+func (o InitOptions) plan() (dir string, cfg *config.Config, err error) {
+	data := ""
+	if o.Dir != "" {
+		dir, err = filepath.Abs(o.Dir)
+	} else if dir, err = config.UserDir(); err == nil {
+		data, err = userDataDir()
+	}
+	if err != nil {
+		return "", nil, err
+	}
+	cfg = config.Default()
+	cfg.Keyring, cfg.Catalog = "keyring", filepath.Join(data, "catalog")
+	cfg.DataShards = cmp.Or(o.Geometry.DataShards, cfg.DataShards)
+	cfg.ParityShards = cmp.Or(o.Geometry.ParityShards, cfg.ParityShards)
+	cfg.ShardSize = cmp.Or(config.Size(o.Geometry.ShardSize), cfg.ShardSize)
+
+	n := cmp.Or(len(o.DiskPaths), o.Disks, defaultDisks)
+	switch {
+	case o.Disks != 0 && len(o.DiskPaths) > 0:
+		return "", nil, errors.New("give the number of disks or their paths, not both")
+	case n < 1 || n > maxDisks:
+		return "", nil, fmt.Errorf("%d disks is outside the limits of 1 to %d", n, maxDisks)
+	}
+	for i := range n {
+		id := fmt.Sprintf("%03d", i)
+		path := filepath.Join(data, "disks", id)
+		if len(o.DiskPaths) > 0 {
+			if path, err = filepath.Abs(o.DiskPaths[i]); err != nil || o.DiskPaths[i] == "" {
+				return "", nil, cmp.Or(err, errors.New("the path of a disk is empty"))
+			}
+		}
+		if !utf8.ValidString(path + data) {
+			return "", nil, fmt.Errorf("%q cannot go in a config file, which is UTF-8", path)
+		}
+		cfg.Disks = append(cfg.Disks, config.Disk{ID: id, Path: path})
+	}
+	return dir, cfg, cfg.Validate()
+}
+
+func userDataDir() (string, error) {
+	if dir := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(dir) {
+		return filepath.Join(dir, "fta"), nil
+	}
+	home, err := os.UserHomeDir()
+	return filepath.Join(home, ".local", "share", "fta"), err
+}
+
+// checkVacant makes sure that the folders are all different, and that they and dir hold nothing but each other.
+func checkVacant(dir string, folders []string) error {
+	all := append([]string{dir}, folders...)
+	seen := map[string]string{}
+	for _, folder := range all {
+		real, err := filepath.EvalSymlinks(folder)
+		if err != nil {
+			real = folder
+		}
+		if first, twice := seen[real]; twice {
+			return fault.Errorf(fault.Invalid, "%s and %s are the same folder: each disk needs its own", first, folder)
+		}
+		seen[real] = folder
+
+		entries, err := os.ReadDir(folder)
+		if errors.Is(err, fs.ErrPermission) {
+			return err
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return fault.Mark(fault.Invalid, err)
+		}
+		for _, entry := range entries {
+			path := filepath.Join(folder, entry.Name())
+			leadsTo := func(other string) bool { return strings.HasPrefix(other+"/", path+"/") }
+			if entry.Name() != "lost+found" && !slices.ContainsFunc(all, leadsTo) {
+				return fault.Errorf(fault.Invalid, "%s is not empty (%s exists): init never writes over existing data", folder, path)
+			}
+		}
+	}
+	return nil
+}
+
+// create writes the keyring first, which keeps out a second init, and the config last, which makes it an archive.
+func create(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
+	ring := cryptex.NewKeyring()
+	if err := posix.MkdirAllSync(filepath.Dir(cfg.Keyring)); err != nil {
+		return err
+	}
+	if err := posix.WriteNewFile(cfg.Keyring, ring.Marshal(), 0o600); err != nil {
+		return err
+	}
+	disks, archive := localDisks(cfg), ring.Archive().String()
+	madeTable := false
+	defer func() {
+		if err == nil {
+			return
+		}
+		for _, d := range disks {
+			dirstore.Unformat(archive, d)
+		}
+		if madeTable {
+			sqltable.Remove(cfg.Catalog)
+		}
+		_ = os.Remove(cfg.Keyring) // if it stays, the next init names it
+	}()
+
+	if err := parallel.Try(len(disks), 16, func(i int) error { return dirstore.Format(archive, disks[i]) }); err != nil {
+		return err
+	}
+	table, err := sqltable.Create(cfg.Catalog, cfg.Timeout.Duration)
+	if err != nil {
+		return err
+	}
+	madeTable = true
+	if err := errors.Join(catalog.Create(ctx, table, ring), table.Close()); err != nil {
+		return err
+	}
+	return posix.WriteNewFile(configPath, text, 0o666)
+}

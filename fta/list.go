@@ -1,0 +1,124 @@
+package fta
+
+import (
+	"context"
+	"io/fs"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+)
+
+// FileType is the kind of an archived file.
+type FileType string
+
+// The file types.
+const (
+	TypeFile    FileType = "file"
+	TypeDir     FileType = "directory"
+	TypeSymlink FileType = "symlink"
+	TypeFIFO    FileType = "fifo"
+)
+
+// Info describes an archived file.
+type Info struct {
+	Path     string
+	Type     FileType
+	Perm     uint32 // the twelve permission bits, as for chmod
+	UID, GID uint32
+	Size     int64
+	DataSize int64 // Size without the holes
+	ModTime  time.Time
+	Archived time.Time // when the put that stored it began; zero for the root
+	Target   string    // of a symbolic link
+	// HardLinked says that the file had other names when it was stored.
+	HardLinked bool
+	Xattrs     map[string][]byte
+	SHA256     []byte // if stored
+}
+
+func (n node) info() Info {
+	e := n.entry
+	info := Info{
+		Path: n.path, Type: FileType(posix.TypeName(e.Mode)), Perm: e.Mode &^ posix.TypeMask, UID: e.UID, GID: e.GID,
+		Size: e.Size, DataSize: e.Size - e.Holes, ModTime: e.MTime.Time(),
+		Target: e.Target, HardLinked: e.Linked, Xattrs: e.Xattrs, SHA256: e.SHA256,
+	}
+	if e.Version != (catalog.Version{}) {
+		info.Archived = e.Version.Time()
+	}
+	return info
+}
+
+// ListOptions changes what List visits.
+type ListOptions struct {
+	Watch
+	// Recursive also visits all below the entries of a directory.
+	Recursive bool
+	// Self visits a source that is a directory, rather than its entries.
+	Self bool
+}
+
+// List calls visit for each source that is a file, and for the entries of each that is a directory, in byte order
+// of their names. An error from visit ends the call.
+func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, visit func(Info) error) error {
+	t := newTally(opts.Watch)
+	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+		t.count(func(s *Summary) { s.Files++ })
+		return walker{a, t, true, func(n node) error {
+			if n.path == top.path && n.entry.IsDir() && !opts.Self {
+				return nil
+			}
+			if err := visit(n.info()); err != nil || opts.Recursive {
+				return err
+			}
+			return fs.SkipDir
+		}}.walk(ctx, top)
+	}))
+	return err
+}
+
+// Stat describes the file at a path, which is never taken as a glob.
+func (a *Archive) Stat(ctx context.Context, path string) (Info, error) {
+	clean, err := cleanPath(path)
+	if err != nil {
+		return Info{}, err
+	}
+	n, err := (&resolver{catalog: a.catalog}).resolve(ctx, clean)
+	if err != nil {
+		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: err}
+	}
+	return n.info(), nil
+}
+
+// Usage is the size of a tree. A file with several names counts once for each.
+type Usage struct {
+	Path        string
+	Files, Dirs int64 // a directory counts itself
+	Size        int64
+	DataSize    int64 // Size without the holes
+}
+
+// Usage calls visit with the size of each source.
+func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
+	t := newTally(watch)
+	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+		t.count(func(s *Summary) { s.Files++ })
+		u := Usage{Path: top.path}
+		err := walker{a, t, false, func(n node) error {
+			if n.entry.IsDir() {
+				u.Dirs++
+			} else {
+				u.Files++
+			}
+			u.Size += n.entry.Size
+			u.DataSize += n.entry.Size - n.entry.Holes
+			return nil
+		}}.walk(ctx, top)
+		if err != nil {
+			return err
+		}
+		return visit(u)
+	}))
+	return err
+}

@@ -1,0 +1,263 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+)
+
+// graceTime is how long a cancelled put goes on to commit what it has read.
+const graceTime = 15 * time.Second
+
+// PutOptions changes how files are stored.
+type PutOptions struct {
+	Selection
+	Watch
+	// DryRun reports what would be stored, and changes nothing.
+	DryRun bool
+	// SHA256 says whether to store each file's SHA-256. If nil, the config decides.
+	SHA256 *bool
+	// Force stores even the files that have not changed.
+	Force bool
+}
+
+// A put is a pipeline. Each stage has its own file:
+//
+//	walk     list directories, look their names up in the catalog, skip what is unchanged, open the rest
+//	pack     give each file its place in a unit, the stream of one stripe, and have readers fill it
+//	commit   seal, code and write units side by side; then commit their entries, in order
+type putter struct {
+	*Archive
+	PutOptions
+	tally   *tally
+	exclude excluder
+	hashing bool
+	version catalog.Version
+
+	packer
+	committer
+	links  linkTable
+	health healthCache
+	trail  []*putDir            // the directories on the way to the last source
+	own    map[posix.Inode]bool // the archive's own directories
+}
+
+// Put stores local files and trees in the directory dest, which it makes if need be. When it returns nil, all of them
+// are durable. Calling it again skips what is stored and unchanged, and continues a large file where it stopped.
+// If ctx is cancelled, it commits what it has read, and returns ErrUnavailable.
+func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts PutOptions) (Summary, error) {
+	dest, err := cleanPath(dest)
+	if err != nil {
+		return Summary{}, err
+	}
+	all, err := newSources(opts.Selection)
+	if err != nil {
+		return Summary{}, err
+	}
+	defer all.close()
+	sizer := newSizer(opts.Meter)
+	defer sizer.close()
+	err = all.addAll(sources, func(p string, _ bool) error {
+		if err := all.add(p, localName(p)); err != nil {
+			return err
+		}
+		return ctx.Err()
+	})
+	if err == nil {
+		err = all.check()
+	}
+	if err != nil {
+		return newTally(Watch{}).result(ctx, err)
+	}
+	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
+		if !opts.AsName {
+			if _, err := p.reach(ctx, dest); err != nil {
+				return err
+			}
+		}
+		if err := sizer.start(ctx, all); err != nil {
+			return err
+		}
+		p.exclude = all.exclude
+		return p.walkSources(ctx, all, dest)
+	})
+}
+
+// Mkdir makes directories and their parents. One that exists is no error.
+func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
+	_, err := a.put(ctx, PutOptions{}, func(ctx context.Context, p *putter) error {
+		for _, path := range paths {
+			clean, err := cleanPath(path)
+			if err != nil {
+				return err
+			}
+			dir, err := p.reach(ctx, clean)
+			if err == nil {
+				err = p.addImplied(ctx, dir)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return err
+}
+
+// put runs the pipeline behind feed, which is its first stage.
+func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
+	p := &putter{
+		Archive: a, PutOptions: opts, tally: newTally(opts.Watch),
+		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(), health: newHealthCache(a),
+	}
+	defer p.links.close()
+	if opts.SHA256 != nil {
+		p.hashing = *opts.SHA256
+	}
+
+	// Cancelling ctx stops the feeding at once, and the rest after a grace time. A failure of the rest stops all.
+	draining, abort := context.WithCancel(context.WithoutCancel(ctx))
+	defer abort()
+	feeding, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		<-feeding.Done()
+		select {
+		case <-time.After(graceTime):
+			abort()
+		case <-draining.Done():
+		}
+	}()
+	p.startReaders(feeding)
+	p.startCommitter(draining, func() { stop(); abort() })
+
+	err := feed(feeding, p)
+	if flushErr := p.flush(); err == nil {
+		err = flushErr
+	}
+	p.stopReaders()
+	if failure := p.stopCommitter(); failure != nil {
+		err = failure
+	}
+	if err == nil && p.dropped.Load() {
+		err = ctx.Err()
+	}
+	return p.tally.result(ctx, err)
+}
+
+// splitLocal returns the directory of a local path and its name there, without tidying it: after a link, .. does not
+// mean what it seems to. A path that ends in . or .. is its own directory, with the name ".".
+func splitLocal(p string) (dir, name string) {
+	dir, name = filepath.Split(strings.TrimRight(p, "/"))
+	if name == "" || name == "." || name == ".." {
+		return p, "."
+	}
+	return dir, name
+}
+
+// localName returns the name under which a local path lands in a directory: none for the root.
+func localName(p string) string {
+	if _, name := splitLocal(p); name != "." {
+		return name
+	}
+	if !filepath.IsAbs(p) {
+		if wd, err := os.Getwd(); err == nil {
+			p = wd + "/" + p
+		}
+	}
+	if slices.Contains(strings.Split(p, "/"), "..") {
+		if real, err := filepath.EvalSymlinks(p); err == nil {
+			p = real
+		}
+	}
+	_, name := path.Split(path.Clean("/" + p))
+	return name
+}
+
+// putDir is a directory of the archive that a put adds to.
+type putDir struct {
+	path string
+	node *catalog.Node
+	// id is zero if the directory is new, and so has nothing to look up.
+	id catalog.ID
+	// implied is the entry that makes a directory that is only on the way to others. It is added with the first of them.
+	implied *item
+}
+
+func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string) ([]catalog.Found, error) {
+	if d.id == (catalog.ID{}) {
+		return make([]catalog.Found, len(names)), ctx.Err()
+	}
+	found, err := c.Lookup(ctx, d.id, names...)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", d.path, err)
+	}
+	return found, nil
+}
+
+// child returns the directory that it, an entry for one, stands for, and gives the entry that directory's id.
+func (it *item) child() *putDir {
+	dir := &putDir{path: join(it.dir.path, it.entry.Name)}
+	if old := it.found.Entry; old != nil {
+		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, depthOf(dir.path))
+	} else {
+		it.entry.Dir = catalog.NewID()
+		dir.node = catalog.NewNode(it.entry.Dir, depthOf(dir.path))
+	}
+	it.self = dir.node
+	return dir
+}
+
+// errNotDir marks a path that leads through something that is not a directory.
+var errNotDir = errors.New("not a directory")
+
+// reach returns the directory at a clean path, which need not exist yet.
+func (p *putter) reach(ctx context.Context, clean string) (*putDir, error) {
+	at := &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0)}
+	for depth, name := range names(clean) {
+		if depth >= len(p.trail) || p.trail[depth].path != join(at.path, name) {
+			found, err := at.lookup(ctx, p.catalog, name)
+			if err != nil {
+				return nil, err
+			}
+			it := &item{dir: at, found: found[0], entry: newEntry(name, posix.TypeDir|0o777), implied: true}
+			if old := it.found.Entry; old != nil && !old.IsDir() {
+				return nil, fmt.Errorf("%s: %w, but a %s in the archive", join(at.path, name), errNotDir, posix.TypeName(old.Mode))
+			}
+			dir := it.child()
+			if it.found.Entry == nil {
+				dir.implied = it
+			}
+			p.trail = append(p.trail[:depth], dir)
+		}
+		at = p.trail[depth]
+	}
+	return at, nil
+}
+
+// addImplied makes sure that a directory from reach is on its way into the catalog.
+func (p *putter) addImplied(ctx context.Context, dir *putDir) error {
+	it := dir.implied
+	if it == nil {
+		return nil
+	}
+	dir.implied = nil
+	return p.add(ctx, it)
+}
+
+// newEntry describes a file that has no local original, as if this user had just made it.
+func newEntry(name string, mode uint32) *catalog.Entry {
+	return &catalog.Entry{
+		Name: name, Mode: mode &^ posix.Umask(), UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
+		MTime: catalog.TimeOf(time.Now()),
+	}
+}

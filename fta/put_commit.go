@@ -1,0 +1,100 @@
+package fta
+
+import (
+	"context"
+	"fmt"
+
+	"nlda/internal/catalog"
+)
+
+// unitsWaiting bounds the units that are full but not committed. Their stripe memory is bounded by the pool.
+const unitsWaiting = 4
+
+// committer is the state of the commit stage.
+type committer struct {
+	submit func(*unit)
+	// stopCommitter waits for the units that were submitted, and returns the first failure.
+	stopCommitter func() error
+}
+
+// startCommitter starts the last stage. Stripes are written side by side, but committed in order and only up to the
+// first failure: a unit may depend on any before it, for its directories, its earlier pieces or its first names.
+func (p *putter) startCommitter(ctx context.Context, abort func()) {
+	units, result := make(chan *unit, unitsWaiting), make(chan error)
+	p.submit = func(u *unit) {
+		go func() {
+			err := p.stripes.Write(ctx, u.id, u.buf, p.tally.warnOnce)
+			p.pool.Put(u.mem)
+			u.written <- err
+		}()
+		units <- u
+	}
+	p.stopCommitter = func() error {
+		close(units)
+		return <-result
+	}
+	go func() {
+		var failure error
+		for u := range units {
+			err := <-u.written
+			if failure != nil {
+				continue
+			}
+			if err == nil {
+				err = p.commit(ctx, u)
+			}
+			if err != nil {
+				failure = fmt.Errorf("%s%s: %w", u.slots[len(u.slots)-1].path(), andOthers(len(u.slots)-1), err)
+				abort()
+			}
+		}
+		result <- failure
+	}()
+}
+
+func andOthers(n int) string {
+	if n == 0 {
+		return ""
+	}
+	return fmt.Sprintf(" and %d more", n)
+}
+
+// commit enters a live stripe's files in the catalog: first their pieces, then the entries that count them.
+func (p *putter) commit(ctx context.Context, u *unit) error {
+	var pieces []catalog.Listed
+	changes := make([]*catalog.Change, len(u.slots))
+	for i, s := range u.slots {
+		if s.piece != nil && s.record.Piece == nil {
+			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
+		}
+		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Self: s.self, Implied: s.implied}
+	}
+	if err := p.catalog.AddPieces(ctx, pieces); err != nil {
+		return err
+	}
+	if err := p.catalog.Commit(ctx, changes); err != nil {
+		return err
+	}
+	var bytes int64
+	for i, s := range u.slots {
+		if s.piece != nil {
+			bytes += int64(s.piece.Length())
+		}
+		if err := changes[i].Err; err != nil && s.last {
+			p.tally.fail(s.path(), err)
+		} else if s.last {
+			p.report(s.item)
+		}
+	}
+	p.tally.count(func(s *Summary) { s.Bytes += bytes })
+	return nil
+}
+
+// report counts an item as stored.
+func (p *putter) report(it *item) {
+	if it.entry.IsDir() {
+		p.tally.count(func(s *Summary) { s.Dirs++ })
+	} else {
+		p.tally.event(Event{Kind: EventDone, Path: it.path(), Size: it.entry.Size})
+	}
+}

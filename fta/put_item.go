@@ -1,0 +1,183 @@
+package fta
+
+import (
+	"cmp"
+	"encoding"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+
+	sha256 "github.com/minio/sha256-simd"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+)
+
+var errChanged = errors.New("it changed while it was being read, and is not stored")
+
+// item is one file on its way into the archive.
+type item struct {
+	local *localDir // nil if it has no local original; open only while the walk is in it
+	name  string    // in local
+	stat  posix.Stat
+	dir   *putDir
+	found catalog.Found
+	entry *catalog.Entry
+
+	excluded bool
+	implied  bool
+	self     *catalog.Node // of a directory
+	first    *item         // an earlier name of the same file, whose data this one shares
+
+	loaded bool
+	file   *posix.File
+	hash   hash.Hash
+	next   int64 // the offset of the next piece
+	err    error
+}
+
+func (it *item) path() string {
+	if it.local == nil {
+		return join(it.dir.path, it.entry.Name)
+	}
+	return it.local.pathOf(it.name)
+}
+
+// describe makes the entry, as far as stat tells.
+func (it *item) describe(name string) {
+	st := it.stat
+	it.entry = &catalog.Entry{Name: name, Mode: st.Mode, UID: st.UID, GID: st.GID, MTime: catalog.TimeOf(st.MTime)}
+	if st.Type() != posix.TypeDir {
+		it.entry.Source = catalog.Stamp{Inode: st.Inode.Number, CTime: catalog.TimeOf(st.CTime)}
+		it.entry.Linked = st.Links > 1
+	}
+	if st.Type() == posix.TypeFile {
+		it.entry.Size = st.Size
+	}
+}
+
+// load opens a regular file, and completes the entry but for the data.
+func (it *item) load() (err error) {
+	if it.loaded {
+		return nil
+	}
+	it.loaded = true
+	it.stat.Settle()
+	if it.entry.Type() == posix.TypeFile {
+		file, err := it.local.Open(it.name)
+		if err != nil {
+			return err
+		}
+		it.file = &file
+		if err = it.readXattrs(file.Node()); err != nil {
+			it.release()
+		}
+		return err
+	}
+	if it.entry.Type() == posix.TypeSymlink {
+		if it.entry.Target, err = it.local.Readlink(it.name); err != nil || it.entry.Target == "" {
+			return cmp.Or(err, errors.New("the link has no target"))
+		}
+	}
+	if err := it.readXattrs(it.local.Child(it.name)); err != nil {
+		return err
+	}
+	now, err := it.local.Lstat(it.name)
+	if err == nil && !it.stat.Same(now) {
+		err = errChanged
+	}
+	return err
+}
+
+func (it *item) readXattrs(n posix.Node) (err error) {
+	if it.entry.Xattrs, err = n.Xattrs(); err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
+		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
+	}
+	return err
+}
+
+func (it *item) release() {
+	if it.file != nil {
+		it.file.Release()
+		it.file = nil
+	}
+}
+
+func (it *item) weight() int64 { return weight(it.stat) }
+
+// weight estimates the bytes that storing a file will move.
+func weight(st posix.Stat) int64 {
+	if st.Type() != posix.TypeFile {
+		return 0
+	}
+	return min(st.Size, st.Allocated)
+}
+
+// cut returns the next piece of the file, as much as fits in room bytes of a stream along with its extents.
+func (it *item) cut(room int) (*catalog.Piece, error) {
+	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.entry.Size
+	for piece.End < size {
+		start, end := piece.End, size
+		if it.stat.Allocated < size { // only then is it worth asking for holes
+			var err error
+			if start, end, err = it.file.NextData(start, size); err != nil {
+				return nil, err
+			}
+		}
+		if start == size {
+			piece.End = size
+			break
+		}
+		if room -= catalog.ExtentBound; room <= 0 || len(piece.Extents) == catalog.MaxExtents {
+			break
+		}
+		n := min(end-start, int64(room))
+		piece.Extents = append(piece.Extents, catalog.Extent{Offset: start, Length: n})
+		piece.End, room = start+n, room-int(n)
+	}
+	return piece, nil
+}
+
+// checkUnchanged is called after each piece is read. It is what makes the pieces one state of the file.
+func (it *item) checkUnchanged() error {
+	now, err := it.file.Stat()
+	switch {
+	case err != nil:
+		return err
+	case now.Links == 0:
+		return errors.New("it was removed while it was being read, and is not stored")
+	case !it.stat.Same(now):
+		return errChanged
+	case now.Size > 0:
+		return nil
+	}
+	// Files such as those in /proc have contents but no size.
+	if err = it.file.ReadAt([][]byte{{0}}, 0); errors.Is(err, io.ErrUnexpectedEOF) {
+		return nil
+	}
+	return cmp.Or(err, errors.New("it has contents but no size: put it through a pipe"))
+}
+
+// hashState returns what restoreHash takes, or nil if the hash cannot be continued.
+func (it *item) hashState() []byte {
+	if h, ok := it.hash.(encoding.BinaryMarshaler); ok {
+		if state, err := h.MarshalBinary(); err == nil {
+			return state
+		}
+	}
+	return nil
+}
+
+func (it *item) restoreHash(state []byte) error {
+	fresh := sha256.New()
+	h, ok := fresh.(encoding.BinaryUnmarshaler)
+	if !ok {
+		return errors.ErrUnsupported
+	}
+	if err := h.UnmarshalBinary(state); err != nil {
+		return err
+	}
+	it.hash = fresh
+	return nil
+}

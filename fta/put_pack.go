@@ -1,0 +1,368 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	sha256 "github.com/minio/sha256-simd"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+	"nlda/stripe"
+)
+
+const (
+	// A unit ends at either of these even if its stripe has room. They bound the memory of its entries.
+	maxUnitItems   = 16384
+	maxUnitRecords = 16 << 20
+	// keepWhole is the size up to which a file is not split between stripes just to fill one.
+	keepWhole = 256 << 10
+	// A reader takes on this many bytes, or this many reads, at a time.
+	bytesPerTask = 4 << 20
+	readsPerTask = 32
+)
+
+// unit is what one stripe holds, and what is committed together.
+type unit struct {
+	id    stripe.ID
+	mem   []byte
+	buf   *stripe.Buffer
+	slots []*slot
+	// data is the length of the file data so far; reserved, the room kept for the trailer.
+	data, reserved int
+	reading        sync.WaitGroup
+	written        chan error
+}
+
+func (u *unit) room() int { return u.buf.Layout().Capacity() - u.data - u.reserved }
+
+// slot is an item's part in a unit: its entry, or one piece of it and a checkpoint.
+type slot struct {
+	*item
+	piece *catalog.Piece
+	last  bool
+	// record is the entry or checkpoint to commit, made when the unit is full.
+	record *catalog.Entry
+
+	unread  atomic.Int32
+	readErr atomic.Pointer[error]
+}
+
+// read is a run of a file's bytes, and its place in a unit's stream.
+type read struct {
+	unit   *unit
+	slot   *slot
+	offset int64
+	at, n  int
+}
+
+// packer is the state of the pack stage. All but dropped belongs to the goroutine that feeds the put.
+type packer struct {
+	unit      *unit
+	task      []read
+	taskBytes int
+	tasks     chan []read
+	readers   sync.WaitGroup
+	// dropped says that cancelling cost a file its place.
+	dropped atomic.Bool
+}
+
+// add takes over an item, and packs it into as many units as it needs.
+func (p *putter) add(ctx context.Context, it *item) error {
+	if err := p.addImplied(ctx, it.dir); err != nil || p.DryRun {
+		it.release()
+		if err == nil {
+			p.tally.count(func(s *Summary) { s.Bytes += it.weight() })
+			p.report(it)
+		}
+		return err
+	}
+	p.begin(it)
+	size := it.entry.Size
+	if it.first != nil {
+		size = 0
+	}
+	for {
+		u, err := p.reserve(ctx, it, min(size-it.next, keepWhole))
+		if err != nil {
+			it.release()
+			return err
+		}
+		s := &slot{item: it, last: true}
+		if size > 0 {
+			if s.piece, err = it.cut(u.room()); err != nil {
+				it.release()
+				p.tally.fail(it.path(), err)
+				return nil
+			}
+			s.last = s.piece.End == size
+		}
+		u.place(s)
+		p.startReading(u, s)
+		if s.last {
+			p.links.add(it)
+			return nil
+		}
+		if err := p.flush(); err != nil || it.err != nil {
+			it.release()
+			return err
+		}
+	}
+}
+
+// begin gives an item its version and its hash, unless it has them from a checkpoint or from its first name.
+func (p *putter) begin(it *item) {
+	if it.entry.Version == (catalog.Version{}) {
+		p.version = p.version.Next()
+		it.entry.Version = p.version
+	}
+	if p.hashing && it.hash == nil && it.first == nil && it.entry.Type() == posix.TypeFile {
+		it.hash = sha256.New()
+	}
+}
+
+// reserve returns a unit in which it has kept room for an item's record, and which has room for some of its data:
+// all of want, unless the unit is new.
+func (p *putter) reserve(ctx context.Context, it *item, want int64) (*unit, error) {
+	record := catalog.RecoveryBound(it.entry)
+	if it.first != nil {
+		record = catalog.RecoveryBound(it.first.entry) + len(it.entry.Name) + catalog.MaxInline*catalog.ExtentBound
+	}
+	if u := p.unit; u != nil {
+		need := record
+		if len(u.slots) == 0 || u.slots[len(u.slots)-1].dir != it.dir {
+			need += len(it.dir.path)
+		}
+		if len(u.slots) < maxUnitItems && u.reserved < maxUnitRecords && u.room() >= need+catalog.ExtentBound+int(want) {
+			u.reserved += need
+			return u, ctx.Err()
+		}
+		if err := p.flush(); err != nil {
+			return nil, err
+		}
+	}
+
+	reserved := catalog.FooterSize + record + len(it.dir.path)
+	layout := p.config.Geometry().Full()
+	if layout.Capacity() < 2*reserved { // tiny stripes, and a record with a long path or large attributes
+		layout = p.config.Geometry().Fit(2 * reserved)
+	}
+	mem, err := p.pool.Get(ctx, layout.BufferSize())
+	if err != nil {
+		return nil, err
+	}
+	p.unit = &unit{id: stripe.NewID(), mem: mem, buf: stripe.NewBuffer(mem, layout), reserved: reserved, written: make(chan error, 1)}
+	return p.unit, nil
+}
+
+// place adds a slot, whose piece comes next in the stream.
+func (u *unit) place(s *slot) {
+	u.slots = append(u.slots, s)
+	if piece := s.piece; piece != nil {
+		piece.Stripe, piece.At = u.id, u.data
+		u.data += piece.Length()
+		u.reserved += len(piece.Extents) * catalog.ExtentBound
+		s.next = piece.End
+	}
+}
+
+// startReading hands a slot's reads to the readers. Small files go in batches, and large ones in parts.
+func (p *putter) startReading(u *unit, s *slot) {
+	if s.file == nil {
+		return
+	}
+	var reads []read
+	if s.piece != nil {
+		at := s.piece.At
+		for _, x := range s.piece.Extents {
+			for done := 0; done < int(x.Length); done += bytesPerTask {
+				reads = append(reads, read{u, s, x.Offset + int64(done), at + done, min(bytesPerTask, int(x.Length)-done)})
+			}
+			at += int(x.Length)
+		}
+	}
+	if len(reads) == 0 { // there is still the check that it has not changed
+		reads = []read{{unit: u, slot: s}}
+	}
+	s.unread.Store(int32(len(reads)))
+	u.reading.Add(1)
+	for _, r := range reads {
+		p.task = append(p.task, r)
+		if p.taskBytes += r.n; p.taskBytes >= bytesPerTask || len(p.task) == readsPerTask {
+			p.dispatch()
+		}
+	}
+}
+
+func (p *putter) dispatch() {
+	if len(p.task) > 0 {
+		p.tasks <- p.task
+		p.task, p.taskBytes = make([]read, 0, readsPerTask), 0
+	}
+}
+
+func (p *putter) startReaders(ctx context.Context) {
+	p.tasks = make(chan []read)
+	for range ioWorkers {
+		p.readers.Go(func() {
+			var spans [][]byte
+			for task := range p.tasks {
+				for _, r := range task {
+					spans = r.unit.buf.Spans(spans[:0], r.at, r.n)
+					if err := r.slot.file.ReadAt(spans, r.offset); err != nil {
+						r.slot.readErr.CompareAndSwap(nil, &err)
+					}
+					p.tally.meter.bytes.Add(int64(r.n))
+					if r.slot.unread.Add(-1) == 0 {
+						r.slot.finishReading(ctx, r.unit)
+						r.unit.reading.Done()
+					}
+				}
+			}
+		})
+	}
+}
+
+func (p *putter) stopReaders() {
+	close(p.tasks)
+	p.readers.Wait()
+}
+
+// finishReading decides whether what was read of a file can be trusted, and hashes it.
+func (s *slot) finishReading(ctx context.Context, u *unit) {
+	s.err = s.checkUnchanged()
+	if err := s.readErr.Load(); err != nil && s.err == nil {
+		if s.err = *err; errors.Is(s.err, io.ErrUnexpectedEOF) {
+			s.err = errors.New("it is shorter than its size says")
+		}
+	}
+	if s.last {
+		s.release()
+	}
+	if s.err == nil {
+		s.err = s.hashPiece(ctx, u)
+	}
+}
+
+func (s *slot) hashPiece(ctx context.Context, u *unit) error {
+	if s.hash == nil || s.piece == nil {
+		return nil
+	}
+	out := streamer{w: s.hash, pos: s.piece.Start}
+	err := eachExtent(u.buf, s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
+		return out.write(ctx, offset, spans)
+	})
+	if err != nil {
+		return err
+	}
+	return out.write(ctx, s.piece.End, nil)
+}
+
+// flush ends the unit that is being filled, if any, and passes it on.
+func (p *putter) flush() error {
+	u := p.unit
+	if u == nil {
+		return nil
+	}
+	p.unit = nil
+	p.dispatch()
+	u.reading.Wait()
+
+	var trailer catalog.Trailer
+	good := u.slots[:0]
+	for _, s := range u.slots {
+		if s.first != nil {
+			s.err = s.first.err
+		}
+		switch {
+		case isStop(s.err):
+			p.dropped.Store(true)
+		case s.err != nil:
+			p.tally.fail(s.path(), s.err)
+		default:
+			trailer.Add(s.describe(u.id))
+			good = append(good, s)
+			continue
+		}
+		if s.piece != nil {
+			u.zero(s.piece.At, s.piece.Length())
+		}
+	}
+	u.slots = good
+	err := p.links.settle()
+	if err == nil && len(good) > 0 {
+		err = u.finishStream(p.config.Geometry(), &trailer)
+	}
+	if err != nil || len(good) == 0 {
+		p.pool.Put(u.mem)
+		return err
+	}
+	p.submit(u)
+	return nil
+}
+
+// describe makes the slot's record, and returns its copy for the stripe.
+func (s *slot) describe(origin stripe.ID) catalog.Recovery {
+	e := s.entry
+	if s.first != nil {
+		name := e.Name
+		*e = *s.first.entry
+		e.Name = name
+	}
+	e.Origin = origin
+	recovery := catalog.Recovery{Dir: s.dir.path, Entry: e}
+	if piece := s.piece; piece != nil {
+		e.Holes += piece.End - piece.Start - int64(piece.Length())
+		if s.last && piece.Start == 0 && len(piece.Extents) <= catalog.MaxInline {
+			e.Piece = piece
+		} else {
+			if e.Pieces == 0 {
+				e.List = catalog.NewID()
+			}
+			e.Pieces++
+			recovery.Piece = piece
+		}
+	}
+	if !s.last {
+		checkpoint := *e
+		checkpoint.Progress = &catalog.Progress{End: s.piece.End, Hash: s.hashState()}
+		recovery.Entry = &checkpoint
+	} else if s.hash != nil {
+		e.SHA256, s.hash = s.hash.Sum(nil), nil
+	}
+	s.record = recovery.Entry
+	return recovery
+}
+
+// finishStream shrinks the stripe to what it holds, and writes the trailer.
+func (u *unit) finishStream(g stripe.Geometry, trailer *catalog.Trailer) error {
+	end := u.data + len(trailer.Records)
+	used, capacity := end+catalog.FooterSize, u.buf.Layout().Capacity()
+	if used > capacity {
+		return errors.New("internal error: the recovery records outgrew the room kept for them")
+	}
+	if fit := g.Fit(used); used < capacity-capacity/256 && fit.BufferSize() < len(u.mem) {
+		u.buf.Reshape(fit, u.data)
+	}
+	footerAt := u.buf.Layout().Capacity() - catalog.FooterSize
+	u.copyIn(u.data, trailer.Records)
+	u.zero(end, footerAt-end)
+	u.copyIn(footerAt, trailer.Footer(u.data, time.Now()))
+	return nil
+}
+
+func (u *unit) copyIn(at int, data []byte) {
+	for _, span := range u.buf.Spans(nil, at, len(data)) {
+		data = data[copy(span, data):]
+	}
+}
+
+func (u *unit) zero(at, n int) {
+	for _, span := range u.buf.Spans(nil, at, n) {
+		clear(span)
+	}
+}

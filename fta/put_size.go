@@ -1,0 +1,90 @@
+package fta
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"nlda/internal/posix"
+	"nlda/internal/spill"
+)
+
+// sizeAfter spares a short put the second walk.
+const sizeAfter = time.Second
+
+// sizer walks the sources a second time, beside the put, to give its meter a total. It ignores all errors: the put
+// meets them too.
+type sizer struct {
+	meter   *Meter
+	paths   *spill.Sorter // its own copy, since a sorter has one reader
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+func newSizer(meter *Meter) *sizer {
+	return &sizer{meter: meter, paths: spill.NewSorter(spillAt), stop: func() {}}
+}
+
+func (z *sizer) start(ctx context.Context, all *sources) error {
+	if z.meter == nil {
+		return nil
+	}
+	for src, err := range all.all() {
+		if err == nil && src.within == "" {
+			err = z.paths.Add([]byte(src.path), []byte(src.path))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	ctx, z.stop = context.WithCancel(ctx)
+	z.running.Go(func() {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(sizeAfter):
+		}
+		for path, err := range z.paths.Values() {
+			if err != nil || ctx.Err() != nil {
+				return
+			}
+			dir, name := splitLocal(string(path))
+			if parent, err := openParent(dir); err == nil {
+				z.measure(ctx, parent, name, all.exclude)
+				parent.Release()
+			}
+		}
+		z.meter.sized.Store(ctx.Err() == nil)
+	})
+	return nil
+}
+
+func (z *sizer) measure(ctx context.Context, in *localDir, name string, exclude excluder) {
+	st, err := in.Lstat(name)
+	if err != nil || in.excludes(exclude, name, st.Type() == posix.TypeDir) {
+		return
+	}
+	if z.meter.total.Add(weight(st)); st.Type() != posix.TypeDir {
+		return
+	}
+	dir, err := in.sub(name)
+	if err != nil {
+		return
+	}
+	defer dir.Release()
+	for ctx.Err() == nil {
+		names, _ := dir.Names(filesAtOnce)
+		if len(names) == 0 {
+			return
+		}
+		for _, name := range names {
+			z.measure(ctx, dir, name, exclude)
+		}
+	}
+}
+
+func (z *sizer) close() {
+	z.stop()
+	z.running.Wait()
+	z.paths.Close()
+}

@@ -1,0 +1,153 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+const (
+	streamChunk = 1 << 20
+	// signalTime covers the gap between a signal killing the program that feeds a pipe, which looks like the end of
+	// the data, and the same signal cancelling the put.
+	signalTime = 100 * time.Millisecond
+)
+
+// PutStream stores all that r gives as the file dest. The file appears only if r ends cleanly, and a stream cannot be
+// resumed. After cancelling, one Read of r may still be under way. Of the options, Selection does not apply.
+func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts PutOptions) (Summary, error) {
+	dest, err := cleanPath(dest)
+	if err != nil {
+		return Summary{}, err
+	}
+	if dest == "/" {
+		return Summary{}, fault.Errorf(fault.Invalid, "a stream needs a file name, and / is a directory")
+	}
+	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
+		dir, err := p.reach(ctx, path.Dir(dest))
+		if err != nil {
+			return err
+		}
+		it := &item{dir: dir, entry: newEntry(path.Base(dest), posix.TypeFile|0o666)}
+		found, err := dir.lookup(ctx, p.catalog, it.entry.Name)
+		if err != nil {
+			return err
+		}
+		if err := catalog.Conflict(found[0].Entry, it.entry.Mode); err != nil {
+			return fmt.Errorf("%s: %w", dest, err)
+		}
+		if p.DryRun {
+			return p.add(ctx, it)
+		}
+		if err := p.addImplied(ctx, dir); err != nil {
+			return err
+		}
+		return p.addStream(ctx, it, newPump(ctx, r))
+	})
+}
+
+// addStream is add for data of unknown length.
+func (p *putter) addStream(ctx context.Context, it *item, in *pump) error {
+	p.begin(it)
+	for {
+		u, err := p.reserve(ctx, it, keepWhole)
+		if err != nil {
+			return err
+		}
+		n, ended, err := in.fill(ctx, u.buf.Spans(nil, u.data, u.room()-catalog.ExtentBound), p.tally.meter)
+		if err != nil {
+			return fmt.Errorf("%s is not stored: %w", it.path(), err)
+		}
+		s := &slot{item: it, last: ended}
+		if n > 0 {
+			it.entry.Size += int64(n)
+			s.piece = &catalog.Piece{Start: it.next, End: it.entry.Size, Extents: []catalog.Extent{{Offset: it.next, Length: int64(n)}}}
+		}
+		it.entry.MTime = catalog.TimeOf(time.Now())
+		u.place(s)
+		it.err = s.hashPiece(ctx, u)
+		if err := p.flush(); err != nil || ended || it.err != nil {
+			return err
+		}
+	}
+}
+
+// pump reads a stream ahead, on a goroutine of its own because a Read cannot be cancelled.
+type pump struct {
+	full, empty chan []byte
+	err         error // why full was closed
+	chunk, rest []byte
+}
+
+func newPump(ctx context.Context, r io.Reader) *pump {
+	const chunks = 4
+	in := &pump{full: make(chan []byte, chunks), empty: make(chan []byte, chunks)}
+	for range chunks {
+		in.empty <- make([]byte, streamChunk)
+	}
+	go func() {
+		defer close(in.full)
+		for in.err == nil {
+			select {
+			case <-ctx.Done():
+				in.err = ctx.Err()
+			case chunk := <-in.empty:
+				// Not io.ReadFull, which would pass off a reader's own ErrUnexpectedEOF as the end.
+				n := 0
+				for n < len(chunk) && in.err == nil {
+					var got int
+					got, in.err = r.Read(chunk[n:])
+					n += got
+				}
+				in.full <- chunk[:n]
+			}
+		}
+	}()
+	return in
+}
+
+// more waits until there is data in rest, or the stream has ended.
+func (in *pump) more(ctx context.Context) (bool, error) {
+	for len(in.rest) == 0 {
+		if in.chunk != nil {
+			in.empty <- in.chunk[:cap(in.chunk)]
+		}
+		var open bool
+		select {
+		case <-ctx.Done():
+			return false, ctx.Err()
+		case in.chunk, open = <-in.full:
+			in.rest = in.chunk
+		}
+		if !open && !errors.Is(in.err, io.EOF) {
+			return false, in.err
+		}
+		if !open {
+			time.Sleep(signalTime)
+			return false, ctx.Err()
+		}
+	}
+	return true, nil
+}
+
+// fill copies the stream into spans, and says whether that was the last of it.
+func (in *pump) fill(ctx context.Context, spans [][]byte, meter *Meter) (n int, ended bool, err error) {
+	for {
+		if more, err := in.more(ctx); !more || len(spans) == 0 {
+			return n, !more, err
+		}
+		copied := copy(spans[0], in.rest)
+		n, in.rest = n+copied, in.rest[copied:]
+		meter.bytes.Add(int64(copied))
+		if spans[0] = spans[0][copied:]; len(spans[0]) == 0 {
+			spans = spans[1:]
+		}
+	}
+}

@@ -1,0 +1,366 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"path/filepath"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/parallel"
+	"nlda/internal/posix"
+)
+
+const (
+	// namesAtOnce is how much of a directory is sorted and looked up together.
+	namesAtOnce = 8192
+	// filesAtOnce are looked at and opened together, by ioWorkers goroutines.
+	filesAtOnce = 128
+	ioWorkers   = 8
+)
+
+// localDir is an open local directory, and its place in a source.
+type localDir struct {
+	posix.Dir
+	path string
+	// top and below are for the excluder. Both are empty for the directory that holds a source.
+	top, below string
+}
+
+// place returns what the excluder needs to know of a file in d.
+func (d *localDir) place(name string) (top, below string) {
+	if d.top == "" {
+		return cmp.Or(localName(join(d.path, name)), "."), ""
+	}
+	return d.top, join(d.below, name)
+}
+
+func (d *localDir) excludes(x excluder, name string, isDir bool) bool {
+	if len(x) == 0 {
+		return false
+	}
+	top, below := d.place(name)
+	return x.excludes(top, below, isDir)
+}
+
+func (d *localDir) pathOf(name string) string {
+	if name == "." {
+		return d.path
+	}
+	return join(d.path, name)
+}
+
+func (d *localDir) sub(name string) (*localDir, error) {
+	dir, err := d.Sub(name)
+	top, below := d.place(name)
+	return &localDir{dir, d.pathOf(name), top, below}, err
+}
+
+// openParent opens the directory that splitLocal returned.
+func openParent(dir string) (*localDir, error) {
+	opened, err := posix.OpenDir(cmp.Or(dir, "."))
+	return &localDir{Dir: opened, path: dir}, err
+}
+
+// walkSources puts the sources. Neighbours in one directory go together, so that a long list is looked up in batches.
+func (p *putter) walkSources(ctx context.Context, all *sources, dest string) error {
+	var from, to string
+	var local, as []string
+	flush := func() error {
+		defer func() { local, as = nil, nil }()
+		return p.walkSiblings(ctx, from, to, local, as)
+	}
+	for src, err := range all.all() {
+		if err != nil {
+			return err
+		}
+		if src.covered() {
+			continue
+		}
+		target, err := cleanPath(join(dest, src.target))
+		if err != nil {
+			p.tally.fail(src.path, errors.New(err.Error())) // of this source only, not of the request
+			continue
+		}
+		dir, name := splitLocal(src.path)
+		if dir != from || path.Dir(target) != to || len(local) == namesAtOnce || target == "/" {
+			if err := flush(); err != nil {
+				return err
+			}
+		}
+		if target == "/" {
+			if err := p.walkIntoRoot(ctx, dir, name); err != nil {
+				return err
+			}
+			continue
+		}
+		from, to, local, as = dir, path.Dir(target), append(local, name), append(as, path.Base(target))
+	}
+	return flush()
+}
+
+// covered reports whether putting the source that s seems to be within will really reach it, with no link between.
+func (s source) covered() bool {
+	if s.within == "" {
+		return false
+	}
+	below, err := filepath.Rel(s.within, s.path)
+	if err != nil || !filepath.IsLocal(below) {
+		return false
+	}
+	dir, name := splitLocal(s.within)
+	parent, err := openParent(dir)
+	if err != nil {
+		return false
+	}
+	defer parent.Release()
+	cursor := posix.NewCursor(parent.Dir)
+	defer cursor.Close()
+	dir, name = split(join(name, below))
+	holder, err := cursor.Dir(dir)
+	if err == nil {
+		_, err = holder.Lstat(name)
+	}
+	return err == nil
+}
+
+func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
+	if len(local) == 0 {
+		return nil
+	}
+	dir, err := p.reach(ctx, to)
+	if err != nil && !errors.Is(err, errNotDir) {
+		return err
+	}
+	var parent *localDir
+	if err == nil {
+		parent, err = openParent(from)
+	}
+	if err != nil {
+		for _, name := range local {
+			p.tally.failSource(join(from, name), err)
+		}
+		return nil
+	}
+	defer parent.Release()
+	return p.walkNames(ctx, parent, dir, local, as)
+}
+
+// walkIntoRoot puts what is in a local directory straight into the root, which has no attributes to take.
+func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
+	parent, err := openParent(from)
+	var local *localDir
+	if err == nil {
+		defer parent.Release()
+		local, err = parent.sub(name)
+	}
+	if err != nil {
+		p.tally.failSource(join(from, name), fmt.Errorf("only a directory can be stored as /: %w", err))
+		return nil
+	}
+	defer local.Release()
+	root, err := p.reach(ctx, "/")
+	if err != nil {
+		return err
+	}
+	return p.walkDir(ctx, local, root)
+}
+
+func (p *putter) walkDir(ctx context.Context, local *localDir, dir *putDir) error {
+	for {
+		names, err := local.Names(namesAtOnce)
+		if err != nil {
+			p.tally.fail(local.path, err)
+		}
+		if err != nil || len(names) == 0 {
+			return nil //nolint:nilerr // it is in the tally, and the other directories go on
+		}
+		slices.Sort(names) // so that what is recalled together, by a glob, tends to lie together
+		if err := p.walkNames(ctx, local, dir, names, names); err != nil {
+			return err
+		}
+	}
+}
+
+// walkNames puts some files of one local directory into dir, under the names in as. Subdirectories come last.
+func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, names, as []string) error {
+	found, err := dir.lookup(ctx, p.catalog, as...)
+	if err != nil {
+		return err
+	}
+	var subdirs []*item
+	for start := 0; start < len(names); start += filesAtOnce {
+		items := make([]*item, min(filesAtOnce, len(names)-start))
+		parallel.For(len(items), ioWorkers, func(i int) {
+			n := start + i
+			items[i] = &item{local: local, name: names[n], dir: dir, found: found[n]}
+			p.inspect(items[i], as[n])
+		})
+		for _, it := range items {
+			switch err = cmp.Or(err, ctx.Err()); {
+			case err != nil || it.excluded:
+				it.release()
+			case it.err != nil && local.top == "":
+				p.tally.failSource(it.path(), it.err)
+			case it.err != nil:
+				p.tally.fail(it.path(), it.err)
+			case it.stat.Special():
+				p.tally.warn(it.path(), errSpecial(it.stat))
+			case it.entry.IsDir():
+				subdirs = append(subdirs, it)
+			default:
+				err = p.putFile(ctx, it)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for _, it := range subdirs {
+		if err := p.putDir(ctx, it); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// inspect finds out what a file is and, if it will probably be stored, opens it. It runs beside others.
+func (p *putter) inspect(it *item, as string) {
+	it.stat, it.err = it.local.Lstat(it.name)
+	it.excluded = it.local.excludes(p.exclude, it.name, it.stat.Type() == posix.TypeDir)
+	if it.err != nil || it.excluded || it.stat.Special() {
+		return
+	}
+	it.describe(as)
+	if depthOf(it.dir.path) >= catalog.MaxDepth {
+		it.err = errTooDeep
+	}
+	it.err = cmp.Or(it.err, catalog.CheckName(as), catalog.Conflict(it.found.Entry, it.stat.Mode))
+	if it.err == nil && !it.entry.IsDir() && !p.unchanged(it, it.found.Entry) {
+		it.err = it.load()
+	}
+}
+
+// unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
+func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
+	e := it.entry
+	if p.Force || old == nil || old.Source != e.Source || old.Size != e.Size || old.MTime != e.MTime ||
+		old.Mode != e.Mode || old.UID != e.UID || old.GID != e.GID {
+		return false
+	}
+	return !p.hashing || e.Type() != posix.TypeFile || old.SHA256 != nil || old.Progress != nil && old.Progress.Hash != nil
+}
+
+func (p *putter) putDir(ctx context.Context, it *item) error {
+	if p.isOwn(it.stat.Inode) {
+		p.tally.fail(it.path(), errors.New("it is part of the archive itself: exclude it"))
+		return nil
+	}
+	local, err := it.local.sub(it.name)
+	if err != nil {
+		p.tally.fail(it.path(), err)
+		return nil
+	}
+	defer local.Release()
+	if _, err = local.Lstat("."); err == nil { // else it can be seen but not entered
+		err = it.readXattrs(local.Child("."))
+	}
+	if err != nil {
+		p.tally.fail(it.path(), err)
+		return nil
+	}
+	dir := it.child()
+	if old := it.found.Entry; p.Force || old == nil || !old.SameAttrs(it.entry) {
+		if err := p.add(ctx, it); err != nil {
+			return err
+		}
+	}
+	return p.walkDir(ctx, local, dir)
+}
+
+// isOwn reports whether a directory is one that this put writes to. Reading it could go on for ever.
+func (p *putter) isOwn(dir posix.Inode) bool {
+	if p.own == nil {
+		p.own = map[posix.Inode]bool{}
+		paths := []string{p.config.Catalog}
+		for _, d := range p.config.Disks {
+			paths = append(paths, d.Path)
+		}
+		for _, path := range paths {
+			if st, err := posix.StatPath(path); err == nil {
+				p.own[st.Inode] = true
+			}
+		}
+	}
+	return p.own[dir]
+}
+
+// putFile skips, links, resumes or stores anything but a directory.
+func (p *putter) putFile(ctx context.Context, it *item) (err error) {
+	packed := false
+	defer func() {
+		if !packed {
+			it.release()
+		}
+	}()
+	if it.local.top == "" && it.entry.Type() == posix.TypeSymlink {
+		p.tally.warn(it.path(), errors.New("only this symbolic link is stored, and not what it points to"))
+	}
+	if it.first, err = p.links.find(it); err != nil {
+		return err
+	}
+	if old := it.found.Entry; p.unchanged(it, old) && (it.first == nil || it.first.entry.Version == old.Version) {
+		// Skipping a file tells its owner that it is safe, so its stripes must still be readable.
+		if ok, err := p.health.readable(ctx, old); err != nil {
+			return err
+		} else if ok {
+			p.tally.meter.total.Add(-it.weight())
+			p.tally.event(Event{Kind: EventSkipped, Path: it.path(), Size: old.Size})
+			return p.links.remember(it, old)
+		}
+		p.tally.warn(it.path(), errors.New("its archived copy cannot be read at present, so it is stored again"))
+	}
+	if err := it.load(); err != nil {
+		p.tally.fail(it.path(), err)
+		return nil
+	}
+	if it.first != nil {
+		it.release()
+		p.tally.meter.total.Add(-it.weight())
+	} else if err := p.resume(ctx, it); err != nil {
+		return err
+	}
+	packed = true
+	return p.add(ctx, it)
+}
+
+// resume continues from the checkpoint of an earlier put, if the file has not changed since and all that was stored
+// of it can still be read.
+func (p *putter) resume(ctx context.Context, it *item) error {
+	old := it.found.Checkpoint
+	if p.DryRun || !p.unchanged(it, old) {
+		return nil
+	}
+	if ok, err := p.health.readable(ctx, old); err != nil || !ok {
+		return err
+	}
+	if p.hashing && it.restoreHash(old.Progress.Hash) != nil {
+		return nil //nolint:nilerr // starting again is always right
+	}
+	list, err := p.catalog.Fork(ctx, old)
+	if errors.Is(err, fault.Lost) {
+		it.hash = nil
+		return nil
+	} else if err != nil {
+		return err
+	}
+	e := it.entry
+	e.Version, e.List, e.Pieces, e.Holes, it.next = old.Version, list, old.Pieces, old.Holes, old.Progress.End
+	p.tally.meter.total.Add(e.Holes - it.next)
+	p.tally.event(Event{Kind: EventResumed, Path: it.path(), Size: it.next})
+	return nil
+}

@@ -1,0 +1,188 @@
+package fta
+
+import (
+	"iter"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"nlda/internal/fault"
+	"nlda/internal/spill"
+)
+
+// spillAt is how much of any one list is kept in memory.
+const spillAt = 24 << 20
+
+// Selection says which files a call works on, and what they are called on the other side.
+// Without AsName or Parents, a source lands in the destination directory under its last name.
+type Selection struct {
+	// List yields more sources. They are taken literally, never as globs.
+	List iter.Seq2[string, error]
+	// AsName makes the destination the name of the one source, rather than a directory to put it in.
+	AsName bool
+	// Parents keeps the whole path of each source, as given, below the destination.
+	Parents bool
+	// Exclude leaves out whatever matches one of these globs, with all below it. A glob is compared with the end
+	// of a path: its last name if it has no slash. One that starts with a slash must match the whole path below
+	// the source, and one that ends with a slash matches only directories. ** spans directories.
+	Exclude []string
+}
+
+// excluder is a parsed Selection.Exclude.
+type excluder []exclusion
+
+type exclusion struct {
+	glob               string
+	anchored, dirsOnly bool
+}
+
+func newExcluder(globs []string) (excluder, error) {
+	var x excluder
+	for _, glob := range globs {
+		// Braces are not special, as in the shell's own matching and in rsync's.
+		trimmed := strings.NewReplacer(`\{`, `\{`, `\}`, `\}`, "{", `\{`, "}", `\}`).Replace(strings.Trim(glob, "/"))
+		trimmed, dotted := strings.CutPrefix(trimmed, "./")
+		if trimmed == "" || !doublestar.ValidatePattern(trimmed) {
+			return nil, fault.Errorf(fault.Invalid, "%q is not a valid pattern to exclude", glob)
+		}
+		e := exclusion{trimmed, dotted || strings.HasPrefix(glob, "/"), strings.HasSuffix(glob, "/")}
+		if !e.anchored {
+			e.glob = "**/" + e.glob
+		}
+		x = append(x, e)
+	}
+	return x, nil
+}
+
+// excludes judges a file by the name of its source and its path below that, which is empty for the source itself.
+func (x excluder) excludes(top, below string, isDir bool) bool {
+	return slices.ContainsFunc(x, func(e exclusion) bool {
+		if e.anchored {
+			return (isDir || !e.dirsOnly) && below != "" && doublestar.MatchUnvalidated(e.glob, below)
+		}
+		return (isDir || !e.dirsOnly) && doublestar.MatchUnvalidated(e.glob, join(top, below))
+	})
+}
+
+// join joins two parts of a path, either of which may be empty, and changes nothing in them.
+func join(dir, name string) string {
+	if dir == "" || name == "" || strings.HasSuffix(dir, "/") {
+		return dir + name
+	}
+	return dir + "/" + name
+}
+
+// split is the reverse of join for a relative path.
+func split(p string) (dir, name string) {
+	dir, name = path.Split(p)
+	return strings.TrimSuffix(dir, "/"), name
+}
+
+// source is a path that the caller named, and where below the destination it lands: "" for the destination itself.
+type source struct {
+	path, target string
+	// within is the path of another source that lands on a directory above this one's target.
+	within string
+}
+
+// sources holds any number of sources, in order of their targets.
+type sources struct {
+	Selection
+	exclude excluder
+	sorter  *spill.Sorter
+	count   int
+}
+
+func newSources(sel Selection) (*sources, error) {
+	if sel.AsName && sel.Parents {
+		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
+	}
+	exclude, err := newExcluder(sel.Exclude)
+	return &sources{Selection: sel, exclude: exclude, sorter: spill.NewSorter(spillAt)}, err
+}
+
+func (s *sources) close() { s.sorter.Close() }
+
+// add takes a source, and the last name of what it leads to.
+func (s *sources) add(p, name string) error {
+	switch s.count++; {
+	case p == "" || strings.Contains(p, "\x00"):
+		return fault.Errorf(fault.Invalid, "%q is not a path", p)
+	case s.AsName && s.count > 1:
+		return fault.Errorf(fault.Invalid, "-T takes one source, but there are more")
+	case s.AsName:
+		name = ""
+	case s.Parents && slices.Contains(strings.Split(p, "/"), ".."):
+		return fault.Errorf(fault.Invalid, "%s: with --parents a source cannot have .. in it", p)
+	case s.Parents:
+		name = path.Clean("/" + p)[1:]
+	}
+	// With the lowest byte for a slash, a directory is followed directly by all that is in it.
+	return s.sorter.Add([]byte("/"+strings.ReplaceAll(name, "/", "\x00")), []byte(name+"\x00"+p))
+}
+
+// addAll adds the named sources, and then those in the list.
+func (s *sources) addAll(named []string, add func(p string, literal bool) error) error {
+	for _, p := range named {
+		if err := add(p, false); err != nil {
+			return err
+		}
+	}
+	if s.List != nil {
+		for p, err := range s.List {
+			if err != nil {
+				return fault.Errorf(fault.Invalid, "the list of files: %w", err)
+			}
+			if err := add(p, true); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// all yields the sources, each once. Two that would land on the same name are an error.
+func (s *sources) all() iter.Seq2[source, error] {
+	return func(yield func(source, error) bool) {
+		var last, top *source
+		for value, err := range s.sorter.Values() {
+			target, p, _ := strings.Cut(string(value), "\x00")
+			if err == nil && last != nil && last.target == target {
+				if samePath(last.path, p) {
+					continue
+				}
+				err = fault.Errorf(fault.Invalid, "%s and %s would land on the same name: use --parents, or separate commands", last.path, p)
+			}
+			if err != nil {
+				yield(source{}, err)
+				return
+			}
+			last = &source{path: p, target: target}
+			if s.Parents && top != nil && (top.target == "" || strings.HasPrefix(target, top.target+"/")) {
+				last.within = top.path
+			} else {
+				top = last
+			}
+			if !yield(*last, nil) {
+				return
+			}
+		}
+	}
+}
+
+// check finds a clash among the sources before anything is done.
+func (s *sources) check() error {
+	for _, err := range s.all() {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// samePath reports whether two spellings surely lead to one file. After a link, .. can lead anywhere.
+func samePath(a, b string) bool {
+	return a == b || path.Clean(a) == path.Clean(b) && !strings.Contains(a+b, "..")
+}

@@ -1,0 +1,153 @@
+package fta
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+	"nlda/stripe"
+)
+
+const scratchSize = 256 << 10
+
+var (
+	zeros   [scratchSize]byte
+	scratch = sync.Pool{New: func() any { return new([scratchSize]byte) }}
+)
+
+// eachRun calls f for each part of a piece's data that lies between two offsets of the file, with its place in the
+// stripe's stream.
+func eachRun(piece *catalog.Piece, from, to int64, f func(offset int64, at, n int) error) error {
+	at := piece.At
+	for _, x := range piece.Extents {
+		if start, end := max(x.Offset, from), min(x.Offset+x.Length, to); start < end {
+			if err := f(start, at+int(start-x.Offset), int(end-start)); err != nil {
+				return err
+			}
+		}
+		at += int(x.Length)
+	}
+	return nil
+}
+
+// eachExtent is eachRun with the bytes themselves.
+func eachExtent(buf *stripe.Buffer, piece *catalog.Piece, from, to int64, f func(offset int64, spans [][]byte) error) error {
+	return eachRun(piece, from, to, func(offset int64, at, n int) error { return f(offset, buf.Spans(nil, at, n)) })
+}
+
+// streamer writes a file's data, given in order, to a stream, with zeros for the holes.
+type streamer struct {
+	w   io.Writer
+	pos int64
+}
+
+// write with no spans just fills the hole up to offset.
+func (s *streamer) write(ctx context.Context, offset int64, spans [][]byte) error {
+	for s.pos < offset {
+		if err := ctx.Err(); err != nil { // a hole can be petabytes long
+			return err
+		}
+		if err := s.put(zeros[:min(offset-s.pos, scratchSize)]); err != nil {
+			return err
+		}
+	}
+	for _, span := range spans {
+		if err := s.put(span); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *streamer) put(data []byte) error {
+	n, err := s.w.Write(data)
+	s.pos += int64(n)
+	return err
+}
+
+var errDiffers = errors.New("differs from the archived file")
+
+// comparer compares a file's data, given in order, with a local file of the same size.
+type comparer struct {
+	file *posix.File
+	stat posix.Stat
+	pos  int64
+}
+
+// open opens the local file, which must still be as stat found it.
+func (c *comparer) open(cursor *posix.Cursor, path string) error {
+	if c.file != nil {
+		return nil
+	}
+	parent, name := split(path)
+	dir, err := cursor.Dir(parent)
+	if err != nil {
+		return err
+	}
+	file, err := dir.Open(name)
+	if err == nil {
+		c.file = &file
+	}
+	return err
+}
+
+func (c *comparer) write(ctx context.Context, offset int64, spans [][]byte) error {
+	for c.pos < offset { // the archive has a hole here, and the local file may have one too, or zeros
+		start, end, err := c.file.NextData(c.pos, offset)
+		for c.pos = start; err == nil && c.pos < end; {
+			err = cmp.Or(ctx.Err(), c.expect(zeros[:min(end-c.pos, scratchSize)]))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for _, span := range spans {
+		if err := c.expect(span); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *comparer) expect(want []byte) error {
+	buf, _ := scratch.Get().(*[scratchSize]byte)
+	defer scratch.Put(buf)
+	got := buf[:len(want)]
+	if err := c.file.ReadAt([][]byte{got}, c.pos); err != nil {
+		return err
+	}
+	if !bytes.Equal(got, want) {
+		at := 0
+		for got[at] == want[at] {
+			at++
+		}
+		return fmt.Errorf("%w at byte %d", errDiffers, c.pos+int64(at))
+	}
+	c.pos += int64(len(want))
+	return nil
+}
+
+// finish compares the last hole, and makes sure that the local file stayed the same throughout.
+func (c *comparer) finish(ctx context.Context) error {
+	if err := c.write(ctx, c.stat.Size, nil); err != nil {
+		return err
+	}
+	now, err := c.file.Stat()
+	if err == nil && !c.stat.Same(now) {
+		err = errors.New("it changed while it was being compared")
+	}
+	return err
+}
+
+func (c *comparer) release() {
+	if c.file != nil {
+		c.file.Release()
+		c.file = nil
+	}
+}
