@@ -1,0 +1,159 @@
+// Command bench measures the fta binary beside restic in one run, and its peak memory on inputs far larger than that.
+// Every recall is compared with its source. It prints what it saw, and judges nothing.
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+)
+
+var (
+	binary = flag.String("fta", "bin/fta", "the binary to measure")
+	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed and 33 GiB for memory")
+	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
+)
+
+func main() {
+	log.SetFlags(0)
+	flag.Parse()
+	if err := run(flag.Args()); err != nil {
+		log.Fatalln("bench:", err)
+	}
+}
+
+func run(parts []string) (err error) {
+	if *binary, err = filepath.Abs(*binary); err != nil {
+		return err
+	}
+	type input struct {
+		name    string
+		make    func(dir string) error
+		measure func(workspace, string) error
+	}
+	inputs := map[string][]input{
+		"speed": {
+			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
+			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
+		},
+		"memory": {
+			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
+			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
+		},
+	}
+	if len(parts) == 0 {
+		parts = []string{"speed", "memory"}
+	}
+	for _, part := range parts {
+		if inputs[part] == nil {
+			return fmt.Errorf("%q is neither speed nor memory", part)
+		}
+		for _, in := range inputs[part] {
+			dir, err := os.MkdirTemp(*parent, "fta-bench-")
+			if err != nil {
+				return err
+			}
+			w := workspace(dir)
+			if err = in.make(w.path("src")); err == nil {
+				err = in.measure(w, in.name)
+			}
+			if err = errors.Join(err, os.RemoveAll(dir)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// workspace is a directory with the input in src.
+type workspace string
+
+func (w workspace) path(name string) string { return filepath.Join(string(w), name) }
+
+type cost struct {
+	seconds float64
+	peakMiB int64
+	output  []byte
+}
+
+// steps runs commands in the workspace, one after the other.
+func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
+	for _, args := range commands {
+		cmd := exec.Command(args[0], args[1:]...)
+		cmd.Dir, cmd.Stderr = string(w), os.Stderr
+		cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
+			"RESTIC_PASSWORD=bench", "RESTIC_CACHE_DIR="+w.path("store/cache"), "RESTIC_COMPRESSION=off")
+		began := time.Now()
+		output, err := cmd.Output()
+		if err != nil {
+			return nil, fmt.Errorf("%v: %w\n%s", args, err, output)
+		}
+		c := cost{seconds: time.Since(began).Seconds(), output: output}
+		if usage, ok := cmd.ProcessState.SysUsage().(*syscall.Rusage); ok {
+			c.peakMiB = usage.Maxrss >> 10
+		}
+		costs = append(costs, c)
+	}
+	return costs, nil
+}
+
+func fta(args ...string) []string { return append([]string{*binary, "-q"}, args...) }
+
+func (w workspace) speed(name string) error {
+	check, clean := []string{"diff", "-r", "src", "out/src"}, []string{"rm", "-rf", "store", "out"}
+	tools := [][][]string{
+		{fta("init", "store"), fta("put", "src", "/"), fta("get", "/src", "out"), check, fta("status", "--json"), clean},
+		{{"restic", "-q", "init"}, {"restic", "-q", "backup", "src"}, {"restic", "-q", "restore", "latest", "--target", "out"}, check, clean},
+	}
+	var seconds [2][2][]float64 // by tool, then in and out
+	var status struct {
+		Logical float64 `json:"logical_bytes"`
+		Stored  float64 `json:"stored_bytes"`
+	}
+	for range *rounds {
+		for tool, commands := range tools {
+			costs, err := w.steps(commands...)
+			if err == nil && tool == 0 {
+				err = json.Unmarshal(costs[4].output, &status)
+			}
+			if err != nil {
+				return err
+			}
+			for way := range 2 {
+				seconds[tool][way] = append(seconds[tool][way], costs[1+way].seconds)
+			}
+		}
+	}
+	fmt.Printf("%s: shards take %.4f times its bytes\n", name, status.Stored/status.Logical)
+	for way, word := range []string{"in ", "out"} {
+		ours, theirs := median(seconds[0][way]), median(seconds[1][way])
+		fmt.Printf("  %s  fta %.2f s   restic %.2f s   %.1fx   (runs: %.2f and %.2f)\n", word, ours, theirs, theirs/ours, seconds[0][way], seconds[1][way])
+	}
+	return nil
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+func (w workspace) memory(name string) error {
+	commands := [][]string{
+		fta("init", "store"), fta("put", "src", "/"), fta("put", "src", "/"), fta("get", "/src", "out"),
+		fta("verify", "/src", "--against", "src"), {"sh", "-c", `exec "$0" ls -l /src >/dev/null`, *binary}, {"diff", "-r", "src", "out/src"},
+	}
+	costs, err := w.steps(commands...)
+	if err != nil {
+		return err
+	}
+	fmt.Printf("%s:\n", name)
+	for i, step := range []string{"put", "put again", "get", "verify", "ls -l"} {
+		fmt.Printf("  %-10s peak %3d MiB   %.1f s\n", step, costs[1+i].peakMiB, costs[1+i].seconds)
+	}
+	return nil
+}
