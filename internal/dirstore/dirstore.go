@@ -13,6 +13,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,6 +33,7 @@ const surveyAge = 5 * time.Second
 type Store struct {
 	fs    FS
 	disks map[store.DiskID]*disk
+	gates sync.Map // device number to gate
 
 	mu       sync.Mutex
 	survey   []store.Disk
@@ -42,9 +44,26 @@ type Store struct {
 func Open(fsys FS, archive string, disks []Disk) *Store {
 	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks))}
 	for _, d := range disks {
-		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID)}
+		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID), gate: sync.OnceValue(func() gate { return s.gateOf(d.Path) })}
 	}
 	return s
+}
+
+// gate limits how many shards are copied to or from one device at a time. Real disks each have their own. Directories
+// that only stand for disks share one, and would otherwise have hundreds of threads push each other out of the cache.
+type gate chan struct{}
+
+func (s *Store) gateOf(path string) gate {
+	st, _ := posix.StatPath(path) // disks that are not there share device 0
+	shared, _ := s.gates.LoadOrStore(st.Inode.Device, make(gate, max(2, runtime.GOMAXPROCS(0))))
+	g, _ := shared.(gate)
+	return g
+}
+
+// enter waits for a turn, and returns the function that ends it, which may be called more than once.
+func (g gate) enter() (leave func()) {
+	g <- struct{}{}
+	return sync.OnceFunc(func() { <-g })
 }
 
 // Close implements store.Shards.
@@ -88,7 +107,7 @@ func (s *Store) mounted(ctx context.Context, id store.DiskID) (*disk, error) {
 
 // Write implements store.Shards.
 func (s *Store) Write(ctx context.Context, id store.DiskID, name store.ShardName, data []byte) (store.Location, error) {
-	d, err := s.mounted(ctx, id)
+	d, err := s.disk(ctx, id)
 	if err == nil {
 		err = s.write(d, name, data)
 	}
@@ -102,6 +121,11 @@ func (s *Store) Write(ctx context.Context, id store.DiskID, name store.ShardName
 }
 
 func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
+	leave := d.gate().enter()
+	defer leave()
+	if err := d.check(); err != nil {
+		return err
+	}
 	path := d.path(name)
 	dir := filepath.Dir(path)
 	if err := s.fs.Mkdir(dir); err == nil {
@@ -114,6 +138,7 @@ func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
 		return err
 	}
 	if _, err = f.Write(data); err == nil {
+		leave() // syncs gain from being many at once
 		err = f.Sync()
 	}
 	if err = cmp.Or(err, f.Close()); err == nil {
@@ -158,6 +183,7 @@ func (s *Store) read(ctx context.Context, at store.Location, name store.ShardNam
 	if err != nil {
 		return err
 	}
+	defer d.gate().enter()()
 	f, err := os.OpenFile(d.path(name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err == nil {
 		defer f.Close()

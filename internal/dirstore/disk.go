@@ -25,6 +25,7 @@ type Disk struct {
 type disk struct {
 	Disk
 	label string
+	gate  func() gate
 	// synced says which subdirectories this process knows to be durable. That one exists is not enough: whoever
 	// made it may not have synced it yet.
 	synced [256]atomic.Bool
