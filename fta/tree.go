@@ -186,7 +186,7 @@ func (w walker) walk(ctx context.Context, at node) error {
 		entries = sortedEntries(ctx, w.catalog, at.entry.Dir)
 	}
 	for e, err := range entries {
-		if errors.Is(err, fault.Lost) { // damage to one directory must not keep the rest from being recalled
+		if errors.Is(err, fault.Lost) || errors.Is(err, fault.Denied) { // damage to one directory must not keep the rest from being recalled
 			w.tally.fail(at.path, err)
 			continue
 		}

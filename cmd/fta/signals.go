@@ -46,6 +46,7 @@ func watchSignals() (context.Context, *interrupts) {
 		grace := shortGrace
 		if in.transferring.Load() {
 			grace = transferGrace
+			fmt.Fprintln(os.Stderr, "fta: stopping: keeping what is done")
 		}
 		// timeout(1) signals both the process and its group, so a repeat at once is the same request.
 		for deadline, first := time.After(grace), time.Now(); ; {

@@ -71,7 +71,7 @@ func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, er
 	}
 	data, err := box.Open(sealed, place)
 	if errors.Is(err, cryptex.ErrUnknownKey) {
-		return nil, fault.Mark(fault.Denied, err)
+		return nil, fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err)
 	} else if err != nil {
 		return nil, fault.Errorf(fault.Lost, "a catalog record is damaged or forged: %w", err)
 	}

@@ -143,6 +143,12 @@ func Parse(text []byte) (*Config, error) {
 		return nil, fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
 	}
 	if err != nil {
+		// The parser gives no position for a number that one of our types refuses, but its line fails alone too.
+		for i, line := range bytes.Split(text, []byte("\n")) {
+			if alone := toml.Unmarshal(line, Default()); alone != nil && alone.Error() == err.Error() {
+				return nil, fmt.Errorf("line %d: %w", i+1, err)
+			}
+		}
 		return nil, err
 	}
 	return c, c.Validate()

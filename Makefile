@@ -1,0 +1,43 @@
+GO ?= go
+LINT_VERSION := v2.15.0
+LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
+FUZZTIME ?= 10s
+
+.PHONY: build demo test lint fuzz bench clean
+
+build:
+	$(GO) build -o bin/fta ./cmd/fta
+
+# A round trip with 24 of 150 disks lost.
+demo: build
+	scripts/demo bin/fta
+
+test:
+	$(GO) test -race ./...
+
+lint: $(LINT)
+	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
+	$(GO) mod tidy -diff
+	$(GO) vet ./...
+	$(GO) vet -race ./...
+	$(LINT) run
+
+$(LINT):
+	dir=$$(mktemp -d) && GOBIN=$$dir $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION) && \
+		mkdir -p $(@D) && mv $$dir/golangci-lint $@ && rmdir $$dir
+
+# Every fuzz target in turn. The tests run only their seeds.
+fuzz:
+	@set -e; for package in $$($(GO) list ./...); do \
+		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			echo "$$package $$target"; $(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+# Needs restic. See docs/performance.md.
+bench: build
+	$(GO) run ./internal/bench speed
+	$(GO) run ./internal/bench -dir /var/tmp memory
+
+clean:
+	rm -rf bin

@@ -1,0 +1,200 @@
+package fta
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"nlda/internal/catalog"
+	"nlda/internal/config"
+	"nlda/internal/dirstore"
+	"nlda/internal/sqltable"
+	"nlda/internal/store"
+	"nlda/internal/store/faulttest"
+	"nlda/internal/treetest"
+	"nlda/stripe"
+)
+
+func TestMain(m *testing.M) { treetest.Main(m) }
+
+var must = treetest.Must
+
+// small makes a stripe of about 500 kB, in two rows.
+var small = stripe.Geometry{DataShards: 4, ParityShards: 2, ShardSize: 128 << 10}
+
+// site is an archive in dir/archive, with room beside it for local files.
+type site struct {
+	*Archive
+	t       *testing.T
+	dir     string
+	machine *faulttest.Machine
+	shards  *spyShards
+	events  []Event
+}
+
+func newSite(t *testing.T, g stripe.Geometry, disks int) *site {
+	s := &site{t: t, dir: treetest.TempDir(t)}
+	_, err := Init(t.Context(), InitOptions{Dir: s.at("archive"), Disks: disks, Geometry: g})
+	must(t, err)
+	s.restart(0, nil)
+	t.Cleanup(func() { must(t, s.Close()) })
+	return s
+}
+
+// spyShards counts what is read, and calls a hook before each read.
+type spyShards struct {
+	store.Shards
+	reads, bytes atomic.Int64
+	beforeRead   func(store.ShardName) error
+}
+
+func (s *spyShards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (int, error) {
+	s.reads.Add(1)
+	s.bytes.Add(int64(len(buf)))
+	if s.beforeRead != nil {
+		if err := s.beforeRead(name); err != nil {
+			return 0, err
+		}
+	}
+	return s.Shards.Read(ctx, at, name, offset, buf)
+}
+
+// restart opens the archive as a new process would, with a hook, if any, before each later step of the stores.
+func (s *site) restart(seed int, hook func(step int, op string) error) {
+	if s.Archive != nil {
+		must(s.t, s.Close())
+	}
+	cfg, err := config.Load(s.at("archive"))
+	must(s.t, err)
+	ring, err := readKeyring(cfg.Keyring)
+	must(s.t, err)
+	table, err := sqltable.Open(cfg.Catalog, cfg.Timeout.Duration)
+	must(s.t, err)
+	const opening = 1
+	s.machine = faulttest.New(uint64(seed), func(step int, op string) error {
+		if hook == nil || step <= opening {
+			return nil
+		}
+		return hook(step-opening, op)
+	})
+	s.shards = &spyShards{Shards: dirstore.Open(s.machine.FS(), ring.Archive().String(), localDisks(cfg))}
+	s.Archive, err = open(s.t.Context(), cfg, ring, s.shards, s.machine.Table(table))
+	must(s.t, err)
+}
+
+func (s *site) at(name string) string { return filepath.Join(s.dir, name) }
+
+// write makes a local file of random bytes that depend on its name and size.
+func (s *site) write(name string, size int) []byte {
+	data := treetest.Bytes(name, size+size%7)[size%7:]
+	treetest.Write(s.t, s.at(name), data)
+	return data
+}
+
+func (s *site) watch() Watch {
+	s.events = nil
+	return Watch{OnEvent: func(e Event) { s.events = append(s.events, e) }}
+}
+
+// saw returns the last names of the files in the last call's events of one kind.
+func (s *site) saw(kind EventKind) (names []string) {
+	for _, e := range s.events {
+		if e.Kind == kind {
+			names = append(names, filepath.Base(e.Path))
+		}
+	}
+	return names
+}
+
+func (s *site) tryPut(ctx context.Context, local string, opts PutOptions) (Summary, error) {
+	opts.Watch = s.watch()
+	return s.Put(ctx, []string{s.at(local)}, "/", opts)
+}
+
+func (s *site) tryGet(ctx context.Context, path, local string, opts GetOptions) (Summary, error) {
+	opts.Watch = s.watch()
+	return s.Get(ctx, []string{path}, s.at(local), opts)
+}
+
+func (s *site) expect(want, got error) {
+	s.t.Helper()
+	if !errors.Is(got, want) {
+		s.t.Fatalf("got the error %v, want %v; events: %v", got, want, s.events)
+	}
+}
+
+func (s *site) put(local string) Summary {
+	s.t.Helper()
+	summary, err := s.tryPut(s.t.Context(), local, PutOptions{})
+	s.expect(nil, err)
+	return summary
+}
+
+func (s *site) get(path, local string, opts GetOptions) Summary {
+	s.t.Helper()
+	summary, err := s.tryGet(s.t.Context(), path, local, opts)
+	s.expect(nil, err)
+	return summary
+}
+
+// roundTrip recalls /src into a new directory, and compares it with the local src.
+func (s *site) roundTrip() Summary {
+	s.t.Helper()
+	out, err := os.MkdirTemp(s.dir, "out")
+	must(s.t, err)
+	summary := s.get("/src", filepath.Base(out), GetOptions{})
+	treetest.Same(s.t, s.at("src"), filepath.Join(out, "src"))
+	if names := s.files(filepath.Base(out)); len(names) != int(summary.Files) {
+		s.t.Errorf("recalled %d files, but there are %q", summary.Files, names)
+	}
+	return summary
+}
+
+func (s *site) cat(path string) ([]byte, error) {
+	var out bytes.Buffer
+	_, err := s.Cat(s.t.Context(), &out, []string{path}, CatOptions{})
+	return out.Bytes(), err
+}
+
+func (s *site) read(name string) []byte {
+	s.t.Helper()
+	data, err := os.ReadFile(s.at(name))
+	must(s.t, err)
+	return data
+}
+
+// files returns all but the directories below a local one.
+func (s *site) files(dir string) (names []string) {
+	must(s.t, filepath.WalkDir(s.at(dir), func(path string, d fs.DirEntry, err error) error {
+		if err == nil && !d.IsDir() {
+			names = append(names, strings.TrimPrefix(path, s.at(dir)+"/"))
+		}
+		return err
+	}))
+	return names
+}
+
+func (s *site) records() (all []*catalog.Stripe) {
+	for record, err := range s.catalog.Stripes(s.t.Context()) {
+		must(s.t, err)
+		all = append(all, record)
+	}
+	return all
+}
+
+func (s *site) shardPath(record *catalog.Stripe, index int) string {
+	at, name := record.Address(index)
+	return s.at(filepath.Join("archive/disks", string(at.Disk), name.String()[:2], name.String()))
+}
+
+func (s *site) status() Status {
+	status, err := s.Status(s.t.Context())
+	must(s.t, err)
+	return status
+}

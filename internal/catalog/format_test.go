@@ -1,0 +1,96 @@
+package catalog
+
+import (
+	"bytes"
+	"math"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"nlda/internal/posix"
+	"nlda/stripe"
+)
+
+// largest sets every field to what takes the most room, whether or not they make sense together.
+func largest() Recovery {
+	const big = math.MaxInt64
+	when := Time{Sec: math.MinInt64, Nsec: 999_999_999}
+	piece := &Piece{At: big, Start: big, End: big, Extents: slices.Repeat([]Extent{{Offset: big, Length: big}}, 300)}
+	return Recovery{Dir: strings.Repeat("/", 70_000), Piece: piece, Entry: &Entry{
+		Name: strings.Repeat("n", MaxName), Mode: 1 << 31, UID: 1 << 31, GID: 1 << 31, MTime: when, Source: Stamp{Inode: big, CTime: when},
+		Xattrs: map[string][]byte{strings.Repeat("x", 255): make([]byte, 65536)}, Linked: true, Dir: ID{1}, Target: strings.Repeat("t", 4095),
+		Size: big, Holes: big, SHA256: make([]byte, 32), List: ID{1}, Pieces: big, Progress: &Progress{big, make([]byte, 108)},
+	}}
+}
+
+func TestRecoveryBoundHolds(t *testing.T) {
+	r := largest()
+	if got, bound := len(encode(&r)), RecoveryBound(r.Entry)+len(r.Dir)+len(r.Piece.Extents)*ExtentBound; got > bound {
+		t.Errorf("a record of %d bytes has the bound %d", got, bound)
+	}
+}
+
+func sampleEntry() *Entry {
+	piece := &Piece{Stripe: stripe.ID{2}, At: 5, End: 100, Extents: []Extent{{Offset: 10, Length: 20}}}
+	return &Entry{Name: "\xff", Mode: posix.TypeFile | 0o644, Size: 100, Holes: 80, Piece: piece, Xattrs: map[string][]byte{"user.\xfe": {}}}
+}
+
+func TestEntriesThatCouldMisleadAreRefused(t *testing.T) {
+	if e, _, err := UnmarshalEntry(sampleEntry().Marshal()); err != nil || !reflect.DeepEqual(e, sampleEntry()) {
+		t.Fatalf("after a round trip: %+v, %v", e, err)
+	}
+	for name, spoil := range map[string]func(*Entry){
+		"parent": func(e *Entry) { e.Name = ".." }, "slash": func(e *Entry) { e.Name = "a/b" }, "device": func(e *Entry) { e.Mode = 0o060644 },
+		"no data": func(e *Entry) { e.Piece = nil }, "short piece": func(e *Entry) { e.Size++ },
+		"extent outside": func(e *Entry) { e.Piece.Extents[0].Length = math.MaxInt64 },
+	} {
+		e := sampleEntry()
+		spoil(e)
+		if _, _, err := UnmarshalEntry(e.Marshal()); err == nil {
+			t.Errorf("%s is taken", name)
+		}
+	}
+	newer := sampleEntry().Marshal()
+	newer[0]++ // one more field
+	if _, _, err := UnmarshalEntry(append(newer, 0x18, 99, 0)); err == nil || !strings.Contains(err.Error(), "newer release") {
+		t.Errorf("with an unknown field: %v", err)
+	}
+}
+
+func fuzzRecord[T any, P recordOf[T]](f *testing.F, sample P) {
+	f.Add(encode(sample))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		r, _, err := decode[T, P](data)
+		if err != nil {
+			return
+		}
+		if again, _, err := decode[T, P](encode(r)); err != nil || len(encode(again)) != len(encode(r)) {
+			t.Errorf("%+v does not survive a round trip: %v", r, err)
+		}
+	})
+}
+
+func FuzzEntry(f *testing.F)   { fuzzRecord(f, sampleEntry()) }
+func FuzzPiece(f *testing.F)   { fuzzRecord(f, sampleEntry().Piece) }
+func FuzzHead(f *testing.F)    { fuzzRecord(f, &head{State: frozen, Rows: 3}) }
+func FuzzArchive(f *testing.F) { fuzzRecord(f, &archiveRecord{[32]byte{1}}) }
+func FuzzStripe(f *testing.F) {
+	fuzzRecord(f, &Stripe{State: Live, DataShards: 1, BlockSize: 4096, Rows: 1, Shards: []Shard{{Disk: "000"}, {Defective: true}}})
+}
+
+func FuzzTrailer(f *testing.F) {
+	var trailer Trailer
+	trailer.Add(Recovery{Dir: "/a", Entry: sampleEntry()})
+	trailer.Add(Recovery{Dir: "/a", Entry: sampleEntry()})
+	f.Add(bytes.Join([][]byte{[]byte("data"), trailer.Records, {0, 0}, trailer.Footer(4, time.Unix(1, 0))}, nil))
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		records, _, _ := ParseTrailer(stream)
+		for _, r := range records {
+			if path := r.Dir + "/" + r.Entry.Name + "/"; path[0] != '/' || strings.Contains(path, "/../") {
+				t.Errorf("a record has the path %q", path)
+			}
+		}
+	})
+}

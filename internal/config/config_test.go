@@ -1,0 +1,90 @@
+package config
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"nlda/internal/treetest"
+)
+
+const minimal = "keyring = 'k'\ncatalog = 'c'\ndisks = [{ id = '0', path = 'd' }]\n"
+
+func TestWrittenConfigReadsBack(t *testing.T) {
+	c := Default()
+	c.Keyring, c.Catalog, c.ShardSize, c.Disks = "k", "a \"b\\\a\u00e9", 100_000, []Disk{{ID: "000", Path: "/mnt/\n"}}
+	if got, err := Parse(c.Text()); err != nil || !reflect.DeepEqual(got, c) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestLoad(t *testing.T) {
+	dir := t.TempDir()
+	text := "\ufeff\r\n" + strings.ReplaceAll(minimal+"sha256 = true\nmemory = 1073741824\ntimeout = '5s'\n", "\n", "\r\n\r\n")
+	var wide []byte
+	for _, r := range text {
+		wide = append(wide, byte(r), byte(r>>8))
+	}
+	t.Setenv("FTA_CONFIG", "")
+	t.Setenv("XDG_CONFIG_HOME", filepath.Join(dir, "home"))
+	treetest.Must(t, os.MkdirAll(filepath.Join(dir, "home/fta"), 0o755))
+	treetest.Must(t, os.Symlink("../../real/fta.toml", filepath.Join(dir, "home/fta/fta.toml")))
+	for _, data := range [][]byte{[]byte(text), wide} {
+		treetest.Write(t, filepath.Join(dir, "real/fta.toml"), data)
+		for _, path := range []string{"", filepath.Join(dir, "real")} {
+			c, err := Load(path)
+			if err != nil || c.Disks[0].Path != filepath.Join(dir, "real/d") || !c.SHA256 || c.StripeMemory() != 1<<30 || c.Timeout.Duration != 5*time.Second {
+				t.Errorf("Load(%q) = %+v, %v", path, c, err)
+			}
+		}
+	}
+	t.Setenv("FTA_CONFIG", filepath.Join(dir, "typo"))
+	if _, err := Load(""); err == nil || !strings.Contains(err.Error(), "typo: no such file") {
+		t.Errorf("a wrong FTA_CONFIG must not fall back on another archive: %v", err)
+	}
+}
+
+func TestErrorsNameTheCause(t *testing.T) {
+	for text, want := range map[string]string{
+		minimal + "\nshard_sise = 1":                                    `line 5: unknown key "shard_sise"`,
+		minimal + "[ceph]\npool = 'x'":                                  `line 4: unknown key "ceph"`,
+		minimal + "sha256 = 'maybe'":                                    "line 4: ",
+		minimal + "keyring = 'again'":                                   "line 4: ",
+		minimal + "memory = 'lots'":                                     `line 4: "lots" is not a size`,
+		minimal + "timeout = 30":                                        `line 4: "30" is not a length of time`,
+		minimal + "memory = '100MiB'":                                   "at least 145MiB",
+		minimal + "data_shards = 250":                                   "the limit is 256",
+		"catalog = 'c'":                                                 `"keyring" is not set`,
+		strings.Replace(minimal, "path", "pth", 1):                      `line 3: unknown key`,
+		strings.Replace(minimal, "}", ", weight = nan }", 1):            "weight of NaN",
+		strings.Replace(minimal, "}", "}, { id = '0', path = 'e' }", 1): "listed twice",
+	} {
+		if _, err := Parse([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: want %q, got %v", text, want, err)
+		}
+	}
+}
+
+func TestSize(t *testing.T) {
+	for text, want := range map[string]Size{
+		"4096": 4096, "9007199254740993": 9007199254740993, "64k": 65536, "1M": 1 << 20, "1 MiB": 1 << 20, "1MB": 1e6, "1.5GiB": 3 << 29,
+		"": -1, "-1": -1, "1,5MiB": -1, "1.5": -1, "9223372036854775808": -1, "5 bananas": -1,
+	} {
+		got := Size(-1)
+		if err := got.Set(text); got != want || (err != nil) != (want < 0) {
+			t.Errorf("%q = %d, %v", text, got, err)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add([]byte(minimal + "shard_size = '4MiB'"))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		if c, err := Parse(text); err == nil && c.Geometry().Full().Validate() != nil {
+			t.Errorf("an unusable geometry is taken: %+v", c)
+		}
+	})
+}

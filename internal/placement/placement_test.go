@@ -1,0 +1,67 @@
+package placement
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"nlda/internal/store"
+)
+
+func cluster(hosts, perHost int) (disks []store.Disk) {
+	for i := range hosts * perHost {
+		disks = append(disks, store.Disk{ID: store.DiskID(fmt.Sprint(i/perHost, "/", i)), Host: fmt.Sprint(i / perHost), Weight: 1, Up: true})
+	}
+	return disks
+}
+
+func hostsOf(disks []store.Disk, chosen []store.DiskID) (hosts []string) {
+	for _, id := range chosen {
+		hosts = append(hosts, disks[slices.IndexFunc(disks, func(d store.Disk) bool { return d.ID == id })].Host)
+	}
+	return hosts
+}
+
+func TestSpread(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 1))
+	for _, c := range []struct{ hosts, perHost, mostOnDisk, mostOnHost, disksLost, hostsLost int }{
+		{25, 6, 1, 6, 24, 4}, {72, 60, 1, 2, 24, 12}, {1, 150, 1, 144, 24, 0}, {10, 10, 2, 15, 12, 1}, {1, 5, 29, 144, 0, 0},
+	} {
+		disks := cluster(c.hosts, c.perHost)
+		// In two steps, as when some writes have to go elsewhere.
+		chosen := Choose(rng, disks, nil, 100)
+		chosen = append(chosen, Choose(rng, disks, chosen, 44)...)
+		hosts := hostsOf(disks, chosen)
+		got := [4]int{
+			slices.Max(slices.Collect(maps.Values(count(chosen)))), slices.Max(slices.Collect(maps.Values(count(hosts)))),
+			Survives(chosen, 24), Survives(hosts, 24),
+		}
+		if len(chosen) != 144 || got != [4]int{c.mostOnDisk, c.mostOnHost, c.disksLost, c.hostsLost} || Best(len(disks), 144, 24) != c.disksLost {
+			t.Errorf("%+v: got %v", c, got)
+		}
+	}
+}
+
+func TestWeightsAndStates(t *testing.T) {
+	rng, disks := rand.New(rand.NewPCG(2, 2)), cluster(1, 200)
+	for i := range 100 {
+		disks[i].Weight = 3
+	}
+	disks[0].Up, disks[199].Weight = false, 0
+	var all []store.DiskID
+	for range 2000 {
+		all = append(all, Choose(rng, disks, nil, 5)...)
+	}
+	counts, heavy := count(all), 0
+	for _, d := range disks[:100] {
+		heavy += counts[d.ID]
+	}
+	if share := float64(heavy) / float64(len(all)); share < 0.73 || share > 0.77 || counts[disks[0].ID]+counts[disks[199].ID] > 0 {
+		t.Errorf("three quarters of the weight got %.3f of the shards; unusable disks got %d and %d", share, counts[disks[0].ID], counts[disks[199].ID])
+	}
+	if chosen := Choose(rng, disks[:1], nil, 1); chosen != nil {
+		t.Errorf("with no disk up: %v", chosen)
+	}
+}
