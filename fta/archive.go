@@ -33,7 +33,7 @@ var (
 	ErrLost = fault.Lost
 	// ErrUnavailable means that the call should be repeated: it was cancelled, or too many disks are down.
 	ErrUnavailable = fault.Unavailable
-	// ErrDenied means that the archive's own files may not be used, or that the key is wrong or missing.
+	// ErrDenied means that permission was denied for all of the work, or that the key is wrong or missing.
 	ErrDenied = fault.Denied
 )
 

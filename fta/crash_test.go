@@ -10,7 +10,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"nlda/internal/catalog"
@@ -183,18 +185,8 @@ func TestFileThatChangesIsNeverCommitted(t *testing.T) {
 			s.write("src/a", 10)
 			s.write("src/m", 12_000_000)
 			s.write("src/z", 10)
-			// Holding up the first commit holds up the reading too, a few stripes further on.
-			changed := false
-			opts := PutOptions{Watch: Watch{OnEvent: func(e Event) {
-				if s.events = append(s.events, e); !changed {
-					changed = true
-					change(s)
-				}
-			}}}
-			s.events = nil
-			_, err := s.Put(t.Context(), []string{s.at("src")}, "/", opts)
-			s.expect(ErrPartial, err)
-			if got := fmt.Sprint(s.saw(EventDone), s.saw(EventFailed)); got != "[a z] [m]" {
+			s.expect(ErrPartial, s.putMeanwhile(func() { change(s) }))
+			if got := fmt.Sprint(s.saw(EventDone), s.saw(EventFailed)[0]); got != "[a z]m" {
 				t.Errorf("done and failed: %s", got)
 			}
 			if got, err := s.cat("/src/m"); err != nil || !bytes.Equal(got, old) {
@@ -215,5 +207,76 @@ func TestPutSeesChangesBehindTheMtime(t *testing.T) {
 	if summary := s.put("src"); summary.Skipped != 1 || summary.Files != 3 || summary.Bytes != 200 {
 		t.Errorf("the put did %+v", summary)
 	}
+	s.roundTrip()
+}
+
+// putMeanwhile puts src, and calls meanwhile when the put first commits a file, which holds it up.
+func (s *site) putMeanwhile(meanwhile func()) error {
+	s.events = nil
+	once := sync.OnceFunc(meanwhile)
+	_, err := s.Put(s.t.Context(), []string{s.at("src")}, "/", PutOptions{Watch: Watch{OnEvent: func(e Event) {
+		s.events = append(s.events, e)
+		once()
+	}}})
+	return err
+}
+
+func TestPausedPutDoesNotUndoALaterOne(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("f", 100)
+	var newer []byte
+	paused := false
+	s.restart(0, func(_ int, op string) error {
+		if op != "apply" || paused {
+			return nil
+		}
+		paused, newer = true, s.write("f", 200)
+		other, err := Open(t.Context(), s.at("archive"))
+		if err == nil {
+			_, err = other.Put(t.Context(), []string{s.at("f")}, "/", PutOptions{})
+			err = errors.Join(err, other.Close())
+		}
+		return err
+	})
+	_, err := s.tryPut(t.Context(), "f", PutOptions{})
+	s.expect(ErrUnavailable, err)
+	if got, err := s.cat("/f"); err != nil || !bytes.Equal(got, newer) {
+		t.Errorf("the archive has %d bytes, %v", len(got), err)
+	}
+}
+
+func TestFileThatMovesBehindTheWalkIsNotPassedOver(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("src/a/first", 10)
+	s.write("src/m/large", 12_000_000)
+	s.write("src/z/moved", 10)
+	s.expect(ErrPartial, s.putMeanwhile(func() { must(t, os.Rename(s.at("src/z/moved"), s.at("src/a/moved"))) }))
+	s.put("src")
+	s.roundTrip()
+}
+
+func TestFileWrittenThroughAMappingIsStoredAgain(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("src/f", 4096)
+	f, err := os.OpenFile(s.at("src/f"), os.O_RDWR, 0)
+	must(t, err)
+	mapped, err := syscall.Mmap(int(f.Fd()), 0, 4096, syscall.PROT_WRITE, syscall.MAP_SHARED)
+	must(t, errors.Join(err, f.Close()))
+	mapped[0] = 1
+	if summary := s.put("src"); summary.Warnings != 1 {
+		t.Errorf("the put did %+v", summary)
+	}
+	mapped[0] = 2
+	must(t, syscall.Munmap(mapped))
+	s.put("src")
+	s.roundTrip()
+}
+
+func TestPutDoesNotSkipAFileWhoseShardsAreGone(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("src/f", 400_000)
+	s.put("src")
+	s.harm("truncated", s.records()[0], 5, 0, 1, 2)
+	s.put("src")
 	s.roundTrip()
 }

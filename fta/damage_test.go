@@ -57,7 +57,6 @@ func TestReadsGoAroundUpToMBadShards(t *testing.T) {
 			s.write("src/large", 1_100_000)
 			s.write("src/small", 1000)
 			s.put("src")
-			forging := false
 			for _, record := range s.records() {
 				order := rng.Perm(len(record.Shards))
 				for _, index := range order[:g.ParityShards] {
@@ -65,7 +64,6 @@ func TestReadsGoAroundUpToMBadShards(t *testing.T) {
 					if how == "mixed" {
 						kind = kinds[rng.IntN(len(kinds))]
 					}
-					forging = forging || kind == "forged"
 					s.harm(kind, record, order[g.ParityShards], index)
 				}
 			}
@@ -74,8 +72,7 @@ func TestReadsGoAroundUpToMBadShards(t *testing.T) {
 			}
 			_, err := s.Verify(t.Context(), []string{"/"}, VerifyOptions{})
 			must(t, err)
-			// Forged parity that no read depends on passes every check that Verify makes.
-			if status := s.status(); !forging && (status.Defects[g.ParityShards] != status.Stripes || status.Margin != 0) {
+			if status := s.status(); status.Defects[g.ParityShards] != status.Stripes || status.Margin != 0 {
 				t.Errorf("after Verify the status is %+v", status)
 			}
 		})

@@ -82,11 +82,13 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	defer all.close()
 	err = g.walkSources(ctx, g.tally, all, func(f planned, top bool) error {
 		if g.journal == nil { // dest is made only once there is something to put in it
-			if err := g.openRoot(f, dest); err != nil {
+			if err := g.openRoot(f, dest); errors.Is(err, fs.ErrPermission) {
+				return fault.Errorf(fault.Denied, "%s: %w", dest, err)
+			} else if err != nil {
 				return fmt.Errorf("%s: %w", dest, err)
 			}
 		}
-		return g.plan(f, top)
+		return g.plan(ctx, f, top)
 	})
 	if g.journal == nil {
 		return err
@@ -136,7 +138,8 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 	if first.local == "" && first.entry.IsDir() && first.path != "/" {
 		makeWritable(g.root.Node(), g.rootStat)
 	}
-	g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.stripes.Ring.Archive(), first.path, name))
+	g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.stripes.Ring.Archive(), first.path, name),
+		fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs))
 	flags, err := g.enter(g.root.Dir, "", 0)
 	g.dirFlags = []planFlags{flags}
 	return err
@@ -146,7 +149,7 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 func (g *getter) recallFiles(ctx context.Context) error {
 	g.batchSync = !g.DryRun && g.files.count >= manyFiles && g.root.CanSyncFS()
 	g.tally.meter.setTotal(g.files.bytes)
-	if err := g.journal.check(ctx, g.files); err != nil {
+	if err := g.journal.check(ctx, g.files, g.Touch); err != nil {
 		return err
 	}
 	for pass := 1; g.files.count > 0; pass++ {

@@ -12,7 +12,7 @@ import (
 )
 
 // plan makes a directory, or notes a file for later.
-func (g *getter) plan(f planned, top bool) error {
+func (g *getter) plan(ctx context.Context, f planned, top bool) error {
 	if f.local == "" && f.entry.IsDir() {
 		if f.path == "/" { // which has no attributes of its own
 			return nil
@@ -21,31 +21,41 @@ func (g *getter) plan(f planned, top bool) error {
 		return g.dirs.addDeepestFirst(f)
 	}
 	f.local = cmp.Or(f.local, g.root.name)
-	if top { // with Parents there are directories on the way to it
-		for end, c := range []byte(f.local) {
-			if c == '/' {
-				if err := g.planDir(planned{local: f.local[:end]}); err != nil {
-					return err
-				}
-			}
+	if top && g.Parents {
+		if err := g.planParents(ctx, f); err != nil {
+			return err
 		}
 	}
 	if f.entry.IsDir() {
-		return g.planDir(f)
+		return g.planDir(f, false)
 	}
 	f.flags = g.dirFlags[strings.Count(f.local, "/")]
 	return g.files.add(f)
 }
 
-// planDir makes a directory, or makes sure that the one there is real and writable. One without an entry is only on
-// the way to others.
-func (g *getter) planDir(f planned) error {
-	depth := strings.Count(f.local, "/")
-	if f.entry == nil && strings.HasPrefix(g.lastDir+"/", f.local+"/") {
-		return nil
+// planParents makes the directories on the way to a source that keeps its whole path.
+func (g *getter) planParents(ctx context.Context, f planned) error {
+	for end, c := range []byte(f.local) {
+		if c != '/' || strings.HasPrefix(g.lastDir+"/", f.local[:end+1]) {
+			continue
+		}
+		parent, err := (&resolver{catalog: g.catalog}).resolve(ctx, "/"+f.local[:end])
+		if err == nil {
+			err = g.planDir(planned{node: parent, local: f.local[:end]}, true)
+		}
+		if err != nil {
+			return err
+		}
 	}
+	return nil
+}
+
+// planDir makes a directory, or makes sure that the one there is real and writable. If it is only on the way to
+// others, it takes the archived attributes only if it is new.
+func (g *getter) planDir(f planned, onTheWay bool) error {
+	depth := strings.Count(f.local, "/")
 	f.flags = g.dirFlags[depth]
-	flags, err := g.makeDir(f)
+	flags, err := g.makeDir(f, onTheWay)
 	if posix.IsFull(err) {
 		return fmt.Errorf("%s: %w", g.root.pathOf(f.local), err)
 	} else if err != nil {
@@ -53,14 +63,16 @@ func (g *getter) planDir(f planned) error {
 		return fs.SkipDir
 	}
 	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.local
-	if f.entry != nil {
+	if onTheWay && flags&inNewDir == 0 {
+		f.entry = nil // it is only to be synced
+	} else {
 		g.tally.count(func(s *Summary) { s.Dirs++ })
 	}
 	return g.dirs.addDeepestFirst(f)
 }
 
 // makeDir returns the flags for what will be in the directory.
-func (g *getter) makeDir(f planned) (planFlags, error) {
+func (g *getter) makeDir(f planned, onTheWay bool) (planFlags, error) {
 	if g.DryRun && f.flags&inNewDir != 0 {
 		return inNewDir, nil
 	}
@@ -85,18 +97,15 @@ func (g *getter) makeDir(f planned) (planFlags, error) {
 				return 0, err
 			}
 		}
-	case f.entry != nil && !g.DryRun:
+	case !onTheWay && !g.DryRun:
 		makeWritable(parent.Child(name), st)
 	}
 	if g.DryRun {
 		return flags, nil
 	}
 	if flags&inNewDir != 0 {
-		perm := uint32(0o700) // private until it has its own mode
-		if f.entry == nil {
-			perm = 0o777
-		}
-		if err := parent.Mkdir(name, perm); errors.Is(err, fs.ErrExist) {
+		// Private until it has its own mode.
+		if err := parent.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
 			flags = 0
 		} else if err != nil {
 			return 0, err
@@ -156,7 +165,7 @@ func (g *getter) finishDirs(ctx context.Context) error {
 			g.tally.fail(g.root.pathOf(f.local), err)
 		}
 	}
-	sync := g.root.SyncNames
+	sync := g.root.SyncIfAble
 	if g.batchSync {
 		sync = g.root.SyncFS
 	}
@@ -182,7 +191,7 @@ func (g *getter) finishDir(f planned) error {
 		}
 	}
 	if !g.batchSync || st.Inode.Device != g.rootStat.Inode.Device {
-		err = cmp.Or(dir.SyncNames(), err)
+		err = cmp.Or(dir.SyncIfAble(), err)
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"time"
@@ -40,6 +41,7 @@ type getTask struct {
 	attrErr error
 	placed  bool // the right file is under its name
 	retried bool
+	apart   bool // it should be a link, but is a file of its own
 }
 
 // start decides what to do about a file. It runs ahead of the reads, so that none is made in vain.
@@ -59,7 +61,7 @@ func (g *getter) start(f planned) *getTask {
 		switch t.action {
 		case actCreate:
 			t.temp, t.to = g.journal.tempName(f), f.entry.Size
-			if temp, end := g.journal.leftover(f); end > 0 && t.canResume(g.root.cursor, temp) {
+			if temp, end := g.journal.leftover(f); end > 0 && end <= f.entry.Size {
 				t.temp, t.from = temp, end
 			}
 		case actCompare:
@@ -73,14 +75,18 @@ func (g *getter) start(f planned) *getTask {
 
 func (t *getTask) decide() (getAction, error) {
 	e := t.entry
-	if first := t.getter.leader; first == nil || first.entry.Version != e.Version || !e.Linked {
-		t.getter.leader = t
-	} else if t.flags&noLink == 0 && (t.there == nil || t.Overwrite || t.sameInode(first)) {
+	switch first := t.leader; {
+	case first == nil || first.entry.Version != e.Version || !e.Linked:
+		t.leader = t
+	case t.flags&noLink != 0:
+	case t.there == nil || t.sameInode(first):
 		t.first = first
-		if t.there == nil || t.sameInode(first) {
-			return actLink, nil
-		}
+		return actLink, nil
+	case t.Overwrite:
+		t.first = first
 		return actLink, t.mayReplace(t.there.stat, errDiffers)
+	default:
+		t.apart = true
 	}
 	if t.there == nil {
 		return actCreate, nil
@@ -93,7 +99,7 @@ func (t *getTask) decide() (getAction, error) {
 	switch {
 	case sameTime && t.journal.vouchesFor(t.mark, st):
 		return actSkip, nil
-	case !sameTime && t.Overwrite:
+	case t.Overwrite && (!sameTime || st.Links > 1 && !e.Linked):
 		return actCreate, nil
 	case e.Type() != posix.TypeFile || t.DryRun:
 		return actSkip, nil
@@ -109,16 +115,6 @@ func (t *getTask) sameInode(as *getTask) bool {
 func (t *getTask) dir(at *posix.Cursor) (posix.Dir, error) {
 	parent, _ := split(t.local)
 	return at.Dir(parent)
-}
-
-// canResume reports whether the temporary file of an earlier run is as that run left it.
-func (t *getTask) canResume(at *posix.Cursor, temp string) bool {
-	dir, err := t.dir(at)
-	if err != nil {
-		return false
-	}
-	st, err := dir.Lstat(temp)
-	return err == nil && st.Mode == posix.TypeFile|0o600 && st.Links == 1 && st.Mine() && st.Size == t.entry.Size
 }
 
 // open makes the temporary file, or opens the one that is being resumed.
@@ -212,7 +208,9 @@ func (t *getTask) finish(ctx context.Context, at *posix.Cursor) error {
 	return err
 }
 
-func (t *getTask) syncedInBatch() bool { return t.batchSync && t.flags&onRootFS != 0 }
+func (t *getTask) syncedInBatch() bool {
+	return t.batchSync && t.flags&onRootFS != 0 && t.entry.Pieces == 0
+}
 
 // finishOther makes a symbolic link or a FIFO.
 func (t *getTask) finishOther(at *posix.Cursor) error {
@@ -247,16 +245,21 @@ func (t *getTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
 	}
 	// Reading it has renewed its atime.
 	if t.Touch {
-		return node.SetTimes(time.Time{}, true)
+		if err := node.SetTimes(time.Time{}, true); err != nil {
+			return err
+		}
 	}
-	return nil
+	if t.syncedInBatch() {
+		return nil
+	}
+	return t.compare.file.SyncIfAble() // whoever wrote it may not have
 }
 
 func (t *getTask) release(at *posix.Cursor) {
 	t.compare.release()
 	keep := t.err == nil || !t.done && isStop(t.err)
 	if t.file != nil {
-		keep = keep && t.saveProgress()
+		keep = keep && t.journal.savePart(t.planned, t.temp, *t.file, t.written)
 		t.file.Release()
 		t.file = nil
 	}
@@ -265,18 +268,19 @@ func (t *getTask) release(at *posix.Cursor) {
 	}
 }
 
-// saveProgress reports whether a rerun will be able to go on from where the temporary file is now.
-// A failed sync fails the file, because Linux reports a lost write only once.
-func (t *getTask) saveProgress() (saved bool) {
-	saved, t.err = t.journal.savePart(t.planned, t.temp, *t.file, t.written)
-	return saved
-}
-
 func (t *getTask) discard(at *posix.Cursor) {
 	if t.temp == "" {
 		return
 	}
-	if dir, err := t.dir(at); err == nil {
-		_ = dir.Remove(t.temp) // it may never have been made
+	dir, err := t.dir(at)
+	if err != nil {
+		return // so it cannot have been made
+	}
+	if _, err := dir.Lstat(t.temp); err != nil {
+		return
+	}
+	if err := dir.Remove(t.temp); err != nil {
+		parent, _ := split(t.local)
+		t.tally.warn(t.root.pathOf(join(parent, t.temp)), fmt.Errorf("this temporary file is left over: %w", err))
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io/fs"
 	"strings"
 	"time"
@@ -17,7 +18,7 @@ import (
 	"nlda/internal/posix"
 )
 
-// saveEvery is the most work that a killed get has to check or do again.
+// saveEvery bounds the finished files that a rerun of a killed get has to compare.
 const saveEvery = 5 * time.Second
 
 // journal is a small file in the destination while a get is unfinished. A rerun must otherwise read every file on both
@@ -45,6 +46,7 @@ type journal struct {
 	// What this run will leave.
 	state    journalState
 	reached  journalMark
+	touched  [sha256.Size]byte
 	stuck    bool // a file has failed, so reached stays where it is
 	lastSave time.Time
 }
@@ -59,7 +61,11 @@ type journalState struct {
 	// All files up to Done were right at DoneAt, which is in nanoseconds on the file system's own clock.
 	Done   journalMark
 	DoneAt int64
-	// The temporary file Part, of the file that PartOf is the hash of, is durable up to PartEnd.
+	// Touched is a hash of those files' mtimes, if the get chose them. Otherwise the archive has them.
+	Touched [sha256.Size]byte
+	// The temporary file Part, of the file that PartOf is the hash of, is durable up to PartEnd if its ctime is
+	// still PartAt.
+	PartAt  int64
 	PartOf  [sha256.Size]byte
 	Part    [tempNameSize]byte
 	PartEnd int64
@@ -71,9 +77,11 @@ const (
 )
 
 // openJournal opens or starts the journal of the command that identity describes.
-func openJournal(root posix.Dir, identity string) *journal {
+// Its position counts only for a run with the same options.
+func openJournal(root posix.Dir, identity, options string) *journal {
 	sum := sha256.Sum256([]byte(identity))
 	j := &journal{root: root, prefix: ".fta-" + hex.EncodeToString(sum[:8]) + "-", lastSave: time.Now()}
+	j.position.Digest = sha256.Sum256([]byte(options))
 	rand.Read(j.salt.Digest[:])
 	file, err := root.Create(j.name())
 	if j.resumed = errors.Is(err, fs.ErrExist); j.resumed {
@@ -125,21 +133,37 @@ func (m journalMark) next(f planned) journalMark {
 	return journalMark{m.Count + 1, sha256.Sum256(append(append(m.Digest[:], f.entry.Version[:]...), f.local...))}
 }
 
+// withMTime adds the mtime of a local file to a hash.
+func withMTime(digest [sha256.Size]byte, at *posix.Cursor, local string) [sha256.Size]byte {
+	parent, name := split(local)
+	var st posix.Stat
+	dir, err := at.Dir(parent)
+	if err == nil {
+		st, err = dir.Lstat(name)
+	}
+	return sha256.Sum256(fmt.Append(digest[:], st.MTime.UnixNano(), err))
+}
+
 // check forgets the earlier run's position unless this plan starts with exactly the same files.
-func (j *journal) check(ctx context.Context, files *plan) error {
+func (j *journal) check(ctx context.Context, files *plan, touch bool) error {
 	if j.old.Done.Count == 0 {
 		return nil
 	}
-	var mark journalMark
+	cursor := posix.NewCursor(j.root)
+	defer cursor.Close()
+	mark, touched := j.position, j.touched
 	for f, err := range files.all() {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
+		}
+		if touch {
+			touched = withMTime(touched, cursor, f.local)
 		}
 		if mark = mark.next(f); mark.Count == j.old.Done.Count {
 			break
 		}
 	}
-	if mark != j.old.Done {
+	if mark != j.old.Done || touched != j.old.Touched {
 		j.old.Done, j.state.Done = journalMark{}, journalMark{}
 	}
 	return nil
@@ -194,10 +218,12 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 			return
 		}
 		for _, name := range names {
-			switch {
-			case name == string(j.old.Part[:]):
+			if !strings.HasPrefix(name, j.prefix) || !strings.HasSuffix(name, tempSuffix) {
+				continue
+			}
+			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {
 				j.parts[0] = join(local, name)
-			case strings.HasPrefix(name, j.prefix) && strings.HasSuffix(name, tempSuffix):
+			} else {
 				_ = dir.Remove(name) // at worst it stays
 			}
 		}
@@ -205,24 +231,30 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 }
 
 // finished notes the outcome of each file, in the plan's order.
-func (j *journal) finished(mark journalMark, right bool) {
-	if j.stuck = j.stuck || !right || mark.Count != j.reached.Count+1; !j.stuck {
-		j.reached = mark
+func (j *journal) finished(t *getTask, at *posix.Cursor) {
+	if j.stuck = j.stuck || t.err != nil || t.attrErr != nil || t.mark.Count != j.reached.Count+1; j.stuck {
+		return
+	}
+	if j.reached = t.mark; t.Touch {
+		j.touched = withMTime(j.touched, at, t.local)
 	}
 }
 
 // savePart records that a temporary file is right up to end, and reports whether a rerun will find it so.
-func (j *journal) savePart(f planned, temp string, file posix.File, end int64) (bool, error) {
-	if j.file == nil || j.second || end == 0 {
-		return false, nil
+// Nothing more may be written to it.
+func (j *journal) savePart(f planned, temp string, file posix.File, end int64) bool {
+	if j.file == nil || j.second || end == 0 || file.Sync() != nil {
+		return false
 	}
-	if err := file.Sync(); err != nil {
-		return false, err
+	st, err := file.Stat()
+	if err != nil {
+		return false
 	}
 	dir, _ := split(f.local)
 	j.parts[1] = join(dir, temp)
-	j.state.PartOf, j.state.Part, j.state.PartEnd = journalMark{}.next(f).Digest, [tempNameSize]byte([]byte(temp)), end
-	return j.write(), nil
+	j.state.PartOf, j.state.Part = journalMark{}.next(f).Digest, [tempNameSize]byte([]byte(temp))
+	j.state.PartAt, j.state.PartEnd = st.CTime.UnixNano(), end
+	return j.write()
 }
 
 func (j *journal) due() bool { return j.file != nil && time.Since(j.lastSave) >= saveEvery }
@@ -237,7 +269,7 @@ func (j *journal) save() {
 		return
 	}
 	if st, err := j.file.Stat(); err == nil {
-		j.state.Done, j.state.DoneAt = j.reached, st.CTime.UnixNano()
+		j.state.Done, j.state.DoneAt, j.state.Touched = j.reached, st.CTime.UnixNano(), j.touched
 		j.write()
 	}
 }
@@ -253,7 +285,7 @@ func (j *journal) close(keep bool) {
 	if keep {
 		j.save()
 		if st, err := j.file.Stat(); err == nil {
-			st.Settle() // so that any change from now on is later than DoneAt
+			st.Settle() // so that any change from now on has a later ctime than those in the journal
 		}
 		return
 	}

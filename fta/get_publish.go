@@ -19,18 +19,25 @@ func (g *getter) publish(tasks []*getTask) error {
 			ready = append(ready, t)
 		}
 	}
-	var syncErr, stop error
+	var stop error
 	if slices.ContainsFunc(ready, (*getTask).syncedInBatch) {
-		syncErr = g.root.SyncFS()
+		// It does not say whose write failed, and says so only once. So after a failure no file can be trusted.
+		if err := g.root.SyncFS(); err != nil {
+			stop = fmt.Errorf("%s: %w", g.root.path, err)
+		}
 	}
 	inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
-		if t.err = syncErr; t.err == nil {
+		if t.err = stop; t.err == nil {
 			t.err = t.rename(at)
 		}
 		if t.err != nil {
 			t.discard(at)
 		}
 	})
+
+	if stop != nil {
+		return stop
+	}
 
 	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
 	defer from.Close()
@@ -40,14 +47,12 @@ func (g *getter) publish(tasks []*getTask) error {
 			t.done = false // it was cancelled before the file itself
 		}
 		if !t.done {
-			if g.journal.due() && t.file != nil && t.err == nil {
-				t.saveProgress()
-			}
 			continue
 		}
 		if t.action == actLink && t.err == nil {
 			t.err = t.link(from, to)
 		}
+		g.journal.finished(t, to)
 		stop = cmp.Or(stop, g.settle(t))
 	}
 	if g.journal.due() {
@@ -111,7 +116,6 @@ func isStoreError(err error) bool {
 // settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
 func (g *getter) settle(t *getTask) error {
 	t.placed = t.err == nil
-	g.journal.finished(t.mark, t.placed && t.attrErr == nil)
 	local := g.root.pathOf(t.local)
 	if t.retried = g.again != nil && t.prepareRetry(); t.retried {
 		return g.again.add(t.planned)
@@ -127,6 +131,9 @@ func (g *getter) settle(t *getTask) error {
 	case err != nil:
 		g.tally.fail(local, err)
 	case t.action == actSkip || t.action == actCompare:
+		if t.apart {
+			g.tally.warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))
+		}
 		g.tally.event(Event{Kind: EventSkipped, Path: t.path, Size: t.entry.Size})
 	default:
 		if g.DryRun && t.action == actCreate {

@@ -170,9 +170,10 @@ func TestGetResumes(t *testing.T) {
 		mostRead     int64
 		wantConflict []string
 	}{
-		"untouched":        {between: func(*site, string) {}, mostRead: 4_500_000},
-		"a file is edited": {between: func(s *site, _ string) { s.forge("out/src/f03") }, wantConflict: []string{"f03"}},
-		"the part is gone": {between: func(s *site, part string) { must(s.t, os.Remove(part)) }},
+		"untouched":          {between: func(*site, string) {}, mostRead: 4_500_000},
+		"a file is edited":   {between: func(s *site, _ string) { s.forge("out/src/f03") }, wantConflict: []string{"f03"}},
+		"the part is gone":   {between: func(s *site, part string) { must(s.t, os.Remove(part)) }},
+		"the part is edited": {between: func(s *site, part string) { s.forge(strings.TrimPrefix(part, s.dir)) }},
 		"the part is a link": {between: func(s *site, part string) {
 			must(s.t, os.Truncate(part, 0))
 			must(s.t, os.Truncate(part, 6_000_000))
@@ -237,5 +238,24 @@ func TestVerifyAgainstNamesEveryDifference(t *testing.T) {
 	for _, against := range []string{"src", "src/same"} {
 		_, err := s.Verify(t.Context(), []string{"/src/same"}, VerifyOptions{Against: s.at(against)})
 		must(t, err)
+	}
+}
+
+func TestFileEditedDuringATouchingGetIsNotVouchedFor(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.fillForResume()
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	opts := GetOptions{Touch: true, Overwrite: true, Watch: Watch{OnEvent: func(e Event) {
+		if e.Path == "/src/f20" {
+			s.write("out/src/f00", 50_000)
+			must(t, os.Chtimes(s.at("out/src/f00"), time.Time{}, time.Now().Add(time.Second)))
+			cancel()
+		}
+	}}}
+	_, err := s.Get(ctx, []string{"/src"}, s.at("out"), opts)
+	s.expect(ErrUnavailable, err)
+	if s.get("/src", "out", opts); !bytes.Equal(s.read("out/src/f00"), s.read("src/f00")) {
+		t.Error("the edited file was skipped")
 	}
 }

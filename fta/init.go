@@ -121,14 +121,14 @@ func checkVacant(dir string, folders []string) error {
 	all := append([]string{dir}, folders...)
 	seen := map[string]string{}
 	for _, folder := range all {
-		real, err := filepath.EvalSymlinks(folder)
+		resolved, err := filepath.EvalSymlinks(folder)
 		if err != nil {
-			real = folder
+			resolved = folder
 		}
-		if first, twice := seen[real]; twice {
+		if first, twice := seen[resolved]; twice {
 			return fault.Errorf(fault.Invalid, "%s and %s are the same folder: each disk needs its own", first, folder)
 		}
-		seen[real] = folder
+		seen[resolved] = folder
 
 		entries, err := os.ReadDir(folder)
 		if errors.Is(err, fs.ErrPermission) {

@@ -8,7 +8,6 @@ import (
 	"hash/fnv"
 	"io/fs"
 	"iter"
-	"path"
 	"strings"
 
 	"nlda/internal/catalog"
@@ -139,7 +138,7 @@ func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit
 		if err == nil {
 			err = walker{a, t, false, func(n node) error {
 				below := strings.TrimPrefix(n.path[len(top.path):], "/")
-				if all.exclude.excludes(path.Base(top.path), below, n.entry.IsDir()) {
+				if all.exclude.excludes(n.path, below, n.entry.IsDir()) {
 					return fs.SkipDir
 				}
 				return visit(planned{node: n, local: join(src.target, below)}, below == "")

@@ -80,14 +80,16 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 	}
 	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
 		if !opts.AsName {
-			if _, err := p.reach(ctx, dest); err != nil {
+			if _, err := p.reach(ctx, dest, nil); err != nil {
 				return err
 			}
 		}
 		if err := sizer.start(ctx, all); err != nil {
 			return err
 		}
-		p.exclude = all.exclude
+		if p.exclude = all.exclude; all.count == 0 {
+			p.tally.warn("", errors.New("the list of files is empty"))
+		}
 		return p.walkSources(ctx, all, dest)
 	})
 }
@@ -100,7 +102,7 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 			if err != nil {
 				return err
 			}
-			dir, err := p.reach(ctx, clean)
+			dir, err := p.reach(ctx, clean, nil)
 			if err == nil {
 				err = p.addImplied(ctx, dir)
 			}
@@ -117,8 +119,9 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
 	p := &putter{
 		Archive: a, PutOptions: opts, tally: newTally(opts.Watch),
-		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(), health: newHealthCache(a),
+		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(),
 	}
+	p.health = healthCache{Archive: a, tally: p.tally}
 	defer p.links.close()
 	if opts.SHA256 != nil {
 		p.hashing = *opts.SHA256
@@ -175,8 +178,8 @@ func localName(p string) string {
 		}
 	}
 	if slices.Contains(strings.Split(p, "/"), "..") {
-		if real, err := filepath.EvalSymlinks(p); err == nil {
-			p = real
+		if resolved, err := filepath.EvalSymlinks(p); err == nil {
+			p = resolved
 		}
 	}
 	_, name := path.Split(path.Clean("/" + p))
@@ -220,8 +223,9 @@ func (it *item) child() *putDir {
 // errNotDir marks a path that leads through something that is not a directory.
 var errNotDir = errors.New("not a directory")
 
-// reach returns the directory at a clean path, which need not exist yet.
-func (p *putter) reach(ctx context.Context, clean string) (*putDir, error) {
+// reach returns the directory at a clean path, which need not exist yet. Any of its last directories that are new take
+// the attributes of the local ones in originals.
+func (p *putter) reach(ctx context.Context, clean string, originals []string) (*putDir, error) {
 	at := &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0)}
 	for depth, name := range names(clean) {
 		if depth >= len(p.trail) || p.trail[depth].path != join(at.path, name) {
@@ -232,6 +236,9 @@ func (p *putter) reach(ctx context.Context, clean string) (*putDir, error) {
 			it := &item{dir: at, found: found[0], entry: newEntry(name, posix.TypeDir|0o777), implied: true}
 			if old := it.found.Entry; old != nil && !old.IsDir() {
 				return nil, fmt.Errorf("%s: %w, but a %s in the archive", join(at.path, name), errNotDir, posix.TypeName(old.Mode))
+			}
+			if i := len(originals) - (depthOf(clean) - depth); i >= 0 && it.found.Entry == nil {
+				it.copyAttrs(originals[i])
 			}
 			dir := it.child()
 			if it.found.Entry == nil {

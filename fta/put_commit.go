@@ -67,7 +67,7 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 		if s.piece != nil && s.record.Piece == nil {
 			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
 		}
-		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Self: s.self, Implied: s.implied}
+		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied}
 	}
 	if err := p.catalog.AddPieces(ctx, pieces); err != nil {
 		return err

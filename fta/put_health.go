@@ -6,20 +6,14 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
-	"nlda/internal/stripeio"
 	"nlda/stripe"
 )
 
-// healthCache answers whether stored files can be read, from their stripes' records and the state of the disks.
-// It reads no shard.
+// healthCache answers whether stored files can be read, by probing each of their stripes once.
 type healthCache struct {
 	*Archive
-	disks stripeio.Disks
+	tally *tally
 	known map[stripe.ID]bool
-}
-
-func newHealthCache(a *Archive) healthCache {
-	return healthCache{Archive: a, known: map[stripe.ID]bool{}}
 }
 
 func (h *healthCache) readable(ctx context.Context, e *catalog.Entry) (bool, error) {
@@ -42,16 +36,20 @@ func (h *healthCache) stripeReadable(ctx context.Context, id stripe.ID) (ok bool
 	if ok, seen := h.known[id]; seen {
 		return ok, nil
 	}
-	if h.disks == nil || len(h.known) >= 10_000 {
-		clear(h.known)
-		if h.disks, err = h.stripes.Disks(ctx); err != nil {
-			return false, err
-		}
+	if h.known == nil || len(h.known) >= 10_000 {
+		h.known = map[stripe.ID]bool{}
 	}
 	record, err := h.catalog.Stripe(ctx, id)
 	if err != nil {
 		return false, err
 	}
-	h.known[id] = record.State == catalog.Live && h.disks.Margin(record) >= 0
+	margin, err := h.stripes.Probe(ctx, record)
+	if err != nil {
+		return false, err
+	}
+	if margin >= 0 && 2*margin < record.Layout().ParityShards {
+		h.tally.warnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
+	}
+	h.known[id] = record.State == catalog.Live && margin >= 0
 	return h.known[id], nil
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"strings"
 
 	sha256 "github.com/minio/sha256-simd"
 
@@ -30,11 +31,12 @@ type item struct {
 	self     *catalog.Node // of a directory
 	first    *item         // an earlier name of the same file, whose data this one shares
 
-	loaded bool
-	file   *posix.File
-	hash   hash.Hash
-	next   int64 // the offset of the next piece
-	err    error
+	loaded  bool
+	writing bool // another process has it open for writing
+	file    *posix.File
+	hash    hash.Hash
+	next    int64 // the offset of the next piece
+	err     error
 }
 
 func (it *item) path() string {
@@ -70,6 +72,12 @@ func (it *item) load() (err error) {
 			return err
 		}
 		it.file = &file
+		// A write through a mapping moves the time stamps only if its page was clean. Syncing cleans the pages, and
+		// with no stamp in its entry the file is never taken to be unchanged.
+		if it.writing = file.HasWriter(); it.writing {
+			it.entry.Source = catalog.Stamp{}
+			_ = file.Sync() // a failed write is for the writer to hear of
+		}
 		if err = it.readXattrs(file.Node()); err != nil {
 			it.release()
 		}
@@ -88,6 +96,36 @@ func (it *item) load() (err error) {
 		err = errChanged
 	}
 	return err
+}
+
+// checkNamed speaks up when a source that the caller named stands for data that storing it would not keep.
+func (it *item) checkNamed(t *tally) error {
+	switch it.entry.Type() {
+	case posix.TypeSymlink:
+		// What the shell makes of <(command), and /dev/stdin.
+		if target, _ := it.local.Readlink(it.name); strings.HasPrefix(target, "pipe:[") || strings.HasPrefix(target, "/proc/self/fd/") {
+			return errors.New("it is a link to an open file: to store what comes through it, use `fta put - -T PATH`")
+		}
+		t.warn(it.path(), errors.New("only this symbolic link is stored; for a directory that it points to, add /. to the path"))
+	case posix.TypeFIFO:
+		t.warn(it.path(), errors.New("only the FIFO is stored; for what comes through it, use `fta put - -T PATH`"))
+	}
+	return nil
+}
+
+// copyAttrs gives the entry of an implied directory the attributes of a local one, if they can be read.
+func (it *item) copyAttrs(path string) {
+	dir, err := posix.OpenDir(path)
+	if err != nil {
+		return
+	}
+	defer dir.Release()
+	if it.stat, err = dir.Stat(); err == nil {
+		it.describe(it.entry.Name)
+		if it.readXattrs(dir.Child(".")) != nil {
+			it.entry.Xattrs = nil
+		}
+	}
 }
 
 func (it *item) readXattrs(n posix.Node) (err error) {

@@ -21,10 +21,12 @@ const (
 	maxUnitRecords = 16 << 20
 	// keepWhole is the size up to which a file is not split between stripes just to fill one.
 	keepWhole = 256 << 10
-	// A reader takes on this many bytes, or this many reads, at a time.
+	// bytesPerTask is the most that a reader takes on at a time.
 	bytesPerTask = 4 << 20
-	readsPerTask = 32
 )
+
+// readsPerTask is the most reads that a reader takes on at a time. Each holds a file open.
+var readsPerTask = posix.Descriptors(4*ioWorkers, 32)
 
 // unit is what one stripe holds, and what is committed together.
 type unit struct {

@@ -17,6 +17,7 @@ const sizeAfter = time.Second
 type sizer struct {
 	meter   *Meter
 	paths   *spill.Sorter // its own copy, since a sorter has one reader
+	pause   func()        // before the first directory
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
@@ -39,11 +40,12 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 	}
 	ctx, z.stop = context.WithCancel(ctx)
 	z.running.Go(func() {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(sizeAfter):
-		}
+		z.pause = sync.OnceFunc(func() {
+			select {
+			case <-ctx.Done():
+			case <-time.After(sizeAfter):
+			}
+		})
 		for path, err := range z.paths.Values() {
 			if err != nil || ctx.Err() != nil {
 				return
@@ -67,6 +69,7 @@ func (z *sizer) measure(ctx context.Context, in *localDir, name string, exclude 
 	if z.meter.total.Add(weight(st)); st.Type() != posix.TypeDir {
 		return
 	}
+	z.pause()
 	dir, err := in.sub(name)
 	if err != nil {
 		return

@@ -31,7 +31,7 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		return Summary{}, fault.Errorf(fault.Invalid, "a stream needs a file name, and / is a directory")
 	}
 	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
-		dir, err := p.reach(ctx, path.Dir(dest))
+		dir, err := p.reach(ctx, path.Dir(dest), nil)
 		if err != nil {
 			return err
 		}
@@ -40,7 +40,8 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		if err != nil {
 			return err
 		}
-		if err := catalog.Conflict(found[0].Entry, it.entry.Mode); err != nil {
+		it.found = found[0]
+		if err := catalog.Conflict(it.found.Entry, it.entry.Mode); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
 		}
 		if p.DryRun {

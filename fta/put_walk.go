@@ -18,33 +18,30 @@ import (
 const (
 	// namesAtOnce is how much of a directory is sorted and looked up together.
 	namesAtOnce = 8192
-	// filesAtOnce are looked at and opened together, by ioWorkers goroutines.
-	filesAtOnce = 128
 	ioWorkers   = 8
 )
+
+// filesAtOnce are looked at and opened together, by ioWorkers goroutines.
+var filesAtOnce = posix.Descriptors(8, 128)
 
 // localDir is an open local directory, and its place in a source.
 type localDir struct {
 	posix.Dir
 	path string
-	// top and below are for the excluder. Both are empty for the directory that holds a source.
-	top, below string
+	// named is set for the directory that holds a source; any other has its path below the source.
+	named bool
+	below string
 }
 
-// place returns what the excluder needs to know of a file in d.
-func (d *localDir) place(name string) (top, below string) {
-	if d.top == "" {
-		return cmp.Or(localName(join(d.path, name)), "."), ""
+func (d *localDir) belowOf(name string) string {
+	if d.named {
+		return ""
 	}
-	return d.top, join(d.below, name)
+	return join(d.below, name)
 }
 
 func (d *localDir) excludes(x excluder, name string, isDir bool) bool {
-	if len(x) == 0 {
-		return false
-	}
-	top, below := d.place(name)
-	return x.excludes(top, below, isDir)
+	return len(x) > 0 && x.excludes(d.pathOf(name), d.belowOf(name), isDir)
 }
 
 func (d *localDir) pathOf(name string) string {
@@ -56,14 +53,13 @@ func (d *localDir) pathOf(name string) string {
 
 func (d *localDir) sub(name string) (*localDir, error) {
 	dir, err := d.Sub(name)
-	top, below := d.place(name)
-	return &localDir{dir, d.pathOf(name), top, below}, err
+	return &localDir{Dir: dir, path: d.pathOf(name), below: d.belowOf(name)}, err
 }
 
 // openParent opens the directory that splitLocal returned.
 func openParent(dir string) (*localDir, error) {
 	opened, err := posix.OpenDir(cmp.Or(dir, "."))
-	return &localDir{Dir: opened, path: dir}, err
+	return &localDir{Dir: opened, path: dir, named: true}, err
 }
 
 // walkSources puts the sources. Neighbours in one directory go together, so that a long list is looked up in batches.
@@ -132,7 +128,7 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 	if len(local) == 0 {
 		return nil
 	}
-	dir, err := p.reach(ctx, to)
+	dir, err := p.reach(ctx, to, p.originals(from))
 	if err != nil && !errors.Is(err, errNotDir) {
 		return err
 	}
@@ -150,6 +146,16 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 	return p.walkNames(ctx, parent, dir, local, as)
 }
 
+// originals returns, with Parents, the local directories that the last directories on the way to a source in from are
+// copies of.
+func (p *putter) originals(from string) (paths []string) {
+	for dir := filepath.Clean(from); p.Parents && dir != "." && dir != "/"; dir = filepath.Dir(dir) {
+		paths = append(paths, dir)
+	}
+	slices.Reverse(paths)
+	return paths
+}
+
 // walkIntoRoot puts what is in a local directory straight into the root, which has no attributes to take.
 func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 	parent, err := openParent(from)
@@ -163,21 +169,32 @@ func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 		return nil
 	}
 	defer local.Release()
-	root, err := p.reach(ctx, "/")
+	root, err := p.reach(ctx, "/", nil)
 	if err != nil {
 		return err
 	}
-	return p.walkDir(ctx, local, root)
+	st, err := local.Stat()
+	if err != nil {
+		return err
+	}
+	return p.walkDir(ctx, local, st, root)
 }
 
-func (p *putter) walkDir(ctx context.Context, local *localDir, dir *putDir) error {
+// walkDir puts what is in a directory that was as st says. If its names change before all below it is done, a file
+// may have been missed, which must not pass for success.
+func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, dir *putDir) error {
+	st.Settle()
 	for {
 		names, err := local.Names(namesAtOnce)
-		if err != nil {
-			p.tally.fail(local.path, err)
-		}
 		if err != nil || len(names) == 0 {
-			return nil //nolint:nilerr // it is in the tally, and the other directories go on
+			now, statErr := local.Stat()
+			if err = cmp.Or(err, statErr); err == nil && !st.Same(now) {
+				err = errors.New("the directory changed while it was being read, so a file may have been missed")
+			}
+			if err != nil {
+				p.tally.fail(local.path, err)
+			}
+			return nil
 		}
 		slices.Sort(names) // so that what is recalled together, by a glob, tends to lie together
 		if err := p.walkNames(ctx, local, dir, names, names); err != nil {
@@ -204,7 +221,7 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 			switch err = cmp.Or(err, ctx.Err()); {
 			case err != nil || it.excluded:
 				it.release()
-			case it.err != nil && local.top == "":
+			case it.err != nil && local.named:
 				p.tally.failSource(it.path(), it.err)
 			case it.err != nil:
 				p.tally.fail(it.path(), it.err)
@@ -248,8 +265,7 @@ func (p *putter) inspect(it *item, as string) {
 // unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
 func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
 	e := it.entry
-	if p.Force || old == nil || old.Source != e.Source || old.Size != e.Size || old.MTime != e.MTime ||
-		old.Mode != e.Mode || old.UID != e.UID || old.GID != e.GID {
+	if p.Force || old == nil || !old.SameSource(e) {
 		return false
 	}
 	return !p.hashing || e.Type() != posix.TypeFile || old.SHA256 != nil || old.Progress != nil && old.Progress.Hash != nil
@@ -266,7 +282,9 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 		return nil
 	}
 	defer local.Release()
-	if _, err = local.Lstat("."); err == nil { // else it can be seen but not entered
+	if _, err = local.Lstat("."); err != nil {
+		err = fmt.Errorf("it cannot be entered: %w", errors.Unwrap(err))
+	} else {
 		err = it.readXattrs(local.Child("."))
 	}
 	if err != nil {
@@ -279,7 +297,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 			return err
 		}
 	}
-	return p.walkDir(ctx, local, dir)
+	return p.walkDir(ctx, local, it.stat, dir)
 }
 
 // isOwn reports whether a directory is one that this put writes to. Reading it could go on for ever.
@@ -307,8 +325,11 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			it.release()
 		}
 	}()
-	if it.local.top == "" && it.entry.Type() == posix.TypeSymlink {
-		p.tally.warn(it.path(), errors.New("only this symbolic link is stored, and not what it points to"))
+	if it.local.named {
+		if err := it.checkNamed(p.tally); err != nil {
+			p.tally.fail(it.path(), err)
+			return nil
+		}
 	}
 	if it.first, err = p.links.find(it); err != nil {
 		return err
@@ -327,6 +348,9 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	if err := it.load(); err != nil {
 		p.tally.fail(it.path(), err)
 		return nil
+	}
+	if it.writing {
+		p.tally.warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
 	}
 	if it.first != nil {
 		it.release()

@@ -223,7 +223,7 @@ func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 		}
 		t.started = true
 		if t.err == nil {
-			t.err = cmp.Or(p.err, r.deliverPiece(ctx, cursor, b, p))
+			t.err = r.deliverPiece(ctx, cursor, b, p)
 		}
 		if t.err == nil && p.last {
 			t.err = p.task.finish(ctx, cursor)
@@ -241,7 +241,7 @@ func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 
 func (r recall[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *batch[T], p part[T]) error {
 	if p.piece == nil || p.err != nil {
-		return nil
+		return p.err
 	}
 	if b.err != nil {
 		return b.err

@@ -151,7 +151,7 @@ var errNoSource = errors.New("no such source")
 
 func (t *tally) fail(path string, err error) {
 	t.count(func(*Summary) {
-		for _, kind := range []error{fault.Lost, fault.Denied, fault.Unavailable, errNoSource} {
+		for _, kind := range []error{fault.Lost, fault.Denied, fault.Unavailable, errNoSource, fs.ErrPermission} {
 			if errors.Is(err, kind) {
 				t.kinds[kind]++
 				break
@@ -175,7 +175,7 @@ func (t *tally) result(ctx context.Context, err error) (Summary, error) {
 	defer t.mu.Unlock()
 	s := t.summary
 	if isStop(err) {
-		err = fault.Errorf(fault.Unavailable, "stopped early (%w): what is done is kept, so run the same command to go on", cmp.Or(context.Cause(ctx), err))
+		err = fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", cmp.Or(context.Cause(ctx), err))
 	}
 	switch lost := t.kinds[fault.Lost]; {
 	case lost > 0 && err != nil:
@@ -187,9 +187,12 @@ func (t *tally) result(ctx context.Context, err error) (Summary, error) {
 	case t.kinds[fault.Denied] > 0:
 		return s, fault.Errorf(fault.Denied, "%s failed, some for want of a key", files(s.Failed))
 	case t.kinds[fault.Unavailable] > 0:
-		return s, fault.Errorf(fault.Unavailable, "%s failed: try again when the disks are back", files(s.Failed))
-	case t.kinds[errNoSource] == s.Failed && s.Files+s.Dirs+s.Skipped == 0:
+		return s, fault.Errorf(fault.Unavailable, "%s failed for now: run the same command again, when any disks that are down are back", files(s.Failed))
+	case s.Files+s.Dirs+s.Skipped > 0:
+	case t.kinds[errNoSource] == s.Failed:
 		return s, fault.Errorf(fs.ErrNotExist, "nothing was found")
+	case t.kinds[fs.ErrPermission] == s.Failed:
+		return s, fault.Errorf(fault.Denied, "nothing was done, for want of permission")
 	}
 	return s, fault.Errorf(fault.Partial, "%s failed", files(s.Failed))
 }

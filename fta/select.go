@@ -25,8 +25,8 @@ type Selection struct {
 	// Parents keeps the whole path of each source, as given, below the destination.
 	Parents bool
 	// Exclude leaves out whatever matches one of these globs, with all below it. A glob is compared with the end
-	// of a path: its last name if it has no slash. One that starts with a slash must match the whole path below
-	// the source, and one that ends with a slash matches only directories. ** spans directories.
+	// of a path: its last name if it has no slash. One that starts with / or ./ must match all of the path, as
+	// given or from below the source. One that ends with a slash matches only directories. ** spans directories.
 	Exclude []string
 }
 
@@ -56,13 +56,11 @@ func newExcluder(globs []string) (excluder, error) {
 	return x, nil
 }
 
-// excludes judges a file by the name of its source and its path below that, which is empty for the source itself.
-func (x excluder) excludes(top, below string, isDir bool) bool {
+// excludes judges a file by its whole path and by its path below its source, which is empty for the source itself.
+func (x excluder) excludes(whole, below string, isDir bool) bool {
 	return slices.ContainsFunc(x, func(e exclusion) bool {
-		if e.anchored {
-			return (isDir || !e.dirsOnly) && below != "" && doublestar.MatchUnvalidated(e.glob, below)
-		}
-		return (isDir || !e.dirsOnly) && doublestar.MatchUnvalidated(e.glob, join(top, below))
+		return (isDir || !e.dirsOnly) && (doublestar.MatchUnvalidated(e.glob, strings.TrimPrefix(path.Clean(whole), "/")) ||
+			e.anchored && below != "" && doublestar.MatchUnvalidated(e.glob, below))
 	})
 }
 
@@ -149,11 +147,11 @@ func (s *sources) all() iter.Seq2[source, error] {
 		var last, top *source
 		for value, err := range s.sorter.Values() {
 			target, p, _ := strings.Cut(string(value), "\x00")
-			if err == nil && last != nil && last.target == target {
+			if err == nil && last != nil && (last.target == target || last.target == "" && !s.Parents) {
 				if samePath(last.path, p) {
 					continue
 				}
-				err = fault.Errorf(fault.Invalid, "%s and %s would land on the same name: use --parents, or separate commands", last.path, p)
+				err = fault.Errorf(fault.Invalid, "%s and %s could land on the same name: use --parents, or separate commands", last.path, p)
 			}
 			if err != nil {
 				yield(source{}, err)

@@ -9,7 +9,6 @@ import (
 	"hash"
 	"io/fs"
 	"os"
-	"path"
 	"strings"
 
 	sha256 "github.com/minio/sha256-simd"
@@ -29,7 +28,7 @@ type VerifyOptions struct {
 	Against string
 }
 
-// Verify reads the sources' data and parity, checks every checksum and tag and any stored SHA-256, and records the
+// Verify reads the sources' data and parity, checks every checksum and tag, the parity and any stored SHA-256, and records the
 // defects that it finds. Damage that the parity makes up for is an Event but no error.
 func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptions) (Summary, error) {
 	v := &verifier{Archive: a, VerifyOptions: opts, tally: newTally(opts.Watch)}
@@ -74,7 +73,7 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 		if v.local == nil {
 			return nil
 		}
-		return v.findUnarchived(ctx, f, all.exclude, path.Base(top.path))
+		return v.findUnarchived(ctx, f, all.exclude)
 	})
 	if err != nil {
 		return err
@@ -103,7 +102,7 @@ func (v *verifier) openLocal(top planned) (err error) {
 }
 
 // findUnarchived fails each file in a local directory that the archived one lacks.
-func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude excluder, top string) error {
+func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude excluder) error {
 	at, err := v.local.cursor.Dir(f.local)
 	if err == nil {
 		at, err = at.Sub(".") // to list it from the start
@@ -119,7 +118,7 @@ func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude exclud
 			v.tally.fail(v.local.pathOf(f.local), err)
 		}
 		if len(names) == 0 || err != nil {
-			return nil //nolint:nilerr // it is in the tally
+			return nil
 		}
 		found, err := v.catalog.Lookup(ctx, f.entry.Dir, names...)
 		if errors.Is(err, fault.Lost) {
@@ -134,7 +133,7 @@ func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude exclud
 			}
 			local := join(f.local, name)
 			switch st, err := at.Lstat(name); {
-			case exclude.excludes(top, local, st.Type() == posix.TypeDir):
+			case exclude.excludes(join(f.path, name), local, st.Type() == posix.TypeDir):
 			case err == nil && st.Special():
 				v.tally.warn(v.local.pathOf(local), errSpecial(st))
 			case f.local == "" && name == f.entry.Name:

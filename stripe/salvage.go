@@ -11,7 +11,7 @@ import (
 // salvageTries bounds the search for sound parity. Trying every choice could take millions of rounds.
 const salvageTries = 256
 
-// Salvage is the slow way to read a row, for when a block was changed and given a matching checksum. Data blocks
+// Salvage is the slow way to read a row, which also finds a block that was changed and given a matching checksum. Data blocks
 // are judged by their tags. Parity has none, so choices of it are tried until the cells they give are authentic.
 //
 // The blocks in have must be in b as they were stored. On success every data block of the row is right and still

@@ -30,7 +30,6 @@ own config and data folders, where the other commands look by default. It never 
 	flags.IntVar(&defaults.DataShards, "data-shards", defaults.DataShards, "`K` data shards in a stripe")
 	flags.IntVar(&defaults.ParityShards, "parity-shards", defaults.ParityShards, "`M` parity shards in a stripe: how many it can lose")
 	flags.Var(&defaults.ShardSize, "shard-size", "size of a shard")
-	cmd.MarkFlagsMutuallyExclusive("disks", "disk")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		a.started = true
 		// To the library a zero or an empty string means the default, but here someone has asked for it.
@@ -68,7 +67,7 @@ func (a *app) introduce(ctx context.Context, created fta.Created, elsewhere bool
 		return err
 	}
 	if shards := s.Geometry.DataShards + s.Geometry.ParityShards; len(s.Disks) < shards {
-		fmt.Fprintf(os.Stderr, "fta: warning: a stripe has %d shards but there are only %s, so it survives the loss of %d rather than %d\n",
+		fmt.Fprintf(os.Stderr, "fta: warning: a stripe has %d shards but the archive has only %s, so it survives the loss of %d rather than %d\n",
 			shards, count(int64(len(s.Disks)), "disk", "disks"), s.DiskLosses, s.Geometry.ParityShards)
 	}
 	if a.quiet {

@@ -20,7 +20,7 @@ type selection struct {
 }
 
 func excludeFlag(cmd *cobra.Command, into *[]string) {
-	cmd.Flags().StringArrayVar(into, "exclude", nil, "leave out what matches this `GLOB` (repeatable)")
+	cmd.Flags().StringArrayVar(into, "exclude", nil, "leave out the names, or ends of paths, that match this `GLOB` (repeatable)")
 }
 
 func newSelection(cmd *cobra.Command) *selection {

@@ -120,5 +120,12 @@ func geometry(s fta.Status) string {
 }
 
 func safety(s fta.Status) string {
-	return fmt.Sprintf("survives the loss of any %s, or %s", count(int64(s.DiskLosses), "more disk", "more disks"), count(int64(s.HostLosses), "host", "hosts"))
+	if s.DiskLosses == 0 {
+		return "the loss of one more disk can lose data"
+	}
+	text := "survives the loss of any " + count(int64(s.DiskLosses), "more disk", "more disks")
+	if s.HostLosses > 0 {
+		text += ", or any " + count(int64(s.HostLosses), "host", "hosts")
+	}
+	return text
 }

@@ -44,7 +44,7 @@ func escapeLines(s string) string {
 
 // quote returns a name as it is if that is safe to show, and otherwise in a form that a shell reads back.
 func quote(name string) string {
-	if escape(name) == name {
+	if escape(name) == name && strings.TrimSpace(name) == name {
 		return name
 	}
 	return "$'" + escape(strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(name)) + "'"

@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"nlda/fta"
 	"nlda/internal/config"
@@ -38,6 +40,9 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 		piped := slices.Contains(sources, "-")
 		if piped && (len(sources) > 1 || !sel.AsName || sel.filesFrom != "") {
 			return usageError("standard input has no name, so it goes alone and with -T: fta put - -T PATH")
+		}
+		if piped && term.IsTerminal(int(os.Stdin.Fd())) {
+			fmt.Fprintln(os.Stderr, "fta: reading from the terminal: end with Ctrl-D")
 		}
 		if cmd.Flags().Changed("sha256") {
 			opts.SHA256 = &sha256

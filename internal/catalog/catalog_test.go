@@ -59,7 +59,8 @@ func (f fixture) file(name string, size int64) *Entry {
 func (f fixture) put(size int64, names ...string) error {
 	var changes []*Change
 	for _, name := range names {
-		changes = append(changes, &Change{Parent: ExistingNode(RootID, 0), Entry: f.file(name, size)})
+		// All the entries here have the zero version, so this stands for whichever is there.
+		changes = append(changes, &Change{Parent: ExistingNode(RootID, 0), Entry: f.file(name, size), Replaces: new(Entry)})
 	}
 	return f.Commit(f.t.Context(), changes)
 }

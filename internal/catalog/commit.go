@@ -43,6 +43,9 @@ func NewNode(id ID, depth int) *Node { return &Node{id: id, depth: depth} }
 type Change struct {
 	Parent *Node
 	Entry  *Entry
+	// Replaces is the entry that the writer saw under this name before it read the file, or nil. If another has taken
+	// its place since, this one may be the older of the two, and is refused.
+	Replaces *Entry
 	// Self is the node of a directory's entry. If the name is a directory already, that one is kept with its
 	// contents, and Self follows it.
 	Self *Node
@@ -60,7 +63,7 @@ func Conflict(old *Entry, mode uint32) error {
 	if old == nil || old.IsDir() == (mode&posix.TypeMask == posix.TypeDir) {
 		return nil
 	}
-	return fmt.Errorf("the archive has a %s of that name, which a %s cannot replace", posix.TypeName(old.Mode), posix.TypeName(mode))
+	return fmt.Errorf("the archive has a %s of that name, which a %s cannot replace: store it under another name", posix.TypeName(old.Mode), posix.TypeName(mode))
 }
 
 // Commit makes the changes durable, parents before children. A directory's change must come no later than the first
@@ -269,6 +272,9 @@ func (w *bucketWriter) merge(n *name, change *Change) {
 		if e = &kept; change.Implied {
 			e = old
 		}
+	case old != nil && (change.Replaces == nil || change.Replaces.Version != old.Version) && !old.SameSource(e):
+		change.Err = fault.Errorf(fault.Unavailable, "not stored, because another put has stored a different file under that name meanwhile")
+		return
 	case old != nil:
 		trashed := *old
 		trashed.Trashed = time.Now().Unix()

@@ -125,6 +125,12 @@ func (e *Entry) SameAttrs(o *Entry) bool {
 		maps.EqualFunc(e.Xattrs, o.Xattrs, bytes.Equal)
 }
 
+// SameSource reports whether two entries were read from one local file, with no change to it in between.
+func (e *Entry) SameSource(o *Entry) bool {
+	return e.Source != (Stamp{}) && e.Source == o.Source && e.Size == o.Size && e.MTime == o.MTime &&
+		e.Mode == o.Mode && e.UID == o.UID && e.GID == o.GID
+}
+
 // XattrSize returns no less than the extended attributes take when encoded.
 func (e *Entry) XattrSize() (n int) {
 	for name, value := range e.Xattrs {

@@ -13,9 +13,10 @@ import (
 )
 
 const (
-	// MaxExtents is the most extents in a piece, and MaxInline the most in one that an entry holds itself.
+	// MaxExtents is the most extents in a piece.
 	MaxExtents = 8192
-	MaxInline  = 16
+	// MaxInline is the most extents in a piece that an entry holds itself.
+	MaxInline = 16
 	// pageBits sets how many pieces of a list share a partition.
 	pageBits = 12
 )

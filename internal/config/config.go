@@ -9,6 +9,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"time"
 
@@ -129,6 +130,9 @@ func load(path string) (*Config, error) {
 	return c, c.Resolve(base)
 }
 
+// wrongType matches the parser's message for a value of the wrong type, which is in terms of Go.
+var wrongType = regexp.MustCompile(`^cannot decode TOML (.+) into .* of type (\S+)$`)
+
 // Parse reads and checks the text of a config file.
 func Parse(text []byte) (*Config, error) {
 	c := Default()
@@ -140,7 +144,11 @@ func Parse(text []byte) (*Config, error) {
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
-		return nil, fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
+		message := strings.TrimPrefix(bad.Error(), "toml: ")
+		if wrong := wrongType.FindStringSubmatch(message); wrong != nil {
+			message = fmt.Sprintf("the value must be of type %s, not %s", strings.TrimPrefix(wrong[2], "config."), wrong[1])
+		}
+		return nil, fmt.Errorf("line %d: %s", line, message)
 	}
 	if err != nil {
 		// The parser gives no position for a number that one of our types refuses, but its line fails alone too.

@@ -51,7 +51,8 @@ func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range map[string]string{
 		minimal + "\nshard_sise = 1":                                    `line 5: unknown key "shard_sise"`,
 		minimal + "[ceph]\npool = 'x'":                                  `line 4: unknown key "ceph"`,
-		minimal + "sha256 = 'maybe'":                                    "line 4: ",
+		minimal + "sha256 = 'maybe'":                                    "line 4: the value must be of type bool, not string",
+		minimal + "sha256 = yes":                                        "line 4: ",
 		minimal + "keyring = 'again'":                                   "line 4: ",
 		minimal + "memory = 'lots'":                                     `line 4: "lots" is not a size`,
 		minimal + "timeout = 30":                                        `line 4: "30" is not a length of time`,

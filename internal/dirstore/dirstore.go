@@ -33,7 +33,9 @@ const surveyAge = 5 * time.Second
 type Store struct {
 	fs    FS
 	disks map[store.DiskID]*disk
-	gates sync.Map // device number to gate
+	// writing bounds the shards that are open for writing, so that a shortage of descriptors is not blamed on disks.
+	writing gate
+	gates   sync.Map // device number to gate
 
 	mu       sync.Mutex
 	survey   []store.Disk
@@ -42,7 +44,7 @@ type Store struct {
 
 // Open returns the store on the given disks, whether or not they are there.
 func Open(fsys FS, archive string, disks []Disk) *Store {
-	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks))}
+	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks)), writing: make(gate, posix.Descriptors(4, 512))}
 	for _, d := range disks {
 		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID), gate: sync.OnceValue(func() gate { return s.gateOf(d.Path) })}
 	}
@@ -121,6 +123,7 @@ func (s *Store) Write(ctx context.Context, id store.DiskID, name store.ShardName
 }
 
 func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
+	defer s.writing.enter()()
 	leave := d.gate().enter()
 	defer leave()
 	if err := d.check(); err != nil {
@@ -201,8 +204,9 @@ func (s *Store) read(ctx context.Context, at store.Location, name store.ShardNam
 		return store.ErrNotFound
 	case syscall.EIO, syscall.EBADMSG, syscall.EUCLEAN, syscall.EISDIR, syscall.ESPIPE:
 		return fmt.Errorf("%w: %w", store.ErrDamaged, errno)
+	default:
+		return err
 	}
-	return err
 }
 
 // Delete implements store.Shards.

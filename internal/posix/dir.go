@@ -86,14 +86,6 @@ func (d Dir) Reopen(name string) (File, error) {
 	return f, err
 }
 
-// SyncNames makes the names in the directory durable, if the file system and the directory's mode allow for that.
-func (d Dir) SyncNames() error {
-	if err := d.Sync(); !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.EINVAL) {
-		return err
-	}
-	return nil
-}
-
 // Readlink returns the target of a symbolic link.
 func (d Dir) Readlink(name string) (string, error) {
 	var buf [unix.PathMax]byte

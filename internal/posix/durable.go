@@ -17,7 +17,7 @@ func SyncDir(path string) error {
 	dir, err := OpenDir(path)
 	if err == nil {
 		defer dir.Release()
-		err = dir.SyncNames()
+		err = dir.SyncIfAble()
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)

@@ -97,6 +97,15 @@ func (f File) Truncate(size int64) error {
 // Sync makes the file durable.
 func (f File) Sync() error { return call("sync", func() error { return unix.Fsync(f.fd) }) }
 
+// SyncIfAble is Sync for a file or directory that this process has not written to itself, and that its mode or its
+// file system may not allow it to sync.
+func (f File) SyncIfAble() error {
+	if err := f.Sync(); !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.EROFS) {
+		return err
+	}
+	return nil
+}
+
 // StartSync has the kernel begin writing the file out, so that a later Sync has little to wait for.
 func (f File) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
 
@@ -115,16 +124,30 @@ func (f File) SyncFS() error { return call("syncfs", func() error { return unix.
 // CanSyncFS reports whether SyncFS is as good as a Sync of each file. That takes a local file system, and
 // Linux 5.8, the first to report failed writes from it.
 func (f File) CanSyncFS() bool {
-	var fs unix.Statfs_t
 	var kernel unix.Utsname
 	var major, minor int
-	if unix.Fstatfs(f.fd, &fs) != nil || unix.Uname(&kernel) != nil {
+	if !f.isLocal() || unix.Uname(&kernel) != nil {
 		return false
 	}
 	if _, err := fmt.Sscanf(unix.ByteSliceToString(kernel.Release[:]), "%d.%d", &major, &minor); err != nil {
 		return false
 	}
 	flags, err := unix.FcntlInt(uintptr(f.fd), unix.F_GETFL, 0)
+	return err == nil && flags&unix.O_PATH == 0 && (major > 5 || major == 5 && minor >= 8)
+}
+
+func (f File) isLocal() bool {
+	var fs unix.Statfs_t
 	local := []int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}
-	return err == nil && flags&unix.O_PATH == 0 && slices.Contains(local, fs.Type) && (major > 5 || major == 5 && minor >= 8)
+	return unix.Fstatfs(f.fd, &fs) == nil && slices.Contains(local, fs.Type)
+}
+
+// HasWriter reports whether a process is known to have the file open or mapped for writing. The kernel tells only
+// the file's owner, by refusing a lease, and only on a local file system does a refusal mean that.
+func (f File) HasWriter() bool {
+	_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
+	if err == nil {
+		_, _ = unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_UNLCK) // closing the file ends it too
+	}
+	return errors.Is(err, unix.EAGAIN) && f.isLocal()
 }

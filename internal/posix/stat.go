@@ -8,6 +8,7 @@ package posix
 import (
 	"errors"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -123,4 +124,21 @@ func call(name string, f func() error) error {
 			return os.NewSyscallError(name, err)
 		}
 	}
+}
+
+// Descriptors returns one of so many shares of the files that this process may have open, but no more than most.
+func Descriptors(shares, most int) int {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {
+		return most
+	}
+	return int(max(1, min(limit.Cur/uint64(shares), uint64(most))))
+}
+
+// IsShared reports whether a path is on a file system that other hosts are likely to have mounted too.
+func IsShared(path string) bool {
+	const lustre, gpfs, beegfs, panfs = 0x0bd00bd0, 0x47504653, 0x19830326, 0xaad7aaea
+	shared := []int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, lustre, gpfs, beegfs, panfs}
+	var fs unix.Statfs_t
+	return unix.Statfs(path, &fs) == nil && slices.Contains(shared, fs.Type)
 }

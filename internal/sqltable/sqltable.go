@@ -39,6 +39,19 @@ const (
 	maxPageBytes = 4 << 20
 )
 
+const driverName = "nlda-catalog"
+
+// SQLite cannot even read without its log and that log's index, and would remove both on closing. Keeping them lets
+// files be recalled when the catalog's disk is full or read-only.
+func init() {
+	sql.Register(driverName, &sqlite3.SQLiteDriver{ConnectHook: func(conn *sqlite3.SQLiteConn) error {
+		if _, err := conn.Exec("PRAGMA journal_size_limit = 67108864", nil); err != nil {
+			return err
+		}
+		return conn.SetFileControlInt("main", sqlite3.SQLITE_FCNTL_PERSIST_WAL, 1)
+	}})
+}
+
 // Table implements store.Table.
 type Table struct {
 	db      *sql.DB
@@ -84,15 +97,18 @@ func Open(dir string, timeout time.Duration) (*Table, error) {
 	}
 	// SQLite says only that it cannot open a file; this says why. Opening the file to find out would, on closing it,
 	// drop the locks that this process holds on it.
-	if err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK|unix.W_OK, unix.AT_EACCESS); err != nil {
+	if err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK, unix.AT_EACCESS); err != nil {
 		err = &fs.PathError{Op: "open the catalog", Path: path, Err: err}
 		if errors.Is(err, os.ErrPermission) {
 			err = fault.Mark(fault.Denied, err)
 		}
 		return nil, err
 	}
+	if posix.IsShared(path) {
+		return nil, fault.Errorf(fault.Invalid, "the catalog %s is on a network file system, where two hosts could corrupt it: keep it on a local one", path)
+	}
 	dsn := url.URL{Scheme: "file", Path: path, RawQuery: "mode=rw&" + options}
-	db, err := sql.Open("sqlite3", dsn.String())
+	db, err := sql.Open(driverName, dsn.String())
 	if err != nil {
 		return nil, err
 	}

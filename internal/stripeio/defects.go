@@ -16,8 +16,6 @@ func (r *reader) report(ctx context.Context) {
 		if s.cause != nil && s.needed {
 			r.result.Problems = append(r.result.Problems, Problem{index, shard.Disk, s.defect, s.cause})
 		}
-		// A shard is cleared when all its blocks pass their checksums. One that was forged to pass them is found
-		// again by the next read that depends on it.
 		whole := r.Thorough && !slices.ContainsFunc(s.blocks, func(b blockState) bool { return b != sound })
 		if s.defect != shard.Defective && (s.defect || whole) {
 			seen[index] = s.defect

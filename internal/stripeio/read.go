@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 
 	"nlda/cryptex"
@@ -19,7 +20,7 @@ type Request struct {
 	Record *catalog.Stripe
 	// Want has, for each row, the data shards whose cells are needed. See stripe.Layout.Mark.
 	Want []stripe.ShardSet
-	// Thorough reads and checks every block of those rows, parity too, even when fewer would do.
+	// Thorough reads every block of those rows, authenticates all their cells, and checks their parity.
 	Thorough bool
 }
 
@@ -194,7 +195,7 @@ func (r *reader) fetch(ctx context.Context) error {
 	}
 	parallel.For(len(busy), len(busy), func(i int) {
 		blocks := r.shards[busy[i]].blocks
-		for row := 0; row < len(blocks); row++ {
+		for row := range blocks {
 			n := 0
 			for row+n < len(blocks) && blocks[row+n] == planned {
 				n++
@@ -244,8 +245,16 @@ func (r *reader) fetchRun(ctx context.Context, shard, first, n int) {
 
 // decode opens all wanted cells that the gathered blocks give.
 func (r *reader) decode(ctx context.Context) error {
+	var wanted []int
 	for row := range r.Want {
-		r.settle(row)
+		if r.settle(row); r.Want[row].Len() > 0 {
+			wanted = append(wanted, row)
+		}
+	}
+	if r.Thorough {
+		if err := r.salvage(wanted); err != nil {
+			return err
+		}
 	}
 	forged, err := r.Codec.Decode(r.buf, r.key, r.have, r.result.opened)
 	if err != nil || len(forged) == 0 {
@@ -264,11 +273,11 @@ func (r *reader) decode(ctx context.Context) error {
 	if err := r.fetch(ctx); err != nil {
 		return err
 	}
+	if err := r.salvage(forged); err != nil {
+		return err
+	}
 	again := make([]stripe.ShardSet, len(r.Want))
 	for _, row := range forged {
-		if err := r.salvage(row); err != nil {
-			return err
-		}
 		again[row] = r.result.opened[row]
 	}
 	if forged, err = r.Codec.Decode(r.buf, r.key, r.have, again); err == nil && len(forged) > 0 {
@@ -277,22 +286,27 @@ func (r *reader) decode(ctx context.Context) error {
 	return err
 }
 
-// salvage leaves in have only data blocks of the row that are known to be authentic.
-func (r *reader) salvage(row int) error {
-	forged, err := stripe.Salvage(r.buf, r.key, row, r.have[row])
-	if err != nil && !errors.Is(err, cryptex.ErrForged) {
-		return err
-	}
-	for shard := range forged.All() {
-		r.shards[shard].fail(row, bad, fmt.Errorf("block %d has a good checksum but is not authentic", row))
-	}
-	r.have[row] = stripe.ShardSet{}
-	for shard := range r.Record.DataShards {
-		if err == nil || r.shards[shard].blocks[row] == sound {
-			r.have[row].Add(shard)
+// salvage leaves in have only those data blocks of the rows that are known to be authentic.
+func (r *reader) salvage(rows []int) error {
+	forged, errs := make([]stripe.ShardSet, len(rows)), make([]error, len(rows))
+	parallel.For(len(rows), runtime.GOMAXPROCS(0), func(i int) {
+		forged[i], errs[i] = stripe.Salvage(r.buf, r.key, rows[i], r.have[rows[i]])
+	})
+	for i, row := range rows {
+		if errs[i] != nil && !errors.Is(errs[i], cryptex.ErrForged) {
+			return errs[i]
 		}
+		for shard := range forged[i].All() {
+			r.shards[shard].fail(row, bad, fmt.Errorf("block %d has a good checksum but is not authentic", row))
+		}
+		r.have[row] = stripe.ShardSet{}
+		for shard := range r.Record.DataShards {
+			if errs[i] == nil || r.shards[shard].blocks[row] == sound {
+				r.have[row].Add(shard)
+			}
+		}
+		r.settle(row)
 	}
-	r.settle(row)
 	return nil
 }
 

@@ -6,9 +6,11 @@ package stripeio
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/parallel"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -49,12 +51,29 @@ func ByID(list []store.Disk) Disks {
 func (d Disks) Sound(record *catalog.Stripe) []store.DiskID {
 	sound := make([]store.DiskID, 0, len(record.Shards))
 	for _, shard := range record.Shards {
-		if !shard.Defective && d[shard.Disk].Up {
+		if d.usable(shard) {
 			sound = append(sound, shard.Disk)
 		}
 	}
 	return sound
 }
 
-// Margin returns how many more shards a stripe can lose, as far as is known. Below zero it cannot be read whole.
-func (d Disks) Margin(record *catalog.Stripe) int { return len(d.Sound(record)) - record.DataShards }
+// Probe returns how many more shards a stripe can lose; below zero it cannot be read whole. It reads just the last
+// byte of each shard, so it finds those that are missing or cut short, but not rot that no read has met.
+func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err error) {
+	disks, err := s.Disks(ctx)
+	if err != nil {
+		return 0, err
+	}
+	var present atomic.Int64
+	parallel.For(len(record.Shards), len(record.Shards), func(index int) {
+		if at, name := record.Address(index); disks.usable(record.Shards[index]) {
+			if n, err := s.Shards.Read(ctx, at, name, int64(record.Layout().ShardSize()-1), make([]byte, 1)); err == nil {
+				present.Add(int64(n))
+			}
+		}
+	})
+	return int(present.Load()) - record.DataShards, ctx.Err()
+}
+
+func (d Disks) usable(shard catalog.Shard) bool { return !shard.Defective && d[shard.Disk].Up }

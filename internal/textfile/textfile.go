@@ -79,7 +79,7 @@ func Read(path string) ([]byte, error) {
 // instead and are taken exactly as they are.
 func Names(r io.Reader, nul bool) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		ends := "\x00"
+		ends, ended := "\x00", true
 		if !nul {
 			r, ends = decode(r), "\r\n"
 		}
@@ -90,6 +90,7 @@ func Names(r io.Reader, nul bool) iter.Seq2[string, error] {
 				return i + 1, data[:i], nil
 			}
 			if atEOF && len(data) > 0 {
+				ended = false
 				return len(data), data, nil
 			}
 			return 0, nil, nil
@@ -105,6 +106,10 @@ func Names(r io.Reader, nul bool) iter.Seq2[string, error] {
 					yield("", errors.New("the list holds zero bytes: if they separate the names, add -0"))
 					return
 				}
+			}
+			if nul && strings.HasSuffix(name, "\n") && !ended {
+				yield("", errors.New("the list ends in a newline rather than a zero byte: if it has one name to a line, leave out -0"))
+				return
 			}
 			if name != "" && !yield(name, nil) {
 				return

@@ -180,7 +180,8 @@ func (c shardsCase) listAndDelete() {
 			c.Errorf("disk %d lists %v, want %v", disk, got, want[disk])
 		}
 	}
-	for range c.shards.List(c.Context(), c.disks[0].ID) {
+	for _, err := range c.shards.List(c.Context(), c.disks[0].ID) {
+		must(c.T, err)
 		break // which panics if the iterator goes on
 	}
 }
