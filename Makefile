@@ -1,3 +1,4 @@
+SHELL := bash
 GO ?= go
 LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
@@ -18,6 +19,7 @@ test:
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
+	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
 	$(LINT) run

@@ -1,6 +1,7 @@
 package cryptex
 
 import (
+	"crypto/aes"
 	"crypto/cipher"
 	"crypto/hmac"
 	"crypto/sha256"
@@ -24,11 +25,11 @@ func (b *Box) aead(id KeyID) (cipher.AEAD, error) {
 	if aead, ok := b.aeads[id]; ok {
 		return aead, nil
 	}
-	block, err := b.ring.block(id, b.info)
+	key, err := b.ring.subkey(id, b.info)
 	if err != nil {
 		return nil, err
 	}
-	b.aeads[id] = must(cipher.NewGCMWithRandomNonce(block))
+	b.aeads[id] = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key))))
 	return b.aeads[id], nil
 }
 

@@ -1,11 +1,9 @@
 // Package cryptex owns an archive's keys and all that is done with them: the keyring, key derivation, and the
-// sealing of stripe cells and catalog values. It uses HKDF-SHA256, HMAC-SHA256 and AES-256-GCM from the standard
-// library. Where keys are kept, and what gets sealed, it leaves to its callers.
+// sealing of stripe cells and catalog values. It uses HKDF-SHA256, HMAC-SHA256 and AES-256-GCM.
+// Where keys are kept, and what gets sealed, it leaves to its callers.
 package cryptex
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
@@ -137,11 +135,11 @@ func (k *Keyring) derive(from key, info string) []byte {
 	return must(hkdf.Key(sha256.New, from.secret[:], k.archive[:], info, secretSize))
 }
 
-// block returns AES-256 under a key derived from archive key id.
-func (k *Keyring) block(id KeyID, info string) (cipher.Block, error) {
+// subkey derives a key from archive key id.
+func (k *Keyring) subkey(id KeyID, info string) ([]byte, error) {
 	for _, key := range k.keys {
 		if key.id == id {
-			return must(aes.NewCipher(k.derive(key, info))), nil
+			return k.derive(key, info), nil
 		}
 	}
 	return nil, fmt.Errorf("%w: the keyring does not hold key %s", ErrUnknownKey, id)

@@ -8,11 +8,19 @@ import (
 	"hash"
 	"io"
 	"strings"
+	"time"
 
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
 	"nlda/internal/posix"
+)
+
+// Asking whether a file has a writer costs as much as reading a small one. So it is not asked of a small file that
+// has not changed for longer than the kernel leaves pages dirty.
+const (
+	smallFile     = 64 << 10
+	writebackTime = time.Minute
 )
 
 var errChanged = errors.New("it changed while it was being read, and is not stored")
@@ -74,7 +82,7 @@ func (it *item) load() (err error) {
 		it.file = &file
 		// A write through a mapping moves the time stamps only if its page was clean. Syncing cleans the pages, and
 		// with no stamp in its entry the file is never taken to be unchanged.
-		if it.writing = file.HasWriter(); it.writing {
+		if it.writing = (it.stat.Size > smallFile || time.Since(it.stat.CTime) < writebackTime) && file.HasWriter(); it.writing {
 			it.entry.Source = catalog.Stamp{}
 			_ = file.Sync() // a failed write is for the writer to hear of
 		}

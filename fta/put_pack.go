@@ -17,7 +17,7 @@ import (
 
 const (
 	// A unit ends at either of these even if its stripe has room. They bound the memory of its entries.
-	maxUnitItems   = 16384
+	maxUnitItems   = 8192
 	maxUnitRecords = 16 << 20
 	// keepWhole is the size up to which a file is not split between stripes just to fill one.
 	keepWhole = 256 << 10

@@ -48,7 +48,14 @@ func exitCode(err error) int {
 	return exitFailed
 }
 
-func main() { os.Exit(run(os.Args[1:])) }
+func main() {
+	// Stripes lie outside the heap, so the heap is small, and by default would be collected far more often than needed.
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetGCPercent(400)
+		debug.SetMemoryLimit(128 << 20)
+	}
+	os.Exit(run(os.Args[1:]))
+}
 
 // app is what all commands share.
 type app struct {

@@ -19,6 +19,7 @@ import (
 var (
 	binary = flag.String("fta", "bin/fta", "the binary to measure")
 	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed and 33 GiB for memory")
+	warm   = flag.Bool("warm", false, "write and remove 3 GiB before each step, for a virtual machine that gives freed memory back to its host")
 	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
 
@@ -86,7 +87,12 @@ type cost struct {
 
 // steps runs commands in the workspace, one after the other.
 func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
-	for _, args := range commands {
+	for i, args := range commands {
+		if *warm && (i == 1 || i == 2) { // the steps that are timed
+			if err := w.warmUp(); err != nil {
+				return nil, err
+			}
+		}
 		cmd := exec.Command(args[0], args[1:]...)
 		cmd.Dir, cmd.Stderr = string(w), os.Stderr
 		cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
@@ -105,6 +111,20 @@ func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
 	return costs, nil
 }
 
+// warmUp leaves memory free that was just in use. A page that the host has to supply anew can cost several times
+// what writing it does, and which step meets such pages is otherwise down to the order of the steps.
+func (w workspace) warmUp() error {
+	f, err := os.Create(w.path("ballast"))
+	if err != nil {
+		return err
+	}
+	block := make([]byte, 1<<20)
+	for i := 0; i < 3<<10 && err == nil; i++ {
+		_, err = f.Write(block)
+	}
+	return errors.Join(err, f.Close(), os.Remove(f.Name()))
+}
+
 func fta(args ...string) []string { return append([]string{*binary, "-q"}, args...) }
 
 func (w workspace) speed(name string) error {
@@ -112,8 +132,10 @@ func (w workspace) speed(name string) error {
 	tools := [][][]string{
 		{fta("init", "store"), fta("put", "src", "/"), fta("get", "/src", "out"), check, fta("status", "--json"), clean},
 		{{"restic", "-q", "init"}, {"restic", "-q", "backup", "src"}, {"restic", "-q", "restore", "latest", "--target", "out"}, check, clean},
+		// What the file system alone costs: no tool can recall a file faster than it can be written.
+		{{"mkdir", "out"}, {"cp", "-a", "src", "store"}, {"cp", "-a", "store", "out/src"}, check, clean},
 	}
-	var seconds [2][2][]float64 // by tool, then in and out
+	var seconds [3][2][]float64 // by tool, then in and out
 	var status struct {
 		Logical float64 `json:"logical_bytes"`
 		Stored  float64 `json:"stored_bytes"`
@@ -133,9 +155,11 @@ func (w workspace) speed(name string) error {
 		}
 	}
 	fmt.Printf("%s: shards take %.4f times its bytes\n", name, status.Stored/status.Logical)
-	for way, word := range []string{"in ", "out"} {
-		ours, theirs := median(seconds[0][way]), median(seconds[1][way])
-		fmt.Printf("  %s  fta %.2f s   restic %.2f s   %.1fx   (runs: %.2f and %.2f)\n", word, ours, theirs, theirs/ours, seconds[0][way], seconds[1][way])
+	for way, word := range []string{"in:", "out:"} {
+		fmt.Printf("  %s %.1f times as fast as restic\n", word, median(seconds[1][way])/median(seconds[0][way]))
+		for tool, name := range []string{"fta", "restic", "cp"} {
+			fmt.Printf("    %-7s %5.2f s, of %.2f\n", name, median(seconds[tool][way]), seconds[tool][way])
+		}
 	}
 	return nil
 }
