@@ -9,7 +9,7 @@ import (
 
 // The kinds. Test for them with errors.Is.
 //
-//nolint:revive // they read as fault.Lost and so on
+//nolint:revive,staticcheck // they read as fault.Lost and so on
 var (
 	Invalid     = errors.New("invalid request or configuration")
 	Partial     = errors.New("some files failed")
