@@ -20,6 +20,7 @@ import (
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
 	"nlda/internal/textfile"
+	"nlda/rados"
 	"nlda/stripe"
 )
 
@@ -57,6 +58,13 @@ func Open(ctx context.Context, configPath string) (*Archive, error) {
 	if err != nil {
 		return nil, err
 	}
+	if cfg.Ceph != nil {
+		shards, table, err := rados.Open(ctx, cfg)
+		if err != nil {
+			return nil, err
+		}
+		return open(ctx, cfg, ring, shards, table)
+	}
 	table, err := sqltable.Open(cfg.Catalog, cfg.Timeout.Duration)
 	if err != nil {
 		return nil, err
@@ -70,11 +78,11 @@ func open(ctx context.Context, cfg *config.Config, ring *cryptex.Keyring, shards
 	if err != nil {
 		return nil, errors.Join(err, shards.Close(), table.Close())
 	}
-	return &Archive{
-		config: cfg, table: table, catalog: cat,
-		stripes: &stripeio.IO{Shards: shards, Catalog: cat, Ring: ring, Codec: stripe.CPU()},
-		pool:    stripeio.NewPool(cfg.StripeMemory()),
-	}, nil
+	stripes := &stripeio.IO{Shards: shards, Catalog: cat, Ring: ring, Codec: stripe.CPU()}
+	if ceph := cfg.Ceph; ceph != nil {
+		stripes.Hedge, stripes.MaxMissing = ceph.HedgeAfter.Duration, new(ceph.MaxMissing(cfg.ParityShards))
+	}
+	return &Archive{config: cfg, table: table, catalog: cat, stripes: stripes, pool: stripeio.NewPool(cfg.StripeMemory())}, nil
 }
 
 // Close frees the archive's memory and connections. No call may be under way.

@@ -28,7 +28,8 @@ const (
 	maxDisks     = 10_000
 )
 
-// InitOptions describes a new archive. Zero values take the defaults: 150 disks, RS(120,24) and shards of 1 MiB.
+// InitOptions describes a new archive. Zero values take the defaults: 150 disks, RS(120,24), and shards of 1 MiB,
+// or 4 MiB on Ceph.
 type InitOptions struct {
 	// Dir gets the config, the keyring, the catalog and the disks. Without it they go to the user's own folders.
 	Dir string
@@ -36,6 +37,8 @@ type InitOptions struct {
 	Disks     int
 	DiskPaths []string
 	Geometry  stripe.Geometry
+	// Ceph, if set, takes the place of the catalog's folder and the disks.
+	Ceph *CephOptions
 }
 
 // Created says where a new archive's config and keyring are.
@@ -51,7 +54,11 @@ func Init(ctx context.Context, opts InitOptions) (Created, error) {
 	if err := cfg.Resolve(dir); err != nil {
 		return Created{}, err
 	}
-	folders := []string{cfg.Catalog}
+	var folders []string
+	create := createOnCeph
+	if cfg.Ceph == nil {
+		folders, create = []string{cfg.Catalog}, createLocal
+	}
 	for _, d := range cfg.Disks {
 		folders = append(folders, d.Path)
 	}
@@ -79,12 +86,24 @@ func (o InitOptions) plan() (dir string, cfg *config.Config, err error) {
 	if err != nil {
 		return "", nil, err
 	}
-	cfg = config.Default()
-	cfg.Keyring, cfg.Catalog = "keyring", filepath.Join(data, "catalog")
+	if cfg = config.Default(); o.Ceph != nil {
+		cfg = config.DefaultOnCeph()
+	}
+	cfg.Keyring = "keyring"
 	cfg.DataShards = cmp.Or(o.Geometry.DataShards, cfg.DataShards)
 	cfg.ParityShards = cmp.Or(o.Geometry.ParityShards, cfg.ParityShards)
 	cfg.ShardSize = cmp.Or(config.Size(o.Geometry.ShardSize), cfg.ShardSize)
+	if o.Ceph != nil {
+		if o.Disks != 0 || len(o.DiskPaths) > 0 {
+			return "", nil, errors.New("on Ceph the disks are the shard pool's OSDs, so none can be given")
+		}
+		if err := o.Ceph.fill(cfg.Ceph); err != nil {
+			return "", nil, err
+		}
+		return dir, cfg, cfg.Validate()
+	}
 
+	cfg.Catalog = filepath.Join(data, "catalog")
 	n := cmp.Or(len(o.DiskPaths), o.Disks, defaultDisks)
 	switch {
 	case o.Disks != 0 && len(o.DiskPaths) > 0:
@@ -147,13 +166,19 @@ func checkVacant(dir string, folders []string) error {
 	return nil
 }
 
-// create writes the keyring first, which keeps out a second init, and the config last, which makes it an archive.
-func create(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
+// newKeyring comes first, since it keeps out a second init.
+func newKeyring(path string) (*cryptex.Keyring, error) {
 	ring := cryptex.NewKeyring()
-	if err := posix.MkdirAllSync(filepath.Dir(cfg.Keyring)); err != nil {
-		return err
+	if err := posix.MkdirAllSync(filepath.Dir(path)); err != nil {
+		return nil, err
 	}
-	if err := posix.WriteNewFile(cfg.Keyring, ring.Marshal(), 0o600); err != nil {
+	return ring, posix.WriteNewFile(path, ring.Marshal(), 0o600)
+}
+
+// createLocal writes the config last, which makes it an archive.
+func createLocal(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
+	ring, err := newKeyring(cfg.Keyring)
+	if err != nil {
 		return err
 	}
 	disks, archive := localDisks(cfg), ring.Archive().String()

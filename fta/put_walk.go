@@ -309,7 +309,7 @@ func (p *putter) isOwn(dir posix.Inode) bool {
 			paths = append(paths, d.Path)
 		}
 		for _, path := range paths {
-			if st, err := posix.StatPath(path); err == nil {
+			if st, err := posix.StatPath(path); err == nil && path != "" {
 				p.own[st.Inode] = true
 			}
 		}

@@ -11,6 +11,9 @@ type ShardSet struct{ words [MaxShards / 64]uint64 }
 // Add puts a shard in the set.
 func (s *ShardSet) Add(shard int) { s.words[shard/64] |= 1 << (shard % 64) }
 
+// Remove takes a shard out of the set.
+func (s *ShardSet) Remove(shard int) { s.words[shard/64] &^= 1 << (shard % 64) }
+
 // Has reports whether a shard is in the set.
 func (s *ShardSet) Has(shard int) bool { return s.words[shard/64]&(1<<(shard%64)) != 0 }
 

@@ -18,9 +18,11 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init [DIR]",
 		Short: "Make a new archive",
 		Long: `Init writes DIR/fta.toml, DIR/keyring, DIR/catalog and a directory for each disk. With no DIR it uses your
-own config and data folders, where the other commands look by default. It never writes over existing data.`,
+own config and data folders, where the other commands look by default. With --ceph-conf, the shards and
+the catalog go to two pools of a Ceph cluster instead, after a check of the pools. It never writes over existing data.`,
 		Example: `  fta init
-  fta init /srv/fta --data-shards 8 --parity-shards 2 --disk /mnt/d0 --disk /mnt/d1 ...`,
+  fta init /srv/fta --data-shards 8 --parity-shards 2 --disk /mnt/d0 --disk /mnt/d1 ...
+  fta init /etc/fta --ceph-conf /etc/ceph/ceph.conf --shard-pool fta-shards --catalog-pool fta-catalog`,
 		Args: cobra.MaximumNArgs(1),
 	}
 	var opts fta.InitOptions
@@ -29,7 +31,15 @@ own config and data folders, where the other commands look by default. It never 
 	flags.StringArrayVar(&opts.DiskPaths, "disk", nil, "use this empty `PATH` as a disk (repeatable)")
 	flags.IntVar(&defaults.DataShards, "data-shards", defaults.DataShards, "`K` data shards in a stripe")
 	flags.IntVar(&defaults.ParityShards, "parity-shards", defaults.ParityShards, "`M` parity shards in a stripe: how many it can lose")
-	flags.Var(&defaults.ShardSize, "shard-size", "size of a shard")
+	flags.Var(&defaults.ShardSize, "shard-size", "size of a shard; on Ceph, 4MiB unless it is given")
+	var ceph fta.CephOptions
+	flags.StringVar(&ceph.Conf, "ceph-conf", "", "keep the archive in the Ceph cluster of this `FILE`")
+	flags.StringVar(&ceph.ShardPool, "shard-pool", "", "the `POOL` for shards, of size 1")
+	flags.StringVar(&ceph.CatalogPool, "catalog-pool", "", "the `POOL` for the catalog, replicated")
+	flags.StringVar(&ceph.User, "ceph-user", "", "the cephx `USER` (default admin)")
+	flags.StringVar(&ceph.Keyring, "ceph-keyring", "", "the `FILE` with that user's key, if Ceph does not find it")
+	flags.StringVar(&ceph.Namespace, "ceph-namespace", "", "a `NAME` for this archive, if others share the pools")
+	flags.StringVar(&ceph.FailureDomain, "failure-domain", "", "spread each stripe over CRUSH buckets of this `TYPE` (default host)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		a.started = true
 		// To the library a zero or an empty string means the default, but here someone has asked for it.
@@ -42,6 +52,14 @@ own config and data folders, where the other commands look by default. It never 
 			opts.Dir = args[0]
 		case a.configPath != "":
 			return usageError("init writes a config rather than reading one: give its directory, as in `fta init DIR`")
+		}
+		if ceph != (fta.CephOptions{}) || flags.Changed("ceph-conf") {
+			if ceph.Conf == "" || ceph.ShardPool == "" || ceph.CatalogPool == "" {
+				return usageError("an archive on Ceph needs all of --ceph-conf, --shard-pool and --catalog-pool")
+			}
+			if opts.Ceph = &ceph; !flags.Changed("shard-size") {
+				defaults.ShardSize = config.DefaultOnCeph().ShardSize
+			}
 		}
 		opts.Geometry = defaults.Geometry()
 		if err := opts.Geometry.Validate(); err != nil {
@@ -66,9 +84,18 @@ func (a *app) introduce(ctx context.Context, created fta.Created, elsewhere bool
 	if err = errors.Join(err, archive.Close()); err != nil {
 		return err
 	}
-	if shards := s.Geometry.DataShards + s.Geometry.ParityShards; len(s.Disks) < shards {
+	usable := 0
+	for _, d := range s.Disks {
+		if d.State == fta.DiskUp && d.Weight > 0 {
+			usable++
+		}
+	}
+	if idle := len(s.Disks) - usable; idle > 0 {
+		fmt.Fprintf(os.Stderr, "fta: warning: %s no shards, being down, out, or without a placement group\n", count(int64(idle), "disk takes", "disks take"))
+	}
+	if shards := s.Geometry.DataShards + s.Geometry.ParityShards; usable < shards {
 		fmt.Fprintf(os.Stderr, "fta: warning: a stripe has %d shards but the archive has only %s, so it survives the loss of %d rather than %d\n",
-			shards, count(int64(len(s.Disks)), "disk", "disks"), s.DiskLosses, s.Geometry.ParityShards)
+			shards, count(int64(usable), "disk", "disks"), s.DiskLosses, s.Geometry.ParityShards)
 	}
 	if a.quiet {
 		return nil

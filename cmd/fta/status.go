@@ -29,14 +29,18 @@ type jsonStatus struct {
 	Margin            int           `json:"margin"`
 	DiskLosses        int           `json:"survives_disk_losses"`
 	HostLosses        int           `json:"survives_host_losses"`
+	DomainLosses      int           `json:"survives_domain_losses"`
+	FailureDomain     string        `json:"failure_domain"`
 	Disks             []jsonDisk    `json:"disks"`
 }
 
 type jsonDisk struct {
-	ID     string `json:"id"`
-	Host   string `json:"host"`
-	State  string `json:"state"`
-	Reason string `json:"reason,omitempty"`
+	ID     string  `json:"id"`
+	Host   string  `json:"host"`
+	Domain string  `json:"domain,omitempty"`
+	Weight float64 `json:"weight"`
+	State  string  `json:"state"`
+	Reason string  `json:"reason,omitempty"`
 }
 
 func (a *app) statusCommand() *cobra.Command {
@@ -65,14 +69,10 @@ func newJSONStatus(s fta.Status) jsonStatus {
 		Archive: s.Archive, DataShards: s.Geometry.DataShards, ParityShards: s.Geometry.ParityShards, ShardSize: s.Geometry.ShardSize,
 		Files: s.Files, Directories: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
 		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
-		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses,
+		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
 	}
 	for _, d := range s.Disks {
-		state := "down"
-		if d.Up {
-			state = "up"
-		}
-		j.Disks = append(j.Disks, jsonDisk{d.ID, d.Host, state, d.Reason})
+		j.Disks = append(j.Disks, jsonDisk{d.ID, d.Host, d.Domain, d.Weight, string(d.State), d.Reason})
 	}
 	return j
 }
@@ -103,8 +103,16 @@ func (a *app) printStatus(s fta.Status) {
 		a.field("safety", safety(s))
 	}
 
-	down := slices.DeleteFunc(slices.Clone(s.Disks), func(d fta.DiskStatus) bool { return d.Up })
-	a.field("disks", fmt.Sprintf("%d up, %d down", len(s.Disks)-len(down), len(down)))
+	down := slices.DeleteFunc(slices.Clone(s.Disks), func(d fta.DiskStatus) bool { return d.State == fta.DiskUp })
+	states := map[fta.DiskState]int{}
+	for _, d := range s.Disks {
+		states[d.State]++
+	}
+	disks := fmt.Sprintf("%d up, %d down", states[fta.DiskUp], states[fta.DiskDown])
+	if n := states[fta.DiskLost]; n > 0 {
+		disks += fmt.Sprintf(", %d lost", n)
+	}
+	a.field("disks", disks)
 	const shown = 5
 	for i, d := range down {
 		if i == shown && !a.verbose {
@@ -126,6 +134,9 @@ func safety(s fta.Status) string {
 	text := "survives the loss of any " + count(int64(s.DiskLosses), "more disk", "more disks")
 	if s.HostLosses > 0 {
 		text += ", or any " + count(int64(s.HostLosses), "host", "hosts")
+	}
+	if s.FailureDomain != "host" && s.DomainLosses > 0 {
+		text += ", or any " + count(int64(s.DomainLosses), s.FailureDomain, s.FailureDomain+"s")
 	}
 	return text
 }

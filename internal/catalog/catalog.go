@@ -30,7 +30,7 @@ type Catalog struct {
 	table      store.Table
 	ring       *cryptex.Keyring
 	nameSecret [32]byte
-	// A bucket splits past either size. Ceph warns of an object with 200,000 keys.
+	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
 }
 
@@ -79,7 +79,7 @@ func Open(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catal
 	if err != nil {
 		return nil, fmt.Errorf("open the catalog: %w", err)
 	}
-	return &Catalog{table: table, ring: ring, nameSecret: record.NameSecret, splitRows: 100_000, splitBytes: 128 << 20}, nil
+	return &Catalog{table: table, ring: ring, nameSecret: record.NameSecret, splitRows: 100_000, splitBytes: 32 << 20}, nil
 }
 
 func (c *Catalog) apply(ctx context.Context, batch store.Batch) (bool, error) {

@@ -250,7 +250,7 @@ func TestStripeRecordsAreCompareAndSwap(t *testing.T) {
 	if !errors.Is(f.SaveStripe(t.Context(), stale), ErrChanged) || !errors.Is(f.SaveStripe(t.Context(), &fresh), ErrChanged) || f.AbandonStripe(t.Context(), f.stripe) == nil {
 		t.Error("a live record was overwritten blindly")
 	}
-	if now, err := f.Stripe(t.Context(), f.stripe.ID); err != nil || now.Defects() != 1 {
+	if now, err := f.Stripe(t.Context(), f.stripe.ID); err != nil || !slices.Equal(now.Shards, f.stripe.Shards) {
 		t.Errorf("the record is %+v, %v", now, err)
 	}
 }

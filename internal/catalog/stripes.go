@@ -23,15 +23,15 @@ type StripeState uint8
 const (
 	// Writing announces shards before they are written, so that none is ever on a disk without a record.
 	Writing StripeState = 1 + iota
-	// Live means that all shards were made durable. Only a live stripe can gain an entry.
+	// Live means that all shards not marked defective were made durable. Only a live stripe can gain an entry.
 	Live
 )
 
 // Shard says where one shard of a stripe is.
 type Shard struct {
-	_         struct{} `cbor:",toarray"`
-	Disk      store.DiskID
-	Slot      uint32
+	_         struct{}     `cbor:",toarray"`
+	Disk      store.DiskID // empty if the shard was left out
+	Slot      uint64
 	Copy      uint32
 	Defective bool // found missing or corrupt
 }
@@ -59,16 +59,6 @@ func (s *Stripe) Layout() stripe.Layout {
 func (s *Stripe) Address(index int) (store.Location, store.ShardName) {
 	shard := s.Shards[index]
 	return store.Location{Disk: shard.Disk, Slot: shard.Slot}, store.ShardName{Stripe: s.ID, Index: uint8(index), Copy: shard.Copy}
-}
-
-// Defects returns the number of shards that were found missing or corrupt.
-func (s *Stripe) Defects() (n int) {
-	for _, shard := range s.Shards {
-		if shard.Defective {
-			n++
-		}
-	}
-	return n
 }
 
 func (s *Stripe) validate() error {

@@ -30,6 +30,7 @@ type Config struct {
 	Keyring      string   `toml:"keyring"`
 	Catalog      string   `toml:"catalog"`
 	Disks        []Disk   `toml:"disks"`
+	Ceph         *Ceph    `toml:"ceph"`
 	DataShards   int      `toml:"data_shards"`
 	ParityShards int      `toml:"parity_shards"`
 	ShardSize    Size     `toml:"shard_size"`
@@ -136,6 +137,12 @@ var wrongType = regexp.MustCompile(`^cannot decode TOML (.+) into .* of type (\S
 // Parse reads and checks the text of a config file.
 func Parse(text []byte) (*Config, error) {
 	c := Default()
+	var kind struct {
+		Ceph *struct{} `toml:"ceph"`
+	}
+	if toml.Unmarshal(text, &kind) == nil && kind.Ceph != nil {
+		c = DefaultOnCeph()
+	}
 	err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(c)
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := unknown.Errors[0]
@@ -167,13 +174,20 @@ func (c *Config) Validate() error {
 	switch {
 	case c.Keyring == "":
 		return errors.New(`"keyring" is not set`)
-	case c.Catalog == "":
+	case c.Ceph != nil && (c.Catalog != "" || len(c.Disks) > 0):
+		return errors.New(`an archive is either on Ceph or on local disks: "catalog" and "disks" do not go with [ceph]`)
+	case c.Ceph == nil && c.Catalog == "":
 		return errors.New(`"catalog" is not set`)
-	case len(c.Disks) == 0:
+	case c.Ceph == nil && len(c.Disks) == 0:
 		return errors.New(`"disks" lists no disk`)
 	}
 	if err := c.Geometry().Validate(); err != nil {
 		return err
+	}
+	if c.Ceph != nil {
+		if err := c.Ceph.validate(c.ParityShards); err != nil {
+			return err
+		}
 	}
 	if one := c.Geometry().Full().BufferSize(); c.Memory != 0 && int(c.Memory) < one {
 		return fmt.Errorf("a memory of %s cannot hold one stripe: it must be at least %dMiB", c.Memory, one>>20+1)
@@ -199,6 +213,9 @@ func (c *Config) Resolve(base string) error {
 	for i := range c.Disks {
 		paths = append(paths, &c.Disks[i].Path)
 	}
+	if c.Ceph != nil {
+		paths = append(paths, &c.Ceph.Conf, &c.Ceph.Keyring)
+	}
 	for _, path := range paths {
 		if rest, ok := strings.CutPrefix(*path, "~/"); ok {
 			home, err := os.UserHomeDir()
@@ -206,7 +223,7 @@ func (c *Config) Resolve(base string) error {
 				return fmt.Errorf("%s: %w", *path, err)
 			}
 			*path = filepath.Join(home, rest)
-		} else if !filepath.IsAbs(*path) {
+		} else if *path != "" && !filepath.IsAbs(*path) {
 			*path = filepath.Join(base, *path)
 		}
 	}

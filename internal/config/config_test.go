@@ -50,7 +50,7 @@ func TestLoad(t *testing.T) {
 func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range map[string]string{
 		minimal + "\nshard_sise = 1":                                    `line 5: unknown key "shard_sise"`,
-		minimal + "[ceph]\npool = 'x'":                                  `line 4: unknown key "ceph"`,
+		minimal + "[tape]\npool = 'x'":                                  `line 4: unknown key "tape"`,
 		minimal + "sha256 = 'maybe'":                                    "line 4: the value must be of type bool, not string",
 		minimal + "sha256 = yes":                                        "line 4: ",
 		minimal + "keyring = 'again'":                                   "line 4: ",

@@ -9,7 +9,6 @@ import (
 func (c *Config) Text() []byte {
 	text := fmt.Appendf(nil, `# Settings of an NLDA archive. Paths are relative to this file.
 keyring = %s
-catalog = %s
 
 # The shape of new stripes. Each stripe records its own, so this can change at any time.
 data_shards = %d
@@ -25,13 +24,40 @@ shard_size = "%s"
 # The longest wait for the catalog.
 # timeout = "2m"
 
+`, quote(c.Keyring), c.DataShards, c.ParityShards, c.ShardSize)
+	if c.Ceph != nil {
+		return c.Ceph.appendText(text, c.ParityShards)
+	}
+	text = fmt.Appendf(text, `catalog = %s
+
 # A disk can also have a host, if it fails together with others, and a weight, its share of new shards.
 disks = [
-`, quote(c.Keyring), quote(c.Catalog), c.DataShards, c.ParityShards, c.ShardSize)
+`, quote(c.Catalog))
 	for _, d := range c.Disks {
 		text = fmt.Appendf(text, "  { id = %s, path = %s },\n", quote(d.ID), quote(d.Path))
 	}
 	return append(text, "]\n"...)
+}
+
+func (c *Ceph) appendText(text []byte, parity int) []byte {
+	text = fmt.Appendf(text, "[ceph]\nconf = %s\nuser = %s\n", quote(c.Conf), quote(c.User))
+	if c.Keyring != "" {
+		text = fmt.Appendf(text, "keyring = %s\n", quote(c.Keyring))
+	}
+	return fmt.Appendf(text, `shard_pool = %s
+catalog_pool = %s
+namespace = %s
+
+# The type of CRUSH bucket over which a stripe's shards are spread evenly, such as host or rack.
+failure_domain = %s
+
+# How many shards a new stripe may lack when too few OSDs are up to take one each.
+# max_missing_shards = %d
+
+# When a read turns to parity for a slow OSD, and when any OSD is given up on.
+# hedge_after = "%s"
+# shard_timeout = "%s"
+`, quote(c.ShardPool), quote(c.CatalogPool), quote(c.Namespace), quote(c.FailureDomain), c.MaxMissing(parity), c.HedgeAfter, c.ShardTimeout)
 }
 
 // quote writes a TOML basic string, whose escapes differ from Go's.

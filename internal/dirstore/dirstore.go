@@ -15,7 +15,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -25,7 +24,7 @@ import (
 	"nlda/internal/store"
 )
 
-// surveyAge is how long Disks trusts its last look. Writes and failed reads check the label for themselves.
+// surveyAge is how long Survey trusts its last look. Writes and failed reads check the label for themselves.
 const surveyAge = 5 * time.Second
 
 // Store implements store.Shards. A system call cannot be taken back, so a disk that hangs is bounded by the kernel's
@@ -38,7 +37,7 @@ type Store struct {
 	gates   sync.Map // device number to gate
 
 	mu       sync.Mutex
-	survey   []store.Disk
+	survey   *survey
 	surveyed time.Time
 }
 
@@ -71,20 +70,35 @@ func (g gate) enter() (leave func()) {
 // Close implements store.Shards.
 func (s *Store) Close() error { return nil }
 
-// Disks implements store.Shards.
-func (s *Store) Disks(ctx context.Context) ([]store.Disk, error) {
+// survey is the disks in order of id. A shard stays on the one that it was written to.
+type survey struct {
+	list []store.Disk
+	byID map[store.DiskID]store.Disk
+}
+
+func (s *survey) Disks() []store.Disk { return s.list }
+
+func (s *survey) Holder(at store.Location) store.Disk {
+	if d, ok := s.byID[at.Disk]; ok {
+		return d
+	}
+	return store.Disk{ID: at.Disk, Reason: "it is not in the config"}
+}
+
+// Survey implements store.Shards.
+func (s *Store) Survey(ctx context.Context) (store.Survey, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if time.Since(s.surveyed) > surveyAge {
-		s.survey = nil
+		s.survey = &survey{byID: map[store.DiskID]store.Disk{}}
 		for _, d := range s.disks {
-			seen := store.Disk{ID: d.ID, Host: d.Host, Weight: d.Weight, Up: true}
+			seen := store.Disk{ID: d.ID, Host: d.Host, Weight: d.Weight, State: store.Up}
 			if err := d.check(); err != nil {
-				seen.Up, seen.Reason = false, strings.TrimPrefix(err.Error(), store.ErrDiskDown.Error()+": ")
+				seen.State, seen.Reason = store.Down, strings.TrimPrefix(err.Error(), store.ErrDiskDown.Error()+": ")
 			}
-			s.survey = append(s.survey, seen)
+			s.survey.list, s.survey.byID[d.ID] = append(s.survey.list, seen), seen
 		}
-		slices.SortFunc(s.survey, func(a, b store.Disk) int { return cmp.Compare(a.ID, b.ID) })
+		slices.SortFunc(s.survey.list, func(a, b store.Disk) int { return cmp.Compare(a.ID, b.ID) })
 		s.surveyed = time.Now()
 	}
 	return s.survey, ctx.Err()
@@ -254,7 +268,7 @@ func (d *disk) list(sub byte) (found []store.ShardInfo, err error) {
 		return nil, err
 	}
 	for _, file := range files {
-		name, ok := parseName(file.Name())
+		name, ok := store.ParseShardName(file.Name())
 		if !ok || name.Stripe[0] != sub {
 			continue
 		}
@@ -265,18 +279,4 @@ func (d *disk) list(sub byte) (found []store.ShardInfo, err error) {
 		}
 	}
 	return found, nil
-}
-
-func parseName(file string) (name store.ShardName, ok bool) {
-	parts := strings.Split(file, ".")
-	if len(parts) != 3 {
-		return name, false
-	}
-	// Whatever does not parse also fails the comparison at the end.
-	stripe, _ := hex.DecodeString(parts[0])
-	index, _ := strconv.ParseUint(parts[1], 10, 8)
-	generation, _ := strconv.ParseUint(parts[2], 16, 32)
-	copy(name.Stripe[:], stripe)
-	name.Index, name.Copy = uint8(index), uint32(generation)
-	return name, name.String() == file
 }

@@ -40,21 +40,11 @@ func TestConformance(t *testing.T) {
 func TestSwappedAndForeignDisksAreDown(t *testing.T) {
 	disks := newDisks(t)
 	disks[0].Path, disks[1].Path = disks[1].Path, disks[0].Path
-	for archive, want := range map[string][3]bool{"archive": {false, false, true}, "another": {}} {
-		seen, err := Open(OS{}, archive, disks).Disks(t.Context())
-		if err != nil || [3]bool{seen[0].Up, seen[1].Up, seen[2].Up} != want {
-			t.Errorf("%s: Disks = %+v, %v", archive, seen, err)
+	for archive, want := range map[string][3]store.DiskState{"archive": {store.Down, store.Down, store.Up}, "another": {store.Down, store.Down, store.Down}} {
+		survey, err := Open(OS{}, archive, disks).Survey(t.Context())
+		treetest.Must(t, err)
+		if seen := survey.Disks(); [3]store.DiskState{seen[0].State, seen[1].State, seen[2].State} != want {
+			t.Errorf("%s: Disks = %+v", archive, seen)
 		}
 	}
-}
-
-func FuzzParseName(f *testing.F) {
-	f.Add(store.ShardName{Stripe: [16]byte{0xab}, Index: 143, Copy: 7}.String())
-	f.Add("label")
-	f.Add("ab.999.-1")
-	f.Fuzz(func(t *testing.T, file string) {
-		if name, ok := parseName(file); ok != (name.String() == file) {
-			t.Errorf("parseName(%q) = %s, %v", file, name, ok)
-		}
-	})
 }

@@ -12,26 +12,31 @@ import (
 )
 
 // Choose picks disks for n more shards of a stripe whose other shards are on held. Each goes to a disk with the
-// fewest shards of this stripe; among those, to a host with the fewest; among those, at random by weight.
-// Disks that are down or have no weight are passed over. If that leaves none, the result is nil.
+// fewest shards of this stripe; among those, to a domain and then a host with the fewest; among those, at random by
+// weight. Disks that are not up or have no weight are passed over. If that leaves none, the result is nil.
 func Choose(rng *rand.Rand, disks []store.Disk, held []store.DiskID, n int) []store.DiskID {
 	type candidate struct {
-		id     store.DiskID
-		shards int
-		onHost *int
-		draw   float64
+		id               store.DiskID
+		shards           int
+		inDomain, onHost *int
+		draw             float64
 	}
 	onDisk := count(held)
-	onHost := map[string]*int{}
+	domains, hosts := map[string]*int{}, map[string]*int{}
+	add := func(totals map[string]*int, name string, shards int) *int {
+		if totals[name] == nil {
+			totals[name] = new(int)
+		}
+		*totals[name] += shards
+		return totals[name]
+	}
 	var candidates []candidate
 	for _, d := range disks {
-		if onHost[d.Host] == nil {
-			onHost[d.Host] = new(int)
-		}
-		*onHost[d.Host] += onDisk[d.ID]
-		if d.Up && d.Weight > 0 {
+		shards := onDisk[d.ID]
+		inDomain, onHost := add(domains, d.Domain, shards), add(hosts, d.Host, shards)
+		if d.State == store.Up && d.Weight > 0 {
 			// Ordering by an exponential draw over the weight samples by weight, without replacement.
-			candidates = append(candidates, candidate{d.ID, onDisk[d.ID], onHost[d.Host], rng.ExpFloat64() / d.Weight})
+			candidates = append(candidates, candidate{d.ID, shards, inDomain, onHost, rng.ExpFloat64() / d.Weight})
 		}
 	}
 	if len(candidates) == 0 {
@@ -43,11 +48,12 @@ func Choose(rng *rand.Rand, disks []store.Disk, held []store.DiskID, n int) []st
 	for i := range chosen {
 		best := &candidates[0]
 		for j := range candidates {
-			if c := &candidates[j]; c.shards < best.shards || c.shards == best.shards && *c.onHost < *best.onHost {
+			if c := &candidates[j]; cmp.Or(c.shards-best.shards, *c.inDomain-*best.inDomain, *c.onHost-*best.onHost) < 0 {
 				best = c
 			}
 		}
 		best.shards++
+		*best.inDomain++
 		*best.onHost++
 		chosen[i] = best.id
 	}
@@ -68,6 +74,25 @@ func Survives[Domain comparable](domains []Domain, spare int) int {
 		losses++
 	}
 	return losses
+}
+
+// Losses is how many disks, hosts or domains a stripe can lose, whichever they are.
+type Losses struct{ Disks, Hosts, Domains int }
+
+// LossesOf is Survives for each kind of failure. sound has the disk of each sound shard.
+func LossesOf(sound []store.Disk, spare int) Losses {
+	names := make([]string, len(sound))
+	by := func(name func(store.Disk) string) int {
+		for i, d := range sound {
+			names[i] = name(d)
+		}
+		return Survives(names, spare)
+	}
+	return Losses{
+		Disks:   by(func(d store.Disk) string { return string(d.ID) }),
+		Hosts:   by(func(d store.Disk) string { return d.Host }),
+		Domains: by(func(d store.Disk) string { return cmp.Or(d.Domain, d.Host) }),
+	}
 }
 
 // Best returns the number of disk losses that a stripe survives when spread evenly over so many disks.

@@ -12,7 +12,7 @@ import (
 
 func cluster(hosts, perHost int) (disks []store.Disk) {
 	for i := range hosts * perHost {
-		disks = append(disks, store.Disk{ID: store.DiskID(fmt.Sprint(i/perHost, "/", i)), Host: fmt.Sprint(i / perHost), Weight: 1, Up: true})
+		disks = append(disks, store.Disk{ID: store.DiskID(fmt.Sprint(i/perHost, "/", i)), Host: fmt.Sprint(i / perHost), Weight: 1, State: store.Up})
 	}
 	return disks
 }
@@ -49,7 +49,7 @@ func TestWeightsAndStates(t *testing.T) {
 	for i := range 100 {
 		disks[i].Weight = 3
 	}
-	disks[0].Up, disks[199].Weight = false, 0
+	disks[0].State, disks[199].Weight = store.Down, 0
 	var all []store.DiskID
 	for range 2000 {
 		all = append(all, Choose(rng, disks, nil, 5)...)
@@ -63,5 +63,16 @@ func TestWeightsAndStates(t *testing.T) {
 	}
 	if chosen := Choose(rng, disks[:1], nil, 1); chosen != nil {
 		t.Errorf("with no disk up: %v", chosen)
+	}
+}
+
+func TestDomainsComeBeforeHosts(t *testing.T) {
+	disks := cluster(6, 10)
+	for i := range disks {
+		disks[i].Domain = []string{"small", "large"}[min(1, i/10)]
+	}
+	onHost := count(hostsOf(disks, Choose(rand.New(rand.NewPCG(3, 3)), disks, nil, 20)))
+	if want := map[string]int{"0": 10, "1": 2, "2": 2, "3": 2, "4": 2, "5": 2}; !maps.Equal(onHost, want) {
+		t.Errorf("the hosts got %v", onHost)
 	}
 }

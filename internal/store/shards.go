@@ -7,9 +7,12 @@ package store
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"iter"
+	"strconv"
+	"strings"
 )
 
 var (
@@ -28,30 +31,67 @@ var (
 // DiskID names a disk for as long as the archive lives.
 type DiskID string
 
+// DiskState says whether a disk's shards can be read.
+type DiskState uint8
+
+// The states of a disk.
+const (
+	Down DiskState = iota // out of reach, and may come back
+	Up
+	Lost // gone for good
+)
+
+func (s DiskState) String() string { return [...]string{Down: "down", Up: "up", Lost: "lost"}[s] }
+
 // Disk is a unit of storage that fails on its own.
 type Disk struct {
 	ID     DiskID
 	Host   string  // disks of one host fail together
+	Domain string  // and so may hosts of one domain, such as a rack; empty if there are no domains
 	Weight float64 // its share of new shards; 0 for none
-	Up     bool
+	State  DiskState
 	Reason string // why it is not up
+}
+
+// Survey is the state of the disks at one moment.
+type Survey interface {
+	// Disks returns every disk, in a fixed order. The caller must not change the result.
+	Disks() []Disk
+	// Holder returns the disk that has a shard now, which a store may have moved it to, in the state that holds for
+	// that shard: a disk that is up can have some shards that are out of reach or lost.
+	Holder(Location) Disk
 }
 
 // ShardName identifies one write of one shard.
 type ShardName struct {
 	Stripe [16]byte
 	Index  uint8
-	// Copy is 0 for the first write. A repair draws a random one, so that no name is written twice.
+	// Copy is 0 for the first write. Any other draws a random one, so that no name is written twice.
 	Copy uint32
 }
 
 func (n ShardName) String() string { return fmt.Sprintf("%x.%03d.%08x", n.Stripe, n.Index, n.Copy) }
 
+// ParseShardName is the inverse of String.
+func ParseShardName(text string) (name ShardName, ok bool) {
+	parts := strings.Split(text, ".")
+	if len(parts) != 3 {
+		return name, false
+	}
+	// Whatever does not parse also fails the comparison at the end.
+	stripe, _ := hex.DecodeString(parts[0])
+	index, _ := strconv.ParseUint(parts[1], 10, 8)
+	number, _ := strconv.ParseUint(parts[2], 16, 32)
+	copy(name.Stripe[:], stripe)
+	name.Index, name.Copy = uint8(index), uint32(number)
+	return name, name.String() == text
+}
+
 // Location says where a shard is.
 type Location struct {
-	Disk DiskID
+	Disk DiskID // that it was written to
 	// Slot is whatever else the store needs to find the shard, such as the key that steered it to its disk.
-	Slot uint32
+	Slot uint64
 }
 
 // ShardInfo describes a stored shard.
@@ -63,9 +103,8 @@ type ShardInfo struct {
 
 // Shards holds write-once blobs, each on a disk that the writer chooses.
 type Shards interface {
-	// Disks returns every disk, in order of id. It is cheap enough to call for each stripe.
-	// The caller must not change the result.
-	Disks(ctx context.Context) ([]Disk, error)
+	// Survey is cheap enough to call for each stripe, and may be a few seconds old.
+	Survey(ctx context.Context) (Survey, error)
 
 	// Write stores a new shard. A crash may leave a part of it.
 	Write(ctx context.Context, disk DiskID, name ShardName, data []byte) (Location, error)

@@ -14,10 +14,11 @@ func (r *reader) report(ctx context.Context) {
 	for index, s := range r.shards {
 		shard := r.Record.Shards[index]
 		if s.cause != nil && s.needed {
-			r.result.Problems = append(r.result.Problems, Problem{index, shard.Disk, s.defect, s.cause})
+			r.result.Problems = append(r.result.Problems, Problem{index, s.disk, s.defect, s.cause})
 		}
 		whole := r.Thorough && !slices.ContainsFunc(s.blocks, func(b blockState) bool { return b != sound })
-		if s.defect != shard.Defective && (s.defect || whole) {
+		// What lies on a lost disk is derived, not recorded.
+		if !s.lost && s.defect != shard.Defective && (s.defect || whole) {
 			seen[index] = s.defect
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
-	"slices"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
@@ -76,9 +75,15 @@ func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result
 		return nil, err
 	}
 	for i, shard := range req.Record.Shards {
-		r.shards[i].blocks = make([]blockState, l.Rows)
-		if !disks[shard.Disk].Up {
-			r.shards[i].giveUp(unreachable, store.ErrDiskDown)
+		holder, s := disks.Holder(shard), &r.shards[i]
+		*s = shardState{blocks: make([]blockState, l.Rows), disk: holder.ID, lost: holder.State == store.Lost}
+		if holder.State == store.Down {
+			s.giveUp(unreachable, store.ErrDiskDown)
+		} else if s.lost {
+			s.cause, s.defect = errors.New(holder.Reason), true
+		}
+		if shard.Disk == "" {
+			s.giveUp(bad, s.cause)
 		}
 	}
 
@@ -97,6 +102,7 @@ type blockState uint8
 const (
 	unread blockState = iota
 	planned
+	flying
 	sound
 	bad
 	unreachable
@@ -107,6 +113,10 @@ type shardState struct {
 	cause  error // of the first block that was not sound
 	defect bool
 	needed bool // whether a block of it was wanted or tried
+
+	disk store.DiskID
+	lost bool // its disk has been given up, so it is tried only as a last resort
+	slow bool // its flying blocks are not counted on
 }
 
 func (s *shardState) fail(row int, state blockState, cause error) {
@@ -136,113 +146,6 @@ type reader struct {
 	result *Result
 }
 
-// gather reads in rounds until each row has what it needs, or cannot get it.
-func (r *reader) gather(ctx context.Context) error {
-	for {
-		more := false
-		for row := range r.Want {
-			more = r.plan(row) || more
-		}
-		if !more {
-			return nil
-		}
-		if err := r.fetch(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// plan marks the blocks of a row to read next, and reports whether there are any.
-func (r *reader) plan(row int) bool {
-	want := &r.Want[row]
-	if want.Len() == 0 {
-		return false
-	}
-	expected := r.have[row]
-	var spare, suspect []int
-	for shard := range r.shards {
-		s := &r.shards[shard]
-		asked := r.Thorough || want.Has(shard)
-		s.needed = s.needed || asked
-		switch {
-		case s.blocks[row] != unread:
-		case asked:
-			s.blocks[row] = planned
-			expected.Add(shard)
-		case s.defect || r.Record.Shards[shard].Defective:
-			suspect = append(suspect, shard)
-		default:
-			spare = append(spare, shard)
-		}
-	}
-	spare = append(spare, suspect...)
-	if short := r.Record.DataShards - expected.Len(); !expected.Contains(*want) && short > 0 && short <= len(spare) {
-		for _, shard := range spare[:short] {
-			r.shards[shard].blocks[row], r.shards[shard].needed = planned, true
-			expected.Add(shard)
-		}
-	}
-	return expected != r.have[row]
-}
-
-// fetch reads and checks the planned blocks: all shards at once, and each run of rows in one request.
-func (r *reader) fetch(ctx context.Context) error {
-	var busy []int
-	for shard := range r.shards {
-		if slices.Contains(r.shards[shard].blocks, planned) {
-			busy = append(busy, shard)
-		}
-	}
-	parallel.For(len(busy), len(busy), func(i int) {
-		blocks := r.shards[busy[i]].blocks
-		for row := range blocks {
-			n := 0
-			for row+n < len(blocks) && blocks[row+n] == planned {
-				n++
-			}
-			if n > 0 {
-				r.fetchRun(ctx, busy[i], row, n)
-			}
-		}
-	})
-	for _, shard := range busy {
-		for row, state := range r.shards[shard].blocks {
-			if state == sound {
-				r.have[row].Add(shard)
-			}
-		}
-	}
-	return ctx.Err()
-}
-
-func (r *reader) fetchRun(ctx context.Context, shard, first, n int) {
-	s, size := &r.shards[shard], r.Record.BlockSize
-	at, name := r.Record.Address(shard)
-	got, err := r.Shards.Read(ctx, at, name, int64(first*size), r.buf.Blocks(shard, first, n))
-	switch {
-	case errors.Is(err, store.ErrNotFound):
-		s.giveUp(bad, err)
-	case errors.Is(err, store.ErrDamaged) && n > 1: // one bad sector should not cost the whole run
-		for row := first; row < first+n; row++ {
-			r.fetchRun(ctx, shard, row, 1)
-		}
-	case errors.Is(err, store.ErrDamaged):
-		s.fail(first, bad, err)
-	case err != nil:
-		s.giveUp(unreachable, err)
-	default:
-		for row := first; row < first+n; row++ {
-			if (row-first+1)*size > got {
-				s.fail(row, bad, fmt.Errorf("it is cut short at block %d", row))
-			} else if err := r.label.Check(r.buf.Blocks(shard, row, 1), shard, row); err != nil {
-				s.fail(row, bad, err)
-			} else {
-				s.blocks[row] = sound
-			}
-		}
-	}
-}
-
 // decode opens all wanted cells that the gathered blocks give.
 func (r *reader) decode(ctx context.Context) error {
 	var wanted []int
@@ -265,12 +168,12 @@ func (r *reader) decode(ctx context.Context) error {
 	for _, row := range forged {
 		r.have[row] = stripe.ShardSet{}
 		for shard := range r.shards {
-			if s := &r.shards[shard]; s.blocks[row] == unread || s.blocks[row] == sound {
+			if s := &r.shards[shard]; s.blocks[row] == unread && !s.lost || s.blocks[row] == sound {
 				s.blocks[row], s.needed = planned, true
 			}
 		}
 	}
-	if err := r.fetch(ctx); err != nil {
+	if err := r.fetch(ctx, nil); err != nil {
 		return err
 	}
 	if err := r.salvage(forged); err != nil {
@@ -324,8 +227,12 @@ func (r *reader) settle(row int) {
 	}
 
 	var counts [unreachable + 1]int
-	for shard := range r.shards {
-		counts[r.shards[shard].blocks[row]]++
+	for _, s := range r.shards {
+		if s.lost && s.blocks[row] != sound {
+			counts[bad]++
+		} else {
+			counts[s.blocks[row]]++
+		}
 	}
 	err := fmt.Errorf("stripe %s can spare %d shards, but %d are missing or corrupt and %d are on disks that are down",
 		r.Record.ID, l.ParityShards, counts[bad], counts[unreachable])

@@ -5,8 +5,8 @@ package stripeio
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
+	"time"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
@@ -22,40 +22,18 @@ type IO struct {
 	Ring    *cryptex.Keyring
 	Codec   stripe.Codec
 
-	refusals sync.Map // store.DiskID to refusal
+	// Hedge is how long a read waits, after the other disks have answered, before it does without the slow ones.
+	// Writes wait some times longer. It is zero for a store whose operations cannot be cancelled.
+	Hedge time.Duration
+	// MaxMissing, if set, keeps a stripe to one shard on a disk wherever the archive has that many disks. When too few
+	// of them can be written, a new stripe goes without so many shards at most. Otherwise shards double up.
+	MaxMissing *int
+
+	refusals, slow memory
 }
 
 func (s *IO) label(record *catalog.Stripe) stripe.Label {
 	return stripe.Label{Archive: s.Ring.Archive(), ID: record.ID, Key: record.Key, Layout: record.Layout()}
-}
-
-// Disks is the state of the disks at one moment.
-type Disks map[store.DiskID]store.Disk
-
-// Disks returns the disks by id.
-func (s *IO) Disks(ctx context.Context) (Disks, error) {
-	list, err := s.Shards.Disks(ctx)
-	return ByID(list), err
-}
-
-// ByID indexes a list of disks.
-func ByID(list []store.Disk) Disks {
-	disks := make(Disks, len(list))
-	for _, d := range list {
-		disks[d.ID] = d
-	}
-	return disks
-}
-
-// Sound returns the disk of each shard of a stripe that is neither defective nor out of reach.
-func (d Disks) Sound(record *catalog.Stripe) []store.DiskID {
-	sound := make([]store.DiskID, 0, len(record.Shards))
-	for _, shard := range record.Shards {
-		if d.usable(shard) {
-			sound = append(sound, shard.Disk)
-		}
-	}
-	return sound
 }
 
 // Probe returns how many more shards a stripe can lose; below zero it cannot be read whole. It reads just the last
@@ -67,7 +45,7 @@ func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err
 	}
 	var present atomic.Int64
 	parallel.For(len(record.Shards), len(record.Shards), func(index int) {
-		if at, name := record.Address(index); disks.usable(record.Shards[index]) {
+		if at, name := record.Address(index); disks.Condition(record.Shards[index]) == Sound {
 			if n, err := s.Shards.Read(ctx, at, name, int64(record.Layout().ShardSize()-1), make([]byte, 1)); err == nil {
 				present.Add(int64(n))
 			}
@@ -75,5 +53,3 @@ func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err
 	})
 	return int(present.Load()) - record.DataShards, ctx.Err()
 }
-
-func (d Disks) usable(shard catalog.Shard) bool { return !shard.Defective && d[shard.Disk].Up }

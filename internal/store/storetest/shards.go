@@ -40,14 +40,15 @@ func Shards(t *testing.T, fixture func(*testing.T) ShardsFixture) {
 		t.Run(name, func(t *testing.T) {
 			c := shardsCase{T: t, ShardsFixture: fixture(t), random: rand.NewChaCha8([32]byte{})}
 			c.shards = c.open()
-			var err error
-			if c.disks, err = c.shards.Disks(t.Context()); err != nil || len(c.disks) < 3 {
-				t.Fatalf("Disks = %v, %v", c.disks, err)
+			if c.disks = c.survey(c.shards).Disks(); len(c.disks) < 3 {
+				t.Fatalf("Disks = %v", c.disks)
 			}
+			seen := map[store.DiskID]bool{}
 			for i, d := range c.disks {
-				if !d.Up || d.Host == "" || d.Weight <= 0 || i > 0 && c.disks[i-1].ID >= d.ID {
+				if d.State != store.Up || d.Host == "" || d.Weight <= 0 || seen[d.ID] {
 					t.Fatalf("disk %d is %+v", i, d)
 				}
+				seen[d.ID] = true
 			}
 			run(c)
 		})
@@ -67,6 +68,12 @@ func (c shardsCase) open() store.Shards {
 	return s
 }
 
+func (c shardsCase) survey(s store.Shards) store.Survey {
+	survey, err := s.Survey(c.Context())
+	must(c.T, err)
+	return survey
+}
+
 func (c shardsCase) bytes(n int) []byte {
 	data := make([]byte, n)
 	_, _ = c.random.Read(data)
@@ -81,7 +88,7 @@ func (c shardsCase) write(disk int, data []byte) (store.Location, store.ShardNam
 	c.Helper()
 	name := c.name()
 	at, err := c.shards.Write(c.Context(), c.disks[disk].ID, name, data)
-	if err != nil || at.Disk != c.disks[disk].ID {
+	if err != nil || at.Disk != c.disks[disk].ID || c.survey(c.shards).Holder(at) != c.disks[disk] {
 		c.Fatalf("Write to disk %s = %v, %v", c.disks[disk].ID, at, err)
 	}
 	return at, name
@@ -204,8 +211,9 @@ func (c shardsCase) diskDown() {
 		}
 	}
 	c.write(0, buf)
-	if disks, err := c.open().Disks(ctx); err != nil || disks[1].Up || disks[1].Reason == "" || !disks[0].Up {
-		c.Errorf("Disks = %+v, %v", disks, err)
+	survey := c.survey(c.open())
+	if disks := survey.Disks(); disks[1].State != store.Down || disks[1].Reason == "" || disks[0].State != store.Up || survey.Holder(at) != disks[1] {
+		c.Errorf("Disks = %+v, and the holder is %+v", disks, survey.Holder(at))
 	}
 	bringBack()
 	if _, err := c.open().Read(ctx, at, name, 0, buf); err != nil || string(buf) != "kept" {

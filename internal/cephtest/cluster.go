@@ -1,0 +1,198 @@
+// Package cephtest drives a real, throw-away Ceph cluster from deploy/ceph/dev-cluster, for tests and benchmarks.
+package cephtest
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// The cluster's pools.
+const (
+	ShardPool   = "fta-shards"
+	CatalogPool = "fta-catalog"
+)
+
+// patience is far longer than anything should take. It only turns a hang into a failure.
+const patience = 3 * time.Minute
+
+// Cluster is a running cluster. Its methods hand any failure to the function that it was started with.
+type Cluster struct {
+	Conf string
+	OSDs int // of the shard pool; the catalog's three come after them
+
+	dir    string
+	fail   func(error)
+	keeper *exec.Cmd
+	leash  io.Closer
+}
+
+func script() string {
+	_, here, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(here), "../../deploy/ceph/dev-cluster")
+}
+
+// Start starts a cluster, with the flags of dev-cluster. It goes down with this process, however that ends.
+// fail must not return.
+func Start(fail func(error), osds int, flags ...string) *Cluster {
+	c := &Cluster{OSDs: osds, fail: fail}
+	dir, err := os.MkdirTemp("", "fta-ceph-")
+	c.check(err)
+	c.dir, c.Conf = dir, filepath.Join(dir, "ceph.conf")
+	const keep = `trap '' PIPE; "$0" up "$@" </dev/null && echo ready && read -r _; "$0" down "$1"; rm -rf "$1"`
+	c.keeper = exec.Command("sh", slices.Concat([]string{"-c", keep, script(), dir, strconv.Itoa(osds)}, flags)...)
+	c.keeper.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of the terminal's Ctrl-C
+	var complaints bytes.Buffer
+	c.keeper.Stderr = &complaints
+	leash, inErr := c.keeper.StdinPipe()
+	out, outErr := c.keeper.StdoutPipe()
+	c.check(errors.Join(inErr, outErr, c.keeper.Start()))
+	c.leash = leash
+	for lines := bufio.NewScanner(out); lines.Scan(); {
+		if lines.Text() == "ready" {
+			return c
+		}
+	}
+	err = c.keeper.Wait()
+	c.check(errors.Join(fmt.Errorf("the cluster did not start: %s", &complaints), err))
+	return nil
+}
+
+// Stop stops the cluster, and removes its data.
+func (c *Cluster) Stop() { c.check(errors.Join(c.leash.Close(), c.keeper.Wait())) }
+
+func (c *Cluster) check(err error) {
+	if err != nil {
+		c.fail(err)
+	}
+}
+
+// Run runs one of Ceph's programs on the cluster, and returns its output.
+func (c *Cluster) Run(program string, args ...string) string {
+	return c.run("", program, append([]string{"--conf", c.Conf}, args...)...)
+}
+
+func (c *Cluster) run(input, program string, args ...string) string {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, program, args...)
+	var complaints bytes.Buffer
+	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &complaints
+	out, err := cmd.Output()
+	if said := "\n" + complaints.String(); err != nil || strings.Contains(said, "\nError") || strings.Contains(said, "\nInvalid") {
+		c.fail(errors.Join(fmt.Errorf("%s %q %.200q: %s", program, args, input, &complaints), err))
+	}
+	return string(out)
+}
+
+// Ceph runs some lines of ceph commands, and returns their output.
+func (c *Cluster) Ceph(lines ...string) string {
+	return c.run(strings.Join(lines, "\n")+"\n", "ceph", "--conf", c.Conf, "--format", "json")
+}
+
+// Monitor sends some lines of commands in JSON straight to the monitor, by Ceph's own Python binding. That is a hundred
+// times as fast as Ceph, and can send what only a manager would.
+func (c *Cluster) Monitor(commands string) string {
+	const program = `
+import rados, sys
+with rados.Rados(conffile=sys.argv[1]) as cluster:
+    for line in sys.stdin:
+        code, output, status = cluster.mon_command(line, b"")
+        if code:
+            sys.exit(status)
+        sys.stdout.buffer.write(output)
+`
+	return c.run(commands, "/usr/bin/python3", "-c", program, c.Conf)
+}
+
+// Signal sends a signal to OSDs.
+func (c *Cluster) Signal(sig syscall.Signal, osds ...int) {
+	for _, osd := range osds {
+		text, err := os.ReadFile(filepath.Join(c.dir, "run", fmt.Sprintf("osd.%d.pid", osd)))
+		c.check(err)
+		pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
+		c.check(err)
+		c.check(syscall.Kill(pid, sig))
+	}
+}
+
+// TakeDown sends a signal that stops OSDs, and has Ceph mark them down.
+func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
+	c.Signal(sig, osds...)
+	c.Ceph("osd down " + strings.Join(words(osds), " "))
+}
+
+// Restart starts OSDs that were killed, and waits for the shard pool to be whole.
+func (c *Cluster) Restart(osds ...int) {
+	c.run("", script(), append([]string{"start", c.dir}, words(osds)...)...)
+	c.Settle()
+}
+
+// Thaw lets frozen OSDs go on, and waits for the shard pool to be whole.
+func (c *Cluster) Thaw(osds ...int) {
+	c.Signal(syscall.SIGCONT, osds...)
+	c.Settle()
+}
+
+// Settle waits until every placement group of the shard pool answers, and none is being moved.
+func (c *Cluster) Settle() {
+	c.Until("the cluster has settled", func() bool {
+		c.Run("rados", "--pool", ShardPool, "--namespace", "none", "ls")
+		var stat struct {
+			Moving int `json:"num_remapped_pgs"`
+		}
+		c.check(json.Unmarshal([]byte(c.Ceph("osd stat")), &stat))
+		return stat.Moving == 0
+	})
+}
+
+// Until waits for something to come true.
+func (c *Cluster) Until(what string, holds func() bool) {
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(100 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			c.fail(fmt.Errorf("it never came true that %s", what))
+		}
+	}
+}
+
+// Place is where Ceph says that an object is.
+type Place struct {
+	Name string
+	PG   string `json:"pgid"`
+	OSD  int    `json:"acting_primary"`
+}
+
+// Places asks Ceph about every object in a namespace of the shard pool.
+func (c *Cluster) Places(namespace string) (places []Place) {
+	var questions strings.Builder
+	for line := range strings.Lines(c.Run("rados", "--pool", ShardPool, "--namespace", namespace, "ls")) {
+		name, locator, _ := strings.Cut(strings.TrimSpace(line), "\t")
+		places = append(places, Place{Name: name})
+		fmt.Fprintf(&questions, `{"prefix": "osd map", "format": "json", "pool": %q, "object": %q, "nspace": %q}`+"\n", ShardPool, locator, namespace)
+	}
+	answers := json.NewDecoder(strings.NewReader(c.Monitor(questions.String())))
+	for i := range places {
+		c.check(answers.Decode(&places[i]))
+	}
+	return places
+}
+
+func words(numbers []int) (text []string) {
+	for _, n := range numbers {
+		text = append(text, strconv.Itoa(n))
+	}
+	return text
+}

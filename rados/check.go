@@ -1,0 +1,112 @@
+package rados
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"nlda/internal/config"
+	"nlda/internal/fault"
+	"nlda/rados/internal/librados"
+)
+
+// Check says what makes the pools of a config unfit for a new archive, and how to mend it. It changes nothing.
+func Check(ctx context.Context, cfg *config.Config) error {
+	c, err := connect(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer c.conn.Close()
+	var now topology
+	if err := (&tracker{client: c}).fetchMaps(ctx, &now); err != nil {
+		return err
+	}
+	catalogPool, err := now.osdMap.pool(c.CatalogPool)
+	if err != nil {
+		return err
+	}
+	problems := poolProblems(now.pool, catalogPool)
+	if balanced, err := c.balanced(ctx, now.pool); err != nil {
+		return err
+	} else if balanced {
+		problems = append(problems, fmt.Sprintf("the balancer would move placement groups of %s, and bring a stripe's shards together: "+
+			"run `ceph balancer off`, or keep it to other pools with `ceph balancer pool add`", c.ShardPool))
+	}
+	if len(problems) > 0 {
+		return fault.Errorf(fault.Invalid, "%s", strings.Join(problems, "; also, "))
+	}
+	if err := c.checkVacant(ctx, c.catalogPool, c.CatalogPool); err != nil {
+		return err
+	}
+	return c.checkVacant(ctx, c.shardPool, c.ShardPool)
+}
+
+func poolProblems(shards, catalog poolInfo) (problems []string) {
+	switch {
+	case shards.Type != replicatedPool:
+		problems = append(problems, fmt.Sprintf("the shard pool %s is erasure-coded, but shards are coded already: "+
+			"make a replicated pool of size 1", shards.Name))
+	case shards.Size != 1:
+		problems = append(problems, fmt.Sprintf("the shard pool %s is replicated, so each shard would be stored %d times: "+
+			"run `ceph osd pool set %[1]s size 1 --yes-i-really-mean-it`", shards.Name, shards.Size))
+	}
+	if shards.Autoscale == "on" {
+		problems = append(problems, fmt.Sprintf("the autoscaler would split and move placement groups of %s, and bring a stripe's shards together: "+
+			"run `ceph osd pool set %[1]s pg_autoscale_mode off`", shards.Name))
+	}
+	switch {
+	case catalog.Type != replicatedPool:
+		problems = append(problems, fmt.Sprintf("the catalog pool %s is erasure-coded, and so cannot hold object maps: "+
+			"make a replicated pool of size 3", catalog.Name))
+	case catalog.Size < 2:
+		problems = append(problems, fmt.Sprintf("the catalog pool %s is not replicated, so one dead disk would lose names: "+
+			"run `ceph osd pool set %[1]s size 3`", catalog.Name))
+	}
+	return problems
+}
+
+// balanced reports whether the balancer may move a pool's groups. It is on by default wherever a manager runs.
+func (c *client) balanced(ctx context.Context, pool poolInfo) (bool, error) {
+	managers, err := ask[struct {
+		Available bool `json:"available"`
+	}](ctx, c, command{Prefix: "mgr stat"})
+	if err != nil {
+		return false, err
+	}
+	options, err := ask[[]struct{ Name, Value string }](ctx, c, command{Prefix: "config dump"})
+	if err != nil {
+		return false, err
+	}
+	active, spared := managers.Available, false
+	for _, o := range *options {
+		switch o.Name {
+		case "mgr/balancer/active":
+			active = !slices.Contains([]string{"false", "0", "no", "off"}, strings.ToLower(o.Value))
+		case "mgr/balancer/mode":
+			spared = spared || o.Value == "none"
+		case "mgr/balancer/pool_ids":
+			spared = spared || o.Value != "" && !slices.Contains(strings.Split(o.Value, ","), strconv.Itoa(pool.ID))
+		}
+	}
+	return active && !spared, nil
+}
+
+func (c *client) checkVacant(ctx context.Context, pool *librados.Pool, name string) error {
+	limited := func(ctx context.Context, call func(context.Context) error) error {
+		return within(ctx, c.ShardTimeout.Duration, "the Ceph pool "+name, call)
+	}
+	err := pages(ctx, pool, 0, 1, limited, func(page []librados.Object) error {
+		if len(page) == 0 {
+			return nil
+		}
+		return fault.Errorf(fault.Invalid, "the pool %s is not empty (it has %s), and init never writes over existing data: "+
+			"to use that archive, copy its config and keyring to this host; to make another beside it, give a namespace", name, page[0].Name)
+	})
+	if errors.Is(err, errNoAnswer) {
+		return fmt.Errorf("%w: are all of its placement groups active?", err)
+	}
+	return err
+}

@@ -1,0 +1,94 @@
+package rados
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"syscall"
+	"time"
+
+	"nlda/internal/store"
+	"nlda/rados/internal/librados"
+)
+
+// Each placement group has a small marker object, which holds the group's generation. Reading it shows that the group
+// answers. Finding it gone shows that the group was made anew, and that every shard written to it before is lost.
+const markerText = "nlda-pg 1 %d\n"
+
+func parseMarker(text []byte) (generation uint32, ok bool) {
+	_, err := fmt.Sscanf(string(text), markerText, &generation)
+	return generation, err == nil && string(text) == fmt.Sprintf(markerText, generation)
+}
+
+// probe reads a group's marker, or writes it if there is none, and returns the group as that leaves it.
+func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
+	marker, text := librados.Object{Name: k.String()}, make([]byte, 64)
+	n, err := c.markerPool.Read(ctx, marker, 0, text)
+	switch {
+	case err == nil:
+		if generation, ok := parseMarker(text[:n]); ok {
+			g.Generation = generation
+		}
+	case errors.Is(err, syscall.ENOENT):
+		after := g
+		if g.Marked {
+			after.Generation++
+		}
+		err = c.markerPool.Create(ctx, marker, fmt.Appendf(nil, markerText, after.Generation))
+		if errors.Is(err, syscall.EEXIST) {
+			return c.probe(ctx, g, k)
+		}
+		g = after
+	default:
+		return g, err
+	}
+	// A group whose marker cannot be written, by this user or for want of room, can still be read.
+	g.Home, g.Answered, g.Marked = g.Target, true, err == nil
+	return g, nil
+}
+
+// probeAll probes some groups of a chart. Those that block are given up when none has answered for a while.
+func (c *client) probeAll(ctx context.Context, groups []group, which []int, patience time.Duration) error {
+	if len(which) == 0 {
+		return nil
+	}
+	keys := firstKeys(c.markerNamespace(), len(groups))
+	probing, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	quiet := time.AfterFunc(patience, giveUp)
+	defer quiet.Stop()
+
+	var wg sync.WaitGroup
+	var once sync.Once
+	var failure error
+	window := newWindow(8*smallOps, patience/4)
+	for _, n := range which {
+		leave, err := window.enter(probing, 1)
+		if err != nil {
+			break
+		}
+		quiet.Reset(patience)
+		wg.Go(func() {
+			defer leave()
+			err := within(probing, c.ShardTimeout.Duration, "the Ceph pool "+c.ShardPool, func(ctx context.Context) (err error) {
+				groups[n], err = c.probe(ctx, groups[n], keys[n])
+				return err
+			})
+			if err == nil {
+				quiet.Reset(patience)
+			} else if errors.Is(err, syscall.EPERM) {
+				once.Do(func() { failure = err })
+			}
+		})
+	}
+	wg.Wait()
+	return errors.Join(failure, ctx.Err())
+}
+
+// A shard's slot is its key, and above that the generation of its group when it was written.
+func slotOf(k key, generation uint32) uint64 { return uint64(generation)<<32 | uint64(k) }
+
+func splitSlot(at store.Location) (k key, generation uint32) {
+	return key(at.Slot), uint32(at.Slot >> 32)
+}

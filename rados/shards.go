@@ -1,0 +1,164 @@
+package rados
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"math/bits"
+	"strconv"
+	"syscall"
+
+	"nlda/internal/parallel"
+	"nlda/internal/store"
+	"nlda/rados/internal/librados"
+)
+
+// shards implements store.Shards. A shard is an object of that name, whose locator key leads to the chosen OSD.
+type shards struct {
+	*watcher
+	// writing bounds the bytes on their way out, of which librados keeps a copy.
+	writing *window
+}
+
+func newShards(c *client) *shards {
+	return &shards{newWatcher(c), newWindow(int64(c.WriteWindow), 2*c.HedgeAfter.Duration)}
+}
+
+func (s *shards) Close() error {
+	s.close()
+	return s.release()
+}
+
+func (s *shards) Survey(ctx context.Context) (store.Survey, error) {
+	current, err := s.survey(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return current, nil
+}
+
+// on runs an operation on a shard, and sorts a failure into the store's kinds.
+func (s *shards) on(ctx context.Context, at store.Location, name store.ShardName, call func(context.Context, librados.Object) error) error {
+	k, _ := splitSlot(at)
+	err := s.guard(ctx, k, func(ctx context.Context) error {
+		return call(ctx, librados.Object{Name: name.String(), Locator: k.String()})
+	})
+	switch {
+	case errors.Is(err, syscall.ENOENT):
+		return store.ErrNotFound
+	case errors.Is(err, syscall.EEXIST):
+		return store.ErrExists
+	case errors.Is(err, syscall.EIO):
+		return fmt.Errorf("%w: %w", store.ErrDamaged, err)
+	}
+	return err
+}
+
+func (s *shards) Write(ctx context.Context, disk store.DiskID, name store.ShardName, data []byte) (store.Location, error) {
+	leave, err := s.writing.enter(ctx, int64(len(data)))
+	if err != nil {
+		return store.Location{}, err
+	}
+	defer leave()
+	current, err := s.survey(ctx)
+	if err != nil {
+		return store.Location{}, err
+	}
+	// The key follows from the name, so that a second write of that name meets the first.
+	at, err := current.steer(disk, key(hashName([]byte(name.String()))))
+	if err != nil {
+		return at, err
+	}
+	return at, s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error { return s.shardPool.Create(ctx, o, data) })
+}
+
+func (s *shards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (n int, err error) {
+	err = s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error {
+		n, err = s.shardPool.Read(ctx, o, offset, buf)
+		return err
+	})
+	return n, err
+}
+
+func (s *shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
+	err = s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error {
+		size, err := s.shardPool.Size(ctx, o)
+		if blocks := int(size) / blockSize; err == nil && blocks > 0 {
+			sums, err = s.shardPool.Checksums(ctx, o, blockSize, blocks)
+		}
+		return err
+	})
+	return sums, err
+}
+
+func (s *shards) Delete(ctx context.Context, at store.Location, name store.ShardName) error {
+	if err := s.on(ctx, at, name, s.shardPool.Remove); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	return nil
+}
+
+// List goes through the slices of the pool that make up the disk's placement groups.
+func (s *shards) List(ctx context.Context, disk store.DiskID) iter.Seq2[store.ShardInfo, error] {
+	return func(yield func(store.ShardInfo, error) bool) {
+		if err := s.list(ctx, disk, yield); err != nil && !errors.Is(err, errEnough) {
+			yield(store.ShardInfo{}, err)
+		}
+	}
+}
+
+func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.ShardInfo, error) bool) error {
+	current, err := s.survey(ctx)
+	if err != nil {
+		return err
+	}
+	osd, known := current.osdOf(disk)
+	if d := current.byOSD[osd]; !known || d.State != store.Up {
+		return fmt.Errorf("%w: %s", store.ErrDiskDown, d.Reason)
+	}
+	keys, width := firstKeys(s.Namespace, len(current.Groups)), bits.Len(uint(len(current.Groups)-1))
+	for hash := range uint32(1) << width {
+		n := groupOf(hash, len(current.Groups))
+		if current.Groups[n].Home != osd {
+			continue
+		}
+		guard := func(ctx context.Context, call func(context.Context) error) error { return s.guard(ctx, keys[n], call) }
+		err := pages(ctx, s.shardPool, int(bits.Reverse32(hash)>>(32-width)), 1<<width, guard, func(page []librados.Object) error {
+			found, err := s.describe(ctx, disk, current.Groups[n].Generation, page)
+			for _, info := range found {
+				if info.Location.Disk != "" && !yield(info, nil) {
+					return errEnough
+				}
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// describe looks up the sizes of the objects on a page. Those that are no shards, or have gone, are left blank.
+func (s *shards) describe(ctx context.Context, disk store.DiskID, generation uint32, page []librados.Object) ([]store.ShardInfo, error) {
+	found := make([]store.ShardInfo, len(page))
+	return found, parallel.Try(len(page), smallOps, func(i int) error {
+		name, ok := store.ParseShardName(page[i].Name)
+		number, _ := strconv.ParseUint(page[i].Locator, 16, 32)
+		if !ok || key(number).String() != page[i].Locator {
+			return nil
+		}
+		info := store.ShardInfo{Name: name, Location: store.Location{Disk: disk, Slot: slotOf(key(number), generation)}}
+		err := s.on(ctx, info.Location, name, func(ctx context.Context, o librados.Object) (err error) {
+			info.Size, err = s.shardPool.Size(ctx, o)
+			return err
+		})
+		if err == nil {
+			found[i] = info
+		} else if errors.Is(err, store.ErrNotFound) {
+			return nil
+		}
+		return err
+	})
+}

@@ -1,0 +1,114 @@
+package rados
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"nlda/internal/store"
+)
+
+// survey implements store.Survey. Once made, it does not change.
+type survey struct {
+	*chart
+	namespace string
+	list      []store.Disk
+	byOSD     map[int32]store.Disk
+	// takers has the OSDs that can be written to, by the id of their disk.
+	takers map[store.DiskID]int32
+}
+
+func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd)) }
+
+// newSurvey puts together a chart, the cluster's maps, and the OSDs that this process has found silent.
+func newSurvey(c *chart, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
+	s := &survey{chart: c, namespace: namespace, byOSD: map[int32]store.Disk{}, takers: map[store.DiskID]int32{}}
+	hasData, awaited, answers := map[int32]bool{}, map[int32]bool{}, map[int32]bool{}
+	for n, g := range c.Groups {
+		hasData[g.Home], awaited[g.Target] = true, true
+		answers[g.Target] = answers[g.Target] || g.Answered
+		if s.takes(n) {
+			s.takers[diskID(g.Home)] = g.Home
+		}
+	}
+	for _, o := range osds {
+		at := positions[o.ID]
+		d := store.Disk{ID: diskID(o.ID), Domain: at.domain, Weight: at.weight}
+		if d.Host = cmp.Or(at.host, string(d.ID)); !at.inRule {
+			d.Weight = 0
+		}
+		_, takes := s.takers[d.ID]
+		switch {
+		case o.lost():
+			d.State, d.Reason, d.Weight = store.Lost, "Ceph has it as lost", 0
+		case o.Up == 0:
+			d.Reason = "Ceph has marked it down"
+		case silent[o.ID]:
+			d.Reason = "it has stopped answering"
+		case awaited[o.ID] && !answers[o.ID]:
+			d.Reason = "its placement groups do not answer"
+		case takes:
+			d.State, d.Weight = store.Up, d.Weight*o.Weight
+		default:
+			d.State, d.Weight = store.Up, 0
+		}
+		s.byOSD[o.ID] = d
+	}
+	for _, osd := range slices.Sorted(maps.Keys(s.byOSD)) {
+		if positions[osd].inRule || hasData[osd] {
+			s.list = append(s.list, s.byOSD[osd])
+		}
+	}
+	return s
+}
+
+// takes reports whether a group is fit for new shards, if its OSD is up.
+func (s *survey) takes(group int) bool { return s.Groups[group].settled() && !s.Groups[group].Moving }
+
+func (s *survey) Disks() []store.Disk { return s.list }
+
+func (s *survey) groupOf(k key) int { return groupOf(k.hash(s.namespace), len(s.Groups)) }
+
+func (s *survey) Holder(at store.Location) store.Disk {
+	k, generation := splitSlot(at)
+	n := s.groupOf(k)
+	d := s.holderOf(n)
+	if generation < s.Groups[n].Generation {
+		d.State, d.Reason = store.Lost, "its placement group was made anew"
+	}
+	d.ID = cmp.Or(d.ID, at.Disk)
+	return d
+}
+
+// holderOf returns the disk that has a group's data, if that is known.
+func (s *survey) holderOf(group int) store.Disk {
+	g := s.Groups[group]
+	d, known := s.byOSD[g.Home]
+	if !known || d.State == store.Up && !g.Answered {
+		d.State, d.Reason = store.Down, "its placement group does not answer"
+	}
+	return d
+}
+
+// steer returns the first key from a starting point that leads to a disk. Any of its groups is as likely as another.
+func (s *survey) steer(disk store.DiskID, from key) (store.Location, error) {
+	osd, ok := s.takers[disk]
+	if !ok {
+		return store.Location{}, fmt.Errorf("%w: it has no placement group that takes writes", store.ErrDiskDown)
+	}
+	for k := from; ; k++ {
+		if n := s.groupOf(k); s.Groups[n].Home == osd && s.takes(n) {
+			return store.Location{Disk: disk, Slot: slotOf(k, s.Groups[n].Generation)}, nil
+		}
+	}
+}
+
+func (s *survey) osdOf(disk store.DiskID) (int32, bool) {
+	for osd, d := range s.byOSD {
+		if d.ID == disk {
+			return osd, true
+		}
+	}
+	return noOSD, false
+}

@@ -1,0 +1,155 @@
+package rados
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"nlda/internal/fault"
+	"nlda/internal/parallel"
+	"nlda/internal/store"
+)
+
+const (
+	chartPartition = "placement"
+	// A probe has longer when a group has just moved than when it has failed to answer before.
+	firstPatience, laterPatience = 5 * time.Second, 500 * time.Millisecond
+	// Probes of a blocked group pile up on its OSD, so they grow rarer while the cluster map stays the same.
+	mostProbeGap = time.Minute
+)
+
+var chartKey = []byte("chart")
+
+// tracker keeps a chart in step with the cluster. It is not safe for concurrent use, but what it hands out is never
+// changed again.
+type tracker struct {
+	*client
+	topology
+
+	probeGap  time.Duration
+	nextProbe time.Time
+	// asked counts the monitor calls about single groups.
+	asked int
+}
+
+// topology is all that is known of the cluster at one epoch.
+type topology struct {
+	osdMap    *osdMap
+	pool      poolInfo
+	positions map[int32]position
+	chart     *chart
+}
+
+// update follows the cluster map, and reports whether anything has changed.
+func (t *tracker) update(ctx context.Context) (changed bool, err error) {
+	next, before := t.topology, t.chart
+	if before != nil {
+		now, err := ask[struct {
+			Epoch uint32 `json:"epoch"`
+		}](ctx, t.client, command{Prefix: "osd stat"})
+		if err != nil || now.Epoch == t.osdMap.Epoch && time.Now().Before(t.nextProbe) {
+			return false, err
+		}
+		changed = now.Epoch != t.osdMap.Epoch
+	} else if before, err = t.load(ctx); err != nil {
+		return false, err
+	}
+	if changed = changed || t.chart == nil; changed {
+		if err := t.fetchMaps(ctx, &next); err != nil {
+			return false, err
+		}
+		t.probeGap = 0
+	}
+	asked := t.asked
+	if next.chart, err = t.redraw(ctx, before, next.osdMap, next.pool); err != nil {
+		return false, err
+	}
+	t.topology, t.probeGap = next, min(2*t.probeGap+pollEvery/2, mostProbeGap)
+	t.nextProbe = time.Now().Add(t.probeGap)
+	if t.asked == asked && slices.Equal(next.chart.Groups, before.Groups) {
+		return changed, nil
+	}
+	t.save(ctx)
+	return true, nil
+}
+
+func (t *tracker) fetchMaps(ctx context.Context, into *topology) (err error) {
+	if into.osdMap, err = ask[osdMap](ctx, t.client, command{Prefix: "osd dump"}); err != nil {
+		return err
+	}
+	if into.pool, err = into.osdMap.pool(t.ShardPool); err != nil {
+		return err
+	}
+	if t.osdMap == nil {
+		err = t.checkHash(ctx, into.pool)
+	} else if t.osdMap.CrushVersion == into.osdMap.CrushVersion && t.pool.Rule == into.pool.Rule {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	crush, err := ask[crushMap](ctx, t.client, command{Prefix: "osd crush dump"})
+	if err == nil {
+		into.positions, err = crush.positions(into.pool.Rule, t.FailureDomain)
+	}
+	return err
+}
+
+// redraw asks about the groups that can have moved, and probes those that have not answered where they are now.
+func (t *tracker) redraw(ctx context.Context, before *chart, m *osdMap, pool poolInfo) (*chart, error) {
+	next, unsure := before.advance(m, pool)
+	if before.Pool != "" && before.Pool != next.Pool {
+		return nil, fault.Errorf(fault.Invalid, "%s is not the pool that has this archive's shards: it is %s, and they are in %s",
+			t.ShardPool, next.Pool, before.Pool)
+	}
+	t.asked += len(unsure)
+	err := parallel.Try(len(unsure), 8, func(i int) error {
+		reply, err := ask[mapping](ctx, t.client, command{Prefix: "pg map", PG: pool.pgID(unsure[i])})
+		if err == nil {
+			next.Groups[unsure[i]].place(reply)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	up := map[int32]bool{}
+	for _, o := range m.OSDs {
+		up[o.ID] = o.Up != 0
+	}
+	var unsettled []int
+	patience := laterPatience
+	for n, g := range next.Groups {
+		if g.settled() || !up[g.Target] {
+			continue
+		}
+		unsettled = append(unsettled, n)
+		// One whose OSD is dead will most likely block, so no command should wait long for it.
+		if fresh := len(before.Groups) != len(next.Groups) || before.Groups[n].Target != g.Target || before.Groups[n].Answered; fresh && (up[g.Home] || g.Home == noOSD) {
+			patience = firstPatience
+		}
+	}
+	return next, t.probeAll(ctx, next.Groups, unsettled, patience)
+}
+
+// load returns the stored chart, or an empty one: it can always be made again.
+func (t *tracker) load(ctx context.Context) (*chart, error) {
+	values, err := table{t.client}.Get(ctx, chartPartition, chartKey)
+	if err != nil {
+		return nil, err
+	}
+	if stored, err := decodeChart(values[0]); err == nil {
+		return stored, nil
+	}
+	return new(chart), nil
+}
+
+// save may fail, or replace a newer chart. Either only costs the next process some calls.
+func (t *tracker) save(ctx context.Context) {
+	if value, err := cbor.Marshal(t.chart); err == nil {
+		_, _ = table{t.client}.Apply(ctx, store.Batch{Partition: chartPartition, Set: []store.Row{{Key: chartKey, Value: value}}})
+	}
+}

@@ -1,0 +1,159 @@
+package rados
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/store"
+	"nlda/rados/internal/librados"
+)
+
+const pollEvery = time.Second
+
+// watcher keeps a survey current from its first use on, and ends the operations that a change has left waiting.
+// In a pool without replicas those would otherwise wait for ever.
+type watcher struct {
+	*client
+	current atomic.Pointer[survey]
+
+	// turn is held to use the tracker.
+	turn    chan struct{}
+	tracker tracker
+	alive   context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	topology topology
+	silent   map[int32]bool // OSDs that have let an operation time out, and not answered since
+	waiting  map[*waiter]bool
+}
+
+type waiter struct {
+	key key
+	end context.CancelCauseFunc
+}
+
+func newWatcher(c *client) *watcher {
+	w := &watcher{client: c, turn: make(chan struct{}, 1), tracker: tracker{client: c}, silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
+	w.alive, w.stop = context.WithCancel(context.Background())
+	return w
+}
+
+func (w *watcher) close() {
+	w.stop()
+	w.running.Wait()
+}
+
+func (w *watcher) survey(ctx context.Context) (*survey, error) {
+	if w.current.Load() == nil {
+		if err := w.refresh(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return w.current.Load(), ctx.Err()
+}
+
+func (w *watcher) refresh(ctx context.Context) error {
+	select {
+	case w.turn <- struct{}{}:
+		defer func() { <-w.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	changed, err := w.tracker.update(ctx)
+	if !changed {
+		return err
+	}
+	first := w.current.Load() == nil
+	w.change(func() { w.topology = w.tracker.topology })
+	if first {
+		w.running.Go(w.poll)
+	}
+	return nil
+}
+
+func (w *watcher) poll() {
+	for {
+		select {
+		case <-w.alive.Done():
+			return
+		case <-time.After(pollEvery):
+			_ = w.refresh(w.alive) // while the monitors are away, the last survey is the best there is
+		}
+	}
+}
+
+// change makes a change to what is known, and acts on the survey that follows from it.
+func (w *watcher) change(apply func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	apply()
+	s := newSurvey(w.topology.chart, w.Namespace, w.topology.osdMap.OSDs, w.topology.positions, w.silent)
+	w.current.Store(s)
+	for op := range w.waiting {
+		op.check(s)
+	}
+}
+
+func (op *waiter) check(s *survey) {
+	if d := s.holderOf(s.groupOf(op.key)); d.State != store.Up {
+		op.end(fmt.Errorf("%w: %s", store.ErrDiskDown, d.Reason))
+	}
+}
+
+// guard runs an operation on the placement group of a key. It ends with store.ErrDiskDown, or does not start, if the
+// group is out of reach or takes too long.
+func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) error) error {
+	if _, err := w.survey(ctx); err != nil {
+		return err
+	}
+	guarded, end := context.WithCancelCause(ctx)
+	defer end(nil)
+	op := &waiter{k, end}
+	w.mu.Lock()
+	w.waiting[op] = true
+	op.check(w.current.Load())
+	w.mu.Unlock()
+
+	err := within(guarded, w.ShardTimeout.Duration, "the Ceph pool "+w.ShardPool, call)
+
+	w.mu.Lock()
+	delete(w.waiting, op)
+	w.mu.Unlock()
+	switch {
+	case err != nil && ctx.Err() == nil && guarded.Err() != nil:
+		return context.Cause(guarded)
+	case errors.Is(err, errNoAnswer):
+		w.shun(k)
+		return fmt.Errorf("%w: %w", store.ErrDiskDown, err)
+	}
+	return err
+}
+
+// shun takes the OSD that has a key to be down until it answers again, so that only one operation waits it out.
+func (w *watcher) shun(k key) {
+	s := w.current.Load()
+	osd, fresh := s.Groups[s.groupOf(k)].Home, false
+	w.change(func() { fresh, w.silent[osd] = !w.silent[osd], true })
+	if !fresh {
+		return
+	}
+	w.running.Go(func() {
+		defer w.change(func() { delete(w.silent, osd) })
+		for w.alive.Err() == nil {
+			err := within(w.alive, w.ShardTimeout.Duration, "", func(ctx context.Context) error {
+				_, err := w.shardPool.Size(ctx, librados.Object{Name: "ping", Locator: k.String()})
+				return err
+			})
+			now := w.current.Load()
+			if g := now.Groups[now.groupOf(k)]; !errors.Is(err, errNoAnswer) || g.Target != osd {
+				return
+			}
+		}
+	})
+}
