@@ -4,7 +4,7 @@ LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 10s
 
-.PHONY: build demo test lint fuzz bench clean
+.PHONY: build demo test lint fuzz bench bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -19,6 +19,7 @@ test:
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
+	shellcheck .ci/run scripts/demo deploy/ceph/dev-cluster
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
@@ -38,8 +39,15 @@ fuzz:
 
 # Needs restic. See docs/performance.md.
 bench: build
-	$(GO) run ./internal/bench speed
+	$(GO) run ./internal/bench $(BENCHFLAGS) speed
 	$(GO) run ./internal/bench -dir /var/tmp memory
+
+# These need Ceph's daemons. See docs/ceph.md.
+bench-ceph: build
+	$(GO) run ./internal/bench $(BENCHFLAGS) ceph
+
+full-width: build
+	$(GO) run ./internal/bench $(BENCHFLAGS) wide
 
 clean:
 	rm -rf bin

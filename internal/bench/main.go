@@ -1,4 +1,4 @@
-// Command bench measures the fta binary beside restic in one run, and its peak memory on inputs far larger than that.
+// Command bench measures the fta binary beside its peers in one run, and its peak memory on inputs far larger than that.
 // Every recall is compared with its source. It prints what it saw, and judges nothing.
 package main
 
@@ -45,6 +45,8 @@ func run(parts []string) (err error) {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
+		"ceph": {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
+		"wide": {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
 		"memory": {
 			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
 			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
@@ -55,7 +57,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is neither speed nor memory", part)
+			return fmt.Errorf("%q is not speed, memory, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")
@@ -88,27 +90,35 @@ type cost struct {
 // steps runs commands in the workspace, one after the other.
 func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
 	for i, args := range commands {
-		if *warm && (i == 1 || i == 2) { // the steps that are timed
-			if err := w.warmUp(); err != nil {
-				return nil, err
-			}
-		}
-		cmd := exec.Command(args[0], args[1:]...)
-		cmd.Dir, cmd.Stderr = string(w), os.Stderr
-		cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
-			"RESTIC_PASSWORD=bench", "RESTIC_CACHE_DIR="+w.path("store/cache"), "RESTIC_COMPRESSION=off")
-		began := time.Now()
-		output, err := cmd.Output()
+		c, err := w.step(i == 1 || i == 2, args...)
 		if err != nil {
-			return nil, fmt.Errorf("%v: %w\n%s", args, err, output)
-		}
-		c := cost{seconds: time.Since(began).Seconds(), output: output}
-		if usage, ok := cmd.ProcessState.SysUsage().(*syscall.Rusage); ok {
-			c.peakMiB = usage.Maxrss >> 10
+			return nil, err
 		}
 		costs = append(costs, c)
 	}
 	return costs, nil
+}
+
+func (w workspace) step(timed bool, args ...string) (cost, error) {
+	if *warm && timed {
+		if err := w.warmUp(); err != nil {
+			return cost{}, err
+		}
+	}
+	cmd := exec.Command(args[0], args[1:]...)
+	cmd.Dir, cmd.Stderr = string(w), os.Stderr
+	cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
+		"RESTIC_PASSWORD=bench", "RESTIC_CACHE_DIR="+w.path("store/cache"), "RESTIC_COMPRESSION=off")
+	began := time.Now()
+	output, err := cmd.Output()
+	if err != nil {
+		return cost{}, fmt.Errorf("%v: %w\n%s", args, err, output)
+	}
+	c := cost{seconds: time.Since(began).Seconds(), output: output}
+	if usage, ok := cmd.ProcessState.SysUsage().(*syscall.Rusage); ok {
+		c.peakMiB = usage.Maxrss >> 10
+	}
+	return c, nil
 }
 
 // warmUp leaves memory free that was just in use. A page that the host has to supply anew can cost several times

@@ -13,6 +13,19 @@ import (
 
 const minimal = "keyring = 'k'\ncatalog = 'c'\ndisks = [{ id = '0', path = 'd' }]\n"
 
+const onCeph = "keyring = 'k'\n[ceph]\nconf = 'c'\nshard_pool = 's'\ncatalog_pool = 'p'\n"
+
+func TestCephConfig(t *testing.T) {
+	c, err := Parse([]byte(onCeph))
+	if err != nil || c.ShardSize != 4<<20 || c.Ceph.User != "admin" || c.Ceph.MaxMissing(24) != 12 || c.Ceph.HedgeAfter.Duration == 0 {
+		t.Fatalf("got %+v, %v", c, err)
+	}
+	c.Ceph.Keyring, c.Ceph.Namespace, c.ShardSize = "cephx", "n", 1<<20
+	if got, err := Parse(c.Text()); err != nil || !reflect.DeepEqual(got, c) {
+		t.Errorf("it reads back as %+v, %v", got, err)
+	}
+}
+
 func TestWrittenConfigReadsBack(t *testing.T) {
 	c := Default()
 	c.Keyring, c.Catalog, c.ShardSize, c.Disks = "k", "a \"b\\\a\u00e9", 100_000, []Disk{{ID: "000", Path: "/mnt/\n"}}
@@ -51,6 +64,11 @@ func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range map[string]string{
 		minimal + "\nshard_sise = 1":                                    `line 5: unknown key "shard_sise"`,
 		minimal + "[tape]\npool = 'x'":                                  `line 4: unknown key "tape"`,
+		minimal + "[ceph]":                                              "either on Ceph or on local disks",
+		onCeph + "pool = 'x'":                                           `line 6: unknown key "ceph.pool"`,
+		onCeph + "max_missing_shards = 24":                              "from 0 to 23",
+		strings.Replace(onCeph, "'p'", "'s'", 1):                        "a pool each",
+		strings.Replace(onCeph, "conf", "#", 1):                         `"conf" is not set`,
 		minimal + "sha256 = 'maybe'":                                    "line 4: the value must be of type bool, not string",
 		minimal + "sha256 = yes":                                        "line 4: ",
 		minimal + "keyring = 'again'":                                   "line 4: ",

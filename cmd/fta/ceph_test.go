@@ -1,0 +1,246 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"nlda/internal/cephtest"
+	"nlda/internal/parallel"
+	"nlda/internal/treetest"
+)
+
+// cephShell is a shell whose archive is in a namespace of its own, used as the cephx user with the least capabilities.
+type cephShell struct {
+	shell
+	*cephtest.Cluster
+	namespace string
+}
+
+func (s cephShell) initArgs(dir string, more ...string) []string {
+	return append([]string{
+		"init", dir, "--ceph-conf", s.Conf, "--shard-pool", cephtest.ShardPool, "--catalog-pool", cephtest.CatalogPool,
+		"--ceph-user=fta", "--ceph-namespace", s.namespace, "--data-shards=5", "--parity-shards=3", "--shard-size=128K",
+	}, more...)
+}
+
+// expect runs a command that must say certain things.
+func (s shell) expect(code int, args []string, words ...string) {
+	s.t.Helper()
+	out := s.run(code, args...)
+	for _, word := range words {
+		if !strings.Contains(out, word) {
+			s.t.Errorf("fta %q does not say %q:\n%s", args, word, out)
+		}
+	}
+}
+
+func (s shell) status() (status jsonStatus) {
+	s.t.Helper()
+	must(s.t, json.Unmarshal([]byte(s.run(0, "status", "--json")), &status))
+	return status
+}
+
+// configure adds lines to the end of the config.
+func (s shell) configure(lines string) {
+	text, err := os.ReadFile(s.at("archive/fta.toml"))
+	must(s.t, err)
+	treetest.Write(s.t, s.at("archive/fta.toml"), append(text, lines...))
+}
+
+// recall gets /src into a new directory, and compares it with the local one.
+func (s shell) recall() {
+	s.t.Helper()
+	out, err := os.MkdirTemp(s.dir, "out")
+	must(s.t, err)
+	s.run(0, "get", "/src", out)
+	treetest.Same(s.t, s.at("src"), out+"/src")
+}
+
+func TestOnCeph(t *testing.T) {
+	cluster := cephtest.For(t, 10, "--bluestore", "--cephx")
+	for _, c := range []struct {
+		name string
+		run  func(cephShell)
+	}{
+		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
+		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Full", cephShell.full},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}
+			s.run(0, s.initArgs("archive")...)
+			c.run(s)
+		})
+	}
+}
+
+func (s cephShell) roundTrip() {
+	treetest.Tricky(s.t, s.at("src"))
+	treetest.Write(s.t, s.at("src/large"), treetest.Bytes("large", 5<<20))
+	s.run(0, "put", "src", "/")
+	s.recall()
+	s.run(0, "verify", "/src", "--against", "src")
+	s.expect(0, []string{"put", "src", "/"}, "already there")
+
+	osds := map[string][]int{}
+	for _, place := range s.Places(s.namespace) {
+		stripe, _, _ := strings.Cut(place.Name, ".")
+		if slices.Contains(osds[stripe], place.OSD) {
+			s.t.Errorf("Ceph has two shards of stripe %s on OSD %d", stripe, place.OSD)
+		}
+		osds[stripe] = append(osds[stripe], place.OSD)
+	}
+	status := s.status()
+	if status.Stripes != int64(len(osds)) || status.Stripes < 8 || status.DiskLosses != 3 || len(status.Disks) != s.OSDs {
+		s.t.Errorf("Ceph has %d stripes, and the status is %+v", len(osds), status)
+	}
+
+	// The groups of two OSDs drift onto others, which already have shards of the same stripes.
+	s.Ceph("osd out 0 1")
+	s.Until("the status shows the drift", func() bool { s.Settle(); now := s.status(); return now.Margin == 3 && now.DiskLosses < 3 })
+	s.recall()
+	s.Ceph("osd in 0 1")
+	s.Until("the drift is undone", func() bool { s.Settle(); return s.status().DiskLosses == 3 })
+}
+
+func (s cephShell) twoMovers() {
+	must(s.t, os.CopyFS(s.at("elsewhere"), os.DirFS(s.at("archive"))))
+	names := [2][]string{}
+	for i := range 400 {
+		name := fmt.Sprint("src/f", i)
+		treetest.Write(s.t, s.at(name), treetest.Bytes(name, 20_000))
+		names[i%2] = append(names[i%2], name)
+	}
+	must(s.t, parallel.Try(2, 2, func(i int) error {
+		return s.command(slices.Concat([]string{"--config", []string{"archive", "elsewhere"}[i], "put"}, names[i], []string{"/src"})...).Run()
+	}))
+	s.run(0, "verify", "/src", "--against", "src")
+}
+
+func (s cephShell) refusals() {
+	s.Ceph("osd pool create copies 4 4 replicated fta-catalog --size 3 --autoscale-mode on", "osd pool create single 4 4 replicated fta-shards",
+		"config set mgr mgr/balancer/active true --force")
+	s.expect(exitUsage, s.initArgs("new", "--shard-pool=copies", "--catalog-pool=single"),
+		"shard pool copies is replicated", "catalog pool single is not replicated", "pg_autoscale_mode off", "balancer")
+	s.Ceph("config set mgr mgr/balancer/pool_ids 2 --force")
+	s.expect(exitUsage, s.initArgs("new"), "is not empty")
+	s.Ceph("config set mgr mgr/balancer/active false --force", "osd pool set single size 2")
+	s.expect(exitUsage, s.initArgs("new", "--shard-pool=absent"), `no pool "absent"`)
+	s.expect(exitDenied, s.initArgs("new", "--catalog-pool=single"), "lacks a capability")
+
+	s.expect(exitDenied, s.initArgs("new", "--ceph-user=stranger"), "client.stranger")
+	must(s.t, exec.CommandContext(s.t.Context(), "ceph-authtool", "-C", s.at("wrong.keyring"), "--gen-key", "-n", "client.fta").Run())
+	s.expect(exitDenied, s.initArgs("new", "--ceph-keyring=wrong.keyring"), "cephx key")
+	treetest.Write(s.t, s.at("empty.conf"), nil)
+	s.expect(exitUsage, s.initArgs("new", "--ceph-conf=empty.conf"), "no monitor")
+	s.expect(exitUsage, s.initArgs("new", "--ceph-conf=absent.conf"), "absent.conf")
+	if _, err := os.Stat(s.at("new/keyring")); !errors.Is(err, os.ErrNotExist) {
+		s.t.Errorf("a refused init left a keyring: %v", err)
+	}
+	s.Ceph("osd pool rm copies copies --yes-i-really-really-mean-it", "osd pool rm single single --yes-i-really-really-mean-it")
+
+	s.run(0, s.initArgs("new", "--ceph-namespace=another")...)
+	must(s.t, os.Rename(s.at("new/keyring"), s.at("archive/keyring")))
+	s.expect(exitDenied, []string{"ls"}, "wrong key")
+}
+
+// duringPut stores data as /src/name, and calls midway when half of it has been taken.
+func (s cephShell) duringPut(name string, midway func()) {
+	data := treetest.Bytes(name, 8<<20)
+	treetest.Write(s.t, s.at("src/"+name), data)
+	cmd := s.command("put", "-", "-T", "/src/"+name)
+	var said bytes.Buffer
+	cmd.Stderr = &said
+	in, err := cmd.StdinPipe()
+	must(s.t, errors.Join(err, cmd.Start()))
+	_, firstErr := in.Write(data[:len(data)/2])
+	midway()
+	_, secondErr := in.Write(data[len(data)/2:])
+	if err := errors.Join(firstErr, secondErr, in.Close(), cmd.Wait()); err != nil {
+		s.t.Fatalf("put: %v\n%s", err, &said)
+	}
+}
+
+// duringGet recalls /many, and calls midway while the get is held up by its own output, with most stripes still to read.
+func (s cephShell) duringGet(midway func()) {
+	out, err := os.MkdirTemp(s.dir, "out")
+	must(s.t, err)
+	cmd := s.command("get", "-v", "/many", out)
+	var said bytes.Buffer
+	cmd.Stderr = &said
+	names, err := cmd.StdoutPipe()
+	must(s.t, errors.Join(err, cmd.Start()))
+	_, firstErr := names.Read([]byte{0})
+	midway()
+	_, restErr := io.Copy(io.Discard, names)
+	if err := errors.Join(firstErr, restErr, cmd.Wait()); err != nil {
+		s.t.Fatalf("get: %v\n%s", err, &said)
+	}
+	treetest.Same(s.t, s.at("many"), out+"/many")
+}
+
+func (s cephShell) putMany() {
+	long := strings.Repeat("n", 250)
+	for i := range 600 {
+		treetest.Write(s.t, s.at(fmt.Sprint("many/", long, "/", long, "/", long, i)), treetest.Bytes(fmt.Sprint(i), 20_000))
+	}
+	s.run(0, "put", "many", "/")
+}
+
+// frozen has OSDs that Ceph keeps as up, and time limits that only hedging can beat.
+func (s cephShell) frozen() {
+	s.configure(`shard_timeout = "1h"`)
+	s.Ceph("osd set nodown")
+	defer s.Ceph("osd unset nodown")
+	s.putMany()
+	s.duringPut("piped", func() { s.Signal(syscall.SIGSTOP, 0, 7) })
+	s.Thaw(0, 7)
+	s.duringGet(func() { s.Signal(syscall.SIGSTOP, 1, 2, 8) })
+	s.Thaw(1, 2, 8)
+	s.run(0, "verify", "/src", "--against", "src")
+	if status := s.status(); status.Defects[0] != status.Stripes || status.DiskLosses != 3 {
+		s.t.Errorf("slow OSDs have cost some safety: %+v", status)
+	}
+}
+
+func (s cephShell) killed() {
+	s.putMany()
+	s.duringPut("first", func() { s.Signal(syscall.SIGKILL, 0, 7) })
+	s.duringGet(func() { s.Signal(syscall.SIGKILL, 3) })
+	if status := s.status(); status.Defects[0] != status.Stripes || status.Margin != 0 {
+		s.t.Errorf("with three OSDs down the status is %+v", status)
+	}
+
+	// Seven OSDs are left for eight shards, and the margin is one.
+	treetest.Write(s.t, s.at("src/short"), treetest.Bytes("short", 600_000))
+	s.expect(0, []string{"put", "src/short", "/src"}, "survives 2 more disk losses rather than 3")
+	if status := s.status(); status.Defects[1] != 1 {
+		s.t.Errorf("after a short stripe the defects are %v", status.Defects)
+	}
+	s.TakeDown(syscall.SIGKILL, 4)
+	s.expect(exitTryAgain, []string{"put", "src/short", "/refused"}, "4 of 10 disks")
+	s.expect(exitTryAgain, []string{"get", "/many", "partial"}, "disks that are down")
+
+	s.Restart(0, 3, 4, 7)
+	s.run(0, "verify", "/src", "--against", "src")
+	if status := s.status(); status.Defects[0] != status.Stripes-1 || status.Margin != 2 {
+		s.t.Errorf("with the OSDs back the status is %+v", status)
+	}
+}
+
+func (s cephShell) full() {
+	treetest.Write(s.t, s.at("src/f"), treetest.Bytes("f", 1<<20))
+	s.run(0, "put", "src", "/")
+	s.Ceph("osd set-nearfull-ratio 0.00001", "osd set-backfillfull-ratio 0.00001", "osd set-full-ratio 0.00001")
+	s.Until("the pools are full", func() bool { return strings.Count(s.Ceph("osd pool ls detail"), ",full") == 2 })
+	s.expect(exitFailed, []string{"put", "src", "/again"}, "is full")
+	s.recall()
+}

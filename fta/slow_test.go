@@ -1,0 +1,77 @@
+package fta
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"nlda/internal/store"
+)
+
+// stuckShards has disks on which every operation waits until it is cancelled.
+type stuckShards struct {
+	store.Shards
+	stuck  []store.DiskID
+	writes atomic.Int64 // that got stuck
+}
+
+func (s *stuckShards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (int, error) {
+	if slices.Contains(s.stuck, at.Disk) {
+		<-ctx.Done()
+		clear(buf) // which is still the store's to use
+		return 0, ctx.Err()
+	}
+	return s.Shards.Read(ctx, at, name, offset, buf)
+}
+
+func (s *stuckShards) Write(ctx context.Context, disk store.DiskID, name store.ShardName, data []byte) (store.Location, error) {
+	if slices.Contains(s.stuck, disk) {
+		s.writes.Add(1)
+		<-ctx.Done()
+		return store.Location{}, ctx.Err()
+	}
+	return s.Shards.Write(ctx, disk, name, data)
+}
+
+func (s *site) stick(disks ...store.DiskID) *stuckShards {
+	stuck := &stuckShards{Shards: s.stripes.Shards, stuck: disks}
+	s.stripes.Shards, s.stripes.Hedge = stuck, 20*time.Millisecond
+	return stuck
+}
+
+func TestReadsHedgeStuckDisks(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("src/large", 3_000_000)
+	s.write("src/small", 100)
+	s.put("src")
+	for _, disks := range [][]store.DiskID{{"000", "001"}, {"002", "003"}, {"004", "005"}} {
+		s.restart(0, nil)
+		s.stick(disks...)
+		if _, err := s.cat("/src/small"); err != nil {
+			t.Fatal(err)
+		}
+		if summary := s.roundTrip(); summary.DamagedShards > 0 || s.status().Margin != 2 {
+			t.Errorf("slow disks were taken for damage: %+v", summary)
+		}
+	}
+}
+
+func TestWritesLeaveStuckDisks(t *testing.T) {
+	s := newSite(t, small, 8)
+	stuck := s.stick("001", "006")
+	s.write("src/large", 3_000_000)
+	s.put("src")
+	for _, record := range s.records() {
+		for _, shard := range record.Shards {
+			if shard.Defective || slices.Contains(stuck.stuck, shard.Disk) {
+				t.Errorf("a stripe has the shard %+v", shard)
+			}
+		}
+	}
+	if stuck.writes.Load() == 0 || s.status().DiskLosses != 2 {
+		t.Errorf("%d writes got stuck, and the status is %+v", stuck.writes.Load(), s.status())
+	}
+	s.roundTrip()
+}
