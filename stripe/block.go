@@ -93,6 +93,17 @@ func ParseHeader(block []byte) (l Label, shard, row int, err error) {
 
 // Check says what is wrong if block is not an intact copy of the given block of this stripe.
 func (l Label) Check(block []byte, shard, row int) error {
+	if err := l.CheckHeader(block, shard, row); err != nil {
+		return err
+	}
+	if crc32.Checksum(payload(block), castagnoli) != binary.LittleEndian.Uint32(block[len(block)-crcSize:]) {
+		return fmt.Errorf("block %d fails its checksum", row)
+	}
+	return nil
+}
+
+// CheckHeader is Check without the pass over the payload, for a block whose cell is about to be authenticated.
+func (l Label) CheckHeader(block []byte, shard, row int) error {
 	if len(block) != l.Layout.BlockSize {
 		return fmt.Errorf("block %d has the wrong length", row)
 	}
@@ -102,9 +113,6 @@ func (l Label) Check(block []byte, shard, row int) error {
 			return fmt.Errorf("block %d: %w", row, err)
 		}
 		return fmt.Errorf("block %d has another header: block %d of shard %d of stripe %s", row, otherRow, otherShard, other.ID)
-	}
-	if crc32.Checksum(payload(block), castagnoli) != binary.LittleEndian.Uint32(block[len(block)-crcSize:]) {
-		return fmt.Errorf("block %d fails its checksum", row)
 	}
 	return nil
 }

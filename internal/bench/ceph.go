@@ -53,8 +53,8 @@ func (w workspace) initOn(c *cephtest.Cluster, more ...string) {
 }
 
 // recall gets a copy of src, checks it, and returns how long the get took.
-func (w workspace) recall(path string) float64 {
-	c := w.must(true, fta("get", path, "out")...)
+func (w workspace) recall() float64 {
+	c := w.must(true, fta("get", "/src", "out")...)
 	w.must(false, "diff", "-r", "src", "out/src")
 	w.must(false, "rm", "-r", "out")
 	return c.seconds
@@ -62,42 +62,53 @@ func (w workspace) recall(path string) float64 {
 
 var bandwidth = regexp.MustCompile(`Bandwidth \(MB/sec\): +([0-9.]+)`)
 
-// ceph measures RS(20,4) beside Ceph's own coded pool, and beside plain objects in the shard pool. Nothing is deleted
-// between the rounds, since that upsets an in-memory OSD's count of its bytes.
+// ceph measures RS(20,4) beside Ceph's own coded pool, and beside plain objects in the shard pool. Each round has a
+// cluster of its own, since deleting upsets an in-memory OSD's count of its bytes.
 func (w workspace) ceph(name string) error {
-	return onCluster(26, func(c *cephtest.Cluster) {
-		c.Ceph("osd erasure-code-profile set rs k=20 m=4 plugin=isa crush-root=default crush-failure-domain=osd", "osd pool create coded 32 32 erasure rs")
-		c.Run("rados", "--pool", "coded", "ls")
-		w.initOn(c, "--data-shards=20", "--parity-shards=4")
-		rates := map[string]*[2][]float64{"fta": {}, "coded": {}, cephtest.ShardPool: {}} // MiB/s, in and out
-		note := func(tool string, way int, rate float64) { rates[tool][way] = append(rates[tool][way], rate) }
-		for round := range *rounds {
-			dest := fmt.Sprint("/", round)
-			note("fta", 0, cephBytes>>20/w.must(true, fta("put", "src", dest)...).seconds)
-			note("fta", 1, cephBytes>>20/w.recall(dest+"/src"))
+	const osds = 26
+	rates := map[string]*[2][]float64{"fta": {}, "cat": {}, "coded": {}, cephtest.ShardPool: {}} // MiB/s, in and out
+	note := func(tool string, way int, rate float64) { rates[tool][way] = append(rates[tool][way], rate) }
+	for range *rounds {
+		err := onCluster(osds, func(c *cephtest.Cluster) {
+			c.Ceph("osd erasure-code-profile set rs k=20 m=4 plugin=isa crush-root=default crush-failure-domain=osd", "osd pool create coded 32 32 erasure rs")
+			c.Run("rados", "--pool", "coded", "ls")
+			w.initOn(c, "--data-shards=20", "--parity-shards=4")
+			note("fta", 0, cephBytes>>20/w.must(true, fta("put", "src", "/")...).seconds)
+			note("fta", 1, cephBytes>>20/w.recall())
+			note("cat", 1, cephBytes>>20/w.must(true, "sh", "-c", `exec "$0" cat /src/large >/dev/null`, *binary).seconds)
+			w.must(false, "rm", "-r", "store")
 			for _, pool := range []string{"coded", cephtest.ShardPool} {
-				for way, mode := range [][]string{{"write", "--no-cleanup", "--max-objects", strconv.Itoa(cephBytes / objectSize)}, {"seq", "--no-verify"}} {
-					out := w.must(true, slices.Concat([]string{"rados", "--conf", c.Conf, "--pool", pool, "--namespace", "peer", "bench", "600"}, mode)...).output
-					found := bandwidth.FindSubmatch(out)
-					if found == nil {
-						check(fmt.Errorf("rados bench gave no bandwidth:\n%s", out))
-					}
-					rate, err := strconv.ParseFloat(string(found[1]), 64)
-					check(err)
-					note(pool, way, rate)
-				}
+				note(pool, 0, w.radosBench(c, pool, "write", "--no-cleanup", "--max-objects", strconv.Itoa(cephBytes/objectSize)))
+				note(pool, 1, w.radosBench(c, pool, "seq", "--no-verify"))
 			}
+		})
+		if err != nil {
+			return err
 		}
-		fmt.Printf("%s, RS(20,4) on %d OSDs:\n", name, c.OSDs)
-		for way, word := range []string{"put", "get"} {
-			ours, shardBytes := median(rates["fta"][way]), []float64{1.2, 1}[way]
-			fmt.Printf("  %s: %.2f times Ceph's coded pool; in shard bytes, %.0f%% of rados bench on the shard pool\n",
-				word, ours/median(rates["coded"][way]), 100*ours*shardBytes/median(rates[cephtest.ShardPool][way]))
-			for _, tool := range []string{"fta", "coded", cephtest.ShardPool} {
-				fmt.Printf("    %-10s %5.0f MiB/s, of %.0f\n", tool, median(rates[tool][way]), rates[tool][way])
-			}
+	}
+	fmt.Printf("%s, RS(20,4) on %d OSDs:\n", name, osds)
+	for way, word := range []string{"put", "get"} {
+		ours, shardBytes := median(rates["fta"][way]), []float64{1.2, 1}[way]
+		fmt.Printf("  %s: %.2f times Ceph's coded pool; in shard bytes, %.0f%% of rados bench on the shard pool\n",
+			word, ours/median(rates["coded"][way]), 100*ours*shardBytes/median(rates[cephtest.ShardPool][way]))
+		for _, tool := range []string{"fta", "coded", cephtest.ShardPool} {
+			fmt.Printf("    %-10s %5.0f MiB/s, of %.0f\n", tool, median(rates[tool][way]), rates[tool][way])
 		}
-	})
+	}
+	fmt.Printf("  cat, which like rados bench writes no file: %.2f times Ceph's coded pool, of %.0f MiB/s\n",
+		median(rates["cat"][1])/median(rates["coded"][1]), rates["cat"][1])
+	return nil
+}
+
+func (w workspace) radosBench(c *cephtest.Cluster, pool string, mode ...string) float64 {
+	out := w.must(true, slices.Concat([]string{"rados", "--conf", c.Conf, "--pool", pool, "--namespace", "peer", "bench", "600"}, mode)...).output
+	found := bandwidth.FindSubmatch(out)
+	if found == nil {
+		check(fmt.Errorf("rados bench gave no bandwidth:\n%s", out))
+	}
+	rate, err := strconv.ParseFloat(string(found[1]), 64)
+	check(err)
+	return rate
 }
 
 // wide runs the default geometry on 150 OSDs, and then without 24 of them.
@@ -120,7 +131,7 @@ func (w workspace) wide(name string) error {
 		}
 		gets := func() (seconds []float64) {
 			for range *rounds {
-				seconds = append(seconds, w.recall("/src"))
+				seconds = append(seconds, w.recall())
 			}
 			return seconds
 		}

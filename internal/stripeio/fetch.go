@@ -152,7 +152,11 @@ func (r *reader) launch(ctx context.Context, ended chan<- run, hedging bool) (n 
 
 // readBlocks reads one block for each of errs.
 func (r *reader) readBlocks(ctx context.Context, shard, first int, errs []error) {
-	size := r.Record.BlockSize
+	size, check := r.Record.BlockSize, r.label.Check
+	// Rot fails a tag too, and only then is it worth a pass over the row to find which block has it.
+	if !r.suspicious && !r.Record.Shards[shard].Defective {
+		check = r.label.CheckHeader
+	}
 	at, name := r.Record.Address(shard)
 	got, err := r.Shards.Read(ctx, at, name, int64(first*size), r.buf.Blocks(shard, first, len(errs)))
 	for i := range errs {
@@ -164,7 +168,7 @@ func (r *reader) readBlocks(ctx context.Context, shard, first int, errs []error)
 		case (i+1)*size > got:
 			errs[i] = corrupt{fmt.Errorf("it is cut short at block %d", row)}
 		default:
-			if err := r.label.Check(r.buf.Blocks(shard, row, 1), shard, row); err != nil {
+			if err := check(r.buf.Blocks(shard, row, 1), shard, row); err != nil {
 				errs[i] = corrupt{err}
 			}
 		}

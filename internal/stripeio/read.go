@@ -62,7 +62,7 @@ func (r *Result) Err(offset, n int) error {
 func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result, error) {
 	l := req.Record.Layout()
 	r := &reader{
-		IO: s, Request: req, buf: buf, label: s.label(req.Record),
+		IO: s, Request: req, buf: buf, label: s.label(req.Record), suspicious: req.Thorough,
 		shards: make([]shardState, l.Shards()), have: make([]stripe.ShardSet, l.Rows),
 		result: &Result{record: req.Record, opened: make([]stripe.ShardSet, l.Rows)},
 	}
@@ -144,6 +144,8 @@ type reader struct {
 	shards []shardState
 	have   []stripe.ShardSet
 	result *Result
+	// suspicious says to check the checksum of every block.
+	suspicious bool
 }
 
 // decode opens all wanted cells that the gathered blocks give.
@@ -165,6 +167,7 @@ func (r *reader) decode(ctx context.Context) error {
 	}
 
 	// Opening in place has spoilt those rows, so read them again, and this time whole.
+	r.suspicious = true
 	for _, row := range forged {
 		r.have[row] = stripe.ShardSet{}
 		for shard := range r.shards {
