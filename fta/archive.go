@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"time"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
@@ -45,6 +46,8 @@ type Archive struct {
 	catalog *catalog.Catalog
 	stripes *stripeio.IO
 	pool    *stripeio.Pool
+	// leaseTerm is zero but in tests.
+	leaseTerm time.Duration
 }
 
 // Open opens the archive that a config file describes. With an empty path it takes the file named by FTA_CONFIG,

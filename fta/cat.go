@@ -15,6 +15,8 @@ type CatOptions struct {
 	Offset int64
 	// Length is the most bytes to write. If nil, all from Offset on.
 	Length *int64
+	// NoRepair is as in GetOptions.
+	NoRepair bool
 }
 
 // Cat writes the contents of regular files to w, one after the other. It reads only the cells that hold the range,
@@ -33,7 +35,7 @@ func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts C
 			c.to = c.from + min(*opts.Length, c.to-c.from)
 		}
 		c.out = streamer{w, c.from}
-		r := recall[*streamTask]{Archive: a, tally: t, report: func([]*streamTask) error { return c.err }}
+		r := recall[*streamTask]{Archive: a, tally: t, heal: !opts.NoRepair, report: func([]*streamTask) error { return c.err }}
 		err := r.run(ctx, func(yield func(*streamTask, error) bool) { yield(c, nil) })
 		t.count(func(s *Summary) { s.Bytes += c.out.pos - c.from })
 		if err != nil {

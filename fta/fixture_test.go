@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/config"
@@ -50,8 +51,9 @@ func newSite(t *testing.T, g stripe.Geometry, disks int) *site {
 // spyShards counts what is read, and calls a hook before each read.
 type spyShards struct {
 	store.Shards
-	reads, bytes atomic.Int64
-	beforeRead   func(store.ShardName) error
+	reads, bytes, writes atomic.Int64
+	beforeWrite          func() error
+	beforeRead           func(store.ShardName) error
 }
 
 func (s *spyShards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (int, error) {
@@ -63,6 +65,23 @@ func (s *spyShards) Read(ctx context.Context, at store.Location, name store.Shar
 		}
 	}
 	return s.Shards.Read(ctx, at, name, offset, buf)
+}
+
+func (s *spyShards) Write(ctx context.Context, disk store.DiskID, name store.ShardName, data []byte) (store.Location, error) {
+	s.writes.Add(1)
+	if s.beforeWrite != nil {
+		if err := s.beforeWrite(); err != nil {
+			return store.Location{}, err
+		}
+	}
+	return s.Shards.Write(ctx, disk, name, data)
+}
+
+// another opens the archive beside s, as another process would. The caller closes it.
+func (s *site) another(seed int, hook func(step int, op string) error) *site {
+	other := &site{t: s.t, dir: s.dir}
+	other.restart(seed, hook)
+	return other
 }
 
 // restart opens the archive as a new process would, with a hook, if any, before each later step of the stores.
@@ -86,6 +105,7 @@ func (s *site) restart(seed int, hook func(step int, op string) error) {
 	s.shards = &spyShards{Shards: dirstore.Open(s.machine.FS(), ring.Archive().String(), localDisks(cfg))}
 	s.Archive, err = open(s.t.Context(), cfg, ring, s.shards, s.machine.Table(table))
 	must(s.t, err)
+	s.leaseTerm = 150 * time.Millisecond
 }
 
 func (s *site) at(name string) string { return filepath.Join(s.dir, name) }
@@ -148,7 +168,7 @@ func (s *site) roundTrip() Summary {
 	s.t.Helper()
 	out, err := os.MkdirTemp(s.dir, "out")
 	must(s.t, err)
-	summary := s.get("/src", filepath.Base(out), GetOptions{})
+	summary := s.get("/src", filepath.Base(out), GetOptions{NoRepair: true})
 	treetest.Same(s.t, s.at("src"), filepath.Join(out, "src"))
 	if names := s.files(filepath.Base(out)); len(names) != int(summary.Files) {
 		s.t.Errorf("recalled %d files, but there are %q", summary.Files, names)

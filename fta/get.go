@@ -34,6 +34,8 @@ type GetOptions struct {
 	LayoutXattrs bool
 	// NoXattrs restores no extended attributes, and so no ACLs.
 	NoXattrs bool
+	// NoRepair leaves defective shards as they are. Otherwise those of a stripe that is mostly read are rewritten.
+	NoRepair bool
 }
 
 // A get makes the directories while it plans the files (get_dirs.go), recalls each file under a temporary name
@@ -156,7 +158,7 @@ func (g *getter) recallFiles(ctx context.Context) error {
 		if g.leader, g.again = nil, nil; pass < maxPasses {
 			g.again = newPlan()
 		}
-		r := recall[*getTask]{Archive: g.Archive, tally: g.tally, root: g.root.Dir, report: g.publish}
+		r := recall[*getTask]{Archive: g.Archive, tally: g.tally, root: g.root.Dir, report: g.publish, heal: !g.NoRepair}
 		err := r.run(ctx, tasksOf(g.files, g.start))
 		if g.again == nil {
 			return err

@@ -63,7 +63,7 @@ func Init(ctx context.Context, opts InitOptions) (Created, error) {
 		folders = append(folders, d.Path)
 	}
 	created := Created{Config: filepath.Join(dir, config.FileName), Keyring: cfg.Keyring}
-	if err = checkVacant(dir, folders); err == nil {
+	if err = checkVacant(append([]string{dir}, folders...)); err == nil {
 		err = create(ctx, cfg, created.Config, text)
 	}
 	if errors.Is(err, fs.ErrPermission) {
@@ -135,9 +135,8 @@ func userDataDir() (string, error) {
 	return filepath.Join(home, ".local", "share", "fta"), err
 }
 
-// checkVacant makes sure that the folders are all different, and that they and dir hold nothing but each other.
-func checkVacant(dir string, folders []string) error {
-	all := append([]string{dir}, folders...)
+// checkVacant makes sure that the folders are all different, and hold nothing but each other.
+func checkVacant(all []string) error {
 	seen := map[string]string{}
 	for _, folder := range all {
 		resolved, err := filepath.EvalSymlinks(folder)
@@ -159,7 +158,7 @@ func checkVacant(dir string, folders []string) error {
 			path := filepath.Join(folder, entry.Name())
 			leadsTo := func(other string) bool { return strings.HasPrefix(other+"/", path+"/") }
 			if entry.Name() != "lost+found" && !slices.ContainsFunc(all, leadsTo) {
-				return fault.Errorf(fault.Invalid, "%s is not empty (%s exists): init never writes over existing data", folder, path)
+				return fault.Errorf(fault.Invalid, "%s is not empty (%s exists): existing data is never written over", folder, path)
 			}
 		}
 	}

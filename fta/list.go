@@ -2,10 +2,12 @@ package fta
 
 import (
 	"context"
+	"errors"
 	"io/fs"
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/fault"
 	"nlda/internal/posix"
 )
 
@@ -35,6 +37,9 @@ type Info struct {
 	HardLinked bool
 	Xattrs     map[string][]byte
 	SHA256     []byte // if stored
+	// Margin is how many more shards the weakest of its stripes can lose, as far as is known. It is set only by Stat and
+	// with ListOptions.Margins, and only for a file that has data.
+	Margin *int
 }
 
 func (n node) info() Info {
@@ -57,6 +62,8 @@ type ListOptions struct {
 	Recursive bool
 	// Self visits a source that is a directory, rather than its entries.
 	Self bool
+	// Margins sets Info.Margin, which takes a look-up for each stripe.
+	Margins bool
 }
 
 // List calls visit for each source that is a file, and for the entries of each that is a directory, in byte order
@@ -69,7 +76,16 @@ func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, 
 			if n.path == top.path && n.entry.IsDir() && !opts.Self {
 				return nil
 			}
-			if err := visit(n.info()); err != nil || opts.Recursive {
+			info := n.info()
+			if opts.Margins {
+				var err error
+				if info.Margin, err = a.marginOf(ctx, n.entry); errors.Is(err, fault.Lost) {
+					t.fail(n.path, err)
+				} else if err != nil {
+					return err
+				}
+			}
+			if err := visit(info); err != nil || opts.Recursive {
 				return err
 			}
 			return fs.SkipDir
@@ -84,11 +100,42 @@ func (a *Archive) Stat(ctx context.Context, path string) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
+	var margin *int
 	n, err := (&resolver{catalog: a.catalog}).resolve(ctx, clean)
+	if err == nil {
+		margin, err = a.marginOf(ctx, n.entry)
+	}
 	if err != nil {
 		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: err}
 	}
-	return n.info(), nil
+	info := n.info()
+	info.Margin = margin
+	return info, nil
+}
+
+func (a *Archive) marginOf(ctx context.Context, e *catalog.Entry) (margin *int, err error) {
+	if e.Size == e.Holes {
+		return nil, nil
+	}
+	disks, err := a.stripes.Disks(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for piece, err := range a.catalog.Pieces(ctx, e, 0) {
+		if err != nil {
+			return nil, err
+		} else if len(piece.Extents) == 0 {
+			continue
+		}
+		record, err := a.catalog.Stripe(ctx, piece.Stripe)
+		if err != nil {
+			return nil, err
+		}
+		if now := disks.Health(record).Margin; margin == nil || now < *margin {
+			margin = &now
+		}
+	}
+	return margin, nil
 }
 
 // Usage is the size of a tree. A file with several names counts once for each.

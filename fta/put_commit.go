@@ -23,7 +23,7 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	units, result := make(chan *unit, unitsWaiting), make(chan error)
 	p.submit = func(u *unit) {
 		go func() {
-			err := p.stripes.Write(ctx, u.id, u.buf, p.tally.warnOnce)
+			err := p.stripes.Write(ctx, u.id, u.buf, u.data, p.tally.warnOnce)
 			p.pool.Put(u.mem)
 			u.written <- err
 		}()

@@ -3,7 +3,6 @@ package fta
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"iter"
 	"slices"
 	"sync/atomic"
@@ -13,6 +12,7 @@ import (
 	"nlda/internal/parallel"
 	"nlda/internal/posix"
 	"nlda/internal/stripeio"
+	"nlda/lazyrepair"
 	"nlda/stripe"
 )
 
@@ -59,6 +59,8 @@ type recall[T task] struct {
 	tally    *tally
 	root     posix.Dir // of the tasks' cursors
 	thorough bool
+	// heal rewrites the defective shards of stripes that are mostly read anyway.
+	heal bool
 	// report is told of the tasks that each batch has worked on, in order. An error from it ends the recall.
 	report func([]T) error
 }
@@ -85,6 +87,12 @@ type batch[T task] struct {
 func (r recall[T]) run(ctx context.Context, tasks iter.Seq2[T, error]) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	healer := lazyrepair.NewHealer(r.stripes, func(shards int, err error) {
+		if r.tally.count(func(s *Summary) { s.HealedShards += int64(shards) }); err != nil {
+			r.tally.warnOnce(err)
+		}
+	})
+	defer healer.Close()
 	batches := make(chan *batch[T], batchesAhead)
 	var gatherErr error
 	go func() {
@@ -98,8 +106,11 @@ func (r recall[T]) run(ctx context.Context, tasks iter.Seq2[T, error]) (err erro
 		if err = cmp.Or(err, ctx.Err()); err == nil {
 			r.deliver(ctx, b)
 		}
-		if b.mem != nil {
-			r.pool.Put(b.mem) // before the report, which may wait for a disk
+		// The memory goes back before the report, which may wait for a disk.
+		if r.heal && err == nil && b.result != nil {
+			healer.Offer(ctx, b.result, b.buf, func() { r.pool.Put(b.mem) })
+		} else if b.mem != nil {
+			r.pool.Put(b.mem)
 		}
 		if err != nil {
 			continue
@@ -208,13 +219,13 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 			}
 		}
 		b.buf = stripe.NewBuffer(b.mem, l)
-		b.result, b.err = r.stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Thorough: r.thorough}, b.buf)
+		b.result, b.err = r.stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Thorough: r.thorough, Widen: r.heal}, b.buf)
 	}()
 }
 
 func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 	if b.result != nil {
-		r.noteProblems(b.stripe, b.result.Problems)
+		r.tally.noteProblems(b.stripe, b.result.Problems)
 	}
 	inGroups(r.root, b.parts, func(cursor *posix.Cursor, p part[T]) {
 		t := p.task.state()
@@ -254,16 +265,6 @@ func (r recall[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *ba
 		r.tally.meter.bytes.Add(int64(n))
 		return p.task.write(ctx, cursor, offset, b.buf.Spans(nil, at, n))
 	})
-}
-
-func (r recall[T]) noteProblems(id stripe.ID, problems []stripeio.Problem) {
-	for _, p := range problems {
-		if p.Defect {
-			r.tally.event(Event{Kind: EventDamage, Err: fmt.Errorf("shard %d of stripe %s, on disk %s: %w", p.Shard, id, p.Disk, p.Cause)})
-		} else {
-			r.tally.count(func(s *Summary) { s.UnreachableShards++ })
-		}
-	}
 }
 
 // inGroups calls f for each item on several goroutines, each with a cursor of its own below root.

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 
 	"nlda/internal/fault"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
 )
 
 // EventKind says what an Event tells of. Later releases may add kinds.
@@ -44,6 +46,8 @@ type Summary struct {
 	// Shards that a read had to do without.
 	DamagedShards     int64
 	UnreachableShards int64
+	// HealedShards were defective, and have been rewritten.
+	HealedShards int64
 }
 
 // Watch lets a caller follow a call. Both fields are optional.
@@ -61,7 +65,7 @@ type Meter struct {
 
 // Progress is one reading of a Meter.
 type Progress struct {
-	Files, Bytes int64
+	Files, Bytes int64 // a call that works on stripes counts those as files
 	// TotalBytes is an estimate of what Bytes will come to, or -1 while there is none.
 	TotalBytes int64
 }
@@ -146,6 +150,16 @@ func (t *tally) warnOnce(err error) {
 	}
 }
 
+func (t *tally) noteProblems(id stripe.ID, problems []stripeio.Problem) {
+	for _, p := range problems {
+		if p.Defect {
+			t.event(Event{Kind: EventDamage, Err: p.Describe(id)})
+		} else {
+			t.count(func(s *Summary) { s.UnreachableShards++ })
+		}
+	}
+}
+
 // errNoSource marks the failure of a source that does not exist.
 var errNoSource = errors.New("no such source")
 
@@ -174,9 +188,7 @@ func (t *tally) result(ctx context.Context, err error) (Summary, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.summary
-	if isStop(err) {
-		err = fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", cmp.Or(context.Cause(ctx), err))
-	}
+	err = explainStop(ctx, err)
 	switch lost := t.kinds[fault.Lost]; {
 	case lost > 0 && err != nil:
 		return s, fault.Errorf(fault.Lost, "%s cannot be recovered; and %w", files(lost), err)
@@ -197,9 +209,18 @@ func (t *tally) result(ctx context.Context, err error) (Summary, error) {
 	return s, fault.Errorf(fault.Partial, "%s failed", files(s.Failed))
 }
 
-func files(n int64) string {
-	if n == 1 {
-		return "1 file"
+func explainStop(ctx context.Context, err error) error {
+	if isStop(err) {
+		return fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", cmp.Or(context.Cause(ctx), err))
 	}
-	return fmt.Sprintf("%d files", n)
+	return err
+}
+
+func files(n int64) string { return plural(n, "file", "files") }
+
+func plural(n int64, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprint(n, " ", many)
 }

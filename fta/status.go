@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/placement"
@@ -28,6 +29,11 @@ type Status struct {
 	Unreadable int64
 	// Defects counts the stripes by how many of their shards were found missing or corrupt, or are on lost disks.
 	Defects map[int]int64
+	// Due counts the stripes that Repair would take up. Threshold is that of new stripes.
+	Due       int64
+	Threshold int
+	// Scrubbed is when the last whole pass of Scrub began, of either kind; zero if there has been none.
+	Scrubbed time.Time
 
 	// Margin is how many more shards the weakest stripe can lose; shards on disks that are down count as lost.
 	// The others are how many more disks, hosts or failure domains can be lost, whichever they are, with the shards
@@ -37,27 +43,8 @@ type Status struct {
 	FailureDomain string
 }
 
-// DiskState says whether a disk's shards can be read. Later releases may add states.
-type DiskState string
-
-// The states of a disk.
-const (
-	DiskUp   DiskState = "up"
-	DiskDown DiskState = "down" // out of reach, and may come back
-	DiskLost DiskState = "lost" // declared gone for good
-)
-
-// DiskStatus is the state of one disk.
-type DiskStatus struct {
-	ID, Host string
-	Domain   string  // if the failure domain is not the host
-	Weight   float64 // its share of new shards
-	State    DiskState
-	Reason   string // why it is not up
-}
-
 // Status reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that
-// reads and Verify have met.
+// reads, Verify and Scrub have met.
 func (a *Archive) Status(ctx context.Context) (Status, error) {
 	s := Status{
 		Archive: a.stripes.Ring.Archive().String(), Geometry: a.config.Geometry(), Defects: map[int]int64{},
@@ -70,10 +57,9 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	byID := map[store.DiskID]store.Disk{}
-	for _, d := range disks.All() {
-		s.Disks, byID[d.ID] = append(s.Disks, DiskStatus{string(d.ID), d.Host, d.Domain, d.Weight, DiskState(d.State.String()), d.Reason}), d
-	}
+	census, policy := newCensus(disks), a.policy()
+	judge := policy.Judge(disks)
+	s.Threshold = policy.ThresholdFor(s.Geometry.ParityShards)
 	for record, err := range a.catalog.Stripes(ctx) {
 		if err != nil {
 			return Status{}, err
@@ -84,6 +70,10 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 		}
 		s.Stripes++
 		s.StoredBytes += int64(len(record.Shards) * record.Layout().ShardSize())
+		census.add(record)
+		if judge.Of(record).Reason != "" {
+			s.Due++
+		}
 		health := disks.Health(record)
 		s.Defects[health.Defects]++
 		if health.Margin < 0 {
@@ -92,11 +82,18 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 		s.weigh(health.Sound, record.DataShards)
 	}
 	if s.Stripes == 0 {
-		var sound []store.Disk
-		for _, id := range placement.Choose(rand.New(rand.NewPCG(0, 0)), disks.All(), nil, s.Geometry.Full().Shards()) {
-			sound = append(sound, byID[id])
+		chosen := placement.Choose(rand.New(rand.NewPCG(0, 0)), disks.All(), nil, s.Geometry.Full().Shards())
+		s.weigh(placement.Resolve(disks.All(), chosen), s.Geometry.DataShards)
+	}
+	s.Disks = census.list
+	for _, deep := range []bool{false, true} {
+		state, err := a.catalog.ScrubState(ctx, deep)
+		if err != nil {
+			return Status{}, err
 		}
-		s.weigh(sound, s.Geometry.DataShards)
+		if began := time.Unix(state.Finished, 0); state.Finished != 0 && began.After(s.Scrubbed) {
+			s.Scrubbed = began
+		}
 	}
 	totals, err := a.catalog.Totals(ctx)
 	if err != nil {

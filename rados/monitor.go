@@ -13,12 +13,15 @@ import (
 
 // command is a request to the monitors.
 type command struct {
-	Prefix    string `json:"prefix"`
-	Format    string `json:"format"`
-	PG        string `json:"pgid,omitempty"`
-	Pool      string `json:"pool,omitempty"`
-	Object    string `json:"object,omitempty"`
-	Namespace string `json:"nspace,omitempty"`
+	Prefix    string   `json:"prefix"`
+	Format    string   `json:"format"`
+	PG        string   `json:"pgid,omitempty"`
+	Pool      string   `json:"pool,omitempty"`
+	Object    string   `json:"object,omitempty"`
+	Namespace string   `json:"nspace,omitempty"`
+	ID        *int32   `json:"id,omitempty"`
+	IDs       []string `json:"ids,omitempty"`
+	Sure      bool     `json:"yes_i_really_mean_it,omitempty"`
 }
 
 func (c *client) send(ctx context.Context, cmd command) (output []byte, err error) {

@@ -96,7 +96,7 @@ func (l Label) Check(block []byte, shard, row int) error {
 	if err := l.CheckHeader(block, shard, row); err != nil {
 		return err
 	}
-	if crc32.Checksum(payload(block), castagnoli) != binary.LittleEndian.Uint32(block[len(block)-crcSize:]) {
+	if crc32.Checksum(payload(block), castagnoli) != StoredChecksum(block) {
 		return fmt.Errorf("block %d fails its checksum", row)
 	}
 	return nil
@@ -127,4 +127,29 @@ func (l Label) frame(block []byte, shard, row int) {
 func payload(block []byte) []byte {
 	end := len(block) - crcSize
 	return block[headerSize:end:end]
+}
+
+// StoredChecksum returns the CRC that a block ends with. Opening its cell leaves that as it is.
+func StoredChecksum(block []byte) uint32 {
+	return binary.LittleEndian.Uint32(block[len(block)-crcSize:])
+}
+
+// Checksums returns a function that gives the CRC32C that each whole block of the stripe has if it is sound.
+func (l Label) Checksums() func(shard, row int) uint32 {
+	block := make([]byte, l.Layout.BlockSize)
+	l.frame(block, 0, 0)
+	sum := func(shard, row int) uint32 {
+		header := l.header(shard, row)
+		copy(block, header[:])
+		return crc32.Checksum(block, castagnoli)
+	}
+	// A CRC is linear, so what the shard and the row each change can be worked out apart.
+	byShard, byRow := make([]uint32, l.Layout.Shards()), make([]uint32, l.Layout.Rows)
+	for shard := range byShard {
+		byShard[shard] = sum(shard, 0)
+	}
+	for row := range byRow {
+		byRow[row] = sum(0, row) ^ byShard[0]
+	}
+	return func(shard, row int) uint32 { return byShard[shard] ^ byRow[row] }
 }

@@ -61,7 +61,7 @@ func (s shell) recall() {
 	s.t.Helper()
 	out, err := os.MkdirTemp(s.dir, "out")
 	must(s.t, err)
-	s.run(0, "get", "/src", out)
+	s.run(0, "get", "--no-repair", "/src", out)
 	treetest.Same(s.t, s.at("src"), out+"/src")
 }
 
@@ -72,7 +72,7 @@ func TestOnCeph(t *testing.T) {
 		run  func(cephShell)
 	}{
 		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
-		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Full", cephShell.full},
+		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Full", cephShell.full},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}
@@ -107,8 +107,13 @@ func (s cephShell) roundTrip() {
 	s.Ceph("osd out 0 1")
 	s.Until("the status shows the drift", func() bool { s.Settle(); now := s.status(); return now.Margin == 3 && now.DiskLosses < 3 })
 	s.recall()
+	s.expect(0, []string{"admin", "repair"}, "0 shards rebuilt")
+	if now := s.status(); now.DiskLosses != 3 || now.DueStripes != 0 {
+		s.t.Errorf("after a repair the status is %+v", now)
+	}
+	s.recall()
 	s.Ceph("osd in 0 1")
-	s.Until("the drift is undone", func() bool { s.Settle(); return s.status().DiskLosses == 3 })
+	s.Settle()
 }
 
 func (s cephShell) twoMovers() {
@@ -234,6 +239,47 @@ func (s cephShell) killed() {
 	if status := s.status(); status.Defects[0] != status.Stripes-1 || status.Margin != 2 {
 		s.t.Errorf("with the OSDs back the status is %+v", status)
 	}
+}
+
+func (s shell) repaired(args ...string) (summary jsonRepair) {
+	s.t.Helper()
+	must(s.t, json.Unmarshal([]byte(s.run(0, append([]string{"admin", "repair", "--json"}, args...)...)), &summary))
+	return summary
+}
+
+func (s cephShell) repair() {
+	treetest.Write(s.t, s.at("src/large"), treetest.Bytes("large", 6<<20))
+	s.run(0, "put", "src", "/")
+	gone := s.Places(s.namespace)[0]
+	s.Run("rados", "--pool", cephtest.ShardPool, "--namespace", s.namespace, "--object-locator", gone.Locator, "rm", gone.Name)
+	s.expect(0, []string{"admin", "scrub"}, "1 shard is missing or corrupt")
+
+	s.expect(exitUsage, []string{"admin", "disk", "lost", "--yes", "9"}, "osd.9 is up")
+	s.TakeDown(syscall.SIGKILL, 9)
+	s.expect(exitUsage, []string{"admin", "disk", "lost", "9"}, "gives up, for good", "nothing was changed")
+	s.expect(exitDenied, []string{"admin", "disk", "lost", "--yes", "9"}, "--ceph-user")
+	s.run(0, "admin", "disk", "lost", "--yes", "--ceph-user=admin", "osd.9")
+	s.Settle() // which no group of the dead OSD may block
+	if before, did := s.status(), s.repaired(); before.Defects[1] == 0 || before.Disks[9].State != "lost" || did.BytesRead+did.BytesWritten != 0 {
+		s.t.Errorf("below the threshold, with the status %+v, a repair did %+v", before, did)
+	}
+	s.run(0, "get", "/src", "healed")
+	if now := s.status(); now.Defects[0] != now.Stripes || now.DiskLosses != 3 {
+		s.t.Errorf("after a get the status is %+v", now)
+	}
+
+	s.TakeDown(syscall.SIGKILL, 6, 7, 8)
+	s.run(0, "admin", "disk", "lost", "--yes", "--ceph-user=admin", "6", "7", "8")
+	if before, did, after := s.status(), s.repaired(), s.status(); before.Defects[3] == 0 || did.Repaired < before.Defects[3] || after.Defects[3] != 0 {
+		s.t.Errorf("at the threshold a repair did %+v, and took the defects from %v to %v", did, before.Defects, after.Defects)
+	}
+	s.repaired("--all")
+	s.run(0, "admin", "disk", "drain", "0")
+	s.expect(0, []string{"admin", "scrub", "--deep"}, "0 shards are missing")
+	if now := s.status(); now.Defects[0] != now.Stripes || now.Disks[0].Shards != 0 {
+		s.t.Errorf("in the end the status is %+v", now)
+	}
+	s.recall()
 }
 
 func (s cephShell) full() {

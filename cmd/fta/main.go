@@ -120,13 +120,21 @@ Exit codes:
 	flags.Bool("help", false, "show this help")
 	root.Flags().Bool("version", false, "show the version")
 	root.AddCommand(a.initCommand(), a.putCommand(), a.getCommand(), a.catCommand(), a.lsCommand(), a.statCommand(),
-		a.duCommand(), a.mkdirCommand(), a.sumCommand(), a.verifyCommand(), a.statusCommand())
-	for _, cmd := range append(root.Commands(), root) {
+		a.duCommand(), a.mkdirCommand(), a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.adminCommand())
+	for _, cmd := range withAllBelow(root) {
 		if cmd.Flags().ShorthandLookup("h") == nil {
 			cmd.Flags().BoolP("help", "h", false, "show this help")
 		}
 	}
 	return root
+}
+
+func withAllBelow(cmd *cobra.Command) []*cobra.Command {
+	all := []*cobra.Command{cmd}
+	for _, below := range cmd.Commands() {
+		all = append(all, withAllBelow(below)...)
+	}
+	return all
 }
 
 func fullVersion() string {

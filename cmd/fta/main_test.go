@@ -213,9 +213,9 @@ func TestQuotedNamesReadBackInAShell(t *testing.T) {
 
 func TestProgressText(t *testing.T) {
 	for want, got := range map[string]string{
-		"1.0 GiB of 4.0 GiB, 1,200 files, 32 MiB/s, 1m36s left": describe(fta.Progress{Files: 1200, Bytes: 1 << 30, TotalBytes: 4 << 30}, 32<<20),
-		"0 B of 10 B, 1 file, 0 B/s":                            describe(fta.Progress{Files: 1, TotalBytes: 10}, 0),
-		"5 B, 0 files, 1 B/s":                                   describe(fta.Progress{Bytes: 5, TotalBytes: -1}, 1),
+		"1.0 GiB of 4.0 GiB, 1,200 files, 32 MiB/s, 1m36s left": describe(fta.Progress{Files: 1200, Bytes: 1 << 30, TotalBytes: 4 << 30}, "file", 32<<20),
+		"0 B of 10 B, 1 file, 0 B/s":                            describe(fta.Progress{Files: 1, TotalBytes: 10}, "file", 0),
+		"5 B, 0 files, 1 B/s":                                   describe(fta.Progress{Bytes: 5, TotalBytes: -1}, "file", 1),
 	} {
 		if got != want {
 			t.Errorf("got %q, want %q", got, want)
@@ -226,9 +226,9 @@ func TestProgressText(t *testing.T) {
 func TestReferenceCoversEveryCommandAndFlag(t *testing.T) {
 	reference, err := os.ReadFile("../../docs/commands.md")
 	must(t, err)
-	for _, cmd := range new(app).rootCommand().Commands() {
-		if !bytes.Contains(reference, []byte("fta "+cmd.Name())) {
-			t.Errorf("fta %s is not in the reference", cmd.Name())
+	for _, cmd := range withAllBelow(new(app).rootCommand()) {
+		if !bytes.Contains(reference, []byte(cmd.CommandPath())) {
+			t.Errorf("%s is not in the reference", cmd.CommandPath())
 		}
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
 			if !bytes.Contains(reference, []byte("--"+flag.Name)) {

@@ -34,7 +34,7 @@ type reading struct {
 	bytes int64
 }
 
-func startProgress(verb string, every time.Duration) *progress {
+func startProgress(verb, unit string, every time.Duration) *progress {
 	p := &progress{history: []reading{{when: time.Now()}}, messages: os.Stderr}
 	show := func(_ fta.Progress, text string) { fmt.Fprintf(os.Stderr, "fta: %s %s\n", verb, text) }
 	finish := func() {}
@@ -53,7 +53,7 @@ func startProgress(verb string, every time.Duration) *progress {
 				return
 			case now := <-ticker.C:
 				state := p.meter.Read()
-				show(state, describe(state, p.rate(reading{now, state.Bytes})))
+				show(state, describe(state, unit, p.rate(reading{now, state.Bytes})))
 			}
 		}
 	})
@@ -102,12 +102,12 @@ func (p *progress) rate(now reading) float64 {
 	return float64(now.bytes-then.bytes) / max(now.when.Sub(then.when).Seconds(), 1e-3)
 }
 
-func describe(p fta.Progress, rate float64) string {
+func describe(p fta.Progress, unit string, rate float64) string {
 	text := size(p.Bytes)
 	if p.TotalBytes >= 0 {
 		text += " of " + size(p.TotalBytes)
 	}
-	text += fmt.Sprintf(", %s, %s/s", count(p.Files, "file", "files"), size(int64(rate)))
+	text += fmt.Sprintf(", %s, %s/s", count(p.Files, unit, unit+"s"), size(int64(rate)))
 	const longest = 1e8 // seconds
 	if seconds := float64(p.TotalBytes-p.Bytes) / rate; seconds > 0 && seconds < longest {
 		text += fmt.Sprintf(", %s left", time.Duration(seconds+0.5)*time.Second)

@@ -22,7 +22,10 @@ type reporter struct {
 	dryRun     bool
 	// listDamage names each damaged shard even without --verbose.
 	listDamage bool
-	every      config.Duration
+	// routine keeps quiet about a run that had nothing to do.
+	routine bool
+	unit    string // what the progress counts
+	every   config.Duration
 
 	began    time.Time
 	progress *progress
@@ -32,57 +35,104 @@ type reporter struct {
 type jsonEvent struct {
 	Event fta.EventKind `json:"event"`
 	jsonPath
-	Size  int64  `json:"size"`
-	Error string `json:"error,omitempty"`
+	Size   int64  `json:"size"`
+	Stripe string `json:"stripe,omitempty"`
+	Reason string `json:"reason,omitempty"`
+	Error  string `json:"error,omitempty"`
 }
 
 type jsonSummary struct {
-	DryRun            bool    `json:"dry_run"`
-	Files             int64   `json:"files"`
-	Directories       int64   `json:"directories"`
-	Bytes             int64   `json:"bytes"`
-	Skipped           int64   `json:"skipped"`
-	Failed            int64   `json:"failed"`
-	Warnings          int64   `json:"warnings"`
-	DamagedShards     int64   `json:"damaged_shards"`
-	UnreachableShards int64   `json:"unreachable_shards"`
-	Seconds           float64 `json:"seconds"`
-	ExitCode          int     `json:"exit_code"`
-	Error             string  `json:"error,omitempty"`
+	Files             int64 `json:"files"`
+	Directories       int64 `json:"directories"`
+	Bytes             int64 `json:"bytes"`
+	Skipped           int64 `json:"skipped"`
+	Failed            int64 `json:"failed"`
+	Warnings          int64 `json:"warnings"`
+	DamagedShards     int64 `json:"damaged_shards"`
+	UnreachableShards int64 `json:"unreachable_shards"`
+	HealedShards      int64 `json:"healed_shards"`
+}
+
+// jsonEnding is the fields that every report ends with.
+type jsonEnding struct {
+	DryRun   bool    `json:"dry_run"`
+	Seconds  float64 `json:"seconds"`
+	ExitCode int     `json:"exit_code"`
+	Error    string  `json:"error,omitempty"`
 }
 
 func (a *app) newReporter(cmd *cobra.Command, doing, did string) *reporter {
-	r := &reporter{app: a, doing: doing, did: did, every: config.Duration{Duration: 30 * time.Second}, events: jsonArray[jsonEvent]{app: a}}
+	r := &reporter{app: a, doing: doing, did: did, unit: "file", every: config.Duration{Duration: 30 * time.Second}}
 	a.jsonFlag(cmd)
 	cmd.Flags().Var(&r.every, "progress-every", "time between progress lines in a log")
 	return r
 }
 
-// run calls a transfer with a Watch, and reports all that comes of it.
-func (r *reporter) run(transfer func(fta.Watch) (fta.Summary, error)) error {
+func (a *app) newStripeReporter(cmd *cobra.Command, doing, did string) *reporter {
+	r := a.newReporter(cmd, doing, did)
+	r.unit = "stripe"
+	return r
+}
+
+// report makes a call with a Watch, and reports all that comes of it. The call returns its summary as the fields of a
+// JSON object, and as a line, which may be empty.
+func report[Fields any](r *reporter, call func(fta.Watch) (Fields, string, error)) error {
 	r.interrupts.transferring.Store(true)
-	r.began = time.Now()
+	r.began, r.events = time.Now(), jsonArray[jsonEvent]{app: r.app}
 	watch := fta.Watch{OnEvent: r.event}
 	if !r.quiet && !r.dryRun {
-		r.progress = startProgress(r.doing, r.every.Duration)
+		r.progress = startProgress(r.doing, r.unit, r.every.Duration)
 		watch.Meter = &r.progress.meter
 	}
 	if r.json {
 		fmt.Fprint(r.out, `{"events":`)
 	}
-	summary, err := transfer(watch)
+	fields, line, err := call(watch)
 	if r.progress != nil {
 		r.progress.stop()
 	}
 	if r.json {
-		return cmp.Or(err, r.closeJSON(summary, err))
+		return cmp.Or(err, closeJSON(r, fields, err))
 	}
 	flushErr := r.out.Flush()
-	if !r.quiet && (err == nil || summary.Files+summary.Skipped+summary.Bytes > 0) {
-		fmt.Fprintf(os.Stderr, "fta: %s\n", r.summarise(summary))
+	if !r.quiet && line != "" {
+		fmt.Fprintf(os.Stderr, "fta: %s\n", line)
 	}
-	warnOfShards(summary)
 	return cmp.Or(err, flushErr)
+}
+
+// run is report for a call that works on files.
+func (r *reporter) run(transfer func(fta.Watch) (fta.Summary, error)) error {
+	var s fta.Summary
+	err := report(r, func(watch fta.Watch) (_ jsonSummary, line string, err error) {
+		if s, err = transfer(watch); err == nil || s.Files+s.Skipped+s.Bytes > 0 {
+			line = r.summarise(s)
+		}
+		return jsonSummary{s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards, s.HealedShards}, line, err
+	})
+	if !r.json {
+		warnOfShards(s)
+	}
+	return err
+}
+
+// item lists something that was done, if that is wanted.
+func (r *reporter) item(j jsonEvent, text string) {
+	switch {
+	case !r.verbose && !r.dryRun:
+	case r.json:
+		_ = r.events.add(j) // out keeps its error for the end
+	default:
+		r.list(r.verb(), text)
+	}
+}
+
+func (r *reporter) list(verb, text string) {
+	var out io.Writer = r.out
+	if r.outTerminal && r.progress != nil && r.progress.messages != os.Stderr {
+		out = r.progress.messages // the same screen
+	}
+	fmt.Fprintf(out, "%s %s\n", verb, text)
 }
 
 func (r *reporter) event(e fta.Event) {
@@ -107,16 +157,10 @@ func (r *reporter) event(e fta.Event) {
 		fmt.Fprintf(messages, "fta: %s: resuming at %s\n", quote(e.Path), size(e.Size))
 	case e.Err != nil:
 		printProblem(messages, e)
+	case e.Kind == fta.EventSkipped && !r.json:
+		r.list("skipped", quote(e.Path))
 	case ordinary && !r.json:
-		var out io.Writer = r.out
-		if r.outTerminal && r.progress != nil && messages != os.Stderr {
-			out = messages // the same screen
-		}
-		verb := r.verb()
-		if e.Kind == fta.EventSkipped {
-			verb = "skipped"
-		}
-		fmt.Fprintf(out, "%s %s\n", verb, quote(e.Path))
+		r.list(r.verb(), quote(e.Path))
 	}
 }
 
@@ -155,6 +199,9 @@ func warnOfShards(s fta.Summary) {
 	if s.UnreachableShards > 0 {
 		parts = append(parts, count(s.UnreachableShards, "shard is", "shards are")+" on disks that are down")
 	}
+	if s.HealedShards > 0 {
+		parts = append(parts, count(s.HealedShards, "defective shard has", "defective shards have")+" been rewritten")
+	}
 	if len(parts) > 0 {
 		fmt.Fprintf(os.Stderr, "fta: warning: %s; `fta status` shows the margin that is left\n", strings.Join(parts, ", and "))
 	}
@@ -178,19 +225,18 @@ func (r *reporter) summarise(s fta.Summary) string {
 	return text
 }
 
-// closeJSON adds the summary's fields to the object that run has opened.
-func (r *reporter) closeJSON(s fta.Summary, failure error) error {
+// closeJSON adds a summary's fields to the object that report has opened.
+func closeJSON[Fields any](r *reporter, fields Fields, failure error) error {
 	r.events.close()
-	summary := jsonSummary{
-		r.dryRun, s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards,
-		time.Since(r.began).Seconds(), exitCode(failure), "",
-	}
+	ending := jsonEnding{DryRun: r.dryRun, Seconds: time.Since(r.began).Seconds(), ExitCode: exitCode(failure)}
 	if failure != nil {
-		summary.Error = failure.Error()
+		ending.Error = failure.Error()
 	}
-	fields, err := json.Marshal(summary)
-	if err == nil {
-		_, err = fmt.Fprintf(r.out, ",%s\n", fields[1:])
+	first, firstErr := json.Marshal(fields)
+	last, lastErr := json.Marshal(ending)
+	if err := cmp.Or(firstErr, lastErr); err != nil {
+		return err
 	}
+	_, err := fmt.Fprintf(r.out, ",%s,%s\n", first[1:len(first)-1], last[1:])
 	return err
 }

@@ -25,7 +25,7 @@ func (a *app) statCommand() *cobra.Command {
 	a.jsonFlag(cmd)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		who, gap := newOwners(), ""
-		return archive.List(ctx, args, fta.ListOptions{Watch: a.problems(), Self: true}, func(info fta.Info) error {
+		return archive.List(ctx, args, fta.ListOptions{Watch: a.problems(), Self: true, Margins: true}, func(info fta.Info) error {
 			if a.json {
 				return printJSON(a, newJSONInfo(info))
 			}
@@ -59,6 +59,11 @@ func (a *app) printInfo(info fta.Info, who owners) {
 	if !info.Archived.IsZero() {
 		a.field("archived", info.Archived.Format(time.RFC3339))
 	}
+	if m := info.Margin; m != nil && *m >= 0 {
+		a.field("margin", fmt.Sprintf("%d (more shards that its weakest stripe can lose)", *m))
+	} else if m != nil {
+		a.field("margin", fmt.Sprintf("%d (too few sound shards are within reach; `fta verify` says whether it can be read)", *m))
+	}
 	if info.HardLinked {
 		a.field("links", "it had other names when it was stored")
 	}
@@ -84,6 +89,7 @@ type jsonInfo struct {
 	TargetBase64 []byte       `json:"target_base64,omitempty"`
 	HardLinked   bool         `json:"hard_linked,omitempty"`
 	SHA256       string       `json:"sha256,omitempty"`
+	Margin       *int         `json:"margin,omitempty"`
 	Xattrs       []jsonXattr  `json:"xattrs,omitempty"`
 }
 
@@ -98,6 +104,7 @@ func newJSONInfo(info fta.Info) jsonInfo {
 		jsonPath: newJSONPath(info.Path), Type: info.Type, Size: info.Size, DataSize: info.DataSize,
 		Mode: fmt.Sprintf("%04o", info.Perm), UID: info.UID, GID: info.GID, MTime: info.ModTime.UTC().Format(time.RFC3339Nano),
 		Target: info.Target, TargetBase64: bytesUnlessUTF8(info.Target), HardLinked: info.HardLinked, SHA256: hex.EncodeToString(info.SHA256),
+		Margin: info.Margin,
 	}
 	if !info.Archived.IsZero() {
 		j.Archived = info.Archived.UTC().Format(time.RFC3339)

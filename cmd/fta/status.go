@@ -6,7 +6,9 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
@@ -31,16 +33,10 @@ type jsonStatus struct {
 	HostLosses        int           `json:"survives_host_losses"`
 	DomainLosses      int           `json:"survives_domain_losses"`
 	FailureDomain     string        `json:"failure_domain"`
+	RepairThreshold   int           `json:"repair_threshold"`
+	DueStripes        int64         `json:"due_stripes"`
+	Scrubbed          time.Time     `json:"scrubbed,omitzero"`
 	Disks             []jsonDisk    `json:"disks"`
-}
-
-type jsonDisk struct {
-	ID     string  `json:"id"`
-	Host   string  `json:"host"`
-	Domain string  `json:"domain,omitempty"`
-	Weight float64 `json:"weight"`
-	State  string  `json:"state"`
-	Reason string  `json:"reason,omitempty"`
 }
 
 func (a *app) statusCommand() *cobra.Command {
@@ -65,16 +61,13 @@ func (a *app) statusCommand() *cobra.Command {
 }
 
 func newJSONStatus(s fta.Status) jsonStatus {
-	j := jsonStatus{
+	return jsonStatus{
 		Archive: s.Archive, DataShards: s.Geometry.DataShards, ParityShards: s.Geometry.ParityShards, ShardSize: s.Geometry.ShardSize,
 		Files: s.Files, Directories: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
 		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
+		RepairThreshold: s.Threshold, DueStripes: s.Due, Scrubbed: s.Scrubbed.UTC(), Disks: newJSONDisks(s.Disks),
 	}
-	for _, d := range s.Disks {
-		j.Disks = append(j.Disks, jsonDisk{d.ID, d.Host, d.Domain, d.Weight, string(d.State), d.Reason})
-	}
-	return j
 }
 
 func (a *app) printStatus(s fta.Status) {
@@ -87,16 +80,18 @@ func (a *app) printStatus(s fta.Status) {
 	}
 	a.field("stored", stored)
 
-	var defects []string
-	for _, n := range slices.Sorted(maps.Keys(s.Defects)) {
-		if n > 0 {
-			defects = append(defects, fmt.Sprintf("%d in %s", n, count(s.Defects[n], "stripe", "stripes")))
-		}
+	a.printDefects(s)
+	a.field("margin", fmt.Sprintf("%d (more shards that the weakest stripe can lose)", s.Margin))
+	repair := fmt.Sprintf("at %s; nothing is due", count(int64(s.Threshold), "defect", "defects"))
+	if s.Due > 0 {
+		repair = fmt.Sprintf("at %s; %s due for `fta admin repair`", count(int64(s.Threshold), "defect", "defects"), count(s.Due, "stripe is", "stripes are"))
 	}
-	if defects == nil {
-		defects = []string{"none known"}
+	a.field("repair", repair)
+	if s.Scrubbed.IsZero() {
+		a.field("scrubbed", "never")
+	} else {
+		a.field("scrubbed", s.Scrubbed.Format(time.RFC3339))
 	}
-	a.field("defects", strings.Join(defects, ", "))
 	if s.Unreadable > 0 {
 		a.field("safety", count(s.Unreadable, "stripe has", "stripes have")+" too few sound shards within reach; `fta verify /` names the files")
 	} else {
@@ -120,6 +115,21 @@ func (a *app) printStatus(s fta.Status) {
 			break
 		}
 		fmt.Fprintf(a.out, "  %s: %s\n", quote(d.ID), escape(d.Reason))
+	}
+}
+
+// printDefects draws how many stripes have each number of defects. Any stripe at all gets a mark.
+func (a *app) printDefects(s fta.Status) {
+	if s.Defects[0] == s.Stripes {
+		a.field("defects", "none known")
+		return
+	}
+	a.field("defects", "stripes by their number of defects")
+	const width = 40
+	most := slices.Max(slices.Collect(maps.Values(s.Defects)))
+	for _, n := range slices.Sorted(maps.Keys(s.Defects)) {
+		bar := strings.Repeat("#", int((width*s.Defects[n]+most-1)/most))
+		fmt.Fprintf(a.out, "%10d %-*s %s\n", n, width, bar, humanize.Comma(s.Defects[n]))
 	}
 }
 

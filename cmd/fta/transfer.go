@@ -17,6 +17,10 @@ func dryRunFlag(cmd *cobra.Command, r *reporter) {
 	cmd.Flags().BoolVarP(&r.dryRun, "dry-run", "n", false, "list what would be done, and change nothing")
 }
 
+func noRepairFlag(cmd *cobra.Command, into *bool) {
+	cmd.Flags().BoolVar(into, "no-repair", false, "do not rewrite the defective shards that are read around")
+}
+
 func (a *app) putCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "put SRC... DEST",
@@ -30,8 +34,8 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 	}
 	var opts fta.PutOptions
 	var sha256 bool
-	sel, report := newSelection(cmd), a.newReporter(cmd, "storing", "stored")
-	dryRunFlag(cmd, report)
+	sel, r := newSelection(cmd), a.newReporter(cmd, "storing", "stored")
+	dryRunFlag(cmd, r)
 	cmd.Flags().BoolVar(&sha256, "sha256", false, "store each file's SHA-256 (default: as in the config)")
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "store even the files that have not changed")
 	cmd.Args = sel.args(1, "a source and a destination")
@@ -47,8 +51,8 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 		if cmd.Flags().Changed("sha256") {
 			opts.SHA256 = &sha256
 		}
-		return report.run(func(watch fta.Watch) (fta.Summary, error) {
-			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, report.dryRun
+		return r.run(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, r.dryRun
 			if piped {
 				return archive.PutStream(ctx, os.Stdin, dest, opts)
 			}
@@ -70,12 +74,13 @@ replaced only with --overwrite. Run the same command again to resume.`,
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	var opts fta.GetOptions
-	sel, report, flags := newSelection(cmd), a.newReporter(cmd, "recalling", "recalled"), cmd.Flags()
-	dryRunFlag(cmd, report)
+	sel, r, flags := newSelection(cmd), a.newReporter(cmd, "recalling", "recalled"), cmd.Flags()
+	dryRunFlag(cmd, r)
 	flags.BoolVar(&opts.Overwrite, "overwrite", false, "replace local files that differ")
 	flags.BoolVar(&opts.Touch, "touch", false, "set the mtime to now, as well as the atime")
 	flags.BoolVar(&opts.LayoutXattrs, "layout-xattrs", false, "also restore lustre.* and other layout attributes")
 	flags.BoolVar(&opts.NoXattrs, "no-xattrs", false, "restore no extended attributes or ACLs")
+	noRepairFlag(cmd, &opts.NoRepair)
 	cmd.MarkFlagsMutuallyExclusive("layout-xattrs", "no-xattrs")
 	cmd.Args = sel.args(1, "a source and a destination")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
@@ -83,8 +88,8 @@ replaced only with --overwrite. Run the same command again to resume.`,
 		if dest == "-" {
 			return usageError("`fta cat` writes a file to standard output; for a directory named -, write ./-")
 		}
-		return report.run(func(watch fta.Watch) (fta.Summary, error) {
-			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, report.dryRun
+		return r.run(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, r.dryRun
 			return archive.Get(ctx, sources, dest, opts)
 		})
 	})
@@ -102,8 +107,8 @@ fails for any file that differs or is on one side only.`,
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	var opts fta.VerifyOptions
-	report := a.newReporter(cmd, "verifying", "verified")
-	report.listDamage = true
+	r := a.newReporter(cmd, "verifying", "verified")
+	r.listDamage = true
 	excludeFlag(cmd, &opts.Exclude)
 	cmd.Flags().StringVar(&opts.Against, "against", "", "compare PATH with this local `DIR` or file")
 	cmd.Args = needs(1, "a path")
@@ -112,7 +117,7 @@ fails for any file that differs or is on one side only.`,
 		if cmd.Flags().Changed("against") && opts.Against == "" {
 			return usageError("--against needs a directory or file")
 		}
-		return report.run(func(watch fta.Watch) (fta.Summary, error) {
+		return r.run(func(watch fta.Watch) (fta.Summary, error) {
 			opts.Watch = watch
 			return archive.Verify(ctx, args, opts)
 		})
@@ -129,10 +134,12 @@ func (a *app) catCommand() *cobra.Command {
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	var offset, length config.Size
+	var noRepair bool
+	noRepairFlag(cmd, &noRepair)
 	cmd.Flags().Var(&offset, "offset", "start at this byte")
 	cmd.Flags().Var(&length, "length", "write at most this many bytes (default: to the end)")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
-		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset)}
+		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset), NoRepair: noRepair}
 		if cmd.Flags().Changed("length") {
 			opts.Length = new(int64(length))
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 
 	"nlda/cryptex"
 	"nlda/internal/fault"
@@ -16,6 +17,9 @@ const stripePrefix = "s/"
 
 // ErrChanged means that a conditional write lost to another process.
 var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the stripe's record")
+
+// ErrNoStripe means that a stripe has no record. That is damage only if something points at it.
+var ErrNoStripe = fault.Errorf(fault.Lost, "its record is missing")
 
 // StripeState says what may be done with a stripe.
 type StripeState uint8
@@ -45,7 +49,11 @@ type Stripe struct {
 	BlockSize  int           `cbor:"4,keyasint"`
 	Rows       int           `cbor:"5,keyasint"`
 	Shards     []Shard       `cbor:"6,keyasint"`
-	Created    int64         `cbor:"7,keyasint"` // Unix seconds
+	Created    int64         `cbor:"7,keyasint"`          // Unix seconds
+	Data       int           `cbor:"8,keyasint,omitzero"` // the length of the file data in its stream
+	// Fence goes up before a shard that the record does not name is deleted. So a shard that was written while it had
+	// one value may be entered only while it still has that value.
+	Fence uint32 `cbor:"9,keyasint,omitzero"`
 
 	stored []byte // as last read or written, for compare-and-swap
 }
@@ -59,6 +67,18 @@ func (s *Stripe) Layout() stripe.Layout {
 func (s *Stripe) Address(index int) (store.Location, store.ShardName) {
 	shard := s.Shards[index]
 	return store.Location{Disk: shard.Disk, Slot: shard.Slot}, store.ShardName{Stripe: s.ID, Index: uint8(index), Copy: shard.Copy}
+}
+
+// Clone returns a copy that can be changed and saved.
+func (s *Stripe) Clone() *Stripe {
+	clone := *s
+	clone.Shards = slices.Clone(s.Shards)
+	return &clone
+}
+
+// SameShards reports whether no shard has been replaced between two readings of a record.
+func (s *Stripe) SameShards(other *Stripe) bool {
+	return slices.EqualFunc(s.Shards, other.Shards, func(a, b Shard) bool { return a.Copy == b.Copy })
 }
 
 func (s *Stripe) validate() error {
@@ -78,6 +98,9 @@ func (c *Catalog) Stripe(ctx context.Context, id stripe.ID) (*Stripe, error) {
 	if err != nil {
 		return nil, err
 	}
+	if values[0] == nil {
+		return nil, fmt.Errorf("stripe %s: %w", id, ErrNoStripe)
+	}
 	return openStripe(c.ring.Box(partition), store.Row{Key: id[:], Value: values[0]})
 }
 
@@ -91,26 +114,46 @@ func openStripe(box *cryptex.Box, row store.Row) (*Stripe, error) {
 	return s, nil
 }
 
-// Stripes yields every stripe's record, in no particular order.
+// Stripes yields every stripe's record, in order of id. After a record that is damaged it goes on.
 func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 	return func(yield func(*Stripe, error) bool) {
+		var partitions []string
 		for partition, err := range c.table.Partitions(ctx, stripePrefix) {
 			if err != nil {
 				yield(nil, err)
 				return
 			}
+			partitions = append(partitions, partition)
+		}
+		slices.Sort(partitions)
+		for _, partition := range partitions {
 			box := c.ring.Box(partition)
 			for row, err := range store.Rows(ctx, c.table, partition, nil, nil) {
-				var s *Stripe
-				if err == nil {
-					s, err = openStripe(box, row)
+				if err != nil {
+					yield(nil, err)
+					return
 				}
-				if !yield(s, err) || err != nil {
+				if !yield(openStripe(box, row)) {
 					return
 				}
 			}
 		}
 	}
+}
+
+// UpdateStripe reads a stripe's record, and saves it if change reports that it has changed it. It tries again when
+// another process gets in between, and returns the record as it then is.
+func (c *Catalog) UpdateStripe(ctx context.Context, id stripe.ID, change func(*Stripe) bool) (*Stripe, error) {
+	for range maxTries {
+		s, err := c.Stripe(ctx, id)
+		if err != nil || !change(s) {
+			return s, err
+		}
+		if err := c.SaveStripe(ctx, s); !errors.Is(err, ErrChanged) {
+			return s, err
+		}
+	}
+	return nil, ErrChanged
 }
 
 // SaveStripe stores a record if the stored one is still what s was read or last saved as; a new s, if there is none.

@@ -170,9 +170,9 @@ func (c *Cluster) Until(what string, holds func() bool) {
 
 // Place is where Ceph says that an object is.
 type Place struct {
-	Name string
-	PG   string `json:"pgid"`
-	OSD  int    `json:"acting_primary"`
+	Name, Locator string
+	PG            string `json:"pgid"`
+	OSD           int    `json:"acting_primary"`
 }
 
 // Places asks Ceph about every object in a namespace of the shard pool.
@@ -180,7 +180,7 @@ func (c *Cluster) Places(namespace string) (places []Place) {
 	var questions strings.Builder
 	for line := range strings.Lines(c.Run("rados", "--pool", ShardPool, "--namespace", namespace, "ls")) {
 		name, locator, _ := strings.Cut(strings.TrimSpace(line), "\t")
-		places = append(places, Place{Name: name})
+		places = append(places, Place{Name: name, Locator: locator})
 		fmt.Fprintf(&questions, `{"prefix": "osd map", "format": "json", "pool": %q, "object": %q, "nspace": %q}`+"\n", ShardPool, locator, namespace)
 	}
 	answers := json.NewDecoder(strings.NewReader(c.Monitor(questions.String())))

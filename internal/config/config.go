@@ -27,16 +27,19 @@ const systemDir = "/etc/fta"
 
 // Config is an archive's settings. After Load, its paths are absolute.
 type Config struct {
-	Keyring      string   `toml:"keyring"`
-	Catalog      string   `toml:"catalog"`
-	Disks        []Disk   `toml:"disks"`
-	Ceph         *Ceph    `toml:"ceph"`
-	DataShards   int      `toml:"data_shards"`
-	ParityShards int      `toml:"parity_shards"`
-	ShardSize    Size     `toml:"shard_size"`
-	Memory       Size     `toml:"memory"`
-	Timeout      Duration `toml:"timeout"`
-	SHA256       bool     `toml:"sha256"`
+	File string `toml:"-"` // that it was loaded from
+
+	Keyring         string   `toml:"keyring"`
+	Catalog         string   `toml:"catalog"`
+	Disks           []Disk   `toml:"disks"`
+	Ceph            *Ceph    `toml:"ceph"`
+	DataShards      int      `toml:"data_shards"`
+	ParityShards    int      `toml:"parity_shards"`
+	ShardSize       Size     `toml:"shard_size"`
+	Memory          Size     `toml:"memory"`
+	Timeout         Duration `toml:"timeout"`
+	SHA256          bool     `toml:"sha256"`
+	RepairThreshold *int     `toml:"repair_threshold"`
 }
 
 // Disk is one local disk.
@@ -124,11 +127,10 @@ func load(path string) (*Config, error) {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	base, err := filepath.Abs(filepath.Dir(path))
-	if err != nil {
+	if c.File, err = filepath.Abs(path); err != nil {
 		return nil, err
 	}
-	return c, c.Resolve(base)
+	return c, c.Resolve(filepath.Dir(c.File))
 }
 
 // wrongType matches the parser's message for a value of the wrong type, which is in terms of Go.
@@ -188,6 +190,9 @@ func (c *Config) Validate() error {
 		if err := c.Ceph.validate(c.ParityShards); err != nil {
 			return err
 		}
+	}
+	if t := c.RepairThreshold; t != nil && (*t < 1 || *t > c.ParityShards) {
+		return fmt.Errorf(`"repair_threshold" is %d: it must be from 1 to %d, the number of parity shards`, *t, c.ParityShards)
 	}
 	if one := c.Geometry().Full().BufferSize(); c.Memory != 0 && int(c.Memory) < one {
 		return fmt.Errorf("a memory of %s cannot hold one stripe: it must be at least %dMiB", c.Memory, one>>20+1)

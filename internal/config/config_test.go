@@ -87,6 +87,20 @@ func TestErrorsNameTheCause(t *testing.T) {
 	}
 }
 
+func TestAddingDisksKeepsTheRest(t *testing.T) {
+	for _, text := range []string{
+		minimal + "# a note [1]\n",
+		"keyring = 'k'\ncatalog = 'c'\ndisks = [\r\n  { id = '0', path = 'a]' }, # a note [1]\r\n]\r\nsha256 = true",
+		"keyring = 'k'\ncatalog = 'c'\n[[disks]] # a note [1]\nid = '0'\npath = 'd'",
+	} {
+		edited, err := WithDisks([]byte(text), []Disk{{ID: "1", Path: "e", Host: "h", Weight: new(2.0)}})
+		treetest.Must(t, err)
+		if c, err := Parse(edited); err != nil || len(c.Disks) != 2 || *c.Disks[1].Weight != 2 || !strings.Contains(string(edited), "# a note [1]") {
+			t.Errorf("%v\n%s", err, edited)
+		}
+	}
+}
+
 func TestSize(t *testing.T) {
 	for text, want := range map[string]Size{
 		"4096": 4096, "9007199254740993": 9007199254740993, "64k": 65536, "1M": 1 << 20, "1 MiB": 1 << 20, "1MB": 1e6, "1.5GiB": 3 << 29,

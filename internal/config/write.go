@@ -1,7 +1,11 @@
 package config
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
+	"reflect"
+	"slices"
 	"strings"
 )
 
@@ -18,13 +22,16 @@ shard_size = "%s"
 # Store each file's SHA-256, as with put --sha256.
 # sha256 = true
 
+# The number of defects at which `+"`fta admin repair`"+` takes up a stripe. The default is three quarters of the parity.
+# repair_threshold = %d
+
 # Memory for stripes in flight. The default is two stripes; more helps on a large mover.
 # memory = "1GiB"
 
 # The longest wait for the catalog.
 # timeout = "2m"
 
-`, quote(c.Keyring), c.DataShards, c.ParityShards, c.ShardSize)
+`, quote(c.Keyring), c.DataShards, c.ParityShards, c.ShardSize, (3*c.ParityShards+3)/4)
 	if c.Ceph != nil {
 		return c.Ceph.appendText(text, c.ParityShards)
 	}
@@ -34,9 +41,53 @@ shard_size = "%s"
 disks = [
 `, quote(c.Catalog))
 	for _, d := range c.Disks {
-		text = fmt.Appendf(text, "  { id = %s, path = %s },\n", quote(d.ID), quote(d.Path))
+		text = fmt.Appendf(text, "  { %s },\n", strings.Join(d.settings(), ", "))
 	}
 	return append(text, "]\n"...)
+}
+
+func (d Disk) settings() []string {
+	all := []string{"id = " + quote(d.ID), "path = " + quote(d.Path)}
+	if d.Host != "" {
+		all = append(all, "host = "+quote(d.Host))
+	}
+	if d.Weight != nil {
+		all = append(all, fmt.Sprint("weight = ", *d.Weight))
+	}
+	return all
+}
+
+// WithDisks returns the text of a config file with more disks, and all else in it as it was.
+func WithDisks(text []byte, disks []Disk) ([]byte, error) {
+	want, err := Parse(text)
+	if err != nil {
+		return nil, err
+	}
+	want.Disks = append(want.Disks, disks...)
+	if err := want.Validate(); err != nil {
+		return nil, err
+	}
+	var inline, tables []byte
+	for _, d := range disks {
+		inline = fmt.Appendf(inline, "  { %s },\n", strings.Join(d.settings(), ", "))
+		tables = fmt.Appendf(tables, "\n[[disks]]\n%s\n", strings.Join(d.settings(), "\n"))
+	}
+	// The parser cannot keep comments, but it can tell which of the places that the disks might go is the right one.
+	right := func(edited []byte) bool {
+		got, err := Parse(edited)
+		return err == nil && reflect.DeepEqual(got, want)
+	}
+	if edited := slices.Concat(text, tables); right(edited) {
+		return edited, nil
+	}
+	for at := bytes.LastIndexByte(text, ']'); at >= 0; at = bytes.LastIndexByte(text[:at], ']') {
+		for _, separator := range []string{"", ",\n"} {
+			if edited := slices.Concat(text[:at], []byte(separator), inline, text[at:]); right(edited) {
+				return edited, nil
+			}
+		}
+	}
+	return nil, errors.New(`the end of "disks" was not found`)
 }
 
 func (c *Ceph) appendText(text []byte, parity int) []byte {

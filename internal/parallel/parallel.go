@@ -2,8 +2,12 @@
 package parallel
 
 import (
+	"context"
+	"iter"
 	"sync"
 	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // For calls f(0) to f(n-1) on at most the given number of goroutines, the caller's among them, and waits.
@@ -37,4 +41,25 @@ func Try(n, workers int, f func(i int) error) error {
 		return *err
 	}
 	return nil
+}
+
+// Each is Try over a sequence, which is read in order on the caller's goroutine. An error in it ends the loop too.
+func Each[T any](items iter.Seq2[T, error], workers int, f func(T) error) error {
+	group, failed := errgroup.WithContext(context.Background())
+	group.SetLimit(workers)
+	for item, err := range items {
+		if failed.Err() != nil {
+			break
+		}
+		group.Go(func() error {
+			if err != nil || failed.Err() != nil {
+				return err
+			}
+			return f(item)
+		})
+		if err != nil {
+			break
+		}
+	}
+	return group.Wait()
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -61,6 +62,47 @@ func WriteNewFile(path string, data []byte, perm fs.FileMode) error {
 		return errors.Join(err, os.Remove(path))
 	}
 	return SyncDir(filepath.Dir(path))
+}
+
+// Rewrite durably replaces a small file with what change returns, keeping its mode and, where permitted, its owner.
+// Rewrites of one file take turns, so change can read it.
+func Rewrite(path string, change func() ([]byte, error)) error {
+	path, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	const patience = 30 * time.Second
+	for began := time.Now(); errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK); time.Sleep(20 * time.Millisecond) {
+		if time.Since(began) > patience {
+			return fmt.Errorf("another process has had %s locked for %s", dir.Name(), patience)
+		}
+	}
+	var old unix.Stat_t
+	if err := unix.Stat(path, &old); err != nil {
+		return &fs.PathError{Op: "stat", Path: path, Err: err}
+	}
+	data, err := change()
+	if err != nil {
+		return err
+	}
+	temp := path + ".new"
+	_ = os.Remove(temp) // left by a crash
+	if err := WriteNewFile(temp, data, 0o600); err != nil {
+		return err
+	}
+	_ = os.Chown(temp, int(old.Uid), int(old.Gid))
+	if err = os.Chmod(temp, fs.FileMode(old.Mode).Perm()); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(temp))
+	}
+	return SyncDir(dir.Name())
 }
 
 // IsFull reports whether err means that a file system or a quota has no room.

@@ -2,45 +2,56 @@ package stripeio
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"nlda/internal/catalog"
+	"nlda/stripe"
 )
 
 // report lists the shards that got in a read's way, and brings the stripe's record up to date with what was seen.
 func (r *reader) report(ctx context.Context) {
 	seen := map[int]bool{}
+	r.result.fetched = make([]stripe.ShardSet, r.Record.Rows)
 	for index, s := range r.shards {
-		shard := r.Record.Shards[index]
-		if s.cause != nil && s.needed {
-			r.result.Problems = append(r.result.Problems, Problem{index, s.disk, s.defect, s.cause})
-		}
 		whole := r.Thorough && !slices.ContainsFunc(s.blocks, func(b blockState) bool { return b != sound })
 		// What lies on a lost disk is derived, not recorded.
-		if !s.lost && s.defect != shard.Defective && (s.defect || whole) {
+		if !s.lost && (s.defect || whole) {
 			seen[index] = s.defect
 		}
+		for row, state := range s.blocks {
+			if state == sound {
+				r.result.fetched[row].Add(index)
+			}
+		}
 	}
-	// The reader has its data either way, and the next read will find the same defects.
-	const tries = 5
-	for try := 0; len(seen) > 0 && try < tries; try++ {
-		if !errors.Is(r.recordDefects(ctx, seen), catalog.ErrChanged) {
-			return
+	// The reader has its data even if this fails, and the next read will find the same defects.
+	r.result.Record, r.result.Unrecorded = r.noteDefects(ctx, r.Record, seen)
+	for index, s := range r.shards {
+		if s.cause != nil && s.needed && r.result.Record.Shards[index].Copy == r.Record.Shards[index].Copy {
+			r.result.Problems = append(r.result.Problems, Problem{index, s.disk, s.defect, s.cause})
 		}
 	}
 }
 
-func (r *reader) recordDefects(ctx context.Context, seen map[int]bool) error {
-	now, err := r.Catalog.Stripe(ctx, r.Record.ID)
-	if err != nil {
-		return err
-	}
-	for index, defective := range seen {
-		// What was seen says nothing about a shard that has since been replaced.
-		if shard := &now.Shards[index]; shard.Copy == r.Record.Shards[index].Copy {
-			shard.Defective = defective
+// noteDefects records which of some shards are defective, and returns the record with that in it, even if it could not
+// be saved.
+func (s *IO) noteDefects(ctx context.Context, record *catalog.Stripe, seen map[int]bool) (*catalog.Stripe, error) {
+	note := func(now *catalog.Stripe) (changed bool) {
+		for index, defective := range seen {
+			// What was seen says nothing about a shard that has since been replaced.
+			if shard := &now.Shards[index]; shard.Copy == record.Shards[index].Copy && shard.Defective != defective {
+				shard.Defective, changed = defective, true
+			}
 		}
+		return changed
 	}
-	return r.Catalog.SaveStripe(ctx, now)
+	noted := record.Clone()
+	if !note(noted) {
+		return record, nil
+	}
+	saved, err := s.Catalog.UpdateStripe(ctx, record.ID, note)
+	if err != nil {
+		return noted, err
+	}
+	return saved, nil
 }

@@ -2,6 +2,7 @@ package stripeio
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -9,24 +10,92 @@ import (
 	"nlda/internal/store"
 )
 
-// Disks is the state of the disks at one moment.
-type Disks struct{ survey store.Survey }
+// marksAge is how long Disks trusts what it last read of the operator's marks.
+const marksAge = time.Second
+
+// Disks is the state of the disks at one moment: what the store sees, and over that what an operator has declared.
+type Disks struct {
+	survey store.Survey
+	marks  map[store.DiskID]catalog.DiskMark
+	all    []store.Disk
+}
+
+type markCache struct {
+	mu    sync.Mutex
+	marks map[store.DiskID]catalog.DiskMark
+	read  time.Time
+}
 
 // Disks surveys the disks.
 func (s *IO) Disks(ctx context.Context) (Disks, error) {
 	survey, err := s.Shards.Survey(ctx)
-	return Disks{survey}, err
+	if err != nil {
+		return Disks{}, err
+	}
+	s.marks.mu.Lock()
+	defer s.marks.mu.Unlock()
+	if time.Since(s.marks.read) > marksAge {
+		marks, err := s.Catalog.DiskMarks(ctx)
+		if err != nil {
+			return Disks{}, err
+		}
+		s.marks.marks, s.marks.read = marks, time.Now()
+	}
+	d := Disks{survey, s.marks.marks, survey.Disks()}
+	if len(d.marks) > 0 {
+		d.all = slices.Clone(d.all)
+		for i, disk := range d.all {
+			d.all[i] = d.marked(disk)
+		}
+	}
+	return d, nil
+}
+
+// Mark gives disks a mark. Other processes see it within a second.
+func (s *IO) Mark(ctx context.Context, disks []store.DiskID, mark catalog.DiskMark) error {
+	s.marks.mu.Lock()
+	defer s.marks.mu.Unlock()
+	s.marks.read = time.Time{}
+	return s.Catalog.MarkDisks(ctx, disks, mark)
+}
+
+func (d Disks) marked(disk store.Disk) store.Disk {
+	switch d.marks[disk.ID] {
+	case catalog.Lost:
+		disk.State, disk.Reason, disk.Weight = store.Lost, "its disk was declared lost", 0
+	case catalog.Draining:
+		disk.Weight = 0
+	case catalog.Unmarked:
+	}
+	return disk
 }
 
 // All returns every disk. The caller must not change the result.
-func (d Disks) All() []store.Disk { return d.survey.Disks() }
+func (d Disks) All() []store.Disk { return d.all }
+
+// Draining reports whether a disk's shards are to be moved off it.
+func (d Disks) Draining(id store.DiskID) bool { return d.marks[id] == catalog.Draining }
 
 // Holder returns the disk that has a shard now.
-func (d Disks) Holder(shard catalog.Shard) store.Disk {
+func (d Disks) Holder(shard catalog.Shard) store.Disk { return d.marked(d.seen(shard)) }
+
+func (d Disks) seen(shard catalog.Shard) store.Disk {
 	if shard.Disk == "" {
 		return store.Disk{ID: "none", State: store.Lost, Reason: "the shard was left out"}
 	}
 	return d.survey.Holder(store.Location{Disk: shard.Disk, Slot: shard.Slot})
+}
+
+// WorthReading reports whether so many of a stripe's shards are within reach that it might be read whole. Those that are
+// defective count, since they may be sound in part, and so do those on a disk that was declared lost but is there.
+func (d Disks) WorthReading(record *catalog.Stripe) bool {
+	within := 0
+	for _, shard := range record.Shards {
+		if d.seen(shard).State == store.Up {
+			within++
+		}
+	}
+	return within >= record.DataShards
 }
 
 // Condition is what is known of a shard without reading it.
@@ -40,9 +109,10 @@ const (
 )
 
 // Condition returns a shard's condition.
-func (d Disks) Condition(shard catalog.Shard) Condition { return conditionOf(shard, d.Holder(shard)) }
+func (d Disks) Condition(shard catalog.Shard) Condition { return ConditionOn(shard, d.Holder(shard)) }
 
-func conditionOf(shard catalog.Shard, holder store.Disk) Condition {
+// ConditionOn is Condition for a shard whose holder is known.
+func ConditionOn(shard catalog.Shard, holder store.Disk) Condition {
 	switch {
 	case shard.Defective || holder.State == store.Lost:
 		return Defective
@@ -65,7 +135,7 @@ type Health struct {
 func (d Disks) Health(record *catalog.Stripe) Health {
 	h := Health{Sound: make([]store.Disk, 0, len(record.Shards))}
 	for _, shard := range record.Shards {
-		switch holder := d.Holder(shard); conditionOf(shard, holder) {
+		switch holder := d.Holder(shard); ConditionOn(shard, holder) {
 		case Sound:
 			h.Sound = append(h.Sound, holder)
 		case Defective:

@@ -188,6 +188,7 @@ func (r *reader) land(done run, cancelled bool) (upset bool) {
 		case err == nil:
 			s.blocks[row] = sound
 			r.have[row].Add(done.shard)
+			r.result.Bytes += int64(r.Record.BlockSize)
 		case errors.Is(err, store.ErrDamaged):
 			s.fail(row, bad, err)
 		case errors.Is(err, store.ErrNotFound):

@@ -30,7 +30,7 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 	var held []store.DiskID
 	var unplaced []int
 	for index, shard := range w.record.Shards {
-		if holder := survey.Holder(shard); w.written.Has(index) && holder.State == store.Up {
+		if holder := survey.Holder(shard); w.written.Has(index) && holder.State == store.Up && !survey.Draining(holder.ID) {
 			held = append(held, holder.ID)
 		} else {
 			w.written.Remove(index)
@@ -51,7 +51,7 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 		missing = max(0, len(unplaced)-free)
 	}
 	p.pending = unplaced[:len(unplaced)-missing] // so it is parity that is left out, where it can be
-	chosen := placement.Choose(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), disks, held, len(p.pending))
+	chosen := placement.Choose(newRand(), disks, held, len(p.pending))
 
 	// Doubling up may cost half the safety that the archive was built for.
 	best, survives := placement.Best(len(disks), shards, parity), placement.Survives(slices.Concat(held, chosen), parity-missing)
@@ -66,7 +66,7 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 		shard := catalog.Shard{Defective: i >= len(chosen)}
 		if !shard.Defective {
 			if shard.Disk = chosen[i]; w.announced { // the first try may yet land
-				shard.Copy = 1 + rand.Uint32N(1<<32-1)
+				shard.Copy = newCopy()
 			}
 		}
 		w.record.Shards[index] = shard
@@ -125,3 +125,7 @@ func (w *writer) excludeSlow(disks []store.Disk, held []store.DiskID, needed int
 	}
 	return free
 }
+
+func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }
+
+func newCopy() uint32 { return 1 + rand.Uint32N(1<<32-1) }

@@ -21,6 +21,8 @@ type Request struct {
 	Want []stripe.ShardSet
 	// Thorough reads every block of those rows, authenticates all their cells, and checks their parity.
 	Thorough bool
+	// Widen, if the stripe has defects, makes a read that needs much of it anyway take all of it, for Rebuild.
+	Widen bool
 }
 
 // Problem is a shard that could not be used, in whole or in part.
@@ -32,13 +34,24 @@ type Problem struct {
 	Cause  error
 }
 
+// Describe says what is wrong, and where.
+func (p Problem) Describe(id stripe.ID) error {
+	return fmt.Errorf("shard %d of stripe %s, on disk %s: %w", p.Shard, id, p.Disk, p.Cause)
+}
+
 // Result says which cells of a read are in the buffer, authenticated and open.
 type Result struct {
 	Problems []Problem
+	// Record is the stripe's, with the defects that the read has found.
+	Record *catalog.Stripe
+	// Bytes is how much was fetched.
+	Bytes int64
+	// Unrecorded is why the defects could not be saved, if so.
+	Unrecorded error
 
-	record *catalog.Stripe
-	opened []stripe.ShardSet
-	rowErr []error // why the other wanted cells of a row are not
+	fetched []stripe.ShardSet // the blocks that were found sound
+	opened  []stripe.ShardSet
+	rowErr  []error // why the other wanted cells of a row are not
 }
 
 // Err says why n stream bytes at offset, which were asked for, cannot be had. It is nil if they can.
@@ -47,7 +60,7 @@ func (r *Result) Err(offset, n int) error {
 		return nil
 	}
 	need := make([]stripe.ShardSet, len(r.opened))
-	r.record.Layout().Mark(need, offset, n)
+	r.Record.Layout().Mark(need, offset, n)
 	var worst error
 	for row := range need {
 		if !r.opened[row].Contains(need[row]) && !errors.Is(worst, fault.Lost) {
@@ -60,11 +73,40 @@ func (r *Result) Err(offset, n int) error {
 // Read brings the wanted cells into buf. It reads only those if they are sound, and otherwise just enough of their
 // rows to reconstruct them. Cells that cannot be had are in the result; an error means that nothing can be used.
 func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result, error) {
+	const tries = 5
+	for try := 1; ; try++ {
+		result, err := s.readOnce(ctx, req, buf)
+		if err != nil || result.rowErr == nil {
+			return result, err
+		}
+		// Shards that seem to be gone may have been moved since the record was read.
+		now, err := s.Catalog.Stripe(ctx, req.Record.ID)
+		switch {
+		case err != nil:
+			return nil, err
+		case now.SameShards(req.Record):
+			return result, nil
+		case try == tries:
+			return nil, catalog.ErrChanged
+		}
+		req.Record = now
+	}
+}
+
+// Whole returns the request for all of a stripe.
+func Whole(record *catalog.Stripe) Request {
+	l := record.Layout()
+	want := make([]stripe.ShardSet, l.Rows)
+	l.Mark(want, 0, l.Capacity())
+	return Request{Record: record, Want: want}
+}
+
+func (s *IO) readOnce(ctx context.Context, req Request, buf *stripe.Buffer) (*Result, error) {
 	l := req.Record.Layout()
 	r := &reader{
 		IO: s, Request: req, buf: buf, label: s.label(req.Record), suspicious: req.Thorough,
 		shards: make([]shardState, l.Shards()), have: make([]stripe.ShardSet, l.Rows),
-		result: &Result{record: req.Record, opened: make([]stripe.ShardSet, l.Rows)},
+		result: &Result{Record: req.Record, opened: make([]stripe.ShardSet, l.Rows)},
 	}
 	var err error
 	if r.key, err = r.label.DeriveKey(s.Ring); err != nil {
@@ -90,11 +132,26 @@ func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result
 	if err := r.gather(ctx); err != nil {
 		return nil, err
 	}
+	if r.Widen && r.worthWidening() {
+		r.Want = Whole(r.Record).Want
+		if err := r.gather(ctx); err != nil {
+			return nil, err
+		}
+	}
 	if err := r.decode(ctx); err != nil {
 		return nil, err
 	}
 	r.report(ctx)
 	return r.result, nil
+}
+
+// worthWidening reports whether the stripe has defects, and at least half of its data has been fetched.
+func (r *reader) worthWidening() bool {
+	defective := false
+	for i, s := range r.shards {
+		defective = defective || s.defect || r.Record.Shards[i].Defective
+	}
+	return defective && 2*r.result.Bytes >= int64(r.Record.Data)
 }
 
 type blockState uint8

@@ -1,5 +1,6 @@
 // Package stripeio moves whole stripes between memory and the stores. Writing places, encodes and commits a stripe;
-// reading chooses shards, checks them, reconstructs, and records the defects that it met. What is in a stripe's
+// reading chooses shards, checks them, reconstructs, and records the defects that it met; replacing writes new
+// copies of some shards and switches the record to them. What is in a stripe's
 // stream it leaves to its callers.
 package stripeio
 
@@ -30,6 +31,7 @@ type IO struct {
 	MaxMissing *int
 
 	refusals, slow memory
+	marks          markCache
 }
 
 func (s *IO) label(record *catalog.Stripe) stripe.Label {

@@ -22,11 +22,12 @@ const (
 )
 
 // Write seals and codes the stream in buf, which it uses up, and makes it a live stripe. The id must be new.
+// data is the length of the file data at the start of the stream.
 // A shard that one disk refuses goes to another.
-func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, warn func(error)) error {
+func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, data int, warn func(error)) error {
 	l := buf.Layout()
 	record := &catalog.Stripe{
-		ID: id, State: catalog.Writing, Key: s.Ring.Current(), Created: time.Now().Unix(),
+		ID: id, State: catalog.Writing, Key: s.Ring.Current(), Created: time.Now().Unix(), Data: data,
 		DataShards: l.DataShards, BlockSize: l.BlockSize, Rows: l.Rows, Shards: make([]catalog.Shard, l.Shards()),
 	}
 	label := s.label(record)
@@ -37,7 +38,8 @@ func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, warn f
 	if err := s.Codec.Encode(buf, label, key); err != nil {
 		return err
 	}
-	w := writer{IO: s, record: record, buf: buf, warn: warn, refused: map[store.DiskID]error{}}
+	w := writer{IO: s, record: record, warn: warn, refused: map[store.DiskID]error{}}
+	w.shard = func(index int) []byte { return buf.Blocks(index, 0, l.Rows) }
 	if err := w.writeShards(ctx); err != nil {
 		w.abandon(ctx)
 		return err
@@ -50,18 +52,16 @@ func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, warn f
 type writer struct {
 	*IO
 	record    *catalog.Stripe
-	buf       *stripe.Buffer
+	shard     func(index int) []byte
 	warn      func(error)
 	announced bool
+	rounds    int
 	written   stripe.ShardSet
 	refused   map[store.DiskID]error
 }
 
 func (w *writer) writeShards(ctx context.Context) error {
-	for round := 0; ; round++ {
-		if round > mostRounds+len(w.refused) {
-			return fault.Errorf(fault.Unavailable, "disks kept failing while a stripe was written")
-		}
+	for {
 		p, err := w.place(ctx)
 		if err != nil {
 			return err
@@ -76,11 +76,8 @@ func (w *writer) writeShards(ctx context.Context) error {
 			return err
 		}
 		w.announced = true
-		if round >= hedgedRounds {
-			p.spare = 0
-		}
-		if w.writeRound(ctx, p); ctx.Err() != nil {
-			return ctx.Err()
+		if err := w.writeRound(ctx, p); err != nil {
+			return err
 		}
 	}
 	for disk, cause := range w.refused {
@@ -91,7 +88,12 @@ func (w *writer) writeShards(ctx context.Context) error {
 
 // writeRound writes the pending shards side by side. It gives up on the last few if they are late, and other disks
 // are free to take them.
-func (w *writer) writeRound(ctx context.Context, p plan) {
+func (w *writer) writeRound(ctx context.Context, p plan) error {
+	if w.rounds++; w.rounds > mostRounds+len(w.refused) {
+		return fault.Errorf(fault.Unavailable, "disks kept failing while a stripe was written")
+	} else if w.rounds > hedgedRounds {
+		p.spare = 0
+	}
 	writing, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type outcome struct {
@@ -103,7 +105,7 @@ func (w *writer) writeRound(ctx context.Context, p plan) {
 	for _, index := range p.pending {
 		planned, name := w.record.Address(index)
 		go func() {
-			at, err := w.Shards.Write(writing, planned.Disk, name, w.buf.Blocks(index, 0, w.record.Rows))
+			at, err := w.Shards.Write(writing, planned.Disk, name, w.shard(index))
 			ended <- outcome{index, at.Slot, err}
 		}()
 	}
@@ -131,6 +133,7 @@ func (w *writer) writeRound(ctx context.Context, p plan) {
 			}
 		}
 	}
+	return ctx.Err()
 }
 
 // abandon gives back the room that a failed stripe took. The record goes last, so that it names whatever remains.

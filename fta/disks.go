@@ -1,0 +1,240 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/internal/stripeio"
+	"nlda/lazyrepair"
+	"nlda/rados"
+)
+
+// DiskState says whether a disk's shards can be read. Later releases may add states.
+type DiskState string
+
+// The states of a disk.
+const (
+	DiskUp   DiskState = "up"
+	DiskDown DiskState = "down" // out of reach, and may come back
+	DiskLost DiskState = "lost" // declared gone for good
+)
+
+// DiskStatus is the state of one disk.
+type DiskStatus struct {
+	ID, Host string
+	Domain   string  // if the failure domain is not the host
+	Weight   float64 // its share of new shards
+	State    DiskState
+	Reason   string // why it is not up
+	Draining bool
+	// Shards and Bytes are what the records of live stripes have on it.
+	Shards, Bytes int64
+}
+
+// census counts the shards on each disk.
+type census struct {
+	disks stripeio.Disks
+	list  []DiskStatus
+	index map[store.DiskID]int
+}
+
+func newCensus(disks stripeio.Disks) *census {
+	c := &census{disks: disks, index: map[store.DiskID]int{}}
+	for _, d := range disks.All() {
+		c.of(d)
+	}
+	return c
+}
+
+// of also takes in a disk that the store has forgotten, but a record has not.
+func (c *census) of(d store.Disk) *DiskStatus {
+	if _, known := c.index[d.ID]; !known {
+		c.index[d.ID] = len(c.list)
+		c.list = append(c.list, DiskStatus{
+			ID: string(d.ID), Host: d.Host, Domain: d.Domain, Weight: d.Weight, State: DiskState(d.State.String()), Reason: d.Reason,
+			Draining: c.disks.Draining(d.ID),
+		})
+	}
+	return &c.list[c.index[d.ID]]
+}
+
+func (c *census) add(record *catalog.Stripe) {
+	for _, shard := range record.Shards {
+		holder := c.disks.Holder(shard)
+		if _, known := c.index[holder.ID]; !known && holder.State == store.Lost {
+			continue
+		}
+		if d := c.of(holder); holder.State != store.Lost || d.State == DiskLost {
+			d.Shards++
+			d.Bytes += int64(record.Layout().ShardSize())
+		}
+	}
+}
+
+// findDisks turns what a user has typed into ids. An OSD may go by its number, and a local disk without its zeros.
+func (a *Archive) findDisks(ctx context.Context, names []string) ([]store.DiskID, error) {
+	status, err := a.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var ids []store.DiskID
+	for _, name := range names {
+		found := -1
+		for _, spelling := range []string{name, "osd." + name, fmt.Sprintf("%03s", name)} {
+			if found < 0 && name != "" {
+				found = slices.IndexFunc(status.Disks, func(d DiskStatus) bool { return d.ID == spelling })
+			}
+		}
+		if found < 0 {
+			return nil, fault.Errorf(fault.Invalid, "the archive has no disk %q: `fta admin disk list` names them", name)
+		}
+		ids = append(ids, store.DiskID(status.Disks[found].ID))
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), nil
+}
+
+// Loss is what declaring some disks lost gives up.
+type Loss struct {
+	Disks         []string
+	Shards, Bytes int64
+	Stripes       int64 // that gain a defect
+	// Unrecoverable counts the stripes that are left with more defects than parity shards, and did not have that before.
+	Unrecoverable int64
+}
+
+// LoseOptions changes how LoseDisks goes about it.
+type LoseOptions struct {
+	// Confirm, if set, is told what will be given up. An error from it ends the call with nothing done.
+	// final says that it cannot be undone, as on Ceph.
+	Confirm func(loss Loss, final bool) error
+	// CephUser and CephKeyring override the config's: this takes a cephx user that may change the cluster.
+	CephUser, CephKeyring string
+}
+
+// LoseDisks declares disks gone for good, which makes defects of their shards and so moves no data. On Ceph their OSDs must
+// be down; they are marked out and lost, and their placement groups are made anew, empty, on others.
+func (a *Archive) LoseDisks(ctx context.Context, names []string, opts LoseOptions) (Loss, error) {
+	ids, err := a.findDisks(ctx, names)
+	if err != nil {
+		return Loss{}, err
+	}
+	loss, err := a.lossOf(ctx, ids)
+	if err != nil {
+		return loss, err
+	}
+	confirm := func() error {
+		if opts.Confirm == nil {
+			return nil
+		}
+		return opts.Confirm(loss, a.config.Ceph != nil)
+	}
+	if a.config.Ceph == nil {
+		if err := confirm(); err != nil {
+			return loss, err
+		}
+		return loss, a.stripes.Mark(ctx, ids, catalog.Lost)
+	}
+	cfg, ceph := *a.config, *a.config.Ceph
+	if opts.CephUser != "" {
+		ceph.User, ceph.Keyring = opts.CephUser, ""
+	}
+	ceph.Keyring, cfg.Ceph = cmp.Or(opts.CephKeyring, ceph.Keyring), &ceph
+	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
+		return loss, err
+	}
+	// Ceph itself now knows, and will give the id to the next disk.
+	return loss, a.stripes.Mark(ctx, ids, catalog.Unmarked)
+}
+
+func (a *Archive) lossOf(ctx context.Context, ids []store.DiskID) (loss Loss, err error) {
+	for _, id := range ids {
+		loss.Disks = append(loss.Disks, string(id))
+	}
+	disks, err := a.stripes.Disks(ctx)
+	if err != nil {
+		return loss, err
+	}
+	for record, err := range a.catalog.Stripes(ctx) {
+		if err != nil {
+			return loss, err
+		}
+		before, more := 0, 0
+		for _, shard := range record.Shards {
+			if holder := disks.Holder(shard); stripeio.ConditionOn(shard, holder) == stripeio.Defective {
+				before++
+			} else if slices.Contains(ids, holder.ID) {
+				more++
+			}
+		}
+		if record.State != catalog.Live || more == 0 {
+			continue
+		}
+		loss.Stripes, loss.Shards, loss.Bytes = loss.Stripes+1, loss.Shards+int64(more), loss.Bytes+int64(more*record.Layout().ShardSize())
+		if parity := record.Layout().ParityShards; before <= parity && before+more > parity {
+			loss.Unrecoverable++
+		}
+	}
+	return loss, nil
+}
+
+// ReturnDisks takes back a drain or, for local disks, a loss. The shards that the disks still have count again.
+func (a *Archive) ReturnDisks(ctx context.Context, names []string) error {
+	ids, err := a.findDisks(ctx, names)
+	if err != nil {
+		return err
+	}
+	return a.stripes.Mark(ctx, ids, catalog.Unmarked)
+}
+
+// DrainOptions changes how DrainDisks goes about it. Threshold and All have no effect.
+type DrainOptions struct {
+	RepairOptions
+	// NoWait only marks the disks, and leaves the moving to Repair.
+	NoWait bool
+}
+
+// DrainDisks keeps new shards off disks, and moves those that they have to others. When it returns nil, no stripe needs them.
+func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
+	ids, err := a.findDisks(ctx, names)
+	if err != nil {
+		return RepairSummary{}, err
+	}
+	disks, err := a.stripes.Disks(ctx)
+	if err != nil {
+		return RepairSummary{}, err
+	}
+	left := 0
+	for _, d := range disks.All() {
+		if named := slices.Contains(ids, d.ID); named && d.State == store.Lost {
+			return RepairSummary{}, fault.Errorf(fault.Invalid, "disk %s is lost, so there is nothing to drain", d.ID)
+		} else if !named && d.Weight > 0 && d.State == store.Up {
+			left++
+		}
+	}
+	if left == 0 {
+		return RepairSummary{}, fault.Mark(fault.Invalid, errors.New("no disk would be left to take their shards"))
+	}
+	if err := a.stripes.Mark(ctx, ids, catalog.Draining); err != nil || opts.NoWait {
+		return RepairSummary{}, err
+	}
+	// A put that has yet to see the mark can add a stripe behind the sweep, so it ends only with one that finds nothing.
+	policy := lazyrepair.Policy{Threshold: a.policy().Threshold, OnlyDrain: true}
+	var total RepairSummary
+	for {
+		s, err := a.repair(ctx, policy, opts.RepairOptions)
+		total = RepairSummary{
+			s.Stripes, total.Repaired + s.Repaired, s.Lost, s.Failed, total.RebuiltShards + s.RebuiltShards,
+			total.MovedShards + s.MovedShards, total.BytesRead + s.BytesRead, total.BytesWritten + s.BytesWritten,
+		}
+		if err != nil || s.Repaired == 0 {
+			return total, err
+		}
+	}
+}

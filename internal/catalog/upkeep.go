@@ -1,0 +1,100 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+const (
+	diskPartition  = "disks"
+	scrubPartition = "scrub"
+)
+
+// DiskMark is what an operator has said of a disk.
+type DiskMark uint8
+
+// The marks.
+const (
+	Unmarked DiskMark = iota
+	Draining          // it takes no shards, and those that it has are to be moved
+	Lost
+)
+
+type diskRecord struct {
+	Mark DiskMark `cbor:"1,keyasint"`
+}
+
+func (r *diskRecord) validate() error {
+	if r.Mark != Draining && r.Mark != Lost {
+		return fmt.Errorf("unknown mark %d on a disk", r.Mark)
+	}
+	return nil
+}
+
+// DiskMarks returns the disks that have a mark. One that is damaged is passed over, so that it cannot stop every read.
+func (c *Catalog) DiskMarks(ctx context.Context) (map[store.DiskID]DiskMark, error) {
+	marks, box := map[store.DiskID]DiskMark{}, c.ring.Box(diskPartition)
+	for row, err := range store.Rows(ctx, c.table, diskPartition, nil, nil) {
+		if err != nil {
+			return nil, err
+		}
+		if r, err := unseal[diskRecord](box, row.Key, row.Value); err == nil {
+			marks[store.DiskID(row.Key)] = r.Mark
+		}
+	}
+	return marks, nil
+}
+
+// MarkDisks gives disks a mark, all at once.
+func (c *Catalog) MarkDisks(ctx context.Context, disks []store.DiskID, mark DiskMark) error {
+	batch := store.Batch{Partition: diskPartition}
+	for _, id := range disks {
+		set := store.Row{Key: []byte(id)}
+		if mark != Unmarked {
+			set.Value = seal(c.ring.Box(diskPartition), set.Key, &diskRecord{mark})
+		}
+		batch.Set = append(batch.Set, set)
+	}
+	_, err := c.apply(ctx, batch)
+	return err
+}
+
+// ScrubState is how far scrubbing has come. Times are in Unix seconds.
+type ScrubState struct {
+	// Began is zero unless a pass is unfinished. That pass has checked the stripes up to and including Through.
+	Began   int64     `cbor:"1,keyasint,omitzero"`
+	Through stripe.ID `cbor:"2,keyasint,omitzero"`
+	// Finished is when the last whole pass began.
+	Finished int64 `cbor:"3,keyasint,omitzero"`
+}
+
+func (*ScrubState) validate() error { return nil }
+
+func (c *Catalog) scrubRow(deep bool) *row[ScrubState, *ScrubState] {
+	key := "checksums"
+	if deep {
+		key = "deep"
+	}
+	return &row[ScrubState, *ScrubState]{Catalog: c, partition: scrubPartition, key: []byte(key)}
+}
+
+// ScrubState returns the state of one kind of scrub. If that is damaged, the scrub starts afresh.
+func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error) {
+	state, err := c.scrubRow(deep).read(ctx)
+	if state != nil {
+		return *state, nil
+	} else if errors.Is(err, fault.Lost) {
+		err = nil
+	}
+	return ScrubState{}, err
+}
+
+// SaveScrubState needs no condition: whatever any scrub says of its own progress is true.
+func (c *Catalog) SaveScrubState(ctx context.Context, deep bool, state ScrubState) error {
+	return c.scrubRow(deep).write(ctx, &state)
+}

@@ -1,0 +1,106 @@
+package lazyrepair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
+)
+
+const (
+	// healMemory is for the shards on their way back to the disks.
+	healMemory = 64 << 20
+	// healPatience is how long a read may be kept waiting, once, by write-backs that have used up that memory.
+	healPatience = 2 * time.Second
+)
+
+// Healer rewrites the defective shards of stripes that were read anyway. It works in the background, and holds on to
+// a stripe's memory only while it rebuilds them, so that a slow disk cannot hold up the read.
+type Healer struct {
+	io     *stripeio.IO
+	pool   *stripeio.Pool
+	report func(shards int, err error)
+	behind atomic.Bool
+	busy   sync.WaitGroup
+}
+
+// NewHealer returns a healer that calls report, from any goroutine, for each stripe that it has healed or failed to.
+func NewHealer(io *stripeio.IO, report func(shards int, err error)) *Healer {
+	return &Healer{io: io, pool: stripeio.NewPool(healMemory), report: report}
+}
+
+// Offer takes over the buffer of a read whose cells have been used, and calls release when it is done with it.
+func (h *Healer) Offer(ctx context.Context, result *stripeio.Result, buf *stripe.Buffer, release func()) {
+	release = sync.OnceFunc(release)
+	if whole, _ := result.Whole(); !whole {
+		release()
+		return
+	}
+	h.busy.Go(func() {
+		defer release()
+		healed, err := h.heal(ctx, result, buf, release)
+		if err != nil && ctx.Err() == nil && !errors.Is(err, catalog.ErrChanged) {
+			h.report(0, fmt.Errorf("defective shards were read around, but not rewritten: %w", err))
+		} else if err == nil && healed > 0 {
+			h.report(healed, nil)
+		}
+	})
+}
+
+func (h *Healer) heal(ctx context.Context, result *stripeio.Result, buf *stripe.Buffer, release func()) (int, error) {
+	disks, err := h.io.Disks(ctx)
+	if err != nil {
+		return 0, err
+	}
+	record, shards := result.Record, map[int][]byte{}
+	for index, shard := range record.Shards {
+		if disks.Condition(shard) == stripeio.Defective {
+			shards[index] = nil
+		}
+	}
+	if len(shards) == 0 {
+		return 0, nil
+	}
+	size := record.Layout().ShardSize()
+	mem, err := h.room(ctx, size*len(shards))
+	if err != nil {
+		return 0, err
+	}
+	defer h.pool.Put(mem)
+	if err := h.io.Rebuild(result, buf); err != nil {
+		return 0, err
+	}
+	rest := mem
+	for index := range shards {
+		shards[index], rest = rest[:copy(rest, buf.Blocks(index, 0, record.Rows))], rest[size:]
+	}
+	release()
+	return len(shards), h.io.Replace(ctx, record, shards)
+}
+
+// room waits for memory, but hardly at all if the last wait was in vain.
+func (h *Healer) room(ctx context.Context, size int) ([]byte, error) {
+	patience := healPatience
+	if h.behind.Load() {
+		patience = time.Millisecond
+	}
+	waiting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	mem, err := h.pool.Get(waiting, size)
+	if h.behind.Store(err != nil); errors.Is(err, context.DeadlineExceeded) {
+		return nil, errors.New("the disks are too slow to keep up with the read")
+	}
+	return mem, err
+}
+
+// Close waits for the write-backs.
+func (h *Healer) Close() {
+	h.busy.Wait()
+	h.pool.Close()
+}

@@ -1,0 +1,161 @@
+// Package lazyrepair decides when a stripe is worth repairing, and does it: on a read that has the bytes in hand, past a
+// threshold, and to find defects in the first place, by scrubbing. Reading and replacing shards it leaves to stripeio.
+//
+// Other programs reach it through package fta.
+package lazyrepair
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/placement"
+	"nlda/internal/store"
+	"nlda/internal/stripeio"
+)
+
+// Policy says which stripes are due for repair.
+type Policy struct {
+	// Threshold is the number of defects that makes a stripe due. Zero is three quarters of its parity, rounded up.
+	Threshold int
+	// All makes any defect enough.
+	All bool
+	// OnlyDrain leaves all stripes alone but those with a shard on a draining disk.
+	OnlyDrain bool
+}
+
+// ThresholdFor returns the threshold of stripes with so many parity shards.
+func (p Policy) ThresholdFor(parity int) int {
+	if p.Threshold == 0 {
+		return (3*parity + 3) / 4
+	}
+	return min(p.Threshold, parity)
+}
+
+// Reason says why a stripe is due.
+type Reason string
+
+// The reasons. Later releases may add some.
+const (
+	AtThreshold Reason = "threshold" // its defects have reached the threshold
+	AtRisk      Reason = "risk"      // with disks down it has too, or one more failure would make it unreadable
+	AnyDefect   Reason = "defects"   // Policy.All
+	Draining    Reason = "drain"
+	Drifted     Reason = "drift" // it has left the placement rule
+)
+
+// Verdict is what a Judge makes of a stripe.
+type Verdict struct {
+	Reason          Reason // empty if it is not due
+	Defects, Margin int
+	// Rebuild are the shards to make from the others. Move are those that can simply be copied.
+	Rebuild, Move []int
+}
+
+// Judge applies a policy to stripes, with the disks as they are at one moment. It is not safe for concurrent use.
+type Judge struct {
+	policy Policy
+	disks  stripeio.Disks
+	rng    *rand.Rand
+	// By the number of shards in a stripe:
+	rules map[int]placement.Rule
+	best  map[[2]int]placement.Losses // and of parity shards; over the disks that are up
+
+	sound, placed []store.Disk
+}
+
+// Judge returns a judge.
+func (p Policy) Judge(disks stripeio.Disks) *Judge {
+	return &Judge{policy: p, disks: disks, rng: rand.New(rand.NewPCG(0, 0)), rules: map[int]placement.Rule{}, best: map[[2]int]placement.Losses{}}
+}
+
+// Of judges a stripe. It reads nothing.
+func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
+	var defective, down, draining, stranded, staying []int
+	j.sound, j.placed = j.sound[:0], j.placed[:0]
+	for index, shard := range record.Shards {
+		holder := j.disks.Holder(shard)
+		condition, leaving := stripeio.ConditionOn(shard, holder), holder.State != store.Lost && j.disks.Draining(holder.ID)
+		switch condition {
+		case stripeio.Sound:
+			j.sound = append(j.sound, holder)
+		case stripeio.Unreachable:
+			down = append(down, index)
+		case stripeio.Defective:
+			defective = append(defective, index)
+		}
+		switch {
+		case leaving && condition == stripeio.Sound:
+			draining = append(draining, index)
+		case leaving:
+			stranded = append(stranded, index)
+		case condition == stripeio.Sound:
+			staying, j.placed = append(staying, index), append(j.placed, holder)
+		}
+	}
+	parity := record.Layout().ParityShards
+	v = Verdict{Defects: len(defective), Margin: len(j.sound) - record.DataShards, Move: draining}
+	threshold, bad := j.policy.ThresholdFor(parity), slices.Concat(defective, down)
+	switch {
+	case j.policy.OnlyDrain && len(draining)+len(stranded) == 0:
+		return Verdict{Defects: v.Defects, Margin: v.Margin}
+	case len(defective) >= threshold:
+		v.Reason, v.Rebuild = AtThreshold, defective
+	case len(bad) >= threshold || len(bad) > 0 && j.exposed(record, v.Margin):
+		v.Reason, v.Rebuild = AtRisk, bad
+	case j.policy.All && len(defective) > 0:
+		v.Reason, v.Rebuild = AnyDefect, defective
+	case len(stranded) > 0:
+		v.Reason, v.Rebuild = Draining, defective
+	case len(draining) > 0:
+		v.Reason = Draining
+	}
+	if v.Rebuild != nil || len(stranded) > 0 {
+		if len(down) >= threshold { // so they would be due again at once
+			v.Rebuild = bad
+		}
+		v.Rebuild = slices.Compact(slices.Sorted(slices.Values(slices.Concat(v.Rebuild, stranded))))
+	}
+	for _, i := range j.drifted(len(record.Shards)) {
+		if v.Move = append(v.Move, staying[i]); v.Reason == "" {
+			v.Reason = Drifted
+		}
+	}
+	return v
+}
+
+// exposed reports whether the loss of one disk, host or domain would make a stripe unreadable, and would not if all of
+// its shards were sound and spread over the disks that are up.
+func (j *Judge) exposed(record *catalog.Stripe, margin int) bool {
+	shape := [2]int{len(record.Shards), record.Layout().ParityShards}
+	best, known := j.best[shape]
+	if !known {
+		all := j.disks.All()
+		best = placement.LossesOf(placement.Resolve(all, placement.Choose(j.rng, all, nil, shape[0])), shape[1])
+		j.best[shape] = best
+	}
+	now := placement.LossesOf(j.sound, margin)
+	return now.Disks == 0 && best.Disks > 0 || now.Hosts == 0 && best.Hosts > 0 || now.Domains == 0 && best.Domains > 0
+}
+
+// drifted returns those of placed that break the placement rule, as far as disks are up that would keep it.
+func (j *Judge) drifted(shards int) []int {
+	all := j.disks.All()
+	rule, known := j.rules[shards]
+	if !known {
+		rule = placement.RuleFor(all, shards)
+		j.rules[shards] = rule
+	}
+	excess := rule.Excess(j.placed)
+	if len(excess) == 0 {
+		return nil
+	}
+	var kept []store.Disk
+	for i, d := range j.placed {
+		if !slices.Contains(excess, i) {
+			kept = append(kept, d)
+		}
+	}
+	chosen := placement.Resolve(all, placement.Choose(j.rng, all, placement.IDs(kept), len(excess)))
+	return excess[:len(chosen)-len(rule.Excess(slices.Concat(kept, chosen)))]
+}

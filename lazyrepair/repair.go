@@ -1,0 +1,303 @@
+package lazyrepair
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/parallel"
+	"nlda/internal/spill"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
+)
+
+const (
+	// stripesAtOnce lets one stripe be read while another is written.
+	stripesAtOnce = 2
+	queueMemory   = 24 << 20
+	leaseTerm     = 15 * time.Second
+	// mostTries bounds how often one stripe is taken up again because it has changed.
+	mostTries = 5
+)
+
+// Outcome is what became of one stripe that was due.
+type Outcome struct {
+	Stripe stripe.ID // zero if its record is damaged
+	Verdict
+	// Read and Written are bytes of shards. In a dry run they are what it would take.
+	Read, Written int64
+	// Err is why it is not repaired. If it is fault.Lost, the stripe is beyond repair.
+	Err error
+}
+
+// Coordinator repairs the stripes that a policy finds due. Any number can run at once, on any hosts.
+type Coordinator struct {
+	IO     *stripeio.IO
+	Pool   *stripeio.Pool
+	Policy Policy
+	// Rate limits the bytes read and written in a second, unless it is zero.
+	Rate   int64
+	DryRun bool
+	// Planned is told, after the sweep, how many stripes there are and how many bytes the repairs will move.
+	Planned func(stripes, bytes int64)
+	// Report is told of each stripe, one at a time.
+	Report func(Outcome)
+
+	// LeaseTerm is how long a coordinator may be silent before others take over its stripes. Zero is 15 seconds.
+	LeaseTerm time.Duration
+
+	pace      pacer
+	reporting sync.Mutex
+}
+
+// Run sweeps the stripe records once, and repairs those that are due, worst first. It leaves a stripe that another
+// coordinator has claimed, but does not return until that one is repaired too, if need be by taking over.
+func (c *Coordinator) Run(ctx context.Context) error {
+	c.pace.rate = c.Rate
+	if c.LeaseTerm == 0 {
+		c.LeaseTerm = leaseTerm
+	}
+	queue, err := c.sweep(ctx)
+	for pass := 0; err == nil && queue != nil; pass++ {
+		if pass > 0 {
+			err = sleep(ctx, c.LeaseTerm/15)
+		}
+		if err == nil {
+			queue, err = c.work(ctx, queue)
+		}
+	}
+	if queue != nil {
+		queue.Close()
+	}
+	return err
+}
+
+// sweep returns a queue whose keys and values are a rank and a stripe's id.
+func (c *Coordinator) sweep(ctx context.Context) (*spill.Sorter, error) {
+	disks, err := c.IO.Disks(ctx)
+	if err != nil {
+		return nil, err
+	}
+	queue, judge := spill.NewSorter(queueMemory), c.Policy.Judge(disks)
+	var stripes, bytes int64
+	for record, err := range c.IO.Catalog.Stripes(ctx) {
+		if errors.Is(err, fault.Lost) {
+			c.report(Outcome{Err: err})
+			continue
+		} else if err != nil {
+			return queue, err
+		} else if record.State != catalog.Live {
+			continue
+		}
+		stripes++
+		if v := judge.Of(record); v.Reason != "" {
+			read, written := cost(record, v)
+			bytes += read + written
+			item := append(binary.BigEndian.AppendUint16(nil, uint16(stripe.MaxShards+v.Margin)), record.ID[:]...)
+			if err := queue.Add(item, item); err != nil {
+				return queue, err
+			}
+		}
+	}
+	c.Planned(stripes, bytes)
+	return queue, nil
+}
+
+func cost(record *catalog.Stripe, v Verdict) (read, written int64) {
+	size := int64(record.Layout().ShardSize())
+	if written = size * int64(len(v.Rebuild)+len(v.Move)); len(v.Rebuild) == 0 {
+		return written, written
+	}
+	return size * int64(record.DataShards), written
+}
+
+// work uses up a queue, and returns one of the stripes that others had claimed, or nil.
+func (c *Coordinator) work(ctx context.Context, queue *spill.Sorter) (claimed *spill.Sorter, err error) {
+	defer queue.Close()
+	var mu sync.Mutex
+	workers := stripesAtOnce
+	if c.DryRun { // so that it lists them in order
+		workers = 1
+	}
+	err = parallel.Each(queue.Values(), workers, func(item []byte) error {
+		taken, err := c.take(ctx, stripe.ID(item[2:]))
+		if taken || err != nil {
+			return err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if claimed == nil {
+			claimed = spill.NewSorter(queueMemory)
+		}
+		return claimed.Add(item, item)
+	})
+	return claimed, err
+}
+
+// take repairs a stripe under its lease, unless another has that.
+func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err error) {
+	if !c.DryRun {
+		lease, err := c.IO.Catalog.Claim(ctx, id, c.LeaseTerm)
+		if lease == nil {
+			return false, err
+		}
+		defer c.hold(ctx, lease)()
+	}
+	var read int64
+	for try := 1; ; try++ {
+		o, err := c.attempt(ctx, id, try > 1)
+		if err != nil {
+			return true, err
+		}
+		read += o.Read
+		o.Read = read
+		if try < mostTries && (errors.Is(o.Err, catalog.ErrChanged) || errors.Is(o.Err, stripeio.ErrUnconfirmed)) {
+			continue
+		}
+		if o.Reason != "" {
+			c.report(o)
+		}
+		return true, nil
+	}
+}
+
+// hold renews a lease until the function that it returns is called. Losing it is harmless.
+func (c *Coordinator) hold(ctx context.Context, lease *catalog.Lease) (release func()) {
+	done := make(chan struct{})
+	var renewing sync.WaitGroup
+	renewing.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(c.LeaseTerm / 3):
+				_, _ = lease.Renew(ctx)
+			}
+		}
+	})
+	return func() {
+		close(done)
+		renewing.Wait()
+		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = lease.Release(parting)
+	}
+}
+
+func (c *Coordinator) report(o Outcome) {
+	c.reporting.Lock()
+	defer c.reporting.Unlock()
+	c.Report(o)
+}
+
+// attempt judges a stripe afresh, and acts on that. An error ends the run; one that concerns the stripe is in the outcome.
+func (c *Coordinator) attempt(ctx context.Context, id stripe.ID, again bool) (Outcome, error) {
+	disks, err := c.IO.Disks(ctx)
+	if err != nil {
+		return Outcome{}, err
+	}
+	record, err := c.IO.Catalog.Stripe(ctx, id)
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && record.State != catalog.Live {
+		return Outcome{}, nil
+	} else if err != nil {
+		return Outcome{}, err
+	}
+	o := Outcome{Stripe: id, Verdict: c.Policy.Judge(disks).Of(record)}
+	read, written := cost(record, o.Verdict)
+	switch {
+	case o.Reason == "":
+	case len(o.Rebuild) > 0 && !disks.WorthReading(record), c.DryRun && o.Margin < 0:
+		o.Err = unreadable(record, o.Defects, o.Margin)
+	case c.DryRun:
+		o.Read, o.Written = read, written
+	default:
+		if err := c.pace.wait(ctx, read+written); err != nil {
+			return o, err
+		}
+		if len(o.Rebuild) > 0 {
+			o.Err = c.rebuild(ctx, record, &o, again)
+		} else {
+			o.Err = c.move(ctx, record, &o)
+		}
+	}
+	return o, ctx.Err()
+}
+
+// unreadable is the error of a stripe whose margin is below zero.
+func unreadable(record *catalog.Stripe, defects, margin int) error {
+	parity, kind := record.Layout().ParityShards, fault.Unavailable
+	if defects > parity {
+		kind = fault.Lost
+	}
+	return fault.Errorf(kind, "stripe %s can spare %d shards, but %d are missing or corrupt and %d are on disks that are down",
+		record.ID, parity, defects, parity-margin-defects)
+}
+
+func (c *Coordinator) rebuild(ctx context.Context, record *catalog.Stripe, o *Outcome, thorough bool) error {
+	mem, err := c.Pool.Get(ctx, record.Layout().BufferSize())
+	if err != nil {
+		return err
+	}
+	defer c.Pool.Put(mem)
+	buf, request := stripe.NewBuffer(mem, record.Layout()), stripeio.Whole(record)
+	request.Thorough = thorough
+	result, err := c.IO.Read(ctx, request, buf)
+	if err != nil {
+		return err
+	}
+	o.Read = result.Bytes
+	if whole, err := result.Whole(); !whole {
+		return err
+	}
+	if !result.Record.SameShards(record) {
+		return catalog.ErrChanged
+	}
+	if err := c.IO.Rebuild(result, buf); err != nil {
+		return err
+	}
+	shards := map[int][]byte{}
+	for index, shard := range result.Record.Shards {
+		moving := slices.Contains(o.Move, index)
+		if shard.Defective && !moving && !slices.Contains(o.Rebuild, index) { // found just now
+			o.Rebuild = append(o.Rebuild, index)
+		}
+		if moving || slices.Contains(o.Rebuild, index) {
+			shards[index] = buf.Blocks(index, 0, record.Rows)
+		}
+	}
+	return c.replace(ctx, record, shards, o)
+}
+
+func (c *Coordinator) move(ctx context.Context, record *catalog.Stripe, o *Outcome) error {
+	size := record.Layout().ShardSize()
+	mem, err := c.Pool.Get(ctx, size*len(o.Move))
+	if err != nil {
+		return err
+	}
+	shards := map[int][]byte{}
+	for i, index := range o.Move {
+		shards[index] = mem[i*size:][:size]
+	}
+	err = parallel.Try(len(o.Move), len(o.Move), func(i int) error { return c.IO.ReadShard(ctx, record, o.Move[i], shards[o.Move[i]]) })
+	if err != nil { // a shard that cannot be copied can still be rebuilt
+		c.Pool.Put(mem)
+		return c.rebuild(ctx, record, o, false)
+	}
+	defer c.Pool.Put(mem)
+	o.Read = int64(len(mem))
+	return c.replace(ctx, record, shards, o)
+}
+
+func (c *Coordinator) replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte, o *Outcome) error {
+	if err := c.IO.Replace(ctx, record, shards); err != nil {
+		return fmt.Errorf("stripe %s: %w", record.ID, err)
+	}
+	o.Written = int64(len(shards) * record.Layout().ShardSize())
+	return nil
+}
