@@ -250,14 +250,17 @@ func (s space) drift() {
 	m := s.mover()
 	all, groups := s.fill(m, 5, 30), len(s.survey(m).Groups)
 	s.Ceph("osd out 5")
-	s.agree(m, all)
 	s.Until("the OSD takes no shards", func() bool { return s.survey(m).byOSD[5].Weight == 0 })
-	if d := s.survey(m).Holder(all[0].at); d.ID == "osd.5" || s.asked(m) >= 2*groups {
-		s.t.Errorf("a shard is on %+v; %d calls were made about %d groups", d, s.asked(m), groups)
+	if asked := s.asked(m); asked >= 2*groups {
+		s.t.Errorf("%d calls were made about %d groups", asked, groups)
 	}
-	s.Ceph("osd in 5")
 	s.agree(m, all)
-	s.Ceph("osd pg-upmap-items " + s.Places(s.cfg.Ceph.Namespace)[0].PG + " 5 0")
+	if d := s.survey(m).Holder(all[0].at); d.ID == "osd.5" {
+		s.t.Errorf("a shard is still on %+v", d)
+	}
+	s.Move("osd in 5")
+	s.agree(m, all)
+	s.Move("osd pg-upmap-items " + s.Places(s.cfg.Ceph.Namespace)[0].PG + " 5 0")
 	s.agree(m, all)
 }
 
@@ -283,7 +286,7 @@ func (s space) racks() {
 	if err := Check(s.t.Context(), s.cfg); !errors.Is(err, fault.Invalid) || !strings.Contains(err.Error(), `"rack"`) {
 		s.t.Errorf("with no racks: %v", err)
 	}
-	s.Ceph("osd crush add-bucket left rack root=default", "osd crush move host1 rack=left", "osd crush set-device-class hdd 0 1 2 3 4 5 6",
+	s.Move("osd crush add-bucket left rack root=default", "osd crush move host1 rack=left", "osd crush set-device-class hdd 0 1 2 3 4 5 6",
 		"osd crush rule create-replicated spinning default osd hdd", "osd pool set fta-shards crush_rule spinning")
 	m := s.mover()
 	s.Until("only OSDs of the class are left", func() bool { s.Settle(); return len(s.survey(m).Disks()) == 7 })

@@ -104,16 +104,15 @@ func (s cephShell) roundTrip() {
 	}
 
 	// The groups of two OSDs drift onto others, which already have shards of the same stripes.
-	s.Ceph("osd out 0 1")
-	s.Until("the status shows the drift", func() bool { s.Settle(); now := s.status(); return now.Margin == 3 && now.DiskLosses < 3 })
+	s.Move("osd out 0 1")
+	s.Until("the status shows the drift", func() bool { now := s.status(); return now.Margin == 3 && now.DiskLosses < 3 })
 	s.recall()
 	s.expect(0, []string{"admin", "repair"}, "0 shards rebuilt")
 	if now := s.status(); now.DiskLosses != 3 || now.DueStripes != 0 {
 		s.t.Errorf("after a repair the status is %+v", now)
 	}
 	s.recall()
-	s.Ceph("osd in 0 1")
-	s.Settle()
+	s.Move("osd in 0 1")
 }
 
 func (s cephShell) twoMovers() {

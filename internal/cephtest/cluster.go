@@ -150,20 +150,47 @@ func (c *Cluster) Thaw(osds ...int) {
 // Settle waits until every placement group of the shard pool answers, and none is being moved.
 func (c *Cluster) Settle() {
 	c.Until("the cluster has settled", func() bool {
-		c.Run("rados", "--pool", ShardPool, "--namespace", "none", "ls")
-		var stat struct {
-			Moving int `json:"num_remapped_pgs"`
-		}
-		c.check(json.Unmarshal([]byte(c.Ceph("osd stat")), &stat))
-		return stat.Moving == 0
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		return !c.moving() && exec.CommandContext(ctx, "rados", "--conf", c.Conf, "--pool", ShardPool, "--namespace", "none", "ls").Run() == nil &&
+			!c.moving()
 	})
+}
+
+func (c *Cluster) moving() bool {
+	var stat struct {
+		Moving int `json:"num_remapped_pgs"`
+	}
+	c.check(json.Unmarshal([]byte(c.Monitor(`{"prefix": "osd stat", "format": "json"}`)), &stat))
+	return stat.Moving > 0
+}
+
+// Move runs commands that move placement groups between live OSDs, and waits for that to end.
+func (c *Cluster) Move(lines ...string) {
+	c.Ceph(lines...)
+	c.Settle()
+	c.repeer()
+	c.Settle()
+}
+
+// repeer frees the groups that Ceph 16 leaves laggy for good, now and then, after a move in a pool of size 1.
+func (c *Cluster) repeer() {
+	all := make([]int, c.OSDs)
+	for i := range all {
+		all[i] = i
+	}
+	c.Ceph("osd down " + strings.Join(words(all), " "))
 }
 
 // Until waits for something to come true.
 func (c *Cluster) Until(what string, holds func() bool) {
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(100 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	const stuck = 25 * time.Second
+	for began, nudged := time.Now(), time.Now(); !holds(); time.Sleep(100 * time.Millisecond) {
+		if time.Since(began) > patience {
 			c.fail(fmt.Errorf("it never came true that %s", what))
+		} else if time.Since(nudged) > stuck {
+			c.repeer()
+			nudged = time.Now()
 		}
 	}
 }
