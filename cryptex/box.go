@@ -41,6 +41,14 @@ func (b *Box) Seal(value, place []byte) []byte {
 	return aead.Seal(sealed, nil, value, place)
 }
 
+// SealedWith returns the key that a sealed value names: the zero id if it is too short to name one.
+func SealedWith(sealed []byte) (id KeyID) {
+	if len(sealed) >= len(id) {
+		copy(id[:], sealed)
+	}
+	return id
+}
+
 // Open returns the value that Seal was given, if the scope and the place are the same.
 func (b *Box) Open(sealed, place []byte) ([]byte, error) {
 	const idSize = len(KeyID{})

@@ -10,7 +10,10 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
+	"sync"
+	"time"
 )
 
 var (
@@ -44,29 +47,97 @@ type key struct {
 // It is safe for concurrent use.
 type Keyring struct {
 	archive ArchiveID
-	keys    []key
+
+	mu   sync.Mutex
+	keys []key // replaced, never changed
+	// former are the keys that sealed before a reload brought a newer one.
+	former   []KeyID
+	source   func() (*Keyring, error)
+	reloaded time.Time
 }
 
 // NewKeyring draws the identity and first key of a new archive.
 func NewKeyring() *Keyring {
-	k := &Keyring{keys: make([]key, 1)}
+	k := new(Keyring)
 	rand.Read(k.archive[:])
-	rand.Read(k.keys[0].secret[:])
-	k.keys[0].id = k.fingerprint(k.keys[0])
-	return k
+	return k.Rotated()
+}
+
+func (k *Keyring) held() []key {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.keys
+}
+
+// Rotated returns a keyring with one more key, which is new and current.
+func (k *Keyring) Rotated() *Keyring {
+	var fresh key
+	rand.Read(fresh.secret[:])
+	fresh.id = k.fingerprint(fresh)
+	return &Keyring{archive: k.archive, keys: append(slices.Clone(k.held()), fresh)}
+}
+
+// Without returns a keyring that lacks a key, which cannot be the current one.
+func (k *Keyring) Without(id KeyID) (*Keyring, error) {
+	if id == k.Current() {
+		return nil, fmt.Errorf("key %s seals new data: rotate first", id)
+	}
+	return &Keyring{archive: k.archive, keys: slices.DeleteFunc(slices.Clone(k.held()), func(of key) bool { return of.id == id })}, nil
+}
+
+// Keys returns the ids of the keys, oldest first.
+func (k *Keyring) Keys() (ids []KeyID) {
+	for _, key := range k.held() {
+		ids = append(ids, key.id)
+	}
+	return ids
+}
+
+// Used returns every key that this value has sealed with, or would have.
+func (k *Keyring) Used() []KeyID {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return append(slices.Clone(k.former), k.keys[len(k.keys)-1].id)
+}
+
+// Follow makes the keyring turn to source for a key that it lacks, so that a process outlives a rotation.
+func (k *Keyring) Follow(source func() (*Keyring, error)) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.source = source
+}
+
+// reload takes over the source's keys, if they include one that is wanted. A damaged id must not cost a reload each time.
+func (k *Keyring) reload(wanted KeyID) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	isWanted := func(of key) bool { return of.id == wanted }
+	if k.source == nil || slices.ContainsFunc(k.keys, isWanted) || time.Since(k.reloaded) < time.Second {
+		return
+	}
+	now, err := k.source()
+	if err != nil || now.archive != k.archive || !slices.ContainsFunc(now.keys, isWanted) {
+		k.reloaded = time.Now()
+		return
+	}
+	k.former = append(k.former, k.keys[len(k.keys)-1].id)
+	k.keys = append(slices.DeleteFunc(slices.Clone(k.keys), func(of key) bool { return slices.Contains(now.keys, of) }), now.keys...)
 }
 
 // Archive returns the archive that the keys belong to.
 func (k *Keyring) Archive() ArchiveID { return k.archive }
 
 // Current returns the key that seals new data.
-func (k *Keyring) Current() KeyID { return k.keys[len(k.keys)-1].id }
+func (k *Keyring) Current() KeyID {
+	keys := k.held()
+	return keys[len(keys)-1].id
+}
 
 // Marshal returns the keyring as text, secrets included.
 func (k *Keyring) Marshal() []byte {
 	text := fmt.Appendf(nil, "# Secret. Without this file nothing in the archive can be read: keep a copy elsewhere.\n"+
 		"%s 1\narchive %s\n", keyringMagic, k.archive)
-	for _, key := range k.keys {
+	for _, key := range k.held() {
 		text = fmt.Appendf(text, "key %s %x\n", key.id, key.secret)
 	}
 	return text
@@ -137,7 +208,8 @@ func (k *Keyring) derive(from key, info string) []byte {
 
 // subkey derives a key from archive key id.
 func (k *Keyring) subkey(id KeyID, info string) ([]byte, error) {
-	for _, key := range k.keys {
+	k.reload(id)
+	for _, key := range k.held() {
 		if key.id == id {
 			return k.derive(key, info), nil
 		}

@@ -9,18 +9,18 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
-	"time"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
 	"nlda/internal/config"
 	"nlda/internal/dirstore"
 	"nlda/internal/fault"
+	"nlda/internal/keyfile"
 	"nlda/internal/sqltable"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
-	"nlda/internal/textfile"
 	"nlda/rados"
 	"nlda/stripe"
 )
@@ -39,6 +39,9 @@ var (
 	ErrDenied = fault.Denied
 )
 
+// leaseTerm is shorter in tests.
+var leaseTerm = catalog.LeaseTerm
+
 // Archive is an open archive. It is safe for concurrent use, also beside other processes.
 type Archive struct {
 	config  *config.Config
@@ -46,66 +49,76 @@ type Archive struct {
 	catalog *catalog.Catalog
 	stripes *stripeio.IO
 	pool    *stripeio.Pool
-	// leaseTerm is zero but in tests.
-	leaseTerm time.Duration
 }
 
 // Open opens the archive that a config file describes. With an empty path it takes the file named by FTA_CONFIG,
 // or else the user's, or else the system's.
 func Open(ctx context.Context, configPath string) (*Archive, error) {
-	cfg, err := config.Load(configPath)
+	s, err := openStores(ctx, configPath, false)
 	if err != nil {
 		return nil, err
 	}
-	ring, err := readKeyring(cfg.Keyring)
-	if err != nil {
-		return nil, err
+	return s.open(ctx)
+}
+
+// stores is all that an archive is made of, but for the catalog in its table.
+type stores struct {
+	config *config.Config
+	ring   *cryptex.Keyring
+	shards store.Shards
+	table  store.Table
+}
+
+// openStores makes an empty table, if there is none, only when told to.
+func openStores(ctx context.Context, configPath string, makeTable bool) (s stores, err error) {
+	if s.config, err = config.Load(configPath); err != nil {
+		return s, err
 	}
+	cfg := s.config
+	if s.ring, err = keyfile.Read(ctx, cfg); err != nil {
+		return s, err
+	}
+	s.ring.Follow(func() (*cryptex.Keyring, error) { return keyfile.Read(context.WithoutCancel(ctx), cfg) })
 	if cfg.Ceph != nil {
-		shards, table, err := rados.Open(ctx, cfg)
-		if err != nil {
-			return nil, err
-		}
-		return open(ctx, cfg, ring, shards, table)
+		s.shards, s.table, err = rados.Open(ctx, cfg)
+		return s, err
 	}
 	table, err := sqltable.Open(cfg.Catalog, cfg.Timeout.Duration)
-	if err != nil {
-		return nil, err
+	if errors.Is(err, fs.ErrNotExist) && makeTable {
+		table, err = sqltable.Create(cfg.Catalog, cfg.Timeout.Duration)
+	} else if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%w; if it is lost, `fta admin rebuild-catalog` makes one from the shards", err)
 	}
-	return open(ctx, cfg, ring, dirstore.Open(dirstore.OS{}, ring.Archive().String(), localDisks(cfg)), table)
+	s.shards, s.table = dirstore.Open(dirstore.OS{}, s.ring.Archive().String(), localDisks(cfg)), table
+	return s, err
 }
 
 // open takes over the stores, even when it fails.
-func open(ctx context.Context, cfg *config.Config, ring *cryptex.Keyring, shards store.Shards, table store.Table) (*Archive, error) {
-	cat, err := catalog.Open(ctx, table, ring)
+func (s stores) open(ctx context.Context) (*Archive, error) {
+	cat, err := catalog.Open(ctx, s.table, s.ring)
 	if err != nil {
-		return nil, errors.Join(err, shards.Close(), table.Close())
+		return nil, errors.Join(err, s.close())
 	}
-	stripes := &stripeio.IO{Shards: shards, Catalog: cat, Ring: ring, Codec: stripe.CPU()}
-	if ceph := cfg.Ceph; ceph != nil {
-		stripes.Hedge, stripes.MaxMissing = ceph.HedgeAfter.Duration, new(ceph.MaxMissing(cfg.ParityShards))
+	return s.archive(cat), nil
+}
+
+func (s stores) close() error { return errors.Join(s.shards.Close(), s.table.Close()) }
+
+func (s stores) archive(cat *catalog.Catalog) *Archive {
+	stripes := &stripeio.IO{Shards: s.shards, Catalog: cat, Ring: s.ring, Codec: stripe.CPU()}
+	if ceph := s.config.Ceph; ceph != nil {
+		stripes.Hedge, stripes.MaxMissing = ceph.HedgeAfter.Duration, new(ceph.MaxMissing(s.config.ParityShards))
 	}
-	return &Archive{config: cfg, table: table, catalog: cat, stripes: stripes, pool: stripeio.NewPool(cfg.StripeMemory())}, nil
+	return &Archive{
+		config: s.config, table: s.table, catalog: cat, stripes: stripes,
+		pool: stripeio.NewPool(s.config.StripeMemory()),
+	}
 }
 
 // Close frees the archive's memory and connections. No call may be under way.
 func (a *Archive) Close() error {
 	a.pool.Close()
 	return errors.Join(a.stripes.Shards.Close(), a.table.Close())
-}
-
-func readKeyring(path string) (*cryptex.Keyring, error) {
-	text, err := textfile.Read(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.Errorf(fault.Denied, "the key is missing: there is no keyring at %s; restore it from your backup", path)
-	} else if err != nil {
-		return nil, fault.Errorf(fault.Denied, "the key cannot be read: keyring %s: %w", path, err)
-	}
-	ring, err := cryptex.ParseKeyring(text)
-	if err != nil {
-		return nil, fault.Errorf(fault.Denied, "wrong key: keyring %s: %w", path, err)
-	}
-	return ring, nil
 }
 
 func localDisks(cfg *config.Config) []dirstore.Disk {

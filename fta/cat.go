@@ -30,20 +30,31 @@ func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts C
 		if n.entry.Type() != posix.TypeFile {
 			return fmt.Errorf("%s is a %s, and has no contents to print", n.path, posix.TypeName(n.entry.Mode))
 		}
-		c := &streamTask{transfer: transfer{planned: planned{node: n}, from: min(opts.Offset, n.entry.Size), to: n.entry.Size}}
+		from, to := min(opts.Offset, n.entry.Size), n.entry.Size
 		if opts.Length != nil {
-			c.to = c.from + min(*opts.Length, c.to-c.from)
+			to = from + min(*opts.Length, to-from)
 		}
-		c.out = streamer{w, c.from}
-		r := recall[*streamTask]{Archive: a, tally: t, heal: !opts.NoRepair, report: func([]*streamTask) error { return c.err }}
-		err := r.run(ctx, func(yield func(*streamTask, error) bool) { yield(c, nil) })
-		t.count(func(s *Summary) { s.Bytes += c.out.pos - c.from })
+		out := &streamer{w, from}
+		err := a.stream(ctx, t, n, out, to, !opts.NoRepair)
+		t.count(func(s *Summary) { s.Bytes += out.pos - from })
 		if err != nil {
 			return fmt.Errorf("%s: %w", n.path, err)
 		}
 		t.event(Event{Kind: EventDone, Path: n.path, Size: n.entry.Size})
 		return nil
 	}))
+}
+
+// stream writes a file from where out is up to an offset, and follows its data if a repack moves that meanwhile.
+func (a *Archive) stream(ctx context.Context, t *tally, n node, out *streamer, to int64, heal bool) error {
+	for pass := 1; ; pass++ {
+		c := &streamTask{transfer: transfer{planned: planned{node: n}, from: out.pos, to: to}, out: *out}
+		r := recall[*streamTask]{Archive: a, tally: t, heal: heal, report: func([]*streamTask) error { return c.err }}
+		err := r.run(ctx, func(yield func(*streamTask, error) bool) { yield(c, nil) })
+		if *out, n.entry = c.out, c.repacked; n.entry == nil || pass == maxPasses {
+			return err
+		}
+	}
 }
 
 // streamTask sends a file's bytes to a stream.

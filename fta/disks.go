@@ -173,7 +173,7 @@ func (a *Archive) lossOf(ctx context.Context, ids []store.DiskID) (loss Loss, er
 				more++
 			}
 		}
-		if record.State != catalog.Live || more == 0 {
+		if !record.Holds() || more == 0 {
 			continue
 		}
 		loss.Stripes, loss.Shards, loss.Bytes = loss.Stripes+1, loss.Shards+int64(more), loss.Bytes+int64(more*record.Layout().ShardSize())

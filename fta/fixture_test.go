@@ -13,16 +13,17 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/config"
 	"nlda/internal/dirstore"
-	"nlda/internal/sqltable"
 	"nlda/internal/store"
 	"nlda/internal/store/faulttest"
 	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 
-func TestMain(m *testing.M) { treetest.Main(m) }
+func TestMain(m *testing.M) {
+	leaseTerm = 300 * time.Millisecond
+	treetest.Main(m)
+}
 
 var must = treetest.Must
 
@@ -89,11 +90,13 @@ func (s *site) restart(seed int, hook func(step int, op string) error) {
 	if s.Archive != nil {
 		must(s.t, s.Close())
 	}
-	cfg, err := config.Load(s.at("archive"))
+	var err error
+	s.Archive, err = s.faultyStores(seed, hook).open(s.t.Context())
 	must(s.t, err)
-	ring, err := readKeyring(cfg.Keyring)
-	must(s.t, err)
-	table, err := sqltable.Open(cfg.Catalog, cfg.Timeout.Duration)
+}
+
+func (s *site) faultyStores(seed int, hook func(step int, op string) error) stores {
+	all, err := openStores(s.t.Context(), s.at("archive"), true)
 	must(s.t, err)
 	const opening = 1
 	s.machine = faulttest.New(uint64(seed), func(step int, op string) error {
@@ -102,10 +105,9 @@ func (s *site) restart(seed int, hook func(step int, op string) error) {
 		}
 		return hook(step-opening, op)
 	})
-	s.shards = &spyShards{Shards: dirstore.Open(s.machine.FS(), ring.Archive().String(), localDisks(cfg))}
-	s.Archive, err = open(s.t.Context(), cfg, ring, s.shards, s.machine.Table(table))
-	must(s.t, err)
-	s.leaseTerm = 150 * time.Millisecond
+	s.shards = &spyShards{Shards: dirstore.Open(s.machine.FS(), all.ring.Archive().String(), localDisks(all.config))}
+	all.shards, all.table = s.shards, s.machine.Table(all.table)
+	return all
 }
 
 func (s *site) at(name string) string { return filepath.Join(s.dir, name) }

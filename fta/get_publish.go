@@ -148,6 +148,8 @@ func (g *getter) settle(t *getTask) error {
 // prepareRetry reports whether a failure can be overcome in another pass, and sets the flags for that.
 func (t *getTask) prepareRetry() bool {
 	switch {
+	case t.repacked != nil:
+		t.entry = t.repacked
 	case t.err == nil || isStoreError(t.err) || posix.IsFull(t.err):
 		return false
 	case t.action == actCompare && t.Overwrite: // it differs, or cannot be read

@@ -40,6 +40,7 @@ type Info struct {
 	// Margin is how many more shards the weakest of its stripes can lose, as far as is known. It is set only by Stat and
 	// with ListOptions.Margins, and only for a file that has data.
 	Margin *int
+	Terms  Terms // of a directory
 }
 
 func (n node) info() Info {
@@ -47,7 +48,7 @@ func (n node) info() Info {
 	info := Info{
 		Path: n.path, Type: FileType(posix.TypeName(e.Mode)), Perm: e.Mode &^ posix.TypeMask, UID: e.UID, GID: e.GID,
 		Size: e.Size, DataSize: e.Size - e.Holes, ModTime: e.MTime.Time(),
-		Target: e.Target, HardLinked: e.Linked, Xattrs: e.Xattrs, SHA256: e.SHA256,
+		Target: e.Target, HardLinked: e.Linked, Xattrs: e.Xattrs, SHA256: e.SHA256, Terms: termsOf(e.Terms),
 	}
 	if e.Version != (catalog.Version{}) {
 		info.Archived = e.Version.Time()
@@ -146,26 +147,23 @@ type Usage struct {
 	DataSize    int64 // Size without the holes
 }
 
-// Usage calls visit with the size of each source.
+// Usage calls visit with the size of each source. It reads one record for each directory, and none for a file.
 func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
 	t := newTally(watch)
 	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
 		t.count(func(s *Summary) { s.Files++ })
-		u := Usage{Path: top.path}
-		err := walker{a, t, false, func(n node) error {
-			if n.entry.IsDir() {
-				u.Dirs++
-			} else {
-				u.Files++
+		totals := catalog.Totals{Files: 1, Bytes: top.entry.Size, Holes: top.entry.Holes}
+		if top.entry.IsDir() {
+			var err error
+			if totals, err = a.catalog.Totals(ctx, top.entry.Dir); errors.Is(err, fault.Lost) {
+				t.fail(top.path, err)
+				return nil
+			} else if err != nil {
+				return err
 			}
-			u.Size += n.entry.Size
-			u.DataSize += n.entry.Size - n.entry.Holes
-			return nil
-		}}.walk(ctx, top)
-		if err != nil {
-			return err
+			totals.Dirs++
 		}
-		return visit(u)
+		return visit(Usage{top.path, totals.Files, totals.Dirs, totals.Bytes, totals.Bytes - totals.Holes})
 	}))
 	return err
 }

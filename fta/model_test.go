@@ -156,7 +156,7 @@ func (m *model) bad(record *catalog.Stripe) (indexes []int) {
 }
 
 func (m *model) live() []*catalog.Stripe {
-	return slices.DeleteFunc(m.records(), func(r *catalog.Stripe) bool { return r.State != catalog.Live })
+	return slices.DeleteFunc(m.records(), func(r *catalog.Stripe) bool { return !r.Holds() })
 }
 
 func (m *model) rot() {

@@ -42,6 +42,9 @@ type putter struct {
 	exclude excluder
 	hashing bool
 	version catalog.Version
+	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
+	writer  catalog.ID
+	release func()
 
 	packer
 	committer
@@ -119,7 +122,7 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
 	p := &putter{
 		Archive: a, PutOptions: opts, tally: newTally(opts.Watch),
-		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(),
+		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(), writer: catalog.NewID(),
 	}
 	p.health = healthCache{Archive: a, tally: p.tally}
 	defer p.links.close()
@@ -150,6 +153,9 @@ func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Co
 	p.stopReaders()
 	if failure := p.stopCommitter(); failure != nil {
 		err = failure
+	}
+	if p.release != nil {
+		p.release()
 	}
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()
@@ -193,7 +199,8 @@ type putDir struct {
 	// id is zero if the directory is new, and so has nothing to look up.
 	id catalog.ID
 	// implied is the entry that makes a directory that is only on the way to others. It is added with the first of them.
-	implied *item
+	implied   *item
+	allowance *allowance
 }
 
 func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string) ([]catalog.Found, error) {
@@ -210,6 +217,7 @@ func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string
 // child returns the directory that it, an entry for one, stands for, and gives the entry that directory's id.
 func (it *item) child() *putDir {
 	dir := &putDir{path: join(it.dir.path, it.entry.Name)}
+	dir.allowance = it.dir.allowance.within(dir.path, it.found.Entry)
 	if old := it.found.Entry; old != nil {
 		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, depthOf(dir.path))
 	} else {

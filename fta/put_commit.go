@@ -3,8 +3,10 @@ package fta
 import (
 	"context"
 	"fmt"
+	"sync"
 
 	"nlda/internal/catalog"
+	"nlda/internal/stripeio"
 )
 
 // unitsWaiting bounds the units that are full but not committed. Their stripe memory is bounded by the pool.
@@ -21,9 +23,16 @@ type committer struct {
 // first failure: a unit may depend on any before it, for its directories, its earlier pieces or its first names.
 func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	units, result := make(chan *unit, unitsWaiting), make(chan error)
+	claim := sync.OnceValue(func() (err error) {
+		p.release, err = p.catalog.Claim(ctx, p.writer, leaseTerm)
+		return err
+	})
 	p.submit = func(u *unit) {
 		go func() {
-			err := p.stripes.Write(ctx, u.id, u.buf, u.data, p.tally.warnOnce)
+			err := claim()
+			if err == nil {
+				err = p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
+			}
 			p.pool.Put(u.mem)
 			u.written <- err
 		}()

@@ -50,6 +50,6 @@ func (h *healthCache) stripeReadable(ctx context.Context, id stripe.ID) (ok bool
 	if margin >= 0 && 2*margin < record.Layout().ParityShards {
 		h.tally.warnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
 	}
-	h.known[id] = record.State == catalog.Live && margin >= 0
+	h.known[id] = record.Holds() && margin >= 0
 	return h.known[id], nil
 }

@@ -148,17 +148,23 @@ func (p *putter) reserve(ctx context.Context, it *item, want int64) (*unit, erro
 		}
 	}
 
-	reserved := catalog.FooterSize + record + len(it.dir.path)
-	layout := p.config.Geometry().Full()
+	var err error
+	p.unit, err = p.newUnit(ctx, record+len(it.dir.path))
+	return p.unit, err
+}
+
+// newUnit waits for the memory of a unit, and keeps room in it for its first record.
+func (a *Archive) newUnit(ctx context.Context, record int) (*unit, error) {
+	reserved := catalog.FooterSize + record
+	layout := a.config.Geometry().Full()
 	if layout.Capacity() < 2*reserved { // tiny stripes, and a record with a long path or large attributes
-		layout = p.config.Geometry().Fit(2 * reserved)
+		layout = a.config.Geometry().Fit(2 * reserved)
 	}
-	mem, err := p.pool.Get(ctx, layout.BufferSize())
+	mem, err := a.pool.Get(ctx, layout.BufferSize())
 	if err != nil {
 		return nil, err
 	}
-	p.unit = &unit{id: stripe.NewID(), mem: mem, buf: stripe.NewBuffer(mem, layout), reserved: reserved, written: make(chan error, 1)}
-	return p.unit, nil
+	return &unit{id: stripe.NewID(), mem: mem, buf: stripe.NewBuffer(mem, layout), reserved: reserved, written: make(chan error, 1)}, nil
 }
 
 // place adds a slot, whose piece comes next in the stream.

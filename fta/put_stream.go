@@ -44,6 +44,9 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		if err := catalog.Conflict(it.found.Entry, it.entry.Mode); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
 		}
+		if err := p.admit(ctx, it); err != nil {
+			return fmt.Errorf("%s: %w", dest, err)
+		}
 		if p.DryRun {
 			return p.add(ctx, it)
 		}
@@ -63,6 +66,9 @@ func (p *putter) addStream(ctx context.Context, it *item, in *pump) error {
 			return err
 		}
 		n, ended, err := in.fill(ctx, u.buf.Spans(nil, u.data, u.room()-catalog.ExtentBound), p.tally.meter)
+		if err == nil {
+			err = it.dir.allowance.charge(ctx, p.catalog, 0, int64(n))
+		}
 		if err != nil {
 			return fmt.Errorf("%s is not stored: %w", it.path(), err)
 		}

@@ -349,6 +349,13 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		p.tally.fail(it.path(), err)
 		return nil
 	}
+	if err := p.admit(ctx, it); isRefusal(err) {
+		p.tally.meter.total.Add(-it.weight())
+		p.tally.fail(it.path(), err)
+		return nil
+	} else if err != nil {
+		return err
+	}
 	if it.writing {
 		p.tally.warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
 	}

@@ -3,6 +3,8 @@ package fta
 import (
 	"cmp"
 	"context"
+	"errors"
+	"io/fs"
 	"iter"
 	"slices"
 	"sync/atomic"
@@ -34,6 +36,8 @@ type transfer struct {
 	started, done bool
 	err           error
 	failed        atomic.Bool // err, for the goroutine that reads ahead
+	// repacked is the file's entry now, if it has failed only because its data has been moved.
+	repacked *catalog.Entry
 }
 
 func (t *transfer) state() *transfer { return t }
@@ -234,7 +238,9 @@ func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 		}
 		t.started = true
 		if t.err == nil {
-			t.err = r.deliverPiece(ctx, cursor, b, p)
+			if t.err = r.deliverPiece(ctx, cursor, b, p); errors.Is(t.err, fault.Lost) {
+				r.excuse(ctx, t)
+			}
 		}
 		if t.err == nil && p.last {
 			t.err = p.task.finish(ctx, cursor)
@@ -248,6 +254,19 @@ func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 			p.task.release(cursor)
 		}
 	})
+}
+
+// excuse looks for a reason other than loss why a file's data is not where its entry said.
+func (r recall[T]) excuse(ctx context.Context, t *transfer) {
+	if t.path == catalog.SystemPath {
+		return
+	}
+	switch now, err := (&resolver{catalog: r.catalog}).resolve(ctx, t.path); {
+	case errors.Is(err, fs.ErrNotExist) || err == nil && !now.entry.Is(t.entry):
+		t.err = fault.Errorf(fault.Unavailable, "it has been moved, removed or replaced meanwhile")
+	case err == nil && now.entry.Origin != t.entry.Origin:
+		t.err, t.repacked = fault.Errorf(fault.Unavailable, "its data has been repacked meanwhile"), now.entry
+	}
 }
 
 func (r recall[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *batch[T], p part[T]) error {

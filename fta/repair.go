@@ -71,7 +71,7 @@ func (a *Archive) repair(ctx context.Context, policy lazyrepair.Policy, opts Rep
 	trouble := a.newTrouble(opts.Watch)
 	meter := trouble.tally.meter
 	c := &lazyrepair.Coordinator{
-		IO: a.stripes, Pool: a.pool, Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: a.leaseTerm,
+		IO: a.stripes, Pool: a.pool, Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: leaseTerm,
 		Planned: func(stripes, bytes int64) {
 			s.Stripes = stripes
 			meter.setTotal(bytes)

@@ -337,10 +337,12 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 	s.expectWhole()
 
 	// One that is alive keeps its stripe.
-	id := s.records()[0].ID
-	lease, err := s.catalog.Claim(t.Context(), id, time.Hour)
-	if again, againErr := s.catalog.Claim(t.Context(), id, time.Hour); lease == nil || again != nil || errors.Join(err, againErr) != nil {
-		t.Errorf("two claims gave %v, %v and %v, %v", lease, err, again, againErr)
+	id := catalog.ID(s.records()[0].ID)
+	release, err := s.catalog.Claim(t.Context(), id, time.Hour)
+	must(t, err)
+	defer release()
+	if again, err := s.catalog.Claim(t.Context(), id, time.Hour); again != nil || err != nil {
+		t.Errorf("a second claim was granted, or failed: %v", err)
 	}
 }
 

@@ -88,6 +88,8 @@ func (m *Meter) setTotal(bytes int64) {
 type tally struct {
 	onEvent func(Event)
 	meter   *Meter
+	// mayBeMissing makes a source that does not exist no failure.
+	mayBeMissing bool
 
 	mu      sync.Mutex
 	summary Summary
@@ -129,6 +131,14 @@ func (t *tally) event(e Event) {
 	}
 	if t.onEvent != nil {
 		t.onEvent(e)
+	}
+}
+
+// done reports a file or, with all that is in it, a directory.
+func (t *tally) done(n node) {
+	t.event(Event{Kind: EventDone, Path: n.path, Size: n.entry.Size})
+	if n.entry.IsDir() {
+		t.count(func(s *Summary) { s.Files, s.Dirs = s.Files-1, s.Dirs+1 })
 	}
 }
 
@@ -178,6 +188,9 @@ func (t *tally) fail(path string, err error) {
 // failSource is fail for a path that the caller named.
 func (t *tally) failSource(path string, err error) {
 	if errors.Is(err, fs.ErrNotExist) {
+		if t.mayBeMissing {
+			return
+		}
 		err = fault.Mark(errNoSource, err)
 	}
 	t.fail(path, err)

@@ -243,7 +243,9 @@ func TestShardsAloneHoldTheFiles(t *testing.T) {
 		_, err = stripe.CPU().Decode(buf, key, all, all)
 		must(t, err)
 		stream := bytes.Join(buf.Spans(nil, 0, l.Capacity()), nil)
-		records, _, err := catalog.ParseTrailer(stream)
+		at, size, _, err := catalog.ParseFooter(stream[len(stream)-catalog.FooterSize:], len(stream))
+		must(t, err)
+		records, err := catalog.ParseRecords(stream[at : at+size])
 		must(t, err)
 		for _, r := range records {
 			path := join(r.Dir, r.Entry.Name)

@@ -64,8 +64,10 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 		if err != nil {
 			return Status{}, err
 		}
-		if record.State != catalog.Live {
+		if record.State == catalog.Writing {
 			s.Unfinished++
+		}
+		if !record.Holds() {
 			continue
 		}
 		s.Stripes++
@@ -95,7 +97,7 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 			s.Scrubbed = began
 		}
 	}
-	totals, err := a.catalog.Totals(ctx)
+	totals, err := a.catalog.Totals(ctx, catalog.RootID)
 	if err != nil {
 		return Status{}, err
 	}

@@ -105,6 +105,12 @@ func (r *resolver) match(ctx context.Context, pattern string, visit func(node) e
 
 func isGlob(s string) bool { return strings.ContainsAny(s, `*?[\`) }
 
+// matchName takes a malformed glob to match nothing, as the shell does.
+func matchName(glob, name string) bool {
+	ok, _ := path.Match(strings.ReplaceAll(glob, "[!", "[^"), name)
+	return ok
+}
+
 func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func(node) error) error {
 	if len(parts) == 0 {
 		return visit(at)
@@ -130,8 +136,7 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 		if err != nil {
 			return err
 		}
-		// A malformed glob matches nothing, as in the shell.
-		if ok, _ := path.Match(strings.ReplaceAll(part, "[!", "[^"), e.Name); ok || e.Name == part {
+		if matchName(part, e.Name) || e.Name == part {
 			if err := r.glob(ctx, node{join(at.path, e.Name), e}, rest, visit); err != nil {
 				return err
 			}

@@ -45,7 +45,7 @@ func (h *Healer) Offer(ctx context.Context, result *stripeio.Result, buf *stripe
 	h.busy.Go(func() {
 		defer release()
 		healed, err := h.heal(ctx, result, buf, release)
-		if err != nil && ctx.Err() == nil && !errors.Is(err, catalog.ErrChanged) {
+		if err != nil && ctx.Err() == nil && !errors.Is(err, catalog.ErrChanged) && !errors.Is(err, catalog.ErrNoStripe) {
 			h.report(0, fmt.Errorf("defective shards were read around, but not rewritten: %w", err))
 		} else if err == nil && healed > 0 {
 			h.report(healed, nil)

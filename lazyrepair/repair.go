@@ -21,7 +21,6 @@ const (
 	// stripesAtOnce lets one stripe be read while another is written.
 	stripesAtOnce = 2
 	queueMemory   = 24 << 20
-	leaseTerm     = 15 * time.Second
 	// mostTries bounds how often one stripe is taken up again because it has changed.
 	mostTries = 5
 )
@@ -49,7 +48,7 @@ type Coordinator struct {
 	// Report is told of each stripe, one at a time.
 	Report func(Outcome)
 
-	// LeaseTerm is how long a coordinator may be silent before others take over its stripes. Zero is 15 seconds.
+	// LeaseTerm is how long a coordinator may be silent before others take over its stripes.
 	LeaseTerm time.Duration
 
 	pace      pacer
@@ -60,13 +59,10 @@ type Coordinator struct {
 // coordinator has claimed, but does not return until that one is repaired too, if need be by taking over.
 func (c *Coordinator) Run(ctx context.Context) error {
 	c.pace.rate = c.Rate
-	if c.LeaseTerm == 0 {
-		c.LeaseTerm = leaseTerm
-	}
 	queue, err := c.sweep(ctx)
 	for pass := 0; err == nil && queue != nil; pass++ {
 		if pass > 0 {
-			err = sleep(ctx, c.LeaseTerm/15)
+			err = sleep(ctx, c.LeaseTerm/20)
 		}
 		if err == nil {
 			queue, err = c.work(ctx, queue)
@@ -92,7 +88,7 @@ func (c *Coordinator) sweep(ctx context.Context) (*spill.Sorter, error) {
 			continue
 		} else if err != nil {
 			return queue, err
-		} else if record.State != catalog.Live {
+		} else if !record.Holds() {
 			continue
 		}
 		stripes++
@@ -143,11 +139,11 @@ func (c *Coordinator) work(ctx context.Context, queue *spill.Sorter) (claimed *s
 // take repairs a stripe under its lease, unless another has that.
 func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err error) {
 	if !c.DryRun {
-		lease, err := c.IO.Catalog.Claim(ctx, id, c.LeaseTerm)
-		if lease == nil {
+		release, err := c.IO.Catalog.Claim(ctx, catalog.ID(id), c.LeaseTerm)
+		if release == nil {
 			return false, err
 		}
-		defer c.hold(ctx, lease)()
+		defer release()
 	}
 	var read int64
 	for try := 1; ; try++ {
@@ -167,29 +163,6 @@ func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err e
 	}
 }
 
-// hold renews a lease until the function that it returns is called. Losing it is harmless.
-func (c *Coordinator) hold(ctx context.Context, lease *catalog.Lease) (release func()) {
-	done := make(chan struct{})
-	var renewing sync.WaitGroup
-	renewing.Go(func() {
-		for {
-			select {
-			case <-done:
-				return
-			case <-time.After(c.LeaseTerm / 3):
-				_, _ = lease.Renew(ctx)
-			}
-		}
-	})
-	return func() {
-		close(done)
-		renewing.Wait()
-		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-		defer cancel()
-		_ = lease.Release(parting)
-	}
-}
-
 func (c *Coordinator) report(o Outcome) {
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
@@ -203,7 +176,7 @@ func (c *Coordinator) attempt(ctx context.Context, id stripe.ID, again bool) (Ou
 		return Outcome{}, err
 	}
 	record, err := c.IO.Catalog.Stripe(ctx, id)
-	if errors.Is(err, catalog.ErrNoStripe) || err == nil && record.State != catalog.Live {
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !record.Holds() {
 		return Outcome{}, nil
 	} else if err != nil {
 		return Outcome{}, err
@@ -224,6 +197,9 @@ func (c *Coordinator) attempt(ctx context.Context, id stripe.ID, again bool) (Ou
 			o.Err = c.rebuild(ctx, record, &o, again)
 		} else {
 			o.Err = c.move(ctx, record, &o)
+		}
+		if errors.Is(o.Err, catalog.ErrNoStripe) { // it has been freed
+			o = Outcome{}
 		}
 	}
 	return o, ctx.Err()

@@ -102,7 +102,7 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 			s.Report(Finding{Err: err})
 		case err != nil:
 			return err
-		case record.State != catalog.Live:
+		case !record.Holds():
 		// The run that ends a pass answers for all of it, so it goes back to what earlier runs found unreadable.
 		case bytes.Compare(record.ID[:], done[:]) > 0 || disks.Health(record).Margin < 0:
 			if err := s.pace.wait(ctx, int64(len(record.Shards)*record.Layout().ShardSize())); err != nil {
@@ -122,7 +122,7 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 // check reads the record afresh, since a slow scrub may have had it in hand for a long time.
 func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 	record, err := s.IO.Catalog.Stripe(ctx, id)
-	if errors.Is(err, catalog.ErrNoStripe) || err == nil && record.State != catalog.Live {
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !record.Holds() {
 		return Finding{}, nil
 	} else if err != nil {
 		return Finding{}, err
@@ -134,7 +134,9 @@ func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 	}
 	if !s.Deep {
 		found, err := s.IO.Inspect(ctx, record)
-		if err != nil {
+		if errors.Is(err, catalog.ErrNoStripe) || err == nil && !found.Record.Holds() { // it has been freed
+			return Finding{}, nil
+		} else if err != nil {
 			return f, err
 		}
 		record, f.Problems = found.Record, found.Problems

@@ -24,7 +24,8 @@ func group(use, short string, commands ...*cobra.Command) *cobra.Command {
 }
 
 func (a *app) adminCommand() *cobra.Command {
-	return group("admin", "Look after the disks and the stored data", a.diskCommand(), a.repairCommand(), a.scrubCommand())
+	return group("admin", "Look after the disks and the stored data", a.diskCommand(), a.repairCommand(), a.scrubCommand(),
+		a.gcCommand(), a.snapshotCommand(), a.checkCommand(), a.rebuildCommand(), a.keyCommand(), a.quotaCommand())
 }
 
 func rateFlag(cmd *cobra.Command, what string) *config.Size {

@@ -117,6 +117,7 @@ func (s cephShell) roundTrip() {
 
 func (s cephShell) twoMovers() {
 	must(s.t, os.CopyFS(s.at("elsewhere"), os.DirFS(s.at("archive"))))
+	must(s.t, os.Chmod(s.at("elsewhere/keyring"), 0o600))
 	names := [2][]string{}
 	for i := range 400 {
 		name := fmt.Sprint("src/f", i)

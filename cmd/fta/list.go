@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"path"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
+	"nlda/internal/config"
 )
 
 func orRoot(args []string) []string {
@@ -31,7 +33,8 @@ Quote a glob to keep it from the shell.`,
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	var opts fta.ListOptions
-	var long, human, nul bool
+	var long, human, nul, trash bool
+	var ending config.Duration
 	flags := cmd.Flags()
 	flags.BoolVarP(&long, "long", "l", false, "show mode, owner, size and mtime")
 	flags.BoolVarP(&opts.Recursive, "recursive", "R", false, "list all below, too")
@@ -39,37 +42,67 @@ Quote a glob to keep it from the shell.`,
 	flags.BoolVarP(&nul, "null", "0", false, "end each line with a zero byte")
 	flags.BoolP("all", "a", false, "accepted for habit's sake: no name is hidden")
 	humanFlag(cmd, &human)
+	flags.BoolVar(&trash, "trash", false, "list what is in the trash at or below PATH")
+	flags.Var(&ending, "expiring", "list the directories at or below PATH whose lifetime ends within this time, such as 30d")
+	cmd.MarkFlagsMutuallyExclusive("trash", "expiring")
 	a.jsonFlag(cmd)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		args, opts.Watch = orRoot(args), a.problems()
+		list, end, who := jsonArray[jsonInfo]{app: a}, "\n", newOwners()
 		if a.json {
-			list := jsonArray[jsonInfo]{app: a}
 			defer list.close()
-			return archive.List(ctx, args, opts, func(info fta.Info) error { return list.add(newJSONInfo(info)) })
-		}
-		end, who := "\n", newOwners()
-		if nul {
+		} else if nul {
 			end = "\x00"
 		}
-		only := path.Clean("/" + args[0])
-		return archive.List(ctx, args, opts, func(info fta.Info) error {
-			name := info.Path
-			if len(args) == 1 && !opts.Recursive && !opts.Self && path.Dir(name) == only {
-				name = path.Base(name)
+		show := func(t fta.Trashed, name string) error {
+			if a.json {
+				j := newJSONInfo(t.Info)
+				j.TrashID, j.Removed, j.Expires = t.ID, t.Removed.UTC(), t.Expires.UTC()
+				return list.add(j)
 			}
 			line := a.name(name)
 			if long {
-				line = fmt.Sprintf("%s %-8s %-8s %12s %s %s", modeString(info), who.user(info.UID), who.group(info.GID),
-					sizeIf(human, info.Size), info.ModTime.Format("2006-01-02 15:04"), line)
-				if info.Type == fta.TypeSymlink {
-					line += " -> " + a.name(info.Target)
-				}
+				line = fmt.Sprintf("%s %-8s %-8s %12s %s %s", modeString(t.Info), who.user(t.UID), who.group(t.GID),
+					sizeIf(human, t.Size), t.ModTime.Format(minutes), line) + a.notes(t)
 			}
 			_, err := fmt.Fprint(a.out, line, end)
 			return err
+		}
+		switch {
+		case trash:
+			return archive.ListTrash(ctx, args, opts, func(t fta.Trashed) error { return show(t, t.Path) })
+		case ending.Duration > 0:
+			return archive.ListTerms(ctx, args, opts.Watch, func(info fta.Info) error {
+				if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
+					return nil
+				}
+				return show(fta.Trashed{Info: info}, info.Path)
+			})
+		}
+		only := path.Clean("/" + args[0])
+		return archive.List(ctx, args, opts, func(info fta.Info) error {
+			if len(args) == 1 && !opts.Recursive && !opts.Self && path.Dir(info.Path) == only {
+				return show(fta.Trashed{Info: info}, path.Base(info.Path))
+			}
+			return show(fta.Trashed{Info: info}, info.Path)
 		})
 	})
 	return cmd
+}
+
+const minutes = "2006-01-02 15:04"
+
+// notes is what follows the name in a long listing.
+func (a *app) notes(t fta.Trashed) (text string) {
+	if t.Type == fta.TypeSymlink {
+		text = " -> " + a.name(t.Target)
+	}
+	if t.ID != "" {
+		text += fmt.Sprintf("  (id %s, removed %s, kept until %s)", t.ID, t.Removed.Format(minutes), t.Expires.Format(minutes))
+	} else if !t.Terms.Ends.IsZero() {
+		text += fmt.Sprintf("  (expires %s)", t.Terms.Ends.Format(minutes))
+	}
+	return text
 }
 
 type jsonUsage struct {
@@ -78,6 +111,10 @@ type jsonUsage struct {
 	Directories int64 `json:"directories"`
 	Size        int64 `json:"size"`
 	DataSize    int64 `json:"data_size"`
+}
+
+func newJSONUsage(u fta.Usage) jsonUsage {
+	return jsonUsage{newJSONPath(u.Path), u.Files, u.Dirs, u.Size, u.DataSize}
 }
 
 func (a *app) duCommand() *cobra.Command {
@@ -95,7 +132,7 @@ func (a *app) duCommand() *cobra.Command {
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		return archive.Usage(ctx, orRoot(args), a.problems(), func(u fta.Usage) error {
 			if a.json {
-				return printJSON(a, jsonUsage{newJSONPath(u.Path), u.Files, u.Dirs, u.Size, u.DataSize})
+				return printJSON(a, newJSONUsage(u))
 			}
 			_, err := fmt.Fprintf(a.out, "%s\t%s\t%s\n", sizeIf(human, u.Size), count(u.Files, "file", "files"), a.name(u.Path))
 			return err

@@ -120,7 +120,8 @@ Exit codes:
 	flags.Bool("help", false, "show this help")
 	root.Flags().Bool("version", false, "show the version")
 	root.AddCommand(a.initCommand(), a.putCommand(), a.getCommand(), a.catCommand(), a.lsCommand(), a.statCommand(),
-		a.duCommand(), a.mkdirCommand(), a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.adminCommand())
+		a.duCommand(), a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.undeleteCommand(),
+		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.adminCommand())
 	for _, cmd := range withAllBelow(root) {
 		if cmd.Flags().ShorthandLookup("h") == nil {
 			cmd.Flags().BoolP("help", "h", false, "show this help")

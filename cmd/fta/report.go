@@ -53,6 +53,10 @@ type jsonSummary struct {
 	HealedShards      int64 `json:"healed_shards"`
 }
 
+func newJSONSummary(s fta.Summary) jsonSummary {
+	return jsonSummary{s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards, s.HealedShards}
+}
+
 // jsonEnding is the fields that every report ends with.
 type jsonEnding struct {
 	DryRun   bool    `json:"dry_run"`
@@ -108,7 +112,7 @@ func (r *reporter) run(transfer func(fta.Watch) (fta.Summary, error)) error {
 		if s, err = transfer(watch); err == nil || s.Files+s.Skipped+s.Bytes > 0 {
 			line = r.summarise(s)
 		}
-		return jsonSummary{s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards, s.HealedShards}, line, err
+		return newJSONSummary(s), line, err
 	})
 	if !r.json {
 		warnOfShards(s)

@@ -64,6 +64,12 @@ func (a *app) printInfo(info fta.Info, who owners) {
 	} else if m != nil {
 		a.field("margin", fmt.Sprintf("%d (too few sound shards are within reach; `fta verify` says whether it can be read)", *m))
 	}
+	if t := info.Terms; t.Bytes != 0 || t.Files != 0 {
+		a.field("quota", fmt.Sprintf("%s bytes, %s files", orDash(t.Bytes != 0, fmt.Sprint(t.Bytes)), orDash(t.Files != 0, fmt.Sprint(t.Files))))
+	}
+	if ends := info.Terms.Ends; !ends.IsZero() {
+		a.field("expires", ends.Format(time.RFC3339))
+	}
 	if info.HardLinked {
 		a.field("links", "it had other names when it was stored")
 	}
@@ -91,6 +97,10 @@ type jsonInfo struct {
 	SHA256       string       `json:"sha256,omitempty"`
 	Margin       *int         `json:"margin,omitempty"`
 	Xattrs       []jsonXattr  `json:"xattrs,omitempty"`
+	jsonTerms
+	TrashID string    `json:"trash_id,omitempty"`
+	Removed time.Time `json:"removed,omitzero"`
+	Expires time.Time `json:"kept_until,omitzero"`
 }
 
 type jsonXattr struct {
@@ -104,7 +114,7 @@ func newJSONInfo(info fta.Info) jsonInfo {
 		jsonPath: newJSONPath(info.Path), Type: info.Type, Size: info.Size, DataSize: info.DataSize,
 		Mode: fmt.Sprintf("%04o", info.Perm), UID: info.UID, GID: info.GID, MTime: info.ModTime.UTC().Format(time.RFC3339Nano),
 		Target: info.Target, TargetBase64: bytesUnlessUTF8(info.Target), HardLinked: info.HardLinked, SHA256: hex.EncodeToString(info.SHA256),
-		Margin: info.Margin,
+		Margin: info.Margin, jsonTerms: newJSONTerms(info.Terms),
 	}
 	if !info.Archived.IsZero() {
 		j.Archived = info.Archived.UTC().Format(time.RFC3339)

@@ -22,6 +22,7 @@ const (
 
 // A row's key is its kind and the hash of its name. So all that concerns a name is in one bucket, and changes at once.
 const (
+	kindSubdir     = 'd' // a copy of a directory's entry, so that a tree can be walked without reading its files
 	kindEntry      = 'e'
 	kindCheckpoint = 'p'
 	kindTrash      = 't'
@@ -41,6 +42,7 @@ const (
 	open   bucketState = iota
 	frozen             // whole and readable, but takes no writes while its rows are copied to its children
 	split              // its children are in charge
+	closed             // its directory is being destroyed, and takes no more writes
 )
 
 // head describes a bucket. Every write to the bucket replaces it, on condition that it is still what the writer saw.
@@ -52,10 +54,16 @@ type head struct {
 	Checkpoints int64       `cbor:"5,keyasint,omitzero"`
 	Dirs        int64       `cbor:"6,keyasint,omitzero"` // among the entries
 	FileBytes   int64       `cbor:"7,keyasint,omitzero"`
+	Holes       int64       `cbor:"8,keyasint,omitzero"`
+	// Step is the last step of a move that was tried in the bucket, and Refused says that it could not be taken.
+	Step    uint64 `cbor:"9,keyasint,omitzero"`
+	Refused bool   `cbor:"10,keyasint,omitzero"`
+	// Emptied is when a closed directory lost its last row, in Unix seconds.
+	Emptied int64 `cbor:"11,keyasint,omitzero"`
 }
 
 func (h *head) validate() error {
-	if h.State > split || min(h.Rows, h.RowBytes, h.Entries, h.Checkpoints, h.Dirs) < 0 {
+	if h.State > closed || min(h.Rows, h.RowBytes, h.Entries, h.Checkpoints, h.Dirs) < 0 {
 		return errors.New("a directory's head is out of range")
 	}
 	return nil
@@ -74,10 +82,24 @@ func (h *head) count(sign int64, kind byte, s slot) {
 	case kindEntry:
 		h.Entries += sign
 		h.FileBytes += sign * s.entry.Size
+		h.Holes += sign * s.entry.Holes
 		if s.entry.Type() == posix.TypeDir {
 			h.Dirs += sign
 		}
 	}
+}
+
+// rowsOf returns the number of rows of one kind.
+func (h *head) rowsOf(kind byte) int64 {
+	switch kind {
+	case kindSubdir:
+		return h.Dirs
+	case kindEntry:
+		return h.Entries
+	case kindCheckpoint:
+		return h.Checkpoints
+	}
+	return h.Rows - h.Dirs - h.Entries - h.Checkpoints
 }
 
 // slot is an entry, or nil, and its size when sealed.
@@ -161,6 +183,22 @@ type name struct {
 type leaf struct {
 	bucket
 	names []*name
+}
+
+// leaves calls visit for each bucket at or below prefix that is in charge of its names.
+func (d *directory) leaves(ctx context.Context, prefix string, visit func(bucket) error) error {
+	b, _, err := d.get(ctx, prefix)
+	if err != nil {
+		return err
+	} else if b.head.State != split {
+		return visit(b)
+	}
+	for _, digit := range hexDigits {
+		if err := d.leaves(ctx, prefix+string(digit), visit); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // find reads the given names, from whichever buckets at or below prefix are in charge of them. What it reads is no

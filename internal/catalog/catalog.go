@@ -21,8 +21,11 @@ const (
 )
 
 var (
-	formatKey = []byte("format")
-	secretKey = []byte("secret")
+	formatKey  = []byte("format")
+	secretKey  = []byte("secret")
+	retiredKey = []byte("retired")
+	moveKey    = []byte("move")
+	rebuildKey = []byte("rebuilding")
 )
 
 // Catalog is an open catalog. It is safe for concurrent use, and holds no state that another process needs.
@@ -30,6 +33,7 @@ type Catalog struct {
 	table      store.Table
 	ring       *cryptex.Keyring
 	nameSecret [32]byte
+	retired    []cryptex.KeyID // as of Open
 	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
 }
@@ -39,47 +43,78 @@ type archiveRecord struct {
 	NameSecret [32]byte `cbor:"1,keyasint"`
 }
 
+// ErrNoCatalog means that the table is empty, or has lost the row that every catalog has.
+var ErrNoCatalog = fault.Errorf(fault.Lost, "the catalog is missing, or has lost its format record: `fta admin rebuild-catalog` makes one from the shards")
+
 // Create starts a catalog, with an empty root directory, in a table that has none.
 func Create(ctx context.Context, table store.Table, ring *cryptex.Keyring) error {
+	return create(ctx, table, ring, nil)
+}
+
+func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, more []store.Row) error {
 	var record archiveRecord
 	rand.Read(record.NameSecret[:])
 	c := &Catalog{table: table, ring: ring}
-	for _, batch := range []store.Batch{c.directory(RootID).newBucket("", head{}, nil), {
+	first := store.Batch{
 		Partition: archivePartition,
 		If:        []store.Row{{Key: formatKey}},
-		Set: []store.Row{
-			{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, ring.Archive())},
-			{Key: secretKey, Value: seal(ring.Box(archivePartition), secretKey, &record)},
-		},
-	}} {
-		if applied, err := c.apply(ctx, batch); err != nil {
-			return err
-		} else if !applied {
-			return errors.New("the table already holds a catalog")
-		}
+		Set: append(more,
+			store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, ring.Archive())},
+			store.Row{Key: secretKey, Value: seal(ring.Box(archivePartition), secretKey, &record)}),
 	}
-	return nil
+	if applied, err := c.apply(ctx, first); err != nil {
+		return err
+	} else if !applied {
+		return errors.New("the table already holds a catalog")
+	}
+	return c.MakeDirs(ctx, RootID, SystemID)
 }
 
-// Open opens a catalog, and checks that the keyring is its own.
+// MakeDirs gives each directory a head, unless it has one.
+func (c *Catalog) MakeDirs(ctx context.Context, dirs ...ID) error {
+	heads := make([]store.Batch, len(dirs))
+	for i, id := range dirs {
+		heads[i] = c.directory(id).newBucket("", head{}, nil)
+	}
+	_, err := c.table.Apply(ctx, heads...)
+	return err
+}
+
+// Open opens a catalog, and checks that the keyring is its own. It finishes a move that was left half done.
 func Open(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catalog, error) {
-	values, err := table.Get(ctx, archivePartition, formatKey, secretKey)
+	c, rebuilding, err := load(ctx, table, ring)
+	if err == nil && rebuilding {
+		return nil, fault.Errorf(fault.Unavailable, "the catalog is being rebuilt: if that has stopped, run `fta admin rebuild-catalog` again")
+	}
+	return c, err
+}
+
+func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Catalog, rebuilding bool, err error) {
+	values, err := table.Get(ctx, archivePartition, formatKey, secretKey, retiredKey, moveKey, rebuildKey)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	switch format := strings.Fields(string(values[0])); {
 	case len(format) < 3 || format[0] != "nlda-catalog":
-		return nil, fault.Errorf(fault.Lost, "the catalog has lost its format record")
+		return nil, false, ErrNoCatalog
 	case format[1] != formatVersion:
-		return nil, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
+		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
 	case format[2] != ring.Archive().String():
-		return nil, fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but this is archive %s", ring.Archive(), format[2])
+		return nil, false, fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but this is archive %s", ring.Archive(), format[2])
 	}
-	record, err := unseal[archiveRecord](ring.Box(archivePartition), secretKey, values[1])
+	box := ring.Box(archivePartition)
+	record, err := unseal[archiveRecord](box, secretKey, values[1])
 	if err != nil {
-		return nil, fmt.Errorf("open the catalog: %w", err)
+		return nil, false, fmt.Errorf("open the catalog: %w", err)
 	}
-	return &Catalog{table: table, ring: ring, nameSecret: record.NameSecret, splitRows: 100_000, splitBytes: 32 << 20}, nil
+	c = &Catalog{table: table, ring: ring, nameSecret: record.NameSecret, splitRows: 100_000, splitBytes: 32 << 20}
+	if retired, err := unseal[retiredRecord](box, retiredKey, values[2]); err == nil {
+		c.retired = retired.Gone
+	}
+	if m, err := unseal[move](box, moveKey, values[3]); err == nil && m.Stage != idle {
+		_, _ = c.Moves(ctx) // a process that cannot write still reads all else
+	}
+	return c, values[4] != nil, nil
 }
 
 func (c *Catalog) apply(ctx context.Context, batch store.Batch) (bool, error) {

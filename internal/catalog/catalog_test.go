@@ -99,7 +99,7 @@ func (f fixture) expect(size int64, names []string) {
 	if got := f.sizes(RootID); !maps.Equal(got, want) {
 		f.t.Fatalf("listed %v, want %v", got, want)
 	}
-	if totals, err := f.Totals(f.t.Context()); err != nil || totals != (Totals{Files: int64(len(want)), Bytes: size * int64(len(want))}) {
+	if totals, err := f.Totals(f.t.Context(), RootID); err != nil || totals.Files != int64(len(want)) || totals.Dirs != 0 || totals.Bytes != size*int64(len(want)) {
 		f.t.Fatalf("totals = %+v, %v for %d files", totals, err, len(want))
 	}
 }

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"maps"
@@ -56,7 +55,12 @@ type Change struct {
 	Err error
 
 	adopted ID
+	// edit, if set, takes the place of adding Entry, which then only names what it works on.
+	edit func(context.Context, *bucketWriter, *name) error
 }
+
+// ErrRemoved means that a directory was removed or moved while something was being written to it.
+var ErrRemoved = fault.Errorf(fault.Unavailable, "the directory has been removed or moved meanwhile")
 
 // Conflict says why e cannot take the place of old, if so.
 func Conflict(old *Entry, mode uint32) error {
@@ -118,7 +122,7 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		for _, change := range pending {
 			switch parent := change.Parent; {
 			case parent.err != nil:
-				change.Err = errors.New("its directory could not be made")
+				change.Err = fmt.Errorf("its directory could not be made: %w", parent.err)
 			case !parent.linked:
 				return errors.New("an entry came before its directory")
 			default:
@@ -147,6 +151,9 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		}
 		if len(batches) == 0 {
 			continue
+		}
+		if err := c.checkKeys(ctx); err != nil {
+			return err
 		}
 		applied, err := c.table.Apply(ctx, batches...)
 		if err != nil {
@@ -190,110 +197,29 @@ func (d *directory) propose(ctx context.Context, changes []*Change) ([]proposal,
 			}
 			continue
 		}
-		w := bucketWriter{directory: d, head: leaf.head, rows: make([]store.Row, 0, len(leaf.names)+1)}
+		if leaf.head.State == closed {
+			for _, change := range p.changes {
+				change.Err = ErrRemoved
+			}
+			p.changes = nil
+			continue
+		}
+		w := &bucketWriter{directory: d, prefix: leaf.prefix, head: leaf.head, live: live, rows: make([]store.Row, 0, len(leaf.names)+1)}
 		for _, n := range leaf.names {
 			before := *n
 			for _, change := range byHash[n.hash] {
-				// This check comes after the head was read, and the write depends on that head. So whoever wants to
-				// free a stripe can take it out of Live, then rewrite each head and look for entries, and miss none.
-				if err := d.checkLive(ctx, change.Entry, n.checkpoint.entry, live); err != nil {
+				if change.edit != nil {
+					err = change.edit(ctx, w, n)
+				} else if err = w.checkLive(ctx, change.Entry, n.checkpoint.entry); err == nil {
+					w.merge(n, change)
+				}
+				if err != nil {
 					return nil, err
 				}
-				w.merge(n, change)
 			}
-			w.write(kindEntry, n.hash.key(kindEntry), before.entry, n.entry.entry)
-			w.write(kindCheckpoint, n.hash.key(kindCheckpoint), before.checkpoint, n.checkpoint.entry)
+			w.writeName(before, n)
 		}
 		p.batch = d.update(leaf.bucket, w.head, w.rows)
 	}
 	return proposals, nil
-}
-
-// checkLive makes sure that every stripe that e points at is live, but for those that its checkpoint already holds.
-func (c *Catalog) checkLive(ctx context.Context, e, checkpoint *Entry, live map[stripe.ID]bool) error {
-	check := func(id stripe.ID) error {
-		if live[id] {
-			return nil
-		}
-		s, err := c.Stripe(ctx, id)
-		if errors.Is(err, fault.Lost) || err == nil && s.State != Live {
-			return fault.Errorf(fault.Unavailable, "stripe %s was withdrawn before %q was committed", id, e.Name)
-		}
-		if len(live) >= store.MaxRows {
-			clear(live)
-		}
-		live[id] = err == nil
-		return err
-	}
-	if err := check(e.Origin); err != nil {
-		return err
-	}
-	if e.Piece != nil {
-		return check(e.Piece.Stripe)
-	}
-	var held int64
-	if checkpoint != nil && checkpoint.List == e.List {
-		held = checkpoint.Pieces
-	}
-	if held >= e.Pieces {
-		return nil
-	}
-	for piece, err := range c.listed(ctx, e, held, e.Pieces) {
-		if err == nil {
-			err = check(piece.Stripe)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// bucketWriter gathers the rows of one write to a bucket, and keeps its head's totals in step.
-type bucketWriter struct {
-	*directory
-	head head
-	rows []store.Row
-}
-
-// merge applies a change to what a name holds.
-func (w *bucketWriter) merge(n *name, change *Change) {
-	old, e := n.entry.entry, change.Entry
-	if change.Err = Conflict(old, e.Mode); change.Err != nil {
-		return
-	}
-	switch {
-	case e.Progress != nil:
-		n.checkpoint.entry = e
-		return
-	case e.IsDir() && old != nil:
-		kept := *e
-		kept.Dir = old.Dir
-		if e = &kept; change.Implied {
-			e = old
-		}
-	case old != nil && (change.Replaces == nil || change.Replaces.Version != old.Version) && !old.SameSource(e):
-		change.Err = fault.Errorf(fault.Unavailable, "not stored, because another put has stored a different file under that name meanwhile")
-		return
-	case old != nil:
-		trashed := *old
-		trashed.Trashed = time.Now().Unix()
-		var unique [8]byte
-		rand.Read(unique[:])
-		w.write(kindTrash, append(n.hash.key(kindTrash), unique[:]...), slot{}, &trashed)
-	}
-	n.entry.entry, n.checkpoint.entry, change.adopted = e, nil, e.Dir
-}
-
-func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
-	if e == old.entry {
-		return
-	}
-	row := store.Row{Key: key}
-	if e != nil {
-		row.Value = seal(w.box, key, e)
-	}
-	w.head.count(-1, kind, old)
-	w.head.count(1, kind, slot{e, len(row.Value)})
-	w.rows = append(w.rows, row)
 }

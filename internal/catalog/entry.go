@@ -28,6 +28,12 @@ type ID [16]byte
 // RootID is the root directory.
 var RootID = ID{15: 1}
 
+// SystemID is a directory outside the tree, for the archive's own files. SystemPath stands for it in recovery records.
+var SystemID = ID{15: 2}
+
+// SystemPath is not absolute, so no other directory can have it.
+const SystemPath = "system"
+
 // NewID draws a random ID.
 func NewID() (id ID) {
 	rand.Read(id[:])
@@ -103,8 +109,51 @@ type Entry struct {
 
 	// Progress is set on the checkpoint of an unfinished put, which only a later put can see.
 	Progress *Progress `cbor:"19,keyasint,omitzero"`
-	// Trashed is when the entry was replaced, in Unix seconds.
-	Trashed int64 `cbor:"20,keyasint,omitzero"`
+	// Trashed is when the entry was removed or replaced, in Unix nanoseconds. Tag tells it from others of its name there.
+	Trashed int64   `cbor:"20,keyasint,omitzero"`
+	Tag     [8]byte `cbor:"21,keyasint,omitzero"`
+	// Purging says of a directory in the trash that it is being destroyed, and cannot come back.
+	Purging bool `cbor:"22,keyasint,omitzero"`
+
+	Terms Terms `cbor:"23,keyasint,omitzero"`
+}
+
+// Terms are the limits on a directory and all below it. Zero is no limit.
+type Terms struct {
+	Bytes int64 `cbor:"1,keyasint,omitzero"`
+	Files int64 `cbor:"2,keyasint,omitzero"`
+	Ends  int64 `cbor:"3,keyasint,omitzero"` // Unix seconds
+}
+
+// Ended reports whether the directory's lifetime is over.
+func (t Terms) Ended() bool { return t.Ends != 0 && t.Ends <= time.Now().Unix() }
+
+// InTrash returns a copy of the entry for the trash.
+func (e *Entry) InTrash() *Entry {
+	trashed := *e
+	trashed.Trashed = time.Now().UnixNano()
+	rand.Read(trashed.Tag[:])
+	return &trashed
+}
+
+// Renamed returns a copy of the entry that is not in the trash, under a name.
+func (e *Entry) Renamed(name string) *Entry {
+	renamed := *e
+	renamed.Name, renamed.Trashed, renamed.Tag = name, 0, [8]byte{}
+	return &renamed
+}
+
+// Is reports whether two entries stand for one directory, or for one version of a file.
+func (e *Entry) Is(o *Entry) bool { return e.Dir == o.Dir && (e.IsDir() || e.Version == o.Version) }
+
+func (e *Entry) kind() byte {
+	switch {
+	case e.Progress != nil:
+		return kindCheckpoint
+	case e.Trashed != 0:
+		return kindTrash
+	}
+	return kindEntry
 }
 
 // Progress says how far a put of a file has come.

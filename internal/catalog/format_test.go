@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"nlda/cryptex"
 	"nlda/internal/posix"
 	"nlda/stripe"
 )
@@ -22,6 +23,7 @@ func largest() Recovery {
 		Name: strings.Repeat("n", MaxName), Mode: 1 << 31, UID: 1 << 31, GID: 1 << 31, MTime: when, Source: Stamp{Inode: big, CTime: when},
 		Xattrs: map[string][]byte{strings.Repeat("x", 255): make([]byte, 65536)}, Linked: true, Dir: ID{1}, Target: strings.Repeat("t", 4095),
 		Size: big, Holes: big, SHA256: make([]byte, 32), List: ID{1}, Pieces: big, Progress: &Progress{big, make([]byte, 108)},
+		Trashed: big, Tag: [8]byte{1}, Purging: true, Terms: Terms{big, big, big},
 	}}
 }
 
@@ -86,10 +88,31 @@ func FuzzTrailer(f *testing.F) {
 	trailer.Add(Recovery{Dir: "/a", Entry: sampleEntry()})
 	f.Add(bytes.Join([][]byte{[]byte("data"), trailer.Records, {0, 0}, trailer.Footer(4, time.Unix(1, 0))}, nil))
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		records, _, _ := ParseTrailer(stream)
+		at, size, _, _ := ParseFooter(stream[max(0, len(stream)-FooterSize):], len(stream))
+		records, _ := ParseRecords(stream[at : at+size])
 		for _, r := range records {
-			if path := r.Dir + "/" + r.Entry.Name + "/"; path[0] != '/' || strings.Contains(path, "/../") {
+			if path := r.Dir + "/" + r.Entry.Name + "/"; path[0] != '/' && r.Dir != SystemPath || strings.Contains(path, "/../") {
 				t.Errorf("a record has the path %q", path)
+			}
+		}
+	})
+}
+
+func FuzzItem(f *testing.F) { fuzzRecord(f, &Item{RootID, sampleEntry().InTrash()}) }
+func FuzzMove(f *testing.F) {
+	fuzzRecord(f, &move{Count: 1, Stage: give, From: Item{RootID, sampleEntry()}, To: Item{RootID, sampleEntry()}})
+}
+func FuzzRetired(f *testing.F)    { fuzzRecord(f, &retiredRecord{Barred: []cryptex.KeyID{{1}}}) }
+func FuzzLease(f *testing.F)      { fuzzRecord(f, &leaseRecord{1}) }
+func FuzzDisk(f *testing.F)       { fuzzRecord(f, &diskRecord{Lost}) }
+func FuzzScrubState(f *testing.F) { fuzzRecord(f, &ScrubState{Began: 1, Through: stripe.ID{1}}) }
+
+func FuzzSnapshot(f *testing.F) {
+	f.Add(append(SnapshotRecord{Covers: stripe.ID{1}}.Marshal(), SnapshotRecord{Item: &Item{RootID, sampleEntry()}}.Marshal()...))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		for r, err := range ReadSnapshot(bytes.NewReader(data)) {
+			if err == nil && r.Item != nil && CheckName(r.Item.Entry.Name) != nil {
+				t.Errorf("a snapshot has the name %q", r.Item.Entry.Name)
 			}
 		}
 	})

@@ -1,19 +1,23 @@
 package catalog
 
 import (
+	"bytes"
 	"context"
-	"errors"
+	"sync"
 	"time"
 
-	"nlda/internal/fault"
-	"nlda/stripe"
+	"nlda/internal/store"
 )
 
-const leasePrefix = "l/"
+const (
+	leasePrefix = "l/"
+	// LeaseTerm is how long a process may be silent before others take it for dead.
+	LeaseTerm = 20 * time.Second
+	renewals  = 10 // in a term
+)
 
-// Lease says that a process is at work on a stripe, so that others need not be. It is only advice: what is done under
-// one must be safe without it.
-type Lease struct {
+// lease says that a process is at work on a stripe or a put. It is only advice: what is done under one must be safe without it.
+type lease struct {
 	row  row[leaseRecord, *leaseRecord]
 	term time.Duration
 }
@@ -24,32 +28,111 @@ type leaseRecord struct {
 
 func (*leaseRecord) validate() error { return nil }
 
-// Claim takes the lease of a stripe for a term. It returns nil if another process has it.
-func (c *Catalog) Claim(ctx context.Context, id stripe.ID, term time.Duration) (*Lease, error) {
-	l := &Lease{row[leaseRecord, *leaseRecord]{Catalog: c, partition: leasePrefix + id.String()[:1], key: id[:]}, term}
-	held, err := l.row.read(ctx)
-	if err != nil && !errors.Is(err, fault.Lost) {
-		return nil, err
-	}
-	// One that ends too far ahead comes from a wrong clock, and must not hold up the work for that long.
-	if held != nil {
-		if left := time.Until(time.UnixMilli(held.Until)); left > 0 && left < 2*term {
-			return nil, nil
-		}
-	}
-	if ours, err := l.Renew(ctx); !ours {
-		return nil, err
-	}
-	return l, nil
+func (c *Catalog) lease(id ID, term time.Duration) *lease {
+	return &lease{row[leaseRecord, *leaseRecord]{Catalog: c, partition: leasePrefix + id.String()[:1], key: id[:]}, term}
 }
 
-// Renew starts a new term, and reports whether the lease was still this one's.
-func (l *Lease) Renew(ctx context.Context) (bool, error) {
+// left reads how long the lease has to run. One that ends too far ahead comes from a wrong clock, and counts as over.
+func (l *lease) left(ctx context.Context) (time.Duration, error) {
+	held, err := l.row.read(ctx)
+	if held == nil {
+		if unreadable(err) {
+			err = nil
+		}
+		return 0, err
+	}
+	if left := time.Until(time.UnixMilli(held.Until)); left < 2*l.term {
+		return max(0, left), nil
+	}
+	return 0, nil
+}
+
+func (l *lease) take(ctx context.Context) (bool, error) {
+	if left, err := l.left(ctx); left > 0 || err != nil {
+		return false, err
+	}
+	return l.renew(ctx)
+}
+
+func (l *lease) renew(ctx context.Context) (bool, error) {
 	return l.row.swap(ctx, &leaseRecord{time.Now().Add(l.term).UnixMilli()})
 }
 
-// Release ends the lease, if it is still this one's.
-func (l *Lease) Release(ctx context.Context) error {
-	_, err := l.row.swap(ctx, nil)
-	return err
+// Claim takes a lease, and keeps renewing it until release is called. If another process has it, release is nil.
+func (c *Catalog) Claim(ctx context.Context, id ID, term time.Duration) (release func(), err error) {
+	l := c.lease(id, term)
+	if ours, err := l.take(ctx); !ours {
+		return nil, err
+	}
+	done := make(chan struct{})
+	var renewing sync.WaitGroup
+	renewing.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(term / renewals):
+				if ours, _ := l.renew(ctx); !ours {
+					stored := l.row.stored
+					if ours, _ = l.take(ctx); !ours {
+						l.row.stored = stored // which is not that of whoever has it now
+					}
+				}
+			}
+		}
+	})
+	return func() {
+		close(done)
+		renewing.Wait()
+		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+		defer cancel()
+		_, _ = l.row.swap(parting, nil) // or else it runs out
+	}, nil
+}
+
+// Claimed reports whether a lease has been taken and not released, though its holder may be dead.
+func (c *Catalog) Claimed(ctx context.Context, id ID) (bool, error) {
+	l := c.lease(id, 0)
+	_, err := l.left(ctx)
+	return l.row.stored != nil, err
+}
+
+// Alive reports whether the holder of a lease is at work, by waiting until the lease is renewed, is released or runs out.
+func (c *Catalog) Alive(ctx context.Context, id ID, term time.Duration) (bool, error) {
+	l := c.lease(id, term)
+	for first := []byte(nil); ; {
+		if left, err := l.left(ctx); left == 0 || err != nil {
+			return false, err
+		} else if first == nil {
+			first = l.row.stored
+		} else if !bytes.Equal(first, l.row.stored) {
+			return true, nil
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(term / renewals / 10):
+		}
+	}
+}
+
+// DropLeases removes the leases that have run out.
+func (c *Catalog) DropLeases(ctx context.Context, term time.Duration) error {
+	for _, digit := range hexDigits {
+		for row, err := range store.Rows(ctx, c.table, leasePrefix+string(digit), nil, nil) {
+			if err != nil {
+				return err
+			} else if len(row.Key) != len(ID{}) {
+				continue
+			}
+			l := c.lease(ID(row.Key), term)
+			left, err := l.left(ctx)
+			if err == nil && left == 0 {
+				_, err = l.row.swap(ctx, nil)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }

@@ -19,6 +19,8 @@ const (
 	MaxInline = 16
 	// pageBits sets how many pieces of a list share a partition.
 	pageBits = 12
+
+	listPrefix = "f/"
 )
 
 // Extent is a run of a file's bytes that is not a hole.
@@ -46,6 +48,27 @@ func (p *Piece) Length() (n int) {
 	return n
 }
 
+// Slice returns the part of the piece from one offset of its file to another.
+func (p *Piece) Slice(start, end int64) *Piece {
+	part := &Piece{Stripe: p.Stripe, At: p.At, Start: start, End: end}
+	for _, x := range p.Extents {
+		part.At += int(min(max(start-x.Offset, 0), x.Length))
+		if from, to := max(start, x.Offset), min(end, x.Offset+x.Length); from < to {
+			part.Extents = append(part.Extents, Extent{Offset: from, Length: to - from})
+		}
+	}
+	return part
+}
+
+// Marshal encodes the piece, unsealed.
+func (p *Piece) Marshal() []byte { return encode(p) }
+
+// UnmarshalPiece decodes a piece.
+func UnmarshalPiece(data []byte) (*Piece, error) {
+	p, _, err := decode[Piece](data)
+	return p, err
+}
+
 func (p *Piece) validate() error {
 	if p.At < 0 || p.Start < 0 || p.End <= p.Start || len(p.Extents) > MaxExtents {
 		return errors.New("a piece is out of range")
@@ -67,7 +90,7 @@ type Listed struct {
 	Piece *Piece
 }
 
-func listScope(list ID) string { return "f/" + list.String() }
+func listScope(list ID) string { return listPrefix + list.String() }
 
 func listPartition(list ID, index int64) string {
 	return fmt.Sprintf("%s/%x", listScope(list), index>>pageBits)
@@ -178,4 +201,23 @@ func (c *Catalog) Fork(ctx context.Context, checkpoint *Entry) (ID, error) {
 		}
 	}
 	return list, c.AddPieces(ctx, pending)
+}
+
+// eachStripe calls visit for the stripes that e points at, leaving out so many pieces at the start of its list.
+func (c *Catalog) eachStripe(ctx context.Context, e *Entry, skip int64, visit func(stripe.ID) error) error {
+	if err := visit(e.Origin); err != nil {
+		return err
+	}
+	if e.Piece != nil {
+		return visit(e.Piece.Stripe)
+	}
+	for piece, err := range c.listed(ctx, e, skip, e.Pieces) {
+		if err == nil {
+			err = visit(piece.Stripe)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -3,9 +3,10 @@ package catalog
 import (
 	"bytes"
 	"context"
-	"encoding/hex"
 	"iter"
-	"strings"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"nlda/internal/fault"
 	"nlda/internal/posix"
@@ -41,12 +42,79 @@ func (c *Catalog) Lookup(ctx context.Context, dir ID, names ...string) ([]Found,
 // Entries yields the entries of a directory in no useful order; each that is there throughout, exactly once.
 // After an error it goes on with what can still be read.
 func (c *Catalog) Entries(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
+	return c.rowsOf(ctx, dir, kindEntry)
+}
+
+// Subdirs is Entries for just the directories among them, at no cost for the rest.
+func (c *Catalog) Subdirs(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
+	return c.rowsOf(ctx, dir, kindSubdir)
+}
+
+// Trash is Entries for what was removed or replaced in a directory.
+func (c *Catalog) Trash(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
+	return c.rowsOf(ctx, dir, kindTrash)
+}
+
+// Contents yields a directory's checkpoints, its entries and its trash. That is the order in which a file passes through
+// them, so one that does so meanwhile is not missed.
+func (c *Catalog) Contents(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
+	return c.rowsOf(ctx, dir, kindCheckpoint, kindEntry, kindTrash)
+}
+
+// Named is Contents for one name.
+func (c *Catalog) Named(ctx context.Context, dir ID, called string) iter.Seq2[*Entry, error] {
 	return func(yield func(*Entry, error) bool) {
-		c.directory(dir).scan(ctx, "", []byte{kindEntry}, yield)
+		found, err := c.directory(dir).named(ctx, called)
+		if err != nil {
+			yield(nil, err)
+		}
+		for _, e := range found {
+			if e != nil && !yield(e, nil) {
+				return
+			}
+		}
 	}
 }
 
-// scan yields the entries with keys from cursor on, in the buckets at or below prefix. It reports whether to go on.
+func (d *directory) named(ctx context.Context, called string) ([]*Entry, error) {
+	n := &name{hash: d.namer.Hash(called)}
+	leaves, err := d.find(ctx, "", []*name{n})
+	if err != nil {
+		return nil, err
+	}
+	b, found := leaves[0].bucket, []*Entry{n.checkpoint.entry, n.entry.entry}
+	if b.head.rowsOf(kindTrash) == 0 {
+		return found, nil
+	}
+	from := n.hash.key(kindTrash)
+	for row, err := range store.Rows(ctx, d.table, d.partition(b.prefix), from, append(from[:len(from):len(from)], bytes.Repeat([]byte{0xff}, 9)...)) {
+		var s slot
+		if err == nil {
+			s, err = d.open(row)
+		}
+		if err != nil {
+			return nil, err
+		}
+		found = append(found, s.entry)
+	}
+	if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State != split {
+		return found, err
+	}
+	return d.named(ctx, called)
+}
+
+func (c *Catalog) rowsOf(ctx context.Context, dir ID, kinds ...byte) iter.Seq2[*Entry, error] {
+	return func(yield func(*Entry, error) bool) {
+		d := c.directory(dir)
+		for _, kind := range kinds {
+			if !d.scan(ctx, "", []byte{kind}, yield) {
+				return
+			}
+		}
+	}
+}
+
+// scan yields the rows of one kind from cursor on, in the buckets at or below prefix. It reports whether to go on.
 func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yield func(*Entry, error) bool) bool {
 	fail := func(err error) bool { return yield(nil, err) && ctx.Err() == nil }
 	first, _, err := d.get(ctx, prefix)
@@ -54,12 +122,13 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		return fail(err)
 	}
 	// While the head stays the same it says how many entries to expect, which shows a row that has been lost.
-	counting, seen := len(cursor) == 1, int64(0)
+	kind := cursor[0]
+	counting, seen, expected := len(cursor) == 1, int64(0), first.head.rowsOf(kind)
 	for now := first; now.head.State != split; {
-		if counting && seen == first.head.Entries {
+		if counting && seen == expected {
 			return true
 		}
-		page, err := d.table.Scan(ctx, d.partition(prefix), cursor, []byte{kindEntry + 1})
+		page, err := d.table.Scan(ctx, d.partition(prefix), cursor, []byte{kind + 1})
 		if err == nil {
 			now, _, err = d.get(ctx, prefix)
 		}
@@ -71,7 +140,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		counting = counting && bytes.Equal(now.stored, first.stored)
 		if len(page) == 0 {
-			return !counting || fail(fault.Errorf(fault.Lost, "the catalog has %d of the directory's %d entries", seen, first.head.Entries))
+			return !counting || fail(fault.Errorf(fault.Lost, "the catalog has %d of the directory's %d entries", seen, expected))
 		}
 		for _, row := range page {
 			s, err := d.open(row)
@@ -94,32 +163,44 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 	return true
 }
 
-// Totals are the sums over all directories.
-type Totals struct{ Files, Dirs, Bytes int64 }
-
-// Totals adds up the directories' heads, without reading an entry.
-func (c *Catalog) Totals(ctx context.Context) (t Totals, err error) {
-	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
-		if err != nil {
-			return t, err
-		}
-		digits, prefix, _ := strings.Cut(strings.TrimPrefix(partition, dirPrefix), "/")
-		if id, _ := hex.DecodeString(digits); len(id) == len(ID{}) && prefix == "" {
-			if err := c.directory(ID(id)).addTotals(ctx, "", &t); err != nil {
-				return t, err
-			}
-		}
-	}
-	return t, nil
+// Totals are the sums over a tree, without its top and without the trash.
+type Totals struct {
+	Files, Dirs, Bytes, Holes int64
+	Depth                     int // of its deepest entry
 }
 
-func (d *directory) addTotals(ctx context.Context, prefix string, t *Totals) error {
-	b, _, err := d.get(ctx, prefix)
-	t.Files += b.head.Entries - b.head.Dirs
-	t.Dirs += b.head.Dirs
-	t.Bytes += b.head.FileBytes
-	for i := 0; b.head.State == split && i < len(hexDigits) && err == nil; i++ {
-		err = d.addTotals(ctx, prefix+hexDigits[i:i+1], t)
+// Totals adds up the heads of the directories below one, and reads no file's entry.
+func (c *Catalog) Totals(ctx context.Context, top ID) (t Totals, err error) {
+	var mu sync.Mutex
+	helpers, ctx := errgroup.WithContext(ctx)
+	helpers.SetLimit(readAhead)
+	var add func(id ID, depth int) error
+	add = func(id ID, depth int) error {
+		subdirs := false
+		err := c.directory(id).leaves(ctx, "", func(b bucket) error {
+			mu.Lock()
+			defer mu.Unlock()
+			h := b.head
+			t.Files, t.Dirs, t.Bytes, t.Holes = t.Files+h.Entries-h.Dirs, t.Dirs+h.Dirs, t.Bytes+h.FileBytes, t.Holes+h.Holes
+			if subdirs = subdirs || h.Dirs > 0; h.Entries > 0 {
+				t.Depth = max(t.Depth, depth)
+			}
+			return nil
+		})
+		if err != nil || !subdirs {
+			return err
+		}
+		for e, err := range c.Subdirs(ctx, id) {
+			if err == nil && !helpers.TryGo(func() error { return add(e.Dir, depth+1) }) {
+				err = add(e.Dir, depth+1)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
 	}
-	return err
+	helpers.Go(func() error { return add(top, 1) })
+	err = helpers.Wait()
+	return t, err
 }

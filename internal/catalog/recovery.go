@@ -18,7 +18,7 @@ const FooterSize = 24
 
 // Upper bounds on encoded sizes, which let a writer keep room for a record before it knows all its fields.
 const (
-	recordBound = 480
+	recordBound = 544
 	// ExtentBound is what each extent adds.
 	ExtentBound = 19
 )
@@ -36,7 +36,7 @@ func (r *Recovery) validate() error {
 	if r.Entry == nil {
 		return errors.New("a recovery record has no entry")
 	}
-	if r.Dir != "" && r.Dir != "/" {
+	if r.Dir != "" && r.Dir != "/" && r.Dir != SystemPath {
 		below, absolute := strings.CutPrefix(r.Dir, "/")
 		for name := range strings.SplitSeq(below, "/") {
 			if !absolute || CheckName(name) != nil {
@@ -80,30 +80,35 @@ func (t *Trailer) Footer(data int, now time.Time) []byte {
 	return binary.LittleEndian.AppendUint64(footer, uint64(now.UnixNano()))
 }
 
-// ParseTrailer returns the recovery records in a stripe's whole stream, each with its Dir, and when they were written.
-func ParseTrailer(stream []byte) (records []*Recovery, written time.Time, err error) {
-	malformed := fault.Errorf(fault.Lost, "a stripe's recovery records are malformed")
-	if len(stream) < FooterSize {
-		return nil, written, malformed
+// ParseFooter says where the recovery records lie in a stream of some length, and when they were written.
+func ParseFooter(footer []byte, stream int) (at, size int, written time.Time, err error) {
+	if len(footer) != FooterSize || stream < FooterSize {
+		return 0, 0, written, errMalformedTrailer
 	}
-	body, footer := stream[:len(stream)-FooterSize], stream[len(stream)-FooterSize:]
-	data, size := binary.LittleEndian.Uint64(footer), binary.LittleEndian.Uint64(footer[8:])
-	if data > uint64(len(body)) || size > uint64(len(body))-data {
-		return nil, written, malformed
+	body, data, length := uint64(stream-FooterSize), binary.LittleEndian.Uint64(footer), binary.LittleEndian.Uint64(footer[8:])
+	if data > body || length > body-data {
+		return 0, 0, written, errMalformedTrailer
 	}
+	return int(data), int(length), time.Unix(0, int64(binary.LittleEndian.Uint64(footer[16:]))), nil
+}
+
+var errMalformedTrailer = fault.Errorf(fault.Lost, "a stripe's recovery records are malformed")
+
+// ParseRecords returns a stripe's recovery records, each with its Dir.
+func ParseRecords(data []byte) (records []*Recovery, err error) {
 	dir := ""
-	for rest := body[data : data+size]; len(rest) > 0; {
+	for len(data) > 0 {
 		var r *Recovery
-		if r, rest, err = decode[Recovery](rest); err != nil {
-			return nil, written, err
+		if r, data, err = decode[Recovery](data); err != nil {
+			return nil, err
 		}
 		if r.Dir == "" {
 			r.Dir = dir
 		}
 		if dir = r.Dir; dir == "" {
-			return nil, written, malformed
+			return nil, errMalformedTrailer
 		}
 		records = append(records, r)
 	}
-	return records, time.Unix(0, int64(binary.LittleEndian.Uint64(footer[16:]))), nil
+	return records, nil
 }

@@ -12,7 +12,7 @@ import (
 // due reports whether the bucket must split before it takes another write.
 func (d *directory) due(b bucket) bool {
 	large := b.head.Rows >= d.splitRows || b.head.RowBytes >= d.splitBytes
-	return b.head.State == frozen || large && len(b.prefix) < maxPrefix
+	return b.head.State == frozen || b.head.State == open && large && len(b.prefix) < maxPrefix
 }
 
 // split freezes a bucket, copies its rows to sixteen children, hands over to them, and clears it. Any writer that
@@ -36,6 +36,7 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 			return err
 		}
 		copied += h.Rows
+		h.Step, h.Refused = b.head.Step, b.head.Refused
 		// If another splitter has finished, these rows may be what was left while it cleared them. But then the
 		// child exists, and this batch does nothing.
 		if _, err := d.apply(ctx, d.newBucket(child, h, rows)); err != nil {
@@ -43,7 +44,7 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 		}
 	}
 	if copied != b.head.Rows {
-		if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State == split {
+		if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State != frozen {
 			return err
 		}
 		return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
@@ -56,7 +57,7 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 
 // share returns the rows of a bucket that belong to one of its children, and their totals.
 func (d *directory) share(ctx context.Context, prefix, child string) (h head, rows []store.Row, err error) {
-	for _, kind := range []byte{kindEntry, kindCheckpoint, kindTrash} {
+	for _, kind := range []byte{kindSubdir, kindEntry, kindCheckpoint, kindTrash} {
 		from, to := keyRange(kind, child)
 		for row, err := range store.Rows(ctx, d.table, d.partition(prefix), from, to) {
 			var s slot
@@ -84,7 +85,7 @@ func keyRange(kind byte, prefix string) (from, to []byte) {
 	return key(first), key(first + 1<<(bits-4*len(prefix)))
 }
 
-// clear removes the rows that a split bucket no longer answers for. After a crash they only take up room.
+// clear removes the rows that a split or emptied bucket does not answer for. After a crash they only take up room.
 func (d *directory) clear(ctx context.Context, prefix string) error {
 	const rowsPerBatch = 20_000
 	batch := store.Batch{Partition: d.partition(prefix)}

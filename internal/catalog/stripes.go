@@ -19,7 +19,7 @@ const stripePrefix = "s/"
 var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the stripe's record")
 
 // ErrNoStripe means that a stripe has no record. That is damage only if something points at it.
-var ErrNoStripe = fault.Errorf(fault.Lost, "its record is missing")
+var ErrNoStripe = fault.Errorf(fault.Lost, "it is not in the catalog")
 
 // StripeState says what may be done with a stripe.
 type StripeState uint8
@@ -29,7 +29,14 @@ const (
 	Writing StripeState = 1 + iota
 	// Live means that all shards not marked defective were made durable. Only a live stripe can gain an entry.
 	Live
+	// Condemned is Live for every purpose but that one, while a collector looks for entries that point at it.
+	Condemned
+	// Dead is final. The record stays until the shards are deleted.
+	Dead
 )
+
+// Holds reports whether a stripe may hold data that is wanted.
+func (s *Stripe) Holds() bool { return s.State == Live || s.State == Condemned }
 
 // Shard says where one shard of a stripe is.
 type Shard struct {
@@ -54,6 +61,9 @@ type Stripe struct {
 	// Fence goes up before a shard that the record does not name is deleted. So a shard that was written while it had
 	// one value may be entered only while it still has that value.
 	Fence uint32 `cbor:"9,keyasint,omitzero"`
+
+	// Writer is the lease of the process that wrote it, and may not yet have entered its files.
+	Writer ID `cbor:"10,keyasint,omitzero"`
 
 	stored []byte // as last read or written, for compare-and-swap
 }
@@ -82,7 +92,7 @@ func (s *Stripe) SameShards(other *Stripe) bool {
 }
 
 func (s *Stripe) validate() error {
-	if s.State != Writing && s.State != Live {
+	if s.State < Writing || s.State > Dead {
 		return fmt.Errorf("unknown stripe state %d", s.State)
 	}
 	return s.Layout().Validate()
@@ -133,7 +143,7 @@ func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 					yield(nil, err)
 					return
 				}
-				if !yield(openStripe(box, row)) {
+				if !c.stray(row.Value) && !yield(openStripe(box, row)) {
 					return
 				}
 			}
@@ -156,16 +166,31 @@ func (c *Catalog) UpdateStripe(ctx context.Context, id stripe.ID, change func(*S
 	return nil, ErrChanged
 }
 
+// rescue makes a condemned stripe live again, and reports whether the stripe is live.
+func (c *Catalog) rescue(ctx context.Context, id stripe.ID) (bool, error) {
+	s, err := c.UpdateStripe(ctx, id, func(s *Stripe) bool {
+		if s.State != Condemned {
+			return false
+		}
+		s.State = Live
+		return true
+	})
+	if errors.Is(err, fault.Lost) {
+		return false, nil
+	}
+	return err == nil && s.State == Live, err
+}
+
 // SaveStripe stores a record if the stored one is still what s was read or last saved as; a new s, if there is none.
 // Otherwise it returns ErrChanged.
 func (c *Catalog) SaveStripe(ctx context.Context, s *Stripe) error {
 	return c.swapStripe(ctx, s, seal(c.ring.Box(stripePartition(s.ID)), s.ID[:], s))
 }
 
-// AbandonStripe removes the record of a stripe that never became live.
+// AbandonStripe removes the record of a stripe that never became live, or is dead.
 func (c *Catalog) AbandonStripe(ctx context.Context, s *Stripe) error {
-	if s.State != Writing {
-		return errors.New("only an unfinished stripe can be abandoned")
+	if s.Holds() {
+		return errors.New("a live stripe cannot be abandoned")
 	}
 	return c.swapStripe(ctx, s, nil)
 }

@@ -2,10 +2,8 @@ package catalog
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
-	"nlda/internal/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -88,7 +86,7 @@ func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error)
 	state, err := c.scrubRow(deep).read(ctx)
 	if state != nil {
 		return *state, nil
-	} else if errors.Is(err, fault.Lost) {
+	} else if unreadable(err) {
 		err = nil
 	}
 	return ScrubState{}, err

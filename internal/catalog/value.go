@@ -29,6 +29,8 @@ func init() {
 	}
 }
 
+var errMissing = fault.Errorf(fault.Lost, "a catalog record is missing")
+
 // record is a value that is stored, and can say whether it makes sense.
 type record interface{ validate() error }
 
@@ -67,7 +69,7 @@ func seal(box *cryptex.Box, place []byte, r record) []byte {
 
 func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, error) {
 	if sealed == nil {
-		return nil, fault.Errorf(fault.Lost, "a catalog record is missing")
+		return nil, errMissing
 	}
 	data, err := box.Open(sealed, place)
 	if errors.Is(err, cryptex.ErrUnknownKey) {
@@ -77,4 +79,9 @@ func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, er
 	}
 	r, _, err := decode[T, P](data)
 	return r, err
+}
+
+// unreadable reports whether an error is that of a record that was fetched, and could not be opened.
+func unreadable(err error) bool {
+	return errors.Is(err, fault.Lost) || errors.Is(err, cryptex.ErrUnknownKey)
 }

@@ -29,17 +29,20 @@ const systemDir = "/etc/fta"
 type Config struct {
 	File string `toml:"-"` // that it was loaded from
 
-	Keyring         string   `toml:"keyring"`
-	Catalog         string   `toml:"catalog"`
-	Disks           []Disk   `toml:"disks"`
-	Ceph            *Ceph    `toml:"ceph"`
-	DataShards      int      `toml:"data_shards"`
-	ParityShards    int      `toml:"parity_shards"`
-	ShardSize       Size     `toml:"shard_size"`
-	Memory          Size     `toml:"memory"`
-	Timeout         Duration `toml:"timeout"`
-	SHA256          bool     `toml:"sha256"`
-	RepairThreshold *int     `toml:"repair_threshold"`
+	Keyring             string   `toml:"keyring"`
+	KeyringCommand      string   `toml:"keyring_command"`
+	KeyringWriteCommand string   `toml:"keyring_write_command"`
+	TrashTime           Duration `toml:"trash_time"`
+	Catalog             string   `toml:"catalog"`
+	Disks               []Disk   `toml:"disks"`
+	Ceph                *Ceph    `toml:"ceph"`
+	DataShards          int      `toml:"data_shards"`
+	ParityShards        int      `toml:"parity_shards"`
+	ShardSize           Size     `toml:"shard_size"`
+	Memory              Size     `toml:"memory"`
+	Timeout             Duration `toml:"timeout"`
+	SHA256              bool     `toml:"sha256"`
+	RepairThreshold     *int     `toml:"repair_threshold"`
 }
 
 // Disk is one local disk.
@@ -52,7 +55,7 @@ type Disk struct {
 
 // Default returns the settings that a file need not give.
 func Default() *Config {
-	return &Config{DataShards: 120, ParityShards: 24, ShardSize: 1 << 20, Timeout: Duration{2 * time.Minute}}
+	return &Config{DataShards: 120, ParityShards: 24, ShardSize: 1 << 20, Timeout: Duration{2 * time.Minute}, TrashTime: Duration{7 * day}}
 }
 
 // Geometry returns the shape of new stripes.
@@ -174,8 +177,10 @@ func Parse(text []byte) (*Config, error) {
 // Validate says what is missing or past a limit.
 func (c *Config) Validate() error {
 	switch {
-	case c.Keyring == "":
+	case c.Keyring == "" && c.KeyringCommand == "":
 		return errors.New(`"keyring" is not set`)
+	case c.Keyring != "" && c.KeyringCommand+c.KeyringWriteCommand != "":
+		return errors.New(`the keyring comes either from "keyring" or from "keyring_command", not both`)
 	case c.Ceph != nil && (c.Catalog != "" || len(c.Disks) > 0):
 		return errors.New(`an archive is either on Ceph or on local disks: "catalog" and "disks" do not go with [ceph]`)
 	case c.Ceph == nil && c.Catalog == "":

@@ -49,14 +49,24 @@ func (Size) Type() string { return "SIZE" }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Size) UnmarshalText(text []byte) error { return s.Set(string(text)) }
 
-// Duration is a length of time, written as 90s or 5m.
+const day = 24 * time.Hour
+
+// Duration is a length of time, written as 90s, 5m, 12h or 7d.
 type Duration struct{ time.Duration }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	if d.Duration, err = time.ParseDuration(strings.TrimSpace(string(text))); err != nil || d.Duration <= 0 {
-		return fmt.Errorf("%q is not a length of time, such as 90s or 5m", text)
+	spelt, inDays := strings.CutSuffix(strings.TrimSpace(string(text)), "d")
+	scale := time.Duration(1)
+	if inDays && strings.Trim(spelt, "0123456789.") == "" {
+		spelt, scale = spelt+"h", day/time.Hour
+	} else if inDays {
+		spelt = ""
 	}
+	if d.Duration, err = time.ParseDuration(spelt); err != nil || d.Duration <= 0 || d.Duration > math.MaxInt64/scale {
+		return fmt.Errorf("%q is not a length of time, such as 90s, 5m or 7d", text)
+	}
+	d.Duration *= scale
 	return nil
 }
 

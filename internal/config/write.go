@@ -25,6 +25,9 @@ shard_size = "%s"
 # The number of defects at which `+"`fta admin repair`"+` takes up a stripe. The default is three quarters of the parity.
 # repair_threshold = %d
 
+# How long what is removed or overwritten stays in the trash.
+# trash_time = "7d"
+
 # Memory for stripes in flight. The default is two stripes; more helps on a large mover.
 # memory = "1GiB"
 

@@ -2,6 +2,7 @@ package stripeio
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"nlda/internal/catalog"
@@ -25,7 +26,12 @@ func (r *reader) report(ctx context.Context) {
 		}
 	}
 	// The reader has its data even if this fails, and the next read will find the same defects.
-	r.result.Record, r.result.Unrecorded = r.noteDefects(ctx, r.Record, seen)
+	if !r.Unsaved {
+		r.result.Record, r.result.Unrecorded = r.noteDefects(ctx, r.Record, seen)
+	}
+	if errors.Is(r.result.Unrecorded, catalog.ErrNoStripe) || !r.result.Record.Holds() { // it is being freed
+		return
+	}
 	for index, s := range r.shards {
 		if s.cause != nil && s.needed && r.result.Record.Shards[index].Copy == r.Record.Shards[index].Copy {
 			r.result.Problems = append(r.result.Problems, Problem{index, s.disk, s.defect, s.cause})

@@ -26,12 +26,8 @@ func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, 
 		}
 		at, name := record.Address(index)
 		sums, err := s.Shards.Checksums(ctx, at, name, record.BlockSize)
-		for row := 0; err == nil && row < record.Rows; row++ {
-			if row >= len(sums) {
-				err = corrupt{fmt.Errorf("it is cut short at block %d", row)}
-			} else if sums[row] != expected(index, row) {
-				err = corrupt{fmt.Errorf("block %d fails its checksum", row)}
-			}
+		if err == nil {
+			err = checkSums(sums, expected, index, record.Rows)
 		}
 		errs[index] = err
 	})
@@ -56,6 +52,17 @@ func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, 
 		}
 	}
 	return found, nil
+}
+
+func checkSums(sums []uint32, expected func(shard, row int) uint32, index, rows int) error {
+	for row := range rows {
+		if row >= len(sums) {
+			return corrupt{fmt.Errorf("it is cut short at block %d", row)}
+		} else if sums[row] != expected(index, row) {
+			return corrupt{fmt.Errorf("block %d fails its checksum", row)}
+		}
+	}
+	return nil
 }
 
 // Inspection is what Inspect has found.

@@ -23,6 +23,8 @@ type Request struct {
 	Thorough bool
 	// Widen, if the stripe has defects, makes a read that needs much of it anyway take all of it, for Rebuild.
 	Widen bool
+	// Unsaved says that the record is not in the catalog.
+	Unsaved bool
 }
 
 // Problem is a shard that could not be used, in whole or in part.
@@ -76,7 +78,7 @@ func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result
 	const tries = 5
 	for try := 1; ; try++ {
 		result, err := s.readOnce(ctx, req, buf)
-		if err != nil || result.rowErr == nil {
+		if err != nil || result.rowErr == nil || req.Unsaved {
 			return result, err
 		}
 		// Shards that seem to be gone may have been moved since the record was read.
@@ -84,6 +86,8 @@ func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result
 		switch {
 		case err != nil:
 			return nil, err
+		case !now.Holds():
+			return nil, fmt.Errorf("stripe %s: %w", now.ID, catalog.ErrNoStripe)
 		case now.SameShards(req.Record):
 			return result, nil
 		case try == tries:

@@ -106,7 +106,7 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 	}
 	switched := false
 	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
-		if switched = now.State == catalog.Live && now.Fence == record.Fence && now.SameShards(record); switched {
+		if switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record); switched {
 			for _, index := range indexes {
 				now.Shards[index] = w.record.Shards[index]
 			}

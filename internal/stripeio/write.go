@@ -2,6 +2,7 @@ package stripeio
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -21,13 +22,19 @@ const (
 	mostRounds = 20
 )
 
-// Write seals and codes the stream in buf, which it uses up, and makes it a live stripe. The id must be new.
-// data is the length of the file data at the start of the stream.
+// Fresh describes a stripe that is about to be written.
+type Fresh struct {
+	ID     stripe.ID  // which must be new
+	Writer catalog.ID // the lease that its writer holds
+	Data   int        // the length of the file data at the start of its stream
+}
+
+// Write seals and codes the stream in buf, which it uses up, and makes it a live stripe.
 // A shard that one disk refuses goes to another.
-func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, data int, warn func(error)) error {
+func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn func(error)) error {
 	l := buf.Layout()
 	record := &catalog.Stripe{
-		ID: id, State: catalog.Writing, Key: s.Ring.Current(), Created: time.Now().Unix(), Data: data,
+		ID: fresh.ID, State: catalog.Writing, Key: s.Ring.Current(), Created: time.Now().Unix(), Data: fresh.Data, Writer: fresh.Writer,
 		DataShards: l.DataShards, BlockSize: l.BlockSize, Rows: l.Rows, Shards: make([]catalog.Shard, l.Shards()),
 	}
 	label := s.label(record)
@@ -46,7 +53,26 @@ func (s *IO) Write(ctx context.Context, id stripe.ID, buf *stripe.Buffer, data i
 	}
 	// From here on nothing is taken back: even after an error, the stripe may have become live.
 	record.State = catalog.Live
-	return s.Catalog.SaveStripe(ctx, record)
+	if err = s.Catalog.SaveStripe(ctx, record); errors.Is(err, catalog.ErrChanged) {
+		return s.retryLive(ctx, &w)
+	}
+	return err
+}
+
+// retryLive deals with a record that another has changed: by sealing it again, which is no matter, or by killing it.
+func (s *IO) retryLive(ctx context.Context, w *writer) error {
+	now, err := s.Catalog.UpdateStripe(ctx, w.record.ID, func(now *catalog.Stripe) bool {
+		if now.State != catalog.Writing {
+			return false
+		}
+		now.State, now.Shards = catalog.Live, w.record.Shards
+		return true
+	})
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && now.State == catalog.Dead {
+		s.discard(ctx, w.record, slices.Collect(w.written.All()))
+		return fault.Errorf(fault.Unavailable, "stripe %s was collected as garbage while this process was held up", w.record.ID)
+	}
+	return err
 }
 
 type writer struct {

@@ -1,0 +1,129 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/config"
+)
+
+func (a *app) quotaCommand() *cobra.Command {
+	return group("quota", "Limit the size and the lifetime of directories", a.quotaSetCommand(), a.quotaListCommand(), &cobra.Command{
+		Use:   "clear DIR",
+		Short: "Take all limits off a directory",
+		Args:  cobra.ExactArgs(1),
+		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+			_, err := archive.SetTerms(ctx, args[0], func(t *fta.Terms) { *t = fta.Terms{} })
+			return err
+		}),
+	})
+}
+
+func (a *app) quotaSetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "set DIR",
+		Short: "Set a directory's quotas or lifetime",
+		Long: `Set changes the limits that are given, for DIR and all below it. At the end of its lifetime a directory takes no more
+files, and the next gc moves it to the trash.`,
+		Example:           "  fta admin quota set /campaign --bytes 2PiB --files 50000000 --lifetime 180d",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: a.completeArchivePath(0),
+	}
+	var bytes config.Size
+	var files int64
+	var lifetime string
+	flags := cmd.Flags()
+	flags.Var(&bytes, "bytes", "the most bytes; 0 for no limit")
+	flags.Int64Var(&files, "files", 0, "at most `N` files; 0 for no limit")
+	flags.StringVar(&lifetime, "lifetime", "", "how long from now, such as 180d, or until a date, such as 2030-01-31; none for no limit")
+	cmd.MarkFlagsOneRequired("bytes", "files", "lifetime")
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		ends, err := parseLifetime(lifetime)
+		if err != nil && flags.Changed("lifetime") {
+			return err
+		}
+		_, err = archive.SetTerms(ctx, args[0], func(t *fta.Terms) {
+			if flags.Changed("bytes") {
+				t.Bytes = int64(bytes)
+			}
+			if flags.Changed("files") {
+				t.Files = files
+			}
+			if flags.Changed("lifetime") {
+				t.Ends = ends
+			}
+		})
+		return err
+	})
+	return cmd
+}
+
+// parseLifetime takes a date to include that day. One in the past is more likely a slip than a wish.
+func parseLifetime(text string) (time.Time, error) {
+	var span config.Duration
+	if text == "none" {
+		return time.Time{}, nil
+	} else if span.Set(text) == nil {
+		return time.Now().Add(span.Duration), nil
+	}
+	day, err := time.ParseInLocation(time.DateOnly, text, time.Local)
+	if ends := day.AddDate(0, 0, 1).Add(-time.Second); err == nil && ends.After(time.Now()) {
+		return ends, nil
+	}
+	return time.Time{}, usageError(fmt.Sprintf("%q is not a lifetime: give a length such as 180d, a date to come such as 2030-01-31, or none", text))
+}
+
+type jsonTerms struct {
+	MaxBytes int64     `json:"max_bytes,omitzero"`
+	MaxFiles int64     `json:"max_files,omitzero"`
+	Ends     time.Time `json:"expires,omitzero"`
+}
+
+func newJSONTerms(t fta.Terms) jsonTerms { return jsonTerms{t.Bytes, t.Files, t.Ends.UTC()} }
+
+type jsonQuota struct {
+	jsonUsage
+	jsonTerms
+}
+
+func (a *app) quotaListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list [PATH...]", Short: "Show the directories that have limits, and their use", ValidArgsFunction: a.completeArchivePath(0)}
+	a.jsonFlag(cmd)
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		list, table := jsonArray[jsonQuota]{app: a}, tabwriter.NewWriter(a.out, 0, 0, 2, ' ', 0)
+		if a.json {
+			defer list.close()
+		} else {
+			fmt.Fprintln(table, "SIZE\tOF\tFILES\tOF\tEXPIRES\tPATH")
+		}
+		err := archive.ListTerms(ctx, orRoot(args), a.problems(), func(info fta.Info) error {
+			return archive.Usage(ctx, []string{info.Path}, a.problems(), func(u fta.Usage) error {
+				t := info.Terms
+				if a.json {
+					return list.add(jsonQuota{newJSONUsage(u), newJSONTerms(t)})
+				}
+				_, err := fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n", size(u.Size), orDash(t.Bytes != 0, size(t.Bytes)), u.Files,
+					orDash(t.Files != 0, strconv.FormatInt(t.Files, 10)), orDash(!t.Ends.IsZero(), t.Ends.Format(minutes)), quote(u.Path))
+				return err
+			})
+		})
+		if flushErr := table.Flush(); err == nil {
+			err = flushErr
+		}
+		return err
+	})
+	return cmd
+}
+
+func orDash(set bool, text string) string {
+	if set {
+		return text
+	}
+	return "-"
+}

@@ -1,0 +1,221 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/spill"
+	"nlda/internal/store"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
+)
+
+// CheckSummary counts what a Check found.
+type CheckSummary struct {
+	Files, Dirs, Stripes int64 // the first two with the trash
+	// Problems are the files and directories that cannot be recalled whole, and the records that are damaged.
+	Problems int64
+	// DamagedShards are missing or cut short. UnlistedDisks were out of reach.
+	DamagedShards, UnlistedDisks int64
+	// GarbageBytes are what Collect would free without emptying or repacking anything. UnclaimedBytes are as in CollectSummary.
+	GarbageBytes, UnclaimedBytes int64
+}
+
+type checker struct {
+	*Archive
+	tally   *tally
+	summary CheckSummary
+	// By stripe: why it cannot be read, and whether anything points at it. By directory: that it has been seen.
+	unreadable, wanted, dirs *spill.Map
+	last                     *catalog.Stripe
+}
+
+// Check compares the catalog with itself and with the listings of the disks. It reads no data, which Scrub does, and
+// changes nothing but that it records the missing shards as defects.
+func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) {
+	c := &checker{Archive: a, tally: newTally(watch), unreadable: spill.NewMap(spillAt), wanted: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt)}
+	defer c.unreadable.Close()
+	defer c.wanted.Close()
+	defer c.dirs.Close()
+	err := c.run(ctx)
+	c.tally.count(func(s *Summary) { s.Files++ })
+	s, err := c.tally.result(ctx, err)
+	c.summary.Problems, c.summary.DamagedShards = s.Failed, s.DamagedShards
+	return c.summary, err
+}
+
+func (c *checker) run(ctx context.Context) error {
+	disks, err := c.stripes.Disks(ctx)
+	if err != nil {
+		return err
+	}
+	inventory, err := stripeio.TakeInventory(ctx, c.stripes.Shards, disks.All())
+	if err != nil {
+		return err
+	}
+	defer inventory.Close()
+	c.summary.UnlistedDisks = int64(len(inventory.Unlisted))
+	for h, err := range inventory.Join(ctx, c.catalog) {
+		if err == nil && h.Record != nil && h.Record.Holds() {
+			err = c.checkShards(ctx, disks, h)
+		}
+		if err = c.damage("", err); err != nil {
+			return err
+		}
+	}
+	for _, top := range []place{rootPlace(), systemPlace()} {
+		if err := c.checkDir(ctx, top); err != nil {
+			return err
+		}
+	}
+	for h, err := range inventory.Join(ctx, c.catalog) {
+		if err != nil && !isDamage(err) {
+			return err
+		}
+		wanted, err := c.wanted.Get(string(h.ID[:]))
+		if err != nil {
+			return err
+		}
+		for _, shard := range h.Shards {
+			if h.Record == nil {
+				c.summary.UnclaimedBytes += shard.Size
+			} else if wanted == nil || !stripeio.Names(h.Record, shard) {
+				c.summary.GarbageBytes += shard.Size
+			}
+		}
+	}
+	return nil
+}
+
+func isDamage(err error) bool { return errors.Is(err, fault.Lost) || errors.Is(err, fault.Denied) }
+
+// damage reports an error that is one of the stored data, and returns any other.
+func (c *checker) damage(path string, err error) error {
+	if isDamage(err) {
+		c.tally.fail(path, err)
+		return nil
+	}
+	return err
+}
+
+func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h stripeio.Holding) error {
+	c.summary.Stripes++
+	c.tally.meter.files.Add(1)
+	record, present := h.Record, stripe.ShardSet{}
+	for _, shard := range h.Shards {
+		if stripeio.Names(record, shard) && shard.Size >= int64(record.Layout().ShardSize()) {
+			present.Add(int(shard.Name.Index))
+		}
+	}
+	// The listing is older than the record, so a shard that it lacks is only a suspect.
+	for index, shard := range record.Shards {
+		if !present.Has(index) && disks.Holder(shard).State == store.Up {
+			found, err := c.stripes.Inspect(ctx, record)
+			if errors.Is(err, catalog.ErrNoStripe) || err == nil && !found.Record.Holds() {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			record = found.Record
+			c.tally.noteProblems(record.ID, found.Problems)
+			break
+		}
+	}
+	if health := disks.Health(record); health.Margin < 0 {
+		return c.unreadable.Put(string(record.ID[:]), []byte{byte(min(health.Defects, 255))})
+	}
+	return nil
+}
+
+func (c *checker) checkDir(ctx context.Context, dir place) error {
+	id := dir.Entry.Dir
+	if seen, err := c.dirs.Get(string(id[:])); err != nil {
+		return err
+	} else if seen != nil {
+		c.tally.warn(dir.path, errors.New("this directory was also met under another path: unless it has just been moved, the catalog is damaged"))
+		return nil
+	}
+	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.damage(dir.path, c.catalog.CheckDirectory(ctx, id))); err != nil {
+		return err
+	}
+	for e, err := range c.catalog.Contents(ctx, id) {
+		if err != nil && isDamage(err) || err == nil && e.Purging { // the first has just been reported
+			continue
+		} else if err != nil {
+			return err
+		}
+		p := dir.below(e)
+		if err := c.checkEntry(ctx, p); errors.Is(err, fault.Unavailable) {
+			c.tally.fail(p.path, err)
+		} else if err = c.damage(p.path, err); err != nil {
+			return err
+		}
+		if !e.IsDir() {
+			if id != catalog.SystemID {
+				c.summary.Files++
+			}
+			continue
+		}
+		c.summary.Dirs++
+		if err := c.checkDir(ctx, p); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *checker) checkEntry(ctx context.Context, p place) error {
+	err := c.checkStripe(ctx, &catalog.Piece{Stripe: p.Entry.Origin})
+	for piece, readErr := range c.catalog.Pieces(ctx, p.Entry, 0) {
+		if readErr == nil {
+			readErr = c.checkStripe(ctx, piece)
+		}
+		if err == nil {
+			err = readErr
+		}
+	}
+	if !errors.Is(err, fault.Lost) {
+		return err
+	}
+	// A collector may have been at it since it was read.
+	for now, readErr := range c.catalog.Named(ctx, p.Dir, p.Entry.Name) {
+		if readErr != nil || now.Is(p.Entry) && now.Origin == p.Entry.Origin {
+			if p.trashed != 0 {
+				return fmt.Errorf("in the trash: %w", err)
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *checker) checkStripe(ctx context.Context, piece *catalog.Piece) (err error) {
+	id := piece.Stripe
+	if c.last == nil || c.last.ID != id {
+		if c.last, err = c.catalog.Stripe(ctx, id); err != nil {
+			return err
+		} else if err := c.wanted.Put(string(id[:]), []byte{1}); err != nil {
+			return err
+		}
+	}
+	defects, err := c.unreadable.Get(string(id[:]))
+	switch l := c.last.Layout(); {
+	case err != nil:
+		return err
+	case !c.last.Holds():
+		return fault.Errorf(fault.Lost, "it points at stripe %s, which is not live", id)
+	case !slices.Contains(c.stripes.Ring.Keys(), c.last.Key):
+		return fault.Errorf(fault.Denied, "stripe %s needs key %s, which the keyring lacks", id, c.last.Key)
+	case piece.Length() > c.last.Data-piece.At:
+		return fault.Errorf(fault.Lost, "a piece of it lies outside the data of stripe %s", id)
+	case defects == nil || piece.Length() == 0:
+		return nil
+	case int(defects[0]) > l.ParityShards:
+		return fault.Errorf(fault.Lost, "stripe %s has %d defects, and can spare %d shards", id, defects[0], l.ParityShards)
+	}
+	return fault.Errorf(fault.Unavailable, "too many shards of stripe %s are on disks that are down", id)
+}

@@ -1,0 +1,127 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/keyfile"
+)
+
+// Key says what one key of the archive seals.
+type Key struct {
+	ID      string
+	Current bool // it seals new data
+	// Missing says that the keyring lacks it, although something needs it.
+	Missing       bool
+	Stripes, Rows int64 // the second are the catalog's
+}
+
+// Keys reads the whole catalog, and returns the keys, oldest first.
+func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
+	rows, err := a.catalog.RowsByKey(ctx)
+	if err != nil {
+		return nil, explainStop(ctx, err)
+	}
+	stripes := map[cryptex.KeyID]int64{}
+	for record, err := range a.catalog.Stripes(ctx) {
+		if errors.Is(err, cryptex.ErrUnknownKey) { // which its row has shown
+			continue
+		} else if err != nil {
+			return nil, explainStop(ctx, err)
+		} else if record.State != catalog.Dead {
+			stripes[record.Key]++
+			rows[record.Key] += 0
+		}
+	}
+	ring := a.stripes.Ring
+	ids := ring.Keys()
+	held := len(ids)
+	for id := range rows {
+		if !slices.Contains(ids, id) {
+			ids = append(ids, id)
+		}
+	}
+	keys := make([]Key, len(ids))
+	for i, id := range ids {
+		keys[i] = Key{ID: id.String(), Current: id == ring.Current(), Missing: i >= held, Stripes: stripes[id], Rows: rows[id]}
+	}
+	return keys, nil
+}
+
+// RotateKey adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
+// stays readable. Every mover needs the new keyring before it can read what another has sealed with it.
+func (a *Archive) RotateKey(ctx context.Context) (id string, err error) {
+	err = keyfile.Change(ctx, a.config, a.stripes.Ring.Archive(), func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
+		ring = ring.Rotated()
+		id = ring.Current().String()
+		return ring, nil
+	})
+	return id, err
+}
+
+// ResealSummary counts what a Reseal did.
+type ResealSummary struct{ Stripes, Rows int64 }
+
+// Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
+// garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
+func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err error) {
+	current := a.stripes.Ring.Current()
+	c := a.newCollector(CollectOptions{Watch: watch})
+	defer c.close()
+	collected, err := c.run(ctx, func(record *catalog.Stripe, _ int64) bool { return record.Key != current }, true)
+	if s.Stripes = collected.Repacked; err != nil {
+		return s, err
+	}
+	if s.Rows, err = a.catalog.Reseal(ctx); err != nil {
+		return s, explainStop(ctx, err)
+	}
+	keys, err := a.Keys(ctx)
+	for _, key := range keys {
+		if !key.Current && key.Stripes+key.Rows > 0 {
+			return s, fault.Errorf(fault.Unavailable, "%s: run this again when the puts that began before the rotation have ended", key.needs())
+		}
+	}
+	return s, err
+}
+
+func (k Key) needs() string {
+	return fmt.Sprintf("key %s still seals %s and %s of the catalog", k.ID, plural(k.Stripes, "stripe", "stripes"), plural(k.Rows, "row", "rows"))
+}
+
+// RetireKey takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
+func (a *Archive) RetireKey(ctx context.Context, id string) error {
+	ring := a.stripes.Ring
+	i := slices.IndexFunc(ring.Keys(), func(key cryptex.KeyID) bool { return key.String() == id })
+	if i < 0 {
+		return fault.Errorf(fault.Invalid, "the keyring has no key %q: `fta admin key list` names them", id)
+	}
+	key := ring.Keys()[i]
+	if _, err := ring.Without(key); err != nil {
+		return fault.Mark(fault.Invalid, err)
+	}
+	unused := func() error {
+		if err := a.catalog.SettleSplits(ctx); err != nil {
+			return err
+		}
+		keys, err := a.Keys(ctx)
+		for _, k := range keys {
+			if k.ID == id && k.Stripes+k.Rows > 0 {
+				return fmt.Errorf("%s: run `fta admin key reseal` first", k.needs())
+			}
+		}
+		return err
+	}
+	// Asking first spares running puts a bar that would be in vain.
+	if err := unused(); err != nil {
+		return explainStop(ctx, err)
+	}
+	if err := a.catalog.Retire(ctx, key, unused); err != nil {
+		return explainStop(ctx, err)
+	}
+	return keyfile.Change(ctx, a.config, ring.Archive(), func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
+}

@@ -1,0 +1,204 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+// MoveOptions changes where Move puts its sources.
+type MoveOptions struct {
+	Watch
+	// AsName makes dest the one source's new path, rather than the directory that it goes into.
+	AsName bool
+}
+
+// Move moves files and directories into the directory dest, which it makes if need be. It copies no data. A file that is
+// in the way goes to the trash; a directory is never replaced.
+func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts MoveOptions) (Summary, error) {
+	dest, err := cleanPath(dest)
+	if err != nil {
+		return Summary{}, err
+	}
+	t := newTally(opts.Watch)
+	if len(sources) == 1 { // the same command, after a crash that the opening of the archive has made good
+		from, err := cleanPath(sources[0])
+		to := join(dest, path.Base(from))
+		if opts.AsName {
+			to = dest
+		}
+		if err != nil {
+			return Summary{}, err
+		} else if done, err := a.wasLastMove(ctx, from, to); done || err != nil {
+			return Summary{Skipped: 1}, err
+		}
+	}
+	all, err := a.findSources(ctx, t, sources, Selection{AsName: opts.AsName})
+	if err != nil {
+		return t.result(ctx, err)
+	}
+	defer all.close()
+	for src, err := range all.all() {
+		if err == nil && src.within == "" {
+			err = a.move(ctx, t, src.path, path.Clean(join(dest, src.target)), true, func() (place, error) {
+				trail, err := a.trailTo(ctx, src.path)
+				if err != nil {
+					return place{}, err
+				}
+				return trail[len(trail)-1], nil
+			})
+		}
+		if err != nil {
+			return t.result(ctx, err)
+		}
+	}
+	return t.result(ctx, nil)
+}
+
+// trailTo returns the root and each entry on the way to a clean path. If there is no such path, it goes as far as it can.
+func (a *Archive) trailTo(ctx context.Context, clean string) ([]place, error) {
+	r := resolver{catalog: a.catalog}
+	_, err := r.resolve(ctx, clean)
+	trail := []place{rootPlace()}
+	for _, e := range r.trail {
+		trail = append(trail, trail[len(trail)-1].below(e))
+	}
+	return trail, err
+}
+
+// wasLastMove reports whether the last move was to one path from another, which is gone, or from the trash.
+func (a *Archive) wasLastMove(ctx context.Context, from, to string) (bool, error) {
+	turn, err := a.catalog.Moves(ctx)
+	if err != nil {
+		return false, err
+	}
+	source, dest := turn.Last()
+	if to, err = cleanPath(to); err != nil || source.Entry == nil {
+		return false, err
+	}
+	there, toErr := a.trailTo(ctx, to)
+	if last := there[len(there)-1]; toErr != nil || last.Dir != dest.Dir || last.Entry.Name != dest.Entry.Name || !last.Entry.Is(dest.Entry) {
+		return false, ctx.Err()
+	} else if from == "" {
+		return true, nil
+	}
+	was, fromErr := a.trailTo(ctx, from)
+	return errors.Is(fromErr, fs.ErrNotExist) && len(was) == depthOf(from) && was[len(was)-1].Entry.Dir == source.Dir &&
+		source.Entry.Name == path.Base(from), ctx.Err()
+}
+
+// refusal marks an error that concerns one file alone.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() error { return r.error }
+
+func isRefusal(err error) bool {
+	_, is := errors.AsType[refusal](err)
+	return is
+}
+
+func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format, args...)} }
+
+// move moves what find returns, which is known to the user as from. A failure of this move alone goes to the tally.
+func (a *Archive) move(ctx context.Context, t *tally, from, to string, replace bool, find func() (place, error)) error {
+	const tries = 100
+	err := fault.Errorf(fault.Unavailable, "other processes kept changing it, or its destination")
+	for range tries {
+		moved, tryErr := a.tryMove(ctx, to, replace, find)
+		if moved != nil {
+			t.done(node{to, moved})
+			return nil
+		} else if tryErr != nil {
+			err = tryErr
+			break
+		}
+	}
+	if isRefusal(err) || isPathError(err) {
+		t.failSource(from, err)
+		return nil
+	}
+	return fmt.Errorf("%s: %w", from, err)
+}
+
+// tryMove returns neither an entry nor an error if something has changed under it.
+func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find func() (place, error)) (*catalog.Entry, error) {
+	turn, err := a.catalog.Moves(ctx) // first, so that what is found next still holds when the move begins
+	if err != nil {
+		return nil, err
+	}
+	src, err := find()
+	switch {
+	case err != nil:
+		return nil, err
+	case src.path == "/" || to == "/":
+		return nil, refuse("the root can be neither moved nor replaced")
+	case src.trashed == 0 && src.path == to:
+		return src.Entry, nil
+	case src.trashed == 0 && strings.HasPrefix(to, src.path+"/"):
+		return nil, refuse("it cannot be moved into itself")
+	}
+	trail, err := a.trailTo(ctx, to)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	switch last := trail[len(trail)-1]; {
+	case err == nil && (last.Entry.IsDir() || src.Entry.IsDir()):
+		return nil, refuse("%s is a %s, which a %s cannot replace", to, posix.TypeName(last.Entry.Mode), posix.TypeName(src.Entry.Mode))
+	case err == nil && !replace:
+		return nil, refuse("%s exists: --overwrite swaps the two, and --as gives this one another name", to)
+	case err != nil && !last.Entry.IsDir():
+		return nil, refuse("%s is a %s, not a directory", last.path, posix.TypeName(last.Entry.Mode))
+	}
+	if err := a.checkRoom(ctx, src, to, trail); err != nil {
+		return nil, err
+	}
+	if len(trail) < depthOf(to) {
+		return nil, a.Mkdir(ctx, path.Dir(to))
+	}
+	parent, name := trail[depthOf(to)-1].Entry.Dir, path.Base(to)
+	if started, err := turn.Move(ctx, src.Item, parent, name, replace); !started || err != nil {
+		return nil, err
+	}
+	found, err := a.catalog.Lookup(ctx, parent, name)
+	if err != nil || found[0].Entry == nil || !found[0].Entry.Is(src.Entry) {
+		return nil, err
+	}
+	// The destination may have been another name of the same file all along.
+	if left, err := a.catalog.Lookup(ctx, src.Dir, src.Entry.Name); src.Entry.Trashed == 0 && (err != nil || left[0].Entry != nil && left[0].Entry.Is(src.Entry)) {
+		return nil, err
+	}
+	return found[0].Entry, nil
+}
+
+// checkRoom refuses a move that would break the limit of depth, or the terms of a directory that it enters.
+func (a *Archive) checkRoom(ctx context.Context, src place, to string, trail []place) error {
+	limited := slices.DeleteFunc(slices.Clone(trail), func(p place) bool {
+		return p.Entry.Terms == (catalog.Terms{}) || src.trashed == 0 && strings.HasPrefix(src.path, p.path+"/")
+	})
+	adds := catalog.Totals{Files: 1, Bytes: src.Entry.Size}
+	if src.Entry.IsDir() && (len(limited) > 0 || depthOf(to) > depthOf(src.path)) {
+		var err error
+		if adds, err = a.catalog.Totals(ctx, src.Entry.Dir); err != nil {
+			return err
+		}
+	}
+	if depthOf(to)+adds.Depth > catalog.MaxDepth {
+		return refusal{errTooDeep}
+	}
+	if last := trail[len(trail)-1]; last.path == to {
+		adds.Files, adds.Bytes = 0, adds.Bytes-last.Entry.Size
+	}
+	var in *allowance
+	for _, p := range limited {
+		in = in.within(p.path, p.Entry)
+	}
+	return in.charge(ctx, a.catalog, adds.Files, adds.Bytes)
+}

@@ -1,0 +1,270 @@
+package fta
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+)
+
+// RemoveOptions changes what Remove takes.
+type RemoveOptions struct {
+	Watch
+	// Recursive allows directories. Force makes a source that names nothing no failure.
+	Recursive, Force bool
+	DryRun           bool
+}
+
+// Remove moves files, and directories with all that is in them, to the trash.
+func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
+	t := newTally(opts.Watch)
+	t.mayBeMissing = opts.Force
+	for _, source := range sources {
+		if clean, err := cleanPath(source); err != nil {
+			return Summary{}, err
+		} else if clean == "/" {
+			return Summary{}, fault.Errorf(fault.Invalid, "the root cannot be removed: for all that is in it, give '/*'")
+		}
+	}
+	var edits []*catalog.Edit
+	var nodes []node
+	flush := func() error {
+		var err error
+		if !opts.DryRun {
+			err = a.catalog.Edit(ctx, edits...)
+		}
+		for i := 0; err == nil && i < len(nodes); i++ {
+			gone := edits[i].Done || opts.DryRun
+			if !gone { // it may have been named twice
+				_, err := a.trailTo(ctx, nodes[i].path)
+				gone = errors.Is(err, fs.ErrNotExist)
+			}
+			if gone {
+				t.done(nodes[i])
+			} else {
+				t.fail(nodes[i].path, fault.Errorf(fault.Unavailable, "it was replaced meanwhile, and is not removed"))
+			}
+		}
+		edits, nodes = nil, nil
+		return err
+	}
+	parents := resolver{catalog: a.catalog}
+	err := a.each(ctx, t, sources, func(n node) error {
+		if n.entry.IsDir() && !opts.Recursive {
+			t.fail(n.path, errors.New("it is a directory, which takes -r"))
+			return nil
+		}
+		parent, err := parents.resolve(ctx, path.Dir(n.path))
+		if errors.Is(err, fs.ErrNotExist) { // it has gone with its directory
+			return nil
+		} else if err != nil {
+			return err
+		}
+		nodes = append(nodes, n)
+		if edits = append(edits, &catalog.Edit{Item: catalog.Item{Dir: parent.entry.Dir, Entry: n.entry}, To: (*catalog.Entry).InTrash}); len(edits) == editsAtOnce {
+			return flush()
+		}
+		return nil
+	})
+	return t.result(ctx, cmp.Or(err, flush()))
+}
+
+// editsAtOnce bounds the memory of a batch of changes to the catalog.
+const editsAtOnce = 1000
+
+// Trashed is something in the trash.
+type Trashed struct {
+	Info
+	// ID tells it from others at its path.
+	ID string
+	// Removed is when it, or the directory that it is in, was removed or replaced. From Expires on, Collect destroys it.
+	Removed, Expires time.Time
+}
+
+// place is an item, the path that it has or had, and when it or the nearest directory above it went to the trash.
+type place struct {
+	catalog.Item
+	path    string
+	trashed int64
+}
+
+func (p place) below(e *catalog.Entry) place {
+	return place{catalog.Item{Dir: p.Entry.Dir, Entry: e}, join(p.path, e.Name), cmp.Or(e.Trashed, p.trashed)}
+}
+
+func (p place) id() string {
+	id := catalog.DerivedID(p.Dir, p.Entry.Name+string(p.Entry.Tag[:]), p.Entry.Version)
+	return hex.EncodeToString(id[:6])
+}
+
+func rootPlace() place { return place{Item: catalog.Item{Entry: catalog.Root()}, path: "/"} }
+
+// history returns all that is or was at a path, in the tree and in the trash, latest first. Its last name may be a glob.
+func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
+	places := []place{rootPlace()}
+	for depth, name := range names(clean) {
+		var exact, matching []place
+		glob := depth == depthOf(clean)-1 && isGlob(name)
+		for _, parent := range places {
+			if !parent.Entry.IsDir() {
+				continue
+			}
+			candidates := a.catalog.Named(ctx, parent.Entry.Dir, name)
+			if glob {
+				candidates = a.catalog.Contents(ctx, parent.Entry.Dir)
+			}
+			for e, err := range candidates {
+				switch {
+				case err != nil:
+					return nil, err
+				case e.Purging || e.Progress != nil:
+				case e.Name == name:
+					exact = append(exact, parent.below(e))
+				case matchName(name, e.Name):
+					matching = append(matching, parent.below(e))
+				}
+			}
+		}
+		if places = exact; len(exact) == 0 {
+			places = matching
+		}
+	}
+	slices.SortFunc(places, func(x, y place) int {
+		return cmp.Or(cmp.Compare(x.path, y.path), cmp.Compare(y.trashed, x.trashed), bytes.Compare(y.Entry.Version[:], x.Entry.Version[:]))
+	})
+	return places, nil
+}
+
+// ListTrash calls visit for all that is in the trash at or below the sources. It goes into a directory that is itself in the
+// trash only if opts.Recursive is set.
+func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOptions, visit func(Trashed) error) error {
+	t := newTally(opts.Watch)
+	found := newPlaces()
+	defer found.close()
+	var walk func(p place) error
+	walk = func(p place) error {
+		if p.trashed != 0 {
+			if err := found.add(fmt.Appendf(nil, "%s\x00%016x", p.path, p.trashed), p); err != nil || !opts.Recursive {
+				return err
+			}
+		}
+		if !p.Entry.IsDir() {
+			return nil
+		}
+		entries := a.catalog.Subdirs
+		if p.trashed != 0 {
+			entries = a.catalog.Entries
+		}
+		for _, rows := range []rowSource{a.catalog.Trash, entries} {
+			for e, err := range rows(ctx, p.Entry.Dir) {
+				if errors.Is(err, fault.Lost) {
+					t.fail(p.path, err)
+					continue
+				} else if err == nil && !e.Purging {
+					err = walk(p.below(e))
+				}
+				if err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	}
+	err := a.eachHistory(ctx, t, sources, func(source string, places []place) error {
+		if len(places) == 0 {
+			t.failSource(source, fault.Errorf(fs.ErrNotExist, "it is neither in the archive nor in the trash"))
+		}
+		for _, p := range places {
+			t.count(func(s *Summary) { s.Files++ })
+			if err := walk(p); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	for p, readErr := range found.all() {
+		if err = cmp.Or(err, readErr); err != nil {
+			break
+		}
+		removed := time.Unix(0, p.trashed)
+		err = visit(Trashed{node{p.path, p.Entry}.info(), p.id(), removed, removed.Add(a.config.TrashTime.Duration)})
+	}
+	_, err = t.result(ctx, err)
+	return err
+}
+
+func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, visit func(source string, places []place) error) error {
+	for _, source := range sources {
+		clean, err := cleanPath(source)
+		if err != nil {
+			return err
+		}
+		places, err := a.history(ctx, clean)
+		if errors.Is(err, fault.Lost) {
+			t.fail(source, err)
+			continue
+		} else if err == nil {
+			err = visit(source, places)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// UndeleteOptions changes what Undelete brings back, and where.
+type UndeleteOptions struct {
+	Watch
+	// ID chooses among several at one path. Without it, the one that was removed last comes back.
+	ID string
+	// As is another path for the one source.
+	As string
+	// Overwrite lets a file take the place of one that is there now, which goes to the trash.
+	Overwrite bool
+}
+
+// Undelete brings files and directories back from the trash, and makes the directories above them if need be.
+func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
+	t := newTally(opts.Watch)
+	return t.result(ctx, a.eachHistory(ctx, t, sources, func(source string, places []place) error {
+		pick := func(places []place) []place {
+			places = slices.DeleteFunc(places, func(p place) bool { return p.trashed == 0 || opts.ID != "" && p.id() != opts.ID })
+			return slices.CompactFunc(places, func(x, y place) bool { return x.path == y.path })
+		}
+		if places = pick(places); len(places) == 0 {
+			if done, err := a.wasLastMove(ctx, "", cmp.Or(opts.As, source)); done || err != nil {
+				t.count(func(s *Summary) { s.Skipped++ })
+				return err
+			}
+			t.failSource(source, fault.Errorf(fs.ErrNotExist, "it is not in the trash: `fta ls --trash` shows what is"))
+		} else if opts.As != "" && len(places)*len(sources) > 1 {
+			return fault.Errorf(fault.Invalid, "only one file or directory can come back under another name")
+		}
+		for _, p := range places {
+			to, err := cleanPath(cmp.Or(opts.As, p.path))
+			if err == nil {
+				err = a.move(ctx, t, p.path, to, opts.Overwrite, func() (place, error) {
+					now, err := a.history(ctx, p.path)
+					if i := slices.IndexFunc(now, func(q place) bool { return q.trashed != 0 && q.id() == p.id() }); i >= 0 {
+						return now[i], nil
+					}
+					return p, cmp.Or(err, fault.Errorf(fs.ErrNotExist, "it has left the trash meanwhile"))
+				})
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}))
+}

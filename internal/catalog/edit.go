@@ -1,0 +1,104 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+
+	"nlda/internal/store"
+)
+
+// Item is an entry, a checkpoint or something in the trash, and the directory that it is in.
+type Item struct {
+	Dir   ID     `cbor:"1,keyasint"`
+	Entry *Entry `cbor:"2,keyasint"`
+}
+
+func (it *Item) validate() error {
+	if it.Entry == nil {
+		return errors.New("an item has no entry")
+	}
+	return it.Entry.validate()
+}
+
+// Marshal encodes the item, unsealed.
+func (it Item) Marshal() []byte { return encode(&it) }
+
+// UnmarshalItem decodes the item at the start of data.
+func UnmarshalItem(data []byte) (it *Item, rest []byte, err error) { return decode[Item](data) }
+
+// Edit changes an item, if it is still there.
+type Edit struct {
+	Item
+	// To is given the item as it is now, and returns it, or nil to destroy it, or a changed copy, which for an entry may be
+	// one for the trash. It can be called more than once.
+	To func(now *Entry) *Entry
+	// Done is set if the change was made.
+	Done bool
+}
+
+// Edit makes edits durable. After an error, any of them may have been made.
+func (c *Catalog) Edit(ctx context.Context, edits ...*Edit) error {
+	changes := make([]*Change, len(edits))
+	for i, edit := range edits {
+		changes[i] = &Change{Parent: ExistingNode(edit.Dir, 0), Entry: edit.Entry, edit: edit.apply}
+	}
+	err := c.commitLevel(ctx, changes)
+	for i, edit := range edits {
+		edit.Done = edit.Done && err == nil && changes[i].Err == nil
+	}
+	return err
+}
+
+func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *name) error {
+	e.Done = false
+	now, err := w.current(ctx, n, e.Entry)
+	if err != nil || now.entry == nil || !now.entry.Is(e.Entry) {
+		return err
+	}
+	next := e.To(now.entry)
+	if next == now.entry {
+		return nil
+	}
+	if next != nil && next.Origin != now.entry.Origin {
+		if err := w.checkLive(ctx, next, nil); err != nil {
+			return err
+		}
+	}
+	if e.Done = true; next != nil && next.kind() != now.entry.kind() {
+		w.addToTrash(n, next)
+		next = nil
+	}
+	w.set(n, now, next)
+	return nil
+}
+
+// current returns what is in the place of an item: the row of its kind and name, and in the trash of its tag.
+func (w *bucketWriter) current(ctx context.Context, n *name, like *Entry) (slot, error) {
+	switch like.kind() {
+	case kindEntry:
+		return n.entry, nil
+	case kindCheckpoint:
+		return n.checkpoint, nil
+	}
+	key := trashKey(n, like)
+	if s, ok := w.trashed[string(key)]; ok {
+		return s, nil
+	}
+	values, err := w.table.Get(ctx, w.partition(w.prefix), key)
+	if err != nil {
+		return slot{}, err
+	}
+	return w.open(store.Row{Key: key, Value: values[0]})
+}
+
+// set replaces what current has returned, which must be something.
+func (w *bucketWriter) set(n *name, now slot, next *Entry) {
+	switch now.entry.kind() {
+	case kindEntry:
+		n.entry.entry = next
+	case kindCheckpoint:
+		n.checkpoint.entry = next
+	default:
+		w.write(kindTrash, trashKey(n, now.entry), now, next)
+	}
+}

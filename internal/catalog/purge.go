@@ -1,0 +1,117 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+)
+
+// tombstoneAge is how long the head of a destroyed directory stays, so that a process that was at work in it is told that
+// it was removed, and not that the catalog is damaged.
+const tombstoneAge = 24 * time.Hour
+
+// Purge destroys a directory that is in the trash, with all that is in it, unless it has been brought back. It reports
+// whether it has. After a failure it can be called again.
+func (c *Catalog) Purge(ctx context.Context, it Item) (bool, error) {
+	mark := &Edit{Item: it, To: func(now *Entry) *Entry {
+		marked := *now
+		marked.Purging = true
+		return &marked
+	}}
+	if it.Entry.Trashed == 0 || !it.Entry.IsDir() {
+		return false, errors.New("only a directory in the trash can be purged")
+	}
+	if err := c.Edit(ctx, mark); err != nil || !mark.Done {
+		return false, err
+	}
+	if err := c.directory(it.Entry.Dir).destroy(ctx); err != nil {
+		return false, err
+	}
+	return true, c.Edit(ctx, &Edit{Item: it, To: func(*Entry) *Entry { return nil }})
+}
+
+// destroy closes a directory, destroys those below it, and only then forgets them.
+func (d *directory) destroy(ctx context.Context) error {
+	if b, _, err := d.get(ctx, ""); errors.Is(err, errMissing) || err == nil && b.head.Emptied != 0 {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := d.close(ctx); err != nil {
+		return err
+	}
+	// A move that has left its mark in one of the heads must read it there.
+	if _, err := d.Moves(ctx); err != nil {
+		return err
+	}
+	for _, kind := range []byte{kindSubdir, kindTrash} {
+		var failure error
+		d.scan(ctx, "", []byte{kind}, func(e *Entry, err error) bool {
+			if failure = err; err == nil && e.IsDir() {
+				failure = d.directory(e.Dir).destroy(ctx)
+			}
+			return failure == nil
+		})
+		if failure != nil {
+			return failure
+		}
+	}
+	// Every bucket is closed or split for good, so these writes need no condition.
+	tombstone := store.Batch{Partition: d.partition(""), Set: []store.Row{d.headRow("", head{State: closed, Emptied: time.Now().Unix()})}}
+	if _, err := d.apply(ctx, tombstone); err != nil {
+		return err
+	}
+	return d.sweep(ctx, "")
+}
+
+func (d *directory) close(ctx context.Context) error {
+	for range maxTries {
+		settled := true
+		err := d.leaves(ctx, "", func(b bucket) error {
+			if b.head.State == frozen {
+				settled = false
+				return d.split(ctx, b)
+			} else if b.head.State == closed {
+				return nil
+			}
+			b.head.State = closed
+			applied, err := d.apply(ctx, d.update(b, b.head, nil))
+			settled = settled && applied
+			return err
+		})
+		if err != nil || settled {
+			return err
+		}
+	}
+	return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
+}
+
+// sweep removes all that is left of an emptied directory at and below a prefix, but for its first head.
+func (d *directory) sweep(ctx context.Context, prefix string) error {
+	last, err := d.table.Get(ctx, d.partition(prefix+"f"), headKey)
+	for i := 0; err == nil && last[0] != nil && i < len(hexDigits); i++ {
+		err = d.sweep(ctx, prefix+hexDigits[i:i+1])
+	}
+	if err == nil {
+		err = d.clear(ctx, prefix)
+	}
+	if err == nil && prefix != "" {
+		_, err = d.apply(ctx, store.Batch{Partition: d.partition(prefix), Set: []store.Row{{Key: headKey}}})
+	}
+	return err
+}
+
+// dropTombstone removes the last of a directory that was destroyed long enough ago.
+func (d *directory) dropTombstone(ctx context.Context, b bucket) error {
+	if b.head.Emptied == 0 || time.Since(time.Unix(b.head.Emptied, 0)) < tombstoneAge {
+		return nil
+	}
+	if err := d.sweep(ctx, ""); err != nil {
+		return err
+	}
+	_, err := d.apply(ctx, store.Batch{Partition: d.partition(""), Set: []store.Row{{Key: headKey}}})
+	return err
+}

@@ -1,0 +1,179 @@
+package catalog
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"iter"
+	"strings"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// headsAtOnce is how many heads are rewritten in one call.
+const headsAtOnce = 500
+
+func parseID(digits string) (id ID, ok bool) {
+	raw, _ := hex.DecodeString(digits)
+	copy(id[:], raw)
+	return id, id.String() == digits
+}
+
+// directories yields every directory that has a head, whether or not anything leads to it, with that head.
+func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error) error {
+	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
+		if err != nil {
+			return err
+		}
+		digits, prefix, _ := strings.Cut(strings.TrimPrefix(partition, dirPrefix), "/")
+		id, ok := parseID(digits)
+		if !ok || prefix != "" {
+			continue
+		}
+		b, _, err := c.directory(id).get(ctx, "")
+		if err != nil && unreadable(err) {
+			// A partition that has gone since it was listed is no damage, and nor is one that only has a stray head.
+			rows, scanErr := c.table.Scan(ctx, partition, nil, nil)
+			if scanErr == nil && (len(rows) == 0 || len(rows) == 1 && c.stray(rows[0].Value)) {
+				continue
+			}
+		}
+		if err == nil {
+			err = visit(id, b)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// References calls visit for every stripe that anything points at, perhaps many times. A stripe that was condemned before
+// the call, is not visited, and has not been rescued since, has nothing pointing at it and never will.
+func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) error {
+	if _, err := c.Moves(ctx); err != nil {
+		return err
+	}
+	// Rewriting a head fails every commit that has already checked its stripes. Losing the race for one does as well.
+	var fences []store.Batch
+	var fenced []ID
+	flush := func() error {
+		_, err := c.table.Apply(ctx, fences...)
+		for _, id := range fenced {
+			for e, readErr := range c.Contents(ctx, id) {
+				if err = errors.Join(err, readErr); err == nil {
+					err = c.eachStripe(ctx, e, 0, visit)
+				}
+				if err != nil {
+					return err
+				}
+			}
+		}
+		fences, fenced = nil, nil
+		return err
+	}
+	err := c.directories(ctx, func(id ID, _ bucket) error {
+		d := c.directory(id)
+		fenced = append(fenced, id)
+		err := d.leaves(ctx, "", func(b bucket) error {
+			if b.head.State == open {
+				fences = append(fences, d.update(b, b.head, nil))
+			}
+			return nil
+		})
+		if err != nil || len(fences)+len(fenced) < headsAtOnce {
+			return err
+		}
+		return flush()
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+// Tidy removes the heads of long-destroyed directories, and the pieces that lie in stripes that are gone. The second
+// spares the lists that inUse reports, whose pieces would be the only trace of a stripe that has lost its record.
+func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) error {
+	if err := c.directories(ctx, func(id ID, b bucket) error { return c.directory(id).dropTombstone(ctx, b) }); err != nil {
+		return err
+	}
+	for partition, err := range c.table.Partitions(ctx, listPrefix) {
+		if err != nil {
+			return err
+		}
+		digits, _, _ := strings.Cut(strings.TrimPrefix(partition, listPrefix), "/")
+		list, ok := parseID(digits)
+		if used, err := inUse(list); err != nil {
+			return err
+		} else if used || !ok {
+			continue
+		}
+		batch := store.Batch{Partition: partition}
+		for key, err := range c.deadPieces(ctx, list, partition) {
+			if err != nil {
+				return err
+			}
+			batch.Set = append(batch.Set, store.Row{Key: key})
+		}
+		if len(batch.Set) > 0 {
+			if _, err := c.apply(ctx, batch); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// deadPieces yields the keys of the rows that no entry can ever come to count, since a commit checks their stripes.
+func (c *Catalog) deadPieces(ctx context.Context, list ID, partition string) iter.Seq2[[]byte, error] {
+	return func(yield func([]byte, error) bool) {
+		box := c.ring.Box(listScope(list))
+		for row, err := range store.Rows(ctx, c.table, partition, nil, nil) {
+			var s *Stripe
+			if err == nil {
+				piece, openErr := unseal[Piece](box, row.Key, row.Value)
+				if openErr != nil {
+					continue
+				}
+				s, err = c.Stripe(ctx, piece.Stripe)
+			}
+			if errors.Is(err, ErrNoStripe) || err == nil && s.State == Dead {
+				if !yield(row.Key, nil) {
+					return
+				}
+			} else if err != nil && !unreadable(err) {
+				yield(nil, err)
+				return
+			}
+		}
+	}
+}
+
+// CheckDirectory makes sure that the heads of a directory that nobody is changing agree with its rows.
+func (c *Catalog) CheckDirectory(ctx context.Context, id ID) error {
+	d := c.directory(id)
+	return d.leaves(ctx, "", func(b bucket) error {
+		if b.head.Emptied != 0 {
+			return nil
+		}
+		var counted head
+		for row, err := range store.Rows(ctx, c.table, d.partition(b.prefix), store.After(headKey), nil) {
+			var s slot
+			if err == nil {
+				s, err = d.open(row)
+			}
+			if err != nil {
+				return err
+			}
+			counted.count(1, row.Key[0], s)
+		}
+		counted.State, counted.Step, counted.Refused = b.head.State, b.head.Step, b.head.Refused
+		if now, _, err := d.get(ctx, b.prefix); err != nil || counted == b.head || string(now.stored) != string(b.stored) {
+			return err
+		}
+		return fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
+	})
+}

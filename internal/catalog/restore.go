@@ -1,0 +1,140 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"iter"
+	"slices"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// Rebuild opens a catalog that is being rebuilt, or starts one in a table that holds none. Until Finish, Open refuses it.
+func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catalog, error) {
+	c, rebuilding, err := load(ctx, table, ring)
+	if errors.Is(err, ErrNoCatalog) {
+		for _, prefix := range []string{dirPrefix, stripePrefix} {
+			for partition, err := range table.Partitions(ctx, prefix) {
+				if err != nil {
+					return nil, err
+				}
+				return nil, fault.Errorf(fault.Invalid, "parts of a catalog are left, such as %s: move them out of the way first", partition)
+			}
+		}
+		if err := create(ctx, table, ring, []store.Row{{Key: rebuildKey, Value: []byte{1}}}); err != nil {
+			return nil, err
+		}
+		c, rebuilding, err = load(ctx, table, ring)
+	}
+	if err != nil {
+		return nil, err
+	} else if !rebuilding {
+		return nil, fault.Errorf(fault.Invalid, "the archive has a catalog, which a rebuild never writes over: if it is damaged, move it out of the way first")
+	}
+	return c, c.MakeDirs(ctx, RootID, SystemID)
+}
+
+// Finish ends a rebuild.
+func (c *Catalog) Finish(ctx context.Context) error {
+	_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{{Key: rebuildKey}}})
+	return err
+}
+
+// DerivedID returns an id for a directory or a list that is the same each time a rebuild is run.
+func DerivedID(parent ID, name string, version Version) ID {
+	sum := sha256.Sum256(slices.Concat(parent[:], version[:], []byte(name)))
+	return ID(sum[:len(ID{})])
+}
+
+// Restore enters items in any order, any number of times, and makes the directories that they are in or stand for.
+// Of two under one name, the later version stays and the other goes to the trash; two directories become one.
+func (c *Catalog) Restore(ctx context.Context, items []Item) error {
+	dirs, changes := map[ID]bool{}, make([]*Change, len(items))
+	var ids []ID
+	for i, it := range items {
+		if err := it.validate(); err != nil {
+			return err
+		}
+		for _, id := range []ID{it.Dir, it.Entry.Dir} {
+			if id != (ID{}) && !dirs[id] {
+				dirs[id], ids = true, append(ids, id)
+			}
+		}
+		changes[i] = &Change{Parent: ExistingNode(it.Dir, 0), Entry: it.Entry, edit: func(ctx context.Context, w *bucketWriter, n *name) error {
+			return w.restore(ctx, n, it.Entry)
+		}}
+	}
+	if err := c.MakeDirs(ctx, ids...); err != nil {
+		return err
+	}
+	return c.commitLevel(ctx, changes)
+}
+
+func (w *bucketWriter) restore(ctx context.Context, n *name, e *Entry) error {
+	if old := n.entry.entry; e.Trashed == 0 {
+		later := old == nil || bytes.Compare(e.Version[:], old.Version[:]) >= 0
+		if later && old != nil && old.Is(e) && e.Terms == (Terms{}) {
+			kept := *e
+			kept.Terms, e = old.Terms, &kept
+		}
+		if later {
+			n.entry.entry = e
+		}
+		if old == nil || old.Is(e) {
+			return nil
+		} else if later {
+			e = old
+		}
+		e = e.InTrash()
+		e.Tag = [8]byte{}
+	}
+	if e.Tag == [8]byte{} {
+		tagged, id := *e, DerivedID(e.Dir, e.Name, e.Version)
+		tagged.Tag, e = [8]byte(id[:8]), &tagged
+	}
+	now, err := w.current(ctx, n, e)
+	if err == nil && now.entry == nil {
+		w.addToTrash(n, e)
+	}
+	return err
+}
+
+// SnapshotRecord is one record of a snapshot: either an item, or a stripe whose own recovery records the snapshot outdates.
+type SnapshotRecord struct {
+	Item   *Item     `cbor:"1,keyasint,omitzero"`
+	Covers stripe.ID `cbor:"2,keyasint,omitzero"`
+}
+
+func (r *SnapshotRecord) validate() error {
+	if r.Item == nil {
+		return nil
+	}
+	return r.Item.validate()
+}
+
+// Marshal encodes the record.
+func (r SnapshotRecord) Marshal() []byte { return encode(&r) }
+
+// ReadSnapshot yields the records of a snapshot.
+func ReadSnapshot(from io.Reader) iter.Seq2[*SnapshotRecord, error] {
+	return func(yield func(*SnapshotRecord, error) bool) {
+		for records := decoder.NewDecoder(from); ; {
+			r := new(SnapshotRecord)
+			err := records.Decode(r)
+			if errors.Is(err, io.EOF) {
+				return
+			} else if err == nil {
+				err = r.validate()
+			}
+			if !yield(r, err) || err != nil {
+				return
+			}
+		}
+	}
+}

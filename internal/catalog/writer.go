@@ -1,0 +1,114 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// bucketWriter gathers the rows of one write to a bucket, and keeps its head's totals in step.
+type bucketWriter struct {
+	*directory
+	prefix string
+	head   head
+	rows   []store.Row
+	live   map[stripe.ID]bool
+	// trashed has the rows of the trash that are among rows, by key.
+	trashed map[string]slot
+}
+
+// merge applies a change to what a name holds.
+func (w *bucketWriter) merge(n *name, change *Change) {
+	old, e := n.entry.entry, change.Entry
+	if change.Err = Conflict(old, e.Mode); change.Err != nil {
+		return
+	}
+	switch {
+	case e.Progress != nil:
+		n.checkpoint.entry = e
+		return
+	case change.Self != nil && change.Self.linked && (old == nil || old.Dir != change.Self.id):
+		change.Err = ErrRemoved // entering it again would give it a second parent
+		return
+	case e.IsDir() && old != nil:
+		kept := *e
+		kept.Dir, kept.Terms = old.Dir, old.Terms
+		if e = &kept; change.Implied {
+			e = old
+		}
+	case old != nil && (change.Replaces == nil || change.Replaces.Version != old.Version) && !old.SameSource(e):
+		change.Err = fault.Errorf(fault.Unavailable, "not stored, because another put has stored a different file under that name meanwhile")
+		return
+	case old != nil:
+		w.addToTrash(n, old.InTrash())
+	}
+	n.entry.entry, n.checkpoint.entry, change.adopted = e, nil, e.Dir
+}
+
+func trashKey(n *name, e *Entry) []byte { return append(n.hash.key(kindTrash), e.Tag[:]...) }
+
+func (w *bucketWriter) addToTrash(n *name, e *Entry) { w.write(kindTrash, trashKey(n, e), slot{}, e) }
+
+// writeName writes what has changed under a name.
+func (w *bucketWriter) writeName(before name, n *name) {
+	w.write(kindEntry, n.hash.key(kindEntry), before.entry, n.entry.entry)
+	w.write(kindCheckpoint, n.hash.key(kindCheckpoint), before.checkpoint, n.checkpoint.entry)
+	var was, is slot
+	if e := before.entry.entry; e != nil && e.IsDir() {
+		was = before.entry
+	}
+	if e := n.entry.entry; e != nil && e.IsDir() {
+		is = n.entry
+	}
+	w.write(kindSubdir, n.hash.key(kindSubdir), was, is.entry)
+}
+
+func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
+	if e == old.entry {
+		return
+	}
+	row := store.Row{Key: key}
+	if e != nil {
+		row.Value = seal(w.box, key, e)
+	}
+	w.head.count(-1, kind, old)
+	w.head.count(1, kind, slot{e, len(row.Value)})
+	if kind == kindTrash {
+		if w.trashed == nil {
+			w.trashed = map[string]slot{}
+		}
+		if _, twice := w.trashed[string(key)]; twice {
+			w.rows = slices.DeleteFunc(w.rows, func(r store.Row) bool { return bytes.Equal(r.Key, key) })
+		}
+		w.trashed[string(key)] = slot{e, len(row.Value)}
+	}
+	w.rows = append(w.rows, row)
+}
+
+// checkLive makes sure that every stripe that e points at is live, but for those that its checkpoint already holds.
+// It comes after the head was read, and the write depends on that head. So whoever wants to free a stripe can take it out
+// of Live, then rewrite each head and look for entries, and miss none.
+func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) error {
+	var held int64
+	if checkpoint != nil && checkpoint.List == e.List {
+		held = checkpoint.Pieces
+	}
+	return w.eachStripe(ctx, e, held, func(id stripe.ID) error {
+		if w.live[id] {
+			return nil
+		}
+		live, err := w.rescue(ctx, id)
+		if err == nil && !live {
+			return fault.Errorf(fault.Unavailable, "stripe %s was withdrawn before %q was committed", id, e.Name)
+		}
+		if len(w.live) >= store.MaxRows {
+			clear(w.live)
+		}
+		w.live[id] = live
+		return err
+	})
+}

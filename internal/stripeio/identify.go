@@ -1,0 +1,73 @@
+package stripeio
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// Claim reads what a shard says that it is part of. Nothing of that is authenticated until a cell opens.
+func Claim(ctx context.Context, shards store.Shards, info store.ShardInfo) (stripe.Label, error) {
+	block := make([]byte, stripe.MinShardSize)
+	n, err := shards.Read(ctx, info.Location, info.Name, 0, block)
+	if err != nil {
+		return stripe.Label{}, err
+	}
+	label, index, _, err := stripe.ParseHeader(block[:n])
+	if err == nil && (label.ID != info.Name.Stripe || index != int(info.Name.Index)) {
+		err = errors.New("it has the header of another shard")
+	}
+	return label, err
+}
+
+// Identify makes the record of a stripe from its shards alone, and calls try with it. If that fails, it goes on to any
+// other shape that a shard claims. It returns the first failure, if all have failed.
+func (s *IO) Identify(ctx context.Context, found []store.ShardInfo, try func(*catalog.Stripe) error) error {
+	var tried []stripe.Label
+	var failure error
+	for _, info := range found {
+		label, err := Claim(ctx, s.Shards, info)
+		if err != nil || label.Archive != s.Ring.Archive() || slices.Contains(tried, label) {
+			continue
+		}
+		tried = append(tried, label)
+		if err = try(s.describe(ctx, label, found)); err == nil || ctx.Err() != nil {
+			return err
+		} else if failure == nil {
+			failure = err
+		}
+	}
+	if failure == nil {
+		failure = errors.Join(ErrNotOurs, ctx.Err())
+	}
+	return failure
+}
+
+// ErrNotOurs means that no shard of a stripe has a header of this archive.
+var ErrNotOurs = errors.New("none of its shards has a header of this archive")
+
+func (s *IO) describe(ctx context.Context, label stripe.Label, found []store.ShardInfo) *catalog.Stripe {
+	l := label.Layout
+	record := &catalog.Stripe{
+		ID: label.ID, State: catalog.Live, Key: label.Key, DataShards: l.DataShards, BlockSize: l.BlockSize, Rows: l.Rows,
+		Shards: slices.Repeat([]catalog.Shard{{Defective: true}}, l.Shards()),
+	}
+	for i, info := range found {
+		index := int(info.Name.Index)
+		if index >= l.Shards() || !record.Shards[index].Defective {
+			continue
+		}
+		shard := catalog.Shard{Disk: info.Location.Disk, Slot: info.Location.Slot, Copy: info.Name.Copy, Defective: info.Size < int64(l.ShardSize())}
+		// A repair may have left the rotten copy beside the sound one.
+		if !shard.Defective && i+1 < len(found) && found[i+1].Name.Index == info.Name.Index {
+			sums, err := s.Shards.Checksums(ctx, info.Location, info.Name, l.BlockSize)
+			shard.Defective = err != nil || checkSums(sums, label.Checksums(), index, l.Rows) != nil
+		}
+		record.Shards[index] = shard
+	}
+	return record
+}
