@@ -21,7 +21,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	leaseTerm = 300 * time.Millisecond
+	leaseTerm = 60 * time.Millisecond
 	treetest.Main(m)
 }
 

@@ -13,7 +13,6 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
-	"nlda/internal/store/faulttest"
 	"nlda/stripe"
 )
 
@@ -38,7 +37,7 @@ func TestRepairModel(t *testing.T) {
 				case 2:
 					m.loseDisk()
 				case 3:
-					m.crash(m.action())
+					m.crashed(1+m.rng.IntN(60), m.action())
 				case 4, 5:
 					m.pause(m.action(), func() { m.rot(); m.expect(nil, m.action()(t.Context(), m.site)) })
 				case 6:
@@ -76,7 +75,9 @@ func (m *model) putAction() action {
 }
 
 func (m *model) action() action {
-	switch n := m.rng.IntN(6); n {
+	switch n := m.rng.IntN(7); n {
+	case 6:
+		return emptyTrash
 	case 0:
 		return m.putAction()
 	case 1, 2:
@@ -100,24 +101,11 @@ func (m *model) action() action {
 	}
 }
 
-// crash runs an action in a process that loses power at some step.
-func (m *model) crash(act action) {
-	at := 1 + m.rng.IntN(60)
-	victim := m.another(at, func(step int, _ string) error {
-		if step >= at {
-			return faulttest.ErrInjected
-		}
-		return nil
-	})
-	if err := act(m.t.Context(), victim); errors.Is(err, ErrLost) {
-		m.t.Fatalf("a crash was reported as %v", err)
-	}
-	must(m.t, errors.Join(victim.Close(), victim.machine.LosePower()))
-}
-
 // pause stops an action's process at some step, for as long as something else takes.
 func (m *model) pause(act action, meanwhile func()) {
-	m.expect(nil, m.pauseAt(1+m.rng.IntN(40), act, meanwhile))
+	if err := m.pauseAt(1+m.rng.IntN(40), act, meanwhile); !errors.Is(err, ErrUnavailable) { // it may lose its own work
+		m.expect(nil, err)
+	}
 }
 
 // pauseAt returns the error of the action. If that has fewer steps, meanwhile comes after it.

@@ -53,7 +53,7 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		if err := p.addImplied(ctx, dir); err != nil {
 			return err
 		}
-		return p.addStream(ctx, it, newPump(ctx, r))
+		return p.addStream(ctx, it, newPump(ctx, r, signalTime))
 	})
 }
 
@@ -91,11 +91,12 @@ type pump struct {
 	full, empty chan []byte
 	err         error // why full was closed
 	chunk, rest []byte
+	linger      time.Duration // after the end, for a cancelling that may be on its way
 }
 
-func newPump(ctx context.Context, r io.Reader) *pump {
+func newPump(ctx context.Context, r io.Reader, linger time.Duration) *pump {
 	const chunks = 4
-	in := &pump{full: make(chan []byte, chunks), empty: make(chan []byte, chunks)}
+	in := &pump{linger: linger, full: make(chan []byte, chunks), empty: make(chan []byte, chunks)}
 	for range chunks {
 		in.empty <- make([]byte, streamChunk)
 	}
@@ -137,7 +138,7 @@ func (in *pump) more(ctx context.Context) (bool, error) {
 			return false, in.err
 		}
 		if !open {
-			time.Sleep(signalTime)
+			time.Sleep(in.linger)
 			return false, ctx.Err()
 		}
 	}

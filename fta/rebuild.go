@@ -56,6 +56,8 @@ type rebuilder struct {
 
 	// By version: what its pieces come to, and a stripe with its record.
 	data, origins *spill.Map
+	// broken has the stripes whose recovery records could be read, though they have too few shards.
+	broken *spill.Map
 }
 
 // RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
@@ -90,6 +92,7 @@ func rebuild(ctx context.Context, s stores, opts RebuildOptions) (summary Rebuil
 	r := &rebuilder{
 		Archive: s.archive(cat), tally: newTally(opts.Watch),
 		records: newPlaces(), pieces: spill.NewSorter(spillAt), data: spill.NewMap(spillAt), origins: spill.NewMap(spillAt),
+		broken: spill.NewMap(spillAt),
 	}
 	defer r.close()
 	err = r.run(ctx, inventory, opts.Force)
@@ -102,6 +105,7 @@ func (r *rebuilder) close() {
 	r.pieces.Close()
 	r.data.Close()
 	r.origins.Close()
+	r.broken.Close()
 }
 
 // checkOwner keeps a wrong keyring, or disks that are not mounted, from making an empty catalog.
@@ -223,19 +227,29 @@ func (r *rebuilder) readStripe(ctx context.Context, record *catalog.Stripe) erro
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	broken := len(slices.DeleteFunc(slices.Clone(record.Shards), func(s catalog.Shard) bool { return s.Defective })) < l.DataShards
 	for _, recovery := range records {
-		if err := r.note(record.ID, recovery); err != nil {
+		if err := r.note(record.ID, recovery, broken); err != nil {
 			return err
 		}
+	}
+	if broken {
+		return errors.Join(r.broken.Put(string(record.ID[:]), []byte{1}), fault.Errorf(fault.Lost, "it needs %d shards", l.DataShards))
 	}
 	return nil
 }
 
-func (r *rebuilder) note(id stripe.ID, recovery *catalog.Recovery) error {
+// isBroken reports whether a piece cannot be counted on.
+func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
+	broken, err := r.broken.Get(string(piece.Stripe[:]))
+	return piece.Stripe == missingStripe || broken != nil && len(piece.Extents) > 0, err
+}
+
+func (r *rebuilder) note(id stripe.ID, recovery *catalog.Recovery, broken bool) error {
 	e := recovery.Entry
 	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
 		if piece != nil && piece.Stripe == id {
-			if err := r.notePiece(e.Version, piece); err != nil {
+			if err := r.notePiece(e.Version, piece, broken); err != nil {
 				return err
 			}
 		}

@@ -14,8 +14,11 @@ func carrier(version catalog.Version) *catalog.Entry {
 	return &catalog.Entry{Name: "pieces", Mode: posix.TypeFile, Version: version}
 }
 
-func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece) error {
+func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece, broken bool) error {
 	key := binary.BigEndian.AppendUint64(slices.Clone(version[:]), uint64(piece.Start))
+	if broken { // so that another copy, if there is one, comes first
+		key = append(key, 1)
+	}
 	return r.pieces.Add(key, append(slices.Clone(version[:]), piece.Marshal()...))
 }
 
@@ -67,6 +70,11 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 			add(gap(file.Size, piece.Start))
 		}
 		if piece.End > file.Size {
+			if broken, err := r.isBroken(piece); err != nil {
+				return err
+			} else if broken {
+				gaps = 1
+			}
 			add(piece.Slice(file.Size, piece.End))
 		}
 	}

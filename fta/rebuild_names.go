@@ -1,12 +1,14 @@
 package fta
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"path"
 	"sync"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
@@ -53,9 +55,13 @@ func (r *rebuilder) enterNames(ctx context.Context) error {
 	// Only now do they all have paths.
 	return walkPlaces(ctx, r.catalog.Entries, rootPlace(), func(p place) error {
 		for piece, err := range r.catalog.Pieces(ctx, p.Entry, 0) {
+			broken := false
+			if err == nil {
+				broken, err = r.isBroken(piece)
+			}
 			if err != nil {
 				return err
-			} else if piece.Stripe == missingStripe {
+			} else if broken {
 				r.summary.Incomplete++
 				r.tally.fail(p.path, fault.Errorf(fault.Lost, "its data from byte %d on is not all there", piece.Start))
 				break
@@ -99,14 +105,18 @@ func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.I
 	if e.Origin = fallback; origin != nil {
 		e.Origin = stripe.ID(origin)
 	}
-	if err = errors.Join(err, n.known.Put(string(e.Version[:])+e.Name, []byte{1})); err != nil {
+	whole, attachErr := n.attach(ctx, e)
+	if err = errors.Join(err, attachErr, n.known.Put(string(e.Version[:])+e.Name, []byte{1})); err != nil {
 		return err
 	}
+	n.gaps = n.gaps || !whole
 	return n.enter(ctx, it)
 }
 
 // fromRecords enters what the snapshot does not know of. Directories come before what is in them.
 func (n *namer) fromRecords(ctx context.Context) error {
+	incomplete := newPlaces()
+	defer incomplete.close()
 	for p, err := range n.records.all() {
 		if err != nil {
 			return err
@@ -132,7 +142,41 @@ func (n *namer) fromRecords(ctx context.Context) error {
 			}
 			e = e.Renamed(e.Name)
 		}
-		if err := n.enter(ctx, catalog.Item{Dir: p.Dir, Entry: e}); err != nil {
+		p.Entry = e
+		whole, err := n.attach(ctx, e)
+		if err == nil && whole {
+			err = n.enter(ctx, p.Item)
+		} else if err == nil {
+			err = incomplete.add([]byte(p.path), p)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := n.flush(ctx); err != nil {
+		return err
+	}
+	return n.enterIncomplete(ctx, incomplete)
+}
+
+// enterIncomplete never lets a file with gaps, which may be what a killed put has left, push a whole one into the trash.
+func (n *namer) enterIncomplete(ctx context.Context, incomplete *places) error {
+	for p, err := range incomplete.all() {
+		if err != nil {
+			return err
+		}
+		n.gaps = true
+		found, err := n.catalog.Lookup(ctx, p.Dir, p.Entry.Name)
+		if err != nil {
+			return err
+		}
+		if there := found[0].Entry; there != nil && !there.Is(p.Entry) {
+			if p.Entry.Trashed = time.Now().UnixNano(); bytes.Compare(p.Entry.Version[:], there.Version[:]) > 0 {
+				n.summary.Incomplete++
+				n.tally.fail(p.path, fault.Errorf(fault.Lost, "a later version of it is incomplete and in the trash: this one is older"))
+			}
+		}
+		if err := n.enter(ctx, p.Item); err != nil {
 			return err
 		}
 	}
@@ -179,10 +223,8 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 }
 
 func (n *namer) enter(ctx context.Context, it catalog.Item) error {
-	whole, err := n.attach(ctx, it.Entry)
-	n.gaps = n.gaps || !whole
-	if n.pending = append(n.pending, it); err != nil || len(n.pending) < editsAtOnce {
-		return err
+	if n.pending = append(n.pending, it); len(n.pending) < editsAtOnce {
+		return nil
 	}
 	return n.flush(ctx)
 }

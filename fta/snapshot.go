@@ -133,7 +133,7 @@ func (a *Archive) storeSnapshot(ctx context.Context, records *spill.Sorter, dige
 		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0)}
 		it := &item{dir: dir, found: found, entry: newEntry(snapshotName, posix.TypeFile|0o600)}
 		it.entry.Xattrs = map[string][]byte{digestXattr: digest}
-		return p.addStream(ctx, it, newPump(ctx, from))
+		return p.addStream(ctx, it, newPump(ctx, from, 0))
 	})
 	return err
 }
