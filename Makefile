@@ -4,7 +4,7 @@ LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 10s
 
-.PHONY: build demo test lint fuzz bench bench-ceph full-width clean
+.PHONY: build demo test lint fuzz bench bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -13,13 +13,15 @@ build:
 demo: build
 	scripts/demo bin/fta
 
+# The tests that stop a process at every step take only some of them under the race detector, and then all without it.
 test:
-	$(GO) test -race ./...
+	$(GO) test -race -short -timeout 15m ./...
+	$(GO) test -run AtEveryStep ./fta
 
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
-	shellcheck .ci/run scripts/demo deploy/ceph/dev-cluster
+	shellcheck .ci/run scripts/* deploy/ceph/dev-cluster
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
@@ -41,6 +43,9 @@ fuzz:
 bench: build
 	$(GO) run ./internal/bench $(BENCHFLAGS) speed
 	$(GO) run ./internal/bench -dir /var/tmp memory
+
+bench-repair: build
+	$(GO) run ./internal/bench repair
 
 # These need Ceph's daemons. See docs/ceph.md.
 bench-ceph: build

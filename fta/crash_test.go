@@ -23,7 +23,7 @@ import (
 
 // A put that replaces a file, makes directories, spreads a file over three stripes and links to it is hit at each step
 // of the stores in turn. The step's number is the seed for what is left of unfinished writes.
-func TestPutAtEveryStep(t *testing.T) {
+func TestPutFailedCrashedAndInterrupted(t *testing.T) {
 	for _, trouble := range []string{"fail", "crash", "interrupt"} {
 		t.Run(trouble, func(t *testing.T) {
 			t.Parallel()

@@ -48,10 +48,15 @@ func quickDir(t *testing.T) string {
 }
 
 // eachStep calls try with a fresh copy of the archive and each step in turn, until it says that the step was not reached.
+// With -short it leaves most out, which is for the race detector's sake.
 func (st stage) eachStep(t *testing.T, try func(s *site, step int) (reached bool)) {
 	s := &site{t: t, dir: quickDir(t)}
 	must(t, os.CopyFS(s.at("new"), os.DirFS(st.at("new"))))
-	for step, reached := 1, true; reached; step++ {
+	stride := 1
+	if testing.Short() {
+		stride = 9
+	}
+	for step, reached := 1, true; reached; step += stride {
 		must(t, errors.Join(os.RemoveAll(s.at("archive")), os.CopyFS(s.at("archive"), os.DirFS(st.at("archive"))), os.Chmod(s.at("archive/keyring"), 0o600)))
 		s.Archive = nil
 		s.restart(0, nil)
@@ -220,7 +225,7 @@ func TestAMoveCrashedOrPausedAtEveryStep(t *testing.T) {
 	})
 }
 
-func TestAPutPausedWhileItsDirectoryGoes(t *testing.T) {
+func TestAPutPausedAtEveryStepWhileItsDirectoryGoes(t *testing.T) {
 	st := newStage(t)
 	st.eachStep(t, func(s *site, step int) bool {
 		s.put("new")
@@ -283,7 +288,7 @@ func TestKeyRotationCrashedAtEveryStep(t *testing.T) {
 	})
 }
 
-func TestAWriterPausedWhileItsKeyIsRetired(t *testing.T) {
+func TestAWriterPausedAtEveryStepWhileItsKeyIsRetired(t *testing.T) {
 	st := newStage(t)
 	want := st.with(map[string]string{"/new/sub/file": string(st.read("new/sub/file"))})
 	st.eachStep(t, func(s *site, step int) bool {

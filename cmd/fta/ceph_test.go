@@ -72,7 +72,7 @@ func TestOnCeph(t *testing.T) {
 		run  func(cephShell)
 	}{
 		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
-		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Full", cephShell.full},
+		{"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Full", cephShell.full},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}
@@ -155,6 +155,35 @@ func (s cephShell) refusals() {
 	s.run(0, s.initArgs("new", "--ceph-namespace=another")...)
 	must(s.t, os.Rename(s.at("new/keyring"), s.at("archive/keyring")))
 	s.expect(exitDenied, []string{"ls"}, "wrong key")
+}
+
+func (s cephShell) rebuild() {
+	treetest.Tricky(s.t, s.at("src"))
+	treetest.Write(s.t, s.at("junk"), treetest.Bytes("junk", 2<<20))
+	s.run(0, "put", "src", "junk", "/first")
+	s.run(0, "mv", "/first/src", "/")
+	s.run(0, "rm", "-r", "/first")
+	s.run(0, "admin", "gc", "--empty-trash")
+	s.run(0, "admin", "key", "rotate")
+	s.run(0, "admin", "key", "reseal")
+	var keys []jsonKey
+	must(s.t, json.Unmarshal([]byte(s.run(0, "admin", "key", "list", "--json")), &keys))
+	s.run(0, "admin", "key", "retire", keys[0].ID)
+
+	pool := []string{"--pool", cephtest.CatalogPool, "--namespace", s.namespace}
+	s.Run("rados", slices.Concat(pool, []string{"rm"}, strings.Fields(s.Run("rados", append(pool, "ls")...)))...)
+	s.expect(exitLost, []string{"ls"}, "rebuild-catalog")
+	s.expect(0, []string{"admin", "rebuild-catalog"}, "moves and removals are as of")
+	s.recall()
+	s.expect(0, []string{"admin", "check"}, "0 problems, 0 damaged shards")
+	if names := s.run(0, "ls"); names != "src\n" {
+		s.t.Errorf("the root has %q", names)
+	}
+	s.run(0, "rm", "-r", "/src")
+	s.run(0, "admin", "gc", "--empty-trash")
+	if left := s.Places(s.namespace); len(left) > 0 {
+		s.t.Errorf("%d shards are left", len(left))
+	}
 }
 
 // duringPut stores data as /src/name, and calls midway when half of it has been taken.

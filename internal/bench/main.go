@@ -45,8 +45,9 @@ func run(parts []string) (err error) {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
-		"ceph": {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
-		"wide": {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
+		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
+		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
+		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.sweep}},
 		"memory": {
 			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
 			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
@@ -57,7 +58,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not speed, memory, ceph or wide", part)
+			return fmt.Errorf("%q is not speed, memory, repair, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")

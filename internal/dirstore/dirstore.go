@@ -243,9 +243,15 @@ func (s *Store) Delete(ctx context.Context, at store.Location, name store.ShardN
 func (s *Store) List(ctx context.Context, id store.DiskID) iter.Seq2[store.ShardInfo, error] {
 	return func(yield func(store.ShardInfo, error) bool) {
 		d, err := s.mounted(ctx, id)
-		for sub := 0; sub < 256 && err == nil; sub++ {
+		var subs []fs.DirEntry
+		if err == nil {
+			subs, err = os.ReadDir(d.Path)
+		}
+		for i := 0; i < len(subs) && err == nil; i++ {
 			var found []store.ShardInfo
-			found, err = d.list(byte(sub))
+			if sub, notHex := hex.DecodeString(subs[i].Name()); notHex == nil && len(sub) == 1 {
+				found, err = d.list(sub[0])
+			}
 			err = cmp.Or(err, ctx.Err())
 			for _, info := range found {
 				if !yield(info, nil) {
