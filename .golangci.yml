@@ -36,6 +36,10 @@ linters:
       # Only what was opened for reading is closed by defer.
       - linters: [errcheck]
         source: 'defer \w+\.Close\(\)'
+      # It is the code that cgo writes for a pointer argument that compares 0 with 0.
+      - linters: [gocritic]
+        path: rados/internal/librados/
+        text: dupSubExpr
 
 issues:
   max-issues-per-linter: 0

@@ -101,8 +101,8 @@ func (s *site) expectEmptiable() {
 	if n, records := s.shardBytes(), s.records(); n != 0 || len(records) != 0 {
 		s.t.Fatalf("%d bytes of shards and %d records are left", n, len(records))
 	}
-	for partition := range s.table.Partitions(s.t.Context(), "f/") {
-		s.t.Fatalf("the list %s is left", partition)
+	for partition, err := range s.table.Partitions(s.t.Context(), "f/") {
+		s.t.Fatalf("the list %s is left, %v", partition, err)
 	}
 }
 
@@ -334,7 +334,8 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 		must(t, s.catalog.Restore(t.Context(), items))
 	}
 	partitions := func() (n int) {
-		for range s.table.Partitions(t.Context(), "d/"+trail[1].Entry.Dir.String()) {
+		for _, err := range s.table.Partitions(t.Context(), "d/"+trail[1].Entry.Dir.String()) {
+			must(t, err)
 			n++
 		}
 		return n

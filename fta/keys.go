@@ -29,13 +29,13 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	}
 	stripes := map[cryptex.KeyID]int64{}
 	for record, err := range a.catalog.Stripes(ctx) {
-		if errors.Is(err, cryptex.ErrUnknownKey) { // which its row has shown
-			continue
-		} else if err != nil {
+		switch {
+		case errors.Is(err, cryptex.ErrUnknownKey): // which its row has shown
+		case err != nil:
 			return nil, explainStop(ctx, err)
-		} else if record.State != catalog.Dead {
+		case record.State != catalog.Dead:
 			stripes[record.Key]++
-			rows[record.Key] += 0
+			rows[record.Key] += 0 // so that it is listed
 		}
 	}
 	ring := a.stripes.Ring

@@ -107,7 +107,8 @@ func rebuildWithout(t *testing.T, shards ...int) {
 	n, err := (&resolver{catalog: s.catalog}).resolve(t.Context(), "/src/large")
 	must(t, err)
 	var middle *catalog.Piece
-	for piece := range s.catalog.Pieces(t.Context(), n.entry, 100_000) {
+	for piece, err := range s.catalog.Pieces(t.Context(), n.entry, 100_000) {
+		must(t, err)
 		middle = piece
 		break
 	}
@@ -140,6 +141,16 @@ func TestRebuildWaitsForDisksThatAreDown(t *testing.T) {
 	s.Archive = nil
 	s.restart(0, nil)
 	s.expectWhole()
+}
+
+func TestRebuildCanBeForced(t *testing.T) {
+	s := newSite(t, tiny, 4)
+	s.write("f", 40_000)
+	s.put("f")
+	must(t, errors.Join(os.RemoveAll(s.at("archive/disks/000")), os.RemoveAll(s.at("archive/disks/001"))))
+	if did := s.loseCatalog(RebuildOptions{Force: true}, ErrLost); did.Unreadable != 1 {
+		t.Errorf("it found %+v", did)
+	}
 }
 
 func TestRebuildCrashedAtEveryStep(t *testing.T) {

@@ -226,11 +226,12 @@ func (r *repacker) fetch(ctx context.Context, piece *catalog.Piece) error {
 			r.read, r.readErr = r.stripes.Read(ctx, stripeio.Whole(record), r.source)
 		}
 	}
-	if errors.Is(r.readErr, catalog.ErrNoStripe) {
+	switch {
+	case errors.Is(r.readErr, catalog.ErrNoStripe):
 		return fault.Errorf(fault.Unavailable, "stripe %s is gone, most likely to another collector", piece.Stripe)
-	} else if r.readErr != nil {
+	case r.readErr != nil:
 		return r.readErr
-	} else if piece.Length() > r.source.Layout().Capacity()-piece.At {
+	case piece.Length() > r.source.Layout().Capacity()-piece.At:
 		return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", piece.Stripe)
 	}
 	return r.read.Err(piece.At, piece.Length())

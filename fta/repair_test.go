@@ -346,6 +346,26 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 	}
 }
 
+func TestARepairPausedAtEveryStepWhileGCRuns(t *testing.T) {
+	st := newStage(t)
+	st.eachStep(t, func(s *site, step int) bool {
+		s.harm("missing", s.records()[0], 3, 0)
+		s.scrub(ScrubOptions{})
+		s.addDisks(AddOptions{Count: 2})
+		drain := func(ctx context.Context, s *site) error {
+			_, err := s.DrainDisks(ctx, []string{"1"}, DrainOptions{})
+			return err
+		}
+		reached, err := s.paused(step, drain, func() { s.collect(CollectOptions{Unclaimed: true}) })
+		must(t, err)
+		s.repaired(RepairOptions{All: true})
+		if found := s.scrub(ScrubOptions{}); found.DamagedShards != 0 {
+			t.Errorf("a scrub finds %+v", found)
+		}
+		return reached
+	})
+}
+
 func TestAReadOutlivesTheMoveOfItsShards(t *testing.T) {
 	s := filledSite(t, 10)
 	s.addDisks(AddOptions{Count: 10})

@@ -39,7 +39,7 @@ func newStage(t *testing.T) stage {
 
 // quickDir is in memory if it can be, since these tests sync a catalog many thousand times.
 func quickDir(t *testing.T) string {
-	dir, err := os.MkdirTemp("/dev/shm", "fta-test-")
+	dir, err := os.MkdirTemp("/dev/shm", "fta-test-") //nolint:usetesting // which has no way to choose the place
 	if err != nil {
 		return treetest.TempDir(t)
 	}

@@ -83,12 +83,13 @@ func (c *Coordinator) sweep(ctx context.Context) (*spill.Sorter, error) {
 	queue, judge := spill.NewSorter(queueMemory), c.Policy.Judge(disks)
 	var stripes, bytes int64
 	for record, err := range c.IO.Catalog.Stripes(ctx) {
-		if errors.Is(err, fault.Lost) {
+		switch {
+		case errors.Is(err, fault.Lost):
 			c.report(Outcome{Err: err})
 			continue
-		} else if err != nil {
+		case err != nil:
 			return queue, err
-		} else if !record.Holds() {
+		case !record.Holds():
 			continue
 		}
 		stripes++

@@ -109,7 +109,7 @@ func (c *client) dial(ctx context.Context) error {
 		return fault.Errorf(fault.Denied, "the Ceph cluster refused client.%s: is its cephx key missing or wrong? (%w)", c.user(), err)
 	case errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EIO):
 		if hosts, _ := c.conn.Get("mon_host"); hosts == "" || !errors.Is(err, syscall.ENOENT) {
-			return fault.Errorf(fault.Invalid, "%s names no monitor that can be found, or a malformed cephx keyring (%v)", c.Conf, err) //nolint:errorlint // it is no missing file
+			return fault.Errorf(fault.Invalid, "%s names no monitor that can be found, or a malformed cephx keyring (%w)", c.Conf, err)
 		}
 		return fault.Errorf(fault.Denied, "no cephx key was found for client.%s: name its keyring in %s, or in the archive's config", c.user(), c.Conf)
 	}

@@ -71,11 +71,12 @@ func (d *directory) close(ctx context.Context) error {
 	for range maxTries {
 		settled := true
 		err := d.leaves(ctx, "", func(b bucket) error {
+			if b.head.State == closed {
+				return nil
+			}
 			if b.head.State == frozen {
 				settled = false
 				return d.split(ctx, b)
-			} else if b.head.State == closed {
-				return nil
 			}
 			b.head.State = closed
 			applied, err := d.apply(ctx, d.update(b, b.head, nil))

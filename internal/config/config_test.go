@@ -101,6 +101,15 @@ func TestAddingDisksKeepsTheRest(t *testing.T) {
 	}
 }
 
+func TestDuration(t *testing.T) {
+	for text, want := range map[string]time.Duration{"90s": 90 * time.Second, "7d": 7 * day, "1.5d": 36 * time.Hour, "d": 0, "1h2d": 0, "0d": 0, "999999d": 0} {
+		var got Duration
+		if err := got.Set(text); (err != nil) != (want == 0) || err == nil && got.Duration != want {
+			t.Errorf("%q = %s, %v", text, got, err)
+		}
+	}
+}
+
 func TestSize(t *testing.T) {
 	for text, want := range map[string]Size{
 		"4096": 4096, "9007199254740993": 9007199254740993, "64k": 65536, "1M": 1 << 20, "1 MiB": 1 << 20, "1MB": 1e6, "1.5GiB": 3 << 29,

@@ -57,16 +57,16 @@ type Duration struct{ time.Duration }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
 	spelt, inDays := strings.CutSuffix(strings.TrimSpace(string(text)), "d")
-	scale := time.Duration(1)
+	scale := int64(1)
 	if inDays && strings.Trim(spelt, "0123456789.") == "" {
-		spelt, scale = spelt+"h", day/time.Hour
+		spelt, scale = spelt+"h", 24
 	} else if inDays {
 		spelt = ""
 	}
-	if d.Duration, err = time.ParseDuration(spelt); err != nil || d.Duration <= 0 || d.Duration > math.MaxInt64/scale {
+	if d.Duration, err = time.ParseDuration(spelt); err != nil || d.Duration <= 0 || int64(d.Duration) > math.MaxInt64/scale {
 		return fmt.Errorf("%q is not a length of time, such as 90s, 5m or 7d", text)
 	}
-	d.Duration *= scale
+	d.Duration = time.Duration(int64(d.Duration) * scale)
 	return nil
 }
 
