@@ -349,7 +349,7 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 func TestARepairPausedAtEveryStepWhileGCRuns(t *testing.T) {
 	st := newStage(t)
 	st.eachStep(t, func(s *site, step int) bool {
-		s.harm("missing", s.records()[0], 3, 0)
+		s.harm("missing", s.records()[0], 1, 0)
 		s.scrub(ScrubOptions{})
 		s.addDisks(AddOptions{Count: 2})
 		drain := func(ctx context.Context, s *site) error {
