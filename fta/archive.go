@@ -56,9 +56,10 @@ type Archive struct {
 func Open(ctx context.Context, configPath string) (*Archive, error) {
 	s, err := openStores(ctx, configPath, false)
 	if err != nil {
-		return nil, err
+		return nil, explainStop(ctx, err)
 	}
-	return s.open(ctx)
+	a, err := s.open(ctx)
+	return a, explainStop(ctx, err)
 }
 
 // stores is all that an archive is made of, but for the catalog in its table.

@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/config"
+	"nlda/internal/fault"
 	"nlda/internal/posix"
 	"nlda/rados"
 )
@@ -66,5 +67,8 @@ func createOnCeph(ctx context.Context, cfg *config.Config, configPath string, te
 	if err != nil {
 		return err
 	}
-	return errors.Join(catalog.Create(ctx, table, ring), shards.Close(), table.Close())
+	if err = catalog.Create(ctx, table, ring); errors.Is(err, fault.Unavailable) || isStop(err) {
+		err = fmt.Errorf("%w; a part of a catalog may yet appear, so empty the pool %s before trying again", err, cfg.Ceph.CatalogPool)
+	}
+	return errors.Join(err, shards.Close(), table.Close())
 }

@@ -9,7 +9,10 @@ import (
 	"github.com/fxamacker/cbor/v2"
 )
 
-const noOSD = -1
+const (
+	noOSD         = -1
+	destroyedUUID = "00000000-0000-0000-0000-000000000000"
+)
 
 // chart says which OSD has each placement group of the shard pool. Making one takes a monitor call for each group, so
 // it is kept in the table for all movers, with the parts of the cluster map that it depends on. Comparing those with
@@ -73,7 +76,7 @@ func (c *chart) advance(m *osdMap, pool poolInfo) (next *chart, unsure []int) {
 	for n := range next.Groups {
 		g := &next.Groups[n]
 		was, is := c.OSDs[g.Home], next.OSDs[g.Home]
-		if was.UUID != is.UUID { // the id has gone to a new disk, or to none
+		if was.UUID != is.UUID && is.UUID != destroyedUUID { // the id has gone to a new disk, or to none
 			g.Home = noOSD
 		}
 		g.Answered = g.Answered && was.UUID == is.UUID && was.UpFrom == is.UpFrom

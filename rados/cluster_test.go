@@ -320,6 +320,8 @@ func (s space) deadDisk() {
 
 	s.Ceph("osd lost 2 --yes-i-really-mean-it")
 	expect("an OSD that is declared lost is lost", store.Lost, store.ErrDiskDown)
+	s.Monitor(`{"prefix": "osd destroy-actual", "id": 2, "yes_i_really_mean_it": true}`)
+	expect("an OSD that is destroyed is lost", store.Lost, store.ErrDiskDown)
 	s.Ceph("osd force-create-pg " + pg + " --yes-i-really-mean-it")
 	s.Until("the group answers", func() bool { return errors.Is(s.read(m, shard), store.ErrNotFound) })
 	expect("a group that was made anew has lost its shards", store.Lost, store.ErrNotFound)

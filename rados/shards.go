@@ -41,10 +41,11 @@ func (s *shards) Survey(ctx context.Context) (store.Survey, error) {
 // on runs an operation on a shard, and sorts a failure into the store's kinds.
 func (s *shards) on(ctx context.Context, at store.Location, name store.ShardName, call func(context.Context, librados.Object) error) error {
 	k, _ := splitSlot(at)
-	err := s.guard(ctx, k, func(ctx context.Context) error {
-		return call(ctx, librados.Object{Name: name.String(), Locator: k.String()})
-	})
+	o := librados.Object{Name: name.String(), Locator: k.String()}
+	err := s.guard(ctx, k, func(ctx context.Context) error { return call(ctx, o) })
 	switch {
+	case errors.Is(err, errNoAnswer) && s.unfound(ctx, o):
+		return fmt.Errorf("%w: its OSD answers for all but this one, as after a read error", store.ErrNotFound)
 	case errors.Is(err, syscall.ENOENT):
 		return store.ErrNotFound
 	case errors.Is(err, syscall.EEXIST):
@@ -53,6 +54,13 @@ func (s *shards) on(ctx context.Context, at store.Location, name store.ShardName
 		return fmt.Errorf("%w: %w", store.ErrDamaged, err)
 	}
 	return err
+}
+
+// unfound reports whether Ceph has an object as missing. That is what a read error comes to in a pool without replicas: the
+// OSD waits for another copy, and blocks every operation on the object.
+func (s *shards) unfound(ctx context.Context, o librados.Object) bool {
+	return !s.answers(ctx, o, s.brief()) && s.answers(ctx, librados.Object{Name: "ping", Locator: o.Locator}, s.brief()) && !s.answers(ctx, o, s.brief()/5) &&
+		ctx.Err() == nil
 }
 
 func (s *shards) Write(ctx context.Context, disk store.DiskID, name store.ShardName, data []byte) (store.Location, error) {

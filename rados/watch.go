@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"nlda/internal/store"
@@ -107,7 +108,7 @@ func (op *waiter) check(s *survey) {
 }
 
 // guard runs an operation on the placement group of a key. It ends with store.ErrDiskDown, or does not start, if the
-// group is out of reach or takes too long.
+// group is out of reach or takes too long. The error is also errNoAnswer if the group answers, and only the operation does not.
 func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) error) error {
 	if _, err := w.survey(ctx); err != nil {
 		return err
@@ -129,10 +130,24 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 	case err != nil && ctx.Err() == nil && guarded.Err() != nil:
 		return context.Cause(guarded)
 	case errors.Is(err, errNoAnswer):
-		w.shun(k)
+		if !w.answers(ctx, librados.Object{Name: "ping", Locator: k.String()}, w.brief()) && ctx.Err() == nil {
+			w.shun(k)
+			return fmt.Errorf("%w: %s", store.ErrDiskDown, err.Error())
+		}
 		return fmt.Errorf("%w: %w", store.ErrDiskDown, err)
 	}
 	return err
+}
+
+// brief is long enough for an OSD that is at work to say whether it has an object.
+func (w *watcher) brief() time.Duration { return min(w.ShardTimeout.Duration, firstPatience) }
+
+func (w *watcher) answers(ctx context.Context, o librados.Object, limit time.Duration) bool {
+	err := within(ctx, limit, "", func(ctx context.Context) error {
+		_, err := w.shardPool.Size(ctx, o)
+		return err
+	})
+	return err == nil || errors.Is(err, syscall.ENOENT)
 }
 
 // shun takes the OSD that has a key to be down until it answers again, so that only one operation waits it out.
@@ -146,13 +161,14 @@ func (w *watcher) shun(k key) {
 	w.running.Go(func() {
 		defer w.change(func() { delete(w.silent, osd) })
 		for w.alive.Err() == nil {
-			err := within(w.alive, w.ShardTimeout.Duration, "", func(ctx context.Context) error {
-				_, err := w.shardPool.Size(ctx, librados.Object{Name: "ping", Locator: k.String()})
-				return err
-			})
+			answered := w.answers(w.alive, librados.Object{Name: "ping", Locator: k.String()}, w.ShardTimeout.Duration)
 			now := w.current.Load()
-			if g := now.Groups[now.groupOf(k)]; !errors.Is(err, errNoAnswer) || g.Target != osd {
+			if g := now.Groups[now.groupOf(k)]; answered || g.Target != osd {
 				return
+			}
+			select { // an error may have come at once
+			case <-w.alive.Done():
+			case <-time.After(pollEvery):
 			}
 		}
 	})

@@ -72,7 +72,7 @@ func TestOnCeph(t *testing.T) {
 		run  func(cephShell)
 	}{
 		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
-		{"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Full", cephShell.full},
+		{"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}
@@ -309,6 +309,20 @@ func (s cephShell) repair() {
 		s.t.Errorf("in the end the status is %+v", now)
 	}
 	s.recall()
+}
+
+// rot has an OSD fail its own checksum, which Ceph answers by blocking.
+func (s cephShell) rot() {
+	s.configure(`shard_timeout = "3s"`)
+	treetest.Write(s.t, s.at("src"), treetest.Bytes("rot", 640_000))
+	s.run(0, "put", "src", "/")
+	places := s.Places(s.namespace)
+	s.Rot(s.namespace, places[slices.IndexFunc(places, func(p cephtest.Place) bool { return strings.Contains(p.Name, ".000.") })])
+	s.expect(0, []string{"admin", "scrub"}, "1 shard is missing or corrupt")
+	if before, did := s.status(), s.repaired("--all"); before.Defects[1] != 1 || did.RebuiltShards != 1 {
+		s.t.Errorf("with the defects %v, a repair did %+v", before.Defects, did)
+	}
+	s.expect(0, []string{"admin", "scrub", "--deep"}, "0 shards are missing or corrupt\n")
 }
 
 func (s cephShell) full() {

@@ -198,7 +198,7 @@ func (a *app) problems() fta.Watch {
 func warnOfShards(s fta.Summary) {
 	var parts []string
 	if s.DamagedShards > 0 {
-		parts = append(parts, count(s.DamagedShards, "shard is", "shards are")+" missing or corrupt")
+		parts = append(parts, count(s.DamagedShards, "shard was", "shards were")+" missing or corrupt")
 	}
 	if s.UnreachableShards > 0 {
 		parts = append(parts, count(s.UnreachableShards, "shard is", "shards are")+" on disks that are down")

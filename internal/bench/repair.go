@@ -46,7 +46,7 @@ func (w workspace) losses(name string) error {
 			read, written, repairs, margin = read+did.Read, written+did.Written, repairs+did.Repaired, min(margin, did.Margin)
 		}
 		fmt.Printf("  %-5s %4d repairs read %5d MiB and wrote %3d MiB; the smallest margin was %d\n", policy[0], repairs, read>>20, written>>20, margin)
-		if _, err := w.steps(fta("verify", "/src", "--against", "src"), []string{"rm", "-r", "store"}); err != nil {
+		if _, err := w.steps(fta("get", "--json", "/src", "out"), []string{"diff", "-r", "src", "out/src"}, []string{"rm", "-r", "store", "out"}); err != nil {
 			return err
 		}
 	}

@@ -135,6 +135,29 @@ func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
 	c.Ceph("osd down " + strings.Join(words(osds), " "))
 }
 
+// Rot changes a byte of an object on a BlueStore OSD's disk, behind its back. The object must be too large for its journal.
+func (c *Cluster) Rot(namespace string, at Place) {
+	object := c.Run("rados", "--pool", ShardPool, "--namespace", namespace, "--object-locator", at.Locator, "get", at.Name, "-")
+	c.TakeDown(syscall.SIGKILL, at.OSD)
+	disk, err := os.OpenFile(filepath.Join(c.dir, "data", fmt.Sprint("osd.", at.OSD), "block"), os.O_RDWR, 0)
+	c.check(err)
+	defer disk.Close()
+	const seekData, page = 3, 4096
+	chunk := make([]byte, 1<<20)
+	for offset := int64(0); ; offset += int64(len(chunk)) {
+		if offset, err = disk.Seek(offset, seekData); err != nil {
+			break
+		}
+		n, _ := disk.ReadAt(chunk, offset) // it may end sooner
+		if i := bytes.Index(chunk[:n], []byte(object[:page])); i >= 0 {
+			_, err := disk.WriteAt([]byte{^object[100]}, offset+int64(i)+100)
+			c.check(errors.Join(err, disk.Sync()))
+		}
+	}
+	c.run("", script(), "start", c.dir, strconv.Itoa(at.OSD))
+	c.Settle()
+}
+
 // Restart starts OSDs that were killed, and waits for the shard pool to be whole.
 func (c *Cluster) Restart(osds ...int) {
 	c.run("", script(), append([]string{"start", c.dir}, words(osds)...)...)
