@@ -147,7 +147,7 @@ func (a *Archive) LoseDisks(ctx context.Context, names []string, opts LoseOption
 	}
 	ceph.Keyring, cfg.Ceph = cmp.Or(opts.CephKeyring, ceph.Keyring), &ceph
 	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
-		return loss, err
+		return loss, explainStop(ctx, err)
 	}
 	// Ceph itself now knows, and will give the id to the next disk.
 	return loss, a.stripes.Mark(ctx, ids, catalog.Unmarked)

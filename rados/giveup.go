@@ -12,6 +12,8 @@ import (
 	"nlda/internal/store"
 )
 
+const stuckAfter = 15 * time.Second
+
 // GiveUp marks dead OSDs out and lost, and makes their placement groups anew on others, so that the pool stops blocking
 // on them. It calls confirm before it changes anything. After a failure it can be called again.
 func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confirm func() error) error {
@@ -47,7 +49,7 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 		was, is := before.Groups[groupOf(uint32(n), len(before.Groups))], t.chart.Groups[n]
 		return slices.Contains(dead, is.Home) || is.Home == noOSD && was.Target == noOSD && is.Target != noOSD
 	}
-	recreated := map[int]bool{}
+	recreated := map[int]time.Time{}
 	for began := time.Now(); ; {
 		if err := t.force(ctx); err != nil {
 			return err
@@ -58,13 +60,18 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 				continue
 			}
 			// One that had moved away in time, unnoticed, answers from its new OSD. That must be given the chance.
-			if waiting++; recreated[n] || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstPatience {
+			if waiting++; time.Since(recreated[n]) < stuckAfter || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstPatience {
 				continue
 			}
 			if _, err := c.send(ctx, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true}); err != nil {
 				return err
 			}
-			recreated[n] = true
+			if !recreated[n].IsZero() { // Ceph can leave a new group stuck until its OSD peers again, which this makes it do
+				if _, err := c.send(ctx, command{Prefix: "osd down", IDs: []string{fmt.Sprint(g.Target)}}); err != nil {
+					return err
+				}
+			}
+			recreated[n] = time.Now()
 		}
 		if waiting == 0 {
 			return nil
