@@ -39,7 +39,7 @@ fuzz:
 		done; \
 	done
 
-# Needs restic. See docs/performance.md.
+# Needs restic, and 33 GiB in /var/tmp. See docs/performance.md.
 bench: build
 	$(GO) run ./internal/bench $(BENCHFLAGS) speed
 	$(GO) run ./internal/bench -dir /var/tmp memory
