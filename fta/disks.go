@@ -224,7 +224,16 @@ func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOpti
 	if err := a.stripes.Mark(ctx, ids, catalog.Draining); err != nil || opts.NoWait {
 		return RepairSummary{}, err
 	}
-	// A put that has yet to see the mark can add a stripe behind the sweep, so it ends only with one that finds nothing.
+	// A put that has already chosen its disks is made to look at them again before it commits.
+	for record, err := range a.catalog.Stripes(ctx) {
+		if err == nil && record.State == catalog.Writing {
+			_, err = a.catalog.UpdateStripe(ctx, record.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
+		}
+		if err != nil && !errors.Is(err, fault.Lost) { // which the repair reports
+			return RepairSummary{}, explainStop(ctx, err)
+		}
+	}
+	// A repair that is under way can add a shard behind the sweep, so it ends only with one that finds nothing.
 	policy := lazyrepair.Policy{Threshold: a.policy().Threshold, OnlyDrain: true}
 	var total RepairSummary
 	for {

@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -95,13 +96,10 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 	if err == nil {
 		err = c.expire(ctx)
 	}
+	// These two need room, which may be the very thing that is lacking. So their failure is told of only after the freeing.
+	var skipped error
 	if err == nil && !c.DryRun {
-		// Both need room, which may be the very thing that is lacking.
-		for _, step := range []func() error{func() error { return c.repack(ctx) }, func() error { return c.snapshot(ctx, freshSnapshot) }} {
-			if stepErr := step(); stepErr != nil && ctx.Err() == nil {
-				c.tally.warn("", stepErr)
-			}
-		}
+		skipped = cmp.Or(c.repack(ctx), c.snapshot(ctx, freshSnapshot))
 	}
 	if err == nil {
 		err = c.surveySystem(ctx)
@@ -110,6 +108,9 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 		err = c.free(ctx)
 	}
 	c.tally.count(func(s *Summary) { s.Files++ })
+	if err == nil && skipped != nil {
+		err = fault.Errorf(fault.Unavailable, "room was freed, but run it again: %w", skipped)
+	}
 	_, err = c.tally.result(ctx, err)
 	return c.summary, err
 }
@@ -340,5 +341,3 @@ func (b *byteCounts) get(id stripe.ID) (int64, error) {
 	n, _ := binary.Varint(value)
 	return n, err
 }
-
-var errBusy = fault.Errorf(fault.Unavailable, "files kept being moved")

@@ -30,7 +30,7 @@ func (c *collector) free(ctx context.Context) error {
 	if err != nil || c.DryRun {
 		return err
 	}
-	return errors.Join(c.catalog.DropLeases(ctx, leaseTerm), c.catalog.Tidy(ctx, func(list catalog.ID) (bool, error) {
+	return errors.Join(c.catalog.DropLeases(ctx, c.config.TrashTime.Duration), c.catalog.Tidy(ctx, func(list catalog.ID) (bool, error) {
 		used, err := c.lists.Get(string(list[:]))
 		return used != nil, err
 	}))

@@ -134,6 +134,14 @@ func TestTheTrash(t *testing.T) {
 	s.expectEmptiable()
 }
 
+func TestAVersionSortsAfterTheOneThatItReplaces(t *testing.T) {
+	mine := catalog.FirstVersion()
+	theirs := &catalog.Entry{Version: catalog.Version{0x7f}} // from a clock that is far ahead
+	if next := mine.After(theirs); bytes.Compare(next[:], theirs.Version[:]) <= 0 || mine.After(nil) != mine.Next() {
+		t.Errorf("after %x comes %x", theirs.Version, next)
+	}
+}
+
 func TestRepackKeepsTreesAsTheyWere(t *testing.T) {
 	s := newSite(t, small, 6)
 	treetest.Tricky(t, s.at("src"))

@@ -53,10 +53,28 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	return keys, nil
 }
 
+// KeyOptions changes how the keyring is changed.
+type KeyOptions struct {
+	// Force goes ahead although another process has begun to change a keyring that is behind commands. If that one is not dead,
+	// a key can be lost.
+	Force bool
+}
+
+func (a *Archive) changeKeyring(ctx context.Context, opts KeyOptions, change func(*cryptex.Keyring) (*cryptex.Keyring, error)) error {
+	if a.config.KeyringCommand != "" {
+		unlock, err := a.catalog.LockKeyring(ctx, opts.Force)
+		if err != nil {
+			return err
+		}
+		defer unlock()
+	}
+	return keyfile.Change(ctx, a.config, a.stripes.Ring.Archive(), change)
+}
+
 // RotateKey adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
 // stays readable. Every mover needs the new keyring before it can read what another has sealed with it.
-func (a *Archive) RotateKey(ctx context.Context) (id string, err error) {
-	err = keyfile.Change(ctx, a.config, a.stripes.Ring.Archive(), func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
+func (a *Archive) RotateKey(ctx context.Context, opts KeyOptions) (id string, err error) {
+	err = a.changeKeyring(ctx, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
 		ring = ring.Rotated()
 		id = ring.Current().String()
 		return ring, nil
@@ -94,7 +112,7 @@ func (k Key) needs() string {
 }
 
 // RetireKey takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
-func (a *Archive) RetireKey(ctx context.Context, id string) error {
+func (a *Archive) RetireKey(ctx context.Context, id string, opts KeyOptions) error {
 	ring := a.stripes.Ring
 	i := slices.IndexFunc(ring.Keys(), func(key cryptex.KeyID) bool { return key.String() == id })
 	if i < 0 {
@@ -123,5 +141,5 @@ func (a *Archive) RetireKey(ctx context.Context, id string) error {
 	if err := a.catalog.Retire(ctx, key, unused); err != nil {
 		return explainStop(ctx, err)
 	}
-	return keyfile.Change(ctx, a.config, ring.Archive(), func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
+	return a.changeKeyring(ctx, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
 }

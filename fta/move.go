@@ -88,7 +88,7 @@ func (a *Archive) wasLastMove(ctx context.Context, from, to string) (bool, error
 	if last := there[len(there)-1]; toErr != nil || last.Dir != dest.Dir || last.Entry.Name != dest.Entry.Name || !last.Entry.Is(dest.Entry) {
 		return false, ctx.Err()
 	} else if from == "" {
-		return true, nil
+		return source.Entry.Trashed != 0, nil
 	}
 	was, fromErr := a.trailTo(ctx, from)
 	return errors.Is(fromErr, fs.ErrNotExist) && len(was) == depthOf(from) && was[len(was)-1].Entry.Dir == source.Dir &&

@@ -119,7 +119,7 @@ func (p *putter) add(ctx context.Context, it *item) error {
 // begin gives an item its version and its hash, unless it has them from a checkpoint or from its first name.
 func (p *putter) begin(it *item) {
 	if it.entry.Version == (catalog.Version{}) {
-		p.version = p.version.Next()
+		p.version = p.version.After(it.found.Entry)
 		it.entry.Version = p.version
 	}
 	if p.hashing && it.hash == nil && it.first == nil && it.entry.Type() == posix.TypeFile {

@@ -139,6 +139,12 @@ func (r *rebuilder) run(ctx context.Context, inventory *stripeio.Inventory, forc
 	}
 	defer release()
 
+	down := int64(len(inventory.Unlisted))
+	if down > int64(r.config.ParityShards) && !force {
+		return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: bring them back, or give --force to do without them", down)
+	} else if down > 0 {
+		r.tally.warn("", fmt.Errorf("%s down, and the shards there count as defects", plural(down, "disk is", "disks are")))
+	}
 	var retry error // why trying again may read more
 	err = parallel.Each(inventory.Stripes(), ioWorkers, func(shards []store.ShardInfo) error {
 		err := r.stripes.Identify(ctx, shards, func(record *catalog.Stripe) error { return r.readStripe(ctx, record) })
@@ -152,8 +158,8 @@ func (r *rebuilder) run(ctx context.Context, inventory *stripeio.Inventory, forc
 			retry = err
 		case !errors.Is(err, fault.Lost) && !errors.Is(err, stripeio.ErrNotOurs):
 			return err
-		case len(inventory.Unlisted) > 0:
-			retry = fault.Errorf(fault.Unavailable, "%s down", plural(int64(len(inventory.Unlisted)), "disk is", "disks are"))
+		case down > 0:
+			retry = fault.Errorf(fault.Unavailable, "%s down", plural(down, "disk is", "disks are"))
 		}
 		r.summary.Unreadable++
 		r.tally.warn("", fmt.Errorf("stripe %s, with %d shards found, cannot be read: %w", stripe.ID(shards[0].Name.Stripe), len(shards), err))
@@ -176,11 +182,24 @@ func (r *rebuilder) run(ctx context.Context, inventory *stripeio.Inventory, forc
 		return err
 	}
 	r.summary.Files, r.summary.Dirs = totals.Files, totals.Dirs
+	if err := r.warnOfTrash(ctx); err != nil {
+		return err
+	}
 	if err := r.catalog.Finish(ctx); err != nil || r.summary.Unreadable+r.summary.Incomplete == 0 {
 		return err
 	}
 	return fault.Errorf(fault.Lost, "the catalog is rebuilt, but %s incomplete, and %s unreadable: lost, or left by a killed put",
 		plural(r.summary.Incomplete, "file is", "files are"), plural(r.summary.Unreadable, "stripe is", "stripes are"))
+}
+
+func (r *rebuilder) warnOfTrash(ctx context.Context) error {
+	var n int64
+	err := r.ListTrash(ctx, []string{"/"}, ListOptions{}, func(Trashed) error { n++; return nil })
+	if n > 0 {
+		r.tally.warn("", fmt.Errorf("%s in the trash. Any that had been undeleted, or moved away from a name that was used again, is among them: "+
+			"look at `fta ls --trash` before %s", plural(n, "item is", "items are"), time.Now().Add(r.config.TrashTime.Duration).Format(time.DateOnly)))
+	}
+	return err
 }
 
 // readStripe enters a stripe's record, and notes its recovery records.

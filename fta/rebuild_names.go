@@ -126,7 +126,7 @@ func (n *namer) fromRecords(ctx context.Context) error {
 		named, namedErr := n.known.Get(string(e.Version[:]) + e.Name)
 		if err := errors.Join(coveredErr, namedErr); err != nil {
 			return err
-		} else if covered != nil || named != nil {
+		} else if covered != nil || named != nil && !e.Linked { // a hard link may have that name in another directory
 			continue
 		}
 		if p.Dir, err = n.dirAt(ctx, path.Dir(p.path), e.Origin); err != nil {
@@ -223,6 +223,9 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 }
 
 func (n *namer) enter(ctx context.Context, it catalog.Item) error {
+	if it.Entry.Trashed != 0 { // it may have been undeleted since, so its time starts again
+		it.Entry.Trashed = time.Now().UnixNano()
+	}
 	if n.pending = append(n.pending, it); len(n.pending) < editsAtOnce {
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/config"
@@ -183,7 +184,7 @@ func TestKeys(t *testing.T) {
 	early := s.another(0, nil) // which has to pick up the new key by itself
 	defer early.Close()
 	first := s.stripes.Ring.Current().String()
-	s.expect(ErrInvalid, s.RetireKey(t.Context(), first))
+	s.expect(ErrInvalid, s.RetireKey(t.Context(), first, KeyOptions{}))
 	s.rotate()
 	s.write("src/new", 60_000)
 	s.put("src")
@@ -191,7 +192,7 @@ func TestKeys(t *testing.T) {
 	if keys, err := s.Keys(t.Context()); err != nil || len(keys) != 2 || keys[0].Stripes != 3 || !keys[1].Current || keys[1].Stripes != 3 {
 		t.Fatalf("the keys are %+v, %v", keys, err)
 	}
-	if err := s.RetireKey(t.Context(), first); err == nil || !strings.Contains(err.Error(), "still seals 3 stripes") {
+	if err := s.RetireKey(t.Context(), first, KeyOptions{}); err == nil || !strings.Contains(err.Error(), "still seals 3 stripes") {
 		t.Fatalf("retiring a key in use: %v", err)
 	}
 
@@ -200,10 +201,55 @@ func TestKeys(t *testing.T) {
 	treetest.Write(t, s.at("archive/"+config.FileName), []byte(text))
 	must(t, os.Rename(s.at("archive/keyring"), s.at("archive/vault")))
 	s.restart(0, nil)
+	_, err := s.catalog.LockKeyring(t.Context(), false) // as by a rotation that is slow, or dead
+	must(t, err)
+	_, err = s.RotateKey(t.Context(), KeyOptions{})
+	s.expect(ErrUnavailable, err)
+	_, err = s.RotateKey(t.Context(), KeyOptions{Force: true})
+	must(t, err)
+	s.restart(0, nil)
 	must(t, resealAndRetire(t.Context(), s))
 	if strings.Contains(string(s.read("archive/vault")), first) {
 		t.Error("the retired key is still in the keyring")
 	}
 	s.loseCatalog(RebuildOptions{}, nil)
 	s.roundTrip()
+}
+
+func TestRebuiltTrashStartsItsTimeAgain(t *testing.T) {
+	s := newSite(t, tiny, 4)
+	s.write("src/f", 100)
+	s.put("src")
+	s.remove("/src/f")
+	must(t, s.Snapshot(t.Context()))
+	want, began := s.contents(), time.Now()
+	s.loseCatalog(RebuildOptions{}, nil)
+	if trash := s.trash(); len(trash) != 1 || trash[0].Removed.Before(began) || len(s.saw(EventWarning)) != 1 {
+		t.Errorf("the trash has %+v, and the rebuild said %v", trash, s.events)
+	}
+	s.expectContents(want)
+}
+
+func TestALinkStoredAfterTheSnapshotComesBack(t *testing.T) {
+	s := newSite(t, tiny, 4)
+	s.write("src/a/f", 100)
+	s.write("src/b/other", 1)
+	must(t, os.Link(s.at("src/a/f"), s.at("src/b/f")))
+	s.put("src")
+	s.remove("/src/b/f")
+	s.collect(CollectOptions{EmptyTrash: true})
+	s.put("src")
+	s.loseCatalog(RebuildOptions{}, nil)
+	s.roundTrip()
+}
+
+func TestDisksThatCouldHideAStripeStopARebuild(t *testing.T) {
+	s := newSite(t, tiny, 4)
+	must(t, s.Mkdir(t.Context(), "/d"))
+	for _, shard := range s.records()[0].Shards {
+		must(t, os.RemoveAll(s.at("archive/disks/"+string(shard.Disk))))
+	}
+	must(t, os.RemoveAll(s.at("archive/catalog")))
+	_, err := RebuildCatalog(t.Context(), s.at("archive"), RebuildOptions{})
+	s.expect(ErrUnavailable, err)
 }

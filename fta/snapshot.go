@@ -3,16 +3,19 @@ package fta
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"sync"
 
 	"nlda/internal/catalog"
+	"nlda/internal/fault"
 	"nlda/internal/posix"
 	"nlda/internal/spill"
 )
@@ -35,20 +38,27 @@ func (a *Archive) Snapshot(ctx context.Context) error {
 }
 
 func (a *Archive) snapshot(ctx context.Context, always bool) error {
-	const tries = 5
+	const tries = 8
+	var err error
 	for range tries {
-		if taken, err := a.trySnapshot(ctx, always); err != nil {
-			return fmt.Errorf("no snapshot of the catalog was stored: %w", err)
-		} else if taken {
+		var taken bool
+		if taken, err = a.trySnapshot(ctx, always); taken && err == nil {
 			return nil
+		} else if err != nil && !errors.Is(err, fault.Unavailable) { // which it is if another snapshot got there first
+			break
 		}
 	}
-	return fmt.Errorf("no snapshot of the catalog was stored: %w", errBusy)
+	return fmt.Errorf("no snapshot of the catalog was stored: %w", cmp.Or(err, fault.Errorf(fault.Unavailable, "files kept being moved")))
 }
 
 // trySnapshot gives up if there is a move meanwhile, which could take a name past the walk.
 func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err error) {
 	before, err := a.catalog.Moves(ctx)
+	if err != nil {
+		return false, err
+	}
+	// Looking it up first keeps a walk that was held up from replacing a later one.
+	found, err := a.catalog.Lookup(ctx, catalog.SystemID, snapshotName)
 	if err != nil {
 		return false, err
 	}
@@ -70,7 +80,7 @@ func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err
 			}
 			writing[record.Writer], err = a.catalog.Claimed(ctx, record.Writer)
 		}
-		if err == nil && !writing[record.Writer] {
+		if err == nil && !writing[record.Writer] && record.State != catalog.Writing {
 			err = add(catalog.SnapshotRecord{Covers: record.ID})
 		}
 		if err != nil {
@@ -91,10 +101,6 @@ func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err
 		return false, err
 	}
 	if after, err := a.catalog.Moves(ctx); err != nil || after.Count() != before.Count() {
-		return false, err
-	}
-	found, err := a.catalog.Lookup(ctx, catalog.SystemID, snapshotName)
-	if err != nil {
 		return false, err
 	}
 	switch last := found[0].Entry; {

@@ -256,7 +256,7 @@ func resealAndRetire(ctx context.Context, s *site) error {
 		return err
 	}
 	for _, id := range old[:len(old)-1] {
-		if err := s.RetireKey(ctx, id.String()); err != nil {
+		if err := s.RetireKey(ctx, id.String(), KeyOptions{}); err != nil {
 			return err
 		}
 	}
@@ -264,7 +264,7 @@ func resealAndRetire(ctx context.Context, s *site) error {
 }
 
 func (s *site) rotate() {
-	_, err := s.RotateKey(s.t.Context())
+	_, err := s.RotateKey(s.t.Context(), KeyOptions{})
 	must(s.t, err)
 	s.restart(0, nil)
 }
@@ -301,6 +301,20 @@ func TestAWriterPausedAtEveryStepWhileItsKeyIsRetired(t *testing.T) {
 		}
 		s.expectContents(want)
 		s.collect(CollectOptions{})
+		return reached
+	})
+}
+
+func TestAWriterPausedAtEveryStepWhileItsDisksDrain(t *testing.T) {
+	newStage(t).eachStep(t, func(s *site, step int) bool {
+		s.addDisks(AddOptions{Count: 2})
+		reached, err := s.paused(step, putNew, func() {
+			_, err := s.DrainDisks(t.Context(), []string{"0", "1"}, DrainOptions{})
+			must(t, err)
+		})
+		if disks := s.status().Disks; err != nil || disks[0].Shards+disks[1].Shards != 0 {
+			t.Errorf("the put gave %v, and left %+v", err, disks[:2])
+		}
 		return reached
 	})
 }

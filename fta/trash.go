@@ -242,7 +242,7 @@ func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteO
 			return slices.CompactFunc(places, func(x, y place) bool { return x.path == y.path })
 		}
 		if places = pick(places); len(places) == 0 {
-			if done, err := a.wasLastMove(ctx, "", cmp.Or(opts.As, source)); done || err != nil {
+			if done, err := a.wasLastMove(ctx, "", cmp.Or(opts.As, source)); done && opts.ID == "" || err != nil {
 				t.count(func(s *Summary) { s.Skipped++ })
 				return err
 			}

@@ -25,12 +25,13 @@ type jsonReseal struct {
 }
 
 func (a *app) keyCommand() *cobra.Command {
-	return group("key", "List, rotate and retire the archive's keys", a.keyListCommand(), a.keyResealCommand(), &cobra.Command{
+	var opts fta.KeyOptions
+	rotate := &cobra.Command{
 		Use:   "rotate",
 		Short: "Add a key that seals new data, and print its id",
 		Args:  cobra.NoArgs,
 		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
-			id, err := archive.RotateKey(ctx)
+			id, err := archive.RotateKey(ctx, opts)
 			if err != nil {
 				return err
 			}
@@ -38,14 +39,19 @@ func (a *app) keyCommand() *cobra.Command {
 			_, err = fmt.Fprintln(a.out, id)
 			return err
 		}),
-	}, &cobra.Command{
+	}
+	retire := &cobra.Command{
 		Use:   "retire ID",
 		Short: "Take a key out of the keyring, if nothing needs it",
 		Args:  cobra.ExactArgs(1),
 		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
-			return archive.RetireKey(ctx, args[0])
+			return archive.RetireKey(ctx, args[0], opts)
 		}),
-	})
+	}
+	for _, cmd := range []*cobra.Command{rotate, retire} {
+		cmd.Flags().BoolVar(&opts.Force, "force", false, "take over from a change to the keyring that has died")
+	}
+	return group("key", "List, rotate and retire the archive's keys", a.keyListCommand(), rotate, a.keyResealCommand(), retire)
 }
 
 func (a *app) keyListCommand() *cobra.Command {

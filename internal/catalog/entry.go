@@ -59,6 +59,15 @@ func (v Version) Next() Version {
 	return v
 }
 
+// After returns the version after v if that sorts after old, and otherwise one that does: a rebuild goes by that order.
+func (v Version) After(old *Entry) Version {
+	if old != nil && bytes.Compare(v[:], old.Version[:]) < 0 {
+		v = FirstVersion()
+		binary.BigEndian.PutUint64(v[:], binary.BigEndian.Uint64(old.Version[:])+1)
+	}
+	return v.Next()
+}
+
 // Time returns when the version's put began.
 func (v Version) Time() time.Time { return time.Unix(0, int64(binary.BigEndian.Uint64(v[:]))) }
 

@@ -196,3 +196,22 @@ func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 	}
 	return changed, fault.Mark(fault.Unavailable, fmt.Errorf("other processes kept writing with an old key through %d passes: do all movers have the new keyring?", passes))
 }
+
+// LockKeyring keeps two processes from changing a keyring that has no lock of its own. It does not run out, since a write
+// that was merely slow would then drop another's key; force takes it over.
+func (c *Catalog) LockKeyring(ctx context.Context, force bool) (unlock func(), err error) {
+	id := NewID()
+	ours, none := []store.Row{{Key: []byte("lock"), Value: id[:]}}, []store.Row{{Key: []byte("lock")}}
+	lock := store.Batch{Partition: "keyring", If: none, Set: ours}
+	if force {
+		lock.If = nil
+	}
+	if locked, err := c.apply(ctx, lock); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fault.Errorf(fault.Unavailable, "another process is changing the keyring; if you are sure that it is dead, give --force")
+	}
+	return func() {
+		_, _ = c.apply(context.WithoutCancel(ctx), store.Batch{Partition: lock.Partition, If: ours, Set: none}) // or the next one is told
+	}, nil
+}

@@ -115,8 +115,8 @@ func (c *Catalog) Alive(ctx context.Context, id ID, term time.Duration) (bool, e
 	}
 }
 
-// DropLeases removes the leases that have run out.
-func (c *Catalog) DropLeases(ctx context.Context, term time.Duration) error {
+// DropLeases removes the leases that ran out longer ago than age. Until then they show whose work may be unfinished.
+func (c *Catalog) DropLeases(ctx context.Context, age time.Duration) error {
 	for _, digit := range hexDigits {
 		for row, err := range store.Rows(ctx, c.table, leasePrefix+string(digit), nil, nil) {
 			if err != nil {
@@ -124,9 +124,9 @@ func (c *Catalog) DropLeases(ctx context.Context, term time.Duration) error {
 			} else if len(row.Key) != len(ID{}) {
 				continue
 			}
-			l := c.lease(ID(row.Key), term)
-			left, err := l.left(ctx)
-			if err == nil && left == 0 {
+			l := c.lease(ID(row.Key), 0)
+			held, err := l.row.read(ctx)
+			if unreadable(err) || held != nil && time.Since(time.UnixMilli(held.Until)) > age {
 				_, err = l.row.swap(ctx, nil)
 			}
 			if err != nil {

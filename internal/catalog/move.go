@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"errors"
+	"fmt"
 	"reflect"
 
 	"nlda/internal/fault"
@@ -28,7 +29,7 @@ const (
 	take           // out of the source, so that nothing ever has two parents
 	give           // to the destination
 	giveBack       // to the source, if that was refused
-	shelve         // into the root's trash, if the source's place has gone too
+	shelve         // into the root, if the source's place has gone too
 	stages
 )
 
@@ -116,9 +117,13 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 		return true, err
 	}
 	if m.Stage != take {
-		at = map[stage]Item{give: m.To, giveBack: m.From, shelve: {RootID, m.From.Entry.InTrash()}}[m.Stage]
+		shelved := m.From.Entry
+		if shelved.Trashed == 0 {
+			shelved = shelved.Renamed(fmt.Sprint("lost+found.", m.Count))
+		}
+		at = map[stage]Item{give: m.To, giveBack: m.From, shelve: {RootID, shelved}}[m.Stage]
 		act = func(w *bucketWriter, n *name) (bool, error) {
-			return w.insert(n, at.Entry, m.Stage == give && m.Replace), nil
+			return w.insert(n, at.Entry, m.Stage == give && m.Replace) || m.Stage == shelve && w.insert(n, at.Entry.InTrash(), false), nil
 		}
 	}
 	done, err = c.directory(at.Dir).once(ctx, m.Count*uint64(stages)+uint64(m.Stage), at.Entry.Name, act)

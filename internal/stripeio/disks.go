@@ -53,10 +53,14 @@ func (s *IO) Disks(ctx context.Context) (Disks, error) {
 
 // Mark gives disks a mark. Other processes see it within a second.
 func (s *IO) Mark(ctx context.Context, disks []store.DiskID, mark catalog.DiskMark) error {
+	defer s.forgetMarks()
+	return s.Catalog.MarkDisks(ctx, disks, mark)
+}
+
+func (s *IO) forgetMarks() {
 	s.marks.mu.Lock()
 	defer s.marks.mu.Unlock()
 	s.marks.read = time.Time{}
-	return s.Catalog.MarkDisks(ctx, disks, mark)
 }
 
 func (d Disks) marked(disk store.Disk) store.Disk {

@@ -1,6 +1,7 @@
 package stripeio
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,32 +48,36 @@ func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn fu
 	}
 	w := writer{IO: s, record: record, warn: warn, refused: map[store.DiskID]error{}}
 	w.shard = func(index int) []byte { return buf.Blocks(index, 0, l.Rows) }
-	if err := w.writeShards(ctx); err != nil {
-		w.abandon(ctx)
-		return err
+	for {
+		if err = w.writeShards(ctx); err == nil {
+			// From here on nothing is taken back: even after an error, the stripe may have become live.
+			record.State = catalog.Live
+			err = s.Catalog.SaveStripe(ctx, record)
+		} else if !errors.Is(err, catalog.ErrChanged) {
+			w.abandon(ctx)
+		}
+		if w.rounds++; !errors.Is(err, catalog.ErrChanged) || w.rounds > mostRounds+len(w.refused) {
+			return err
+		}
+		if err := w.catchUp(ctx); err != nil {
+			return err
+		}
 	}
-	// From here on nothing is taken back: even after an error, the stripe may have become live.
-	record.State = catalog.Live
-	if err = s.Catalog.SaveStripe(ctx, record); errors.Is(err, catalog.ErrChanged) {
-		return s.retryLive(ctx, &w)
-	}
-	return err
 }
 
-// retryLive deals with a record that another has changed: by sealing it again, which is no matter, or by killing it.
-func (s *IO) retryLive(ctx context.Context, w *writer) error {
-	now, err := s.Catalog.UpdateStripe(ctx, w.record.ID, func(now *catalog.Stripe) bool {
-		if now.State != catalog.Writing {
-			return false
-		}
-		now.State, now.Shards = catalog.Live, w.record.Shards
-		return true
-	})
+// catchUp deals with a record that another has changed: a collector that has killed it, a drain that wants its disks looked
+// at again, or a reseal.
+func (w *writer) catchUp(ctx context.Context) error {
+	now, err := w.Catalog.Stripe(ctx, w.record.ID)
 	if errors.Is(err, catalog.ErrNoStripe) || err == nil && now.State == catalog.Dead {
-		s.discard(ctx, w.record, slices.Collect(w.written.All()))
+		w.discard(ctx, w.record, slices.Collect(w.written.All()))
 		return fault.Errorf(fault.Unavailable, "stripe %s was collected as garbage while this process was held up", w.record.ID)
+	} else if err != nil || now.State != catalog.Writing {
+		return cmp.Or(err, catalog.ErrChanged)
 	}
-	return err
+	now.Shards = w.record.Shards
+	*w.record = *now
+	return nil
 }
 
 type writer struct {
@@ -88,6 +93,9 @@ type writer struct {
 
 func (w *writer) writeShards(ctx context.Context) error {
 	for {
+		if w.announced { // a drain either finds the record, or has marked its disks by now
+			w.forgetMarks()
+		}
 		p, err := w.place(ctx)
 		if err != nil {
 			return err
