@@ -16,7 +16,7 @@ demo: build
 # The tests that stop a process at every step take only some of them under the race detector, and then all without it.
 test:
 	$(GO) test -race -short -timeout 15m ./...
-	$(GO) test -run AtEveryStep ./fta
+	$(GO) test -parallel 4 -run AtEveryStep ./fta
 
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }

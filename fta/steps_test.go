@@ -50,6 +50,7 @@ func quickDir(t *testing.T) string {
 // eachStep calls try with a fresh copy of the archive and each step in turn, until it says that the step was not reached.
 // With -short it leaves most out, which is for the race detector's sake.
 func (st stage) eachStep(t *testing.T, try func(s *site, step int) (reached bool)) {
+	t.Parallel() // much of the time goes to waiting for leases
 	s := &site{t: t, dir: quickDir(t)}
 	must(t, os.CopyFS(s.at("new"), os.DirFS(st.at("new"))))
 	stride := 1

@@ -267,7 +267,7 @@ func TestTamperingIsNoticed(t *testing.T) {
 	} {
 		f := newFixture(t)
 		must(t, f.put(1, "secret-name", "b"))
-		for partition, rows := range f.rows(dirPrefix) {
+		for partition, rows := range f.rows(dirPrefix + RootID.String()) {
 			if bytes.Contains(fmt.Appendf(nil, "%s", rows), []byte("secret-name")) {
 				t.Error("the table shows a name")
 			}
