@@ -295,7 +295,12 @@ func TestAWriterPausedAtEveryStepWhileItsKeyIsRetired(t *testing.T) {
 	st.eachStep(t, func(s *site, step int) bool {
 		reached, err := s.paused(step, putNew, func() {
 			s.rotate()
-			s.expect(nil, resealAndRetire(t.Context(), s))
+			// A renewal that was already on its way makes the writer look alive, once.
+			if err := resealAndRetire(t.Context(), s); errors.Is(err, ErrUnavailable) {
+				s.expect(nil, resealAndRetire(t.Context(), s))
+			} else {
+				s.expect(nil, err)
+			}
 		})
 		if s.restart(0, nil); err != nil {
 			s.put("new")
