@@ -3,6 +3,7 @@ package catalog
 import (
 	"bytes"
 	"context"
+	"errors"
 	"slices"
 
 	"nlda/internal/fault"
@@ -97,7 +98,7 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 	if checkpoint != nil && checkpoint.List == e.List {
 		held = checkpoint.Pieces
 	}
-	return w.eachStripe(ctx, e, held, func(id stripe.ID) error {
+	err := w.eachStripe(ctx, e, held, func(id stripe.ID) error {
 		if w.live[id] {
 			return nil
 		}
@@ -111,4 +112,8 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 		w.live[id] = live
 		return err
 	})
+	if errors.Is(err, errMissing) { // a collector removes the pieces of the stripes that it has freed
+		return fault.Errorf(fault.Unavailable, "a piece of %q was withdrawn before it was committed", e.Name)
+	}
+	return err
 }
