@@ -18,6 +18,8 @@ import (
 	"nlda/internal/dirstore"
 	"nlda/internal/fault"
 	"nlda/internal/keyfile"
+	"nlda/internal/pace"
+	"nlda/internal/posix"
 	"nlda/internal/sqltable"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -49,6 +51,18 @@ type Archive struct {
 	catalog *catalog.Catalog
 	stripes *stripeio.IO
 	pool    *stripeio.Pool
+
+	// caller is who the calls are made for. user is the same, if owners and modes bind that one, and agent reaches that
+	// one's files.
+	caller Caller
+	user   *user
+	agent  *posix.Agent
+	// The rest is set only in a Mover's archives.
+	pace      *pace.Pacer
+	sightings *[]posix.Sighting
+	step      *step
+	submitted func()
+	release   func()
 }
 
 // Open opens the archive that a config file describes. With an empty path it takes the file named by FTA_CONFIG,
@@ -76,6 +90,9 @@ func openStores(ctx context.Context, configPath string, makeTable bool) (s store
 		return s, err
 	}
 	cfg := s.config
+	if !cfg.HasArchive() {
+		return s, fault.Errorf(fault.Invalid, "config %s only names daemons: this must run on a mover, with the archive's own config", cfg.File)
+	}
 	if s.ring, err = keyfile.Read(ctx, cfg); err != nil {
 		return s, err
 	}
@@ -112,12 +129,16 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 	}
 	return &Archive{
 		config: s.config, table: s.table, catalog: cat, stripes: stripes,
-		pool: stripeio.NewPool(s.config.StripeMemory()),
+		pool: stripeio.NewPool(s.config.StripeMemory()), caller: self(),
 	}
 }
 
 // Close frees the archive's memory and connections. No call may be under way.
 func (a *Archive) Close() error {
+	if a.release != nil {
+		a.release()
+		return nil
+	}
 	a.pool.Close()
 	return errors.Join(a.stripes.Shards.Close(), a.table.Close())
 }

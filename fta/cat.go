@@ -30,6 +30,10 @@ func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts C
 		if n.entry.Type() != posix.TypeFile {
 			return fmt.Errorf("%s is a %s, and has no contents to print", n.path, posix.TypeName(n.entry.Mode))
 		}
+		if err := a.user.mayRead(n.entry); err != nil {
+			t.fail(n.path, err)
+			return nil
+		}
 		from, to := min(opts.Offset, n.entry.Size), n.entry.Size
 		if opts.Length != nil {
 			to = from + min(*opts.Length, to-from)

@@ -149,7 +149,7 @@ func TestLargeFileWithALostStripeLeavesNothing(t *testing.T) {
 	s := newSite(t, small, 6)
 	data := s.write("src/large", 3_000_000)
 	s.put("src")
-	n, err := (&resolver{catalog: s.catalog}).resolve(t.Context(), "/src/large")
+	n, err := s.resolver().resolve(t.Context(), "/src/large")
 	must(t, err)
 	var start int64
 	for piece, err := range s.catalog.Pieces(t.Context(), n.entry, 1_500_000) {

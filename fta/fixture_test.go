@@ -21,6 +21,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	RunAgent()
 	leaseTerm = 60 * time.Millisecond
 	treetest.Main(m)
 }

@@ -61,6 +61,7 @@ type collector struct {
 	lists   *spill.Map
 	repacks *spill.Map
 	alive   map[catalog.ID]bool
+	jobs    map[catalog.Tag]bool // that are open
 }
 
 // Collect frees the room of expired trash, of dead and mostly dead stripes, and of what killed puts have left. If it meets
@@ -119,6 +120,13 @@ func (c *collector) survey(ctx context.Context) error {
 	if _, err := c.catalog.Moves(ctx); err != nil {
 		return err
 	}
+	c.jobs = map[catalog.Tag]bool{}
+	for j, err := range c.catalog.Jobs(ctx, false) {
+		if err != nil {
+			return err
+		}
+		c.jobs[j.ID.Tag()] = true
+	}
 	lastDir := catalog.ID{}
 	return walkPlaces(ctx, c.catalog.Contents, rootPlace(), func(p place) error {
 		e := p.Entry
@@ -149,6 +157,8 @@ func (c *collector) over(ctx context.Context, p place) (bool, error) {
 	e, old := p.Entry, c.began.Add(-c.config.TrashTime.Duration)
 	if e.Progress == nil {
 		return e.Purging || e.Trashed != 0 && (c.EmptyTrash || p.Dir == catalog.SystemID || time.Unix(0, e.Trashed).Before(old)), nil
+	} else if c.jobs[e.Version.Tag()] {
+		return false, nil
 	}
 	record, err := c.catalog.Stripe(ctx, e.Origin)
 	if err != nil {
@@ -190,7 +200,7 @@ func (c *collector) need(ctx context.Context, p place, record int) error {
 	return err
 }
 
-// surveySystem keeps the latest snapshot, and nothing else of the system directory.
+// surveySystem keeps the latest snapshot, and parts for as long as other checkpoints.
 func (c *collector) surveySystem(ctx context.Context) error {
 	return walkPlaces(ctx, c.catalog.Contents, systemPlace(), func(p place) error {
 		over, err := c.over(ctx, p)

@@ -210,7 +210,7 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 		s.put("src")
 		s.put("junk")
 		s.remove("/junk")
-		kept, err := (&resolver{catalog: s.catalog}).resolve(t.Context(), "/src/keep/large")
+		kept, err := s.resolver().resolve(t.Context(), "/src/keep/large")
 		must(t, err)
 		trail, err := s.trailTo(t.Context(), "/src/keep")
 		must(t, err)
@@ -335,7 +335,7 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 	for batch := range 2 { // the second finds the bucket due to split
 		var items []catalog.Item
 		for i := range 170 - 169*batch {
-			e := newEntry(fmt.Sprint(batch, "-", i), 0o100644)
+			e := s.newEntry(catalog.Root(), fmt.Sprint(batch, "-", i), 0o100644)
 			e.Xattrs, e.Origin = pad, trail[2].Entry.Origin
 			items = append(items, catalog.Item{Dir: trail[1].Entry.Dir, Entry: e})
 		}

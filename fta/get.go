@@ -19,6 +19,8 @@ const (
 	maxPasses = 4
 )
 
+var errNoDest = fault.Errorf(fault.Invalid, "the destination is empty: the current directory is .")
+
 // GetOptions changes how files are recalled.
 type GetOptions struct {
 	Selection
@@ -57,6 +59,7 @@ type getter struct {
 	dirFlags  []planFlags // for the files in each directory on the way to the one being planned
 	lastDir   string
 	leader    *getTask // the first name of the file last started
+	gang      *getGang // in a job
 }
 
 // Get recalls files and trees into the local directory dest, which it makes if need be. A file appears under its name
@@ -65,10 +68,17 @@ type getter struct {
 // goes on from there.
 func (a *Archive) Get(ctx context.Context, sources []string, dest string, opts GetOptions) (Summary, error) {
 	if dest == "" {
-		return Summary{}, fault.Errorf(fault.Invalid, "the destination is empty: the current directory is .")
+		return Summary{}, errNoDest
 	}
 	g := &getter{Archive: a, GetOptions: opts, tally: newTally(opts.Watch), dirs: newPlan(), files: newPlan()}
 	defer g.dirs.close()
+	if a.step != nil {
+		g.gang = newGetGang()
+		defer g.gang.close()
+		if err := g.takeStock(ctx); err != nil {
+			return g.tally.result(ctx, err)
+		}
+	}
 	defer func() {
 		g.files.close()
 		g.root.close()
@@ -95,10 +105,21 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	if g.journal == nil {
 		return err
 	}
+	if g.step.planning() {
+		return cmp.Or(err, g.planUnits(ctx))
+	}
+	if err == nil {
+		err = g.checkStaged(ctx)
+	}
 	if err == nil {
 		err = g.recallFiles(ctx)
 	}
 	g.journal.close(isStop(err))
+	if g.gang != nil && !isStop(err) {
+		if err := g.dropStaged(ctx); err != nil {
+			return err
+		}
+	}
 	if isStop(err) || g.DryRun {
 		return err
 	}
@@ -114,14 +135,14 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 		}
 	}
 	if !g.DryRun && dest != "" {
-		if err := posix.MkdirAllSync(dest); err != nil {
+		if err := g.agent.MkdirAllSync(dest); err != nil {
 			return err
 		}
 	}
-	g.root, err = openLocalRoot(dest, name)
+	g.root, err = g.openLocalRoot(dest, name)
 	if g.DryRun && errors.Is(err, fs.ErrNotExist) {
 		g.journal, g.dirFlags = new(journal), []planFlags{inNewDir}
-		g.root, err = openLocalRoot("/", name) // never looked into
+		g.root, err = g.openLocalRoot("/", name) // never looked into
 		if err == nil {
 			g.root.path = dest
 		}
@@ -140,8 +161,12 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 	if first.local == "" && first.entry.IsDir() && first.path != "/" {
 		makeWritable(g.root.Node(), g.rootStat)
 	}
-	g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.stripes.Ring.Archive(), first.path, name),
-		fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs))
+	if g.gang != nil {
+		g.journal = g.jobJournal()
+	} else {
+		g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.stripes.Ring.Archive(), first.path, name),
+			fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs))
+	}
 	flags, err := g.enter(g.root.Dir, "", 0)
 	g.dirFlags = []planFlags{flags}
 	return err

@@ -29,7 +29,9 @@ func (g *getter) plan(ctx context.Context, f planned, top bool) error {
 	if f.entry.IsDir() {
 		return g.planDir(f, false)
 	}
-	f.flags = g.dirFlags[strings.Count(f.local, "/")]
+	if f.flags = g.dirFlags[strings.Count(f.local, "/")]; g.root.name != "" {
+		f.flags |= isDest
+	}
 	return g.files.add(f)
 }
 
@@ -39,7 +41,7 @@ func (g *getter) planParents(ctx context.Context, f planned) error {
 		if c != '/' || strings.HasPrefix(g.lastDir+"/", f.local[:end+1]) {
 			continue
 		}
-		parent, err := (&resolver{catalog: g.catalog}).resolve(ctx, "/"+f.local[:end])
+		parent, err := g.resolver().resolve(ctx, "/"+f.local[:end])
 		if err == nil {
 			err = g.planDir(planned{node: parent, local: f.local[:end]}, true)
 		}
@@ -63,7 +65,7 @@ func (g *getter) planDir(f planned, onTheWay bool) error {
 		return fs.SkipDir
 	}
 	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.local
-	if onTheWay && flags&inNewDir == 0 {
+	if onTheWay && !g.gang.madeDir(f.local, flags&inNewDir != 0) {
 		f.entry = nil // it is only to be synced
 	} else {
 		g.tally.count(func(s *Summary) { s.Dirs++ })

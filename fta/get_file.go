@@ -9,6 +9,7 @@ import (
 	"maps"
 	"time"
 
+	"nlda/internal/catalog"
 	"nlda/internal/posix"
 )
 
@@ -29,6 +30,9 @@ type getTask struct {
 	there  *found // what is in its place, if anything
 	first  *getTask
 	mark   journalMark
+	// receipt is set if a unit of the same job has left the file right, and staged if units have written part of it.
+	receipt *catalog.Receipt
+	staged  bool
 
 	temp    string
 	file    *posix.File
@@ -63,6 +67,8 @@ func (g *getter) start(f planned) *getTask {
 			t.temp, t.to = g.journal.tempName(f), f.entry.Size
 			if temp, end := g.journal.leftover(f); end > 0 && end <= f.entry.Size {
 				t.temp, t.from = temp, end
+			} else if s := g.gang.stagedFor(f); s.Ready && s.End > 0 {
+				t.temp, t.from, t.moved, t.staged = s.Temp, s.End, s.Bytes, true
 			}
 		case actCompare:
 			t.to, t.compare.stat = f.entry.Size, t.there.stat
@@ -96,8 +102,11 @@ func (t *getTask) decide() (getAction, error) {
 		return actCreate, t.mayReplace(st, cmp.Or(err, errDiffers))
 	}
 	sameTime := t.Touch || st.MTime.Equal(e.MTime.Time())
+	if sameTime {
+		t.receipt = t.gang.receiptFor(t.planned, st)
+	}
 	switch {
-	case sameTime && t.journal.vouchesFor(t.mark, st):
+	case t.receipt != nil || sameTime && t.journal.vouchesFor(t.mark, st):
 		return actSkip, nil
 	case t.Overwrite && (!sameTime || st.Links > 1 && !e.Linked):
 		return actCreate, nil
@@ -129,8 +138,9 @@ func (t *getTask) open(at *posix.Cursor) error {
 	var file posix.File
 	switch {
 	case t.from > 0:
-		t.written = t.from
-		t.tally.event(Event{Kind: EventResumed, Path: t.path, Size: t.from})
+		if t.written = t.from; !t.staged {
+			t.tally.event(Event{Kind: EventResumed, Path: t.path, Size: t.from})
+		}
 		file, err = dir.Reopen(t.temp)
 	case t.LayoutXattrs && !t.NoXattrs && len(t.entry.Xattrs) > 0:
 		// Lustre takes a layout only for a file that has never been opened. Restore reports what does not take.
@@ -148,8 +158,9 @@ func (t *getTask) open(at *posix.Cursor) error {
 	if err != nil {
 		return err
 	}
-	t.file = &file
-	if t.entry.Holes > 0 || t.entry.Pieces > 0 {
+	if t.file = &file; t.staged {
+		return t.step.check()
+	} else if t.entry.Holes > 0 || t.entry.Pieces > 0 {
 		return file.Truncate(t.entry.Size)
 	}
 	return nil
@@ -269,7 +280,7 @@ func (t *getTask) release(at *posix.Cursor) {
 }
 
 func (t *getTask) discard(at *posix.Cursor) {
-	if t.temp == "" {
+	if t.temp == "" || t.staged { // which the job clears away when it ends
 		return
 	}
 	dir, err := t.dir(at)

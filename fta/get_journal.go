@@ -35,6 +35,8 @@ type journal struct {
 	salt journalMark
 	// parts are the paths of the temporary files that were kept for a rerun: the earlier run's, and this one's.
 	parts [2]string
+	// spare, if set, names more that a sweep must leave.
+	spare func(name string) bool
 
 	// What the earlier run left. Read-only once check has run.
 	resumed bool
@@ -218,7 +220,7 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 			return
 		}
 		for _, name := range names {
-			if !strings.HasPrefix(name, j.prefix) || !strings.HasSuffix(name, tempSuffix) {
+			if !strings.HasPrefix(name, j.prefix) || !strings.HasSuffix(name, tempSuffix) || j.spare != nil && j.spare(name) {
 				continue
 			}
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {

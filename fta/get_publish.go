@@ -26,6 +26,8 @@ func (g *getter) publish(tasks []*getTask) error {
 			stop = fmt.Errorf("%s: %w", g.root.path, err)
 		}
 	}
+	// A job that goes on without this mover removes its temporary files. These were made before now, so it cannot miss them.
+	stop = cmp.Or(stop, g.step.check(), g.agent.Err())
 	inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
 		if t.err = stop; t.err == nil {
 			t.err = t.rename(at)
@@ -53,7 +55,9 @@ func (g *getter) publish(tasks []*getTask) error {
 			t.err = t.link(from, to)
 		}
 		g.journal.finished(t, to)
-		stop = cmp.Or(stop, g.settle(t))
+		if stop = cmp.Or(stop, g.settle(t)); t.placed && g.step.inUnit() {
+			g.giveReceipt(t, to)
+		}
 	}
 	if g.journal.due() {
 		g.journal.save()
@@ -123,6 +127,11 @@ func (g *getter) settle(t *getTask) error {
 	if t.action == actCompare && errors.Is(t.err, errDiffers) && !g.Overwrite {
 		t.err = g.mayReplace(t.there.stat, t.err)
 	}
+	if r := t.receipt; r != nil && !r.Skipped {
+		if t.moved = r.Bytes; r.Problem != "" {
+			t.attrErr = errors.New(r.Problem)
+		}
+	}
 	switch err := cmp.Or(t.err, t.attrErr); {
 	case isStoreError(err):
 		g.tally.fail(t.path, err)
@@ -130,7 +139,7 @@ func (g *getter) settle(t *getTask) error {
 		return fmt.Errorf("%s: %w", local, err)
 	case err != nil:
 		g.tally.fail(local, err)
-	case t.action == actSkip || t.action == actCompare:
+	case t.wasThere():
 		if t.apart {
 			g.tally.warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))
 		}
@@ -143,6 +152,14 @@ func (g *getter) settle(t *getTask) error {
 		g.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})
 	}
 	return nil
+}
+
+// wasThere reports whether the file needed no recalling.
+func (t *getTask) wasThere() bool {
+	if t.receipt != nil {
+		return t.receipt.Skipped
+	}
+	return t.action == actSkip || t.action == actCompare
 }
 
 // prepareRetry reports whether a failure can be overcome in another pass, and sets the flags for that.

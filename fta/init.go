@@ -168,7 +168,7 @@ func checkVacant(all []string) error {
 // newKeyring comes first, since it keeps out a second init.
 func newKeyring(path string) (*cryptex.Keyring, error) {
 	ring := cryptex.NewKeyring()
-	if err := posix.MkdirAllSync(filepath.Dir(path)); err != nil {
+	if err := posix.Self.MkdirAllSync(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
 	return ring, posix.WriteNewFile(path, ring.Marshal(), 0o600)

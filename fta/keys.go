@@ -53,6 +53,12 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	return keys, nil
 }
 
+// keysChanged reports whether the keyring has been rotated since Open.
+func (a *Archive) keysChanged(ctx context.Context) bool {
+	ring, err := keyfile.Read(ctx, a.config)
+	return err == nil && !slices.Equal([]cryptex.KeyID{ring.Current()}, a.stripes.Ring.Used())
+}
+
 // KeyOptions changes how the keyring is changed.
 type KeyOptions struct {
 	// Force goes ahead although another process has begun to change a keyring that is behind commands. If that one is not dead,

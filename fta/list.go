@@ -72,12 +72,15 @@ type ListOptions struct {
 func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, visit func(Info) error) error {
 	t := newTally(opts.Watch)
 	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+		if top.entry.IsDir() && !opts.Self && a.user.keepOut(t, top.path, top.entry) {
+			return nil
+		}
 		t.count(func(s *Summary) { s.Files++ })
 		return walker{a, t, true, func(n node) error {
 			if n.path == top.path && n.entry.IsDir() && !opts.Self {
 				return nil
 			}
-			info := n.info()
+			info := a.user.info(n)
 			if opts.Margins {
 				var err error
 				if info.Margin, err = a.marginOf(ctx, n.entry); errors.Is(err, fault.Lost) {
@@ -102,14 +105,14 @@ func (a *Archive) Stat(ctx context.Context, path string) (Info, error) {
 		return Info{}, err
 	}
 	var margin *int
-	n, err := (&resolver{catalog: a.catalog}).resolve(ctx, clean)
+	n, err := a.resolver().resolve(ctx, clean)
 	if err == nil {
 		margin, err = a.marginOf(ctx, n.entry)
 	}
 	if err != nil {
-		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: err}
+		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: explainStop(ctx, err)}
 	}
-	info := n.info()
+	info := a.user.info(n)
 	info.Margin = margin
 	return info, nil
 }
@@ -151,11 +154,15 @@ type Usage struct {
 func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
 	t := newTally(watch)
 	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+		if top.entry.IsDir() && a.user.keepOut(t, top.path, top.entry) {
+			return nil
+		}
 		t.count(func(s *Summary) { s.Files++ })
 		totals := catalog.Totals{Files: 1, Bytes: top.entry.Size, Holes: top.entry.Holes}
 		if top.entry.IsDir() {
 			var err error
-			if totals, err = a.catalog.Totals(ctx, top.entry.Dir); errors.Is(err, fault.Lost) {
+			enter := func(below string, dir *catalog.Entry) bool { return !a.user.keepOut(t, join(top.path, below), dir) }
+			if totals, err = a.catalog.TotalsWithin(ctx, top.entry.Dir, enter); errors.Is(err, fault.Lost) {
 				t.fail(top.path, err)
 				return nil
 			} else if err != nil {

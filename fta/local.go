@@ -17,8 +17,8 @@ type localRoot struct {
 	cursor *posix.Cursor
 }
 
-func openLocalRoot(path, name string) (*localRoot, error) {
-	dir, err := posix.OpenDir(cmp.Or(path, "."))
+func (a *Archive) openLocalRoot(path, name string) (*localRoot, error) {
+	dir, err := a.agent.OpenDir(cmp.Or(path, "."))
 	if err != nil {
 		return nil, err
 	}

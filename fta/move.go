@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,9 +66,9 @@ func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts 
 
 // trailTo returns the root and each entry on the way to a clean path. If there is no such path, it goes as far as it can.
 func (a *Archive) trailTo(ctx context.Context, clean string) ([]place, error) {
-	r := resolver{catalog: a.catalog}
+	r := a.resolver()
 	_, err := r.resolve(ctx, clean)
-	trail := []place{rootPlace()}
+	trail := []place{{Item: catalog.Item{Entry: cmp.Or(r.root, catalog.Root())}, path: "/"}}
 	for _, e := range r.trail {
 		trail = append(trail, trail[len(trail)-1].below(e))
 	}
@@ -157,6 +158,14 @@ func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find fun
 	case err != nil && !last.Entry.IsDir():
 		return nil, refuse("%s is a %s, not a directory", last.path, posix.TypeName(last.Entry.Mode))
 	}
+	// Where directories are still to be made, the last that is there stands for them.
+	into, displaced := trail[min(len(trail), depthOf(to))-1].Entry, (*catalog.Entry)(nil)
+	if err == nil {
+		displaced = trail[len(trail)-1].Entry
+	}
+	if err := cmp.Or(a.user.mayMove(src, into), a.user.mayReplace(into, displaced)); err != nil {
+		return nil, err
+	}
 	if err := a.checkRoom(ctx, src, to, trail); err != nil {
 		return nil, err
 	}
@@ -164,7 +173,7 @@ func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find fun
 		return nil, a.Mkdir(ctx, path.Dir(to))
 	}
 	parent, name := trail[depthOf(to)-1].Entry.Dir, path.Base(to)
-	if started, err := turn.Move(ctx, src.Item, parent, name, replace); !started || err != nil {
+	if started, err := turn.Move(ctx, src.Item, parent, name, displaced != nil); !started || err != nil {
 		return nil, err
 	}
 	found, err := a.catalog.Lookup(ctx, parent, name)

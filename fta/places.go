@@ -57,7 +57,7 @@ func (l *places) all() iter.Seq2[place, error] {
 				path, encoded, _ := bytes.Cut(value[8:], []byte{0})
 				var item *catalog.Item
 				if item, _, err = catalog.UnmarshalItem(encoded); err == nil {
-					p = place{*item, string(path), int64(binary.BigEndian.Uint64(value))}
+					p = place{Item: *item, path: string(path), trashed: int64(binary.BigEndian.Uint64(value))}
 				}
 			}
 			if !yield(p, err) || err != nil {

@@ -30,6 +30,7 @@ const (
 	onRootFS                       // it is on the same file system as the root
 	knownToDiffer
 	noLink // it gets a copy of its own
+	isDest // the destination names it, and the root is the directory above
 )
 
 // plan holds any number of files, and returns them in the order in which their data lies in the stripes, with the
@@ -92,7 +93,7 @@ func (a *Archive) findSources(ctx context.Context, t *tally, named []string, sel
 		return nil, err
 	}
 	add := func(n node) error { return all.add(n.path, n.entry.Name) }
-	r := resolver{catalog: a.catalog}
+	r := a.resolver()
 	err = all.addAll(named, func(p string, literal bool) error {
 		if !literal {
 			return a.each(ctx, t, []string{p}, add)
@@ -122,7 +123,7 @@ func (a *Archive) findSources(ctx context.Context, t *tally, named []string, sel
 
 // walkSources visits the sources and all below them that is not excluded, each with its path below the destination.
 func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit func(f planned, top bool) error) error {
-	r := resolver{catalog: a.catalog}
+	r := a.resolver()
 	for src, err := range all.all() {
 		if err != nil {
 			return err
@@ -140,6 +141,10 @@ func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit
 				below := strings.TrimPrefix(n.path[len(top.path):], "/")
 				if all.exclude.excludes(n.path, below, n.entry.IsDir()) {
 					return fs.SkipDir
+				}
+				if err := a.user.mayRead(n.entry); err != nil {
+					t.fail(n.path, err)
+					return nil
 				}
 				return visit(planned{node: n, local: join(src.target, below)}, below == "")
 			}}.walk(ctx, top)

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -48,10 +46,12 @@ type putter struct {
 
 	packer
 	committer
-	links  linkTable
-	health healthCache
-	trail  []*putDir            // the directories on the way to the last source
-	own    map[posix.Inode]bool // the archive's own directories
+	planner *putPlanner // while a job is planned
+	links   linkTable
+	health  healthCache
+	root    *putDir
+	trail   []*putDir            // the directories on the way to the last source
+	own     map[posix.Inode]bool // the archive's own directories
 }
 
 // Put stores local files and trees in the directory dest, which it makes if need be. When it returns nil, all of them
@@ -67,10 +67,10 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 		return Summary{}, err
 	}
 	defer all.close()
-	sizer := newSizer(opts.Meter)
+	sizer := newSizer(a.agent, opts.Meter)
 	defer sizer.close()
 	err = all.addAll(sources, func(p string, _ bool) error {
-		if err := all.add(p, localName(p)); err != nil {
+		if err := all.add(p, a.localName(p)); err != nil {
 			return err
 		}
 		return ctx.Err()
@@ -92,6 +92,9 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 		}
 		if p.exclude = all.exclude; all.count == 0 {
 			p.tally.warn("", errors.New("the list of files is empty"))
+		}
+		if a.step.planning() {
+			return p.plan(ctx, func() error { return p.walkSources(ctx, all, dest) })
 		}
 		return p.walkSources(ctx, all, dest)
 	})
@@ -122,7 +125,7 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
 	p := &putter{
 		Archive: a, PutOptions: opts, tally: newTally(opts.Watch),
-		hashing: a.config.SHA256, version: catalog.FirstVersion(), links: newLinkTable(), writer: catalog.NewID(),
+		hashing: a.config.SHA256, version: catalog.FirstVersion().With(a.step.tag()), links: newLinkTable(), writer: catalog.NewID(),
 	}
 	p.health = healthCache{Archive: a, tally: p.tally}
 	defer p.links.close()
@@ -174,21 +177,11 @@ func splitLocal(p string) (dir, name string) {
 }
 
 // localName returns the name under which a local path lands in a directory: none for the root.
-func localName(p string) string {
+func (a *Archive) localName(p string) string {
 	if _, name := splitLocal(p); name != "." {
 		return name
 	}
-	if !filepath.IsAbs(p) {
-		if wd, err := os.Getwd(); err == nil {
-			p = wd + "/" + p
-		}
-	}
-	if slices.Contains(strings.Split(p, "/"), "..") {
-		if resolved, err := filepath.EvalSymlinks(p); err == nil {
-			p = resolved
-		}
-	}
-	_, name := path.Split(path.Clean("/" + p))
+	_, name := path.Split(path.Clean("/" + a.agent.Absolute(p)))
 	return name
 }
 
@@ -201,6 +194,20 @@ type putDir struct {
 	// implied is the entry that makes a directory that is only on the way to others. It is added with the first of them.
 	implied   *item
 	allowance *allowance
+
+	// entry has the attributes that it will have. open says that the user may write in it whatever those are, since it is the
+	// user's own and is itself being stored.
+	entry *catalog.Entry
+	user  *user
+	open  bool
+}
+
+// mayPut says whether the user may store something in the directory, in place of old if that is not nil.
+func (d *putDir) mayPut(old *catalog.Entry) error {
+	if d.open {
+		return nil
+	}
+	return d.user.mayReplace(d.entry, old)
 }
 
 func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string) ([]catalog.Found, error) {
@@ -216,10 +223,13 @@ func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string
 
 // child returns the directory that it, an entry for one, stands for, and gives the entry that directory's id.
 func (it *item) child() *putDir {
-	dir := &putDir{path: join(it.dir.path, it.entry.Name)}
+	dir := &putDir{path: join(it.dir.path, it.entry.Name), entry: it.entry, user: it.dir.user, open: true}
 	dir.allowance = it.dir.allowance.within(dir.path, it.found.Entry)
 	if old := it.found.Entry; old != nil {
 		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, depthOf(dir.path))
+		if it.implied || !dir.user.owns(old) {
+			dir.entry, dir.open = old, false
+		}
 	} else {
 		it.entry.Dir = catalog.NewID()
 		dir.node = catalog.NewNode(it.entry.Dir, depthOf(dir.path))
@@ -234,23 +244,43 @@ var errNotDir = errors.New("not a directory")
 // reach returns the directory at a clean path, which need not exist yet. Any of its last directories that are new take
 // the attributes of the local ones in originals.
 func (p *putter) reach(ctx context.Context, clean string, originals []string) (*putDir, error) {
-	at := &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0)}
+	if p.root == nil {
+		top, err := p.top(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if err := p.user.may(top, posix.Search); err != nil {
+			return nil, fmt.Errorf("/: %w", err)
+		}
+		p.root = &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0), entry: top, user: p.user}
+	}
+	at := p.root
 	for depth, name := range names(clean) {
 		if depth >= len(p.trail) || p.trail[depth].path != join(at.path, name) {
 			found, err := at.lookup(ctx, p.catalog, name)
 			if err != nil {
 				return nil, err
 			}
-			it := &item{dir: at, found: found[0], entry: newEntry(name, posix.TypeDir|0o777), implied: true}
+			it := &item{dir: at, found: found[0], entry: p.newEntry(at.entry, name, posix.TypeDir|0o777), implied: true}
 			if old := it.found.Entry; old != nil && !old.IsDir() {
 				return nil, fmt.Errorf("%s: %w, but a %s in the archive", join(at.path, name), errNotDir, posix.TypeName(old.Mode))
 			}
+			if it.found.Entry == nil {
+				err = at.mayPut(nil)
+			} else {
+				err = p.user.may(it.found.Entry, posix.Search)
+			}
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", join(at.path, name), err)
+			}
 			if i := len(originals) - (depthOf(clean) - depth); i >= 0 && it.found.Entry == nil {
-				it.copyAttrs(originals[i])
+				it.copyAttrs(p.agent, originals[i])
 			}
 			dir := it.child()
 			if it.found.Entry == nil {
 				dir.implied = it
+			} else if p.step.stored(it.found.Entry) {
+				p.report(it)
 			}
 			p.trail = append(p.trail[:depth], dir)
 		}
@@ -267,12 +297,4 @@ func (p *putter) addImplied(ctx context.Context, dir *putDir) error {
 	}
 	dir.implied = nil
 	return p.add(ctx, it)
-}
-
-// newEntry describes a file that has no local original, as if this user had just made it.
-func newEntry(name string, mode uint32) *catalog.Entry {
-	return &catalog.Entry{
-		Name: name, Mode: mode &^ posix.Umask(), UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
-		MTime: catalog.TimeOf(time.Now()),
-	}
 }

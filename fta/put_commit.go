@@ -15,6 +15,8 @@ const unitsWaiting = 4
 // committer is the state of the commit stage.
 type committer struct {
 	submit func(*unit)
+	// pending counts the units that have been submitted, and are not yet committed.
+	pending sync.WaitGroup
 	// stopCommitter waits for the units that were submitted, and returns the first failure.
 	stopCommitter func() error
 }
@@ -28,8 +30,12 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 		return err
 	})
 	p.submit = func(u *unit) {
+		p.pending.Add(1)
 		go func() {
 			err := claim()
+			if err == nil {
+				err = p.pace.Wait(ctx, int64(u.data))
+			}
 			if err == nil {
 				err = p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
 			}
@@ -46,16 +52,14 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 		var failure error
 		for u := range units {
 			err := <-u.written
-			if failure != nil {
-				continue
-			}
-			if err == nil {
+			if err == nil && failure == nil {
 				err = p.commit(ctx, u)
 			}
-			if err != nil {
+			if err != nil && failure == nil {
 				failure = fmt.Errorf("%s%s: %w", u.slots[len(u.slots)-1].path(), andOthers(len(u.slots)-1), err)
 				abort()
 			}
+			p.pending.Done()
 		}
 		result <- failure
 	}()
@@ -76,7 +80,10 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 		if s.piece != nil && s.record.Piece == nil {
 			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
 		}
-		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied}
+		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied, OwnOnly: p.user != nil}
+		if s.from > 0 {
+			changes[i] = catalog.AsPart(s.record)
+		}
 	}
 	if err := p.catalog.AddPieces(ctx, pieces); err != nil {
 		return err
@@ -93,6 +100,7 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 			p.tally.fail(s.path(), err)
 		} else if s.last {
 			p.report(s.item)
+			_ = p.catalog.DropParts(ctx, s.parts) // or else a collector does
 		}
 	}
 	p.tally.count(func(s *Summary) { s.Bytes += bytes })

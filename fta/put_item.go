@@ -45,7 +45,14 @@ type item struct {
 	hash    hash.Hash
 	next    int64 // the offset of the next piece
 	err     error
+
+	// If until is set, only the range from from up to there is stored, and leaves a checkpoint or, past the start, a part.
+	from, until int64
+	parts       []*catalog.Entry // that its list was made from
 }
+
+// end returns the offset up to which it is to be stored.
+func (it *item) end() int64 { return cmp.Or(it.until, it.entry.Size) }
 
 func (it *item) path() string {
 	if it.local == nil {
@@ -65,6 +72,7 @@ func (it *item) describe(name string) {
 	if st.Type() == posix.TypeFile {
 		it.entry.Size = st.Size
 	}
+	it.dir.user.adopt(it.entry)
 }
 
 // load opens a regular file, and completes the entry but for the data.
@@ -122,8 +130,8 @@ func (it *item) checkNamed(t *tally) error {
 }
 
 // copyAttrs gives the entry of an implied directory the attributes of a local one, if they can be read.
-func (it *item) copyAttrs(path string) {
-	dir, err := posix.OpenDir(path)
+func (it *item) copyAttrs(local *posix.Agent, path string) {
+	dir, err := local.OpenDir(path)
 	if err != nil {
 		return
 	}
@@ -140,6 +148,7 @@ func (it *item) readXattrs(n posix.Node) (err error) {
 	if it.entry.Xattrs, err = n.Xattrs(); err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
 		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
 	}
+	it.dir.user.adopt(it.entry)
 	return err
 }
 
@@ -162,10 +171,10 @@ func weight(st posix.Stat) int64 {
 
 // cut returns the next piece of the file, as much as fits in room bytes of a stream along with its extents.
 func (it *item) cut(room int) (*catalog.Piece, error) {
-	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.entry.Size
+	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.end()
 	for piece.End < size {
 		start, end := piece.End, size
-		if it.stat.Allocated < size { // only then is it worth asking for holes
+		if it.stat.Allocated < it.entry.Size { // only then is it worth asking for holes
 			var err error
 			if start, end, err = it.file.NextData(start, size); err != nil {
 				return nil, err

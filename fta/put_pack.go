@@ -54,6 +54,9 @@ type slot struct {
 	readErr atomic.Pointer[error]
 }
 
+// ends reports whether this put stores no more of the item.
+func (s *slot) ends() bool { return s.last || s.piece.End == s.until }
+
 // read is a run of a file's bytes, and its place in a unit's stream.
 type read struct {
 	unit   *unit
@@ -84,7 +87,7 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		return err
 	}
 	p.begin(it)
-	size := it.entry.Size
+	size := it.end()
 	if it.first != nil {
 		size = 0
 	}
@@ -101,12 +104,14 @@ func (p *putter) add(ctx context.Context, it *item) error {
 				p.tally.fail(it.path(), err)
 				return nil
 			}
-			s.last = s.piece.End == size
+			s.last = s.piece.End == it.entry.Size
 		}
 		u.place(s)
 		p.startReading(u, s)
 		if s.last {
 			p.links.add(it)
+		}
+		if s.ends() {
 			return nil
 		}
 		if err := p.flush(); err != nil || it.err != nil {
@@ -248,7 +253,7 @@ func (s *slot) finishReading(ctx context.Context, u *unit) {
 			s.err = errors.New("it is shorter than its size says")
 		}
 	}
-	if s.last {
+	if s.ends() {
 		s.release()
 	}
 	if s.err == nil {
@@ -337,7 +342,7 @@ func (s *slot) describe(origin stripe.ID) catalog.Recovery {
 	}
 	if !s.last {
 		checkpoint := *e
-		checkpoint.Progress = &catalog.Progress{End: s.piece.End, Hash: s.hashState()}
+		checkpoint.Progress = &catalog.Progress{End: s.piece.End, Hash: s.hashState(), Start: s.from}
 		recovery.Entry = &checkpoint
 	} else if s.hash != nil {
 		e.SHA256, s.hash = s.hash.Sum(nil), nil

@@ -15,6 +15,7 @@ const sizeAfter = time.Second
 // sizer walks the sources a second time, beside the put, to give its meter a total. It ignores all errors: the put
 // meets them too.
 type sizer struct {
+	local   *posix.Agent
 	meter   *Meter
 	paths   *spill.Sorter // its own copy, since a sorter has one reader
 	pause   func()        // before the first directory
@@ -22,8 +23,8 @@ type sizer struct {
 	running sync.WaitGroup
 }
 
-func newSizer(meter *Meter) *sizer {
-	return &sizer{meter: meter, paths: spill.NewSorter(spillAt), stop: func() {}}
+func newSizer(local *posix.Agent, meter *Meter) *sizer {
+	return &sizer{local: local, meter: meter, paths: spill.NewSorter(spillAt), stop: func() {}}
 }
 
 func (z *sizer) start(ctx context.Context, all *sources) error {
@@ -51,7 +52,7 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 				return
 			}
 			dir, name := splitLocal(string(path))
-			if parent, err := openParent(dir); err == nil {
+			if parent, err := openParent(z.local, dir); err == nil {
 				z.measure(ctx, parent, name, all.exclude)
 				parent.Release()
 			}

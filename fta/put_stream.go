@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -35,13 +36,13 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		if err != nil {
 			return err
 		}
-		it := &item{dir: dir, entry: newEntry(path.Base(dest), posix.TypeFile|0o666)}
+		it := &item{dir: dir, entry: p.newEntry(dir.entry, path.Base(dest), posix.TypeFile|0o666)}
 		found, err := dir.lookup(ctx, p.catalog, it.entry.Name)
 		if err != nil {
 			return err
 		}
 		it.found = found[0]
-		if err := catalog.Conflict(it.found.Entry, it.entry.Mode); err != nil {
+		if err := cmp.Or(dir.mayPut(it.found.Entry), catalog.Conflict(it.found.Entry, it.entry.Mode)); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
 		}
 		if err := p.admit(ctx, it); err != nil {

@@ -10,7 +10,6 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/internal/parallel"
 	"nlda/internal/posix"
 )
@@ -57,8 +56,8 @@ func (d *localDir) sub(name string) (*localDir, error) {
 }
 
 // openParent opens the directory that splitLocal returned.
-func openParent(dir string) (*localDir, error) {
-	opened, err := posix.OpenDir(cmp.Or(dir, "."))
+func openParent(local *posix.Agent, dir string) (*localDir, error) {
+	opened, err := local.OpenDir(cmp.Or(dir, "."))
 	return &localDir{Dir: opened, path: dir, named: true}, err
 }
 
@@ -74,7 +73,7 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 		if err != nil {
 			return err
 		}
-		if src.covered() {
+		if src.covered(p.agent) {
 			continue
 		}
 		target, err := cleanPath(join(dest, src.target))
@@ -100,7 +99,7 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 }
 
 // covered reports whether putting the source that s seems to be within will really reach it, with no link between.
-func (s source) covered() bool {
+func (s source) covered(local *posix.Agent) bool {
 	if s.within == "" {
 		return false
 	}
@@ -109,7 +108,7 @@ func (s source) covered() bool {
 		return false
 	}
 	dir, name := splitLocal(s.within)
-	parent, err := openParent(dir)
+	parent, err := openParent(local, dir)
 	if err != nil {
 		return false
 	}
@@ -129,12 +128,12 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 		return nil
 	}
 	dir, err := p.reach(ctx, to, p.originals(from))
-	if err != nil && !errors.Is(err, errNotDir) {
+	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, errForbidden) {
 		return err
 	}
 	var parent *localDir
 	if err == nil {
-		parent, err = openParent(from)
+		parent, err = openParent(p.agent, from)
 	}
 	if err != nil {
 		for _, name := range local {
@@ -158,7 +157,7 @@ func (p *putter) originals(from string) (paths []string) {
 
 // walkIntoRoot puts what is in a local directory straight into the root, which has no attributes to take.
 func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
-	parent, err := openParent(from)
+	parent, err := openParent(p.agent, from)
 	var local *localDir
 	if err == nil {
 		defer parent.Release()
@@ -258,20 +257,36 @@ func (p *putter) inspect(it *item, as string) {
 	}
 	it.err = cmp.Or(it.err, catalog.CheckName(as), catalog.Conflict(it.found.Entry, it.stat.Mode))
 	if it.err == nil && !it.entry.IsDir() && !p.unchanged(it, it.found.Entry) {
-		it.err = it.load()
+		if it.err = it.dir.mayPut(it.found.Entry); it.err == nil && p.planner == nil {
+			it.err = it.load()
+		}
 	}
 }
 
 // unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
 func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
 	e := it.entry
-	if p.Force || old == nil || !old.SameSource(e) {
+	if old == nil || p.Force && !p.step.stored(old) || !old.SameSource(e) {
 		return false
 	}
 	return !p.hashing || e.Type() != posix.TypeFile || old.SHA256 != nil || old.Progress != nil && old.Progress.Hash != nil
 }
 
 func (p *putter) putDir(ctx context.Context, it *item) error {
+	if p.step.inUnit() { // it was a file when the unit was planned
+		return nil
+	}
+	old := it.found.Entry
+	var err error
+	if old == nil {
+		err = it.dir.mayPut(nil)
+	} else if !p.user.owns(old) {
+		err = p.user.may(old, posix.Search)
+	}
+	if err != nil {
+		p.tally.fail(it.path(), err)
+		return nil
+	}
 	if p.isOwn(it.stat.Inode) {
 		p.tally.fail(it.path(), errors.New("it is part of the archive itself: exclude it"))
 		return nil
@@ -292,10 +307,14 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 		return nil
 	}
 	dir := it.child()
-	if old := it.found.Entry; p.Force || old == nil || !old.SameAttrs(it.entry) {
+	switch {
+	case old != nil && !p.user.owns(old): // it keeps its own attributes
+	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
 		if err := p.add(ctx, it); err != nil {
 			return err
 		}
+	case p.step.stored(old):
+		p.report(it)
 	}
 	return p.walkDir(ctx, local, it.stat, dir)
 }
@@ -325,6 +344,9 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			it.release()
 		}
 	}()
+	if p.planner != nil {
+		return p.planFile(ctx, it)
+	}
 	if it.local.named {
 		if err := it.checkNamed(p.tally); err != nil {
 			p.tally.fail(it.path(), err)
@@ -335,6 +357,13 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		return err
 	}
 	if old := it.found.Entry; p.unchanged(it, old) && (it.first == nil || it.first.entry.Version == old.Version) {
+		if p.step.stored(old) {
+			if it.first == nil && !p.step.inUnit() {
+				p.tally.count(func(s *Summary) { s.Bytes += old.Size - old.Holes })
+			}
+			p.report(it)
+			return p.links.remember(it, old)
+		}
 		// Skipping a file tells its owner that it is safe, so its stripes must still be readable.
 		if ok, err := p.health.readable(ctx, old); err != nil {
 			return err
@@ -345,7 +374,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		}
 		p.tally.warn(it.path(), errors.New("its archived copy cannot be read at present, so it is stored again"))
 	}
-	if err := it.load(); err != nil {
+	if err := cmp.Or(it.dir.mayPut(it.found.Entry), it.load()); err != nil {
 		p.tally.fail(it.path(), err)
 		return nil
 	}
@@ -367,31 +396,4 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	}
 	packed = true
 	return p.add(ctx, it)
-}
-
-// resume continues from the checkpoint of an earlier put, if the file has not changed since and all that was stored
-// of it can still be read.
-func (p *putter) resume(ctx context.Context, it *item) error {
-	old := it.found.Checkpoint
-	if p.DryRun || !p.unchanged(it, old) {
-		return nil
-	}
-	if ok, err := p.health.readable(ctx, old); err != nil || !ok {
-		return err
-	}
-	if p.hashing && it.restoreHash(old.Progress.Hash) != nil {
-		return nil //nolint:nilerr // starting again is always right
-	}
-	list, err := p.catalog.Fork(ctx, old)
-	if errors.Is(err, fault.Lost) {
-		it.hash = nil
-		return nil
-	} else if err != nil {
-		return err
-	}
-	e := it.entry
-	e.Version, e.List, e.Pieces, e.Holes, it.next = old.Version, list, old.Pieces, old.Holes, old.Progress.End
-	p.tally.meter.total.Add(e.Holes - it.next)
-	p.tally.event(Event{Kind: EventResumed, Path: it.path(), Size: it.next})
-	return nil
 }

@@ -217,7 +217,7 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 		return id, err
 	}
 	// With no version it gives way to any other entry of the same directory.
-	e := newEntry(path.Base(at), posix.TypeDir|0o777)
+	e := n.newEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
 	e.Dir, e.Origin = id, origin
 	return id, n.enter(ctx, catalog.Item{Dir: parent, Entry: e})
 }

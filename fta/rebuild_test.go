@@ -105,7 +105,7 @@ func rebuildWithout(t *testing.T, shards ...int) {
 	data := s.write("src/large", 200_000)
 	s.write("src/small", 100)
 	s.put("src")
-	n, err := (&resolver{catalog: s.catalog}).resolve(t.Context(), "/src/large")
+	n, err := s.resolver().resolve(t.Context(), "/src/large")
 	must(t, err)
 	var middle *catalog.Piece
 	for piece, err := range s.catalog.Pieces(t.Context(), n.entry, 100_000) {

@@ -209,7 +209,7 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 	go func() {
 		defer close(b.ready)
 		l := record.Layout()
-		want := make([]stripe.ShardSet, l.Rows)
+		want, wanted := make([]stripe.ShardSet, l.Rows), int64(0)
 		for i := range b.parts {
 			if p := &b.parts[i]; p.piece != nil {
 				t := p.task.state()
@@ -218,9 +218,13 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 						return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", record.ID)
 					}
 					l.Mark(want, at, n)
+					wanted += int64(n)
 					return nil
 				})
 			}
+		}
+		if b.err = r.pace.Wait(ctx, wanted); b.err != nil {
+			return
 		}
 		b.buf = stripe.NewBuffer(b.mem, l)
 		b.result, b.err = r.stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Thorough: r.thorough, Widen: r.heal}, b.buf)
@@ -261,7 +265,7 @@ func (r recall[T]) excuse(ctx context.Context, t *transfer) {
 	if t.path == catalog.SystemPath {
 		return
 	}
-	switch now, err := (&resolver{catalog: r.catalog}).resolve(ctx, t.path); {
+	switch now, err := r.resolver().resolve(ctx, t.path); {
 	case errors.Is(err, fs.ErrNotExist) || err == nil && !now.entry.Is(t.entry):
 		t.err = fault.Errorf(fault.Unavailable, "it has been moved, removed or replaced meanwhile")
 	case err == nil && now.entry.Origin != t.entry.Origin:

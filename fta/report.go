@@ -79,6 +79,14 @@ func (m *Meter) Read() Progress {
 	return p
 }
 
+// Set makes the meter show a reading from another, as when the call runs in another process.
+func (m *Meter) Set(p Progress) {
+	m.files.Store(p.Files)
+	m.bytes.Store(p.Bytes)
+	m.total.Store(p.TotalBytes)
+	m.sized.Store(p.TotalBytes >= 0)
+}
+
 func (m *Meter) setTotal(bytes int64) {
 	m.total.Add(bytes)
 	m.sized.Store(true)
@@ -222,7 +230,11 @@ func (t *tally) result(ctx context.Context, err error) (Summary, error) {
 	return s, fault.Errorf(fault.Partial, "%s failed", files(s.Failed))
 }
 
+// explainStop gives an error that ends a call the kind and the words that its caller goes by.
 func explainStop(ctx context.Context, err error) error {
+	if errors.Is(err, errForbidden) {
+		return fault.Mark(fault.Denied, err)
+	}
 	if isStop(err) {
 		return fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", cmp.Or(context.Cause(ctx), err))
 	}

@@ -154,7 +154,7 @@ func TestDepthLimit(t *testing.T) {
 	s := newSite(t, small, 6)
 	name := strings.Repeat("d", 20) // so that the path is far past PATH_MAX
 	descend := func(path string, levels int, do func(posix.Dir)) posix.Dir {
-		dir, err := posix.OpenDir(s.at(path))
+		dir, err := posix.Self.OpenDir(s.at(path))
 		must(t, err)
 		for range levels {
 			do(dir)

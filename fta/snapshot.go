@@ -89,10 +89,11 @@ func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err
 	}
 	digest, items := make([]byte, sha256.Size), 0
 	err = walkPlaces(ctx, a.catalog.Contents, rootPlace(), func(p place) error {
-		if p.Entry.Purging || p.Entry.Progress != nil {
+		e := p.Entry
+		if e.Purging || e.Progress != nil {
 			return fs.SkipDir
 		}
-		sum := sha256.Sum256(fmt.Appendf(nil, "%x %q %x %x %v", p.Dir, p.Entry.Name, p.Entry.Version, p.Entry.Tag, p.Entry.Terms))
+		sum := sha256.Sum256(fmt.Appendf(nil, "%x %q %x %x %v %o %d %d", p.Dir, e.Name, e.Version, e.Tag, e.Terms, e.Mode, e.UID, e.GID))
 		subtle.XORBytes(digest, digest, sum[:])
 		items++
 		return add(catalog.SnapshotRecord{Item: &p.Item})
@@ -137,7 +138,7 @@ func (a *Archive) storeSnapshot(ctx context.Context, records *spill.Sorter, dige
 	})
 	_, err := a.put(ctx, PutOptions{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
 		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0)}
-		it := &item{dir: dir, found: found, entry: newEntry(snapshotName, posix.TypeFile|0o600)}
+		it := &item{dir: dir, found: found, entry: a.newEntry(systemPlace().Entry, snapshotName, posix.TypeFile|0o600)}
 		it.entry.Xattrs = map[string][]byte{digestXattr: digest}
 		return p.addStream(ctx, it, newPump(ctx, from, 0))
 	})

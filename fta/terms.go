@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -67,15 +68,22 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 	t, found := newTally(watch), newPlaces()
 	defer found.close()
 	note := func(p place) error {
-		if p.Entry.Terms == (catalog.Terms{}) {
-			return nil
+		if p.Entry.Terms != (catalog.Terms{}) {
+			if err := found.add([]byte(p.path), p); err != nil {
+				return err
+			}
 		}
-		return found.add([]byte(p.path), p)
+		if !p.Entry.IsDir() || a.user.may(p.Entry, toList) != nil {
+			return fs.SkipDir
+		}
+		return nil
 	}
 	err := a.each(ctx, t, sources, func(n node) error {
 		t.count(func(s *Summary) { s.Files++ })
 		top := place{Item: catalog.Item{Entry: n.entry}, path: n.path}
-		if err := note(top); err != nil || !n.entry.IsDir() {
+		if err := note(top); errors.Is(err, fs.SkipDir) {
+			return nil
+		} else if err != nil {
 			return err
 		}
 		return walkPlaces(ctx, a.catalog.Subdirs, top, note)
@@ -84,7 +92,7 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 		if err = errors.Join(err, readErr); err != nil {
 			break
 		}
-		err = visit(node{p.path, p.Entry}.info())
+		err = visit(a.user.info(node{p.path, p.Entry}))
 	}
 	_, err = t.result(ctx, err)
 	return err

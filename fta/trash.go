@@ -14,6 +14,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/posix"
 )
 
 // RemoveOptions changes what Remove takes.
@@ -57,7 +58,7 @@ func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptio
 		edits, nodes = nil, nil
 		return err
 	}
-	parents := resolver{catalog: a.catalog}
+	parents := a.resolver()
 	err := a.each(ctx, t, sources, func(n node) error {
 		if n.entry.IsDir() && !opts.Recursive {
 			t.fail(n.path, errors.New("it is a directory, which takes -r"))
@@ -65,6 +66,15 @@ func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptio
 		}
 		parent, err := parents.resolve(ctx, path.Dir(n.path))
 		if errors.Is(err, fs.ErrNotExist) { // it has gone with its directory
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if err = a.user.mayReplace(parent.entry, n.entry); err == nil {
+			err = a.mayEmpty(ctx, n)
+		}
+		if isPathError(err) {
+			t.fail(n.path, err)
 			return nil
 		} else if err != nil {
 			return err
@@ -95,10 +105,11 @@ type place struct {
 	catalog.Item
 	path    string
 	trashed int64
+	in      *catalog.Entry // its directory, if it was reached through that
 }
 
 func (p place) below(e *catalog.Entry) place {
-	return place{catalog.Item{Dir: p.Entry.Dir, Entry: e}, join(p.path, e.Name), cmp.Or(e.Trashed, p.trashed)}
+	return place{catalog.Item{Dir: p.Entry.Dir, Entry: e}, join(p.path, e.Name), cmp.Or(e.Trashed, p.trashed), p.Entry}
 }
 
 func (p place) id() string {
@@ -110,7 +121,12 @@ func rootPlace() place { return place{Item: catalog.Item{Entry: catalog.Root()},
 
 // history returns all that is or was at a path, in the tree and in the trash, latest first. Its last name may be a glob.
 func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
-	places := []place{rootPlace()}
+	top, err := a.top(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var forbidden error
+	places := []place{{Item: catalog.Item{Entry: top}, path: "/"}}
 	for depth, name := range names(clean) {
 		var exact, matching []place
 		glob := depth == depthOf(clean)-1 && isGlob(name)
@@ -118,15 +134,19 @@ func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
 			if !parent.Entry.IsDir() {
 				continue
 			}
+			if err := a.user.may(parent.Entry, posix.Search); err != nil {
+				forbidden = err
+				continue
+			}
 			candidates := a.catalog.Named(ctx, parent.Entry.Dir, name)
-			if glob {
+			if glob && a.user.may(parent.Entry, posix.Read) == nil {
 				candidates = a.catalog.Contents(ctx, parent.Entry.Dir)
 			}
 			for e, err := range candidates {
 				switch {
 				case err != nil:
 					return nil, err
-				case e.Purging || e.Progress != nil:
+				case e.Purging || e.Progress != nil || a.user.hidden(parent.below(e)):
 				case e.Name == name:
 					exact = append(exact, parent.below(e))
 				case matchName(name, e.Name):
@@ -137,6 +157,9 @@ func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
 		if places = exact; len(exact) == 0 {
 			places = matching
 		}
+	}
+	if len(places) == 0 {
+		return nil, forbidden
 	}
 	slices.SortFunc(places, func(x, y place) int {
 		return cmp.Or(cmp.Compare(x.path, y.path), cmp.Compare(y.trashed, x.trashed), bytes.Compare(y.Entry.Version[:], x.Entry.Version[:]))
@@ -157,8 +180,8 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 				return err
 			}
 		}
-		if !p.Entry.IsDir() {
-			return nil
+		if !p.Entry.IsDir() || a.user.may(p.Entry, toList) != nil {
+			return nil //nolint:nilerr // the trash shows what the user can reach
 		}
 		entries := a.catalog.Subdirs
 		if p.trashed != 0 {
@@ -169,7 +192,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 				if errors.Is(err, fault.Lost) {
 					t.fail(p.path, err)
 					continue
-				} else if err == nil && !e.Purging {
+				} else if err == nil && !e.Purging && !a.user.hidden(p.below(e)) {
 					err = walk(p.below(e))
 				}
 				if err != nil {
@@ -196,7 +219,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 			break
 		}
 		removed := time.Unix(0, p.trashed)
-		err = visit(Trashed{node{p.path, p.Entry}.info(), p.id(), removed, removed.Add(a.config.TrashTime.Duration)})
+		err = visit(Trashed{a.user.info(node{p.path, p.Entry}), p.id(), removed, removed.Add(a.config.TrashTime.Duration)})
 	}
 	_, err = t.result(ctx, err)
 	return err
@@ -209,7 +232,7 @@ func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, v
 			return err
 		}
 		places, err := a.history(ctx, clean)
-		if errors.Is(err, fault.Lost) {
+		if isPathError(err) {
 			t.fail(source, err)
 			continue
 		} else if err == nil {

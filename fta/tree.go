@@ -13,6 +13,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/posix"
 	"nlda/internal/spill"
 )
 
@@ -52,16 +53,28 @@ type node struct {
 
 // resolver finds entries by path. It remembers the directories on the way to the last one.
 type resolver struct {
-	catalog *catalog.Catalog
-	trail   []*catalog.Entry
+	*Archive
+	root  *catalog.Entry
+	trail []*catalog.Entry
 }
+
+func (a *Archive) resolver() *resolver { return &resolver{Archive: a} }
 
 // resolve returns the entry at a clean path.
 func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
-	at := catalog.Root()
+	if r.root == nil && (r.user != nil || clean == "/") { // or else its attributes do not matter
+		root, err := r.top(ctx)
+		if err != nil {
+			return node{}, err
+		}
+		r.root = root
+	}
+	at := cmp.Or(r.root, catalog.Root())
 	for depth, name := range names(clean) {
 		if !at.IsDir() {
 			return node{}, fault.Errorf(fs.ErrNotExist, "%s is %w", at.Name, syscall.ENOTDIR)
+		} else if err := r.user.may(at, posix.Search); err != nil {
+			return node{}, err
 		}
 		if depth >= len(r.trail) || r.trail[depth].Name != name {
 			found, err := r.catalog.Lookup(ctx, at.Dir, name)
@@ -93,7 +106,7 @@ func (r *resolver) match(ctx context.Context, pattern string, visit func(node) e
 		return err
 	}
 	matched := false
-	err = r.glob(ctx, node{"/", catalog.Root()}, names(clean), func(n node) error {
+	err = r.glob(ctx, node{"/", cmp.Or(r.root, catalog.Root())}, names(clean), func(n node) error {
 		matched = true
 		return visit(n)
 	})
@@ -115,10 +128,11 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 	if len(parts) == 0 {
 		return visit(at)
 	}
-	if !at.entry.IsDir() {
-		return nil
-	}
 	part, rest := parts[0], parts[1:]
+	// As in the shell, what cannot be looked into has no matches.
+	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || isGlob(part) && r.user.may(at.entry, posix.Read) != nil {
+		return nil //nolint:nilerr // see above
+	}
 	if !isGlob(part) {
 		found, err := r.catalog.Lookup(ctx, at.entry.Dir, part)
 		if err != nil || found[0].Entry == nil {
@@ -186,6 +200,9 @@ func (w walker) walk(ctx context.Context, at node) error {
 		}
 		return err
 	}
+	if w.user.keepOut(w.tally, at.path, at.entry) {
+		return nil
+	}
 	entries := w.catalog.Entries(ctx, at.entry.Dir)
 	if w.sorted {
 		entries = sortedEntries(ctx, w.catalog, at.entry.Dir)
@@ -208,7 +225,7 @@ func (w walker) walk(ctx context.Context, at node) error {
 // each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
 // of its own.
 func (a *Archive) each(ctx context.Context, t *tally, patterns []string, visit func(node) error) error {
-	r := resolver{catalog: a.catalog}
+	r := a.resolver()
 	for _, pattern := range patterns {
 		var stop error
 		err := r.match(ctx, pattern, func(n node) error {
@@ -223,6 +240,3 @@ func (a *Archive) each(ctx context.Context, t *tally, patterns []string, visit f
 	}
 	return nil
 }
-
-// isPathError reports whether an error from finding a path concerns that path alone.
-func isPathError(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fault.Lost) }

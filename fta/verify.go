@@ -2,13 +2,11 @@ package fta
 
 import (
 	"bytes"
-
 	"context"
 	"errors"
 	"fmt"
 	"hash"
 	"io/fs"
-	"os"
 	"strings"
 
 	sha256 "github.com/minio/sha256-simd"
@@ -38,8 +36,8 @@ func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptio
 type verifier struct {
 	*Archive
 	VerifyOptions
-	tally *tally
-	local *localRoot // nil without Against
+	tally   *tally
+	against *localRoot // nil without Against
 }
 
 func (v *verifier) run(ctx context.Context, named []string) error {
@@ -53,7 +51,7 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 	}
 	files := newPlan()
 	defer files.close()
-	defer func() { v.local.close() }()
+	defer func() { v.against.close() }()
 
 	var top planned
 	err = v.walkSources(ctx, v.tally, all, func(f planned, isTop bool) error {
@@ -64,14 +62,14 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 					return err
 				}
 			}
-			f.local = join(v.local.name, strings.TrimPrefix(f.local[len(top.local):], "/"))
+			f.local = join(v.against.name, strings.TrimPrefix(f.local[len(top.local):], "/"))
 		}
 		if !f.entry.IsDir() {
 			return files.add(f)
 		}
 		v.tally.count(func(s *Summary) { s.Dirs++ })
-		if v.local == nil {
-			return nil
+		if v.against == nil || v.user.may(f.entry, toList) != nil {
+			return nil //nolint:nilerr // the walk tells of that
 		}
 		return v.findUnarchived(ctx, f, all.exclude)
 	})
@@ -81,8 +79,8 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 
 	v.tally.meter.setTotal(files.bytes)
 	r := recall[*verifyTask]{Archive: v.Archive, tally: v.tally, thorough: true, report: v.report}
-	if v.local != nil {
-		r.root = v.local.Dir
+	if v.against != nil {
+		r.root = v.against.Dir
 	}
 	return r.run(ctx, tasksOf(files, v.start))
 }
@@ -91,11 +89,11 @@ func (v *verifier) openLocal(top planned) (err error) {
 	dir, name := v.Against, ""
 	if !top.entry.IsDir() {
 		name = top.entry.Name
-		if st, err := os.Lstat(dir); err != nil || !st.IsDir() {
+		if st, err := v.agent.Lstat(dir); err != nil || st.Type() != posix.TypeDir {
 			dir, name = splitLocal(dir)
 		}
 	}
-	if v.local, err = openLocalRoot(dir, name); err != nil {
+	if v.against, err = v.openLocalRoot(dir, name); err != nil {
 		return fmt.Errorf("%s: %w", v.Against, err)
 	}
 	return nil
@@ -103,19 +101,19 @@ func (v *verifier) openLocal(top planned) (err error) {
 
 // findUnarchived fails each file in a local directory that the archived one lacks.
 func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude excluder) error {
-	at, err := v.local.cursor.Dir(f.local)
+	at, err := v.against.cursor.Dir(f.local)
 	if err == nil {
 		at, err = at.Sub(".") // to list it from the start
 	}
 	if err != nil {
-		v.tally.fail(v.local.pathOf(f.local), fmt.Errorf("the archive has a directory here: %w", err))
+		v.tally.fail(v.against.pathOf(f.local), fmt.Errorf("the archive has a directory here: %w", err))
 		return fs.SkipDir
 	}
 	defer at.Release()
 	for {
 		names, err := at.Names(namesAtOnce)
 		if err != nil {
-			v.tally.fail(v.local.pathOf(f.local), err)
+			v.tally.fail(v.against.pathOf(f.local), err)
 		}
 		if len(names) == 0 || err != nil {
 			return nil
@@ -135,11 +133,11 @@ func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude exclud
 			switch st, err := at.Lstat(name); {
 			case exclude.excludes(join(f.path, name), local, st.Type() == posix.TypeDir):
 			case err == nil && st.Special():
-				v.tally.warn(v.local.pathOf(local), errSpecial(st))
+				v.tally.warn(v.against.pathOf(local), errSpecial(st))
 			case f.local == "" && name == f.entry.Name:
-				v.tally.fail(v.local.pathOf(local), errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
+				v.tally.fail(v.against.pathOf(local), errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
 			default:
-				v.tally.fail(v.local.pathOf(local), errors.New("it is not in the archive"))
+				v.tally.fail(v.against.pathOf(local), errors.New("it is not in the archive"))
 			}
 		}
 	}
@@ -152,9 +150,9 @@ func (v *verifier) start(f planned) *verifyTask {
 		t.hash = sha256.New()
 		t.hashed.w = t.hash
 	}
-	if v.local != nil {
+	if v.against != nil {
 		var there found
-		if there, t.mismatch = v.local.find(f.local); t.mismatch == nil {
+		if there, t.mismatch = v.against.find(f.local); t.mismatch == nil {
 			t.mismatch = there.differs(f.entry)
 		}
 		t.comparing, t.compare.stat = f.entry.Type() == posix.TypeFile, there.stat
@@ -169,7 +167,7 @@ func (v *verifier) report(tasks []*verifyTask) error {
 		case t.err != nil:
 			v.tally.fail(t.path, t.err)
 		case t.mismatch != nil:
-			v.tally.fail(v.local.pathOf(t.local), t.mismatch)
+			v.tally.fail(v.against.pathOf(t.local), t.mismatch)
 		default:
 			v.tally.count(func(s *Summary) { s.Bytes += t.entry.Size - t.entry.Holes })
 			v.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})

@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/pace"
 	"nlda/internal/parallel"
 	"nlda/internal/spill"
 	"nlda/internal/stripeio"
@@ -51,18 +52,18 @@ type Coordinator struct {
 	// LeaseTerm is how long a coordinator may be silent before others take over its stripes.
 	LeaseTerm time.Duration
 
-	pace      pacer
+	pace      pace.Pacer
 	reporting sync.Mutex
 }
 
 // Run sweeps the stripe records once, and repairs those that are due, worst first. It leaves a stripe that another
 // coordinator has claimed, but does not return until that one is repaired too, if need be by taking over.
 func (c *Coordinator) Run(ctx context.Context) error {
-	c.pace.rate = c.Rate
+	c.pace.Rate = c.Rate
 	queue, err := c.sweep(ctx)
 	for pass := 0; err == nil && queue != nil; pass++ {
 		if pass > 0 {
-			err = sleep(ctx, c.LeaseTerm/20)
+			err = pace.Sleep(ctx, c.LeaseTerm/20)
 		}
 		if err == nil {
 			queue, err = c.work(ctx, queue)
@@ -191,7 +192,7 @@ func (c *Coordinator) attempt(ctx context.Context, id stripe.ID, again bool) (Ou
 	case c.DryRun:
 		o.Read, o.Written = read, written
 	default:
-		if err := c.pace.wait(ctx, read+written); err != nil {
+		if err := c.pace.Wait(ctx, read+written); err != nil {
 			return o, err
 		}
 		if len(o.Rebuild) > 0 {

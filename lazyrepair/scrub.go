@@ -10,6 +10,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/pace"
 	"nlda/internal/parallel"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -46,12 +47,12 @@ type Scrubber struct {
 	// Report is told of each stripe, one at a time.
 	Report func(Finding)
 
-	pace pacer
+	pace pace.Pacer
 }
 
 // Run checks the stripes in order of id, from where the last run stopped. When ctx ends, it saves its place.
 func (s *Scrubber) Run(ctx context.Context) error {
-	s.pace.rate = s.Rate
+	s.pace.Rate = s.Rate
 	state, err := s.IO.Catalog.ScrubState(ctx, s.Deep)
 	if err != nil {
 		return err
@@ -105,7 +106,7 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 		case !record.Holds():
 		// The run that ends a pass answers for all of it, so it goes back to what earlier runs found unreadable.
 		case bytes.Compare(record.ID[:], done[:]) > 0 || disks.Health(record).Margin < 0:
-			if err := s.pace.wait(ctx, int64(len(record.Shards)*record.Layout().ShardSize())); err != nil {
+			if err := s.pace.Wait(ctx, int64(len(record.Shards)*record.Layout().ShardSize())); err != nil {
 				return err
 			}
 			// At a set rate there is no hurry, and a stripe that has been waited for should not be lost to a deadline.

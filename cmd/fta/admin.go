@@ -84,7 +84,7 @@ Several can run at once, on any hosts: they share the work, and take over from o
 	cmd.MarkFlagsMutuallyExclusive("all", "threshold")
 	cmd.MarkFlagsMutuallyExclusive("watch", "dry-run")
 	// Each sweep opens the archive anew, and so sees new disks and keys.
-	sweep := a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	sweep := a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		if cmd.Flags().Changed("threshold") && opts.Threshold == 0 {
 			return usageError("a threshold of 0: --all repairs every defect")
 		}
@@ -136,7 +136,7 @@ if all data can still be recovered. If it is stopped or out of time it exits 75,
 	cmd.Flags().BoolVar(&opts.Deep, "deep", false, "fetch the shards, and check tags and parity too")
 	cmd.Flags().BoolVar(&opts.Restart, "restart", false, "begin a new pass, even if the last is unfinished")
 	cmd.Flags().Var(&limit, "max-time", "stop after this long")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		if limit.Duration > 0 {
 			var cancel func()
 			ctx, cancel = context.WithTimeoutCause(ctx, limit.Duration, errors.New("out of time"))

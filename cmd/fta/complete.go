@@ -43,7 +43,7 @@ func (a *app) completeArchivePath(first int) cobra.CompletionFunc {
 func (a *app) completions(ctx context.Context, typed string) (matches []cobra.Completion) {
 	ctx, cancel := context.WithTimeout(ctx, completionTime)
 	defer cancel()
-	archive, err := fta.Open(ctx, a.configPath)
+	archive, err := a.open(ctx)
 	if err != nil {
 		return nil
 	}

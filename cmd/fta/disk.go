@@ -19,7 +19,7 @@ func (a *app) diskCommand() *cobra.Command {
 			Use:   "return ID...",
 			Short: "Take back a drain, or the loss of a local disk",
 			Args:  needs(1, "a disk's id"),
-			RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+			RunE: a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 				return archive.ReturnDisks(ctx, args)
 			}),
 		})
@@ -48,7 +48,7 @@ func newJSONDisks(disks []fta.DiskStatus) []jsonDisk {
 func (a *app) diskListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "Show each disk's state, and how much it holds", Args: cobra.NoArgs}
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		s, err := archive.Status(ctx)
 		if err != nil {
 			return err
@@ -83,7 +83,7 @@ func (a *app) diskAddCommand() *cobra.Command {
 	cmd.Flags().IntVar(&opts.Count, "disks", 0, "make `N` directories to stand for disks (default 1)")
 	cmd.Flags().StringVar(&opts.Host, "host", "", "the `NAME` of what they fail together with")
 	cmd.Flags().Float64Var(&opts.Weight, "weight", 0, "their share of new shards (default 1)")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		if cmd.Flags().Changed("disks") && opts.Count == 0 || cmd.Flags().Changed("weight") && opts.Weight == 0 {
 			return usageError("--disks and --weight must be above zero")
 		}
@@ -110,7 +110,7 @@ their placement groups anew on other OSDs. That cannot be undone, so it asks fir
 	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
 	cmd.Flags().StringVar(&opts.CephUser, "ceph-user", "", "a cephx `USER` that may change the cluster (default: as in the config)")
 	cmd.Flags().StringVar(&opts.CephKeyring, "ceph-keyring", "", "the `FILE` with that user's key")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		opts.Confirm = func(loss fta.Loss, final bool) error {
 			if yes || !final {
 				return nil
@@ -164,7 +164,7 @@ func (a *app) diskDrainCommand() *cobra.Command {
 	var noWait bool
 	r, rate := a.newStripeReporter(cmd, "draining", "drained"), rateFlag(cmd, "read and write")
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "only mark the disks, and leave the moving to repair")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		r.routine = noWait
 		return r.repairs(fta.RepairOptions{Rate: int64(*rate)}, func(opts fta.RepairOptions) (fta.RepairSummary, error) {
 			return archive.DrainDisks(ctx, args, fta.DrainOptions{RepairOptions: opts, NoWait: noWait})

@@ -30,7 +30,7 @@ func (a *app) keyCommand() *cobra.Command {
 		Use:   "rotate",
 		Short: "Add a key that seals new data, and print its id",
 		Args:  cobra.NoArgs,
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+		RunE: a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
 			id, err := archive.RotateKey(ctx, opts)
 			if err != nil {
 				return err
@@ -44,7 +44,7 @@ func (a *app) keyCommand() *cobra.Command {
 		Use:   "retire ID",
 		Short: "Take a key out of the keyring, if nothing needs it",
 		Args:  cobra.ExactArgs(1),
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		RunE: a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 			return archive.RetireKey(ctx, args[0], opts)
 		}),
 	}
@@ -57,7 +57,7 @@ func (a *app) keyCommand() *cobra.Command {
 func (a *app) keyListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "Show the keys, oldest first, and what each seals", Args: cobra.NoArgs}
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		keys, err := archive.Keys(ctx)
 		if err != nil {
 			return err
@@ -96,7 +96,7 @@ func (a *app) keyResealCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	r := a.newStripeReporter(cmd, "resealing", "destroyed")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
 		return report(r, func(watch fta.Watch) (jsonReseal, string, error) {
 			s, err := archive.Reseal(ctx, watch)
 			return jsonReseal(s), unless(err, fmt.Sprintf("resealed %s and %s of the catalog", count(s.Stripes, "stripe", "stripes"), count(s.Rows, "row", "rows"))), err

@@ -46,7 +46,7 @@ Quote a glob to keep it from the shell.`,
 	flags.Var(&ending, "expiring", "list the directories at or below PATH whose lifetime ends within this time, such as 30d")
 	cmd.MarkFlagsMutuallyExclusive("trash", "expiring")
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		args, opts.Watch = orRoot(args), a.problems()
 		list, end, who := jsonArray[jsonInfo]{app: a}, "\n", newOwners()
 		if a.json {
@@ -129,7 +129,7 @@ func (a *app) duCommand() *cobra.Command {
 	humanFlag(cmd, &human)
 	cmd.Flags().BoolP("summarize", "s", false, "accepted for habit's sake: there is always one line for each path")
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		return archive.Usage(ctx, orRoot(args), a.problems(), func(u fta.Usage) error {
 			if a.json {
 				return printJSON(a, newJSONUsage(u))

@@ -15,6 +15,7 @@ import (
 
 	"nlda/fta"
 	"nlda/internal/fault"
+	"nlda/internal/slurm"
 )
 
 const version = "0.1.0"
@@ -49,17 +50,25 @@ func exitCode(err error) int {
 }
 
 func main() {
-	// Stripes lie outside the heap, so the heap is small, and by default would be collected far more often than needed.
+	fta.RunAgent()
+	limitHeap(0)
+	os.Exit(run(os.Args[1:]))
+}
+
+// limitHeap lets the heap grow to a fixed size, and some more. Stripes lie outside it, so it is small, and by default would be
+// collected far more often than needed.
+func limitHeap(more int64) {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetGCPercent(400)
-		debug.SetMemoryLimit(128 << 20)
+		debug.SetMemoryLimit(128<<20 + more)
 	}
-	os.Exit(run(os.Args[1:]))
 }
 
 // app is what all commands share.
 type app struct {
+	args           []string
 	configPath     string
+	servers        []string
 	quiet, verbose bool
 	json           bool
 
@@ -67,12 +76,14 @@ type app struct {
 	out         *bufio.Writer
 	outTerminal bool
 	interrupts  *interrupts
+	// batchJob is set if the command line has come in a Slurm job.
+	batchJob *slurm.Command
 	// started says that the command line was accepted. Any error before that is one of usage.
 	started bool
 }
 
 func run(args []string) int {
-	a := &app{out: bufio.NewWriterSize(os.Stdout, 64<<10), outTerminal: term.IsTerminal(int(os.Stdout.Fd()))}
+	a := &app{args: args, out: bufio.NewWriterSize(os.Stdout, 64<<10), outTerminal: term.IsTerminal(int(os.Stdout.Fd()))}
 	ctx, interrupts := watchSignals()
 	defer interrupts.stop()
 	a.interrupts = interrupts
@@ -114,14 +125,21 @@ Exit codes:
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.configPath, "config", "", "use this config `FILE` (default: FTA_CONFIG, the user's, the system's)")
+	flags.StringSliceVar(&a.servers, "server", nil, "go through the first daemon of `ADDR`,... that answers (default: FTA_SERVER, or as in the config)")
+	root.PersistentPreRunE = func(*cobra.Command, []string) error {
+		if flags.Changed("server") && len(a.servers) == 0 { // an unset variable in a script must not lead to another archive
+			return errors.New("--server needs an address")
+		}
+		return nil
+	}
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress or summary")
 	flags.BoolVarP(&a.verbose, "verbose", "v", false, "name each file, and each damaged shard")
 	// -h is for sizes, as in ls and du, so help has no short form.
 	flags.Bool("help", false, "show this help")
 	root.Flags().Bool("version", false, "show the version")
 	root.AddCommand(a.initCommand(), a.putCommand(), a.getCommand(), a.catCommand(), a.lsCommand(), a.statCommand(),
-		a.duCommand(), a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.undeleteCommand(),
-		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.adminCommand())
+		a.duCommand(), a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.undeleteCommand(), a.chmodCommand(), a.chownCommand(),
+		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.jobCommand(), a.serveCommand(), a.slurmCommand(), a.adminCommand())
 	for _, cmd := range withAllBelow(root) {
 		if cmd.Flags().ShorthandLookup("h") == nil {
 			cmd.Flags().BoolP("help", "h", false, "show this help")
@@ -147,22 +165,6 @@ func fullVersion() string {
 		}
 	}
 	return version
-}
-
-// withArchive turns an action on the open archive into a command's body.
-func (a *app) withArchive(action func(ctx context.Context, archive *fta.Archive, args []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		a.started = true
-		archive, err := fta.Open(cmd.Context(), a.configPath)
-		if err != nil {
-			return err
-		}
-		err = action(cmd.Context(), archive, args)
-		if closeErr := archive.Close(); err == nil {
-			err = closeErr
-		}
-		return err
-	}
 }
 
 func (a *app) jsonFlag(cmd *cobra.Command) {

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
 	"text/tabwriter"
 	"time"
@@ -18,7 +20,7 @@ func (a *app) quotaCommand() *cobra.Command {
 		Use:   "clear DIR",
 		Short: "Take all limits off a directory",
 		Args:  cobra.ExactArgs(1),
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		RunE: a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 			_, err := archive.SetTerms(ctx, args[0], func(t *fta.Terms) { *t = fta.Terms{} })
 			return err
 		}),
@@ -43,7 +45,7 @@ files, and the next gc moves it to the trash.`,
 	flags.Int64Var(&files, "files", 0, "at most `N` files; 0 for no limit")
 	flags.StringVar(&lifetime, "lifetime", "", "how long from now, such as 180d, or until a date, such as 2030-01-31; none for no limit")
 	cmd.MarkFlagsOneRequired("bytes", "files", "lifetime")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		ends, err := parseLifetime(lifetime)
 		if err != nil && flags.Changed("lifetime") {
 			return err
@@ -95,16 +97,22 @@ type jsonQuota struct {
 func (a *app) quotaListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list [PATH...]", Short: "Show the directories that have limits, and their use", ValidArgsFunction: a.completeArchivePath(0)}
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		list, table := jsonArray[jsonQuota]{app: a}, tabwriter.NewWriter(a.out, 0, 0, 2, ' ', 0)
 		if a.json {
 			defer list.close()
 		} else {
 			fmt.Fprintln(table, "SIZE\tOF\tFILES\tOF\tEXPIRES\tPATH")
 		}
+		var paths []string
+		terms := map[string]fta.Terms{}
 		err := archive.ListTerms(ctx, orRoot(args), a.problems(), func(info fta.Info) error {
-			return archive.Usage(ctx, []string{info.Path}, a.problems(), func(u fta.Usage) error {
-				t := info.Terms
+			paths, terms[info.Path] = append(paths, info.Path), info.Terms
+			return nil
+		})
+		for some := range slices.Chunk(paths, 500) {
+			usageErr := archive.Usage(ctx, some, a.problems(), func(u fta.Usage) error {
+				t := terms[u.Path]
 				if a.json {
 					return list.add(jsonQuota{newJSONUsage(u), newJSONTerms(t)})
 				}
@@ -112,11 +120,9 @@ func (a *app) quotaListCommand() *cobra.Command {
 					orDash(t.Files != 0, strconv.FormatInt(t.Files, 10)), orDash(!t.Ends.IsZero(), t.Ends.Format(minutes)), quote(u.Path))
 				return err
 			})
-		})
-		if flushErr := table.Flush(); err == nil {
-			err = flushErr
+			err = cmp.Or(err, usageErr)
 		}
-		return err
+		return cmp.Or(err, table.Flush())
 	})
 	return cmd
 }

@@ -32,7 +32,7 @@ func (a *app) rmCommand() *cobra.Command {
 	dryRunFlag(cmd, r)
 	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "r", false, "remove directories too, with all that is in them")
 	cmd.Flags().BoolVarP(&opts.Force, "force", "f", false, "a path that names nothing is no error")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		return r.changes(func(watch fta.Watch) (fta.Summary, error) {
 			opts.Watch, opts.DryRun = watch, r.dryRun
 			return archive.Remove(ctx, args, opts)
@@ -54,7 +54,7 @@ It copies no data. A file that is in the way goes to the trash.`,
 	var opts fta.MoveOptions
 	r := a.newReporter(cmd, "moving", "moved to")
 	cmd.Flags().BoolVarP(&opts.AsName, "no-target-directory", "T", false, "DEST is the new name itself")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		sources, dest := args[:len(args)-1], args[len(args)-1]
 		_, absent := archive.Stat(ctx, dest)
 		return r.changes(func(watch fta.Watch) (fta.Summary, error) {
@@ -83,7 +83,7 @@ trash. The last name of a PATH may be a glob.`,
 	cmd.Flags().StringVar(&opts.ID, "id", "", "bring back the version with this `ID`, from ls --trash -l")
 	cmd.Flags().StringVar(&opts.As, "as", "", "bring it back under this `PATH`")
 	cmd.Flags().BoolVar(&opts.Overwrite, "overwrite", false, "move a file that is in the way to the trash")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		return r.changes(func(watch fta.Watch) (fta.Summary, error) {
 			opts.Watch = watch
 			return archive.Undelete(ctx, args, opts)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -17,6 +18,8 @@ type selection struct {
 	fta.Selection
 	filesFrom string
 	nul       bool
+	// carried, if set, has what filesFrom had when the command was submitted.
+	carried io.Reader
 }
 
 func excludeFlag(cmd *cobra.Command, into *[]string) {
@@ -59,20 +62,22 @@ func (s *selection) get(ctx context.Context) fta.Selection {
 		r, w := io.Pipe()
 		defer r.Close()
 		defer context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })()
-		go func() { w.CloseWithError(copyFrom(w, s.filesFrom)) }()
+		go func() { w.CloseWithError(s.copyList(w)) }()
 		textfile.Names(r, s.nul)(yield)
 	}
 	return sel
 }
 
-func copyFrom(w io.Writer, path string) (err error) {
-	in := os.Stdin
-	if path != "-" {
-		if in, err = os.Open(path); err != nil {
+func (s *selection) copyList(w io.Writer) error {
+	in := cmp.Or[io.Reader](s.carried, os.Stdin)
+	if s.carried == nil && s.filesFrom != "-" {
+		file, err := os.Open(s.filesFrom)
+		if err != nil {
 			return err
 		}
-		defer in.Close()
+		defer file.Close()
+		in = file
 	}
-	_, err = io.Copy(w, in)
+	_, err := io.Copy(w, in)
 	return err
 }

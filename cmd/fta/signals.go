@@ -21,7 +21,9 @@ const (
 // for a system call can hang where no context reaches. Ending it at any point loses nothing that was committed.
 type interrupts struct {
 	transferring atomic.Bool
-	stop         func()
+	// draining is the grace time of a daemon.
+	draining atomic.Int64
+	stop     func()
 }
 
 func watchSignals() (context.Context, *interrupts) {
@@ -44,7 +46,9 @@ func watchSignals() (context.Context, *interrupts) {
 			cancel(fmt.Errorf("signal: %s", sig))
 		}
 		grace := shortGrace
-		if in.transferring.Load() {
+		if draining := in.draining.Load(); draining > 0 {
+			grace = time.Duration(draining)
+		} else if in.transferring.Load() {
 			grace = transferGrace
 			fmt.Fprintln(os.Stderr, "fta: stopping: keeping what is done")
 		}

@@ -23,7 +23,7 @@ func (a *app) statCommand() *cobra.Command {
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	a.jsonFlag(cmd)
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		who, gap := newOwners(), ""
 		return archive.List(ctx, args, fta.ListOptions{Watch: a.problems(), Self: true, Margins: true}, func(info fta.Info) error {
 			if a.json {

@@ -44,7 +44,7 @@ func (a *app) statusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Show the archive's size, its disks, and the losses that it can survive",
 		Args:  cobra.NoArgs,
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+		RunE: a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 			s, err := archive.Status(ctx)
 			if err != nil {
 				return err

@@ -32,7 +32,7 @@ Files are named as get would lay them out, so check the list in the directory th
 	cmd.Flags().Lookup("parents").Usage = "name the files by their whole archive paths"
 	a.jsonFlag(cmd)
 	cmd.Args = sel.args(0, "a path")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		visit := a.printSum
 		if a.json {
 			list := jsonArray[jsonSum]{app: a}

@@ -38,12 +38,16 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 	dryRunFlag(cmd, r)
 	cmd.Flags().BoolVar(&sha256, "sha256", false, "store each file's SHA-256 (default: as in the config)")
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "store even the files that have not changed")
+	h := newHandoff(cmd, r, sel)
 	cmd.Args = sel.args(1, "a source and a destination")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		sources, dest := args[:len(args)-1], args[len(args)-1]
 		piped := slices.Contains(sources, "-")
 		if piped && (len(sources) > 1 || !sel.AsName || sel.filesFrom != "") {
 			return usageError("standard input has no name, so it goes alone and with -T: fta put - -T PATH")
+		}
+		if piped && (h.detach || h.slurm) {
+			return usageError("standard input ends with this command, so it cannot go with --detach or --slurm")
 		}
 		if piped && term.IsTerminal(int(os.Stdin.Fd())) {
 			fmt.Fprintln(os.Stderr, "fta: reading from the terminal: end with Ctrl-D")
@@ -51,13 +55,14 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 		if cmd.Flags().Changed("sha256") {
 			opts.SHA256 = &sha256
 		}
-		return r.run(func(watch fta.Watch) (fta.Summary, error) {
-			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, r.dryRun
-			if piped {
+		if opts.DryRun = r.dryRun; piped {
+			return r.run(func(watch fta.Watch) (fta.Summary, error) {
+				opts.Watch = watch
 				return archive.PutStream(ctx, os.Stdin, dest, opts)
-			}
-			return archive.Put(ctx, sources, dest, opts)
-		})
+			})
+		}
+		opts.Selection = sel.get(ctx)
+		return h.transfer(ctx, archive, fta.Transfer{Sources: sources, Dest: dest, Put: &opts})
 	})
 	return cmd
 }
@@ -82,16 +87,15 @@ replaced only with --overwrite. Run the same command again to resume.`,
 	flags.BoolVar(&opts.NoXattrs, "no-xattrs", false, "restore no extended attributes or ACLs")
 	noRepairFlag(cmd, &opts.NoRepair)
 	cmd.MarkFlagsMutuallyExclusive("layout-xattrs", "no-xattrs")
+	h := newHandoff(cmd, r, sel)
 	cmd.Args = sel.args(1, "a source and a destination")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		sources, dest := args[:len(args)-1], args[len(args)-1]
 		if dest == "-" {
 			return usageError("`fta cat` writes a file to standard output; for a directory named -, write ./-")
 		}
-		return r.run(func(watch fta.Watch) (fta.Summary, error) {
-			opts.Selection, opts.Watch, opts.DryRun = sel.get(ctx), watch, r.dryRun
-			return archive.Get(ctx, sources, dest, opts)
-		})
+		opts.Selection, opts.DryRun = sel.get(ctx), r.dryRun
+		return h.transfer(ctx, archive, fta.Transfer{Sources: sources, Dest: dest, Get: &opts})
 	})
 	return cmd
 }
@@ -112,7 +116,7 @@ fails for any file that differs or is on one side only.`,
 	excludeFlag(cmd, &opts.Exclude)
 	cmd.Flags().StringVar(&opts.Against, "against", "", "compare PATH with this local `DIR` or file")
 	cmd.Args = needs(1, "a path")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		// An unset variable in a script must not turn a comparison into a success.
 		if cmd.Flags().Changed("against") && opts.Against == "" {
 			return usageError("--against needs a directory or file")
@@ -138,7 +142,7 @@ func (a *app) catCommand() *cobra.Command {
 	noRepairFlag(cmd, &noRepair)
 	cmd.Flags().Var(&offset, "offset", "start at this byte")
 	cmd.Flags().Var(&length, "length", "write at most this many bytes (default: to the end)")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset), NoRepair: noRepair}
 		if cmd.Flags().Changed("length") {
 			opts.Length = new(int64(length))
@@ -156,7 +160,7 @@ func (a *app) mkdirCommand() *cobra.Command {
 		Short:             "Make directories in the archive, with their parents",
 		Args:              needs(1, "a path"),
 		ValidArgsFunction: a.completeArchivePath(0),
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
+		RunE: a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 			return archive.Mkdir(ctx, args...)
 		}),
 	}

@@ -42,7 +42,7 @@ It runs beside anything else. If it cannot be sure what is live, it deletes noth
 	dryRunFlag(cmd, r)
 	cmd.Flags().BoolVar(&opts.EmptyTrash, "empty-trash", false, "destroy all that is in the trash now, and what killed puts kept for resuming")
 	cmd.Flags().BoolVar(&opts.Unclaimed, "unclaimed", false, "also delete shards of stripes that the catalog has never heard of")
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		return report(r, func(watch fta.Watch) (jsonCollect, string, error) {
 			opts.Watch, opts.DryRun = watch, r.dryRun
 			s, err := archive.Collect(ctx, opts)
@@ -62,7 +62,7 @@ func (a *app) snapshotCommand() *cobra.Command {
 		Use:   "snapshot",
 		Short: "Store the catalog's names in stripes, so that a rebuild knows of moves and removals",
 		Args:  cobra.NoArgs,
-		RunE:  a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error { return archive.Snapshot(ctx) }),
+		RunE:  a.withArchive(func(ctx context.Context, archive archive, _ []string) error { return archive.Snapshot(ctx) }),
 	}
 }
 
@@ -86,7 +86,7 @@ func (a *app) checkCommand() *cobra.Command {
 	}
 	r := a.newStripeReporter(cmd, "checking", "checked")
 	r.listDamage = true
-	cmd.RunE = a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		return report(r, func(watch fta.Watch) (jsonCheck, string, error) {
 			s, err := archive.Check(ctx, watch)
 			line := fmt.Sprintf("checked %s, %s and %s: %s, %s, %s of garbage", count(s.Files, "file", "files"), count(s.Dirs, "directory", "directories"),
@@ -125,6 +125,9 @@ and quotas since the last gc or snapshot.`,
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "finish even if disks that are down, or a missing key, leave stripes unreadable")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		a.started = true
+		if err := a.onMover(); err != nil {
+			return err
+		}
 		return report(r, func(watch fta.Watch) (jsonRebuild, string, error) {
 			opts.Watch = watch
 			s, err := fta.RebuildCatalog(cmd.Context(), a.configPath, opts)

@@ -38,6 +38,17 @@ func ExistingNode(id ID, depth int) *Node { return &Node{id: id, depth: depth, l
 // NewNode returns the node of a directory that a Change will make.
 func NewNode(id ID, depth int) *Node { return &Node{id: id, depth: depth} }
 
+// Is reports whether the directory is in the catalog, and has this id.
+func (n *Node) Is(id ID) bool { return n.linked && n.id == id }
+
+// Fenced returns the catalog for a process whose right to write can be taken away. Each write to a directory asks check
+// after it has read the head, and depends on that head. So once the right is gone, and another has written there, nothing gets through.
+func (c *Catalog) Fenced(check func(context.Context) error) *Catalog {
+	fenced := *c
+	fenced.fence = check
+	return &fenced
+}
+
 // Change adds or replaces an entry, or a checkpoint if the entry has Progress.
 type Change struct {
 	Parent *Node
@@ -50,6 +61,8 @@ type Change struct {
 	Self *Node
 	// Implied leaves an existing directory's attributes alone.
 	Implied bool
+	// OwnOnly refuses the change if the name is a directory of another owner.
+	OwnOnly bool
 
 	// Err is set by Commit if this change was refused.
 	Err error
@@ -154,6 +167,11 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		}
 		if err := c.checkKeys(ctx); err != nil {
 			return err
+		}
+		if c.fence != nil {
+			if err := c.fence(ctx); err != nil {
+				return err
+			}
 		}
 		applied, err := c.table.Apply(ctx, batches...)
 		if err != nil {

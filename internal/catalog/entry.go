@@ -62,10 +62,22 @@ func (v Version) Next() Version {
 // After returns the version after v if that sorts after old, and otherwise one that does: a rebuild goes by that order.
 func (v Version) After(old *Entry) Version {
 	if old != nil && bytes.Compare(v[:], old.Version[:]) < 0 {
-		v = FirstVersion()
+		v = FirstVersion().With(v.Tag())
 		binary.BigEndian.PutUint64(v[:], binary.BigEndian.Uint64(old.Version[:])+1)
 	}
 	return v.Next()
+}
+
+// Tag marks the versions that one job has stored. It is the top of their count, and is zero outside a job.
+type Tag [4]byte
+
+// Tag returns the version's tag.
+func (v Version) Tag() Tag { return Tag(v[16:20]) }
+
+// With returns the version with a tag.
+func (v Version) With(tag Tag) Version {
+	copy(v[16:], tag[:])
+	return v
 }
 
 // Time returns when the version's put began.
@@ -169,6 +181,8 @@ func (e *Entry) kind() byte {
 type Progress struct {
 	End  int64  `cbor:"1,keyasint"`
 	Hash []byte `cbor:"2,keyasint,omitempty"` // the state of SHA-256 there
+	// Start is where the pieces begin, if it is a part.
+	Start int64 `cbor:"3,keyasint,omitzero"`
 }
 
 // Type returns the file type, as one of posix's constants.
@@ -183,10 +197,10 @@ func (e *Entry) SameAttrs(o *Entry) bool {
 		maps.EqualFunc(e.Xattrs, o.Xattrs, bytes.Equal)
 }
 
-// SameSource reports whether two entries were read from one local file, with no change to it in between.
+// SameSource reports whether two entries were read from one local file, with no change to it in between, and have one
+// owner. So nobody can pass off a file as another's, and a chmod in the archive is no reason to store one again.
 func (e *Entry) SameSource(o *Entry) bool {
-	return e.Source != (Stamp{}) && e.Source == o.Source && e.Size == o.Size && e.MTime == o.MTime &&
-		e.Mode == o.Mode && e.UID == o.UID && e.GID == o.GID
+	return e.Source != (Stamp{}) && e.Source == o.Source && e.Size == o.Size && e.MTime == o.MTime && e.Type() == o.Type() && e.UID == o.UID
 }
 
 // XattrSize returns no less than the extended attributes take when encoded.

@@ -22,7 +22,7 @@ func largest() Recovery {
 	return Recovery{Dir: strings.Repeat("/", 70_000), Piece: piece, Entry: &Entry{
 		Name: strings.Repeat("n", MaxName), Mode: 1 << 31, UID: 1 << 31, GID: 1 << 31, MTime: when, Source: Stamp{Inode: big, CTime: when},
 		Xattrs: map[string][]byte{strings.Repeat("x", 255): make([]byte, 65536)}, Linked: true, Dir: ID{1}, Target: strings.Repeat("t", 4095),
-		Size: big, Holes: big, SHA256: make([]byte, 32), List: ID{1}, Pieces: big, Progress: &Progress{big, make([]byte, 108)},
+		Size: big, Holes: big, SHA256: make([]byte, 32), List: ID{1}, Pieces: big, Progress: &Progress{End: big, Hash: make([]byte, 108)},
 		Trashed: big, Tag: [8]byte{1}, Purging: true, Terms: Terms{big, big, big},
 	}}
 }

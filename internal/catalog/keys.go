@@ -78,7 +78,7 @@ type sealedRow struct {
 	place []byte
 }
 
-// eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases are left out.
+// eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases and movers are left out.
 func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
 	for partition, err := range c.table.Partitions(ctx, "") {
 		if err != nil {
@@ -87,7 +87,8 @@ func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box
 		scope, isDir := partition, strings.HasPrefix(partition, dirPrefix)
 		if isDir || strings.HasPrefix(partition, listPrefix) {
 			scope = partition[:strings.LastIndexByte(partition, '/')]
-		} else if !strings.HasPrefix(partition, stripePrefix) && !slices.Contains([]string{archivePartition, diskPartition, scrubPartition}, partition) {
+		} else if !strings.HasPrefix(partition, stripePrefix) && !strings.HasPrefix(partition, jobPrefix) &&
+			!slices.Contains([]string{archivePartition, diskPartition, scrubPartition, jobsPartition, chorePartition}, partition) {
 			continue
 		}
 		for from, box := []byte(nil), c.ring.Box(scope); ; {

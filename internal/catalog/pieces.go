@@ -148,11 +148,10 @@ func (c *Catalog) Pieces(ctx context.Context, e *Entry, offset int64) iter.Seq2[
 // listed yields the pieces of e's list from index first up to past.
 func (c *Catalog) listed(ctx context.Context, e *Entry, first, past int64) iter.Seq2[*Piece, error] {
 	return func(yield func(*Piece, error) bool) {
-		size := e.Size
+		box, end, size := c.ring.Box(listScope(e.List)), int64(0), e.Size
 		if e.Progress != nil {
-			size = e.Progress.End
+			end, size = e.Progress.Start, e.Progress.End
 		}
-		box, end := c.ring.Box(listScope(e.List)), int64(0)
 		var rows []store.Row
 		for index := first; index < past; index++ {
 			var err error
@@ -182,22 +181,24 @@ func (c *Catalog) listed(ctx context.Context, e *Entry, first, past int64) iter.
 	}
 }
 
-// Fork copies a checkpoint's pieces to a new list for the caller to continue. The put that left the checkpoint may
-// be only paused, and must not find another writer in its list.
-func (c *Catalog) Fork(ctx context.Context, checkpoint *Entry) (ID, error) {
+// Fork copies the pieces of a checkpoint, and of any parts that follow it, to a new list for the caller to continue. The put
+// that left the checkpoint may be only paused, and must not find another writer in its list.
+func (c *Catalog) Fork(ctx context.Context, checkpoints ...*Entry) (ID, error) {
 	list, index, extents := NewID(), int64(0), 0
 	var pending []Listed
-	for piece, err := range c.Pieces(ctx, checkpoint, 0) {
-		if err != nil {
-			return ID{}, err
-		}
-		pending = append(pending, Listed{list, index, piece})
-		index++
-		if extents += 1 + len(piece.Extents); extents >= MaxExtents {
-			if err := c.AddPieces(ctx, pending); err != nil {
+	for _, checkpoint := range checkpoints {
+		for piece, err := range c.Pieces(ctx, checkpoint, 0) {
+			if err != nil {
 				return ID{}, err
 			}
-			pending, extents = nil, 0
+			pending = append(pending, Listed{list, index, piece})
+			index++
+			if extents += 1 + len(piece.Extents); extents >= MaxExtents {
+				if err := c.AddPieces(ctx, pending); err != nil {
+					return ID{}, err
+				}
+				pending, extents = nil, 0
+			}
 		}
 	}
 	return list, c.AddPieces(ctx, pending)

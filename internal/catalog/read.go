@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"iter"
+	"path"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -13,7 +14,7 @@ import (
 	"nlda/internal/store"
 )
 
-// Root returns an entry for the root directory, which has no name and no stored attributes.
+// Root returns an entry for the root directory, with the attributes that it starts with.
 func Root() *Entry { return &Entry{Mode: posix.TypeDir | 0o755, Dir: RootID} }
 
 // Found is what a directory holds under a name. Either may be nil.
@@ -170,12 +171,17 @@ type Totals struct {
 }
 
 // Totals adds up the heads of the directories below one, and reads no file's entry.
-func (c *Catalog) Totals(ctx context.Context, top ID) (t Totals, err error) {
+func (c *Catalog) Totals(ctx context.Context, top ID) (Totals, error) {
+	return c.TotalsWithin(ctx, top, func(string, *Entry) bool { return true })
+}
+
+// TotalsWithin is Totals for the directories that enter agrees to. That gets paths below top, from several goroutines.
+func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below string, dir *Entry) bool) (t Totals, err error) {
 	var mu sync.Mutex
 	helpers, ctx := errgroup.WithContext(ctx)
 	helpers.SetLimit(readAhead)
-	var add func(id ID, depth int) error
-	add = func(id ID, depth int) error {
+	var add func(id ID, at string, depth int) error
+	add = func(id ID, at string, depth int) error {
 		subdirs := false
 		err := c.directory(id).leaves(ctx, "", func(b bucket) error {
 			mu.Lock()
@@ -191,16 +197,20 @@ func (c *Catalog) Totals(ctx context.Context, top ID) (t Totals, err error) {
 			return err
 		}
 		for e, err := range c.Subdirs(ctx, id) {
-			if err == nil && !helpers.TryGo(func() error { return add(e.Dir, depth+1) }) {
-				err = add(e.Dir, depth+1)
-			}
 			if err != nil {
 				return err
+			}
+			below := path.Join(at, e.Name)
+			descend := func() error { return add(e.Dir, below, depth+1) }
+			if enter(below, e) && !helpers.TryGo(descend) {
+				if err := descend(); err != nil {
+					return err
+				}
 			}
 		}
 		return nil
 	}
-	helpers.Go(func() error { return add(top, 1) })
+	helpers.Go(func() error { return add(top, "", 1) })
 	err = helpers.Wait()
 	return t, err
 }

@@ -35,6 +35,9 @@ func (w *bucketWriter) merge(n *name, change *Change) {
 	case change.Self != nil && change.Self.linked && (old == nil || old.Dir != change.Self.id):
 		change.Err = ErrRemoved // entering it again would give it a second parent
 		return
+	case e.IsDir() && old != nil && change.OwnOnly && old.UID != e.UID:
+		change.Err = fault.Errorf(fault.Unavailable, "not stored, because another user has made a directory of that name meanwhile")
+		return
 	case e.IsDir() && old != nil:
 		kept := *e
 		kept.Dir, kept.Terms = old.Dir, old.Terms

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -43,6 +44,11 @@ type Config struct {
 	Timeout             Duration `toml:"timeout"`
 	SHA256              bool     `toml:"sha256"`
 	RepairThreshold     *int     `toml:"repair_threshold"`
+
+	Servers     []string `toml:"servers"`
+	MungeSocket string   `toml:"munge_socket"`
+	Serve       Serve    `toml:"serve"`
+	Slurm       Slurm    `toml:"slurm"`
 }
 
 // Disk is one local disk.
@@ -55,7 +61,10 @@ type Disk struct {
 
 // Default returns the settings that a file need not give.
 func Default() *Config {
-	return &Config{DataShards: 120, ParityShards: 24, ShardSize: 1 << 20, Timeout: Duration{2 * time.Minute}, TrashTime: Duration{7 * day}}
+	return &Config{
+		DataShards: 120, ParityShards: 24, ShardSize: 1 << 20, Timeout: Duration{2 * time.Minute}, TrashTime: Duration{7 * day},
+		Serve: defaultServe(),
+	}
 }
 
 // Geometry returns the shape of new stripes.
@@ -176,7 +185,14 @@ func Parse(text []byte) (*Config, error) {
 
 // Validate says what is missing or past a limit.
 func (c *Config) Validate() error {
+	if err := c.Serve.validate(); err != nil {
+		return err
+	}
 	switch {
+	case slices.Contains(c.Servers, ""):
+		return errors.New(`"servers" has an empty address`)
+	case len(c.Servers) > 0 && !c.HasArchive():
+		return nil
 	case c.Keyring == "" && c.KeyringCommand == "":
 		return errors.New(`"keyring" is not set`)
 	case c.Keyring != "" && c.KeyringCommand+c.KeyringWriteCommand != "":
@@ -219,7 +235,7 @@ func (c *Config) Validate() error {
 
 // Resolve makes the paths absolute, taking relative ones from base and those with ~/ from the home folder.
 func (c *Config) Resolve(base string) error {
-	paths := []*string{&c.Keyring, &c.Catalog}
+	paths := []*string{&c.Keyring, &c.Catalog, &c.MungeSocket, &c.Serve.AuditLog}
 	for i := range c.Disks {
 		paths = append(paths, &c.Disks[i].Path)
 	}

@@ -37,7 +37,7 @@ func label(archive string, id store.DiskID) string {
 
 // Format makes a directory into a disk of an archive.
 func Format(archive string, d Disk) error {
-	if err := posix.MkdirAllSync(d.Path); err != nil {
+	if err := posix.Self.MkdirAllSync(d.Path); err != nil {
 		return err
 	}
 	return posix.WriteNewFile(filepath.Join(d.Path, labelFile), []byte(label(archive, d.ID)), 0o666)

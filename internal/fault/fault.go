@@ -3,8 +3,11 @@
 package fault
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"slices"
 )
 
 // The kinds. Test for them with errors.Is.
@@ -34,4 +37,37 @@ func Mark(kind, err error) error {
 // Errorf formats an error of the given kind.
 func Errorf(kind error, format string, args ...any) error {
 	return marked{kind, fmt.Errorf(format, args...)}
+}
+
+// Kind is a kind as a number, for an error that is stored or sent. The numbers are part of the format.
+type Kind uint8
+
+// kinds starts with those that win where several apply. The number of each is its place from 1; Other follows them.
+var kinds = []error{Lost, Denied, Unavailable, Invalid, Partial, fs.ErrNotExist}
+
+// Other is the Kind of an error that has none of the kinds.
+const Other Kind = 7
+
+// KindOf returns the kind of an error, which is zero for nil. Being cancelled counts as Unavailable.
+func KindOf(err error) Kind {
+	if err == nil {
+		return 0
+	} else if errors.Is(err, context.Canceled) {
+		err = Mark(Unavailable, err)
+	}
+	if i := slices.IndexFunc(kinds, func(kind error) bool { return errors.Is(err, kind) }); i >= 0 {
+		return Kind(i + 1)
+	}
+	return Other
+}
+
+// Err returns an error of this kind, or nil for zero.
+func (k Kind) Err(message string) error {
+	switch {
+	case k == 0:
+		return nil
+	case int(k) > len(kinds):
+		return errors.New(message)
+	}
+	return Mark(kinds[k-1], errors.New(message))
 }

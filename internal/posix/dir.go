@@ -1,7 +1,11 @@
 package posix
 
 import (
+	"cmp"
 	"errors"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -10,27 +14,56 @@ import (
 // Dir is an open directory. Its methods take one name, never a path, and do not follow a link at that name.
 type Dir struct{ File }
 
-// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but Names works.
-func OpenDir(path string) (Dir, error) { return openDir(unix.AT_FDCWD, path, 0) }
+// cwd stands for the working directory, and so takes whole paths.
+func (a *Agent) cwd() Dir { return Dir{File{unix.AT_FDCWD, a}} }
 
-func openDir(at int, name string, flags int) (Dir, error) {
-	f, err := open(at, name, unix.O_RDONLY|unix.O_DIRECTORY|flags, 0)
+// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but Names works.
+func (a *Agent) OpenDir(path string) (Dir, error) { return a.cwd().openDir(path, 0) }
+
+// Lstat describes the file at a path.
+func (a *Agent) Lstat(path string) (Stat, error) { return a.cwd().Lstat(path) }
+
+// Absolute returns a path from the root to the same file, without .. where it can tell what that means.
+func (a *Agent) Absolute(path string) string {
+	if a != nil {
+		reply, _, _ := a.ask(agentRequest{Op: opAbsolute, Name: path}) // opening the path fails too
+		return cmp.Or(reply.Text, path)
+	}
+	if !filepath.IsAbs(path) {
+		if wd, err := os.Getwd(); err == nil {
+			path = wd + "/" + path
+		}
+	}
+	if slices.Contains(strings.Split(path, "/"), "..") {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			return resolved
+		}
+	}
+	return path
+}
+
+func (d Dir) openDir(name string, flags int) (Dir, error) {
+	f, err := d.open(name, unix.O_RDONLY|unix.O_DIRECTORY|flags, 0)
 	if errors.Is(err, unix.EACCES) {
-		f, err = open(at, name, unix.O_PATH|unix.O_DIRECTORY|flags, 0)
+		f, err = d.open(name, unix.O_PATH|unix.O_DIRECTORY|flags, 0)
 	}
 	return Dir{f}, err
 }
 
-func open(at int, name string, flags int, perm uint32) (f File, err error) {
+func (d Dir) open(name string, flags int, perm uint32) (f File, err error) {
+	if f.as = d.as; d.as != nil {
+		_, f.fd, err = d.as.ask(agentRequest{Op: opOpen, Name: name, Number: int64(flags), Perm: perm}, d.fd)
+		return f, err
+	}
 	err = call("open", func() (err error) {
-		f.fd, err = unix.Openat(at, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, perm)
+		f.fd, err = unix.Openat(d.fd, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, perm)
 		return err
 	})
 	return f, err
 }
 
 // Sub opens a subdirectory.
-func (d Dir) Sub(name string) (Dir, error) { return openDir(d.fd, name, unix.O_NOFOLLOW) }
+func (d Dir) Sub(name string) (Dir, error) { return d.openDir(name, unix.O_NOFOLLOW) }
 
 // Names returns about the next n names, and none at the end.
 func (d Dir) Names(n int) ([]string, error) {
@@ -54,25 +87,33 @@ func (d Dir) Names(n int) ([]string, error) {
 
 // Lstat describes a file.
 func (d Dir) Lstat(name string) (Stat, error) {
+	if d.as != nil {
+		reply, _, err := d.as.ask(agentRequest{Op: opLstat, Name: name}, d.fd)
+		return d.as.newStat(cmp.Or(reply.Stat, new(unix.Stat_t))), err
+	}
+	st, err := d.lstat(name)
+	return d.as.newStat(st), err
+}
+
+func (d Dir) lstat(name string) (*unix.Stat_t, error) {
 	var st unix.Stat_t
-	err := call("stat", func() error { return unix.Fstatat(d.fd, name, &st, unix.AT_SYMLINK_NOFOLLOW) })
-	return newStat(&st), err
+	return &st, call("stat", func() error { return unix.Fstatat(d.fd, name, &st, unix.AT_SYMLINK_NOFOLLOW) })
 }
 
 // Open opens a file for reading. It does not hang if the file has just become a FIFO.
 func (d Dir) Open(name string) (File, error) {
-	return open(d.fd, name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+	return d.open(name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 }
 
 // Create makes a private file that must not exist.
 func (d Dir) Create(name string) (File, error) {
-	return open(d.fd, name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o600)
+	return d.open(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o600)
 }
 
 // Reopen opens for writing a file that this user made earlier. It refuses anything else, such as a hard link that
 // was put there to lead the write elsewhere.
 func (d Dir) Reopen(name string) (File, error) {
-	f, err := open(d.fd, name, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+	f, err := d.open(name, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return File{}, err
 	}
@@ -88,6 +129,10 @@ func (d Dir) Reopen(name string) (File, error) {
 
 // Readlink returns the target of a symbolic link.
 func (d Dir) Readlink(name string) (string, error) {
+	if d.as != nil {
+		reply, _, err := d.as.ask(agentRequest{Op: opReadlink, Name: name}, d.fd)
+		return reply.Text, err
+	}
 	var buf [unix.PathMax]byte
 	var n int
 	err := call("readlink", func() (err error) {
@@ -101,31 +146,49 @@ func (d Dir) Readlink(name string) (string, error) {
 
 // Mkdir makes a directory.
 func (d Dir) Mkdir(name string, perm uint32) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opMkdir, Name: name, Perm: perm}, d.fd)
+	}
 	return call("mkdir", func() error { return unix.Mkdirat(d.fd, name, perm) })
 }
 
 // Mknod makes a private FIFO or, without opening it, an empty file.
 func (d Dir) Mknod(name string, fileType uint32) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opMknod, Name: name, Perm: fileType}, d.fd)
+	}
 	return call("mknod", func() error { return unix.Mknodat(d.fd, name, fileType|0o600, 0) })
 }
 
 // Symlink makes a symbolic link.
 func (d Dir) Symlink(name, target string) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opSymlink, Name: name, Other: target}, d.fd)
+	}
 	return call("symlink", func() error { return unix.Symlinkat(target, d.fd, name) })
 }
 
 // Link gives another name to a file in the directory from.
 func (d Dir) Link(name string, from Dir, fromName string) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opLink, Name: name, Other: fromName}, d.fd, from.fd)
+	}
 	return call("link", func() error { return unix.Linkat(from.fd, fromName, d.fd, name, 0) })
 }
 
 // Remove removes anything but a directory.
 func (d Dir) Remove(name string) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opRemove, Name: name}, d.fd)
+	}
 	return call("unlink", func() error { return unix.Unlinkat(d.fd, name, 0) })
 }
 
 // Rename changes a name. Unless replace is set, it fails with fs.ErrExist if the new name is taken.
 func (d Dir) Rename(from, to string, replace bool) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opRename, Name: from, Other: to, Yes: replace}, d.fd)
+	}
 	rename := func() error { return unix.Renameat(d.fd, from, d.fd, to) }
 	if replace {
 		return call("rename", rename)

@@ -1,13 +1,11 @@
 package posix
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,7 +13,7 @@ import (
 
 // SyncDir makes the names in a directory durable.
 func SyncDir(path string) error {
-	dir, err := OpenDir(path)
+	dir, err := Self.OpenDir(path)
 	if err == nil {
 		defer dir.Release()
 		err = dir.SyncIfAble()
@@ -27,17 +25,19 @@ func SyncDir(path string) error {
 }
 
 // MkdirAllSync is os.MkdirAll, durable when it returns.
-func MkdirAllSync(path string) error {
+func (a *Agent) MkdirAllSync(path string) error {
+	if a != nil {
+		return a.do(agentRequest{Op: opMkdirAll, Name: path})
+	}
 	info, err := os.Stat(path)
 	if err == nil && !info.IsDir() {
 		return &fs.PathError{Op: "mkdir", Path: path, Err: unix.ENOTDIR}
 	}
-	parent, _ := filepath.Split(strings.TrimRight(path, "/")) // not filepath.Dir, which takes link/.. for .
-	parent = cmp.Or(parent, ".")
+	parent := parentOf(path)
 	if !errors.Is(err, fs.ErrNotExist) || parent == path {
 		return err
 	}
-	if err := MkdirAllSync(parent); err != nil {
+	if err := a.MkdirAllSync(parent); err != nil {
 		return err
 	}
 	if err := os.Mkdir(path, 0o777); err != nil {

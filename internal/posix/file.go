@@ -1,6 +1,8 @@
 package posix
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,7 +16,10 @@ import (
 const maxSpans = 1024
 
 // File is an open file. Unlike os.File it costs no system calls of its own, which shows with small files.
-type File struct{ fd int }
+type File struct {
+	fd int
+	as *Agent // that it was opened through
+}
 
 // Close closes a file that was written; a network file system may report a failed write only now.
 func (f File) Close() error { return os.NewSyscallError("close", unix.Close(f.fd)) }
@@ -26,7 +31,7 @@ func (f File) Release() { _ = unix.Close(f.fd) }
 func (f File) Stat() (Stat, error) {
 	var st unix.Stat_t
 	err := call("stat", func() error { return unix.Fstat(f.fd, &st) })
-	return newStat(&st), err
+	return f.as.newStat(&st), err
 }
 
 // ReadAt fills spans from offset, or returns io.ErrUnexpectedEOF. It may change the spans slice.
@@ -42,9 +47,11 @@ func (f File) WriteAt(spans [][]byte, offset int64) error {
 func (f File) transfer(name string, op func(int, [][]byte, int64) (int, error), short error, spans [][]byte, offset int64) error {
 	for len(spans) > 0 {
 		var n int
-		err := call(name, func() (err error) {
-			n, err = op(f.fd, spans[:min(len(spans), maxSpans)], offset)
-			return err
+		err := f.as.lowered(func() error {
+			return call(name, func() (err error) {
+				n, err = op(f.fd, spans[:min(len(spans), maxSpans)], offset)
+				return err
+			})
 		})
 		if err != nil {
 			return err
@@ -89,8 +96,30 @@ func (f File) NextData(offset, size int64) (start, end int64, err error) {
 	return start, end, nil
 }
 
+// CopyFrom copies the start of another file to the same place in this one, but for its holes.
+func (f File) CopyFrom(ctx context.Context, from File, size int64) error {
+	buf := make([]byte, 4<<20)
+	for at := int64(0); at < size; {
+		start, end, err := from.NextData(at, size)
+		for at = start; err == nil && at < end; {
+			chunk := buf[:min(int64(len(buf)), end-at)]
+			if err = cmp.Or(ctx.Err(), from.ReadAt([][]byte{chunk}, at)); err == nil {
+				err = f.WriteAt([][]byte{chunk}, at)
+			}
+			at += int64(len(chunk))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Truncate sets the size.
 func (f File) Truncate(size int64) error {
+	if f.as != nil {
+		return f.as.do(agentRequest{Op: opTruncate, Number: size}, f.fd)
+	}
 	return call("truncate", func() error { return unix.Ftruncate(f.fd, size) })
 }
 
@@ -145,9 +174,12 @@ func (f File) isLocal() bool {
 // HasWriter reports whether a process is known to have the file open or mapped for writing. The kernel tells only
 // the file's owner, by refusing a lease, and only on a local file system does a refusal mean that.
 func (f File) HasWriter() bool {
-	_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
-	if err == nil {
-		_, _ = unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_UNLCK) // closing the file ends it too
-	}
+	err := f.as.lowered(func() error {
+		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
+		if err == nil {
+			_, _ = unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_UNLCK) // closing the file ends it too
+		}
+		return err
+	})
 	return errors.Is(err, unix.EAGAIN) && f.isLocal()
 }

@@ -28,6 +28,10 @@ type Attrs struct {
 // Owners are set where permitted. What only a privileged user could have set, or belongs to a file system, comes back
 // as a warning; the rest as an error.
 func (n Node) Restore(a Attrs) (warning, err error) {
+	if n.as != nil {
+		reply, _, err := n.as.ask(agentRequest{Op: opRestore, Name: n.name, Attrs: &a}, n.fd)
+		return reply.Warning.orNil(), err
+	}
 	var warnings, errs []error
 	note := func(err error, minor bool) {
 		if err != nil && minor {
@@ -82,11 +86,10 @@ func (a Attrs) WithoutXattrs() Attrs {
 // withoutACL returns the mode for a file that loses its ACL. With one, the group bits are the ACL's mask, and may be
 // more than the group was allowed.
 func withoutACL(mode uint32, acl []byte) uint32 {
-	const header, entry, owningGroup = 4, 8, 4 // an entry is a 16-bit tag, 16 bits of permissions and an id
 	var allowed uint32
-	for at := header; at+entry <= len(acl); at += entry {
-		if acl[at] == owningGroup {
-			allowed = uint32(acl[at+2])
+	for e := range aclEntries(acl) {
+		if e.tag == aclOwningGroup {
+			allowed = e.perm
 		}
 	}
 	return mode &^ (^allowed & 7 << 3)
@@ -94,6 +97,10 @@ func withoutACL(mode uint32, acl []byte) uint32 {
 
 // Has reports whether the file that st describes has all of the attributes that Restore could give it, times apart.
 func (n Node) Has(a Attrs, st Stat) bool {
+	if n.as != nil {
+		reply, _, _ := n.as.ask(agentRequest{Op: opHas, Name: n.name, Attrs: &a, Stat: &st}, n.fd) // no is always safe
+		return reply.Yes
+	}
 	differing := st.Mode ^ a.Mode
 	if st.UID != a.UID || st.GID != a.GID {
 		if euid() == 0 {
@@ -155,11 +162,14 @@ func (n Node) chown(a Attrs) (perm uint32, err error) {
 
 // Chmod sets the permission bits. It refuses a symbolic link.
 func (n Node) Chmod(perm uint32) error {
+	if n.as != nil {
+		return n.as.do(agentRequest{Op: opChmod, Name: n.name, Perm: perm}, n.fd)
+	}
 	if n.name == "" {
 		return call("chmod", func() error { return unix.Fchmod(n.fd, perm) })
 	}
 	// Before Linux 6.6, chmod by name follows links. So pin the file first, and look at what it is.
-	f, err := open(n.fd, n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+	f, err := Dir{File{fd: n.fd}}.open(n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return err
 	}
@@ -178,6 +188,9 @@ func (n Node) Chmod(perm uint32) error {
 
 // SetTimes sets the atime to now, and the mtime as given or, with touch, to now.
 func (n Node) SetTimes(mtime time.Time, touch bool) error {
+	if n.as != nil {
+		return n.as.do(agentRequest{Op: opSetTimes, Name: n.name, Attrs: &Attrs{MTime: mtime, Touch: touch}}, n.fd)
+	}
 	times := [2]unix.Timespec{{Nsec: unix.UTIME_NOW}, {Nsec: unix.UTIME_NOW}}
 	if !touch {
 		times[1] = unix.Timespec{Sec: mtime.Unix(), Nsec: int64(mtime.Nanosecond())}

@@ -1,5 +1,6 @@
 // Package posix reads and writes local files as an archive needs to: relative to open directories, so that no
-// symbolic link is followed and paths may be longer than PATH_MAX; with holes and extended attributes; and durably.
+// symbolic link is followed and paths may be longer than PATH_MAX; with holes and extended attributes; durably;
+// and, through an Agent, as another user.
 // What to read or write, and what to do about a failure, it leaves to its callers.
 //
 // Errors name the system call but not the file, since only the caller knows the whole path.
@@ -56,14 +57,15 @@ type Stat struct {
 	Allocated int64
 	MTime     time.Time
 	CTime     time.Time
+	mine      bool
 }
 
-func newStat(st *unix.Stat_t) Stat {
+func (a *Agent) newStat(st *unix.Stat_t) Stat {
 	return Stat{
 		Inode: Inode{st.Dev, st.Ino}, Mode: st.Mode, UID: st.Uid, GID: st.Gid,
 		Links: uint64(st.Nlink), //nolint:unconvert // narrower on arm64
 		Size:  st.Size, Allocated: st.Blocks * 512,
-		MTime: time.Unix(st.Mtim.Unix()), CTime: time.Unix(st.Ctim.Unix()),
+		MTime: time.Unix(st.Mtim.Unix()), CTime: time.Unix(st.Ctim.Unix()), mine: st.Uid == a.uid(),
 	}
 }
 
@@ -71,7 +73,7 @@ func newStat(st *unix.Stat_t) Stat {
 func StatPath(path string) (Stat, error) {
 	var st unix.Stat_t
 	err := call("stat", func() error { return unix.Stat(path, &st) })
-	return newStat(&st), err
+	return Self.newStat(&st), err
 }
 
 // Type returns the file type.
@@ -114,8 +116,8 @@ var Umask = sync.OnceValue(func() uint32 {
 
 var euid = sync.OnceValue(func() uint32 { return uint32(os.Geteuid()) })
 
-// Mine reports whether this user owns the file.
-func (s Stat) Mine() bool { return s.UID == euid() }
+// Mine reports whether the user who looked at the file owns it.
+func (s Stat) Mine() bool { return s.mine }
 
 // call runs a system call until no signal interrupts it, as happens on network file systems.
 func call(name string, f func() error) error {

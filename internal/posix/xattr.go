@@ -3,6 +3,7 @@ package posix
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -36,19 +37,24 @@ func IsLayout(name string) bool {
 type Node struct {
 	fd   int
 	name string // if set, fd is the directory
+	as   *Agent
 }
 
 // Node returns the open file as a Node.
-func (f File) Node() Node { return Node{fd: f.fd} }
+func (f File) Node() Node { return Node{fd: f.fd, as: f.as} }
 
 // Child returns a file in the directory as a Node.
-func (d Dir) Child(name string) Node { return Node{d.fd, name} }
+func (d Dir) Child(name string) Node { return Node{d.fd, name, d.as} }
 
 // path stands in for the *at calls on extended attributes, which only the newest kernels have.
 func (n Node) path() string { return fmt.Sprintf("/proc/self/fd/%d/%s", n.fd, n.name) }
 
 // Xattrs returns the extended attributes that this user may see, ACLs among them.
 func (n Node) Xattrs() (map[string][]byte, error) {
+	if n.as != nil {
+		reply, _, err := n.as.ask(agentRequest{Op: opXattrs, Name: n.name}, n.fd)
+		return reply.Xattrs, err
+	}
 	names, err := grow("listxattr", func(buf []byte) (int, error) {
 		if n.name == "" {
 			return unix.Flistxattr(n.fd, buf)
@@ -103,6 +109,9 @@ func grow(name string, read func([]byte) (int, error)) (buf []byte, err error) {
 
 // SetXattr sets an extended attribute.
 func (n Node) SetXattr(name string, value []byte) error {
+	if n.as != nil {
+		return n.as.do(agentRequest{Op: opSetXattr, Name: n.name, Other: name, Value: value}, n.fd)
+	}
 	return call("set attribute "+name, func() error {
 		if n.name == "" {
 			return unix.Fsetxattr(n.fd, name, value, 0)
@@ -126,6 +135,17 @@ func (n Node) removeXattr(name string) error {
 
 // PassesOnACL reports whether files made in the directory may inherit an ACL.
 func (d Dir) PassesOnACL() bool {
+	if d.as != nil {
+		reply, _, err := d.as.ask(agentRequest{Op: opPassesOnACL}, d.fd)
+		return reply.Yes || err != nil
+	}
 	_, err := d.Node().xattr(defaultACL)
 	return !errors.Is(err, unix.ENODATA) && !errors.Is(err, unix.ENOTSUP)
+}
+
+// WithoutCapabilities returns extended attributes less the one that grants capabilities to a program.
+func WithoutCapabilities(xattrs map[string][]byte) map[string][]byte {
+	rest := maps.Clone(xattrs)
+	delete(rest, "security.capability")
+	return rest
 }

@@ -61,7 +61,7 @@ type Table struct {
 
 // Create makes and opens an empty table in dir, which must not hold one.
 func Create(dir string, timeout time.Duration) (*Table, error) {
-	if err := posix.MkdirAllSync(dir); err != nil {
+	if err := posix.Self.MkdirAllSync(dir); err != nil {
 		return nil, err
 	}
 	if err := posix.WriteNewFile(filepath.Join(dir, fileName), nil, 0o666); err != nil {

@@ -6,14 +6,19 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
+	"nlda/internal/fair"
 )
 
 // Pool lends out stripe memory within a budget, and keeps what comes back, so that pages fault in only once.
 // A single request for more than the budget is served when nothing else is out.
 type Pool struct {
+	*memoryPool
+	user uint32
+}
+
+type memoryPool struct {
 	budget int
-	room   *semaphore.Weighted
+	room   *fair.Semaphore
 
 	mu     sync.Mutex
 	idle   [][]byte
@@ -21,9 +26,18 @@ type Pool struct {
 }
 
 // NewPool returns a pool of so many bytes.
-func NewPool(budget int) *Pool {
-	return &Pool{budget: budget, room: semaphore.NewWeighted(int64(budget))}
+func NewPool(budget int) *Pool { return NewSharedPool(budget, 0) }
+
+// NewSharedPool returns a pool for several users, which keeps some of its bytes for those who hold none.
+func NewSharedPool(budget, reserve int) *Pool {
+	return &Pool{memoryPool: &memoryPool{budget: budget, room: fair.New(int64(budget), int64(reserve))}}
 }
+
+// For returns the pool as one user has it.
+func (p *Pool) For(user uint32) *Pool { return &Pool{p.memoryPool, user} }
+
+// Waiting counts the requests that wait for memory.
+func (p *Pool) Waiting() int { return p.room.Waiting() }
 
 // sizeClass rounds a size up to one of sixteen steps between powers of two, so that stripes of about the same size
 // can share memory. What is never touched costs nothing.
@@ -37,7 +51,7 @@ func sizeClass(size int) int {
 
 // Get waits for memory of the given size. Its contents are whatever the last user left.
 func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
-	if err := p.room.Acquire(ctx, int64(min(size, p.budget))); err != nil {
+	if err := p.room.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
 		return nil, err
 	}
 	p.mu.Lock()
@@ -51,7 +65,7 @@ func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
 	p.shed(p.budget - class)
 	mem, err := allocate(class)
 	if err != nil {
-		p.room.Release(int64(min(size, p.budget)))
+		p.room.Release(p.user, int64(min(size, p.budget)))
 		return nil, fmt.Errorf("allocate %d bytes for a stripe: %w", size, err)
 	}
 	p.mapped += class
@@ -63,7 +77,7 @@ func (p *Pool) Put(mem []byte) {
 	p.mu.Lock()
 	p.idle = append(p.idle, mem)
 	p.mu.Unlock()
-	p.room.Release(int64(min(len(mem), p.budget)))
+	p.room.Release(p.user, int64(min(len(mem), p.budget)))
 }
 
 // Close frees the memory that is not out.

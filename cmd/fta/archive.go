@@ -1,0 +1,138 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/client"
+	"nlda/internal/config"
+	"nlda/internal/munge"
+)
+
+// archive is what a command can do both with an archive of its own and through a daemon.
+type archive interface {
+	Put(ctx context.Context, sources []string, dest string, opts fta.PutOptions) (fta.Summary, error)
+	PutStream(ctx context.Context, r io.Reader, dest string, opts fta.PutOptions) (fta.Summary, error)
+	Get(ctx context.Context, sources []string, dest string, opts fta.GetOptions) (fta.Summary, error)
+	Cat(ctx context.Context, w io.Writer, sources []string, opts fta.CatOptions) (fta.Summary, error)
+	Sum(ctx context.Context, sources []string, opts fta.SumOptions, visit func(fta.Sum) error) (fta.Summary, error)
+	Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error)
+
+	List(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Info) error) error
+	ListTrash(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Trashed) error) error
+	ListTerms(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Info) error) error
+	Stat(ctx context.Context, path string) (fta.Info, error)
+	Usage(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Usage) error) error
+	Status(ctx context.Context) (fta.Status, error)
+
+	Mkdir(ctx context.Context, paths ...string) error
+	Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error)
+	Remove(ctx context.Context, sources []string, opts fta.RemoveOptions) (fta.Summary, error)
+	Undelete(ctx context.Context, sources []string, opts fta.UndeleteOptions) (fta.Summary, error)
+	Chmod(ctx context.Context, mode string, sources []string, opts fta.ChangeOptions) (fta.Summary, error)
+	Chown(ctx context.Context, to fta.Owner, sources []string, opts fta.ChangeOptions) (fta.Summary, error)
+
+	Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOptions) (fta.Job, error)
+	Jobs(ctx context.Context, visit func(fta.Job) error) error
+	Job(ctx context.Context, id string) (fta.Job, error)
+	WaitJob(ctx context.Context, id string, opts fta.WaitOptions) (fta.Job, error)
+	CancelJob(ctx context.Context, id string) error
+
+	Repair(ctx context.Context, opts fta.RepairOptions) (fta.RepairSummary, error)
+	Scrub(ctx context.Context, opts fta.ScrubOptions) (fta.ScrubSummary, error)
+	Collect(ctx context.Context, opts fta.CollectOptions) (fta.CollectSummary, error)
+	Snapshot(ctx context.Context) error
+	Check(ctx context.Context, watch fta.Watch) (fta.CheckSummary, error)
+	SetTerms(ctx context.Context, path string, change func(*fta.Terms)) (fta.Terms, error)
+	DrainDisks(ctx context.Context, names []string, opts fta.DrainOptions) (fta.RepairSummary, error)
+	ReturnDisks(ctx context.Context, names []string) error
+	Keys(ctx context.Context) ([]fta.Key, error)
+
+	io.Closer
+}
+
+// namedServers returns the daemons that the command line or the environment names. A --config outranks the environment.
+func (a *app) namedServers() []string {
+	if len(a.servers) > 0 || a.configPath != "" {
+		return a.servers
+	}
+	return strings.FieldsFunc(os.Getenv("FTA_SERVER"), func(r rune) bool { return r == ',' || r == ' ' })
+}
+
+// settings returns the config, with the daemons to go through, if any. With daemons named, there need be none.
+func (a *app) settings() (*config.Config, error) {
+	servers := a.namedServers()
+	cfg, err := config.Load(a.configPath)
+	if err != nil && (len(servers) == 0 || a.configPath != "") {
+		return nil, err
+	} else if err != nil {
+		cfg = config.Default()
+	}
+	if len(servers) > 0 {
+		cfg.Servers = servers
+	}
+	cfg.MungeSocket = cmp.Or(os.Getenv("FTA_MUNGE_SOCKET"), cfg.MungeSocket)
+	return cfg, nil
+}
+
+func (a *app) open(ctx context.Context) (archive, error) {
+	cfg, err := a.settings()
+	if err != nil {
+		return nil, err
+	} else if len(cfg.Servers) > 0 {
+		return a.dial(ctx, cfg, client.Options{})
+	}
+	return fta.Open(ctx, cfg.File)
+}
+
+func (a *app) dial(ctx context.Context, cfg *config.Config, opts client.Options) (*client.Client, error) {
+	opts.Servers, opts.Munge, opts.OnFailover = cfg.Servers, munge.Socket(cfg.MungeSocket), func(err error) {
+		if !a.quiet {
+			fmt.Fprintf(os.Stderr, "fta: warning: going on with the next daemon: %s\n", escape(err.Error()))
+		}
+	}
+	return client.Dial(ctx, opts)
+}
+
+type body = func(*cobra.Command, []string) error
+
+func with[A io.Closer](a *app, open func(context.Context) (A, error), action func(context.Context, A, []string) error) body {
+	return func(cmd *cobra.Command, args []string) error {
+		a.started = true
+		opened, err := open(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return cmp.Or(action(cmd.Context(), opened, args), opened.Close())
+	}
+}
+
+// withArchive turns an action on the open archive into a command's body.
+func (a *app) withArchive(action func(ctx context.Context, archive archive, args []string) error) body {
+	return with(a, a.open, action)
+}
+
+// onMover refuses a command that needs the host's own files or credentials, if it is meant for a daemon.
+func (a *app) onMover() error {
+	if len(a.namedServers()) > 0 {
+		return usageError("this cannot go through a daemon: run it on a mover, with --config and the archive's own config")
+	}
+	return nil
+}
+
+// withOwnArchive is withArchive for such a command.
+func (a *app) withOwnArchive(action func(ctx context.Context, archive *fta.Archive, args []string) error) body {
+	return with(a, func(ctx context.Context) (*fta.Archive, error) {
+		if err := a.onMover(); err != nil {
+			return nil, err
+		}
+		return fta.Open(ctx, a.configPath)
+	}, action)
+}

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/posix"
+)
+
+// changeCommand completes a command whose first argument says what to change of the paths that follow.
+func (a *app) changeCommand(cmd *cobra.Command, change func(context.Context, archive, string, []string, fta.ChangeOptions) (fta.Summary, error)) *cobra.Command {
+	var opts fta.ChangeOptions
+	r := a.newReporter(cmd, "changing", "changed")
+	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "R", false, "change all below, too")
+	cmd.ValidArgsFunction = a.completeArchivePath(1)
+	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
+		return r.changes(func(watch fta.Watch) (fta.Summary, error) {
+			opts.Watch = watch
+			return change(ctx, archive, args[0], args[1:], opts)
+		})
+	})
+	return cmd
+}
+
+func (a *app) chmodCommand() *cobra.Command {
+	return a.changeCommand(&cobra.Command{
+		Use:     "chmod MODE PATH...",
+		Short:   "Change the modes of archived files",
+		Long:    "Chmod takes a MODE as chmod does. One that starts with a minus goes after --.",
+		Example: "  fta chmod -R g+rX /campaign/run42\n  fta chmod 700 /home/me",
+		Args:    needs(2, "a mode and a path"),
+	}, func(ctx context.Context, archive archive, mode string, paths []string, opts fta.ChangeOptions) (fta.Summary, error) {
+		return archive.Chmod(ctx, mode, paths, opts)
+	})
+}
+
+func (a *app) chownCommand() *cobra.Command {
+	return a.changeCommand(&cobra.Command{
+		Use:     "chown [USER][:GROUP] PATH...",
+		Short:   "Change the owners and groups of archived files",
+		Long:    "An owner can give a file one of their own groups. Any other change needs an admin.",
+		Example: "  fta chown -R :climate /campaign/run42",
+		Args:    needs(2, "an owner and a path"),
+	}, func(ctx context.Context, archive archive, who string, paths []string, opts fta.ChangeOptions) (fta.Summary, error) {
+		to, err := parseOwner(who)
+		if err != nil {
+			return fta.Summary{}, usageError(err.Error())
+		}
+		return archive.Chown(ctx, to, paths, opts)
+	})
+}
+
+func parseOwner(text string) (to fta.Owner, err error) {
+	user, group, hasGroup := strings.Cut(text, ":")
+	if user != "" || !hasGroup {
+		to.UID = new(uint32)
+		*to.UID, err = posix.UserID(user)
+	}
+	if hasGroup && err == nil {
+		to.GID = new(uint32)
+		*to.GID, err = posix.GroupID(group)
+	}
+	return to, err
+}

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"cmp"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nlda/internal/config"
+	"nlda/internal/daemon"
+)
+
+// heapForEach is the heap that a daemon allows itself for each transfer and each step of a job.
+const heapForEach = 24 << 20
+
+func (a *app) serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run a daemon that moves data for all users",
+		Long: `Serve holds the archive's keys and credentials, so that users need none. It reaches their files with their own ids, and shares
+jobs with the archive's other daemons. Run it as root. SIGTERM drains it.`,
+		Example: "  fta serve --listen unix:/run/fta.sock --listen :770",
+		Args:    cobra.NoArgs,
+	}
+	var listen []string
+	var name string
+	rate, flags := rateFlag(cmd, "move"), cmd.Flags()
+	flags.StringArrayVar(&listen, "listen", nil, "serve at this `ADDR`, unix:PATH or HOST:PORT (repeatable; default: as in the config)")
+	flags.StringVar(&name, "name", "", "its node's `NAME` in Slurm (default: as in the config, or the host's)")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		a.started = true
+		cfg, err := config.Load(a.configPath)
+		if err != nil {
+			return err
+		}
+		s := &cfg.Serve
+		if len(listen) > 0 {
+			s.Listen = listen
+		} else if len(s.Listen) == 0 {
+			return usageError(`serve needs --listen, or "listen" in the config's [serve] section`)
+		}
+		if flags.Changed("bwlimit") {
+			s.BWLimit = *rate
+		}
+		s.Name, cfg.MungeSocket = cmp.Or(name, s.Name), cmp.Or(os.Getenv("FTA_MUNGE_SOCKET"), cfg.MungeSocket)
+		limitHeap(int64(s.MaxTransfers+s.Workers) * heapForEach)
+		a.interrupts.draining.Store(int64(s.DrainTime.Duration + daemon.CommitTime + 5*time.Second))
+		level := slog.LevelInfo
+		if a.quiet {
+			level = slog.LevelWarn
+		}
+		return daemon.Run(cmd.Context(), cfg, slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level})))
+	}
+	return cmd
+}

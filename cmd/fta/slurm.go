@@ -1,0 +1,172 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/client"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+	"nlda/internal/slurm"
+)
+
+// partingTime is for the last call to Slurm or to a daemon, after a signal.
+const partingTime = 10 * time.Second
+
+var errTimeLimit = errors.New("the Slurm job is near its time limit")
+
+// slurmKey returns the key of a job that belongs to a Slurm job.
+func slurmKey(slurmJob, which string) string { return "slurm/" + slurmJob + "/" + which }
+
+func slurmJobOf(job fta.Job) string {
+	if parts := strings.Split(job.Key, "/"); len(parts) > 2 && parts[0] == "slurm" {
+		return escape(parts[1])
+	}
+	return ""
+}
+
+func (a *app) slurmCommand() *cobra.Command {
+	run := &cobra.Command{
+		Use:   "run",
+		Short: "Run the transfer on standard input, as the script from --slurm does",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			a.started = true
+			inner := &app{out: a.out, interrupts: a.interrupts}
+			if inner.batchJob, err = slurm.ReadCommand(os.Stdin); err != nil {
+				return err
+			}
+			for name, value := range inner.batchJob.Env {
+				err = cmp.Or(err, os.Setenv(name, value))
+			}
+			if err = cmp.Or(err, os.Chdir(inner.batchJob.Dir), inner.batchJob.CheckPaths()); err != nil {
+				return err
+			}
+			ctx, cancel := context.WithCancelCause(cmd.Context())
+			defer cancel(nil)
+			warned := make(chan os.Signal, 1)
+			signal.Notify(warned, syscall.SIGUSR1)
+			go func() {
+				select {
+				case <-warned:
+					cancel(errTimeLimit)
+				case <-ctx.Done():
+				}
+			}()
+			root := inner.rootCommand()
+			root.SetArgs(inner.batchJob.Args)
+			if err = root.ExecuteContext(ctx); exitCode(err) != exitTryAgain || !errors.Is(context.Cause(ctx), errTimeLimit) {
+				return err
+			}
+			parting, done := context.WithTimeout(context.WithoutCancel(ctx), partingTime)
+			defer done()
+			fmt.Fprintf(os.Stderr, "fta: %s: what is done is kept, and it goes back to the queue\n", errTimeLimit)
+			return cmp.Or(a.out.Flush(), inner.batchJob.Requeue(parting), fault.Errorf(fault.Unavailable, "requeued"))
+		},
+	}
+	return group("slurm", "What Slurm itself runs", append(a.stageCommands(), run)...)
+}
+
+func (h *handoff) submitToSlurm(ctx context.Context, archive archive, t fta.Transfer) error {
+	cfg, err := h.settings()
+	if err != nil {
+		return err
+	}
+	batch, site := h.batch, cfg.Slurm
+	if daemon, through := archive.(*client.Client); through && site.Partition == "" && site.Args == nil {
+		site.Partition, site.Args = daemon.Slurm()
+	} else if !through && batch.Nodes > 1 {
+		return usageError("--nodes needs daemons on those nodes: name them with --server")
+	}
+	batch.Partition, batch.Args = site.Partition, slices.Concat(site.Args, batch.Args)
+	c := &slurm.Command{Args: h.args, Nonce: rand.Text(), Env: map[string]string{
+		"FTA_CONFIG": cfg.File, "FTA_SERVER": strings.Join(cfg.Servers, ","), "FTA_MUNGE_SOCKET": cfg.MungeSocket,
+	}}
+	if c.Dir, err = os.Getwd(); err != nil {
+		return fmt.Errorf("the working directory: %w", err)
+	}
+	var lookout posix.Lookout
+	local := t.Sources
+	if batch.Name = "fta-put"; t.Get != nil {
+		batch.Name, local = "fta-get", []string{t.Dest}
+	}
+	for _, path := range local {
+		c.Note(lookout.Dest(path))
+	}
+	if c.List, err = h.sel.takeList(); err != nil {
+		return err
+	} else if c.List == nil && h.sel.filesFrom != "" {
+		c.Note(lookout.Dest(h.sel.filesFrom))
+	}
+	id, err := batch.Submit(ctx, c)
+	if err != nil {
+		return err
+	} else if h.json {
+		return printJSON(h.app, map[string]string{"slurm_job": id})
+	}
+	_, err = fmt.Fprintln(h.out, id)
+	return err
+}
+
+// takeList reads a list that will not be there for the job, as from a pipe. A file is left, since an earlier job may write it.
+func (s *selection) takeList() ([]byte, error) {
+	if st, err := os.Stat(s.filesFrom); s.filesFrom != "-" && (err != nil || st.Mode().IsRegular()) {
+		return nil, nil //nolint:nilerr // see above
+	}
+	from, to := io.Pipe()
+	defer from.Close()
+	go func() { to.CloseWithError(s.copyList(to)) }()
+	list, err := io.ReadAll(io.LimitReader(from, slurm.MaxList+1))
+	if len(list) > slurm.MaxList {
+		err = usageError(fmt.Sprintf("a list from a pipe can have %d MiB at most with --slurm: put it in a file", slurm.MaxList>>20))
+	}
+	return list, err
+}
+
+func (h *handoff) runInSlurm(ctx context.Context, archive archive, t fta.Transfer) error {
+	if list := h.batchJob.List; list != nil {
+		h.sel.carried = bytes.NewReader(list)
+	}
+	if _, through := archive.(*client.Client); !through {
+		return h.here(ctx, archive, t)
+	}
+	nodes, err := h.batchJob.Nodes(ctx)
+	if err != nil {
+		return cmp.Or(ctx.Err(), err)
+	}
+	job, err := archive.Submit(ctx, t, fta.SubmitOptions{Key: slurmKey(slurm.JobID(), h.batchJob.Nonce), Nodes: nodes, Held: true})
+	if err != nil {
+		return err
+	} else if len(job.Nodes) == 0 {
+		fmt.Fprintf(os.Stderr, "fta: warning: no daemon is running on %s, so any other may do the work\n", strings.Join(nodes, ", "))
+	}
+	return h.hold(ctx, archive, job)
+}
+
+// hold keeps a job going until it ends. A signal cancels it, but for the one that warns of the time limit.
+func (r *reporter) hold(ctx context.Context, archive archive, job fta.Job) error {
+	if !r.quiet {
+		fmt.Fprintf(os.Stderr, "fta: this is job %s\n", job.ID)
+	}
+	err := r.await(ctx, archive, job, true)
+	if ctx.Err() != nil && !errors.Is(context.Cause(ctx), errTimeLimit) {
+		parting, done := context.WithTimeout(context.WithoutCancel(ctx), partingTime)
+		defer done()
+		err = cmp.Or(err, archive.CancelJob(parting, job.ID))
+	}
+	return err
+}

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/client"
+	"nlda/internal/slurm"
+)
+
+// stageUmask keeps what a directive makes on the way to its files private. Slurm's hooks do not know the user's own.
+const stageUmask = 0o077
+
+// stage is a compute job whose script has directives.
+type stage struct {
+	slurm.Staging
+	*reporter
+	// key starts those of its transfers. It covers the script, since other clusters have jobs of the same id.
+	key string
+}
+
+// stageCommands are what deploy/slurm/burst_buffer.lua calls.
+func (a *app) stageCommands() []*cobra.Command {
+	check := &cobra.Command{Use: "check SCRIPT", Short: "Check the directives in a job's script", Args: cobra.ExactArgs(1)}
+	check.RunE = func(_ *cobra.Command, args []string) error {
+		a.started = true
+		_, err := readStage(args[0], "0")
+		return err
+	}
+	return []*cobra.Command{
+		check,
+		a.stageCommand("stage-in", "Recall what a job's directives name, as its owner", func(ctx context.Context, archive archive, s stage) error {
+			return s.transfer(ctx, archive, "in", s.In)
+		}),
+		a.stageCommand("stage-out", "Archive what a job's directives name, as its owner", func(ctx context.Context, archive archive, s stage) error {
+			return s.transfer(ctx, archive, "out", s.Out)
+		}),
+		a.stageCommand("stage-cancel", "Cancel what is left of those transfers", func(ctx context.Context, archive archive, s stage) error {
+			var open []string
+			err := archive.Jobs(ctx, func(job fta.Job) error {
+				if job.Ended.IsZero() && strings.HasPrefix(job.Key, s.key) {
+					open = append(open, job.ID)
+				}
+				return nil
+			})
+			for _, id := range open {
+				err = cmp.Or(err, archive.CancelJob(ctx, id))
+			}
+			return err
+		}),
+	}
+}
+
+func readStage(script, slurmJob string) (s stage, err error) {
+	text, err := os.ReadFile(script)
+	if err == nil {
+		s.Staging, err = slurm.ParseScript(string(text), slurmJob)
+	}
+	s.key = slurmKey(slurmJob, fmt.Sprintf("%.8x/", sha256.Sum256(text)))
+	return s, err
+}
+
+func (a *app) stageCommand(name, short string, action func(context.Context, archive, stage) error) *cobra.Command {
+	cmd := &cobra.Command{Use: name + " --job JOB --uid UID SCRIPT", Short: short, Args: cobra.ExactArgs(1)}
+	var slurmJob string
+	var uid uint32
+	r := a.newReporter(cmd, "", "")
+	cmd.Flags().StringVar(&slurmJob, "job", "", "the id of the Slurm `JOB`")
+	cmd.Flags().Uint32Var(&uid, "uid", 0, "the `UID` of its owner")
+	cobra.CheckErr(cmp.Or(cmd.MarkFlagRequired("job"), cmd.MarkFlagRequired("uid")))
+	cmd.RunE = with(a, func(ctx context.Context) (*client.Client, error) {
+		cfg, err := a.settings()
+		if err != nil {
+			return nil, err
+		} else if len(cfg.Servers) == 0 {
+			return nil, usageError(`only a daemon can act as the job's owner: name one with --server, or "servers" in the config`)
+		}
+		return a.dial(ctx, cfg, client.Options{As: &uid, Umask: new(uint32(stageUmask))})
+	}, func(ctx context.Context, daemon *client.Client, args []string) error {
+		s, err := readStage(args[0], slurmJob)
+		if s.reporter = r; err != nil {
+			return err
+		}
+		return action(ctx, daemon, s)
+	})
+	return cmd
+}
+
+// transfer tries them all, so that an output that is missing does not keep another from being archived.
+func (s stage) transfer(ctx context.Context, archive archive, way string, transfers []fta.Transfer) (first error) {
+	for i, t := range transfers {
+		job, err := archive.Submit(ctx, t, fta.SubmitOptions{Key: fmt.Sprint(s.key, way, i), Held: true})
+		if err == nil {
+			err = s.hold(ctx, archive, job)
+		}
+		if err != nil && first != nil {
+			fmt.Fprintf(os.Stderr, "fta: %s\n", escape(err.Error()))
+		}
+		if first = cmp.Or(first, err); first != nil && (way == "in" || ctx.Err() != nil) {
+			break
+		}
+	}
+	return first
+}

@@ -1,0 +1,215 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+	"nlda/internal/spill"
+)
+
+// getGang is what a get knows of the other steps of its job. Nil is a get that is no job.
+//
+// A unit of whole files gives them their names, and leaves a receipt for each, so that the last step need not compare them.
+// The units of a large file write to one temporary file, which is staged until the last step gives it its name.
+type getGang struct {
+	// known has receipts by digest, and staged files both by stageKey and by name.
+	known *spill.Map
+	// receipts are those that this step gives.
+	receipts  []catalog.Receipt
+	anyStaged bool
+}
+
+type stagedFile struct {
+	Temp string
+	// It is right up to End, which took so many Bytes.
+	End, Bytes int64
+	// Exposed says that a mover that was given up on may still have it open. Ready says that it has been checked, and is not.
+	Exposed, Ready bool
+}
+
+func newGetGang() *getGang { return &getGang{known: spill.NewMap(spillAt)} }
+
+func (g *getGang) close() { g.known.Close() }
+
+// recallAs reads what remember has stored. Not finding it only costs work.
+func recallAs[T stagedFile | catalog.Receipt](g *getGang, key string) (value T, found bool) {
+	if g == nil {
+		return value, false
+	}
+	data, _ := g.known.Get(key)
+	return value, data != nil && cbor.Unmarshal(data, &value) == nil
+}
+
+func remember[T stagedFile | catalog.Receipt](g *getGang, key string, value T) error {
+	data, err := cbor.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return g.known.Put(key, data)
+}
+
+func stageKey(local string, e *catalog.Entry) string { return string(e.Version[:]) + local }
+
+func (g *getGang) stagedFor(f planned) stagedFile {
+	s, _ := recallAs[stagedFile](g, stageKey(f.local, f.entry))
+	return s
+}
+
+func digestOf(local string, version catalog.Version, st posix.Stat) [16]byte {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %x %d %d", local, version, st.Inode.Number, st.CTime.UnixNano()))
+	return [16]byte(sum[:])
+}
+
+// receiptFor returns the receipt for a local file, if it has one and has not been touched since.
+func (g *getGang) receiptFor(f planned, st posix.Stat) *catalog.Receipt {
+	if g == nil {
+		return nil
+	}
+	digest := digestOf(f.local, f.entry.Version, st)
+	if r, found := recallAs[catalog.Receipt](g, string(digest[:])); found {
+		return &r
+	}
+	return nil
+}
+
+func (g *getter) giveReceipt(t *getTask, at *posix.Cursor) {
+	dir, err := t.dir(at)
+	if err != nil {
+		return
+	}
+	_, name := split(t.local)
+	st, err := dir.Lstat(name)
+	if err != nil {
+		return
+	}
+	r := catalog.Receipt{Digest: digestOf(t.local, t.entry.Version, st), Skipped: t.wasThere(), Bytes: t.moved}
+	if t.attrErr != nil {
+		r.Problem = escapeInvalid(t.attrErr.Error())
+	}
+	g.gang.receipts = append(g.gang.receipts, r)
+}
+
+// madeDir reports whether a directory is new, or was when the job was planned.
+func (g *getGang) madeDir(local string, now bool) bool {
+	if g == nil {
+		return now
+	}
+	digest := digestOf(local, catalog.Version{}, posix.Stat{})
+	if now {
+		g.receipts = append(g.receipts, catalog.Receipt{Digest: digest})
+	}
+	_, before := recallAs[catalog.Receipt](g, string(digest[:]))
+	return now || before
+}
+
+// jobJournal returns a journal that has no file, since the catalog takes its place. All steps share its prefix, so that the last
+// can sweep up after the others.
+func (g *getter) jobJournal() *journal {
+	j := &journal{root: g.root.Dir, prefix: ".fta-" + g.step.job.ID.String() + "-", resumed: g.step.finishing()}
+	rand.Read(j.salt.Digest[:])
+	j.spare = func(name string) bool {
+		_, staged := recallAs[stagedFile](g.gang, name)
+		return staged
+	}
+	return j
+}
+
+// takeStock reads what the job's units have done.
+func (g *getter) takeStock(ctx context.Context) error {
+	seized := g.step.job.Seized
+	return g.step.eachUnit(ctx, func(index int64, u *catalog.Unit) error {
+		for _, r := range u.Receipts {
+			if err := remember(g.gang, string(r.Digest[:]), r); err != nil {
+				return err
+			}
+		}
+		r := u.Range
+		if r == nil {
+			return nil
+		}
+		key := stageKey(r.File.Local, r.File.Entry)
+		s, _ := recallAs[stagedFile](g.gang, key)
+		if s.Temp != r.Temp {
+			s = stagedFile{Temp: r.Temp}
+		}
+		if u.Done && r.Start == s.End {
+			s.End, s.Bytes = r.End, s.Bytes+u.Bytes
+		}
+		s.Exposed = s.Exposed || slices.Contains(seized, index) || slices.Contains(seized, seizedAll)
+		g.gang.anyStaged = true
+		return errors.Join(remember(g.gang, key, s), remember(g.gang, r.Temp, stagedFile{}))
+	})
+}
+
+// checkStaged makes sure of each staged file. One that it cannot is recalled anew.
+func (g *getter) checkStaged(ctx context.Context) error {
+	if g.gang == nil || !g.gang.anyStaged {
+		return nil
+	}
+	for f, err := range g.files.all() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		if s := g.gang.stagedFor(f); s.End > 0 {
+			s.Ready = g.secure(ctx, f, s) == nil
+			if err := remember(g.gang, stageKey(f.local, f.entry), s); err != nil {
+				return err
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+// secure checks a staged file and, if it is exposed, puts a copy in its place. A frozen mover that wakes goes on with the write
+// that it was in, and nothing can stop that. It must not land in a file that the user has by then.
+func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
+	parent, _ := split(f.local)
+	dir, err := g.root.cursor.Dir(parent)
+	if err != nil {
+		return err
+	}
+	old, err := dir.Reopen(s.Temp)
+	if err != nil {
+		return err
+	}
+	defer old.Release()
+	if st, err := old.Stat(); err != nil || st.Size != f.entry.Size {
+		return cmp.Or(err, errDiffers)
+	} else if !s.Exposed {
+		return nil
+	}
+	t := &getTask{transfer: transfer{planned: f}, getter: g, temp: g.journal.prefix + "copy-" + g.step.claim.Token.String() + tempSuffix}
+	if err = t.open(g.root.cursor); t.file != nil {
+		if err == nil {
+			err = t.file.CopyFrom(ctx, old, s.End)
+		}
+		err = cmp.Or(err, t.file.Sync(), t.file.Close(), g.step.check())
+	}
+	if err == nil {
+		err = dir.Rename(t.temp, s.Temp, true)
+	}
+	t.discard(g.root.cursor)
+	return err
+}
+
+// dropStaged removes the staged files that have not been given their names.
+func (g *getter) dropStaged(ctx context.Context) error {
+	if err := g.step.check(); err != nil || !g.gang.anyStaged {
+		return err
+	}
+	return g.step.eachUnit(ctx, func(_ int64, u *catalog.Unit) error {
+		if r := u.Range; r != nil && r.Start == 0 {
+			(&getTask{transfer: transfer{planned: plannedOf(r.File)}, getter: g, temp: r.Temp}).discard(g.root.cursor)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,355 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/pace"
+)
+
+const (
+	// maxRetries is how often a job's steps are tried again after trouble that may pass. After that they are left to the last step.
+	maxRetries = 6
+	// maxSeized is how many seized steps a job keeps track of.
+	maxSeized = 1000
+	tidyEvery = time.Hour
+)
+
+// worker is a mover's part in the jobs.
+type worker struct {
+	*Mover
+	id    catalog.ID
+	term  time.Duration
+	most  int
+	steps sync.WaitGroup
+
+	stepsMu sync.Mutex
+	running map[catalog.ID]*step // by token
+	resting map[catalog.JobID]time.Time
+	served  map[uint32]time.Time
+}
+
+func (m *Mover) stir() {
+	select {
+	case m.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Work claims steps of the archive's jobs and does them, until ctx ends. Then it commits what it has, and leaves the rest to
+// other movers. It calls ready once they can know of it.
+func (m *Mover) Work(ctx context.Context, ready func()) {
+	first := m.enter(ctx)
+	w := &worker{
+		Mover: m, id: catalog.NewID(), term: first.config.Serve.Lease.Duration, most: first.config.Serve.Workers,
+		running: map[catalog.ID]*step{}, resting: map[catalog.JobID]time.Time{}, served: map[uint32]time.Time{},
+	}
+	first.leave()
+	alive, end := context.WithCancel(context.WithoutCancel(ctx))
+	var beating sync.WaitGroup
+	w.try(alive, "signing on", w.beat)
+	ready()
+	beating.Go(func() {
+		for pace.Sleep(alive, w.term/10) == nil {
+			w.try(alive, "renewing the lease", w.beat)
+		}
+	})
+	beating.Go(func() {
+		for err := error(nil); err == nil; err = pace.Sleep(ctx, tidyEvery/4) {
+			if _, err := m.Chore(ctx, "jobs", tidyEvery, func(a *Archive) error { return a.tidyJobs(ctx) }); err != nil && ctx.Err() == nil {
+				m.log.Warn("forgetting old jobs failed", "error", err)
+			}
+		}
+	})
+	for ctx.Err() == nil {
+		wait := jobPoll
+		if !w.try(ctx, "looking for jobs", func(_ context.Context, a *Archive) error { return w.round(ctx, a) }) {
+			wait = w.term / 4
+		}
+		select {
+		case <-ctx.Done():
+		case <-m.wake:
+		case <-time.After(wait):
+		}
+	}
+	w.steps.Wait()
+	end()
+	beating.Wait()
+	w.try(context.WithoutCancel(ctx), "signing off", func(ctx context.Context, a *Archive) error { return a.catalog.SetMover(ctx, w.id, nil) })
+}
+
+func (w *worker) try(ctx context.Context, what string, do func(context.Context, *Archive) error) bool {
+	a := w.enter(ctx)
+	defer a.leave()
+	err := do(ctx, a.Archive)
+	if err != nil && ctx.Err() == nil {
+		w.log.Warn(what+" failed", "error", err)
+	}
+	return err == nil
+}
+
+func (w *worker) beat(ctx context.Context, a *Archive) error {
+	sign := &catalog.Mover{Name: w.name, Until: time.Now().Add(w.term).UnixMilli()}
+	w.stepsMu.Lock()
+	for token, s := range w.running {
+		p := s.meter.Read()
+		sign.Steps = append(sign.Steps, catalog.StepProgress{Token: token, Files: p.Files, Bytes: p.Bytes})
+	}
+	w.stepsMu.Unlock()
+	return a.catalog.SetMover(ctx, w.id, sign)
+}
+
+func (a *Archive) tidyJobs(ctx context.Context) error {
+	for j, err := range a.catalog.Jobs(ctx, false) {
+		if err == nil && j.Paused() && time.Since(timeOf(j.HeldUntil)) > a.config.TrashTime.Duration+time.Hour {
+			err = a.CancelJob(ctx, j.ID.String())
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return a.catalog.ForgetJobs(ctx, a.config.TrashTime.Duration)
+}
+
+// round stops the steps that are no longer wanted, frees those of dead movers, and claims what there is room for.
+func (w *worker) round(ctx context.Context, a *Archive) error {
+	var jobs []*catalog.Job
+	for j, err := range a.catalog.Jobs(ctx, false) {
+		if err != nil {
+			return err
+		}
+		jobs = append(jobs, j)
+	}
+	if w.stopUnwanted(jobs); len(jobs) == 0 {
+		return nil
+	}
+	movers, err := a.catalog.Movers(ctx)   // after the jobs, so that whoever has a claim in those is known
+	if err != nil || movers[w.id] == nil { // then this one has been silent itself, and is no judge of the others
+		return err
+	}
+	claims := map[uint32]int{}
+	for i, j := range jobs {
+		if jobs[i], err = w.reap(ctx, a, j, movers); err != nil {
+			return err
+		}
+		claims[j.UID] += len(jobs[i].Claims)
+	}
+	for len(jobs) > 0 && ctx.Err() == nil {
+		// The user who has least going on in the whole gang comes first, and then that one's oldest job.
+		j := slices.MinFunc(jobs, func(x, y *catalog.Job) int {
+			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]), cmp.Compare(x.Submitted, y.Submitted))
+		})
+		if took, err := w.take(ctx, a, j); err != nil {
+			return err
+		} else if took {
+			claims[j.UID]++
+		} else {
+			jobs = slices.DeleteFunc(jobs, func(other *catalog.Job) bool { return other == j })
+		}
+	}
+	return nil
+}
+
+func (w *worker) stopUnwanted(jobs []*catalog.Job) {
+	w.stepsMu.Lock()
+	defer w.stepsMu.Unlock()
+	for _, s := range w.running {
+		i := slices.IndexFunc(jobs, func(j *catalog.Job) bool { return j.ID == s.id })
+		if i < 0 || !slices.Contains(jobs[i].Claims, s.claim) || !s.clearing && (jobs[i].Cancelled || jobs[i].Paused()) {
+			s.stop()
+		}
+	}
+	for id, until := range w.resting {
+		if time.Now().After(until) {
+			delete(w.resting, id)
+		}
+	}
+}
+
+// reap takes away the claims that nobody is seen to work on, and ends a job that no mover is left for.
+func (w *worker) reap(ctx context.Context, a *Archive, j *catalog.Job, movers map[catalog.ID]*catalog.Mover) (*catalog.Job, error) {
+	w.stepsMu.Lock()
+	dead := slices.DeleteFunc(slices.Clone(j.Claims), func(c catalog.Claim) bool {
+		return movers[c.Mover] != nil && (c.Mover != w.id || w.running[c.Token] != nil)
+	})
+	w.stepsMu.Unlock()
+	hopeless := func(j *catalog.Job) bool {
+		for _, m := range movers {
+			if wanted(j, m.Name) {
+				return false
+			}
+		}
+		return len(j.Declined) > 0 && len(j.Claims) == 0
+	}
+	if len(dead) == 0 && !hopeless(j) {
+		return j, nil
+	}
+	now, changed, err := a.catalog.UpdateJob(ctx, j.ID, func(j *catalog.Job) (changed bool) {
+		for _, c := range dead {
+			if !j.Drop(c, true) {
+				continue
+			}
+			changed = true
+			if c.Unit == catalog.Lead && j.Planned || len(j.Seized) >= maxSeized { // the last step writes to any staged file
+				j.Seized = []int64{seizedAll}
+			} else {
+				j.Seized = append(j.Seized, c.Unit)
+			}
+		}
+		if !hopeless(j) {
+			return changed
+		} else if j.Cancelled {
+			endJob(j, errCancelled)
+		} else {
+			endJob(j, cmp.Or(j.ErrKind.Err(j.Err), errors.New("no mover can reach its files")))
+		}
+		return true
+	})
+	if changed && now.Ended == 0 {
+		w.log.Info("took steps from a silent mover", "job", j.ID.String(), "steps", len(dead))
+	}
+	return cmp.Or(now, j), err
+}
+
+// wanted reports whether the mover of some name may work on a job. Any may clear one away.
+func wanted(j *catalog.Job, name string) bool {
+	return !slices.Contains(j.Declined, name) && (len(j.Nodes) == 0 || j.Cancelled || slices.Contains(j.Nodes, name))
+}
+
+// hasRoom allows a user who has no step here one more than the limit, since steps can be long.
+func (w *worker) hasRoom(j *catalog.Job) bool {
+	w.stepsMu.Lock()
+	defer w.stepsMu.Unlock()
+	most := 2 * w.most
+	for _, s := range w.running {
+		if s.uid == j.UID {
+			most = w.most
+		}
+	}
+	return len(w.running) < most && w.resting[j.ID].IsZero()
+}
+
+func (w *worker) take(ctx context.Context, a *Archive, j *catalog.Job) (bool, error) {
+	var claim catalog.Claim
+	take := func(j *catalog.Job) (ok bool) {
+		if wanted(j, w.name) {
+			claim, ok = j.Take(w.id)
+		}
+		return ok
+	}
+	if trial := *j; !w.hasRoom(j) || !take(&trial) {
+		return false, nil
+	}
+	now, took, err := a.catalog.UpdateJob(context.WithoutCancel(ctx), j.ID, take)
+	if !took {
+		return false, err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	s := &step{job: now, id: j.ID, uid: j.UID, claim: claim, resumed: now.Units > 0, clearing: now.Cancelled, published: time.Now(), stir: w.stir, stop: stop}
+	*j, w.served[j.UID] = *now, time.Now()
+	j.Claims = slices.Clone(j.Claims)
+	w.stepsMu.Lock()
+	w.running[claim.Token] = s
+	w.stepsMu.Unlock()
+	w.steps.Go(func() {
+		defer w.stir()
+		defer stop()
+		w.try(context.WithoutCancel(ctx), "ending a step of job "+s.id.String(), func(_ context.Context, a *Archive) error { return w.run(ctx, a, s) })
+		w.stepsMu.Lock()
+		delete(w.running, claim.Token)
+		w.stepsMu.Unlock()
+	})
+	return true, nil
+}
+
+// errDeclined marks the failure of a mover that cannot have the files that the submitter had.
+var errDeclined = errors.New("declined")
+
+// run does a step and gives up its claim.
+func (w *worker) run(ctx context.Context, a *Archive, s *step) error {
+	outcome, err := w.do(ctx, a, s)
+	stopped, declined := ctx.Err() != nil, errors.Is(err, errDeclined)
+	if err != nil && !stopped {
+		w.log.Warn("a step of a job failed", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
+	}
+	if !stopped && errors.Is(err, fault.Unavailable) { // the trouble may be this mover's own
+		w.stepsMu.Lock()
+		w.resting[s.id] = time.Now().Add(w.term / 10)
+		w.stepsMu.Unlock()
+	}
+	ctx = context.WithoutCancel(ctx)
+	j, changed, updateErr := a.catalog.UpdateJob(ctx, s.id, func(j *catalog.Job) bool {
+		retry := errors.Is(err, fault.Unavailable) && j.Retries < maxRetries
+		again := err != nil && (stopped || declined || retry)
+		if !j.Drop(s.claim, again) {
+			return false
+		}
+		switch {
+		case declined:
+			j.Declined, j.ErrKind, j.Err = append(j.Declined, w.name), fault.KindOf(err), err.Error()
+		case again && !stopped:
+			j.Retries++
+		case again:
+		case outcome != nil:
+			if !slices.Contains(j.Movers, w.name) {
+				j.Movers = append(j.Movers, w.name)
+			}
+			outcome(j)
+		case s.claim.Unit == catalog.Lead:
+			endJob(j, err)
+		}
+		return true
+	})
+	if !changed || j.Ended == 0 {
+		return updateErr
+	}
+	w.log.Info("job ended", "job", s.id.String(), "uid", j.UID, "files", j.Counts.Files, "bytes", j.Counts.Bytes, "error", j.Err)
+	return a.catalog.DropUnits(ctx, j)
+}
+
+// do returns the change that a step makes to its job, unless it is to be done again or has done nothing.
+func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func(*catalog.Job), err error) {
+	order, err := shared.catalog.Order(s.id).Read(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("read the job's order: %w", err)
+	}
+	a := w.As(ctx, Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
+	defer a.Close()
+	a.step, s.catalog, a.catalog = s, a.catalog, a.catalog.Fenced(func(context.Context) error { return s.check() })
+	_, err = a.agent.Lstat("/")
+	for _, sighting := range order.Sightings {
+		err = cmp.Or(err, a.Expect(sighting.Sighting()))
+	}
+	if err != nil && !errors.Is(err, fault.Unavailable) {
+		err = fault.Mark(errDeclined, err)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case s.clearing:
+		if s.job.Get {
+			err = a.abandonGet(ctx, order.Dest, s.ordersOf(ctx, order, Watch{}).get)
+		}
+		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
+	case s.planning():
+		_, err = a.transfer(ctx, s.ordersOf(ctx, order, Watch{}))
+		if err = cmp.Or(ctx.Err(), err); !isStop(err) && !errors.Is(err, fault.Unavailable) {
+			err = nil // the last step meets it too, and names it
+		}
+		return func(j *catalog.Job) { j.Planned = true }, err
+	case s.finishing():
+		return a.finish(ctx, order)
+	}
+	summary, err := a.doUnit(ctx, order)
+	return func(j *catalog.Job) {
+		j.Counts.Files, j.Counts.Bytes = j.Counts.Files+summary.Files, j.Counts.Bytes+summary.Bytes
+		addShards(&j.Counts, catalog.Counts(summary))
+	}, err
+}

@@ -1,0 +1,206 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/pace"
+	"nlda/internal/posix"
+	"nlda/internal/stripeio"
+)
+
+const (
+	// moverStripes is how many stripes a mover has room for, unless the config says.
+	moverStripes = 8
+	// keyringCheck is how often a mover asks for a keyring that is behind a command.
+	keyringCheck = time.Minute
+	retryOpen    = 10 * time.Second
+)
+
+// Caller is who a Mover makes calls for.
+type Caller struct {
+	UID, GID uint32
+	Groups   []uint32
+	// Admin allows any change of owner, and reaches the jobs of all users.
+	Admin bool
+	// Dir is where relative local paths start.
+	Dir   string
+	Umask uint32
+}
+
+func self() Caller {
+	c := Caller{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), Admin: true, Umask: posix.Umask()}
+	groups, _ := os.Getgroups() // which fails only for want of room
+	for _, gid := range groups {
+		c.Groups = append(c.Groups, uint32(gid))
+	}
+	return c
+}
+
+// MoverOptions changes how a Mover works.
+type MoverOptions struct {
+	// Name is how jobs know it. It is the host's short name by default, as in Slurm.
+	Name string
+	// Rate limits the bytes of files that it moves in a second, unless it is zero.
+	Rate int64
+	// Log is told of jobs that end, and of trouble that no call hears of.
+	Log *slog.Logger
+}
+
+// Mover keeps an archive open for the calls of many users, who share its memory evenly, and works on jobs. It opens the archive
+// anew when the config or the keyring has changed. A program that has one must call RunAgent first thing.
+type Mover struct {
+	name string
+	pace *pace.Pacer
+	pool *stripeio.Pool
+	wake chan struct{}
+	log  *slog.Logger
+
+	mu      sync.Mutex
+	current *opened
+
+	// Whoever has refreshing has the rest: the state of the config and the keyring at the last Open, and when to look again.
+	refreshing     sync.Mutex
+	files          string
+	askAt, retryAt time.Time
+}
+
+// opened is an open archive, which is closed when the last to use it has done.
+type opened struct {
+	*Archive
+	users atomic.Int64
+}
+
+func (o *opened) leave() {
+	if o.users.Add(-1) == 0 {
+		_ = o.Close() // all that it has written is durable already
+	}
+}
+
+// RunAgent returns at once, unless this process is the child through which a Mover reaches a user's files. Then it never does.
+func RunAgent() { posix.ServeAsAgent() }
+
+// OpenMover is Open for a daemon.
+func OpenMover(ctx context.Context, configPath string, opts MoverOptions) (*Mover, error) {
+	a, err := Open(ctx, configPath)
+	if err != nil {
+		return nil, err
+	}
+	budget, one := int(a.config.Memory), a.config.Geometry().Full().BufferSize()
+	if budget == 0 {
+		budget = max(moverStripes*one, a.config.StripeMemory())
+	}
+	reserve := 0
+	if budget >= 3*one { // so that one transfer can still have two
+		reserve = one
+	}
+	m := &Mover{
+		name: cmp.Or(opts.Name, shortHostname()), pace: &pace.Pacer{Rate: opts.Rate}, pool: stripeio.NewSharedPool(budget, reserve),
+		wake: make(chan struct{}, 1), log: cmp.Or(opts.Log, slog.Default()),
+	}
+	m.current, m.files = newOpened(a), a.fileStates()
+	return m, nil
+}
+
+func newOpened(a *Archive) *opened {
+	o := &opened{Archive: a}
+	o.users.Store(1)
+	return o
+}
+
+func (a *Archive) fileStates() (states string) {
+	for _, path := range []string{a.config.File, a.config.Keyring} {
+		st, _ := posix.StatPath(path) // not being there is a state too
+		states += fmt.Sprint(st.Inode, st.Size, st.CTime.UnixNano(), ";")
+	}
+	return states
+}
+
+// enter returns the archive as it is now, which the caller must leave.
+func (m *Mover) enter(ctx context.Context) *opened {
+	if m.refreshing.TryLock() {
+		m.refresh(ctx)
+		m.refreshing.Unlock()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.current.users.Add(1)
+	return m.current
+}
+
+// refresh opens the archive anew if need be. If it cannot, as while the config is being edited, the old one serves on: that is
+// as safe as a command that has run for long.
+func (m *Mover) refresh(ctx context.Context) {
+	old, now := m.current, time.Now()
+	states := old.fileStates()
+	if old.config.KeyringCommand != "" && now.After(m.askAt) {
+		if m.askAt = now.Add(keyringCheck); old.keysChanged(ctx) {
+			m.files = ""
+		}
+	}
+	if states == m.files || now.Before(m.retryAt) {
+		return
+	}
+	fresh, err := Open(context.WithoutCancel(ctx), old.config.File)
+	if err == nil && fresh.stripes.Ring.Archive() != old.stripes.Ring.Archive() {
+		err = errors.Join(errors.New("the config is now that of another archive"), fresh.Close())
+	}
+	if err != nil {
+		m.retryAt = time.Now().Add(retryOpen)
+		m.log.Warn("the config or the keyring has changed, but the archive cannot be opened anew", "error", err)
+		return
+	}
+	m.mu.Lock()
+	m.current, m.files = newOpened(fresh), states
+	m.mu.Unlock()
+	old.leave()
+}
+
+// As returns the archive as a caller has it, until ctx ends or it is closed. Owners and modes bind all but root and the mover's
+// own user, and local files are reached with the caller's ids. Whether the caller may make an admin's calls is not checked.
+func (m *Mover) As(ctx context.Context, c Caller) *Archive {
+	shared := m.enter(ctx)
+	a, who := *shared.Archive, posix.User{UID: c.UID, GID: c.GID, Groups: c.Groups}
+	c.Umask &= 0o777
+	a.caller, a.pool, a.pace, a.sightings = c, m.pool.For(c.UID), m.pace, new([]posix.Sighting)
+	if c.UID != 0 && c.UID != shared.caller.UID {
+		a.user = &user{who}
+	}
+	a.agent, a.submitted = posix.NewAgent(who, c.Dir, c.Umask), m.stir
+	// A cancelled call has time to tidy up, but must not hang on a child that its user has stopped.
+	watching := context.AfterFunc(ctx, func() { time.AfterFunc(graceTime+time.Second, a.agent.Close) })
+	a.release = sync.OnceFunc(func() {
+		watching()
+		a.agent.Close()
+		shared.leave()
+	})
+	return &a
+}
+
+// Waiting counts the requests that wait for stripe memory.
+func (m *Mover) Waiting() int { return m.pool.Waiting() }
+
+// Close frees the mover's memory and, once the archives from As are closed, its connections.
+func (m *Mover) Close() {
+	m.current.leave()
+	m.pool.Close()
+}
+
+// Chore runs do with the archive, unless a mover is at the chore of that name or has ended it less than every ago. It reports
+// whether it ran.
+func (m *Mover) Chore(ctx context.Context, name string, every time.Duration, do func(*Archive) error) (bool, error) {
+	a := m.As(ctx, self())
+	defer a.Close()
+	a.pool = m.pool.For(choreUser)
+	return a.catalog.Chore(ctx, name, every, a.config.Serve.Lease.Duration, func() error { return do(a) })
+}
+
+// choreUser is an id that no user can have.
+const choreUser = 1<<32 - 1

@@ -1,0 +1,62 @@
+package fta
+
+import (
+	"context"
+	"errors"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+)
+
+// resume continues from the checkpoint of an earlier put, and from the parts that follow it, if the file has not changed
+// since and all that was stored of it can still be read.
+func (p *putter) resume(ctx context.Context, it *item) error {
+	old := it.found.Checkpoint
+	if p.DryRun || !p.unchanged(it, old) {
+		return nil
+	}
+	chain, err := p.chain(ctx, old)
+	if err != nil || len(chain) == 0 {
+		return err
+	}
+	if p.hashing && it.restoreHash(old.Progress.Hash) != nil {
+		return nil //nolint:nilerr // starting again is always right
+	}
+	list, err := p.catalog.Fork(ctx, chain...)
+	if errors.Is(err, fault.Lost) {
+		it.hash = nil
+		return nil
+	} else if err != nil {
+		return err
+	}
+	e := it.entry
+	e.Version, e.List, it.parts = old.Version, list, chain[1:]
+	for _, link := range chain {
+		e.Pieces, e.Holes, it.next = e.Pieces+link.Pieces, e.Holes+link.Holes, link.Progress.End
+	}
+	p.tally.meter.total.Add(e.Holes - it.next)
+	if p.step.stored(old) {
+		p.tally.count(func(s *Summary) { s.Bytes += it.next - e.Holes })
+	} else {
+		p.tally.event(Event{Kind: EventResumed, Path: it.path(), Size: it.next})
+	}
+	return nil
+}
+
+// chain returns a checkpoint and the parts that follow on from it, as far as they can be read.
+func (p *putter) chain(ctx context.Context, checkpoint *catalog.Entry) (chain []*catalog.Entry, err error) {
+	for link := checkpoint; link != nil; {
+		if !p.step.stored(link) {
+			if ok, err := p.health.readable(ctx, link); err != nil || !ok {
+				return chain, err
+			}
+		}
+		if chain = append(chain, link); p.hashing { // a hash cannot skip a range
+			break
+		}
+		if link, err = p.catalog.Part(ctx, checkpoint, link.Progress.End); err != nil {
+			return nil, err
+		}
+	}
+	return chain, nil
+}

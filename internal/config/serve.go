@@ -1,0 +1,69 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Serve is the settings of a daemon.
+type Serve struct {
+	Listen     []string `toml:"listen"`
+	Name       string   `toml:"name"`
+	AdminGroup string   `toml:"admin_group"`
+	AuditLog   string   `toml:"audit_log"`
+	BWLimit    Size     `toml:"bwlimit"`
+
+	MaxTransfers int `toml:"max_transfers"`
+	MaxUserCalls int `toml:"max_user_calls"`
+	Workers      int `toml:"workers"`
+	MaxJobs      int `toml:"max_jobs"`
+	MaxUserJobs  int `toml:"max_user_jobs"`
+
+	Lease     Duration `toml:"lease"`
+	DrainTime Duration `toml:"drain_time"`
+	StallTime Duration `toml:"stall_time"`
+
+	// A chore that has no interval is not done.
+	RepairEvery Duration `toml:"repair_every"`
+	ScrubEvery  Duration `toml:"scrub_every"`
+	GCEvery     Duration `toml:"gc_every"`
+	UpkeepLimit Size     `toml:"upkeep_bwlimit"`
+}
+
+// Slurm is how transfers are submitted.
+type Slurm struct {
+	Partition string   `toml:"partition"`
+	Args      []string `toml:"sbatch_args"`
+	// User is the SlurmUser, who may act for any other.
+	User string `toml:"user"`
+}
+
+func defaultServe() Serve {
+	return Serve{
+		MaxTransfers: 8, MaxUserCalls: 128, Workers: 4, MaxJobs: 1000, MaxUserJobs: 100,
+		Lease: Duration{20 * time.Second}, DrainTime: Duration{30 * time.Second}, StallTime: Duration{2 * time.Minute},
+	}
+}
+
+func (s Serve) validate() error {
+	for _, limit := range []struct {
+		key   string
+		value int
+	}{
+		{"max_transfers", s.MaxTransfers}, {"max_user_calls", s.MaxUserCalls}, {"workers", s.Workers}, {"max_jobs", s.MaxJobs}, {"max_user_jobs", s.MaxUserJobs},
+	} {
+		if limit.value < 1 || limit.value > 100_000 {
+			return fmt.Errorf(`"%s" is %d: it must be from 1 to 100,000`, limit.key, limit.value)
+		}
+	}
+	if s.Lease.Duration < 100*time.Millisecond {
+		return errors.New(`"lease" must be at least 100ms`)
+	}
+	return nil
+}
+
+// HasArchive reports whether the config describes an archive, rather than only the daemons that serve one.
+func (c *Config) HasArchive() bool {
+	return c.Keyring+c.KeyringCommand+c.KeyringWriteCommand+c.Catalog != "" || c.Ceph != nil || len(c.Disks) > 0
+}

@@ -1,0 +1,108 @@
+// Package fair shares a limited thing, such as memory or a number of running calls, evenly between users.
+package fair
+
+import (
+	"context"
+	"slices"
+	"sync"
+)
+
+// Semaphore gives what is free to the waiting user who holds least, and among those to the one who was served longest ago.
+// So a user gains nothing on the others by asking more often.
+type Semaphore struct {
+	mu            sync.Mutex
+	free, reserve int64
+	users         map[uint32]*account
+	turn          uint64
+}
+
+type account struct {
+	held    int64
+	served  uint64
+	waiting []*waiter
+}
+
+type waiter struct {
+	n       int64
+	granted chan struct{}
+}
+
+// New returns a semaphore of some capacity. The last of it, reserve, goes only to users who hold nothing, so that one who
+// never gives anything back cannot keep the others out.
+func New(capacity, reserve int64) *Semaphore {
+	return &Semaphore{free: capacity, reserve: reserve, users: map[uint32]*account{}}
+}
+
+// Acquire waits for n, which must be no more than the capacity.
+func (s *Semaphore) Acquire(ctx context.Context, user uint32, n int64) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	w := &waiter{n, make(chan struct{})}
+	s.change(user, func(a *account) { a.waiting = append(a.waiting, w) })
+	select {
+	case <-w.granted:
+		return nil
+	case <-ctx.Done():
+	}
+	s.change(user, func(a *account) {
+		if i := slices.Index(a.waiting, w); i >= 0 {
+			a.waiting = slices.Delete(a.waiting, i, i+1)
+		} else {
+			a.held, s.free = a.held-n, s.free+n
+		}
+	})
+	return ctx.Err()
+}
+
+// Release gives back what Acquire gave.
+func (s *Semaphore) Release(user uint32, n int64) {
+	s.change(user, func(a *account) { a.held, s.free = a.held-n, s.free+n })
+}
+
+// Waiting counts the calls of Acquire that wait.
+func (s *Semaphore) Waiting() (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, a := range s.users {
+		n += len(a.waiting)
+	}
+	return n
+}
+
+func (s *Semaphore) change(user uint32, f func(*account)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	a := s.users[user]
+	if a == nil {
+		a = new(account)
+		s.users[user] = a
+	}
+	f(a)
+	for s.grant() {
+	}
+	if a.held == 0 && len(a.waiting) == 0 {
+		delete(s.users, user)
+	}
+}
+
+// grant serves the next in turn. Nobody gets past one whose request does not fit, or a large one could wait for ever.
+func (s *Semaphore) grant() bool {
+	var next *account
+	for _, a := range s.users {
+		if len(a.waiting) > 0 && (next == nil || a.held < next.held || a.held == next.held && a.served < next.served) {
+			next = a
+		}
+	}
+	if next == nil {
+		return false
+	}
+	w := next.waiting[0]
+	if left := s.free - w.n; left < 0 || next.held > 0 && left < s.reserve {
+		return false
+	}
+	s.turn++
+	s.free, next.held, next.served, next.waiting = s.free-w.n, next.held+w.n, s.turn, next.waiting[1:]
+	close(w.granted)
+	return true
+}

@@ -1,0 +1,157 @@
+package posix
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// ServeAsAgent returns at once, unless this process was started by an Agent. Then it does that one's bidding, and exits.
+func ServeAsAgent() {
+	if len(os.Args) != 2 || os.Args[1] != agentCommand {
+		return
+	}
+	// A service manager signals the children too, and a daemon that drains still needs them.
+	signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
+	failed := make(chan error)
+	var c child
+	for i := range agentLines {
+		l, err := newLine(3 + i)
+		if err == nil && i == 0 {
+			err = c.setUp(l)
+		}
+		if err != nil {
+			os.Exit(1)
+		}
+		go func() { failed <- c.serve(l) }()
+	}
+	<-failed // as a rule, the daemon has hung up
+	os.Exit(0)
+}
+
+type child struct {
+	// noDir says why relative paths cannot be used.
+	noDir error
+}
+
+func (c *child) setUp(l *line) error {
+	var request agentRequest
+	if _, err := receive(l, &request); err != nil || request.Setup == nil {
+		return cmp.Or(err, errors.ErrUnsupported)
+	}
+	err := become(request.Setup.User)
+	if err != nil {
+		err = fmt.Errorf("act as user %d: %w", request.Setup.User.UID, err)
+	} else if dir := request.Setup.Dir; !filepath.IsAbs(dir) {
+		c.noDir = fmt.Errorf("the working directory is not known: %w", unix.ENOENT)
+	} else if dirErr := unix.Chdir(dir); dirErr != nil {
+		c.noDir = fmt.Errorf("the daemon cannot enter the working directory %s: %w", dir, dirErr)
+	}
+	unix.Umask(int(request.Setup.Umask & 0o777))
+	return cmp.Or(send(l, &agentReply{Err: newAgentError(err)}, nil), err)
+}
+
+// become changes the ids of all threads, for good.
+func become(u User) error {
+	if os.Geteuid() == 0 {
+		groups := make([]int, len(u.Groups))
+		for i, gid := range u.Groups {
+			groups[i] = int(gid)
+		}
+		if err := cmp.Or(syscall.Setgroups(groups), syscall.Setgid(int(u.GID)), syscall.Setuid(int(u.UID))); err != nil {
+			return err
+		}
+	}
+	var caps [2]unix.CapUserData
+	err := cmp.Or(unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0]), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0))
+	if err == nil && (os.Geteuid() != int(u.UID) || u.UID != 0 && caps[0].Permitted|caps[1].Permitted != 0) {
+		err = errors.New("the daemon's privileges cannot be shed")
+	}
+	return err
+}
+
+func (c *child) serve(l *line) error {
+	for {
+		var request agentRequest
+		fds, err := receive(l, &request)
+		if err != nil {
+			return err
+		}
+		var reply agentReply
+		opened, err := c.carryOut(request, append(fds, unix.AT_FDCWD), &reply)
+		reply.Err = newAgentError(err)
+		for _, fd := range fds {
+			if err := (File{fd: fd}).Close(); err != nil {
+				reply.CloseErr = newAgentError(err)
+			}
+		}
+		err = send(l, &reply, opened)
+		for _, fd := range opened {
+			File{fd: fd}.Release()
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened []int, err error) {
+	dir, node := Dir{File{fd: fds[0]}}, Node{fd: fds[0], name: r.Name}
+	if fds[0] == unix.AT_FDCWD && !filepath.IsAbs(r.Name) && c.noDir != nil {
+		return nil, c.noDir
+	}
+	switch r.Op {
+	case opOpen:
+		var f File
+		if f, err = dir.open(r.Name, int(r.Number), r.Perm); err == nil {
+			opened = []int{f.fd}
+		}
+	case opLstat:
+		reply.Stat, err = dir.lstat(r.Name)
+	case opReadlink:
+		reply.Text, err = dir.Readlink(r.Name)
+	case opMkdir:
+		err = dir.Mkdir(r.Name, r.Perm)
+	case opMknod:
+		err = dir.Mknod(r.Name, r.Perm)
+	case opSymlink:
+		err = dir.Symlink(r.Name, r.Other)
+	case opLink:
+		err = dir.Link(r.Name, Dir{File{fd: fds[1]}}, r.Other)
+	case opRemove:
+		err = dir.Remove(r.Name)
+	case opRename:
+		err = dir.Rename(r.Name, r.Other, r.Yes)
+	case opTruncate:
+		err = dir.Truncate(r.Number)
+	case opXattrs:
+		reply.Xattrs, err = node.Xattrs()
+	case opSetXattr:
+		err = node.SetXattr(r.Other, r.Value)
+	case opPassesOnACL:
+		reply.Yes = dir.PassesOnACL()
+	case opRestore:
+		var warning error
+		warning, err = node.Restore(*r.Attrs)
+		reply.Warning = newAgentError(warning)
+	case opHas:
+		reply.Yes = node.Has(*r.Attrs, *r.Stat)
+	case opChmod:
+		err = node.Chmod(r.Perm)
+	case opSetTimes:
+		err = node.SetTimes(r.Attrs.MTime, r.Attrs.Touch)
+	case opMkdirAll:
+		err = Self.MkdirAllSync(r.Name)
+	case opAbsolute:
+		reply.Text = Self.Absolute(r.Name)
+	default:
+		err = errors.ErrUnsupported
+	}
+	return opened, err
+}

@@ -1,0 +1,148 @@
+package posix
+
+import (
+	"bytes"
+	"encoding/gob"
+	"errors"
+	"io"
+	"net"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// line carries one request at a time to an agent's process, and its reply, each with open files.
+type line struct {
+	conn    *net.UnixConn
+	out     bytes.Buffer
+	encoder *gob.Encoder
+	decoder *gob.Decoder
+	arrived []int
+}
+
+type agentOp uint8
+
+const (
+	opOpen agentOp = iota + 1
+	opLstat
+	opReadlink
+	opMkdir
+	opMknod
+	opSymlink
+	opLink
+	opRemove
+	opRename
+	opTruncate
+	opXattrs
+	opSetXattr
+	opPassesOnACL
+	opRestore
+	opHas
+	opChmod
+	opSetTimes
+	opMkdirAll
+	opAbsolute
+)
+
+// agentRequest has the arguments of whichever method Op stands for.
+type agentRequest struct {
+	Setup       *agentSetup
+	Op          agentOp
+	Name, Other string
+	Number      int64
+	Perm        uint32
+	Yes         bool
+	Value       []byte
+	Attrs       *Attrs
+	Stat        *Stat
+}
+
+type agentReply struct {
+	Stat                   *unix.Stat_t
+	Text                   string
+	Yes                    bool
+	Xattrs                 map[string][]byte
+	Err, Warning, CloseErr *agentError
+}
+
+// agentError is an error that has crossed the line, with the numbers that errors.Is goes by.
+type agentError struct {
+	Text   string
+	Errnos []syscall.Errno
+}
+
+func newAgentError(err error) *agentError {
+	if err == nil {
+		return nil
+	}
+	e := &agentError{Text: err.Error()}
+	for errno := unix.EPERM; errno <= unix.EHWPOISON; errno++ {
+		if errors.Is(err, errno) {
+			e.Errnos = append(e.Errnos, errno)
+		}
+	}
+	return e
+}
+
+func (e *agentError) Error() string { return e.Text }
+
+func (e *agentError) Unwrap() (errs []error) {
+	for _, errno := range e.Errnos {
+		errs = append(errs, errno)
+	}
+	return errs
+}
+
+func (e *agentError) orNil() error {
+	if e == nil {
+		return nil
+	}
+	return e
+}
+
+func lineOn(conn *net.UnixConn) *line {
+	l := &line{conn: conn}
+	l.encoder, l.decoder = gob.NewEncoder(&l.out), gob.NewDecoder(l)
+	return l
+}
+
+func send[T agentRequest | agentReply](l *line, message *T, fds []int) error {
+	defer l.out.Reset()
+	if err := l.encoder.Encode(message); err != nil {
+		return err
+	}
+	var rights []byte
+	if len(fds) > 0 {
+		rights = unix.UnixRights(fds...)
+	}
+	n, _, err := l.conn.WriteMsgUnix(l.out.Bytes(), rights, nil)
+	if err == nil && n < l.out.Len() {
+		_, err = l.conn.Write(l.out.Bytes()[n:])
+	}
+	return err
+}
+
+func receive[T agentRequest | agentReply](l *line, message *T) (fds []int, err error) {
+	err = l.decoder.Decode(message)
+	fds, l.arrived = l.arrived, nil
+	return fds, err
+}
+
+// Read is for the decoder, and keeps the files that come with the bytes.
+func (l *line) Read(buf []byte) (int, error) {
+	var control [64]byte
+	n, size, flags, _, err := l.conn.ReadMsgUnix(buf, control[:])
+	if err != nil {
+		return 0, err
+	} else if flags&unix.MSG_CTRUNC != 0 {
+		return 0, errors.New("too many open files")
+	} else if n == 0 {
+		return 0, io.EOF
+	}
+	messages, err := unix.ParseSocketControlMessage(control[:size])
+	for i := range messages {
+		fds, _ := unix.ParseUnixRights(&messages[i]) // nothing else is sent
+		l.arrived = append(l.arrived, fds...)
+	}
+	return n, err
+}

@@ -1,0 +1,105 @@
+package posix
+
+import (
+	"cmp"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// Sighting is what one host sees at the path of a directory. With it another can tell whether the path means the same there:
+// /tmp is on every host, and is a different directory on each.
+type Sighting struct {
+	Path  string
+	Boot  string // tells hosts apart
+	Inode Inode
+	// Private says that the file system is one that only a single host can mount.
+	Private bool
+}
+
+var bootID = sync.OnceValue(func() string {
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return strings.TrimSpace(string(id))
+})
+
+// Sight looks at the directory that a path leads to.
+func (a *Agent) Sight(path string) (Sighting, error) {
+	dir, err := a.cwd().open(path, unix.O_PATH|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return Sighting{}, err
+	}
+	defer dir.Release()
+	st, err := dir.Stat()
+	const zfs = 0x2fc12fc1
+	private := []int64{unix.OVERLAYFS_SUPER_MAGIC, unix.RAMFS_MAGIC, unix.SQUASHFS_MAGIC, unix.PROC_SUPER_MAGIC, unix.SYSFS_MAGIC, zfs}
+	var fs unix.Statfs_t
+	return Sighting{path, bootID(), st.Inode, dir.isLocal() || unix.Fstatfs(dir.fd, &fs) == nil && slices.Contains(private, fs.Type)}, err
+}
+
+// Same reports whether two sightings are of one directory. Hosts agree on the inode numbers of a file system that they
+// share, but not on its device number. If it is private on one, that one may be the other's server.
+func (s Sighting) Same(other Sighting) bool {
+	if s.Private && other.Private {
+		return s.Boot == other.Boot && s.Inode == other.Inode
+	}
+	return s.Inode.Number == other.Inode.Number
+}
+
+// Lookout chooses the sightings that vouch for the paths of one request: one of each directory up to a limit, and then one of
+// each further file system.
+type Lookout struct {
+	seen    map[Inode]bool
+	devices map[uint64]bool
+	last    string
+}
+
+// Source sights a file's directory, or a directory itself. One that is not there needs no vouching for.
+func (l *Lookout) Source(path string) (Sighting, bool) {
+	st, err := Self.Lstat(cmp.Or(strings.TrimRight(path, "/"), path))
+	if err != nil {
+		return Sighting{}, false
+	} else if st.Type() != TypeDir {
+		path = parentOf(path)
+	}
+	return l.sight(path)
+}
+
+// Dest sights the last directory on the way to a path that need not be there yet.
+func (l *Lookout) Dest(path string) (Sighting, bool) {
+	for {
+		if st, err := StatPath(path); err == nil && st.Type() == TypeDir {
+			return l.sight(path)
+		} else if path == parentOf(path) {
+			return Sighting{}, false
+		}
+		path = parentOf(path)
+	}
+}
+
+// parentOf is not filepath.Dir, which takes link/.. for . and so names another directory.
+func parentOf(path string) string {
+	if strings.Trim(path, "/") == "" {
+		return path
+	}
+	parent, _ := filepath.Split(strings.TrimRight(path, "/"))
+	return cmp.Or(parent, ".")
+}
+
+func (l *Lookout) sight(dir string) (Sighting, bool) {
+	const most = 64
+	if dir == l.last {
+		return Sighting{}, false
+	} else if l.last = dir; l.seen == nil {
+		l.seen, l.devices = map[Inode]bool{}, map[uint64]bool{}
+	}
+	s, err := Self.Sight(dir)
+	if err != nil || l.seen[s.Inode] || len(l.seen) >= most && l.devices[s.Inode.Device] {
+		return Sighting{}, false
+	}
+	l.seen[s.Inode], l.devices[s.Inode.Device] = true, true
+	return s, true
+}

@@ -1,0 +1,93 @@
+package posix
+
+import (
+	"encoding/binary"
+	"fmt"
+	"iter"
+	"math"
+	"os/user"
+	"slices"
+	"strconv"
+)
+
+// The kinds of access, as in a mode.
+const (
+	Read   = 4
+	Write  = 2
+	Search = 1
+)
+
+// User is who a process acts as.
+type User struct {
+	UID, GID uint32
+	Groups   []uint32
+}
+
+// In reports whether the user is in a group.
+func (u User) In(gid uint32) bool { return gid == u.GID || slices.Contains(u.Groups, gid) }
+
+// UserID returns the id of a user who is given by name or by number.
+func UserID(name string) (uint32, error) {
+	if found, err := user.Lookup(name); err == nil {
+		name = found.Uid
+	}
+	return parseID("user", name)
+}
+
+// GroupID is UserID for a group.
+func GroupID(name string) (uint32, error) {
+	if found, err := user.LookupGroup(name); err == nil {
+		name = found.Gid
+	}
+	return parseID("group", name)
+}
+
+func parseID(kind, text string) (uint32, error) {
+	id, err := strconv.ParseUint(text, 10, 32)
+	if err != nil || id == math.MaxUint32 {
+		return 0, fmt.Errorf("there is no %s %q", kind, text)
+	}
+	return uint32(id), nil
+}
+
+// The tags of an ACL's entries.
+const (
+	aclUser        = 2
+	aclOwningGroup = 4
+	aclGroup       = 8
+)
+
+type aclEntry struct{ tag, perm, id uint32 }
+
+func aclEntries(acl []byte) iter.Seq[aclEntry] {
+	const header, size = 4, 8 // an entry is a 16-bit tag, 16 bits of permissions and an id
+	return func(yield func(aclEntry) bool) {
+		for at := header; at+size <= len(acl); at += size {
+			if !yield(aclEntry{uint32(acl[at]), uint32(acl[at+2]), binary.LittleEndian.Uint32(acl[at+4:])}) {
+				return
+			}
+		}
+	}
+}
+
+// Allows reports whether a file's owner, group, mode and ACL give a user all of some kinds of access. It makes no
+// exception for root.
+func (a Attrs) Allows(u User, want uint32) bool {
+	has := func(perm uint32) bool { return perm&want == want }
+	acl, group := a.Xattrs[accessACL], a.Mode>>3 // with an ACL, the group's bits are its mask
+	switch {
+	case u.UID == a.UID:
+		return has(a.Mode >> 6)
+	case len(acl) == 0 && u.In(a.GID):
+		return has(group)
+	}
+	inGroup, granted := false, false
+	for e := range aclEntries(acl) {
+		if e.tag == aclUser && e.id == u.UID {
+			return has(e.perm & group)
+		} else if e.tag == aclOwningGroup && u.In(a.GID) || e.tag == aclGroup && u.In(e.id) {
+			inGroup, granted = true, granted || has(e.perm&group)
+		}
+	}
+	return granted || !inGroup && has(a.Mode)
+}
