@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"nlda/internal/catalog"
@@ -54,11 +55,14 @@ func (m *Mover) Work(ctx context.Context, ready func()) {
 	first.leave()
 	alive, end := context.WithCancel(context.WithoutCancel(ctx))
 	var beating sync.WaitGroup
+	var failing atomic.Bool
 	w.try(alive, "signing on", w.beat)
 	ready()
 	beating.Go(func() {
 		for pace.Sleep(alive, w.term/10) == nil {
-			w.try(alive, "renewing the lease", w.beat)
+			if !failing.Load() || ctx.Err() != nil { // one that cannot follow the jobs must not keep its claims
+				w.try(alive, "renewing the lease", w.beat)
+			}
 		}
 	})
 	beating.Go(func() {
@@ -70,7 +74,7 @@ func (m *Mover) Work(ctx context.Context, ready func()) {
 	})
 	for ctx.Err() == nil {
 		wait := jobPoll
-		if !w.try(ctx, "looking for jobs", func(_ context.Context, a *Archive) error { return w.round(ctx, a) }) {
+		if failing.Store(!w.try(ctx, "looking for jobs", w.round)); failing.Load() {
 			wait = w.term / 4
 		}
 		select {
@@ -142,9 +146,9 @@ func (w *worker) round(ctx context.Context, a *Archive) error {
 		claims[j.UID] += len(jobs[i].Claims)
 	}
 	for len(jobs) > 0 && ctx.Err() == nil {
-		// The user who has least going on in the whole gang comes first, and then that one's oldest job.
+		// The user who has least going on in the whole gang comes first, and then that one's job that has.
 		j := slices.MinFunc(jobs, func(x, y *catalog.Job) int {
-			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]), cmp.Compare(x.Submitted, y.Submitted))
+			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]), len(x.Claims)-len(y.Claims), cmp.Compare(x.Submitted, y.Submitted))
 		})
 		if took, err := w.take(ctx, a, j); err != nil {
 			return err
@@ -223,13 +227,13 @@ func wanted(j *catalog.Job, name string) bool {
 	return !slices.Contains(j.Declined, name) && (len(j.Nodes) == 0 || j.Cancelled || slices.Contains(j.Nodes, name))
 }
 
-// hasRoom allows a user who has no step here one more than the limit, since steps can be long.
+// hasRoom goes past the limit for a user who has no step here, and to clear a job away, since steps can be long.
 func (w *worker) hasRoom(j *catalog.Job) bool {
 	w.stepsMu.Lock()
 	defer w.stepsMu.Unlock()
 	most := 2 * w.most
 	for _, s := range w.running {
-		if s.uid == j.UID {
+		if s.uid == j.UID && !j.Cancelled {
 			most = w.most
 		}
 	}

@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -31,11 +32,9 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	})
 	p.submit = func(u *unit) {
 		p.pending.Add(1)
+		awaitTurn := p.pace.Book(int64(u.data)) // here, since they are committed in this order
 		go func() {
-			err := claim()
-			if err == nil {
-				err = p.pace.Wait(ctx, int64(u.data))
-			}
+			err := cmp.Or(claim(), awaitTurn(ctx))
 			if err == nil {
 				err = p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
 			}

@@ -87,7 +87,7 @@ func (a *app) open(ctx context.Context) (archive, error) {
 	if err != nil {
 		return nil, err
 	} else if len(cfg.Servers) > 0 {
-		return a.dial(ctx, cfg, client.Options{})
+		return a.dial(ctx, cfg, client.Options{Patient: a.batchJob != nil})
 	}
 	return fta.Open(ctx, cfg.File)
 }

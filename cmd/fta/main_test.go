@@ -82,12 +82,13 @@ type shell struct {
 	dir    string
 	binary string
 	user   *syscall.Credential
+	env    []string
 }
 
 func (s shell) command(args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.t.Context(), s.binary, args...)
 	cmd.Dir, cmd.SysProcAttr = s.dir, &syscall.SysProcAttr{Credential: s.user}
-	cmd.Env = append(os.Environ(), "FTA_CONFIG=archive", "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(append(os.Environ(), "FTA_CONFIG=archive", "FTA_SERVER=", "GORACE=atexit_sleep_ms=0"), s.env...)
 	return cmd
 }
 

@@ -20,7 +20,7 @@ const (
 // interrupts cancels a context at the first signal, and ends the process at the second or after the grace time,
 // for a system call can hang where no context reaches. Ending it at any point loses nothing that was committed.
 type interrupts struct {
-	transferring atomic.Bool
+	transferring, signalled atomic.Bool
 	// draining is the grace time of a daemon.
 	draining atomic.Int64
 	stop     func()
@@ -43,6 +43,7 @@ func watchSignals() (context.Context, *interrupts) {
 		case <-done:
 			return
 		case sig := <-signals:
+			in.signalled.Store(true)
 			cancel(fmt.Errorf("signal: %s", sig))
 		}
 		grace := shortGrace

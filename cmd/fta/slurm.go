@@ -44,41 +44,48 @@ func (a *app) slurmCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Run the transfer on standard input, as the script from --slurm does",
 		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			a.started = true
-			inner := &app{out: a.out, interrupts: a.interrupts}
-			if inner.batchJob, err = slurm.ReadCommand(os.Stdin); err != nil {
+			command, err := slurm.ReadCommand(os.Stdin)
+			if err != nil {
 				return err
 			}
-			for name, value := range inner.batchJob.Env {
-				err = cmp.Or(err, os.Setenv(name, value))
-			}
-			if err = cmp.Or(err, os.Chdir(inner.batchJob.Dir), inner.batchJob.CheckPaths()); err != nil {
-				return err
-			}
-			ctx, cancel := context.WithCancelCause(cmd.Context())
-			defer cancel(nil)
-			warned := make(chan os.Signal, 1)
-			signal.Notify(warned, syscall.SIGUSR1)
-			go func() {
-				select {
-				case <-warned:
-					cancel(errTimeLimit)
-				case <-ctx.Done():
-				}
-			}()
-			root := inner.rootCommand()
-			root.SetArgs(inner.batchJob.Args)
-			if err = root.ExecuteContext(ctx); exitCode(err) != exitTryAgain || !errors.Is(context.Cause(ctx), errTimeLimit) {
-				return err
-			}
-			parting, done := context.WithTimeout(context.WithoutCancel(ctx), partingTime)
-			defer done()
-			fmt.Fprintf(os.Stderr, "fta: %s: what is done is kept, and it goes back to the queue\n", errTimeLimit)
-			return cmp.Or(a.out.Flush(), inner.batchJob.Requeue(parting), fault.Errorf(fault.Unavailable, "requeued"))
+			return a.runBatchJob(cmd.Context(), command)
 		},
 	}
 	return group("slurm", "What Slurm itself runs", append(a.stageCommands(), run)...)
+}
+
+// runBatchJob runs a command line in a Slurm job, and requeues that if it runs out of time.
+func (a *app) runBatchJob(signalled context.Context, command *slurm.Command) (err error) {
+	for name, value := range command.Env {
+		err = cmp.Or(err, os.Setenv(name, value))
+	}
+	if err = cmp.Or(err, os.Chdir(command.Dir), command.CheckPaths()); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancelCause(signalled)
+	defer cancel(nil)
+	warned := make(chan os.Signal, 1)
+	signal.Notify(warned, syscall.SIGUSR1)
+	go func() {
+		select {
+		case <-warned:
+			cancel(errTimeLimit)
+		case <-ctx.Done():
+		}
+	}()
+	root := (&app{out: a.out, interrupts: a.interrupts, batchJob: command}).rootCommand()
+	root.SetArgs(command.Args)
+	err = root.ExecuteContext(ctx)
+	// A job that has been cancelled meanwhile must stay so, and one that could not even begin would do no better next time.
+	if exitCode(err) != exitTryAgain || !errors.Is(context.Cause(ctx), errTimeLimit) || signalled.Err() != nil || !a.interrupts.transferring.Load() {
+		return err
+	}
+	parting, done := context.WithTimeout(context.WithoutCancel(ctx), partingTime)
+	defer done()
+	fmt.Fprintf(os.Stderr, "fta: %s: what is done is kept, and it goes back to the queue\n", errTimeLimit)
+	return cmp.Or(a.out.Flush(), command.Requeue(parting), fault.Errorf(fault.Unavailable, "requeued"))
 }
 
 func (h *handoff) submitToSlurm(ctx context.Context, archive archive, t fta.Transfer) error {
@@ -163,7 +170,7 @@ func (r *reporter) hold(ctx context.Context, archive archive, job fta.Job) error
 		fmt.Fprintf(os.Stderr, "fta: this is job %s\n", job.ID)
 	}
 	err := r.await(ctx, archive, job, true)
-	if ctx.Err() != nil && !errors.Is(context.Cause(ctx), errTimeLimit) {
+	if r.interrupts.signalled.Load() {
 		parting, done := context.WithTimeout(context.WithoutCancel(ctx), partingTime)
 		defer done()
 		err = cmp.Or(err, archive.CancelJob(parting, job.ID))

@@ -68,21 +68,24 @@ func readStage(script, slurmJob string) (s stage, err error) {
 }
 
 func (a *app) stageCommand(name, short string, action func(context.Context, archive, stage) error) *cobra.Command {
-	cmd := &cobra.Command{Use: name + " --job JOB --uid UID SCRIPT", Short: short, Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{Use: name + " --job JOB SCRIPT", Short: short, Args: cobra.ExactArgs(1)}
 	var slurmJob string
 	var uid uint32
 	r := a.newReporter(cmd, "", "")
 	cmd.Flags().StringVar(&slurmJob, "job", "", "the id of the Slurm `JOB`")
-	cmd.Flags().Uint32Var(&uid, "uid", 0, "the `UID` of its owner")
-	cobra.CheckErr(cmp.Or(cmd.MarkFlagRequired("job"), cmd.MarkFlagRequired("uid")))
+	cmd.Flags().Uint32Var(&uid, "uid", 0, "the `UID` of its owner (default: as squeue has it)")
+	cobra.CheckErr(cmd.MarkFlagRequired("job"))
 	cmd.RunE = with(a, func(ctx context.Context) (*client.Client, error) {
 		cfg, err := a.settings()
+		if err == nil && !cmd.Flags().Changed("uid") {
+			uid, err = slurm.Owner(ctx, slurmJob)
+		}
 		if err != nil {
 			return nil, err
 		} else if len(cfg.Servers) == 0 {
 			return nil, usageError(`only a daemon can act as the job's owner: name one with --server, or "servers" in the config`)
 		}
-		return a.dial(ctx, cfg, client.Options{As: &uid, Umask: new(uint32(stageUmask))})
+		return a.dial(ctx, cfg, client.Options{As: &uid, Umask: new(uint32(stageUmask)), Patient: name != "stage-cancel"})
 	}, func(ctx context.Context, daemon *client.Client, args []string) error {
 		s, err := readStage(args[0], slurmJob)
 		if s.reporter = r; err != nil {

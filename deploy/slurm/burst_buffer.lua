@@ -36,31 +36,13 @@ local function fta(...)
 	return slurm.ERROR, reason or output
 end
 
--- Before Slurm 23.02 only slurm_bb_setup is told the owner. It notes that beside Slurm's own copy of the script.
-local function owner_file(job_script)
-	return job_script .. ".fta-owner"
-end
-
+-- fta asks squeue whose job it is, since before Slurm 23.02 these hooks are not told.
 local function as_owner(command, job_id, job_script)
-	local file = io.open(owner_file(job_script))
-	if not file then
-		return slurm.ERROR, "the job's owner is not known"
-	end
-	local uid = file:read("*l")
-	file:close()
-	return fta(command, "--quiet", "--job", job_id, "--uid", uid or "", "--", job_script)
+	return fta(command, "--quiet", "--job", job_id, "--", job_script)
 end
 
 function slurm_bb_job_process(job_script)
 	return fta("check", "--", job_script)
-end
-
-function slurm_bb_setup(job_id, uid, gid, pool, bb_size, job_script)
-	local file, problem = io.open(owner_file(job_script), "w")
-	if not file or not file:write(uid, "\n") or not file:close() then
-		return slurm.ERROR, problem or "the job's owner could not be noted"
-	end
-	return slurm.SUCCESS
 end
 
 function slurm_bb_data_in(job_id, job_script)
@@ -76,7 +58,6 @@ function slurm_bb_job_teardown(job_id, job_script, hurry)
 	if hurry == "true" then
 		as_owner("stage-cancel", job_id, job_script)
 	end
-	os.remove(owner_file(job_script))
 	return slurm.SUCCESS
 end
 
@@ -85,6 +66,7 @@ local function nothing_to_do()
 end
 
 slurm_bb_pools = nothing_to_do
+slurm_bb_setup = nothing_to_do
 slurm_bb_real_size = nothing_to_do
 slurm_bb_paths = nothing_to_do
 slurm_bb_pre_run = nothing_to_do

@@ -2,18 +2,14 @@
 package cephtest
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -34,45 +30,24 @@ type Cluster struct {
 	Conf string
 	OSDs int // of the shard pool; the catalog's three come after them
 
-	dir    string
-	fail   func(error)
-	keeper *exec.Cmd
-	leash  io.Closer
-}
-
-func script() string {
-	_, here, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(here), "../../deploy/ceph/dev-cluster")
+	dir  string
+	fail func(error)
+	stop func() error
 }
 
 // Start starts a cluster, with the flags of dev-cluster. It goes down with this process, however that ends.
 // fail must not return.
 func Start(fail func(error), osds int, flags ...string) *Cluster {
 	c := &Cluster{OSDs: osds, fail: fail}
-	dir, err := os.MkdirTemp("", "fta-ceph-")
+	var err error
+	c.dir, c.stop, err = Keep("ceph", append([]string{strconv.Itoa(osds)}, flags...)...)
 	c.check(err)
-	c.dir, c.Conf = dir, filepath.Join(dir, "ceph.conf")
-	const keep = `trap '' PIPE; "$0" up "$@" </dev/null && echo ready && read -r _; "$0" down "$1"; rm -rf "$1"`
-	c.keeper = exec.Command("sh", slices.Concat([]string{"-c", keep, script(), dir, strconv.Itoa(osds)}, flags)...)
-	c.keeper.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of the terminal's Ctrl-C
-	var complaints bytes.Buffer
-	c.keeper.Stderr = &complaints
-	leash, inErr := c.keeper.StdinPipe()
-	out, outErr := c.keeper.StdoutPipe()
-	c.check(errors.Join(inErr, outErr, c.keeper.Start()))
-	c.leash = leash
-	for lines := bufio.NewScanner(out); lines.Scan(); {
-		if lines.Text() == "ready" {
-			return c
-		}
-	}
-	err = c.keeper.Wait()
-	c.check(errors.Join(fmt.Errorf("the cluster did not start: %s", &complaints), err))
-	return nil
+	c.Conf = filepath.Join(c.dir, "ceph.conf")
+	return c
 }
 
 // Stop stops the cluster, and removes its data.
-func (c *Cluster) Stop() { c.check(errors.Join(c.leash.Close(), c.keeper.Wait())) }
+func (c *Cluster) Stop() { c.check(c.stop()) }
 
 func (c *Cluster) check(err error) {
 	if err != nil {
@@ -154,13 +129,13 @@ func (c *Cluster) Rot(namespace string, at Place) {
 			c.check(errors.Join(err, disk.Sync()))
 		}
 	}
-	c.run("", script(), "start", c.dir, strconv.Itoa(at.OSD))
+	c.run("", script("ceph"), "start", c.dir, strconv.Itoa(at.OSD))
 	c.Settle()
 }
 
 // Restart starts OSDs that were killed, and waits for the shard pool to be whole.
 func (c *Cluster) Restart(osds ...int) {
-	c.run("", script(), append([]string{"start", c.dir}, words(osds)...)...)
+	c.run("", script("ceph"), append([]string{"start", c.dir}, words(osds)...)...)
 	c.Settle()
 }
 

@@ -45,6 +45,8 @@ type Options struct {
 	As *uint32
 	// Umask, if set, stands for the process's own.
 	Umask *uint32
+	// Patient has Dial wait a while for a daemon to come back.
+	Patient bool
 	// OnFailover, if set, is told when a call moves on from a daemon that had begun it.
 	OnFailover func(error)
 }
@@ -66,7 +68,7 @@ func Dial(ctx context.Context, opts Options) (*Client, error) {
 		}
 	}
 	c := &Client{opts: opts}
-	return c, c.connectAny(ctx)
+	return c, c.reconnect(ctx, opts.Patient)
 }
 
 // Close hangs up.

@@ -17,25 +17,39 @@ type Pacer struct {
 }
 
 // Wait waits until the rate allows for so many more bytes. A nil Pacer has no limit.
-func (p *Pacer) Wait(ctx context.Context, bytes int64) error {
+func (p *Pacer) Wait(ctx context.Context, bytes int64) error { return p.Book(bytes)(ctx) }
+
+// Book takes the next turn, and returns the wait for it. A wait that is cancelled gives its time back.
+func (p *Pacer) Book(bytes int64) (wait func(context.Context) error) {
 	if p == nil || p.Rate == 0 {
-		return ctx.Err()
+		return context.Context.Err
 	}
 	takes := time.Duration(min(float64(bytes)/float64(p.Rate), 1e9) * float64(time.Second))
 	p.mu.Lock()
+	defer p.mu.Unlock()
 	if now := time.Now(); p.paid.IsZero() {
 		p.paid = now
 	} else if earliest := now.Add(-takes); p.paid.Before(earliest) {
 		p.paid = earliest
 	}
 	p.paid = p.paid.Add(takes)
-	until := p.paid
-	p.mu.Unlock()
-	return Sleep(ctx, time.Until(until))
+	turn := p.paid
+	return func(ctx context.Context) error {
+		err := Sleep(ctx, time.Until(turn))
+		if err != nil {
+			p.mu.Lock()
+			p.paid = p.paid.Add(-takes)
+			p.mu.Unlock()
+		}
+		return err
+	}
 }
 
 // Sleep waits for some time, or until ctx ends.
 func Sleep(ctx context.Context, d time.Duration) error {
+	if d <= 0 {
+		return ctx.Err()
+	}
 	select {
 	case <-ctx.Done():
 	case <-time.After(d):

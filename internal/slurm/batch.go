@@ -159,6 +159,20 @@ func run(ctx context.Context, program string, input []byte, args ...string) (str
 	return strings.TrimSpace(string(out)), nil
 }
 
+// Owner asks Slurm whose job it is.
+func Owner(ctx context.Context, id string) (uint32, error) {
+	if !jobID.MatchString(id) {
+		return 0, fault.Errorf(fault.Invalid, "%q is not the id of a Slurm job", id)
+	}
+	out, err := run(ctx, "squeue", nil, "--noheader", "--all", "--states=all", "--format=%U", "--jobs="+id)
+	first, _, _ := strings.Cut(out, "\n") // an array has a line for each task
+	uid, parseErr := strconv.ParseUint(strings.TrimSpace(first), 10, 32)
+	if err == nil && parseErr != nil {
+		err = fmt.Errorf("squeue has given no owner of job %s, but %q", id, out)
+	}
+	return uint32(uid), err
+}
+
 // JobID returns the id of the job that this process runs in.
 func JobID() string { return os.Getenv("SLURM_JOB_ID") }
 
@@ -168,8 +182,8 @@ func (c *Command) Nodes(ctx context.Context) ([]string, error) {
 	return strings.Fields(out), err
 }
 
-// Requeue has Slurm run that job again.
+// Requeue has Slurm run that job again, unless it has just been cancelled.
 func (c *Command) Requeue(ctx context.Context) error {
-	_, err := run(ctx, cmp.Or(c.Scontrol, "scontrol"), nil, "requeue", JobID())
+	_, err := run(ctx, cmp.Or(c.Scontrol, "scontrol"), nil, "requeue", "Incomplete", JobID())
 	return err
 }
