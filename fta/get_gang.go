@@ -169,6 +169,22 @@ func (g *getter) checkStaged(ctx context.Context) error {
 	return ctx.Err()
 }
 
+// openStaged refuses a file that has been cut short. Writing a later range would hide that.
+func openStaged(dir posix.Dir, name string, e *catalog.Entry) (posix.File, error) {
+	file, err := dir.Reopen(name)
+	if err != nil {
+		return file, err
+	}
+	st, err := file.Stat()
+	if err == nil && st.Size != e.Size {
+		err = errors.New("its temporary file has been cut short")
+	}
+	if err != nil {
+		file.Release()
+	}
+	return file, err
+}
+
 // secure checks a staged file and, if it is exposed, puts a copy in its place. A frozen mover that wakes goes on with the write
 // that it was in, and nothing can stop that. It must not land in a file that the user has by then.
 func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
@@ -177,14 +193,12 @@ func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
 	if err != nil {
 		return err
 	}
-	old, err := dir.Reopen(s.Temp)
+	old, err := openStaged(dir, s.Temp, f.entry)
 	if err != nil {
 		return err
 	}
 	defer old.Release()
-	if st, err := old.Stat(); err != nil || st.Size != f.entry.Size {
-		return cmp.Or(err, errDiffers)
-	} else if !s.Exposed {
+	if !s.Exposed {
 		return nil
 	}
 	t := &getTask{transfer: transfer{planned: f}, getter: g, temp: g.journal.prefix + "copy-" + g.step.claim.Token.String() + tempSuffix}

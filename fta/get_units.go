@@ -187,7 +187,7 @@ func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
 		return err
 	}
 	t := &rangeTask{transfer: transfer{planned: plannedOf(r.File), from: r.Start, to: r.End}}
-	if t.file, err = dir.Reopen(r.Temp); err != nil {
+	if t.file, err = openStaged(dir, r.Temp, t.entry); err != nil {
 		return err
 	}
 	// If the claim is still good, then whoever takes it away knows that the file may be open here.
