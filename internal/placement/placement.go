@@ -15,50 +15,21 @@ import (
 // fewest shards of this stripe; among those, to a domain and then a host with the fewest; among those, at random by
 // weight. Disks that are not up or have no weight are passed over. If that leaves none, the result is nil.
 func Choose(rng *rand.Rand, disks []store.Disk, held []store.DiskID, n int) []store.DiskID {
-	type candidate struct {
-		id               store.DiskID
-		shards           int
-		inDomain, onHost *int
-		draw             float64
-	}
+	var holders []int
 	onDisk := count(held)
-	domains, hosts := map[string]*int{}, map[string]*int{}
-	add := func(totals map[string]*int, name string, shards int) *int {
-		if totals[name] == nil {
-			totals[name] = new(int)
-		}
-		*totals[name] += shards
-		return totals[name]
-	}
-	var candidates []candidate
-	for _, d := range disks {
-		shards := onDisk[d.ID]
-		inDomain, onHost := add(domains, d.Domain, shards), add(hosts, d.Host, shards)
-		if d.State == store.Up && d.Weight > 0 {
-			// Ordering by an exponential draw over the weight samples by weight, without replacement.
-			candidates = append(candidates, candidate{d.ID, shards, inDomain, onHost, rng.ExpFloat64() / d.Weight})
+	for i, d := range disks {
+		for range onDisk[d.ID] {
+			holders = append(holders, i)
 		}
 	}
-	if len(candidates) == 0 {
+	picks := NewChooser(disks).Choose(rng, holders, n)
+	if picks == nil {
 		return nil
 	}
-	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.draw, b.draw) })
-
 	chosen := make([]store.DiskID, n)
-	for i := range chosen {
-		best := &candidates[0]
-		for j := range candidates {
-			if c := &candidates[j]; cmp.Or(c.shards-best.shards, *c.inDomain-*best.inDomain, *c.onHost-*best.onHost) < 0 {
-				best = c
-			}
-		}
-		best.shards++
-		*best.inDomain++
-		*best.onHost++
-		chosen[i] = best.id
+	for i, pick := range picks {
+		chosen[i] = disks[pick].ID
 	}
-	// Otherwise the heaviest disks would always get the first data shards, and so most of the reads.
-	rng.Shuffle(n, func(i, j int) { chosen[i], chosen[j] = chosen[j], chosen[i] })
 	return chosen
 }
 
