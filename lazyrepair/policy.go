@@ -52,10 +52,17 @@ type Verdict struct {
 	Rebuild, Move []int
 }
 
+// survey is what a Judge needs to know of the disks, be they real or simulated.
+type survey interface {
+	All() []store.Disk
+	Holder(catalog.Shard) store.Disk
+	Draining(store.DiskID) bool
+}
+
 // Judge applies a policy to stripes, with the disks as they are at one moment. It is not safe for concurrent use.
 type Judge struct {
 	policy Policy
-	disks  stripeio.Disks
+	disks  survey
 	rng    *rand.Rand
 	// By the number of shards in a stripe:
 	rules map[int]placement.Rule
@@ -65,7 +72,7 @@ type Judge struct {
 }
 
 // Judge returns a judge.
-func (p Policy) Judge(disks stripeio.Disks) *Judge {
+func (p Policy) Judge(disks survey) *Judge {
 	return &Judge{policy: p, disks: disks, rng: rand.New(rand.NewPCG(0, 0)), rules: map[int]placement.Rule{}, best: map[[2]int]placement.Losses{}}
 }
 
