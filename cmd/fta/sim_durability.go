@@ -1,0 +1,171 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nlda/internal/sim"
+	"nlda/internal/sim/chart"
+	"nlda/internal/sim/durability"
+)
+
+type jsonDurability struct {
+	site           durability.Site
+	Disks          int           `json:"disks"`
+	Hosts          int           `json:"hosts"`
+	DataShards     int           `json:"data_shards"`
+	ParityShards   int           `json:"parity_shards"`
+	Threshold      int           `json:"repair_threshold"`
+	TenancySeconds float64       `json:"tenancy_seconds"`
+	LogicalBytes   float64       `json:"logical_bytes"`
+	Stripes        float64       `json:"stripes"`
+	SampledStripes int           `json:"sampled_stripes"`
+	Trials         int           `json:"trials"`
+	Seed           uint64        `json:"seed"`
+	DiskFailures   jsonEstimate  `json:"disk_failures"`
+	Policies       []jsonOutcome `json:"policies"`
+}
+
+type jsonOutcome struct {
+	forecast           []float64
+	Policy             durability.Policy `json:"policy"`
+	RepairAt           int               `json:"repair_at,omitzero"`
+	Loss               jsonEstimate      `json:"loss_probability"`
+	StripeLoss         jsonEstimate      `json:"stripe_loss_probability"`
+	BytesLost          jsonEstimate      `json:"bytes_lost"`
+	ComputedStripeLoss float64           `json:"computed_stripe_loss_probability"`
+	SampledLosses      int               `json:"sampled_losses"`
+	Repairs            jsonEstimate      `json:"repairs"`
+	BytesRead          jsonEstimate      `json:"bytes_read"`
+	BytesWritten       jsonEstimate      `json:"bytes_written"`
+	BytesHealed        jsonEstimate      `json:"bytes_healed"`
+}
+
+type jsonEstimate struct {
+	Value  float64           `json:"value"`
+	Low    float64           `json:"low"`
+	High   float64           `json:"high"`
+	Method durability.Method `json:"method"`
+}
+
+func (a *app) simDurabilityCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "durability",
+		Short: "Give the chance of losing data, and the repair traffic, with eager, lazy and no repair",
+		Long: `Durability fills a cluster with stripes, and keeps them for the tenancy while disks fail, hosts go down and
+sectors rot. It places and judges them as the archive does. A loss that is too rare to meet in the trials is computed.`,
+		Example: `  fta sim durability --tenancy 5y --annual-failure-rate 4%
+  fta sim durability --disks 1000 --data-shards 20 --parity-shards 4 --weibull-shape 1.1 --weibull-scale 230693h`,
+	}
+	var sampling durability.Sampling
+	site, settle := siteFlags(cmd)
+	flags := cmd.Flags()
+	widthFlags(cmd, &site.DataShards, &site.ParityShards)
+	flags.IntVar(&site.Threshold, "threshold", 0, "lazy repair is at `N` defects (default: three quarters of the parity)")
+	flags.Var(&site.Data, "data", "how much is stored (default: all that fits)")
+	flags.IntVar(&site.Failures.Count, "disk-losses", 0, "in place of a failure rate, lose `N` of the first disks, one by one")
+	flags.IntVar(&sampling.Trials, "trials", 32, "simulate the tenancy `N` times")
+	flags.IntVar(&sampling.Stripes, "sample-stripes", 500, "follow at most `N` stripes in a trial, to stand for all")
+	seedFlag(cmd, &sampling.Seed)
+	cmd.MarkFlagsMutuallyExclusive("disk-losses", "annual-failure-rate", "weibull-shape")
+	return a.simulator(cmd, func(ctx context.Context) (simReport, error) {
+		if err := cmp.Or(settle(), notZero(cmd, "threshold", "data")); err != nil {
+			return nil, err
+		}
+		if flags.Changed("disk-losses") {
+			site.Failures.Model = durability.Counted
+		}
+		assessment, err := durability.Assess(ctx, *site, sampling)
+		if err != nil {
+			return nil, err
+		}
+		return newJSONDurability(*site, sampling, assessment), nil
+	})
+}
+
+func newJSONDurability(s durability.Site, sampling durability.Sampling, a durability.Assessment) jsonDurability {
+	by := func(method durability.Method, e durability.Estimate) jsonEstimate {
+		return jsonEstimate{e.Value, e.Low, e.High, method}
+	}
+	r := jsonDurability{
+		site: s, Disks: s.Disks, Hosts: s.Hosts, DataShards: s.DataShards, ParityShards: s.ParityShards, Threshold: a.Threshold,
+		TenancySeconds: s.Tenancy.Seconds(), LogicalBytes: s.Bytes(), Stripes: s.Stripes(), SampledStripes: a.SampledStripes,
+		Trials: sampling.Trials, Seed: sampling.Seed, DiskFailures: by(durability.Sampled, a.DiskFailures),
+	}
+	for _, o := range a.Outcomes {
+		r.Policies = append(r.Policies, jsonOutcome{
+			forecast: o.Forecast, Policy: o.Policy, RepairAt: o.RepairAt,
+			Loss: by(o.LossMethod, o.Loss), StripeLoss: by(o.StripeLossMethod, o.StripeLoss), BytesLost: by(o.StripeLossMethod, o.BytesLost),
+			ComputedStripeLoss: o.Forecast[len(o.Forecast)-1], SampledLosses: o.SampledLosses,
+			Repairs: by(o.TrafficMethod, o.Repairs), BytesRead: by(o.TrafficMethod, o.BytesRead), BytesWritten: by(o.TrafficMethod, o.BytesWritten),
+			BytesHealed: by(durability.Sampled, o.BytesHealed),
+		})
+	}
+	return r
+}
+
+func (e jsonEstimate) text(spell func(float64) string) string {
+	value, low, high := spell(e.Value), spell(e.Low), spell(e.High)
+	if e.Method == durability.Bound {
+		return "at most " + high
+	}
+	if low == high {
+		return value
+	}
+	return fmt.Sprintf("%s (%s to %s)", value, low, high)
+}
+
+func (r jsonDurability) title() string {
+	return fmt.Sprintf("%s on %s", codeName(r.DataShards, r.ParityShards), describeSite(r.site))
+}
+
+func (r jsonDurability) print(a *app) {
+	perDay := r.DiskFailures.Value / r.TenancySeconds * sim.Day.Seconds()
+	fmt.Fprintf(a.out, "%s.\n", r.title())
+	a.field("data", fmt.Sprintf("%s in %s", volume(r.LogicalBytes), count(int64(r.Stripes), "stripe", "stripes")))
+	a.field("failures", fmt.Sprintf("%s disks, which is %s and %s a day", r.DiskFailures.text(figure), figure(perDay), volume(perDay*float64(r.site.DiskSize))))
+	a.field("sample", fmt.Sprintf("%s of %s. Ranges are 95%% confidence intervals", count(int64(r.Trials), "trial", "trials"), count(int64(r.SampledStripes), "stripe", "stripes")))
+	for _, o := range r.Policies {
+		heading := "no repair"
+		if o.Policy != durability.None {
+			heading = fmt.Sprintf("%s repair, at %s", o.Policy, count(int64(o.RepairAt), "defect", "defects"))
+		}
+		if o.Policy == durability.Lazy && o.RepairAt < r.Threshold {
+			heading += fmt.Sprintf(" rather than %d, since the loss of one host would then be too much", r.Threshold)
+		}
+		rows := []string{
+			"chance of any loss\t" + o.Loss.text(figure),
+			fmt.Sprintf("chance for one stripe\t%s, %s; the trials lost %d", o.StripeLoss.text(figure), o.StripeLoss.Method, o.SampledLosses),
+			"expected loss\t" + o.BytesLost.text(volume),
+		}
+		if o.Policy != durability.None {
+			rows = append(rows, fmt.Sprintf("repairs\t%s, %s", o.Repairs.text(figure), o.Repairs.Method),
+				"read\t"+o.BytesRead.text(volume), "written\t"+o.BytesWritten.text(volume),
+				"mean traffic\t"+speed((o.BytesRead.Value+o.BytesWritten.Value)/r.TenancySeconds))
+		}
+		if o.BytesHealed.Value > 0 {
+			rows = append(rows, "healed by reads\t"+o.BytesHealed.text(volume))
+		}
+		fmt.Fprintf(a.out, "\n%s\n", heading)
+		a.printColumns([]string{"  " + strings.Join(rows, "\n  ")})
+	}
+}
+
+func (r jsonDurability) chart() chart.Chart {
+	c := chart.Chart{Title: r.title(), X: chart.Axis{Label: "days"}, Y: chart.Axis{Label: "chance that a given stripe is lost, computed", Log: true}}
+	for _, o := range r.Policies {
+		line := chart.Line{Name: "no repair"}
+		if o.Policy != durability.None {
+			line.Name = fmt.Sprintf("%s, at %d", o.Policy, o.RepairAt)
+		}
+		for i, chance := range o.forecast {
+			line.Add(r.TenancySeconds/sim.Day.Seconds()*float64(i+1)/float64(len(o.forecast)), chance)
+		}
+		c.Lines = append(c.Lines, line)
+	}
+	return c
+}

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"nlda/internal/config"
+	"nlda/internal/sim/chart"
+	"nlda/internal/sim/durability"
+)
+
+type jsonOdds struct {
+	Disks           int              `json:"disks"`
+	DataShards      int              `json:"data_shards"`
+	ParityShards    int              `json:"parity_shards"`
+	Failed          int              `json:"failed"`
+	LossProbability float64          `json:"loss_probability"`
+	Defects         []jsonDefectOdds `json:"defects"`
+}
+
+type jsonDefectOdds struct {
+	Defects     int     `json:"defects"`
+	Probability float64 `json:"probability"`
+	AtLeast     float64 `json:"at_least"`
+}
+
+func (a *app) simOddsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "odds --disks N --failed F",
+		Short:   "Give the exact chances of a stripe's defects, and of its loss, once some disks have failed",
+		Example: "  fta sim odds --disks 1440 --data-shards 20 --parity-shards 4 --failed 5",
+	}
+	var r jsonOdds
+	flags := cmd.Flags()
+	flags.IntVar(&r.Disks, "disks", 0, "`N` disks in all")
+	flags.IntVar(&r.Failed, "failed", 0, "`F` of them have failed")
+	widthFlags(cmd, &r.DataShards, &r.ParityShards)
+	_, _ = cmd.MarkFlagRequired("disks"), cmd.MarkFlagRequired("failed") // they fail only for a flag that is not there
+	return a.simulator(cmd, func(context.Context) (simReport, error) {
+		odds, err := durability.OddsOf(r.Disks, r.DataShards, r.ParityShards, r.Failed)
+		r.LossProbability = odds.Loss
+		for defects, atLeast := range odds.AtLeast {
+			if atLeast > 0 {
+				r.Defects = append(r.Defects, jsonDefectOdds{defects, odds.Exactly[defects], atLeast})
+			}
+		}
+		return r, err
+	})
+}
+
+func widthFlags(cmd *cobra.Command, data, parity *int) {
+	defaults := config.Default()
+	cmd.Flags().IntVar(data, "data-shards", defaults.DataShards, "`K` data shards in a stripe")
+	cmd.Flags().IntVar(parity, "parity-shards", defaults.ParityShards, "`M` parity shards in a stripe")
+}
+
+func (r jsonOdds) title() string {
+	return fmt.Sprintf("One %s stripe, with %d of %s failed", codeName(r.DataShards, r.ParityShards), r.Failed, count(int64(r.Disks), "disk", "disks"))
+}
+
+func (r jsonOdds) print(a *app) {
+	fmt.Fprintf(a.out, "%s.\n\n", r.title())
+	rows := []string{"defects\texactly\tor more"}
+	for _, d := range r.Defects {
+		// Past the first count that loses the stripe, the rest say little.
+		if d.Probability > 0 && (d.Defects <= r.ParityShards+1 || len(rows) == 1 || a.verbose) {
+			rows = append(rows, fmt.Sprintf("%d\t%.2e\t%.2e", d.Defects, d.Probability, d.AtLeast))
+		}
+	}
+	a.printColumns(rows)
+	if r.LossProbability == 0 {
+		fmt.Fprintln(a.out, "\nSo few failures cannot lose it.")
+	} else {
+		fmt.Fprintf(a.out, "\nIt is lost, with more than %s, by a chance of %.2e.\n", count(int64(r.ParityShards), "defect", "defects"), r.LossProbability)
+	}
+}
+
+func (r jsonOdds) chart() chart.Chart {
+	readable, lost := chart.Line{Name: "readable"}, chart.Line{Name: "lost"}
+	for _, d := range r.Defects {
+		if d.Defects <= r.ParityShards {
+			readable.Add(float64(d.Defects), d.Probability)
+		} else if d.Probability >= r.LossProbability/1e6 {
+			lost.Add(float64(d.Defects), d.Probability)
+		}
+	}
+	return chart.Chart{Title: r.title(), X: chart.Axis{Label: "defects", Whole: true}, Y: chart.Axis{Label: "chance", Log: true}, Lines: []chart.Line{readable, lost}}
+}

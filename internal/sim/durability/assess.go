@@ -1,0 +1,168 @@
+package durability
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"runtime"
+	"slices"
+
+	"nlda/internal/parallel"
+)
+
+// Method says where a figure comes from.
+type Method string
+
+// The methods.
+const (
+	Sampled  Method = "sampled"  // the trials
+	Computed Method = "computed" // the forecast
+	Exact    Method = "exact"    // the forecast, where it has nothing to simplify
+	Bound    Method = "bound"    // the true figure is no higher
+)
+
+// enoughTrials is in how many a thing must happen for them to say how often it does.
+const enoughTrials = 10
+
+// Assessment is what a site can expect of a tenancy.
+type Assessment struct {
+	Threshold      int // of lazy repair
+	SampledStripes int
+	DiskFailures   Estimate
+	Outcomes       []Outcome
+}
+
+// Outcome is what one policy leads to.
+type Outcome struct {
+	Policy Policy
+	// RepairAt is the number of defects by which a stripe is due, or 0 for never. Few hosts bring it below the threshold.
+	RepairAt int
+
+	// Loss is the chance of losing any stripe, and StripeLoss that of losing a given one.
+	Loss, StripeLoss, BytesLost  Estimate
+	LossMethod, StripeLossMethod Method
+	// SampledLosses is how many stripes all trials lost, and Forecast the computed StripeLoss at even intervals up to the
+	// end. Both are there whichever was used.
+	SampledLosses int
+	Forecast      []float64
+
+	// The coordinator's work. BytesHealed are written by reads, besides.
+	Repairs, BytesRead, BytesWritten, BytesHealed Estimate
+	TrafficMethod                                 Method
+}
+
+// Assess puts a site through each policy.
+func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, error) {
+	if err := cmp.Or(site.validate(), sampling.validate()); err != nil {
+		return Assessment{}, err
+	}
+	sample, histories := newSample(site, sampling), site.drawHistories(sampling.Seed)
+	a := Assessment{Threshold: site.productPolicy(Lazy).ThresholdFor(site.ParityShards), SampledStripes: len(sample.placed)}
+	for _, policy := range []Policy{Eager, Lazy, None} {
+		triggers := site.triggers(policy)
+		tallies, err := sample.run(ctx, policy, triggers)
+		if err != nil {
+			return a, err
+		}
+		o, err := site.compute(ctx, triggers.latest, histories)
+		if err != nil {
+			return a, err
+		}
+		o.Policy = policy
+		sample.observe(&o, tallies)
+		a.DiskFailures, _ = over(tallies, func(t tally) int { return t.failures })
+		a.Outcomes = append(a.Outcomes, o)
+	}
+	return a, nil
+}
+
+// expect is the forecast for the waits of all histories together.
+func (s Site) expect(ctx context.Context, trigger int, histories []history) (forecast, error) {
+	return s.forecast(ctx, trigger, s.waitsIn(slices.Concat(histories...), trigger))
+}
+
+// compute fills in an outcome from forecasts alone. The intervals are from how far those of single histories differ.
+func (s Site) compute(ctx context.Context, trigger int, histories []history) (Outcome, error) {
+	o := Outcome{StripeLossMethod: Computed, TrafficMethod: Computed, RepairAt: trigger}
+	whole, err := s.expect(ctx, trigger, histories)
+	o.Forecast, o.StripeLoss = whole.lostBy[:], exactly(whole.loss())
+	if err != nil || trigger > s.ParityShards {
+		if o.RepairAt, o.TrafficMethod = 0, Exact; s.Failures.Model != Counted {
+			o.StripeLossMethod = Exact
+		}
+		return o, err
+	}
+	parts := make([]forecast, len(histories))
+	err = parallel.Try(len(parts), runtime.GOMAXPROCS(0), func(i int) (err error) {
+		parts[i], err = s.expect(ctx, trigger, histories[i:i+1])
+		return err
+	})
+	estimate := func(figure func(forecast) float64) Estimate {
+		values := make([]float64, len(parts))
+		for i, part := range parts {
+			values[i] = max(figure(part), Least)
+		}
+		spread, value := meanOf(values), figure(whole)
+		return Estimate{value, value * (spread.Low / spread.Value), value * (spread.High / spread.Value)}
+	}
+	shard := float64(s.layout().ShardSize())
+	o.StripeLoss = estimate(forecast.loss)
+	o.Repairs = estimate(func(f forecast) float64 { return f.repairs }).times(s.Stripes())
+	o.BytesRead = o.Repairs.times(float64(s.DataShards) * shard)
+	o.BytesWritten = estimate(func(f forecast) float64 { return f.written }).times(s.Stripes() * shard)
+	return o, err
+}
+
+// observe puts what the trials saw in the place of what was computed, wherever they saw enough.
+func (s sample) observe(o *Outcome, tallies []tally) {
+	scaled := func(factor float64, figure func(tally) int) Estimate {
+		e, _ := over(tallies, figure)
+		return e.times(s.weight * factor)
+	}
+	shard := float64(s.site.layout().ShardSize())
+	o.BytesHealed = scaled(shard, func(t tally) int { return t.healed })
+	// The forecast knows nothing of the repairs that outages cause, so even a few sampled ones can be the better figure.
+	if repairs, seen := over(tallies, func(t tally) int { return t.repairs }); seen >= enoughTrials || repairs.Low*s.weight > o.Repairs.High {
+		o.TrafficMethod, o.Repairs = Sampled, repairs.times(s.weight)
+		o.BytesRead, o.BytesWritten = scaled(shard, func(t tally) int { return t.read }), scaled(shard, func(t tally) int { return t.written })
+	}
+
+	for _, t := range tallies {
+		o.SampledLosses += t.lost
+	}
+	lost, seen := over(tallies, func(t tally) int { return t.lost })
+	switch lost = lost.times(1 / float64(len(s.placed))); {
+	case o.StripeLossMethod == Exact:
+	case seen >= enoughTrials:
+		o.StripeLoss, o.StripeLossMethod = lost, Sampled
+	default: // a loss that was seen must not lie outside the interval
+		o.StripeLoss.High = max(o.StripeLoss.High, lost.Value)
+	}
+	o.StripeLoss = o.StripeLoss.apply(func(p float64) float64 { return min(max(p, Least), 1) })
+	o.BytesLost = o.StripeLoss.times(s.site.Bytes())
+
+	inSample := proportion(seen, len(tallies))
+	if s.weight == 1 && seen >= enoughTrials {
+		o.Loss, o.LossMethod = inSample, Sampled
+		return
+	}
+	o.Loss, o.LossMethod = o.StripeLoss.apply(s.site.anyLoss), Bound
+	o.Loss.Low = min(max(o.StripeLoss.Low, inSample.Low), o.Loss.Value)
+}
+
+// anyLoss bounds the chance of losing any stripe. Stripes that share disks tend to be lost together, which makes a
+// tenancy without loss more likely than if they were independent.
+func (s Site) anyLoss(stripeLoss float64) float64 {
+	return -math.Expm1(s.Stripes() * math.Log1p(-stripeLoss))
+}
+
+// over returns the mean of a count, and in how many trials it was above zero.
+func over(tallies []tally, figure func(tally) int) (mean Estimate, seen int) {
+	values := make([]float64, len(tallies))
+	for i, t := range tallies {
+		if values[i] = float64(figure(t)); values[i] > 0 {
+			seen++
+		}
+	}
+	return meanOf(values), seen
+}

@@ -1,0 +1,198 @@
+package durability
+
+import (
+	"context"
+	"math"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mathext"
+	"gonum.org/v1/gonum/stat/combin"
+)
+
+// epochs is into how many parts a forecast cuts the tenancy. Within one, disks fail at a steady rate.
+const epochs = 32
+
+// forecast is what one stripe can expect.
+type forecast struct {
+	lostBy           [epochs]float64 // the chance that it is lost by the end of each epoch
+	repairs, written float64         // written is in shards
+}
+
+func (f forecast) loss() float64 { return f.lostBy[epochs-1] }
+
+// chain is a Markov chain for one stripe, whose state is how many shards are defective and how many rotten. At the
+// trigger it waits for repair, and whether it outlives that wait is settled there and then, from the histogram.
+//
+// It is solved by uniformization, which only adds and multiplies chances, so that one of 1e-100 is as exact as any.
+// A general matrix exponential would lose it in the rounding of the large ones.
+type chain struct {
+	site    Site
+	trigger int
+	width   int // of a row of states, which have the same number of defects; row number trigger is waiting
+
+	// How often each thing happens in a step, to a shard or to the stripe.
+	fail, rot, scrub, read, served float64
+	// lingering is the part of the stripes due that are not repaired within the step.
+	lingering float64
+	// doomed is the chance of not outliving the wait, by the number of bad shards at its start.
+	doomed []float64
+}
+
+// state has the chance of each state, and after them the chance of loss and the expected repairs.
+type state []float64
+
+func (s state) lost() *float64    { return &s[len(s)-2] }
+func (s state) repairs() *float64 { return &s[len(s)-1] }
+
+// forecast follows a stripe that is due at so many defects. Past the parity, it is never repaired and w can be nil.
+func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, err error) {
+	c := &chain{site: s, trigger: trigger, width: 1}
+	if s.SectorErrors > 0 {
+		c.width += s.ParityShards
+	}
+	size := (trigger+1)*c.width + 2
+	now, term, next := make(state, size), make(state, size), make(state, size)
+	now[0] = 1
+	length := s.Tenancy.Seconds() / epochs
+	for epoch := range epochs {
+		start := float64(epoch) * length
+		c.fail, c.rot = s.hazard(start+length)-s.hazard(start), s.rotRate()*length
+		c.scrub, c.read, c.served = 0, 0, 0
+		spoilRate, meanWait := (c.fail+c.rot)/length, 0.0
+		if trigger <= s.ParityShards {
+			if c.read = s.ReadRate / rateYear * length; s.ScrubInterval > 0 && s.SectorErrors > 0 {
+				c.scrub = 2 * length / s.ScrubInterval.Seconds() // rot is found after half an interval, on average
+			}
+			for seconds, chance := range w.all {
+				meanWait += seconds * chance
+			}
+			c.doomed = s.doom(trigger, w, meanWait, spoilRate, s.Tenancy.Seconds()-start)
+		}
+		// The steps are so short that the series can be cut off, even for a stripe that loses all its parity in one epoch.
+		steps := max(math.Ceil(c.pace()), float64(2+s.ParityShards/8))
+		c.fail, c.rot, c.scrub, c.read = c.fail/steps, c.rot/steps, c.scrub/steps, c.read/steps
+		if meanWait > 0 {
+			c.served, c.lingering = min(1, length/steps/meanWait), min(1, meanWait*steps/length)
+		}
+		before := *now.repairs()
+		for range int(steps) {
+			if err := ctx.Err(); err != nil {
+				return f, err
+			}
+			c.step(now, term, next)
+		}
+		f.lostBy[epoch] = min(max(*now.lost(), Least), 1)
+		meanwhile := float64(s.shards()-trigger) * -math.Expm1(-spoilRate*meanWait)
+		f.written += (*now.repairs() - before) * min(float64(trigger)+meanwhile, float64(s.ParityShards))
+	}
+	f.repairs = *now.repairs()
+	return f, nil
+}
+
+// pace is at least how often any state is left.
+func (c *chain) pace() float64 {
+	return float64(c.site.shards())*(c.fail+c.rot) + c.scrub + c.read + c.served
+}
+
+// step moves now on. It sums over the number of jumps, which is Poisson, using the other two as scratch.
+func (c *chain) step(now, term, next state) {
+	const mostJumps = 16
+	pace := c.pace()
+	copy(term, now)
+	weight := math.Exp(-pace)
+	floats.Scale(weight, now)
+	for jumps := 1.0; jumps <= mostJumps && pace > 0; jumps++ {
+		c.jump(term, next, pace)
+		term, next, weight = next, term, weight*pace/jumps
+		floats.AddScaled(now, weight, term)
+	}
+}
+
+func (c *chain) jump(from, to state, pace float64) {
+	clear(to)
+	*to.lost(), *to.repairs() = *from.lost(), *from.repairs()
+	for i, chance := range from[:len(from)-2] {
+		if chance < Least/1e4 {
+			continue
+		}
+		defects, rotten := i/c.width, i%c.width
+		unit, staying := chance/pace, pace
+		move := func(rate float64, defects, rotten int) {
+			if rate > 0 {
+				staying -= rate
+				c.enter(to, unit*rate, defects, rotten)
+			}
+		}
+		// Rot outlasts a read or a repair, as it does in the parity shards that those leave alone.
+		move(c.read, 0, rotten)
+		if defects == c.trigger {
+			move(c.served, 0, rotten)
+			*to.repairs() += unit * c.served
+		} else {
+			sound := float64(c.site.shards() - defects - rotten)
+			move(sound*c.fail, defects+1, rotten)
+			move(sound*c.rot, defects, rotten+1)
+			move(float64(rotten)*c.fail, defects+1, rotten-1)
+			move(c.scrub, defects+rotten, 0)
+		}
+		to[i] += unit * max(staying, 0)
+	}
+}
+
+func (c *chain) enter(to state, chance float64, defects, rotten int) {
+	switch bad := defects + rotten; {
+	case bad > c.site.ParityShards:
+		*to.lost() += chance
+	case defects < c.trigger:
+		to[defects*c.width+rotten] += chance
+	default:
+		*to.lost() += chance * c.doomed[bad]
+		chance *= 1 - c.doomed[bad]
+		to[c.trigger*c.width+rotten] += chance * c.lingering
+		to[rotten] += chance * (1 - c.lingering)
+		*to.repairs() += chance * (1 - c.lingering)
+	}
+}
+
+// doom returns the chance that a stripe is lost while it waits, by its bad shards. No wait outlasts the time left.
+func (s Site) doom(trigger int, w *waits, meanWait, spoilRate, left float64) []float64 {
+	exposed := s.shards() - trigger
+	more := make([]float64, exposed+1) // the chance of so many more bad shards
+	ways := make([]float64, exposed+1)
+	for n := range ways {
+		ways[n] = combin.LogGeneralizedBinomial(float64(exposed), float64(n))
+	}
+	for seconds, chance := range w.all {
+		hazard := max(spoilRate*min(seconds, left), Least)
+		logSpoilt := math.Log(-math.Expm1(-hazard))
+		for n := range more {
+			more[n] += chance * math.Exp(ways[n]+float64(n)*logSpoilt-float64(exposed-n)*hazard)
+		}
+	}
+
+	// When its turn comes, hosts may be down with shards that it cannot do without. It then waits for them, and anew.
+	hosts := min(s.Hosts, s.shards())
+	perHost := (s.shards() + hosts - 1) / hosts
+	atTurn := make([]float64, s.ParityShards+1)
+	for bad := trigger; bad <= s.ParityShards; bad++ {
+		spare := s.ParityShards - bad
+		blocked := atLeast(spare/perHost+1, hosts, s.downShare())
+		delay := min((s.OutageTime.Seconds()+meanWait)/(1-blocked), left)
+		atTurn[bad] = blocked * atLeast(spare+1, s.shards()-bad, -math.Expm1(-spoilRate*delay))
+	}
+
+	doomed := make([]float64, s.ParityShards+1)
+	for bad := trigger; bad <= s.ParityShards; bad++ {
+		spare := s.ParityShards - bad
+		doomed[bad] = min(1, floats.Dot(more[:spare+1], atTurn[bad:])+floats.Sum(more[spare+1:]))
+	}
+	return doomed
+}
+
+// atLeast is the upper tail of a binomial distribution, exact also where one less the lower would round to nothing.
+func atLeast(k, n int, p float64) float64 {
+	if k > n {
+		return 0
+	}
+	return mathext.RegIncBeta(float64(k), float64(n-k+1), p)
+}

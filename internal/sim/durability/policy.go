@@ -1,0 +1,89 @@
+package durability
+
+import (
+	"cmp"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/placement"
+	"nlda/internal/sim"
+	"nlda/internal/store"
+	"nlda/lazyrepair"
+)
+
+// Policy is a way to repair.
+type Policy string
+
+// The policies.
+const (
+	Eager Policy = "eager" // fta admin repair --all
+	Lazy  Policy = "lazy"
+	None  Policy = "none" // and reads do not heal either
+)
+
+// survey shows simulated disks to a judge. A shard's slot is the index of its disk.
+type survey []store.Disk
+
+func (s survey) All() []store.Disk                     { return s }
+func (s survey) Holder(shard catalog.Shard) store.Disk { return s[shard.Slot] }
+func (survey) Draining(store.DiskID) bool              { return false }
+
+func (s Site) productPolicy(policy Policy) lazyrepair.Policy {
+	return lazyrepair.Policy{Threshold: s.Threshold, All: policy == Eager}
+}
+
+func (s Site) newRecord() *catalog.Stripe {
+	return &catalog.Stripe{DataShards: s.DataShards, Shards: make([]catalog.Shard, s.shards())}
+}
+
+// triggers are the counts of bad shards at which a policy takes a stripe up. They can be below the threshold, since a
+// judge also looks at the hosts, and they can depend on which shards are bad.
+type triggers struct {
+	earliest, latest int // defects
+	withDown         int // the earliest, counting shards that are down
+}
+
+// triggers finds them by spoiling the shards of a stripe one by one until the judge objects.
+func (s Site) triggers(policy Policy) triggers {
+	if policy == None {
+		return triggers{s.ParityShards + 1, s.ParityShards + 1, s.ParityShards + 1}
+	}
+	disks := sim.Cluster(s.Disks, s.Hosts)
+	placed := placement.NewChooser(disks).Choose(sim.Rand(0, forProbe, 0), nil, s.shards())
+	judge := s.productPolicy(policy).Judge(shadowed{disks})
+
+	// The stripe is at risk soonest if its fullest host stays whole, and last if the hosts are worn down evenly.
+	onHost, rank := make([]int, s.Hosts), make(map[int]int, len(placed))
+	for _, disk := range placed {
+		onHost[disk%s.Hosts]++
+		rank[disk] = onHost[disk%s.Hosts]
+	}
+	probe := func(order func(a, b int) int, spoil func(*catalog.Shard)) int {
+		record := s.newRecord()
+		for i, disk := range slices.SortedStableFunc(slices.Values(placed), order) {
+			record.Shards[i].Slot = uint64(disk)
+		}
+		for i := range s.ParityShards {
+			if spoil(&record.Shards[i]); judge.Of(record).Reason != "" {
+				return i + 1
+			}
+		}
+		return s.ParityShards + 1
+	}
+	emptiestFirst := func(a, b int) int { return cmp.Or(onHost[a%s.Hosts]-onHost[b%s.Hosts], a%s.Hosts-b%s.Hosts) }
+	evenly := func(a, b int) int { return rank[b] - rank[a] }
+	lose := func(shard *catalog.Shard) { shard.Defective = true }
+	hide := func(shard *catalog.Shard) { shard.Copy = 1 }
+	return triggers{probe(emptiestFirst, lose), probe(evenly, lose), probe(emptiestFirst, hide)}
+}
+
+// shadowed is a survey in which single shards can be out of reach: those that are not first copies.
+type shadowed struct{ survey }
+
+func (s shadowed) Holder(shard catalog.Shard) store.Disk {
+	disk := s.survey.Holder(shard)
+	if shard.Copy != 0 {
+		disk.State = store.Down
+	}
+	return disk
+}

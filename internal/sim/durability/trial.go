@@ -1,0 +1,256 @@
+package durability
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+
+	"nlda/internal/sim"
+	"nlda/lazyrepair"
+)
+
+// The purposes of random streams. Each policy meets the same disk failures, outages, errors and reads.
+const (
+	forProbe = iota
+	forPlacement
+	forTrouble
+	forRepair
+	forWaits
+)
+
+// tally is what happened to the sample in one trial.
+type tally struct {
+	failures, lost, repairs int
+	read, written, healed   int // shards
+}
+
+type condition uint8
+
+const (
+	sound  condition = iota
+	rotten           // and nobody knows
+	defective
+)
+
+// sampled is a stripe that a trial follows.
+type sampled struct {
+	disks      []int
+	conditions []condition
+	bad, known int // shards that are not sound, and those of them that are defective
+	lost       bool
+	// displaced says that it was written to while a host was down, and so may be off the placement rule.
+	displaced bool
+	// verdict holds while judged is the trial's era.
+	verdict lazyrepair.Verdict
+	judged  int
+}
+
+type shardRef struct{ stripe, index int32 }
+
+// trial is one tenancy under one policy.
+type trial struct {
+	*lane
+	trouble, rng *rand.Rand
+	agenda       agenda
+	now          float64
+	stripes      []sampled
+	onDisk       [][]shardRef // may also have shards that have since moved away
+	scrubPhase   float64
+	coordinator
+	tally
+}
+
+func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
+	t := &trial{lane: l, trouble: sim.Rand(l.seed, forTrouble, number), rng: sim.Rand(l.seed, forRepair, number)}
+	t.begin()
+	for len(t.agenda) > 0 && ctx.Err() == nil {
+		next := t.agenda.next()
+		if t.now = next.at; t.now >= l.site.Tenancy.Seconds() {
+			break
+		}
+		t.handle(next.event)
+	}
+	return t.tally, ctx.Err()
+}
+
+func (t *trial) begin() {
+	t.hosts.reset()
+	t.stripes, t.onDisk = make([]sampled, len(t.placed)), make([][]shardRef, t.site.Disks)
+	failures := t.site.drawFailures(t.trouble)
+	t.failures = len(failures)
+	for _, f := range failures {
+		t.agenda.add(f.at, event{diskFails, f.disk})
+		t.onDisk[f.disk] = []shardRef{}
+	}
+	for i, disks := range t.placed {
+		t.stripes[i] = sampled{disks: make([]int, len(disks)), conditions: make([]condition, len(disks))}
+		for index, disk := range disks {
+			t.put(i, index, disk)
+		}
+	}
+	t.scrubPhase = t.trouble.Float64()
+	for host := range t.site.Hosts {
+		t.nextOutage(host)
+	}
+	t.nextRot()
+	t.nextRead()
+}
+
+// put places a shard. Only the disks that are going to fail keep a list of theirs.
+func (t *trial) put(stripe, index, disk int) {
+	if t.stripes[stripe].disks[index] = disk; t.onDisk[disk] != nil {
+		t.onDisk[disk] = append(t.onDisk[disk], shardRef{int32(stripe), int32(index)})
+	}
+}
+
+// recur schedules the next event of a Poisson process.
+func (t *trial) recur(rate float64, e event) {
+	if rate > 0 {
+		t.agenda.add(t.now+t.trouble.ExpFloat64()/rate, e)
+	}
+}
+
+func (t *trial) nextOutage(host int) {
+	t.recur(t.site.OutageRate/rateYear/(1-t.site.downShare()), event{hostFails, host})
+}
+
+func (t *trial) nextRot() {
+	t.recur(t.site.rotRate()*float64(t.site.shards()*len(t.stripes)), event{sectorRots, t.trouble.IntN(len(t.stripes))})
+}
+
+func (t *trial) nextRead() {
+	t.recur(t.site.ReadRate/rateYear*float64(len(t.stripes)), event{readArrives, t.trouble.IntN(len(t.stripes))})
+}
+
+func (t *trial) handle(e event) {
+	switch e.kind {
+	case diskFails:
+		for _, shard := range t.onDisk[e.subject] {
+			if s := &t.stripes[shard.stripe]; s.disks[shard.index] == e.subject {
+				t.set(s, int(shard.index), defective)
+			}
+		}
+		t.onDisk[e.subject] = t.onDisk[e.subject][:0]
+	case hostFails:
+		t.hosts.set(e.subject, false)
+		t.agenda.add(t.now+t.site.OutageTime.Seconds(), event{hostReturns, e.subject})
+		t.wake()
+	case hostReturns:
+		t.hosts.set(e.subject, true)
+		t.nextOutage(e.subject)
+		t.wake()
+	case sectorRots:
+		t.rot(e.subject, t.trouble.IntN(t.site.shards()))
+		t.nextRot()
+	case scrubArrives:
+		t.scrub(e.subject)
+	case readArrives:
+		t.heal(e.subject)
+		t.nextRead()
+	case sweepBegins:
+		t.sweep()
+	case turnBegins:
+		t.takeTurn()
+	case repairEnds:
+		t.repair(e.subject)
+	}
+}
+
+// set changes the condition of a shard.
+func (t *trial) set(s *sampled, index int, to condition) {
+	if s.lost {
+		return
+	}
+	count := func(c condition, n int) {
+		if c != sound {
+			s.bad += n
+		}
+		if c == defective {
+			s.known += n
+		}
+	}
+	count(s.conditions[index], -1)
+	count(to, 1)
+	s.conditions[index], s.judged = to, 0
+	if s.lost = s.bad > t.site.ParityShards; s.lost {
+		t.lost++
+	} else if to == defective {
+		t.wake()
+	}
+}
+
+func (t *trial) rot(stripe, index int) {
+	if s := &t.stripes[stripe]; s.conditions[index] == sound {
+		t.set(s, index, rotten)
+		t.awaitScrub(stripe, t.now)
+	}
+}
+
+// awaitScrub schedules the scrub's first visit to a stripe after some time. It passes over them evenly, in order.
+func (t *trial) awaitScrub(stripe int, after float64) {
+	if interval := t.site.ScrubInterval.Seconds(); interval > 0 {
+		phase := t.scrubPhase + float64(stripe)/float64(len(t.stripes))
+		t.agenda.add((math.Ceil(after/interval-phase)+phase)*interval, event{scrubArrives, stripe})
+	}
+}
+
+func (t *trial) scrub(stripe int) {
+	s, missed := &t.stripes[stripe], false
+	for index, c := range s.conditions {
+		if c == rotten && t.hosts.reaches(s.disks[index]) {
+			t.set(s, index, defective)
+		} else if c == rotten {
+			missed = true
+		}
+	}
+	if missed {
+		t.awaitScrub(stripe, t.now+t.site.ScrubInterval.Seconds()/2)
+	}
+}
+
+// fetch reads a stripe as the product does, data shards first, and so finds the rot in only those that it needs.
+// It reports whether enough are within reach.
+func (t *trial) fetch(s *sampled) bool {
+	got := 0
+	for index := 0; index < len(s.disks) && got < t.site.DataShards; index++ {
+		switch {
+		case !t.hosts.reaches(s.disks[index]):
+		case s.conditions[index] == sound:
+			got++
+		case s.conditions[index] == rotten:
+			t.set(s, index, defective)
+		}
+	}
+	return got == t.site.DataShards
+}
+
+func (t *trial) heal(stripe int) {
+	if s := &t.stripes[stripe]; t.policy != None && !s.lost && s.bad > 0 && t.fetch(s) {
+		t.healed += t.replace(stripe, nil, true)
+	}
+}
+
+// replace writes anew some shards of a stripe, and if it was fetched all that are defective. It returns how many.
+func (t *trial) replace(stripe int, due []int, fetched bool) int {
+	s, going := &t.stripes[stripe], make([]bool, t.site.shards())
+	for _, index := range due {
+		going[index] = true
+	}
+	held, indexes := make([]int, 0, len(s.disks)), []int{}
+	for index, disk := range s.disks {
+		if going[index] || fetched && s.conditions[index] == defective {
+			indexes = append(indexes, index)
+		} else if s.conditions[index] != defective {
+			held = append(held, disk)
+		}
+	}
+	for i, disk := range t.hosts.chooser().Choose(t.rng, held, len(indexes)) {
+		t.put(stripe, indexes[i], disk)
+		t.set(s, indexes[i], sound)
+	}
+	if t.hosts.down > 0 || s.displaced {
+		s.displaced = true
+		t.wake()
+	}
+	return len(indexes)
+}

@@ -1,0 +1,147 @@
+package durability
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
+	"nlda/internal/sim"
+)
+
+// waits is a histogram of how long stripes wait, from being due to being repaired.
+type waits struct {
+	// The bins begin at a second, and are so narrow that even a high power of the wait changes little within one.
+	share, seconds [32 * binsPerOctave]float64 // seconds is weighted by share
+}
+
+const binsPerOctave = 16
+
+// addRange adds stripes whose waits are spread evenly over a range.
+func (w *waits) addRange(rng *rand.Rand, share, from, to float64) {
+	const points = 4
+	offset := rng.Float64()
+	for i := range points {
+		seconds := from + (to-from)*(float64(i)+offset)/points
+		bin := min(int(binsPerOctave*math.Log2(max(seconds, 1))), len(w.share)-1)
+		w.share[bin] += share / points
+		w.seconds[bin] += share / points * seconds
+	}
+}
+
+// all yields each wait with its chance.
+func (w *waits) all(yield func(seconds, chance float64) bool) {
+	total := floats.Sum(w.share[:])
+	for bin, share := range w.share {
+		if share > 0 && !yield(w.seconds[bin]/share, share/total) {
+			return
+		}
+	}
+}
+
+// blow is a moment at which each shard becomes defective with some chance.
+type blow struct{ at, chance float64 }
+
+// history is the blows of some tenancies. Several independent ones show how far the waits can be trusted.
+type history [][]blow
+
+func (s Site) drawHistories(seed uint64) []history {
+	const histories, failuresInEach, rotTicks = 8, 2000, 32
+	end := s.Tenancy.Seconds()
+	tenancies := int(min(math.Ceil(failuresInEach/(s.hazard(end)*float64(s.Disks))), 64))
+	all := make([]history, histories)
+	for i := range all {
+		rng := sim.Rand(seed, forWaits, i)
+		for range tenancies {
+			var blows []blow
+			for _, f := range s.drawFailures(rng) {
+				blows = append(blows, blow{f.at, 1 / float64(s.Disks)})
+			}
+			for tick := 0; tick < rotTicks && s.SectorErrors > 0; tick++ {
+				blows = append(blows, blow{end * (float64(tick) + rng.Float64()) / rotTicks, -math.Expm1(-s.rotRate() * end / rotTicks)})
+			}
+			slices.SortFunc(blows, func(a, b blow) int { return cmp.Compare(a.at, b.at) })
+			all[i] = append(all[i], blows)
+		}
+	}
+	return all
+}
+
+// waitsIn puts all stripes through a history, as shares of the whole rather than one by one, so that the queue is as
+// long as at the site and a share can be as small as it likes.
+func (s Site) waitsIn(h history, trigger int) *waits {
+	w, rng := new(waits), sim.Rand(0, forWaits, -1)
+	sweep, one := s.SweepTime.Seconds(), s.moveTime(s.DataShards+trigger)
+	for _, blows := range h {
+		c := census{site: s, waits: w, rng: rng, below: make([]float64, trigger), sweep: sweep, one: one, all: one * s.Stripes()}
+		c.below[0] = 1
+		for _, b := range blows {
+			c.advance(b.at)
+			c.strike(b)
+		}
+		c.advance(c.nextSweep) // for the waits of those that are still due
+	}
+	// If no stripe has come due, the first would find the coordinator idle.
+	for range 16 {
+		w.addRange(rng, Least, sweep+one, 2*sweep+one)
+	}
+	return w
+}
+
+// census is the share of the stripes in each state.
+type census struct {
+	site  Site
+	waits *waits
+	rng   *rand.Rand
+	// How long a sweep takes, the repair of one stripe, and that of all.
+	sweep, one, all float64
+
+	now   float64
+	below []float64 // those that are not due, by their defects
+	due   []blow    // those that no sweep has seen, with the share that came due at each moment
+	// queued are repaired at an even pace, from start until the next sweep.
+	queued, start, nextSweep float64
+}
+
+func (c *census) advance(to float64) {
+	if c.nextSweep <= to && len(c.due) > 0 {
+		c.below[0] += c.queued
+		c.queued = 0
+		for _, d := range c.due {
+			c.queued += d.chance
+		}
+		c.start = c.nextSweep + c.sweep
+		c.nextSweep = c.start + c.queued*c.all
+		for _, d := range c.due {
+			c.waits.addRange(c.rng, d.chance, c.start+c.one-d.at, c.nextSweep+c.one-d.at)
+		}
+		c.due = c.due[:0]
+	}
+	done := c.queued
+	if c.nextSweep > to {
+		done *= max(0, to-c.start) / max(c.nextSweep-c.start, math.SmallestNonzeroFloat64)
+	} else {
+		c.nextSweep += math.Ceil((to-c.nextSweep)/c.sweep) * c.sweep
+	}
+	c.below[0], c.queued, c.start = c.below[0]+done, c.queued-done, max(c.start, to)
+
+	read := -math.Expm1(-c.site.ReadRate / rateYear * (to - c.now))
+	for defects := 1; defects < len(c.below); defects++ {
+		c.below[0] += read * c.below[defects]
+		c.below[defects] *= 1 - read
+	}
+	c.now = to
+}
+
+func (c *census) strike(b blow) {
+	rising := 0.0
+	for defects, share := range c.below {
+		hit := share * min(1, b.chance*float64(c.site.shards()-defects))
+		c.below[defects], rising = share-hit+rising, hit
+	}
+	if rising > 0 {
+		c.due = append(c.due, blow{b.at, rising})
+	}
+}

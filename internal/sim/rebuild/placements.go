@@ -1,0 +1,204 @@
+package rebuild
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"math/bits"
+	"math/rand/v2"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
+	"nlda/internal/placement"
+	"nlda/internal/sim"
+	"nlda/internal/store"
+)
+
+// Placement is a way to choose the disks of an object.
+type Placement string
+
+// The placements.
+const (
+	NLDA     Placement = "nlda"     // package placement, object by object
+	CRUSH    Placement = "crush"    // a straw bucket of servers, with placement groups
+	Ring     Placement = "ring"     // consistent hashing, with virtual nodes
+	Distance Placement = "distance" // the nearest servers on a circle
+	XOR      Placement = "xor"      // the nearest by exclusive or
+)
+
+// Placements has them all.
+var Placements = []Placement{NLDA, CRUSH, Ring, Distance, XOR}
+
+// The purposes of random streams.
+const (
+	forLayout = iota
+	forObjects
+)
+
+// object is one that has lost pieces, as disks: those with the rest, those lost, and those to take their place.
+type object struct{ survivors, lost, spares []int }
+
+// objects returns a function that draws among the objects that have lost pieces, each as likely as another.
+func (s Scenario) objects(ctx context.Context) (func(*rand.Rand) object, error) {
+	rng := sim.Rand(s.Seed, forLayout, 0)
+	switch s.Placement {
+	case NLDA:
+		return s.chosen(), nil
+	case CRUSH:
+		return s.among(ctx, s.straws(rng))
+	case Ring:
+		return s.among(ctx, s.arcs(rng))
+	case Distance:
+		return s.among(ctx, s.chains(2*s.Servers, func(key, nth int) int {
+			// A key lies to one side of its nearest server, and the next nearest alternate from that side.
+			step := (nth + 1) / 2
+			if (key+nth)%2 == 0 {
+				step = s.Servers - step
+			}
+			return (key/2 + step) % s.Servers
+		}))
+	default:
+		return s.among(ctx, s.chains(1<<bits.Len(uint(s.Servers-1)), func(key, nth int) int { return key ^ nth }))
+	}
+}
+
+// chosen asks the product. All disks are alike, so an object with a piece on a lost disk is one that began with it.
+func (s Scenario) chosen() func(*rand.Rand) object {
+	disks := sim.Cluster(s.disks(), s.Servers)
+	before := placement.NewChooser(disks)
+	for i := range disks {
+		if s.isLost(i) {
+			disks[i].State = store.Lost
+		}
+	}
+	after := placement.NewChooser(disks)
+	return func(rng *rand.Rand) object {
+		for {
+			o := object{lost: []int{rng.IntN(s.lostDisks()) * s.Servers}}
+			o.survivors = slices.DeleteFunc(before.Choose(rng, o.lost, s.Width-1), func(disk int) bool {
+				if s.isLost(disk) {
+					o.lost = append(o.lost, disk)
+				}
+				return s.isLost(disk)
+			})
+			// One that has lost two pieces comes up twice as often.
+			if rng.IntN(len(o.lost)) == 0 {
+				o.spares = after.Choose(rng, o.survivors, len(o.lost))
+				return o
+			}
+		}
+	}
+}
+
+// cells yields the parts of a key space, each with its size. All keys of a cell prefer the same servers, in the same
+// order. The order may repeat a server or name one that does not exist.
+type cells = iter.Seq2[float64, iter.Seq[int]]
+
+// among gives each cell its first servers, and the next to take over. Within a server, a cell keeps to one disk.
+func (s Scenario) among(ctx context.Context, all cells) (func(*rand.Rand) object, error) {
+	var hit []object
+	var sizes []float64
+	rng, takenBy, cell := sim.Rand(s.Seed, forLayout, 1), make([]int, s.Servers), 0
+	disks := make([]int, 0, s.Width+1)
+	for size, servers := range all {
+		if cell++; ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		disks = disks[:0]
+		for server := range servers {
+			if server >= s.Servers || takenBy[server] == cell {
+				continue
+			}
+			takenBy[server], disks = cell, append(disks, server+s.Servers*rng.IntN(s.DisksPerServer))
+			if len(disks) < s.Width {
+				continue
+			}
+			at := slices.IndexFunc(disks, s.isLost)
+			if at >= 0 && len(disks) == s.Width {
+				continue // for the spare
+			}
+			if at >= 0 {
+				lost, others := disks[at], slices.Delete(slices.Clone(disks), at, at+1)
+				hit, sizes = append(hit, object{others[:s.Width-1], []int{lost}, others[s.Width-1:]}), append(sizes, size)
+			}
+			break
+		}
+	}
+	if len(hit) == 0 {
+		return nil, sim.Invalid("--placement %s puts nothing on the lost %s: it needs more --placement-groups or --virtual-nodes", s.Placement, s.Lose)
+	}
+	upTo := floats.CumSum(sizes, sizes)
+	return func(rng *rand.Rand) object {
+		i, _ := slices.BinarySearch(upTo, rng.Float64()*upTo[len(upTo)-1])
+		return hit[i]
+	}, nil
+}
+
+// groupsPerDisk is within what Ceph advises, and comes to 64 groups for each disk at three replicas.
+const groupsPerDisk = 192
+
+func (s Scenario) groups() int { return cmp.Or(s.Groups, (groupsPerDisk*s.disks()+s.Width-1)/s.Width) }
+
+// straws yields placement groups. For each attempt at a place in a group every server draws a straw, and the longest
+// wins. The servers weigh the same, so no straw is scaled. Nothing is looked up twice, so a generator serves as the hash.
+func (s Scenario) straws(rng *rand.Rand) cells {
+	hash := rand.NewPCG(rng.Uint64(), rng.Uint64())
+	winners := func(yield func(int) bool) {
+		for more := true; more; {
+			winner, longest := 0, uint64(0)
+			for server := range s.Servers {
+				if straw := hash.Uint64(); straw > longest {
+					winner, longest = server, straw
+				}
+			}
+			more = yield(winner)
+		}
+	}
+	return func(yield func(float64, iter.Seq[int]) bool) {
+		for range s.groups() {
+			if !yield(1, winners) {
+				return
+			}
+		}
+	}
+}
+
+// arcs yields the stretches of a ring between virtual nodes. A key goes to the servers of the nodes that follow it.
+func (s Scenario) arcs(rng *rand.Rand) cells {
+	// Points that are thrown on a circle come in any order, with exponential gaps.
+	ring := make([]int32, s.Servers*s.VirtualNodes)
+	for i := range ring {
+		ring[i] = int32(i % s.Servers)
+	}
+	rng.Shuffle(len(ring), func(i, j int) { ring[i], ring[j] = ring[j], ring[i] })
+	return func(yield func(float64, iter.Seq[int]) bool) {
+		for first := range ring {
+			following := func(yield func(int) bool) {
+				for i := first; yield(int(ring[i%len(ring)])); {
+					i++
+				}
+			}
+			if !yield(rng.ExpFloat64(), following) {
+				return
+			}
+		}
+	}
+}
+
+// chains yields keys whose servers are the nearest by some measure, the servers being evenly spaced. Each key comes
+// many times, so that its objects spread over the disks of those servers.
+func (s Scenario) chains(keys int, nearest func(key, nth int) int) cells {
+	return func(yield func(float64, iter.Seq[int]) bool) {
+		for i := range keys * (1 + 32*(s.DisksPerServer-1)) {
+			nearby := func(yield func(int) bool) {
+				for nth := 0; yield(nearest(i%keys, nth)); {
+					nth++
+				}
+			}
+			if !yield(1, nearby) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,55 @@
+// Package sim holds what the simulators below it share: checks of their parameters, seeded randomness and a cluster.
+// They do no I/O and need no archive. Their errors name a parameter by its flag in `fta sim`.
+package sim
+
+import (
+	"cmp"
+	"encoding/binary"
+	"math/rand/v2"
+	"strconv"
+
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// Within returns an error unless a value is from least to most, which NaN never is.
+func Within[T int | float64 | ~int64](flag string, value, least, most T) error {
+	if value >= least && value <= most {
+		return nil
+	}
+	return Invalid("--%s is %v: it must be from %v to %v", flag, value, least, most)
+}
+
+// Invalid returns the error for a parameter that cannot be.
+func Invalid(format string, args ...any) error { return fault.Errorf(fault.Invalid, format, args...) }
+
+// Rand returns one of a seed's independent streams. With a stream for each piece of work, a result does not depend
+// on how many cores share the pieces.
+func Rand(seed uint64, purpose byte, n int) *rand.Rand {
+	key := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, seed), uint64(n))
+	var padded [32]byte
+	copy(padded[:], append(key, purpose))
+	mixer := rand.NewChaCha8(padded)
+	return rand.New(rand.NewPCG(mixer.Uint64(), mixer.Uint64()))
+}
+
+// CheckWidth returns an error unless a stripe can have so many shards.
+func CheckWidth(data, parity int) error {
+	if err := cmp.Or(Within("data-shards", data, 1, stripe.MaxShards-1), Within("parity-shards", parity, 1, stripe.MaxShards-1)); err != nil {
+		return err
+	}
+	if data+parity > stripe.MaxShards {
+		return Invalid("--data-shards %d and --parity-shards %d: the limit is %d in all", data, parity, stripe.MaxShards)
+	}
+	return nil
+}
+
+// Cluster returns equal disks, all up. The id of each is its index, and its host is that modulo the number of hosts.
+func Cluster(disks, hosts int) []store.Disk {
+	all := make([]store.Disk, disks)
+	for i := range all {
+		all[i] = store.Disk{ID: store.DiskID(strconv.Itoa(i)), Host: strconv.Itoa(i % hosts), Weight: 1, State: store.Up}
+	}
+	return all
+}

@@ -1,0 +1,61 @@
+package sim
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"nlda/internal/config"
+)
+
+// Span is a length of time, and a flag. Unlike a time in the config, it can be 0 or have the unit y.
+type Span time.Duration
+
+// Some spans.
+const (
+	Second = Span(time.Second)
+	Hour   = Span(time.Hour)
+	Day    = 24 * Hour
+	Year   = 365 * Day
+
+	longest = 290 * Year
+)
+
+// Seconds returns the span in the unit that the models reckon in.
+func (s Span) Seconds() float64 { return time.Duration(s).Seconds() }
+
+// Set parses a span.
+func (s *Span) Set(text string) error {
+	number, inYears := strings.CutSuffix(strings.TrimSpace(text), "y")
+	if n, err := strconv.ParseFloat(strings.TrimRight(number, "smhd"), 64); err == nil && n == 0 {
+		*s = 0
+		return nil
+	}
+	if years, err := strconv.ParseFloat(number, 64); inYears && err == nil && years > 0 && years <= float64(longest/Year) {
+		*s = Span(years * float64(Year))
+		return nil
+	}
+	var d config.Duration
+	if d.Set(text) != nil {
+		return fmt.Errorf("%q is not a length of time up to %v, such as 90s, 6h, 30d or 5y", text, longest)
+	}
+	*s = Span(d.Duration)
+	return nil
+}
+
+// String spells the span exactly, in the largest unit that divides it.
+func (s Span) String() string {
+	if s == 0 {
+		return "0"
+	}
+	for i, unit := range []Span{Year, Day, Hour, 60 * Second} {
+		if s%unit == 0 {
+			return fmt.Sprintf("%d%c", int64(s/unit), "ydhm"[i])
+		}
+	}
+	return time.Duration(s).String()
+}
+
+// Type names the flag's argument in help texts.
+func (Span) Type() string { return "TIME" }
