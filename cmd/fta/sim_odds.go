@@ -21,7 +21,7 @@ type jsonOdds struct {
 }
 
 type jsonDefectOdds struct {
-	Defects     int     `json:"defects"`
+	Count       int     `json:"count"`
 	Probability float64 `json:"probability"`
 	AtLeast     float64 `json:"at_least"`
 }
@@ -65,8 +65,8 @@ func (r jsonOdds) print(a *app) {
 	rows := []string{"defects\texactly\tor more"}
 	for _, d := range r.Defects {
 		// Past the first count that loses the stripe, the rest say little.
-		if d.Probability > 0 && (d.Defects <= r.ParityShards+1 || len(rows) == 1 || a.verbose) {
-			rows = append(rows, fmt.Sprintf("%d\t%.2e\t%.2e", d.Defects, d.Probability, d.AtLeast))
+		if d.Probability > 0 && (d.Count <= r.ParityShards+1 || len(rows) == 1 || a.verbose) {
+			rows = append(rows, fmt.Sprintf("%d\t%.2e\t%.2e", d.Count, d.Probability, d.AtLeast))
 		}
 	}
 	a.printColumns(rows)
@@ -80,10 +80,10 @@ func (r jsonOdds) print(a *app) {
 func (r jsonOdds) chart() chart.Chart {
 	readable, lost := chart.Line{Name: "readable"}, chart.Line{Name: "lost"}
 	for _, d := range r.Defects {
-		if d.Defects <= r.ParityShards {
-			readable.Add(float64(d.Defects), d.Probability)
+		if d.Count <= r.ParityShards {
+			readable.Add(float64(d.Count), d.Probability)
 		} else if d.Probability >= r.LossProbability/1e6 {
-			lost.Add(float64(d.Defects), d.Probability)
+			lost.Add(float64(d.Count), d.Probability)
 		}
 	}
 	return chart.Chart{Title: r.title(), X: chart.Axis{Label: "defects", Whole: true}, Y: chart.Axis{Label: "chance", Log: true}, Lines: []chart.Line{readable, lost}}

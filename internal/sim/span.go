@@ -2,6 +2,8 @@ package sim
 
 import (
 	"fmt"
+	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -27,13 +29,14 @@ func (s Span) Seconds() float64 { return time.Duration(s).Seconds() }
 
 // Set parses a span.
 func (s *Span) Set(text string) error {
-	number, inYears := strings.CutSuffix(strings.TrimSpace(text), "y")
-	if n, err := strconv.ParseFloat(strings.TrimRight(number, "smhd"), 64); err == nil && n == 0 {
+	text = strings.TrimSpace(text)
+	if slices.Contains([]string{"0", "0s", "0m", "0h", "0d", "0y"}, text) {
 		*s = 0
 		return nil
 	}
-	if years, err := strconv.ParseFloat(number, 64); inYears && err == nil && years > 0 && years <= float64(longest/Year) {
-		*s = Span(years * float64(Year))
+	number, inYears := strings.CutSuffix(text, "y")
+	if years, err := strconv.ParseFloat(number, 64); inYears && err == nil && years*float64(Year) >= 1 && years <= float64(longest/Year) {
+		*s = Span(math.Round(years * float64(Year)))
 		return nil
 	}
 	var d config.Duration

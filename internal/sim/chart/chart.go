@@ -70,6 +70,9 @@ func (c Chart) Render(format Format) ([]byte, error) {
 		if len(points) == 0 {
 			continue
 		}
+		for i, p := range points {
+			points[i] = plotter.XY{X: c.X.scale(p.X), Y: c.Y.scale(p.Y)}
+		}
 		line, marks, err := plotter.NewLinePoints(points)
 		if err != nil {
 			return nil, fmt.Errorf("line %s: %w", l.Name, err)
@@ -77,10 +80,15 @@ func (c Chart) Render(format Format) ([]byte, error) {
 		// Dashes and marks tell apart the lines that lie on top of each other.
 		line.Color, line.Width, line.Dashes = palette[i%len(palette)], vg.Points(1.5), plotutil.Dashes(i)
 		marks.Color, marks.Shape = line.Color, plotutil.Shape(i)
-		if len(points) > 30 {
+		switch {
+		case len(points) == 1:
+			marks.Radius *= 1.6
+			p.Add(marks)
+			legend.Add(l.Name, marks)
+		case len(points) > 30:
 			p.Add(line)
 			legend.Add(l.Name, line)
-		} else {
+		default:
 			p.Add(line, marks)
 			legend.Add(l.Name, line, marks)
 		}
@@ -105,17 +113,25 @@ func (c Chart) Render(format Format) ([]byte, error) {
 	return file.Bytes(), err
 }
 
+// scale takes logarithms itself, since plot.LogScale makes room for the axis's label in the wrong place.
+func (a Axis) scale(value float64) float64 {
+	if a.Log {
+		return math.Log10(value)
+	}
+	return value
+}
+
 func (a Axis) apply(axis *plot.Axis) {
 	axis.Label.Text = a.Label
 	if axis.Min > axis.Max { // there are no points
-		axis.Min, axis.Max = 1, 1
+		axis.Min, axis.Max = 0, 0
 	}
 	switch {
 	case a.Log:
-		if axis.Max < 10*axis.Min { // or it might have no tick
-			axis.Min, axis.Max = axis.Min/2, axis.Max*2
+		if axis.Max-axis.Min < 1 { // it might have no tick
+			axis.Min, axis.Max = axis.Min-0.3, axis.Max+0.3
 		}
-		axis.Scale, axis.Tick.Marker = plot.LogScale{}, plot.TickerFunc(logTicks)
+		axis.Tick.Marker = plot.TickerFunc(logTicks)
 	case a.Whole:
 		axis.Tick.Marker = plot.TickerFunc(func(least, most float64) []plot.Tick {
 			step := math.Ceil((most - least) / 16)
@@ -132,15 +148,15 @@ func (a Axis) apply(axis *plot.Axis) {
 
 // logTicks labels a readable number of values, whether the axis spans one power of ten or hundreds.
 func logTicks(least, most float64) (ticks []plot.Tick) {
-	first, last := int(math.Floor(math.Log10(least))), int(math.Ceil(math.Log10(most)))
+	first, last := int(math.Floor(least)), int(math.Ceil(most))
 	step, multiples := 1+(last-first)/12, []float64{1}
 	if last-first <= 4 {
 		multiples = []float64{1, 2, 5}
 	}
 	for power := first; power <= last; power++ {
 		for _, m := range multiples {
-			if value := m * math.Pow10(power); power%step == 0 && value >= least && value <= most {
-				ticks = append(ticks, plot.Tick{Value: value, Label: strconv.FormatFloat(value, 'g', 5, 64)})
+			if at := float64(power) + math.Log10(m); power%step == 0 && at >= least && at <= most {
+				ticks = append(ticks, plot.Tick{Value: at, Label: strconv.FormatFloat(m*math.Pow10(power), 'g', 5, 64)})
 			}
 		}
 	}

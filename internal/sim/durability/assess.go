@@ -17,7 +17,7 @@ type Method string
 const (
 	Sampled  Method = "sampled"  // the trials
 	Computed Method = "computed" // the forecast
-	Exact    Method = "exact"    // the forecast, where it has nothing to simplify
+	Exact    Method = "exact"    // a closed form
 	Bound    Method = "bound"    // the true figure is no higher
 )
 
@@ -83,15 +83,14 @@ func (s Site) expect(ctx context.Context, trigger int, histories []history) (for
 
 // compute fills in an outcome from forecasts alone. The intervals are from how far those of single histories differ.
 func (s Site) compute(ctx context.Context, trigger int, histories []history) (Outcome, error) {
-	o := Outcome{StripeLossMethod: Computed, TrafficMethod: Computed, RepairAt: trigger}
-	whole, err := s.expect(ctx, trigger, histories)
-	o.Forecast, o.StripeLoss = whole.lostBy[:], exactly(whole.loss())
-	if err != nil || trigger > s.ParityShards {
-		if o.RepairAt, o.TrafficMethod = 0, Exact; s.Failures.Model != Counted {
-			o.StripeLossMethod = Exact
-		}
-		return o, err
+	if trigger > s.ParityShards {
+		return s.neglect(), nil
 	}
+	whole, err := s.expect(ctx, trigger, histories)
+	if err != nil {
+		return Outcome{}, err
+	}
+	o := Outcome{StripeLossMethod: Computed, TrafficMethod: Computed, RepairAt: trigger, Forecast: whole.lostBy[:]}
 	parts := make([]forecast, len(histories))
 	err = parallel.Try(len(parts), runtime.GOMAXPROCS(0), func(i int) (err error) {
 		parts[i], err = s.expect(ctx, trigger, histories[i:i+1])
@@ -106,11 +105,23 @@ func (s Site) compute(ctx context.Context, trigger int, histories []history) (Ou
 		return Estimate{value, value * (spread.Low / spread.Value), value * (spread.High / spread.Value)}
 	}
 	shard := float64(s.layout().ShardSize())
-	o.StripeLoss = estimate(forecast.loss)
+	o.StripeLoss = estimate(forecast.loss).apply(func(p float64) float64 { return min(p, s.unrepaired(s.Tenancy.Seconds())) })
 	o.Repairs = estimate(func(f forecast) float64 { return f.repairs }).times(s.Stripes())
 	o.BytesRead = o.Repairs.times(float64(s.DataShards) * shard)
 	o.BytesWritten = estimate(func(f forecast) float64 { return f.written }).times(s.Stripes() * shard)
 	return o, err
+}
+
+// neglect is the outcome of no repair, which has a closed form.
+func (s Site) neglect() Outcome {
+	o := Outcome{StripeLossMethod: Exact, TrafficMethod: Exact, StripeLoss: exactly(s.unrepaired(s.Tenancy.Seconds()))}
+	for epoch := range epochs {
+		o.Forecast = append(o.Forecast, s.unrepaired(s.Tenancy.Seconds()*float64(epoch+1)/epochs))
+	}
+	if s.Failures.Model == Counted { // the closed form takes the disks to fail independently
+		o.StripeLossMethod = Computed
+	}
+	return o
 }
 
 // observe puts what the trials saw in the place of what was computed, wherever they saw enough.

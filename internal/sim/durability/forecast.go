@@ -44,11 +44,22 @@ type state []float64
 func (s state) lost() *float64    { return &s[len(s)-2] }
 func (s state) repairs() *float64 { return &s[len(s)-1] }
 
-// forecast follows a stripe that is due at so many defects. Past the parity, it is never repaired and w can be nil.
+// unrepaired is the chance that a stripe which nobody repairs is lost by some time.
+func (s Site) unrepaired(t float64) float64 {
+	return max(atLeast(s.ParityShards+1, s.shards(), -math.Expm1(-s.hazard(t)-s.rotRate()*t)), Least)
+}
+
+// forecast follows a stripe that is due at so many defects.
 func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, err error) {
 	c := &chain{site: s, trigger: trigger, width: 1}
+	scrubRate, meanWait := 0.0, 0.0
 	if s.SectorErrors > 0 {
-		c.width += s.ParityShards
+		if c.width += s.ParityShards; s.ScrubInterval > 0 {
+			scrubRate = 2 / s.ScrubInterval.Seconds() // rot is found after half an interval, on average
+		}
+	}
+	for seconds, chance := range w.all {
+		meanWait += seconds * chance
 	}
 	size := (trigger+1)*c.width + 2
 	now, term, next := make(state, size), make(state, size), make(state, size)
@@ -56,24 +67,14 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 	length := s.Tenancy.Seconds() / epochs
 	for epoch := range epochs {
 		start := float64(epoch) * length
-		c.fail, c.rot = s.hazard(start+length)-s.hazard(start), s.rotRate()*length
-		c.scrub, c.read, c.served = 0, 0, 0
-		spoilRate, meanWait := (c.fail+c.rot)/length, 0.0
-		if trigger <= s.ParityShards {
-			if c.read = s.ReadRate / rateYear * length; s.ScrubInterval > 0 && s.SectorErrors > 0 {
-				c.scrub = 2 * length / s.ScrubInterval.Seconds() // rot is found after half an interval, on average
-			}
-			for seconds, chance := range w.all {
-				meanWait += seconds * chance
-			}
-			c.doomed = s.doom(trigger, w, meanWait, spoilRate, s.Tenancy.Seconds()-start)
-		}
+		failRate, readRate := (s.hazard(start+length)-s.hazard(start))/length, s.ReadRate/rateYear
+		spoilRate := failRate + s.rotRate()
+		c.doomed = s.doom(trigger, w, meanWait, spoilRate, s.Tenancy.Seconds()-start)
 		// The steps are so short that the series can be cut off, even for a stripe that loses all its parity in one epoch.
-		steps := max(math.Ceil(c.pace()), float64(2+s.ParityShards/8))
-		c.fail, c.rot, c.scrub, c.read = c.fail/steps, c.rot/steps, c.scrub/steps, c.read/steps
-		if meanWait > 0 {
-			c.served, c.lingering = min(1, length/steps/meanWait), min(1, meanWait*steps/length)
-		}
+		steps := max(math.Ceil(length*(float64(s.shards())*spoilRate+scrubRate+readRate)), float64(2+s.ParityShards/8))
+		step := length / steps
+		c.fail, c.rot, c.scrub, c.read = failRate*step, s.rotRate()*step, scrubRate*step, readRate*step
+		c.served, c.lingering = min(1, step/meanWait), min(1, meanWait/step)
 		before := *now.repairs()
 		for range int(steps) {
 			if err := ctx.Err(); err != nil {
@@ -81,7 +82,8 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 			}
 			c.step(now, term, next)
 		}
-		f.lostBy[epoch] = min(max(*now.lost(), Least), 1)
+		// With long waits the chain overshoots, and repair cannot be worse than none.
+		f.lostBy[epoch] = min(max(*now.lost(), Least), s.unrepaired(start+length))
 		meanwhile := float64(s.shards()-trigger) * -math.Expm1(-spoilRate*meanWait)
 		f.written += (*now.repairs() - before) * min(float64(trigger)+meanwhile, float64(s.ParityShards))
 	}
@@ -101,7 +103,7 @@ func (c *chain) step(now, term, next state) {
 	copy(term, now)
 	weight := math.Exp(-pace)
 	floats.Scale(weight, now)
-	for jumps := 1.0; jumps <= mostJumps && pace > 0; jumps++ {
+	for jumps := 1.0; jumps <= mostJumps; jumps++ {
 		c.jump(term, next, pace)
 		term, next, weight = next, term, weight*pace/jumps
 		floats.AddScaled(now, weight, term)

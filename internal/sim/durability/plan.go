@@ -29,7 +29,7 @@ type Goal struct {
 type Option struct {
 	DataShards, ParityShards, Threshold int
 	Capacity                            float64
-	// Loss bounds the chance of losing any data.
+	// Loss bounds the chance of losing any data, at the high end of its interval.
 	Loss float64
 	// RepairBytes are read and written in a tenancy.
 	RepairBytes float64
@@ -143,16 +143,22 @@ func (p *planner) try(data, parity int) *Option {
 }
 
 func (p *planner) at(site Site, threshold int) *Option {
+	// The interval takes as long again, so it is left until the figure itself has passed.
 	f, err := site.expect(p.ctx, threshold, p.histories)
 	if p.err = cmp.Or(p.err, err); p.err != nil || site.anyLoss(f.loss()) > p.goal.Loss {
+		return nil
+	}
+	o, err := site.compute(p.ctx, threshold, p.histories)
+	loss := site.anyLoss(o.StripeLoss.High)
+	if p.err = err; err != nil || loss > p.goal.Loss {
 		return nil
 	}
 	// The coordinators run on the FTAs too, and at times take all the bandwidth that they are given.
 	traffic := float64(p.goal.Bandwidth)*float64(site.shards())/float64(site.DataShards) + float64(site.RepairBandwidth)
 	return &Option{
 		DataShards: site.DataShards, ParityShards: site.ParityShards, Threshold: threshold,
-		Capacity: site.Capacity(), Loss: site.anyLoss(f.loss()),
-		RepairBytes: (f.repairs*float64(site.DataShards) + f.written) * site.Stripes() * float64(site.layout().ShardSize()),
+		Capacity: site.Capacity(), Loss: loss,
+		RepairBytes: o.BytesRead.Value + o.BytesWritten.Value,
 		HostLosses:  placement.Best(site.Hosts, site.shards(), site.ParityShards),
 		FTAs:        int64(math.Ceil(traffic / float64(p.goal.FTABandwidth))),
 	}

@@ -2,7 +2,7 @@
 //
 // It has two models of one Site. Trials follow a sample of stripes shard by shard, with package placement choosing
 // their disks and package lazyrepair judging them. A forecast follows the chances of one stripe, and so reaches losses
-// that no trial meets; where it must simplify, it leans towards loss. Time is in seconds throughout.
+// that no trial meets; where it must simplify, it tries to err towards loss. Time is in seconds throughout.
 package durability
 
 import (

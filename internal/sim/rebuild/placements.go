@@ -74,20 +74,16 @@ func (s Scenario) chosen() func(*rand.Rand) object {
 	}
 	after := placement.NewChooser(disks)
 	return func(rng *rand.Rand) object {
-		for {
-			o := object{lost: []int{rng.IntN(s.lostDisks()) * s.Servers}}
-			o.survivors = slices.DeleteFunc(before.Choose(rng, o.lost, s.Width-1), func(disk int) bool {
-				if s.isLost(disk) {
-					o.lost = append(o.lost, disk)
-				}
-				return s.isLost(disk)
-			})
-			// One that has lost two pieces comes up twice as often.
-			if rng.IntN(len(o.lost)) == 0 {
-				o.spares = after.Choose(rng, o.survivors, len(o.lost))
-				return o
+		o := object{lost: []int{rng.IntN(s.lostDisks()) * s.Servers}}
+		for _, disk := range before.Choose(rng, o.lost, s.Width-1) {
+			if s.isLost(disk) {
+				o.lost = append(o.lost, disk)
+			} else {
+				o.survivors = append(o.survivors, disk)
 			}
 		}
+		o.spares = after.Choose(rng, o.survivors, len(o.lost))
+		return o
 	}
 }
 
@@ -123,6 +119,9 @@ func (s Scenario) among(ctx context.Context, all cells) (func(*rand.Rand) object
 				hit, sizes = append(hit, object{others[:s.Width-1], []int{lost}, others[s.Width-1:]}), append(sizes, size)
 			}
 			break
+		}
+		if len(hit)*s.Width > 1<<26 {
+			return nil, sim.Invalid("--placement %s is too fine to hold in memory: it needs fewer --placement-groups, --virtual-nodes or --disks-per-server", s.Placement)
 		}
 	}
 	if len(hit) == 0 {

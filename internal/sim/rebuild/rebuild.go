@@ -107,7 +107,7 @@ func (s Scenario) validate() error {
 		sim.Within("buffer-size", s.BufferSize, stripe.MinShardSize, petabyte),
 		sim.Within("buffer-memory", s.BufferMemory, s.BufferSize, petabyte),
 		sim.Within("ftas", s.FTAs, 0, 16_384),
-		sim.Within("transfers", s.Transfers, 1000, 100_000_000),
+		sim.Within("transfers", s.Transfers, 1000, 50_000_000),
 	)
 	switch {
 	case err != nil:
