@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"nlda/internal/fault"
 	"nlda/internal/sim"
 	"nlda/internal/sim/chart"
 )
@@ -44,7 +46,9 @@ func (a *app) simulator(cmd *cobra.Command, simulate func(context.Context) (simR
 			debug.SetMemoryLimit(2 << 30)
 		}
 		report, err := simulate(cmd.Context())
-		if err != nil {
+		if errors.Is(err, context.Canceled) {
+			return fault.Errorf(fault.Unavailable, "stopped: %w", context.Cause(cmd.Context()))
+		} else if err != nil {
 			return err
 		}
 		if !a.json {

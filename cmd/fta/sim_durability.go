@@ -110,11 +110,13 @@ func newJSONDurability(s durability.Site, sampling durability.Sampling, a durabi
 
 func (e jsonEstimate) text(spell func(float64) string) string {
 	value, low, high := spell(e.Value), spell(e.Low), spell(e.High)
-	if e.Method == durability.Bound {
-		return "at most " + high
-	}
-	if low == high {
+	switch {
+	case low == high:
 		return value
+	case e.Method == durability.Bound && e.Low < 0.01:
+		return "at most " + high
+	case e.Method == durability.Bound:
+		return fmt.Sprintf("from %s to %s", low, high)
 	}
 	return fmt.Sprintf("%s (%s to %s)", value, low, high)
 }

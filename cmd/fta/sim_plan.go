@@ -84,6 +84,7 @@ func (r jsonPlan) print(a *app) {
 			count(int64(o.HostLosses), "host", "hosts"), o.FTAs))
 	}
 	a.printColumns(rows)
+	fmt.Fprintln(a.out, "\nThe chances take disks to fail independently. Parity beyond the cheapest is what covers a bad batch.")
 	fmt.Fprintf(a.out, "\nFor the top of fta.toml:\n\n%s", r.Config)
 }
 

@@ -104,7 +104,7 @@ func (s Site) compute(ctx context.Context, trigger int, histories []history) (Ou
 		spread, value := meanOf(values), figure(whole)
 		return Estimate{value, value * (spread.Low / spread.Value), value * (spread.High / spread.Value)}
 	}
-	shard := float64(s.layout().ShardSize())
+	shard := s.meanShard()
 	o.StripeLoss = estimate(forecast.loss).apply(func(p float64) float64 { return min(p, s.unrepaired(s.Tenancy.Seconds())) })
 	o.Repairs = estimate(func(f forecast) float64 { return f.repairs }).times(s.Stripes())
 	o.BytesRead = o.Repairs.times(float64(s.DataShards) * shard)
@@ -130,7 +130,7 @@ func (s sample) observe(o *Outcome, tallies []tally) {
 		e, _ := over(tallies, figure)
 		return e.times(s.weight * factor)
 	}
-	shard := float64(s.site.layout().ShardSize())
+	shard := s.site.meanShard()
 	o.BytesHealed = scaled(shard, func(t tally) int { return t.healed })
 	// The forecast knows nothing of the repairs that outages cause, so even a few sampled ones can be the better figure.
 	if repairs, seen := over(tallies, func(t tally) int { return t.repairs }); seen >= enoughTrials || repairs.Low*s.weight > o.Repairs.High {

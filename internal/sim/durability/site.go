@@ -109,6 +109,12 @@ func (s Site) Bytes() float64 { return cmp.Or(float64(s.Data), s.Capacity()) }
 // Stripes returns how many stripes hold the data.
 func (s Site) Stripes() float64 { return math.Ceil(s.Bytes() / float64(s.layout().Capacity())) }
 
+// meanShard is the mean size of a shard. Those of the last stripe shrink to fit what is left.
+func (s Site) meanShard() float64 {
+	l := s.layout()
+	return max(stripe.MinShardSize, float64(l.ShardSize())*s.Bytes()/s.Stripes()/float64(l.Capacity()))
+}
+
 // rotRate is how often one shard gains an unreadable sector.
 func (s Site) rotRate() float64 {
 	return s.SectorErrors / rateYear * float64(s.ShardSize) / float64(s.DiskSize)
@@ -119,5 +125,5 @@ func (s Site) downShare() float64 { return s.OutageRate * s.OutageTime.Seconds()
 
 // moveTime is how long the coordinator takes to read or write so many shards.
 func (s Site) moveTime(shards int) float64 {
-	return float64(shards*s.layout().ShardSize()) / float64(s.RepairBandwidth)
+	return float64(shards) * s.meanShard() / float64(s.RepairBandwidth)
 }
