@@ -11,7 +11,10 @@ import (
 const TagSize = gcm.TagSize
 
 // StripeKey seals and opens the cells of one stripe. It is safe for concurrent use.
-type StripeKey struct{ cipher gcm.Cipher }
+type StripeKey struct {
+	secret [secretSize]byte
+	cipher gcm.Cipher
+}
 
 // StripeKey derives the key of the stripe that label describes. The nonce of a cell is just its index, so a label
 // must contain a fresh random id, and seal only one plaintext, ever.
@@ -24,7 +27,15 @@ func (k *Keyring) StripeKey(id KeyID, label []byte) (*StripeKey, error) {
 	if err != nil {
 		return nil, fmt.Errorf("AES-256-GCM: %w", err)
 	}
-	return &StripeKey{cipher}, nil
+	return &StripeKey{[secretSize]byte(key), cipher}, nil
+}
+
+// Secret returns the AES-256 key, for a codec that runs the counter mode elsewhere. It opens this one stripe only.
+func (s *StripeKey) Secret() [32]byte { return s.secret }
+
+// Tag returns the tag that Seal gives a cell whose cipher text is text.
+func (s *StripeKey) Tag(text []byte, index int) [TagSize]byte {
+	return s.cipher.Tag(text, nonce(index))
 }
 
 // Seal encrypts a cell in place and fills its last TagSize bytes with the tag.

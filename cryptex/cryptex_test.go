@@ -35,7 +35,7 @@ func TestKeyringText(t *testing.T) {
 	}
 }
 
-// The cipher text is plain AES-256-CTR under the documented key, which is what a GPU will have to match.
+// The cipher text is plain AES-256-CTR under the documented key, which is what a GPU has to match.
 func TestCellIsCounterMode(t *testing.T) {
 	ring := NewKeyring()
 	key := must(ring.StripeKey(ring.Current(), []byte("label")))
@@ -48,6 +48,9 @@ func TestCellIsCounterMode(t *testing.T) {
 	cipher.NewCTR(must(aes.NewCipher(derived)), []byte{10: 1, 11: 2, 15: 2}).XORKeyStream(want, plain)
 	if !bytes.Equal(cell[:len(plain)], want) {
 		t.Error("the cell is not the counter-mode stream")
+	}
+	if key.Secret() != [32]byte(derived) || key.Tag(want, 0x0102) != [TagSize]byte(cell[len(plain):]) {
+		t.Error("Secret and Tag do not give the cell that Seal gives")
 	}
 
 	out := make([]byte, len(plain))

@@ -117,8 +117,8 @@ func (l Label) CheckHeader(block []byte, shard, row int) error {
 	return nil
 }
 
-// frame writes the header and the CRC around a block's payload.
-func (l Label) frame(block []byte, shard, row int) {
+// Frame writes the header and the CRC around a block's payload.
+func (l Label) Frame(block []byte, shard, row int) {
 	header := l.header(shard, row)
 	copy(block, header[:])
 	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc32.Checksum(payload(block), castagnoli))
@@ -137,7 +137,7 @@ func StoredChecksum(block []byte) uint32 {
 // Checksums returns a function that gives the CRC32C that each whole block of the stripe has if it is sound.
 func (l Label) Checksums() func(shard, row int) uint32 {
 	block := make([]byte, l.Layout.BlockSize)
-	l.frame(block, 0, 0)
+	l.Frame(block, 0, 0)
 	sum := func(shard, row int) uint32 {
 		header := l.header(shard, row)
 		copy(block, header[:])

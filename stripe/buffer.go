@@ -37,10 +37,11 @@ func (b *Buffer) Blocks(shard, row, n int) []byte {
 	return b.mem[start:end:end]
 }
 
-func (b *Buffer) payload(shard, row int) []byte { return payload(b.Blocks(shard, row, 1)) }
+// Payload returns the part of a block that the code covers: a cell and its tag, or parity.
+func (b *Buffer) Payload(shard, row int) []byte { return payload(b.Blocks(shard, row, 1)) }
 
 func (b *Buffer) cell(index int) []byte {
-	return b.payload(index/b.layout.Rows, index%b.layout.Rows)[:b.layout.CellSize()]
+	return b.Payload(index/b.layout.Rows, index%b.layout.Rows)[:b.layout.CellSize()]
 }
 
 // Spans appends to dst the parts of the buffer that hold n bytes of the stream at offset.

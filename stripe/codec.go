@@ -41,6 +41,15 @@ func newCoder(l Layout) (reedsolomon.Encoder, error) {
 }
 
 func (cpu) Encode(b *Buffer, label Label, key *cryptex.StripeKey) error {
+	rows := make([]int, b.layout.Rows)
+	for row := range rows {
+		rows[row] = row
+	}
+	return EncodeRows(b, label, key, rows)
+}
+
+// EncodeRows is the CPU's Encode for some rows only, so that another codec can leave those to it.
+func EncodeRows(b *Buffer, label Label, key *cryptex.StripeKey, rows []int) error {
 	l := b.layout
 	if l != label.Layout {
 		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
@@ -50,17 +59,18 @@ func (cpu) Encode(b *Buffer, label Label, key *cryptex.StripeKey) error {
 		return err
 	}
 	// A row at a time, so that coding finds the sealed cells still in the cache.
-	return parallel.Try(l.Rows, runtime.GOMAXPROCS(0), func(row int) error {
+	return parallel.Try(len(rows), runtime.GOMAXPROCS(0), func(i int) error {
+		row := rows[i]
 		payloads := b.row(row)
 		for shard := range l.DataShards {
-			key.Seal(payloads[shard], l.cellIndex(shard, row))
-			label.frame(b.Blocks(shard, row, 1), shard, row)
+			key.Seal(payloads[shard], l.CellIndex(shard, row))
+			label.Frame(b.Blocks(shard, row, 1), shard, row)
 		}
 		if err := coder.Encode(payloads); err != nil {
 			return err
 		}
 		for shard := l.DataShards; shard < l.Shards(); shard++ {
-			label.frame(b.Blocks(shard, row, 1), shard, row)
+			label.Frame(b.Blocks(shard, row, 1), shard, row)
 		}
 		return nil
 	})
@@ -81,8 +91,8 @@ func (cpu) Decode(b *Buffer, key *cryptex.StripeKey, have, want []ShardSet) ([]i
 			}
 		}
 		for shard := range want[row].All() {
-			cell := b.payload(shard, row)
-			if key.Open(cell, cell, l.cellIndex(shard, row)) != nil {
+			cell := b.Payload(shard, row)
+			if key.Open(cell, cell, l.CellIndex(shard, row)) != nil {
 				failed[row] = true
 				break
 			}
@@ -101,7 +111,7 @@ func (cpu) Decode(b *Buffer, key *cryptex.StripeKey, have, want []ShardSet) ([]i
 func (b *Buffer) row(row int) [][]byte {
 	payloads := make([][]byte, b.layout.Shards())
 	for shard := range payloads {
-		payloads[shard] = b.payload(shard, row)
+		payloads[shard] = b.Payload(shard, row)
 	}
 	return payloads
 }

@@ -116,6 +116,7 @@ func (l Layout) Mark(rows []ShardSet, offset, n int) {
 	}
 }
 
-func (l Layout) cellIndex(shard, row int) int { return shard*l.Rows + row }
+// CellIndex returns the place of a cell in the stream, which is also its nonce.
+func (l Layout) CellIndex(shard, row int) int { return shard*l.Rows + row }
 
 func ceilDiv(a, b int) int { return (a + b - 1) / b }

@@ -24,7 +24,7 @@ func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged 
 	}
 	scratch := make([]byte, l.CellSize())
 	inauthentic := func(shard int) bool {
-		return key.Open(scratch, b.payload(shard, row), l.cellIndex(shard, row)) != nil
+		return key.Open(scratch, b.Payload(shard, row), l.CellIndex(shard, row)) != nil
 	}
 	var sound, want ShardSet
 	var parity []int
@@ -78,7 +78,7 @@ func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged 
 		return forged, err
 	}
 	for _, shard := range parity {
-		if !bytes.Equal(right[shard], b.payload(shard, row)) {
+		if !bytes.Equal(right[shard], b.Payload(shard, row)) {
 			forged.Add(shard)
 		}
 	}

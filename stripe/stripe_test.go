@@ -144,9 +144,9 @@ func TestParityIsTheDocumentedCauchyCode(t *testing.T) {
 		for _, at := range []int{0, 1000, 4031} {
 			want := 0
 			for column := range 120 {
-				want ^= multiply(inverse[shard^column], int(s.payload(column, 0)[at]))
+				want ^= multiply(inverse[shard^column], int(s.Payload(column, 0)[at]))
 			}
-			if got := s.payload(shard, 0)[at]; int(got) != want {
+			if got := s.Payload(shard, 0)[at]; int(got) != want {
 				t.Fatalf("byte %d of shard %d is %d, want %d", at, shard, got, want)
 			}
 		}
@@ -170,7 +170,7 @@ func TestCheckCatchesEveryChangedByteAndPlace(t *testing.T) {
 	}
 
 	blank := make([]byte, len(block))
-	s.label.frame(blank, 4, 1)
+	s.label.Frame(blank, 4, 1)
 	if crc32.Checksum(blank, castagnoli) != crc32.Checksum(block, castagnoli) {
 		t.Error("the CRC of a whole block depends on its payload")
 	}
@@ -190,11 +190,11 @@ func TestSalvage(t *testing.T) {
 	} {
 		s := encoded(t, l)
 		for _, shard := range c.forged {
-			s.payload(shard, 0)[shard] ^= 1
+			s.Payload(shard, 0)[shard] ^= 1
 		}
 		have := setOf(slices.DeleteFunc(rand.Perm(10), func(shard int) bool { return slices.Contains(c.absent, shard) })...)
 		for _, shard := range c.absent {
-			clear(s.payload(shard, 0))
+			clear(s.Payload(shard, 0))
 		}
 		forged, err := Salvage(s.Buffer, s.key, 0, have)
 		if c.lost != errors.Is(err, cryptex.ErrForged) || !c.lost && forged != setOf(c.forged...) {

@@ -5,6 +5,8 @@ package gcm
 import (
 	"crypto/aes"
 	"crypto/cipher"
+	"crypto/subtle"
+	"sync/atomic"
 )
 
 // TagSize is the length of the tag at the end of a sealed cell.
@@ -19,6 +21,8 @@ type Cipher interface {
 	Seal(cell []byte, nonce Nonce)
 	// Open reports whether cell is authentic and, if so, decrypts it into dst, which may be cell itself.
 	Open(dst, cell []byte, nonce Nonce) bool
+	// Tag returns the tag of a cipher text.
+	Tag(text []byte, nonce Nonce) [TagSize]byte
 }
 
 // New returns the fastest Cipher that is known to be right on this processor.
@@ -29,7 +33,10 @@ func New(key *[32]byte) (Cipher, error) {
 	return newStandard(key)
 }
 
-type standard struct{ aead cipher.AEAD }
+type standard struct {
+	aead   cipher.AEAD
+	offset atomic.Pointer[tagOffset]
+}
 
 func newStandard(key *[32]byte) (Cipher, error) {
 	block, err := aes.NewCipher(key[:])
@@ -37,14 +44,35 @@ func newStandard(key *[32]byte) (Cipher, error) {
 		return nil, err
 	}
 	aead, err := cipher.NewGCM(block)
-	return standard{aead}, err
+	return &standard{aead: aead}, err
 }
 
-func (s standard) Seal(cell []byte, nonce Nonce) {
+func (s *standard) Seal(cell []byte, nonce Nonce) {
 	s.aead.Seal(cell[:0], nonce[:], cell[:len(cell)-TagSize], nil)
 }
 
-func (s standard) Open(dst, cell []byte, nonce Nonce) bool {
+func (s *standard) Open(dst, cell []byte, nonce Nonce) bool {
 	_, err := s.aead.Open(dst[:0], nonce[:], cell, nil)
 	return err == nil
+}
+
+// Tag hashes text as additional data, which is the only hash without a cipher pass that the standard library has. GCM
+// hashes the two alike but for its last block, the lengths. The hash is linear, so the two tags differ by an amount that
+// depends only on the key and the length, and one sealed cell of that length shows it.
+func (s *standard) Tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
+	known := s.offset.Load()
+	if known == nil || known.length != len(text) {
+		known = &tagOffset{length: len(text)}
+		cell := make([]byte, len(text)+TagSize)
+		s.Seal(cell, nonce)
+		subtle.XORBytes(known.bytes[:], cell[len(text):], s.aead.Seal(nil, nonce[:], nil, cell[:len(text)]))
+		s.offset.Store(known)
+	}
+	subtle.XORBytes(tag[:], known.bytes[:], s.aead.Seal(nil, nonce[:], nil, text))
+	return tag
+}
+
+type tagOffset struct {
+	length int
+	bytes  [TagSize]byte
 }

@@ -87,7 +87,7 @@ func (k *kernel) crypt(dst, src []byte, nonce Nonce, count uint32) {
 	}
 }
 
-func (k *kernel) tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
+func (k *kernel) Tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
 	// The hash covers the text, padded to whole blocks, and then a block with its length. Zero blocks in front change
 	// nothing, so enough are put there to make whole groups, of which only the first and the last need a copy.
 	padded := (len(text) + blockSize - 1) / blockSize * blockSize
@@ -112,7 +112,7 @@ func (k *kernel) tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
 func (k *kernel) Seal(cell []byte, nonce Nonce) {
 	text := cell[:len(cell)-TagSize]
 	k.crypt(text, text, nonce, 2)
-	tag := k.tag(text, nonce)
+	tag := k.Tag(text, nonce)
 	copy(cell[len(text):], tag[:])
 }
 
@@ -121,7 +121,7 @@ func (k *kernel) Open(dst, cell []byte, nonce Nonce) bool {
 		return false
 	}
 	text := cell[:len(cell)-TagSize]
-	if tag := k.tag(text, nonce); subtle.ConstantTimeCompare(tag[:], cell[len(text):]) != 1 {
+	if tag := k.Tag(text, nonce); subtle.ConstantTimeCompare(tag[:], cell[len(text):]) != 1 {
 		return false
 	}
 	k.crypt(dst, text, nonce, 2)

@@ -34,6 +34,11 @@ func compare(t *testing.T, seed string, plain []byte, align int) {
 	if !bytes.Equal(cell, want) {
 		t.Fatalf("%d bytes at %d are sealed wrongly", len(plain), align)
 	}
+	reference.Tag(nil, Nonce{})
+	reference.Tag(plain, Nonce{}) // what it remembers must serve other nonces, and no other length
+	if tag := [TagSize]byte(want[len(plain):]); c.Tag(want[:len(plain)], nonce) != tag || reference.Tag(want[:len(plain)], nonce) != tag {
+		t.Fatalf("the cipher text of %d bytes is given another tag", len(plain))
+	}
 	for _, at := range []int{0, len(plain) / 2, max(0, len(plain)-1), len(want) - 1} {
 		if want[at] ^= 0x80; c.Open(make([]byte, len(plain)), want, nonce) {
 			t.Fatalf("a change to byte %d of %d passes", at, len(want))
