@@ -1,0 +1,169 @@
+// Package gpu is the codec that runs on NVIDIA GPUs, and on the CPU wherever they are absent, slower or failing. It owns
+// the kernels, the choice between the two, and NVML's figures. What the bytes must be is package stripe's business, and
+// they are the same either way.
+//
+// NVIDIA's libraries are opened at run time, and only once they are needed.
+package gpu
+
+import (
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+	"nlda/stripe"
+)
+
+// Mode says when a Codec uses GPUs.
+type Mode string
+
+// The modes, as the config spells them.
+const (
+	Auto   Mode = "auto" // for much work in large stripes, while they prove faster
+	Never  Mode = "cpu"
+	Always Mode = "gpu" // for every stripe, while any GPU works
+)
+
+// Validate says whether m is one of the modes.
+func (m Mode) Validate() error {
+	if m != Auto && m != Never && m != Always {
+		return fault.Errorf(fault.Invalid, "the codec must be auto, cpu or gpu, not %q", string(m))
+	}
+	return nil
+}
+
+// settings are other in tests.
+type settings struct {
+	ptx    string
+	trials []stripe.Layout
+	limit  time.Duration // on a call to the driver. The first ones start the GPU and compile the kernels
+	// Auto gives a GPU only stripes with so many rows and bytes, since the CPU does one row anyway. Starting GPUs takes
+	// about as long as coding a gigabyte, so it does that only after warmUp bytes of such stripes.
+	leastRows, leastBytes int
+	warmUp                int64
+}
+
+func defaults() settings {
+	return settings{ptx: kernels, trials: trials(), limit: time.Minute, leastRows: 4, leastBytes: 8 << 20, warmUp: 1 << 30}
+}
+
+// Codec is a stripe.Codec. It is safe for concurrent use, and gives each stripe to the GPU that has the fewest.
+//
+// When a GPU fails, the CPU finishes its stripes and the calls succeed. The exception is a GPU that is caught computing
+// wrongly after some of its work was used: the calls that it was serving fail, and so does Close.
+type Codec struct {
+	mode Mode
+	settings
+	fleet fleet
+	race  race
+
+	seen, stripes, fallbacks atomic.Int64
+}
+
+// Open returns a codec, which must be closed. With Always it starts and tests the GPUs now, and fails if none works.
+// warn, if not nil, is told once of each GPU that is given up. It may be called from any goroutine.
+func Open(mode Mode, warn func(error)) (*Codec, error) { return open(mode, warn, defaults()) }
+
+func open(mode Mode, warn func(error), s settings) (*Codec, error) {
+	if err := mode.Validate(); err != nil {
+		return nil, err
+	}
+	if warn == nil {
+		warn = func(error) {}
+	}
+	c := &Codec{mode: mode, settings: s, fleet: fleet{settings: s, warn: warn}}
+	if mode == Always {
+		if err := c.fleet.startAll(); err != nil {
+			return nil, fault.Errorf(fault.Invalid, "the codec is gpu, but no GPU can be used: %w", err)
+		}
+	}
+	return c, nil
+}
+
+// Encode implements stripe.Codec.
+func (c *Codec) Encode(b *stripe.Buffer, label stripe.Label, key *cryptex.StripeKey) error {
+	l := b.Layout()
+	if l != label.Layout {
+		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
+	}
+	_, err := c.do(&encoding{buffer: b, label: label, key: key}, b, key, load{outputs: l.ParityShards, rows: l.Rows, bytes: l.Capacity()})
+	return err
+}
+
+// Decode implements stripe.Codec.
+func (c *Codec) Decode(b *stripe.Buffer, key *cryptex.StripeKey, have, want []stripe.ShardSet) (forged []int, err error) {
+	l, t, size := b.Layout(), &decoding{b, key, have, want}, load{decoding: true}
+	// Opening alone costs the CPU less than the copies to a GPU would, so only reconstruction counts.
+	for row := range l.Rows {
+		if !have[row].Contains(want[row]) {
+			size.outputs = max(size.outputs, len(t.missing(row)))
+			size.rows, size.bytes = size.rows+1, size.bytes+l.DataShards*l.CellSize()
+		}
+	}
+	return c.do(t, b, key, size)
+}
+
+func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size load) (forged []int, err error) {
+	by := onCPU
+	if c.mode == Always {
+		by = onGPU
+	} else if c.mode == Auto && c.worthRacing(size) {
+		by = c.race.pick(size)
+		began := time.Now()
+		defer func() { c.race.record(size, by, time.Since(began)) }()
+	}
+	if by == onGPU {
+		if d := c.fleet.take(); d != nil {
+			defer c.fleet.giveBack(d)
+			// A request that cannot be planned is the CPU's to refuse.
+			if plans, err := t.plans(); err == nil {
+				forged, fellBack, err := (&job{task: t, device: d, buffer: b, key: key}).run(plans)
+				c.count(fellBack)
+				return forged, err
+			}
+		}
+	}
+	return t.onCPU(upTo(b.Layout().Rows))
+}
+
+// worthRacing starts the GPUs when their time has come. No stripe waits for that.
+func (c *Codec) worthRacing(size load) bool {
+	if size.rows < c.leastRows || size.bytes < c.leastBytes {
+		return false
+	}
+	if c.seen.Add(int64(size.bytes)) > c.warmUp {
+		c.fleet.startFit()
+	}
+	return c.fleet.ready()
+}
+
+func (c *Codec) count(fellBack bool) {
+	if fellBack {
+		c.fallbacks.Add(1)
+	} else {
+		c.stripes.Add(1)
+	}
+}
+
+// Status is what a Codec has done since it was opened.
+type Status struct {
+	Stripes   int64 // that a GPU encoded or decoded
+	Fallbacks int64 // stripes during which a GPU failed, leaving the rest to the CPU
+	// Devices are the GPUs that it has tried. With Auto there are none until there has been enough work.
+	Devices []Device
+}
+
+// Device is one GPU of a Codec.
+type Device struct {
+	UUID, Name string
+	Failure    error // why it was given up; nil while it is in use
+}
+
+// Status may be called at any time.
+func (c *Codec) Status() Status {
+	return Status{Stripes: c.stripes.Load(), Fallbacks: c.fallbacks.Load(), Devices: c.fleet.list()}
+}
+
+// Close frees the GPUs. No call may be under way.
+func (c *Codec) Close() error { return c.fleet.close() }

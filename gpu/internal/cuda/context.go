@@ -1,0 +1,74 @@
+package cuda
+
+// #include "api.h"
+import "C"
+
+import (
+	"cmp"
+	"runtime"
+	"unsafe"
+
+	"nlda/gpu/internal/guard"
+)
+
+// Context is a device with a module of kernels loaded. It is safe for concurrent use.
+type Context struct {
+	guard  *guard.Guard
+	device C.CUdevice
+	handle C.CUcontext
+	module C.CUmodule
+}
+
+// Kernel is an entry point that takes two device pointers.
+type Kernel struct{ handle C.CUfunction }
+
+// Open has the driver compile PTX for the device.
+func (d Device) Open(ptx string) (*Context, error) {
+	c := &Context{guard: guard.New(d.limit), device: d.handle}
+	// The primary context is shared with any other user of CUDA in the process, where one of our own would cost as much again.
+	_, err := guard.Call(c.guard, func() (struct{}, error) {
+		return struct{}{}, check("cuDevicePrimaryCtxRetain", C.fta_cuDevicePrimaryCtxRetain(&c.handle, c.device))
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := c.do(func() error {
+		return check("cuModuleLoadData", C.fta_cuModuleLoadData(&c.module, unsafe.Pointer(text(ptx))))
+	}); err != nil {
+		return nil, cmp.Or(err, c.release())
+	}
+	return c, nil
+}
+
+// do runs f with the context current. That is a property of a thread, so f is held to one.
+func (c *Context) do(f func() error) error {
+	_, err := guard.Call(c.guard, func() (none struct{}, err error) {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		if err := check("cuCtxSetCurrent", C.fta_cuCtxSetCurrent(c.handle)); err != nil {
+			return none, err
+		}
+		return none, f()
+	})
+	return err
+}
+
+// Kernel finds an entry point of the module.
+func (c *Context) Kernel(name string) (*Kernel, error) {
+	k := new(Kernel)
+	return k, c.do(func() error {
+		return check("cuModuleGetFunction", C.fta_cuModuleGetFunction(&k.handle, c.module, text(name)))
+	})
+}
+
+// Close gives up the device. Its streams must be closed first.
+func (c *Context) Close() error {
+	return cmp.Or(c.do(func() error { return check("cuModuleUnload", C.fta_cuModuleUnload(c.module)) }), c.release())
+}
+
+func (c *Context) release() error {
+	_, err := guard.Call(c.guard, func() (struct{}, error) {
+		return struct{}{}, check("cuDevicePrimaryCtxRelease", C.fta_cuDevicePrimaryCtxRelease_v2(c.device))
+	})
+	return err
+}

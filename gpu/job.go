@@ -1,0 +1,121 @@
+package gpu
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"nlda/cryptex"
+	"nlda/gpu/internal/cuda"
+	"nlda/stripe"
+)
+
+// task is the host's side of encoding or decoding one stripe. Different rows may be worked on at once.
+type task interface {
+	// plans has one for each row, or nil for a row with nothing to do.
+	plans() ([]*plan, error)
+	// finish does what the kernel leaves to the host, and reports whether the row is fit to commit.
+	finish(*staged) bool
+	// commit copies the row into the stripe.
+	commit(*staged)
+	// matches reports whether the stripe holds what commit would put there.
+	matches(*staged) bool
+	// onCPU does some rows in place, without a GPU. It returns those that are not authentic.
+	onCPU(rows []int) (forged []int, err error)
+}
+
+// job is one stripe on one GPU. A row is either as it was or done, so whatever the GPU leaves the CPU can take up.
+//
+// One row, drawn at random, is done by both, and no other is committed until the two have been found to agree.
+type job struct {
+	task
+	device *device
+	buffer *stripe.Buffer
+	key    *cryptex.StripeKey
+
+	sampled chan struct{} // closed when agreed is known
+	agreed  bool
+
+	mu     sync.Mutex
+	left   []int // rows for the CPU
+	forged []int
+	err    error // of the CPU
+}
+
+// run does the whole task. It also reports whether the GPU failed on the way.
+func (j *job) run(plans []*plan) (forged []int, fellBack bool, err error) {
+	rows := slices.DeleteFunc(upTo(len(plans)), func(row int) bool { return plans[row] == nil })
+	if len(rows) > 0 {
+		sample := rand.IntN(len(rows))
+		rows[0], rows[sample] = rows[sample], rows[0]
+	}
+	j.sampled = make(chan struct{})
+	var running sync.WaitGroup
+	for i, row := range rows {
+		// The sample gets its stream first, so rows that wait for it cannot keep it from one.
+		stream := <-j.device.idle
+		running.Go(func() {
+			defer func() { j.device.idle <- stream }()
+			j.row(stream, plans[row], row, i == 0)
+		})
+	}
+	running.Wait()
+
+	fellBack = j.device.failure() != nil
+	if err := cmp.Or(j.err, j.device.doubt()); err != nil {
+		return nil, fellBack, err
+	}
+	forged, err = j.onCPU(j.left)
+	return slices.Sorted(slices.Values(append(forged, j.forged...))), fellBack, err
+}
+
+func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
+	if sample {
+		defer close(j.sampled)
+	}
+	if j.device.failure() != nil {
+		j.leave(row)
+		return
+	}
+	s, err := j.device.stage(stream, p, j.buffer, j.key, row)
+	if err != nil {
+		j.device.retire(err)
+		j.leave(row)
+		return
+	}
+	// Only the CPU may call a row forged, or a faulty GPU would pass for lost data.
+	if fit := j.finish(s); sample || !fit {
+		if agreed := j.recheck(s, fit); sample {
+			j.agreed = agreed
+		}
+		return
+	}
+	if <-j.sampled; j.agreed && j.device.trust() {
+		j.commit(s)
+	} else {
+		j.leave(row)
+	}
+}
+
+// recheck does a staged row on the CPU, and reports whether that bears out the GPU. A forged row shows nothing either way.
+func (j *job) recheck(s *staged, fit bool) bool {
+	forged, err := j.onCPU([]int{s.row})
+	j.mu.Lock()
+	j.forged, j.err = append(j.forged, forged...), cmp.Or(j.err, err)
+	j.mu.Unlock()
+	if err != nil || len(forged) > 0 {
+		return false
+	}
+	if !fit || !j.matches(s) {
+		j.device.retire(errWrong)
+		return false
+	}
+	return true
+}
+
+func (j *job) leave(row int) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.left = append(j.left, row)
+}

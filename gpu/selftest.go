@@ -1,0 +1,58 @@
+package gpu
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+
+	"nlda/cryptex"
+	"nlda/stripe"
+)
+
+// trials are the stripes of the self-test. They have one row, so all of each is rechecked. The first has the default
+// width; the second takes two passes each way, and counts past 255.
+func trials() []stripe.Layout {
+	return []stripe.Layout{
+		{DataShards: 120, ParityShards: 24, BlockSize: 4096, Rows: 1},
+		{DataShards: 27, ParityShards: 26, BlockSize: 4224, Rows: 1},
+	}
+}
+
+// selfTest holds the device against the CPU.
+func (d *device) selfTest(trials []stripe.Layout) error {
+	for _, l := range trials {
+		if err := d.roundTrip(l); err != nil {
+			return fmt.Errorf("self-test: %w", err)
+		}
+	}
+	return nil
+}
+
+func (d *device) roundTrip(l stripe.Layout) error {
+	ring := cryptex.NewKeyring()
+	label := stripe.Label{Archive: ring.Archive(), ID: stripe.NewID(), Key: ring.Current(), Layout: l}
+	key, err := label.DeriveKey(ring)
+	if err != nil {
+		return err
+	}
+	memory := make([]byte, l.BufferSize())
+	_, _ = rand.NewChaCha8([32]byte{}).Read(memory) // which never fails
+	b := stripe.NewBuffer(memory, l)
+
+	have, want := make([]stripe.ShardSet, 1), make([]stripe.ShardSet, 1)
+	l.Mark(want, 0, l.Capacity())
+	for shard := l.ParityShards; shard < l.Shards(); shard++ {
+		have[0].Add(shard)
+	}
+	for _, t := range []task{&encoding{buffer: b, label: label, key: key}, &decoding{b, key, have, want}} {
+		plans, err := t.plans()
+		if err != nil {
+			return err
+		}
+		j := &job{task: t, device: d, buffer: b, key: key}
+		if _, _, err = j.run(plans); !j.agreed {
+			return cmp.Or(err, d.failure(), errWrong)
+		}
+	}
+	return nil
+}
