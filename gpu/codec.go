@@ -75,7 +75,7 @@ func open(mode Mode, warn func(error), s settings) (*Codec, error) {
 	c := &Codec{mode: mode, settings: s, fleet: fleet{settings: s, warn: warn}}
 	if mode == Always {
 		if err := c.fleet.startAll(); err != nil {
-			return nil, fault.Errorf(fault.Invalid, "the codec is gpu, but no GPU can be used: %w", err)
+			return nil, fault.Errorf(fault.Invalid, "no GPU can be used for the gpu codec: %w", err)
 		}
 	}
 	return c, nil

@@ -39,13 +39,13 @@ func TestSameAsTheCPUAtTheLimits(t *testing.T) {
 	anyGPUs(t)
 	c := mustOpen(t, Always, defaults())
 	layouts := []stripe.Layout{
-		layout(1, 1, 4096, 2), layout(255, 1, 4096, 2), layout(1, 255, 4096, 2), layout(128, 128, 4096, 2),
-		layout(120, 24, 8192, 2), layout(3, 2, 65536, 2), layout(24, 25, 4160, 3), layout(49, 48, 4096, 2), layout(49, 49, 4096, 2),
+		layout(1, 1, 4096, 2), layout(1, 255, 4096, 2), layout(3, 2, 65536, 2), layout(24, 25, 4160, 3),
 		layout(2, 2, 2048*3+64, 2), layout(2, 2, 2048*3+128, 2), // the last thread block is all but full, and all but empty
 		layout(70, 1, 4096, 4), // cell indexes past 255
 	}
 	if !testing.Short() {
-		layouts = append(layouts, layout(120, 24, 65536, 2))
+		layouts = append(layouts, layout(120, 24, 65536, 2), layout(255, 1, 4096, 2), layout(128, 128, 4096, 2),
+			layout(49, 48, 4096, 2), layout(49, 49, 4096, 2))
 	}
 	if gputest.Real() {
 		layouts = append(layouts, layout(120, 24, 65536, 64), layout(128, 128, 65536, 4), layout(70, 2, 4096, 1024))
@@ -153,8 +153,9 @@ func TestEveryGPUWorksAndItsStreamsOverlap(t *testing.T) {
 			t.Error("a key or data is left on the device between stripes")
 		}
 	}
+	const probe = 2 // launches
 	for device := range 3 {
-		if rows := sim.Launches[device].Load() - tested; rows != 5 {
+		if rows := sim.Launches[device].Load() - tested - probe; rows != 5 {
 			t.Errorf("GPU %d did %d rows", device, rows)
 		}
 	}

@@ -172,6 +172,26 @@ func TestAGPUThatComputesWrongly(t *testing.T) {
 	}
 }
 
+// Whenever the fault sets in, a call gives the right bytes or fails.
+func TestAGPUThatTurnsWrongDuringAStripe(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	s := newSample(t, layout(4, 2, 4096, 8))
+	for launch := range int64(8) {
+		for _, operation := range []func(c *watched) error{
+			func(c *watched) error { return s.encode(t, c) },
+			func(c *watched) error { return s.without(first(0)).decode(t, c) },
+		} {
+			sim.Reset(1)
+			c := mustOpen(t, Always, brief())
+			sim.WrongFrom.Store(sim.Launches[0].Load() + 1 + launch)
+			if err, closeErr := operation(c), c.Close(); (err == nil) != (closeErr == nil) || c.Status().Fallbacks != 1 {
+				t.Errorf("from launch %d: %v, then %v, and %+v", launch, err, closeErr, c.Status())
+			}
+			leftClean(t, sim)
+		}
+	}
+}
+
 func TestOpenSaysWhyNoGPUCanBeUsed(t *testing.T) {
 	sim := gputest.Load(t, 0)
 	for want, setUp := range map[string]func(){

@@ -27,7 +27,8 @@ type task interface {
 
 // job is one stripe on one GPU. A row is either as it was or done, so whatever the GPU leaves the CPU can take up.
 //
-// One row, drawn at random, is done by both, and no other is committed until the two have been found to agree.
+// One row, drawn at random, is done by both, and no other is committed until the two have been found to agree. A probe
+// after the last row catches a fault that set in meanwhile, before the stripe can be stored.
 type job struct {
 	task
 	device *device
@@ -61,6 +62,9 @@ func (j *job) run(plans []*plan) (forged []int, fellBack bool, err error) {
 		})
 	}
 	running.Wait()
+	if len(rows) > 1 {
+		j.device.probe()
+	}
 
 	fellBack = j.device.failure() != nil
 	if err := cmp.Or(j.err, j.device.doubt()); err != nil {

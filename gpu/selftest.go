@@ -28,6 +28,13 @@ func (d *device) selfTest(trials []stripe.Layout) error {
 	return nil
 }
 
+// probe is a self-test that is small enough to follow every stripe.
+func (d *device) probe() {
+	if err := d.roundTrip(stripe.Layout{DataShards: 4, ParityShards: 4, BlockSize: 4096, Rows: 1}); err != nil {
+		d.retire(err)
+	}
+}
+
 func (d *device) roundTrip(l stripe.Layout) error {
 	ring := cryptex.NewKeyring()
 	label := stripe.Label{Archive: ring.Archive(), ID: stripe.NewID(), Key: ring.Current(), Layout: l}

@@ -60,29 +60,43 @@ func (s *State) Reset(devices int64) {
 // Real reports whether the tests are to use the host's own GPUs instead, as FTA_TEST_GPU=real asks.
 func Real() bool { return os.Getenv("FTA_TEST_GPU") == "real" }
 
-// Install builds the libraries, with any further flags for the compiler, and makes the programs that the test starts use them.
-func Install(t *testing.T, flags ...string) *State {
+// needSimulated leaves a test to the run without Real.
+func needSimulated(t *testing.T) {
+	if Real() {
+		t.Skip("this needs the simulated driver")
+	}
+}
+
+// built keeps each library for the next test, by what it was built from. Tests that set the environment never run in parallel.
+var built = map[string][]byte{}
+
+// build puts a library in dir, from files in testdata and flags for the compiler.
+func build(t *testing.T, dir, library string, args ...string) {
 	t.Helper()
+	recipe, path := strings.Join(args, " "), filepath.Join(dir, library)
+	if built[recipe] != nil {
+		treetest.Write(t, path, built[recipe])
+		return
+	}
+	header, err := exec.CommandContext(t.Context(), "go", "list", "-f", "{{.Dir}}", "github.com/NVIDIA/go-nvml/pkg/nvml").Output()
+	treetest.Must(t, err)
+	gcc := exec.CommandContext(t.Context(), "gcc", append([]string{"-shared", "-fPIC", "-O3", "-march=native", "-Wall", "-Werror", "-pthread",
+		"-I", strings.TrimSpace(string(header)), "-Wl,-soname," + library, "-o", path}, args...)...)
+	gcc.Dir, gcc.Stderr = filepath.Join(dir, "testdata"), t.Output()
+	treetest.Must(t, gcc.Run())
+	built[recipe], err = os.ReadFile(path)
+	treetest.Must(t, err)
+}
+
+// Install builds the libraries, NVML with any flags given, and makes the programs that the test starts use them. With Real it
+// skips the test.
+func Install(t *testing.T, nvmlFlags ...string) *State {
+	t.Helper()
+	needSimulated(t)
 	dir := t.TempDir()
 	treetest.Must(t, os.CopyFS(dir, sources))
-	run := func(name string, args ...string) string {
-		out, err := exec.CommandContext(t.Context(), name, args...).CombinedOutput()
-		if err != nil {
-			t.Fatalf("%s: %v\n%s", name, err, out)
-		}
-		return strings.TrimSpace(string(out))
-	}
-	build := func(library string, files ...string) {
-		args := append([]string{"-shared", "-fPIC", "-O3", "-march=native", "-Wall", "-Werror", "-pthread",
-			"-I", run("go", "list", "-f", "{{.Dir}}", "github.com/NVIDIA/go-nvml/pkg/nvml"),
-			"-Wl,-soname," + library, "-o", filepath.Join(dir, library)}, flags...)
-		for _, file := range files {
-			args = append(args, filepath.Join(dir, "testdata", file))
-		}
-		run("gcc", args...)
-	}
-	build("libcuda.so.1", "driver.c", "parse.c", "run.c")
-	build("libnvidia-ml.so.1", "nvml.c")
+	build(t, dir, "libcuda.so.1", "driver.c", "parse.c", "run.c")
+	build(t, dir, "libnvidia-ml.so.1", append(nvmlFlags, "nvml.c")...)
 
 	size := int(unsafe.Sizeof(State{}))
 	file, err := os.Create(filepath.Join(dir, "state"))
@@ -105,9 +119,7 @@ var (
 // that are installed. With Real it skips the test.
 func Load(t *testing.T, devices int64) *State {
 	t.Helper()
-	if Real() {
-		t.Skip("this needs the simulated driver")
-	}
+	needSimulated(t)
 	loading.Do(func() {
 		state := Install(t)
 		for _, library := range []string{"libcuda.so.1", "libnvidia-ml.so.1"} {
