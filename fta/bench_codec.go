@@ -130,7 +130,7 @@ func benchGeometry(ctx context.Context, g stripe.Geometry, runs []codecRun, opts
 	b.plain = make([]byte, l.CellSize())
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b.plain) // which never fails
 
-	count := max(1, (opts.Bytes-1)/l.Capacity()+1)
+	count := (opts.Bytes-1)/l.Capacity() + 1
 	for _, run := range runs {
 		count = max(count, run.atOnce(l))
 	}

@@ -56,7 +56,7 @@ GPUs if there are any. It needs no archive, and checks all that it decodes.`,
 			for _, m := range []int{4, 12, 24} {
 				opts.Geometries = append(opts.Geometries, stripe.Geometry{DataShards: 5 * m, ParityShards: m, ShardSize: int(shardSize)})
 			}
-			if err := checkBenchSize(size); err != nil {
+			if err := checkBenchSize(size, opts.Geometries[len(opts.Geometries)-1]); err != nil {
 				return err
 			}
 			speeds, err := fta.BenchCodec(cmd.Context(), opts)
@@ -76,13 +76,16 @@ GPUs if there are any. It needs no archive, and checks all that it decodes.`,
 }
 
 // checkBenchSize keeps a slip of the finger from bringing on the kernel's out-of-memory killer.
-func checkBenchSize(n config.Size) error {
+func checkBenchSize(n config.Size, widest stripe.Geometry) error {
+	if err := widest.Validate(); err != nil {
+		return usageError(err.Error())
+	}
 	var host unix.Sysinfo_t
 	if err := unix.Sysinfo(&host); err != nil {
 		return err
 	}
-	if half := int64(host.Totalram) * int64(host.Unit) / 2; n < 1 || int64(n) > half {
-		return usageError(fmt.Sprintf("--size must be from 1 byte to %s, half of this host's memory", size(half)))
+	if half := int64(host.Totalram) * int64(host.Unit) / 2; n < 1 || max(int64(n), int64(widest.Full().BufferSize())) > half {
+		return usageError(fmt.Sprintf("--size must be above 0, and neither it nor a stripe may be over %s, half of this host's memory", size(half)))
 	}
 	return nil
 }

@@ -101,7 +101,8 @@ int cuGetErrorName(int error, const char **name) {
 int cuInit(unsigned flags) {
 	ENTER;
 	NEED(flags == 0);
-	return visible(0) ? 0 : NO_DEVICE;
+	const char *allowed = getenv("CUDA_VISIBLE_DEVICES");
+	return visible(0) && (!allowed || *allowed) ? 0 : NO_DEVICE;
 }
 
 int cuDeviceGetCount(int *count) {
