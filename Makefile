@@ -3,8 +3,10 @@ GO ?= go
 LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 10s
+# go-nvml wraps functions that its own header marks as deprecated.
+export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build demo test lint fuzz bench bench-repair bench-ceph full-width clean
+.PHONY: build demo test test-gpu bench-gpu generate lint fuzz bench bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -15,13 +17,28 @@ demo: build
 
 # The tests that stop a process at every step take only some of them under the race detector, and then all without it.
 test:
-	$(GO) test -race -short -timeout 15m ./...
-	$(GO) test -parallel 4 -run AtEveryStep ./fta
+	$(GO) test -race -short -parallel 4 -timeout 15m ./...
+	$(GO) test -parallel 4 -run 'AtEveryStep|AtManySteps' ./fta
+
+# The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
+GPU_TESTS = $(GO) test -count 1 ./gpu/... & $(GO) test -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0
+test-gpu:
+	$(GPU_TESTS)
+	if nvidia-smi -L 2>/dev/null; then export FTA_TEST_GPU=real; $(GPU_TESTS); fi
+
+bench-gpu: build
+	export FTA_TEST_GPU=real; $(GPU_TESTS)
+	bin/fta bench codec --codec gpu --time 2s
+
+# The gRPC code. It needs protoc.
+generate:
+	scripts/generate-proto proto
 
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
-	shellcheck .ci/run scripts/* deploy/ceph/dev-cluster
+	shellcheck .ci/run scripts/* deploy/*/dev-cluster
+	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
@@ -43,6 +60,10 @@ fuzz:
 bench: build
 	$(GO) run ./internal/bench $(BENCHFLAGS) speed
 	$(GO) run ./internal/bench -dir /var/tmp memory
+
+# Needs root, to act as several users.
+bench-daemon: build
+	$(GO) run ./internal/bench $(BENCHFLAGS) daemon
 
 bench-repair: build
 	$(GO) run ./internal/bench repair

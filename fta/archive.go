@@ -62,17 +62,20 @@ type Archive struct {
 	sightings *[]posix.Sighting
 	step      *step
 	submitted func()
-	release   func()
+	release   func() error
 }
 
 // Open opens the archive that a config file describes. With an empty path it takes the file named by FTA_CONFIG,
 // or else the user's, or else the system's.
-func Open(ctx context.Context, configPath string) (*Archive, error) {
+func Open(ctx context.Context, configPath string, options ...OpenOption) (*Archive, error) {
 	s, err := openStores(ctx, configPath, false)
 	if err != nil {
 		return nil, explainStop(ctx, err)
 	}
 	a, err := s.open(ctx)
+	if err == nil {
+		a, err = a.openCodec(s.config.Codec, options)
+	}
 	return a, explainStop(ctx, err)
 }
 
@@ -136,11 +139,10 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 // Close frees the archive's memory and connections. No call may be under way.
 func (a *Archive) Close() error {
 	if a.release != nil {
-		a.release()
-		return nil
+		return a.release()
 	}
 	a.pool.Close()
-	return errors.Join(a.stripes.Shards.Close(), a.table.Close())
+	return errors.Join(a.closeCodec(), a.stripes.Shards.Close(), a.table.Close())
 }
 
 func localDisks(cfg *config.Config) []dirstore.Disk {

@@ -53,3 +53,12 @@ func (a *Archive) CodecStatus() (status gpu.Status) {
 	}
 	return status
 }
+
+func (a *Archive) doubtedGPUs() (doubts []error) {
+	for _, device := range a.CodecStatus().Devices {
+		if device.Doubt != nil {
+			doubts = append(doubts, device.Doubt)
+		}
+	}
+	return doubts
+}

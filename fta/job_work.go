@@ -325,7 +325,11 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 		return nil, fmt.Errorf("read the job's order: %w", err)
 	}
 	a := w.As(ctx, Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
-	defer a.Close()
+	defer func() {
+		if doubt := a.Close(); doubt != nil {
+			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
+		}
+	}()
 	a.step, s.catalog, a.catalog = s, a.catalog, a.catalog.Fenced(func(context.Context) error { return s.check() })
 	_, err = a.agent.Lstat("/")
 	for _, sighting := range order.Sightings {

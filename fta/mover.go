@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"nlda/gpu"
 	"nlda/internal/pace"
 	"nlda/internal/posix"
 	"nlda/internal/stripeio"
@@ -50,6 +51,8 @@ type MoverOptions struct {
 	Name string
 	// Rate limits the bytes of files that it moves in a second, unless it is zero.
 	Rate int64
+	// Codec overrides the config's, unless it is empty.
+	Codec gpu.Mode
 	// Log is told of jobs that end, and of trouble that no call hears of.
 	Log *slog.Logger
 }
@@ -57,11 +60,12 @@ type MoverOptions struct {
 // Mover keeps an archive open for the calls of many users, who share its memory evenly, and works on jobs. It opens the archive
 // anew when the config or the keyring has changed. A program that has one must call RunAgent first thing.
 type Mover struct {
-	name string
-	pace *pace.Pacer
-	pool *stripeio.Pool
-	wake chan struct{}
-	log  *slog.Logger
+	name  string
+	pace  *pace.Pacer
+	pool  *stripeio.Pool
+	wake  chan struct{}
+	log   *slog.Logger
+	codec OpenOption
 
 	mu      sync.Mutex
 	current *opened
@@ -89,7 +93,9 @@ func RunAgent() { posix.ServeAsAgent() }
 
 // OpenMover is Open for a daemon.
 func OpenMover(ctx context.Context, configPath string, opts MoverOptions) (*Mover, error) {
-	a, err := Open(ctx, configPath)
+	log := cmp.Or(opts.Log, slog.Default())
+	codec := WithCodec(opts.Codec, func(err error) { log.Error("a GPU was given up", "error", err) })
+	a, err := Open(ctx, configPath, codec)
 	if err != nil {
 		return nil, err
 	}
@@ -103,7 +109,7 @@ func OpenMover(ctx context.Context, configPath string, opts MoverOptions) (*Move
 	}
 	m := &Mover{
 		name: cmp.Or(opts.Name, shortHostname()), pace: &pace.Pacer{Rate: opts.Rate}, pool: stripeio.NewSharedPool(budget, reserve),
-		wake: make(chan struct{}, 1), log: cmp.Or(opts.Log, slog.Default()),
+		wake: make(chan struct{}, 1), log: log, codec: codec,
 	}
 	m.current, m.files = newOpened(a), a.fileStates()
 	return m, nil
@@ -148,7 +154,7 @@ func (m *Mover) refresh(ctx context.Context) {
 	if states == m.files || now.Before(m.retryAt) {
 		return
 	}
-	fresh, err := Open(context.WithoutCancel(ctx), old.config.File)
+	fresh, err := Open(context.WithoutCancel(ctx), old.config.File, m.codec)
 	if err == nil && fresh.stripes.Ring.Archive() != old.stripes.Ring.Archive() {
 		err = errors.Join(errors.New("the config is now that of another archive"), fresh.Close())
 	}
@@ -165,6 +171,7 @@ func (m *Mover) refresh(ctx context.Context) {
 
 // As returns the archive as a caller has it, until ctx ends or it is closed. Owners and modes bind all but root and the mover's
 // own user, and local files are reached with the caller's ids. Whether the caller may make an admin's calls is not checked.
+// An error from its Close puts its calls in doubt.
 func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 	shared := m.enter(ctx)
 	a, who := *shared.Archive, posix.User{UID: c.UID, GID: c.GID, Groups: c.Groups}
@@ -176,10 +183,15 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 	a.agent, a.submitted = posix.NewAgent(who, c.Dir, c.Umask), m.stir
 	// A cancelled call has time to tidy up, but must not hang on a child that its user has stopped.
 	watching := context.AfterFunc(ctx, func() { time.AfterFunc(graceTime+time.Second, a.agent.Close) })
-	a.release = sync.OnceFunc(func() {
+	doubted := a.doubtedGPUs()
+	a.release = sync.OnceValue(func() error {
 		watching()
 		a.agent.Close()
-		shared.leave()
+		defer shared.leave()
+		if now := a.doubtedGPUs(); len(now) > len(doubted) { // another call has caught it, but this one may have used it too
+			return errors.Join(now...)
+		}
+		return nil
 	})
 	return &a
 }

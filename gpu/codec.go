@@ -158,6 +158,8 @@ type Status struct {
 type Device struct {
 	UUID, Name string
 	Failure    error // why it was given up; nil while it is in use
+	// Doubt is set if it was caught computing wrongly after some of its work had been used.
+	Doubt error
 }
 
 // Status may be called at any time.

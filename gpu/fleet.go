@@ -122,7 +122,7 @@ func (f *fleet) list() (all []Device) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, d := range f.devices {
-		all = append(all, Device{UUID: d.UUID, Name: d.Name, Failure: d.failure()})
+		all = append(all, Device{UUID: d.UUID, Name: d.Name, Failure: d.failure(), Doubt: d.doubt()})
 	}
 	return all
 }

@@ -86,10 +86,12 @@ func (a *app) open(ctx context.Context) (archive, error) {
 	cfg, err := a.settings()
 	if err != nil {
 		return nil, err
+	} else if len(cfg.Servers) > 0 && a.codec != "" {
+		return nil, usageError("a daemon chooses its own codec: --codec goes with `fta serve`")
 	} else if len(cfg.Servers) > 0 {
 		return a.dial(ctx, cfg, client.Options{Patient: a.batchJob != nil})
 	}
-	return fta.Open(ctx, cfg.File)
+	return fta.Open(ctx, cfg.File, a.codecOption())
 }
 
 func (a *app) dial(ctx context.Context, cfg *config.Config, opts client.Options) (*client.Client, error) {
@@ -133,6 +135,6 @@ func (a *app) withOwnArchive(action func(ctx context.Context, archive *fta.Archi
 		if err := a.onMover(); err != nil {
 			return nil, err
 		}
-		return fta.Open(ctx, a.configPath)
+		return fta.Open(ctx, a.configPath, a.codecOption())
 	}, action)
 }

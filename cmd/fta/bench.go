@@ -52,7 +52,7 @@ GPUs if there are any. It needs no archive, and checks all that it decodes.`,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			a.started = true
-			opts := fta.BenchCodecOptions{Codec: cmp.Or(chosenCodec(cmd), gpu.Auto), Bytes: int(size), Time: least.Duration, Warn: printWarning}
+			opts := fta.BenchCodecOptions{Codec: cmp.Or(gpu.Mode(a.codec), gpu.Auto), Bytes: int(size), Time: least.Duration, Warn: printWarning}
 			for _, m := range []int{4, 12, 24} {
 				opts.Geometries = append(opts.Geometries, stripe.Geometry{DataShards: 5 * m, ParityShards: m, ShardSize: int(shardSize)})
 			}
@@ -155,7 +155,7 @@ func (a *app) benchStoreCommand() *cobra.Command {
 durable as those of put are. Reads may come from a cache unless --size is larger than that.`,
 		Example: "  fta bench store --size 100GiB",
 		Args:    cobra.NoArgs,
-		RunE: a.withArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
+		RunE: a.withOwnArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {
 			s, err := archive.BenchStore(ctx, int64(total), fta.Watch{OnEvent: func(e fta.Event) { printWarning(e.Err) }})
 			if err != nil {
 				return err

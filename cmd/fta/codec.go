@@ -21,16 +21,12 @@ func (f *codecFlag) Set(text string) error {
 	return gpu.Mode(text).Validate()
 }
 
-func addCodecFlag(root *cobra.Command) {
-	root.PersistentFlags().Var(new(codecFlag), "codec", "where to seal and code: auto, cpu or gpu (default: as in the config)")
+func (a *app) addCodecFlag(root *cobra.Command) {
+	root.PersistentFlags().Var(&a.codec, "codec", "where to seal and code: auto, cpu or gpu (default: as in the config)")
 	_ = root.RegisterFlagCompletionFunc("codec", // which fails only for a flag that is not there
 		cobra.FixedCompletions([]string{string(gpu.Auto), string(gpu.Never), string(gpu.Always)}, cobra.ShellCompDirectiveNoFileComp))
 }
 
-func chosenCodec(cmd *cobra.Command) gpu.Mode { return gpu.Mode(cmd.Flag("codec").Value.String()) }
-
-func codecOption(cmd *cobra.Command) fta.OpenOption {
-	return fta.WithCodec(chosenCodec(cmd), printWarning)
-}
+func (a *app) codecOption() fta.OpenOption { return fta.WithCodec(gpu.Mode(a.codec), printWarning) }
 
 func printWarning(err error) { fmt.Fprintf(os.Stderr, "fta: warning: %s\n", escape(err.Error())) }

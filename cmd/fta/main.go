@@ -69,6 +69,7 @@ type app struct {
 	args           []string
 	configPath     string
 	servers        []string
+	codec          codecFlag
 	quiet, verbose bool
 	json           bool
 
@@ -134,12 +135,14 @@ Exit codes:
 	}
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress or summary")
 	flags.BoolVarP(&a.verbose, "verbose", "v", false, "name each file, and each damaged shard")
+	a.addCodecFlag(root)
 	// -h is for sizes, as in ls and du, so help has no short form.
 	flags.Bool("help", false, "show this help")
 	root.Flags().Bool("version", false, "show the version")
 	root.AddCommand(a.initCommand(), a.putCommand(), a.getCommand(), a.catCommand(), a.lsCommand(), a.statCommand(),
 		a.duCommand(), a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.undeleteCommand(), a.chmodCommand(), a.chownCommand(),
-		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.jobCommand(), a.serveCommand(), a.slurmCommand(), a.adminCommand())
+		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.jobCommand(), a.serveCommand(), a.slurmCommand(), a.adminCommand(),
+		a.benchCommand(), a.simCommand())
 	for _, cmd := range withAllBelow(root) {
 		if cmd.Flags().ShorthandLookup("h") == nil {
 			cmd.Flags().BoolP("help", "h", false, "show this help")

@@ -226,7 +226,9 @@ func TestProgressText(t *testing.T) {
 
 func TestReferenceCoversEveryCommandAndFlag(t *testing.T) {
 	reference, err := os.ReadFile("../../docs/commands.md")
-	must(t, err)
+	simulators, simErr := os.ReadFile("../../docs/sim.md")
+	must(t, errors.Join(err, simErr))
+	reference = append(reference, simulators...)
 	for _, cmd := range withAllBelow(new(app).rootCommand()) {
 		if !bytes.Contains(reference, []byte(cmd.CommandPath())) {
 			t.Errorf("%s is not in the reference", cmd.CommandPath())

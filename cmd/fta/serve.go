@@ -44,6 +44,7 @@ jobs with the archive's other daemons. Run it as root. SIGTERM drains it.`,
 		if flags.Changed("bwlimit") {
 			s.BWLimit = *rate
 		}
+		cfg.Codec = cmp.Or(string(a.codec), cfg.Codec)
 		s.Name, cfg.MungeSocket = cmp.Or(name, s.Name), cmp.Or(os.Getenv("FTA_MUNGE_SOCKET"), cfg.MungeSocket)
 		limitHeap(int64(s.MaxTransfers+s.Workers) * heapForEach)
 		a.interrupts.draining.Store(int64(s.DrainTime.Duration + daemon.CommitTime + 5*time.Second))

@@ -45,6 +45,10 @@ func run(parts []string) (err error) {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
+		"daemon": {
+			{"a 1 GiB file", largeFile(1 << 30), workspace.gang}, {"a 128 MiB file", largeFile(128 << 20), workspace.crowd},
+			{"a 2 GiB file", largeFile(2 << 30), workspace.toll}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.toll},
+		},
 		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
 		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
 		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.sweep}},
@@ -58,7 +62,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not speed, memory, repair, ceph or wide", part)
+			return fmt.Errorf("%q is not speed, memory, daemon, repair, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")

@@ -41,6 +41,7 @@ type Config struct {
 	ParityShards        int      `toml:"parity_shards"`
 	ShardSize           Size     `toml:"shard_size"`
 	Memory              Size     `toml:"memory"`
+	Codec               string   `toml:"codec"`
 	Timeout             Duration `toml:"timeout"`
 	SHA256              bool     `toml:"sha256"`
 	RepairThreshold     *int     `toml:"repair_threshold"`

@@ -88,7 +88,6 @@ func (s *server) run(stream reports, w weight, body func(*call) error) error {
 	}
 
 	c.Archive = s.mover.As(c.ctx, caller)
-	defer c.Close()
 	c.watch = fta.Watch{Meter: new(fta.Meter), OnEvent: func(e fta.Event) {
 		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Event{Event: wire.FromEvent(e)}}) // the call has been stopped
 	}}
@@ -100,7 +99,7 @@ func (s *server) run(stream reports, w weight, body func(*call) error) error {
 		for pace.Sleep(ticking, reportEvery) == nil && c.add(nil) == nil {
 		}
 	})
-	err = body(c)
+	err = cmp.Or(body(c), c.Close())
 	stopTicking()
 	ticker.Wait()
 	if cause := context.Cause(c.ctx); errors.Is(cause, wire.ErrDraining) && fault.KindOf(err) == fault.KindOf(errDraining) {

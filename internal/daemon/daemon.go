@@ -22,6 +22,7 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	"nlda/fta"
+	"nlda/gpu"
 	"nlda/internal/config"
 	"nlda/internal/fair"
 	"nlda/internal/fault"
@@ -64,7 +65,8 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) 
 	if s.audit, err = openAudit(cfg.Serve.AuditLog); err != nil {
 		return err
 	}
-	if s.mover, err = fta.OpenMover(ctx, cfg.File, fta.MoverOptions{Name: cfg.Serve.Name, Rate: int64(cfg.Serve.BWLimit), Log: log}); err != nil {
+	opts := fta.MoverOptions{Name: cfg.Serve.Name, Rate: int64(cfg.Serve.BWLimit), Codec: gpu.Mode(cfg.Codec), Log: log}
+	if s.mover, err = fta.OpenMover(ctx, cfg.File, opts); err != nil {
 		return err
 	}
 	defer s.mover.Close()
