@@ -116,8 +116,8 @@ func (a *app) rebuildCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rebuild-catalog",
 		Short: "Make a new catalog from the shards and the keyring",
-		Long: `Rebuild-catalog is for an archive whose catalog is gone; it never writes over one. It cannot know of the moves, removals
-and quotas since the last gc or snapshot.`,
+		Long: `Rebuild-catalog is for an archive whose catalog is gone; it never writes over one. It cannot know of the moves, removals,
+quotas, owners and modes since the last gc or snapshot.`,
 		Args: cobra.NoArgs,
 	}
 	var opts fta.RebuildOptions
