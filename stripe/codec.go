@@ -3,9 +3,6 @@ package stripe
 import (
 	"fmt"
 	"runtime"
-	"sync"
-
-	"github.com/klauspost/reedsolomon"
 
 	"nlda/cryptex"
 	"nlda/internal/parallel"
@@ -27,19 +24,6 @@ func CPU() Codec { return cpu{} }
 
 type cpu struct{}
 
-// newCoder makes a coder for one stripe. That is cheap, and it frees the coder's cache of inverted matrices, which
-// would otherwise grow without bound because each stripe loses different shards.
-func newCoder(l Layout) (reedsolomon.Encoder, error) {
-	// Rows already run in parallel, but the library takes its GFNI and cache-tiled paths for wide stripes only when
-	// it may use more than one goroutine.
-	coder, err := reedsolomon.New(l.DataShards, l.ParityShards,
-		reedsolomon.WithCauchyMatrix(), reedsolomon.WithMaxGoroutines(2))
-	if err != nil {
-		return nil, fmt.Errorf("RS(%d,%d): %w", l.DataShards, l.ParityShards, err)
-	}
-	return coder, nil
-}
-
 func (cpu) Encode(b *Buffer, label Label, key *cryptex.StripeKey) error {
 	rows := make([]int, b.layout.Rows)
 	for row := range rows {
@@ -54,10 +38,7 @@ func EncodeRows(b *Buffer, label Label, key *cryptex.StripeKey, rows []int) erro
 	if l != label.Layout {
 		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
 	}
-	coder, err := newCoder(l)
-	if err != nil {
-		return err
-	}
+	coder := newCoder(l)
 	// A row at a time, so that coding finds the sealed cells still in the cache.
 	return parallel.Try(len(rows), runtime.GOMAXPROCS(0), func(i int) error {
 		row := rows[i]
@@ -66,7 +47,7 @@ func EncodeRows(b *Buffer, label Label, key *cryptex.StripeKey, rows []int) erro
 			key.Seal(payloads[shard], l.CellIndex(shard, row))
 			label.Frame(b.Blocks(shard, row, 1), shard, row)
 		}
-		if err := coder.Encode(payloads); err != nil {
+		if err := coder.encode(payloads); err != nil {
 			return err
 		}
 		for shard := l.DataShards; shard < l.Shards(); shard++ {
@@ -78,15 +59,11 @@ func EncodeRows(b *Buffer, label Label, key *cryptex.StripeKey, rows []int) erro
 
 func (cpu) Decode(b *Buffer, key *cryptex.StripeKey, have, want []ShardSet) ([]int, error) {
 	l := b.layout
-	coder := sync.OnceValues(func() (reedsolomon.Encoder, error) { return newCoder(l) })
+	coder := newCoder(l)
 	failed := make([]bool, l.Rows)
 	err := parallel.Try(l.Rows, runtime.GOMAXPROCS(0), func(row int) error {
 		if !have[row].Contains(want[row]) {
-			c, err := coder()
-			if err != nil {
-				return err
-			}
-			if err := reconstruct(c, b.row(row), have[row], want[row]); err != nil {
+			if err := coder.reconstruct(b.row(row), have[row], want[row]); err != nil {
 				return fmt.Errorf("row %d: %w", row, err)
 			}
 		}
@@ -114,16 +91,4 @@ func (b *Buffer) row(row int) [][]byte {
 		payloads[shard] = b.Payload(shard, row)
 	}
 	return payloads
-}
-
-// reconstruct fills the wanted payloads from those in have.
-func reconstruct(coder reedsolomon.Encoder, payloads [][]byte, have, want ShardSet) error {
-	required := make([]bool, len(payloads))
-	for shard := range payloads {
-		if !have.Has(shard) {
-			payloads[shard] = payloads[shard][:0]
-			required[shard] = want.Has(shard)
-		}
-	}
-	return coder.ReconstructSome(payloads, required)
 }

@@ -18,10 +18,7 @@ const salvageTries = 256
 // sealed, and forged holds the blocks in have that were not. Otherwise the error is cryptex.ErrForged.
 func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged ShardSet, err error) {
 	l := b.layout
-	coder, err := newCoder(l)
-	if err != nil {
-		return forged, err
-	}
+	coder := newCoder(l)
 	scratch := make([]byte, l.CellSize())
 	inauthentic := func(shard int) bool {
 		return key.Open(scratch, b.Payload(shard, row), l.CellIndex(shard, row)) != nil
@@ -61,7 +58,7 @@ func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged 
 		for i := range missing {
 			use.Add(parity[(try+i)%len(parity)])
 		}
-		if err := reconstruct(coder, b.row(row), use, want); err != nil {
+		if err := coder.reconstruct(b.row(row), use, want); err != nil {
 			return forged, err
 		}
 		if !slices.ContainsFunc(missing, inauthentic) {
@@ -74,7 +71,7 @@ func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged 
 	for shard := l.DataShards; shard < l.Shards(); shard++ {
 		right[shard] = make([]byte, len(right[shard]))
 	}
-	if err := coder.Encode(right); err != nil {
+	if err := coder.encode(right); err != nil {
 		return forged, err
 	}
 	for _, shard := range parity {

@@ -19,7 +19,7 @@ type Nonce [12]byte
 type Cipher interface {
 	// Seal encrypts all but the last TagSize bytes of cell, and puts the tag in those.
 	Seal(cell []byte, nonce Nonce)
-	// Open reports whether cell is authentic and, if so, decrypts it into dst, which may be cell itself.
+	// Open reports whether cell is authentic and, if so, decrypts it into dst, which may be cell itself. If not, dst is cleared.
 	Open(dst, cell []byte, nonce Nonce) bool
 	// Tag returns the tag of a cipher text.
 	Tag(text []byte, nonce Nonce) [TagSize]byte

@@ -33,7 +33,7 @@ var usable = sync.OnceValue(func() bool {
 		got, want := make([]byte, n+TagSize), make([]byte, n+TagSize)
 		makeKernel(key).Seal(got, nonce)
 		reference.Seal(want, nonce)
-		return !bytes.Equal(got, want)
+		return !bytes.Equal(got, want) || !makeKernel(key).Open(got, got, nonce) || !bytes.Equal(got[:n], make([]byte, n))
 	})
 })
 
@@ -68,51 +68,63 @@ func makeKernel(key *[32]byte) *kernel {
 	return k
 }
 
-// crypt adds the key stream, from the given count on, to src.
-func (k *kernel) crypt(dst, src []byte, nonce Nonce, count uint32) {
+func counterOf(nonce Nonce, count uint32) *[blockSize]byte {
 	var counter [blockSize]byte
-	copy(counter[:], nonce[:])
-	dst = dst[:len(src)]
-	whole := len(src) / groupSize * groupSize
-	if whole > 0 {
-		binary.BigEndian.PutUint32(counter[len(nonce):], count)
-		counterMode(&k.keys, &counter, &dst[0], &src[0], whole/groupSize)
-	}
-	if whole < len(src) {
-		var group [groupSize]byte
-		copy(group[:], src[whole:])
-		binary.BigEndian.PutUint32(counter[len(nonce):], count+uint32(whole/blockSize))
-		counterMode(&k.keys, &counter, &group[0], &group[0], 1)
-		copy(dst[whole:], group[:])
-	}
+	binary.BigEndian.PutUint32(counter[copy(counter[:], nonce[:]):], count)
+	return &counter
 }
 
-func (k *kernel) Tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
-	// The hash covers the text, padded to whole blocks, and then a block with its length. Zero blocks in front change
-	// nothing, so enough are put there to make whole groups, of which only the first and the last need a copy.
-	padded := (len(text) + blockSize - 1) / blockSize * blockSize
-	lead := -(padded + blockSize) & (groupSize - 1)
+// counterAt returns the count of the block at an offset of the text.
+func counterAt(offset int) uint32 { return 2 + uint32(offset/blockSize) }
+
+// crypt adds the key stream, from the given count on, to at most one group.
+func (k *kernel) crypt(dst, src []byte, nonce Nonce, count uint32) {
 	var group [groupSize]byte
-	rest := text[copy(group[lead:], text):]
-	if lead+padded >= groupSize {
-		hash(&k.powers, &tag, &group[0], 1)
-		if groups := len(rest) / groupSize; groups > 0 {
-			hash(&k.powers, &tag, &rest[0], groups)
-			rest = rest[groups*groupSize:]
-		}
-		clear(group[copy(group[:], rest):])
-	}
-	binary.BigEndian.PutUint64(group[groupSize-8:], 8*uint64(len(text)))
-	hash(&k.powers, &tag, &group[0], 1)
+	copy(group[:], src)
+	counterMode(&k.keys, counterOf(nonce, count), &group[0], &group[0], 1)
+	copy(dst[:len(src)], group[:])
+}
+
+// finish returns the tag of a text of some length, of which the state has taken in all but the rest, which is less than two groups.
+func (k *kernel) finish(state [blockSize]byte, rest []byte, length int, nonce Nonce) (tag [TagSize]byte) {
+	// The hash goes on with the rest, padded to whole blocks, and then a block with the length. Zero blocks in front of a zero state change
+	// nothing, so enough are put there to make whole groups, and the state is added to the first block after them.
+	var groups [3 * groupSize]byte
+	size := (len(rest)+blockSize-1)/blockSize*blockSize + blockSize
+	lead := -size & (groupSize - 1)
+	tail := groups[lead : lead+size]
+	copy(tail, rest)
+	binary.BigEndian.PutUint64(tail[size-8:], 8*uint64(length))
+	slices.Reverse(state[:])
+	subtle.XORBytes(tail, tail[:blockSize], state[:])
+	hash(&k.powers, &tag, &groups[0], (lead+size)/groupSize)
 	slices.Reverse(tag[:])
 	k.crypt(tag[:], tag[:], nonce, 1)
 	return tag
 }
 
+func (k *kernel) Tag(text []byte, nonce Nonce) [TagSize]byte {
+	var state [blockSize]byte
+	whole := len(text) / groupSize
+	if whole > 0 {
+		hash(&k.powers, &state, &text[0], whole)
+	}
+	return k.finish(state, text[whole*groupSize:], len(text), nonce)
+}
+
 func (k *kernel) Seal(cell []byte, nonce Nonce) {
+	var state [blockSize]byte
 	text := cell[:len(cell)-TagSize]
-	k.crypt(text, text, nonce, 2)
-	tag := k.Tag(text, nonce)
+	whole := len(text) / groupSize
+	if whole > 0 {
+		counterMode(&k.keys, counterOf(nonce, counterAt(0)), &text[0], &text[0], 1)
+	}
+	if whole > 1 { // the hash is a group behind the cipher
+		counterModeAndHash(&k.keys, counterOf(nonce, counterAt(groupSize)), &text[groupSize], &text[groupSize], whole-1, &k.powers, &state, &text[0])
+	}
+	rest := text[whole*groupSize:]
+	k.crypt(rest, rest, nonce, counterAt(whole*groupSize))
+	tag := k.finish(state, text[max(0, whole-1)*groupSize:], len(text), nonce)
 	copy(cell[len(text):], tag[:])
 }
 
@@ -120,10 +132,17 @@ func (k *kernel) Open(dst, cell []byte, nonce Nonce) bool {
 	if len(cell) < TagSize {
 		return false
 	}
+	var state [blockSize]byte
 	text := cell[:len(cell)-TagSize]
-	if tag := k.Tag(text, nonce); subtle.ConstantTimeCompare(tag[:], cell[len(text):]) != 1 {
+	dst = dst[:len(text)]
+	whole := len(text) / groupSize * groupSize
+	if whole > 0 {
+		counterModeAndHash(&k.keys, counterOf(nonce, counterAt(0)), &dst[0], &text[0], whole/groupSize, &k.powers, &state, &text[0])
+	}
+	if tag := k.finish(state, text[whole:], len(text), nonce); subtle.ConstantTimeCompare(tag[:], cell[len(text):]) != 1 {
+		clear(dst)
 		return false
 	}
-	k.crypt(dst, text, nonce, 2)
+	k.crypt(dst[whole:], text[whole:], nonce, counterAt(whole))
 	return true
 }

@@ -40,8 +40,9 @@ func compare(t *testing.T, seed string, plain []byte, align int) {
 		t.Fatalf("the cipher text of %d bytes is given another tag", len(plain))
 	}
 	for _, at := range []int{0, len(plain) / 2, max(0, len(plain)-1), len(want) - 1} {
-		if want[at] ^= 0x80; c.Open(make([]byte, len(plain)), want, nonce) {
-			t.Fatalf("a change to byte %d of %d passes", at, len(want))
+		opened := make([]byte, len(plain))
+		if want[at] ^= 0x80; c.Open(opened, want, nonce) || bytes.Count(opened, []byte{0}) != len(plain) {
+			t.Fatalf("a change to byte %d of %d passes, or leaves text behind", at, len(want))
 		}
 		want[at] ^= 0x80
 	}

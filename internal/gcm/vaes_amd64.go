@@ -14,6 +14,11 @@ func expandKey(keys *[15][16]byte, key *[32]byte)
 //go:noescape
 func counterMode(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
 
+// counterModeAndHash also takes as many groups of data into the state, each before that group of dst is written.
+//
+//go:noescape
+func counterModeAndHash(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16][16]byte, state *[16]byte, data *byte)
+
 // multiply is the dot operation of POLYVAL.
 //
 //go:noescape

@@ -12,7 +12,9 @@ GLOBL reverse<>(SB), RODATA|NOPTR, $32
 
 DATA polynomial<>+0(SB)/8, $0x0000000000000001
 DATA polynomial<>+8(SB)/8, $0xc200000000000000
-GLOBL polynomial<>(SB), RODATA|NOPTR, $16
+DATA polynomial<>+16(SB)/8, $0x0000000000000001
+DATA polynomial<>+24(SB)/8, $0xc200000000000000
+GLOBL polynomial<>(SB), RODATA|NOPTR, $32
 
 // func expandKey(keys *[15][16]byte, key *[32]byte)
 // Requires: AES, AVX
@@ -143,7 +145,7 @@ DATA step<>+24(SB)/8, $0x0000000000000000
 GLOBL step<>(SB), RODATA|NOPTR, $32
 
 // func counterMode(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
-// Requires: AVX, AVX2, VAES
+// Requires: AVX, AVX2, MMX+, VAES
 TEXT ·counterMode(SB), NOSPLIT, $0-40
 	MOVQ           keys+0(FP), AX
 	MOVQ           counter+8(FP), CX
@@ -151,7 +153,6 @@ TEXT ·counterMode(SB), NOSPLIT, $0-40
 	MOVQ           src+24(FP), BX
 	MOVQ           groups+32(FP), SI
 	VMOVDQU        reverse<>+0(SB), Y10
-	VMOVDQU        step<>+0(SB), Y11
 	VBROADCASTI128 (CX), Y9
 	VPSHUFB        Y10, Y9, Y9
 	VPADDD         first<>+0(SB), Y9, Y9
@@ -159,28 +160,28 @@ TEXT ·counterMode(SB), NOSPLIT, $0-40
 group:
 	VBROADCASTI128 (AX), Y8
 	VPSHUFB        Y10, Y9, Y0
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y0, Y0
 	VPSHUFB        Y10, Y9, Y1
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y1, Y1
 	VPSHUFB        Y10, Y9, Y2
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y2, Y2
 	VPSHUFB        Y10, Y9, Y3
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y9, Y4
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y4, Y4
 	VPSHUFB        Y10, Y9, Y5
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y9, Y6
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y6, Y6
 	VPSHUFB        Y10, Y9, Y7
-	VPADDD         Y11, Y9, Y9
+	VPADDD         step<>+0(SB), Y9, Y9
 	VPXOR          Y8, Y7, Y7
 	VBROADCASTI128 16(AX), Y8
 	VAESENC        Y8, Y0, Y0
@@ -191,6 +192,7 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2048(BX)
 	VBROADCASTI128 32(AX), Y8
 	VAESENC        Y8, Y0, Y0
 	VAESENC        Y8, Y1, Y1
@@ -200,6 +202,7 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2112(BX)
 	VBROADCASTI128 48(AX), Y8
 	VAESENC        Y8, Y0, Y0
 	VAESENC        Y8, Y1, Y1
@@ -209,6 +212,7 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2176(BX)
 	VBROADCASTI128 64(AX), Y8
 	VAESENC        Y8, Y0, Y0
 	VAESENC        Y8, Y1, Y1
@@ -218,6 +222,7 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2240(BX)
 	VBROADCASTI128 80(AX), Y8
 	VAESENC        Y8, Y0, Y0
 	VAESENC        Y8, Y1, Y1
@@ -272,6 +277,292 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
+	VBROADCASTI128 176(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VBROADCASTI128 192(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VBROADCASTI128 208(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VBROADCASTI128 224(AX), Y8
+	VAESENCLAST    Y8, Y0, Y0
+	VAESENCLAST    Y8, Y1, Y1
+	VAESENCLAST    Y8, Y2, Y2
+	VAESENCLAST    Y8, Y3, Y3
+	VAESENCLAST    Y8, Y4, Y4
+	VAESENCLAST    Y8, Y5, Y5
+	VAESENCLAST    Y8, Y6, Y6
+	VAESENCLAST    Y8, Y7, Y7
+	VPXOR          (BX), Y0, Y0
+	VMOVDQU        Y0, (DX)
+	VPXOR          32(BX), Y1, Y1
+	VMOVDQU        Y1, 32(DX)
+	VPXOR          64(BX), Y2, Y2
+	VMOVDQU        Y2, 64(DX)
+	VPXOR          96(BX), Y3, Y3
+	VMOVDQU        Y3, 96(DX)
+	VPXOR          128(BX), Y4, Y4
+	VMOVDQU        Y4, 128(DX)
+	VPXOR          160(BX), Y5, Y5
+	VMOVDQU        Y5, 160(DX)
+	VPXOR          192(BX), Y6, Y6
+	VMOVDQU        Y6, 192(DX)
+	VPXOR          224(BX), Y7, Y7
+	VMOVDQU        Y7, 224(DX)
+	ADDQ           $0x00000100, BX
+	ADDQ           $0x00000100, DX
+	DECQ           SI
+	JNZ            group
+	VZEROALL
+	RET
+
+// func counterModeAndHash(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16][16]byte, state *[16]byte, data *byte)
+// Requires: AVX, AVX2, MMX+, VAES, VPCLMULQDQ
+TEXT ·counterModeAndHash(SB), NOSPLIT, $0-64
+	MOVQ           keys+0(FP), AX
+	MOVQ           counter+8(FP), CX
+	MOVQ           dst+16(FP), DX
+	MOVQ           src+24(FP), BX
+	MOVQ           groups+32(FP), SI
+	VMOVDQU        reverse<>+0(SB), Y10
+	VBROADCASTI128 (CX), Y9
+	VPSHUFB        Y10, Y9, Y9
+	VPADDD         first<>+0(SB), Y9, Y9
+	MOVQ           powers+40(FP), CX
+	MOVQ           state+48(FP), DI
+	MOVQ           data+56(FP), R8
+
+group:
+	VBROADCASTI128 (AX), Y8
+	VPSHUFB        Y10, Y9, Y0
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y0, Y0
+	VPSHUFB        Y10, Y9, Y1
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y1, Y1
+	VPSHUFB        Y10, Y9, Y2
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y2, Y2
+	VPSHUFB        Y10, Y9, Y3
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y9, Y4
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y4, Y4
+	VPSHUFB        Y10, Y9, Y5
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y5, Y5
+	VPSHUFB        Y10, Y9, Y6
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y6, Y6
+	VPSHUFB        Y10, Y9, Y7
+	VPADDD         step<>+0(SB), Y9, Y9
+	VPXOR          Y8, Y7, Y7
+	VBROADCASTI128 16(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2048(BX)
+	VMOVDQU        224(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 224(CX), Y11, Y12
+	VPCLMULQDQ     $0x11, 224(CX), Y11, Y14
+	VPCLMULQDQ     $0x01, 224(CX), Y11, Y13
+	VPCLMULQDQ     $0x10, 224(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 32(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2112(BX)
+	VMOVDQU        192(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 192(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 192(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 192(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 192(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 48(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2176(BX)
+	VMOVDQU        160(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 160(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 160(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 160(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 160(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 64(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	PREFETCHT0     2240(BX)
+	VMOVDQU        128(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 128(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 128(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 128(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 128(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 80(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VMOVDQU        96(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 96(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 96(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 96(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 96(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 96(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VMOVDQU        64(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 64(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 64(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 64(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 64(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 112(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VMOVDQU        32(R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VPCLMULQDQ     $0x00, 32(CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, 32(CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, 32(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, 32(CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 128(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VMOVDQU        (R8), Y11
+	VPSHUFB        Y10, Y11, Y11
+	VMOVDQU        (DI), X15
+	VPXOR          Y15, Y11, Y11
+	VPCLMULQDQ     $0x00, (CX), Y11, Y15
+	VPXOR          Y15, Y12, Y12
+	VPCLMULQDQ     $0x11, (CX), Y11, Y15
+	VPXOR          Y15, Y14, Y14
+	VPCLMULQDQ     $0x01, (CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, (CX), Y11, Y15
+	VPXOR          Y15, Y13, Y13
+	VBROADCASTI128 144(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VBROADCASTI128 160(AX), Y8
+	VAESENC        Y8, Y0, Y0
+	VAESENC        Y8, Y1, Y1
+	VAESENC        Y8, Y2, Y2
+	VAESENC        Y8, Y3, Y3
+	VAESENC        Y8, Y4, Y4
+	VAESENC        Y8, Y5, Y5
+	VAESENC        Y8, Y6, Y6
+	VAESENC        Y8, Y7, Y7
+	VPCLMULQDQ     $0x10, polynomial<>+0(SB), Y12, Y15
+	VPSHUFD        $0x4e, Y12, Y12
+	VPXOR          Y12, Y13, Y13
+	VPXOR          Y15, Y13, Y13
+	VPCLMULQDQ     $0x10, polynomial<>+0(SB), Y13, Y15
+	VPSHUFD        $0x4e, Y13, Y13
+	VPXOR          Y13, Y14, Y14
+	VPXOR          Y15, Y14, Y14
+	VEXTRACTI128   $0x01, Y14, X15
+	VPXOR          X15, X14, X15
+	VMOVDQU        X15, (DI)
+	ADDQ           $0x00000100, R8
 	VBROADCASTI128 176(AX), Y8
 	VAESENC        Y8, Y0, Y0
 	VAESENC        Y8, Y1, Y1

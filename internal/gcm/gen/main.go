@@ -12,14 +12,18 @@ const (
 	// lanes registers of two blocks each make a group.
 	lanes     = 8
 	groupSize = 32 * lanes
+	// ahead is how far ahead the source is fetched, since it is mostly not in a cache.
+	ahead = 2048
 )
 
 func main() {
 	ConstraintExpr("amd64")
 	reverse := constant("reverse", 0x08090a0b0c0d0e0f, 0x0001020304050607, 0x08090a0b0c0d0e0f, 0x0001020304050607)
-	polynomial := constant("polynomial", 1, 0xc200000000000000)
+	polynomial := constant("polynomial", 1, 0xc200000000000000, 1, 0xc200000000000000)
 	expandKey()
-	counterMode(reverse)
+	first, step := constant("first", 0, 0, 1, 0), constant("step", 2, 0, 2, 0)
+	counterMode(reverse, first, step, nil)
+	counterMode(reverse, first, step, &polynomial)
 	multiply(polynomial)
 	hash(reverse, polynomial)
 	Generate()
@@ -66,26 +70,36 @@ func expandKey() {
 	RET()
 }
 
-func counterMode(reverse Mem) {
-	first, step := constant("first", 0, 0, 1, 0), constant("step", 2, 0, 2, 0)
-	TEXT("counterMode", NOSPLIT, "func(keys *[15][16]byte, counter *[16]byte, dst, src *byte, groups int)")
+// counterMode also hashes, if it is given the polynomial. The two use different parts of the processor, so a block of the hash
+// between two rounds of the cipher costs little.
+func counterMode(reverse, first, step Mem, polynomial *Mem) {
+	const arguments = "keys *[15][16]byte, counter *[16]byte, dst, src *byte, groups int"
+	if polynomial == nil {
+		TEXT("counterMode", NOSPLIT, "func("+arguments+")")
+		Doc("counterMode adds the key stream to one or more groups, counting in the last 32 bits of the counter.")
+	} else {
+		TEXT("counterModeAndHash", NOSPLIT, "func("+arguments+", powers *[16][16]byte, state *[16]byte, data *byte)")
+		Doc("counterModeAndHash also takes as many groups of data into the state, each before that group of dst is written.")
+	}
 	Pragma("noescape")
-	Doc("counterMode adds the key stream to one or more groups, counting in the last 32 bits of the counter.")
 	keys, start, dst, src := pointer("keys"), pointer("counter"), pointer("dst"), pointer("src")
 	groups := Load(Param("groups"), GP64())
 	blocks := []VecPhysical{Y0, Y1, Y2, Y3, Y4, Y5, Y6, Y7}
-	key, counter, shuffle, two := Y8, Y9, Y10, Y11
+	key, counter, shuffle, block, low, middle, high, scratch := Y8, Y9, Y10, Y11, Y12, Y13, Y14, Y15
 	VMOVDQU(reverse, shuffle)
-	VMOVDQU(step, two)
 	VBROADCASTI128(start, counter)
 	VPSHUFB(shuffle, counter, counter)
 	VPADDD(first, counter, counter)
+	var powers, state, data Mem
+	if polynomial != nil {
+		powers, state, data = pointer("powers"), pointer("state"), pointer("data")
+	}
 
 	Label("group")
 	VBROADCASTI128(keys, key)
 	for _, block := range blocks {
 		VPSHUFB(shuffle, counter, block)
-		VPADDD(two, counter, counter)
+		VPADDD(step, counter, counter)
 		VPXOR(key, block, block)
 	}
 	for round := 1; round <= rounds; round++ {
@@ -96,6 +110,24 @@ func counterMode(reverse Mem) {
 			} else {
 				VAESENCLAST(key, block, block)
 			}
+		}
+		if round <= groupSize/64 {
+			PREFETCHT0(src.Offset(ahead + 64*(round-1)))
+		}
+		if i := lanes - round; polynomial != nil && i >= 0 {
+			VMOVDQU(data.Offset(32*i), block)
+			VPSHUFB(shuffle, block, block)
+			if i == 0 {
+				VMOVDQU(state, X15)
+				VPXOR(scratch, block, block)
+			}
+			accumulate(block, powers.Offset(32*i), low, middle, high, scratch, i == lanes-1)
+		} else if polynomial != nil && round == lanes+2 {
+			reduce(*polynomial, low, middle, high, scratch)
+			VEXTRACTI128(U8(1), high, X15)
+			VPXOR(X15, X14, X15)
+			VMOVDQU(X15, state)
+			ADDQ(U32(groupSize), data.Base)
 		}
 	}
 	for i, block := range blocks {
