@@ -61,6 +61,8 @@ type Archive struct {
 	pace      *pace.Pacer
 	sightings *[]posix.Sighting
 	step      *step
+	attempt   attempt
+	fence     func() error
 	submitted func()
 	release   func() error
 }

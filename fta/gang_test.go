@@ -37,9 +37,12 @@ func gangSite(t *testing.T) *site {
 
 // work starts a mover whose steps in the stores go through a hook, and returns what drains it.
 func (s *site) work(name string, hook func(step int, op string) error) (drain func()) {
-	other := s.another(1, hook)
+	return s.workWith(name, s.another(1, hook).Archive)
+}
+
+func (s *site) workWith(name string, a *Archive) (drain func()) {
 	m := &Mover{name: name, pool: stripeio.NewPool(8 << 20), wake: make(chan struct{}, 1), log: slog.New(slog.NewTextHandler(s.t.Output(), nil)).With("mover", name)}
-	m.current, m.files = newOpened(other.Archive), other.fileStates()
+	m.current, m.files = newOpened(a), a.fileStates()
 	ctx, stop := context.WithCancel(context.Background())
 	var working sync.WaitGroup
 	working.Go(func() { m.Work(ctx, func() {}) })

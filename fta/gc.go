@@ -52,9 +52,10 @@ type CollectSummary struct {
 type collector struct {
 	*Archive
 	CollectOptions
-	tally   *tally
-	summary CollectSummary
-	began   time.Time
+	tally     *tally
+	summary   CollectSummary
+	began     time.Time
+	resealing bool
 
 	due     *places
 	needed  *byteCounts
@@ -69,7 +70,7 @@ type collector struct {
 func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSummary, error) {
 	c := a.newCollector(opts)
 	defer c.close()
-	return c.run(ctx, c.mostlyDead, false)
+	return c.run(ctx, c.mostlyDead)
 }
 
 func (a *Archive) newCollector(opts CollectOptions) *collector {
@@ -86,7 +87,7 @@ func (c *collector) close() {
 	c.repacks.Close()
 }
 
-func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool, freshSnapshot bool) (CollectSummary, error) {
+func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (CollectSummary, error) {
 	err := c.survey(ctx)
 	if err == nil {
 		err = c.chooseRepacks(ctx, wantsRepack)
@@ -100,7 +101,7 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 	// These two need room, which may be the very thing that is lacking. So their failure is told of only after the freeing.
 	var skipped error
 	if err == nil && !c.DryRun {
-		skipped = cmp.Or(c.repack(ctx), c.snapshot(ctx, freshSnapshot))
+		skipped = cmp.Or(c.repack(ctx), c.snapshot(ctx, c.resealing))
 	}
 	if err == nil {
 		err = c.surveySystem(ctx)
@@ -159,6 +160,8 @@ func (c *collector) over(ctx context.Context, p place) (bool, error) {
 		return e.Purging || e.Trashed != 0 && (c.EmptyTrash || p.Dir == catalog.SystemID || time.Unix(0, e.Trashed).Before(old)), nil
 	} else if c.jobs[e.Version.Tag()] {
 		return false, nil
+	} else if c.resealing && e.Progress.Start > 0 { // a part cannot be repacked, and would keep its key in use
+		return true, nil
 	}
 	record, err := c.catalog.Stripe(ctx, e.Origin)
 	if err != nil {

@@ -123,6 +123,9 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	if isStop(err) || g.DryRun {
 		return err
 	}
+	if err := g.fenced(); err != nil {
+		return err
+	}
 	return cmp.Or(err, g.finishDirs(ctx))
 }
 
@@ -165,7 +168,7 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 		g.journal = g.jobJournal()
 	} else {
 		g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.stripes.Ring.Archive(), first.path, name),
-			fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs))
+			fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs), g.attempt)
 	}
 	flags, err := g.enter(g.root.Dir, "", 0)
 	g.dirFlags = []planFlags{flags}

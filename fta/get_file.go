@@ -159,7 +159,7 @@ func (t *getTask) open(at *posix.Cursor) error {
 		return err
 	}
 	if t.file = &file; t.staged {
-		return t.step.check()
+		return t.fenced()
 	} else if t.entry.Holes > 0 || t.entry.Pieces > 0 {
 		return file.Truncate(t.entry.Size)
 	}

@@ -111,10 +111,15 @@ func (g *getGang) madeDir(local string, now bool) bool {
 	return now || before
 }
 
+func jobPrefix(id catalog.JobID) string { return prefixOf(id[:]) }
+
 // jobJournal returns a journal that has no file, since the catalog takes its place. All steps share its prefix, so that the last
 // can sweep up after the others.
 func (g *getter) jobJournal() *journal {
-	j := &journal{root: g.root.Dir, prefix: ".fta-" + g.step.job.ID.String() + "-", resumed: g.step.finishing()}
+	j := &journal{root: g.root.Dir, prefix: jobPrefix(g.step.id)}
+	if g.step.finishing() {
+		j.sweeps = []string{j.prefix}
+	}
 	rand.Read(j.salt.Digest[:])
 	j.spare = func(name string) bool {
 		_, staged := recallAs[stagedFile](g.gang, name)
@@ -171,7 +176,7 @@ func (g *getter) checkStaged(ctx context.Context) error {
 
 // openStaged refuses a file that has been cut short. Writing a later range would hide that.
 func openStaged(dir posix.Dir, name string, e *catalog.Entry) (posix.File, error) {
-	file, err := dir.Reopen(name)
+	file, err := dir.ReopenShared(name)
 	if err != nil {
 		return file, err
 	}
@@ -206,7 +211,7 @@ func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
 		if err == nil {
 			err = t.file.CopyFrom(ctx, old, s.End)
 		}
-		err = cmp.Or(err, t.file.Sync(), t.file.Close(), g.step.check())
+		err = cmp.Or(err, t.file.Sync(), t.file.Close(), g.fenced())
 	}
 	if err == nil {
 		err = dir.Rename(t.temp, s.Temp, true)
@@ -217,7 +222,7 @@ func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
 
 // dropStaged removes the staged files that have not been given their names.
 func (g *getter) dropStaged(ctx context.Context) error {
-	if err := g.step.check(); err != nil || !g.gang.anyStaged {
+	if err := g.fenced(); err != nil || !g.gang.anyStaged {
 		return err
 	}
 	return g.step.eachUnit(ctx, func(_ int64, u *catalog.Unit) error {

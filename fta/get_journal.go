@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 	"time"
 
@@ -35,12 +36,12 @@ type journal struct {
 	salt journalMark
 	// parts are the paths of the temporary files that were kept for a rerun: the earlier run's, and this one's.
 	parts [2]string
-	// spare, if set, names more that a sweep must leave.
-	spare func(name string) bool
+	// sweeps are the prefixes of the runs that have gone before, and spare, if set, names what of theirs must stay.
+	sweeps []string
+	spare  func(name string) bool
 
 	// What the earlier run left. Read-only once check has run.
-	resumed bool
-	old     journalState
+	old journalState
 
 	position journalMark // of the file last started
 	second   bool        // past the first pass, positions mean nothing
@@ -80,32 +81,42 @@ const (
 
 // openJournal opens or starts the journal of the command that identity describes.
 // Its position counts only for a run with the same options.
-func openJournal(root posix.Dir, identity, options string) *journal {
+func openJournal(root posix.Dir, identity, options string, try attempt) *journal {
 	sum := sha256.Sum256([]byte(identity))
-	j := &journal{root: root, prefix: ".fta-" + hex.EncodeToString(sum[:8]) + "-", lastSave: time.Now()}
+	j := &journal{root: root, prefix: prefixOf(sum[:]), lastSave: time.Now()}
 	j.position.Digest = sha256.Sum256([]byte(options))
 	rand.Read(j.salt.Digest[:])
+	unlocked := prefixOf(try.command[:])
+	if try == (attempt{}) {
+		unlocked = prefixOf(j.salt.Digest[:])
+	} else if try.number > 0 { // the earlier tries may be frozen, with the lock or without
+		j.sweeps = []string{j.prefix, unlocked}
+	}
 	file, err := root.Create(j.name())
-	if j.resumed = errors.Is(err, fs.ErrExist); j.resumed {
+	resumed := errors.Is(err, fs.ErrExist)
+	if resumed {
 		file, err = root.Reopen(j.name())
 	}
 	if err == nil {
 		locked, lockErr := file.TryLock()
 		// The run that held the lock may have removed the file in between.
 		if st, err := file.Stat(); locked && err == nil && st.Links == 1 {
-			j.file = &file
+			if j.file = &file; resumed {
+				j.sweeps = append(j.sweeps, j.prefix)
+			}
 			j.load()
 			return j
 		}
 		file.Release()
-		if lockErr != nil && !j.resumed { // this file system has no locks
+		if lockErr != nil && !resumed { // this file system has no locks
 			_ = root.Remove(j.name())
 		}
 	}
-	rand.Read(sum[:8])
-	j.prefix, j.resumed = ".fta-"+hex.EncodeToString(sum[:8])+"-", false
+	j.prefix = unlocked
 	return j
 }
+
+func prefixOf(id []byte) string { return ".fta-" + hex.EncodeToString(id[:8]) + "-" }
 
 func (j *journal) name() string { return j.prefix + "journal" }
 
@@ -206,7 +217,7 @@ func (j *journal) leftover(f planned) (temp string, end int64) {
 
 // sweep removes the temporary files that a killed run left in a directory, but for the one that can be resumed.
 func (j *journal) sweep(dir posix.Dir, local string) {
-	if !j.resumed {
+	if len(j.sweeps) == 0 {
 		return
 	}
 	listing, err := dir.Sub(".")
@@ -220,7 +231,8 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 			return
 		}
 		for _, name := range names {
-			if !strings.HasPrefix(name, j.prefix) || !strings.HasSuffix(name, tempSuffix) || j.spare != nil && j.spare(name) {
+			theirs := slices.ContainsFunc(j.sweeps, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+			if !theirs || !strings.HasSuffix(name, tempSuffix) || j.spare != nil && j.spare(name) {
 				continue
 			}
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {

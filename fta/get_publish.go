@@ -26,20 +26,14 @@ func (g *getter) publish(tasks []*getTask) error {
 			stop = fmt.Errorf("%s: %w", g.root.path, err)
 		}
 	}
-	// A job that goes on without this mover removes its temporary files. These were made before now, so it cannot miss them.
-	stop = cmp.Or(stop, g.step.check(), g.agent.Err())
-	inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
-		if t.err = stop; t.err == nil {
-			t.err = t.rename(at)
-		}
-		if t.err != nil {
+	if stop = cmp.Or(stop, g.fenced(), g.agent.Err()); stop != nil {
+		inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
+			t.err = stop
 			t.discard(at)
-		}
-	})
-
-	if stop != nil {
+		})
 		return stop
 	}
+	inGroups(g.root.Dir, neighbours(ready), renameAll)
 
 	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
 	defer from.Close()
@@ -63,6 +57,38 @@ func (g *getter) publish(tasks []*getTask) error {
 		g.journal.save()
 	}
 	return stop
+}
+
+// neighbours cuts tasks into runs that can be renamed together.
+func neighbours(tasks []*getTask) (runs [][]*getTask) {
+	for len(tasks) > 0 {
+		dir, _ := split(tasks[0].local)
+		n := 1
+		for ; n < min(len(tasks), partsPerTask); n++ {
+			if next, _ := split(tasks[n].local); next != dir || (tasks[n].there == nil) != (tasks[0].there == nil) {
+				break
+			}
+		}
+		runs, tasks = append(runs, tasks[:n]), tasks[n:]
+	}
+	return runs
+}
+
+func renameAll(at *posix.Cursor, run []*getTask) {
+	from, to, errs := make([]string, len(run)), make([]string, len(run)), make([]error, len(run))
+	for i, t := range run {
+		from[i] = t.temp
+		_, to[i] = split(t.local)
+	}
+	dir, err := run[0].dir(at)
+	if err == nil {
+		errs = dir.RenameAll(from, to, run[0].there != nil)
+	}
+	for i, t := range run {
+		if t.err = cmp.Or(err, errs[i]); t.err != nil {
+			t.discard(at)
+		}
+	}
 }
 
 func (t *getTask) rename(at *posix.Cursor) error {
@@ -107,7 +133,9 @@ func (t *getTask) link(from, to *posix.Cursor) error {
 	if err := dir.Link(t.temp, source, name); err != nil {
 		return fmt.Errorf("%w: %w", errNoLink, err)
 	}
-	err = t.rename(to)
+	if err = t.fenced(); err == nil {
+		err = t.rename(to)
+	}
 	t.discard(to) // a rename does nothing if both names are one file already
 	return err
 }

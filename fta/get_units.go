@@ -157,22 +157,6 @@ func (a *Archive) getUnit(ctx context.Context, u *catalog.Unit, dest string, opt
 	})
 }
 
-// abandonGet removes the staged files of a job that is cancelled.
-func (a *Archive) abandonGet(ctx context.Context, dest string, opts GetOptions) error {
-	var first *catalog.UnitRange
-	err := a.step.eachUnit(ctx, func(_ int64, u *catalog.Unit) error {
-		first = cmp.Or(first, u.Range)
-		return nil
-	})
-	if err == nil && first != nil {
-		_, err = a.inJobRoot(ctx, dest, first.File, opts, func(g *getter) error {
-			g.gang.anyStaged = true
-			return g.dropStaged(ctx)
-		})
-	}
-	return err
-}
-
 // rangeTask writes a range of a staged file.
 type rangeTask struct {
 	transfer
@@ -191,7 +175,7 @@ func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
 		return err
 	}
 	// If the claim is still good, then whoever takes it away knows that the file may be open here.
-	if err = g.step.check(); err == nil {
+	if err = g.fenced(); err == nil {
 		reader := recall[*rangeTask]{Archive: g.Archive, tally: g.tally, heal: !g.NoRepair, report: func([]*rangeTask) error { return t.err }}
 		err = reader.run(ctx, func(yield func(*rangeTask, error) bool) { yield(t, nil) })
 	}

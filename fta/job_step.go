@@ -78,9 +78,6 @@ func (s *step) stored(e *catalog.Entry) bool { return s != nil && e.Version.Tag(
 
 // check makes sure that the claim still stands. A step that is being stopped asks too, so it takes no context.
 func (s *step) check() error {
-	if s == nil {
-		return nil
-	}
 	j, err := s.catalog.Job(context.Background(), s.id)
 	if err == nil && !slices.Contains(j.Claims, s.claim) {
 		err = errSeized
@@ -254,6 +251,11 @@ func (a *Archive) finish(ctx context.Context, order *catalog.Order) (end func(*c
 	summary, outcome := a.transfer(ctx, s.ordersOf(ctx, order, watch))
 	if log.flush(context.WithoutCancel(ctx)); outcome != nil && ctx.Err() != nil || log.err != nil {
 		return nil, cmp.Or(ctx.Err(), log.err)
+	}
+	if s.job.Get && (outcome != nil || len(s.job.Seized) > 0) { // the get has swept only where it came by
+		if err := a.clearGet(ctx, order.Dest); err != nil {
+			return nil, err
+		}
 	}
 	return func(j *catalog.Job) {
 		units := j.Counts

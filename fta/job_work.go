@@ -330,7 +330,8 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
 		}
 	}()
-	a.step, s.catalog, a.catalog = s, a.catalog, a.catalog.Fenced(func(context.Context) error { return s.check() })
+	a.step, s.catalog = s, a.catalog
+	a.fenceBy(s.check)
 	_, err = a.agent.Lstat("/")
 	for _, sighting := range order.Sightings {
 		err = cmp.Or(err, a.Expect(sighting.Sighting()))
@@ -343,7 +344,7 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 		return nil, err
 	case s.clearing:
 		if s.job.Get {
-			err = a.abandonGet(ctx, order.Dest, s.ordersOf(ctx, order, Watch{}).get)
+			err = a.clearGet(ctx, order.Dest)
 		}
 		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
 	case s.planning():

@@ -97,7 +97,8 @@ func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err
 	current := a.stripes.Ring.Current()
 	c := a.newCollector(CollectOptions{Watch: watch})
 	defer c.close()
-	collected, err := c.run(ctx, func(record *catalog.Stripe, _ int64) bool { return record.Key != current }, true)
+	c.resealing = true
+	collected, err := c.run(ctx, func(record *catalog.Stripe, _ int64) bool { return record.Key != current })
 	if s.Stripes = collected.Repacked; err != nil {
 		return s, err
 	}

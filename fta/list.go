@@ -152,7 +152,7 @@ type Usage struct {
 
 // Usage calls visit with the size of each source. It reads one record for each directory, and none for a file.
 func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
-	t := newTally(watch)
+	a, t := a.asAdmin(), newTally(watch)
 	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
 		if top.entry.IsDir() && a.user.keepOut(t, top.path, top.entry) {
 			return nil

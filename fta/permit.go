@@ -167,3 +167,11 @@ func (a *Archive) unbound() *Archive {
 	free.user = nil
 	return &free
 }
+
+// asAdmin is unbound for an admin, who looks after the quotas and sizes of directories that only their owners can list.
+func (a *Archive) asAdmin() *Archive {
+	if a.caller.Admin {
+		return a.unbound()
+	}
+	return a
+}

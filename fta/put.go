@@ -46,6 +46,7 @@ type putter struct {
 
 	packer
 	committer
+	planned int64       // directories on the way to the sources that an earlier step of the job has made
 	planner *putPlanner // while a job is planned
 	links   linkTable
 	health  healthCache
@@ -163,6 +164,11 @@ func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Co
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()
 	}
+	p.tally.count(func(s *Summary) {
+		if s.Files+s.Dirs+s.Skipped > 0 { // by itself, a put makes them only for something to go in them
+			s.Dirs += p.planned
+		}
+	})
 	return p.tally.result(ctx, err)
 }
 
@@ -280,7 +286,7 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 			if it.found.Entry == nil {
 				dir.implied = it
 			} else if p.step.stored(it.found.Entry) {
-				p.report(it)
+				p.planned++
 			}
 			p.trail = append(p.trail[:depth], dir)
 		}

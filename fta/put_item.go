@@ -39,6 +39,7 @@ type item struct {
 	self     *catalog.Node // of a directory
 	first    *item         // an earlier name of the same file, whose data this one shares
 
+	opened  *posix.Opened // for load, if that was done with others
 	loaded  bool
 	writing bool // another process has it open for writing
 	file    *posix.File
@@ -83,10 +84,13 @@ func (it *item) load() (err error) {
 	it.loaded = true
 	it.stat.Settle()
 	if it.entry.Type() == posix.TypeFile {
-		file, err := it.local.Open(it.name)
-		if err != nil {
-			return err
+		if it.opened == nil {
+			it.opened = new(it.local.OpenWithXattrs(it.name))
 		}
+		if it.opened.Err != nil {
+			return it.opened.Err
+		}
+		file := it.opened.File
 		it.file = &file
 		// A write through a mapping moves the time stamps only if its page was clean. Syncing cleans the pages, and
 		// with no stamp in its entry the file is never taken to be unchanged.
@@ -94,7 +98,7 @@ func (it *item) load() (err error) {
 			it.entry.Source = catalog.Stamp{}
 			_ = file.Sync() // a failed write is for the writer to hear of
 		}
-		if err = it.readXattrs(file.Node()); err != nil {
+		if err = it.takeXattrs(it.opened.Xattrs, nil); err != nil {
 			it.release()
 		}
 		return err
@@ -144,8 +148,10 @@ func (it *item) copyAttrs(local *posix.Agent, path string) {
 	}
 }
 
-func (it *item) readXattrs(n posix.Node) (err error) {
-	if it.entry.Xattrs, err = n.Xattrs(); err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
+func (it *item) readXattrs(n posix.Node) error { return it.takeXattrs(n.Xattrs()) }
+
+func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
+	if it.entry.Xattrs = xattrs; err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
 		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
 	}
 	it.dir.user.adopt(it.entry)

@@ -2,6 +2,7 @@ package fta
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -53,7 +54,7 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 			}
 			dir, name := splitLocal(string(path))
 			if parent, err := openParent(z.local, dir); err == nil {
-				z.measure(ctx, parent, name, all.exclude)
+				z.measure(ctx, parent, []string{name}, all.exclude)
 				parent.Release()
 			}
 		}
@@ -62,14 +63,18 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 	return nil
 }
 
-func (z *sizer) measure(ctx context.Context, in *localDir, name string, exclude excluder) {
-	st, err := in.Lstat(name)
-	if err != nil || in.excludes(exclude, name, st.Type() == posix.TypeDir) {
-		return
+func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclude excluder) {
+	for i, st := range in.LstatAll(names) {
+		if st.Err != nil || in.excludes(exclude, names[i], st.Type() == posix.TypeDir) {
+			continue
+		}
+		if z.meter.total.Add(weight(st.Stat)); st.Type() == posix.TypeDir {
+			z.measureDir(ctx, in, names[i], exclude)
+		}
 	}
-	if z.meter.total.Add(weight(st)); st.Type() != posix.TypeDir {
-		return
-	}
+}
+
+func (z *sizer) measureDir(ctx context.Context, in *localDir, name string, exclude excluder) {
 	z.pause()
 	dir, err := in.sub(name)
 	if err != nil {
@@ -81,8 +86,8 @@ func (z *sizer) measure(ctx context.Context, in *localDir, name string, exclude 
 		if len(names) == 0 {
 			return
 		}
-		for _, name := range names {
-			z.measure(ctx, dir, name, exclude)
+		for some := range slices.Chunk(names, posix.MaxMany) {
+			z.measure(ctx, dir, some, exclude)
 		}
 	}
 }

@@ -20,8 +20,8 @@ const (
 	ioWorkers   = 8
 )
 
-// filesAtOnce are looked at and opened together, by ioWorkers goroutines.
-var filesAtOnce = posix.Descriptors(8, 128)
+// filesAtOnce are looked at and opened together.
+var filesAtOnce = posix.Descriptors(8, posix.MaxMany)
 
 // localDir is an open local directory, and its place in a source.
 type localDir struct {
@@ -211,11 +211,10 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 	var subdirs []*item
 	for start := 0; start < len(names); start += filesAtOnce {
 		items := make([]*item, min(filesAtOnce, len(names)-start))
-		parallel.For(len(items), ioWorkers, func(i int) {
-			n := start + i
-			items[i] = &item{local: local, name: names[n], dir: dir, found: found[n]}
-			p.inspect(items[i], as[n])
-		})
+		for i, seen := range local.LstatAll(names[start : start+len(items)]) {
+			items[i] = &item{local: local, name: names[start+i], dir: dir, found: found[start+i], stat: seen.Stat, err: seen.Err}
+		}
+		p.inspectAll(items, as[start:])
 		for _, it := range items {
 			switch err = cmp.Or(err, ctx.Err()); {
 			case err != nil || it.excluded:
@@ -244,23 +243,41 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 	return nil
 }
 
-// inspect finds out what a file is and, if it will probably be stored, opens it. It runs beside others.
-func (p *putter) inspect(it *item, as string) {
-	it.stat, it.err = it.local.Lstat(it.name)
+// inspectAll finds out what some files of one directory are, and opens those that will probably be stored.
+func (p *putter) inspectAll(items []*item, as []string) {
+	var wanted, regular []*item
+	var names []string
+	for i, it := range items {
+		if !p.inspect(it, as[i]) {
+			continue
+		}
+		if wanted = append(wanted, it); it.entry.Type() == posix.TypeFile {
+			it.stat.Settle()
+			regular, names = append(regular, it), append(names, it.name)
+		}
+	}
+	for i, opened := range items[0].local.OpenAll(names) {
+		regular[i].opened = &opened
+	}
+	parallel.For(len(wanted), ioWorkers, func(i int) { wanted[i].err = wanted[i].load() })
+}
+
+// inspect reports whether a file is to be loaded.
+func (p *putter) inspect(it *item, as string) bool {
 	it.excluded = it.local.excludes(p.exclude, it.name, it.stat.Type() == posix.TypeDir)
 	if it.err != nil || it.excluded || it.stat.Special() {
-		return
+		return false
 	}
 	it.describe(as)
 	if depthOf(it.dir.path) >= catalog.MaxDepth {
 		it.err = errTooDeep
 	}
 	it.err = cmp.Or(it.err, catalog.CheckName(as), catalog.Conflict(it.found.Entry, it.stat.Mode))
-	if it.err == nil && !it.entry.IsDir() && !p.unchanged(it, it.found.Entry) {
-		if it.err = it.dir.mayPut(it.found.Entry); it.err == nil && p.planner == nil {
-			it.err = it.load()
-		}
+	if it.err != nil || it.entry.IsDir() || p.unchanged(it, it.found.Entry) {
+		return false
 	}
+	it.err = it.dir.mayPut(it.found.Entry)
+	return it.err == nil && p.planner == nil
 }
 
 // unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
@@ -298,7 +315,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	}
 	defer local.Release()
 	if _, err = local.Lstat("."); err != nil {
-		err = fmt.Errorf("it cannot be entered: %w", errors.Unwrap(err))
+		err = fmt.Errorf("it cannot be entered: %w", posix.Cause(err))
 	} else {
 		err = it.readXattrs(local.Child("."))
 	}

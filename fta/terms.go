@@ -35,7 +35,7 @@ func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)
 	if err != nil {
 		return terms, err
 	}
-	trail, err := a.trailTo(ctx, clean)
+	trail, err := a.asAdmin().trailTo(ctx, clean)
 	dir := trail[len(trail)-1]
 	switch {
 	case err != nil:
@@ -65,7 +65,7 @@ func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)
 
 // ListTerms calls visit for each directory at or below the sources that has terms, in order of path. It reads no file's entry.
 func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, visit func(Info) error) error {
-	t, found := newTally(watch), newPlaces()
+	t, found, reach := newTally(watch), newPlaces(), a.asAdmin()
 	defer found.close()
 	note := func(p place) error {
 		if p.Entry.Terms != (catalog.Terms{}) {
@@ -73,12 +73,12 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 				return err
 			}
 		}
-		if !p.Entry.IsDir() || a.user.may(p.Entry, toList) != nil {
+		if !p.Entry.IsDir() || reach.user.may(p.Entry, toList) != nil {
 			return fs.SkipDir
 		}
 		return nil
 	}
-	err := a.each(ctx, t, sources, func(n node) error {
+	err := reach.each(ctx, t, sources, func(n node) error {
 		t.count(func(s *Summary) { s.Files++ })
 		top := place{Item: catalog.Item{Entry: n.entry}, path: n.path}
 		if err := note(top); errors.Is(err, fs.SkipDir) {

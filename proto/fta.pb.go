@@ -480,7 +480,11 @@ type TransferStart struct {
 	//	*TransferStart_Sum
 	Kind isTransferStart_Kind `protobuf_oneof:"kind"`
 	// Makes a job of a put or a get.
-	Submit        *TransferStart_Submit `protobuf:"bytes,12,opt,name=submit,proto3" json:"submit,omitempty"`
+	Submit *TransferStart_Submit `protobuf:"bytes,12,opt,name=submit,proto3" json:"submit,omitempty"`
+	// A client that may turn to another daemon gives the command 16 random bytes, and counts its tries from 0. A later try keeps an
+	// earlier one, whose daemon may only be frozen, from undoing anything.
+	Command       []byte `protobuf:"bytes,13,opt,name=command,proto3" json:"command,omitempty"`
+	Attempt       uint32 `protobuf:"varint,14,opt,name=attempt,proto3" json:"attempt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -610,6 +614,20 @@ func (x *TransferStart) GetSubmit() *TransferStart_Submit {
 		return x.Submit
 	}
 	return nil
+}
+
+func (x *TransferStart) GetCommand() []byte {
+	if x != nil {
+		return x.Command
+	}
+	return nil
+}
+
+func (x *TransferStart) GetAttempt() uint32 {
+	if x != nil {
+		return x.Attempt
+	}
+	return 0
 }
 
 type isTransferStart_Kind interface {
@@ -4110,7 +4128,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x05names\x18\x02 \x01(\v2\x0e.nlda.v1.NamesH\x00R\x05names\x12\x14\n" +
 	"\x04data\x18\x03 \x01(\fH\x00R\x04data\x12(\n" +
 	"\x03end\x18\x04 \x01(\v2\x14.nlda.v1.TransferEndH\x00R\x03endB\x06\n" +
-	"\x04part\"\xed\x05\n" +
+	"\x04part\"\xa1\x06\n" +
 	"\rTransferStart\x12\x18\n" +
 	"\asources\x18\x01 \x03(\fR\asources\x12\x12\n" +
 	"\x04dest\x18\x02 \x01(\fR\x04dest\x12\x16\n" +
@@ -4124,7 +4142,9 @@ const file_fta_proto_rawDesc = "" +
 	"\x03get\x18\n" +
 	" \x01(\v2\x1a.nlda.v1.TransferStart.GetH\x00R\x03get\x12$\n" +
 	"\x03sum\x18\v \x01(\v2\x10.nlda.v1.NothingH\x00R\x03sum\x125\n" +
-	"\x06submit\x18\f \x01(\v2\x1d.nlda.v1.TransferStart.SubmitR\x06submit\x1aY\n" +
+	"\x06submit\x18\f \x01(\v2\x1d.nlda.v1.TransferStart.SubmitR\x06submit\x12\x18\n" +
+	"\acommand\x18\r \x01(\fR\acommand\x12\x18\n" +
+	"\aattempt\x18\x0e \x01(\rR\aattempt\x1aY\n" +
 	"\x03Put\x12\x1b\n" +
 	"\x06sha256\x18\x01 \x01(\bH\x00R\x06sha256\x88\x01\x01\x12\x14\n" +
 	"\x05force\x18\x02 \x01(\bR\x05force\x12\x14\n" +

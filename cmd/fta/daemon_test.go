@@ -38,6 +38,7 @@ func TestCommandsAreTheSameThroughADaemon(t *testing.T) {
 		"admin quota set /c --files 3 --lifetime 2100-01-01", "admin quota set /c --bytes 1G", "admin quota list", "put src /c/more", "ls --expiring 36500d", "admin quota clear /c",
 		"admin disk drain 1 --no-wait", "admin disk return 1", "admin disk return 9", "admin repair --json", "admin gc -n --json", "admin snapshot",
 		"admin check --json | grep -o '\"problems.*disks..0'", "admin scrub 2>&1 | cut -d, -f1", "admin key list | cut -c1-24", "status --json | grep -o '\"files.*logical_bytes..[0-9]*'",
+		`--version >/dev/null; ln -s src/a alias; cd alias; FTA_CONFIG=$OLDPWD/$FTA_CONFIG "$fta" put -v . /via; cd ..`,
 		"job list", "job show 0123456789abcdef", "job wait 7",
 	} {
 		var said [2]string
@@ -56,6 +57,8 @@ func TestCommandsAreTheSameThroughADaemon(t *testing.T) {
 	served.expect(exitUsage, []string{"--server", "", "ls"}, "needs an address")
 	served.expect(exitTryAgain, []string{"--server", "unix:" + served.at("none"), "ls"}, "no such file")
 	served.expect(exitUsage, []string{"put", "/proc/self/.", "/c"}, "not the same directory")
+	// What is not there for the client must not be found on the daemon's side.
+	served.expect(exitUsage, []string{"put", "/proc/self/fdinfo/none", "/c"}, "/proc/self/fdinfo/")
 }
 
 func TestAnAwkwardTreeThroughADaemon(t *testing.T) {

@@ -57,8 +57,10 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 	b.refused(exitDenied, "put ../alice/shut /bob", "put ../alice/group /bob", "put ../alice/private/open /bob", "put way/open /bob", "put way/. /bob",
 		"put ../archive/keyring /bob", fmt.Sprintf("put /proc/%d/environ /bob", d.Process.Pid))
 	b.refused(exitDenied, "job wait "+b.id("put", "--detach", "../alice/shut", "/bob"))
+	b.refused(exitDenied, "job wait "+b.id("put", "--detach", "../alice/shut", "/bob/new"))
+	b.expect(exitDenied, []string{"put", b.sh("mkdir -m400 dark; echo dark"), "/bob"}, "it cannot be entered: permission denied")
 	b.run(0, "put", "link", "/bob")
-	b.shows(`"$fta" ls -R /bob`, "/bob/link")
+	b.shows(`"$fta" ls -R /bob`, "/bob/link\n/bob/new")
 	b.sh(`echo secret >guess; "$fta" put guess /bob`)
 	b.refused(exitDenied, "verify /bob/guess --against ../alice/shut")
 	c.run(0, "put", "../alice/group", "/carol")
@@ -148,7 +150,9 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 		t.Error("a job must be listed for an admin, and for no other user")
 	}
 	a.run(0, "job", "wait", id)
-	operator.run(0, "admin", "quota", "set", "/alice", "--files=100")
+	a.run(0, "chmod", "700", "/alice")
+	operator.run(0, "admin", "quota", "set", "/alice/private", "--files=100")
+	operator.expect(0, []string{"admin", "quota", "list"}, "/alice/private")
 	operator.refused(exitDenied, "rm /alice/open")
 
 	var last struct {

@@ -34,7 +34,7 @@ type Catalog struct {
 	ring       *cryptex.Keyring
 	nameSecret [32]byte
 	retired    []cryptex.KeyID // as of Open
-	fence      func(context.Context) error
+	fence      func() error
 	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
 }

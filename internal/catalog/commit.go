@@ -43,7 +43,7 @@ func (n *Node) Is(id ID) bool { return n.linked && n.id == id }
 
 // Fenced returns the catalog for a process whose right to write can be taken away. Each write to a directory asks check
 // after it has read the head, and depends on that head. So once the right is gone, and another has written there, nothing gets through.
-func (c *Catalog) Fenced(check func(context.Context) error) *Catalog {
+func (c *Catalog) Fenced(check func() error) *Catalog {
 	fenced := *c
 	fenced.fence = check
 	return &fenced
@@ -169,7 +169,7 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 			return err
 		}
 		if c.fence != nil {
-			if err := c.fence(ctx); err != nil {
+			if err := c.fence(); err != nil {
 				return err
 			}
 		}

@@ -3,6 +3,7 @@ package catalog
 import (
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -20,6 +21,7 @@ var (
 	decoder, decoderErr = cbor.DecOptions{
 		ByteStringToString: cbor.ByteStringToStringAllowed,
 		ExtraReturnErrors:  cbor.ExtraDecErrorUnknownField,
+		MaxArrayElements:   math.MaxInt32, // what can be written must be read, and the record's own length bounds it
 	}.DecMode()
 )
 

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"nlda/fta"
 	"nlda/internal/fault"
 	"nlda/internal/pace"
@@ -100,8 +102,12 @@ func (r *request) sendList(_ context.Context, send sender) error {
 // transferCall returns the call that sends a start, and then, if there is a feed, what that gives and the end.
 func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGroup, feed func(context.Context, sender) error) call {
 	var stream ftapb.Archive_TransferClient
+	command, tries := make([]byte, 16), uint32(0)
+	rand.Read(command)
 	k := call{repeat: always, open: func(ctx context.Context) (_ reports, err error) {
 		feeding.Wait()
+		start := proto.CloneOf(start)
+		start.Command, start.Attempt, tries = command, tries, tries+1
 		if stream, err = c.api.Transfer(ctx); err == nil {
 			_ = stream.Send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Start{Start: start}}) // Recv has the reason
 		}

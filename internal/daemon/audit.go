@@ -113,7 +113,7 @@ func describe(m protoreflect.Message) slog.Value {
 		field := fields.Get(i)
 		name, value := string(field.Name()), m.Get(field)
 		switch {
-		case !m.Has(field) || name == "credential" || name == "data" || field.IsList() && field.Message() != nil:
+		case !m.Has(field) || name == "credential" || name == "data" || name == "command" || field.IsList() && field.Message() != nil:
 		case field.IsList():
 			var some []string
 			for j := range min(value.List().Len(), maxAudited) {

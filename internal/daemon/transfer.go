@@ -92,6 +92,11 @@ func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
 		if err := c.expect(start.GetSightings()...); err != nil {
 			return err
 		}
+		if command := start.GetCommand(); len(command) > 0 && start.GetSubmit() == nil {
+			if err := c.Attempt(c.ctx, command, start.GetAttempt()); err != nil {
+				return err
+			}
+		}
 		return (&input{call: c, from: stream}).transfer(start)
 	})
 }

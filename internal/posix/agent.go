@@ -125,37 +125,38 @@ func (a *Agent) ask(request agentRequest, fds ...int) (reply agentReply, fd int,
 	if err := a.start(); err != nil {
 		return reply, 0, err
 	}
-	return a.exchange(request, fds...)
+	reply, opened, err := a.exchange(request, fds...)
+	if len(opened) > 0 {
+		fd = opened[0]
+	}
+	return reply, fd, err
 }
 
-func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, fd int, err error) {
+func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, opened []int, err error) {
 	l := <-a.lines
 	defer func() { a.lines <- l }()
 	if err := a.Err(); err != nil {
-		return reply, 0, err
+		return reply, nil, err
 	}
 	if len(fds) > 0 && fds[0] == unix.AT_FDCWD {
 		fds = nil
 	}
-	var opened []int
 	if err = cmp.Or(l.conn.SetDeadline(time.Now().Add(agentPatience)), send(l, &request, fds)); err == nil {
 		opened, err = receive(l, &reply)
 	}
-	if err == nil && request.Op == opOpen && reply.Err == nil && len(opened) != 1 {
-		err = errors.New("too many open files")
-	}
-	if err != nil {
+	switch {
+	case err != nil:
 		a.end(fault.Errorf(fault.Unavailable, "the process that acts for the user has gone: %s", err.Error()))
-		return reply, 0, a.Err()
-	} else if len(opened) > 0 {
-		fd = opened[0]
-	}
-	// A network file system tells of a failed write only once, and the child has been told. No file can be trusted now.
-	if reply.CloseErr != nil {
+	case reply.CloseErr != nil:
+		// A network file system tells of a failed write only once, and the child has been told. No file can be trusted now.
 		a.end(reply.CloseErr)
-		return reply, 0, a.Err()
+	default:
+		return reply, opened, reply.Err.orNil()
 	}
-	return reply, fd, reply.Err.orNil()
+	for _, fd := range opened {
+		File{fd: fd}.Release()
+	}
+	return reply, nil, a.Err()
 }
 
 // do is ask for a request that has no result.

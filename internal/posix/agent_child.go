@@ -52,6 +52,8 @@ func (c *child) setUp(l *line) error {
 		c.noDir = fmt.Errorf("the working directory is not known: %w", unix.ENOENT)
 	} else if dirErr := unix.Chdir(dir); dirErr != nil {
 		c.noDir = fmt.Errorf("the daemon cannot enter the working directory %s: %w", dir, dirErr)
+	} else {
+		err = os.Setenv("PWD", dir) // so that . has the name that the user knows it by
 	}
 	unix.Umask(int(request.Setup.Umask & 0o777))
 	return cmp.Or(send(l, &agentReply{Err: newAgentError(err)}, nil), err)
@@ -84,7 +86,12 @@ func (c *child) serve(l *line) error {
 			return err
 		}
 		var reply agentReply
-		opened, err := c.carryOut(request, append(fds, unix.AT_FDCWD), &reply)
+		var opened []int
+		if request.Names != nil {
+			opened = c.carryOutMany(request, fds, &reply)
+		} else {
+			opened, err = c.carryOut(request, append(fds, unix.AT_FDCWD), &reply)
+		}
 		reply.Err = newAgentError(err)
 		for _, fd := range fds {
 			if err := (File{fd: fd}).Close(); err != nil {
@@ -111,6 +118,11 @@ func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened [
 		var f File
 		if f, err = dir.open(r.Name, int(r.Number), r.Perm); err == nil {
 			opened = []int{f.fd}
+		}
+	case opOpenWithXattrs:
+		o := dir.OpenWithXattrs(r.Name)
+		if reply.Xattrs, err = o.Xattrs, o.Err; err == nil {
+			opened = []int{o.fd}
 		}
 	case opLstat:
 		reply.Stat, err = dir.lstat(r.Name)

@@ -42,6 +42,7 @@ const (
 	opSetTimes
 	opMkdirAll
 	opAbsolute
+	opOpenWithXattrs
 )
 
 // agentRequest has the arguments of whichever method Op stands for.
@@ -55,6 +56,8 @@ type agentRequest struct {
 	Value       []byte
 	Attrs       *Attrs
 	Stat        *Stat
+	// With Names it is made for each of those, and the reply has Many.
+	Names, Others []string
 }
 
 type agentReply struct {
@@ -63,6 +66,7 @@ type agentReply struct {
 	Yes                    bool
 	Xattrs                 map[string][]byte
 	Err, Warning, CloseErr *agentError
+	Many                   []agentReply
 }
 
 // agentError is an error that has crossed the line, with the numbers that errors.Is goes by.
@@ -130,19 +134,20 @@ func receive[T agentRequest | agentReply](l *line, message *T) (fds []int, err e
 
 // Read is for the decoder, and keeps the files that come with the bytes.
 func (l *line) Read(buf []byte) (int, error) {
-	var control [64]byte
+	var control [4*MaxMany + 64]byte
 	n, size, flags, _, err := l.conn.ReadMsgUnix(buf, control[:])
 	if err != nil {
 		return 0, err
-	} else if flags&unix.MSG_CTRUNC != 0 {
-		return 0, errors.New("too many open files")
-	} else if n == 0 {
-		return 0, io.EOF
 	}
 	messages, err := unix.ParseSocketControlMessage(control[:size])
 	for i := range messages {
 		fds, _ := unix.ParseUnixRights(&messages[i]) // nothing else is sent
 		l.arrived = append(l.arrived, fds...)
+	}
+	if flags&unix.MSG_CTRUNC != 0 {
+		return 0, errors.New("too many open files")
+	} else if n == 0 {
+		return 0, io.EOF
 	}
 	return n, err
 }

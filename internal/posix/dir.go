@@ -112,8 +112,20 @@ func (d Dir) Create(name string) (File, error) {
 
 // Reopen opens for writing a file that this user made earlier. It refuses anything else, such as a hard link that
 // was put there to lead the write elsewhere.
-func (d Dir) Reopen(name string) (File, error) {
-	f, err := d.open(name, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+func (d Dir) Reopen(name string) (File, error) { return d.reopen(name, 0) }
+
+// ReopenShared is Reopen for a file whose other ranges other hosts write meanwhile. A client of NFS or SMB writes back whole pages,
+// with its stale copy of a neighbour's bytes, unless the writes are synchronous.
+func (d Dir) ReopenShared(name string) (File, error) {
+	var fs unix.Statfs_t
+	if d.isLocal() || unix.Fstatfs(d.fd, &fs) == nil && slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, fs.Type) {
+		return d.Reopen(name)
+	}
+	return d.reopen(name, unix.O_DSYNC)
+}
+
+func (d Dir) reopen(name string, flags int) (File, error) {
+	f, err := d.open(name, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK|flags, 0)
 	if err != nil {
 		return File{}, err
 	}

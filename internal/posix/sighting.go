@@ -57,11 +57,11 @@ type Lookout struct {
 	last    string
 }
 
-// Source sights a file's directory, or a directory itself. One that is not there needs no vouching for.
+// Source sights a file's directory, or a directory itself. One that is not there could be on the other host.
 func (l *Lookout) Source(path string) (Sighting, bool) {
 	st, err := Self.Lstat(cmp.Or(strings.TrimRight(path, "/"), path))
 	if err != nil {
-		return Sighting{}, false
+		return l.Dest(path)
 	} else if st.Type() != TypeDir {
 		path = parentOf(path)
 	}

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -119,6 +120,14 @@ var euid = sync.OnceValue(func() uint32 { return uint32(os.Geteuid()) })
 // Mine reports whether the user who looked at the file owns it.
 func (s Stat) Mine() bool { return s.mine }
 
+// Cause returns an error without the name of its system call.
+func Cause(err error) error {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return errno
+	}
+	return err
+}
+
 // call runs a system call until no signal interrupts it, as happens on network file systems.
 func call(name string, f func() error) error {
 	for {
@@ -137,9 +146,11 @@ func Descriptors(shares, most int) int {
 	return int(max(1, min(limit.Cur/uint64(shares), uint64(most))))
 }
 
+// The types of file system that x/sys has no names for.
+const lustre, gpfs, beegfs, panfs = 0x0bd00bd0, 0x47504653, 0x19830326, 0xaad7aaea
+
 // IsShared reports whether a path is on a file system that other hosts are likely to have mounted too.
 func IsShared(path string) bool {
-	const lustre, gpfs, beegfs, panfs = 0x0bd00bd0, 0x47504653, 0x19830326, 0xaad7aaea
 	shared := []int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, lustre, gpfs, beegfs, panfs}
 	var fs unix.Statfs_t
 	return unix.Statfs(path, &fs) == nil && slices.Contains(shared, fs.Type)

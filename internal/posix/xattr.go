@@ -19,6 +19,9 @@ const (
 // maxXattr is the kernel's limit on a value, and on the list of names.
 const maxXattr = 64 << 10
 
+// maxXattrs is where Xattrs stops. It is more than an archive takes, so what is left out is never missed.
+const maxXattrs = 320 << 10
+
 // layoutPrefixes start the names of attributes that say where and how a file system keeps a file. They mean
 // something only at the place that the file came from.
 var layoutPrefixes = []string{
@@ -67,12 +70,14 @@ func (n Node) Xattrs() (map[string][]byte, error) {
 	if err != nil || len(names) == 0 {
 		return nil, err
 	}
-	xattrs := map[string][]byte{}
+	xattrs, total := map[string][]byte{}, 0
 	for name := range strings.SplitSeq(strings.TrimSuffix(string(names), "\x00"), "\x00") {
 		value, err := n.xattr(name)
 		switch {
 		case err == nil:
-			xattrs[name] = value
+			if xattrs[name], total = value, total+len(value); total > maxXattrs {
+				return xattrs, nil
+			}
 		case !errors.Is(err, unix.ENODATA) && !IsLayout(name):
 			return nil, fmt.Errorf("attribute %s: %w", name, err)
 		}
