@@ -6,10 +6,14 @@ FUZZTIME ?= 10s
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build demo test test-gpu bench-gpu generate lint fuzz bench bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-gpu bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
+
+# Needs gcc-aarch64-linux-gnu.
+build-arm64:
+	GOARCH=arm64 CGO_ENABLED=1 CC=aarch64-linux-gnu-gcc $(GO) build -o bin/fta-arm64 ./cmd/fta
 
 # A round trip with 24 of 150 disks lost.
 demo: build
@@ -40,6 +44,7 @@ lint: $(LINT)
 	shellcheck .ci/run scripts/* deploy/*/dev-cluster
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
+	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d avx2_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
 	$(LINT) run
@@ -56,9 +61,13 @@ fuzz:
 		done; \
 	done
 
-# Needs restic, and 33 GiB in /var/tmp. See docs/performance.md.
+# Beside the peers. It needs restic, rclone, libisal-dev, libssl-dev and Ceph's daemons. See docs/performance.md.
 bench: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) speed
+	$(GO) run ./internal/bench $(BENCHFLAGS) codec speed ceph
+
+# Needs 16 GiB in /dev/shm, and 33 GiB in /var/tmp.
+bench-scale: build
+	$(GO) run ./internal/bench $(BENCHFLAGS) scale
 	$(GO) run ./internal/bench -dir /var/tmp memory
 
 # Needs root, to act as several users.

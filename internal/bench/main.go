@@ -3,7 +3,6 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
@@ -18,8 +17,9 @@ import (
 
 var (
 	binary = flag.String("fta", "bin/fta", "the binary to measure")
-	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed and 33 GiB for memory")
+	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
 	warm   = flag.Bool("warm", false, "write and remove 3 GiB before each step, for a virtual machine that gives freed memory back to its host")
+	plotTo = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
 	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
 
@@ -45,6 +45,11 @@ func run(parts []string) (err error) {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
+		"codec": {{"RS(120,24) on one core", noInput, workspace.codec}},
+		"scale": {
+			{"a 400 MiB file", noInput, scale(func(times int) func(string) error { return largeFile(int64(times) * 400 << 20) })},
+			{"30,000 files of 0-8 KiB", noInput, scale(func(times int) func(string) error { return smallFiles(times*30_000, 500, 8<<10) })},
+		},
 		"daemon": {
 			{"a 1 GiB file", largeFile(1 << 30), workspace.gang}, {"a 128 MiB file", largeFile(128 << 20), workspace.crowd},
 			{"a 2 GiB file", largeFile(2 << 30), workspace.toll}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.toll},
@@ -62,7 +67,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not speed, memory, daemon, repair, ceph or wide", part)
+			return fmt.Errorf("%q is not codec, speed, scale, memory, daemon, repair, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")
@@ -77,6 +82,9 @@ func run(parts []string) (err error) {
 				return err
 			}
 		}
+	}
+	if *plotTo != "" && len(charted.names) > 0 {
+		return drawChart(*plotTo)
 	}
 	return nil
 }
@@ -141,43 +149,6 @@ func (w workspace) warmUp() error {
 }
 
 func fta(args ...string) []string { return append([]string{*binary, "-q"}, args...) }
-
-func (w workspace) speed(name string) error {
-	check, clean := []string{"diff", "-r", "src", "out/src"}, []string{"rm", "-rf", "store", "out"}
-	tools := [][][]string{
-		{fta("init", "store"), fta("put", "src", "/"), fta("get", "/src", "out"), check, fta("status", "--json"), clean},
-		{{"restic", "-q", "init"}, {"restic", "-q", "backup", "src"}, {"restic", "-q", "restore", "latest", "--target", "out"}, check, clean},
-		// What the file system alone costs: no tool can recall a file faster than it can be written.
-		{{"mkdir", "out"}, {"cp", "-a", "src", "store"}, {"cp", "-a", "store", "out/src"}, check, clean},
-	}
-	var seconds [3][2][]float64 // by tool, then in and out
-	var status struct {
-		Logical float64 `json:"logical_bytes"`
-		Stored  float64 `json:"stored_bytes"`
-	}
-	for range *rounds {
-		for tool, commands := range tools {
-			costs, err := w.steps(commands...)
-			if err == nil && tool == 0 {
-				err = json.Unmarshal(costs[4].output, &status)
-			}
-			if err != nil {
-				return err
-			}
-			for way := range 2 {
-				seconds[tool][way] = append(seconds[tool][way], costs[1+way].seconds)
-			}
-		}
-	}
-	fmt.Printf("%s: shards take %.4f times its bytes\n", name, status.Stored/status.Logical)
-	for way, word := range []string{"in:", "out:"} {
-		fmt.Printf("  %s %.1f times as fast as restic\n", word, median(seconds[1][way])/median(seconds[0][way]))
-		for tool, name := range []string{"fta", "restic", "cp"} {
-			fmt.Printf("    %-7s %5.2f s, of %.2f\n", name, median(seconds[tool][way]), seconds[tool][way])
-		}
-	}
-	return nil
-}
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
