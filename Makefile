@@ -21,7 +21,7 @@ demo: build
 
 # The tests that stop a process at every step take only some of them under the race detector, and then all without it.
 test:
-	$(GO) test -race -short -parallel 4 -timeout 15m ./...
+	$(GO) test -race -short -p 3 -parallel 6 -timeout 15m ./...
 	$(GO) test -parallel 4 -run 'AtEveryStep|AtManySteps' ./fta
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.

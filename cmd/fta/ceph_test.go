@@ -66,6 +66,7 @@ func (s shell) recall() {
 }
 
 func TestOnCeph(t *testing.T) {
+	t.Parallel()
 	cluster := cephtest.For(t, 10, "--bluestore", "--cephx")
 	for _, c := range []struct {
 		name string
