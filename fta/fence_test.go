@@ -74,7 +74,8 @@ func (s *site) moveOn(wake func()) {
 func TestAnEarlierAttemptUndoesNothing(t *testing.T) {
 	for _, way := range []string{"put", "get"} {
 		n := 1
-		for ; attemptTwice(t, way, n); n++ {
+		for attemptTwice(t, way, n) {
+			n++
 		}
 		if n < 3 {
 			t.Errorf("a %s asks only %d times whether it may go on", way, n-1)
@@ -107,7 +108,7 @@ func attemptTwice(t *testing.T, way string, n int) (frozen bool) {
 	case <-table.frozen:
 	}
 	must(t, try(*s.Archive, 1))
-	wake := func() { thaw(); <-ended }
+	wake := func() { thaw(); t.Log(<-ended) }
 	if way == "get" {
 		s.moveOn(wake)
 		return true

@@ -156,11 +156,12 @@ func (c *collector) survey(ctx context.Context) error {
 // over reports whether something is to be destroyed.
 func (c *collector) over(ctx context.Context, p place) (bool, error) {
 	e, old := p.Entry, c.began.Add(-c.config.TrashTime.Duration)
-	if e.Progress == nil {
+	switch {
+	case e.Progress == nil:
 		return e.Purging || e.Trashed != 0 && (c.EmptyTrash || p.Dir == catalog.SystemID || time.Unix(0, e.Trashed).Before(old)), nil
-	} else if c.jobs[e.Version.Tag()] {
+	case c.jobs[e.Version.Tag()]:
 		return false, nil
-	} else if c.resealing && e.Progress.Start > 0 { // a part cannot be repacked, and would keep its key in use
+	case c.resealing && e.Progress.Start > 0: // a part cannot be repacked, and would keep its key in use
 		return true, nil
 	}
 	record, err := c.catalog.Stripe(ctx, e.Origin)

@@ -99,7 +99,7 @@ func (p *getPlanner) addRanges(ctx context.Context, t *getTask) error {
 		}
 		if err != nil {
 			t.discard(p.root.cursor)
-			return nil //nolint:nilerr // the last step meets it too
+			return nil // the last step meets it too
 		}
 	}
 	file, e := t.forUnit(), *t.entry

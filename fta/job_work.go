@@ -209,7 +209,8 @@ func (w *worker) reap(ctx context.Context, a *Archive, j *catalog.Job, movers ma
 		}
 		if !hopeless(j) {
 			return changed
-		} else if j.Cancelled {
+		}
+		if j.Cancelled {
 			endJob(j, errCancelled)
 		} else {
 			endJob(j, cmp.Or(j.ErrKind.Err(j.Err), errors.New("no mover can reach its files")))

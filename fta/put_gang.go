@@ -101,11 +101,12 @@ func (p *putter) planRanges(ctx context.Context, it *item) error {
 	if it.load() != nil || it.writing {
 		return nil //nolint:nilerr // the last step meets it too
 	}
-	file, start, head := *it.entry, int64(edgeSize), it
+	var head *item
+	file, start := *it.entry, int64(edgeSize)
 	file.Xattrs = nil
 	perStripe := int64(max(edgeSize, p.config.Geometry().Full().Capacity()-catalog.FooterSize-catalog.RecoveryBound(it.entry)-len(it.dir.path)-catalog.ExtentBound))
 	if old := it.found.Checkpoint; p.unchanged(it, old) {
-		file.Version, start, head = old.Version, old.Progress.End, nil
+		file.Version, start = old.Version, old.Progress.End
 	} else {
 		first := *it // which takes the open file with it
 		first.until, it.file, head = start, nil, &first

@@ -181,7 +181,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 			}
 		}
 		if !p.Entry.IsDir() || a.user.may(p.Entry, toList) != nil {
-			return nil //nolint:nilerr // the trash shows what the user can reach
+			return nil // the trash shows what the user can reach
 		}
 		entries := a.catalog.Subdirs
 		if p.trashed != 0 {

@@ -131,7 +131,7 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 	part, rest := parts[0], parts[1:]
 	// As in the shell, what cannot be looked into has no matches.
 	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || isGlob(part) && r.user.may(at.entry, posix.Read) != nil {
-		return nil //nolint:nilerr // see above
+		return nil
 	}
 	if !isGlob(part) {
 		found, err := r.catalog.Lookup(ctx, at.entry.Dir, part)

@@ -84,14 +84,15 @@ func (a *app) settings() (*config.Config, error) {
 
 func (a *app) open(ctx context.Context) (archive, error) {
 	cfg, err := a.settings()
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
-	} else if len(cfg.Servers) > 0 && a.codec != "" {
+	case len(cfg.Servers) == 0:
+		return fta.Open(ctx, cfg.File, a.codecOption())
+	case a.codec != "":
 		return nil, usageError("a daemon chooses its own codec: --codec goes with `fta serve`")
-	} else if len(cfg.Servers) > 0 {
-		return a.dial(ctx, cfg, client.Options{Patient: a.batchJob != nil})
 	}
-	return fta.Open(ctx, cfg.File, a.codecOption())
+	return a.dial(ctx, cfg, client.Options{Patient: a.batchJob != nil})
 }
 
 func (a *app) dial(ctx context.Context, cfg *config.Config, opts client.Options) (*client.Client, error) {

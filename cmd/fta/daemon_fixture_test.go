@@ -37,7 +37,7 @@ func newSite(t *testing.T) shell {
 	if os.Geteuid() != 0 {
 		cephtest.Need(t, "root", fs.ErrPermission)
 	}
-	dir, err := os.MkdirTemp("", "fta-") // short, for the sockets
+	dir, err := os.MkdirTemp("", "fta-") //nolint:usetesting // short, for the sockets
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	s := shell{t: t, dir: dir, binary: filepath.Join(dir, "fta")}

@@ -132,7 +132,7 @@ func (h *handoff) submitToSlurm(ctx context.Context, archive archive, t fta.Tran
 // takeList reads a list that will not be there for the job, as from a pipe. A file is left, since an earlier job may write it.
 func (s *selection) takeList() ([]byte, error) {
 	if st, err := os.Stat(s.filesFrom); s.filesFrom != "-" && (err != nil || st.Mode().IsRegular()) {
-		return nil, nil //nolint:nilerr // see above
+		return nil, nil
 	}
 	from, to := io.Pipe()
 	defer from.Close()

@@ -26,10 +26,10 @@ import (
 )
 
 // refused runs commands that must each fail for want of permission.
-func (s shell) refused(code int, lines ...string) {
+func (s shell) refused(lines ...string) {
 	s.t.Helper()
 	for _, line := range lines {
-		s.expect(code, strings.Fields(line), "ermission")
+		s.expect(exitDenied, strings.Fields(line), "ermission")
 	}
 }
 
@@ -54,21 +54,21 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 
 	// Reading.
 	b.sh("ln -s ../alice/private way; ln -s ../alice/shut link")
-	b.refused(exitDenied, "put ../alice/shut /bob", "put ../alice/group /bob", "put ../alice/private/open /bob", "put way/open /bob", "put way/. /bob",
+	b.refused("put ../alice/shut /bob", "put ../alice/group /bob", "put ../alice/private/open /bob", "put way/open /bob", "put way/. /bob",
 		"put ../archive/keyring /bob", fmt.Sprintf("put /proc/%d/environ /bob", d.Process.Pid))
-	b.refused(exitDenied, "job wait "+b.id("put", "--detach", "../alice/shut", "/bob"))
-	b.refused(exitDenied, "job wait "+b.id("put", "--detach", "../alice/shut", "/bob/new"))
+	b.refused("job wait " + b.id("put", "--detach", "../alice/shut", "/bob"))
+	b.refused("job wait " + b.id("put", "--detach", "../alice/shut", "/bob/new"))
 	b.expect(exitDenied, []string{"put", b.sh("mkdir -m400 dark; echo dark"), "/bob"}, "it cannot be entered: permission denied")
 	b.run(0, "put", "link", "/bob")
 	b.shows(`"$fta" ls -R /bob`, "/bob/link\n/bob/new")
 	b.sh(`echo secret >guess; "$fta" put guess /bob`)
-	b.refused(exitDenied, "verify /bob/guess --against ../alice/shut")
+	b.refused("verify /bob/guess --against ../alice/shut")
 	c.run(0, "put", "../alice/group", "/carol")
 	c.shows(attrs("/carol/group"), "0640 4003 5001")
 
 	// Writing.
 	b.sh(`mkdir -p tree/sub out/tree; echo x >tree/sub/file; "$fta" put tree /bob; ln -s ../../../alice out/tree/sub; ln -s ../alice dest; ln -s ../alice/shut name`)
-	b.refused(exitDenied, "get /bob/guess ../alice", "get /bob/guess ../alice/new", "get /bob/guess dest", "get -T --overwrite /bob/guess ../alice/shut",
+	b.refused("get /bob/guess ../alice", "get /bob/guess ../alice/new", "get /bob/guess dest", "get -T --overwrite /bob/guess ../alice/shut",
 		"get /bob/guess ../archive", "job wait "+b.id("get", "--detach", "/bob/guess", "dest"))
 	b.expect(exitPartial, []string{"get", "/bob/tree", "out"}, "it is a symlink, not a directory")
 	b.run(0, "get", "--overwrite", "/bob/tree", "out")
@@ -86,7 +86,7 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 		t.Errorf("a user has archived a capability:\n%s", out)
 	}
 	b.run(0, "chmod", "6755", "/bob/tool")
-	b.refused(exitDenied, "chown 0 /bob/tool", "chown :0 /bob/tool", "chmod 4777 /tool", "chown 1 /tool")
+	b.refused("chown 0 /bob/tool", "chown :0 /bob/tool", "chmod 4777 /tool", "chown 1 /tool")
 	a.run(0, "get", "/bob/tool", "from-bob")
 	a.shows("stat -c '%a %u' from-bob/tool", "755 65534")
 	root.as("admin", admin, d.unix).run(0, "chown", "0", "/bob/tool")
@@ -101,7 +101,7 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 	a.sh(`mkdir -m700 private; echo secret | tee private/inner private/gone open shut >/dev/null; chmod 600 shut
 		"$fta" put --sha256 private open shut /alice; "$fta" rm /alice/private/gone`)
 	b.file("mine", 10)
-	b.refused(exitDenied,
+	b.refused(
 		"cat /alice/shut", "get /alice/shut .", "sum /alice/shut", "verify /alice/shut", "cat /alice/private/inner", "stat /alice/private/nothing",
 		"ls /alice/private", "du /alice/private", "ls --trash /alice/private/gone", "undelete /alice/private/gone", "undelete /alice/private/gone --as /bob/x",
 		"rm /alice/open", "rm -r /alice", "rm -rf /alice/private", "mv /alice/open /bob", "mv /alice /bob", "mkdir /alice/x", "mkdir /x",
@@ -110,7 +110,7 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 		"job wait "+b.id("get", "--detach", "/alice/shut", "."))
 	b.expect(exitDenied, strings.Fields("slurm stage-in --job 1 --uid 65534 /dev/null"), "may not act for another")
 	b.run(0, "put", "mine", "/bob")
-	b.refused(exitDenied, "mv /bob/mine /alice", "mv -T /bob/mine /alice/open")
+	b.refused("mv /bob/mine /alice", "mv -T /bob/mine /alice/open")
 	for _, line := range []string{"ls -R /alice", "du /alice", "get /alice all", "sum /alice"} {
 		if out := b.run(exitPartial, strings.Fields(line)...); strings.Contains(out, "inner") {
 			t.Errorf("%s shows too much:\n%s", line, out)
@@ -130,21 +130,21 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 	root.sh(`"$fta" mkdir /project; "$fta" chown :5001 /project; "$fta" chmod 3770 /project`)
 	a.sh(`echo x | "$fta" put - -T /project/a/file; "$fta" put open /project`)
 	a.shows(attrs("/project/a")+";"+attrs("/project/a/file"), "2755 65534 5001\n0644 65534 5001")
-	b.refused(exitDenied, "ls /project")
+	b.refused("ls /project")
 	c.sh("echo >open; mkdir a; echo >a/file")
-	c.refused(exitDenied, "rm /project/open", "put open /project", "put ../alice/open /project", "put a /project", "mv /project/open /carol", "mv -T /project/open /project/x")
+	c.refused("rm /project/open", "put open /project", "put ../alice/open /project", "put a /project", "mv /project/open /carol", "mv -T /project/open /project/x")
 	root.run(0, "chmod", "--", "-t", "/project")
-	c.refused(exitDenied, "rm -r /project/a", "mv /project/a /carol")
+	c.refused("rm -r /project/a", "mv /project/a /carol")
 	c.run(0, "rm", "/project/open")
 	a.run(0, "undelete", "/project/open")
 
 	// An ACL counts, since with one the group's bits say more than the group may.
 	a.sh(`echo acl >acl; chgrp 5001 acl; chmod 600 acl; setfacl -m u:1:r acl; "$fta" put acl /alice`)
 	b.shows(`"$fta" cat /alice/acl`, "acl")
-	c.refused(exitDenied, "cat /alice/acl")
+	c.refused("cat /alice/acl")
 
 	id := a.id("put", "--detach", "open", "/alice/job")
-	b.refused(exitDenied, "job show "+id, "job wait "+id, "job cancel "+id)
+	b.refused("job show "+id, "job wait "+id, "job cancel "+id)
 	operator := root.as("admin", admin, d.unix)
 	if strings.Contains(b.run(0, "job", "list"), id) || !strings.Contains(operator.run(0, "job", "list"), id) {
 		t.Error("a job must be listed for an admin, and for no other user")
@@ -153,7 +153,7 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 	a.run(0, "chmod", "700", "/alice")
 	operator.run(0, "admin", "quota", "set", "/alice/private", "--files=100")
 	operator.expect(0, []string{"admin", "quota", "list"}, "/alice/private")
-	operator.refused(exitDenied, "rm /alice/open")
+	operator.refused("rm /alice/open")
 
 	var last struct {
 		Call, Result string

@@ -96,7 +96,8 @@ func (c *Client) connectAny(ctx context.Context) error {
 			return nil
 		} else if ctx.Err() != nil {
 			return stopped(ctx)
-		} else if !errors.Is(err, fault.Denied) {
+		}
+		if !errors.Is(err, fault.Denied) {
 			kind = fault.Unavailable
 		}
 		reasons = append(reasons, fmt.Sprintf("%s: %s", c.server(), err))

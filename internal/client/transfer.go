@@ -41,12 +41,12 @@ func (r *request) sight(s posix.Sighting, fresh bool) {
 	}
 }
 
-// newRequest reads all of the list. The caller closes r.list.
-func newRequest(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bool) (*request, error) {
-	r := &request{list: spill.NewSorter(listMemory), start: &ftapb.TransferStart{
+// fill reads all of the list and, unless it is blind, looks at the local directories.
+func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bool) error {
+	r.start = &ftapb.TransferStart{
 		Sources: wire.FromNames(t.Sources), Dest: []byte(t.Dest), Listed: sel.List != nil, AsName: sel.AsName, Parents: sel.Parents,
 		Exclude: wire.FromNames(sel.Exclude), Kind: &ftapb.TransferStart_Sum{Sum: new(ftapb.Nothing)},
-	}}
+	}
 	if put := t.Put; put != nil {
 		r.start.DryRun, r.start.Kind = put.DryRun, &ftapb.TransferStart_Put_{Put: &ftapb.TransferStart_Put{Sha256: put.SHA256, Force: put.Force}}
 	} else if get := t.Get; get != nil {
@@ -62,23 +62,23 @@ func newRequest(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bo
 		r.sight(r.lookout.Source(t.Sources[i]))
 	}
 	if sel.List == nil {
-		return r, nil
+		return nil
 	}
 	count := uint64(0)
 	for name, err := range sel.List {
 		if ctx.Err() != nil {
-			return r, stopped(ctx)
+			return stopped(ctx)
 		} else if err != nil {
-			return r, fault.Errorf(fault.Invalid, "the list of files: %w", err)
+			return fault.Errorf(fault.Invalid, "the list of files: %w", err)
 		}
 		if count++; local {
 			r.sight(r.lookout.Source(name))
 		}
 		if err := r.list.Add(binary.BigEndian.AppendUint64(nil, count), []byte(name)); err != nil {
-			return r, err
+			return err
 		}
 	}
-	return r, nil
+	return nil
 }
 
 type sender func(*ftapb.TransferRequest) error
@@ -132,9 +132,9 @@ func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGrou
 
 // transfer hands do the call for a put, a get or, if t is neither, a sum.
 func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection, submit *ftapb.TransferStart_Submit, do func(call) error) error {
-	r, err := newRequest(ctx, t, sel, c.opts.As != nil) // another user's files are not this process's to look at
+	r := &request{list: spill.NewSorter(listMemory)}
 	defer r.list.Close()
-	if err != nil {
+	if err := r.fill(ctx, t, sel, c.opts.As != nil); err != nil { // another user's files are not this process's to look at
 		return err
 	}
 	var feeding sync.WaitGroup
@@ -199,13 +199,14 @@ func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opt
 		for {
 			chunk := make([]byte, wire.Chunk) // which gRPC may still hold after Send
 			n, err := from.Read(chunk)
-			if n > 0 && send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Data{Data: chunk[:n]}}) != nil {
+			switch {
+			case n > 0 && send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Data{Data: chunk[:n]}}) != nil:
 				return context.Canceled
-			} else if errors.Is(err, io.EOF) && pace.Sleep(ctx, signalTime) != nil {
+			case errors.Is(err, io.EOF) && pace.Sleep(ctx, signalTime) != nil:
 				return context.Canceled
-			} else if errors.Is(err, io.EOF) {
+			case errors.Is(err, io.EOF):
 				return nil
-			} else if err != nil {
+			case err != nil:
 				return err
 			}
 		}

@@ -18,7 +18,7 @@ var errDraining = fault.Mark(fault.Unavailable, wire.ErrDraining)
 
 // asStatus leaves alone what gRPC has made itself, such as the refusal of a message that is too large.
 func asStatus(err error) error {
-	if _, is := err.(interface{ GRPCStatus() *status.Status }); is { //nolint:errorlint // a wrapped one is ours
+	if _, is := err.(interface{ GRPCStatus() *status.Status }); is { // a wrapped one is ours
 		return err
 	}
 	return wire.Status(err)

@@ -96,7 +96,8 @@ func (s *server) run(stream reports, w weight, body func(*call) error) error {
 	defer stopTicking()
 	var ticker sync.WaitGroup
 	ticker.Go(func() {
-		for pace.Sleep(ticking, reportEvery) == nil && c.add(nil) == nil {
+		for pace.Sleep(ticking, reportEvery) == nil {
+			_ = c.add(nil) // which ends ticking
 		}
 	})
 	err = cmp.Or(body(c), c.Close())

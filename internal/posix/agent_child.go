@@ -19,7 +19,7 @@ func ServeAsAgent() {
 	}
 	// A service manager signals the children too, and a daemon that drains still needs them.
 	signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
-	failed := make(chan error)
+	hungUp := make(chan struct{})
 	var c child
 	for i := range agentLines {
 		l, err := newLine(3 + i)
@@ -29,9 +29,12 @@ func ServeAsAgent() {
 		if err != nil {
 			os.Exit(1)
 		}
-		go func() { failed <- c.serve(l) }()
+		go func() {
+			_ = c.serve(l) // the daemon learns of any other failure from the exit
+			hungUp <- struct{}{}
+		}()
 	}
-	<-failed // as a rule, the daemon has hung up
+	<-hungUp
 	os.Exit(0)
 }
 

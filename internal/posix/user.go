@@ -75,6 +75,9 @@ func aclEntries(acl []byte) iter.Seq[aclEntry] {
 func (a Attrs) Allows(u User, want uint32) bool {
 	has := func(perm uint32) bool { return perm&want == want }
 	acl, group := a.Xattrs[accessACL], a.Mode>>3 // with an ACL, the group's bits are its mask
+	if group&7 == 0 { // Linux then passes over the ACL
+		acl = nil
+	}
 	switch {
 	case u.UID == a.UID:
 		return has(a.Mode >> 6)

@@ -20,13 +20,17 @@ import (
 const (
 	// MaxRequest is the largest message that a daemon takes. A command line is never as long.
 	MaxRequest = 4 << 20
-	// Chunk is the size that both ends fill their messages to, and Window how much of a call's data may be on its way.
-	Chunk  = 256 << 10
+	// Chunk is the size that both ends fill their messages to.
+	Chunk = 256 << 10
+	// Window is how much of a call's data may be on its way.
 	Window = 2 << 20
 
 	// CredentialLife allows for clocks that differ. A credential is good for one connection anyway.
 	CredentialLife = 2 * time.Minute
-	// The payloads of credentials start with these, so that neither end's can be played back to it.
+)
+
+// The payloads of credentials start with these, so that neither end's can be played back to it.
+const (
 	FromClient = "nlda client "
 	FromDaemon = "nlda daemon "
 )
