@@ -1,0 +1,215 @@
+package fta
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/metrics"
+	"nlda/internal/pace"
+	"nlda/stripe"
+)
+
+// Overview is the state of a whole archive, as far as that can be had without a wait.
+type Overview struct {
+	Geometry  stripe.Geometry // of new stripes
+	Threshold int
+	// Disks have no counts of shards or bytes.
+	Disks []DiskStatus
+	Space Space
+
+	Movers       int
+	Jobs         map[JobState]int // that are open
+	WaitingUnits int64
+
+	// Sweep is nil until some mover has ended one.
+	Sweep *Sweep
+	// ReportUntil is how long this mover is the one that reports on the archive. It is zero if another is.
+	ReportUntil time.Time
+}
+
+// Sweep is a Status that some mover has taken, and left in the catalog for all. It has only the fields that take a reading of
+// every stripe record or directory, and Scrubbed.
+type Sweep struct {
+	Status
+	Began, Ended time.Time
+	// Outdated says that disks have changed their state since it began.
+	Outdated bool
+}
+
+// ArchiveID returns the id of the mover's archive.
+func (m *Mover) ArchiveID() string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.current.stripes.Ring.Archive().String()
+}
+
+// Name returns how jobs know the mover.
+func (m *Mover) Name() string { return m.name }
+
+// overseer is the state of Oversee.
+type overseer struct {
+	*Mover
+	id          catalog.ID
+	every, term time.Duration
+
+	sweeps   sync.WaitGroup
+	sweeping atomic.Bool
+	swept    chan struct{}
+}
+
+// Oversee shows the state of the archive, or why that cannot be had, a few times in each lease until ctx ends. Of all movers that
+// do so, one reports on the archive. That one sweeps when the disks have changed, and otherwise when it has rested for every and
+// for as long as the last sweep took.
+func (m *Mover) Oversee(ctx context.Context, every time.Duration, show func(Overview, error)) {
+	ctx = metrics.Untimed(ctx)
+	first := m.enter(ctx)
+	o := &overseer{Mover: m, id: catalog.NewID(), every: every, term: first.config.Serve.Lease.Duration, swept: make(chan struct{}, 1)}
+	first.leave()
+	for ctx.Err() == nil {
+		if view, err := o.look(ctx); ctx.Err() == nil {
+			show(view, err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-o.swept:
+		case <-time.After(min(every, o.term/4)):
+		}
+	}
+	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	last := m.enter(parting)
+	defer last.leave()
+	_, _ = last.catalog.Report(parting, o.id, time.Time{}) // or else it runs out
+	o.sweeps.Wait()
+}
+
+func (o *overseer) look(ctx context.Context) (Overview, error) {
+	a := o.enter(ctx)
+	defer a.leave()
+	idle := !o.sweeping.Load() // before the last sweep is read, or one that ends in between would seem due again
+	disks, err := a.stripes.Disks(ctx)
+	if err != nil {
+		return Overview{}, err
+	}
+	view := Overview{Geometry: a.config.Geometry(), Threshold: a.policy().ThresholdFor(a.config.ParityShards), Disks: newCensus(disks).list}
+	view.Space, _ = a.space(ctx, disks.All()) // a cluster that does not tell must not hide the rest; the doctor says why
+	if err := a.countOpenJobs(ctx, &view); err != nil {
+		return Overview{}, err
+	}
+	last, err := a.catalog.LastSweep(ctx)
+	if err != nil {
+		return Overview{}, err
+	} else if last != nil {
+		view.Sweep = sweepOf(last)
+		view.Sweep.Outdated = last.Disks != digestOfDisks(view.Disks)
+		view.Disks = withStrays(view.Disks, last.Strays)
+	}
+	// Last, so that a mover that cannot see the archive leaves the reporting to one that can.
+	until := time.Now().Add(o.term)
+	if ours, err := a.catalog.Report(ctx, o.id, until); !ours {
+		return view, err
+	}
+	view.ReportUntil = until
+	if s := view.Sweep; idle && (s == nil || s.Outdated || time.Since(s.Ended).Abs() >= max(o.every, s.Ended.Sub(s.Began))) {
+		o.startSweep(ctx)
+	}
+	return view, nil
+}
+
+func (a *Archive) countOpenJobs(ctx context.Context, view *Overview) error {
+	movers, err := a.catalog.Movers(ctx)
+	if err != nil {
+		return err
+	}
+	view.Movers, view.Jobs = len(movers), map[JobState]int{JobQueued: 0, JobRunning: 0, JobPaused: 0, JobCancelling: 0}
+	for j, err := range a.catalog.Jobs(ctx, false) {
+		if err != nil {
+			return err
+		}
+		if view.Jobs[describeJob(j, movers).State]++; !j.Cancelled && !j.Paused() {
+			view.WaitingUnits += j.Units - j.Next + int64(len(j.Again))
+		}
+	}
+	return nil
+}
+
+func (o *overseer) startSweep(ctx context.Context) {
+	o.sweeping.Store(true)
+	o.sweeps.Go(func() {
+		defer o.sweeping.Store(false)
+		began, a := time.Now(), o.enter(ctx)
+		err := a.sweep(ctx)
+		if a.leave(); err != nil && ctx.Err() == nil {
+			o.log.Error("the sweep for metrics failed", "error", err)
+			_ = pace.Sleep(ctx, max(min(o.every, time.Minute), time.Since(began)))
+		}
+		select {
+		case o.swept <- struct{}{}:
+		default:
+		}
+	})
+}
+
+func (a *Archive) sweep(ctx context.Context) error {
+	began := time.Now()
+	disks, err := a.stripes.Disks(ctx)
+	if err != nil {
+		return err
+	}
+	s, err := a.Status(ctx)
+	if err != nil {
+		return err
+	}
+	listed := min(len(disks.All()), len(s.Disks)) // the strays follow them
+	record := &catalog.Sweep{
+		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed]),
+		Files: s.Files, Dirs: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
+		Defects: s.Defects, Unfinished: s.Unfinished, Unreadable: s.Unreadable, Due: s.Due,
+		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses,
+	}
+	for _, d := range s.Disks[listed:] {
+		record.Strays = append(record.Strays, catalog.Stray{ID: d.ID, Host: d.Host, Reason: d.Reason})
+	}
+	if !s.Scrubbed.IsZero() {
+		record.Scrubbed = s.Scrubbed.Unix()
+	}
+	return a.catalog.SaveSweep(ctx, record)
+}
+
+func sweepOf(r *catalog.Sweep) *Sweep {
+	s := &Sweep{Began: timeOf(r.Began), Ended: timeOf(r.Ended), Status: Status{
+		Files: r.Files, Dirs: r.Dirs, LogicalBytes: r.LogicalBytes, StoredBytes: r.StoredBytes,
+		Defects: r.Defects, Unfinished: r.Unfinished, Unreadable: r.Unreadable, Due: r.Due, Scrubbed: timeOf(1000 * r.Scrubbed),
+		Margin: r.Margin, DiskLosses: r.DiskLosses, HostLosses: r.HostLosses, DomainLosses: r.DomainLosses,
+	}}
+	for _, stripes := range r.Defects {
+		s.Stripes += stripes
+	}
+	return s
+}
+
+func digestOfDisks(disks []DiskStatus) [32]byte {
+	var text []byte
+	for _, d := range disks {
+		text = fmt.Appendf(text, "%s %s %t\n", d.ID, d.State, d.Draining)
+	}
+	return sha256.Sum256(text)
+}
+
+func withStrays(disks []DiskStatus, strays []catalog.Stray) []DiskStatus {
+	listed := map[string]bool{}
+	for _, d := range disks {
+		listed[d.ID] = true
+	}
+	for _, d := range strays {
+		if !listed[d.ID] {
+			disks = append(disks, DiskStatus{ID: d.ID, Host: d.Host, State: DiskDown, Reason: d.Reason})
+		}
+	}
+	return disks
+}

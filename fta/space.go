@@ -1,0 +1,67 @@
+package fta
+
+import (
+	"context"
+
+	"golang.org/x/sys/unix"
+
+	"nlda/internal/metrics"
+	"nlda/internal/posix"
+	"nlda/internal/store"
+)
+
+// Space is the room for shards, parity included. It is zero if the store does not tell.
+type Space struct {
+	Size, Free int64
+	// Fullest is the share in use of the file system or the pool that is nearest to full, from 0 to 1.
+	Fullest float64
+}
+
+func (s *Space) add(used, free int64) {
+	if s.Size, s.Free = s.Size+used+free, s.Free+free; used > 0 {
+		s.Fullest = max(s.Fullest, float64(used)/float64(used+free))
+	}
+}
+
+// cluster is what a store on Ceph can say besides.
+type cluster interface {
+	Space(context.Context) (used, free int64, err error)
+	Problems(context.Context) ([]string, error)
+}
+
+func (a *Archive) cluster() cluster {
+	c, _ := metrics.BareShards(a.stripes.Shards).(cluster)
+	return c
+}
+
+func (a *Archive) space(ctx context.Context, disks []store.Disk) (s Space, err error) {
+	if c := a.cluster(); c != nil {
+		used, free, err := c.Space(ctx)
+		s.add(used, free)
+		return s, err
+	}
+	for _, path := range a.fileSystems(disks) {
+		if fs := new(unix.Statfs_t); unix.Statfs(path, fs) == nil { // or else its disks are about to be found down
+			s.add(int64(fs.Blocks-fs.Bfree)*fs.Frsize, int64(fs.Bavail)*fs.Frsize)
+		}
+	}
+	return s, nil
+}
+
+// fileSystems returns a path on each file system that has a local disk which takes shards.
+func (a *Archive) fileSystems(disks []store.Disk) map[uint64]string {
+	paths, found := map[store.DiskID]string{}, map[uint64]string{}
+	for _, d := range a.config.Disks {
+		paths[store.DiskID(d.ID)] = d.Path
+	}
+	for _, d := range disks {
+		if path := paths[d.ID]; path != "" && takesShards(d) {
+			if st, err := posix.StatPath(path); err == nil {
+				found[st.Inode.Device] = path
+			}
+		}
+	}
+	return found
+}
+
+func takesShards(d store.Disk) bool { return d.State == store.Up && d.Weight > 0 }

@@ -1,0 +1,104 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"nlda/stripe"
+)
+
+// monitorPartition holds only what can be worked out again, so a row of it that cannot be read counts as absent.
+const monitorPartition = "monitor"
+
+type reporterRecord struct {
+	Daemon ID    `cbor:"1,keyasint"`
+	Until  int64 `cbor:"2,keyasint"` // Unix milliseconds
+}
+
+func (*reporterRecord) validate() error { return nil }
+
+// Report makes a daemon the one that reports on the whole archive until some time, unless another is. It says whether it has.
+// A time that has passed gives the part up. Like a lease, this is only advice.
+func (c *Catalog) Report(ctx context.Context, daemon ID, until time.Time) (bool, error) {
+	r := &row[reporterRecord, *reporterRecord]{Catalog: c, partition: monitorPartition, key: []byte("reporter")}
+	held, err := r.read(ctx)
+	if err != nil && !unreadable(err) {
+		return false, err
+	}
+	if held != nil && held.Daemon != daemon {
+		// A term that ends far later than ours would comes from a wrong clock.
+		if left := time.Until(time.UnixMilli(held.Until)); left > 0 && (left < time.Until(until)+time.Hour || time.Until(until) <= 0) {
+			return false, nil
+		}
+	}
+	return r.swap(ctx, &reporterRecord{daemon, until.UnixMilli()})
+}
+
+// Sweep is what a reading of all stripe records has found.
+type Sweep struct {
+	Began int64 `cbor:"1,keyasint"` // Unix milliseconds
+	Ended int64 `cbor:"2,keyasint"`
+	// Disks is a digest of the state that the disks were in.
+	Disks [32]byte `cbor:"3,keyasint"`
+	// Strays are the disks that records name, but that the store does not list.
+	Strays []Stray `cbor:"4,keyasint,omitempty"`
+
+	Files        int64 `cbor:"5,keyasint,omitzero"`
+	Dirs         int64 `cbor:"6,keyasint,omitzero"`
+	LogicalBytes int64 `cbor:"7,keyasint,omitzero"`
+	StoredBytes  int64 `cbor:"8,keyasint,omitzero"`
+
+	Defects    map[int]int64 `cbor:"9,keyasint,omitempty"`
+	Unfinished int64         `cbor:"10,keyasint,omitzero"`
+	Unreadable int64         `cbor:"11,keyasint,omitzero"`
+	Due        int64         `cbor:"12,keyasint,omitzero"`
+
+	Margin       int `cbor:"13,keyasint,omitzero"`
+	DiskLosses   int `cbor:"14,keyasint,omitzero"`
+	HostLosses   int `cbor:"15,keyasint,omitzero"`
+	DomainLosses int `cbor:"16,keyasint,omitzero"`
+
+	Scrubbed int64 `cbor:"17,keyasint,omitzero"` // Unix seconds
+}
+
+// Stray is a disk that is down for want of being listed.
+type Stray struct {
+	_                struct{} `cbor:",toarray"`
+	ID, Host, Reason string
+}
+
+func (s *Sweep) validate() error {
+	for defects := range s.Defects {
+		if defects < 0 || defects > stripe.MaxShards {
+			return errors.New("a sweep's count of defects is out of range")
+		}
+	}
+	return nil
+}
+
+func (c *Catalog) sweepRow() *row[Sweep, *Sweep] {
+	return &row[Sweep, *Sweep]{Catalog: c, partition: monitorPartition, key: []byte("sweep")}
+}
+
+// LastSweep returns the sweep that was saved last, or nil.
+func (c *Catalog) LastSweep(ctx context.Context) (*Sweep, error) {
+	s, err := c.sweepRow().read(ctx)
+	if unreadable(err) {
+		err = nil
+	}
+	return s, err
+}
+
+// SaveSweep keeps a sweep, unless one that began later has been saved while it ran.
+func (c *Catalog) SaveSweep(ctx context.Context, s *Sweep) error {
+	r := c.sweepRow()
+	last, err := r.read(ctx)
+	if err != nil && !unreadable(err) {
+		return err
+	} else if last != nil && last.Began > s.Began && last.Began <= s.Ended {
+		return nil
+	}
+	_, err = r.swap(ctx, s)
+	return err
+}

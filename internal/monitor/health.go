@@ -1,0 +1,66 @@
+package monitor
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize/english"
+)
+
+// These are as in deploy/prometheus/rules.yml.
+const (
+	// FullRatio is the share in use past which a store needs more room.
+	FullRatio = 0.85
+	scrubAge  = 30 * 24 * time.Hour
+)
+
+// grade is how the archive stands. The page's style has a class for each.
+type grade int
+
+const (
+	healthy grade = iota
+	unknown
+	degraded
+	critical
+)
+
+func (g grade) String() string {
+	return [...]string{healthy: "healthy", unknown: "unknown", degraded: "degraded", critical: "critical"}[g]
+}
+
+// verdict is the archive's health, and all that counts against it.
+type verdict struct {
+	Grade   grade
+	Reasons []string
+}
+
+func (v *verdict) note(applies bool, g grade, reason string) {
+	if applies {
+		v.Grade, v.Reasons = max(v.Grade, g), append(v.Reasons, reason)
+	}
+}
+
+// judge never calls an archive healthy on figures that are missing or out of date.
+func judge(s *sight, sweepEvery time.Duration) (v verdict) {
+	if s == nil {
+		v.note(true, unknown, "This daemon has no recent state of the archive. Unless it has only just started, its log says why.")
+		return v
+	}
+	v.note(s.Sweep == nil, unknown, "The first sweep of the stripes has not ended.")
+	if sweep := s.Sweep; sweep != nil {
+		v.note(sweep.Unreadable > 0, critical, english.Plural(int(sweep.Unreadable), "stripe has", "stripes have")+" too few sound shards within reach.")
+		v.note(sweep.Unreadable == 0 && sweep.Margin < max(1, s.Geometry.ParityShards-s.Threshold), critical,
+			"The weakest stripe can lose "+english.Plural(sweep.Margin, "more shard.", "more shards."))
+		v.note(sweep.Due > 0, degraded, english.Plural(int(sweep.Due), "stripe is", "stripes are")+" due for repair.")
+		v.note(!sweep.Scrubbed.IsZero() && time.Since(sweep.Scrubbed) > scrubAge, degraded, "No whole scrub has begun in 30 days.")
+		v.note(sweep.Outdated, unknown, "Disks have changed since the last sweep, so the margin may be other than shown.")
+		v.note(time.Since(sweep.Began) > 3*(sweepEvery+sweep.Ended.Sub(sweep.Began))+time.Hour, unknown, "The sweeps have fallen behind.")
+	}
+	down := 0
+	for _, h := range byHost(s.Disks) {
+		down += h.Down
+	}
+	v.note(down > 0, degraded, english.Plural(down, "disk is", "disks are")+" down.")
+	v.note(s.Space.Fullest > FullRatio, degraded, fmt.Sprintf("The fullest part of the store is %.0f%% full.", 100*s.Space.Fullest))
+	return v
+}
