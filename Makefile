@@ -3,6 +3,7 @@ GO ?= go
 LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 10s
+PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
@@ -34,6 +35,14 @@ bench-gpu: build
 	export FTA_TEST_GPU=real; $(GPU_TESTS)
 	bin/fta bench codec --codec gpu --time 2s
 
+# See docs/install.md.
+.PHONY: install deb
+install: build
+	PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install bin/fta
+
+deb: build
+	scripts/make-deb bin/fta dist
+
 # The gRPC code. It needs protoc.
 generate:
 	scripts/generate-proto proto
@@ -41,7 +50,7 @@ generate:
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
-	shellcheck .ci/run scripts/* deploy/*/dev-cluster
+	shellcheck .ci/run scripts/* deploy/*/dev-cluster deploy/debian/p*
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d avx2_amd64.s)
@@ -85,4 +94,4 @@ full-width: build
 	$(GO) run ./internal/bench $(BENCHFLAGS) wide
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

@@ -18,6 +18,7 @@ import (
 	"nlda/internal/dirstore"
 	"nlda/internal/fault"
 	"nlda/internal/keyfile"
+	"nlda/internal/metrics"
 	"nlda/internal/pace"
 	"nlda/internal/posix"
 	"nlda/internal/sqltable"
@@ -51,6 +52,7 @@ type Archive struct {
 	catalog *catalog.Catalog
 	stripes *stripeio.IO
 	pool    *stripeio.Pool
+	metrics *metrics.Recorder // nil, except in a Mover
 
 	// caller is who the calls are made for. user is the same, if owners and modes bind that one, and agent reaches that
 	// one's files.
@@ -74,7 +76,7 @@ func Open(ctx context.Context, configPath string, options ...OpenOption) (*Archi
 	if err != nil {
 		return nil, explainStop(ctx, err)
 	}
-	a, err := s.open(ctx)
+	a, err := s.with(options).open(ctx)
 	if err == nil {
 		a, err = a.openCodec(s.config.Codec, options)
 	}
@@ -87,6 +89,8 @@ type stores struct {
 	ring   *cryptex.Keyring
 	shards store.Shards
 	table  store.Table
+
+	metrics *metrics.Recorder
 }
 
 // openStores makes an empty table, if there is none, only when told to.
@@ -134,7 +138,7 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 	}
 	return &Archive{
 		config: s.config, table: s.table, catalog: cat, stripes: stripes,
-		pool: stripeio.NewPool(s.config.StripeMemory()), caller: self(),
+		pool: stripeio.NewPool(s.config.StripeMemory()), caller: self(), metrics: s.metrics,
 	}
 }
 

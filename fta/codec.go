@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"nlda/gpu"
+	"nlda/internal/metrics"
 )
 
 // OpenOption changes how Open opens an archive.
@@ -13,6 +14,8 @@ type OpenOption func(*openOptions)
 type openOptions struct {
 	codec gpu.Mode
 	warn  func(error)
+
+	metrics *metrics.Recorder
 }
 
 // WithCodec overrides the config's codec, unless mode is empty. warn, if not nil, is told of each GPU that is given up. That
@@ -35,12 +38,12 @@ func (a *Archive) openCodec(configured string, options []OpenOption) (*Archive, 
 	if err != nil {
 		return nil, cmp.Or(err, a.Close())
 	}
-	a.stripes.Codec = codec
+	a.stripes.Codec = a.metrics.Codec(codec)
 	return a, nil
 }
 
 func (a *Archive) closeCodec() error {
-	if codec, ok := a.stripes.Codec.(*gpu.Codec); ok {
+	if codec, ok := metrics.BareCodec(a.stripes.Codec).(*gpu.Codec); ok {
 		return codec.Close()
 	}
 	return nil
@@ -48,7 +51,7 @@ func (a *Archive) closeCodec() error {
 
 // CodecStatus says what the GPUs have done for this archive, and how often the CPU had to take over.
 func (a *Archive) CodecStatus() (status gpu.Status) {
-	if codec, ok := a.stripes.Codec.(*gpu.Codec); ok {
+	if codec, ok := metrics.BareCodec(a.stripes.Codec).(*gpu.Codec); ok {
 		status = codec.Status()
 	}
 	return status

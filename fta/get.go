@@ -9,6 +9,7 @@ import (
 	"maps"
 
 	"nlda/internal/fault"
+	"nlda/internal/metrics"
 	"nlda/internal/posix"
 )
 
@@ -70,7 +71,7 @@ func (a *Archive) Get(ctx context.Context, sources []string, dest string, opts G
 	if dest == "" {
 		return Summary{}, errNoDest
 	}
-	g := &getter{Archive: a, GetOptions: opts, tally: newTally(opts.Watch), dirs: newPlan(), files: newPlan()}
+	g := &getter{Archive: a, GetOptions: opts, tally: newTally(a.counting(metrics.Get, opts.Watch, opts.DryRun)), dirs: newPlan(), files: newPlan()}
 	defer g.dirs.close()
 	if a.step != nil {
 		g.gang = newGetGang()

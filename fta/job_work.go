@@ -217,6 +217,7 @@ func (w *worker) reap(ctx context.Context, a *Archive, j *catalog.Job, movers ma
 		}
 		return true
 	})
+	a.countJob(now, changed)
 	if changed && now.Ended == 0 {
 		w.log.Info("took steps from a silent mover", "job", j.ID.String(), "steps", len(dead))
 	}
@@ -312,6 +313,7 @@ func (w *worker) run(ctx context.Context, a *Archive, s *step) error {
 		}
 		return true
 	})
+	a.countJob(j, changed)
 	if !changed || j.Ended == 0 {
 		return updateErr
 	}

@@ -94,7 +94,7 @@ func RunAgent() { posix.ServeAsAgent() }
 // OpenMover is Open for a daemon.
 func OpenMover(ctx context.Context, configPath string, opts MoverOptions) (*Mover, error) {
 	log := cmp.Or(opts.Log, slog.Default())
-	codec := WithCodec(opts.Codec, func(err error) { log.Error("a GPU was given up", "error", err) })
+	codec := measured(WithCodec(opts.Codec, func(err error) { log.Error("a GPU was given up", "error", err) }))
 	a, err := Open(ctx, configPath, codec)
 	if err != nil {
 		return nil, err
@@ -181,6 +181,7 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 		a.user = &user{who}
 	}
 	a.agent, a.submitted = posix.NewAgent(who, c.Dir, c.Umask), m.stir
+	a.agent.Clocks = a.fileClocks()
 	// A cancelled call has time to tidy up, but must not hang on a child that its user has stopped.
 	watching := context.AfterFunc(ctx, func() { time.AfterFunc(graceTime+time.Second, a.agent.Close) })
 	doubted := a.doubtedGPUs()

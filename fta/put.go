@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/metrics"
 	"nlda/internal/posix"
 )
 
@@ -125,7 +126,7 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 // put runs the pipeline behind feed, which is its first stage.
 func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
 	p := &putter{
-		Archive: a, PutOptions: opts, tally: newTally(opts.Watch),
+		Archive: a, PutOptions: opts, tally: newTally(a.counting(metrics.Put, opts.Watch, opts.DryRun)),
 		hashing: a.config.SHA256, version: catalog.FirstVersion().With(a.step.tag()), links: newLinkTable(), writer: catalog.NewID(),
 	}
 	p.health = healthCache{Archive: a, tally: p.tally}

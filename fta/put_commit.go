@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"nlda/internal/catalog"
+	"nlda/internal/metrics"
 	"nlda/internal/stripeio"
 )
 
@@ -103,6 +104,7 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 		}
 	}
 	p.tally.count(func(s *Summary) { s.Bytes += bytes })
+	p.metrics.Moved(metrics.Put, bytes)
 	return nil
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/metrics"
 	"nlda/internal/parallel"
 	"nlda/internal/posix"
 	"nlda/internal/stripeio"
@@ -92,6 +93,7 @@ func (r recall[T]) run(ctx context.Context, tasks iter.Seq2[T, error]) (err erro
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	healer := lazyrepair.NewHealer(r.stripes, func(shards int, err error) {
+		r.metrics.Repaired(metrics.OnRead, shards, err)
 		if r.tally.count(func(s *Summary) { s.HealedShards += int64(shards) }); err != nil {
 			r.tally.warnOnce(err)
 		}
@@ -286,6 +288,7 @@ func (r recall[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *ba
 			return err
 		}
 		r.tally.meter.bytes.Add(int64(n))
+		r.metrics.Moved(metrics.Get, int64(n))
 		return p.task.write(ctx, cursor, offset, b.buf.Spans(nil, at, n))
 	})
 }

@@ -77,6 +77,7 @@ func (a *Archive) repair(ctx context.Context, policy lazyrepair.Policy, opts Rep
 			meter.setTotal(bytes)
 		},
 		Report: func(o lazyrepair.Outcome) {
+			a.countRepair(o, opts.DryRun)
 			s.BytesRead, s.BytesWritten = s.BytesRead+o.Read, s.BytesWritten+o.Written
 			meter.bytes.Add(o.Read + o.Written)
 			if o.Err != nil {

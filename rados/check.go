@@ -20,20 +20,9 @@ func Check(ctx context.Context, cfg *config.Config) error {
 		return err
 	}
 	defer c.conn.Close()
-	var now topology
-	if err := (&tracker{client: c}).fetchMaps(ctx, &now); err != nil {
-		return err
-	}
-	catalogPool, err := now.osdMap.pool(c.CatalogPool)
+	problems, err := c.Problems(ctx)
 	if err != nil {
 		return err
-	}
-	problems := poolProblems(now.pool, catalogPool)
-	if balanced, err := c.balanced(ctx, now.pool); err != nil {
-		return err
-	} else if balanced {
-		problems = append(problems, fmt.Sprintf("the balancer would move placement groups of %s, and bring a stripe's shards together: "+
-			"run `ceph balancer off`, or keep it to other pools with `ceph balancer pool add`", c.ShardPool))
 	}
 	if len(problems) > 0 {
 		return fault.Errorf(fault.Invalid, "%s", strings.Join(problems, "; also, "))
@@ -42,6 +31,26 @@ func Check(ctx context.Context, cfg *config.Config) error {
 		return err
 	}
 	return c.checkVacant(ctx, c.shardPool, c.ShardPool)
+}
+
+// Problems says which settings of the pools are unfit for an archive, and how to mend each.
+func (c *client) Problems(ctx context.Context) ([]string, error) {
+	var now topology
+	if err := (&tracker{client: c}).fetchMaps(ctx, &now); err != nil {
+		return nil, err
+	}
+	catalogPool, err := now.osdMap.pool(c.CatalogPool)
+	if err != nil {
+		return nil, err
+	}
+	problems := poolProblems(now.pool, catalogPool)
+	if balanced, err := c.balanced(ctx, now.pool); err != nil {
+		return nil, err
+	} else if balanced {
+		problems = append(problems, fmt.Sprintf("the balancer would move placement groups of %s, and bring a stripe's shards together: "+
+			"run `ceph balancer off`, or keep it to other pools with `ceph balancer pool add`", c.ShardPool))
+	}
+	return problems, nil
 }
 
 func poolProblems(shards, catalog poolInfo) (problems []string) {

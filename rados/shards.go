@@ -30,6 +30,29 @@ func (s *shards) Close() error {
 	return s.release()
 }
 
+// Space returns the bytes in the shard pool, and how many more it can take before its first OSD is full. The monitors have those
+// from a manager; without one, both are zero.
+func (s *shards) Space(ctx context.Context) (used, free int64, err error) {
+	usage, err := ask[struct {
+		Pools []struct {
+			Name  string `json:"name"`
+			Stats struct {
+				Used int64 `json:"bytes_used"`
+				Free int64 `json:"max_avail"`
+			} `json:"stats"`
+		} `json:"pools"`
+	}](ctx, s.client, command{Prefix: "df"})
+	if err != nil {
+		return 0, 0, err
+	}
+	for _, pool := range usage.Pools {
+		if pool.Name == s.ShardPool {
+			used, free = pool.Stats.Used, pool.Stats.Free
+		}
+	}
+	return used, free, nil
+}
+
 func (s *shards) Survey(ctx context.Context) (store.Survey, error) {
 	current, err := s.survey(ctx)
 	if err != nil {

@@ -142,7 +142,7 @@ Exit codes:
 	root.AddCommand(a.initCommand(), a.putCommand(), a.getCommand(), a.catCommand(), a.lsCommand(), a.statCommand(),
 		a.duCommand(), a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.undeleteCommand(), a.chmodCommand(), a.chownCommand(),
 		a.sumCommand(), a.verifyCommand(), a.statusCommand(), a.jobCommand(), a.serveCommand(), a.slurmCommand(), a.adminCommand(),
-		a.benchCommand(), a.simCommand())
+		a.doctorCommand(), a.benchCommand(), a.simCommand(), a.manCommand())
 	for _, cmd := range withAllBelow(root) {
 		if cmd.Flags().ShorthandLookup("h") == nil {
 			cmd.Flags().BoolP("help", "h", false, "show this help")

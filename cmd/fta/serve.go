@@ -25,10 +25,11 @@ jobs with the archive's other daemons. Run it as root. SIGTERM drains it.`,
 		Args:    cobra.NoArgs,
 	}
 	var listen []string
-	var name string
+	var name, metricsListen string
 	rate, flags := rateFlag(cmd, "move"), cmd.Flags()
 	flags.StringArrayVar(&listen, "listen", nil, "serve at this `ADDR`, unix:PATH or HOST:PORT (repeatable; default: as in the config)")
 	flags.StringVar(&name, "name", "", "its node's `NAME` in Slurm (default: as in the config, or the host's)")
+	flags.StringVar(&metricsListen, "metrics-listen", "", "serve metrics and a status page at this `ADDR`, HOST:PORT (default: as in the config)")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		a.started = true
 		cfg, err := config.Load(a.configPath)
@@ -43,6 +44,9 @@ jobs with the archive's other daemons. Run it as root. SIGTERM drains it.`,
 		}
 		if flags.Changed("bwlimit") {
 			s.BWLimit = *rate
+		}
+		if flags.Changed("metrics-listen") {
+			s.MetricsListen = metricsListen
 		}
 		cfg.Codec = cmp.Or(string(a.codec), cfg.Codec)
 		s.Name, cfg.MungeSocket = cmp.Or(name, s.Name), cmp.Or(os.Getenv("FTA_MUNGE_SOCKET"), cfg.MungeSocket)

@@ -78,7 +78,8 @@ type sealedRow struct {
 	place []byte
 }
 
-// eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases and movers are left out.
+// eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases, movers and the
+// monitor's rows are left out.
 func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
 	for partition, err := range c.table.Partitions(ctx, "") {
 		if err != nil {

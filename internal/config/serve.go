@@ -29,6 +29,9 @@ type Serve struct {
 	ScrubEvery  Duration `toml:"scrub_every"`
 	GCEvery     Duration `toml:"gc_every"`
 	UpkeepLimit Size     `toml:"upkeep_bwlimit"`
+
+	MetricsListen string   `toml:"metrics_listen"`
+	SweepEvery    Duration `toml:"sweep_every"`
 }
 
 // Slurm is how transfers are submitted.
@@ -43,6 +46,7 @@ func defaultServe() Serve {
 	return Serve{
 		MaxTransfers: 8, MaxUserCalls: 128, Workers: 4, MaxJobs: 1000, MaxUserJobs: 100,
 		Lease: Duration{20 * time.Second}, DrainTime: Duration{30 * time.Second}, StallTime: Duration{2 * time.Minute},
+		SweepEvery: Duration{5 * time.Minute},
 	}
 }
 

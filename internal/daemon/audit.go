@@ -12,6 +12,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -63,13 +64,14 @@ type record struct {
 	method string
 	began  time.Time
 	slow   *time.Timer
+	count  *prometheus.CounterVec
 
 	mu    sync.Mutex
 	attrs []slog.Attr
 }
 
 func (s *server) begin(ctx context.Context, method string) *record {
-	r := &record{log: s.audit, in: sessionOf(ctx), method: path.Base(method), began: time.Now()}
+	r := &record{log: s.audit, in: sessionOf(ctx), method: path.Base(method), began: time.Now(), count: s.requests}
 	r.slow = time.AfterFunc(slowCall, func() { r.write(slog.String("result", "Running")) })
 	return r
 }
@@ -84,6 +86,7 @@ func (r *record) note(name string, m proto.Message) {
 func (r *record) end(err error) {
 	r.slow.Stop()
 	result := status.Convert(err)
+	r.count.WithLabelValues(r.method, result.Code().String()).Inc()
 	attrs := []slog.Attr{slog.String("result", result.Code().String())}
 	if err != nil {
 		attrs = append(attrs, slog.String("error", result.Message()))

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
@@ -46,6 +47,7 @@ type server struct {
 	roles  roles
 
 	transfers, others *fair.Semaphore
+	requests          *prometheus.CounterVec
 	lastCall          atomic.Uint64
 	mu                sync.Mutex
 	calls             map[uint32]int // running or waiting, by user
@@ -57,7 +59,7 @@ type server struct {
 // Run serves until ctx ends, and then drains: it takes no more calls or units, hands back those of jobs, and gives the calls that
 // are under way some time to end. The config's Serve says where it listens.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
-	s := &server{config: cfg, log: log, draining: ctx, calls: map[uint32]int{}}
+	s := &server{config: cfg, log: log, draining: ctx, calls: map[uint32]int{}, requests: newRequestCounter()}
 	s.transfers, s.others = slots(cfg.Serve.MaxTransfers), slots(lightCalls*cfg.Serve.MaxTransfers)
 	if s.roles, err = findRoles(cfg); err != nil {
 		return err
@@ -70,6 +72,11 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) 
 		return err
 	}
 	defer s.mover.Close()
+	stopMetrics, err := s.serveMetrics(ctx)
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
 	var listeners []net.Listener
 	for _, address := range cfg.Serve.Listen {
 		listener, err := s.listen(ctx, address)

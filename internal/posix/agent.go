@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/busy"
 	"nlda/internal/fault"
 )
 
@@ -29,12 +30,25 @@ const (
 // attributes, is done by a child process that has the user's ids, no privilege and no secret. What is opened through an
 // agent keeps to it.
 type Agent struct {
+	// Clocks may be set before the agent is used.
+	Clocks Clocks
+
 	setup agentSetup
 	start func() error
 	lines chan *line
 	// ended is cancelled with the reason why the agent can do no more.
 	ended context.Context
 	end   context.CancelCauseFunc
+}
+
+// Clocks time what is done through an agent. Any may be nil.
+type Clocks struct{ Metadata, Read, Write *busy.Clock }
+
+func (a *Agent) clocks() Clocks {
+	if a == nil {
+		return Clocks{}
+	}
+	return a.Clocks
 }
 
 // Self is the nil Agent, which is this process.
@@ -138,6 +152,7 @@ func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, op
 	if err := a.Err(); err != nil {
 		return reply, nil, err
 	}
+	defer a.Clocks.Metadata.Enter().Leave()
 	if len(fds) > 0 && fds[0] == unix.AT_FDCWD {
 		fds = nil
 	}

@@ -36,11 +36,13 @@ func (f File) Stat() (Stat, error) {
 
 // ReadAt fills spans from offset, or returns io.ErrUnexpectedEOF. It may change the spans slice.
 func (f File) ReadAt(spans [][]byte, offset int64) error {
+	defer f.as.clocks().Read.Enter().Leave()
 	return f.transfer("read", unix.Preadv, io.ErrUnexpectedEOF, spans, offset)
 }
 
 // WriteAt writes spans at offset. It may change the spans slice.
 func (f File) WriteAt(spans [][]byte, offset int64) error {
+	defer f.as.clocks().Write.Enter().Leave()
 	return f.transfer("write", unix.Pwritev, io.ErrShortWrite, spans, offset)
 }
 
@@ -124,7 +126,10 @@ func (f File) Truncate(size int64) error {
 }
 
 // Sync makes the file durable.
-func (f File) Sync() error { return call("sync", func() error { return unix.Fsync(f.fd) }) }
+func (f File) Sync() error {
+	defer f.as.clocks().Write.Enter().Leave()
+	return call("sync", func() error { return unix.Fsync(f.fd) })
+}
 
 // SyncIfAble is Sync for a file or directory that this process has not written to itself, and that its mode or its
 // file system may not allow it to sync.
@@ -136,7 +141,10 @@ func (f File) SyncIfAble() error {
 }
 
 // StartSync has the kernel begin writing the file out, so that a later Sync has little to wait for.
-func (f File) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
+func (f File) StartSync() {
+	defer f.as.clocks().Write.Enter().Leave()
+	_ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+}
 
 // TryLock takes an exclusive lock that lasts until the file is closed. That another has it is no error.
 func (f File) TryLock() (locked bool, err error) {
@@ -148,7 +156,10 @@ func (f File) TryLock() (locked bool, err error) {
 }
 
 // SyncFS makes all that was written to the file's file system durable: one call in place of one for each file.
-func (f File) SyncFS() error { return call("syncfs", func() error { return unix.Syncfs(f.fd) }) }
+func (f File) SyncFS() error {
+	defer f.as.clocks().Write.Enter().Leave()
+	return call("syncfs", func() error { return unix.Syncfs(f.fd) })
+}
 
 // CanSyncFS reports whether SyncFS is as good as a Sync of each file. That takes a local file system, and
 // Linux 5.8, the first to report failed writes from it.
