@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -93,7 +94,7 @@ func (g *getter) giveReceipt(t *getTask, at *posix.Cursor) {
 	}
 	r := catalog.Receipt{Digest: digestOf(t.local, t.entry.Version, st), Skipped: t.wasThere(), Bytes: t.moved}
 	if t.attrErr != nil {
-		r.Problem = escapeInvalid(t.attrErr.Error())
+		r.Problem = strings.ToValidUTF8(t.attrErr.Error(), "?")
 	}
 	g.gang.receipts = append(g.gang.receipts, r)
 }

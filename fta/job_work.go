@@ -4,14 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/internal/pace"
 )
 
@@ -273,95 +271,4 @@ func (w *worker) take(ctx context.Context, a *Archive, j *catalog.Job) (bool, er
 		w.stepsMu.Unlock()
 	})
 	return true, nil
-}
-
-// errDeclined marks the failure of a mover that cannot have the files that the submitter had.
-var errDeclined = errors.New("declined")
-
-// run does a step and gives up its claim.
-func (w *worker) run(ctx context.Context, a *Archive, s *step) error {
-	outcome, err := w.do(ctx, a, s)
-	stopped, declined := ctx.Err() != nil, errors.Is(err, errDeclined)
-	if err != nil && !stopped {
-		w.log.Warn("a step of a job failed", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
-	}
-	if !stopped && errors.Is(err, fault.Unavailable) { // the trouble may be this mover's own
-		w.stepsMu.Lock()
-		w.resting[s.id] = time.Now().Add(w.term / 10)
-		w.stepsMu.Unlock()
-	}
-	ctx = context.WithoutCancel(ctx)
-	j, changed, updateErr := a.catalog.UpdateJob(ctx, s.id, func(j *catalog.Job) bool {
-		retry := errors.Is(err, fault.Unavailable) && j.Retries < maxRetries
-		again := err != nil && (stopped || declined || retry)
-		if !j.Drop(s.claim, again) {
-			return false
-		}
-		switch {
-		case declined:
-			j.Declined, j.ErrKind, j.Err = append(j.Declined, w.name), fault.KindOf(err), err.Error()
-		case again && !stopped:
-			j.Retries++
-		case again:
-		case outcome != nil:
-			if !slices.Contains(j.Movers, w.name) {
-				j.Movers = append(j.Movers, w.name)
-			}
-			outcome(j)
-		case s.claim.Unit == catalog.Lead:
-			endJob(j, err)
-		}
-		return true
-	})
-	a.countJob(j, changed)
-	if !changed || j.Ended == 0 {
-		return updateErr
-	}
-	w.log.Info("job ended", "job", s.id.String(), "uid", j.UID, "files", j.Counts.Files, "bytes", j.Counts.Bytes, "error", j.Err)
-	return a.catalog.DropUnits(ctx, j)
-}
-
-// do returns the change that a step makes to its job, unless it is to be done again or has done nothing.
-func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func(*catalog.Job), err error) {
-	order, err := shared.catalog.Order(s.id).Read(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("read the job's order: %w", err)
-	}
-	a := w.As(ctx, Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
-	defer func() {
-		if doubt := a.Close(); doubt != nil {
-			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
-		}
-	}()
-	a.step, s.catalog = s, a.catalog
-	a.fenceBy(s.check)
-	_, err = a.agent.Lstat("/")
-	for _, sighting := range order.Sightings {
-		err = cmp.Or(err, a.Expect(sighting.Sighting()))
-	}
-	if err != nil && !errors.Is(err, fault.Unavailable) {
-		err = fault.Mark(errDeclined, err)
-	}
-	switch {
-	case err != nil:
-		return nil, err
-	case s.clearing:
-		if s.job.Get {
-			err = a.clearGet(ctx, order.Dest)
-		}
-		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
-	case s.planning():
-		_, err = a.transfer(ctx, s.ordersOf(ctx, order, Watch{}))
-		if err = cmp.Or(ctx.Err(), err); !isStop(err) && !errors.Is(err, fault.Unavailable) {
-			err = nil // the last step meets it too, and names it
-		}
-		return func(j *catalog.Job) { j.Planned = true }, err
-	case s.finishing():
-		return a.finish(ctx, order)
-	}
-	summary, err := a.doUnit(ctx, order)
-	return func(j *catalog.Job) {
-		j.Counts.Files, j.Counts.Bytes = j.Counts.Files+summary.Files, j.Counts.Bytes+summary.Bytes
-		addShards(&j.Counts, catalog.Counts(summary))
-	}, err
 }

@@ -80,6 +80,8 @@ func TestAtASite(t *testing.T) {
 	root.sh("chown -R 65534:65534 alice")
 	s.alice.run(0, "put", "--server", s.daemons["n1"].unix, "input", "/alice")
 
+	root.expect(0, []string{"doctor"}, "transfer")
+	s.alice.expect(0, []string{"doctor"}, "transfer")
 	s.byDependencies(t)
 	s.byDirective(t)
 	s.start("--bwlimit=500K")
