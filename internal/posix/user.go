@@ -75,7 +75,8 @@ func aclEntries(acl []byte) iter.Seq[aclEntry] {
 func (a Attrs) Allows(u User, want uint32) bool {
 	has := func(perm uint32) bool { return perm&want == want }
 	acl, group := a.Xattrs[accessACL], a.Mode>>3 // with an ACL, the group's bits are its mask
-	if group&7 == 0 { // Linux then passes over the ACL
+	// Linux passes over an ACL whose mask is empty.
+	if group&7 == 0 {
 		acl = nil
 	}
 	switch {
