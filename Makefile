@@ -53,7 +53,7 @@ lint: $(LINT)
 	shellcheck .ci/run scripts/* deploy/*/dev-cluster deploy/debian/p*
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
-	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d avx2_amd64.s)
+	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./...
 	$(LINT) run

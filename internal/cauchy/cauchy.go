@@ -58,12 +58,23 @@ func vanishing(x byte, first, past int) byte {
 	return product
 }
 
-// factor is the multiples of a constant by each low and by each high half of a byte, twice over to fill a register.
-type factor [2][32]byte
+// factor is a constant in the forms that the kernels multiply by.
+type factor struct {
+	// low and high are its multiples by each half of a byte, twice over to fill a register.
+	low, high [32]byte
+	// matrix has a byte for each bit of the product, the highest first, with the bits of the other factor that add up to it.
+	matrix [8]byte
+	_      [24]byte
+}
 
 func factorOf(c byte) (f factor) {
 	for i := range byte(32) {
-		f[0][i], f[1][i] = mul(c, i&15), mul(c, i<<4)
+		f.low[i], f.high[i] = mul(c, i&15), mul(c, i<<4)
+	}
+	for from := range 8 {
+		for to := range 8 {
+			f.matrix[7-to] |= mul(c, 1<<from) >> to & 1 << from
+		}
 	}
 	return f
 }
@@ -97,11 +108,31 @@ var shared = sync.OnceValue(func() *tables {
 	return t
 })
 
-// usable holds the kernel against the plain product before it is trusted with data.
-var usable = sync.OnceValue(func() bool {
-	if !supported() {
-		return false
+// gatherer adds the weighted coefficients of n bytes of a run of data to the sums of some runs of parity.
+type gatherer func(sums *byte, data *[run][]byte, at, n int, t *twiddles, weights *[mostRuns]*factor)
+
+// kernel is the assembly for one kind of processor.
+type kernel struct {
+	name string
+	// width is how many bytes of each sum lie together.
+	width  int
+	gather [mostRuns]gatherer // for one run of parity, two, and so on
+	// scatter turns the sums of one run of parity into n bytes of its shards, and clears them.
+	scatter func(out *[run]*byte, sums *byte, stride, n int, t *twiddles)
+}
+
+// chosen is the fastest kernel that is right, or nil.
+var chosen = sync.OnceValue(func() *kernel {
+	for _, k := range supported() {
+		if k.isRight() {
+			return k
+		}
 	}
+	return nil
+})
+
+// isRight holds the kernel against the plain product before it is trusted with data.
+func (k *kernel) isRight() bool {
 	const data, parity = 2 * run, 2*mostRuns*run - 9
 	shards := make([][]byte, data+parity)
 	for i := range shards {
@@ -110,7 +141,7 @@ var usable = sync.OnceValue(func() bool {
 			shards[i][j] = byte(i*i*j + 29*j + i)
 		}
 	}
-	Encode(shards[:data], shards[data:])
+	k.encode(shards[:data], shards[data:])
 	for p := data; p < len(shards); p++ {
 		want := make([]byte, Align)
 		for d := range data {
@@ -123,20 +154,27 @@ var usable = sync.OnceValue(func() bool {
 		}
 	}
 	return true
-})
+}
 
 // Suits reports whether Encode takes a geometry on this processor, and is faster for it than the plain product.
-func Suits(data, parity int) bool { return data%run == 0 && data >= 2*run && parity >= run && usable() }
+func Suits(data, parity int) bool {
+	return data%run == 0 && data >= 2*run && parity >= run && chosen() != nil
+}
 
 type scratch struct {
 	sums  [mostRuns * run * tile]byte // zero between uses
 	spare [tile]byte                  // for the values past the last parity shard
+
+	weights [mostRuns]*factor
+	out     [run]*byte
 }
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-// Encode computes the parity of some data. All shards have one length.
-func Encode(data, parity [][]byte) {
+// Encode computes the parity of some data, in a geometry that Suits. All shards have one length.
+func Encode(data, parity [][]byte) { chosen().encode(data, parity) }
+
+func (k *kernel) encode(data, parity [][]byte) {
 	size := len(data[0])
 	for _, shards := range [][][]byte{data, parity} {
 		for _, shard := range shards {
@@ -147,26 +185,27 @@ func Encode(data, parity [][]byte) {
 	}
 	t := shared()
 	s, _ := scratches.Get().(*scratch)
-	defer scratches.Put(s)
+	defer func() {
+		clear(s.out[:])
+		scratches.Put(s)
+	}()
 	for first := len(data) / run; len(parity) > 0; first += mostRuns {
 		runs := min(mostRuns, (len(parity)+run-1)/run)
 		for at := 0; at < size; at += tile {
 			n := min(tile, size-at)
 			for c := range len(data) / run {
-				var weights [mostRuns]*factor
 				for q := range runs {
-					weights[q] = &t.weights[c^(first+q)]
+					s.weights[q] = &t.weights[c^(first+q)]
 				}
-				gather(runs, &s.sums[0], (*[run][]byte)(data[c*run:]), at, n, &t.twiddles[c], &weights)
+				k.gather[runs-1](&s.sums[0], (*[run][]byte)(data[c*run:]), at, n, &t.twiddles[c], &s.weights)
 			}
 			for q := range runs {
-				var out [run]*byte
-				for i := range out {
-					if out[i] = &s.spare[0]; q*run+i < len(parity) {
-						out[i] = &parity[q*run+i][at]
+				for i := range s.out {
+					if s.out[i] = &s.spare[0]; q*run+i < len(parity) {
+						s.out[i] = &parity[q*run+i][at]
 					}
 				}
-				scatter(&out, &s.sums[q*run*32], runs*run*32, n, &t.twiddles[first+q])
+				k.scatter(&s.out, &s.sums[q*run*k.width], runs*run*k.width, n, &t.twiddles[first+q])
 			}
 		}
 		parity = parity[min(runs*run, len(parity)):]

@@ -27,19 +27,21 @@ func reference(t testing.TB, data, parity int) reedsolomon.Encoder {
 }
 
 func needKernel(t testing.TB) {
-	if !supported() {
+	if all := supported(); len(all) == 0 {
 		t.Skip("this processor has no kernel")
-	} else if !usable() {
-		t.Fatal("the kernel fails its own test")
+	} else if chosen() == nil || chosen().name != all[0].name {
+		t.Fatalf("the %s kernel fails its own test", all[0].name)
 	}
 }
 
 func compare(t *testing.T, seed uint64, data, parity, size int) {
-	got, gotAll := randomShards(seed, data+parity, size)
 	want, wantAll := randomShards(seed, data+parity, size)
-	Encode(got[:data], got[data:])
-	if err := reference(t, data, parity).Encode(want); err != nil || !bytes.Equal(gotAll, wantAll) {
-		t.Fatalf("RS(%d,%d) on %d bytes differs from the plain product: %v", data, parity, size, err)
+	err := reference(t, data, parity).Encode(want)
+	for _, k := range supported() {
+		got, gotAll := randomShards(seed, data+parity, size)
+		if k.encode(got[:data], got[data:]); err != nil || !bytes.Equal(gotAll, wantAll) {
+			t.Fatalf("with %s, RS(%d,%d) on %d bytes differs from the plain product: %v", k.name, data, parity, size, err)
+		}
 	}
 }
 
@@ -72,7 +74,11 @@ func BenchmarkEncode(b *testing.B) {
 	}
 	clear(all)
 	plain := reference(b, data, parity)
-	for name, encode := range map[string]func(){"kernel": func() { Encode(shards[:data], shards[data:]) }, "klauspost": func() { _ = plain.Encode(shards) }} {
+	encoders := map[string]func(){"klauspost": func() { _ = plain.Encode(shards) }}
+	for _, k := range supported() {
+		encoders[k.name] = func() { k.encode(shards[:data], shards[data:]) }
+	}
+	for name, encode := range encoders {
 		b.Run(name, func(b *testing.B) {
 			for b.SetBytes(data * size); b.Loop(); {
 				encode()

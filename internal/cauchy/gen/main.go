@@ -2,8 +2,6 @@
 package main
 
 import (
-	"fmt"
-
 	. "github.com/mmcloughlin/avo/build"   //nolint:revive // so that it reads as assembly
 	. "github.com/mmcloughlin/avo/operand" //nolint:revive // likewise
 	. "github.com/mmcloughlin/avo/reg"     //nolint:revive // likewise
@@ -11,17 +9,14 @@ import (
 
 const (
 	run        = 8
-	width      = 32
-	factorSize = 2 * width
+	factorSize = 96
 	sliceSize  = 24
 	// ahead is the tile of package cauchy. The next one is fetched during this one, since 120 short reads are more than the
 	// processor can foresee.
 	ahead = 2048
-)
 
-var (
-	values                                  = [run]VecPhysical{Y0, Y1, Y2, Y3, Y4, Y5, Y6, Y7}
-	low, high, byLow, byHigh, spare, nibble = Y8, Y9, Y10, Y11, Y12, Y15
+	gatherSignature  = "func(sums *byte, data *[8][]byte, at, n int, t, weights *byte)"
+	scatterSignature = "func(out *[8]*byte, sums *byte, stride, n int, t *byte)"
 )
 
 func main() {
@@ -29,9 +24,11 @@ func main() {
 	mask := GLOBL("nibble", RODATA|NOPTR)
 	DATA(0, U8(15))
 	for runs := 1; runs <= 3; runs++ {
-		gather(runs, mask)
+		gatherAVX2(runs, mask)
+		gatherGFNI(runs)
 	}
-	scatter(mask)
+	scatterAVX2(mask)
+	scatterGFNI()
 	Generate()
 }
 
@@ -47,104 +44,5 @@ func pointers(name string, n, stride int) (all []Register) {
 	return all
 }
 
-func split(x VecPhysical) {
-	VPSRLQ(U8(4), x, high)
-	VPAND(nibble, x, low)
-	VPAND(nibble, high, high)
-}
-
-// butterflies does the layer whose pairs are span apart: from values towards coefficients or, with forward, back.
-func butterflies(t Mem, span int, forward bool) {
-	for at := 0; at < run; at += 2 * span {
-		twiddle := t.Offset((run - run/span + at/(2*span)) * factorSize)
-		VMOVDQU(twiddle, byLow)
-		VMOVDQU(twiddle.Offset(width), byHigh)
-		for i := at; i < at+span; i++ {
-			a, b := values[i], values[i+span]
-			if !forward {
-				VPXOR(a, b, b)
-			}
-			split(b)
-			VPSHUFB(low, byLow, low)
-			VPSHUFB(high, byHigh, high)
-			VPXOR(low, a, a)
-			VPXOR(high, a, a)
-			if forward {
-				VPXOR(a, b, b)
-			}
-		}
-	}
-}
-
-func gather(runs int, mask Mem) {
-	TEXT(fmt.Sprint("gather", runs), NOSPLIT, "func(sums *byte, data *[8][]byte, at, n int, t, weights *byte)")
-	data, weights := pointers("data", run, sliceSize), pointers("weights", runs, 8)
-	sums, t, at := pointer("sums"), pointer("t"), Load(Param("at"), GP64())
-	end := AllocLocal(8)
-	n, _ := Param("n").Resolve()
-	MOVQ(at, end)
-	ADDQ(n.Addr, at)
-	XCHGQ(at, end)
-	VPBROADCASTB(mask, nibble)
-
-	Label("column")
-	for half := range 2 { // of a cache line
-		for i, x := range values {
-			from := Mem{Base: data[i], Index: at, Scale: 1}
-			if VMOVDQU(from.Offset(half*width), x); i%2 == half {
-				PREFETCHT1(from.Offset(ahead))
-			}
-		}
-		for span := 1; span < run; span *= 2 {
-			butterflies(t, span, false)
-		}
-		for i, x := range values {
-			split(x)
-			for q, weight := range weights {
-				sum := sums.Offset(((half*runs+q)*run + i) * width)
-				VMOVDQU(Mem{Base: weight}, byLow)
-				VMOVDQU(Mem{Base: weight, Disp: width}, byHigh)
-				VPSHUFB(low, byLow, byLow)
-				VPSHUFB(high, byHigh, byHigh)
-				VPXOR(sum, byLow, spare)
-				VPXOR(byHigh, spare, spare)
-				VMOVDQU(spare, sum)
-			}
-		}
-	}
-	ADDQ(U32(2*runs*run*width), sums.Base)
-	ADDQ(U8(2*width), at)
-	CMPQ(at, end)
-	JB(LabelRef("column"))
-	VZEROUPPER()
-	RET()
-}
-
-func scatter(mask Mem) {
-	TEXT("scatter", NOSPLIT, "func(out *[8]*byte, sums *byte, stride, n int, t *byte)")
-	out, sums, t := pointers("out", run, 8), pointer("sums"), pointer("t")
-	stride, n, at := Load(Param("stride"), GP64()), Load(Param("n"), GP64()), GP64()
-	XORQ(at, at)
-	VPBROADCASTB(mask, nibble)
-	VPXOR(spare, spare, spare)
-
-	Label("column")
-	for i, x := range values {
-		VMOVDQU(sums.Offset(i*width), x)
-		VMOVDQU(spare, sums.Offset(i*width))
-	}
-	for span := run / 2; span >= 1; span /= 2 {
-		butterflies(t, span, true)
-	}
-	for i, x := range values {
-		to := Mem{Base: out[i], Index: at, Scale: 1}
-		VMOVDQU(x, to)
-		PREFETCHT1(to.Offset(ahead))
-	}
-	ADDQ(stride, sums.Base)
-	ADDQ(U8(width), at)
-	CMPQ(at, n)
-	JB(LabelRef("column"))
-	VZEROUPPER()
-	RET()
-}
+// twiddle returns which of a run's constants serves the pairs that are span apart, from a shard on.
+func twiddle(span, at int) int { return run - run/span + at/(2*span) }
