@@ -8,27 +8,32 @@ import (
 	"nlda/internal/treetest"
 )
 
-// underTest is the kernel wherever it can run, even if its self-test would have ruled it out.
-func underTest(t testing.TB, key *[32]byte) Cipher {
-	if supported() {
-		return makeKernel(key)
-	}
-	c, err := New(key)
+// underTest has each kernel that can run, even if its self-test would have ruled it out, and the standard library.
+func underTest(t testing.TB, key *[32]byte) map[string]Cipher {
+	c, err := newStandard(key)
 	treetest.Must(t, err)
-	return c
+	all := map[string]Cipher{"standard": c}
+	for _, group := range supported() {
+		all[fmt.Sprint(group, "-bit")] = makeKernel(key, group)
+	}
+	return all
 }
 
 func compare(t *testing.T, seed string, plain []byte, align int) {
 	key, nonce := (*[32]byte)(treetest.Bytes(seed, 32)), Nonce(treetest.Bytes(seed+"nonce", 12))
-	reference, err := newStandard(key)
-	treetest.Must(t, err)
+	all := underTest(t, key)
+	for name, c := range all {
+		t.Run(name, func(t *testing.T) { compareOne(t, c, all["standard"], nonce, plain, align) })
+	}
+}
+
+func compareOne(t *testing.T, c, reference Cipher, nonce Nonce, plain []byte, align int) {
 	want := append(bytes.Clone(plain), make([]byte, TagSize)...)
 	const guard = 0xee
-	mem := bytes.Repeat([]byte{guard}, align+len(want)+groupSize)
+	mem := bytes.Repeat([]byte{guard}, align+len(want)+wideGroup)
 	cell := mem[align:][:len(want)]
 	copy(cell, plain)
 
-	c := underTest(t, key)
 	c.Seal(cell, nonce)
 	reference.Seal(want, nonce)
 	if !bytes.Equal(cell, want) {
@@ -49,20 +54,20 @@ func compare(t *testing.T, seed string, plain []byte, align int) {
 	if !c.Open(cell, cell, nonce) || !bytes.Equal(cell[:len(plain)], plain) {
 		t.Fatalf("%d bytes at %d do not open", len(plain), align)
 	}
-	if bytes.Count(mem[:align], []byte{guard})+bytes.Count(mem[align+len(want):], []byte{guard}) != align+groupSize {
+	if bytes.Count(mem[:align], []byte{guard})+bytes.Count(mem[align+len(want):], []byte{guard}) != align+wideGroup {
 		t.Fatalf("%d bytes at %d were overrun", len(plain), align)
 	}
 }
 
 func TestSameAsTheStandardLibrary(t *testing.T) {
 	plain := treetest.Bytes("plain", 70_000)
-	for n := range 4*groupSize + 40 {
+	for n := range 4*wideGroup + 40 {
 		compare(t, fmt.Sprint(n), plain[:n], n%61)
 	}
 	for align := range 64 {
 		compare(t, "cell", plain[:65456+align], align)
 	}
-	if usable() != supported() {
+	if all := supported(); len(all) > 0 && chosen() != all[0] {
 		t.Error("the self-test fails")
 	}
 }
@@ -73,9 +78,7 @@ func FuzzSameAsTheStandardLibrary(f *testing.F) {
 }
 
 func BenchmarkSeal(b *testing.B) {
-	reference, err := newStandard(new([32]byte))
-	treetest.Must(b, err)
-	for name, c := range map[string]Cipher{"chosen": underTest(b, new([32]byte)), "standard": reference} {
+	for name, c := range underTest(b, new([32]byte)) {
 		b.Run(name, func(b *testing.B) {
 			cell := make([]byte, 65472)
 			b.SetBytes(int64(len(cell)))

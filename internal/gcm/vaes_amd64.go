@@ -9,22 +9,25 @@ package gcm
 //go:noescape
 func expandKey(keys *[15][16]byte, key *[32]byte)
 
-// counterMode adds the key stream to one or more groups, counting in the last 32 bits of the counter.
-//
-//go:noescape
-func counterMode(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
-
-// counterModeAndHash also takes as many groups of data into the state, each before that group of dst is written.
-//
-//go:noescape
-func counterModeAndHash(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16][16]byte, state *[16]byte, data *byte)
-
 // multiply is the dot operation of POLYVAL.
 //
 //go:noescape
 func multiply(product *[16]byte, a *[16]byte, b *[16]byte)
 
-// hash takes one or more groups into the state, with one reduction for each.
-//
 //go:noescape
-func hash(powers *[16][16]byte, state *[16]byte, data *byte, groups int)
+func counterMode256(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
+
+//go:noescape
+func counterModeAndHash256(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16]byte, state *[16]byte, data *byte)
+
+//go:noescape
+func hash256(powers *[16]byte, state *[16]byte, data *byte, groups int)
+
+//go:noescape
+func counterMode512(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
+
+//go:noescape
+func counterModeAndHash512(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16]byte, state *[16]byte, data *byte)
+
+//go:noescape
+func hash512(powers *[16]byte, state *[16]byte, data *byte, groups int)

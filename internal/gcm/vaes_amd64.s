@@ -6,15 +6,11 @@
 
 DATA reverse<>+0(SB)/8, $0x08090a0b0c0d0e0f
 DATA reverse<>+8(SB)/8, $0x0001020304050607
-DATA reverse<>+16(SB)/8, $0x08090a0b0c0d0e0f
-DATA reverse<>+24(SB)/8, $0x0001020304050607
-GLOBL reverse<>(SB), RODATA|NOPTR, $32
+GLOBL reverse<>(SB), RODATA|NOPTR, $16
 
 DATA polynomial<>+0(SB)/8, $0x0000000000000001
 DATA polynomial<>+8(SB)/8, $0xc200000000000000
-DATA polynomial<>+16(SB)/8, $0x0000000000000001
-DATA polynomial<>+24(SB)/8, $0xc200000000000000
-GLOBL polynomial<>(SB), RODATA|NOPTR, $32
+GLOBL polynomial<>(SB), RODATA|NOPTR, $16
 
 // func expandKey(keys *[15][16]byte, key *[32]byte)
 // Requires: AES, AVX
@@ -132,56 +128,83 @@ TEXT ·expandKey(SB), NOSPLIT, $0-16
 	VZEROALL
 	RET
 
+// func multiply(product *[16]byte, a *[16]byte, b *[16]byte)
+// Requires: AVX, PCLMULQDQ
+TEXT ·multiply(SB), NOSPLIT, $0-24
+	MOVQ       a+8(FP), AX
+	VMOVDQU    (AX), X0
+	MOVQ       b+16(FP), AX
+	VPCLMULQDQ $0x00, (AX), X0, X1
+	VPCLMULQDQ $0x11, (AX), X0, X3
+	VPCLMULQDQ $0x01, (AX), X0, X2
+	VPCLMULQDQ $0x10, (AX), X0, X4
+	VPXOR      X4, X2, X2
+	VPCLMULQDQ $0x10, polynomial<>+0(SB), X1, X4
+	VPSHUFD    $0x4e, X1, X1
+	VPXOR      X1, X2, X2
+	VPXOR      X4, X2, X2
+	VPCLMULQDQ $0x10, polynomial<>+0(SB), X2, X4
+	VPSHUFD    $0x4e, X2, X2
+	VPXOR      X2, X3, X3
+	VPXOR      X4, X3, X3
+	MOVQ       product+0(FP), AX
+	VMOVDQU    X3, (AX)
+	VZEROALL
+	RET
+
 DATA first<>+0(SB)/8, $0x0000000000000000
 DATA first<>+8(SB)/8, $0x0000000000000000
 DATA first<>+16(SB)/8, $0x0000000000000001
 DATA first<>+24(SB)/8, $0x0000000000000000
-GLOBL first<>(SB), RODATA|NOPTR, $32
+DATA first<>+32(SB)/8, $0x0000000000000002
+DATA first<>+40(SB)/8, $0x0000000000000000
+DATA first<>+48(SB)/8, $0x0000000000000003
+DATA first<>+56(SB)/8, $0x0000000000000000
+GLOBL first<>(SB), RODATA|NOPTR, $64
 
-DATA step<>+0(SB)/8, $0x0000000000000002
-DATA step<>+8(SB)/8, $0x0000000000000000
-DATA step<>+16(SB)/8, $0x0000000000000002
-DATA step<>+24(SB)/8, $0x0000000000000000
-GLOBL step<>(SB), RODATA|NOPTR, $32
+DATA step256<>+0(SB)/8, $0x0000000000000002
+DATA step256<>+8(SB)/8, $0x0000000000000000
+GLOBL step256<>(SB), RODATA|NOPTR, $16
 
-// func counterMode(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
+// func counterMode256(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
 // Requires: AVX, AVX2, MMX+, VAES
-TEXT ·counterMode(SB), NOSPLIT, $0-40
+TEXT ·counterMode256(SB), NOSPLIT, $0-40
 	MOVQ           keys+0(FP), AX
 	MOVQ           counter+8(FP), CX
 	MOVQ           dst+16(FP), DX
 	MOVQ           src+24(FP), BX
 	MOVQ           groups+32(FP), SI
-	VMOVDQU        reverse<>+0(SB), Y10
+	VBROADCASTI128 reverse<>+0(SB), Y10
 	VBROADCASTI128 (CX), Y9
 	VPSHUFB        Y10, Y9, Y9
 	VPADDD         first<>+0(SB), Y9, Y9
 
 group:
 	VBROADCASTI128 (AX), Y8
+	VBROADCASTI128 step256<>+0(SB), Y15
 	VPSHUFB        Y10, Y9, Y0
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y0, Y0
 	VPSHUFB        Y10, Y9, Y1
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y1, Y1
 	VPSHUFB        Y10, Y9, Y2
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y2, Y2
 	VPSHUFB        Y10, Y9, Y3
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y9, Y4
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y4, Y4
 	VPSHUFB        Y10, Y9, Y5
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y9, Y6
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y6, Y6
 	VPSHUFB        Y10, Y9, Y7
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y7, Y7
 	VBROADCASTI128 16(AX), Y8
 	VAESENC        Y8, Y0, Y0
@@ -336,15 +359,15 @@ group:
 	VZEROALL
 	RET
 
-// func counterModeAndHash(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16][16]byte, state *[16]byte, data *byte)
+// func counterModeAndHash256(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16]byte, state *[16]byte, data *byte)
 // Requires: AVX, AVX2, MMX+, VAES, VPCLMULQDQ
-TEXT ·counterModeAndHash(SB), NOSPLIT, $0-64
+TEXT ·counterModeAndHash256(SB), NOSPLIT, $0-64
 	MOVQ           keys+0(FP), AX
 	MOVQ           counter+8(FP), CX
 	MOVQ           dst+16(FP), DX
 	MOVQ           src+24(FP), BX
 	MOVQ           groups+32(FP), SI
-	VMOVDQU        reverse<>+0(SB), Y10
+	VBROADCASTI128 reverse<>+0(SB), Y10
 	VBROADCASTI128 (CX), Y9
 	VPSHUFB        Y10, Y9, Y9
 	VPADDD         first<>+0(SB), Y9, Y9
@@ -354,29 +377,30 @@ TEXT ·counterModeAndHash(SB), NOSPLIT, $0-64
 
 group:
 	VBROADCASTI128 (AX), Y8
+	VBROADCASTI128 step256<>+0(SB), Y15
 	VPSHUFB        Y10, Y9, Y0
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y0, Y0
 	VPSHUFB        Y10, Y9, Y1
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y1, Y1
 	VPSHUFB        Y10, Y9, Y2
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y2, Y2
 	VPSHUFB        Y10, Y9, Y3
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y9, Y4
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y4, Y4
 	VPSHUFB        Y10, Y9, Y5
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y9, Y6
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y6, Y6
 	VPSHUFB        Y10, Y9, Y7
-	VPADDD         step<>+0(SB), Y9, Y9
+	VPADDD         Y15, Y9, Y9
 	VPXOR          Y8, Y7, Y7
 	VBROADCASTI128 16(AX), Y8
 	VAESENC        Y8, Y0, Y0
@@ -551,11 +575,12 @@ group:
 	VAESENC        Y8, Y5, Y5
 	VAESENC        Y8, Y6, Y6
 	VAESENC        Y8, Y7, Y7
-	VPCLMULQDQ     $0x10, polynomial<>+0(SB), Y12, Y15
+	VBROADCASTI128 polynomial<>+0(SB), Y11
+	VPCLMULQDQ     $0x10, Y11, Y12, Y15
 	VPSHUFD        $0x4e, Y12, Y12
 	VPXOR          Y12, Y13, Y13
 	VPXOR          Y15, Y13, Y13
-	VPCLMULQDQ     $0x10, polynomial<>+0(SB), Y13, Y15
+	VPCLMULQDQ     $0x10, Y11, Y13, Y15
 	VPSHUFD        $0x4e, Y13, Y13
 	VPXOR          Y13, Y14, Y14
 	VPXOR          Y15, Y14, Y14
@@ -622,38 +647,14 @@ group:
 	VZEROALL
 	RET
 
-// func multiply(product *[16]byte, a *[16]byte, b *[16]byte)
-// Requires: AVX, PCLMULQDQ
-TEXT ·multiply(SB), NOSPLIT, $0-24
-	MOVQ       a+8(FP), AX
-	VMOVDQU    (AX), X0
-	MOVQ       b+16(FP), AX
-	VPCLMULQDQ $0x00, (AX), X0, X1
-	VPCLMULQDQ $0x11, (AX), X0, X3
-	VPCLMULQDQ $0x01, (AX), X0, X2
-	VPCLMULQDQ $0x10, (AX), X0, X4
-	VPXOR      X4, X2, X2
-	VPCLMULQDQ $0x10, polynomial<>+0(SB), X1, X4
-	VPSHUFD    $0x4e, X1, X1
-	VPXOR      X1, X2, X2
-	VPXOR      X4, X2, X2
-	VPCLMULQDQ $0x10, polynomial<>+0(SB), X2, X4
-	VPSHUFD    $0x4e, X2, X2
-	VPXOR      X2, X3, X3
-	VPXOR      X4, X3, X3
-	MOVQ       product+0(FP), AX
-	VMOVDQU    X3, (AX)
-	VZEROALL
-	RET
-
-// func hash(powers *[16][16]byte, state *[16]byte, data *byte, groups int)
+// func hash256(powers *[16]byte, state *[16]byte, data *byte, groups int)
 // Requires: AVX, AVX2, VPCLMULQDQ
-TEXT ·hash(SB), NOSPLIT, $0-32
+TEXT ·hash256(SB), NOSPLIT, $0-32
 	MOVQ           powers+0(FP), AX
 	MOVQ           state+8(FP), CX
 	MOVQ           data+16(FP), DX
 	MOVQ           groups+24(FP), BX
-	VMOVDQU        reverse<>+0(SB), Y6
+	VBROADCASTI128 reverse<>+0(SB), Y6
 	VBROADCASTI128 polynomial<>+0(SB), Y7
 	VMOVDQU        (CX), X5
 
@@ -744,11 +745,615 @@ group:
 	VPSHUFD      $0x4e, Y2, Y2
 	VPXOR        Y2, Y3, Y3
 	VPXOR        Y4, Y3, Y3
-	VEXTRACTI128 $0x01, Y3, X4
-	VPXOR        X4, X3, X5
+	VEXTRACTI128 $0x01, Y3, X5
+	VPXOR        X5, X3, X5
 	ADDQ         $0x00000100, DX
 	DECQ         BX
 	JNZ          group
 	VMOVDQU      X5, (CX)
+	VZEROALL
+	RET
+
+DATA step512<>+0(SB)/8, $0x0000000000000004
+DATA step512<>+8(SB)/8, $0x0000000000000000
+GLOBL step512<>(SB), RODATA|NOPTR, $16
+
+// func counterMode512(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int)
+// Requires: AVX, AVX512BW, AVX512F, MMX+, VAES
+TEXT ·counterMode512(SB), NOSPLIT, $0-40
+	MOVQ            keys+0(FP), AX
+	MOVQ            counter+8(FP), CX
+	MOVQ            dst+16(FP), DX
+	MOVQ            src+24(FP), BX
+	MOVQ            groups+32(FP), SI
+	VBROADCASTI32X4 reverse<>+0(SB), Z10
+	VBROADCASTI32X4 (CX), Z9
+	VPSHUFB         Z10, Z9, Z9
+	VPADDD          first<>+0(SB), Z9, Z9
+
+group:
+	VBROADCASTI32X4 (AX), Z8
+	VBROADCASTI32X4 step512<>+0(SB), Z15
+	VPSHUFB         Z10, Z9, Z0
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z0, Z0
+	VPSHUFB         Z10, Z9, Z1
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z1, Z1
+	VPSHUFB         Z10, Z9, Z2
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z2, Z2
+	VPSHUFB         Z10, Z9, Z3
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z3, Z3
+	VPSHUFB         Z10, Z9, Z4
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z4, Z4
+	VPSHUFB         Z10, Z9, Z5
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z5, Z5
+	VPSHUFB         Z10, Z9, Z6
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z6, Z6
+	VPSHUFB         Z10, Z9, Z7
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z7, Z7
+	VBROADCASTI32X4 16(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2048(BX)
+	VBROADCASTI32X4 32(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2112(BX)
+	VBROADCASTI32X4 48(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2176(BX)
+	VBROADCASTI32X4 64(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2240(BX)
+	VBROADCASTI32X4 80(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2304(BX)
+	VBROADCASTI32X4 96(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2368(BX)
+	VBROADCASTI32X4 112(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2432(BX)
+	VBROADCASTI32X4 128(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2496(BX)
+	VBROADCASTI32X4 144(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 160(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 176(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 192(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 208(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 224(AX), Z8
+	VAESENCLAST     Z8, Z0, Z0
+	VAESENCLAST     Z8, Z1, Z1
+	VAESENCLAST     Z8, Z2, Z2
+	VAESENCLAST     Z8, Z3, Z3
+	VAESENCLAST     Z8, Z4, Z4
+	VAESENCLAST     Z8, Z5, Z5
+	VAESENCLAST     Z8, Z6, Z6
+	VAESENCLAST     Z8, Z7, Z7
+	VPXORQ          (BX), Z0, Z0
+	VMOVDQU64       Z0, (DX)
+	VPXORQ          64(BX), Z1, Z1
+	VMOVDQU64       Z1, 64(DX)
+	VPXORQ          128(BX), Z2, Z2
+	VMOVDQU64       Z2, 128(DX)
+	VPXORQ          192(BX), Z3, Z3
+	VMOVDQU64       Z3, 192(DX)
+	VPXORQ          256(BX), Z4, Z4
+	VMOVDQU64       Z4, 256(DX)
+	VPXORQ          320(BX), Z5, Z5
+	VMOVDQU64       Z5, 320(DX)
+	VPXORQ          384(BX), Z6, Z6
+	VMOVDQU64       Z6, 384(DX)
+	VPXORQ          448(BX), Z7, Z7
+	VMOVDQU64       Z7, 448(DX)
+	ADDQ            $0x00000200, BX
+	ADDQ            $0x00000200, DX
+	DECQ            SI
+	JNZ             group
+	VZEROALL
+	RET
+
+// func counterModeAndHash512(keys *[15][16]byte, counter *[16]byte, dst *byte, src *byte, groups int, powers *[16]byte, state *[16]byte, data *byte)
+// Requires: AVX, AVX2, AVX512BW, AVX512F, MMX+, VAES, VPCLMULQDQ
+TEXT ·counterModeAndHash512(SB), NOSPLIT, $0-64
+	MOVQ            keys+0(FP), AX
+	MOVQ            counter+8(FP), CX
+	MOVQ            dst+16(FP), DX
+	MOVQ            src+24(FP), BX
+	MOVQ            groups+32(FP), SI
+	VBROADCASTI32X4 reverse<>+0(SB), Z10
+	VBROADCASTI32X4 (CX), Z9
+	VPSHUFB         Z10, Z9, Z9
+	VPADDD          first<>+0(SB), Z9, Z9
+	MOVQ            powers+40(FP), CX
+	MOVQ            state+48(FP), DI
+	MOVQ            data+56(FP), R8
+
+group:
+	VBROADCASTI32X4 (AX), Z8
+	VBROADCASTI32X4 step512<>+0(SB), Z15
+	VPSHUFB         Z10, Z9, Z0
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z0, Z0
+	VPSHUFB         Z10, Z9, Z1
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z1, Z1
+	VPSHUFB         Z10, Z9, Z2
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z2, Z2
+	VPSHUFB         Z10, Z9, Z3
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z3, Z3
+	VPSHUFB         Z10, Z9, Z4
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z4, Z4
+	VPSHUFB         Z10, Z9, Z5
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z5, Z5
+	VPSHUFB         Z10, Z9, Z6
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z6, Z6
+	VPSHUFB         Z10, Z9, Z7
+	VPADDD          Z15, Z9, Z9
+	VPXORQ          Z8, Z7, Z7
+	VBROADCASTI32X4 16(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2048(BX)
+	VMOVDQU64       448(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 448(CX), Z11, Z12
+	VPCLMULQDQ      $0x11, 448(CX), Z11, Z14
+	VPCLMULQDQ      $0x01, 448(CX), Z11, Z13
+	VPCLMULQDQ      $0x10, 448(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 32(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2112(BX)
+	VMOVDQU64       384(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 384(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 384(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 384(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 384(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 48(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2176(BX)
+	VMOVDQU64       320(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 320(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 320(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 320(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 320(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 64(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2240(BX)
+	VMOVDQU64       256(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 256(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 256(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 256(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 256(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 80(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2304(BX)
+	VMOVDQU64       192(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 192(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 192(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 192(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 192(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 96(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2368(BX)
+	VMOVDQU64       128(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 128(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 128(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 128(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 128(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 112(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2432(BX)
+	VMOVDQU64       64(R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VPCLMULQDQ      $0x00, 64(CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, 64(CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, 64(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, 64(CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 128(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	PREFETCHT0      2496(BX)
+	VMOVDQU64       (R8), Z11
+	VPSHUFB         Z10, Z11, Z11
+	VMOVDQU         (DI), X15
+	VPXORQ          Z15, Z11, Z11
+	VPCLMULQDQ      $0x00, (CX), Z11, Z15
+	VPXORQ          Z15, Z12, Z12
+	VPCLMULQDQ      $0x11, (CX), Z11, Z15
+	VPXORQ          Z15, Z14, Z14
+	VPCLMULQDQ      $0x01, (CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, (CX), Z11, Z15
+	VPXORQ          Z15, Z13, Z13
+	VBROADCASTI32X4 144(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 160(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 polynomial<>+0(SB), Z11
+	VPCLMULQDQ      $0x10, Z11, Z12, Z15
+	VPSHUFD         $0x4e, Z12, Z12
+	VPXORQ          Z12, Z13, Z13
+	VPXORQ          Z15, Z13, Z13
+	VPCLMULQDQ      $0x10, Z11, Z13, Z15
+	VPSHUFD         $0x4e, Z13, Z13
+	VPXORQ          Z13, Z14, Z14
+	VPXORQ          Z15, Z14, Z14
+	VEXTRACTI64X4   $0x01, Z14, Y15
+	VPXOR           Y15, Y14, Y14
+	VEXTRACTI128    $0x01, Y14, X15
+	VPXOR           X15, X14, X15
+	VMOVDQU         X15, (DI)
+	ADDQ            $0x00000200, R8
+	VBROADCASTI32X4 176(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 192(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 208(AX), Z8
+	VAESENC         Z8, Z0, Z0
+	VAESENC         Z8, Z1, Z1
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 224(AX), Z8
+	VAESENCLAST     Z8, Z0, Z0
+	VAESENCLAST     Z8, Z1, Z1
+	VAESENCLAST     Z8, Z2, Z2
+	VAESENCLAST     Z8, Z3, Z3
+	VAESENCLAST     Z8, Z4, Z4
+	VAESENCLAST     Z8, Z5, Z5
+	VAESENCLAST     Z8, Z6, Z6
+	VAESENCLAST     Z8, Z7, Z7
+	VPXORQ          (BX), Z0, Z0
+	VMOVDQU64       Z0, (DX)
+	VPXORQ          64(BX), Z1, Z1
+	VMOVDQU64       Z1, 64(DX)
+	VPXORQ          128(BX), Z2, Z2
+	VMOVDQU64       Z2, 128(DX)
+	VPXORQ          192(BX), Z3, Z3
+	VMOVDQU64       Z3, 192(DX)
+	VPXORQ          256(BX), Z4, Z4
+	VMOVDQU64       Z4, 256(DX)
+	VPXORQ          320(BX), Z5, Z5
+	VMOVDQU64       Z5, 320(DX)
+	VPXORQ          384(BX), Z6, Z6
+	VMOVDQU64       Z6, 384(DX)
+	VPXORQ          448(BX), Z7, Z7
+	VMOVDQU64       Z7, 448(DX)
+	ADDQ            $0x00000200, BX
+	ADDQ            $0x00000200, DX
+	DECQ            SI
+	JNZ             group
+	VZEROALL
+	RET
+
+// func hash512(powers *[16]byte, state *[16]byte, data *byte, groups int)
+// Requires: AVX, AVX2, AVX512BW, AVX512F, VPCLMULQDQ
+TEXT ·hash512(SB), NOSPLIT, $0-32
+	MOVQ            powers+0(FP), AX
+	MOVQ            state+8(FP), CX
+	MOVQ            data+16(FP), DX
+	MOVQ            groups+24(FP), BX
+	VBROADCASTI32X4 reverse<>+0(SB), Z6
+	VBROADCASTI32X4 polynomial<>+0(SB), Z7
+	VMOVDQU         (CX), X5
+
+group:
+	VMOVDQU64     448(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 448(AX), Z0, Z1
+	VPCLMULQDQ    $0x11, 448(AX), Z0, Z3
+	VPCLMULQDQ    $0x01, 448(AX), Z0, Z2
+	VPCLMULQDQ    $0x10, 448(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     384(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 384(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 384(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 384(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 384(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     320(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 320(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 320(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 320(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 320(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     256(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 256(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 256(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 256(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 256(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     192(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 192(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 192(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 192(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 192(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     128(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 128(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 128(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 128(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 128(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     64(DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPCLMULQDQ    $0x00, 64(AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, 64(AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, 64(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, 64(AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VMOVDQU64     (DX), Z0
+	VPSHUFB       Z6, Z0, Z0
+	VPXORQ        Z5, Z0, Z0
+	VPCLMULQDQ    $0x00, (AX), Z0, Z4
+	VPXORQ        Z4, Z1, Z1
+	VPCLMULQDQ    $0x11, (AX), Z0, Z4
+	VPXORQ        Z4, Z3, Z3
+	VPCLMULQDQ    $0x01, (AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, (AX), Z0, Z4
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, Z7, Z1, Z4
+	VPSHUFD       $0x4e, Z1, Z1
+	VPXORQ        Z1, Z2, Z2
+	VPXORQ        Z4, Z2, Z2
+	VPCLMULQDQ    $0x10, Z7, Z2, Z4
+	VPSHUFD       $0x4e, Z2, Z2
+	VPXORQ        Z2, Z3, Z3
+	VPXORQ        Z4, Z3, Z3
+	VEXTRACTI64X4 $0x01, Z3, Y5
+	VPXOR         Y5, Y3, Y3
+	VEXTRACTI128  $0x01, Y3, X5
+	VPXOR         X5, X3, X5
+	ADDQ          $0x00000200, DX
+	DECQ          BX
+	JNZ           group
+	VMOVDQU       X5, (CX)
 	VZEROALL
 	RET

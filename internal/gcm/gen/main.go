@@ -2,6 +2,8 @@
 package main
 
 import (
+	"fmt"
+
 	. "github.com/mmcloughlin/avo/build"   //nolint:revive // so that it reads as assembly
 	. "github.com/mmcloughlin/avo/operand" //nolint:revive // likewise
 	. "github.com/mmcloughlin/avo/reg"     //nolint:revive // likewise
@@ -9,23 +11,25 @@ import (
 
 const (
 	rounds = 14
-	// lanes registers of two blocks each make a group.
-	lanes     = 8
-	groupSize = 32 * lanes
+	// lanes registers make a group.
+	lanes = 8
 	// ahead is how far ahead the source is fetched, since it is mostly not in a cache.
 	ahead = 2048
 )
 
 func main() {
 	ConstraintExpr("amd64")
-	reverse := constant("reverse", 0x08090a0b0c0d0e0f, 0x0001020304050607, 0x08090a0b0c0d0e0f, 0x0001020304050607)
-	polynomial := constant("polynomial", 1, 0xc200000000000000, 1, 0xc200000000000000)
+	reverse := constant("reverse", 0x08090a0b0c0d0e0f, 0x0001020304050607)
+	polynomial := constant("polynomial", 1, 0xc200000000000000)
 	expandKey()
-	first, step := constant("first", 0, 0, 1, 0), constant("step", 2, 0, 2, 0)
-	counterMode(reverse, first, step, nil)
-	counterMode(reverse, first, step, &polynomial)
 	multiply(polynomial)
-	hash(reverse, polynomial)
+	first := constant("first", 0, 0, 1, 0, 2, 0, 3, 0)
+	for _, w := range []width{32, 64} {
+		step := constant(fmt.Sprint("step", 8*w), uint64(w)/16, 0)
+		counterMode(w, reverse, first, step, nil)
+		counterMode(w, reverse, first, step, &polynomial)
+		hash(w, reverse, polynomial)
+	}
 	Generate()
 }
 
@@ -72,22 +76,24 @@ func expandKey() {
 
 // counterMode also hashes, if it is given the polynomial. The two use different parts of the processor, so a block of the hash
 // between two rounds of the cipher costs little.
-func counterMode(reverse, first, step Mem, polynomial *Mem) {
+func counterMode(w width, reverse, first, step Mem, polynomial *Mem) {
 	const arguments = "keys *[15][16]byte, counter *[16]byte, dst, src *byte, groups int"
 	if polynomial == nil {
-		TEXT("counterMode", NOSPLIT, "func("+arguments+")")
-		Doc("counterMode adds the key stream to one or more groups, counting in the last 32 bits of the counter.")
+		TEXT(fmt.Sprint("counterMode", 8*w), NOSPLIT, "func("+arguments+")")
 	} else {
-		TEXT("counterModeAndHash", NOSPLIT, "func("+arguments+", powers *[16][16]byte, state *[16]byte, data *byte)")
-		Doc("counterModeAndHash also takes as many groups of data into the state, each before that group of dst is written.")
+		TEXT(fmt.Sprint("counterModeAndHash", 8*w), NOSPLIT, "func("+arguments+", powers *[16]byte, state *[16]byte, data *byte)")
 	}
 	Pragma("noescape")
 	keys, start, dst, src := pointer("keys"), pointer("counter"), pointer("dst"), pointer("src")
 	groups := Load(Param("groups"), GP64())
-	blocks := []VecPhysical{Y0, Y1, Y2, Y3, Y4, Y5, Y6, Y7}
-	key, counter, shuffle, block, low, middle, high, scratch := Y8, Y9, Y10, Y11, Y12, Y13, Y14, Y15
-	VMOVDQU(reverse, shuffle)
-	VBROADCASTI128(start, counter)
+	var blocks [lanes]VecPhysical
+	for i := range blocks {
+		blocks[i] = w.reg(i)
+	}
+	key, counter, shuffle, block := w.reg(8), w.reg(9), w.reg(10), w.reg(11)
+	low, middle, high, scratch := w.reg(12), w.reg(13), w.reg(14), w.reg(15)
+	w.broadcast(reverse, shuffle)
+	w.broadcast(start, counter)
 	VPSHUFB(shuffle, counter, counter)
 	VPADDD(first, counter, counter)
 	var powers, state, data Mem
@@ -96,14 +102,15 @@ func counterMode(reverse, first, step Mem, polynomial *Mem) {
 	}
 
 	Label("group")
-	VBROADCASTI128(keys, key)
+	w.broadcast(keys, key)
+	w.broadcast(step, scratch)
 	for _, block := range blocks {
 		VPSHUFB(shuffle, counter, block)
-		VPADDD(step, counter, counter)
-		VPXOR(key, block, block)
+		VPADDD(scratch, counter, counter)
+		xor(key, block, block)
 	}
 	for round := 1; round <= rounds; round++ {
-		VBROADCASTI128(keys.Offset(16*round), key)
+		w.broadcast(keys.Offset(16*round), key)
 		for _, block := range blocks {
 			if round < rounds {
 				VAESENC(key, block, block)
@@ -111,31 +118,31 @@ func counterMode(reverse, first, step Mem, polynomial *Mem) {
 				VAESENCLAST(key, block, block)
 			}
 		}
-		if round <= groupSize/64 {
+		if round <= w.groupSize()/64 {
 			PREFETCHT0(src.Offset(ahead + 64*(round-1)))
 		}
 		if i := lanes - round; polynomial != nil && i >= 0 {
-			VMOVDQU(data.Offset(32*i), block)
+			w.move(data.Offset(int(w)*i), block)
 			VPSHUFB(shuffle, block, block)
 			if i == 0 {
-				VMOVDQU(state, X15)
-				VPXOR(scratch, block, block)
+				VMOVDQU(state, scratch.AsX())
+				xor(scratch, block, block)
 			}
-			accumulate(block, powers.Offset(32*i), low, middle, high, scratch, i == lanes-1)
+			accumulate(block, powers.Offset(int(w)*i), low, middle, high, scratch, i == lanes-1)
 		} else if polynomial != nil && round == lanes+2 {
-			reduce(*polynomial, low, middle, high, scratch)
-			VEXTRACTI128(U8(1), high, X15)
-			VPXOR(X15, X14, X15)
-			VMOVDQU(X15, state)
-			ADDQ(U32(groupSize), data.Base)
+			w.broadcast(*polynomial, block)
+			reduce(block, low, middle, high, scratch)
+			addBlocks(high, scratch)
+			VMOVDQU(scratch.AsX(), state)
+			ADDQ(U32(w.groupSize()), data.Base)
 		}
 	}
 	for i, block := range blocks {
-		VPXOR(src.Offset(32*i), block, block)
-		VMOVDQU(block, dst.Offset(32*i))
+		xor(src.Offset(int(w)*i), block, block)
+		w.move(block, dst.Offset(int(w)*i))
 	}
-	ADDQ(U32(groupSize), src.Base)
-	ADDQ(U32(groupSize), dst.Base)
+	ADDQ(U32(w.groupSize()), src.Base)
+	ADDQ(U32(w.groupSize()), dst.Base)
 	DECQ(groups)
 	JNZ(LabelRef("group"))
 	VZEROALL()
@@ -153,7 +160,7 @@ func accumulate(a, b Op, low, middle, high, scratch VecPhysical, start bool) {
 			continue
 		}
 		VPCLMULQDQ(part.halves, b, a, scratch)
-		VPXOR(scratch, part.sum, part.sum)
+		xor(scratch, part.sum, part.sum)
 	}
 }
 
@@ -163,8 +170,8 @@ func reduce(polynomial Op, low, middle, high, scratch VecPhysical) {
 		from, to := fold[0], fold[1]
 		VPCLMULQDQ(U8(0x10), polynomial, from, scratch)
 		VPSHUFD(U8(0x4e), from, from)
-		VPXOR(from, to, to)
-		VPXOR(scratch, to, to)
+		xor(from, to, to)
+		xor(scratch, to, to)
 	}
 }
 
@@ -180,34 +187,33 @@ func multiply(polynomial Mem) {
 	RET()
 }
 
-func hash(reverse, polynomial Mem) {
-	TEXT("hash", NOSPLIT, "func(powers *[16][16]byte, state *[16]byte, data *byte, groups int)")
+func hash(w width, reverse, polynomial Mem) {
+	TEXT(fmt.Sprint("hash", 8*w), NOSPLIT, "func(powers *[16]byte, state *[16]byte, data *byte, groups int)")
 	Pragma("noescape")
-	Doc("hash takes one or more groups into the state, with one reduction for each.")
 	powers, saved, data := pointer("powers"), pointer("state"), pointer("data")
 	groups := Load(Param("groups"), GP64())
-	block, low, middle, high, scratch, state, shuffle, modulus := Y0, Y1, Y2, Y3, Y4, Y5, Y6, Y7
-	VMOVDQU(reverse, shuffle)
-	VBROADCASTI128(polynomial, modulus)
-	VMOVDQU(saved, X5)
+	block, low, middle, high := w.reg(0), w.reg(1), w.reg(2), w.reg(3)
+	scratch, state, shuffle, modulus := w.reg(4), w.reg(5), w.reg(6), w.reg(7)
+	w.broadcast(reverse, shuffle)
+	w.broadcast(polynomial, modulus)
+	VMOVDQU(saved, state.AsX())
 
 	Label("group")
 	// The first blocks come last, since only they have to wait for the group before.
 	for i := lanes - 1; i >= 0; i-- {
-		VMOVDQU(data.Offset(32*i), block)
+		w.move(data.Offset(int(w)*i), block)
 		VPSHUFB(shuffle, block, block)
 		if i == 0 {
-			VPXOR(state, block, block)
+			xor(state, block, block)
 		}
-		accumulate(block, powers.Offset(32*i), low, middle, high, scratch, i == lanes-1)
+		accumulate(block, powers.Offset(int(w)*i), low, middle, high, scratch, i == lanes-1)
 	}
 	reduce(modulus, low, middle, high, scratch)
-	VEXTRACTI128(U8(1), high, X4)
-	VPXOR(X4, X3, X5)
-	ADDQ(U32(groupSize), data.Base)
+	addBlocks(high, state)
+	ADDQ(U32(w.groupSize()), data.Base)
 	DECQ(groups)
 	JNZ(LabelRef("group"))
-	VMOVDQU(X5, saved)
+	VMOVDQU(state.AsX(), saved)
 	VZEROALL()
 	RET()
 }
