@@ -7,7 +7,7 @@ PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-gpu bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-gpu bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -20,13 +20,20 @@ build-arm64:
 demo: build
 	scripts/demo bin/fta
 
-# The tests that stop a process at every step take only some of them under the race detector, and then all without it.
-test:
-	$(GO) test -race -short -p 3 -parallel 6 -timeout 15m ./...
-	$(GO) test -parallel 4 -run 'AtEveryStep|AtManySteps' ./fta
+test: test-cpu test-gpu test-race
+
+# Lint runs vet.
+test-cpu:
+	$(GO) test -vet=off -p 4 -parallel 6 -timeout 15m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
+
+# The tests in which most goes on at once. All of them would take a quarter of an hour: go test -race -short -timeout 30m ./...
+RACY = SideBySide|Stuck|ManySteps|AJobCounts|WriteBacks|Coordinators|GetResumes|Fifty|TestJobs|Failover|Stalled|AwkwardTree
+test-race:
+	$(GO) test -vet=off -race -short -parallel 4 -run '$(RACY)' ./fta ./cmd/fta
+	$(GO) test -vet=off -race -short ./internal/{busy,catalog,fair,monitor,pace,posix} ./gpu
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
-GPU_TESTS = $(GO) test -count 1 ./gpu/... & $(GO) test -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0
+GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0
 test-gpu:
 	$(GPU_TESTS)
 	if nvidia-smi -L 2>/dev/null; then export FTA_TEST_GPU=real; $(GPU_TESTS); fi
@@ -55,7 +62,7 @@ lint: $(LINT)
 	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)
 	$(GO) vet ./...
-	$(GO) vet -race ./...
+	$(GO) vet -race ./internal/stripeio # which has a file for the race detector
 	$(LINT) run
 
 $(LINT):

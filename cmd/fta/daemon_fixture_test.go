@@ -90,7 +90,7 @@ func (s shell) file(name string, size int) {
 // eventually waits for something that is bound to happen.
 func (s shell) eventually(what string, happened func() bool) {
 	s.t.Helper()
-	for began := time.Now(); !happened(); time.Sleep(50 * time.Millisecond) {
+	for began := time.Now(); !happened(); time.Sleep(min(300*time.Millisecond, 50*time.Millisecond+time.Since(began)/10)) {
 		if time.Since(began) > patience {
 			s.t.Fatalf("it never happened that %s", what)
 		}

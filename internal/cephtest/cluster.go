@@ -183,7 +183,8 @@ func (c *Cluster) repeer() {
 // Until waits for something to come true.
 func (c *Cluster) Until(what string, holds func() bool) {
 	const stuck = 25 * time.Second
-	for began, nudged := time.Now(), time.Now(); !holds(); time.Sleep(100 * time.Millisecond) {
+	// Asking mostly starts a program, which takes the processor from what is being waited for.
+	for began, nudged := time.Now(), time.Now(); !holds(); time.Sleep(min(time.Second, time.Since(began)/2)) {
 		if time.Since(began) > patience {
 			c.fail(fmt.Errorf("it never came true that %s", what))
 		} else if time.Since(nudged) > stuck {
