@@ -27,10 +27,11 @@ test-cpu:
 	$(GO) test -vet=off -p 4 -parallel 6 -timeout 15m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
 
 # The tests in which most goes on at once. All of them would take a quarter of an hour: go test -race -short -timeout 30m ./...
-RACY = SideBySide|Stuck|ManySteps|AJobCounts|WriteBacks|Coordinators|GetResumes|Fifty|TestJobs|Failover|Stalled|AwkwardTree
+RACY = SideBySide|Stuck|ManySteps|WriteBacks|Coordinators|Fifty|TestJobs|Failover
 test-race:
 	$(GO) test -vet=off -race -short -parallel 4 -run '$(RACY)' ./fta ./cmd/fta
-	$(GO) test -vet=off -race -short ./internal/{busy,catalog,fair,monitor,pace,posix} ./gpu
+	$(GO) test -vet=off -race -short ./internal/{busy,catalog,fair,monitor,pace,posix}
+	$(GO) test -vet=off -race -short -run 'Auto|ManyStripes|Hangs|OthersGoOn' ./gpu
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
 GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0

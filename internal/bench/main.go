@@ -18,7 +18,7 @@ import (
 var (
 	binary = flag.String("fta", "bin/fta", "the binary to measure")
 	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
-	warm   = flag.Bool("warm", false, "write and remove 3 GiB before each step, for a virtual machine that gives freed memory back to its host")
+	warm   = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
 	plotTo = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
 	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
@@ -113,7 +113,7 @@ func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
 }
 
 func (w workspace) step(timed bool, args ...string) (cost, error) {
-	if *warm && timed {
+	if *warm > 0 && timed {
 		if err := w.warmUp(); err != nil {
 			return cost{}, err
 		}
@@ -142,7 +142,7 @@ func (w workspace) warmUp() error {
 		return err
 	}
 	block := make([]byte, 1<<20)
-	for i := 0; i < 3<<10 && err == nil; i++ {
+	for i := 0; i < *warm<<10 && err == nil; i++ {
 		_, err = f.Write(block)
 	}
 	return errors.Join(err, f.Close(), os.Remove(f.Name()))
