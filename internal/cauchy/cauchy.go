@@ -165,6 +165,7 @@ type scratch struct {
 	sums  [mostRuns * run * tile]byte // zero between uses
 	spare [tile]byte                  // for the values past the last parity shard
 
+	// These are arguments of calls through a kernel, for which local variables would be allocated each time.
 	weights [mostRuns]*factor
 	out     [run]*byte
 }

@@ -3,6 +3,7 @@ package cauchy
 import (
 	"bytes"
 	"math/rand/v2"
+	"os"
 	"testing"
 
 	"github.com/klauspost/reedsolomon"
@@ -27,7 +28,9 @@ func reference(t testing.TB, data, parity int) reedsolomon.Encoder {
 }
 
 func needKernel(t testing.TB) {
-	if all := supported(); len(all) == 0 {
+	if all := supported(); len(all) == 0 && os.Getenv("CI") != "" {
+		t.Fatal("CI needs a processor with AVX2, or no kernel is tested")
+	} else if len(all) == 0 {
 		t.Skip("this processor has no kernel")
 	} else if chosen() == nil || chosen().name != all[0].name {
 		t.Fatalf("the %s kernel fails its own test", all[0].name)
