@@ -203,8 +203,11 @@ type LoginReply struct {
 	Credential     string   `protobuf:"bytes,1,opt,name=credential,proto3" json:"credential,omitempty"`
 	SlurmPartition string   `protobuf:"bytes,2,opt,name=slurm_partition,json=slurmPartition,proto3" json:"slurm_partition,omitempty"`
 	SbatchArgs     []string `protobuf:"bytes,3,rep,name=sbatch_args,json=sbatchArgs,proto3" json:"sbatch_args,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Rises with each release that adds fields to requests, and is 0 from release 1. A daemon ignores the fields that it does not know,
+	// so a client must look here before it relies on one. Revision 1 added no_glob and min_margin.
+	Revision      uint32 `protobuf:"varint,4,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LoginReply) Reset() {
@@ -256,6 +259,13 @@ func (x *LoginReply) GetSbatchArgs() []string {
 		return x.SbatchArgs
 	}
 	return nil
+}
+
+func (x *LoginReply) GetRevision() uint32 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
 }
 
 type InterruptRequest struct {
@@ -821,11 +831,13 @@ func (x *Sighting) GetPrivate() bool {
 }
 
 type CatRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
-	Length        *int64                 `protobuf:"varint,3,opt,name=length,proto3,oneof" json:"length,omitempty"`
-	NoRepair      bool                   `protobuf:"varint,4,opt,name=no_repair,json=noRepair,proto3" json:"no_repair,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Paths    [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Offset   int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length   *int64                 `protobuf:"varint,3,opt,name=length,proto3,oneof" json:"length,omitempty"`
+	NoRepair bool                   `protobuf:"varint,4,opt,name=no_repair,json=noRepair,proto3" json:"no_repair,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -888,12 +900,23 @@ func (x *CatRequest) GetNoRepair() bool {
 	return false
 }
 
+func (x *CatRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type VerifyRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Exclude       [][]byte               `protobuf:"bytes,2,rep,name=exclude,proto3" json:"exclude,omitempty"`
-	Against       []byte                 `protobuf:"bytes,3,opt,name=against,proto3" json:"against,omitempty"`
-	Sightings     []*Sighting            `protobuf:"bytes,4,rep,name=sightings,proto3" json:"sightings,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Exclude   [][]byte               `protobuf:"bytes,2,rep,name=exclude,proto3" json:"exclude,omitempty"`
+	Against   []byte                 `protobuf:"bytes,3,opt,name=against,proto3" json:"against,omitempty"`
+	Sightings []*Sighting            `protobuf:"bytes,4,rep,name=sightings,proto3" json:"sightings,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
+	// A file fails if a stripe of it can lose fewer shards than this.
+	MinMargin     *int64 `protobuf:"varint,6,opt,name=min_margin,json=minMargin,proto3,oneof" json:"min_margin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -956,6 +979,20 @@ func (x *VerifyRequest) GetSightings() []*Sighting {
 	return nil
 }
 
+func (x *VerifyRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
+func (x *VerifyRequest) GetMinMargin() int64 {
+	if x != nil && x.MinMargin != nil {
+		return *x.MinMargin
+	}
+	return 0
+}
+
 type PathsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
@@ -1001,11 +1038,13 @@ func (x *PathsRequest) GetPaths() [][]byte {
 }
 
 type ListRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Recursive     bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
-	Self          bool                   `protobuf:"varint,3,opt,name=self,proto3" json:"self,omitempty"`
-	Margins       bool                   `protobuf:"varint,4,opt,name=margins,proto3" json:"margins,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Recursive bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	Self      bool                   `protobuf:"varint,3,opt,name=self,proto3" json:"self,omitempty"`
+	Margins   bool                   `protobuf:"varint,4,opt,name=margins,proto3" json:"margins,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1068,11 +1107,20 @@ func (x *ListRequest) GetMargins() bool {
 	return false
 }
 
+func (x *ListRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type MoveRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Dest          []byte                 `protobuf:"bytes,2,opt,name=dest,proto3" json:"dest,omitempty"`
-	AsName        bool                   `protobuf:"varint,3,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Paths  [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Dest   []byte                 `protobuf:"bytes,2,opt,name=dest,proto3" json:"dest,omitempty"`
+	AsName bool                   `protobuf:"varint,3,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,4,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1128,12 +1176,21 @@ func (x *MoveRequest) GetAsName() bool {
 	return false
 }
 
+func (x *MoveRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type RemoveRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Recursive     bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
-	Force         bool                   `protobuf:"varint,3,opt,name=force,proto3" json:"force,omitempty"`
-	DryRun        bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Recursive bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	Force     bool                   `protobuf:"varint,3,opt,name=force,proto3" json:"force,omitempty"`
+	DryRun    bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1196,12 +1253,21 @@ func (x *RemoveRequest) GetDryRun() bool {
 	return false
 }
 
+func (x *RemoveRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type UndeleteRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Id            []byte                 `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
-	As            []byte                 `protobuf:"bytes,3,opt,name=as,proto3" json:"as,omitempty"`
-	Overwrite     bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Id        []byte                 `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	As        []byte                 `protobuf:"bytes,3,opt,name=as,proto3" json:"as,omitempty"`
+	Overwrite bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1264,12 +1330,21 @@ func (x *UndeleteRequest) GetOverwrite() bool {
 	return false
 }
 
+func (x *UndeleteRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type ChmodRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Paths [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
 	// As chmod takes it.
-	Mode          []byte `protobuf:"bytes,2,opt,name=mode,proto3" json:"mode,omitempty"`
-	Recursive     bool   `protobuf:"varint,3,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	Mode      []byte `protobuf:"bytes,2,opt,name=mode,proto3" json:"mode,omitempty"`
+	Recursive bool   `protobuf:"varint,3,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,4,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1325,12 +1400,21 @@ func (x *ChmodRequest) GetRecursive() bool {
 	return false
 }
 
+func (x *ChmodRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
+	}
+	return false
+}
+
 type ChownRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Paths         [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	Uid           *uint32                `protobuf:"varint,2,opt,name=uid,proto3,oneof" json:"uid,omitempty"`
-	Gid           *uint32                `protobuf:"varint,3,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
-	Recursive     bool                   `protobuf:"varint,4,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Uid       *uint32                `protobuf:"varint,2,opt,name=uid,proto3,oneof" json:"uid,omitempty"`
+	Gid       *uint32                `protobuf:"varint,3,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
+	Recursive bool                   `protobuf:"varint,4,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	// The paths are names, and never globs.
+	NoGlob        bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1389,6 +1473,13 @@ func (x *ChownRequest) GetGid() uint32 {
 func (x *ChownRequest) GetRecursive() bool {
 	if x != nil {
 		return x.Recursive
+	}
+	return false
+}
+
+func (x *ChownRequest) GetNoGlob() bool {
+	if x != nil {
+		return x.NoGlob
 	}
 	return false
 }
@@ -4110,7 +4201,7 @@ const file_fta_proto_rawDesc = "" +
 	"\tdirectory\x18\x02 \x01(\fR\tdirectory\x12\x14\n" +
 	"\x05umask\x18\x03 \x01(\rR\x05umask\x12\x1a\n" +
 	"\x06as_uid\x18\x04 \x01(\rH\x00R\x05asUid\x88\x01\x01B\t\n" +
-	"\a_as_uid\"v\n" +
+	"\a_as_uid\"\x92\x01\n" +
 	"\n" +
 	"LoginReply\x12\x1e\n" +
 	"\n" +
@@ -4118,7 +4209,8 @@ const file_fta_proto_rawDesc = "" +
 	"credential\x12'\n" +
 	"\x0fslurm_partition\x18\x02 \x01(\tR\x0eslurmPartition\x12\x1f\n" +
 	"\vsbatch_args\x18\x03 \x03(\tR\n" +
-	"sbatchArgs\"<\n" +
+	"sbatchArgs\x12\x1a\n" +
+	"\brevision\x18\x04 \x01(\rR\brevision\"<\n" +
 	"\x10InterruptRequest\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12\x14\n" +
 	"\x05cause\x18\x02 \x01(\fR\x05cause\"\x10\n" +
@@ -4170,49 +4262,60 @@ const file_fta_proto_rawDesc = "" +
 	"\x04boot\x18\x02 \x01(\tR\x04boot\x12\x16\n" +
 	"\x06device\x18\x03 \x01(\x04R\x06device\x12\x14\n" +
 	"\x05inode\x18\x04 \x01(\x04R\x05inode\x12\x18\n" +
-	"\aprivate\x18\x05 \x01(\bR\aprivate\"\x7f\n" +
+	"\aprivate\x18\x05 \x01(\bR\aprivate\"\x98\x01\n" +
 	"\n" +
 	"CatRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x1b\n" +
 	"\x06length\x18\x03 \x01(\x03H\x00R\x06length\x88\x01\x01\x12\x1b\n" +
-	"\tno_repair\x18\x04 \x01(\bR\bnoRepairB\t\n" +
-	"\a_length\"\x8a\x01\n" +
+	"\tno_repair\x18\x04 \x01(\bR\bnoRepair\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlobB\t\n" +
+	"\a_length\"\xd6\x01\n" +
 	"\rVerifyRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x18\n" +
 	"\aexclude\x18\x02 \x03(\fR\aexclude\x12\x18\n" +
 	"\aagainst\x18\x03 \x01(\fR\aagainst\x12/\n" +
-	"\tsightings\x18\x04 \x03(\v2\x11.nlda.v1.SightingR\tsightings\"$\n" +
+	"\tsightings\x18\x04 \x03(\v2\x11.nlda.v1.SightingR\tsightings\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlob\x12\"\n" +
+	"\n" +
+	"min_margin\x18\x06 \x01(\x03H\x00R\tminMargin\x88\x01\x01B\r\n" +
+	"\v_min_margin\"$\n" +
 	"\fPathsRequest\x12\x14\n" +
-	"\x05paths\x18\x01 \x03(\fR\x05paths\"o\n" +
+	"\x05paths\x18\x01 \x03(\fR\x05paths\"\x88\x01\n" +
 	"\vListRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\x12\x12\n" +
 	"\x04self\x18\x03 \x01(\bR\x04self\x12\x18\n" +
-	"\amargins\x18\x04 \x01(\bR\amargins\"P\n" +
+	"\amargins\x18\x04 \x01(\bR\amargins\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlob\"i\n" +
 	"\vMoveRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x12\n" +
 	"\x04dest\x18\x02 \x01(\fR\x04dest\x12\x17\n" +
-	"\aas_name\x18\x03 \x01(\bR\x06asName\"r\n" +
+	"\aas_name\x18\x03 \x01(\bR\x06asName\x12\x17\n" +
+	"\ano_glob\x18\x04 \x01(\bR\x06noGlob\"\x8b\x01\n" +
 	"\rRemoveRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\x12\x14\n" +
 	"\x05force\x18\x03 \x01(\bR\x05force\x12\x17\n" +
-	"\adry_run\x18\x04 \x01(\bR\x06dryRun\"e\n" +
+	"\adry_run\x18\x04 \x01(\bR\x06dryRun\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlob\"~\n" +
 	"\x0fUndeleteRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\fR\x02id\x12\x0e\n" +
 	"\x02as\x18\x03 \x01(\fR\x02as\x12\x1c\n" +
-	"\toverwrite\x18\x04 \x01(\bR\toverwrite\"V\n" +
+	"\toverwrite\x18\x04 \x01(\bR\toverwrite\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlob\"o\n" +
 	"\fChmodRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\fR\x04mode\x12\x1c\n" +
-	"\trecursive\x18\x03 \x01(\bR\trecursive\"\x80\x01\n" +
+	"\trecursive\x18\x03 \x01(\bR\trecursive\x12\x17\n" +
+	"\ano_glob\x18\x04 \x01(\bR\x06noGlob\"\x99\x01\n" +
 	"\fChownRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x15\n" +
 	"\x03uid\x18\x02 \x01(\rH\x00R\x03uid\x88\x01\x01\x12\x15\n" +
 	"\x03gid\x18\x03 \x01(\rH\x01R\x03gid\x88\x01\x01\x12\x1c\n" +
-	"\trecursive\x18\x04 \x01(\bR\trecursiveB\x06\n" +
+	"\trecursive\x18\x04 \x01(\bR\trecursive\x12\x17\n" +
+	"\ano_glob\x18\x05 \x01(\bR\x06noGlobB\x06\n" +
 	"\x04_uidB\x06\n" +
 	"\x04_gid\"0\n" +
 	"\n" +
@@ -4681,6 +4784,7 @@ func file_fta_proto_init() {
 		(*TransferStart_Sum)(nil),
 	}
 	file_fta_proto_msgTypes[10].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[11].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[18].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[23].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[26].OneofWrappers = []any{

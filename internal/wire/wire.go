@@ -29,6 +29,14 @@ const (
 	CredentialLife = 2 * time.Minute
 )
 
+// The revisions of the API, as a daemon gives them in its LoginReply. Release 1 gives none.
+const (
+	// SafetyRevision added no_glob and min_margin, and the second look that a verify takes at both sides.
+	SafetyRevision = 1
+	// Revision is that of this release.
+	Revision = SafetyRevision
+)
+
 // The payloads of credentials start with these, so that neither end's can be played back to it.
 const (
 	FromClient = "nlda client "
