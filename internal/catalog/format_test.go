@@ -117,3 +117,36 @@ func FuzzSnapshot(f *testing.F) {
 		}
 	})
 }
+
+func FuzzRoot(f *testing.F)     { fuzzRecord(f, &topRecord{Mode: posix.TypeDir | 0o2775, GID: 50}) }
+func FuzzChore(f *testing.F)    { fuzzRecord(f, &choreRecord{1}) }
+func FuzzReporter(f *testing.F) { fuzzRecord(f, &reporterRecord{ID{1}, 1}) }
+func FuzzNames(f *testing.F)    { fuzzRecord(f, &Names{[]string{"a", "\xff"}}) }
+func FuzzLog(f *testing.F)      { fuzzRecord(f, &Log{[]Event{{Kind: "failed", Path: "/a", Err: "why"}}}) }
+
+func FuzzMover(f *testing.F) {
+	fuzzRecord(f, &Mover{Name: "a", Until: 1, Steps: []StepProgress{{Token: ID{1}, Files: 2, Bytes: 3}}})
+}
+
+func FuzzSweep(f *testing.F) {
+	fuzzRecord(f, &Sweep{Began: 1, Ended: 2, Strays: []Stray{{ID: "000", Reason: "gone"}}, Defects: map[int]int64{0: 5, 2: 1}, Margin: -1})
+}
+
+func FuzzOrder(f *testing.F) {
+	fuzzRecord(f, &Order{Groups: []uint32{1}, Sightings: []Sighting{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
+}
+
+func FuzzUnit(f *testing.F) {
+	file, dir := UnitFile{Path: "/a", Local: "a", Entry: sampleEntry()}, &Entry{Name: "d", Mode: posix.TypeDir, Dir: ID{3}}
+	f.Add(encode(&Unit{Groups: []UnitGroup{{Path: "/d", Dir: dir, Names: []string{"a"}, As: []string{"b"}}}, Bytes: 1, Size: 2}))
+	f.Add(encode(&Unit{Range: &UnitRange{File: file, End: 100, Temp: "t"}}))
+	f.Add(encode(&Unit{Done: true, Receipts: []Receipt{{Bytes: 1, Problem: "p"}}, Events: []Event{{Kind: "warning"}}}))
+	fuzzRecord(f, &Unit{Files: []UnitFile{file}})
+}
+
+func FuzzJob(f *testing.F) {
+	fuzzRecord(f, &Job{
+		ID: JobID{1}, Get: true, Nodes: []string{"a"}, Units: 3, Next: 2, Again: []int64{0}, Claims: []Claim{{1, ID{1}, ID{2}}}, Seized: []int64{0},
+		Counts: Counts{Files: 1}, ErrKind: 3, Err: "why", Log: ID{2}, LogPages: 1,
+	})
+}

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"maps"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/posix"
+	"nlda/internal/sqltable"
+	"nlda/internal/treetest"
+)
+
+// unpackRelease1 returns a site with the archive that scripts/make-rows-fixture made with release 1. Its jobs are root's.
+func unpackRelease1(t *testing.T) shell {
+	s := newSite(t)
+	must(t, exec.CommandContext(t.Context(), "tar", "-C", s.dir, "--xattrs", "--numeric-owner", "-xpf", "testdata/every-row-1.tar.gz").Run())
+	return s
+}
+
+// adoptJobs points the open jobs at the directory that the fixture was unpacked in. A job rightly refuses any directory but
+// the one that it was submitted in, which no longer exists. Its claims, units, parts and staged file stay as release 1 left them.
+func (s shell) adoptJobs() {
+	ctx := s.t.Context()
+	ring, err := cryptex.ParseKeyring([]byte(readText(s.t, s.at("archive/keyring"))))
+	must(s.t, err)
+	table, err := sqltable.Open(s.at("archive/catalog"), patience)
+	must(s.t, err)
+	defer table.Close()
+	c, err := catalog.Open(ctx, table, ring)
+	must(s.t, err)
+	for job, err := range c.Jobs(ctx, false) {
+		must(s.t, err)
+		order, err := c.Order(job.ID).Read(ctx)
+		must(s.t, err)
+		order.Dir = s.dir
+		for i, then := range order.Sightings {
+			now, err := posix.Self.Sight(s.at(then.Path))
+			must(s.t, err)
+			order.Sightings[i] = catalog.SightingOf(now)
+		}
+		must(s.t, c.Order(job.ID).Write(ctx, order))
+	}
+	// On a host whose clock is behind the one that made the fixture, the killed daemons would seem to be alive.
+	movers, err := c.Movers(ctx)
+	must(s.t, err)
+	for id, mover := range movers {
+		mover.Until = time.Now().Add(-time.Second).UnixMilli()
+		must(s.t, c.SetMover(ctx, id, mover))
+	}
+}
+
+func TestRelease1ArchiveReadsAsItDid(t *testing.T) {
+	t.Parallel()
+	s := unpackRelease1(t)
+	s.run(0, "admin", "check")
+	s.run(0, "get", "/kept", "out")
+	treetest.Same(t, s.at("expected"), s.at("out/kept"))
+	s.expect(0, []string{"ls", "--trash"}, "/kept/removed\n")
+	s.expect(0, []string{"stat", "/", "/kept"}, "2775", "1000000 bytes")
+	s.expect(0, []string{"admin", "disk", "list"}, "drained", "declared lost")
+	s.run(0, "undelete", "/kept/removed")
+	s.expect(0, []string{"cat", "/kept/removed", "/jobs/small"}, "removed\nhello\n")
+	s.expect(exitTryAgain, []string{"--config=archive/rebuilding.toml", "ls"}, "being rebuilt")
+}
+
+func TestRelease1JobsAreListedAndFinished(t *testing.T) {
+	t.Parallel()
+	s := unpackRelease1(t)
+	s.adoptJobs()
+	jobs, states := map[string]jsonJob{}, map[string]string{}
+	for _, j := range s.jobs() {
+		jobs[j.Source], states[j.Command+" "+j.Source+" "+j.Dest] = j, string(j.State)
+	}
+	if want := map[string]string{
+		"put expected/small /jobs": "done", "get /kept/small listed": "failed", "put incoming /jobs": "queued", "get /kept recalled": "queued",
+	}; !maps.Equal(states, want) {
+		t.Fatalf("the jobs are %v, want %v", states, want)
+	}
+	s.expect(exitPartial, []string{"job", "wait", jobs["/kept/small"].ID}, "/kept/absent: no such file")
+
+	s.serve("today")
+	for _, source := range []string{"incoming", "/kept"} {
+		before := jobs[source]
+		if before.UnitsDone == 0 || before.UnitsDone == before.Units {
+			t.Errorf("the job is not half done: %+v", before)
+		}
+		s.run(0, "job", "wait", before.ID)
+		if after := s.job(before.ID); strings.Join(after.Movers, " ") != "killed today" || after.UnitsDone != before.Units {
+			t.Errorf("the job has ended as %+v", after)
+		}
+	}
+	treetest.Same(t, s.at("expected"), s.at("recalled/kept"))
+	s.run(0, "get", "/jobs/incoming", "out")
+	treetest.Same(t, s.at("incoming"), s.at("out/incoming"))
+	if left, err := os.ReadDir(s.at("recalled")); err != nil || len(left) != 1 {
+		t.Errorf("the get has left %v, %v", left, err)
+	}
+	s.run(0, "admin", "check")
+}
