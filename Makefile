@@ -7,7 +7,7 @@ PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-cpu test-race test-gpu bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -25,6 +25,10 @@ test: test-cpu test-gpu test-race
 # Lint runs vet.
 test-cpu:
 	$(GO) test -vet=off -p 4 -parallel 6 -timeout 15m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
+
+# Fails if programs written for a release would break. test-cpu includes it. See docs/architecture.md.
+compat:
+	$(GO) test -vet=off -count 1 -run 'TestCompat|TestRelease|TestEveryFormat' ./cmd/fta ./internal/catalog
 
 # The tests in which most goes on at once. All of them would take a quarter of an hour: go test -race -short -timeout 30m ./...
 RACY = SideBySide|Stuck|ManySteps|WriteBacks|Coordinators|Fifty|TestJobs|Failover
