@@ -100,7 +100,7 @@ func run(args []string) int {
 		return exitUsage
 	}
 	if err != nil {
-		fmt.Fprintf(os.Stderr, "fta: %s\n", escape(err.Error()))
+		fmt.Fprintf(os.Stderr, "fta: %s\n", escape(explainClosedOutput(err).Error()))
 	}
 	return exitCode(err)
 }
@@ -127,7 +127,10 @@ Exit codes:
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.configPath, "config", "", "use this config `FILE` (default: FTA_CONFIG, the user's, the system's)")
 	flags.StringSliceVar(&a.servers, "server", nil, "go through the first daemon of `ADDR`,... that answers (default: FTA_SERVER, or as in the config)")
-	root.PersistentPreRunE = func(*cobra.Command, []string) error {
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		if !onlyPrints(cmd) {
+			outliveClosedPipes()
+		}
 		if flags.Changed("server") && len(a.servers) == 0 { // an unset variable in a script must not lead to another archive
 			return errors.New("--server needs an address")
 		}
