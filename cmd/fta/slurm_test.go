@@ -121,9 +121,11 @@ func (s *batchSite) byDirective(t *testing.T) {
 		return a.sh("sbatch --parsable job.sh 2>&1 || true")
 	}
 	id := submit(fmt.Sprintf(`fta get /alice/input %[1]s/work-%%j put %[1]s/work-%%j/out '/alice/$(touch hacked) %%j'`, a.dir))
-	// Slurm calls a job completed once its output is out.
-	s.completes(a.sh("sbatch --parsable --dependency=afterburstbuffer:" + id + " --wrap true"))
+	// This is the cleaning job of docs/users.md.
+	clean := fmt.Sprintf(`"$fta" verify '/alice/$(touch hacked) %[1]s/out' --against work-%[1]s/out && rm -r work-%[1]s/out`, id)
+	s.completes(a.with("clean=" + clean).sh("sbatch --parsable --dependency=afterburstbuffer:" + id + ` --wrap "$clean"`))
 	s.completes(id)
+	a.shows("ls work-"+id, "input")
 	a.sh(`"$fta" cat '/alice/$(touch hacked) ` + id + `/out/large' | cmp - <(tr a b <input/large)`)
 	a.shows("stat -c %u work-"+id+"/input/large", "65534")
 	a.shows(attrs("'/alice/*"+id+"/out'"), "0700 65534 65534")
@@ -133,6 +135,9 @@ func (s *batchSite) byDirective(t *testing.T) {
 
 	if said := submit("fta get /alice/input relative"); !strings.Contains(said, "line 2 of the job's script") {
 		t.Errorf("sbatch of a bad directive: %s", said)
+	}
+	if said := submit("fta get /alice/input /a\n \n#BB_LUA fta put /a /alice"); !strings.Contains(said, "Slurm would not read") {
+		t.Errorf("sbatch of a directive below a line of one space: %s", said)
 	}
 	s.root.sh(`echo >secret; chmod 600 secret; "$fta" put secret /`)
 	id = submit("fta get /secret " + a.dir)

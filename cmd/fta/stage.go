@@ -31,8 +31,11 @@ func (a *app) stageCommands() []*cobra.Command {
 	check := &cobra.Command{Use: "check SCRIPT", Short: "Check the directives in a job's script", Args: cobra.ExactArgs(1)}
 	check.RunE = func(_ *cobra.Command, args []string) error {
 		a.started = true
-		_, err := readStage(args[0], "0")
-		return err
+		script, err := os.ReadFile(args[0])
+		if err != nil {
+			return err
+		}
+		return slurm.CheckScript(string(script))
 	}
 	return []*cobra.Command{
 		check,

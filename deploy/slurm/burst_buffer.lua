@@ -3,6 +3,10 @@
 --
 --     #BB_LUA fta get /campaign/mesh /scratch/me/run put /scratch/me/run/out /campaign/results
 --
+-- A dependency by afterburstbuffer does not show that the output was archived. A job that deletes it must check first:
+--
+--     fta verify /campaign/results/out --against /scratch/me/run/out && rm -r /scratch/me/run/out
+--
 -- The hooks run on the controller as SlurmUser. Nothing that a user has written passes through a shell here: fta reads the script.
 
 -- The command, which finds the daemons by "servers" in /etc/fta/fta.toml.

@@ -40,6 +40,27 @@ func ParseScript(script, jobID string) (s Staging, err error) {
 	return s, err
 }
 
+// CheckScript says why a script should not be submitted, if so. Besides what ParseScript refuses, that is a directive that
+// Slurm would pass over, so that the job would succeed with its output not archived.
+//
+// Slurm reads directives only up to the first line that has anything but # as its first byte. Only an empty line does not
+// count: one with just a space or a carriage return does, although sbatch goes on to read #SBATCH after it.
+func CheckScript(script string) error {
+	number, end := 0, 0
+	for line := range strings.Lines(script) {
+		number++
+		if end == 0 && line[0] != '#' && line != "\n" {
+			end = number
+		}
+		if words := strings.Fields(line); end > 0 && len(words) > 1 && words[0] == directive && words[1] == "fta" {
+			return fault.Errorf(fault.Invalid, "line %d of the job's script: Slurm would not read this directive, because it stops at line %d, "+
+				"which does not start with #. Put the directive right below the #! line, with no space before it", number, end)
+		}
+	}
+	_, err := ParseScript(script, "0")
+	return err
+}
+
 func (s *Staging) add(line, jobID string) error {
 	words, err := shlex.Split(line)
 	if err != nil {

@@ -45,6 +45,25 @@ func TestDirectives(t *testing.T) {
 	}
 }
 
+func TestADirectiveThatSlurmWouldPassOverIsRefused(t *testing.T) {
+	const get, put = "#BB_LUA fta get /a /b\n", "#BB_LUA fta put /c /d\n"
+	for script, want := range map[string]string{
+		"#!/bin/sh\n\n\n#SBATCH -N2\n" + get + "\n# why\n" + put + "true\n": "",
+		get + " \necho '#BB_LUA fta put /c /d'\n#BB_LUA is a directive\n":   "",
+		"#!/bin/sh\n \n" + put:          "line 3 of the job's script: Slurm would not read this directive, because it stops at line 2",
+		get + "\t\n#SBATCH -N2\n" + put: "stops at line 2",
+		get + "\r\n" + put:              "stops at line 2",
+		get + "#\n # indented\n" + put:  "stops at line 3",
+		get + "module load x\n\n" + put: "line 4 of the job's script: Slurm would not read",
+		get + "  " + put:                "line 2 of the job's script: Slurm would not read",
+		"#BB_LUA fta get /a\n":          "get needs a source and a destination",
+	} {
+		if err := CheckScript(script); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gives %v, want %q", script, err, want)
+		}
+	}
+}
+
 func FuzzDirectives(f *testing.F) {
 	f.Add("#BB_LUA fta get -T /a '/b c' put /c /d\n")
 	f.Fuzz(func(t *testing.T, script string) {
