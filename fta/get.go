@@ -59,6 +59,7 @@ type getter struct {
 	rootStat  posix.Stat
 	dirFlags  []planFlags // for the files in each directory on the way to the one being planned
 	lastDir   string
+	siblings  siblingStack
 	leader    *getTask // the first name of the file last started
 	gang      *getGang // in a job
 }
@@ -67,6 +68,8 @@ type getter struct {
 // only when it is whole, authenticated and durable, and nothing is written outside dest. A local file with the same
 // contents is left as it is. If ctx is cancelled, Get keeps what is done and returns ErrUnavailable; calling it again
 // goes on from there.
+//
+// If dest's file system takes two of the names for one, as some do with upper and lower case, one is recalled and the other fails.
 func (a *Archive) Get(ctx context.Context, sources []string, dest string, opts GetOptions) (Summary, error) {
 	if dest == "" {
 		return Summary{}, errNoDest
@@ -103,6 +106,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 		}
 		return g.plan(ctx, f, top)
 	})
+	g.siblings.closeFrom(0)
 	if g.journal == nil {
 		return err
 	}

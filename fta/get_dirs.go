@@ -29,6 +29,9 @@ func (g *getter) plan(ctx context.Context, f planned, top bool) error {
 	if f.entry.IsDir() {
 		return g.planDir(f, false)
 	}
+	if err := g.reserveName(f); err != nil {
+		return err
+	}
 	if f.flags = g.dirFlags[strings.Count(f.local, "/")]; g.root.name != "" {
 		f.flags |= isDest
 	}
@@ -55,6 +58,9 @@ func (g *getter) planParents(ctx context.Context, f planned) error {
 // planDir makes a directory, or makes sure that the one there is real and writable. If it is only on the way to
 // others, it takes the archived attributes only if it is new.
 func (g *getter) planDir(f planned, onTheWay bool) error {
+	if err := g.reserveName(f); err != nil {
+		return err
+	}
 	depth := strings.Count(f.local, "/")
 	f.flags = g.dirFlags[depth]
 	flags, err := g.makeDir(f, onTheWay)

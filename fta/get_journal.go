@@ -232,7 +232,7 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 		}
 		for _, name := range names {
 			theirs := slices.ContainsFunc(j.sweeps, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
-			if !theirs || !strings.HasSuffix(name, tempSuffix) || j.spare != nil && j.spare(name) {
+			if !theirs || !strings.Contains(name, tempSuffix) || j.spare != nil && j.spare(name) {
 				continue
 			}
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {
