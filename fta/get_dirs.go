@@ -112,6 +112,11 @@ func (g *getter) makeDir(f planned, onTheWay bool) (planFlags, error) {
 		return flags, nil
 	}
 	if flags&inNewDir != 0 {
+		if onTheWay {
+			if err := g.intendDir(f.local); err != nil {
+				return 0, err
+			}
+		}
 		// Private until it has its own mode.
 		if err := parent.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
 			flags = 0

@@ -22,7 +22,7 @@ import (
 // A unit of whole files gives them their names, and leaves a receipt for each, so that the last step need not compare them.
 // The units of a large file write to one temporary file, which is staged until the last step gives it its name.
 type getGang struct {
-	// known has receipts by digest, and staged files both by stageKey and by name.
+	// known has receipts and intents by digest, and staged files both by stageKey and by name.
 	known *spill.Map
 	// receipts are those that this step gives.
 	receipts  []catalog.Receipt
@@ -75,7 +75,10 @@ func (g *getGang) receiptFor(f planned, st posix.Stat) *catalog.Receipt {
 	if g == nil {
 		return nil
 	}
-	digest := digestOf(f.local, f.entry.Version, st)
+	return g.receiptBy(digestOf(f.local, f.entry.Version, st))
+}
+
+func (g *getGang) receiptBy(digest [16]byte) *catalog.Receipt {
 	if r, found := recallAs[catalog.Receipt](g, string(digest[:])); found {
 		return &r
 	}
@@ -92,11 +95,24 @@ func (g *getter) giveReceipt(t *getTask, at *posix.Cursor) {
 	if err != nil {
 		return
 	}
-	r := catalog.Receipt{Digest: digestOf(t.local, t.entry.Version, st), Skipped: t.wasThere(), Bytes: t.moved}
+	g.gang.receipts = append(g.gang.receipts, t.receiptAs(digestOf(t.local, t.entry.Version, st)))
+}
+
+func (t *getTask) receiptAs(digest [16]byte) catalog.Receipt {
+	r := catalog.Receipt{Digest: digest, Skipped: t.wasThere(), Bytes: t.moved}
 	if t.attrErr != nil {
 		r.Problem = strings.ToValidUTF8(t.attrErr.Error(), "?")
 	}
-	g.gang.receipts = append(g.gang.receipts, r)
+	return r
+}
+
+func (g *getGang) rememberAll(receipts []catalog.Receipt) error {
+	for _, r := range receipts {
+		if err := remember(g, string(r.Digest[:]), r); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // madeDir reports whether a directory is new, or was when the job was planned.
@@ -104,12 +120,11 @@ func (g *getGang) madeDir(local string, now bool) bool {
 	if g == nil {
 		return now
 	}
-	digest := digestOf(local, catalog.Version{}, posix.Stat{})
+	digest := intentDigest(local, catalog.Version{})
 	if now {
 		g.receipts = append(g.receipts, catalog.Receipt{Digest: digest})
 	}
-	_, before := recallAs[catalog.Receipt](g, string(digest[:]))
-	return now || before
+	return now || g.receiptBy(digest) != nil
 }
 
 func jobPrefix(id catalog.JobID) string { return prefixOf(id[:]) }
@@ -131,12 +146,13 @@ func (g *getter) jobJournal() *journal {
 
 // takeStock reads what the job's units have done.
 func (g *getter) takeStock(ctx context.Context) error {
+	if err := g.readIntents(ctx); err != nil {
+		return err
+	}
 	seized := g.step.job.Seized
 	return g.step.eachUnit(ctx, func(index int64, u *catalog.Unit) error {
-		for _, r := range u.Receipts {
-			if err := remember(g.gang, string(r.Digest[:]), r); err != nil {
-				return err
-			}
+		if err := g.gang.rememberAll(u.Receipts); err != nil {
+			return err
 		}
 		r := u.Range
 		if r == nil {

@@ -26,6 +26,9 @@ func (g *getter) publish(tasks []*getTask) error {
 			stop = fmt.Errorf("%s: %w", g.root.path, err)
 		}
 	}
+	if stop == nil {
+		stop = g.intendFiles(tasks)
+	}
 	if stop = cmp.Or(stop, g.fenced(), g.agent.Err()); stop != nil {
 		inGroups(g.root.Dir, ready, func(at *posix.Cursor, t *getTask) {
 			t.err = stop
@@ -114,7 +117,7 @@ func (t *getTask) link(from, to *posix.Cursor) error {
 	case !first.placed:
 		t.flags |= first.flags & knownToDiffer
 		return errNoFirst
-	case first.action != actCreate && t.sameInode(first):
+	case t.linkedAlready():
 		t.action = actSkip
 		return nil
 	case t.DryRun:
@@ -140,6 +143,9 @@ func (t *getTask) link(from, to *posix.Cursor) error {
 	return err
 }
 
+// linkedAlready reports whether the task's name leads to the file that stays under its first name.
+func (t *getTask) linkedAlready() bool { return t.first.action != actCreate && t.sameInode(t.first) }
+
 // isStoreError reports whether a failure lies with the archive, rather than with the local side.
 func isStoreError(err error) bool {
 	return errors.Is(err, fault.Lost) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Denied)
@@ -154,6 +160,9 @@ func (g *getter) settle(t *getTask) error {
 	}
 	if t.action == actCompare && errors.Is(t.err, errDiffers) && !g.Overwrite {
 		t.err = g.mayReplace(t.there.stat, t.err)
+	}
+	if t.err == nil && t.wasThere() {
+		t.receipt = cmp.Or(g.gang.intentFor(t.planned), t.receipt)
 	}
 	if r := t.receipt; r != nil && !r.Skipped {
 		if t.moved = r.Bytes; r.Problem != "" {

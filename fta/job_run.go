@@ -55,7 +55,7 @@ func (w *worker) run(ctx context.Context, a *Archive, s *step) error {
 		return updateErr
 	}
 	w.log.Info("job ended", "job", s.id.String(), "uid", j.UID, "files", j.Counts.Files, "bytes", j.Counts.Bytes, "error", j.Err)
-	return a.catalog.DropUnits(ctx, j)
+	return errors.Join(a.catalog.DropUnits(ctx, j), a.catalog.DropIntents(ctx, j))
 }
 
 // do returns the change that a step makes to its job, unless it is to be done again or has done nothing.

@@ -56,6 +56,7 @@ type step struct {
 	// resumed says that there were units before this step, and clearing that the job was cancelled.
 	resumed, clearing bool
 	published         time.Time
+	intentPages       int64
 	stir              func()
 	stop              context.CancelFunc
 }

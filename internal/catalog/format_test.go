@@ -124,6 +124,8 @@ func FuzzReporter(f *testing.F) { fuzzRecord(f, &reporterRecord{ID{1}, 1}) }
 func FuzzNames(f *testing.F)    { fuzzRecord(f, &Names{[]string{"a", "\xff"}}) }
 func FuzzLog(f *testing.F)      { fuzzRecord(f, &Log{[]Event{{Kind: "failed", Path: "/a", Err: "why"}}}) }
 
+func FuzzIntents(f *testing.F) { fuzzRecord(f, &Intents{[]Receipt{{Bytes: 1, Problem: "p"}}}) }
+
 func FuzzMover(f *testing.F) {
 	fuzzRecord(f, &Mover{Name: "a", Until: 1, Steps: []StepProgress{{Token: ID{1}, Files: 2, Bytes: 3}}})
 }
