@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 	"text/tabwriter"
@@ -32,7 +33,8 @@ func (a *app) quotaSetCommand() *cobra.Command {
 		Use:   "set DIR",
 		Short: "Set a directory's quotas or lifetime",
 		Long: `Set changes the limits that are given, for DIR and all below it. At the end of its lifetime a directory takes no more
-files, and the next gc moves it to the trash.`,
+files, and the next gc moves it to the trash. Set prints when that is.
+In a lifetime, m is a minute, h an hour, d a day, w a week, mo 30 days and y 365 days.`,
 		Example:           "  fta admin quota set /campaign --bytes 2PiB --files 50000000 --lifetime 180d",
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: a.completeArchivePath(0),
@@ -43,14 +45,14 @@ files, and the next gc moves it to the trash.`,
 	flags := cmd.Flags()
 	flags.Var(&bytes, "bytes", "the most bytes; 0 for no limit")
 	flags.Int64Var(&files, "files", 0, "at most `N` files; 0 for no limit")
-	flags.StringVar(&lifetime, "lifetime", "", "how long from now, such as 180d, or until a date, such as 2030-01-31; none for no limit")
+	flags.StringVar(&lifetime, "lifetime", "", "how long from now, such as 180d, 2w, 6mo or 1y, or until a date, such as 2030-01-31; none for no limit")
 	cmd.MarkFlagsOneRequired("bytes", "files", "lifetime")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		ends, err := parseLifetime(lifetime)
 		if err != nil && flags.Changed("lifetime") {
 			return err
 		}
-		_, err = archive.SetTerms(ctx, args[0], func(t *fta.Terms) {
+		terms, err := archive.SetTerms(ctx, args[0], func(t *fta.Terms) {
 			if flags.Changed("bytes") {
 				t.Bytes = int64(bytes)
 			}
@@ -61,9 +63,28 @@ files, and the next gc moves it to the trash.`,
 				t.Ends = ends
 			}
 		})
+		if err == nil && !terms.Ends.IsZero() {
+			a.tellLifetime(args[0], terms.Ends)
+		}
 		return err
 	})
 	return cmd
+}
+
+// tellLifetime prints when a directory's lifetime ends. It warns of one so short that the unit was probably mistaken.
+func (a *app) tellLifetime(dir string, ends time.Time) {
+	if !a.quiet {
+		fmt.Fprintf(a.out, "%s expires %s\n", a.name(dir), ends.Format(time.DateTime+" MST"))
+	}
+	const advice = "`--lifetime` sets another, in which m is a minute and mo a month"
+	// Rounding keeps a lifetime of exactly one day, which began a moment ago, from counting as less.
+	switch left := time.Until(ends); {
+	case left <= 0:
+		fmt.Fprintf(os.Stderr, "fta: warning: the lifetime of %s has ended, so the next gc moves it to the trash; %s\n", quote(dir), advice)
+	case left.Round(10*time.Minute) < 24*time.Hour:
+		fmt.Fprintf(os.Stderr, "fta: warning: the lifetime of %s ends in %s, which is less than a day, and then gc moves it to the trash; %s\n",
+			quote(dir), left.Round(time.Second), advice)
+	}
 }
 
 // parseLifetime takes a date to include that day. One in the past is more likely a slip than a wish.
@@ -78,7 +99,7 @@ func parseLifetime(text string) (time.Time, error) {
 	if ends := day.AddDate(0, 0, 1).Add(-time.Second); err == nil && ends.After(time.Now()) {
 		return ends, nil
 	}
-	return time.Time{}, usageError(fmt.Sprintf("%q is not a lifetime: give a length such as 180d, a date to come such as 2030-01-31, or none", text))
+	return time.Time{}, usageError(fmt.Sprintf("%q is not a lifetime: give a length such as 180d, 2w, 6mo or 1y, a date to come such as 2030-01-31, or none", text))
 }
 
 type jsonTerms struct {

@@ -102,7 +102,10 @@ func TestAddingDisksKeepsTheRest(t *testing.T) {
 }
 
 func TestDuration(t *testing.T) {
-	for text, want := range map[string]time.Duration{"90s": 90 * time.Second, "7d": 7 * day, "1.5d": 36 * time.Hour, "d": 0, "1h2d": 0, "0d": 0, "999999d": 0} {
+	for text, want := range map[string]time.Duration{
+		"90s": 90 * time.Second, "1m": time.Minute, "7d": 7 * day, "1.5d": 36 * time.Hour, "2w": 14 * day, "6mo": 180 * day, "1.5y": 1095 * day / 2,
+		"d": 0, "1h2d": 0, "0d": 0, "999999d": 0, "mo": 0, "1M": 0, "-1w": 0, "1y1mo": 0, "300y": 0,
+	} {
 		var got Duration
 		if err := got.Set(text); (err != nil) != (want == 0) || err == nil && got.Duration != want {
 			t.Errorf("%q = %s, %v", text, got, err)

@@ -51,20 +51,21 @@ func (s *Size) UnmarshalText(text []byte) error { return s.Set(string(text)) }
 
 const day = 24 * time.Hour
 
-// Duration is a length of time, written as 90s, 5m, 12h or 7d.
+// longUnits are the units that package time lacks. A month is 30 days and a year 365. A bare m is a minute.
+var longUnits = map[string]time.Duration{"d": day, "w": 7 * day, "mo": 30 * day, "y": 365 * day}
+
+// Duration is a length of time, written as 90s, 5m, 12h, 7d, 2w, 6mo or 1y.
 type Duration struct{ time.Duration }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	spelt, inDays := strings.CutSuffix(strings.TrimSpace(string(text)), "d")
-	scale := int64(1)
-	if inDays && strings.Trim(spelt, "0123456789.") == "" {
-		spelt, scale = spelt+"h", 24
-	} else if inDays {
-		spelt = ""
+	spelt, scale := strings.TrimSpace(string(text)), int64(1)
+	unit := strings.TrimLeft(spelt, "0123456789.")
+	if length, isLong := longUnits[unit]; isLong {
+		spelt, scale = strings.TrimSuffix(spelt, unit)+"h", int64(length/time.Hour)
 	}
 	if d.Duration, err = time.ParseDuration(spelt); err != nil || d.Duration <= 0 || int64(d.Duration) > math.MaxInt64/scale {
-		return fmt.Errorf("%q is not a length of time, such as 90s, 5m or 7d", text)
+		return fmt.Errorf("%q is not a length of time, such as 90s, 5m, 7d, 2w, 6mo or 1y", text)
 	}
 	d.Duration = time.Duration(int64(d.Duration) * scale)
 	return nil
