@@ -17,6 +17,8 @@ type CatOptions struct {
 	Length *int64
 	// NoRepair is as in GetOptions.
 	NoRepair bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // Cat writes the contents of regular files to w, one after the other. It reads only the cells that hold the range,
@@ -26,7 +28,7 @@ func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts C
 		return Summary{}, fault.Errorf(fault.Invalid, "an offset or length cannot be negative")
 	}
 	t := newTally(opts.Watch)
-	return t.result(ctx, a.each(ctx, t, sources, func(n node) error {
+	return t.result(ctx, a.each(ctx, t, sources, globbing{never: opts.NoGlob}, func(n node) error {
 		if n.entry.Type() != posix.TypeFile {
 			return fmt.Errorf("%s is a %s, and has no contents to print", n.path, posix.TypeName(n.entry.Mode))
 		}

@@ -21,6 +21,8 @@ type ChangeOptions struct {
 	Watch
 	// Recursive also changes all that is below a directory.
 	Recursive bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // highBits pairs the bits of a mode with those of an fs.FileMode.
@@ -151,6 +153,7 @@ func (a *Archive) change(ctx context.Context, sources []string, opts ChangeOptio
 		}
 		return nil
 	}
-	err := a.each(ctx, t, sources, func(top node) error { return walker{a, t, false, visit}.walk(ctx, top) })
+	how := globbing{never: opts.NoGlob, wary: true}
+	err := a.each(ctx, t, sources, how, func(top node) error { return walker{a, t, false, visit}.walk(ctx, top) })
 	return t.result(ctx, cmp.Or(err, flush()))
 }

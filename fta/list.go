@@ -65,13 +65,15 @@ type ListOptions struct {
 	Self bool
 	// Margins sets Info.Margin, which takes a look-up for each stripe.
 	Margins bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // List calls visit for each source that is a file, and for the entries of each that is a directory, in byte order
 // of their names. An error from visit ends the call.
 func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, visit func(Info) error) error {
 	t := newTally(opts.Watch)
-	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+	_, err := t.result(ctx, a.each(ctx, t, sources, globbing{never: opts.NoGlob}, func(top node) error {
 		if top.entry.IsDir() && !opts.Self && a.user.keepOut(t, top.path, top.entry) {
 			return nil
 		}
@@ -153,7 +155,7 @@ type Usage struct {
 // Usage calls visit with the size of each source. It reads one record for each directory, and none for a file.
 func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
 	a, t := a.asAdmin(), newTally(watch)
-	_, err := t.result(ctx, a.each(ctx, t, sources, func(top node) error {
+	_, err := t.result(ctx, a.each(ctx, t, sources, globbing{}, func(top node) error {
 		if top.entry.IsDir() && a.user.keepOut(t, top.path, top.entry) {
 			return nil
 		}

@@ -46,10 +46,27 @@ func (r *localRoot) find(local string) (f found, err error) {
 	if err == nil {
 		f.stat, err = dir.Lstat(name)
 	}
-	if err == nil && f.stat.Type() == posix.TypeSymlink {
+	if err != nil {
+		return f, err
+	}
+	return foundAt(dir, name, f.stat)
+}
+
+// foundAt completes what st says of a file in a directory.
+func foundAt(dir posix.Dir, name string, st posix.Stat) (f found, err error) {
+	if f.stat = st; st.Type() == posix.TypeSymlink {
 		f.target, err = dir.Readlink(name)
 	}
 	return f, err
+}
+
+// differsAt is foundAt and differs.
+func differsAt(dir posix.Dir, name string, st posix.Stat, e *catalog.Entry) error {
+	f, err := foundAt(dir, name, st)
+	if err != nil {
+		return err
+	}
+	return f.differs(e)
 }
 
 // differs says how the file differs from e, as far as can be told without reading it.

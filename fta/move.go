@@ -20,6 +20,8 @@ type MoveOptions struct {
 	Watch
 	// AsName makes dest the one source's new path, rather than the directory that it goes into.
 	AsName bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // Move moves files and directories into the directory dest, which it makes if need be. It copies no data. A file that is
@@ -42,7 +44,8 @@ func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts 
 			return Summary{Skipped: 1}, err
 		}
 	}
-	all, err := a.findSources(ctx, t, sources, Selection{AsName: opts.AsName})
+	how := globbing{never: opts.NoGlob, wary: true, dest: dest, asName: opts.AsName}
+	all, err := a.matchSources(ctx, t, sources, Selection{AsName: opts.AsName}, how)
 	if err != nil {
 		return t.result(ctx, err)
 	}

@@ -88,6 +88,11 @@ func (p *plan) all() iter.Seq2[planned, error] {
 
 // findSources expands the sources of a call that reads the archive. Those that match nothing go to the tally.
 func (a *Archive) findSources(ctx context.Context, t *tally, named []string, sel Selection) (*sources, error) {
+	return a.matchSources(ctx, t, named, sel, globbing{})
+}
+
+// matchSources is findSources with a choice of when the named sources are globs.
+func (a *Archive) matchSources(ctx context.Context, t *tally, named []string, sel Selection, how globbing) (*sources, error) {
 	all, err := newSources(sel)
 	if err != nil {
 		return nil, err
@@ -96,7 +101,7 @@ func (a *Archive) findSources(ctx context.Context, t *tally, named []string, sel
 	r := a.resolver()
 	err = all.addAll(named, func(p string, literal bool) error {
 		if !literal {
-			return a.each(ctx, t, []string{p}, add)
+			return a.each(ctx, t, []string{p}, how, add)
 		}
 		clean, err := cleanPath(p)
 		if err != nil {
@@ -139,7 +144,7 @@ func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit
 		if err == nil {
 			err = walker{a, t, false, func(n node) error {
 				below := strings.TrimPrefix(n.path[len(top.path):], "/")
-				if all.exclude.excludes(n.path, below, n.entry.IsDir()) {
+				if all.sieve.leavesOut(top.path, below, n.entry.IsDir()) {
 					return fs.SkipDir
 				}
 				if err := a.user.mayRead(n.entry); err != nil {
@@ -153,7 +158,7 @@ func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit
 			return err
 		}
 	}
-	return nil
+	return all.sieve.verdict(t)
 }
 
 // isStop reports whether err comes from cancelling, and so says nothing about a file.

@@ -38,7 +38,7 @@ type putter struct {
 	*Archive
 	PutOptions
 	tally   *tally
-	exclude excluder
+	sieve   sieve
 	hashing bool
 	version catalog.Version
 	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
@@ -58,6 +58,7 @@ type putter struct {
 
 // Put stores local files and trees in the directory dest, which it makes if need be. When it returns nil, all of them
 // are durable. Calling it again skips what is stored and unchanged, and continues a large file where it stopped.
+// A source that is a symbolic link is stored as one, unless its path ends in a slash.
 // If ctx is cancelled, it commits what it has read, and returns ErrUnavailable.
 func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts PutOptions) (Summary, error) {
 	dest, err := cleanPath(dest)
@@ -92,7 +93,7 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 		if err := sizer.start(ctx, all); err != nil {
 			return err
 		}
-		if p.exclude = all.exclude; all.count == 0 {
+		if p.sieve = all.sieve; all.count == 0 {
 			p.tally.warn("", errors.New("the list of files is empty"))
 		}
 		if a.step.planning() {
@@ -179,6 +180,16 @@ func splitLocal(p string) (dir, name string) {
 	dir, name = filepath.Split(strings.TrimRight(p, "/"))
 	if name == "" || name == "." || name == ".." {
 		return p, "."
+	}
+	return dir, name
+}
+
+// locate is splitLocal for the source of a put. A slash after a symbolic link makes it stand for the directory that it leads to.
+func locate(local *posix.Agent, source string) (dir, name string) {
+	if dir, name = splitLocal(source); name != "." && strings.HasSuffix(source, "/") {
+		if st, err := local.Lstat(dir + name); err == nil && st.Type() == posix.TypeSymlink {
+			return source, "."
+		}
 	}
 	return dir, name
 }

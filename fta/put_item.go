@@ -2,6 +2,7 @@ package fta
 
 import (
 	"cmp"
+	"context"
 	"encoding"
 	"errors"
 	"fmt"
@@ -43,6 +44,7 @@ type item struct {
 	loaded  bool
 	writing bool // another process has it open for writing
 	file    *posix.File
+	data    *posix.DataMap // of file
 	hash    hash.Hash
 	next    int64 // the offset of the next piece
 	err     error
@@ -91,7 +93,8 @@ func (it *item) load() (err error) {
 			return it.opened.Err
 		}
 		file := it.opened.File
-		it.file = &file
+		it.file, it.data = &file, file.DataMap(it.stat)
+		file.DropCache(it.stat)
 		// A write through a mapping moves the time stamps only if its page was clean. Syncing cleans the pages, and
 		// with no stamp in its entry the file is never taken to be unchanged.
 		if it.writing = (it.stat.Size > smallFile || time.Since(it.stat.CTime) < writebackTime) && file.HasWriter(); it.writing {
@@ -126,7 +129,7 @@ func (it *item) checkNamed(t *tally) error {
 		if target, _ := it.local.Readlink(it.name); strings.HasPrefix(target, "pipe:[") || strings.HasPrefix(target, "/proc/self/fd/") {
 			return errors.New("it is a link to an open file: to store what comes through it, use `fta put - -T PATH`")
 		}
-		t.warn(it.path(), errors.New("only this symbolic link is stored; for a directory that it points to, add /. to the path"))
+		t.warn(it.path(), errors.New("only this symbolic link is stored; for a directory that it points to, add / to the path"))
 	case posix.TypeFIFO:
 		t.warn(it.path(), errors.New("only the FIFO is stored; for what comes through it, use `fta put - -T PATH`"))
 	}
@@ -161,7 +164,7 @@ func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
 func (it *item) release() {
 	if it.file != nil {
 		it.file.Release()
-		it.file = nil
+		it.file, it.data = nil, nil
 	}
 }
 
@@ -176,18 +179,17 @@ func weight(st posix.Stat) int64 {
 }
 
 // cut returns the next piece of the file, as much as fits in room bytes of a stream along with its extents.
-func (it *item) cut(room int) (*catalog.Piece, error) {
+func (it *item) cut(ctx context.Context, room int) (*catalog.Piece, error) {
 	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.end()
 	for piece.End < size {
 		start, end := piece.End, size
 		if it.stat.Allocated < it.entry.Size { // only then is it worth asking for holes
 			var err error
-			if start, end, err = it.file.NextData(start, size); err != nil {
+			if start, end, err = it.data.Next(ctx, start, size, int64(max(room, 1))); err != nil {
 				return nil, err
 			}
 		}
-		if start == size {
-			piece.End = size
+		if piece.End = start; start == size {
 			break
 		}
 		if room -= catalog.ExtentBound; room <= 0 || len(piece.Extents) == catalog.MaxExtents {

@@ -99,8 +99,10 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		}
 		s := &slot{item: it, last: true}
 		if size > 0 {
-			if s.piece, err = it.cut(u.room()); err != nil {
-				it.release()
+			if s.piece, err = it.cut(ctx, u.room()); err != nil {
+				if it.release(); isStop(err) {
+					return err
+				}
 				p.tally.fail(it.path(), err)
 				return nil
 			}

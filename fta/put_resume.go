@@ -15,7 +15,7 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 	if p.DryRun || !p.unchanged(it, old) {
 		return nil
 	}
-	chain, err := p.chain(ctx, old)
+	chain, err := p.chain(ctx, it, old)
 	if err != nil || len(chain) == 0 {
 		return err
 	}
@@ -43,11 +43,11 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 	return nil
 }
 
-// chain returns a checkpoint and the parts that follow on from it, as far as they can be read.
-func (p *putter) chain(ctx context.Context, checkpoint *catalog.Entry) (chain []*catalog.Entry, err error) {
+// chain returns a checkpoint and the parts that follow on from it, as far as there is no doubt about them.
+func (p *putter) chain(ctx context.Context, it *item, checkpoint *catalog.Entry) (chain []*catalog.Entry, err error) {
 	for link := checkpoint; link != nil; {
 		if !p.step.stored(link) {
-			if ok, err := p.health.readable(ctx, link); err != nil || !ok {
+			if doubt, err := p.doubtAbout(ctx, it, link); err != nil || doubt != "" {
 				return chain, err
 			}
 		}

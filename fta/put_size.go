@@ -52,7 +52,7 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 			if err != nil || ctx.Err() != nil {
 				return
 			}
-			dir, name := splitLocal(string(path))
+			dir, name := locate(z.local, string(path))
 			if parent, err := openParent(z.local, dir); err == nil {
 				z.measure(ctx, parent, []string{name}, all.exclude)
 				parent.Release()
@@ -65,7 +65,8 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 
 func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclude excluder) {
 	for i, st := range in.LstatAll(names) {
-		if st.Err != nil || in.excludes(exclude, names[i], st.Type() == posix.TypeDir) {
+		source, below := in.placeOf(names[i])
+		if st.Err != nil || exclude.excludes(source, below, st.Type() == posix.TypeDir) {
 			continue
 		}
 		if z.meter.total.Add(weight(st.Stat)); st.Type() == posix.TypeDir {

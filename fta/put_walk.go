@@ -8,6 +8,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"nlda/internal/catalog"
 	"nlda/internal/parallel"
@@ -27,20 +28,19 @@ var filesAtOnce = posix.Descriptors(8, posix.MaxMany)
 type localDir struct {
 	posix.Dir
 	path string
-	// named is set for the directory that holds a source; any other has its path below the source.
-	named bool
-	below string
+	// named is set for the directory that holds a source; any other has the source that it is in, and its path below that.
+	named         bool
+	source, below string
+	// listed is the part of its listing that the walk is in.
+	listed posix.Listing
 }
 
-func (d *localDir) belowOf(name string) string {
+// placeOf returns the source that a name in the directory is or is in, and its path below that.
+func (d *localDir) placeOf(name string) (source, below string) {
 	if d.named {
-		return ""
+		return d.pathOf(name), ""
 	}
-	return join(d.below, name)
-}
-
-func (d *localDir) excludes(x excluder, name string, isDir bool) bool {
-	return len(x) > 0 && x.excludes(d.pathOf(name), d.belowOf(name), isDir)
+	return d.source, join(d.below, name)
 }
 
 func (d *localDir) pathOf(name string) string {
@@ -52,12 +52,20 @@ func (d *localDir) pathOf(name string) string {
 
 func (d *localDir) sub(name string) (*localDir, error) {
 	dir, err := d.Sub(name)
-	return &localDir{Dir: dir, path: d.pathOf(name), below: d.belowOf(name)}, err
+	source, below := d.placeOf(name)
+	return &localDir{Dir: dir, path: d.pathOf(name), source: source, below: below}, err
 }
 
 // openParent opens the directory that splitLocal returned.
 func openParent(local *posix.Agent, dir string) (*localDir, error) {
 	opened, err := local.OpenDir(cmp.Or(dir, "."))
+	return &localDir{Dir: opened, path: dir, named: true}, err
+}
+
+// openParentAfresh is openParent for a directory whose files are to be stored. A path that this host has cached could lead to
+// one that another has since replaced.
+func openParentAfresh(local *posix.Agent, dir string) (*localDir, error) {
+	opened, err := local.OpenDirAfresh(cmp.Or(dir, "."))
 	return &localDir{Dir: opened, path: dir, named: true}, err
 }
 
@@ -81,7 +89,7 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 			p.tally.fail(src.path, errors.New(err.Error())) // of this source only, not of the request
 			continue
 		}
-		dir, name := splitLocal(src.path)
+		dir, name := locate(p.agent, src.path)
 		if dir != from || path.Dir(target) != to || len(local) == namesAtOnce || target == "/" {
 			if err := flush(); err != nil {
 				return err
@@ -95,7 +103,10 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 		}
 		from, to, local, as = dir, path.Dir(target), append(local, name), append(as, path.Base(target))
 	}
-	return flush()
+	if err := flush(); err != nil {
+		return err
+	}
+	return p.sieve.verdict(p.tally)
 }
 
 // covered reports whether putting the source that s seems to be within will really reach it, with no link between.
@@ -107,7 +118,7 @@ func (s source) covered(local *posix.Agent) bool {
 	if err != nil || !filepath.IsLocal(below) {
 		return false
 	}
-	dir, name := splitLocal(s.within)
+	dir, name := locate(local, s.within)
 	parent, err := openParent(local, dir)
 	if err != nil {
 		return false
@@ -117,23 +128,25 @@ func (s source) covered(local *posix.Agent) bool {
 	defer cursor.Close()
 	dir, name = split(join(name, below))
 	holder, err := cursor.Dir(dir)
-	if err == nil {
-		_, err = holder.Lstat(name)
+	if err != nil {
+		return false
 	}
-	return err == nil
+	st, err := holder.Lstat(name)
+	// The other source stores a link as a link, but this one may ask for what is behind it.
+	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.path, "/") && ownName(s.path) != "")
 }
 
 func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
 	if len(local) == 0 {
 		return nil
 	}
-	dir, err := p.reach(ctx, to, p.originals(from))
+	dir, err := p.reach(ctx, to, p.originals(join(from, local[0])))
 	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, errForbidden) {
 		return err
 	}
 	var parent *localDir
 	if err == nil {
-		parent, err = openParent(p.agent, from)
+		parent, err = openParentAfresh(p.agent, from)
 	}
 	if err != nil {
 		for _, name := range local {
@@ -145,10 +158,9 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 	return p.walkNames(ctx, parent, dir, local, as)
 }
 
-// originals returns, with Parents, the local directories that the last directories on the way to a source in from are
-// copies of.
-func (p *putter) originals(from string) (paths []string) {
-	for dir := filepath.Clean(from); p.Parents && dir != "." && dir != "/"; dir = filepath.Dir(dir) {
+// originals returns, with Parents, the local directories that the last directories on the way to a source are copies of.
+func (p *putter) originals(source string) (paths []string) {
+	for dir := filepath.Dir(filepath.Clean(source)); p.Parents && dir != "." && dir != "/"; dir = filepath.Dir(dir) {
 		paths = append(paths, dir)
 	}
 	slices.Reverse(paths)
@@ -157,7 +169,7 @@ func (p *putter) originals(from string) (paths []string) {
 
 // walkIntoRoot puts what is in a local directory straight into the root, which has no attributes to take.
 func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
-	parent, err := openParent(p.agent, from)
+	parent, err := openParentAfresh(p.agent, from)
 	var local *localDir
 	if err == nil {
 		defer parent.Release()
@@ -183,8 +195,10 @@ func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 // may have been missed, which must not pass for success.
 func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, dir *putDir) error {
 	st.Settle()
+	local.DropCache(st)
 	for {
-		names, err := local.Names(namesAtOnce)
+		listed, err := local.List(namesAtOnce)
+		names := listed.Names
 		if err != nil || len(names) == 0 {
 			now, statErr := local.Stat()
 			if err = cmp.Or(err, statErr); err == nil && !st.Same(now) {
@@ -195,6 +209,7 @@ func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, di
 			}
 			return nil
 		}
+		local.listed = listed
 		slices.Sort(names) // so that what is recalled together, by a glob, tends to lie together
 		if err := p.walkNames(ctx, local, dir, names, names); err != nil {
 			return err
@@ -211,7 +226,7 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 	var subdirs []*item
 	for start := 0; start < len(names); start += filesAtOnce {
 		items := make([]*item, min(filesAtOnce, len(names)-start))
-		for i, seen := range local.LstatAll(names[start : start+len(items)]) {
+		for i, seen := range p.lstat(local, names[start:start+len(items)]) {
 			items[i] = &item{local: local, name: names[start+i], dir: dir, found: found[start+i], stat: seen.Stat, err: seen.Err}
 		}
 		p.inspectAll(items, as[start:])
@@ -243,6 +258,14 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 	return nil
 }
 
+// lstat describes some files of a directory. A unit of a job spares itself the doubt about cached names, since the last step has it.
+func (p *putter) lstat(local *localDir, names []string) []posix.Found {
+	if p.step.inUnit() {
+		return local.LstatAll(names)
+	}
+	return local.LstatAfresh(names, local.listed)
+}
+
 // inspectAll finds out what some files of one directory are, and opens those that will probably be stored.
 func (p *putter) inspectAll(items []*item, as []string) {
 	var wanted, regular []*item
@@ -264,7 +287,8 @@ func (p *putter) inspectAll(items []*item, as []string) {
 
 // inspect reports whether a file is to be loaded.
 func (p *putter) inspect(it *item, as string) bool {
-	it.excluded = it.local.excludes(p.exclude, it.name, it.stat.Type() == posix.TypeDir)
+	source, below := it.local.placeOf(it.name)
+	it.excluded = p.sieve.leavesOut(source, below, it.stat.Type() == posix.TypeDir)
 	if it.err != nil || it.excluded || it.stat.Special() {
 		return false
 	}
@@ -381,15 +405,16 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			p.report(it)
 			return p.links.remember(it, old)
 		}
-		// Skipping a file tells its owner that it is safe, so its stripes must still be readable.
-		if ok, err := p.health.readable(ctx, old); err != nil {
+		// Skipping a file tells its owner that it is safe.
+		doubt, err := p.doubtAbout(ctx, it, old)
+		if err != nil {
 			return err
-		} else if ok {
+		} else if doubt == "" {
 			p.tally.meter.total.Add(-it.weight())
 			p.tally.event(Event{Kind: EventSkipped, Path: it.path(), Size: old.Size})
 			return p.links.remember(it, old)
 		}
-		p.tally.warn(it.path(), errors.New("its archived copy cannot be read at present, so it is stored again"))
+		p.tally.warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", doubt))
 	}
 	if err := cmp.Or(it.dir.mayPut(it.found.Entry), it.load()); err != nil {
 		p.tally.fail(it.path(), err)

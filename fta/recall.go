@@ -68,6 +68,8 @@ type recall[T task] struct {
 	heal bool
 	// report is told of the tasks that each batch has worked on, in order. An error from it ends the recall.
 	report func([]T) error
+	// onRead, if set, is told of each stripe that has been read, and of the tasks that have data in it.
+	onRead func(context.Context, *stripeio.Result, []T)
 }
 
 type part[T task] struct {
@@ -236,6 +238,15 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 	if b.result != nil {
 		r.tally.noteProblems(b.stripe, b.result.Problems)
+	}
+	if b.result != nil && r.onRead != nil {
+		var tasks []T
+		for _, p := range b.parts {
+			if p.piece != nil {
+				tasks = append(tasks, p.task)
+			}
+		}
+		r.onRead(ctx, b.result, tasks)
 	}
 	inGroups(r.root, b.parts, func(cursor *posix.Cursor, p part[T]) {
 		t := p.task.state()

@@ -119,6 +119,13 @@ func (t *tally) count(change func(*Summary)) {
 	change(&t.summary)
 }
 
+// failures returns how many files have failed so far.
+func (t *tally) failures() int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.summary.Failed
+}
+
 func (t *tally) event(e Event) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

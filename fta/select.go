@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bmatcuk/doublestar/v4"
-
 	"nlda/internal/fault"
 	"nlda/internal/spill"
 )
@@ -27,41 +25,9 @@ type Selection struct {
 	// Exclude leaves out whatever matches one of these globs, with all below it. A glob is compared with the end
 	// of a path: its last name if it has no slash. One that starts with / or ./ must match all of the path, as
 	// given or from below the source. One that ends with a slash matches only directories. ** spans directories.
+	// No glob matches . or .., and the directories that lead to a source count only if it spells them all out.
+	// If every source is left out, the call fails with fs.ErrNotExist.
 	Exclude []string
-}
-
-// excluder is a parsed Selection.Exclude.
-type excluder []exclusion
-
-type exclusion struct {
-	glob               string
-	anchored, dirsOnly bool
-}
-
-func newExcluder(globs []string) (excluder, error) {
-	var x excluder
-	for _, glob := range globs {
-		// Braces are not special, as in the shell's own matching and in rsync's.
-		trimmed := strings.NewReplacer(`\{`, `\{`, `\}`, `\}`, "{", `\{`, "}", `\}`).Replace(strings.Trim(glob, "/"))
-		trimmed, dotted := strings.CutPrefix(trimmed, "./")
-		if trimmed == "" || !doublestar.ValidatePattern(trimmed) {
-			return nil, fault.Errorf(fault.Invalid, "%q is not a valid pattern to exclude", glob)
-		}
-		e := exclusion{trimmed, dotted || strings.HasPrefix(glob, "/"), strings.HasSuffix(glob, "/")}
-		if !e.anchored {
-			e.glob = "**/" + e.glob
-		}
-		x = append(x, e)
-	}
-	return x, nil
-}
-
-// excludes judges a file by its whole path and by its path below its source, which is empty for the source itself.
-func (x excluder) excludes(whole, below string, isDir bool) bool {
-	return slices.ContainsFunc(x, func(e exclusion) bool {
-		return (isDir || !e.dirsOnly) && (doublestar.MatchUnvalidated(e.glob, strings.TrimPrefix(path.Clean(whole), "/")) ||
-			e.anchored && below != "" && doublestar.MatchUnvalidated(e.glob, below))
-	})
 }
 
 // join joins two parts of a path, either of which may be empty, and changes nothing in them.
@@ -89,6 +55,7 @@ type source struct {
 type sources struct {
 	Selection
 	exclude excluder
+	sieve   sieve
 	sorter  *spill.Sorter
 	count   int
 }
@@ -98,7 +65,7 @@ func newSources(sel Selection) (*sources, error) {
 		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
 	}
 	exclude, err := newExcluder(sel.Exclude)
-	return &sources{Selection: sel, exclude: exclude, sorter: spill.NewSorter(spillAt)}, err
+	return &sources{Selection: sel, exclude: exclude, sieve: sieve{excludes: exclude.excludes}, sorter: spill.NewSorter(spillAt)}, err
 }
 
 func (s *sources) close() { s.sorter.Close() }
@@ -118,7 +85,12 @@ func (s *sources) add(p, name string) error {
 		name = path.Clean("/" + p)[1:]
 	}
 	// With the lowest byte for a slash, a directory is followed directly by all that is in it.
-	return s.sorter.Add([]byte("/"+strings.ReplaceAll(name, "/", "\x00")), []byte(name+"\x00"+p))
+	key := "/" + strings.ReplaceAll(name, "/", "\x00") + "\x00\x00"
+	// Of two spellings of one path the first is used. That must be the one which follows a link, since it stores more.
+	if !strings.HasSuffix(p, "/") && ownName(p) != "" {
+		key += "\x01"
+	}
+	return s.sorter.Add([]byte(key), []byte(name+"\x00"+p))
 }
 
 // addAll adds the named sources, and then those in the list.

@@ -76,6 +76,7 @@ var errDiffers = errors.New("differs from the archived file")
 // comparer compares a file's data, given in order, with a local file of the same size.
 type comparer struct {
 	file *posix.File
+	data *posix.DataMap
 	stat posix.Stat
 	pos  int64
 }
@@ -92,34 +93,48 @@ func (c *comparer) open(cursor *posix.Cursor, path string) error {
 	}
 	file, err := dir.Open(name)
 	if err == nil {
-		c.file = &file
+		c.file, c.data = &file, file.DataMap(c.stat)
+		file.DropCache(c.stat)
 	}
 	return err
 }
 
 func (c *comparer) write(ctx context.Context, offset int64, spans [][]byte) error {
-	for c.pos < offset { // the archive has a hole here, and the local file may have one too, or zeros
-		start, end, err := c.file.NextData(c.pos, offset)
-		for c.pos = start; err == nil && c.pos < end; {
-			err = cmp.Or(ctx.Err(), c.expect(zeros[:min(end-c.pos, scratchSize)]))
-		}
-		if err != nil {
-			return err
-		}
+	// Where the archive has a hole, the local file may have one too, or zeros.
+	if err := checkZeros(ctx, *c.file, c.data, c.pos, offset); err != nil {
+		return err
 	}
+	c.pos = offset
 	for _, span := range spans {
-		if err := c.expect(span); err != nil {
+		if err := checkBytes(*c.file, c.pos, span); err != nil {
 			return err
 		}
+		c.pos += int64(len(span))
 	}
 	return nil
 }
 
-func (c *comparer) expect(want []byte) error {
+// checkZeros returns errDiffers unless a file, whose map is data, has only zeros between two offsets.
+func checkZeros(ctx context.Context, file posix.File, data *posix.DataMap, from, to int64) error {
+	for from < to {
+		start, end, err := data.Next(ctx, from, to, scratchSize)
+		if err = cmp.Or(err, ctx.Err()); err != nil || start == end {
+			return err
+		}
+		if err := checkBytes(file, start, zeros[:end-start]); err != nil {
+			return err
+		}
+		from = end
+	}
+	return nil
+}
+
+// checkBytes returns errDiffers unless a file has certain bytes at an offset.
+func checkBytes(file posix.File, offset int64, want []byte) error {
 	buf, _ := scratch.Get().(*[scratchSize]byte)
 	defer scratch.Put(buf)
 	got := buf[:len(want)]
-	if err := c.file.ReadAt([][]byte{got}, c.pos); err != nil {
+	if err := file.ReadAt([][]byte{got}, offset); err != nil {
 		return err
 	}
 	if !bytes.Equal(got, want) {
@@ -127,9 +142,8 @@ func (c *comparer) expect(want []byte) error {
 		for got[at] == want[at] {
 			at++
 		}
-		return fmt.Errorf("%w at byte %d", errDiffers, c.pos+int64(at))
+		return fmt.Errorf("%w at byte %d", errDiffers, offset+int64(at))
 	}
-	c.pos += int64(len(want))
 	return nil
 }
 
@@ -148,6 +162,6 @@ func (c *comparer) finish(ctx context.Context) error {
 func (c *comparer) release() {
 	if c.file != nil {
 		c.file.Release()
-		c.file = nil
+		c.file, c.data = nil, nil
 	}
 }

@@ -78,7 +78,7 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 		}
 		return nil
 	}
-	err := reach.each(ctx, t, sources, func(n node) error {
+	err := reach.each(ctx, t, sources, globbing{}, func(n node) error {
 		t.count(func(s *Summary) { s.Files++ })
 		top := place{Item: catalog.Item{Entry: n.entry}, path: n.path}
 		if err := note(top); errors.Is(err, fs.SkipDir) {

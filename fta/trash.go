@@ -23,9 +23,12 @@ type RemoveOptions struct {
 	// Recursive allows directories. Force makes a source that names nothing no failure.
 	Recursive, Force bool
 	DryRun           bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
-// Remove moves files, and directories with all that is in them, to the trash.
+// Remove moves files, and directories with all that is in them, to the trash. A name that is in the trash is not tried as a
+// glob, so calling it twice removes nothing more.
 func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
 	t := newTally(opts.Watch)
 	t.mayBeMissing = opts.Force
@@ -59,7 +62,7 @@ func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptio
 		return err
 	}
 	parents := a.resolver()
-	err := a.each(ctx, t, sources, func(n node) error {
+	err := a.each(ctx, t, sources, globbing{never: opts.NoGlob, wary: true}, func(n node) error {
 		if n.entry.IsDir() && !opts.Recursive {
 			t.fail(n.path, errors.New("it is a directory, which takes -r"))
 			return nil
@@ -119,8 +122,9 @@ func (p place) id() string {
 
 func rootPlace() place { return place{Item: catalog.Item{Entry: catalog.Root()}, path: "/"} }
 
-// history returns all that is or was at a path, in the tree and in the trash, latest first. Its last name may be a glob.
-func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
+// history returns all that is or was at a path, in the tree and in the trash, latest first. With mayGlob, its last name
+// may be a glob.
+func (a *Archive) history(ctx context.Context, clean string, mayGlob bool) ([]place, error) {
 	top, err := a.top(ctx)
 	if err != nil {
 		return nil, err
@@ -129,7 +133,7 @@ func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
 	places := []place{{Item: catalog.Item{Entry: top}, path: "/"}}
 	for depth, name := range names(clean) {
 		var exact, matching []place
-		glob := depth == depthOf(clean)-1 && isGlob(name)
+		glob := mayGlob && depth == depthOf(clean)-1 && isGlob(name)
 		for _, parent := range places {
 			if !parent.Entry.IsDir() {
 				continue
@@ -149,7 +153,7 @@ func (a *Archive) history(ctx context.Context, clean string) ([]place, error) {
 				case e.Purging || e.Progress != nil || a.user.hidden(parent.below(e)):
 				case e.Name == name:
 					exact = append(exact, parent.below(e))
-				case matchName(name, e.Name):
+				case glob && matchName(name, e.Name):
 					matching = append(matching, parent.below(e))
 				}
 			}
@@ -202,7 +206,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 		}
 		return nil
 	}
-	err := a.eachHistory(ctx, t, sources, func(source string, places []place) error {
+	err := a.eachHistory(ctx, t, sources, globbing{never: opts.NoGlob}, func(source string, places []place) error {
 		if len(places) == 0 {
 			t.failSource(source, fault.Errorf(fs.ErrNotExist, "it is neither in the archive nor in the trash"))
 		}
@@ -225,13 +229,16 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 	return err
 }
 
-func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, visit func(source string, places []place) error) error {
+func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, how globbing, visit func(source string, places []place) error) error {
 	for _, source := range sources {
 		clean, err := cleanPath(source)
 		if err != nil {
 			return err
 		}
-		places, err := a.history(ctx, clean)
+		places, err := a.history(ctx, clean, !how.never)
+		if err == nil && how.wary && len(places) > 0 && places[0].path != clean {
+			places, err = a.unlessNamed(ctx, clean, places, how)
+		}
 		if isPathError(err) {
 			t.fail(source, err)
 			continue
@@ -245,6 +252,20 @@ func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, v
 	return nil
 }
 
+// unlessNamed returns the places that a glob has matched, or none if there is a sign that it is a name: one that is being
+// destroyed, or that an earlier run has brought back elsewhere.
+func (a *Archive) unlessNamed(ctx context.Context, clean string, matches []place, how globbing) ([]place, error) {
+	known, err := a.knownNames(ctx, names(clean))
+	if err != nil || known == depthOf(clean) {
+		return nil, err
+	}
+	moved, err := a.wasMoved(ctx, matches[0].Dir, path.Base(clean), how)
+	if err != nil || moved {
+		return nil, err
+	}
+	return matches, nil
+}
+
 // UndeleteOptions changes what Undelete brings back, and where.
 type UndeleteOptions struct {
 	Watch
@@ -254,12 +275,18 @@ type UndeleteOptions struct {
 	As string
 	// Overwrite lets a file take the place of one that is there now, which goes to the trash.
 	Overwrite bool
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // Undelete brings files and directories back from the trash, and makes the directories above them if need be.
 func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
 	t := newTally(opts.Watch)
-	return t.result(ctx, a.eachHistory(ctx, t, sources, func(source string, places []place) error {
+	how := globbing{never: opts.NoGlob, wary: true}
+	if opts.As != "" {
+		how.dest, how.asName = path.Clean("/"+opts.As), true
+	}
+	return t.result(ctx, a.eachHistory(ctx, t, sources, how, func(source string, places []place) error {
 		pick := func(places []place) []place {
 			places = slices.DeleteFunc(places, func(p place) bool { return p.trashed == 0 || opts.ID != "" && p.id() != opts.ID })
 			return slices.CompactFunc(places, func(x, y place) bool { return x.path == y.path })
@@ -277,7 +304,7 @@ func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteO
 			to, err := cleanPath(cmp.Or(opts.As, p.path))
 			if err == nil {
 				err = a.move(ctx, t, p.path, to, opts.Overwrite, func() (place, error) {
-					now, err := a.history(ctx, p.path)
+					now, err := a.history(ctx, p.path, false)
 					if i := slices.IndexFunc(now, func(q place) bool { return q.trashed != 0 && q.id() == p.id() }); i >= 0 {
 						return now[i], nil
 					}

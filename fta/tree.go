@@ -91,74 +91,6 @@ func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
 	return node{clean, at}, nil
 }
 
-// match calls visit for the entry at a path or, if there is none, for each that it matches as a glob, in order.
-// A name wins over a glob because names can hold any character.
-func (r *resolver) match(ctx context.Context, pattern string, visit func(node) error) error {
-	clean, err := cleanPath(pattern)
-	if err != nil {
-		return err
-	}
-	n, err := r.resolve(ctx, clean)
-	if err == nil {
-		return visit(n)
-	}
-	if !errors.Is(err, fs.ErrNotExist) || !isGlob(clean) {
-		return err
-	}
-	matched := false
-	err = r.glob(ctx, node{"/", cmp.Or(r.root, catalog.Root())}, names(clean), func(n node) error {
-		matched = true
-		return visit(n)
-	})
-	if err == nil && !matched {
-		err = fault.Errorf(fs.ErrNotExist, "nothing in the archive matches")
-	}
-	return err
-}
-
-func isGlob(s string) bool { return strings.ContainsAny(s, `*?[\`) }
-
-// matchName takes a malformed glob to match nothing, as the shell does.
-func matchName(glob, name string) bool {
-	ok, _ := path.Match(strings.ReplaceAll(glob, "[!", "[^"), name)
-	return ok
-}
-
-func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func(node) error) error {
-	if len(parts) == 0 {
-		return visit(at)
-	}
-	part, rest := parts[0], parts[1:]
-	// As in the shell, what cannot be looked into has no matches.
-	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || isGlob(part) && r.user.may(at.entry, posix.Read) != nil {
-		return nil
-	}
-	if !isGlob(part) {
-		found, err := r.catalog.Lookup(ctx, at.entry.Dir, part)
-		if err != nil || found[0].Entry == nil {
-			return err
-		}
-		return r.glob(ctx, node{join(at.path, part), found[0].Entry}, rest, visit)
-	}
-	if part == "**" && len(rest) > 0 { // any number of directories, none included
-		if err := r.glob(ctx, at, rest, visit); err != nil {
-			return err
-		}
-		rest = parts
-	}
-	for e, err := range sortedEntries(ctx, r.catalog, at.entry.Dir) {
-		if err != nil {
-			return err
-		}
-		if matchName(part, e.Name) || e.Name == part {
-			if err := r.glob(ctx, node{join(at.path, e.Name), e}, rest, visit); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 // sortedEntries yields a directory's entries in byte order of their names, after any errors from reading it.
 func sortedEntries(ctx context.Context, c *catalog.Catalog, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
 	return func(yield func(*catalog.Entry, error) bool) {
@@ -216,25 +148,6 @@ func (w walker) walk(ctx context.Context, at node) error {
 			err = w.walk(ctx, node{join(at.path, e.Name), e})
 		}
 		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
-// of its own.
-func (a *Archive) each(ctx context.Context, t *tally, patterns []string, visit func(node) error) error {
-	r := a.resolver()
-	for _, pattern := range patterns {
-		var stop error
-		err := r.match(ctx, pattern, func(n node) error {
-			stop = visit(n)
-			return stop
-		})
-		if stop == nil && isPathError(err) {
-			t.failSource(pattern, err)
-		} else if err != nil {
 			return err
 		}
 	}

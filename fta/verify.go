@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"hash"
-	"io/fs"
-	"strings"
+	"time"
 
 	sha256 "github.com/minio/sha256-simd"
 
@@ -18,157 +16,133 @@ import (
 // VerifyOptions changes what Verify checks.
 type VerifyOptions struct {
 	Watch
-	// Exclude is as in Selection, and applies to both sides.
+	// Exclude is as in Selection, and applies to both sides. With Against, it leaves out what a put of that path would.
 	Exclude []string
-	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also
-	// be the directory that holds it. Names, types, contents and link targets are compared, and a file that is on
-	// one side only is a failure; other attributes are not compared.
+	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a
+	// directory that holds nothing else. Verify then returns nil only if all that is there at the end, less what is excluded, is in
+	// the archive, and no lifetime has ended above it. Names, types, contents and link targets are compared, and a file that is on
+	// one side only is a failure. Other attributes that differ are warnings.
 	Against string
+	// MinMargin, if set, fails each file that has data in a stripe which can lose fewer shards than this. Shards that are
+	// damaged or out of reach count as lost already.
+	MinMargin *int
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
 }
 
 // Verify reads the sources' data and parity, checks every checksum and tag, the parity and any stored SHA-256, and records the
 // defects that it finds. Damage that the parity makes up for is an Event but no error.
 func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptions) (Summary, error) {
+	if opts.MinMargin != nil && *opts.MinMargin < 0 {
+		return Summary{}, fault.Errorf(fault.Invalid, "a margin cannot be negative")
+	}
 	v := &verifier{Archive: a, VerifyOptions: opts, tally: newTally(opts.Watch)}
 	return v.tally.result(ctx, v.run(ctx, sources))
 }
 
+// A verify plans the files, and reads them through the pipeline in recall.go, where it also measures their margins
+// (verify_margin.go). With Against, it looks at each local file while it plans (verify_against.go), compares contents and
+// attributes as it reads (verify_attrs.go), and last looks at both sides again (verify_recheck.go).
 type verifier struct {
 	*Archive
 	VerifyOptions
 	tally   *tally
-	against *localRoot // nil without Against
+	against *comparison // nil without Against
+	low     lowMargins
 }
 
 func (v *verifier) run(ctx context.Context, named []string) error {
-	all, err := v.findSources(ctx, v.tally, named, Selection{Exclude: v.Exclude, Parents: v.Against == ""})
+	all, err := v.matchSources(ctx, v.tally, named, Selection{Exclude: v.Exclude, Parents: v.Against == ""}, globbing{never: v.NoGlob})
 	if err != nil {
 		return err
 	}
 	defer all.close()
-	if v.Against != "" && all.count > 1 {
-		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.count)
-	}
 	files := newPlan()
 	defer files.close()
-	defer func() { v.against.close() }()
-
-	var top planned
-	err = v.walkSources(ctx, v.tally, all, func(f planned, isTop bool) error {
-		if v.Against != "" {
-			if isTop {
-				top = f
-				if err := v.openLocal(f); err != nil {
-					return err
-				}
-			}
-			f.local = join(v.against.name, strings.TrimPrefix(f.local[len(top.local):], "/"))
+	if v.Against != "" {
+		return v.compare(ctx, all, files)
+	}
+	err = v.walkSources(ctx, v.tally, all, func(f planned, _ bool) error {
+		if f.entry.IsDir() {
+			v.tally.count(func(s *Summary) { s.Dirs++ })
+			return nil
 		}
-		if !f.entry.IsDir() {
-			return files.add(f)
-		}
-		v.tally.count(func(s *Summary) { s.Dirs++ })
-		if v.against == nil || v.user.may(f.entry, toList) != nil {
-			return nil //nolint:nilerr // the walk tells of that
-		}
-		return v.findUnarchived(ctx, f, all.exclude)
+		return files.add(f)
 	})
 	if err != nil {
 		return err
 	}
+	return v.read(ctx, files, posix.Dir{})
+}
 
+// compare is the rest of run with Against.
+func (v *verifier) compare(ctx context.Context, all *sources, files *plan) (err error) {
+	if all.count == 0 && v.tally.failures() > 0 {
+		return nil
+	} else if all.count != 1 {
+		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.count)
+	}
+	if v.against, err = v.newComparison(ctx, v.tally, all, v.Against); err != nil {
+		return err
+	}
+	defer v.against.close()
+	if err := v.against.plan(ctx, all, files); err != nil {
+		return err
+	}
+	if err := v.read(ctx, files, v.against.root.Dir); err != nil {
+		return err
+	}
+	v.against.attrs.summarise(v.tally)
+	return v.against.recheck(ctx, files.count)
+}
+
+// read checks the planned files, whose local copies, if any, are below root.
+func (v *verifier) read(ctx context.Context, files *plan, root posix.Dir) error {
 	v.tally.meter.setTotal(files.bytes)
-	r := recall[*verifyTask]{Archive: v.Archive, tally: v.tally, thorough: true, report: v.report}
-	if v.against != nil {
-		r.root = v.against.Dir
-	}
-	return r.run(ctx, tasksOf(files, v.start))
+	r := recall[*verifyTask]{Archive: v.Archive, tally: v.tally, root: root, thorough: true, report: v.report, onRead: v.measure}
+	err := r.run(ctx, tasksOf(files, v.start))
+	v.low.summarise(v.tally)
+	return err
 }
 
-func (v *verifier) openLocal(top planned) (err error) {
-	dir, name := v.Against, ""
-	if !top.entry.IsDir() {
-		name = top.entry.Name
-		if st, err := v.agent.Lstat(dir); err != nil || st.Type() != posix.TypeDir {
-			dir, name = splitLocal(dir)
-		}
-	}
-	if v.against, err = v.openLocalRoot(dir, name); err != nil {
-		return fmt.Errorf("%s: %w", v.Against, err)
-	}
-	return nil
-}
-
-// findUnarchived fails each file in a local directory that the archived one lacks.
-func (v *verifier) findUnarchived(ctx context.Context, f planned, exclude excluder) error {
-	at, err := v.against.cursor.Dir(f.local)
-	if err == nil {
-		at, err = at.Sub(".") // to list it from the start
-	}
-	if err != nil {
-		v.tally.fail(v.against.pathOf(f.local), fmt.Errorf("the archive has a directory here: %w", err))
-		return fs.SkipDir
-	}
-	defer at.Release()
-	for {
-		names, err := at.Names(namesAtOnce)
-		if err != nil {
-			v.tally.fail(v.against.pathOf(f.local), err)
-		}
-		if len(names) == 0 || err != nil {
-			return nil
-		}
-		found, err := v.catalog.Lookup(ctx, f.entry.Dir, names...)
-		if errors.Is(err, fault.Lost) {
-			v.tally.fail(f.path, err)
-			return nil
-		} else if err != nil {
-			return err
-		}
-		for i, name := range names {
-			if found[i].Entry != nil {
-				continue
-			}
-			local := join(f.local, name)
-			switch st, err := at.Lstat(name); {
-			case exclude.excludes(join(f.path, name), local, st.Type() == posix.TypeDir):
-			case err == nil && st.Special():
-				v.tally.warn(v.against.pathOf(local), errSpecial(st))
-			case f.local == "" && name == f.entry.Name:
-				v.tally.fail(v.against.pathOf(local), errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
-			default:
-				v.tally.fail(v.against.pathOf(local), errors.New("it is not in the archive"))
-			}
-		}
-	}
-}
-
-// start runs ahead of the reads, and settles what needs no data.
+// start runs ahead of the reads.
 func (v *verifier) start(f planned) *verifyTask {
 	t := &verifyTask{transfer: transfer{planned: f, to: f.entry.Size}}
 	if f.entry.SHA256 != nil {
 		t.hash = sha256.New()
 		t.hashed.w = t.hash
 	}
-	if v.against != nil {
-		var there found
-		if there, t.mismatch = v.against.find(f.local); t.mismatch == nil {
-			t.mismatch = there.differs(f.entry)
+	if v.against != nil && f.flags&knownToDiffer == 0 {
+		var first *look
+		if first, t.err = v.against.looks.get(f.local); first != nil {
+			t.against, t.compare.stat = v.against, first.stat()
 		}
-		t.comparing, t.compare.stat = f.entry.Type() == posix.TypeFile, there.stat
 	}
 	return t
 }
 
 func (v *verifier) report(tasks []*verifyTask) error {
 	for _, t := range tasks {
+		if !t.done {
+			continue
+		}
+		if t.err == nil && t.mismatch == nil {
+			t.err = v.judgeMargin(t)
+		}
 		switch {
-		case !t.done:
 		case t.err != nil:
 			v.tally.fail(t.path, t.err)
 		case t.mismatch != nil:
-			v.tally.fail(v.against.pathOf(t.local), t.mismatch)
-		default:
+			if err := v.against.fail(t.local, t.mismatch); err != nil {
+				return err
+			}
+		case t.flags&knownToDiffer == 0: // or else it has failed already
+			if t.writing {
+				v.tally.warn(v.against.root.pathOf(t.local), errors.New("a process has it open for writing, so it may yet change"))
+			}
+			if t.otherAttrs != nil {
+				v.against.attrs.warn(v.tally, v.against.root.pathOf(t.local), t.otherAttrs)
+			}
 			v.tally.count(func(s *Summary) { s.Bytes += t.entry.Size - t.entry.Holes })
 			v.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})
 		}
@@ -179,23 +153,47 @@ func (v *verifier) report(tasks []*verifyTask) error {
 // verifyTask goes on checking a file's stored data after the local copy has turned out to differ.
 type verifyTask struct {
 	transfer
-	hash      hash.Hash
-	hashed    streamer
-	comparing bool
-	compare   comparer
-	mismatch  error
+	hash   hash.Hash
+	hashed streamer
+	margin *margin // of its weakest stripe; nil if it has no data
+
+	against    *comparison // nil if there is no local copy to compare
+	compare    comparer
+	writing    bool // another process has the local copy open for writing
+	mismatch   error
+	otherAttrs error
+}
+
+// comparing reports whether there are local contents that have matched so far.
+func (t *verifyTask) comparing() bool {
+	return t.against != nil && t.mismatch == nil && t.entry.Type() == posix.TypeFile
 }
 
 func (t *verifyTask) write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
-	if t.comparing && t.mismatch == nil {
-		if t.mismatch = t.compare.open(at, t.local); t.mismatch == nil {
-			t.mismatch = t.compare.write(ctx, offset, spans)
-		}
+	if t.comparing() && t.compare.file == nil {
+		t.mismatch = t.open(at)
+	}
+	if t.comparing() {
+		t.mismatch = t.compare.write(ctx, offset, spans)
 	}
 	if t.hash != nil {
 		return t.hashed.write(ctx, offset, spans)
 	}
 	return ctx.Err()
+}
+
+func (t *verifyTask) open(at *posix.Cursor) error {
+	if err := t.compare.open(at, t.local); err != nil {
+		return err
+	}
+	// A write through a mapping moves the time stamps only if its page was clean, and syncing cleans the pages.
+	if st := t.compare.stat; st.Size > smallFile || time.Since(st.CTime) < writebackTime {
+		t.writing = t.compare.file.HasWriter()
+	}
+	if t.writing {
+		return t.compare.file.SyncIfAble()
+	}
+	return nil
 }
 
 func (t *verifyTask) finish(ctx context.Context, at *posix.Cursor) error {
@@ -205,8 +203,15 @@ func (t *verifyTask) finish(ctx context.Context, at *posix.Cursor) error {
 	if t.hash != nil && !bytes.Equal(t.hash.Sum(nil), t.entry.SHA256) {
 		return fault.Errorf(fault.Lost, "its data does not have the SHA-256 that was stored with it")
 	}
-	if t.comparing && t.mismatch == nil {
+	if t.comparing() {
 		t.mismatch = t.compare.finish(ctx)
+	}
+	if t.against != nil && t.mismatch == nil {
+		parent, name := split(t.local)
+		var dir posix.Dir
+		if dir, t.mismatch = at.Dir(parent); t.mismatch == nil {
+			t.otherAttrs = t.against.compareAttrs(dir, name, t.planned, t.compare.stat)
+		}
 	}
 	return ctx.Err()
 }

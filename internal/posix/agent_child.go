@@ -129,6 +129,8 @@ func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened [
 		}
 	case opLstat:
 		reply.Stat, err = dir.lstat(r.Name)
+	case opLookUpAgain:
+		dir.lookUpAgain(r.Name)
 	case opReadlink:
 		reply.Text, err = dir.Readlink(r.Name)
 	case opMkdir:

@@ -43,6 +43,7 @@ const (
 	opMkdirAll
 	opAbsolute
 	opOpenWithXattrs
+	opLookUpAgain
 )
 
 // agentRequest has the arguments of whichever method Op stands for.

@@ -2,6 +2,7 @@ package posix
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"os"
 	"path/filepath"
@@ -17,7 +18,7 @@ type Dir struct{ File }
 // cwd stands for the working directory, and so takes whole paths.
 func (a *Agent) cwd() Dir { return Dir{File{unix.AT_FDCWD, a}} }
 
-// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but Names works.
+// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but listing it works.
 func (a *Agent) OpenDir(path string) (Dir, error) { return a.cwd().openDir(path, 0) }
 
 // Lstat describes the file at a path.
@@ -65,11 +66,17 @@ func (d Dir) open(name string, flags int, perm uint32) (f File, err error) {
 // Sub opens a subdirectory.
 func (d Dir) Sub(name string) (Dir, error) { return d.openDir(name, unix.O_NOFOLLOW) }
 
-// Names returns about the next n names, and none at the end.
-func (d Dir) Names(n int) ([]string, error) {
-	var names []string
+// Listing is a part of a directory's names, and the inode number that was listed with each.
+type Listing struct {
+	Names  []string
+	inodes map[string]uint64
+}
+
+// List returns about the next n names, and none at the end.
+func (d Dir) List(n int) (Listing, error) {
+	l := Listing{inodes: map[string]uint64{}}
 	var buf [16 << 10]byte
-	for len(names) < n {
+	for len(l.Names) < n {
 		var size int
 		err := call("readdir", func() (err error) {
 			if size, err = unix.ReadDirent(d.fd, buf[:]); errors.Is(err, unix.EBADF) {
@@ -78,14 +85,32 @@ func (d Dir) Names(n int) ([]string, error) {
 			return err
 		})
 		if err != nil || size == 0 {
-			return names, err
+			return l, err
 		}
-		_, _, names = unix.ParseDirent(buf[:size], -1, names)
+		l.add(buf[:size])
 	}
-	return names, nil
+	return l, nil
 }
 
-// Lstat describes a file.
+// add takes the kernel's linux_dirent64 records.
+func (l *Listing) add(records []byte) {
+	const lengthAt, nameAt = 16, 19
+	for len(records) > 0 {
+		length := binary.NativeEndian.Uint16(records[lengthAt:])
+		if name := unix.ByteSliceToString(records[nameAt:length]); name != "." && name != ".." {
+			l.Names, l.inodes[name] = append(l.Names, name), binary.NativeEndian.Uint64(records)
+		}
+		records = records[length:]
+	}
+}
+
+// Names is List for a caller that wants only those.
+func (d Dir) Names(n int) ([]string, error) {
+	l, err := d.List(n)
+	return l.Names, err
+}
+
+// Lstat describes a file as it is now, whatever this host has cached.
 func (d Dir) Lstat(name string) (Stat, error) {
 	if d.as != nil {
 		reply, _, err := d.as.ask(agentRequest{Op: opLstat, Name: name}, d.fd)
@@ -96,8 +121,7 @@ func (d Dir) Lstat(name string) (Stat, error) {
 }
 
 func (d Dir) lstat(name string) (*unix.Stat_t, error) {
-	var st unix.Stat_t
-	return &st, call("stat", func() error { return unix.Fstatat(d.fd, name, &st, unix.AT_SYMLINK_NOFOLLOW) })
+	return statAfresh(d.fd, name, unix.AT_SYMLINK_NOFOLLOW)
 }
 
 // Open opens a file for reading. It does not hang if the file has just become a FIFO.
@@ -117,8 +141,7 @@ func (d Dir) Reopen(name string) (File, error) { return d.reopen(name, 0) }
 // ReopenShared is Reopen for a file whose other ranges other hosts write meanwhile. A client of NFS or SMB writes back whole pages,
 // with its stale copy of a neighbour's bytes, unless the writes are synchronous.
 func (d Dir) ReopenShared(name string) (File, error) {
-	var fs unix.Statfs_t
-	if d.isLocal() || unix.Fstatfs(d.fd, &fs) == nil && slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, fs.Type) {
+	if d.isLocal() || slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, d.fsType()) {
 		return d.Reopen(name)
 	}
 	return d.reopen(name, unix.O_DSYNC)

@@ -1,13 +1,10 @@
 package posix
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -27,11 +24,10 @@ func (f File) Close() error { return os.NewSyscallError("close", unix.Close(f.fd
 // Release closes a file whose contents were only read, or are not wanted.
 func (f File) Release() { _ = unix.Close(f.fd) }
 
-// Stat describes the file.
+// Stat describes the file as it is now, whatever this host has cached.
 func (f File) Stat() (Stat, error) {
-	var st unix.Stat_t
-	err := call("stat", func() error { return unix.Fstat(f.fd, &st) })
-	return f.as.newStat(&st), err
+	st, err := statAfresh(f.fd, "", unix.AT_EMPTY_PATH)
+	return f.as.newStat(st), err
 }
 
 // ReadAt fills spans from offset, or returns io.ErrUnexpectedEOF. It may change the spans slice.
@@ -68,50 +64,6 @@ func (f File) transfer(name string, op func(int, [][]byte, int64) (int, error), 
 		}
 		if n > 0 {
 			spans[0] = spans[0][n:]
-		}
-	}
-	return nil
-}
-
-// NextData returns the first run of bytes at or after offset that is not a hole, in a file of the given size.
-// If only a hole is left, both ends are size.
-func (f File) NextData(offset, size int64) (start, end int64, err error) {
-	seek := func(from int64, whence int) (to int64, err error) {
-		err = call("seek", func() (err error) {
-			to, err = unix.Seek(f.fd, from, whence)
-			return err
-		})
-		return min(to, size), err
-	}
-	start, err = seek(offset, unix.SEEK_DATA)
-	switch {
-	case errors.Is(err, unix.ENXIO) || err == nil && start == size:
-		return size, size, nil
-	case errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOTSUP): // this file system does not tell
-		return offset, size, nil
-	case err != nil:
-		return 0, 0, err
-	}
-	if end, err = seek(start, unix.SEEK_HOLE); err != nil || end <= start || start < offset {
-		return offset, size, nil //nolint:nilerr // reading it all is always right, and meets any real fault
-	}
-	return start, end, nil
-}
-
-// CopyFrom copies the start of another file to the same place in this one, but for its holes.
-func (f File) CopyFrom(ctx context.Context, from File, size int64) error {
-	buf := make([]byte, 4<<20)
-	for at := int64(0); at < size; {
-		start, end, err := from.NextData(at, size)
-		for at = start; err == nil && at < end; {
-			chunk := buf[:min(int64(len(buf)), end-at)]
-			if err = cmp.Or(ctx.Err(), from.ReadAt([][]byte{chunk}, at)); err == nil {
-				err = f.WriteAt([][]byte{chunk}, at)
-			}
-			at += int64(len(chunk))
-		}
-		if err != nil {
-			return err
 		}
 	}
 	return nil
@@ -174,12 +126,6 @@ func (f File) CanSyncFS() bool {
 	}
 	flags, err := unix.FcntlInt(uintptr(f.fd), unix.F_GETFL, 0)
 	return err == nil && flags&unix.O_PATH == 0 && (major > 5 || major == 5 && minor >= 8)
-}
-
-func (f File) isLocal() bool {
-	var fs unix.Statfs_t
-	local := []int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}
-	return unix.Fstatfs(f.fd, &fs) == nil && slices.Contains(local, fs.Type)
 }
 
 // HasWriter reports whether a process is known to have the file open or mapped for writing. The kernel tells only

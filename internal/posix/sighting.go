@@ -34,10 +34,7 @@ func (a *Agent) Sight(path string) (Sighting, error) {
 	}
 	defer dir.Release()
 	st, err := dir.Stat()
-	const zfs = 0x2fc12fc1
-	private := []int64{unix.OVERLAYFS_SUPER_MAGIC, unix.RAMFS_MAGIC, unix.SQUASHFS_MAGIC, unix.PROC_SUPER_MAGIC, unix.SYSFS_MAGIC, zfs}
-	var fs unix.Statfs_t
-	return Sighting{path, bootID(), st.Inode, dir.isLocal() || unix.Fstatfs(dir.fd, &fs) == nil && slices.Contains(private, fs.Type)}, err
+	return Sighting{path, bootID(), st.Inode, slices.Contains(privateTypes, dir.fsType())}, err
 }
 
 // Same reports whether two sightings are of one directory. Hosts agree on the inode numbers of a file system that they
@@ -59,7 +56,7 @@ type Lookout struct {
 
 // Source sights a file's directory, or a directory itself. One that is not there could be on the other host.
 func (l *Lookout) Source(path string) (Sighting, bool) {
-	st, err := Self.Lstat(cmp.Or(strings.TrimRight(path, "/"), path))
+	st, err := Self.Lstat(path) // which, with a slash at the end, follows a link as a put does
 	if err != nil {
 		return l.Dest(path)
 	} else if st.Type() != TypeDir {

@@ -9,7 +9,6 @@ package posix
 import (
 	"errors"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -86,18 +85,25 @@ func (s Stat) Special() bool {
 	return t != TypeFile && t != TypeDir && t != TypeSymlink && t != TypeFIFO
 }
 
-// Same reports whether a later look found the same file, untouched.
+// Same reports whether a later look found the same file, untouched. A directory's size does not count: on CephFS it is
+// that of all below it, and catches up some seconds after the last write.
 func (s Stat) Same(later Stat) bool {
-	return s.Inode == later.Inode && s.Size == later.Size && s.MTime.Equal(later.MTime) && s.CTime.Equal(later.CTime)
+	return s.Inode == later.Inode && (s.Size == later.Size || s.Type() == TypeDir) && s.MTime.Equal(later.MTime) && s.CTime.Equal(later.CTime)
+}
+
+// Tick returns the longest that the clock which stamped the file may stand still.
+func (s Stat) Tick() time.Duration {
+	const fine = 20 * time.Millisecond
+	if s.CTime.Nanosecond() == 0 { // whole seconds, as on Lustre
+		return time.Second + fine
+	}
+	return fine
 }
 
 // Settle waits until the file system's clock has ticked since the file last changed. Before that, another write
 // could leave the time stamps as they are, and neither this run nor the next would notice it.
 func (s Stat) Settle() {
-	tick := 20 * time.Millisecond
-	if s.CTime.Nanosecond() == 0 { // whole seconds, as on Lustre
-		tick += time.Second
-	}
+	tick := s.Tick()
 	// A stamp from the future comes from another clock, and waiting on ours would prove nothing.
 	if age := time.Since(s.CTime); age > -tick && age < tick {
 		time.Sleep(tick - age)
@@ -144,14 +150,4 @@ func Descriptors(shares, most int) int {
 		return most
 	}
 	return int(max(1, min(limit.Cur/uint64(shares), uint64(most))))
-}
-
-// The types of file system that x/sys has no names for.
-const lustre, gpfs, beegfs, panfs = 0x0bd00bd0, 0x47504653, 0x19830326, 0xaad7aaea
-
-// IsShared reports whether a path is on a file system that other hosts are likely to have mounted too.
-func IsShared(path string) bool {
-	shared := []int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, lustre, gpfs, beegfs, panfs}
-	var fs unix.Statfs_t
-	return unix.Statfs(path, &fs) == nil && slices.Contains(shared, fs.Type)
 }

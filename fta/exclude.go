@@ -1,0 +1,125 @@
+package fta
+
+import (
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"nlda/internal/fault"
+)
+
+// excluder is a parsed Selection.Exclude.
+type excluder []exclusion
+
+type exclusion struct {
+	glob               string
+	anchored, dirsOnly bool
+}
+
+func newExcluder(globs []string) (excluder, error) {
+	var x excluder
+	for _, glob := range globs {
+		// Braces are not special, as in the shell's own matching and in rsync's.
+		trimmed := strings.NewReplacer(`\{`, `\{`, `\}`, `\}`, "{", `\{`, "}", `\}`).Replace(strings.Trim(glob, "/"))
+		trimmed, dotted := strings.CutPrefix(trimmed, "./")
+		if trimmed == "" || !doublestar.ValidatePattern(trimmed) {
+			return nil, fault.Errorf(fault.Invalid, "%q is not a valid pattern to exclude", glob)
+		}
+		x = append(x, exclusion{trimmed, dotted || strings.HasPrefix(glob, "/"), strings.HasSuffix(glob, "/")})
+	}
+	return x, nil
+}
+
+// excludes judges a file by the source that it is in, as the caller wrote that, and by its path below the source, which is
+// empty for the source itself.
+//
+// A pattern sees the source's own name and what is below it. It does not see the directories that lead to the source, unless
+// it spells them out from the start of the path: otherwise 'scratch/*' would leave out all of /scratch/run.
+func (x excluder) excludes(source, below string, isDir bool) bool {
+	if len(x) == 0 {
+		return false
+	}
+	name := ownName(source)
+	if name == "" && below == "" {
+		return false
+	}
+	seen, given := join(name, below), path.Clean(source)
+	return slices.ContainsFunc(x, func(e exclusion) bool {
+		switch {
+		case e.dirsOnly && !isDir:
+			return false
+		case e.matchesBelow(given, below):
+			return true
+		case !e.anchored:
+			return doublestar.MatchUnvalidated("**/"+e.glob, seen)
+		}
+		return e.matchesBelow("", below) || name != "" && e.matchesBelow(path.Dir(given), seen)
+	})
+}
+
+// excludesByPath is excludes for only those patterns that start with all of an archive path, from the root.
+func (x excluder) excludesByPath(top, below string, isDir bool) bool {
+	return slices.ContainsFunc(x, func(e exclusion) bool {
+		return below != "" && e.anchored && (isDir || !e.dirsOnly) && e.matchesBelow(top, below)
+	})
+}
+
+// matchesBelow reports whether the pattern spells out a clean path without wildcards, and the rest of it matches below.
+func (e exclusion) matchesBelow(clean, below string) bool {
+	glob := e.glob
+	for name := range strings.SplitSeq(clean, "/") {
+		if name == "" || name == "." {
+			continue
+		}
+		var part string
+		if part, glob, _ = strings.Cut(glob, "/"); part != name && unescaper.Replace(part) != name {
+			return false
+		}
+	}
+	if glob == "" || below == "" {
+		return glob == below
+	}
+	return doublestar.MatchUnvalidated(glob, below)
+}
+
+var unescaper = strings.NewReplacer(`\\`, `\`, `\`, "")
+
+// ownName returns the last name in a source's path. One that is /, or ends in . or .., has none.
+func ownName(source string) string {
+	if _, name := splitLocal(source); name != "." {
+		return name
+	}
+	return ""
+}
+
+// sieve applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
+// The zero value lets everything through.
+type sieve struct {
+	excludes                   func(source, below string, isDir bool) bool
+	leftOut, keptAny, keptFile bool
+}
+
+// leavesOut judges a file as excluder.excludes does.
+func (s *sieve) leavesOut(source, below string, isDir bool) bool {
+	if s.excludes != nil && s.excludes(source, below, isDir) {
+		s.leftOut = true
+		return true
+	}
+	// A source with no name of its own, such as ".", stands for what is in it.
+	s.keptAny, s.keptFile = s.keptAny || below != "" || ownName(source) != "", s.keptFile || !isDir
+	return false
+}
+
+// verdict follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
+func (s *sieve) verdict(t *tally) error {
+	if s.leftOut && !s.keptAny {
+		return fault.Errorf(fs.ErrNotExist, "nothing was done, since --exclude leaves out all of the sources")
+	} else if s.leftOut && !s.keptFile {
+		t.warn("", errors.New("--exclude leaves out every file, and only directories remain"))
+	}
+	return nil
+}

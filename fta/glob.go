@@ -1,0 +1,200 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+// globbing says when a path that names nothing is tried as a glob. The zero value always tries it.
+type globbing struct {
+	never bool
+	// wary is for a call that changes what it matches. Run twice, such a call finds the name out[12] gone, and must not go on to
+	// take out1. So a name that is in the trash, or that a move has taken away, is still a name.
+	wary bool
+	// dest is the destination of a move, and asName says that it is the source's new path.
+	dest   string
+	asName bool
+}
+
+// each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
+// of its own.
+func (a *Archive) each(ctx context.Context, t *tally, patterns []string, how globbing, visit func(node) error) error {
+	r := a.resolver()
+	for _, pattern := range patterns {
+		var stop error
+		err := r.match(ctx, pattern, how, func(n node) error {
+			stop = visit(n)
+			return stop
+		})
+		if stop == nil && isPathError(err) {
+			t.failSource(pattern, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// match calls visit for the entry at a path or, if there is none, for each that it matches as a glob, in order.
+// A name wins over a glob because names can hold any character.
+func (r *resolver) match(ctx context.Context, pattern string, how globbing, visit func(node) error) error {
+	clean, err := cleanPath(pattern)
+	if err != nil {
+		return err
+	}
+	n, err := r.resolve(ctx, clean)
+	if err == nil {
+		return visit(n)
+	}
+	if !errors.Is(err, fs.ErrNotExist) || !isGlob(clean) || how.never {
+		return err
+	}
+	start, parts := node{"/", cmp.Or(r.root, catalog.Root())}, names(clean)
+	if how.wary {
+		if start, parts, err = r.globStart(ctx, parts, how); err != nil {
+			return err
+		}
+	}
+	matched := false
+	err = r.glob(ctx, start, parts, func(n node) error {
+		matched = true
+		return visit(n)
+	})
+	if err == nil && !matched {
+		err = fault.Errorf(fs.ErrNotExist, "nothing in the archive matches")
+	}
+	return err
+}
+
+// globStart returns the directory that the literal names at the start of a path lead to, and the parts that remain to be matched.
+func (r *resolver) globStart(ctx context.Context, parts []string, how globbing) (start node, rest []string, err error) {
+	known, err := r.knownNames(ctx, parts)
+	if err != nil {
+		return start, nil, err
+	}
+	literal := "/" + strings.Join(parts[:known], "/")
+	if rest = parts[known:]; !slices.ContainsFunc(rest, isGlob) {
+		return start, nil, fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s is a name there or in the trash, so it is not tried as a glob", literal)
+	}
+	if start, err = r.resolve(ctx, literal); err != nil || !isGlob(rest[0]) {
+		return start, rest, err
+	}
+	moved, err := r.wasMoved(ctx, start.entry.Dir, rest[0], how)
+	if err == nil && moved {
+		err = fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s may be a name that has been moved already, so it is not tried as a glob",
+			join(literal, rest[0]))
+	}
+	return start, rest, err
+}
+
+// knownNames returns how many names at the start of a path lead to something, in the tree or through the trash.
+func (a *Archive) knownNames(ctx context.Context, parts []string) (int, error) {
+	top, err := a.top(ctx)
+	if err != nil {
+		return 0, err
+	}
+	dirs := []*catalog.Entry{top}
+	for depth, name := range parts {
+		var next []*catalog.Entry
+		for _, dir := range dirs {
+			if a.user.may(dir, posix.Search) != nil {
+				continue
+			}
+			for e, err := range a.catalog.Named(ctx, dir.Dir, name) {
+				switch {
+				case err != nil:
+					return 0, err
+				case depth == len(parts)-1:
+					return len(parts), nil
+				case e.IsDir() && e.Purging: // it cannot be looked into, but its name is known
+					if isGlob(name) {
+						return len(parts), nil
+					}
+				case e.IsDir():
+					next = append(next, e)
+				}
+			}
+		}
+		if dirs = next; len(dirs) == 0 {
+			return depth, nil
+		}
+	}
+	return 0, nil
+}
+
+// wasMoved reports whether there is a sign that a name was in a directory until a move took it away. A move leaves nothing
+// in the trash, so the signs are the record of the last move, and what this call would have left at its destination.
+func (a *Archive) wasMoved(ctx context.Context, dir catalog.ID, name string, how globbing) (bool, error) {
+	if turn, err := a.catalog.Moves(ctx); err == nil {
+		if from, _ := turn.Last(); from.Entry != nil && from.Dir == dir && from.Entry.Name == name {
+			return true, nil
+		}
+	} else if !isDamage(err) {
+		return false, err
+	}
+	switch {
+	case how.dest == "":
+		return false, nil
+	case how.asName:
+		_, err := a.resolver().resolve(ctx, how.dest)
+		if isPathError(err) {
+			return false, nil
+		}
+		return err == nil, err
+	}
+	there := append(names(how.dest), name)
+	known, err := a.knownNames(ctx, there)
+	return known == len(there), err
+}
+
+func isGlob(s string) bool { return strings.ContainsAny(s, `*?[\`) }
+
+// matchName takes a malformed glob to match nothing, as the shell does.
+func matchName(glob, name string) bool {
+	ok, _ := path.Match(strings.ReplaceAll(glob, "[!", "[^"), name)
+	return ok
+}
+
+func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func(node) error) error {
+	if len(parts) == 0 {
+		return visit(at)
+	}
+	part, rest := parts[0], parts[1:]
+	// As in the shell, what cannot be looked into has no matches.
+	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || isGlob(part) && r.user.may(at.entry, posix.Read) != nil {
+		return nil
+	}
+	if !isGlob(part) {
+		found, err := r.catalog.Lookup(ctx, at.entry.Dir, part)
+		if err != nil || found[0].Entry == nil {
+			return err
+		}
+		return r.glob(ctx, node{join(at.path, part), found[0].Entry}, rest, visit)
+	}
+	if part == "**" && len(rest) > 0 { // any number of directories, none included
+		if err := r.glob(ctx, at, rest, visit); err != nil {
+			return err
+		}
+		rest = parts
+	}
+	for e, err := range sortedEntries(ctx, r.catalog, at.entry.Dir) {
+		if err != nil {
+			return err
+		}
+		if matchName(part, e.Name) || e.Name == part {
+			if err := r.glob(ctx, node{join(at.path, e.Name), e}, rest, visit); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

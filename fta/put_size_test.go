@@ -1,0 +1,26 @@
+package fta
+
+import (
+	"os"
+	"testing"
+
+	"nlda/internal/posix"
+)
+
+func TestTheTotalOfAPutFollowsALinkWithASlash(t *testing.T) {
+	s := newSite(t, small, 6)
+	s.write("scratch/real/a", 5000)
+	s.write("scratch/real/logs/b", 7000)
+	must(t, os.Symlink("real", s.at("scratch/run")))
+	all, err := newSources(Selection{Exclude: []string{"run/logs", "scratch/*"}})
+	must(t, err)
+	defer all.close()
+	must(t, all.add(s.at("scratch/run")+"/", "run"))
+	sizer := newSizer(posix.Self, new(Meter))
+	defer sizer.close()
+	must(t, sizer.start(t.Context(), all))
+	sizer.running.Wait()
+	if total := sizer.meter.Read().TotalBytes; total != 5000 {
+		t.Errorf("the total is %d", total)
+	}
+}

@@ -1,0 +1,247 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+)
+
+// endsSoon is how near the end of a lifetime must be for a verify to warn of it.
+const endsSoon = 7 * 24 * time.Hour
+
+var (
+	errChangedLocally = errors.New("it changed while the verify ran")
+	errLeftArchive    = errors.New("it was removed, moved or replaced in the archive while the verify ran")
+)
+
+// recheck follows the reads, which can take days. It walks the local side, and fails whatever is there now but was not compared,
+// or is no longer on both sides what was compared. It lists every directory again, since a directory's stamps can be too coarse to
+// show a new name. compared is the number of files that were read.
+func (c *comparison) recheck(ctx context.Context, compared int64) error {
+	r := &rechecker{comparison: c}
+	if err := r.checkRoot(ctx); err != nil {
+		return err
+	}
+	if err := c.checkTrail(ctx); err != nil || c.tally.failures() > 0 {
+		return err
+	}
+	switch {
+	case r.found != c.seen:
+		c.tally.fail(c.path, errors.New("files were removed from it while the verify ran"))
+	case compared == 0 && c.leftOut:
+		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since --exclude leaves out every file")
+	case compared == 0:
+		c.tally.warn(c.path, errors.New("it holds no files, so only directories were compared"))
+	}
+	return nil
+}
+
+// checkTrail makes sure that the archive path still leads to what was compared, and that no lifetime on the way has ended.
+func (c *comparison) checkTrail(ctx context.Context) error {
+	trail, err := c.trailTo(ctx, c.top.path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) || err == nil && !trail[len(trail)-1].Entry.Is(c.top.entry):
+		c.tally.fail(c.top.path, errLeftArchive)
+	case isPathError(err):
+		c.tally.fail(c.top.path, err)
+	case err != nil:
+		return err
+	default:
+		for _, p := range trail {
+			c.checkLifetime(node{p.path, p.Entry})
+		}
+	}
+	return nil
+}
+
+func (c *comparison) checkLifetime(dir node) {
+	terms := dir.entry.Terms
+	if ends := time.Unix(terms.Ends, 0); terms.Ended() {
+		c.tally.fail(dir.path, fmt.Errorf("its lifetime ended at %s, so the next gc moves it to the trash", ends.Format(time.RFC3339)))
+	} else if terms.Ends != 0 && time.Until(ends) < endsSoon {
+		c.tally.warn(dir.path, fmt.Errorf("its lifetime ends soon, at %s, and then gc moves it to the trash", ends.Format(time.RFC3339)))
+	}
+}
+
+// rechecker is the state of that walk.
+type rechecker struct {
+	*comparison
+	// found counts the first looks that it has come upon.
+	found int64
+}
+
+// dirPair is an open local directory, its path below the root, and the archived directory that it stands for.
+// That is nil if the comparison is of one file.
+type dirPair struct {
+	posix.Dir
+	local string
+	entry *catalog.Entry
+	// listed is the part of its listing that the walk is in.
+	listed posix.Listing
+}
+
+// checkRoot opens the local path again, since it may lead elsewhere by now.
+func (r *rechecker) checkRoot(ctx context.Context) error {
+	dir, err := r.agent.OpenDirAfresh(cmp.Or(r.root.path, "."))
+	var st posix.Stat
+	if err == nil {
+		defer dir.Release()
+		st, err = dir.Stat()
+	}
+	switch {
+	case err != nil:
+		r.tally.fail(r.path, err)
+		return nil
+	case !r.whole:
+		return r.checkNames(ctx, dirPair{Dir: dir}, []string{r.root.name}, false)
+	case !r.top.entry.IsDir():
+		return r.list(ctx, dirPair{Dir: dir}, st, false)
+	}
+	first, err := r.looks.get("")
+	if err != nil || first != nil && first.Failed {
+		return err
+	} else if first == nil {
+		r.tally.fail(r.top.path, errLeftArchive)
+		return nil
+	}
+	r.found++
+	return r.checkDir(ctx, dirPair{Dir: dir, entry: r.top.entry}, first, st)
+}
+
+// checkDir checks a directory that is as st says, and all below it.
+func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *look, st posix.Stat) error {
+	failures := r.tally.failures()
+	if !first.sameFile(st) {
+		r.tally.fail(r.root.pathOf(dir.local), errChangedLocally)
+		return nil
+	}
+	if err := r.list(ctx, dir, st, true); err != nil || r.tally.failures() > failures {
+		return err
+	}
+	now, err := dir.Stat()
+	switch {
+	case err != nil:
+		r.tally.fail(r.root.pathOf(dir.local), err)
+	case len(r.exclude) == 0 && !first.stat().Same(now):
+		r.tally.fail(r.root.pathOf(dir.local), errChangedLocally)
+	case !st.Same(now):
+		// A name has come or gone since the listing began. That is no failure if it is an excluded one.
+		return (&rechecker{comparison: r.comparison}).list(ctx, dir, now, false)
+	}
+	return nil
+}
+
+// list checks each name in a directory and, if deep, all below them.
+func (r *rechecker) list(ctx context.Context, dir dirPair, st posix.Stat, deep bool) error {
+	listing, err := dir.Sub(".") // to list it from the start
+	if err != nil {
+		r.tally.fail(r.root.pathOf(dir.local), err)
+		return nil
+	}
+	defer listing.Release()
+	listing.DropCache(st)
+	for {
+		if dir.listed, err = listing.List(namesAtOnce); err != nil {
+			r.tally.fail(r.root.pathOf(dir.local), err)
+			return nil
+		} else if len(dir.listed.Names) == 0 {
+			return nil
+		}
+		for some := range slices.Chunk(dir.listed.Names, posix.MaxMany) {
+			if err := r.checkNames(ctx, dir, some, deep); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string, deep bool) error {
+	archived, err := r.lookup(ctx, dir, names)
+	if errors.Is(err, fault.Lost) {
+		r.tally.fail(join(r.top.path, dir.local), err)
+		return nil
+	} else if err = cmp.Or(err, ctx.Err()); err != nil {
+		return err
+	}
+	for i, st := range dir.LstatAfresh(names, dir.listed) {
+		local, e := join(dir.local, names[i]), archived[i].Entry
+		// What cannot be looked at may be a directory, and so counts as excluded only if a file of its name is too.
+		if r.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
+			continue
+		}
+		first, err := r.looks.get(local)
+		switch {
+		case err != nil:
+			return err
+		case first == nil:
+			r.reportUncompared(local, st, e)
+		case first.Failed:
+		case st.Err != nil:
+			r.tally.fail(r.root.pathOf(local), st.Err)
+		case !first.sameEntry(e):
+			r.tally.fail(join(r.top.path, local), errLeftArchive)
+		case e.IsDir():
+			if r.found++; deep {
+				err = r.descend(ctx, dir, names[i], e, first, st.Stat)
+			}
+		case !first.sameFile(st.Stat) || !first.stat().Same(st.Stat) || differsAt(dir.Dir, names[i], st.Stat, e) != nil:
+			r.tally.fail(r.root.pathOf(local), errChangedLocally)
+		default:
+			r.found++
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// lookup returns what the archive has now under some names. If one file is compared, checkTrail asks about that.
+func (r *rechecker) lookup(ctx context.Context, dir dirPair, names []string) ([]catalog.Found, error) {
+	if dir.entry != nil {
+		return r.catalog.Lookup(ctx, dir.entry.Dir, names...)
+	}
+	archived := make([]catalog.Found, len(names))
+	if i := slices.Index(names, r.root.name); i >= 0 {
+		archived[i].Entry = r.top.entry
+	}
+	return archived, nil
+}
+
+func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e *catalog.Entry, first *look, st posix.Stat) error {
+	local := join(parent.local, name)
+	r.checkLifetime(node{join(r.top.path, local), e})
+	dir, err := parent.Sub(name)
+	if err != nil {
+		r.tally.fail(r.root.pathOf(local), err)
+		return nil
+	}
+	defer dir.Release()
+	return r.checkDir(ctx, dirPair{Dir: dir, local: local, entry: e}, first, st)
+}
+
+// reportUncompared tells of a local file that had no first look. e is what the archive has under its name now, if anything.
+func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.Entry) {
+	path := r.root.pathOf(local)
+	switch {
+	case st.Err == nil && st.Special():
+		r.tally.warn(path, errSpecial(st.Stat))
+	case e != nil && r.user.mayRead(e) != nil && r.tally.failures() > 0: // the walk of the archive has told of it
+	case e != nil:
+		r.tally.fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
+	case !r.top.entry.IsDir():
+		r.tally.fail(path, fmt.Errorf("it was not compared, since %s is only one file: give the archived directory, or the local file for --against", r.top.path))
+	case local == r.top.entry.Name:
+		r.tally.fail(path, errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
+	default:
+		r.tally.fail(path, errors.New("it is not in the archive"))
+	}
+}

@@ -1,0 +1,54 @@
+package posix
+
+import (
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// The types of file system that x/sys has no names for.
+const lustre, gpfs, beegfs, panfs, zfs = 0x0bd00bd0, 0x47504653, 0x19830326, 0xaad7aaea, 0x2fc12fc1
+
+var (
+	// localTypes are the kernel's own file systems for disks and memory.
+	localTypes = []int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}
+	// privateTypes are those that only one host can mount.
+	privateTypes = slices.Concat(localTypes,
+		[]int64{unix.OVERLAYFS_SUPER_MAGIC, unix.RAMFS_MAGIC, unix.SQUASHFS_MAGIC, unix.PROC_SUPER_MAGIC, unix.SYSFS_MAGIC, zfs})
+	sharedTypes = []int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, lustre, gpfs, beegfs, panfs}
+)
+
+// IsShared reports whether a path is on a file system that other hosts are likely to have mounted too.
+func IsShared(path string) bool {
+	var fs unix.Statfs_t
+	return unix.Statfs(path, &fs) == nil && slices.Contains(sharedTypes, fs.Type)
+}
+
+// fsType returns the type of the file's file system, or zero if that cannot be told.
+func (f File) fsType() int64 {
+	var fs unix.Statfs_t
+	if unix.Fstatfs(f.fd, &fs) != nil {
+		return 0
+	}
+	return fs.Type
+}
+
+func (f File) isLocal() bool { return slices.Contains(localTypes, f.fsType()) }
+
+// remoteDevices remembers, by device number, the answers of isRemote that cannot do harm by growing old.
+var remoteDevices sync.Map
+
+// isRemote reports whether other hosts may change the file, which is on the given device. It spares most files the question,
+// which on a network file system is a round trip.
+func (f File) isRemote(device uint64) bool {
+	if known, ok := remoteDevices.Load(device); ok {
+		return known == true
+	}
+	remote := !slices.Contains(privateTypes, f.fsType())
+	// A number that stands for no disk is free again after an unmount, and a network file system may get it next.
+	if remote || unix.Major(device) != 0 {
+		remoteDevices.Store(device, remote)
+	}
+	return remote
+}

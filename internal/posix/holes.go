@@ -1,0 +1,173 @@
+package posix
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// blockSize is the smallest run of zeros that counts as a hole when a file is searched by reading.
+	blockSize  = 4096
+	searchSize = 1 << 20
+	// cheapHoles is the most that is read of a file's holes only because its blocks say nothing certain about them.
+	cheapHoles = 1 << 30
+)
+
+var zeroBlock [blockSize]byte
+
+// DataMap tells where a file has data, and where it has only zeros.
+//
+// It goes by SEEK_DATA and SEEK_HOLE where it can. But some file systems have passed over data, and a put and its check would
+// both take that for zeros. So if the file has more blocks than the reported data accounts for, the map reads it instead.
+// A DataMap is not safe for concurrent use.
+type DataMap struct {
+	file File
+	stat Stat
+	// judged says that believed is set.
+	judged, believed bool
+	// window has the bytes from offset windowAt on, while the file is searched by reading.
+	window   []byte
+	windowAt int64
+}
+
+// DataMap returns the map of the file that st describes. It costs nothing until it is used.
+func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
+
+// Next returns the first run of data between two offsets, or its first most bytes. All before it is zeros.
+// If only zeros are left, both ends are to.
+func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end int64, err error) {
+	if !m.judged {
+		if m.believed, err = m.seekIsCredible(ctx); err != nil {
+			return 0, 0, err
+		}
+		m.judged = true
+	}
+	if !m.believed {
+		return m.search(ctx, from, to, most)
+	}
+	start, end, err = m.file.seekData(from, to)
+	return start, start + min(end-start, most), err
+}
+
+// seekIsCredible holds the data that the file system reports against the blocks that it has allocated.
+func (m *DataMap) seekIsCredible(ctx context.Context) (bool, error) {
+	// The kernel's own file systems are believed. Their blocks would mislead, since they report a preallocated range as a hole.
+	if !m.file.isRemote(m.stat.Inode.Device) && (m.file.isLocal() || m.file.fsType() == unix.OVERLAYFS_SUPER_MAGIC) {
+		return true, nil
+	}
+	var runs, data, blocks int64
+	for at := int64(0); at < m.stat.Size; {
+		start, end, err := m.file.seekData(at, m.stat.Size)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return false, err
+		}
+		if at = end; start < end {
+			runs, data, blocks = runs+1, data+end-start, blocks+(end-1)/blockSize-start/blockSize+1
+		}
+	}
+	switch holes, excess := m.stat.Size-data, m.stat.Allocated-blocks*blockSize; {
+	case holes == 0 || excess == 0 && blocks > 0:
+		return true, nil
+	case excess > indexSize(runs, data):
+		return false, nil
+	default: // the blocks may be an index, or be compressed, or have been moved to tape
+		return holes > cheapHoles, nil
+	}
+}
+
+// indexSize returns how much a file system may allocate just to record where so many runs of data lie. An inode holds the first few.
+func indexSize(runs, data int64) int64 {
+	const inInode, inBlock, longestExtent = 4, 64, 128 << 20
+	if extents := runs + data/longestExtent; extents > inInode {
+		return blockSize * (1 + extents/inBlock)
+	}
+	return 0
+}
+
+// search is Next by reading.
+func (m *DataMap) search(ctx context.Context, from, to, most int64) (start, end int64, err error) {
+	start = from
+	for end = from; end < to && end-start < most; {
+		block, err := m.blockAt(ctx, end, to)
+		if err != nil {
+			return 0, 0, err
+		}
+		zero := bytes.Equal(block, zeroBlock[:len(block)])
+		if zero && start < end {
+			break
+		}
+		if end += int64(len(block)); zero {
+			start = end
+		}
+	}
+	return start, start + min(end-start, most), nil
+}
+
+// blockAt returns the bytes from an offset to the end of its block, or to limit.
+func (m *DataMap) blockAt(ctx context.Context, offset, limit int64) ([]byte, error) {
+	if offset < m.windowAt || offset >= m.windowAt+int64(len(m.window)) {
+		if m.window == nil {
+			m.window = make([]byte, min(searchSize, m.stat.Size))
+		}
+		m.windowAt, m.window = offset, m.window[:min(searchSize-offset%blockSize, limit-offset)]
+		if err := cmp.Or(ctx.Err(), m.file.ReadAt([][]byte{m.window}, offset)); err != nil {
+			m.window = m.window[:0]
+			return nil, err
+		}
+	}
+	rest := m.window[offset-m.windowAt:]
+	return rest[:min(int64(len(rest)), blockSize-offset%blockSize, limit-offset)], nil
+}
+
+// seekData returns the first run between two offsets that the file system says is no hole. If there is none, both ends are to.
+func (f File) seekData(from, to int64) (start, end int64, err error) {
+	seek := func(offset int64, whence int) (found int64, err error) {
+		err = call("seek", func() (err error) {
+			found, err = unix.Seek(f.fd, offset, whence)
+			return err
+		})
+		return min(found, to), err
+	}
+	start, err = seek(from, unix.SEEK_DATA)
+	switch {
+	case errors.Is(err, unix.ENXIO) || err == nil && start == to:
+		return to, to, nil
+	case errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOTSUP): // this file system does not tell
+		return from, to, nil
+	case err != nil:
+		return 0, 0, err
+	}
+	if end, err = seek(start, unix.SEEK_HOLE); err != nil || end <= start || start < from {
+		return from, to, nil //nolint:nilerr // reading it all is always right, and meets any real fault
+	}
+	return start, end, nil
+}
+
+// CopyFrom copies the start of another file to the same place in this one, but for its holes.
+func (f File) CopyFrom(ctx context.Context, from File, size int64) error {
+	st, err := from.Stat()
+	if err != nil {
+		return err
+	} else if st.Size < size {
+		return errors.New("the file to copy is too short")
+	}
+	buf, data := make([]byte, 4<<20), from.DataMap(st)
+	for at := int64(0); at < size; {
+		start, end, err := data.Next(ctx, at, size, int64(len(buf)))
+		if err = cmp.Or(err, ctx.Err()); err != nil || start == end {
+			return err
+		}
+		if err := from.ReadAt([][]byte{buf[:end-start]}, start); err != nil {
+			return err
+		}
+		if err := f.WriteAt([][]byte{buf[:end-start]}, start); err != nil {
+			return err
+		}
+		at = end
+	}
+	return nil
+}
