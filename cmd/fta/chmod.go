@@ -15,6 +15,7 @@ func (a *app) changeCommand(cmd *cobra.Command, change func(context.Context, arc
 	var opts fta.ChangeOptions
 	r := a.newReporter(cmd, "changing", "changed")
 	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "R", false, "change all below, too")
+	noGlobFlag(cmd, &opts.NoGlob)
 	cmd.ValidArgsFunction = a.completeArchivePath(1)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		return r.changes(func(watch fta.Watch) (fta.Summary, error) {

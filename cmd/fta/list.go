@@ -42,6 +42,7 @@ Quote a glob to keep it from the shell.`,
 	flags.BoolVarP(&nul, "null", "0", false, "end each line with a zero byte")
 	flags.BoolP("all", "a", false, "accepted for habit's sake: no name is hidden")
 	humanFlag(cmd, &human)
+	noGlobFlag(cmd, &opts.NoGlob)
 	flags.BoolVar(&trash, "trash", false, "list what is in the trash at or below PATH")
 	flags.Var(&ending, "expiring", "list the directories at or below PATH whose lifetime ends within this time, such as 30d")
 	cmd.MarkFlagsMutuallyExclusive("trash", "expiring")
@@ -72,11 +73,13 @@ Quote a glob to keep it from the shell.`,
 		case trash:
 			return archive.ListTrash(ctx, args, opts, func(t fta.Trashed) error { return show(t, t.Path) })
 		case ending.Duration > 0:
-			return archive.ListTerms(ctx, args, opts.Watch, func(info fta.Info) error {
-				if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
-					return nil
-				}
-				return show(fta.Trashed{Info: info}, info.Path)
+			return a.withNames(ctx, archive, args, opts.NoGlob, func(paths []string) error {
+				return archive.ListTerms(ctx, paths, opts.Watch, func(info fta.Info) error {
+					if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
+						return nil
+					}
+					return show(fta.Trashed{Info: info}, info.Path)
+				})
 			})
 		}
 		only := path.Clean("/" + args[0])
@@ -125,18 +128,20 @@ func (a *app) duCommand() *cobra.Command {
 		Example:           "  fta du -h '/campaign/*'",
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
-	var human bool
+	var human, noGlob bool
+	noGlobFlag(cmd, &noGlob)
 	humanFlag(cmd, &human)
 	cmd.Flags().BoolP("summarize", "s", false, "accepted for habit's sake: there is always one line for each path")
 	a.jsonFlag(cmd)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
-		return archive.Usage(ctx, orRoot(args), a.problems(), func(u fta.Usage) error {
+		show := func(u fta.Usage) error {
 			if a.json {
 				return printJSON(a, newJSONUsage(u))
 			}
 			_, err := fmt.Fprintf(a.out, "%s\t%s\t%s\n", sizeIf(human, u.Size), count(u.Files, "file", "files"), a.name(u.Path))
 			return err
-		})
+		}
+		return a.withNames(ctx, archive, orRoot(args), noGlob, func(paths []string) error { return archive.Usage(ctx, paths, a.problems(), show) })
 	})
 	return cmd
 }

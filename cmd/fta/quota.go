@@ -117,6 +117,8 @@ type jsonQuota struct {
 
 func (a *app) quotaListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list [PATH...]", Short: "Show the directories that have limits, and their use", ValidArgsFunction: a.completeArchivePath(0)}
+	var noGlob bool
+	noGlobFlag(cmd, &noGlob)
 	a.jsonFlag(cmd)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		list, table := jsonArray[jsonQuota]{app: a}, tabwriter.NewWriter(a.out, 0, 0, 2, ' ', 0)
@@ -127,9 +129,11 @@ func (a *app) quotaListCommand() *cobra.Command {
 		}
 		var paths []string
 		terms := map[string]fta.Terms{}
-		err := archive.ListTerms(ctx, orRoot(args), a.problems(), func(info fta.Info) error {
-			paths, terms[info.Path] = append(paths, info.Path), info.Terms
-			return nil
+		err := a.withNames(ctx, archive, orRoot(args), noGlob, func(tops []string) error {
+			return archive.ListTerms(ctx, tops, a.problems(), func(info fta.Info) error {
+				paths, terms[info.Path] = append(paths, info.Path), info.Terms
+				return nil
+			})
 		})
 		for some := range slices.Chunk(paths, 500) {
 			usageErr := archive.Usage(ctx, some, a.problems(), func(u fta.Usage) error {

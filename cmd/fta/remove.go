@@ -20,9 +20,10 @@ func (r *reporter) changes(call func(fta.Watch) (fta.Summary, error)) error {
 
 func (a *app) rmCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:               "rm PATH...",
-		Short:             "Move archived files to the trash",
-		Long:              "Rm moves each PATH to the trash, where it stays for the configured time. `fta undelete` brings it back.",
+		Use:   "rm PATH...",
+		Short: "Move archived files to the trash",
+		Long: "Rm moves each PATH to the trash, where it stays for the configured time. `fta undelete` brings it back.\n" +
+			"A PATH that names nothing, in the archive or in the trash, is tried as a glob. In scripts, give --no-glob.",
 		Example:           "  fta rm -r /campaign/run41\n  fta rm '/campaign/*.tmp'",
 		Args:              needs(1, "a path"),
 		ValidArgsFunction: a.completeArchivePath(0),
@@ -30,6 +31,7 @@ func (a *app) rmCommand() *cobra.Command {
 	var opts fta.RemoveOptions
 	r := a.newReporter(cmd, "removing", "removed")
 	dryRunFlag(cmd, r)
+	noGlobFlag(cmd, &opts.NoGlob)
 	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "r", false, "remove directories too, with all that is in them")
 	cmd.Flags().BoolVarP(&opts.Force, "force", "f", false, "a path that names nothing is no error")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
@@ -53,6 +55,7 @@ It copies no data. A file that is in the way goes to the trash.`,
 	}
 	var opts fta.MoveOptions
 	r := a.newReporter(cmd, "moving", "moved to")
+	noGlobFlag(cmd, &opts.NoGlob)
 	cmd.Flags().BoolVarP(&opts.AsName, "no-target-directory", "T", false, "DEST is the new name itself")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		sources, dest := args[:len(args)-1], args[len(args)-1]
@@ -80,6 +83,7 @@ trash. The last name of a PATH may be a glob.`,
 	}
 	var opts fta.UndeleteOptions
 	r := a.newReporter(cmd, "undeleting", "undeleted")
+	noGlobFlag(cmd, &opts.NoGlob)
 	cmd.Flags().StringVar(&opts.ID, "id", "", "bring back the version with this `ID`, from ls --trash -l")
 	cmd.Flags().StringVar(&opts.As, "as", "", "bring it back under this `PATH`")
 	cmd.Flags().BoolVar(&opts.Overwrite, "overwrite", false, "move a file that is in the way to the trash")

@@ -26,6 +26,43 @@ func excludeFlag(cmd *cobra.Command, into *[]string) {
 	cmd.Flags().StringArrayVar(into, "exclude", nil, "leave out the names, or ends of paths, that match this `GLOB` (repeatable)")
 }
 
+func noGlobFlag(cmd *cobra.Command, into *bool) {
+	cmd.Flags().BoolVar(into, "no-glob", false, "take each archive path for a name, and never for a glob")
+}
+
+// asNames puts the named sources of a get or a sum at the front of its list, whose names are never globs. Every daemon and
+// every job knows that rule, whatever its release.
+func asNames(named []string, sel fta.Selection) fta.Selection {
+	list := sel.List
+	sel.List = func(yield func(string, error) bool) {
+		for _, name := range named {
+			if !yield(name, nil) {
+				return
+			}
+		}
+		if list != nil {
+			list(yield)
+		}
+	}
+	return sel
+}
+
+// withNames makes a call that tries any missing path as a glob. With noGlob, it reports such paths and keeps them from the call.
+func (a *app) withNames(ctx context.Context, archive archive, paths []string, noGlob bool, call func(paths []string) error) error {
+	if !noGlob {
+		return call(paths)
+	}
+	var found []string
+	missing := archive.List(ctx, paths, fta.ListOptions{Watch: a.problems(), Self: true, NoGlob: true}, func(info fta.Info) error {
+		found = append(found, info.Path)
+		return nil
+	})
+	if len(found) == 0 {
+		return missing
+	}
+	return cmp.Or(call(found), missing)
+}
+
 func newSelection(cmd *cobra.Command) *selection {
 	s, flags := new(selection), cmd.Flags()
 	excludeFlag(cmd, &s.Exclude)

@@ -22,10 +22,13 @@ func (a *app) statCommand() *cobra.Command {
 		Args:              needs(1, "a path"),
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
+	opts := fta.ListOptions{Self: true, Margins: true}
+	noGlobFlag(cmd, &opts.NoGlob)
 	a.jsonFlag(cmd)
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		who, gap := newOwners(), ""
-		return archive.List(ctx, args, fta.ListOptions{Watch: a.problems(), Self: true, Margins: true}, func(info fta.Info) error {
+		opts.Watch = a.problems()
+		return archive.List(ctx, args, opts, func(info fta.Info) error {
 			if a.json {
 				return printJSON(a, newJSONInfo(info))
 			}

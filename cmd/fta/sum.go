@@ -30,6 +30,8 @@ Files are named as get would lay them out, so check the list in the directory th
 	sel := newSelection(cmd)
 	cmd.Flags().Lookup("no-target-directory").Usage = "name the files from inside PATH"
 	cmd.Flags().Lookup("parents").Usage = "name the files by their whole archive paths"
+	var noGlob bool
+	noGlobFlag(cmd, &noGlob)
 	a.jsonFlag(cmd)
 	cmd.Args = sel.args(0, "a path")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
@@ -41,7 +43,11 @@ Files are named as get would lay them out, so check the list in the directory th
 				return list.add(jsonSum{newJSONPath(s.Path), s.Name, bytesUnlessUTF8(s.Name), hex.EncodeToString(s.SHA256[:])})
 			}
 		}
-		summary, err := archive.Sum(ctx, args, fta.SumOptions{Selection: sel.get(ctx), Watch: a.problems()}, visit)
+		opts := fta.SumOptions{Selection: sel.get(ctx), Watch: a.problems()}
+		if noGlob {
+			args, opts.Selection = nil, asNames(args, opts.Selection)
+		}
+		summary, err := archive.Sum(ctx, args, opts, visit)
 		warnOfShards(summary)
 		return err
 	})

@@ -26,7 +26,9 @@ func (a *app) putCommand() *cobra.Command {
 		Use:   "put SRC... DEST",
 		Short: "Archive files and directory trees",
 		Long: `Put stores each SRC in the archive as DEST/basename(SRC), and makes DEST if need be.
-When it exits 0, all of it is durable. Run the same command again to resume, or to store what has changed.`,
+When it exits 0, all of it is durable. Run the same command again to resume, or to store what has changed.
+A symbolic link is stored as a link, but link/ stores the directory behind it. A DEST that is a local file, or a local
+directory beside the sources, is taken for a source and refused: write DEST/. if it is meant.`,
 		Example: `  fta put run42 /campaign
   find . -name '*.h5' -print0 | fta put --files-from - -0 --parents /campaign
   tar c run42 | fta put - -T /campaign/run42.tar`,
@@ -48,6 +50,11 @@ When it exits 0, all of it is durable. Run the same command again to resume, or 
 		}
 		if piped && (h.detach || h.slurm) {
 			return usageError("standard input ends with this command, so it cannot go with --detach or --slurm")
+		}
+		if !sel.AsName && a.batchJob == nil { // a Slurm job was checked when it was submitted
+			if err := checkPutDest(sources, dest); err != nil {
+				return err
+			}
 		}
 		if piped && term.IsTerminal(int(os.Stdin.Fd())) {
 			fmt.Fprintln(os.Stderr, "fta: reading from the terminal: end with Ctrl-D")
@@ -86,6 +93,8 @@ replaced only with --overwrite. Run the same command again to resume.`,
 	flags.BoolVar(&opts.LayoutXattrs, "layout-xattrs", false, "also restore lustre.* and other layout attributes")
 	flags.BoolVar(&opts.NoXattrs, "no-xattrs", false, "restore no extended attributes or ACLs")
 	noRepairFlag(cmd, &opts.NoRepair)
+	var noGlob bool
+	noGlobFlag(cmd, &noGlob)
 	cmd.MarkFlagsMutuallyExclusive("layout-xattrs", "no-xattrs")
 	h := newHandoff(cmd, r, sel)
 	cmd.Args = sel.args(1, "a source and a destination")
@@ -94,7 +103,15 @@ replaced only with --overwrite. Run the same command again to resume.`,
 		if dest == "-" {
 			return usageError("`fta cat` writes a file to standard output; for a directory named -, write ./-")
 		}
+		if !sel.AsName && a.batchJob == nil {
+			if err := checkGetDest(ctx, archive, sources, dest); err != nil {
+				return err
+			}
+		}
 		opts.Selection, opts.DryRun = sel.get(ctx), r.dryRun
+		if noGlob {
+			sources, opts.Selection = nil, asNames(sources, opts.Selection)
+		}
 		return h.transfer(ctx, archive, fta.Transfer{Sources: sources, Dest: dest, Get: &opts})
 	})
 	return cmd
@@ -105,8 +122,11 @@ func (a *app) verifyCommand() *cobra.Command {
 		Use:   "verify PATH...",
 		Short: "Check stored data, or compare it with local files",
 		Long: `Verify reads the data and parity of each PATH, and checks every checksum and tag. It names damaged shards,
-and exits 0 if all files can still be recalled. With --against it also compares the contents with a local copy, and
-fails for any file that differs or is on one side only.`,
+and exits 0 if all files can still be recalled. It warns if their margin is low.
+
+With --against, exit 0 is leave to delete all of DIR, less the excludes. It fails for any file that differs or is on one
+side only, if either side changes while it runs, if the excludes leave nothing to compare, and if a lifetime has ended.
+Attributes that differ are warnings.`,
 		Example:           "  fta verify /campaign/run42 --against run42 && rm -r run42",
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
@@ -115,11 +135,17 @@ fails for any file that differs or is on one side only.`,
 	r.listDamage = true
 	excludeFlag(cmd, &opts.Exclude)
 	cmd.Flags().StringVar(&opts.Against, "against", "", "compare PATH with this local `DIR` or file")
+	var minMargin int
+	cmd.Flags().IntVar(&minMargin, "min-margin", 0, "fail each file with a stripe that can lose fewer than `N` more shards")
+	noGlobFlag(cmd, &opts.NoGlob)
 	cmd.Args = needs(1, "a path")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
 		// An unset variable in a script must not turn a comparison into a success.
 		if cmd.Flags().Changed("against") && opts.Against == "" {
 			return usageError("--against needs a directory or file")
+		}
+		if cmd.Flags().Changed("min-margin") {
+			opts.MinMargin = &minMargin
 		}
 		return r.run(func(watch fta.Watch) (fta.Summary, error) {
 			opts.Watch = watch
@@ -138,12 +164,13 @@ func (a *app) catCommand() *cobra.Command {
 		ValidArgsFunction: a.completeArchivePath(0),
 	}
 	var offset, length config.Size
-	var noRepair bool
+	var noRepair, noGlob bool
+	noGlobFlag(cmd, &noGlob)
 	noRepairFlag(cmd, &noRepair)
 	cmd.Flags().Var(&offset, "offset", "start at this byte")
 	cmd.Flags().Var(&length, "length", "write at most this many bytes (default: to the end)")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, args []string) error {
-		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset), NoRepair: noRepair}
+		opts := fta.CatOptions{Watch: a.problems(), Offset: int64(offset), NoRepair: noRepair, NoGlob: noGlob}
 		if cmd.Flags().Changed("length") {
 			opts.Length = new(int64(length))
 		}

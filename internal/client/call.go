@@ -51,7 +51,11 @@ type call struct {
 }
 
 // attempt is how far a call came on one daemon.
-type attempt struct{ begun, heard, lost bool }
+type attempt struct {
+	begun, heard, lost bool
+	// refused says that the daemon is too old for the call, which was not sent.
+	refused bool
+}
 
 func (c *Client) do(ctx context.Context, k call) error {
 	for tries := 1; ; tries++ {
@@ -62,12 +66,12 @@ func (c *Client) do(ctx context.Context, k call) error {
 		}
 		at, err := c.try(ctx, k)
 		draining := errors.Is(err, wire.ErrDraining)
-		if !at.lost && !draining {
+		if !at.lost && !at.refused && !draining {
 			return err
 		}
 		_ = c.Close()
 		c.at = (c.at + 1) % len(c.opts.Servers)
-		safe := draining && !at.begun || k.repeat >= always || k.repeat == ifUnheard && !at.heard || k.repeat == ifUnbegun && !at.begun
+		safe := at.refused || draining && !at.begun || k.repeat >= always || k.repeat == ifUnheard && !at.heard || k.repeat == ifUnbegun && !at.begun
 		if !safe || ctx.Err() != nil || tries >= len(c.opts.Servers) && k.repeat != patiently {
 			return err
 		}
@@ -93,6 +97,10 @@ func (c *Client) try(ctx context.Context, k call) (at attempt, err error) {
 	stopWatching := context.AfterFunc(ctx, cut)
 	defer func() { stopWatching() }()
 	stream, err := k.open(live)
+	if errors.Is(err, errTooOld) {
+		at.refused = true
+		return at, err
+	}
 	for api := c.api; err == nil; {
 		var report *ftapb.Report
 		if report, err = stream.Recv(); errors.Is(err, io.EOF) && at.begun {
@@ -177,5 +185,10 @@ func (c *Client) summary(ctx context.Context, k call) (fta.Summary, error) {
 func by[Request any](c *Client, method func(ftapb.ArchiveClient, context.Context, *Request, ...grpc.CallOption) (grpc.ServerStreamingClient[ftapb.Report], error),
 	request *Request,
 ) func(context.Context) (reports, error) {
-	return func(ctx context.Context) (reports, error) { return method(c.api, ctx, request) }
+	return func(ctx context.Context) (reports, error) {
+		if err := c.understands(request); err != nil {
+			return nil, err
+		}
+		return method(c.api, ctx, request)
+	}
 }

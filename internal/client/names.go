@@ -16,7 +16,7 @@ func paths(names ...string) *ftapb.PathsRequest {
 }
 
 func listRequest(sources []string, opts fta.ListOptions) *ftapb.ListRequest {
-	return &ftapb.ListRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Self: opts.Self, Margins: opts.Margins}
+	return &ftapb.ListRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Self: opts.Self, Margins: opts.Margins, NoGlob: opts.NoGlob}
 }
 
 // List lists files.
@@ -60,31 +60,31 @@ func (c *Client) Mkdir(ctx context.Context, dirs ...string) error {
 
 // Move moves files.
 func (c *Client) Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error) {
-	r := &ftapb.MoveRequest{Paths: wire.FromNames(sources), Dest: []byte(dest), AsName: opts.AsName}
+	r := &ftapb.MoveRequest{Paths: wire.FromNames(sources), Dest: []byte(dest), AsName: opts.AsName, NoGlob: opts.NoGlob}
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Move, r)})
 }
 
 // Remove moves files to the trash.
 func (c *Client) Remove(ctx context.Context, sources []string, opts fta.RemoveOptions) (fta.Summary, error) {
-	r := &ftapb.RemoveRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Force: opts.Force, DryRun: opts.DryRun}
+	r := &ftapb.RemoveRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Force: opts.Force, DryRun: opts.DryRun, NoGlob: opts.NoGlob}
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Remove, r)})
 }
 
 // Undelete brings files back.
 func (c *Client) Undelete(ctx context.Context, sources []string, opts fta.UndeleteOptions) (fta.Summary, error) {
-	r := &ftapb.UndeleteRequest{Paths: wire.FromNames(sources), Id: []byte(opts.ID), As: []byte(opts.As), Overwrite: opts.Overwrite}
+	r := &ftapb.UndeleteRequest{Paths: wire.FromNames(sources), Id: []byte(opts.ID), As: []byte(opts.As), Overwrite: opts.Overwrite, NoGlob: opts.NoGlob}
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Undelete, r)})
 }
 
 // Chmod changes modes.
 func (c *Client) Chmod(ctx context.Context, mode string, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
-	r := &ftapb.ChmodRequest{Paths: wire.FromNames(sources), Mode: []byte(mode), Recursive: opts.Recursive}
+	r := &ftapb.ChmodRequest{Paths: wire.FromNames(sources), Mode: []byte(mode), Recursive: opts.Recursive, NoGlob: opts.NoGlob}
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chmod, r)})
 }
 
 // Chown changes owners.
 func (c *Client) Chown(ctx context.Context, to fta.Owner, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
-	r := &ftapb.ChownRequest{Paths: wire.FromNames(sources), Uid: to.UID, Gid: to.GID, Recursive: opts.Recursive}
+	r := &ftapb.ChownRequest{Paths: wire.FromNames(sources), Uid: to.UID, Gid: to.GID, Recursive: opts.Recursive, NoGlob: opts.NoGlob}
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chown, r)})
 }
 

@@ -147,7 +147,14 @@ func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection
 
 func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, watch fta.Watch) (s fta.Summary, err error) {
 	err = c.transfer(ctx, t, sel, nil, func(k call) (err error) {
-		k.watch = watch
+		if k.watch = watch; t.Put != nil {
+			feed := k.begun
+			k.begun = func(ctx context.Context) {
+				if c.warnIfOld(watch, "can miss what another host has just written, and stores link/ as a link"); feed != nil {
+					feed(ctx)
+				}
+			}
+		}
 		s, err = c.summary(ctx, k)
 		return err
 	})
@@ -221,7 +228,7 @@ func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opt
 
 // Cat writes files to a stream.
 func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts fta.CatOptions) (fta.Summary, error) {
-	r := &ftapb.CatRequest{Paths: wire.FromNames(sources), Offset: opts.Offset, Length: opts.Length, NoRepair: opts.NoRepair}
+	r := &ftapb.CatRequest{Paths: wire.FromNames(sources), Offset: opts.Offset, Length: opts.Length, NoRepair: opts.NoRepair, NoGlob: opts.NoGlob}
 	k := call{repeat: ifUnheard, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Cat, r), visit: func(item *ftapb.Item) (err error) {
 		if data := item.GetData(); len(data) > 0 {
 			_, err = w.Write(data)
@@ -233,11 +240,20 @@ func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts ft
 
 // Verify checks files.
 func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
-	r := &ftapb.VerifyRequest{Paths: wire.FromNames(sources), Exclude: wire.FromNames(opts.Exclude), Against: []byte(opts.Against)}
+	r := &ftapb.VerifyRequest{Paths: wire.FromNames(sources), Exclude: wire.FromNames(opts.Exclude), Against: []byte(opts.Against), NoGlob: opts.NoGlob}
+	if opts.MinMargin != nil {
+		r.MinMargin = new(int64(*opts.MinMargin))
+	}
 	if opts.Against != "" {
 		if s, ok := new(posix.Lookout).Dest(opts.Against); ok {
 			r.Sightings = append(r.Sightings, wire.FromSighting(s))
 		}
 	}
-	return c.summary(ctx, call{repeat: always, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Verify, r)})
+	k := call{repeat: always, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Verify, r)}
+	if opts.Against != "" {
+		k.begun = func(context.Context) {
+			c.warnIfOld(opts.Watch, "does not notice files that appear or change while a verify runs")
+		}
+	}
+	return c.summary(ctx, k)
 }

@@ -204,7 +204,7 @@ func (s *server) check(in *session, credential string) (who posix.User, answer s
 }
 
 func (s *server) Login(ctx context.Context, r *ftapb.LoginRequest) (*ftapb.LoginReply, error) {
-	in, reply := sessionOf(ctx), &ftapb.LoginReply{SlurmPartition: s.config.Slurm.Partition, SbatchArgs: s.config.Slurm.Args}
+	in, reply := sessionOf(ctx), &ftapb.LoginReply{SlurmPartition: s.config.Slurm.Partition, SbatchArgs: s.config.Slurm.Args, Revision: wire.Revision}
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if in.loggedIn {

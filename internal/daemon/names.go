@@ -11,7 +11,7 @@ func (c *call) addInfo(info fta.Info) error {
 }
 
 func (c *call) listOptions(r *ftapb.ListRequest) fta.ListOptions {
-	return fta.ListOptions{Watch: c.watch, Recursive: r.GetRecursive(), Self: r.GetSelf(), Margins: r.GetMargins()}
+	return fta.ListOptions{Watch: c.watch, Recursive: r.GetRecursive(), Self: r.GetSelf(), Margins: r.GetMargins(), NoGlob: r.GetNoGlob()}
 }
 
 func (s *server) List(r *ftapb.ListRequest, stream ftapb.Archive_ListServer) error {
@@ -69,34 +69,35 @@ func (s *server) Mkdir(r *ftapb.PathsRequest, stream ftapb.Archive_MkdirServer) 
 
 func (s *server) Move(r *ftapb.MoveRequest, stream ftapb.Archive_MoveServer) error {
 	return s.run(stream, light, func(c *call) error {
-		return c.summarise(c.Move(c.ctx, wire.ToNames(r.GetPaths()), string(r.GetDest()), fta.MoveOptions{Watch: c.watch, AsName: r.GetAsName()}))
+		opts := fta.MoveOptions{Watch: c.watch, AsName: r.GetAsName(), NoGlob: r.GetNoGlob()}
+		return c.summarise(c.Move(c.ctx, wire.ToNames(r.GetPaths()), string(r.GetDest()), opts))
 	})
 }
 
 func (s *server) Remove(r *ftapb.RemoveRequest, stream ftapb.Archive_RemoveServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.RemoveOptions{Watch: c.watch, Recursive: r.GetRecursive(), Force: r.GetForce(), DryRun: r.GetDryRun()}
+		opts := fta.RemoveOptions{Watch: c.watch, Recursive: r.GetRecursive(), Force: r.GetForce(), DryRun: r.GetDryRun(), NoGlob: r.GetNoGlob()}
 		return c.summarise(c.Remove(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Undelete(r *ftapb.UndeleteRequest, stream ftapb.Archive_UndeleteServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.UndeleteOptions{Watch: c.watch, ID: string(r.GetId()), As: string(r.GetAs()), Overwrite: r.GetOverwrite()}
+		opts := fta.UndeleteOptions{Watch: c.watch, ID: string(r.GetId()), As: string(r.GetAs()), Overwrite: r.GetOverwrite(), NoGlob: r.GetNoGlob()}
 		return c.summarise(c.Undelete(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Chmod(r *ftapb.ChmodRequest, stream ftapb.Archive_ChmodServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive()}
+		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive(), NoGlob: r.GetNoGlob()}
 		return c.summarise(c.Chmod(c.ctx, string(r.GetMode()), wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Chown(r *ftapb.ChownRequest, stream ftapb.Archive_ChownServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive()}
+		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive(), NoGlob: r.GetNoGlob()}
 		return c.summarise(c.Chown(c.ctx, fta.Owner{UID: r.Uid, GID: r.Gid}, wire.ToNames(r.GetPaths()), opts))
 	})
 }

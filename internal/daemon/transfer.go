@@ -138,7 +138,7 @@ func (in *input) transfer(start *ftapb.TransferStart) error {
 
 func (s *server) Cat(r *ftapb.CatRequest, stream ftapb.Archive_CatServer) error {
 	return s.run(stream, heavy, func(c *call) error {
-		opts := fta.CatOptions{Watch: c.watch, Offset: r.GetOffset(), Length: r.Length, NoRepair: r.GetNoRepair()}
+		opts := fta.CatOptions{Watch: c.watch, Offset: r.GetOffset(), Length: r.Length, NoRepair: r.GetNoRepair(), NoGlob: r.GetNoGlob()}
 		return c.summarise(c.Cat(c.ctx, c, wire.ToNames(r.GetPaths()), opts))
 	})
 }
@@ -148,7 +148,10 @@ func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServe
 		if err := c.expect(r.GetSightings()...); err != nil {
 			return err
 		}
-		opts := fta.VerifyOptions{Watch: c.watch, Exclude: wire.ToNames(r.GetExclude()), Against: string(r.GetAgainst())}
+		opts := fta.VerifyOptions{Watch: c.watch, Exclude: wire.ToNames(r.GetExclude()), Against: string(r.GetAgainst()), NoGlob: r.GetNoGlob()}
+		if r.MinMargin != nil {
+			opts.MinMargin = new(int(r.GetMinMargin()))
+		}
 		return c.summarise(c.Verify(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
