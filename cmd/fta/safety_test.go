@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -115,6 +116,18 @@ exits 3 put tofile/ /alice/bad
 exits 1 put broken/ /alice/bad
 exits 1 fta stat /alice/bad`)
 	})
+}
+
+func TestAStageOutFollowsALinkAndDoubtsTheFileSystem(t *testing.T) {
+	root := newLocalSite(t, "")
+	server := root.serve("mover").unix
+	user := root.as("alice", alice, server)
+	quirkfs.Mount(t, user.at("back"), user.at("pfs"), quirkfs.Quirks{Caches: true, FalseHoles: true})
+	must(t, os.Chown(user.at("back"), int(alice.Uid), int(alice.Gid)))
+	user.sh(`mkdir back/real; ln -s pfs/real run; truncate -s 9M back/real/out; ls -l run/; echo last >>back/real/out`)
+	treetest.Write(t, root.at("job.sh"), []byte("#BB_LUA fta put "+user.at("run")+"/ /alice\n"))
+	root.run(0, "--server", server, "slurm", "stage-out", "--job=1", fmt.Sprint("--uid=", alice.Uid), "job.sh")
+	user.sh(`"$fta" cat /alice/run/out | cmp - back/real/out`)
 }
 
 func TestAForgottenDestIsRefused(t *testing.T) {
