@@ -39,7 +39,7 @@ func (l *lateTable) Get(ctx context.Context, partition string, keys ...[]byte) (
 
 // late opens the archive for such a process, in a site whose src has three names of one file and two other files.
 func late(t *testing.T, partition string, n int) (s *site, a *Archive, table *lateTable, thaw func()) {
-	s = gangSite(t)
+	s = takeoverSite(t)
 	must(t, os.RemoveAll(s.at("src")))
 	for _, name := range []string{"a", "b", "d/c"} {
 		s.write("src/"+name, 100)

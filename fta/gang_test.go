@@ -19,12 +19,18 @@ import (
 	"nlda/internal/treetest"
 )
 
-// gangSite has a tree with a file of five stripes, and more small files than fit in a unit.
-func gangSite(t *testing.T) *site {
+// gangSite has a tree with a file of five stripes, and more small files than fit in a unit. No lease runs out in it.
+func gangSite(t *testing.T) *site { return gangSiteWithLease(t, "1h") }
+
+// takeoverSite is a gangSite for tests that wait for a lease to run out. On a busy host a mover that is alive can lose its
+// lease too, so only one may be alive at a time: nobody is then left to take its steps.
+func takeoverSite(t *testing.T) *site { return gangSiteWithLease(t, "400ms") }
+
+func gangSiteWithLease(t *testing.T, lease string) *site {
 	s := newSite(t, small, 6)
 	config, err := os.OpenFile(s.at("archive/fta.toml"), os.O_APPEND|os.O_WRONLY, 0)
 	must(t, err)
-	_, err = config.WriteString("[serve]\nlease = \"400ms\"\nworkers = 2\n")
+	_, err = fmt.Fprintf(config, "[serve]\nlease = %q\nworkers = 2\n", lease)
 	must(t, errors.Join(err, config.Close()))
 	s.restart(0, nil)
 	s.write("src/large", 2_500_000)
@@ -41,9 +47,13 @@ func (s *site) work(name string, hook func(step int, op string) error) (drain fu
 }
 
 func (s *site) workWith(name string, a *Archive) (drain func()) {
+	return s.workUntil(context.Background(), name, a)
+}
+
+func (s *site) workUntil(ctx context.Context, name string, a *Archive) (drain func()) {
 	m := &Mover{name: name, pool: stripeio.NewPool(8 << 20), wake: make(chan struct{}, 1), log: slog.New(slog.NewTextHandler(s.t.Output(), nil)).With("mover", name)}
 	m.current, m.files = newOpened(a), a.fileStates()
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := context.WithCancel(ctx)
 	var working sync.WaitGroup
 	working.Go(func() { m.Work(ctx, func() {}) })
 	drain = sync.OnceFunc(func() {
@@ -59,7 +69,7 @@ func (s *site) workWith(name string, a *Archive) (drain func()) {
 func (s *site) submit(t Transfer, opts SubmitOptions) string {
 	s.t.Helper()
 	ctx, idle := s.t.Context(), catalog.NewID()
-	must(s.t, s.catalog.SetMover(ctx, idle, &catalog.Mover{Name: "idle", Until: time.Now().Add(time.Minute).UnixMilli()}))
+	must(s.t, s.catalog.SetMover(ctx, idle, &catalog.Mover{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}))
 	job, err := s.Submit(ctx, t, opts)
 	must(s.t, errors.Join(err, s.catalog.SetMover(ctx, idle, nil)))
 	return job.ID
@@ -167,22 +177,21 @@ func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
 	}
 	for _, way := range []string{"put", "get"} {
 		all := &freezer{n: math.MaxInt, thawed: make(chan struct{})}
-		loseAMover(t, way, all)
+		loseAMover(t, way, gangSite(t), all) // whose mover does not add steps by renewing its lease
 		for i := range places {
 			f := &freezer{n: 8 + int(all.steps.Load())*(2*i+1)/(2*places), crash: i%3 == 2, frozen: make(chan struct{}), thawed: make(chan struct{})}
 			t.Run(fmt.Sprint(way, "/", i), func(t *testing.T) {
 				t.Parallel()
-				// How many steps a job takes depends on how long it takes, so the last places may lie past its end.
-				if lost := loseAMover(t, way, f); !lost && i < places/3 {
-					t.Errorf("the job ended before step %d", f.n)
+				// A mover also takes steps while it waits, so a slow run has more. A place past this run's end is tried again earlier.
+				for !loseAMover(t, way, takeoverSite(t), f) {
+					f = &freezer{n: f.n * 3 / 4, crash: f.crash, frozen: make(chan struct{}), thawed: make(chan struct{})}
 				}
 			})
 		}
 	}
 }
 
-func loseAMover(t *testing.T, way string, f *freezer) (lost bool) {
-	s := gangSite(t)
+func loseAMover(t *testing.T, way string, s *site, f *freezer) (lost bool) {
 	transfer := s.putJob()
 	if way == "get" {
 		s.put("src")
@@ -199,7 +208,8 @@ func loseAMover(t *testing.T, way string, f *freezer) (lost bool) {
 		case <-f.frozen:
 			lost = true
 		case <-time.After(20 * time.Millisecond):
-			if job, err := s.Job(t.Context(), id); err != nil || job.State == JobDone {
+			job, err := s.Job(t.Context(), id)
+			if must(t, errors.Join(err, job.Err)); job.State == JobDone {
 				return false
 			}
 		}
@@ -236,15 +246,16 @@ func loseAMover(t *testing.T, way string, f *freezer) (lost bool) {
 
 // stopAfter runs a mover until so many units are done, and drains it.
 func (s *site) stopAfter(units int64, id string) {
-	slow := func(int, string) error { time.Sleep(3 * time.Millisecond); return nil }
-	defer s.work("first", slow)()
-	for {
-		job, err := s.Job(s.t.Context(), id)
-		if must(s.t, err); job.UnitsDone >= units {
-			return
+	ctx, stop := context.WithCancel(s.t.Context())
+	defer stop()
+	mover := s.another(1, func(int, string) error { // it looks at each of its steps, so it cannot run on unnoticed
+		if job, err := s.Job(ctx, id); err != nil || job.UnitsDone >= units {
+			stop()
 		}
-		time.Sleep(2 * time.Millisecond)
-	}
+		return nil
+	})
+	defer s.workUntil(ctx, "first", mover.Archive)()
+	<-ctx.Done()
 }
 
 func TestPartsOutlastACollectionAndServeALaterPutAndARebuild(t *testing.T) {
@@ -318,15 +329,17 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 	_, err := s.SetTerms(t.Context(), "/src", func(t *Terms) { t.Files = 9 })
 	must(t, err)
 	s.work("stranger", nil)
-	must(t, s.catalog.SetMover(t.Context(), catalog.NewID(), &catalog.Mover{Name: "ours", Until: time.Now().Add(time.Minute).UnixMilli()}))
+	must(t, s.catalog.SetMover(t.Context(), catalog.NewID(), &catalog.Mover{Name: "ours", Until: time.Now().Add(time.Hour).UnixMilli()}))
 	opts := SubmitOptions{Key: "key", Nodes: []string{"ours"}, Held: true}
 	id := s.submit(s.putJob(), opts)
 	if again := s.submit(s.putJob(), opts); again != id {
 		t.Errorf("one key gave the jobs %s and %s", id, again)
 	}
-	time.Sleep(2 * s.config.Serve.Lease.Duration)
+	jobID, _ := catalog.ParseJobID(id)
+	must(t, s.holdUntil(t.Context(), jobID, time.Now().Add(-time.Second)))
 	s.work("ours", nil)
-	time.Sleep(2 * jobPoll)
+	// The mover takes the oldest job first, so it has passed this one over by the time that it has done a later one.
+	s.await(s.submit(Transfer{Sources: []string{"/src"}, Dest: s.at("out"), Get: new(GetOptions)}, SubmitOptions{Nodes: opts.Nodes}), nil)
 	if job, err := s.Job(t.Context(), id); err != nil || job.State != JobPaused || !job.Started.IsZero() {
 		t.Errorf("a job that nobody holds: %+v, %v", job, err)
 	}

@@ -32,7 +32,8 @@ func (s *stuckShards) Write(ctx context.Context, disk store.DiskID, name store.S
 		<-ctx.Done()
 		return store.Location{}, ctx.Err()
 	}
-	return s.Shards.Write(ctx, disk, name, data)
+	// On a busy host a sound disk can be slower than the hedge, and must still not be taken for a stuck one.
+	return s.Shards.Write(context.WithoutCancel(ctx), disk, name, data)
 }
 
 func (s *site) stick(disks ...store.DiskID) *stuckShards {

@@ -43,7 +43,7 @@ func TestAGetCountsWhatItRecalledBeforeATakeover(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := gangSite(t)
+			s := takeoverSite(t)
 			s.put("src")
 			for _, dest := range []string{"job", "call"} {
 				if c.source == "/src" { // one file really is there already
@@ -68,7 +68,7 @@ func TestAPutCountsWhatItStoredBeforeATakeover(t *testing.T) {
 	for _, shows := range []string{"/job/src", "/job/src/d1/3", "/job/src/large", "/job/src/d0/twin"} {
 		t.Run("after "+shows, func(t *testing.T) {
 			t.Parallel()
-			s := gangSite(t)
+			s := takeoverSite(t)
 			job := s.takeOver(Transfer{Sources: []string{s.at("src")}, Dest: "/job", Put: new(PutOptions)}, func() bool {
 				_, err := s.Stat(t.Context(), shows)
 				return !errors.Is(err, os.ErrNotExist)

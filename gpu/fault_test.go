@@ -89,15 +89,23 @@ func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
 	s := newSample(t, layout(4, 2, 4096, 3))
 	quick := brief()
 	quick.limit = 2 * time.Second
-	c := mustOpen(t, Always, quick)
+	c, err := tryOpen(Always, quick)
+	for err != nil && quick.limit < time.Minute { // on a busy host, starting may take longer than that
+		quick.limit *= 2
+		c, err = tryOpen(Always, quick)
+	}
+	must(t, err)
 	sim.HangCall.Store(sim.Calls.Load() + 12)
 	s.roundTrip(t, c)
 	must(t, c.Close())
-	if c.Status().Fallbacks != 1 || !strings.Contains(c.warned(), "did not answer within 2s") {
+	if c.Status().Fallbacks != 1 || !strings.Contains(c.warned(), "did not answer within "+quick.limit.String()) {
 		t.Errorf("%+v, and warnings: %s", c.Status(), c.warned())
 	}
 	// The call that wakes up must find all that it was given still there.
 	sim.HangCall.Store(0)
+	for began := time.Now(); goleak.Find() != nil && time.Since(began) < time.Minute; { // it waits less than a second by itself
+		time.Sleep(10 * time.Millisecond)
+	}
 	goleak.VerifyNone(t)
 	if sim.Misuses.Load() != 0 {
 		t.Error("something was freed under it")

@@ -205,12 +205,12 @@ func (s space) timeOut() {
 
 // silentCatalog checks that a write that was given up is not reported as one whose condition failed.
 func (s space) silentCatalog() {
-	s.cfg.Timeout.Duration = 2 * time.Second
-	table := s.openTable()
-	defer table.Close()
+	opened := s.openTable()
+	defer opened.Close()
+	opened.(*table).timeout = 2 * time.Second // only now, since connecting may take longer than that
 	s.Signal(syscall.SIGSTOP, s.OSDs, s.OSDs+1, s.OSDs+2)
 	defer s.Thaw(s.OSDs, s.OSDs+1, s.OSDs+2)
-	_, err := table.Apply(s.t.Context(), store.Batch{Partition: "p", Set: []store.Row{{Key: []byte("k"), Value: []byte("v")}}})
+	_, err := opened.Apply(s.t.Context(), store.Batch{Partition: "p", Set: []store.Row{{Key: []byte("k"), Value: []byte("v")}}})
 	if !errors.Is(err, fault.Unavailable) {
 		s.t.Errorf("Apply: %v", err)
 	}

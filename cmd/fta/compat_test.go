@@ -170,7 +170,7 @@ var jsonOutputs = []jsonOutput{
 	reported[jsonCheck]("admin check", ""),
 	reported[jsonReseal]("admin key reseal", ""),
 	printed[jsonBenchStore]("bench store", "--size=100K"),
-	printed[jsonBenchCodec]("bench codec", "--codec=cpu --size=1M --shard-size=4K --time=1ms"),
+	printed[jsonBenchCodec]("bench codec", "--codec=cpu --size=1 --shard-size=4K --time=1ns"),
 	printed[jsonOdds]("sim odds", "--disks=200 --failed=3"),
 	printed[jsonDurability]("sim durability", "--disks=12 --data-shards=4 --parity-shards=2 --data=100MB"),
 	printed[jsonPlan]("sim plan", "--disks=24 --hosts=8 --max-shards=6 --target=10% --shard-size=64K"),

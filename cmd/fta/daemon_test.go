@@ -102,7 +102,7 @@ func TestFiftyClientsShareThreeStripesOfMemory(t *testing.T) {
 
 func TestJobs(t *testing.T) {
 	t.Parallel()
-	root := newLocalSite(t, "max_user_jobs = 2\nmax_jobs = 3\nlease = \"3s\"")
+	root := newLocalSite(t, "max_user_jobs = 2\nmax_jobs = 3")
 	root.expect(exitTryAgain, []string{"put", "--detach", "archive/fta.toml", "/"}, "no daemon is running")
 	d := root.serve("n1", "--bwlimit=400K")
 	a, b := root.as("alice", alice, d.unix), root.as("bob", bob, d.unix)
@@ -150,7 +150,7 @@ func TestJobs(t *testing.T) {
 func TestFailoverAndDraining(t *testing.T) {
 	t.Parallel()
 	root := newLocalSite(t, "drain_time = \"200ms\"")
-	root.file("large", 8<<20)
+	root.file("large", 24<<20) // which no daemon with the limits below gets through while the test waits
 	last := root.serve("n3")
 	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 		first, dest := root.serve("n1", "--bwlimit=500K"), fmt.Sprint("/", int(sig))
@@ -160,7 +160,8 @@ func TestFailoverAndDraining(t *testing.T) {
 		put.Stderr = &out
 		before := root.status().Stripes
 		must(t, put.Start())
-		root.eventually("the put was under way", func() bool { return root.status().Stripes >= before+3 })
+		// No more than six stripes can be written and not yet committed.
+		root.eventually("the put had a checkpoint", func() bool { return root.status().Stripes > before+6 })
 		first.signal(sig)
 		if err := first.Wait(); sig == syscall.SIGTERM && err != nil {
 			t.Errorf("draining: %v", err)

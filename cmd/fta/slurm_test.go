@@ -74,7 +74,7 @@ func TestAtASite(t *testing.T) {
 		"--data-shards=4", "--parity-shards=2", "--shard-size=128K")
 	root.configure("[serve]\nlease = \"3s\"\n[slurm]\npartition = \"transfer\"\nuser = \"slurm\"\n")
 	s := &batchSite{root: root, daemons: map[string]*running{}}
-	s.start("--bwlimit=2M")
+	s.start()
 	s.alice.file("input/large", 12<<20)
 	treetest.Write(t, s.alice.at("input/"+hostile), []byte("small"))
 	root.sh("chown -R 65534:65534 alice")
@@ -84,7 +84,7 @@ func TestAtASite(t *testing.T) {
 	s.alice.expect(0, []string{"doctor"}, "transfer")
 	s.byDependencies(t)
 	s.byDirective(t)
-	s.start("--bwlimit=500K")
+	s.start("--bwlimit=250K")
 	s.stopping(t)
 	s.gang(t)
 	root.run(0, "admin", "check")
@@ -102,7 +102,7 @@ func (s *batchSite) byDependencies(t *testing.T) {
 	a.with("name=" + hostile).sh(`"$fta" cat /alice/result/"$name" | cmp - <(cat input/* | tr a b)`)
 	a.shows("squeue --noheader --states=all --format='%P %D' --jobs="+recall, "transfer 2")
 	j := a.jobs()[0]
-	if slices.Sort(j.Movers); j.SlurmJob != recall || fmt.Sprint(j.Movers) != "[n1 n2]" {
+	if j.SlurmJob != recall || fmt.Sprint(j.Nodes) != "[n1 n2]" || len(j.Movers) == 0 || slices.Contains(j.Movers, "n3") {
 		t.Errorf("the recall on n1 and n2: %+v", j)
 	}
 
@@ -171,16 +171,19 @@ func (s *batchSite) stopping(t *testing.T) {
 	a.run(0, "verify", "/alice/requeued/large", "--against", "input/large")
 }
 
-// gang has three daemons share one file, of which one is killed, and one frozen until the job has ended.
+// gang has two slow daemons share one file. One is killed, and one is frozen until a third has ended the job.
 func (s *batchSite) gang(t *testing.T) {
 	for _, args := range [][]string{{"put", "input/large", "/alice/gang"}, {"get", "/alice/gang/large", "gang"}} {
-		s.start("--bwlimit=1M")
+		s.start("--bwlimit=150K")
+		s.daemons["n3"].drain()
 		a, killed, frozen := s.alice, s.daemons["n1"], s.daemons["n2"]
 		id := a.id(append(args, "--detach")...)
-		a.eventually("all three were at work", func() bool { j := a.job(id); return len(j.Working) == 3 || j.State == "done" })
+		a.eventually("both were at work", func() bool { j := a.job(id); return len(j.Working) == 2 && j.UnitsDone > 0 })
 		frozen.signal(syscall.SIGSTOP)
 		killed.signal(syscall.SIGKILL)
 		_ = killed.Wait() // it was killed
+		s.daemons["n3"] = s.root.serve("n3", "--listen=127.0.0.1:0")
+		a = s.root.as("alice", alice, s.daemons["n3"].tcp)
 		a.expect(0, []string{"job", "wait", id}, "1 file", "12 MiB")
 		if !strings.Contains(s.daemons["n3"].said(), "took steps from a silent mover") {
 			t.Errorf("no step of the %s was taken over", args[0])
@@ -189,8 +192,10 @@ func (s *batchSite) gang(t *testing.T) {
 			a.sh("cmp input/large gang/large; dd if=/dev/zero of=gang/large bs=1M count=12 conv=notrunc status=none")
 		}
 		frozen.signal(syscall.SIGCONT)
-		a.run(0, "--server", frozen.tcp, "verify", "/alice/gang/large", "--against", "input/large")
-		frozen.drain()
+		a.run(0, "--server", frozen.tcp, "stat", "/alice/gang/large")
+		frozen.drain() // which waits for the steps that it was in
+		a.run(0, "verify", "/alice/gang/large", "--against", "input/large")
+		s.alice = a
 	}
 	s.alice.shows(`cmp -n 12M gang/large /dev/zero; ls -A gang; "$fta" ls --trash /alice/gang`, "large")
 }

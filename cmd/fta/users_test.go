@@ -239,7 +239,7 @@ func TestOnlyAFreshCredentialIsTaken(t *testing.T) {
 			t.Errorf("%s: %v, want %s and %q", what, err, want, words)
 		}
 	}
-	used, seen, expired := credential(wire.FromClient+c.binding, time.Minute), credential(wire.FromClient+c.binding, time.Minute), credential(wire.FromClient+c.binding, time.Second)
+	used, seen, expired := credential(wire.FromClient+c.binding, time.Hour), credential(wire.FromClient+c.binding, time.Hour), credential(wire.FromClient+c.binding, time.Second)
 	_, err := ours.Decode(seen)
 	must(t, err)
 	time.Sleep(2100 * time.Millisecond)
@@ -247,9 +247,9 @@ func TestOnlyAFreshCredentialIsTaken(t *testing.T) {
 	refused("no credential", c.login(ctx, ""), codes.Unauthenticated, "no credential")
 	refused("an expired one", c.login(ctx, expired), codes.Unauthenticated, "Expired")
 	refused("one that was seen before", c.login(ctx, seen), codes.Unauthenticated, "Replayed")
-	refused("a daemon's own", c.login(ctx, credential(wire.FromDaemon+c.binding, time.Minute)), codes.Unauthenticated, "not made for this connection")
+	refused("a daemon's own", c.login(ctx, credential(wire.FromDaemon+c.binding, time.Hour)), codes.Unauthenticated, "not made for this connection")
 	// As on another host, whose munged has not seen it.
-	refused("one from another connection", connect(t, d.tcp).login(ctx, credential(wire.FromClient+c.binding, time.Minute)), codes.Unauthenticated, "not made for this connection")
+	refused("one from another connection", connect(t, d.tcp).login(ctx, credential(wire.FromClient+c.binding, time.Hour)), codes.Unauthenticated, "not made for this connection")
 	refused("after all those", c.list(ctx, "/"), codes.Unauthenticated, "needs a Login")
 	_, err = c.services(ctx)
 	refused("reflection", err, codes.Unauthenticated, "needs a Login")

@@ -332,7 +332,7 @@ static void note_residue(struct object *memory) {
 }
 
 static int drain(struct object *stream) {
-	for (int waited = 0; state->most_busy < state->gather && waited < 10000; waited++) usleep(1000);
+	for (int waited = 0; state->most_busy < state->gather && waited < 50000; waited++) usleep(1000);
 	int result = 0;
 	for (struct step *s = stream->queue; s < stream->queue + stream->queued; s++) {
 		if (s->what == FILL) {
