@@ -96,6 +96,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 		return err
 	}
 	defer all.close()
+	g.siblings.room = namesInMemory
 	err = g.walkSources(ctx, g.tally, all, func(f planned, top bool) error {
 		if g.journal == nil { // dest is made only once there is something to put in it
 			if err := g.openRoot(f, dest); errors.Is(err, fs.ErrPermission) {

@@ -10,12 +10,11 @@ import (
 
 	"nlda/internal/fold"
 	"nlda/internal/posix"
-	"nlda/internal/spill"
 )
 
 const (
-	// namesInMemory is how much of each directory's names a get keeps in memory. Only the directories on one path are open at a time.
-	namesInMemory = spillAt / 4
+	// namesInMemory is how much a get keeps in memory of the names in all directories on the way to a file.
+	namesInMemory = 2 * spillAt
 	maxVerdicts   = 1024
 )
 
@@ -27,54 +26,51 @@ const (
 
 // siblings are the names that have been planned in one local directory.
 type siblings struct {
-	dir string
-	// byKey has the names with each key, joined by slashes.
-	byKey *spill.Map
+	dir   string
+	names *fold.Index
 	// ignored says, of each difference that was asked about, whether this directory ignores it.
 	ignored map[fold.Difference]bool
 }
 
 // siblingStack has the siblings of each directory on the way to the file that is being planned.
-type siblingStack []*siblings
+type siblingStack struct {
+	levels []*siblings
+	room   int
+}
 
 // of returns the siblings of a local path. The walk is depth first, so it is done with any other directory at that depth or below.
 func (stack *siblingStack) of(local string) *siblings {
 	dir, _ := split(local)
 	depth := strings.Count(local, "/")
-	if depth < len(*stack) && (*stack)[depth].dir == dir {
-		return (*stack)[depth]
+	if depth < len(stack.levels) && stack.levels[depth].dir == dir {
+		return stack.levels[depth]
 	}
 	stack.closeFrom(depth)
-	for len(*stack) <= depth {
-		*stack = append(*stack, &siblings{dir: dir, byKey: spill.NewMap(namesInMemory)})
+	for len(stack.levels) <= depth {
+		stack.levels = append(stack.levels, &siblings{dir: dir, names: fold.NewIndex(&stack.room)})
 	}
-	return (*stack)[depth]
+	return stack.levels[depth]
 }
 
 func (stack *siblingStack) closeFrom(depth int) {
-	for ; len(*stack) > depth; *stack = (*stack)[:len(*stack)-1] {
-		(*stack)[len(*stack)-1].byKey.Close()
+	depth = min(depth, len(stack.levels))
+	for _, level := range stack.levels[depth:] {
+		level.names.Close()
 	}
+	stack.levels = stack.levels[:depth]
 }
 
 // reserveName takes a name for a file or a directory. If the name cannot be had, it reports the failure and returns fs.SkipDir.
 func (g *getter) reserveName(f planned) error {
 	_, name := split(f.local)
-	in, key := g.siblings.of(f.local), "/"+fold.Key(name) // which may be empty
-	taken, err := in.byKey.Get(key)
-	if err != nil {
-		return err
-	}
-	for other := range strings.FieldsFuncSeq(string(taken), func(r rune) bool { return r == '/' }) {
-		if other == name { // a directory on the way to several sources
-			return nil
-		}
+	in := g.siblings.of(f.local)
+	return in.names.Add(name, func(other string) error {
 		if err := g.checkApart(in, name, other); err != nil {
 			g.tally.fail(g.root.pathOf(f.local), err)
 			return fs.SkipDir
 		}
-	}
-	return in.byKey.Put(key, append(append(taken, '/'), name...))
+		return nil
+	})
 }
 
 // checkApart fails unless the file system tells two names in a directory apart.

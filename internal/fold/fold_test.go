@@ -1,7 +1,9 @@
 package fold
 
 import (
+	"errors"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"unicode"
@@ -47,6 +49,31 @@ func TestEveryCharacterKeepsItsKeyInEachCaseAndForm(t *testing.T) {
 				t.Fatalf("%+q has the key %+q, and %+q has %+q", name, Key(name), other, Key(other))
 			}
 		}
+	}
+}
+
+func TestAnIndexFindsLikeNamesInMemoryAndOnDisk(t *testing.T) {
+	const start = 10_000
+	room, refused := start, errors.New("refused")
+	index := NewIndex(&room)
+	for _, c := range []struct {
+		name, asked string
+		err         error
+	}{{"file-#", "", nil}, {"File-#", "file-#", nil}, {"FILE-#", "file-#", refused}, {"File-#", "", nil}, {"FiLe-#", "file-# File-#", nil}} {
+		for i := range 4000 { // far more than there is room for
+			var asked []string
+			number := strings.NewReplacer("#", strconv.Itoa(i))
+			err := index.Add(number.Replace(c.name), func(other string) error {
+				asked = append(asked, other)
+				return c.err
+			})
+			if !errors.Is(err, c.err) || strings.Join(asked, " ") != number.Replace(c.asked) || room < 0 {
+				t.Fatalf("%s, for %d, was held against %q: %v; the room is %d", c.name, i, asked, err, room)
+			}
+		}
+	}
+	if index.Close(); room != start {
+		t.Errorf("the room is %d after Close", room)
 	}
 }
 
