@@ -12,6 +12,7 @@ import (
 
 	"nlda/internal/fault"
 	"nlda/internal/gputest"
+	"nlda/internal/treetest"
 )
 
 func TestAnErrorAtEachDriverCall(t *testing.T) {
@@ -103,9 +104,7 @@ func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
 	}
 	// The call that wakes up must find all that it was given still there.
 	sim.HangCall.Store(0)
-	for began := time.Now(); goleak.Find() != nil && time.Since(began) < time.Minute; { // it waits less than a second by itself
-		time.Sleep(10 * time.Millisecond)
-	}
+	treetest.AwaitGoroutines()
 	goleak.VerifyNone(t)
 	if sim.Misuses.Load() != 0 {
 		t.Error("something was freed under it")

@@ -207,7 +207,7 @@ func (s space) timeOut() {
 func (s space) silentCatalog() {
 	opened := s.openTable()
 	defer opened.Close()
-	opened.(*table).timeout = 2 * time.Second // only now, since connecting may take longer than that
+	opened.(table).timeout = 2 * time.Second // only now, since connecting may take longer than that
 	s.Signal(syscall.SIGSTOP, s.OSDs, s.OSDs+1, s.OSDs+2)
 	defer s.Thaw(s.OSDs, s.OSDs+1, s.OSDs+2)
 	_, err := opened.Apply(s.t.Context(), store.Batch{Partition: "p", Set: []store.Row{{Key: []byte("k"), Value: []byte("v")}}})

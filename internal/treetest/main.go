@@ -3,6 +3,7 @@ package treetest
 import (
 	"flag"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 )
@@ -15,5 +16,22 @@ func Main(m *testing.M) {
 			panic(err)
 		}
 	}
-	goleak.VerifyTestMain(m)
+	goleak.VerifyTestMain(patient{m})
+}
+
+type patient struct{ *testing.M }
+
+func (m patient) Run() int {
+	code := m.M.Run()
+	if code == 0 {
+		AwaitGoroutines()
+	}
+	return code
+}
+
+// AwaitGoroutines gives the goroutines that are ending time to do so. goleak waits less than a second, which is too little on a busy host.
+func AwaitGoroutines() {
+	for began := time.Now(); goleak.Find() != nil && time.Since(began) < time.Minute; {
+		time.Sleep(10 * time.Millisecond)
+	}
 }
