@@ -57,6 +57,7 @@ type Table struct {
 	db      *sql.DB
 	path    string
 	timeout time.Duration
+	file    fs.FileInfo // that was at path when it was opened
 }
 
 // Create makes and opens an empty table in dir, which must not hold one.
@@ -107,6 +108,10 @@ func Open(dir string, timeout time.Duration) (*Table, error) {
 	if posix.IsShared(path) {
 		return nil, fault.Errorf(fault.Invalid, "the catalog %s is on a network file system, where two hosts could corrupt it: keep it on a local one", path)
 	}
+	file, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
 	dsn := url.URL{Scheme: "file", Path: path, RawQuery: "mode=rw&" + options}
 	db, err := sql.Open(driverName, dsn.String())
 	if err != nil {
@@ -114,7 +119,7 @@ func Open(dir string, timeout time.Duration) (*Table, error) {
 	}
 	db.SetMaxOpenConns(maxConnections)
 	db.SetMaxIdleConns(maxConnections)
-	return &Table{db, path, timeout}, nil
+	return &Table{db, path, timeout, file}, nil
 }
 
 // Close implements store.Table.
@@ -126,6 +131,10 @@ func (t *Table) retry(ctx context.Context, op func(context.Context) error) error
 	for deadline := time.Now().Add(t.timeout); ; time.Sleep(time.Millisecond) {
 		if err := ctx.Err(); err != nil {
 			return err
+		}
+		// A connection that is open would go on with the old file, and a new one would take whatever is there now.
+		if now, err := os.Stat(t.path); errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, t.file) {
+			return fmt.Errorf("catalog %s: %w", t.path, store.ErrReplaced)
 		}
 		err := op(context.WithoutCancel(ctx))
 		if err == nil {

@@ -121,5 +121,6 @@ type Shards interface {
 	// List yields the shards on a disk, in any order.
 	List(ctx context.Context, disk DiskID) iter.Seq2[ShardInfo, error]
 
+	Notes
 	Close() error
 }

@@ -3,10 +3,15 @@ package store
 import (
 	"context"
 	"iter"
+
+	"nlda/internal/fault"
 )
 
 // MaxRows is the most keys that one Get takes, and the most rows that one Scan returns.
 const MaxRows = 1000
+
+// ErrReplaced means that the table is no longer the one that was opened.
+var ErrReplaced = fault.Errorf(fault.Unavailable, "it has been removed or replaced since this process opened it")
 
 // Row is a key and its value. Neither is ever empty when stored, so a nil Value means that the key is absent.
 type Row struct{ Key, Value []byte }

@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -35,7 +36,7 @@ type shardsCase struct {
 func Shards(t *testing.T, fixture func(*testing.T) ShardsFixture) {
 	for name, run := range map[string]func(shardsCase){
 		"Ranges": shardsCase.ranges, "WriteOnce": shardsCase.writeOnce, "Checksums": shardsCase.checksums,
-		"ListAndDelete": shardsCase.listAndDelete, "DiskDown": shardsCase.diskDown, "Cancelled": shardsCase.cancelled,
+		"ListAndDelete": shardsCase.listAndDelete, "DiskDown": shardsCase.diskDown, "Cancelled": shardsCase.cancelled, "Notes": shardsCase.notes,
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := shardsCase{T: t, ShardsFixture: fixture(t), random: rand.NewChaCha8([32]byte{})}
@@ -230,6 +231,35 @@ func (c shardsCase) cancelled() {
 	for _, err := range []error{readErr, writeErr, c.shards.Delete(ctx, at, name)} {
 		if !errors.Is(err, context.Canceled) {
 			c.Errorf("with a cancelled context: %v", err)
+		}
+	}
+}
+
+func (c shardsCase) notes() {
+	other := c.open()
+	places, err := c.shards.NotePlaces(c.Context())
+	same, otherErr := other.NotePlaces(c.Context())
+	if must(c.T, errors.Join(err, otherErr)); len(places) < 3 || !slices.Equal(places, same) {
+		c.Fatalf("one handle has the places %v, and another %v", places, same)
+	}
+	expect := func(at store.NotePlace, want ...string) {
+		c.Helper()
+		got, err := other.ReadNotes(c.Context(), at)
+		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
+			c.Fatalf("the notes are %q, %v; want %q", got, err, want)
+		}
+	}
+	expect(places[0])
+	for _, note := range []string{"1.1", "1.2", "1.2"} {
+		must(c.T, c.shards.AddNote(c.Context(), places[0], note, nil))
+	}
+	expect(places[0], "1.1", "1.2")
+	must(c.T, c.shards.AddNote(c.Context(), places[0], "1.3", []string{"1.0", "1.1"}))
+	expect(places[0], "1.2", "1.3")
+	expect(places[1])
+	for disk := range c.disks {
+		if shards := c.list(disk); len(shards) != 0 {
+			c.Errorf("notes are listed as the shards %v", shards)
 		}
 	}
 }
