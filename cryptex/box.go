@@ -57,6 +57,12 @@ func (b *Box) Open(sealed, place []byte) ([]byte, error) {
 	}
 	aead, err := b.aead(KeyID(sealed[:idSize]))
 	if err != nil {
+		// If the rest opens with a key that is held, no key is missing: it is the id that has been changed.
+		for _, id := range b.ring.Keys() {
+			if _, wrong := must(b.aead(id)).Open(nil, nil, sealed[idSize:], place); wrong == nil {
+				return nil, ErrForged
+			}
+		}
 		return nil, err
 	}
 	value, err := aead.Open(nil, nil, sealed[idSize:], place)

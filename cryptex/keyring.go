@@ -107,7 +107,7 @@ func (k *Keyring) Follow(source func() (*Keyring, error)) {
 	k.source = source
 }
 
-// reload takes over the source's keys, if they include one that is wanted. A damaged id must not cost a reload each time.
+// reload adds the source's keys, if they include one that is wanted. A damaged id must not cost a reload each time.
 func (k *Keyring) reload(wanted KeyID) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -121,7 +121,28 @@ func (k *Keyring) reload(wanted KeyID) {
 		return
 	}
 	k.former = append(k.former, k.keys[len(k.keys)-1].id)
-	k.keys = append(slices.DeleteFunc(slices.Clone(k.keys), func(of key) bool { return slices.Contains(now.keys, of) }), now.keys...)
+	k.keys = slices.Concat(k.keys, slices.DeleteFunc(slices.Clone(now.keys), func(of key) bool { return slices.Contains(k.keys, of) }))
+}
+
+// WithCurrent returns a keyring with the same keys, in which one of them comes last and so seals new data. If that key is not
+// held, the order stays.
+func (k *Keyring) WithCurrent(id KeyID) *Keyring {
+	return &Keyring{archive: k.archive, keys: withLast(k.held(), id)}
+}
+
+// Start makes a key the current one, if it is held, and forgets that any other has been. It is for a keyring that has yet to seal anything.
+func (k *Keyring) Start(id KeyID) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.keys, k.former = withLast(k.keys, id), nil
+}
+
+func withLast(keys []key, id KeyID) []key {
+	i := slices.IndexFunc(keys, func(of key) bool { return of.id == id })
+	if i < 0 {
+		return keys
+	}
+	return slices.Concat(keys[:i], keys[i+1:], keys[i:i+1])
 }
 
 // Archive returns the archive that the keys belong to.

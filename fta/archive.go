@@ -21,6 +21,7 @@ import (
 	"nlda/internal/metrics"
 	"nlda/internal/pace"
 	"nlda/internal/posix"
+	"nlda/internal/revision"
 	"nlda/internal/sqltable"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -40,6 +41,8 @@ var (
 	ErrUnavailable = fault.Unavailable
 	// ErrDenied means that permission was denied for all of the work, or that the key is wrong or missing.
 	ErrDenied = fault.Denied
+	// ErrOutdated means that the catalog lacks changes that were acknowledged: it is an old copy, or has been replaced by a rebuild.
+	ErrOutdated = revision.ErrOutdated
 )
 
 // leaseTerm is shorter in tests.
@@ -51,6 +54,7 @@ type Archive struct {
 	table   store.Table
 	catalog *catalog.Catalog
 	stripes *stripeio.IO
+	guard   *revision.Guard
 	pool    *stripeio.Pool
 	metrics *metrics.Recorder // nil, except in a Mover
 
@@ -114,7 +118,7 @@ func openStores(ctx context.Context, configPath string, makeTable bool) (s store
 	if errors.Is(err, fs.ErrNotExist) && makeTable {
 		table, err = sqltable.Create(cfg.Catalog, cfg.Timeout.Duration)
 	} else if errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("%w; if it is lost, `fta admin rebuild-catalog` makes one from the shards", err)
+		err = fmt.Errorf("%w; if its file system is mounted and it is really lost, `fta admin rebuild-catalog` makes one from the shards", err)
 	}
 	s.shards, s.table = dirstore.Open(dirstore.OS{}, s.ring.Archive().String(), localDisks(cfg)), table
 	return s, err
@@ -136,8 +140,10 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 	if ceph := s.config.Ceph; ceph != nil {
 		stripes.Hedge, stripes.MaxMissing = ceph.HedgeAfter.Duration, new(ceph.MaxMissing(s.config.ParityShards))
 	}
+	guard := &revision.Guard{Notes: s.shards, Catalog: cat, Hedge: stripes.Hedge, TrashTime: s.config.TrashTime.Duration}
+	stripes.MayReplace = guard.CheckRecently
 	return &Archive{
-		config: s.config, table: s.table, catalog: cat, stripes: stripes,
+		config: s.config, table: s.table, catalog: cat, stripes: stripes, guard: guard,
 		pool: stripeio.NewPool(s.config.StripeMemory()), caller: self(), metrics: s.metrics,
 	}
 }

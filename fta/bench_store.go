@@ -10,6 +10,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
 	"nlda/internal/parallel"
+	"nlda/internal/revision"
 	"nlda/internal/stripeio"
 	"nlda/stripe"
 )
@@ -32,6 +33,9 @@ func (a *Archive) BenchStore(ctx context.Context, size int64, watch Watch) (Stor
 	count := (size-1)/int64(l.Capacity()) + 1
 	if size <= 0 || count > mostStripes {
 		return StoreSpeed{}, fault.Errorf(fault.Invalid, "the size must be from 1 byte to %d stripes of %d bytes", mostStripes, l.Capacity())
+	}
+	if err := a.guard.Check(ctx, revision.Few); err != nil {
+		return StoreSpeed{}, explainStop(ctx, err)
 	}
 	b := &storeBench{Archive: a, tally: newTally(watch), layout: l, writer: catalog.NewID(), ids: make([]stripe.ID, count)}
 	release, err := a.catalog.Claim(ctx, b.writer, leaseTerm)

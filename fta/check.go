@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/revision"
 	"nlda/internal/spill"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -29,12 +30,15 @@ type checker struct {
 	*Archive
 	tally   *tally
 	summary CheckSummary
+	// outdated is why the catalog lacks acknowledged changes, if so. rows says that some of its rows are damaged.
+	outdated error
+	rows     bool
 	// By stripe: why it cannot be read, and whether anything points at it. By directory: that it has been seen.
 	unreadable, wanted, dirs *spill.Map
 	last                     *catalog.Stripe
 }
 
-// Check compares the catalog with itself and with the listings of the disks. It reads no data, which Scrub does, and
+// Check compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
 // changes nothing but that it records the missing shards as defects.
 func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) {
 	c := &checker{Archive: a, tally: newTally(watch), unreadable: spill.NewMap(spillAt), wanted: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt)}
@@ -45,15 +49,23 @@ func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) 
 	c.tally.count(func(s *Summary) { s.Files++ })
 	s, err := c.tally.result(ctx, err)
 	c.summary.Problems, c.summary.DamagedShards = s.Failed, s.DamagedShards
+	if c.outdated != nil {
+		err = fault.Mark(fault.Lost, c.outdated)
+	} else if c.rows && errors.Is(err, fault.Lost) {
+		err = withCure(err)
+	}
 	return c.summary, err
 }
 
 func (c *checker) run(ctx context.Context) error {
-	disks, err := c.stripes.Disks(ctx)
-	if err != nil {
+	// With an outdated catalog it would only take shards that have moved for lost.
+	if err := c.guard.Check(ctx, revision.All); errors.Is(err, ErrOutdated) {
+		c.noteOutdated(err)
+		return nil
+	} else if err != nil {
 		return err
 	}
-	inventory, err := stripeio.TakeInventory(ctx, c.stripes.Shards, disks.All())
+	disks, inventory, err := c.listDisks(ctx)
 	if err != nil {
 		return err
 	}
@@ -63,6 +75,7 @@ func (c *checker) run(ctx context.Context) error {
 		if err == nil && h.Record != nil && h.Record.Holds() {
 			err = c.checkShards(ctx, disks, h)
 		}
+		c.rows = c.rows || catalog.IsBadStripe(err)
 		if err = c.damage("", err); err != nil {
 			return err
 		}
@@ -72,21 +85,62 @@ func (c *checker) run(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := c.checkOtherRows(ctx); err != nil {
+		return err
+	}
+	return c.checkLeftovers(ctx, inventory)
+}
+
+func (c *checker) noteOutdated(err error) {
+	c.outdated = err
+	c.tally.count(func(s *Summary) { s.Failed++ })
+}
+
+// checkOtherRows opens the rows that no walk of the tree comes to.
+func (c *checker) checkOtherRows(ctx context.Context) error {
+	if err := c.damage("", c.catalog.CheckSettled(ctx)); err != nil {
+		return err
+	}
+	return c.catalog.BadRows(ctx, func(in catalog.Row) bool {
+		_, isStripe := in.Stripe()
+		dir, _ := in.Dir()
+		seen, _ := c.dirs.Get(string(dir[:])) // or else it is only read twice
+		return isStripe || in.IsPiece() || seen != nil
+	}, func(row catalog.BadRow) error {
+		c.rows = true
+		return c.damage("", fmt.Errorf("%s: %w", row, row.Err))
+	})
+}
+
+// checkLeftovers looks at the shards that nothing points at.
+func (c *checker) checkLeftovers(ctx context.Context, inventory *stripeio.Inventory) error {
+	var unknown int64
 	for h, err := range inventory.Join(ctx, c.catalog) {
-		if err != nil && !isDamage(err) {
+		if isDamage(err) { // which has been reported
+			continue
+		} else if err != nil {
 			return err
 		}
 		wanted, err := c.wanted.Get(string(h.ID[:]))
-		if err != nil {
+		kind := mayHoldFiles
+		if err == nil && h.Record == nil && wanted == nil {
+			kind, err = c.examineUnclaimed(ctx, h.Shards, len(inventory.Unlisted) > 0)
+		}
+		switch {
+		case err != nil:
 			return err
+		case kind == holdsFiles:
+			unknown++
+		case kind == isGarbage:
+			c.summary.UnclaimedBytes += sizeOf(h.Shards)
+		case h.Record != nil:
+			c.summary.GarbageBytes += sizeOf(slices.DeleteFunc(h.Shards, func(shard store.ShardInfo) bool {
+				return wanted != nil && stripeio.Names(h.Record, shard)
+			}))
 		}
-		for _, shard := range h.Shards {
-			if h.Record == nil {
-				c.summary.UnclaimedBytes += shard.Size
-			} else if wanted == nil || !stripeio.Names(h.Record, shard) {
-				c.summary.GarbageBytes += shard.Size
-			}
-		}
+	}
+	if unknown > 0 {
+		c.noteOutdated(errUnknownFiles(unknown))
 	}
 	return nil
 }
@@ -139,7 +193,9 @@ func (c *checker) checkDir(ctx context.Context, dir place) error {
 		c.tally.warn(dir.path, errors.New("this directory was also met under another path: unless it has just been moved, the catalog is damaged"))
 		return nil
 	}
-	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.damage(dir.path, c.catalog.CheckDirectory(ctx, id))); err != nil {
+	wrong := c.catalog.CheckDirectory(ctx, id)
+	c.rows = c.rows || wrong != nil
+	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.damage(dir.path, wrong)); err != nil {
 		return err
 	}
 	for e, err := range c.catalog.Contents(ctx, id) {
@@ -173,6 +229,8 @@ func (c *checker) checkEntry(ctx context.Context, p place) error {
 	for piece, readErr := range c.catalog.Pieces(ctx, p.Entry, 0) {
 		if readErr == nil {
 			readErr = c.checkStripe(ctx, piece)
+		} else {
+			c.rows = true
 		}
 		if err == nil {
 			err = readErr
@@ -196,9 +254,11 @@ func (c *checker) checkEntry(ctx context.Context, p place) error {
 func (c *checker) checkStripe(ctx context.Context, piece *catalog.Piece) (err error) {
 	id := piece.Stripe
 	if c.last == nil || c.last.ID != id {
-		if c.last, err = c.catalog.Stripe(ctx, id); err != nil {
+		if err := c.wanted.Put(string(id[:]), []byte{1}); err != nil {
 			return err
-		} else if err := c.wanted.Put(string(id[:]), []byte{1}); err != nil {
+		}
+		if c.last, err = c.catalog.Stripe(ctx, id); err != nil {
+			c.rows = c.rows || id != missingStripe
 			return err
 		}
 	}

@@ -90,6 +90,10 @@ func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts Ch
 
 // change has alter work on a copy of each entry as it is at the moment of the write, and stores that if the mode or owner differ.
 func (a *Archive) change(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (Summary, error) {
+	return summarized(ctx, a, false, func() (Summary, error) { return a.changeAll(ctx, sources, opts, alter) })
+}
+
+func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (Summary, error) {
 	type pending struct {
 		node
 		edit    *catalog.Edit

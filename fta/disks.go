@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/placement"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
 	"nlda/lazyrepair"
@@ -107,6 +109,8 @@ type Loss struct {
 	Stripes       int64 // that gain a defect
 	// Unrecoverable counts the stripes that are left with more defects than parity shards, and did not have that before.
 	Unrecoverable int64
+	// Unknown counts the stripes whose records are damaged, so that it cannot be told what they lose.
+	Unknown int64
 }
 
 // LoseOptions changes how LoseDisks goes about it.
@@ -120,7 +124,15 @@ type LoseOptions struct {
 
 // LoseDisks declares disks gone for good, which makes defects of their shards and so moves no data. On Ceph their OSDs must
 // be down; they are marked out and lost, and their placement groups are made anew, empty, on others.
-func (a *Archive) LoseDisks(ctx context.Context, names []string, opts LoseOptions) (Loss, error) {
+func (a *Archive) LoseDisks(ctx context.Context, names []string, opts LoseOptions) (loss Loss, err error) {
+	err = a.changing(ctx, false, func() error {
+		loss, err = a.loseDisks(ctx, names, opts)
+		return err
+	})
+	return loss, err
+}
+
+func (a *Archive) loseDisks(ctx context.Context, names []string, opts LoseOptions) (Loss, error) {
 	ids, err := a.findDisks(ctx, names)
 	if err != nil {
 		return Loss{}, err
@@ -162,7 +174,10 @@ func (a *Archive) lossOf(ctx context.Context, ids []store.DiskID) (loss Loss, er
 		return loss, err
 	}
 	for record, err := range a.catalog.Stripes(ctx) {
-		if err != nil {
+		if catalog.IsBadStripe(err) {
+			loss.Unknown++
+			continue
+		} else if err != nil {
 			return loss, err
 		}
 		before, more := 0, 0
@@ -190,7 +205,7 @@ func (a *Archive) ReturnDisks(ctx context.Context, names []string) error {
 	if err != nil {
 		return err
 	}
-	return a.stripes.Mark(ctx, ids, catalog.Unmarked)
+	return a.changing(ctx, false, func() error { return a.stripes.Mark(ctx, ids, catalog.Unmarked) })
 }
 
 // DrainOptions changes how DrainDisks goes about it. Threshold and All have no effect.
@@ -201,7 +216,33 @@ type DrainOptions struct {
 }
 
 // DrainDisks keeps new shards off disks, and moves those that they have to others. When it returns nil, no stripe needs them.
+// If too few disks are left to keep the stripes as safe as they are, it warns of that first.
 func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
+	return summarized(ctx, a, false, func() (RepairSummary, error) { return a.drainDisks(ctx, names, opts) })
+}
+
+// warnOfCrowding says how much less a stripe will survive on the disks that a drain leaves, if any less.
+func (a *Archive) warnOfCrowding(watch Watch, before, after []store.Disk) {
+	shards, parity := a.config.Geometry().Full().Shards(), a.config.ParityShards
+	survives := func(disks []store.Disk) placement.Losses {
+		return placement.LossesOf(placement.Resolve(disks, placement.Choose(rand.New(rand.NewPCG(0, 0)), disks, nil, shards)), parity)
+	}
+	was, is := survives(before), survives(after)
+	var less string
+	switch {
+	case len(after) < shards || is.Disks < was.Disks:
+		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d", shards, plural(int64(is.Disks), "disk", "disks"), parity)
+	case is.Hosts < was.Hosts:
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", plural(int64(is.Hosts), "host", "hosts"), was.Hosts)
+	case is.Domains < was.Domains:
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
+	default:
+		return
+	}
+	newTally(watch).warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`", len(after), less))
+}
+
+func (a *Archive) drainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
 	ids, err := a.findDisks(ctx, names)
 	if err != nil {
 		return RepairSummary{}, err
@@ -210,17 +251,18 @@ func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOpti
 	if err != nil {
 		return RepairSummary{}, err
 	}
-	left := 0
+	var left []store.Disk
 	for _, d := range disks.All() {
 		if named := slices.Contains(ids, d.ID); named && d.State == store.Lost {
 			return RepairSummary{}, fault.Errorf(fault.Invalid, "disk %s is lost, so there is nothing to drain", d.ID)
 		} else if !named && d.Weight > 0 && d.State == store.Up {
-			left++
+			left = append(left, d)
 		}
 	}
-	if left == 0 {
+	if len(left) == 0 {
 		return RepairSummary{}, fault.Mark(fault.Invalid, errors.New("no disk would be left to take their shards"))
 	}
+	a.warnOfCrowding(opts.Watch, disks.All(), left)
 	if err := a.stripes.Mark(ctx, ids, catalog.Draining); err != nil || opts.NoWait {
 		return RepairSummary{}, err
 	}

@@ -14,6 +14,7 @@ import (
 	"nlda/internal/dirstore"
 	"nlda/internal/fault"
 	"nlda/internal/posix"
+	"nlda/internal/revision"
 	"nlda/internal/textfile"
 )
 
@@ -41,6 +42,9 @@ func (a *Archive) AddDisks(ctx context.Context, opts AddOptions) (ids []string, 
 	// An id is never used again, even if its disk has been taken out of the config.
 	status, err := a.Status(ctx)
 	if err != nil {
+		return nil, err
+	}
+	if err := a.guard.Check(ctx, revision.Few); err != nil {
 		return nil, err
 	}
 	marks, err := a.catalog.DiskMarks(ctx)

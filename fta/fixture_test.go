@@ -192,10 +192,10 @@ func (s *site) read(name string) []byte {
 	return data
 }
 
-// files returns all but the directories below a local one.
+// files returns all but the directories below a local one, and the notes on the disks.
 func (s *site) files(dir string) (names []string) {
 	must(s.t, filepath.WalkDir(s.at(dir), func(path string, d fs.DirEntry, err error) error {
-		if err == nil && !d.IsDir() {
+		if err == nil && !d.IsDir() && !(strings.HasPrefix(dir, "archive") && strings.HasPrefix(d.Name(), "note.")) {
 			names = append(names, strings.TrimPrefix(path, s.at(dir)+"/"))
 		}
 		return err

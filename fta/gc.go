@@ -8,11 +8,14 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
+	"strings"
 	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/revision"
 	"nlda/internal/spill"
+	"nlda/internal/stripeio"
 	"nlda/stripe"
 )
 
@@ -24,9 +27,10 @@ type CollectOptions struct {
 	Watch
 	// EmptyTrash destroys all that is in the trash now, and what unfinished puts have kept for resuming.
 	EmptyTrash bool
-	// Unclaimed also deletes the shards of stripes that the catalog has never heard of. Those are garbage, unless the
-	// catalog is an old copy or was rebuilt with disks missing.
+	// Unclaimed also deletes the shards of stripes that the catalog has no record of, if they hold no file that can be read.
 	Unclaimed bool
+	// TrustClock counts all time towards the trash and lifetimes, even where the clock may have jumped ahead.
+	TrustClock bool
 	// DryRun counts what would be done, and changes nothing.
 	DryRun bool
 }
@@ -44,8 +48,8 @@ type CollectSummary struct {
 
 // A collection goes in these steps, each of which is safe to stop in, and beside any other process:
 //
-//	survey    walk the tree: what has run out, and how much of each stripe the rest needs
-//	expire    destroy the first, or move it to the trash
+//	survey    walk the tree: what has run out, and how much of each stripe the rest needs; list the disks
+//	expire    destroy what has run out, or move it to the trash (gc_expire.go)
 //	repack    copy what is left in mostly dead stripes to new ones (repack.go)
 //	snapshot  store the names as they now are, so that a rebuild knows what is about to go (snapshot.go)
 //	free      condemn the stripes that nothing needs, make sure of that, and delete their shards (gc_free.go)
@@ -54,8 +58,15 @@ type collector struct {
 	CollectOptions
 	tally     *tally
 	summary   CollectSummary
-	began     time.Time
 	resealing bool
+	// What went to the trash before old has had its time. now is the time without any jumps of the clock, and wall with them.
+	old, now, wall time.Time
+	// held counts what only a jump of the clock would have ended or destroyed.
+	held int64
+
+	disks     stripeio.Disks
+	inventory *stripeio.Inventory
+	garbage   *spill.Map // the unclaimed stripes that hold nothing
 
 	due     *places
 	needed  *byteCounts
@@ -66,7 +77,8 @@ type collector struct {
 }
 
 // Collect frees the room of expired trash, of dead and mostly dead stripes, and of what killed puts have left. If it meets
-// any error while it finds out what is live, it deletes nothing.
+// any error while it finds out what is live, or the catalog is outdated, it deletes nothing. A stripe whose own record is damaged
+// it only leaves alone.
 func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSummary, error) {
 	c := a.newCollector(opts)
 	defer c.close()
@@ -75,7 +87,7 @@ func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSumm
 
 func (a *Archive) newCollector(opts CollectOptions) *collector {
 	return &collector{
-		Archive: a, CollectOptions: opts, tally: newTally(opts.Watch), began: time.Now(), due: newPlaces(),
+		Archive: a, CollectOptions: opts, tally: newTally(opts.Watch), garbage: spill.NewMap(spillAt), due: newPlaces(),
 		needed: &byteCounts{counts: spill.NewMap(spillAt)}, lists: spill.NewMap(spillAt), repacks: spill.NewMap(spillAt), alive: map[catalog.ID]bool{},
 	}
 }
@@ -85,36 +97,78 @@ func (c *collector) close() {
 	c.needed.counts.Close()
 	c.lists.Close()
 	c.repacks.Close()
+	c.garbage.Close()
+	if c.inventory != nil {
+		c.inventory.Close()
+	}
 }
 
 func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (CollectSummary, error) {
-	err := c.survey(ctx)
-	if err == nil {
-		err = c.chooseRepacks(ctx, wantsRepack)
-	}
+	err := c.prepare(ctx, wantsRepack)
 	if err != nil && !isStop(err) {
 		err = fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
+	} else if err == nil {
+		if err = c.collect(ctx); !c.DryRun {
+			err = c.acknowledge(ctx, revision.Few, err)
+		}
 	}
-	if err == nil {
-		err = c.expire(ctx)
+	c.tally.count(func(s *Summary) { s.Files++ })
+	_, err = c.tally.result(ctx, err)
+	return c.summary, err
+}
+
+// prepare finds out all that there is to do, and changes nothing.
+func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (err error) {
+	if err := c.guard.Check(ctx, revision.All); err != nil {
+		return err
+	}
+	if err := c.readClock(ctx); err != nil {
+		return err
+	}
+	if err := c.survey(ctx); errors.Is(err, fault.Lost) {
+		return withCure(err)
+	} else if err != nil {
+		return err
+	}
+	// After the survey, so that it also knows of the rows that were set aside before it came to them.
+	if err := c.catalog.CheckSettled(ctx); err != nil {
+		return err
+	}
+	if c.disks, c.inventory, err = c.listDisks(ctx); err != nil {
+		return err
+	}
+	return c.surveyStripes(ctx, wantsRepack)
+}
+
+// withCure adds to an error from a damaged row what to do about it.
+func withCure(err error) error {
+	if strings.Contains(err.Error(), "check --repair") {
+		return err
+	}
+	return fmt.Errorf("%w; `fta admin check --repair` mends it", err)
+}
+
+func (c *collector) collect(ctx context.Context) error {
+	if err := c.expire(ctx); err != nil {
+		return err
 	}
 	// These two need room, which may be the very thing that is lacking. So their failure is told of only after the freeing.
 	var skipped error
-	if err == nil && !c.DryRun {
-		skipped = cmp.Or(c.repack(ctx), c.snapshot(ctx, c.resealing))
+	if !c.DryRun {
+		skipped = cmp.Or(c.repack(ctx), c.snapshot(ctx, c.resealing || c.summary.Destroyed > 0))
 	}
-	if err == nil {
-		err = c.surveySystem(ctx)
+	if err := c.surveySystem(ctx); err != nil {
+		return err
 	}
-	if err == nil {
-		err = c.free(ctx)
+	if err := c.free(ctx); err != nil || c.DryRun {
+		return err
 	}
-	c.tally.count(func(s *Summary) { s.Files++ })
-	if err == nil && skipped != nil {
-		err = fault.Errorf(fault.Unavailable, "room was freed, but run it again: %w", skipped)
+	if empty, err := c.freeLastSnapshot(ctx); empty || err != nil {
+		return err
+	} else if skipped != nil {
+		return fault.Errorf(fault.Unavailable, "room was freed, but run it again: %w", skipped)
 	}
-	_, err = c.tally.result(ctx, err)
-	return c.summary, err
+	return nil
 }
 
 func (c *collector) survey(ctx context.Context) error {
@@ -135,7 +189,7 @@ func (c *collector) survey(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if ends := time.Unix(e.Terms.Ends, 0); over || p.trashed == 0 && e.Terms.Ended() {
+		if ends := time.Unix(e.Terms.Ends, 0); over || p.trashed == 0 && c.lifetimeOver(e) {
 			if err := c.due.add(append(p.Dir[:], e.Name...), p); err != nil {
 				return err
 			}
@@ -153,39 +207,17 @@ func (c *collector) survey(ctx context.Context) error {
 	})
 }
 
-// over reports whether something is to be destroyed.
-func (c *collector) over(ctx context.Context, p place) (bool, error) {
-	e, old := p.Entry, c.began.Add(-c.config.TrashTime.Duration)
-	switch {
-	case e.Progress == nil:
-		return e.Purging || e.Trashed != 0 && (c.EmptyTrash || p.Dir == catalog.SystemID || time.Unix(0, e.Trashed).Before(old)), nil
-	case c.jobs[e.Version.Tag()]:
-		return false, nil
-	case c.resealing && e.Progress.Start > 0: // a part cannot be repacked, and would keep its key in use
-		return true, nil
-	}
-	record, err := c.catalog.Stripe(ctx, e.Origin)
-	if err != nil {
-		return false, fmt.Errorf("%s: %w", p.path, err)
-	}
-	if fromPipe := e.Source == (catalog.Stamp{}); !fromPipe && !c.EmptyTrash && time.Unix(record.Created, 0).After(old) {
-		return false, nil
-	}
-	running, err := c.running(ctx, record)
-	return !running, err
-}
-
-// running reports whether the process that wrote a stripe is still at work. Sparing its stripes is a courtesy, and not
+// running reports whether the process that has a lease is still at work. Sparing its stripes is a courtesy, and not
 // what makes collecting safe.
-func (c *collector) running(ctx context.Context, record *catalog.Stripe) (alive bool, err error) {
-	if alive, known := c.alive[record.Writer]; known {
+func (c *collector) running(ctx context.Context, writer catalog.ID) (alive bool, err error) {
+	if alive, known := c.alive[writer]; known {
 		return alive, nil
 	}
 	if len(c.alive) >= 100_000 {
 		clear(c.alive)
 	}
-	alive, err = c.catalog.Alive(ctx, record.Writer, leaseTerm)
-	c.alive[record.Writer] = alive
+	alive, err = c.catalog.Alive(ctx, writer, leaseTerm)
+	c.alive[writer] = alive
 	return alive, err
 }
 
@@ -217,74 +249,6 @@ func (c *collector) surveySystem(ctx context.Context) error {
 	})
 }
 
-func destroy(*catalog.Entry) *catalog.Entry { return nil }
-
-func (c *collector) expire(ctx context.Context) error {
-	var edits []*catalog.Edit
-	var paths []string
-	flush := func() error {
-		if !c.DryRun {
-			if err := c.catalog.Edit(ctx, edits...); err != nil {
-				return err
-			}
-		}
-		for i, edit := range edits {
-			switch e := edit.Entry; {
-			case !edit.Done && !c.DryRun:
-			case e.IsDir() && e.Trashed == 0:
-				c.summary.Ended++
-				c.tally.warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
-			default:
-				c.summary.Destroyed++
-				c.tally.event(Event{Kind: EventDone, Path: paths[i], Size: e.Size})
-			}
-		}
-		edits, paths = nil, nil
-		return nil
-	}
-	for p, err := range c.due.all() {
-		if err != nil {
-			return err
-		}
-		edit := &catalog.Edit{Item: p.Item, To: destroy}
-		switch e := p.Entry; {
-		case e.IsDir() && e.Trashed == 0:
-			edit.To = endLifetime
-		case e.IsDir() && !c.DryRun:
-			if purged, err := c.catalog.Purge(ctx, p.Item); err != nil {
-				return fmt.Errorf("%s: %w", p.path, err)
-			} else if purged {
-				c.summary.Destroyed++
-				c.tally.event(Event{Kind: EventDone, Path: p.path})
-			}
-			continue
-		case e.Progress != nil:
-			edit.To = func(now *catalog.Entry) *catalog.Entry {
-				if now.Origin != e.Origin { // a put has taken it up again
-					return now
-				}
-				return nil
-			}
-		}
-		if edits, paths = append(edits, edit), append(paths, p.path); len(edits) == editsAtOnce {
-			if err := flush(); err != nil {
-				return err
-			}
-		}
-	}
-	return flush()
-}
-
-// endLifetime clears the lifetime, or undeleting the directory would be in vain.
-func endLifetime(now *catalog.Entry) *catalog.Entry {
-	if !now.Terms.Ended() {
-		return now
-	}
-	trashed := now.InTrash()
-	trashed.Terms.Ends = 0
-	return trashed
-}
-
 // mostlyDead reports whether the bytes that are needed of a stripe would take less than half of its room.
 func (c *collector) mostlyDead(record *catalog.Stripe, needed int64) bool {
 	now := record.Layout()
@@ -295,26 +259,42 @@ func (c *collector) mostlyDead(record *catalog.Stripe, needed int64) bool {
 	return 2*fit.Shards()*fit.ShardSize() < now.Shards()*now.ShardSize()
 }
 
-// chooseRepacks also makes sure, before anything is destroyed, that every stripe's record can be read.
-func (c *collector) chooseRepacks(ctx context.Context, wanted func(*catalog.Stripe, int64) bool) error {
-	for record, err := range c.catalog.Stripes(ctx) {
-		if err != nil {
-			return err
-		}
-		needed, err := c.needed.get(record.ID)
-		if err != nil {
-			return err
-		} else if !record.Holds() || needed == 0 || !wanted(record, needed) {
+// surveyStripes chooses the stripes to repack, and finds out what is in those that the catalog has no record of.
+func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) error {
+	var unknown int64
+	for h, err := range c.inventory.Join(ctx, c.catalog) {
+		if catalog.IsBadStripe(err) {
+			c.tally.warnOnce(fmt.Errorf("a stripe is left alone: %w", err))
 			continue
-		}
-		if running, err := c.running(ctx, record); err != nil {
+		} else if err != nil {
 			return err
-		} else if !running {
-			c.summary.Repacked++
-			if err := c.repacks.Put(string(record.ID[:]), []byte{1}); err != nil {
-				return err
+		}
+		needed, err := c.needed.get(h.ID)
+		switch {
+		case err != nil:
+		case h.Record == nil && needed > 0:
+			c.tally.warnOnce(withCure(fmt.Errorf("a stripe is left alone: stripe %s has lost its record", h.ID)))
+		case h.Record == nil:
+			var kind unclaimed
+			if kind, err = c.examineUnclaimed(ctx, h.Shards, len(c.inventory.Unlisted) > 0); err == nil && kind == isGarbage {
+				err = c.garbage.Put(string(h.ID[:]), []byte{1})
+			} else if kind == holdsFiles {
+				unknown++
+			}
+		case h.Record.Holds() && needed > 0 && wantsRepack(h.Record, needed):
+			var running bool
+			if running, err = c.running(ctx, h.Record.Writer); err == nil && !running {
+				c.summary.Repacked++
+				err = c.repacks.Put(string(h.ID[:]), []byte{1})
 			}
 		}
+		if err != nil {
+			return err
+		}
+	}
+	if unknown > 0 {
+		c.summary.Repacked = 0
+		return errUnknownFiles(unknown)
 	}
 	return nil
 }

@@ -5,10 +5,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/parallel"
+	"nlda/internal/revision"
 	"nlda/internal/spill"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -24,20 +27,81 @@ func (c *collector) free(ctx context.Context) error {
 	if err == nil && n > 0 && !c.DryRun {
 		err = c.kill(ctx, condemned)
 	}
+	// Before any shard goes, so that a copy of the catalog that still needs it is known to be old.
+	if err == nil && !c.DryRun {
+		err = c.guard.Confirm(ctx, revision.All)
+	}
 	if err == nil {
 		err = c.sweep(ctx, condemned)
 	}
 	if err != nil || c.DryRun {
 		return err
 	}
-	return errors.Join(c.catalog.DropLeases(ctx, c.config.TrashTime.Duration), c.catalog.Tidy(ctx, func(list catalog.ID) (bool, error) {
+	return c.catalog.Tidy(ctx, func(list catalog.ID) (bool, error) {
 		used, err := c.lists.Get(string(list[:]))
 		return used != nil, err
-	}))
+	})
+}
+
+// freeLastSnapshot lets an empty archive take no room. Its snapshot is needed only while there are other stripes, whose files
+// it says are gone. It reports whether the archive is empty.
+func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error) {
+	for _, err := range c.catalog.Contents(ctx, catalog.RootID) {
+		return false, err
+	}
+	last := c.newCollector(CollectOptions{})
+	defer last.close()
+	var drops []*catalog.Edit
+	err = walkPlaces(ctx, c.catalog.Entries, systemPlace(), func(p place) error {
+		drops = append(drops, &catalog.Edit{Item: p.Item, To: destroy})
+		return last.need(ctx, p, 1)
+	})
+	if err != nil {
+		return false, err
+	}
+	for record, err := range c.catalog.Stripes(ctx) {
+		if err != nil {
+			return false, unlessBadStripe(err)
+		} else if c.mayStillLand(record) && !c.mayBeHidden(record) { // it never held an acknowledged file
+			continue
+		} else if needed, err := last.needed.get(record.ID); needed == 0 {
+			return false, err
+		}
+	}
+	if len(drops) == 0 {
+		return true, nil
+	} else if err := c.catalog.Edit(ctx, drops...); err != nil {
+		return false, err
+	}
+	rest := c.newCollector(CollectOptions{})
+	defer rest.close()
+	rest.old = c.old
+	if rest.disks, rest.inventory, err = c.listDisks(ctx); err != nil {
+		return false, err
+	}
+	return true, rest.free(ctx)
+}
+
+func unlessBadStripe(err error) error {
+	if catalog.IsBadStripe(err) {
+		return nil
+	}
+	return err
+}
+
+// soundStripes is Catalog.Stripes without the records that are damaged.
+func (a *Archive) soundStripes(ctx context.Context) iter.Seq2[*catalog.Stripe, error] {
+	return func(yield func(*catalog.Stripe, error) bool) {
+		for record, err := range a.catalog.Stripes(ctx) {
+			if !catalog.IsBadStripe(err) && !yield(record, err) {
+				return
+			}
+		}
+	}
 }
 
 func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, err error) {
-	for record, err := range c.catalog.Stripes(ctx) {
+	for record, err := range c.soundStripes(ctx) {
 		if err != nil {
 			return n, err
 		}
@@ -48,7 +112,7 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 		} else if record.State == catalog.Dead || needed > 0 && repacked == nil && record.State == catalog.Live {
 			continue
 		}
-		if running, err := c.running(ctx, record); err != nil {
+		if running, err := c.running(ctx, record.Writer); err != nil {
 			return n, err
 		} else if running || c.DryRun && needed > 0 && repacked == nil {
 			continue
@@ -92,7 +156,7 @@ func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 	if err != nil {
 		return fmt.Errorf("no stripe is freed, since it is not certain what is live: %w", err)
 	}
-	for record, err := range c.catalog.Stripes(ctx) {
+	for record, err := range c.soundStripes(ctx) {
 		if err != nil {
 			return err
 		} else if record.State != catalog.Condemned {
@@ -105,7 +169,7 @@ func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 		case slices.Equal(fence, pardoned):
 			record.State = catalog.Live
 		case fence != nil && binary.BigEndian.Uint32(fence) == record.Fence:
-			record.State = catalog.Dead
+			record.State, record.Writer = catalog.Dead, catalog.ID{}
 		default: // it has been rescued since, and condemned again by another, who has yet to make sure
 			continue
 		}
@@ -117,38 +181,24 @@ func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 }
 
 func (c *collector) sweep(ctx context.Context, condemned *spill.Map) error {
-	disks, err := c.stripes.Disks(ctx)
-	if err != nil {
-		return err
-	}
-	inventory, err := stripeio.TakeInventory(ctx, c.stripes.Shards, disks.All())
-	if err != nil {
-		return err
-	}
-	defer inventory.Close()
-	if n := int64(len(inventory.Unlisted)); n > 0 {
+	if n := int64(len(c.inventory.Unlisted)); n > 0 {
 		c.tally.warn("", fmt.Errorf("%s out of reach, and will be swept another time", plural(n, "disk is", "disks are")))
 	}
-	for h, err := range inventory.Join(ctx, c.catalog) {
-		if err != nil {
+	for h, err := range c.inventory.Join(ctx, c.catalog) {
+		if catalog.IsBadStripe(err) {
+			continue
+		} else if err != nil {
 			return err
 		}
 		doomed, err := condemned.Get(string(h.ID[:]))
 		switch record := h.Record; {
 		case err != nil:
-		case record == nil && !c.Unclaimed:
-			for _, shard := range h.Shards {
-				c.summary.UnclaimedBytes += shard.Size
-			}
 		case record == nil:
-			_, err = c.deleteShards(ctx, h.Shards)
+			err = c.sweepUnclaimed(ctx, h)
 		case record.State == catalog.Dead || c.DryRun && doomed != nil:
-			err = c.bury(ctx, h, func(shard catalog.Shard) bool {
-				holder := disks.Holder(shard)
-				return holder.State == store.Down || inventory.Unlisted[holder.ID] != nil || inventory.Unlisted[shard.Disk] != nil
-			})
+			err = c.bury(ctx, h)
 		case record.Holds():
-			err = c.deleteStrays(ctx, disks, h)
+			err = c.deleteStrays(ctx, h)
 		}
 		if err != nil {
 			return err
@@ -157,10 +207,47 @@ func (c *collector) sweep(ctx context.Context, condemned *spill.Map) error {
 	return nil
 }
 
+func (c *collector) sweepUnclaimed(ctx context.Context, h stripeio.Holding) error {
+	garbage, err := c.garbage.Get(string(h.ID[:]))
+	if garbage != nil && c.Unclaimed {
+		_, err = c.deleteShards(ctx, h.Shards)
+	} else if garbage != nil {
+		c.summary.UnclaimedBytes += sizeOf(h.Shards)
+	}
+	return err
+}
+
+func sizeOf(shards []store.ShardInfo) (bytes int64) {
+	for _, shard := range shards {
+		bytes += shard.Size
+	}
+	return bytes
+}
+
+// mayBeHidden reports whether shards of a stripe may be left on disks that were not listed. Its dead record then stays, so that
+// they are known for garbage, to gc and to a rebuild, if those disks come back.
+func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
+	unlisted, lost := c.inventory.Unlisted, c.disks.AnyMarkedLost()
+	return slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool {
+		holder := c.disks.Holder(shard)
+		// Nothing says where the earlier copies are of a shard that has been replaced, or that a rebuild has not found.
+		if (shard.Copy != 0 || shard.Disk == "") && (lost || len(unlisted) > 0) {
+			return true
+		}
+		return holder.State == store.Down || holder.State == store.Lost && lost || unlisted[holder.ID] != nil || unlisted[shard.Disk] != nil
+	})
+}
+
+// mayStillLand reports whether a stripe died before it was live, and so lately that its writer may yet wake and write shards. Its dead
+// record then stays too, or those would look like files that the catalog lacks.
+func (c *collector) mayStillLand(record *catalog.Stripe) bool {
+	return record.State == catalog.Dead && record.Writer != catalog.ID{} && time.Unix(record.Created, 0).After(c.old)
+}
+
 // bury deletes a dead stripe's shards and then, unless one may be left where it cannot be seen, its record.
-func (c *collector) bury(ctx context.Context, h stripeio.Holding, hidden func(catalog.Shard) bool) error {
+func (c *collector) bury(ctx context.Context, h stripeio.Holding) error {
 	all, err := c.deleteShards(ctx, h.Shards)
-	done := all && !slices.ContainsFunc(h.Record.Shards, hidden)
+	done := all && !c.mayBeHidden(h.Record) && !c.mayStillLand(h.Record)
 	if len(h.Shards) > 0 || done {
 		c.summary.FreedStripes++
 	}
@@ -180,12 +267,13 @@ func (c *collector) bury(ctx context.Context, h stripeio.Holding, hidden func(ca
 	return nil
 }
 
-// deleteStrays deletes the copies of a live stripe's shards that its record does not name, unless one could yet be of use.
-func (c *collector) deleteStrays(ctx context.Context, disks stripeio.Disks, h stripeio.Holding) error {
+// deleteStrays deletes the copies of a live stripe's shards that its record does not name, wherever it has seen that the copy
+// which the record names is sound.
+func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error {
 	strays := func(record *catalog.Stripe) []store.ShardInfo {
 		return slices.DeleteFunc(slices.Clone(h.Shards), func(s store.ShardInfo) bool {
 			index := int(s.Name.Index)
-			return stripeio.Names(record, s) || index < len(record.Shards) && disks.Condition(record.Shards[index]) != stripeio.Sound
+			return stripeio.Names(record, s) || index < len(record.Shards) && c.disks.Condition(record.Shards[index]) != stripeio.Sound
 		})
 	}
 	record := h.Record
@@ -202,14 +290,23 @@ func (c *collector) deleteStrays(ctx context.Context, disks stripeio.Disks, h st
 			return err
 		}
 	}
-	_, err := c.deleteShards(ctx, strays(record))
+	_, err := c.deleteShards(ctx, slices.DeleteFunc(strays(record), func(s store.ShardInfo) bool {
+		if index := int(s.Name.Index); index >= len(record.Shards) || c.stripes.Seen(ctx, record, index) {
+			return false
+		}
+		c.tally.warnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: `fta admin check --repair` puts those in their place"))
+		return true
+	}))
 	return err
 }
 
 // deleteShards reports whether all are gone. A disk that fails is warned of, and does not stop the rest.
 func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) (all bool, err error) {
 	errs := make([]error, len(shards))
-	if !c.DryRun {
+	if !c.DryRun && len(shards) > 0 {
+		if err := c.guard.CheckRecently(ctx); err != nil {
+			return false, err
+		}
 		parallel.For(len(shards), len(shards), func(i int) { errs[i] = c.stripes.Shards.Delete(ctx, shards[i].Location, shards[i].Name) })
 	}
 	all = true

@@ -98,7 +98,9 @@ func (s *site) expectEmptiable() {
 	_, err := s.Remove(s.t.Context(), []string{"/*"}, RemoveOptions{Recursive: true, Force: true})
 	must(s.t, err)
 	s.collect(CollectOptions{EmptyTrash: true, Unclaimed: true})
-	if n, records := s.shardBytes(), s.records(); n != 0 || len(records) != 0 {
+	// A stripe that was never live keeps its dead record for a while.
+	records := slices.DeleteFunc(s.records(), func(r *catalog.Stripe) bool { return r.State == catalog.Dead && r.Writer != catalog.ID{} })
+	if n := s.shardBytes(); n != 0 || len(records) != 0 {
 		s.t.Fatalf("%d bytes of shards and %d records are left", n, len(records))
 	}
 	for partition, err := range s.table.Partitions(s.t.Context(), "f/") {
@@ -203,7 +205,7 @@ func TestReadsFollowARepack(t *testing.T) {
 }
 
 func TestAnErrorStopsAllDeletion(t *testing.T) {
-	for _, prefix := range []string{"d/", "f/", "s/"} {
+	for _, prefix := range []string{"d/", "f/"} {
 		s := newSite(t, tiny, 4)
 		s.write("src/keep/large", 100_000)
 		s.write("junk", 100_000)
@@ -214,7 +216,7 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 		must(t, err)
 		trail, err := s.trailTo(t.Context(), "/src/keep")
 		must(t, err)
-		partition := prefix + map[string]string{"d/": trail[2].Entry.Dir.String() + "/", "f/": kept.entry.List.String() + "/0", "s/": kept.entry.Origin.String()[:3]}[prefix]
+		partition := prefix + map[string]string{"d/": trail[2].Entry.Dir.String() + "/", "f/": kept.entry.List.String() + "/0"}[prefix]
 		rows, err := s.table.Scan(t.Context(), partition, nil, nil)
 		must(t, err)
 		last := rows[len(rows)-1]
@@ -230,22 +232,6 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 	}
 }
 
-func TestGCSparesWhatItCannotAccountFor(t *testing.T) {
-	s := newSite(t, tiny, 4)
-	must(t, s.Close())
-	must(t, os.CopyFS(s.at("backup"), os.DirFS(s.at("archive/catalog"))))
-	s.Archive = nil
-	s.restart(0, nil)
-	s.write("f", 100_000)
-	s.put("f")
-	stored := s.shardBytes()
-	must(t, errors.Join(s.Close(), os.RemoveAll(s.at("archive/catalog")), os.Rename(s.at("backup"), s.at("archive/catalog"))))
-	s.Archive = nil
-	s.restart(0, nil)
-	if did := s.collect(CollectOptions{EmptyTrash: true}); did.UnclaimedBytes != stored || s.shardBytes() != stored {
-		t.Errorf("with an old copy of the catalog, gc did %+v", did)
-	}
-}
 
 func TestGCComesBackForDisksThatWereDown(t *testing.T) {
 	s := newSite(t, tiny, 4)
@@ -339,7 +325,7 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 			e.Xattrs, e.Origin = pad, trail[2].Entry.Origin
 			items = append(items, catalog.Item{Dir: trail[1].Entry.Dir, Entry: e})
 		}
-		must(t, s.catalog.Restore(t.Context(), items))
+		must(t, s.catalog.Restore(t.Context(), items, nil))
 	}
 	partitions := func() (n int) {
 		for _, err := range s.table.Partitions(t.Context(), "d/"+trail[1].Entry.Dir.String()) {

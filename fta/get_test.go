@@ -235,7 +235,7 @@ func TestVerifyAgainstNamesEveryDifference(t *testing.T) {
 	if got := fmt.Sprint(slices.Sorted(slices.Values(s.saw(EventFailed))), s.saw(EventDone)); got != "[forged gone gonedir longer newdir retyped] [same]" {
 		t.Errorf("failed and done: %s", got)
 	}
-	for _, against := range []string{"src", "src/same"} {
+	for _, against := range []string{"src/same"} {
 		_, err := s.Verify(t.Context(), []string{"/src/same"}, VerifyOptions{Against: s.at(against)})
 		must(t, err)
 	}

@@ -12,6 +12,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
 	"nlda/internal/posix"
+	"nlda/internal/revision"
 )
 
 const (
@@ -61,6 +62,11 @@ func (a *Archive) enterJob(ctx context.Context, t Transfer, opts SubmitOptions) 
 		return nil, err
 	} else if len(opts.Key) > maxShown {
 		return nil, fault.Errorf(fault.Invalid, "a job's key is past the limit of %d bytes", maxShown)
+	}
+	if t.Put != nil { // so that the refusal comes now
+		if err := a.guard.Check(ctx, revision.Few); err != nil {
+			return nil, err
+		}
 	}
 	j := &catalog.Job{ID: catalog.NewJobID(), UID: a.caller.UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
 	if j.Nodes, err = a.liveNodes(ctx, opts.Nodes); err != nil {

@@ -1,15 +1,18 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
 	"nlda/internal/keyfile"
+	"nlda/internal/revision"
 )
 
 // Key says what one key of the archive seals.
@@ -30,7 +33,7 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	stripes := map[cryptex.KeyID]int64{}
 	for record, err := range a.catalog.Stripes(ctx) {
 		switch {
-		case errors.Is(err, cryptex.ErrUnknownKey): // which its row has shown
+		case errors.Is(err, cryptex.ErrUnknownKey) || catalog.IsBadStripe(err): // its row has been counted
 		case err != nil:
 			return nil, explainStop(ctx, err)
 		case record.State != catalog.Dead:
@@ -39,6 +42,10 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 		}
 	}
 	ring := a.stripes.Ring
+	listed, _ := a.catalog.ListedKeys(ctx) // without the list, the keys that seal anything still show
+	for _, id := range listed {
+		rows[id] += 0
+	}
 	ids := ring.Keys()
 	held := len(ids)
 	for id := range rows {
@@ -53,10 +60,26 @@ func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	return keys, nil
 }
 
-// keysChanged reports whether the keyring has been rotated since Open.
+// keysChanged reports whether the keyring has gained or lost a key since Open.
 func (a *Archive) keysChanged(ctx context.Context) bool {
 	ring, err := keyfile.Read(ctx, a.config)
-	return err == nil && !slices.Equal([]cryptex.KeyID{ring.Current()}, a.stripes.Ring.Used())
+	if err != nil {
+		return false
+	}
+	held := a.stripes.Ring
+	return len(held.Used()) > 1 || len(ring.Keys()) != len(held.Keys()) || catalog.CheckKeyring(held, ring.Keys()) != nil
+}
+
+// archiveKeys returns the keys that a keyring must have to be up to date, the newest last.
+func (a *Archive) archiveKeys(ctx context.Context) ([]cryptex.KeyID, error) {
+	if listed, err := a.catalog.ListedKeys(ctx); listed != nil || err != nil {
+		return listed, err
+	}
+	// A catalog from release 1 has no list, but its rows name their keys.
+	rows, err := a.catalog.RowsByKey(ctx)
+	current := a.stripes.Ring.Current()
+	delete(rows, current)
+	return append(slices.Collect(maps.Keys(rows)), current), err
 }
 
 // KeyOptions changes how the keyring is changed.
@@ -66,6 +89,8 @@ type KeyOptions struct {
 	Force bool
 }
 
+// changeKeyring refuses if the keyring lacks a key of the archive. Otherwise it gives change the keyring with the current key last,
+// stores the result, and then lists its keys in the catalog. A key that is not listed seals nothing.
 func (a *Archive) changeKeyring(ctx context.Context, opts KeyOptions, change func(*cryptex.Keyring) (*cryptex.Keyring, error)) error {
 	if a.config.KeyringCommand != "" {
 		unlock, err := a.catalog.LockKeyring(ctx, opts.Force)
@@ -74,16 +99,40 @@ func (a *Archive) changeKeyring(ctx context.Context, opts KeyOptions, change fun
 		}
 		defer unlock()
 	}
-	return keyfile.Change(ctx, a.config, a.stripes.Ring.Archive(), change)
+	var next *cryptex.Keyring
+	err := keyfile.Change(ctx, a.config, a.stripes.Ring.Archive(), func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
+		needed, err := a.archiveKeys(ctx)
+		if err == nil {
+			err = catalog.CheckKeyring(ring, needed)
+		}
+		if err != nil {
+			return nil, err
+		}
+		next, err = change(ring.WithCurrent(needed[len(needed)-1]))
+		return next, err
+	})
+	if err != nil {
+		return err
+	}
+	return a.catalog.ListKeys(ctx, next)
+}
+
+// checkKeyring makes sure that the keyring has every key that the catalog lists.
+func (a *Archive) checkKeyring(ctx context.Context) error {
+	listed, err := a.catalog.ListedKeys(ctx)
+	return cmp.Or(err, catalog.CheckKeyring(a.stripes.Ring, listed))
 }
 
 // RotateKey adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
-// stays readable. Every mover needs the new keyring before it can read what another has sealed with it.
+// stays readable. Every mover needs the new keyring before it can read what another has sealed with it. It returns
+// ErrDenied if the keyring lacks a key of the archive.
 func (a *Archive) RotateKey(ctx context.Context, opts KeyOptions) (id string, err error) {
-	err = a.changeKeyring(ctx, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
-		ring = ring.Rotated()
-		id = ring.Current().String()
-		return ring, nil
+	err = a.changing(ctx, false, func() error {
+		return a.changeKeyring(ctx, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
+			ring = ring.Rotated()
+			id = ring.Current().String()
+			return ring, nil
+		})
 	})
 	return id, err
 }
@@ -94,6 +143,9 @@ type ResealSummary struct{ Stripes, Rows int64 }
 // Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
 // garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
 func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err error) {
+	if err := a.checkKeyring(ctx); err != nil {
+		return s, explainStop(ctx, err)
+	}
 	current := a.stripes.Ring.Current()
 	c := a.newCollector(CollectOptions{Watch: watch})
 	defer c.close()
@@ -104,6 +156,8 @@ func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err
 	}
 	if s.Rows, err = a.catalog.Reseal(ctx); err != nil {
 		return s, explainStop(ctx, err)
+	} else if err := a.acknowledge(ctx, revision.Few, nil); err != nil {
+		return s, err
 	}
 	keys, err := a.Keys(ctx)
 	for _, key := range keys {
@@ -120,6 +174,13 @@ func (k Key) needs() string {
 
 // RetireKey takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
 func (a *Archive) RetireKey(ctx context.Context, id string, opts KeyOptions) error {
+	return a.changing(ctx, false, func() error { return a.retireKey(ctx, id, opts) })
+}
+
+func (a *Archive) retireKey(ctx context.Context, id string, opts KeyOptions) error {
+	if err := a.checkKeyring(ctx); err != nil {
+		return explainStop(ctx, err)
+	}
 	ring := a.stripes.Ring
 	i := slices.IndexFunc(ring.Keys(), func(key cryptex.KeyID) bool { return key.String() == id })
 	if i < 0 {
@@ -144,6 +205,10 @@ func (a *Archive) RetireKey(ctx context.Context, id string, opts KeyOptions) err
 	// Asking first spares running puts a bar that would be in vain.
 	if err := unused(); err != nil {
 		return explainStop(ctx, err)
+	}
+	// The key would be gone for good, so the catalog's word is not enough: it may lack stripes, or have damaged records of some.
+	if err := cmp.Or(a.catalog.CheckSettled(ctx), a.checkNoUnknownFiles(ctx)); err != nil {
+		return explainStop(ctx, fmt.Errorf("it is not certain that nothing needs the key: %w", err))
 	}
 	if err := a.catalog.Retire(ctx, key, unused); err != nil {
 		return explainStop(ctx, err)

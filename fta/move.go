@@ -27,6 +27,10 @@ type MoveOptions struct {
 // Move moves files and directories into the directory dest, which it makes if need be. It copies no data. A file that is
 // in the way goes to the trash; a directory is never replaced.
 func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts MoveOptions) (Summary, error) {
+	return summarized(ctx, a, false, func() (Summary, error) { return a.moveAll(ctx, sources, dest, opts) })
+}
+
+func (a *Archive) moveAll(ctx context.Context, sources []string, dest string, opts MoveOptions) (Summary, error) {
 	dest, err := cleanPath(dest)
 	if err != nil {
 		return Summary{}, err

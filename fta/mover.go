@@ -23,6 +23,8 @@ const (
 	// keyringCheck is how often a mover asks for a keyring that is behind a command.
 	keyringCheck = time.Minute
 	retryOpen    = 10 * time.Second
+	// retryReplaced is shorter, since no call can be served while the catalog is gone.
+	retryReplaced = time.Second
 )
 
 // Caller is who a Mover makes calls for.
@@ -58,7 +60,7 @@ type MoverOptions struct {
 }
 
 // Mover keeps an archive open for the calls of many users, who share its memory evenly, and works on jobs. It opens the archive
-// anew when the config or the keyring has changed. A program that has one must call RunAgent first thing.
+// anew when the config or the keyring has changed, or the catalog is replaced. A program that has one must call RunAgent first thing.
 type Mover struct {
 	name  string
 	pace  *pace.Pacer
@@ -71,9 +73,10 @@ type Mover struct {
 	current *opened
 
 	// Whoever has refreshing has the rest: the state of the config and the keyring at the last Open, and when to look again.
-	refreshing     sync.Mutex
-	files          string
-	askAt, retryAt time.Time
+	refreshing             sync.Mutex
+	files                  string
+	askAt, lookAt, retryAt time.Time
+	replaced               bool // the catalog, or the key that it has new data sealed with
 }
 
 // opened is an open archive, which is closed when the last to use it has done.
@@ -151,7 +154,13 @@ func (m *Mover) refresh(ctx context.Context) {
 			m.files = ""
 		}
 	}
-	if states == m.files || now.Before(m.retryAt) {
+	if now.After(m.lookAt) {
+		m.lookAt, m.replaced = now.Add(jobPoll), old.catalog.NeedsReopening(ctx)
+		if m.replaced && m.retryAt.After(now.Add(retryReplaced)) {
+			m.retryAt = now.Add(retryReplaced)
+		}
+	}
+	if states == m.files && !m.replaced || now.Before(m.retryAt) {
 		return
 	}
 	fresh, err := Open(context.WithoutCancel(ctx), old.config.File, m.codec)
@@ -160,11 +169,11 @@ func (m *Mover) refresh(ctx context.Context) {
 	}
 	if err != nil {
 		m.retryAt = time.Now().Add(retryOpen)
-		m.log.Warn("the config or the keyring has changed, but the archive cannot be opened anew", "error", err)
+		m.log.Warn("the config, the keyring or the catalog has changed, but the archive cannot be opened anew", "error", err)
 		return
 	}
 	m.mu.Lock()
-	m.current, m.files = newOpened(fresh), states
+	m.current, m.files, m.replaced = newOpened(fresh), states, false
 	m.mu.Unlock()
 	old.leave()
 }

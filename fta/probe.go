@@ -12,6 +12,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/parallel"
 	"nlda/internal/placement"
+	"nlda/internal/revision"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -22,6 +23,8 @@ const probeSize, probesAtOnce = 4096, 32
 type Probe struct {
 	// CatalogErr is why the catalog could not be written.
 	CatalogErr error
+	// Outdated is why the catalog lacks changes that were acknowledged, and KeyringErr why the keyring is not up to date.
+	Outdated, KeyringErr error
 	// Disks have no counts of shards or bytes. DiskErrs has, by id, those that are up and yet could not keep a shard.
 	Disks    []DiskStatus
 	DiskErrs map[string]error
@@ -52,6 +55,12 @@ func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 		release()
 	}
 
+	if err := a.guard.Check(ctx, revision.All); errors.Is(err, ErrOutdated) {
+		p.Outdated = err
+	} else if err != nil {
+		return p, explainStop(ctx, err)
+	}
+	p.KeyringErr = a.checkKeyring(ctx)
 	errs := make([]error, len(all))
 	parallel.For(len(all), probesAtOnce, func(i int) {
 		if takesShards(all[i]) && ctx.Err() == nil {

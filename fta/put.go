@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,8 +43,8 @@ type putter struct {
 	hashing bool
 	version catalog.Version
 	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
-	writer  catalog.ID
-	release func()
+	writer catalog.ID
+	lease  *catalog.Writer
 
 	packer
 	committer
@@ -124,8 +125,14 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 	return err
 }
 
-// put runs the pipeline behind feed, which is its first stage.
+// put is runPut for files that a caller will hear of. Of a job's steps, only the last acknowledges anything.
 func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
+	silent := opts.DryRun || a.step != nil && !a.step.finishing()
+	return summarized(ctx, a, silent, func() (Summary, error) { return a.runPut(ctx, opts, feed) })
+}
+
+// runPut runs the pipeline behind feed, which is its first stage.
+func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
 	p := &putter{
 		Archive: a, PutOptions: opts, tally: newTally(a.counting(metrics.Put, opts.Watch, opts.DryRun)),
 		hashing: a.config.SHA256, version: catalog.FirstVersion().With(a.step.tag()), links: newLinkTable(), writer: catalog.NewID(),
@@ -157,11 +164,9 @@ func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Co
 		err = flushErr
 	}
 	p.stopReaders()
-	if failure := p.stopCommitter(); failure != nil {
-		err = failure
-	}
-	if p.release != nil {
-		p.release()
+	failure := p.stopCommitter()
+	if err = cmp.Or(failure, err); p.lease != nil {
+		p.lease.Release(!p.unsure)
 	}
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()

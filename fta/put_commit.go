@@ -8,7 +8,9 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/metrics"
+	"nlda/internal/posix"
 	"nlda/internal/stripeio"
+	"nlda/stripe"
 )
 
 // unitsWaiting bounds the units that are full but not committed. Their stripe memory is bounded by the pool.
@@ -21,6 +23,8 @@ type committer struct {
 	pending sync.WaitGroup
 	// stopCommitter waits for the units that were submitted, and returns the first failure.
 	stopCommitter func() error
+	// unsure says that a commit has failed, and may yet land.
+	unsure bool
 }
 
 // startCommitter starts the last stage. Stripes are written side by side, but committed in order and only up to the
@@ -28,7 +32,7 @@ type committer struct {
 func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	units, result := make(chan *unit, unitsWaiting), make(chan error)
 	claim := sync.OnceValue(func() (err error) {
-		p.release, err = p.catalog.Claim(ctx, p.writer, leaseTerm)
+		p.lease, err = p.catalog.ClaimWriter(ctx, p.writer, leaseTerm)
 		return err
 	})
 	p.submit = func(u *unit) {
@@ -37,7 +41,7 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 		go func() {
 			err := cmp.Or(claim(), awaitTurn(ctx))
 			if err == nil {
-				err = p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
+				err = p.write(ctx, u)
 			}
 			p.pool.Put(u.mem)
 			u.written <- err
@@ -65,6 +69,38 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	}()
 }
 
+// write gives a unit's stripe its position, by which a rebuild orders its files, and makes it live.
+func (p *putter) write(ctx context.Context, u *unit) error {
+	state, err := p.catalog.State(ctx)
+	if err != nil {
+		return err
+	}
+	u.copyIn(u.buf.Layout().Capacity()-catalog.FooterSize, state.Next().Append(nil))
+	return p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
+}
+
+// takeBack writes a stripe that cancels the recovery records of the files that the catalog has refused. A rebuild would otherwise
+// enter them, in place of the files that they lost to.
+func (p *putter) takeBack(ctx context.Context, changes []*catalog.Change) error {
+	var trailer catalog.Trailer
+	for _, change := range changes {
+		if e := change.Entry; change.Err != nil && e.Progress == nil {
+			trailer.Add(catalog.Recovery{Dir: "/", Refused: true, Entry: &catalog.Entry{Name: e.Name, Mode: posix.TypeFile, Version: e.Version, Origin: e.Origin}})
+		}
+	}
+	if len(trailer.Records) == 0 {
+		return nil
+	}
+	// Not from the pool, all of which may be waiting for this commit.
+	layout := p.config.Geometry().Fit(len(trailer.Records) + catalog.FooterSize)
+	u := &unit{id: stripe.NewID(), mem: make([]byte, layout.BufferSize())}
+	u.buf = stripe.NewBuffer(u.mem, layout)
+	if err := u.finishStream(p.config.Geometry(), &trailer); err != nil {
+		return err
+	}
+	return p.write(ctx, u)
+}
+
 func andOthers(n int) string {
 	if n == 0 {
 		return ""
@@ -88,7 +124,11 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 	if err := p.catalog.AddPieces(ctx, pieces); err != nil {
 		return err
 	}
-	if err := p.catalog.Commit(ctx, changes); err != nil {
+	if err := p.lease.Catalog.Commit(ctx, changes); err != nil {
+		p.unsure = true
+		return err
+	}
+	if err := p.takeBack(ctx, changes); err != nil {
 		return err
 	}
 	var bytes int64

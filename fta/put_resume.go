@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"bytes"
 	"context"
 	"errors"
 
@@ -13,6 +14,10 @@ import (
 func (p *putter) resume(ctx context.Context, it *item) error {
 	old := it.found.Checkpoint
 	if p.DryRun || !p.unchanged(it, old) {
+		return nil
+	}
+	// Its version would sort before that of the file that it is to replace.
+	if there := it.found.Entry; there != nil && bytes.Compare(old.Version[:], there.Version[:]) < 0 {
 		return nil
 	}
 	chain, err := p.chain(ctx, it, old)

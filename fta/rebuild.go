@@ -1,7 +1,7 @@
 package fta
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,10 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"nlda/cryptex"
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
-	"nlda/internal/parallel"
+	"nlda/internal/revision"
 	"nlda/internal/spill"
 	"nlda/internal/store"
 	"nlda/internal/stripeio"
@@ -27,6 +26,8 @@ type RebuildOptions struct {
 	Watch
 	// Force finishes even if disks that are down may hold what is needed to read some stripes.
 	Force bool
+	// Merge keeps the catalog that is in place, makes it the current one, and adds all that it lacks. It is for one that is outdated.
+	Merge bool
 }
 
 // RebuildSummary counts what a RebuildCatalog found.
@@ -41,7 +42,7 @@ type RebuildSummary struct {
 	Snapshot time.Time
 }
 
-// A rebuild reads each stripe's recovery records, puts together each version's pieces (rebuild_data.go), and enters the
+// A rebuild reads each stripe's recovery records (rebuild_read.go), puts together each version's pieces (rebuild_data.go), and enters the
 // names: first those in the latest snapshot, then those that have been stored since (rebuild_names.go).
 type rebuilder struct {
 	*Archive
@@ -53,140 +54,183 @@ type rebuilder struct {
 	records   *places
 	pieces    *spill.Sorter
 	snapshots []*catalog.Entry
+	order     *recordOrder
 
 	// By version: what its pieces come to, and a stripe with its record.
 	data, origins *spill.Map
 	// broken has the stripes whose recovery records could be read, though they have too few shards.
 	broken *spill.Map
+	// links counts the records of each hard-linked version in each stripe. refused has the records that were taken back.
+	links, refused *spill.Map
+	// unread has the stripes that could not be read, and retry says why trying again may read more.
+	unread *spill.Sorter
+	retry  error
+
+	// held is what the catalog has already, if the rebuild only adds to one.
+	held *holdings
 }
 
 // RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
 // the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
-// finishes, and returns ErrLost.
+// finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
 func RebuildCatalog(ctx context.Context, configPath string, opts RebuildOptions) (RebuildSummary, error) {
-	s, err := openStores(ctx, configPath, true)
+	s, err := openStores(ctx, configPath, !opts.Merge)
 	if err != nil {
 		return RebuildSummary{}, err
+	} else if opts.Merge {
+		return merge(ctx, s, opts)
 	}
 	return rebuild(ctx, s, opts)
 }
 
 func rebuild(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildSummary, err error) {
 	defer func() { err = errors.Join(explainStop(ctx, err), s.close()) }()
-	survey, err := s.shards.Survey(ctx)
-	if err != nil {
-		return summary, err
-	}
-	inventory, err := stripeio.TakeInventory(ctx, s.shards, survey.Disks())
-	if err != nil {
-		return summary, err
-	}
-	defer inventory.Close()
-	if err := checkOwner(ctx, s, survey.Disks(), inventory); err != nil {
+	if err := checkOwner(ctx, s); err != nil {
 		return summary, err
 	}
 	cat, err := catalog.Rebuild(ctx, s.table, s.ring)
 	if err != nil {
 		return summary, err
 	}
-	r := &rebuilder{
-		Archive: s.archive(cat), tally: newTally(opts.Watch),
-		records: newPlaces(), pieces: spill.NewSorter(spillAt), data: spill.NewMap(spillAt), origins: spill.NewMap(spillAt),
-		broken: spill.NewMap(spillAt),
-	}
+	a := s.archive(cat)
+	defer a.pool.Close()
+	r := a.newRebuilder(newTally(opts.Watch))
 	defer r.close()
-	err = r.run(ctx, inventory, opts.Force)
+	err = r.run(ctx, opts.Force)
 	return r.summary, err
 }
 
+func (a *Archive) newRebuilder(t *tally) *rebuilder {
+	return &rebuilder{
+		Archive: a, tally: t, order: newRecordOrder(),
+		records: newPlaces(), pieces: spill.NewSorter(spillAt), data: spill.NewMap(spillAt), origins: spill.NewMap(spillAt),
+		broken: spill.NewMap(spillAt), links: spill.NewMap(spillAt), refused: spill.NewMap(spillAt), unread: spill.NewSorter(spillAt),
+	}
+}
+
 func (r *rebuilder) close() {
-	r.pool.Close()
+	r.order.close()
 	r.records.close()
 	r.pieces.Close()
-	r.data.Close()
-	r.origins.Close()
-	r.broken.Close()
+	r.unread.Close()
+	for _, m := range []*spill.Map{r.data, r.origins, r.broken, r.links, r.refused} {
+		m.Close()
+	}
 }
 
 // checkOwner keeps a wrong keyring, or disks that are not mounted, from making an empty catalog.
-func checkOwner(ctx context.Context, s stores, disks []store.Disk, inventory *stripeio.Inventory) error {
-	if len(inventory.Unlisted) == len(disks) && len(disks) > 0 {
-		return fault.Errorf(fault.Denied, "wrong key, or no disk is mounted: %w", inventory.Unlisted[disks[0].ID])
+func checkOwner(ctx context.Context, s stores) error {
+	const samples = 8 // on each disk
+	survey, err := s.shards.Survey(ctx)
+	if err != nil {
+		return err
 	}
-	var other error
-	for shards, err := range inventory.Stripes() {
-		if err != nil {
-			return err
+	var other, unlisted error
+	listed := len(survey.Disks()) == 0
+	for _, disk := range survey.Disks() {
+		var failure error
+		seen := 0
+		for shard, err := range s.shards.List(ctx, disk.ID) {
+			if seen++; err != nil || seen > samples {
+				failure = err
+				break
+			}
+			if label, err := stripeio.Claim(ctx, s.shards, shard); err == nil && label.Archive == s.ring.Archive() {
+				return nil
+			} else if err == nil {
+				other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s", s.ring.Archive(), label.Archive)
+			}
 		}
-		if label, err := stripeio.Claim(ctx, s.shards, shards[0]); err == nil && label.Archive == s.ring.Archive() {
-			return nil
-		} else if err == nil {
-			other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s", s.ring.Archive(), label.Archive)
-		}
+		listed, unlisted = listed || failure == nil, cmp.Or(unlisted, failure)
 	}
-	return other
+	if !listed {
+		other = fault.Errorf(fault.Denied, "wrong key, or no disk is mounted: %w", unlisted)
+	}
+	return cmp.Or(ctx.Err(), other)
 }
 
-func (r *rebuilder) run(ctx context.Context, inventory *stripeio.Inventory, force bool) error {
-	release, err := r.catalog.Claim(ctx, catalog.RootID, leaseTerm)
+// claimRebuild keeps two processes from rebuilding or repairing the catalog at once.
+func (a *Archive) claimRebuild(ctx context.Context) (release func(), err error) {
+	release, err = a.catalog.Claim(ctx, catalog.RootID, leaseTerm)
 	if release == nil && err == nil {
-		if _, err = r.catalog.Alive(ctx, catalog.RootID, leaseTerm); err == nil {
-			release, err = r.catalog.Claim(ctx, catalog.RootID, leaseTerm)
+		if _, err = a.catalog.Alive(ctx, catalog.RootID, leaseTerm); err == nil {
+			release, err = a.catalog.Claim(ctx, catalog.RootID, leaseTerm)
 		}
 	}
 	if release == nil {
-		return errors.Join(err, fault.Errorf(fault.Unavailable, "another rebuild is running"))
+		return nil, errors.Join(err, fault.Errorf(fault.Unavailable, "another rebuild or repair of the catalog is running"))
 	}
-	defer release()
+	return release, nil
+}
 
-	down := int64(len(inventory.Unlisted))
-	if down > int64(r.config.ParityShards) && !force {
-		return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: bring them back, or give --force to do without them", down)
-	} else if down > 0 {
-		r.tally.warn("", fmt.Errorf("%s down, and the shards there count as defects", plural(down, "disk is", "disks are")))
+// checkEnoughUp refuses to go on if so many disks are down that they could hide a stripe.
+func (a *Archive) checkEnoughUp(down int, force bool) error {
+	if down <= a.config.ParityShards || force {
+		return nil
 	}
-	var retry error // why trying again may read more
-	err = parallel.Each(inventory.Stripes(), ioWorkers, func(shards []store.ShardInfo) error {
-		err := r.stripes.Identify(ctx, shards, func(record *catalog.Stripe) error { return r.readStripe(ctx, record) })
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		switch r.tally.meter.files.Add(1); {
-		case err == nil:
-			r.summary.Stripes++
-			return nil
-		case errors.Is(err, cryptex.ErrUnknownKey) || errors.Is(err, fault.Unavailable):
-			retry = err
-		case !errors.Is(err, fault.Lost) && !errors.Is(err, stripeio.ErrNotOurs):
-			return err
-		case down > 0:
-			retry = fault.Errorf(fault.Unavailable, "%s down", plural(down, "disk is", "disks are"))
-		}
-		r.summary.Unreadable++
-		r.tally.warn("", fmt.Errorf("stripe %s, with %d shards found, cannot be read: %w", stripe.ID(shards[0].Name.Stripe), len(shards), err))
-		return ctx.Err()
-	})
+	return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: %s", down, withoutDisks)
+}
+
+const withoutDisks = "bring them back, or give `fta admin rebuild-catalog` the flag --force to do without them"
+
+// takeOver makes every other catalog outdated. A put that one of those has acknowledged by then has written its shards, so an
+// inventory that is taken afterwards has them.
+func (a *Archive) takeOver(ctx context.Context, force bool) error {
+	disks, err := a.stripes.Disks(ctx)
 	if err != nil {
 		return err
-	} else if retry != nil && !force {
-		return fmt.Errorf("%s cannot be read, and %w: mend that and run this again, or give --force to do without them",
-			plural(r.summary.Unreadable, "stripe", "stripes"), retry)
+	}
+	down := slices.DeleteFunc(slices.Clone(disks.All()), func(d store.Disk) bool { return d.State != store.Down })
+	if err := a.checkEnoughUp(len(down), force); err != nil {
+		return err
+	}
+	return a.guard.TakeOver(ctx)
+}
+
+func (r *rebuilder) run(ctx context.Context, force bool) error {
+	release, err := r.claimRebuild(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if err := r.takeOver(ctx, force); err != nil {
+		return err
+	}
+	_, inventory, err := r.listDisks(ctx)
+	if err != nil {
+		return err
+	}
+	defer inventory.Close()
+	if err := r.readStripes(ctx, inventory, force, r.enterStripe); err != nil {
+		return err
 	}
 	if err := r.joinPieces(ctx); err != nil {
 		return err
 	}
-	if err := r.enterNames(ctx); err != nil {
+	if err := r.enterNames(ctx, len(inventory.Unlisted) > 0); err != nil {
 		return err
 	}
-	totals, err := r.catalog.Totals(ctx, catalog.RootID)
-	if err != nil {
+	if err := r.countNames(ctx); err != nil {
 		return err
 	}
-	r.summary.Files, r.summary.Dirs = totals.Files, totals.Dirs
 	if err := r.warnOfTrash(ctx); err != nil {
 		return err
 	}
-	if err := r.catalog.Finish(ctx); err != nil || r.summary.Unreadable+r.summary.Incomplete == 0 {
+	if err := r.catalog.Finish(ctx); err != nil {
 		return err
+	}
+	return cmp.Or(r.guard.Confirm(ctx, revision.All), r.outcome())
+}
+
+func (r *rebuilder) countNames(ctx context.Context) error {
+	totals, err := r.catalog.Totals(ctx, catalog.RootID)
+	r.summary.Files, r.summary.Dirs = totals.Files, totals.Dirs
+	return err
+}
+
+func (r *rebuilder) outcome() error {
+	if r.summary.Unreadable+r.summary.Incomplete == 0 {
+		return nil
 	}
 	return fault.Errorf(fault.Lost, "the catalog is rebuilt, but %s incomplete, and %s unreadable: lost, or left by a killed put",
 		plural(r.summary.Incomplete, "file is", "files are"), plural(r.summary.Unreadable, "stripe is", "stripes are"))
@@ -200,95 +244,4 @@ func (r *rebuilder) warnOfTrash(ctx context.Context) error {
 			"look at `fta ls --trash` before %s", plural(n, "item is", "items are"), time.Now().Add(r.config.TrashTime.Duration).Format(time.DateOnly)))
 	}
 	return err
-}
-
-// readStripe enters a stripe's record, and notes its recovery records.
-func (r *rebuilder) readStripe(ctx context.Context, record *catalog.Stripe) error {
-	l := record.Layout()
-	mem, err := r.pool.Get(ctx, l.BufferSize())
-	if err != nil {
-		return err
-	}
-	defer r.pool.Put(mem)
-	read := func(at, n int) ([]byte, error) {
-		buf, want := stripe.NewBuffer(mem, l), make([]stripe.ShardSet, l.Rows)
-		l.Mark(want, at, n)
-		result, err := r.stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Unsaved: true}, buf)
-		if err != nil {
-			return nil, err
-		}
-		record = result.Record
-		r.tally.meter.bytes.Add(result.Bytes)
-		return bytes.Join(buf.Spans(nil, at, n), nil), result.Err(at, n)
-	}
-	footer, err := read(l.Capacity()-catalog.FooterSize, catalog.FooterSize)
-	if err != nil {
-		return err
-	}
-	data, size, written, err := catalog.ParseFooter(footer, l.Capacity())
-	if err != nil {
-		return err
-	}
-	encoded, err := read(data, size)
-	if err != nil {
-		return err
-	}
-	records, err := catalog.ParseRecords(encoded)
-	if err != nil {
-		return err
-	}
-	record.Data, record.Created = data, written.Unix()
-	if err = r.catalog.SaveStripe(ctx, record); errors.Is(err, catalog.ErrChanged) { // an earlier run saw other disks
-		_, err = r.catalog.UpdateStripe(ctx, record.ID, func(s *catalog.Stripe) bool { s.Shards = record.Shards; return true })
-	}
-	if err != nil {
-		return err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	broken := len(slices.DeleteFunc(slices.Clone(record.Shards), func(s catalog.Shard) bool { return s.Defective })) < l.DataShards
-	for _, recovery := range records {
-		if err := r.note(record.ID, recovery, broken); err != nil {
-			return err
-		}
-	}
-	if broken {
-		return errors.Join(r.broken.Put(string(record.ID[:]), []byte{1}), fault.Errorf(fault.Lost, "it needs %d shards", l.DataShards))
-	}
-	return nil
-}
-
-// isBroken reports whether a piece cannot be counted on.
-func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
-	broken, err := r.broken.Get(string(piece.Stripe[:]))
-	return piece.Stripe == missingStripe || broken != nil && len(piece.Extents) > 0, err
-}
-
-func (r *rebuilder) note(id stripe.ID, recovery *catalog.Recovery, broken bool) error {
-	e := recovery.Entry
-	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
-		if piece != nil && piece.Stripe == id {
-			if err := r.notePiece(e.Version, piece, broken); err != nil {
-				return err
-			}
-		}
-	}
-	if e.Progress != nil {
-		return nil
-	}
-	e.Origin = id
-	if err := r.origins.Put(string(e.Version[:]), id[:]); err != nil {
-		return err
-	}
-	if recovery.Dir == catalog.SystemPath {
-		r.snapshots = append(r.snapshots, e)
-		slices.SortFunc(r.snapshots, func(a, b *catalog.Entry) int { return bytes.Compare(b.Version[:], a.Version[:]) })
-		return nil
-	}
-	p := place{Item: catalog.Item{Entry: e}, path: join(recovery.Dir, e.Name)}
-	key := fmt.Appendf(nil, "%04x%s\x00", depthOf(p.path), p.path)
-	for _, b := range e.Version {
-		key = append(key, ^b)
-	}
-	return r.records.add(key, p)
 }

@@ -34,12 +34,12 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 	var gaps byte // in file
 	add := func(piece *catalog.Piece) {
 		if file.Piece != nil {
-			pending, file.Piece, file.Pieces = append(pending, catalog.Listed{List: listOf(file), Piece: file.Piece}), nil, 1
+			pending, file.Piece, file.Pieces = append(pending, catalog.Listed{List: r.listOf(file), Piece: file.Piece}), nil, 1
 		}
 		if file.Size = piece.End; piece.Start == 0 && len(piece.Extents) <= catalog.MaxInline {
 			file.Piece = piece
 		} else {
-			file.List = listOf(file)
+			file.List = r.listOf(file)
 			pending, file.Pieces = append(pending, catalog.Listed{List: file.List, Index: file.Pieces, Piece: piece}), file.Pieces+1
 		}
 	}
@@ -54,6 +54,11 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 			return err
 		}
 		version := catalog.Version(value[:len(catalog.Version{})])
+		if wanted, err := r.held.wantsData(version); err != nil {
+			return err
+		} else if !wanted {
+			continue
+		}
 		piece, err := catalog.UnmarshalPiece(value[len(version):])
 		if err == nil && (file == nil || file.Version != version) {
 			err = finish()
@@ -84,7 +89,14 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 	return r.catalog.AddPieces(ctx, pending)
 }
 
-func listOf(file *catalog.Entry) catalog.ID { return catalog.DerivedID(catalog.ID{}, "", file.Version) }
+// listOf returns the id of the list for a version's pieces. In a catalog that is in use, it must be one that no entry has.
+func (r *rebuilder) listOf(file *catalog.Entry) catalog.ID {
+	var run catalog.ID
+	if r.held != nil {
+		run = r.held.run
+	}
+	return catalog.DerivedID(run, "", file.Version)
+}
 
 // attach points an entry at the data that was found for its version, and reports whether that is all of it.
 func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, err error) {
@@ -107,7 +119,7 @@ func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, e
 		return false, nil
 	}
 	var rest []catalog.Listed
-	if e.List = listOf(e); e.Piece != nil {
+	if e.List = r.listOf(e); e.Piece != nil {
 		rest, e.Piece, e.Pieces = []catalog.Listed{{List: e.List, Piece: e.Piece}}, nil, 1
 	}
 	rest, e.Pieces = append(rest, catalog.Listed{List: e.List, Index: e.Pieces, Piece: gap(found.Size, e.Size)}), e.Pieces+1

@@ -1,13 +1,9 @@
 package fta
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"path"
-	"sync"
 	"time"
 
 	"nlda/internal/catalog"
@@ -20,39 +16,91 @@ import (
 // namer enters the names of a rebuild.
 type namer struct {
 	*rebuilder
-	// known has the stripes that the snapshot covers, and the version and name of all that is in it.
+	// known has the version of each file in the snapshot, and the entry of each directory by its id.
 	known *spill.Map
 	// dirs has the id of each directory, by path.
 	dirs     *spill.Map
 	pending  []catalog.Item
 	gaps     bool
-	snapshot catalog.Version
+	snapshot *catalog.Entry // the latest that can be read, or nil
+	// covers has the stripes that it covers.
+	covers *spill.Sorter
+	// behind says that the items are from a snapshot before that one, which is partial.
+	behind bool
 }
 
-func (r *rebuilder) enterNames(ctx context.Context) error {
-	n := &namer{rebuilder: r, known: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt)}
-	defer n.known.Close()
-	defer n.dirs.Close()
-	for _, snapshot := range r.snapshots {
-		whole, err := r.attach(ctx, snapshot)
-		if err == nil && whole {
-			err = r.readSnapshot(ctx, snapshot, io.Discard)
+func (r *rebuilder) newNamer() *namer {
+	return &namer{rebuilder: r, known: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt), covers: spill.NewSorter(spillAt)}
+}
+
+func (n *namer) close() {
+	n.known.Close()
+	n.dirs.Close()
+	n.covers.Close()
+}
+
+// enterNames enters all names. hidden says that some disks could not be listed.
+func (r *rebuilder) enterNames(ctx context.Context, hidden bool) error {
+	n := r.newNamer()
+	defer n.close()
+	if err := n.fromSnapshots(ctx); err != nil {
+		return err
+	}
+	if err := n.fromRecords(ctx); err != nil {
+		return err
+	}
+	if err := n.accountForStripes(ctx, hidden); err != nil || !n.gaps {
+		return err
+	}
+	return r.nameIncomplete(ctx)
+}
+
+// accountForStripes tells of the stripes that could not be read. If all files are whole, those that the snapshot covers hold only what
+// was destroyed. They get dead records, and so do those that it covers and that may come back with a disk.
+func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
+	bury := func(id stripe.ID) error {
+		dead := &catalog.Stripe{ID: id, State: catalog.Dead, DataShards: 1, BlockSize: stripe.MinShardSize, Rows: 1, Shards: make([]catalog.Shard, 2)}
+		if err := n.catalog.SaveStripe(ctx, dead); !errors.Is(err, catalog.ErrChanged) { // or else it has a record
+			return err
 		}
-		if errors.Is(err, fault.Lost) || err == nil && !whole {
-			r.tally.warn("", fmt.Errorf("the snapshot of %s cannot be read", snapshot.Version.Time().Format("2006-01-02 15:04:05")))
-			continue
-		} else if err == nil {
-			err = n.fromSnapshot(ctx, snapshot)
+		return nil
+	}
+	for value, err := range n.unread.Values() {
+		if err != nil {
+			return err
+		}
+		id := stripe.ID(value)
+		rank, err := n.order.of(id)
+		if err == nil && rank.covered && !n.gaps {
+			err = bury(id)
+		} else {
+			n.summary.Unreadable++
+			n.tally.warn("", errors.New(string(value[len(id):])))
 		}
 		if err != nil {
 			return err
 		}
-		break
 	}
-	if err := n.fromRecords(ctx); err != nil || !n.gaps {
-		return err
+	if !hidden || n.gaps {
+		return nil
 	}
-	// Only now do they all have paths.
+	for value, err := range n.covers.Values() {
+		var rank stripeRank
+		if err == nil {
+			rank, err = n.order.of(stripe.ID(value))
+		}
+		if err == nil && !rank.found {
+			err = bury(stripe.ID(value))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// nameIncomplete comes last, since only then do all files have paths.
+func (r *rebuilder) nameIncomplete(ctx context.Context) error {
 	return walkPlaces(ctx, r.catalog.Entries, rootPlace(), func(p place) error {
 		for piece, err := range r.catalog.Pieces(ctx, p.Entry, 0) {
 			broken := false
@@ -71,46 +119,12 @@ func (r *rebuilder) enterNames(ctx context.Context) error {
 	})
 }
 
-func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, to io.Writer) error {
-	return r.stream(ctx, newTally(Watch{}), node{catalog.SystemPath, snapshot}, &streamer{w: to}, snapshot.Size, false)
-}
-
-func (n *namer) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
-	n.snapshot, n.summary.Snapshot = snapshot.Version, snapshot.Version.Time()
-	from, to := io.Pipe()
-	var reading sync.WaitGroup
-	defer reading.Wait()
-	defer from.Close()
-	reading.Go(func() { to.CloseWithError(n.readSnapshot(ctx, snapshot, to)) })
-	n.pending = append(n.pending, catalog.Item{Dir: catalog.SystemID, Entry: snapshot})
-	for record, err := range catalog.ReadSnapshot(from) {
-		if err != nil {
-			return err
-		}
-		if record.Item == nil {
-			err = n.known.Put(string(record.Covers[:]), []byte{1})
-		} else {
-			err = n.fromItem(ctx, *record.Item, snapshot.Origin)
-		}
-		if err != nil {
-			return err
-		}
+// replaces reports whether an item takes the place of the entry that has its name.
+func (n *namer) replaces(e, old *catalog.Entry) (bool, error) {
+	if keep, err := n.held.keeps(old); keep || err != nil || n.behind {
+		return false, err
 	}
-	return n.flush(ctx)
-}
-
-func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.ID) error {
-	e := it.Entry
-	origin, err := n.origins.Get(string(e.Version[:]))
-	if e.Origin = fallback; origin != nil {
-		e.Origin = stripe.ID(origin)
-	}
-	whole, attachErr := n.attach(ctx, e)
-	if err = errors.Join(err, attachErr, n.known.Put(string(e.Version[:])+e.Name, []byte{1})); err != nil {
-		return err
-	}
-	n.gaps = n.gaps || !whole
-	return n.enter(ctx, it)
+	return n.order.later(e, old)
 }
 
 // fromRecords enters what the snapshot does not know of. Directories come before what is in them.
@@ -121,35 +135,7 @@ func (n *namer) fromRecords(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		e := p.Entry
-		covered, coveredErr := n.known.Get(string(e.Origin[:]))
-		named, namedErr := n.known.Get(string(e.Version[:]) + e.Name)
-		if err := errors.Join(coveredErr, namedErr); err != nil {
-			return err
-		} else if covered != nil || named != nil && !e.Linked { // a hard link may have that name in another directory
-			continue
-		}
-		if p.Dir, err = n.dirAt(ctx, path.Dir(p.path), e.Origin); err != nil {
-			return err
-		}
-		if e.IsDir() {
-			// A path has one directory, with the attributes of its latest record, whatever was once removed there.
-			var seen bool
-			if e.Dir, seen, err = n.idAt(ctx, p.Dir, p.path); err != nil {
-				return err
-			} else if seen {
-				continue
-			}
-			e = e.Renamed(e.Name)
-		}
-		p.Entry = e
-		whole, err := n.attach(ctx, e)
-		if err == nil && whole {
-			err = n.enter(ctx, p.Item)
-		} else if err == nil {
-			err = incomplete.add([]byte(p.path), p)
-		}
-		if err != nil {
+		if err := n.fromRecord(ctx, p, incomplete); err != nil {
 			return err
 		}
 	}
@@ -157,6 +143,44 @@ func (n *namer) fromRecords(ctx context.Context) error {
 		return err
 	}
 	return n.enterIncomplete(ctx, incomplete)
+}
+
+func (n *namer) fromRecord(ctx context.Context, p place, incomplete *places) error {
+	if outdated, err := n.outdates(p.Entry); outdated || err != nil {
+		return err
+	}
+	wanted, linked, err := n.held.placeRecord(ctx, &p.Item)
+	if !wanted || err != nil {
+		return err
+	}
+	whole, err := n.attach(ctx, p.Entry)
+	if err != nil || !whole && n.held.isGone(p.Item) {
+		return err
+	}
+	if p.Dir == (catalog.ID{}) {
+		if p.Dir, err = n.dirAt(ctx, path.Dir(p.path), p.Entry.Origin); err != nil {
+			return err
+		}
+	}
+	switch {
+	case linked: // it is a directory that has its rows already
+		if p.Entry.Trashed == 0 {
+			err = n.dirs.Put(p.path, p.Entry.Dir[:])
+		}
+	case p.Entry.IsDir():
+		// A path has one directory, with the attributes of its latest record, whatever was once removed there.
+		var seen bool
+		if p.Entry.Dir, seen, err = n.idAt(ctx, p.Dir, p.path); seen {
+			return err
+		}
+		p.Entry = p.Entry.Renamed(p.Entry.Name)
+	case !whole:
+		return incomplete.add([]byte(p.path), p)
+	}
+	if err != nil {
+		return err
+	}
+	return n.enter(ctx, p.Item)
 }
 
 // enterIncomplete never lets a file with gaps, which may be what a killed put has left, push a whole one into the trash.
@@ -171,7 +195,10 @@ func (n *namer) enterIncomplete(ctx context.Context, incomplete *places) error {
 			return err
 		}
 		if there := found[0].Entry; there != nil && !there.Is(p.Entry) {
-			if p.Entry.Trashed = time.Now().UnixNano(); bytes.Compare(p.Entry.Version[:], there.Version[:]) > 0 {
+			p.Entry.Trashed = time.Now().UnixNano()
+			if later, err := n.order.later(p.Entry, there); err != nil {
+				return err
+			} else if later {
 				n.summary.Incomplete++
 				n.tally.fail(p.path, fault.Errorf(fault.Lost, "a later version of it is incomplete and in the trash: this one is older"))
 			}
@@ -190,7 +217,13 @@ func (n *namer) idAt(ctx context.Context, parent catalog.ID, at string) (id cata
 		return id, true, err
 	}
 	// It must differ from that of any directory in the snapshot, which may have come from an earlier rebuild and moved since.
-	id = catalog.DerivedID(parent, path.Base(at), n.snapshot)
+	var since catalog.Version
+	if n.snapshot != nil {
+		since = n.snapshot.Version
+	}
+	if id = catalog.DerivedID(parent, path.Base(at), since); n.held != nil { // whose directories may have come from a rebuild too
+		id = catalog.NewID()
+	}
 	switch found, err := n.catalog.Lookup(ctx, parent, path.Base(at)); {
 	case errors.Is(err, fault.Lost): // the parent is itself still to be entered
 	case err != nil:
@@ -216,7 +249,10 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 	if err != nil {
 		return id, err
 	}
-	// With no version it gives way to any other entry of the same directory.
+	if found, err := n.catalog.Lookup(ctx, parent, path.Base(at)); err == nil && found[0].Entry != nil && found[0].Entry.Dir == id {
+		return id, nil
+	}
+	// It is needed for the records below it, so it is as late as they are.
 	e := n.newEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
 	e.Dir, e.Origin = id, origin
 	return id, n.enter(ctx, catalog.Item{Dir: parent, Entry: e})
@@ -226,6 +262,7 @@ func (n *namer) enter(ctx context.Context, it catalog.Item) error {
 	if it.Entry.Trashed != 0 { // it may have been undeleted since, so its time starts again
 		it.Entry.Trashed = time.Now().UnixNano()
 	}
+	n.held.noteEntered(it)
 	if n.pending = append(n.pending, it); len(n.pending) < editsAtOnce {
 		return nil
 	}
@@ -233,7 +270,7 @@ func (n *namer) enter(ctx context.Context, it catalog.Item) error {
 }
 
 func (n *namer) flush(ctx context.Context) error {
-	err := n.catalog.Restore(ctx, n.pending)
+	err := n.catalog.Restore(ctx, n.pending, n.replaces)
 	n.pending = nil
 	return err
 }

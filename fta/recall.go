@@ -94,6 +94,7 @@ type batch[T task] struct {
 func (r recall[T]) run(ctx context.Context, tasks iter.Seq2[T, error]) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	r.heal = r.warnIfOutdated(ctx, r.tally) && r.heal
 	healer := lazyrepair.NewHealer(r.stripes, func(shards int, err error) {
 		r.metrics.Repaired(metrics.OnRead, shards, err)
 		if r.tally.count(func(s *Summary) { s.HealedShards += int64(shards) }); err != nil {

@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/fault"
+	"nlda/internal/revision"
 	"nlda/internal/spill"
 	"nlda/lazyrepair"
 	"nlda/stripe"
@@ -64,7 +65,14 @@ func (a *Archive) Repair(ctx context.Context, opts RepairOptions) (RepairSummary
 		return RepairSummary{}, fault.Errorf(fault.Invalid, "a threshold of %d: it must be from 1 to %d, the number of parity shards",
 			opts.Threshold, a.config.ParityShards)
 	}
-	return a.repair(ctx, policy, opts)
+	if err := a.guard.Check(ctx, revision.Few); err != nil {
+		return RepairSummary{}, explainStop(ctx, err)
+	}
+	s, err := a.repair(ctx, policy, opts)
+	if s.Repaired > 0 && !opts.DryRun {
+		err = a.acknowledge(ctx, revision.Few, err)
+	}
+	return s, err
 }
 
 func (a *Archive) repair(ctx context.Context, policy lazyrepair.Policy, opts RepairOptions) (s RepairSummary, err error) {
@@ -122,6 +130,9 @@ type ScrubSummary struct {
 // Scrub finds missing and rotten shards, and records them as defects. It returns nil if all data can still be recovered.
 // If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
 func (a *Archive) Scrub(ctx context.Context, opts ScrubOptions) (s ScrubSummary, err error) {
+	if err := a.guard.Check(ctx, revision.Few); err != nil { // or else it would take shards that have moved for lost
+		return s, explainStop(ctx, err)
+	}
 	trouble := a.newTrouble(opts.Watch)
 	t := trouble.tally
 	scrubber := &lazyrepair.Scrubber{
@@ -155,7 +166,7 @@ func (a *Archive) newTrouble(w Watch) *trouble {
 
 func (t *trouble) add(id stripe.ID, err error) {
 	t.tally.event(Event{Kind: EventFailed, Err: err})
-	if errors.Is(err, fault.Lost) {
+	if errors.Is(err, fault.Lost) && !catalog.IsBadStripe(err) {
 		t.lost++
 		t.spillErr = errors.Join(t.spillErr, t.beyond.Put(string(id[:]), []byte{1}))
 	} else if t.failed++; t.cause == nil || errors.Is(t.cause, fault.Unavailable) {

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"sync"
 
 	"nlda/internal/catalog"
@@ -24,7 +25,9 @@ import (
 // recovery records.
 const (
 	snapshotName = "snapshot"
-	digestXattr  = "digest"
+	// partialName is for a snapshot of a catalog that is damaged. It covers no stripe, and the last whole one stays beside it.
+	partialName = "partial-snapshot"
+	digestXattr = "digest"
 )
 
 func systemPlace() place {
@@ -32,9 +35,10 @@ func systemPlace() place {
 }
 
 // Snapshot stores all names as they now are in stripes, so that a rebuild of the catalog knows of the moves and removals so
-// far. It does nothing if the last one is still right. Collect takes one too.
+// far. It does nothing if the last one is still right. Collect takes one too. Where rows are damaged it stores the rest, and a
+// rebuild has those from the snapshot before.
 func (a *Archive) Snapshot(ctx context.Context) error {
-	return explainStop(ctx, a.snapshot(ctx, false))
+	return a.changing(ctx, false, func() error { return explainStop(ctx, a.snapshot(ctx, false)) })
 }
 
 func (a *Archive) snapshot(ctx context.Context, always bool) error {
@@ -51,94 +55,162 @@ func (a *Archive) snapshot(ctx context.Context, always bool) error {
 	return fmt.Errorf("no snapshot of the catalog was stored: %w", cmp.Or(err, fault.Errorf(fault.Unavailable, "files kept being moved")))
 }
 
-// trySnapshot gives up if there is a move meanwhile, which could take a name past the walk.
-func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err error) {
-	before, err := a.catalog.Moves(ctx)
-	if err != nil {
-		return false, err
-	}
-	// Looking it up first keeps a walk that was held up from replacing a later one.
+// outdateSnapshot has the next snapshot taken even if no name has changed.
+func (a *Archive) outdateSnapshot(ctx context.Context) error {
 	found, err := a.catalog.Lookup(ctx, catalog.SystemID, snapshotName)
-	if err != nil {
-		return false, err
+	if err != nil || found[0].Entry == nil {
+		return err
 	}
-	records, count := spill.NewSorter(spillAt), uint64(0)
-	defer records.Close()
-	add := func(r catalog.SnapshotRecord) error {
-		count++
-		return records.Add(binary.BigEndian.AppendUint64(nil, count), r.Marshal())
+	return a.catalog.Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: found[0].Entry}, To: func(now *catalog.Entry) *catalog.Entry {
+		next := *now
+		next.Xattrs = nil
+		return &next
+	}})
+}
+
+// snapshotter gathers the records of one snapshot.
+type snapshotter struct {
+	*Archive
+	covers, items *spill.Sorter
+	count         uint64
+	digest        []byte
+	partial       bool
+}
+
+func (s *snapshotter) add(to *spill.Sorter, r catalog.SnapshotRecord) error {
+	s.count++
+	return to.Add(binary.BigEndian.AppendUint64(nil, s.count), r.Marshal())
+}
+
+// goOn notes an error that is damage, and returns any other.
+func (s *snapshotter) goOn(err error) error {
+	if errors.Is(err, fault.Lost) {
+		s.partial = true
+		return nil
 	}
-	// A stripe is covered if its writer had finished before the walk began.
+	return err
+}
+
+// addCovers lists the stripes that can add no name after the walk has begun: those that are dead, or whose writer has finished.
+func (s *snapshotter) addCovers(ctx context.Context) error {
 	writing := map[catalog.ID]bool{}
-	for record, err := range a.catalog.Stripes(ctx) {
+	for record, err := range s.soundStripes(ctx) {
 		if err != nil {
-			return false, err
+			return err
 		}
 		if _, known := writing[record.Writer]; !known {
 			if len(writing) >= 100_000 {
 				clear(writing)
 			}
-			writing[record.Writer], err = a.catalog.Claimed(ctx, record.Writer)
+			writing[record.Writer], err = s.catalog.Claimed(ctx, record.Writer)
 		}
-		if err == nil && !writing[record.Writer] && record.State != catalog.Writing {
-			err = add(catalog.SnapshotRecord{Covers: record.ID})
+		if err == nil && (record.State == catalog.Dead || !writing[record.Writer] && record.State != catalog.Writing) {
+			err = s.add(s.covers, catalog.SnapshotRecord{Covers: record.ID})
 		}
 		if err != nil {
-			return false, err
+			return err
 		}
 	}
-	digest, items := make([]byte, sha256.Size), 0
-	err = walkPlaces(ctx, a.catalog.Contents, rootPlace(), func(p place) error {
+	return nil
+}
+
+func (s *snapshotter) addItems(ctx context.Context) error {
+	readable := func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
+		return func(yield func(*catalog.Entry, error) bool) {
+			for e, err := range s.catalog.Contents(ctx, dir) {
+				if (err == nil || s.goOn(err) != nil) && !yield(e, err) {
+					return
+				}
+			}
+		}
+	}
+	return walkPlaces(ctx, readable, rootPlace(), func(p place) error {
 		e := p.Entry
 		if e.Purging || e.Progress != nil {
 			return fs.SkipDir
 		}
 		sum := sha256.Sum256(fmt.Appendf(nil, "%x %q %x %x %v %o %d %d", p.Dir, e.Name, e.Version, e.Tag, e.Terms, e.Mode, e.UID, e.GID))
-		subtle.XORBytes(digest, digest, sum[:])
-		items++
-		return add(catalog.SnapshotRecord{Item: &p.Item})
+		subtle.XORBytes(s.digest, s.digest, sum[:])
+		return s.add(s.items, catalog.SnapshotRecord{Item: &p.Item})
 	})
+}
+
+// moves returns how many moves there have been. While their record is damaged there can be none, but one may be half done.
+func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
+	turn, err := s.catalog.Moves(ctx)
+	if err != nil {
+		return 0, s.goOn(err)
+	}
+	return turn.Count(), nil
+}
+
+// gather reports false if there was a move meanwhile, which could take a name past the walk.
+func (s *snapshotter) gather(ctx context.Context) (steady bool, err error) {
+	before, err := s.moves(ctx)
+	settled := func(ctx context.Context) error { return s.goOn(s.catalog.CheckSettled(ctx)) }
+	for _, step := range []func(context.Context) error{s.addCovers, settled, s.addItems, settled} {
+		if err == nil {
+			err = step(ctx)
+		}
+	}
 	if err != nil {
 		return false, err
 	}
-	if after, err := a.catalog.Moves(ctx); err != nil || after.Count() != before.Count() {
+	after, err := s.moves(ctx)
+	return after == before, err
+}
+
+func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err error) {
+	// Looking them up first keeps a walk that was held up from replacing a later one.
+	found, err := a.catalog.Lookup(ctx, catalog.SystemID, snapshotName, partialName)
+	if err != nil {
 		return false, err
 	}
-	switch last := found[0].Entry; {
-	case items == 0 && last != nil: // an empty archive should take no room
-		return true, a.catalog.Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: last}, To: destroy})
-	case items == 0:
-		return true, nil
-	case last != nil && !always && bytes.Equal(last.Xattrs[digestXattr], digest):
+	s := &snapshotter{Archive: a, covers: spill.NewSorter(spillAt), items: spill.NewSorter(spillAt), digest: make([]byte, sha256.Size)}
+	defer s.covers.Close()
+	defer s.items.Close()
+	if steady, err := s.gather(ctx); err != nil || !steady || s.count == 0 {
+		return steady, err
+	}
+	name, last, partial, parts := snapshotName, found[0], found[1].Entry, []*spill.Sorter{s.covers, s.items}
+	if s.partial {
+		name, last, partial, parts = partialName, found[1], nil, parts[1:]
+	}
+	if e := last.Entry; e != nil && !always && partial == nil && bytes.Equal(e.Xattrs[digestXattr], s.digest) {
 		// It is right, if it can still be read.
-		if ok, err := (&healthCache{Archive: a, tally: newTally(Watch{})}).readable(ctx, last); ok || err != nil {
+		if ok, err := (&healthCache{Archive: a, tally: newTally(Watch{})}).readable(ctx, e); ok || err != nil {
 			return true, err
 		}
 	}
-	return true, a.storeSnapshot(ctx, records, digest, found[0])
+	if err := a.storeSnapshot(ctx, parts, name, s.digest, last); err != nil || partial == nil {
+		return true, err
+	}
+	return true, a.catalog.Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: partial}, To: destroy})
 }
 
-func (a *Archive) storeSnapshot(ctx context.Context, records *spill.Sorter, digest []byte, found catalog.Found) error {
+func (a *Archive) storeSnapshot(ctx context.Context, parts []*spill.Sorter, name string, digest []byte, found catalog.Found) error {
 	from, to := io.Pipe()
 	var feeding sync.WaitGroup
 	defer feeding.Wait()
 	defer from.Close()
 	feeding.Go(func() {
 		out := bufio.NewWriterSize(to, streamChunk)
-		for record, err := range records.Values() {
-			if err == nil {
-				_, err = out.Write(record)
-			}
-			if err != nil {
-				to.CloseWithError(err)
-				return
+		for _, records := range parts {
+			for record, err := range records.Values() {
+				if err == nil {
+					_, err = out.Write(record)
+				}
+				if err != nil {
+					to.CloseWithError(err)
+					return
+				}
 			}
 		}
 		to.CloseWithError(out.Flush())
 	})
-	_, err := a.put(ctx, PutOptions{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
+	_, err := a.runPut(ctx, PutOptions{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
 		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0)}
-		it := &item{dir: dir, found: found, entry: a.newEntry(systemPlace().Entry, snapshotName, posix.TypeFile|0o600)}
+		it := &item{dir: dir, found: found, entry: a.newEntry(systemPlace().Entry, name, posix.TypeFile|0o600)}
 		it.entry.Xattrs = map[string][]byte{digestXattr: digest}
 		return p.addStream(ctx, it, newPump(ctx, from, 0))
 	})

@@ -2,12 +2,15 @@ package fta
 
 import (
 	"context"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/fault"
 	"nlda/internal/placement"
+	"nlda/internal/revision"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -41,6 +44,11 @@ type Status struct {
 	Margin, DiskLosses, HostLosses, DomainLosses int
 	// FailureDomain is what stripes are spread over: "host", or a larger unit such as "rack".
 	FailureDomain string
+
+	// Damaged says that some records could not be read, so that the figures may be too low. Check names them.
+	Damaged bool
+	// Outdated, unless it is empty, says why the catalog lacks changes that were acknowledged, and what to do.
+	Outdated string
 }
 
 // Status reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that
@@ -61,7 +69,10 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 	judge := policy.Judge(disks)
 	s.Threshold = policy.ThresholdFor(s.Geometry.ParityShards)
 	for record, err := range a.catalog.Stripes(ctx) {
-		if err != nil {
+		if catalog.IsBadStripe(err) {
+			s.Damaged = true
+			continue
+		} else if err != nil {
 			return Status{}, err
 		}
 		if record.State == catalog.Writing {
@@ -98,7 +109,14 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 		}
 	}
 	totals, err := a.catalog.Totals(ctx, catalog.RootID)
-	if err != nil {
+	if errors.Is(err, fault.Lost) {
+		s.Damaged = true
+	} else if err != nil {
+		return Status{}, err
+	}
+	if err := a.guard.Check(ctx, revision.Few); errors.Is(err, ErrOutdated) {
+		s.Outdated = err.Error()
+	} else if err != nil {
 		return Status{}, err
 	}
 	s.Files, s.Dirs, s.LogicalBytes = totals.Files, totals.Dirs, totals.Bytes

@@ -50,12 +50,22 @@ func quickDir(t *testing.T) string {
 // eachStep calls try with a fresh copy of the archive and each step in turn, until it says that the step was not reached.
 // With -short it leaves most out, which is for the race detector's sake.
 func (st stage) eachStep(t *testing.T, try func(s *site, step int) (reached bool)) {
+	st.everyNthStep(t, 1, try)
+}
+
+// stage makes a stage of a site, as it is now.
+func (s *site) stage() stage {
+	copied := &site{t: s.t, dir: quickDir(s.t)}
+	s.offline(func() error { return os.CopyFS(copied.dir, os.DirFS(s.dir)) })
+	return stage{site: copied}
+}
+
+func (st stage) everyNthStep(t *testing.T, stride int, try func(s *site, step int) (reached bool)) {
 	t.Parallel() // much of the time goes to waiting for leases
 	s := &site{t: t, dir: quickDir(t)}
 	must(t, os.CopyFS(s.at("new"), os.DirFS(st.at("new"))))
-	stride := 1
 	if testing.Short() {
-		stride = 9
+		stride *= 9
 	}
 	for step, reached := 1, true; reached; step += stride {
 		must(t, errors.Join(os.RemoveAll(s.at("archive")), os.CopyFS(s.at("archive"), os.DirFS(st.at("archive"))), os.Chmod(s.at("archive/keyring"), 0o600)))

@@ -30,7 +30,11 @@ func termsOf(t catalog.Terms) Terms {
 }
 
 // SetTerms changes the terms of a directory, and returns them as they then are. change may be called more than once.
-func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)) (terms Terms, err error) {
+func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)) (Terms, error) {
+	return summarized(ctx, a, false, func() (Terms, error) { return a.setTerms(ctx, path, change) })
+}
+
+func (a *Archive) setTerms(ctx context.Context, path string, change func(*Terms)) (terms Terms, err error) {
 	clean, err := cleanPath(path)
 	if err != nil {
 		return terms, err

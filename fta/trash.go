@@ -30,6 +30,10 @@ type RemoveOptions struct {
 // Remove moves files, and directories with all that is in them, to the trash. A name that is in the trash is not tried as a
 // glob, so calling it twice removes nothing more.
 func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
+	return summarized(ctx, a, opts.DryRun, func() (Summary, error) { return a.removeAll(ctx, sources, opts) })
+}
+
+func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
 	t := newTally(opts.Watch)
 	t.mayBeMissing = opts.Force
 	for _, source := range sources {
@@ -281,6 +285,10 @@ type UndeleteOptions struct {
 
 // Undelete brings files and directories back from the trash, and makes the directories above them if need be.
 func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
+	return summarized(ctx, a, false, func() (Summary, error) { return a.undeleteAll(ctx, sources, opts) })
+}
+
+func (a *Archive) undeleteAll(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
 	t := newTally(opts.Watch)
 	how := globbing{never: opts.NoGlob, wary: true}
 	if opts.As != "" {

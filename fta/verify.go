@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/fault"
 	"nlda/internal/posix"
+	"nlda/internal/revision"
 )
 
 // VerifyOptions changes what Verify checks.
@@ -60,7 +61,14 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 	files := newPlan()
 	defer files.close()
 	if v.Against != "" {
-		return v.compare(ctx, all, files)
+		// A catalog that is about to be replaced is no reason to delete anything, so that is asked before and after.
+		if err := v.guard.Check(ctx, revision.Few); err != nil {
+			return err
+		}
+		if err := v.compare(ctx, all, files); err != nil {
+			return err
+		}
+		return v.guard.Check(ctx, revision.Few)
 	}
 	err = v.walkSources(ctx, v.tally, all, func(f planned, _ bool) error {
 		if f.entry.IsDir() {

@@ -11,12 +11,13 @@
 package ftapb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 )
 
 const (
@@ -1670,6 +1671,7 @@ type CollectRequest struct {
 	EmptyTrash    bool                   `protobuf:"varint,1,opt,name=empty_trash,json=emptyTrash,proto3" json:"empty_trash,omitempty"`
 	Unclaimed     bool                   `protobuf:"varint,2,opt,name=unclaimed,proto3" json:"unclaimed,omitempty"`
 	DryRun        bool                   `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	TrustClock    bool                   `protobuf:"varint,4,opt,name=trust_clock,json=trustClock,proto3" json:"trust_clock,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1721,6 +1723,13 @@ func (x *CollectRequest) GetUnclaimed() bool {
 func (x *CollectRequest) GetDryRun() bool {
 	if x != nil {
 		return x.DryRun
+	}
+	return false
+}
+
+func (x *CollectRequest) GetTrustClock() bool {
+	if x != nil {
+		return x.TrustClock
 	}
 	return false
 }
@@ -1937,6 +1946,7 @@ type Item struct {
 	//	*Item_ScrubSummary
 	//	*Item_CollectSummary
 	//	*Item_CheckSummary
+	//	*Item_MendSummary
 	Item          isItem_Item `protobuf_oneof:"item"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2114,6 +2124,15 @@ func (x *Item) GetCheckSummary() *CheckSummary {
 	return nil
 }
 
+func (x *Item) GetMendSummary() *MendSummary {
+	if x != nil {
+		if x, ok := x.Item.(*Item_MendSummary); ok {
+			return x.MendSummary
+		}
+	}
+	return nil
+}
+
 type isItem_Item interface {
 	isItem_Item()
 }
@@ -2178,6 +2197,10 @@ type Item_CheckSummary struct {
 	CheckSummary *CheckSummary `protobuf:"bytes,15,opt,name=check_summary,json=checkSummary,proto3,oneof"`
 }
 
+type Item_MendSummary struct {
+	MendSummary *MendSummary `protobuf:"bytes,16,opt,name=mend_summary,json=mendSummary,proto3,oneof"`
+}
+
 func (*Item_Event) isItem_Item() {}
 
 func (*Item_Data) isItem_Item() {}
@@ -2207,6 +2230,8 @@ func (*Item_ScrubSummary) isItem_Item() {}
 func (*Item_CollectSummary) isItem_Item() {}
 
 func (*Item_CheckSummary) isItem_Item() {}
+
+func (*Item_MendSummary) isItem_Item() {}
 
 type Failure struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -3102,8 +3127,12 @@ type ArchiveStatus struct {
 	SurvivesHostLosses   int64                  `protobuf:"varint,19,opt,name=survives_host_losses,json=survivesHostLosses,proto3" json:"survives_host_losses,omitempty"`
 	SurvivesDomainLosses int64                  `protobuf:"varint,20,opt,name=survives_domain_losses,json=survivesDomainLosses,proto3" json:"survives_domain_losses,omitempty"`
 	FailureDomain        string                 `protobuf:"bytes,21,opt,name=failure_domain,json=failureDomain,proto3" json:"failure_domain,omitempty"`
-	unknownFields        protoimpl.UnknownFields
-	sizeCache            protoimpl.SizeCache
+	// Some records could not be read, so the figures may be too low.
+	Damaged bool `protobuf:"varint,22,opt,name=damaged,proto3" json:"damaged,omitempty"`
+	// Why the catalog lacks changes that were acknowledged, if it does.
+	Outdated      string `protobuf:"bytes,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ArchiveStatus) Reset() {
@@ -3279,6 +3308,20 @@ func (x *ArchiveStatus) GetSurvivesDomainLosses() int64 {
 func (x *ArchiveStatus) GetFailureDomain() string {
 	if x != nil {
 		return x.FailureDomain
+	}
+	return ""
+}
+
+func (x *ArchiveStatus) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
+func (x *ArchiveStatus) GetOutdated() string {
+	if x != nil {
+		return x.Outdated
 	}
 	return ""
 }
@@ -3751,6 +3794,58 @@ func (x *CheckSummary) GetUnclaimedBytes() int64 {
 	return 0
 }
 
+type MendSummary struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Rows          int64                  `protobuf:"varint,1,opt,name=rows,proto3" json:"rows,omitempty"`
+	Files         int64                  `protobuf:"varint,2,opt,name=files,proto3" json:"files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MendSummary) Reset() {
+	*x = MendSummary{}
+	mi := &file_fta_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MendSummary) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MendSummary) ProtoMessage() {}
+
+func (x *MendSummary) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MendSummary.ProtoReflect.Descriptor instead.
+func (*MendSummary) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{42}
+}
+
+func (x *MendSummary) GetRows() int64 {
+	if x != nil {
+		return x.Rows
+	}
+	return 0
+}
+
+func (x *MendSummary) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
 type Key struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -3764,7 +3859,7 @@ type Key struct {
 
 func (x *Key) Reset() {
 	*x = Key{}
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3776,7 +3871,7 @@ func (x *Key) String() string {
 func (*Key) ProtoMessage() {}
 
 func (x *Key) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3789,7 +3884,7 @@ func (x *Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Key.ProtoReflect.Descriptor instead.
 func (*Key) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{42}
+	return file_fta_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Key) GetId() string {
@@ -3839,7 +3934,7 @@ type TransferStart_Put struct {
 
 func (x *TransferStart_Put) Reset() {
 	*x = TransferStart_Put{}
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3851,7 +3946,7 @@ func (x *TransferStart_Put) String() string {
 func (*TransferStart_Put) ProtoMessage() {}
 
 func (x *TransferStart_Put) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3901,7 +3996,7 @@ type TransferStart_Get struct {
 
 func (x *TransferStart_Get) Reset() {
 	*x = TransferStart_Get{}
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3913,7 +4008,7 @@ func (x *TransferStart_Get) String() string {
 func (*TransferStart_Get) ProtoMessage() {}
 
 func (x *TransferStart_Get) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3978,7 +4073,7 @@ type TransferStart_Submit struct {
 
 func (x *TransferStart_Submit) Reset() {
 	*x = TransferStart_Submit{}
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3990,7 +4085,7 @@ func (x *TransferStart_Submit) String() string {
 func (*TransferStart_Submit) ProtoMessage() {}
 
 func (x *TransferStart_Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4037,7 +4132,7 @@ type Info_Xattr struct {
 
 func (x *Info_Xattr) Reset() {
 	*x = Info_Xattr{}
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4049,7 +4144,7 @@ func (x *Info_Xattr) String() string {
 func (*Info_Xattr) ProtoMessage() {}
 
 func (x *Info_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4097,7 +4192,7 @@ type ArchiveStatus_Disk struct {
 
 func (x *ArchiveStatus_Disk) Reset() {
 	*x = ArchiveStatus_Disk{}
-	mi := &file_fta_proto_msgTypes[48]
+	mi := &file_fta_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4109,7 +4204,7 @@ func (x *ArchiveStatus_Disk) String() string {
 func (*ArchiveStatus_Disk) ProtoMessage() {}
 
 func (x *ArchiveStatus_Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[48]
+	mi := &file_fta_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4330,12 +4425,14 @@ const file_fta_proto_rawDesc = "" +
 	"\fScrubRequest\x12\x12\n" +
 	"\x04deep\x18\x01 \x01(\bR\x04deep\x12\x18\n" +
 	"\arestart\x18\x02 \x01(\bR\arestart\x12(\n" +
-	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"h\n" +
+	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"\x89\x01\n" +
 	"\x0eCollectRequest\x12\x1f\n" +
 	"\vempty_trash\x18\x01 \x01(\bR\n" +
 	"emptyTrash\x12\x1c\n" +
 	"\tunclaimed\x18\x02 \x01(\bR\tunclaimed\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\xb6\x01\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12\x1f\n" +
+	"\vtrust_clock\x18\x04 \x01(\bR\n" +
+	"trustClock\"\xb6\x01\n" +
 	"\x0fSetTermsRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x19\n" +
 	"\x05bytes\x18\x02 \x01(\x03H\x00R\x05bytes\x88\x01\x01\x12\x19\n" +
@@ -4351,7 +4448,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x06Report\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12#\n" +
-	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\xb9\x05\n" +
+	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\xf4\x05\n" +
 	"\x04Item\x12&\n" +
 	"\x05event\x18\x01 \x01(\v2\x0e.nlda.v1.EventH\x00R\x05event\x12\x14\n" +
 	"\x04data\x18\x02 \x01(\fH\x00R\x04data\x12#\n" +
@@ -4368,7 +4465,8 @@ const file_fta_proto_rawDesc = "" +
 	"\x0erepair_summary\x18\f \x01(\v2\x16.nlda.v1.RepairSummaryH\x00R\rrepairSummary\x12<\n" +
 	"\rscrub_summary\x18\r \x01(\v2\x15.nlda.v1.ScrubSummaryH\x00R\fscrubSummary\x12B\n" +
 	"\x0fcollect_summary\x18\x0e \x01(\v2\x17.nlda.v1.CollectSummaryH\x00R\x0ecollectSummary\x12<\n" +
-	"\rcheck_summary\x18\x0f \x01(\v2\x15.nlda.v1.CheckSummaryH\x00R\fcheckSummaryB\x06\n" +
+	"\rcheck_summary\x18\x0f \x01(\v2\x15.nlda.v1.CheckSummaryH\x00R\fcheckSummary\x129\n" +
+	"\fmend_summary\x18\x10 \x01(\v2\x14.nlda.v1.MendSummaryH\x00R\vmendSummaryB\x06\n" +
 	"\x04item\"\x87\x02\n" +
 	"\aFailure\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.nlda.v1.Failure.KindR\x04kind\x12\x18\n" +
@@ -4465,7 +4563,7 @@ const file_fta_proto_rawDesc = "" +
 	"\bprogress\x18\x10 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12*\n" +
 	"\asummary\x18\x11 \x01(\v2\x10.nlda.v1.SummaryR\asummary\x12*\n" +
 	"\afailure\x18\x12 \x01(\v2\x10.nlda.v1.FailureR\afailure\x12\x10\n" +
-	"\x03key\x18\x13 \x01(\tR\x03key\"\xe6\b\n" +
+	"\x03key\x18\x13 \x01(\tR\x03key\"\x9c\t\n" +
 	"\rArchiveStatus\x12\x18\n" +
 	"\aarchive\x18\x01 \x01(\tR\aarchive\x12\x1f\n" +
 	"\vdata_shards\x18\x02 \x01(\x03R\n" +
@@ -4491,7 +4589,9 @@ const file_fta_proto_rawDesc = "" +
 	"\x14survives_disk_losses\x18\x12 \x01(\x03R\x12survivesDiskLosses\x120\n" +
 	"\x14survives_host_losses\x18\x13 \x01(\x03R\x12survivesHostLosses\x124\n" +
 	"\x16survives_domain_losses\x18\x14 \x01(\x03R\x14survivesDomainLosses\x12%\n" +
-	"\x0efailure_domain\x18\x15 \x01(\tR\rfailureDomain\x1a:\n" +
+	"\x0efailure_domain\x18\x15 \x01(\tR\rfailureDomain\x12\x18\n" +
+	"\adamaged\x18\x16 \x01(\bR\adamaged\x12\x1a\n" +
+	"\boutdated\x18\x17 \x01(\tR\boutdated\x1a:\n" +
 	"\fDefectsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1a\xd2\x01\n" +
@@ -4547,13 +4647,16 @@ const file_fta_proto_rawDesc = "" +
 	"\x0edamaged_shards\x18\x05 \x01(\x03R\rdamagedShards\x12%\n" +
 	"\x0eunlisted_disks\x18\x06 \x01(\x03R\runlistedDisks\x12#\n" +
 	"\rgarbage_bytes\x18\a \x01(\x03R\fgarbageBytes\x12'\n" +
-	"\x0funclaimed_bytes\x18\b \x01(\x03R\x0eunclaimedBytes\"w\n" +
+	"\x0funclaimed_bytes\x18\b \x01(\x03R\x0eunclaimedBytes\"7\n" +
+	"\vMendSummary\x12\x12\n" +
+	"\x04rows\x18\x01 \x01(\x03R\x04rows\x12\x14\n" +
+	"\x05files\x18\x02 \x01(\x03R\x05files\"w\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xad\f\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xe1\f\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
@@ -4580,7 +4683,8 @@ const file_fta_proto_rawDesc = "" +
 	"\x05Scrub\x12\x15.nlda.v1.ScrubRequest\x1a\x0f.nlda.v1.Report0\x01\x125\n" +
 	"\aCollect\x12\x17.nlda.v1.CollectRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
 	"\bSnapshot\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x12,\n" +
-	"\x05Check\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
+	"\x05Check\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x122\n" +
+	"\vMendCatalog\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
 	"\bSetTerms\x12\x18.nlda.v1.SetTermsRequest\x1a\x0f.nlda.v1.Report0\x01\x126\n" +
 	"\n" +
 	"DrainDisks\x12\x15.nlda.v1.DisksRequest\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
@@ -4600,7 +4704,7 @@ func file_fta_proto_rawDescGZIP() []byte {
 }
 
 var file_fta_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 49)
+var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 50)
 var file_fta_proto_goTypes = []any{
 	(Failure_Kind)(0),             // 0: nlda.v1.Failure.Kind
 	(*Nothing)(nil),               // 1: nlda.v1.Nothing
@@ -4645,24 +4749,25 @@ var file_fta_proto_goTypes = []any{
 	(*ScrubSummary)(nil),          // 40: nlda.v1.ScrubSummary
 	(*CollectSummary)(nil),        // 41: nlda.v1.CollectSummary
 	(*CheckSummary)(nil),          // 42: nlda.v1.CheckSummary
-	(*Key)(nil),                   // 43: nlda.v1.Key
-	(*TransferStart_Put)(nil),     // 44: nlda.v1.TransferStart.Put
-	(*TransferStart_Get)(nil),     // 45: nlda.v1.TransferStart.Get
-	(*TransferStart_Submit)(nil),  // 46: nlda.v1.TransferStart.Submit
-	(*Info_Xattr)(nil),            // 47: nlda.v1.Info.Xattr
-	nil,                           // 48: nlda.v1.ArchiveStatus.DefectsEntry
-	(*ArchiveStatus_Disk)(nil),    // 49: nlda.v1.ArchiveStatus.Disk
-	(*timestamppb.Timestamp)(nil), // 50: google.protobuf.Timestamp
+	(*MendSummary)(nil),           // 43: nlda.v1.MendSummary
+	(*Key)(nil),                   // 44: nlda.v1.Key
+	(*TransferStart_Put)(nil),     // 45: nlda.v1.TransferStart.Put
+	(*TransferStart_Get)(nil),     // 46: nlda.v1.TransferStart.Get
+	(*TransferStart_Submit)(nil),  // 47: nlda.v1.TransferStart.Submit
+	(*Info_Xattr)(nil),            // 48: nlda.v1.Info.Xattr
+	nil,                           // 49: nlda.v1.ArchiveStatus.DefectsEntry
+	(*ArchiveStatus_Disk)(nil),    // 50: nlda.v1.ArchiveStatus.Disk
+	(*timestamppb.Timestamp)(nil), // 51: google.protobuf.Timestamp
 }
 var file_fta_proto_depIdxs = []int32{
 	7,  // 0: nlda.v1.TransferRequest.start:type_name -> nlda.v1.TransferStart
 	8,  // 1: nlda.v1.TransferRequest.names:type_name -> nlda.v1.Names
 	9,  // 2: nlda.v1.TransferRequest.end:type_name -> nlda.v1.TransferEnd
 	10, // 3: nlda.v1.TransferStart.sightings:type_name -> nlda.v1.Sighting
-	44, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
-	45, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
+	45, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
+	46, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
 	1,  // 6: nlda.v1.TransferStart.sum:type_name -> nlda.v1.Nothing
-	46, // 7: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
+	47, // 7: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
 	10, // 8: nlda.v1.VerifyRequest.sightings:type_name -> nlda.v1.Sighting
 	21, // 9: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
 	29, // 10: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
@@ -4673,7 +4778,7 @@ var file_fta_proto_depIdxs = []int32{
 	35, // 15: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
 	36, // 16: nlda.v1.Item.job:type_name -> nlda.v1.Job
 	38, // 17: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
-	43, // 18: nlda.v1.Item.key:type_name -> nlda.v1.Key
+	44, // 18: nlda.v1.Item.key:type_name -> nlda.v1.Key
 	33, // 19: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
 	37, // 20: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
 	31, // 21: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
@@ -4681,89 +4786,92 @@ var file_fta_proto_depIdxs = []int32{
 	40, // 23: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
 	41, // 24: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
 	42, // 25: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
-	0,  // 26: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
-	50, // 27: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
-	50, // 28: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
-	47, // 29: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
-	33, // 30: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
-	50, // 31: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
-	50, // 32: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
-	50, // 33: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
-	50, // 34: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
-	50, // 35: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
-	50, // 36: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
-	29, // 37: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
-	31, // 38: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
-	28, // 39: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
-	49, // 40: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
-	48, // 41: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
-	50, // 42: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
-	50, // 43: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
-	2,  // 44: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
-	4,  // 45: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
-	6,  // 46: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
-	11, // 47: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
-	12, // 48: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	14, // 49: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	14, // 50: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 51: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 52: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 53: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 54: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	13, // 55: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 56: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 57: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 58: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 59: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 60: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 61: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 62: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 63: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 64: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 65: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 66: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 67: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 68: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 69: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	24, // 70: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 71: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 72: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 73: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 74: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 75: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 76: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 77: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 78: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 79: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 80: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 81: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 82: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 83: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	74, // [74:104] is the sub-list for method output_type
-	44, // [44:74] is the sub-list for method input_type
-	44, // [44:44] is the sub-list for extension type_name
-	44, // [44:44] is the sub-list for extension extendee
-	0,  // [0:44] is the sub-list for field type_name
+	43, // 26: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
+	0,  // 27: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
+	51, // 28: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
+	51, // 29: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
+	48, // 30: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
+	33, // 31: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
+	51, // 32: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
+	51, // 33: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
+	51, // 34: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
+	51, // 35: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
+	51, // 36: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
+	51, // 37: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
+	29, // 38: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
+	31, // 39: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
+	28, // 40: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
+	50, // 41: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
+	49, // 42: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
+	51, // 43: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
+	51, // 44: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
+	2,  // 45: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
+	4,  // 46: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
+	6,  // 47: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
+	11, // 48: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
+	12, // 49: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
+	14, // 50: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	14, // 51: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 52: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 53: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 54: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 55: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	13, // 56: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	15, // 57: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	16, // 58: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	17, // 59: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	18, // 60: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	19, // 61: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	1,  // 62: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	20, // 63: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	20, // 64: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	20, // 65: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	21, // 66: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	22, // 67: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	23, // 68: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 69: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 70: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 71: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	24, // 72: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	25, // 73: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	25, // 74: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 75: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 76: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 77: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	26, // 78: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	26, // 79: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	26, // 80: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	26, // 81: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	26, // 82: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	26, // 83: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	26, // 84: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	26, // 85: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	26, // 86: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	26, // 87: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	26, // 88: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	26, // 89: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	26, // 90: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	26, // 91: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	26, // 92: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	26, // 93: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	26, // 94: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	26, // 95: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	26, // 96: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	26, // 97: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	26, // 98: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	26, // 99: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	26, // 100: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	26, // 101: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	26, // 102: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	26, // 103: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	26, // 104: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	26, // 105: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	26, // 106: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	76, // [76:107] is the sub-list for method output_type
+	45, // [45:76] is the sub-list for method input_type
+	45, // [45:45] is the sub-list for extension type_name
+	45, // [45:45] is the sub-list for extension extendee
+	0,  // [0:45] is the sub-list for field type_name
 }
 
 func init() { file_fta_proto_init() }
@@ -4803,16 +4911,17 @@ func file_fta_proto_init() {
 		(*Item_ScrubSummary)(nil),
 		(*Item_CollectSummary)(nil),
 		(*Item_CheckSummary)(nil),
+		(*Item_MendSummary)(nil),
 	}
 	file_fta_proto_msgTypes[31].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[43].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[44].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_fta_proto_rawDesc), len(file_fta_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   49,
+			NumMessages:   50,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

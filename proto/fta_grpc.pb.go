@@ -12,6 +12,7 @@ package ftapb
 
 import (
 	context "context"
+
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -49,6 +50,7 @@ const (
 	Archive_Collect_FullMethodName     = "/nlda.v1.Archive/Collect"
 	Archive_Snapshot_FullMethodName    = "/nlda.v1.Archive/Snapshot"
 	Archive_Check_FullMethodName       = "/nlda.v1.Archive/Check"
+	Archive_MendCatalog_FullMethodName = "/nlda.v1.Archive/MendCatalog"
 	Archive_SetTerms_FullMethodName    = "/nlda.v1.Archive/SetTerms"
 	Archive_DrainDisks_FullMethodName  = "/nlda.v1.Archive/DrainDisks"
 	Archive_ReturnDisks_FullMethodName = "/nlda.v1.Archive/ReturnDisks"
@@ -89,6 +91,7 @@ type ArchiveClient interface {
 	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Snapshot(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Check(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -573,9 +576,28 @@ func (c *archiveClient) Check(ctx context.Context, in *Nothing, opts ...grpc.Cal
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_CheckClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_MendCatalog_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Nothing, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_MendCatalogClient = grpc.ServerStreamingClient[Report]
+
 func (c *archiveClient) SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_SetTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_SetTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -594,7 +616,7 @@ type Archive_SetTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_DrainDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_DrainDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -613,7 +635,7 @@ type Archive_DrainDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_ReturnDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_ReturnDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -632,7 +654,7 @@ type Archive_ReturnDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_ListKeys_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_ListKeys_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -683,6 +705,7 @@ type ArchiveServer interface {
 	Collect(*CollectRequest, grpc.ServerStreamingServer[Report]) error
 	Snapshot(*Nothing, grpc.ServerStreamingServer[Report]) error
 	Check(*Nothing, grpc.ServerStreamingServer[Report]) error
+	MendCatalog(*Nothing, grpc.ServerStreamingServer[Report]) error
 	SetTerms(*SetTermsRequest, grpc.ServerStreamingServer[Report]) error
 	DrainDisks(*DisksRequest, grpc.ServerStreamingServer[Report]) error
 	ReturnDisks(*DisksRequest, grpc.ServerStreamingServer[Report]) error
@@ -774,6 +797,9 @@ func (UnimplementedArchiveServer) Snapshot(*Nothing, grpc.ServerStreamingServer[
 }
 func (UnimplementedArchiveServer) Check(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedArchiveServer) MendCatalog(*Nothing, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method MendCatalog not implemented")
 }
 func (UnimplementedArchiveServer) SetTerms(*SetTermsRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method SetTerms not implemented")
@@ -1104,6 +1130,17 @@ func _Archive_Check_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_CheckServer = grpc.ServerStreamingServer[Report]
 
+func _Archive_MendCatalog_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Nothing)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).MendCatalog(m, &grpc.GenericServerStream[Nothing, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_MendCatalogServer = grpc.ServerStreamingServer[Report]
+
 func _Archive_SetTerms_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(SetTermsRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1284,6 +1321,11 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Check",
 			Handler:       _Archive_Check_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "MendCatalog",
+			Handler:       _Archive_MendCatalog_Handler,
 			ServerStreams: true,
 		},
 		{

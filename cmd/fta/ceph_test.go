@@ -73,7 +73,8 @@ func TestOnCeph(t *testing.T) {
 		run  func(cephShell)
 	}{
 		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
-		{"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full},
+		{"Rebuild", cephShell.rebuild}, {"OldCatalog", cephShell.oldCatalog}, {"TwoCatalogs", cephShell.twoCatalogs},
+		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}

@@ -132,6 +132,9 @@ func describeLoss(l fta.Loss) string {
 	if l.Unrecoverable > 0 {
 		text += fmt.Sprintf("; %s BEYOND REPAIR without them", count(l.Unrecoverable, "stripe is", "stripes are"))
 	}
+	if l.Unknown > 0 {
+		text += fmt.Sprintf("; and perhaps of %s damaged, which `fta admin check --repair` mends", count(l.Unknown, "stripe whose record is", "stripes whose records are"))
+	}
 	return text
 }
 

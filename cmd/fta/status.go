@@ -36,6 +36,8 @@ type jsonStatus struct {
 	RepairThreshold   int           `json:"repair_threshold"`
 	DueStripes        int64         `json:"due_stripes"`
 	Scrubbed          time.Time     `json:"scrubbed,omitzero"`
+	Damaged           bool          `json:"damaged,omitempty"`
+	Outdated          string        `json:"outdated,omitempty"`
 	Disks             []jsonDisk    `json:"disks"`
 }
 
@@ -67,11 +69,17 @@ func newJSONStatus(s fta.Status) jsonStatus {
 		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
 		RepairThreshold: s.Threshold, DueStripes: s.Due, Scrubbed: s.Scrubbed.UTC(), Disks: newJSONDisks(s.Disks),
+		Damaged: s.Damaged, Outdated: s.Outdated,
 	}
 }
 
 func (a *app) printStatus(s fta.Status) {
 	a.field("archive", s.Archive)
+	if s.Outdated != "" {
+		a.field("catalog", s.Outdated)
+	} else if s.Damaged {
+		a.field("catalog", "some rows are damaged, so these figures may be too low: `fta admin check --repair` mends them")
+	}
 	a.field("geometry", geometry(s))
 	a.field("contents", fmt.Sprintf("%s in %s and %s", size(s.LogicalBytes), count(s.Files, "file", "files"), count(s.Dirs, "directory", "directories")))
 	stored := fmt.Sprintf("%s in %s", size(s.StoredBytes), count(s.Stripes, "stripe", "stripes"))

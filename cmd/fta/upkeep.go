@@ -25,7 +25,7 @@ func unclaimed(bytes int64) string {
 	if bytes == 0 {
 		return ""
 	}
-	return fmt.Sprintf("; %s is in shards that the catalog has never heard of, which only `gc --unclaimed` deletes", size(bytes))
+	return fmt.Sprintf("; %s is in shards that have no record and hold no readable file, which only `gc --unclaimed` deletes", size(bytes))
 }
 
 func (a *app) gcCommand() *cobra.Command {
@@ -41,7 +41,8 @@ It runs beside anything else. If it cannot be sure what is live, it deletes noth
 	r := a.newStripeReporter(cmd, "collecting", "destroyed")
 	dryRunFlag(cmd, r)
 	cmd.Flags().BoolVar(&opts.EmptyTrash, "empty-trash", false, "destroy all that is in the trash now, and what killed puts kept for resuming")
-	cmd.Flags().BoolVar(&opts.Unclaimed, "unclaimed", false, "also delete shards of stripes that the catalog has never heard of")
+	cmd.Flags().BoolVar(&opts.Unclaimed, "unclaimed", false, "also delete shards that have no record in the catalog, if they hold no readable file")
+	cmd.Flags().BoolVar(&opts.TrustClock, "trust-clock", false, "go by this host's clock even if it seems to have jumped ahead")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		return report(r, func(watch fta.Watch) (jsonCollect, string, error) {
 			opts.Watch, opts.DryRun = watch, r.dryRun
@@ -75,29 +76,47 @@ type jsonCheck struct {
 	UnlistedDisks  int64 `json:"unlisted_disks"`
 	GarbageBytes   int64 `json:"garbage_bytes"`
 	UnclaimedBytes int64 `json:"unclaimed_bytes"`
+	MendedRows     int64 `json:"mended_rows"`
+	RecoveredFiles int64 `json:"recovered_files"`
 }
 
 func (a *app) checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Cross-check the catalog and the shards",
-		Long:  "Check makes sure that every entry leads to live stripes, and that their shards are on the disks. It reads no data: scrub does.",
-		Args:  cobra.NoArgs,
+		Long: `Check makes sure that the catalog is the current one, that its rows can be read, that every entry leads to live stripes,
+and that their shards are on the disks. It reads no file data: scrub does.
+With --repair it first mends the rows that are damaged or missing, from the shards where it can, and sets the others aside.`,
+		Args: cobra.NoArgs,
 	}
 	r := a.newStripeReporter(cmd, "checking", "checked")
 	r.listDamage = true
+	var repair bool
+	cmd.Flags().BoolVar(&repair, "repair", false, "first mend the catalog's rows that are damaged or missing")
 	cmd.RunE = a.withArchive(func(ctx context.Context, archive archive, _ []string) error {
 		return report(r, func(watch fta.Watch) (jsonCheck, string, error) {
+			var mended fta.MendSummary
+			if repair {
+				var err error
+				if mended, err = archive.MendCatalog(ctx, fta.Watch{OnEvent: watch.OnEvent}); err != nil {
+					return jsonCheck{MendedRows: mended.Rows, RecoveredFiles: mended.Files}, "", err
+				}
+			}
 			s, err := archive.Check(ctx, watch)
 			line := fmt.Sprintf("checked %s, %s and %s: %s, %s, %s of garbage", count(s.Files, "file", "files"), count(s.Dirs, "directory", "directories"),
 				count(s.Stripes, "stripe", "stripes"), count(s.Problems, "problem", "problems"), count(s.DamagedShards, "damaged shard", "damaged shards"), size(s.GarbageBytes))
 			if s.UnlistedDisks > 0 {
 				line += "; " + count(s.UnlistedDisks, "disk is", "disks are") + " out of reach"
 			}
-			if s.Problems == 0 {
+			if repair {
+				line = fmt.Sprintf("mended %s and recovered %s; %s", count(mended.Rows, "row", "rows"), count(mended.Files, "file", "files"), line)
+			}
+			if s.Problems == 0 || s.Stripes+s.Files+s.Dirs == 0 {
 				line = unless(err, line)
 			}
-			return jsonCheck(s), line + unclaimed(s.UnclaimedBytes), err
+			return jsonCheck{
+				s.Files, s.Dirs, s.Stripes, s.Problems, s.DamagedShards, s.UnlistedDisks, s.GarbageBytes, s.UnclaimedBytes, mended.Rows, mended.Files,
+			}, line + unclaimed(s.UnclaimedBytes), err
 		})
 	})
 	return cmd
@@ -117,12 +136,15 @@ func (a *app) rebuildCommand() *cobra.Command {
 		Use:   "rebuild-catalog",
 		Short: "Make a new catalog from the shards and the keyring",
 		Long: `Rebuild-catalog is for an archive whose catalog is gone; it never writes over one. It cannot know of the moves, removals,
-quotas, owners and modes since the last gc or snapshot.`,
+quotas, owners and modes since the last gc or snapshot. From its start, any other catalog of the archive is refused as outdated.
+With --merge it keeps the catalog that is in place, makes it the current one, and adds all the files that it lacks. That is for an
+old copy, or for one that has come back after a rebuild.`,
 		Args: cobra.NoArgs,
 	}
 	var opts fta.RebuildOptions
 	r := a.newStripeReporter(cmd, "rebuilding", "rebuilt")
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "finish even if disks that are down, or a missing key, leave stripes unreadable")
+	cmd.Flags().BoolVar(&opts.Merge, "merge", false, "add to the catalog that is in place, and make it the current one")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		a.started = true
 		if err := a.onMover(); err != nil {
@@ -132,7 +154,9 @@ quotas, owners and modes since the last gc or snapshot.`,
 			opts.Watch = watch
 			s, err := fta.RebuildCatalog(cmd.Context(), a.configPath, opts)
 			line := fmt.Sprintf("found %s and %s in %s", count(s.Files, "file", "files"), count(s.Dirs, "directory", "directories"), count(s.Stripes, "stripe", "stripes"))
-			if s.Snapshot = s.Snapshot.UTC(); s.Snapshot.IsZero() {
+			if s.Snapshot = s.Snapshot.UTC(); opts.Merge {
+				line += "; moves and removals are as this catalog had them"
+			} else if s.Snapshot.IsZero() {
 				line += "; there was no snapshot, so all is where it was first put, even if it was removed since"
 			} else {
 				line += "; moves and removals are as of " + s.Snapshot.Local().Format(time.RFC3339)

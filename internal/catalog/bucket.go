@@ -3,7 +3,6 @@ package catalog
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"nlda/cryptex"
@@ -151,7 +150,7 @@ func (d *directory) update(b bucket, h head, rows []store.Row) store.Batch {
 	}
 }
 
-// get reads a bucket's head and, at the same instant, fewer than store.MaxRows keys.
+// get reads a bucket's head and, at the same instant, fewer than store.MaxRows keys. A head that is damaged still comes as it is stored.
 func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (bucket, [][]byte, error) {
 	values, err := d.table.Get(ctx, d.partition(prefix), append([][]byte{headKey}, keys...)...)
 	if err != nil {
@@ -160,7 +159,7 @@ func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (buc
 	// A head is made before anything points at it, so a missing one is damage, and never an empty directory.
 	h, err := unseal[head](d.box, headPlace(prefix), values[0])
 	if err != nil {
-		return bucket{}, nil, fmt.Errorf("directory %s: %w", d.partition(prefix), err)
+		return bucket{prefix: prefix, stored: values[0]}, nil, needsRepair("directory "+d.partition(prefix), d.asDamage(ctx, values[0], err))
 	}
 	return bucket{prefix, *h, values[0]}, values[1:], nil
 }

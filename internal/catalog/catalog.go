@@ -8,6 +8,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"nlda/cryptex"
@@ -24,7 +25,9 @@ var (
 	formatKey  = []byte("format")
 	secretKey  = []byte("secret")
 	retiredKey = []byte("retired")
+	keysKey    = []byte("keys")
 	moveKey    = []byte("move")
+	rootKey    = []byte("root")
 	rebuildKey = []byte("rebuilding")
 )
 
@@ -59,9 +62,7 @@ func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, more 
 	first := store.Batch{
 		Partition: archivePartition,
 		If:        []store.Row{{Key: formatKey}},
-		Set: append(more,
-			store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, ring.Archive())},
-			store.Row{Key: secretKey, Value: seal(ring.Box(archivePartition), secretKey, &record)}),
+		Set:       slices.Concat(more, []store.Row{c.formatRow()}, c.secretRow().batch(&record).Set, c.keysRow().batch(&keysRecord{ring.Keys()}).Set),
 	}
 	if applied, err := c.apply(ctx, first); err != nil {
 		return err
@@ -90,32 +91,41 @@ func Open(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catal
 	return c, err
 }
 
+func (c *Catalog) formatRow() store.Row {
+	return store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, c.ring.Archive())}
+}
+
+// load also has the keyring seal with the key that the catalog names.
 func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Catalog, rebuilding bool, err error) {
-	values, err := table.Get(ctx, archivePartition, formatKey, secretKey, retiredKey, moveKey, rebuildKey)
+	c = &Catalog{table: table, ring: ring, splitRows: 100_000, splitBytes: 32 << 20}
+	rows, err := c.readArchiveRows(ctx, formatKey, rebuildKey, secretKey, retiredKey, keysKey, moveKey)
 	if err != nil {
 		return nil, false, err
 	}
-	switch format := strings.Fields(string(values[0])); {
+	// A secret that opens shows whose catalog it is, so damage to the format row's text stops nothing.
+	record, secretErr := rows.secret()
+	switch format := strings.Fields(string(rows.of(formatKey)[0])); {
+	case len(format) == 0:
+		return nil, false, ErrNoCatalog
+	case len(format) >= 3 && format[0] == "nlda-catalog" && format[1] != formatVersion:
+		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
+	case secretErr == nil:
 	case len(format) < 3 || format[0] != "nlda-catalog":
 		return nil, false, ErrNoCatalog
-	case format[1] != formatVersion:
-		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
 	case format[2] != ring.Archive().String():
 		return nil, false, fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but this is archive %s", ring.Archive(), format[2])
+	default:
+		return nil, false, fmt.Errorf("open the catalog: %w", secretErr)
 	}
-	box := ring.Box(archivePartition)
-	record, err := unseal[archiveRecord](box, secretKey, values[1])
-	if err != nil {
-		return nil, false, fmt.Errorf("open the catalog: %w", err)
-	}
-	c = &Catalog{table: table, ring: ring, nameSecret: record.NameSecret, splitRows: 100_000, splitBytes: 32 << 20}
-	if retired, err := unseal[retiredRecord](box, retiredKey, values[2]); err == nil {
+	c.nameSecret = record.NameSecret
+	if retired, _ := c.retiredRow().from(rows.of(retiredKey)); retired != nil {
 		c.retired = retired.Gone
 	}
-	if m, err := unseal[move](box, moveKey, values[3]); err == nil && m.Stage != idle {
+	ring.Start(rows.sealingKey())
+	if m, _ := c.moveRow().from(rows.of(moveKey)); m != nil && m.Stage != idle {
 		_, _ = c.Moves(ctx) // a process that cannot write still reads all else
 	}
-	return c, values[4] != nil, nil
+	return c, rows.of(rebuildKey)[0] != nil, nil
 }
 
 func (c *Catalog) apply(ctx context.Context, batch store.Batch) (bool, error) {

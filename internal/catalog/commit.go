@@ -45,7 +45,14 @@ func (n *Node) Is(id ID) bool { return n.linked && n.id == id }
 // after it has read the head, and depends on that head. So once the right is gone, and another has written there, nothing gets through.
 func (c *Catalog) Fenced(check func() error) *Catalog {
 	fenced := *c
-	fenced.fence = check
+	if fenced.fence = check; c.fence != nil {
+		fenced.fence = func() error {
+			if err := c.fence(); err != nil {
+				return err
+			}
+			return check()
+		}
+	}
 	return &fenced
 }
 

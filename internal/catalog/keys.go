@@ -25,13 +25,24 @@ func (c *Catalog) retiredRow() *row[retiredRecord, *retiredRecord] {
 	return &row[retiredRecord, *retiredRecord]{Catalog: c, partition: archivePartition, key: retiredKey}
 }
 
-// checkKeys keeps a process that has slept through the retirement of its key from committing what it sealed with it.
+// checkKeys keeps a process that has slept through the retirement of its key, or through a rebuild, from committing anything.
 func (c *Catalog) checkKeys(ctx context.Context) error {
-	retired, err := c.retiredRow().read(ctx)
-	if retired == nil {
+	rows, err := c.readArchiveRows(ctx, secretKey, retiredKey)
+	if err != nil {
 		return err
 	}
-	for _, id := range c.ring.Used() {
+	return rows.checkKeys()
+}
+
+func (r archiveRows) checkKeys() error {
+	if err := r.checkSame(); err != nil {
+		return err
+	}
+	retired, err := r.retiredRow().from(r.of(retiredKey))
+	if retired == nil {
+		return needsRepair("the record of retired keys", err)
+	}
+	for _, id := range r.ring.Used() {
 		if slices.Contains(retired.Barred, id) {
 			return fault.Errorf(fault.Unavailable, "key %s, which this process has sealed with, has been retired", id)
 		}
@@ -39,9 +50,11 @@ func (c *Catalog) checkKeys(ctx context.Context) error {
 	return nil
 }
 
-// stray reports whether a value was sealed with a key after that was retired, so that nothing can point at it.
+// stray reports whether a value was sealed with a key after that was retired, so that nothing can point at it. A keyring that
+// has the key again makes such values ordinary ones, since they may have been sealed from it.
 func (c *Catalog) stray(sealed []byte) bool {
-	return slices.Contains(c.retired, cryptex.SealedWith(sealed))
+	id := cryptex.SealedWith(sealed)
+	return slices.Contains(c.retired, id) && !slices.Contains(c.ring.Keys(), id)
 }
 
 // Retire bars a key, and then has unused make sure that nothing needs it. If that fails, the bar is left in place: it
@@ -79,11 +92,13 @@ type sealedRow struct {
 }
 
 // eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases, movers and the
-// monitor's rows are left out.
-func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
+// monitor's rows are left out, and so are the partitions that skip agrees to, if it is not nil.
+func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
 	for partition, err := range c.table.Partitions(ctx, "") {
 		if err != nil {
 			return err
+		} else if skip != nil && skip(partition) {
+			continue
 		}
 		scope, isDir := partition, strings.HasPrefix(partition, dirPrefix)
 		if isDir || strings.HasPrefix(partition, listPrefix) {
@@ -102,7 +117,7 @@ func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box
 			var rows []sealedRow
 			for _, r := range page {
 				switch {
-				case partition == archivePartition && bytes.Equal(r.Key, formatKey) || c.stray(r.Value):
+				case partition == archivePartition && (bytes.Equal(r.Key, formatKey) || bytes.Equal(r.Key, rebuildKey)) || c.stray(r.Value):
 				case isDir && bytes.Equal(r.Key, headKey):
 					rows = append(rows, sealedRow{r, headPlace(partition[len(scope)+1:])})
 				default:
@@ -121,7 +136,7 @@ func (c *Catalog) eachPage(ctx context.Context, visit func(partition string, box
 // RowsByKey counts the rows that each key seals.
 func (c *Catalog) RowsByKey(ctx context.Context) (map[cryptex.KeyID]int64, error) {
 	counts := map[cryptex.KeyID]int64{}
-	err := c.eachPage(ctx, func(_ string, _ *cryptex.Box, rows []sealedRow) error {
+	err := c.eachPage(ctx, nil, func(_ string, _ *cryptex.Box, rows []sealedRow) error {
 		for _, r := range rows {
 			counts[cryptex.SealedWith(r.Value)]++
 		}
@@ -165,7 +180,7 @@ func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 			batches, size = nil, 0
 			return err
 		}
-		err := c.eachPage(ctx, func(partition string, box *cryptex.Box, rows []sealedRow) error {
+		err := c.eachPage(ctx, nil, func(partition string, box *cryptex.Box, rows []sealedRow) error {
 			for _, r := range rows {
 				if cryptex.SealedWith(r.Value) == c.ring.Current() {
 					continue

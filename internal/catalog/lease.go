@@ -5,8 +5,6 @@ import (
 	"context"
 	"sync"
 	"time"
-
-	"nlda/internal/store"
 )
 
 const (
@@ -16,14 +14,15 @@ const (
 	renewals  = 10 // in a term
 )
 
-// lease says that a process is at work on a stripe or a put. It is only advice: what is done under one must be safe without it.
+// lease says that a process is at work on a stripe or a put. When it ends is only advice: what is done under one must be
+// safe without it.
 type lease struct {
 	row  row[leaseRecord, *leaseRecord]
 	term time.Duration
 }
 
 type leaseRecord struct {
-	Until int64 `cbor:"1,keyasint"` // Unix milliseconds
+	Until int64 `cbor:"1,keyasint"` // Unix milliseconds; zero once it is revoked
 }
 
 func (*leaseRecord) validate() error { return nil }
@@ -64,6 +63,13 @@ func (c *Catalog) Claim(ctx context.Context, id ID, term time.Duration) (release
 	if ours, err := l.take(ctx); !ours {
 		return nil, err
 	}
+	end := l.keep(ctx, l.take)
+	return func() { end(nil) }, nil
+}
+
+// keep renews a lease in the background, and calls retake whenever that fails. The function that it returns stops the renewing,
+// and leaves a last record, or none.
+func (l *lease) keep(ctx context.Context, retake func(context.Context) (bool, error)) (end func(last *leaseRecord)) {
 	done := make(chan struct{})
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
@@ -71,23 +77,23 @@ func (c *Catalog) Claim(ctx context.Context, id ID, term time.Duration) (release
 			select {
 			case <-done:
 				return
-			case <-time.After(term / renewals):
+			case <-time.After(l.term / renewals):
 				if ours, _ := l.renew(ctx); !ours {
 					stored := l.row.stored
-					if ours, _ = l.take(ctx); !ours {
+					if ours, _ = retake(ctx); !ours {
 						l.row.stored = stored // which is not that of whoever has it now
 					}
 				}
 			}
 		}
 	})
-	return func() {
+	return func(last *leaseRecord) {
 		close(done)
 		renewing.Wait()
 		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 		defer cancel()
-		_, _ = l.row.swap(parting, nil) // or else it runs out
-	}, nil
+		_, _ = l.row.swap(parting, last) // or else it runs out
+	}
 }
 
 // Claimed reports whether a lease has been taken and not released, though its holder may be dead.
@@ -113,26 +119,4 @@ func (c *Catalog) Alive(ctx context.Context, id ID, term time.Duration) (bool, e
 		case <-time.After(term / renewals / 10):
 		}
 	}
-}
-
-// DropLeases removes the leases that ran out longer ago than age. Until then they show whose work may be unfinished.
-func (c *Catalog) DropLeases(ctx context.Context, age time.Duration) error {
-	for _, digit := range hexDigits {
-		for row, err := range store.Rows(ctx, c.table, leasePrefix+string(digit), nil, nil) {
-			if err != nil {
-				return err
-			} else if len(row.Key) != len(ID{}) {
-				continue
-			}
-			l := c.lease(ID(row.Key), 0)
-			held, err := l.row.read(ctx)
-			if unreadable(err) || held != nil && time.Since(time.UnixMilli(held.Until)) > age {
-				_, err = l.row.swap(ctx, nil)
-			}
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }

@@ -40,9 +40,13 @@ func (m *move) validate() error {
 	return errors.Join(m.From.validate(), m.To.validate())
 }
 
+func (c *Catalog) moveRow() *row[move, *move] {
+	return &row[move, *move]{Catalog: c, partition: archivePartition, key: moveKey}
+}
+
 // Turn is the state of the moves at one moment, when none was under way.
 type Turn struct {
-	row  row[move, *move]
+	row  *row[move, *move]
 	last *move
 }
 
@@ -64,11 +68,11 @@ func (t *Turn) Last() (from, to Item) {
 
 // Moves finishes the move that is under way, if any.
 func (c *Catalog) Moves(ctx context.Context) (*Turn, error) {
-	t := &Turn{row: row[move, *move]{Catalog: c, partition: archivePartition, key: moveKey}}
+	t := &Turn{row: c.moveRow()}
 	for range maxTries {
 		m, err := t.row.read(ctx)
 		if t.last = m; err != nil || m == nil || m.Stage == idle {
-			return t, err
+			return t, needsRepair("the record of the last move", err)
 		}
 		done, err := c.step(ctx, m)
 		if err != nil {

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -162,10 +163,9 @@ func (c *Catalog) listed(ctx context.Context, e *Entry, first, past int64) iter.
 				}
 			}
 			var sealed []byte
-			if len(rows) > 0 {
+			if len(rows) > 0 && bytes.Equal(rows[0].Key, listKey(index)) {
 				sealed, rows = rows[0].Value, rows[1:]
 			}
-			// Opening it under the index that is due also catches a row that is missing from the middle.
 			piece, err := unseal[Piece](box, listKey(index), sealed)
 			if err == nil && ((index > first || index == 0) && piece.Start != end || index == e.Pieces-1 && piece.End != size) {
 				err = fault.Errorf(fault.Lost, "it does not follow on from its neighbours")

@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"path"
 	"sync"
@@ -30,7 +32,7 @@ func (c *Catalog) Lookup(ctx context.Context, dir ID, names ...string) ([]Found,
 	for i, n := range names {
 		wanted[i] = &name{hash: d.namer.Hash(n)}
 	}
-	if _, err := d.find(ctx, "", wanted); err != nil {
+	if _, err := d.find(ctx, "", wanted); err != nil && !(errors.Is(err, fault.Lost) && d.findWithoutHeads(ctx, wanted)) {
 		return nil, err
 	}
 	found := make([]Found, len(names))
@@ -68,6 +70,7 @@ func (c *Catalog) Named(ctx context.Context, dir ID, called string) iter.Seq2[*E
 		found, err := c.directory(dir).named(ctx, called)
 		if err != nil {
 			yield(nil, err)
+			return
 		}
 		for _, e := range found {
 			if e != nil && !yield(e, nil) {
@@ -119,7 +122,9 @@ func (c *Catalog) rowsOf(ctx context.Context, dir ID, kinds ...byte) iter.Seq2[*
 func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yield func(*Entry, error) bool) bool {
 	fail := func(err error) bool { return yield(nil, err) && ctx.Err() == nil }
 	first, _, err := d.get(ctx, prefix)
-	if err != nil {
+	if errors.Is(err, fault.Lost) {
+		return fail(err) && d.scanWithoutHead(ctx, prefix, cursor, yield)
+	} else if err != nil {
 		return fail(err)
 	}
 	// While the head stays the same it says how many entries to expect, which shows a row that has been lost.
@@ -145,7 +150,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		for _, row := range page {
 			s, err := d.open(row)
-			if !yield(s.entry, err) {
+			if !yield(s.entry, d.asDamage(ctx, row.Value, err)) {
 				return false
 			}
 			if err == nil {
@@ -156,6 +161,10 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		cursor = store.After(page[len(page)-1].Key)
 	}
+	return d.scanChildren(ctx, prefix, cursor, yield)
+}
+
+func (d *directory) scanChildren(ctx context.Context, prefix string, cursor []byte, yield func(*Entry, error) bool) bool {
 	for _, digit := range hexDigits {
 		if !d.scan(ctx, prefix+string(digit), cursor, yield) {
 			return false
@@ -170,7 +179,8 @@ type Totals struct {
 	Depth                     int // of its deepest entry
 }
 
-// Totals adds up the heads of the directories below one, and reads no file's entry.
+// Totals adds up the heads of the directories below one, and reads no file's entry. If it meets damage, it returns that error
+// with the sums of all that it could read.
 func (c *Catalog) Totals(ctx context.Context, top ID) (Totals, error) {
 	return c.TotalsWithin(ctx, top, func(string, *Entry) bool { return true })
 }
@@ -178,39 +188,62 @@ func (c *Catalog) Totals(ctx context.Context, top ID) (Totals, error) {
 // TotalsWithin is Totals for the directories that enter agrees to. That gets paths below top, from several goroutines.
 func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below string, dir *Entry) bool) (t Totals, err error) {
 	var mu sync.Mutex
+	var damage error
+	goOn := func(err error) error {
+		if !errors.Is(err, fault.Lost) {
+			return err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		damage = cmp.Or(damage, err)
+		return nil
+	}
 	helpers, ctx := errgroup.WithContext(ctx)
 	helpers.SetLimit(readAhead)
 	var add func(id ID, at string, depth int) error
 	add = func(id ID, at string, depth int) error {
-		subdirs := false
-		err := c.directory(id).leaves(ctx, "", func(b bucket) error {
-			mu.Lock()
-			defer mu.Unlock()
-			h := b.head
-			t.Files, t.Dirs, t.Bytes, t.Holes = t.Files+h.Entries-h.Dirs, t.Dirs+h.Dirs, t.Bytes+h.FileBytes, t.Holes+h.Holes
-			if subdirs = subdirs || h.Dirs > 0; h.Entries > 0 {
-				t.Depth = max(t.Depth, depth)
-			}
-			return nil
-		})
-		if err != nil || !subdirs {
+		sum, err := c.directory(id).sum(ctx)
+		mu.Lock()
+		t.Files, t.Dirs, t.Bytes, t.Holes = t.Files+sum.Entries-sum.Dirs, t.Dirs+sum.Dirs, t.Bytes+sum.FileBytes, t.Holes+sum.Holes
+		if sum.Entries > 0 {
+			t.Depth = max(t.Depth, depth)
+		}
+		mu.Unlock()
+		if err = goOn(err); err != nil || sum.Dirs == 0 {
 			return err
 		}
 		for e, err := range c.Subdirs(ctx, id) {
-			if err != nil {
-				return err
-			}
-			below := path.Join(at, e.Name)
-			descend := func() error { return add(e.Dir, below, depth+1) }
-			if enter(below, e) && !helpers.TryGo(descend) {
-				if err := descend(); err != nil {
-					return err
+			if err == nil {
+				below := path.Join(at, e.Name)
+				descend := func() error { return add(e.Dir, below, depth+1) }
+				if enter(below, e) && !helpers.TryGo(descend) {
+					err = descend()
 				}
+			}
+			if err = goOn(err); err != nil {
+				return err
 			}
 		}
 		return nil
 	}
 	helpers.Go(func() error { return add(top, "", 1) })
 	err = helpers.Wait()
-	return t, err
+	return t, cmp.Or(err, damage)
+}
+
+// sum adds up a directory's heads. If one is damaged, it returns that error with what the entries themselves come to.
+func (d *directory) sum(ctx context.Context) (sum head, err error) {
+	err = d.leaves(ctx, "", func(b bucket) error {
+		h := b.head
+		sum.Entries, sum.Dirs, sum.FileBytes, sum.Holes = sum.Entries+h.Entries, sum.Dirs+h.Dirs, sum.FileBytes+h.FileBytes, sum.Holes+h.Holes
+		return nil
+	})
+	if errors.Is(err, fault.Lost) {
+		sum = head{}
+		d.scan(ctx, "", []byte{kindEntry}, func(e *Entry, _ error) bool {
+			sum.count(1, kindEntry, slot{entry: e})
+			return true
+		})
+	}
+	return sum, err
 }

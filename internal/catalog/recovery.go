@@ -11,10 +11,10 @@ import (
 
 // A stripe's stream ends with what is needed to get its files back without the catalog:
 //
-//	| file data | recovery records | zeros | length of the data | length of the records | time |
+//	| file data | recovery records | zeros | position | length of the data | length of the records | time |
 
-// FooterSize is the length of the three numbers at the end of the stream.
-const FooterSize = 24
+// FooterSize is the length of the position and the three numbers at the end of the stream.
+const FooterSize = PositionSize + 24
 
 // Upper bounds on encoded sizes, which let a writer keep room for a record before it knows all its fields.
 const (
@@ -30,6 +30,8 @@ type Recovery struct {
 	Entry *Entry `cbor:"2,keyasint"`
 	// Piece is the piece in this stripe of a file whose pieces are in a list.
 	Piece *Piece `cbor:"3,keyasint,omitzero"`
+	// Refused takes back the record with this name and version in the entry's Origin: the catalog did not accept that file.
+	Refused bool `cbor:"4,keyasint,omitzero"`
 }
 
 func (r *Recovery) validate() error {
@@ -73,9 +75,9 @@ func (t *Trailer) Add(r Recovery) {
 	t.Records = append(t.Records, encode(&r)...)
 }
 
-// Footer returns the last bytes of a stream that starts with so many bytes of file data.
+// Footer returns the last bytes of a stream that starts with so many bytes of file data. Its position is zero.
 func (t *Trailer) Footer(data int, now time.Time) []byte {
-	footer := binary.LittleEndian.AppendUint64(nil, uint64(data))
+	footer := binary.LittleEndian.AppendUint64(make([]byte, PositionSize), uint64(data))
 	footer = binary.LittleEndian.AppendUint64(footer, uint64(len(t.Records)))
 	return binary.LittleEndian.AppendUint64(footer, uint64(now.UnixNano()))
 }
@@ -85,11 +87,22 @@ func ParseFooter(footer []byte, stream int) (at, size int, written time.Time, er
 	if len(footer) != FooterSize || stream < FooterSize {
 		return 0, 0, written, errMalformedTrailer
 	}
-	body, data, length := uint64(stream-FooterSize), binary.LittleEndian.Uint64(footer), binary.LittleEndian.Uint64(footer[8:])
+	footer = footer[PositionSize:]
+	body, data, length := uint64(stream-len(footer)), binary.LittleEndian.Uint64(footer), binary.LittleEndian.Uint64(footer[8:])
 	if data > body || length > body-data {
 		return 0, 0, written, errMalformedTrailer
 	}
 	return int(data), int(length), time.Unix(0, int64(binary.LittleEndian.Uint64(footer[16:]))), nil
+}
+
+// FooterPosition returns the position in a footer, given the length of the stream and where its recovery records end. A put
+// sets it to State.Next after it has read the stripe's files. A repack leaves it zero, and so did release 1, whose records
+// can also reach into its place.
+func FooterPosition(footer []byte, stream, end int) Position {
+	if end > stream-FooterSize {
+		return Position{}
+	}
+	return PositionOf(footer)
 }
 
 var errMalformedTrailer = fault.Errorf(fault.Lost, "a stripe's recovery records are malformed")

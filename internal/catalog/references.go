@@ -21,26 +21,36 @@ func parseID(digits string) (id ID, ok bool) {
 	return id, id.String() == digits
 }
 
-// directories yields every directory that has a head, whether or not anything leads to it, with that head.
+// Directories yields the id of every directory that has rows, whether or not anything leads to it.
+func (c *Catalog) Directories(ctx context.Context) iter.Seq2[ID, error] {
+	return func(yield func(ID, error) bool) {
+		for partition, err := range c.table.Partitions(ctx, dirPrefix) {
+			if id, prefix, ok := parseBucket(partition); (err != nil || ok && prefix == "") && !yield(id, err) {
+				return
+			}
+		}
+	}
+}
+
+// parseBucket is the reverse of directory.partition.
+func parseBucket(partition string) (dir ID, prefix string, ok bool) {
+	rest, isDir := strings.CutPrefix(partition, dirPrefix)
+	digits, prefix, _ := strings.Cut(rest, "/")
+	dir, ok = parseID(digits)
+	return dir, prefix, ok && isDir
+}
+
+// directories calls visit for each of Directories, with its first head.
 func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error) error {
-	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
+	for id, err := range c.Directories(ctx) {
 		if err != nil {
 			return err
 		}
-		digits, prefix, _ := strings.Cut(strings.TrimPrefix(partition, dirPrefix), "/")
-		id, ok := parseID(digits)
-		if !ok || prefix != "" {
+		d := c.directory(id)
+		b, _, err := d.get(ctx, "")
+		if unreadable(err) && d.vanished(ctx) {
 			continue
-		}
-		b, _, err := c.directory(id).get(ctx, "")
-		if err != nil && unreadable(err) {
-			// A partition that has gone since it was listed is no damage, and nor is one that only has a stray head.
-			rows, scanErr := c.table.Scan(ctx, partition, nil, nil)
-			if scanErr == nil && (len(rows) == 0 || len(rows) == 1 && c.stray(rows[0].Value)) {
-				continue
-			}
-		}
-		if err == nil {
+		} else if err == nil {
 			err = visit(id, b)
 		}
 		if err != nil {
@@ -50,26 +60,40 @@ func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error)
 	return nil
 }
 
+// vanished reports whether a directory without a readable head has gone since it was listed, or only has a stray head.
+func (d *directory) vanished(ctx context.Context) bool {
+	rows, err := d.table.Scan(ctx, d.partition(""), nil, nil)
+	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.stray(rows[0].Value))
+}
+
 // References calls visit for every stripe that anything points at, perhaps many times. A stripe that was condemned before
 // the call, is not visited, and has not been rescued since, has nothing pointing at it and never will.
 func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) error {
 	if _, err := c.Moves(ctx); err != nil {
 		return err
 	}
-	// Rewriting a head fails every commit that has already checked its stripes. Losing the race for one does as well.
+	return c.fenceDirectories(ctx, func(id ID) error {
+		for e, err := range c.Contents(ctx, id) {
+			if err == nil {
+				err = c.eachStripe(ctx, e, 0, visit)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// fenceDirectories rewrites the heads of each directory, and then calls visit for it. That fails every commit that has already
+// made its checks. Losing the race for a head does as well.
+func (c *Catalog) fenceDirectories(ctx context.Context, visit func(ID) error) error {
 	var fences []store.Batch
 	var fenced []ID
 	flush := func() error {
 		_, err := c.table.Apply(ctx, fences...)
-		for _, id := range fenced {
-			for e, readErr := range c.Contents(ctx, id) {
-				if err = errors.Join(err, readErr); err == nil {
-					err = c.eachStripe(ctx, e, 0, visit)
-				}
-				if err != nil {
-					return err
-				}
-			}
+		for i := 0; err == nil && i < len(fenced); i++ {
+			err = visit(fenced[i])
 		}
 		fences, fenced = nil, nil
 		return err

@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -35,7 +34,8 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 	if err != nil {
 		return nil, err
 	} else if !rebuilding {
-		return nil, fault.Errorf(fault.Invalid, "the archive has a catalog, which a rebuild never writes over: if it is damaged, move it out of the way first")
+		return nil, fault.Errorf(fault.Invalid, "the archive has a catalog, which a rebuild never writes over: `fta admin check --repair` mends a damaged one, and --merge adds to an old one; "+
+			"to do without it, move it out of the way first")
 	}
 	return c, c.MakeDirs(ctx, RootID, SystemID)
 }
@@ -53,8 +53,9 @@ func DerivedID(parent ID, name string, version Version) ID {
 }
 
 // Restore enters items in any order, any number of times, and makes the directories that they are in or stand for.
-// Of two under one name, the later version stays and the other goes to the trash; two directories become one.
-func (c *Catalog) Restore(ctx context.Context, items []Item) error {
+// Of two under one name, the later stays and the other goes to the trash; two directories become one.
+// replaces says whether an item is the later, and is called from several goroutines.
+func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, old *Entry) (bool, error)) error {
 	dirs, changes := map[ID]bool{}, make([]*Change, len(items))
 	var ids []ID
 	for i, it := range items {
@@ -67,7 +68,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item) error {
 			}
 		}
 		changes[i] = &Change{Parent: ExistingNode(it.Dir, 0), Entry: it.Entry, edit: func(ctx context.Context, w *bucketWriter, n *name) error {
-			return w.restore(ctx, n, it.Entry)
+			return w.restore(ctx, n, it.Entry, replaces)
 		}}
 	}
 	if err := c.MakeDirs(ctx, ids...); err != nil {
@@ -76,9 +77,14 @@ func (c *Catalog) Restore(ctx context.Context, items []Item) error {
 	return c.commitLevel(ctx, changes)
 }
 
-func (w *bucketWriter) restore(ctx context.Context, n *name, e *Entry) error {
+func (w *bucketWriter) restore(ctx context.Context, n *name, e *Entry, replaces func(e, old *Entry) (bool, error)) (err error) {
 	if old := n.entry.entry; e.Trashed == 0 {
-		later := old == nil || bytes.Compare(e.Version[:], old.Version[:]) >= 0
+		later := old == nil
+		if !later {
+			if later, err = replaces(e, old); err != nil {
+				return err
+			}
+		}
 		if later && old != nil && old.Is(e) && e.Terms == (Terms{}) {
 			kept := *e
 			kept.Terms, e = old.Terms, &kept

@@ -2,7 +2,11 @@ package catalog
 
 import (
 	"context"
+	"errors"
+	"reflect"
+	"slices"
 
+	"nlda/internal/fault"
 	"nlda/internal/store"
 )
 
@@ -14,24 +18,67 @@ type row[T any, P recordOf[T]] struct {
 	stored    []byte // as last read or written
 }
 
+// spareKey returns the key of a row's second copy. The rows that the whole archive depends on have one, which is written in the
+// same batch and read if the first is damaged.
+func spareKey(key []byte) []byte { return slices.Concat(key, []byte("~")) }
+
+func hasSpares(partition string) bool {
+	return partition == archivePartition || partition == revisionPartition
+}
+
+// keys returns the keys of the row's copies.
+func (r *row[T, P]) keys() [][]byte {
+	if hasSpares(r.partition) {
+		return [][]byte{r.key, spareKey(r.key)}
+	}
+	return [][]byte{r.key}
+}
+
 // read returns the record, or nil if there is none.
 func (r *row[T, P]) read(ctx context.Context) (P, error) {
-	values, err := r.table.Get(ctx, r.partition, r.key)
+	values, err := r.table.Get(ctx, r.partition, r.keys()...)
 	if err != nil {
 		return nil, err
 	}
-	if r.stored = values[0]; r.stored == nil {
-		return nil, nil
+	return r.from(values)
+}
+
+// from is read for values that were fetched under the row's keys.
+func (r *row[T, P]) from(values [][]byte) (P, error) {
+	r.stored = values[0]
+	record, err := r.open(r.key, values[0])
+	// Only damage sends a reader to the spare. A first copy under a key that is missing may be newer, if release 1 wrote it.
+	if record != nil || len(values) == 1 || err != nil && !errors.Is(err, fault.Lost) {
+		return record, err
 	}
-	return unseal[T, P](r.ring.Box(r.partition), r.key, r.stored)
+	if spare, spareErr := r.open(spareKey(r.key), values[1]); spare != nil || err == nil {
+		return spare, spareErr
+	}
+	return nil, err
+}
+
+func (r *row[T, P]) open(key, value []byte) (P, error) {
+	switch {
+	case value == nil:
+		return nil, nil
+	case r.partition == revisionPartition:
+		return openSummed[T, P](value)
+	}
+	return unseal[T, P](r.ring.Box(r.partition), key, value)
 }
 
 func (r *row[T, P]) batch(value P) store.Batch {
-	set := store.Row{Key: r.key}
-	if value != nil {
-		set.Value = seal(r.ring.Box(r.partition), r.key, value)
+	batch := store.Batch{Partition: r.partition}
+	for _, key := range r.keys() {
+		set := store.Row{Key: key}
+		if value != nil && r.partition == revisionPartition {
+			set.Value = withSum(value)
+		} else if value != nil {
+			set.Value = seal(r.ring.Box(r.partition), key, value)
+		}
+		batch.Set = append(batch.Set, set)
 	}
-	return store.Batch{Partition: r.partition, Set: []store.Row{set}}
+	return batch
 }
 
 // write stores the record or, with nil, removes it.
@@ -49,4 +96,29 @@ func (r *row[T, P]) swap(ctx context.Context, value P) (bool, error) {
 		r.stored = batch.Set[0].Value
 	}
 	return applied, err
+}
+
+// syncSpare makes the spare agree with a first copy that is sound. Release 1 writes no spares.
+func (r *row[T, P]) syncSpare(ctx context.Context, values [][]byte) error {
+	first, _ := r.open(r.key, values[0])
+	if spare, _ := r.open(spareKey(r.key), values[1]); first == nil || reflect.DeepEqual(first, spare) {
+		return nil
+	}
+	batch := r.batch(first)
+	batch.If, batch.Set = []store.Row{{Key: r.key, Value: values[0]}}, batch.Set[1:]
+	_, err := r.apply(ctx, batch)
+	return err
+}
+
+// rewrite stores both copies anew from whichever can be read, and reports whether one could.
+func (r *row[T, P]) rewrite(ctx context.Context) (bool, error) {
+	for {
+		record, err := r.read(ctx)
+		if record == nil {
+			return false, unlessUnreadable(err)
+		}
+		if done, err := r.swap(ctx, record); done || err != nil {
+			return done, err
+		}
+	}
 }

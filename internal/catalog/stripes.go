@@ -62,7 +62,8 @@ type Stripe struct {
 	// one value may be entered only while it still has that value.
 	Fence uint32 `cbor:"9,keyasint,omitzero"`
 
-	// Writer is the lease of the process that wrote it, and may not yet have entered its files.
+	// Writer is the lease of the process that wrote it, and may not yet have entered its files. A collector clears it
+	// when it kills a stripe that has been live.
 	Writer ID `cbor:"10,keyasint,omitzero"`
 
 	stored []byte // as last read or written, for compare-and-swap
@@ -111,20 +112,38 @@ func (c *Catalog) Stripe(ctx context.Context, id stripe.ID) (*Stripe, error) {
 	if values[0] == nil {
 		return nil, fmt.Errorf("stripe %s: %w", id, ErrNoStripe)
 	}
-	return openStripe(c.ring.Box(partition), store.Row{Key: id[:], Value: values[0]})
+	return c.openStripe(ctx, c.ring.Box(partition), store.Row{Key: id[:], Value: values[0]})
 }
 
-func openStripe(box *cryptex.Box, row store.Row) (*Stripe, error) {
+// BadStripe is the error of a stripe's record that is damaged.
+type BadStripe struct {
+	ID    stripe.ID
+	cause error
+}
+
+func (b *BadStripe) Error() string { return needsRepair("stripe "+b.ID.String(), b.cause).Error() }
+func (b *BadStripe) Unwrap() error { return b.cause }
+
+// IsBadStripe reports whether an error concerns just one stripe's record.
+func IsBadStripe(err error) bool {
+	_, is := errors.AsType[*BadStripe](err)
+	return is
+}
+
+func (c *Catalog) openStripe(ctx context.Context, box *cryptex.Box, row store.Row) (*Stripe, error) {
+	var id stripe.ID
+	copy(id[:], row.Key)
 	s, err := unseal[Stripe](box, row.Key, row.Value)
-	if err != nil {
-		return nil, fmt.Errorf("stripe %x: %w", row.Key, err)
+	if err = c.asDamage(ctx, row.Value, err); errors.Is(err, fault.Lost) {
+		return nil, &BadStripe{id, err}
+	} else if err != nil {
+		return nil, fmt.Errorf("stripe %s: %w", id, err)
 	}
-	copy(s.ID[:], row.Key)
-	s.stored = row.Value
+	s.ID, s.stored = id, row.Value
 	return s, nil
 }
 
-// Stripes yields every stripe's record, in order of id. After a record that is damaged it goes on.
+// Stripes yields every stripe's record, in order of id. After a record that is damaged, whose error is a *BadStripe, it goes on.
 func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 	return func(yield func(*Stripe, error) bool) {
 		var partitions []string
@@ -143,7 +162,7 @@ func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 					yield(nil, err)
 					return
 				}
-				if !c.stray(row.Value) && !yield(openStripe(box, row)) {
+				if !c.stray(row.Value) && !yield(c.openStripe(ctx, box, row)) {
 					return
 				}
 			}

@@ -24,7 +24,7 @@ func (t *topRecord) entry() *Entry {
 }
 
 func (c *Catalog) topRow() *row[topRecord, *topRecord] {
-	return &row[topRecord, *topRecord]{Catalog: c, partition: archivePartition, key: []byte("root")}
+	return &row[topRecord, *topRecord]{Catalog: c, partition: archivePartition, key: rootKey}
 }
 
 // Top is Root with the owner and mode that it has been given. It is never nil, even with an error.

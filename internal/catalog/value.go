@@ -1,8 +1,10 @@
 package catalog
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"math"
 
 	"github.com/fxamacker/cbor/v2"
@@ -86,4 +88,29 @@ func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, er
 // unreadable reports whether an error is that of a record that was fetched, and could not be opened.
 func unreadable(err error) bool {
 	return errors.Is(err, fault.Lost) || errors.Is(err, cryptex.ErrUnknownKey)
+}
+
+// unlessUnreadable returns an error, unless it is that of a record that could not be opened.
+func unlessUnreadable(err error) error {
+	if unreadable(err) {
+		return nil
+	}
+	return err
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// withSum encodes a record that is no secret, and that a process must be able to read whichever keys it has.
+func withSum(r record) []byte {
+	data := encode(r)
+	return binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))
+}
+
+func openSummed[T any, P recordOf[T]](value []byte) (P, error) {
+	end := len(value) - crc32.Size
+	if end < 0 || crc32.Checksum(value[:end], castagnoli) != binary.LittleEndian.Uint32(value[end:]) {
+		return nil, fault.Errorf(fault.Lost, "a catalog record is damaged: it fails its checksum")
+	}
+	r, _, err := decode[T, P](value[:end])
+	return r, err
 }

@@ -40,7 +40,7 @@ func (c *Client) Scrub(ctx context.Context, opts fta.ScrubOptions) (fta.ScrubSum
 
 // Collect frees room.
 func (c *Client) Collect(ctx context.Context, opts fta.CollectOptions) (fta.CollectSummary, error) {
-	r := &ftapb.CollectRequest{EmptyTrash: opts.EmptyTrash, Unclaimed: opts.Unclaimed, DryRun: opts.DryRun}
+	r := &ftapb.CollectRequest{EmptyTrash: opts.EmptyTrash, Unclaimed: opts.Unclaimed, DryRun: opts.DryRun, TrustClock: opts.TrustClock}
 	return last(ctx, c, call{repeat: never, watch: opts.Watch, open: by(c, api.Collect, r)}, (*ftapb.Item).GetCollectSummary, wire.ToCollectSummary)
 }
 
@@ -53,6 +53,12 @@ func (c *Client) Snapshot(ctx context.Context) error {
 func (c *Client) Check(ctx context.Context, watch fta.Watch) (fta.CheckSummary, error) {
 	k := call{repeat: ifUnheard, watch: watch, open: by(c, api.Check, new(ftapb.Nothing))}
 	return last(ctx, c, k, (*ftapb.Item).GetCheckSummary, wire.ToCheckSummary)
+}
+
+// MendCatalog mends the rows of the catalog that are damaged or missing.
+func (c *Client) MendCatalog(ctx context.Context, watch fta.Watch) (fta.MendSummary, error) {
+	k := call{repeat: ifUnheard, watch: watch, open: by(c, api.MendCatalog, new(ftapb.Nothing))}
+	return last(ctx, c, k, (*ftapb.Item).GetMendSummary, wire.ToMendSummary)
 }
 
 // SetTerms changes the terms of a directory. change may set them, but cannot read them.

@@ -42,7 +42,9 @@ func (s *server) Scrub(r *ftapb.ScrubRequest, stream ftapb.Archive_ScrubServer) 
 
 func (s *server) Collect(r *ftapb.CollectRequest, stream ftapb.Archive_CollectServer) error {
 	return s.run(stream, upkeep, func(c *call) error {
-		summary, err := c.Collect(c.ctx, fta.CollectOptions{Watch: c.watch, EmptyTrash: r.GetEmptyTrash(), Unclaimed: r.GetUnclaimed(), DryRun: r.GetDryRun()})
+		summary, err := c.Collect(c.ctx, fta.CollectOptions{
+			Watch: c.watch, EmptyTrash: r.GetEmptyTrash(), Unclaimed: r.GetUnclaimed(), DryRun: r.GetDryRun(), TrustClock: r.GetTrustClock(),
+		})
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_CollectSummary{CollectSummary: wire.FromCollectSummary(summary)}}, err)
 	})
 }
@@ -55,6 +57,13 @@ func (s *server) Check(_ *ftapb.Nothing, stream ftapb.Archive_CheckServer) error
 	return s.run(stream, upkeep, func(c *call) error {
 		summary, err := c.Check(c.ctx, c.watch)
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_CheckSummary{CheckSummary: wire.FromCheckSummary(summary)}}, err)
+	})
+}
+
+func (s *server) MendCatalog(_ *ftapb.Nothing, stream ftapb.Archive_MendCatalogServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		summary, err := c.MendCatalog(c.ctx, c.watch)
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_MendSummary{MendSummary: wire.FromMendSummary(summary)}}, err)
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
@@ -14,6 +15,7 @@ import (
 	"nlda/gpu"
 	"nlda/internal/keyfile"
 	"nlda/internal/monitor"
+	"nlda/internal/revision"
 )
 
 // archive makes the checks of which each needs the one before: keyring, catalog, disks, space and placement.
@@ -44,6 +46,10 @@ func (e *exam) archive(ctx context.Context) {
 	case err != nil:
 		e.fail(err.Error(), `mend the config if that is the cause, or mount the file system that "catalog" names`)
 		return
+	case p.Outdated != nil:
+		e.fail(strings.TrimSuffix(p.Outdated.Error(), ". "+revision.Cure), revision.Cure)
+	case p.KeyringErr != nil:
+		e.fail(p.KeyringErr.Error(), "use the newest keyring of this archive")
 	case p.CatalogErr != nil:
 		e.fail("it cannot be written: "+p.CatalogErr.Error(), "give it room, and this user the right to write to it")
 	default:

@@ -80,6 +80,16 @@ func (d Disks) All() []store.Disk { return d.all }
 // Draining reports whether a disk's shards are to be moved off it.
 func (d Disks) Draining(id store.DiskID) bool { return d.marks[id] == catalog.Draining }
 
+// AnyMarkedLost reports whether a disk of the archive has been declared lost in a way that can be taken back.
+func (d Disks) AnyMarkedLost() bool {
+	for id, mark := range d.marks {
+		if mark == catalog.Lost && slices.ContainsFunc(d.all, func(disk store.Disk) bool { return disk.ID == id }) {
+			return true
+		}
+	}
+	return false
+}
+
 // Holder returns the disk that has a shard now.
 func (d Disks) Holder(shard catalog.Shard) store.Disk { return d.marked(d.seen(shard)) }
 

@@ -64,8 +64,7 @@ func (s *IO) describe(ctx context.Context, label stripe.Label, found []store.Sha
 		shard := catalog.Shard{Disk: info.Location.Disk, Slot: info.Location.Slot, Copy: info.Name.Copy, Defective: info.Size < int64(l.ShardSize())}
 		// A repair may have left the rotten copy beside the sound one.
 		if !shard.Defective && i+1 < len(found) && found[i+1].Name.Index == info.Name.Index {
-			sums, err := s.Shards.Checksums(ctx, info.Location, info.Name, l.BlockSize)
-			shard.Defective = err != nil || checkSums(sums, label.Checksums(), index, l.Rows) != nil
+			shard.Defective = s.checkCopy(ctx, record, info.Location, info.Name) != nil
 		}
 		record.Shards[index] = shard
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"iter"
 	"sync"
 
@@ -108,19 +109,20 @@ type Holding struct {
 }
 
 // Join yields each stripe that has a record or a shard. The records are read now, and so are newer than the inventory.
-// After a damaged record it goes on.
+// After a damaged record it goes on, and leaves out that stripe's shards.
 func (inv *Inventory) Join(ctx context.Context, c *catalog.Catalog) iter.Seq2[Holding, error] {
 	return func(yield func(Holding, error) bool) {
 		next, stop := iter.Pull2(inv.Stripes())
 		defer stop()
 		group, err, more := next()
+		damaged := map[stripe.ID]bool{}
 		// before yields the stripes without a record that come before an id, or all that are left.
 		before := func(id []byte) bool {
 			for ; more && (err != nil || id == nil || bytes.Compare(group[0].Name.Stripe[:], id) < 0); group, err, more = next() {
 				if err != nil {
 					yield(Holding{}, err)
 					return false
-				} else if !yield(Holding{ID: group[0].Name.Stripe, Shards: group}, nil) {
+				} else if id := stripe.ID(group[0].Name.Stripe); !damaged[id] && !yield(Holding{ID: id, Shards: group}, nil) {
 					return false
 				}
 			}
@@ -128,9 +130,11 @@ func (inv *Inventory) Join(ctx context.Context, c *catalog.Catalog) iter.Seq2[Ho
 		}
 		for record, recordErr := range c.Stripes(ctx) {
 			if recordErr != nil {
-				if !yield(Holding{}, recordErr) {
+				bad, goOn := errors.AsType[*catalog.BadStripe](recordErr)
+				if !yield(Holding{}, recordErr) || !goOn { // or else all the rest would seem to have no record
 					return
 				}
+				damaged[bad.ID] = true
 				continue
 			}
 			if !before(record.ID[:]) {

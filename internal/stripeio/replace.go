@@ -92,6 +92,11 @@ func isDefect(err error) bool {
 // switches the record to them. It returns catalog.ErrChanged, having changed nothing, if the stripe has meanwhile been
 // repaired by another or withdrawn.
 func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte) error {
+	if s.MayReplace != nil {
+		if err := s.MayReplace(ctx); err != nil {
+			return err
+		}
+	}
 	w := writer{IO: s, record: record.Clone(), shard: func(index int) []byte { return shards[index] }, refused: map[store.DiskID]error{}}
 	indexes := slices.Sorted(maps.Keys(shards))
 	for w.written.Len() < len(indexes) {

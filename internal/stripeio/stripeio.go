@@ -29,6 +29,8 @@ type IO struct {
 	// MaxMissing, if set, keeps a stripe to one shard on a disk wherever the archive has that many disks. When too few
 	// of them can be written, a new stripe goes without so many shards at most. Otherwise shards double up.
 	MaxMissing *int
+	// MayReplace, if set, is asked before a shard is replaced, since that deletes the old copy.
+	MayReplace func(context.Context) error
 
 	refusals, slow memory
 	marks          markCache

@@ -86,6 +86,7 @@ type writer struct {
 	shard     func(index int) []byte
 	warn      func(error)
 	announced bool
+	unsure    bool // a write has failed that may yet land
 	rounds    int
 	written   stripe.ShardSet
 	refused   map[store.DiskID]error
@@ -155,6 +156,7 @@ func (w *writer) writeRound(ctx context.Context, p plan) error {
 			out--
 			late.reset()
 			shard := &w.record.Shards[o.index]
+			w.unsure = w.unsure || o.err != nil && !errors.Is(o.err, store.ErrFull)
 			switch shard.Slot = o.slot; {
 			case o.err == nil:
 				w.written.Add(o.index)
@@ -180,7 +182,11 @@ func (w *writer) abandon(ctx context.Context) {
 		at, name := w.record.Address(written[i])
 		return w.Shards.Delete(ctx, at, name)
 	})
-	if err == nil {
-		_ = w.Catalog.AbandonStripe(ctx, w.record) // an unfinished record harms nothing
+	// An unfinished record harms nothing, so neither of these has to succeed.
+	if err == nil && !w.unsure {
+		_ = w.Catalog.AbandonStripe(ctx, w.record)
+	} else if err == nil {
+		w.record.State = catalog.Dead // which tells gc that a shard that lands later is garbage
+		_ = w.Catalog.SaveStripe(ctx, w.record)
 	}
 }

@@ -74,6 +74,7 @@ func TestEveryFieldCrosses(t *testing.T) {
 	survives(t, FromScrubSummary, ToScrubSummary)
 	survives(t, FromCollectSummary, ToCollectSummary)
 	survives(t, FromCheckSummary, ToCheckSummary)
+	survives(t, FromMendSummary, ToMendSummary)
 	survives(t, FromKey, ToKey)
 }
 

@@ -1,0 +1,193 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/stripe"
+)
+
+// readClock decides how much time counts as having passed.
+func (c *collector) readClock(ctx context.Context) error {
+	state, err := c.catalog.State(ctx)
+	clock, span := state.Clock.At(catalog.ReadClock(), c.config.TrashTime.Duration), c.config.TrashTime.Duration
+	if c.TrustClock {
+		clock = catalog.Clock{}
+	}
+	c.wall = time.Now()
+	c.old = clock.Ago(c.wall, span)
+	c.now = c.old.Add(span)
+	return err
+}
+
+// hadItsTime reports whether something has been in the trash, or left unfinished, for long enough.
+func (c *collector) hadItsTime(since time.Time) bool {
+	if !since.Before(c.old) && since.Before(c.wall.Add(-c.config.TrashTime.Duration)) {
+		c.held++
+	}
+	return since.Before(c.old)
+}
+
+func (c *collector) lifetimeOver(e *catalog.Entry) bool {
+	if !e.Terms.Ended() {
+		return false
+	} else if e.Terms.Ends > c.now.Unix() && c.now.Before(c.wall) {
+		c.held++
+		return false
+	}
+	return true
+}
+
+// stillBeingPut reports whether something in the trash, or anything in it, was stored by a put that is still running. No snapshot
+// can speak for that put's stripes yet, so a rebuild would bring it back if it were destroyed now.
+func (c *collector) stillBeingPut(ctx context.Context, top place) (running bool, err error) {
+	var last stripe.ID
+	look := func(p place) error {
+		if running || p.Entry.Origin == last || p.Entry.Progress != nil {
+			return nil
+		}
+		last = p.Entry.Origin
+		record, err := c.catalog.Stripe(ctx, last)
+		if err == nil {
+			running, err = c.running(ctx, record.Writer)
+		} else if errors.Is(err, fault.Lost) {
+			err = nil
+		}
+		return err
+	}
+	if err = look(top); err == nil && top.Entry.IsDir() {
+		err = walkPlaces(ctx, c.catalog.Contents, top, look)
+	}
+	if running {
+		c.tally.warn(top.path, errors.New("it stays in the trash for now, since the put that stored it is still running"))
+	}
+	return running, err
+}
+
+// beforeDestroying makes sure that a rebuild will not bring back what is about to be destroyed. The next snapshot has to be taken
+// even if it has the same names as the last, and has to cover the stripes of the puts that have died.
+func (c *collector) beforeDestroying(ctx context.Context) error {
+	destroying := c.due.count > 0
+	if destroying {
+		if err := c.outdateSnapshot(ctx); err != nil {
+			return err
+		}
+	}
+	return c.catalog.DropLeases(ctx, func(id catalog.ID, until time.Time) (bool, error) {
+		if !destroying && !c.EmptyTrash {
+			return until.Before(c.old.Add(-leaseTerm)), nil
+		}
+		running, err := c.running(ctx, id)
+		return !running, err
+	})
+}
+
+// over reports whether something is to be destroyed.
+func (c *collector) over(ctx context.Context, p place) (bool, error) {
+	e := p.Entry
+	switch {
+	case e.Purging || e.Trashed != 0 && p.Dir == catalog.SystemID:
+		return true, nil
+	case e.Trashed != 0 && (c.EmptyTrash || c.hadItsTime(time.Unix(0, e.Trashed))):
+		running, err := c.stillBeingPut(ctx, p)
+		return !running, err
+	case e.Progress == nil:
+		return false, nil
+	case c.jobs[e.Version.Tag()]:
+		return false, nil
+	case c.resealing && e.Progress.Start > 0: // a part cannot be repacked, and would keep its key in use
+		return true, nil
+	}
+	record, err := c.catalog.Stripe(ctx, e.Origin)
+	if errors.Is(err, fault.Lost) { // without the stripe's record, nothing tells its age
+		return c.EmptyTrash, nil
+	} else if err != nil {
+		return false, fmt.Errorf("%s: %w", p.path, err)
+	}
+	if fromPipe := e.Source == (catalog.Stamp{}); !fromPipe && !c.EmptyTrash && !c.hadItsTime(time.Unix(record.Created, 0)) {
+		return false, nil
+	}
+	running, err := c.running(ctx, record.Writer)
+	return !running, err
+}
+
+func destroy(*catalog.Entry) *catalog.Entry { return nil }
+
+func (c *collector) expire(ctx context.Context) error {
+	if c.held > 0 {
+		c.tally.warn("", fmt.Errorf("%s kept although the clock says that the time is up: the clock has jumped ahead, the archive has been idle for long, "+
+			"or its catalog was rebuilt. If it really is %s, `fta admin gc --trust-clock` goes by that", plural(c.held, "item is", "items are"), c.wall.Format(time.RFC3339)))
+	}
+	if !c.DryRun {
+		if err := c.beforeDestroying(ctx); err != nil {
+			return err
+		}
+	}
+	var edits []*catalog.Edit
+	var paths []string
+	flush := func() error {
+		if !c.DryRun {
+			if err := c.catalog.Edit(ctx, edits...); err != nil {
+				return err
+			}
+		}
+		for i, edit := range edits {
+			switch e := edit.Entry; {
+			case !edit.Done && !c.DryRun:
+			case e.IsDir() && e.Trashed == 0:
+				c.summary.Ended++
+				c.tally.warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
+			default:
+				c.summary.Destroyed++
+				c.tally.event(Event{Kind: EventDone, Path: paths[i], Size: e.Size})
+			}
+		}
+		edits, paths = nil, nil
+		return nil
+	}
+	for p, err := range c.due.all() {
+		if err != nil {
+			return err
+		}
+		edit := &catalog.Edit{Item: p.Item, To: destroy}
+		switch e := p.Entry; {
+		case e.IsDir() && e.Trashed == 0:
+			edit.To = endLifetime
+		case e.IsDir() && !c.DryRun:
+			if purged, err := c.catalog.Purge(ctx, p.Item); err != nil {
+				return fmt.Errorf("%s: %w", p.path, err)
+			} else if purged {
+				c.summary.Destroyed++
+				c.tally.event(Event{Kind: EventDone, Path: p.path})
+			}
+			continue
+		case e.Progress != nil:
+			edit.To = func(now *catalog.Entry) *catalog.Entry {
+				if now.Origin != e.Origin { // a put has taken it up again
+					return now
+				}
+				return nil
+			}
+		}
+		if edits, paths = append(edits, edit), append(paths, p.path); len(edits) == editsAtOnce {
+			if err := flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return flush()
+}
+
+// endLifetime clears the lifetime, or undeleting the directory would be in vain.
+func endLifetime(now *catalog.Entry) *catalog.Entry {
+	if !now.Terms.Ended() {
+		return now
+	}
+	trashed := now.InTrash()
+	trashed.Terms.Ends = 0
+	return trashed
+}

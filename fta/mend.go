@@ -1,0 +1,270 @@
+package fta
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/revision"
+	"nlda/internal/spill"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
+)
+
+// MendSummary counts what a MendCatalog did.
+type MendSummary struct {
+	// Rows were put right, or set aside. A directory's count as one, and so does a stripe whose shards were found elsewhere.
+	Rows int64
+	// Files got their names back from the shards.
+	Files int64
+}
+
+// A repair of the catalog goes in these steps. Until the last, the rows that it has set aside keep gc from freeing anything.
+//
+//	rows     mend each row that cannot be read from another in the catalog, or set it aside
+//	stripes  make the records that are missing from the shards, and point the others at the copies that are there
+//	names    if names or pieces may be missing, go through a rebuild that adds just those (mend_names.go)
+//	settle   let gc go on
+type mender struct {
+	*Archive
+	tally   *tally
+	summary MendSummary
+	force   bool
+	// filled has the directories that had something in them when the repair began.
+	filled *spill.Sorter
+	// gone has the live stripes of which no disk has a shard.
+	gone      *spill.Map
+	inventory *stripeio.Inventory
+	rebuilder *rebuilder
+}
+
+// MendCatalog mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
+// It runs beside anything else, and can be stopped and called again. A Check after it names what is still wrong.
+func (a *Archive) MendCatalog(ctx context.Context, watch Watch) (MendSummary, error) {
+	m := a.newMender(watch, false)
+	defer m.close()
+	err := a.guard.Check(ctx, revision.All)
+	if err == nil {
+		err = m.run(ctx, nil)
+	}
+	return m.summary, explainStop(ctx, err)
+}
+
+// merge is RebuildCatalog with Merge.
+func merge(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildSummary, err error) {
+	a, err := s.open(ctx)
+	if err != nil {
+		return summary, explainStop(ctx, err)
+	}
+	defer func() { err = errors.Join(explainStop(ctx, err), a.Close()) }()
+	m := a.newMender(opts.Watch, opts.Force)
+	defer m.close()
+	err = m.run(ctx, func() error {
+		state, err := a.catalog.State(ctx)
+		if err != nil && !errors.Is(err, fault.Lost) {
+			return err
+		}
+		if err := a.catalog.NotePending(ctx, catalog.Row{Value: state.Append(nil)}); err != nil {
+			return err
+		}
+		if err := a.takeOver(ctx, opts.Force); err != nil {
+			return err
+		}
+		return a.catalog.ListKeys(ctx, a.stripes.Ring)
+	})
+	r := m.rebuilder
+	for _, step := range []func(context.Context) error{r.countNames, r.nameIncomplete} {
+		if err == nil {
+			err = step(ctx)
+		}
+	}
+	return r.summary, cmp.Or(err, r.outcome())
+}
+
+func (a *Archive) newMender(watch Watch, force bool) *mender {
+	t := newTally(watch)
+	return &mender{Archive: a, tally: t, force: force, filled: spill.NewSorter(spillAt), gone: spill.NewMap(spillAt), rebuilder: a.newRebuilder(t)}
+}
+
+func (m *mender) close() {
+	m.filled.Close()
+	m.gone.Close()
+	m.rebuilder.close()
+	if m.inventory != nil {
+		m.inventory.Close()
+	}
+}
+
+// run repairs the catalog. If first is not nil, that comes before all changes.
+func (m *mender) run(ctx context.Context, first func() error) error {
+	bad, err := m.findBadRows(ctx)
+	if err != nil {
+		return err
+	}
+	release, err := m.claimRebuild(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	// The rows outside the directories come first, since every write needs some of them.
+	for _, row := range bad {
+		loss, err := m.catalog.Mend(ctx, row)
+		if err != nil {
+			return err
+		} else if m.summary.Rows++; loss != "" {
+			m.tally.warn("", fmt.Errorf("%s is set aside. It held %s", row, loss))
+		}
+	}
+	if first != nil {
+		if err := first(); err != nil {
+			return err
+		}
+	}
+	if err := m.catalog.MendMoves(ctx); err != nil {
+		return err
+	}
+	for _, step := range []func(context.Context) error{m.mendDirectories, m.mendStripes, m.mendNames} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return m.acknowledge(ctx, revision.All, nil)
+}
+
+// findBadRows returns the rows outside the directories that cannot be read. It refuses if that may be for want of a key.
+func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error) {
+	const most = 100_000
+	if err := m.checkKeyring(ctx); errors.Is(err, fault.Denied) && !errors.Is(err, cryptex.ErrUnknownKey) {
+		return nil, err
+	}
+	unknown := map[cryptex.KeyID]bool{}
+	err = m.catalog.BadRows(ctx, func(catalog.Row) bool { return false }, func(row catalog.BadRow) error {
+		// Damage does not give two rows the same id, unless it has filled them with one byte.
+		id := cryptex.SealedWith(row.Value)
+		if row.IsSealed() && !slices.Contains(m.stripes.Ring.Keys(), id) && bytes.Count(id[:], id[:1]) < len(id) {
+			if unknown[id] {
+				return catalog.CheckKeyring(m.stripes.Ring, []cryptex.KeyID{id})
+			}
+			unknown[id] = true
+		}
+		if _, inDir := row.Dir(); !inDir {
+			bad = append(bad, row.Row)
+		}
+		if len(bad)+len(unknown) > most {
+			return fault.Errorf(fault.Lost, "more than %d rows are damaged: move the catalog out of the way, and run `fta admin rebuild-catalog`", most)
+		}
+		return nil
+	})
+	return bad, err
+}
+
+// mendDirectories goes through those that have rows, and then down the tree to any that has lost them all.
+func (m *mender) mendDirectories(ctx context.Context) error {
+	mend := func(id catalog.ID) error {
+		mended, err := m.catalog.MendDirectory(ctx, id)
+		m.summary.Rows += mended
+		return err
+	}
+	for id, err := range m.catalog.Directories(ctx) {
+		if err == nil {
+			err = mend(id)
+		}
+		if err != nil {
+			return err
+		}
+		for _, err := range m.catalog.Contents(ctx, id) {
+			if err = cmp.Or(err, m.filled.Add(id[:], id[:])); err != nil {
+				return err
+			}
+			break
+		}
+	}
+	remake := func(p place) error {
+		if p.Entry.Purging || !p.Entry.IsDir() {
+			return fs.SkipDir
+		}
+		if made, _, err := m.catalog.DirState(ctx, p.Entry.Dir); made || err != nil {
+			return err
+		}
+		return mend(p.Entry.Dir)
+	}
+	if err := errors.Join(remake(systemPlace()), remake(rootPlace())); err != nil {
+		return err
+	}
+	return walkPlaces(ctx, m.catalog.Contents, rootPlace(), remake)
+}
+
+func (m *mender) mendStripes(ctx context.Context) (err error) {
+	if _, m.inventory, err = m.listDisks(ctx); err != nil {
+		return err
+	}
+	pending, err := m.catalog.Pending(ctx)
+	if err != nil {
+		return err
+	}
+	aside := map[stripe.ID]bool{}
+	for _, row := range pending.Rows {
+		if id, is := row.Stripe(); is {
+			aside[id] = true
+		}
+	}
+	for h, err := range m.inventory.Join(ctx, m.catalog) {
+		switch {
+		case err != nil:
+		case h.Record == nil:
+			err = m.adopt(ctx, h, aside[h.ID])
+		case h.Record.Holds() && len(h.Shards) == 0 && len(m.inventory.Unlisted) == 0:
+			err = m.noteIfGone(ctx, h.Record)
+		case h.Record.Holds():
+			var moved int
+			moved, err = m.stripes.Relocate(ctx, h.Record, h.Shards)
+			m.summary.Rows += int64(min(moved, 1))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// noteIfGone looks again, since the stripe may have been written after the disks were listed.
+func (m *mender) noteIfGone(ctx context.Context, record *catalog.Stripe) error {
+	if margin, err := m.stripes.Probe(ctx, record); err != nil || margin > -record.DataShards {
+		return err
+	}
+	return m.gone.Put(string(record.ID[:]), []byte{1})
+}
+
+// adopt gives a record to a stripe that has none. Unless the catalog is known to have had one, it may lack the stripe's files too.
+func (m *mender) adopt(ctx context.Context, h stripeio.Holding, hadRecord bool) error {
+	t, err := m.readTrailer(ctx, h.Shards)
+	switch {
+	case hadRecord && isUnreadable(err) && len(m.inventory.Unlisted) > 0 && !m.force:
+		return fault.Errorf(fault.Unavailable, "the record of stripe %s cannot be made while disks are down: bring them back or declare them lost, and run this again", h.ID)
+	case isUnreadable(err) || errors.Is(err, cryptex.ErrUnknownKey) && m.catalog.Retired(t.record.Key):
+		return nil
+	case err != nil:
+		return err
+	case !hadRecord && (!t.whole() || len(t.records) == 0):
+		return nil
+	case !hadRecord:
+		if err := m.catalog.NotePending(ctx, catalog.Row{}); err != nil {
+			return err
+		}
+		m.summary.Rows++
+	}
+	// A repair that was paused must not find the fence that it knew.
+	t.record.Fence = 1<<30 + rand.Uint32N(1<<30)
+	if err := m.catalog.SaveStripe(ctx, t.record); !errors.Is(err, catalog.ErrChanged) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,251 @@
+package fta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+	"nlda/stripe"
+)
+
+// mendNames adds the names and the pieces that the catalog lacks, and then settles the rows that were set aside.
+func (m *mender) mendNames(ctx context.Context) error {
+	pending, err := m.catalog.Pending(ctx)
+	if err != nil {
+		return err
+	}
+	h := m.newHoldings()
+	defer h.close()
+	var behind *catalog.Position
+	search := false
+	for _, row := range pending.Rows {
+		if _, inDir := row.Dir(); inDir {
+			h.damaged = append(h.damaged, row)
+		} else if row.Partition == "" && row.Value != nil {
+			if at := catalog.PositionOf(row.Value); behind == nil || at.Compare(*behind) < 0 {
+				behind = &at
+			}
+		}
+		_, isStripe := row.Stripe()
+		h.merging = h.merging || row.Partition == ""
+		search = search || !isStripe
+	}
+	if search, err = m.needsSearch(ctx, search); err != nil {
+		return err
+	} else if search {
+		if err := m.search(ctx, h, behind); err != nil {
+			return err
+		}
+	}
+	if err := m.catalog.Settle(ctx, pending); err != nil || !search {
+		return err
+	}
+	if err := m.snapshot(ctx, true); err != nil && ctx.Err() == nil { // the next gc takes one
+		m.tally.warn("", err)
+	}
+	return ctx.Err()
+}
+
+// needsSearch reports whether the ends of all stripes have to be read: if that is known already, or if any entry is broken.
+func (m *mender) needsSearch(ctx context.Context, known bool) (bool, error) {
+	if known {
+		return true, nil
+	}
+	h := m.newHoldings()
+	defer h.close()
+	if err := h.takeCensus(ctx, m.usable(ctx)); err != nil || h.toMend.count == 0 {
+		return false, err
+	}
+	return true, nil
+}
+
+// usable returns a function that reports whether a stripe has a live record, and any shard.
+func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
+	var last stripe.ID
+	var is bool
+	return func(id stripe.ID) (bool, error) {
+		if id == last {
+			return is, nil
+		}
+		record, err := m.catalog.Stripe(ctx, id)
+		if err != nil && !errors.Is(err, fault.Lost) {
+			return false, err
+		}
+		gone, goneErr := m.gone.Get(string(id[:]))
+		last, is = id, err == nil && record.Holds() && gone == nil
+		return is, goneErr
+	}
+}
+
+// search goes through a rebuild that adds only what the catalog lacks. behind is where the catalog stood, if it was outdated.
+func (m *mender) search(ctx context.Context, h *holdings, behind *catalog.Position) error {
+	r := m.rebuilder
+	r.held = h
+	if err := r.readStripes(ctx, m.inventory, m.force, m.checkStripe); err != nil {
+		return err
+	}
+	// After the stripes, so that it has all that the puts which had ended by then have committed.
+	if err := h.takeCensus(ctx, m.usable(ctx)); err != nil {
+		return err
+	}
+	if err := r.joinPieces(ctx); err != nil {
+		return err
+	}
+	n := r.newNamer()
+	defer n.close()
+	if err := n.fromSnapshots(ctx); err != nil {
+		return err
+	}
+	for p, err := range h.toMend.all() {
+		if err != nil {
+			return err
+		}
+		// It may have gone to the trash since the census.
+		for now, err := range m.catalog.Named(ctx, p.Dir, p.Entry.Name) {
+			if err == nil && now.Is(p.Entry) && now.Origin == p.Entry.Origin {
+				err = m.mendEntry(ctx, n, catalog.Item{Dir: p.Dir, Entry: now}, behind)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	if err := n.fromRecords(ctx); err != nil {
+		return err
+	}
+	if m.summary.Files = h.entered; h.entered > 0 && !h.merging {
+		m.tally.warn("", fmt.Errorf("%s entered again from the shards, with the name, owner and mode of the last snapshot or put", plural(h.entered, "file was", "files were")))
+	}
+	return m.shelveOrphans(ctx, n)
+}
+
+// checkStripe notes whether a stripe's put may still commit. In a merge it also takes the shards' word for a stripe that has
+// become live since the catalog last heard of it.
+func (m *mender) checkStripe(ctx context.Context, t trailer) error {
+	r := m.rebuilder
+	record, err := m.catalog.Stripe(ctx, t.record.ID)
+	if errors.Is(err, catalog.ErrNoStripe) { // it has too few shards, or has just been freed
+		return r.enterIfMerging(ctx, t)
+	} else if err != nil {
+		return err
+	}
+	claimed, err := m.catalog.Claimed(ctx, record.Writer)
+	running := claimed
+	if err == nil && claimed && r.held.merging {
+		running, err = m.catalog.Alive(ctx, record.Writer, leaseTerm)
+	}
+	switch {
+	case err != nil || !running && record.Holds():
+		return err
+	case !record.Holds() && (running || !r.held.merging):
+		return errNotWanted
+	case record.State == catalog.Writing:
+		return r.overwriteStripe(ctx, t.record)
+	case record.State == catalog.Dead: // its names are gone, but the other catalog may have kept this copy of their data
+		if err := r.overwriteStripe(ctx, t.record); err != nil {
+			return err
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.held.unfinished.Put(string(record.ID[:]), []byte{1})
+}
+
+func (r *rebuilder) enterIfMerging(ctx context.Context, t trailer) error {
+	if !r.held.merging {
+		return errNotWanted
+	}
+	return r.enterStripe(ctx, t)
+}
+
+// mendEntry points a broken entry at the stripes that have its data now.
+func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item, behind *catalog.Position) error {
+	old, next := it.Entry, *it.Entry
+	change := func(to func(now *catalog.Entry) *catalog.Entry) error {
+		edit := &catalog.Edit{Item: it, To: func(now *catalog.Entry) *catalog.Entry {
+			if now.Origin != old.Origin || now.List != old.List { // a collector or a put has been at it
+				return now
+			}
+			return to(now)
+		}}
+		err := m.catalog.Edit(ctx, edit)
+		if edit.Done {
+			m.summary.Rows++
+		}
+		return err
+	}
+	if old.Progress != nil || it.Dir == catalog.SystemID { // a put starts again, and a new snapshot is taken
+		return change(destroy)
+	}
+	whole, err := n.attach(ctx, &next)
+	if err != nil {
+		return err
+	}
+	if !whole {
+		// If the newer catalog's snapshot lacks it, then that one destroyed it.
+		known, err := n.known.Get(identity(old))
+		if err != nil {
+			return err
+		} else if known == nil && behind != nil && n.snapshot != nil && n.snapshot.Name != partialName && n.order.snapshot.Compare(*behind) > 0 && len(m.inventory.Unlisted) == 0 {
+			return change(destroy)
+		}
+		// A list that can be read still says where the data should be, in case disks come back.
+		for _, err = range m.catalog.Pieces(ctx, old, 0) {
+			if err != nil {
+				break
+			}
+		}
+		if !isDamage(err) && behind == nil {
+			return err
+		}
+	} else {
+		fallback := old.Origin
+		if n.snapshot != nil {
+			fallback = n.snapshot.Origin
+		}
+		if err := n.findOrigin(&next, fallback); err != nil {
+			return err
+		}
+	}
+	return change(func(now *catalog.Entry) *catalog.Entry {
+		mended := *now
+		mended.Origin, mended.Piece, mended.List, mended.Pieces = next.Origin, next.Piece, next.List, next.Pieces
+		return &mended
+	})
+}
+
+// shelveOrphans gives a name in the root to each directory that has something in it, and that nothing points at.
+func (m *mender) shelveOrphans(ctx context.Context, n *namer) error {
+	for value, err := range m.filled.Values() {
+		if err != nil {
+			return err
+		}
+		id := catalog.ID(value)
+		if pointed, err := n.held.holds(string(id[:])); err != nil {
+			return err
+		} else if pointed || id == catalog.RootID || id == catalog.SystemID {
+			continue
+		}
+		if made, destroyed, err := n.held.relink(ctx, id); err != nil {
+			return err
+		} else if !made || destroyed {
+			continue
+		}
+		e := m.newEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
+		for inside, err := range m.catalog.Contents(ctx, id) {
+			if err != nil {
+				return err
+			}
+			e.Dir, e.Origin = id, inside.Origin
+			m.tally.warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
+			if err := n.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: e}); err != nil {
+				return err
+			}
+			break
+		}
+	}
+	return n.flush(ctx)
+}

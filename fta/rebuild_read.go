@@ -1,0 +1,161 @@
+package fta
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/fault"
+	"nlda/internal/parallel"
+	"nlda/internal/store"
+	"nlda/internal/stripeio"
+	"nlda/stripe"
+)
+
+// errNotWanted has readStripes pass over a stripe.
+var errNotWanted = errors.New("the stripe holds nothing that is wanted")
+
+// readStripes notes the recovery records of every stripe on the disks, after enter has given the stripe a record.
+func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Inventory, force bool, enter func(context.Context, trailer) error) error {
+	down := int64(len(inventory.Unlisted))
+	if err := r.checkEnoughUp(int(down), force); err != nil {
+		return err
+	} else if down > 0 {
+		r.tally.warn("", fmt.Errorf("%s down, and the shards there count as defects", plural(down, "disk is", "disks are")))
+	}
+	var failed int64
+	err := parallel.Each(inventory.Stripes(), ioWorkers, func(shards []store.ShardInfo) error {
+		t, err := r.readTrailer(ctx, shards)
+		if err == nil {
+			err = enter(ctx, t)
+		}
+		if errors.Is(err, errNotWanted) {
+			return nil
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if err == nil {
+			err = r.noteStripe(t)
+		}
+		r.tally.meter.bytes.Add(t.bytes)
+		switch r.tally.meter.files.Add(1); {
+		case err == nil:
+			r.summary.Stripes++
+			return nil
+		case errors.Is(err, cryptex.ErrUnknownKey) || errors.Is(err, fault.Unavailable):
+			r.retry = err
+		case !isUnreadable(err):
+			return err
+		case down > 0:
+			r.retry = fault.Errorf(fault.Unavailable, "%s down", plural(down, "disk is", "disks are"))
+		}
+		failed++
+		id := stripe.ID(shards[0].Name.Stripe)
+		return cmp.Or(r.unread.Add(id[:], fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)), ctx.Err())
+	})
+	if err == nil && r.retry != nil && !force {
+		err = fmt.Errorf("%s cannot be read, and %w: mend that and run this again, or give `fta admin rebuild-catalog` the flag --force to do without them",
+			plural(failed, "stripe", "stripes"), r.retry)
+	}
+	return err
+}
+
+// enterStripe stores the record that a stripe's shards give.
+func (r *rebuilder) enterStripe(ctx context.Context, t trailer) error {
+	err := r.catalog.SaveStripe(ctx, t.record)
+	if errors.Is(err, catalog.ErrChanged) { // an earlier run saw other disks
+		err = r.overwriteStripe(ctx, t.record)
+	}
+	return err
+}
+
+func (r *rebuilder) overwriteStripe(ctx context.Context, found *catalog.Stripe) error {
+	_, err := r.catalog.UpdateStripe(ctx, found.ID, func(s *catalog.Stripe) bool {
+		s.State, s.Fence, s.Writer = catalog.Live, s.Fence+1, catalog.ID{}
+		s.Key, s.DataShards, s.BlockSize, s.Rows, s.Shards, s.Data = found.Key, found.DataShards, found.BlockSize, found.Rows, found.Shards, found.Data
+		return true
+	})
+	return err
+}
+
+// noteStripe returns ErrLost if the stripe has too few shards, though its records could be read.
+func (r *rebuilder) noteStripe(t trailer) error {
+	id, broken := t.record.ID, !t.whole()
+	if err := r.order.add(id, t.position); err != nil {
+		return err
+	}
+	for _, recovery := range t.records {
+		if err := r.note(t, recovery, broken); err != nil {
+			return err
+		}
+	}
+	if broken {
+		return errors.Join(r.broken.Put(string(id[:]), []byte{1}), fault.Errorf(fault.Lost, "it needs %d shards", t.record.DataShards))
+	}
+	return nil
+}
+
+// isBroken reports whether a piece cannot be counted on.
+func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
+	broken, err := r.broken.Get(string(piece.Stripe[:]))
+	return piece.Stripe == missingStripe || broken != nil && len(piece.Extents) > 0, err
+}
+
+// linkGroup names the hard links of one version that have their records in one stripe.
+func linkGroup(e *catalog.Entry) string { return string(e.Origin[:]) + string(e.Version[:]) }
+
+// countLinks adds to the number of records in an entry's link group that no name has been found for, and returns the sum.
+func (r *rebuilder) countLinks(e *catalog.Entry, n int64) (int64, error) {
+	value, err := r.links.Get(linkGroup(e))
+	if err != nil {
+		return 0, err
+	}
+	before, _ := binary.Varint(value)
+	return before + n, r.links.Put(linkGroup(e), binary.AppendVarint(nil, before+n))
+}
+
+// wasRefused reports whether a later stripe has taken a record back.
+func (r *rebuilder) wasRefused(e *catalog.Entry) (bool, error) {
+	refused, err := r.refused.Get(linkGroup(e) + e.Name)
+	return refused != nil, err
+}
+
+func (r *rebuilder) note(t trailer, recovery *catalog.Recovery, broken bool) error {
+	e, id := recovery.Entry, t.record.ID
+	if recovery.Refused {
+		return r.refused.Put(linkGroup(e)+e.Name, []byte{1})
+	}
+	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
+		if piece != nil && piece.Stripe == id {
+			if err := r.notePiece(e.Version, piece, broken); err != nil {
+				return err
+			}
+		}
+	}
+	if e.Progress != nil {
+		return nil
+	}
+	e.Origin = id
+	if err := r.origins.Put(string(e.Version[:]), id[:]); err != nil {
+		return err
+	}
+	if recovery.Dir == catalog.SystemPath {
+		r.snapshots = append(r.snapshots, e)
+		return nil
+	}
+	if e.Linked {
+		if _, err := r.countLinks(e, 1); err != nil {
+			return err
+		}
+	}
+	p := place{Item: catalog.Item{Entry: e}, path: join(recovery.Dir, e.Name)}
+	key := fmt.Appendf(nil, "%04x%s\x00", depthOf(p.path), p.path)
+	for _, b := range append(t.position.Append(nil), e.Version[:]...) {
+		key = append(key, ^b)
+	}
+	return r.records.add(key, p)
+}

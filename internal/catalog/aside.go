@@ -1,0 +1,153 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"strings"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+// A row that cannot be read is never simply removed: it is set aside, in a partition of its own. It is pending there until a
+// repair has looked in the shards for what it held. While any is pending, a collector cannot know what is live.
+const (
+	asidePartition = "aside"
+	asidePending   = 'p'
+	asideKept      = 'k'
+)
+
+// Row is a row as it is stored. One with no key stands for rows that are missing from its partition, and one with no partition for all
+// that a newer catalog had. The value of that is this catalog's own position, if it is known to be behind.
+type Row struct {
+	Partition string `cbor:"1,keyasint,omitzero"`
+	Key       []byte `cbor:"2,keyasint,omitempty"`
+	Value     []byte `cbor:"3,keyasint,omitempty"`
+}
+
+func (*Row) validate() error { return nil }
+
+func (r Row) String() string {
+	if name := string(r.Key); strings.IndexFunc(name, func(c rune) bool { return c <= ' ' || c > '~' }) < 0 {
+		return fmt.Sprintf("the row %s of %s", name, r.Partition)
+	}
+	return fmt.Sprintf("the row %x of %s", r.Key, r.Partition)
+}
+
+// Stripe returns the stripe whose record the row is, if it is one.
+func (r Row) Stripe() (id stripe.ID, ok bool) {
+	copy(id[:], r.Key)
+	return id, strings.HasPrefix(r.Partition, stripePrefix)
+}
+
+// Dir returns the directory that the row is in, if any.
+func (r Row) Dir() (ID, bool) {
+	id, _, ok := parseBucket(r.Partition)
+	return id, ok
+}
+
+// IsPiece reports whether the row is in a piece list.
+func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, listPrefix) }
+
+// Held reports whether a directory's row was an entry of some name, and if so whether that was in the trash.
+func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
+	dir, ok := r.Dir()
+	if !ok || len(r.Key) == 0 {
+		return false, false
+	}
+	hash := cryptex.NewNamer(c.nameSecret, dir).Hash(name)
+	return r.Key[0] != kindCheckpoint && bytes.HasPrefix(r.Key[1:], hash[:]), r.Key[0] == kindTrash
+}
+
+// needsRepair names what an error is about and, if that is damage, the cure. It returns nil for nil.
+func needsRepair(what string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, fault.Lost):
+		return fmt.Errorf("%s: %w; `fta admin check --repair` mends it", what, err)
+	case unreadable(err):
+		return fmt.Errorf("%s: %w", what, err)
+	}
+	return err
+}
+
+func asideBatch(state byte, r Row) store.Batch {
+	value := withSum(&r)
+	sum := sha256.Sum256(value)
+	return store.Batch{Partition: asidePartition, Set: []store.Row{{Key: append([]byte{state}, sum[:16]...), Value: value}}}
+}
+
+// NotePending keeps a row as pending.
+func (c *Catalog) NotePending(ctx context.Context, r Row) error {
+	_, err := c.apply(ctx, asideBatch(asidePending, r))
+	return err
+}
+
+// SetAside takes a row out of its partition, unless it has changed, and keeps it.
+func (c *Catalog) SetAside(ctx context.Context, r Row) error {
+	state := byte(asideKept)
+	if _, isStripe := r.Stripe(); isStripe || r.IsPiece() {
+		state = asidePending
+	}
+	if _, err := c.apply(ctx, asideBatch(state, r)); err != nil {
+		return err
+	}
+	_, err := c.apply(ctx, store.Batch{Partition: r.Partition, If: []store.Row{{Key: r.Key, Value: r.Value}}, Set: []store.Row{{Key: r.Key}}})
+	return err
+}
+
+// Pending is the rows that were pending at one moment.
+type Pending struct {
+	Rows []Row
+	keys [][]byte
+}
+
+// Pending returns the rows that are pending.
+func (c *Catalog) Pending(ctx context.Context) (p Pending, err error) {
+	for stored, err := range store.Rows(ctx, c.table, asidePartition, []byte{asidePending}, []byte{asidePending + 1}) {
+		if err != nil {
+			return p, err
+		}
+		r, err := openSummed[Row](stored.Value)
+		if err != nil { // so it could have been anything
+			r = new(Row)
+		}
+		p.Rows, p.keys = append(p.Rows, *r), append(p.keys, stored.Key)
+	}
+	return p, nil
+}
+
+// CheckSettled returns an error if any row is pending.
+func (c *Catalog) CheckSettled(ctx context.Context) error {
+	rows, err := c.table.Scan(ctx, asidePartition, []byte{asidePending}, []byte{asidePending + 1})
+	if len(rows) > 0 {
+		err = fault.Errorf(fault.Lost, "a repair of the catalog has not ended: if it has stopped, run `fta admin check --repair` again")
+	}
+	return err
+}
+
+// Settle says that all has been done for some rows that can be.
+func (c *Catalog) Settle(ctx context.Context, p Pending) error {
+	for i, r := range p.Rows {
+		batch := store.Batch{Partition: asidePartition}
+		if r.Key != nil {
+			batch = asideBatch(asideKept, r)
+		}
+		batch.Set = append(batch.Set, store.Row{Key: p.keys[i]})
+		if _, err := c.apply(ctx, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// IsSealed reports whether the row's value is one that starts with the id of a key.
+func (r Row) IsSealed() bool {
+	return r.Partition != revisionPartition && !(r.Partition == archivePartition && bytes.Equal(r.Key, formatKey))
+}

@@ -1,0 +1,116 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"nlda/cryptex"
+	"nlda/internal/fault"
+	"nlda/internal/posix"
+	"nlda/internal/store"
+)
+
+// BadRow is a row that cannot be opened, and why.
+type BadRow struct {
+	Row
+	Err error
+}
+
+// BadRows calls visit for each row that cannot be opened, but for those that are only advice, such as leases. It passes over the
+// partitions that skip agrees to, given a Row that has nothing else.
+func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
+	damaged := fault.Errorf(fault.Lost, "a catalog record is damaged or forged")
+	format := c.formatRow()
+	if values, err := c.table.Get(ctx, archivePartition, formatKey); err != nil {
+		return err
+	} else if !bytes.Equal(values[0], format.Value) {
+		if err := visit(BadRow{Row{archivePartition, formatKey, values[0]}, damaged}); err != nil {
+			return err
+		}
+	}
+	for r, err := range store.Rows(ctx, c.table, revisionPartition, nil, nil) {
+		if _, wrong := openSummed[revisionRecord](r.Value); err == nil && unreadable(wrong) {
+			err = visit(BadRow{Row{revisionPartition, r.Key, r.Value}, wrong})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return c.eachPage(ctx, func(partition string) bool { return skip(Row{Partition: partition}) }, func(partition string, box *cryptex.Box, rows []sealedRow) error {
+		for _, r := range rows {
+			_, err := box.Open(r.Value, r.place)
+			if err == nil {
+				continue
+			} else if errors.Is(err, cryptex.ErrUnknownKey) {
+				err = c.asDamage(ctx, r.Value, fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err))
+			} else {
+				err = damaged
+			}
+			if err := visit(BadRow{Row{partition, r.Key, r.Value}, err}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Mend puts right a row that is in no directory, if the catalog has another copy, and otherwise sets it aside. It returns what
+// that has cost, if anything that the shards cannot give back.
+func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
+	if r.Partition == archivePartition && bytes.Equal(r.Key, formatKey) {
+		_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{c.formatRow()}})
+		return "", err
+	}
+	for _, spared := range append(c.sparedRows(), c.revisionRow()) {
+		if !hasSpares(r.Partition) || !slices.ContainsFunc(spared.keys(), func(key []byte) bool { return bytes.Equal(key, r.Key) }) {
+			continue
+		}
+		if done, err := spared.rewrite(ctx); done || err != nil {
+			return "", err
+		} else if bytes.HasPrefix(r.Key, moveKey) {
+			return "", c.MendMoves(ctx)
+		}
+	}
+	switch {
+	case r.Partition == diskPartition:
+		loss = "that this disk is lost or draining: declare it again"
+	case r.Partition == jobsPartition || strings.HasPrefix(r.Partition, jobPrefix):
+		loss = "a job, or a part of one: submit it again if it has not ended"
+	case r.Partition == archivePartition && bytes.HasPrefix(r.Key, rootKey):
+		loss = "the owner and mode of the root directory: set them again"
+	case r.Partition == archivePartition && bytes.HasPrefix(r.Key, retiredKey):
+		loss = "which keys are retired: restart any process that has run since before a rotation"
+	}
+	return loss, c.SetAside(ctx, r)
+}
+
+// MendMoves starts the count of moves anew, past the last that any head has seen, if its record is unreadable or lower than that.
+// Whatever was on its way is then missing, which it notes as pending.
+func (c *Catalog) MendMoves(ctx context.Context) error {
+	var seen uint64
+	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
+		if id, prefix, ok := parseBucket(partition); err == nil && ok {
+			var b bucket
+			b, _, err = c.directory(id).get(ctx, prefix)
+			seen = max(seen, b.head.Step/uint64(stages))
+		}
+		if unlessUnreadable(err) != nil {
+			return err
+		}
+	}
+	r := c.moveRow()
+	last, err := r.read(ctx)
+	if unlessUnreadable(err) != nil || err == nil && (&Turn{last: last}).Count() >= seen {
+		return err
+	}
+	if err := c.NotePending(ctx, Row{archivePartition, moveKey, r.stored}); err != nil {
+		return err
+	}
+	// One more, for a move that has begun and has yet to leave its number anywhere.
+	nothing := Item{Entry: &Entry{Name: "none", Mode: posix.TypeFile}}
+	_, err = r.swap(ctx, &move{Count: seen + 1, From: nothing, To: nothing})
+	return err
+}
