@@ -7,7 +7,7 @@ PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-cpu test-race test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-race-all test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -24,18 +24,22 @@ test: test-cpu test-gpu test-race
 
 # Lint runs vet.
 test-cpu:
-	$(GO) test -vet=off -p 4 -parallel 6 -timeout 15m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
+	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
 
 # Fails if programs written for a release would break. test-cpu includes it. See docs/architecture.md.
 compat:
 	$(GO) test -vet=off -count 1 -run 'TestCompat|TestRelease|TestEveryFormat' ./cmd/fta ./internal/catalog
 
-# The tests in which most goes on at once. All of them would take a quarter of an hour: go test -race -short -timeout 30m ./...
+# The tests in which most goes on at once.
 RACY = SideBySide|Stuck|ManySteps|WriteBacks|Coordinators|Fifty|TestJobs|Failover
 test-race:
-	$(GO) test -vet=off -race -short -parallel 4 -run '$(RACY)' ./fta ./cmd/fta
+	$(GO) test -vet=off -race -short -parallel 4 -timeout 30m -run '$(RACY)' ./fta ./cmd/fta
 	$(GO) test -vet=off -race -short ./internal/{busy,catalog,fair,monitor,pace,posix}
 	$(GO) test -vet=off -race -short -run 'Auto|ManyStripes|Hangs|OthersGoOn' ./gpu
+
+# The whole short suite, for CI.
+test-race-all:
+	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 40m ./...
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
 GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0

@@ -108,7 +108,7 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 	if err != nil && !isStop(err) {
 		err = fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
 	} else if err == nil {
-		if err = c.collect(ctx); !c.DryRun {
+		if err = c.collect(ctx); err != nil && !c.DryRun { // or else freeing has done so
 			err = c.acknowledge(ctx, revision.Few, err)
 		}
 	}

@@ -29,7 +29,7 @@ func (c *collector) free(ctx context.Context) error {
 	}
 	// Before any shard goes, so that a copy of the catalog that still needs it is known to be old.
 	if err == nil && !c.DryRun {
-		err = c.guard.Confirm(ctx, revision.All)
+		err = c.acknowledge(ctx, revision.All, nil)
 	}
 	if err == nil {
 		err = c.sweep(ctx, condemned)

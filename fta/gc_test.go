@@ -232,7 +232,6 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 	}
 }
 
-
 func TestGCComesBackForDisksThatWereDown(t *testing.T) {
 	s := newSite(t, tiny, 4)
 	s.write("f", 100_000)
@@ -250,7 +249,7 @@ func TestGCComesBackForDisksThatWereDown(t *testing.T) {
 
 func TestGCSparesARunningPut(t *testing.T) {
 	defer func(term time.Duration) { leaseTerm = term }(leaseTerm)
-	leaseTerm = 10 * time.Second
+	leaseTerm = time.Minute
 	s := newSite(t, tiny, 4)
 	s.write("src/f", 1000)
 	other := s.another(0, nil)

@@ -315,9 +315,9 @@ func (s cephShell) repair() {
 
 // rot has an OSD fail its own checksum, which Ceph answers by blocking.
 func (s cephShell) rot() {
-	s.configure(`shard_timeout = "3s"`)
 	treetest.Write(s.t, s.at("src"), treetest.Bytes("rot", 640_000))
 	s.run(0, "put", "src", "/")
+	s.configure(`shard_timeout = "8s"`) // which is waited out for the rotten shard
 	places := s.Places(s.namespace)
 	s.Rot(s.namespace, places[slices.IndexFunc(places, func(p cephtest.Place) bool { return strings.Contains(p.Name, ".000.") })])
 	s.expect(0, []string{"admin", "scrub"}, "1 shard is missing or corrupt")

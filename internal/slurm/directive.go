@@ -72,11 +72,12 @@ func (s *Staging) add(line, jobID string) error {
 	for words = words[1:]; len(words) > 0; words = words[2:] {
 		var t fta.Transfer
 		var flags map[string]*bool
+		var noGlob bool
 		verb := words[0]
 		switch verb {
 		case "get":
 			t.Get = new(fta.GetOptions)
-			flags = map[string]*bool{"-T": &t.Get.AsName, "--overwrite": &t.Get.Overwrite, "--touch": &t.Get.Touch}
+			flags = map[string]*bool{"-T": &t.Get.AsName, "--overwrite": &t.Get.Overwrite, "--touch": &t.Get.Touch, "--no-glob": &noGlob}
 		case "put":
 			t.Put = new(fta.PutOptions)
 			flags = map[string]*bool{"-T": &t.Put.AsName}
@@ -92,7 +93,11 @@ func (s *Staging) add(line, jobID string) error {
 		if len(words) < 2 || !path.IsAbs(words[0]) || !path.IsAbs(words[1]) || strings.Contains(words[0]+words[1], "\x00") {
 			return fmt.Errorf("%s needs a source and a destination, each a path from /", verb)
 		}
-		if t.Sources, t.Dest = []string{expand(words[0])}, expand(words[1]); t.Get != nil {
+		source := expand(words[0])
+		if t.Sources, t.Dest = []string{source}, expand(words[1]); noGlob { // what is in a list is never a glob
+			t.Sources, t.Get.List = nil, func(yield func(string, error) bool) { yield(source, nil) }
+		}
+		if t.Get != nil {
 			s.In = append(s.In, t)
 		} else {
 			s.Out = append(s.Out, t)

@@ -25,6 +25,7 @@ func TestDirectives(t *testing.T) {
 		"#BB_LUA fta get /a /b /c":                                             `"/c" is neither get nor put`,
 		"#BB_LUA fta put --files-from /etc/passwd /b":                          "put takes no --files-from",
 		"#BB_LUA fta put '/a /b":                                               "a quote is not closed",
+		"#BB_LUA fta get --no-glob /a[1] /b":                                   "get --no-glob /a[1] [] /b; ",
 		"#BB_LUA capacity=1G":                                                  "names no transfer",
 	} {
 		s, err := ParseScript(script, "42")
@@ -33,6 +34,11 @@ func TestDirectives(t *testing.T) {
 			flags := ""
 			if in.Get.AsName && in.Get.Overwrite {
 				flags = "-T --overwrite "
+			}
+			if in.Get.List != nil {
+				for name := range in.Get.List {
+					flags += "--no-glob " + name + " "
+				}
 			}
 			got += fmt.Sprint("get ", flags, in.Sources, " ", in.Dest, "; ")
 		}
