@@ -208,7 +208,8 @@ func (s *site) read(name string) []byte {
 // files returns all but the directories below a local one, and the notes on the disks.
 func (s *site) files(dir string) (names []string) {
 	must(s.t, filepath.WalkDir(s.at(dir), func(path string, d fs.DirEntry, err error) error {
-		if err == nil && !d.IsDir() && !(strings.HasPrefix(dir, "archive") && strings.HasPrefix(d.Name(), "note.")) {
+		isNote := strings.HasPrefix(dir, "archive") && strings.HasPrefix(filepath.Base(path), "note.")
+		if err == nil && !d.IsDir() && !isNote {
 			names = append(names, strings.TrimPrefix(path, s.at(dir)+"/"))
 		}
 		return err

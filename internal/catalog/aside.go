@@ -149,5 +149,5 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 
 // IsSealed reports whether the row's value is one that starts with the id of a key.
 func (r Row) IsSealed() bool {
-	return r.Partition != revisionPartition && !(r.Partition == archivePartition && bytes.Equal(r.Key, formatKey))
+	return r.Partition != revisionPartition && (r.Partition != archivePartition || !bytes.Equal(r.Key, formatKey))
 }

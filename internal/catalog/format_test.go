@@ -124,6 +124,23 @@ func FuzzReporter(f *testing.F) { fuzzRecord(f, &reporterRecord{ID{1}, 1}) }
 func FuzzNames(f *testing.F)    { fuzzRecord(f, &Names{[]string{"a", "\xff"}}) }
 func FuzzLog(f *testing.F)      { fuzzRecord(f, &Log{[]Event{{Kind: "failed", Path: "/a", Err: "why"}}}) }
 
+func FuzzKeys(f *testing.F)  { fuzzRecord(f, &keysRecord{[]cryptex.KeyID{{1}, {2}}}) }
+func FuzzAside(f *testing.F) { fuzzRecord(f, &Row{"d/", []byte("e"), []byte("sealed")}) }
+
+func FuzzRevision(f *testing.F) {
+	fuzzRecord(f, &revisionRecord{Position{Generation: 1, Serial: 2}, 3, Clock{Reading{Wall: 4, Boot: "b", Uptime: 5}, []Gap{{From: 6, To: 7}}}})
+}
+
+func FuzzNote(f *testing.F) {
+	f.Add("1.20.300")
+	f.Add("1.020.300")
+	f.Fuzz(func(t *testing.T, note string) {
+		if r, ok := ParseRevision(note); ok && r.String() != note { // or else it could never be removed
+			t.Errorf("%q is read as %s", note, r)
+		}
+	})
+}
+
 func FuzzIntents(f *testing.F) { fuzzRecord(f, &Intents{[]Receipt{{Bytes: 1, Problem: "p"}}}) }
 
 func FuzzMover(f *testing.F) {

@@ -3,7 +3,6 @@ package catalog
 import (
 	"bytes"
 	"context"
-	"errors"
 	"slices"
 	"strings"
 
@@ -22,12 +21,11 @@ type BadRow struct {
 // BadRows calls visit for each row that cannot be opened, but for those that are only advice, such as leases. It passes over the
 // partitions that skip agrees to, given a Row that has nothing else.
 func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
-	damaged := fault.Errorf(fault.Lost, "a catalog record is damaged or forged")
 	format := c.formatRow()
 	if values, err := c.table.Get(ctx, archivePartition, formatKey); err != nil {
 		return err
 	} else if !bytes.Equal(values[0], format.Value) {
-		if err := visit(BadRow{Row{archivePartition, formatKey, values[0]}, damaged}); err != nil {
+		if err := visit(BadRow{Row{archivePartition, formatKey, values[0]}, fault.Errorf(fault.Lost, "its text is damaged")}); err != nil {
 			return err
 		}
 	}
@@ -44,12 +42,8 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 			_, err := box.Open(r.Value, r.place)
 			if err == nil {
 				continue
-			} else if errors.Is(err, cryptex.ErrUnknownKey) {
-				err = c.asDamage(ctx, r.Value, fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err))
-			} else {
-				err = damaged
 			}
-			if err := visit(BadRow{Row{partition, r.Key, r.Value}, err}); err != nil {
+			if err := visit(BadRow{Row{partition, r.Key, r.Value}, c.asDamage(ctx, r.Value, unopened(err))}); err != nil {
 				return err
 			}
 		}

@@ -32,7 +32,7 @@ func (c *Catalog) Lookup(ctx context.Context, dir ID, names ...string) ([]Found,
 	for i, n := range names {
 		wanted[i] = &name{hash: d.namer.Hash(n)}
 	}
-	if _, err := d.find(ctx, "", wanted); err != nil && !(errors.Is(err, fault.Lost) && d.findWithoutHeads(ctx, wanted)) {
+	if _, err := d.find(ctx, "", wanted); err != nil && (!errors.Is(err, fault.Lost) || !d.findWithoutHeads(ctx, wanted)) {
 		return nil, err
 	}
 	found := make([]Found, len(names))

@@ -76,13 +76,19 @@ func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, er
 		return nil, errMissing
 	}
 	data, err := box.Open(sealed, place)
-	if errors.Is(err, cryptex.ErrUnknownKey) {
-		return nil, fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err)
-	} else if err != nil {
-		return nil, fault.Errorf(fault.Lost, "a catalog record is damaged or forged: %w", err)
+	if err != nil {
+		return nil, unopened(err)
 	}
 	r, _, err := decode[T, P](data)
 	return r, err
+}
+
+// unopened gives its kind to the error of a sealed value that did not open.
+func unopened(err error) error {
+	if errors.Is(err, cryptex.ErrUnknownKey) {
+		return fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err)
+	}
+	return fault.Errorf(fault.Lost, "a catalog record is damaged or forged: %w", err)
 }
 
 // unreadable reports whether an error is that of a record that was fetched, and could not be opened.

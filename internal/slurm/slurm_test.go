@@ -2,6 +2,7 @@ package slurm
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os/exec"
 	"path/filepath"
@@ -36,7 +37,8 @@ func TestDirectives(t *testing.T) {
 				flags = "-T --overwrite "
 			}
 			if in.Get.List != nil {
-				for name := range in.Get.List {
+				for name, listErr := range in.Get.List {
+					err = errors.Join(err, listErr)
 					flags += "--no-glob " + name + " "
 				}
 			}
