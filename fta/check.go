@@ -52,7 +52,7 @@ func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) 
 	if c.outdated != nil {
 		err = fault.Mark(fault.Lost, c.outdated)
 	} else if c.rows && errors.Is(err, fault.Lost) {
-		err = withCure(err)
+		err = withCure(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all", plural(s.Failed, "problem", "problems")))
 	}
 	return c.summary, err
 }

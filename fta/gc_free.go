@@ -143,7 +143,11 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 // kill looks for whatever points at the condemned stripes, pardons those, and makes the rest dead.
 func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 	pardoned, last := []byte{0}, stripe.ID{}
-	err := c.catalog.References(ctx, func(id stripe.ID) error {
+	unrepaired, err := c.catalog.WatchRepairs(ctx)
+	if err != nil {
+		return err
+	}
+	err = c.catalog.References(ctx, func(id stripe.ID) error {
 		if id == last {
 			return nil
 		}
@@ -153,6 +157,9 @@ func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 		}
 		return condemned.Put(string(id[:]), pardoned)
 	})
+	if err == nil {
+		err = unrepaired(ctx)
+	}
 	if err != nil {
 		return fmt.Errorf("no stripe is freed, since it is not certain what is live: %w", err)
 	}

@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"slices"
 	"sync"
 
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/internal/spill"
 	"nlda/stripe"
 )
@@ -20,8 +20,12 @@ type holdings struct {
 	run catalog.ID // tells this repair's piece lists from all others
 
 	// damaged are the rows of directories that were set aside. merging says that the catalog may lack anything at all.
-	damaged []catalog.Row
+	damaged []damagedRow
 	merging bool
+	// behind is where the catalog stood, if it is known to be outdated. adopted has the stripes that it had no live record of.
+	behind  *catalog.Position
+	adopted *spill.Map
+	order   *recordOrder
 	// steady says that no move has taken a name past the census.
 	steady bool
 
@@ -34,20 +38,26 @@ type holdings struct {
 	// unfinished has the stripes whose records add no names: those that were dead, and those whose puts may still commit.
 	unfinished *spill.Map
 	// toMend has the entries that are broken.
-	toMend  *places
-	entered int64
+	toMend *places
+	// live has the path of each directory that is in the tree, and not in the trash.
+	live *spill.Map
+	// strays are the items that the catalog lacks, though no damaged row was in their place.
+	strays *places
+	// Of all that is entered, so much has lost its latest name.
+	entered, nameless int64
 }
 
 func (a *Archive) newHoldings() *holdings {
 	return &holdings{
-		Archive: a, run: catalog.NewID(), toMend: newPlaces(),
+		Archive: a, run: catalog.NewID(), toMend: newPlaces(), strays: newPlaces(), live: spill.NewMap(spillAt),
 		has: spill.NewMap(spillAt), broken: spill.NewMap(spillAt), aliases: spill.NewMap(spillAt), unfinished: spill.NewMap(spillAt),
 	}
 }
 
 func (h *holdings) close() {
 	h.toMend.close()
-	for _, m := range []*spill.Map{h.has, h.broken, h.aliases, h.unfinished} {
+	h.strays.close()
+	for _, m := range []*spill.Map{h.has, h.broken, h.aliases, h.unfinished, h.live} {
 		m.Close()
 	}
 }
@@ -63,6 +73,44 @@ func (h *holdings) add(key string) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.has.Put(key, []byte{1})
+}
+
+// rowsLeft is Catalog.Contents for a directory that a repair may have taken rows out of.
+func (a *Archive) rowsLeft(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
+	return func(yield func(*catalog.Entry, error) bool) {
+		for e, err := range a.catalog.Contents(ctx, dir) {
+			if !errors.Is(err, catalog.ErrShort) && !yield(e, err) {
+				return
+			}
+		}
+	}
+}
+
+// findLive notes the directories that are in the tree now.
+func (h *holdings) findLive(ctx context.Context) error {
+	note := func(p place) error { return h.live.Put(string(p.Entry.Dir[:]), []byte(p.path)) }
+	if err := note(rootPlace()); err != nil {
+		return err
+	}
+	return walkPlaces(ctx, h.catalog.Subdirs, rootPlace(), note)
+}
+
+// pathOf returns the path of a directory that is in the tree, and otherwise an empty string.
+func (h *holdings) pathOf(dir catalog.ID) (string, error) {
+	at, err := h.live.Get(string(dir[:]))
+	return string(at), err
+}
+
+// wantsStripe reports whether a stripe is worth reading. Only a merge has a use for those that are not live.
+func (h *holdings) wantsStripe(ctx context.Context, id stripe.ID) (bool, error) {
+	if h == nil || h.merging {
+		return true, nil
+	}
+	record, err := h.catalog.Stripe(ctx, id)
+	if errors.Is(err, catalog.ErrNoStripe) {
+		return false, nil
+	}
+	return err == nil && record.Holds(), err
 }
 
 // takeCensus reads every directory, whether or not anything leads to it. usable says whether a stripe can be pointed at.
@@ -81,7 +129,7 @@ func (h *holdings) takeCensus(ctx context.Context, usable func(stripe.ID) (bool,
 		} else if !made {
 			continue
 		}
-		for e, err := range h.catalog.Contents(ctx, id) {
+		for e, err := range h.rowsLeft(ctx, id) {
 			if err == nil {
 				err = h.count(ctx, catalog.Item{Dir: id, Entry: e}, destroyed, usable)
 			}
@@ -89,6 +137,9 @@ func (h *holdings) takeCensus(ctx context.Context, usable func(stripe.ID) (bool,
 				return err
 			}
 		}
+	}
+	if err := h.findLive(ctx); err != nil {
+		return err
 	}
 	after, err := h.catalog.Moves(ctx)
 	h.steady = err == nil && after.Count() == before.Count()
@@ -136,128 +187,4 @@ func (h *holdings) wantsData(v catalog.Version) (bool, error) {
 	broken, brokenErr := h.broken.Get(string(v[:]))
 	linked, linkedErr := h.holds(linkedKey(v))
 	return !has || broken != nil || linked, errors.Join(err, brokenErr, linkedErr)
-}
-
-// keeps reports whether an entry stays in its place whatever else is found for that name. Only a newer catalog can have replaced it.
-func (h *holdings) keeps(old *catalog.Entry) (bool, error) {
-	if h == nil || h.merging {
-		return false, nil
-	}
-	return h.holds(identity(old))
-}
-
-// rowOf returns the row that was set aside for an entry's name, if there is one, and whether that was in the trash.
-func (h *holdings) rowOf(it catalog.Item) (row *catalog.Row, trashed bool) {
-	for i, r := range h.damaged {
-		dir, _ := r.Dir()
-		if held, inTrash := h.catalog.Held(r, it.Entry.Name); held && (row == nil || dir == it.Dir) {
-			row, trashed = &h.damaged[i], inTrash
-		}
-	}
-	return row, trashed
-}
-
-// place reports whether the catalog lacks an item. If a damaged row had its name, it gives the item that row's place.
-func (h *holdings) place(it *catalog.Item) (wanted bool, err error) {
-	e := it.Entry
-	has, err := h.holds(identity(e))
-	row, trashed := h.rowOf(*it)
-	// That the catalog has a hard-linked file does not show that it has every name.
-	nameLacks := e.Linked && (row != nil || h.lostRows(it.Dir) || h.merging && it.Dir == catalog.ID{})
-	if err != nil || has && !nameLacks {
-		return false, err
-	}
-	if row != nil {
-		it.Dir, _ = row.Dir()
-		if *e = *e.Renamed(e.Name); trashed {
-			*e = *e.InTrash()
-		}
-	}
-	return true, nil
-}
-
-var errUnsteady = fault.Errorf(fault.Unavailable, "a directory has to be put back in the tree, but files kept being moved: run this again")
-
-// relink reports whether a directory that nothing points at has its rows, or has been destroyed.
-func (h *holdings) relink(ctx context.Context, id catalog.ID) (made, destroyed bool, err error) {
-	made, destroyed, err = h.catalog.DirState(ctx, id)
-	if err == nil && made && !destroyed && !h.steady {
-		err = errUnsteady // or it could get a second parent
-	}
-	if err == nil && made && !destroyed {
-		err = h.add(string(id[:]))
-	}
-	return made, destroyed, err
-}
-
-// placeItem reports whether an item of a snapshot is wanted, and gives it its place.
-func (h *holdings) placeItem(ctx context.Context, it *catalog.Item) (wanted bool, err error) {
-	if h == nil {
-		return true, nil
-	}
-	if alias, err := h.aliases.Get(string(it.Dir[:])); err != nil {
-		return false, err
-	} else if alias != nil {
-		it.Dir = catalog.ID(alias)
-	}
-	e := it.Entry
-	if wanted, err := h.place(it); !wanted || !e.IsDir() {
-		return wanted, err
-	}
-	if made, destroyed, err := h.relink(ctx, e.Dir); made || err != nil {
-		return !destroyed && err == nil, err
-	}
-	// A rebuild gives new ids to the directories that no snapshot had.
-	found, err := h.catalog.Lookup(ctx, it.Dir, e.Name)
-	if errors.Is(err, fault.Lost) { // its parent is itself still to be entered
-		return true, nil
-	} else if err != nil || e.Trashed != 0 || found[0].Entry == nil || !found[0].Entry.IsDir() {
-		return err == nil, err
-	}
-	return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
-}
-
-// placeRecord reports whether the item of a recovery record is wanted, and whether it is a directory that has its rows. It
-// leaves the item's directory zero unless it knows a better one than the record's path gives.
-func (h *holdings) placeRecord(ctx context.Context, it *catalog.Item) (wanted, linked bool, err error) {
-	if h == nil {
-		return true, false, nil
-	}
-	e := it.Entry
-	unfinished, err := h.unfinished.Get(string(e.Origin[:]))
-	if row, _ := h.rowOf(*it); err != nil || unfinished != nil && row == nil {
-		return false, false, err
-	}
-	if wanted, err = h.place(it); err != nil || !e.IsDir() {
-		return wanted, false, err
-	} else if !wanted { // though a newer catalog may have given it other attributes
-		same, err := h.holds(string(e.Version[:]))
-		return h.merging && !same, false, err
-	}
-	made, destroyed, err := h.relink(ctx, e.Dir)
-	return !destroyed && err == nil, made, err
-}
-
-// isGone reports whether an item whose data is not whole is better left out: nothing shows that the catalog should have it.
-func (h *holdings) isGone(it catalog.Item) bool {
-	if h == nil || h.merging {
-		return false
-	}
-	row, _ := h.rowOf(it)
-	return row == nil && !h.lostRows(it.Dir)
-}
-
-// lostRows reports whether rows have gone without trace from a directory or, for the zero id, from any.
-func (h *holdings) lostRows(in catalog.ID) bool {
-	return slices.ContainsFunc(h.damaged, func(r catalog.Row) bool {
-		dir, _ := r.Dir()
-		return r.Key == nil && (dir == in || in == catalog.ID{})
-	})
-}
-
-// noteEntered counts a file that is added.
-func (h *holdings) noteEntered(it catalog.Item) {
-	if h != nil && !it.Entry.IsDir() {
-		h.entered++
-	}
 }

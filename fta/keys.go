@@ -70,16 +70,17 @@ func (a *Archive) keysChanged(ctx context.Context) bool {
 	return len(held.Used()) > 1 || len(ring.Keys()) != len(held.Keys()) || catalog.CheckKeyring(held, ring.Keys()) != nil
 }
 
-// archiveKeys returns the keys that a keyring must have to be up to date, the newest last.
+// archiveKeys returns the keys that a keyring must have to be up to date, the newest last. Release 1 lists none, but its rows name them.
 func (a *Archive) archiveKeys(ctx context.Context) ([]cryptex.KeyID, error) {
-	if listed, err := a.catalog.ListedKeys(ctx); listed != nil || err != nil {
-		return listed, err
+	listed, err := a.catalog.ListedKeys(ctx)
+	if err != nil {
+		return nil, err
+	} else if len(listed) == 0 {
+		listed = []cryptex.KeyID{a.stripes.Ring.Current()}
 	}
-	// A catalog from release 1 has no list, but its rows name their keys.
 	rows, err := a.catalog.RowsByKey(ctx)
-	current := a.stripes.Ring.Current()
-	delete(rows, current)
-	return append(slices.Collect(maps.Keys(rows)), current), err
+	maps.DeleteFunc(rows, func(_ cryptex.KeyID, n int64) bool { return n == 1 }) // which is what damage to a row looks like
+	return append(slices.Collect(maps.Keys(rows)), listed...), err
 }
 
 // KeyOptions changes how the keyring is changed.

@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"testing"
@@ -116,4 +117,31 @@ func TestAKeyIsNotRetiredOnTheCatalogsWordAlone(t *testing.T) {
 	must(t, early.stripes.Write(t.Context(), stripeio.Fresh{ID: u.id}, u.buf, func(error) {}))
 	s.restoreBackup("backup")
 	s.expect(ErrOutdated, s.RetireKey(t.Context(), first, KeyOptions{}))
+}
+
+func TestTheListOfKeysFollowsAMergeAndARebuild(t *testing.T) {
+	s := changeableSite(t)
+	s.rotate()
+	s.expect(nil, failure(s.Reseal(t.Context(), Watch{})))
+	s.backUp("backup")
+	must(t, resealAndRetire(t.Context(), s))
+	s.restoreBackup("backup")
+	s.merge(nil)
+	s.rotate()
+	s.put("new")
+
+	head, keys := s.keyLines()
+	newest := s.stripes.Ring.Current()
+	must(t, errors.Join(s.Close(), os.RemoveAll(s.at("archive/catalog"))))
+	s.Archive = nil
+	for _, try := range []struct {
+		keys []string
+		want error
+	}{{keys[:1], ErrDenied}, {keys, nil}} {
+		must(t, os.WriteFile(s.at("archive/keyring"), []byte(head+strings.Join(try.keys, "")), 0o600))
+		s.expect(try.want, failure(RebuildCatalog(t.Context(), s.at("archive"), RebuildOptions{})))
+	}
+	if s.restart(0, nil); s.stripes.Ring.Current() != newest {
+		t.Errorf("key %s seals, not %s", s.stripes.Ring.Current(), newest)
+	}
 }

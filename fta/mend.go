@@ -41,7 +41,9 @@ type mender struct {
 	// filled has the directories that had something in them when the repair began.
 	filled *spill.Sorter
 	// gone has the live stripes of which no disk has a shard.
-	gone      *spill.Map
+	gone *spill.Map
+	// adopted has the stripes that have been given a live record.
+	adopted   *spill.Map
 	inventory *stripeio.Inventory
 	rebuilder *rebuilder
 }
@@ -53,7 +55,13 @@ func (a *Archive) MendCatalog(ctx context.Context, watch Watch) (MendSummary, er
 	defer m.close()
 	err := a.guard.Check(ctx, revision.All)
 	if err == nil {
-		err = m.run(ctx, nil)
+		// An old catalog may list a key that has been retired since, so a merge does not ask this.
+		if err = a.checkKeyring(ctx); !errors.Is(err, fault.Denied) || errors.Is(err, cryptex.ErrUnknownKey) {
+			err = m.run(ctx, nil)
+		}
+	}
+	if lost := m.tally.summary.Failed; err == nil && lost > 0 {
+		err = fault.Errorf(fault.Lost, "the catalog is mended, but %s not found again", plural(lost, "name was", "names were"))
 	}
 	return m.summary, explainStop(ctx, err)
 }
@@ -75,13 +83,10 @@ func merge(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildS
 		if err := a.catalog.NotePending(ctx, catalog.Row{Value: state.Append(nil)}); err != nil {
 			return err
 		}
-		if err := a.takeOver(ctx, opts.Force); err != nil {
-			return err
-		}
-		return a.catalog.ListKeys(ctx, a.stripes.Ring)
+		return a.takeOver(ctx, opts.Force, true)
 	})
 	r := m.rebuilder
-	for _, step := range []func(context.Context) error{r.countNames, r.nameIncomplete} {
+	for _, step := range []func(context.Context) error{r.countNames, r.nameIncomplete, r.warnOfTrash} {
 		if err == nil {
 			err = step(ctx)
 		}
@@ -91,12 +96,16 @@ func merge(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildS
 
 func (a *Archive) newMender(watch Watch, force bool) *mender {
 	t := newTally(watch)
-	return &mender{Archive: a, tally: t, force: force, filled: spill.NewSorter(spillAt), gone: spill.NewMap(spillAt), rebuilder: a.newRebuilder(t)}
+	return &mender{
+		Archive: a, tally: t, force: force, filled: spill.NewSorter(spillAt), gone: spill.NewMap(spillAt), adopted: spill.NewMap(spillAt),
+		rebuilder: a.newRebuilder(t),
+	}
 }
 
 func (m *mender) close() {
 	m.filled.Close()
 	m.gone.Close()
+	m.adopted.Close()
 	m.rebuilder.close()
 	if m.inventory != nil {
 		m.inventory.Close()
@@ -142,9 +151,6 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 // findBadRows returns the rows outside the directories that cannot be read. It refuses if that may be for want of a key.
 func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error) {
 	const most = 100_000
-	if err := m.checkKeyring(ctx); errors.Is(err, fault.Denied) && !errors.Is(err, cryptex.ErrUnknownKey) {
-		return nil, err
-	}
 	unknown := map[cryptex.KeyID]bool{}
 	err = m.catalog.BadRows(ctx, func(catalog.Row) bool { return false }, func(row catalog.BadRow) error {
 		// Damage does not give two rows the same id, unless it has filled them with one byte.
@@ -180,7 +186,7 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		for _, err := range m.catalog.Contents(ctx, id) {
+		for _, err := range m.rowsLeft(ctx, id) {
 			if err = cmp.Or(err, m.filled.Add(id[:], id[:])); err != nil {
 				return err
 			}
@@ -199,7 +205,7 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 	if err := errors.Join(remake(systemPlace()), remake(rootPlace())); err != nil {
 		return err
 	}
-	return walkPlaces(ctx, m.catalog.Contents, rootPlace(), remake)
+	return walkPlaces(ctx, m.rowsLeft, rootPlace(), remake)
 }
 
 func (m *mender) mendStripes(ctx context.Context) (err error) {
@@ -251,12 +257,14 @@ func (m *mender) adopt(ctx context.Context, h stripeio.Holding, hadRecord bool) 
 		return fault.Errorf(fault.Unavailable, "the record of stripe %s cannot be made while disks are down: bring them back or declare them lost, and run this again", h.ID)
 	case isUnreadable(err) || errors.Is(err, cryptex.ErrUnknownKey) && m.catalog.Retired(t.record.Key):
 		return nil
+	case errors.Is(err, cryptex.ErrUnknownKey) && m.force:
+		return nil
 	case err != nil:
 		return err
 	case !hadRecord && (!t.whole() || len(t.records) == 0):
 		return nil
 	case !hadRecord:
-		if err := m.catalog.NotePending(ctx, catalog.Row{}); err != nil {
+		if err := errors.Join(m.catalog.NotePending(ctx, catalog.Row{}), m.adopted.Put(string(h.ID[:]), []byte{1})); err != nil {
 			return err
 		}
 		m.summary.Rows++

@@ -19,14 +19,14 @@ func (m *mender) mendNames(ctx context.Context) error {
 	}
 	h := m.newHoldings()
 	defer h.close()
-	var behind *catalog.Position
+	h.adopted, h.order = m.adopted, m.rebuilder.order
 	search := false
 	for _, row := range pending.Rows {
-		if _, inDir := row.Dir(); inDir {
-			h.damaged = append(h.damaged, row)
+		if dir, inDir := row.Dir(); inDir {
+			h.damaged = append(h.damaged, damagedRow{Row: row, dir: dir})
 		} else if row.Partition == "" && row.Value != nil {
-			if at := catalog.PositionOf(row.Value); behind == nil || at.Compare(*behind) < 0 {
-				behind = &at
+			if at := catalog.PositionOf(row.Value); h.behind == nil || at.Compare(*h.behind) < 0 {
+				h.behind = &at
 			}
 		}
 		_, isStripe := row.Stripe()
@@ -36,7 +36,12 @@ func (m *mender) mendNames(ctx context.Context) error {
 	if search, err = m.needsSearch(ctx, search); err != nil {
 		return err
 	} else if search {
-		if err := m.search(ctx, h, behind); err != nil {
+		if err := m.search(ctx, h); err != nil {
+			return err
+		}
+	}
+	if h.behind != nil {
+		if err := m.catalog.RelistKeys(ctx); err != nil {
 			return err
 		}
 	}
@@ -80,8 +85,8 @@ func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
 	}
 }
 
-// search goes through a rebuild that adds only what the catalog lacks. behind is where the catalog stood, if it was outdated.
-func (m *mender) search(ctx context.Context, h *holdings, behind *catalog.Position) error {
+// search goes through a rebuild that adds only what the catalog lacks.
+func (m *mender) search(ctx context.Context, h *holdings) error {
 	r := m.rebuilder
 	r.held = h
 	if err := r.readStripes(ctx, m.inventory, m.force, m.checkStripe); err != nil {
@@ -99,6 +104,9 @@ func (m *mender) search(ctx context.Context, h *holdings, behind *catalog.Positi
 	if err := n.fromSnapshots(ctx); err != nil {
 		return err
 	}
+	if err := n.fromRecords(ctx); err != nil {
+		return err
+	}
 	for p, err := range h.toMend.all() {
 		if err != nil {
 			return err
@@ -106,20 +114,25 @@ func (m *mender) search(ctx context.Context, h *holdings, behind *catalog.Positi
 		// It may have gone to the trash since the census.
 		for now, err := range m.catalog.Named(ctx, p.Dir, p.Entry.Name) {
 			if err == nil && now.Is(p.Entry) && now.Origin == p.Entry.Origin {
-				err = m.mendEntry(ctx, n, catalog.Item{Dir: p.Dir, Entry: now}, behind)
+				err = m.mendEntry(ctx, n, catalog.Item{Dir: p.Dir, Entry: now})
 			}
 			if err != nil {
 				return err
 			}
 		}
 	}
-	if err := n.fromRecords(ctx); err != nil {
-		return err
+	for _, step := range []func(context.Context) error{n.reviveFromTrash, n.enterStrays} {
+		if err := step(ctx); err != nil {
+			return err
+		}
 	}
 	if m.summary.Files = h.entered; h.entered > 0 && !h.merging {
-		m.tally.warn("", fmt.Errorf("%s entered again from the shards, with the name, owner and mode of the last snapshot or put", plural(h.entered, "file was", "files were")))
+		m.tally.warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put", plural(h.entered, "file was", "files were")))
 	}
-	return m.shelveOrphans(ctx, n)
+	if err := m.shelveOrphans(ctx, n); err != nil {
+		return err
+	}
+	return n.nameLosses(ctx)
 }
 
 // checkStripe notes whether a stripe's put may still commit. In a merge it also takes the shards' word for a stripe that has
@@ -143,7 +156,9 @@ func (m *mender) checkStripe(ctx context.Context, t trailer) error {
 	case !record.Holds() && (running || !r.held.merging):
 		return errNotWanted
 	case record.State == catalog.Writing:
-		return r.overwriteStripe(ctx, t.record)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return errors.Join(m.adopted.Put(string(record.ID[:]), []byte{1}), r.overwriteStripe(ctx, t.record))
 	case record.State == catalog.Dead: // its names are gone, but the other catalog may have kept this copy of their data
 		if err := r.overwriteStripe(ctx, t.record); err != nil {
 			return err
@@ -162,7 +177,7 @@ func (r *rebuilder) enterIfMerging(ctx context.Context, t trailer) error {
 }
 
 // mendEntry points a broken entry at the stripes that have its data now.
-func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item, behind *catalog.Position) error {
+func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error {
 	old, next := it.Entry, *it.Entry
 	change := func(to func(now *catalog.Entry) *catalog.Entry) error {
 		edit := &catalog.Edit{Item: it, To: func(now *catalog.Entry) *catalog.Entry {
@@ -185,11 +200,10 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item, behin
 		return err
 	}
 	if !whole {
-		// If the newer catalog's snapshot lacks it, then that one destroyed it.
-		known, err := n.known.Get(identity(old))
+		destroyed, err := m.wasDestroyed(n, catalog.Item{Dir: it.Dir, Entry: &next})
 		if err != nil {
 			return err
-		} else if known == nil && behind != nil && n.snapshot != nil && n.snapshot.Name != partialName && n.order.snapshot.Compare(*behind) > 0 && len(m.inventory.Unlisted) == 0 {
+		} else if destroyed {
 			return change(destroy)
 		}
 		// A list that can be read still says where the data should be, in case disks come back.
@@ -198,7 +212,7 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item, behin
 				break
 			}
 		}
-		if !isDamage(err) && behind == nil {
+		if !isDamage(err) && n.held.behind == nil {
 			return err
 		}
 	} else {
@@ -215,6 +229,22 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item, behin
 		mended.Origin, mended.Piece, mended.List, mended.Pieces = next.Origin, next.Piece, next.List, next.Pieces
 		return &mended
 	})
+}
+
+// wasDestroyed reports whether it is a newer catalog's doing that a file's data is not whole: its snapshot lacks the file. If it has
+// left none, having been emptied, that is taken to be so for what is in the trash and of which nothing is left.
+func (m *mender) wasDestroyed(n *namer, it catalog.Item) (bool, error) {
+	if n.held.behind == nil || len(m.inventory.Unlisted) > 0 {
+		return false, nil
+	}
+	e := it.Entry
+	if n.snapshot == nil {
+		in, err := n.held.pathOf(it.Dir)
+		return (in == "" || e.Trashed != 0) && e.Piece != nil && e.Piece.Stripe == missingStripe, err
+	}
+	known, err := n.known.Get(identity(e))
+	newer, newerErr := n.held.isNewer(n.snapshot.Origin)
+	return known == nil && newer && n.snapshot.Name != partialName, errors.Join(err, newerErr)
 }
 
 // shelveOrphans gives a name in the root to each directory that has something in it, and that nothing points at.
@@ -235,11 +265,12 @@ func (m *mender) shelveOrphans(ctx context.Context, n *namer) error {
 			continue
 		}
 		e := m.newEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
-		for inside, err := range m.catalog.Contents(ctx, id) {
+		for inside, err := range m.rowsLeft(ctx, id) {
 			if err != nil {
 				return err
 			}
 			e.Dir, e.Origin = id, inside.Origin
+			n.held.nameless++
 			m.tally.warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
 			if err := n.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: e}); err != nil {
 				return err

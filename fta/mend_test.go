@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"testing"
@@ -77,7 +78,10 @@ func TestAnyOneBadRowStopsLittleAndIsMended(t *testing.T) {
 		"gone":           func([]byte) []byte { return nil },
 	} {
 		t.Run(how, func(t *testing.T) {
-			stride := map[bool]int{true: 1, false: 3}[how == "flipped"]
+			stride := 3
+			if how == "flipped" || how == "gone" {
+				stride = 1
+			}
 			st.everyNthStep(t, stride, func(s *site, step int) bool {
 				if step > len(rows) {
 					return false
@@ -225,4 +229,95 @@ func TestADirectoryWithoutAnyTraceOfItsNameIsShelved(t *testing.T) {
 	if got, err := s.cat("/lost+found.*/f"); err != nil || !bytes.Equal(got, data) {
 		t.Errorf("it has %d bytes, %v; the repair said %v", len(got), err, s.events)
 	}
+}
+
+// spoilEntry flips a bit in the entry at a path.
+func (s *site) spoilEntry(at string) {
+	for _, row := range s.allRows() {
+		if held, _ := s.catalog.Held(row, path.Base(at)); held && row.IsEntry() && strings.HasPrefix(row.Partition, s.dirPartition(path.Dir(at))) {
+			s.setRow(row, flipped(row.Value, 30))
+		}
+	}
+}
+
+func TestARepairTakesNoFileFromAnotherDirectory(t *testing.T) {
+	for _, spoiled := range [][]string{{"/src/A/out"}, {"/src/B/out"}, {"/src/A/out", "/src/B/out", "/src/C/out"}} {
+		for _, snapshot := range []bool{false, true} {
+			s := quickSite(t, tiny, 4)
+			for i, dir := range []string{"A", "B", "C"} {
+				s.write("src/"+dir+"/out", 10+i)
+			}
+			must(t, os.Link(s.at("src/B/out"), s.at("src/B/other")))
+			if s.put("src"); snapshot {
+				must(t, s.Snapshot(t.Context()))
+			}
+			want := s.contents()
+			for _, at := range spoiled {
+				s.spoilEntry(at)
+			}
+			s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
+			if s.expectContents(want); len(s.trash()) != 0 {
+				t.Errorf("the trash has %+v", s.trash())
+			}
+		}
+	}
+}
+
+func TestARepairSaysWhereAFileGoesWhoseNameIsLost(t *testing.T) {
+	s := quickSite(t, tiny, 4)
+	data := s.write("tmp/f", 100)
+	s.write("links/a", 5)
+	must(t, os.Link(s.at("links/a"), s.at("links/b")))
+	s.put("tmp")
+	s.put("links")
+	must(t, s.Snapshot(t.Context()))
+	s.rename("/tmp/f", "/k/final")
+	s.remove("/tmp")
+	s.spoilEntry("/k/final")
+	s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
+	if got, err := s.cat("/lost+found.*/1.f"); err != nil || !bytes.Equal(got, data) || !slices.Contains(s.saw(EventWarning), "1.f") {
+		t.Errorf("it has %d bytes, %v; the repair said %v", len(got), err, s.events)
+	}
+
+	s.rename("/links/b", "/links/c")
+	s.spoilEntry("/links/c")
+	if s.expect(ErrLost, failure(s.MendCatalog(t.Context(), s.watch()))); !slices.Equal(s.saw(EventFailed), []string{"links"}) {
+		t.Errorf("the repair said %v", s.events)
+	}
+	s.contents()
+}
+
+func TestARepairThatHasNotEndedHidesNothing(t *testing.T) {
+	s := richSite(t)
+	want := s.contents()
+	gc := s.newCollector(CollectOptions{})
+	defer gc.close()
+	must(t, gc.prepare(t.Context(), gc.mostlyDead))
+	want["/late"] = string(s.write("late", 100))
+	s.put("late")
+	s.spoilEntry("/late")
+	s.expect(nil, failure(s.catalog.MendDirectory(t.Context(), catalog.RootID)))
+
+	s.expect(ErrLost, gc.collect(t.Context()))
+	s.expect(ErrLost, failure(s.tryGet(t.Context(), "/", "out", GetOptions{})))
+	if probe, err := s.Probe(t.Context()); err != nil || probe.Unsettled == nil || !s.status().Damaged {
+		t.Errorf("the probe gives %v, %v", probe.Unsettled, err)
+	}
+	s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
+	s.expectContents(want)
+}
+
+// Release 1 writes no spares.
+func TestAStaleSpareOfTheLastMoveIsNotUsed(t *testing.T) {
+	s := richSite(t)
+	stale := s.rowOf("archive", "move~")
+	s.rename("/src/large", "/new/large")
+	want, row := s.contents(), s.rowOf("archive", "move")
+	s.setRow(stale, stale.Value)
+	s.setRow(row, flipped(row.Value, 30))
+	s.expect(ErrLost, s.tryRename(t.Context(), "/src/d/replaced", "/new/replaced"))
+	s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
+	s.rename("/src/d/replaced", "/new/replaced")
+	s.rename("/new/replaced", "/src/d/replaced")
+	s.expectContents(want)
 }

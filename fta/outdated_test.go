@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -302,7 +303,9 @@ func TestAMergeCrashedAtManySteps(t *testing.T) {
 		victim := &site{t: t, dir: s.dir}
 		_, _ = merge(t.Context(), victim.faultyStores(step, failingFrom(step)), RebuildOptions{})
 		s.restart(0, nil)
-		_, _ = s.Collect(t.Context(), CollectOptions{EmptyTrash: true, Unclaimed: true}) // it may refuse, but must do no harm
+		if _, err := s.Collect(t.Context(), CollectOptions{EmptyTrash: true, Unclaimed: true}); !errors.Is(err, ErrOutdated) {
+			s.expectContents(want) // so the merge has ended
+		}
 		s.merge(nil)
 		s.expectContents(want)
 		return victim.machine.Steps() > step
@@ -341,4 +344,53 @@ func TestOneOfTwoCopiesGoesOn(t *testing.T) {
 	}
 	s.expect(ErrOutdated, failure(s.tryPut(t.Context(), "new", PutOptions{})))
 	s.expect(nil, twin.Mkdir(t.Context(), "/e"))
+}
+
+func TestAMergeLeavesInTheTreeWhatTheNewerCatalogHadThere(t *testing.T) {
+	for name, later := range map[string]func(*site){
+		"undeleted, and put into": func(s *site) {
+			s.expect(nil, s.tryUndelete("/src/d", UndeleteOptions{}))
+			s.write("src/d/sub/new", 10)
+			s.put("src")
+		},
+		"moved from a name that is used again": func(s *site) {
+			s.rename("/src/a", "/src/moved")
+			s.write("a", 10)
+			s.expect(nil, failure(s.Put(t.Context(), []string{s.at("a")}, "/src", PutOptions{})))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := changeableSite(t)
+			s.remove("/src/d")
+			s.backUp("backup")
+			later(s)
+			s.collect(CollectOptions{})
+			want := s.contents()
+			s.restoreBackup("backup")
+			s.merge(nil)
+			s.collect(CollectOptions{EmptyTrash: true})
+			s.expectContents(want)
+		})
+	}
+}
+
+func TestAMergeKeepsThisCatalogsMovesAndRemovals(t *testing.T) {
+	s := changeableSite(t)
+	for _, dir := range []string{"removed", "replaced", "moved"} {
+		s.write("links/"+dir+"/one", 10)
+		must(t, os.Link(s.at("links/"+dir+"/one"), s.at("links/"+dir+"/two")))
+	}
+	s.put("links")
+	s.write("links/moved/more", 5) // which gives its directory a second record
+	s.put("links")
+	s.remove("/links/removed")
+	s.rename("/src/a", "/links/replaced/one")
+	s.rename("/links/moved", "/moved")
+	s.backUp("backup")
+	s.put("new")
+	want := s.contents()
+	s.restoreBackup("backup")
+	s.merge(nil)
+	s.expectContents(want)
+	s.expect(fs.ErrNotExist, failure(s.Stat(t.Context(), "/links/moved")))
 }

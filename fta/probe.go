@@ -25,6 +25,8 @@ type Probe struct {
 	CatalogErr error
 	// Outdated is why the catalog lacks changes that were acknowledged, and KeyringErr why the keyring is not up to date.
 	Outdated, KeyringErr error
+	// Unsettled is set while a repair of the catalog has not ended.
+	Unsettled error
 	// Disks have no counts of shards or bytes. DiskErrs has, by id, those that are up and yet could not keep a shard.
 	Disks    []DiskStatus
 	DiskErrs map[string]error
@@ -60,7 +62,7 @@ func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 	} else if err != nil {
 		return p, explainStop(ctx, err)
 	}
-	p.KeyringErr = a.checkKeyring(ctx)
+	p.KeyringErr, p.Unsettled = a.checkKeyring(ctx), a.catalog.CheckSettled(ctx)
 	errs := make([]error, len(all))
 	parallel.For(len(all), probesAtOnce, func(i int) {
 		if takesShards(all[i]) && ctx.Err() == nil {

@@ -171,11 +171,11 @@ func (a *Archive) checkEnoughUp(down int, force bool) error {
 	return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: %s", down, withoutDisks)
 }
 
-const withoutDisks = "bring them back, or give `fta admin rebuild-catalog` the flag --force to do without them"
+const withoutDisks = "bring them back and run this again. To do without them, give a rebuild or a merge --force, and for a repair declare them lost"
 
 // takeOver makes every other catalog outdated. A put that one of those has acknowledged by then has written its shards, so an
 // inventory that is taken afterwards has them.
-func (a *Archive) takeOver(ctx context.Context, force bool) error {
+func (a *Archive) takeOver(ctx context.Context, force, merging bool) error {
 	disks, err := a.stripes.Disks(ctx)
 	if err != nil {
 		return err
@@ -184,7 +184,7 @@ func (a *Archive) takeOver(ctx context.Context, force bool) error {
 	if err := a.checkEnoughUp(len(down), force); err != nil {
 		return err
 	}
-	return a.guard.TakeOver(ctx)
+	return a.guard.TakeOver(ctx, merging)
 }
 
 func (r *rebuilder) run(ctx context.Context, force bool) error {
@@ -193,7 +193,7 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 		return err
 	}
 	defer release()
-	if err := r.takeOver(ctx, force); err != nil {
+	if err := r.takeOver(ctx, force, false); err != nil {
 		return err
 	}
 	_, inventory, err := r.listDisks(ctx)
@@ -214,6 +214,9 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 		return err
 	}
 	if err := r.warnOfTrash(ctx); err != nil {
+		return err
+	}
+	if err := r.catalog.RelistKeys(ctx); err != nil {
 		return err
 	}
 	if err := r.catalog.Finish(ctx); err != nil {

@@ -149,12 +149,12 @@ func (n *namer) fromRecord(ctx context.Context, p place, incomplete *places) err
 	if outdated, err := n.outdates(p.Entry); outdated || err != nil {
 		return err
 	}
-	wanted, linked, err := n.held.placeRecord(ctx, &p.Item)
-	if !wanted || err != nil {
+	fate, err := n.held.placeRecord(ctx, &p)
+	if fate == leftOut || err != nil {
 		return err
 	}
 	whole, err := n.attach(ctx, p.Entry)
-	if err != nil || !whole && n.held.isGone(p.Item) {
+	if err != nil {
 		return err
 	}
 	if p.Dir == (catalog.ID{}) {
@@ -163,7 +163,7 @@ func (n *namer) fromRecord(ctx context.Context, p place, incomplete *places) err
 		}
 	}
 	switch {
-	case linked: // it is a directory that has its rows already
+	case fate == inPlace && p.Entry.IsDir():
 		if p.Entry.Trashed == 0 {
 			err = n.dirs.Put(p.path, p.Entry.Dir[:])
 		}
@@ -262,7 +262,9 @@ func (n *namer) enter(ctx context.Context, it catalog.Item) error {
 	if it.Entry.Trashed != 0 { // it may have been undeleted since, so its time starts again
 		it.Entry.Trashed = time.Now().UnixNano()
 	}
-	n.held.noteEntered(it)
+	if err := n.held.noteEntered(it); err != nil {
+		return err
+	}
 	if n.pending = append(n.pending, it); len(n.pending) < editsAtOnce {
 		return nil
 	}

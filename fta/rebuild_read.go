@@ -29,6 +29,9 @@ func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Invento
 	}
 	var failed int64
 	err := parallel.Each(inventory.Stripes(), ioWorkers, func(shards []store.ShardInfo) error {
+		if wanted, err := r.held.wantsStripe(ctx, shards[0].Name.Stripe); !wanted || err != nil {
+			return err
+		}
 		t, err := r.readTrailer(ctx, shards)
 		if err == nil {
 			err = enter(ctx, t)
@@ -58,8 +61,7 @@ func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Invento
 		return cmp.Or(r.unread.Add(id[:], fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)), ctx.Err())
 	})
 	if err == nil && r.retry != nil && !force {
-		err = fmt.Errorf("%s cannot be read, and %w: mend that and run this again, or give `fta admin rebuild-catalog` the flag --force to do without them",
-			plural(failed, "stripe", "stripes"), r.retry)
+		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s", plural(failed, "stripe", "stripes"), r.retry, withoutDisks)
 	}
 	return err
 }

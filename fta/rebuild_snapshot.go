@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"slices"
 	"sync"
 	"time"
@@ -48,6 +49,17 @@ func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, t
 	return r.stream(ctx, newTally(Watch{}), node{catalog.SystemPath, snapshot}, &streamer{w: to}, snapshot.Size, false)
 }
 
+func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {
+	return func(yield func(*catalog.SnapshotRecord, error) bool) {
+		from, to := io.Pipe()
+		var reading sync.WaitGroup
+		defer reading.Wait()
+		defer from.Close()
+		reading.Go(func() { to.CloseWithError(r.readSnapshot(ctx, snapshot, to)) })
+		catalog.ReadSnapshot(from)(yield)
+	}
+}
+
 func (n *namer) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
 	if n.snapshot == nil {
 		rank, err := n.order.of(snapshot.Origin)
@@ -56,15 +68,10 @@ func (n *namer) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error
 		}
 		n.snapshot, n.summary.Snapshot, n.order.snapshot = snapshot, snapshot.Version.Time(), rank.Position
 	}
-	from, to := io.Pipe()
-	var reading sync.WaitGroup
-	defer reading.Wait()
-	defer from.Close()
-	reading.Go(func() { to.CloseWithError(n.readSnapshot(ctx, snapshot, to)) })
 	if n.held == nil {
 		n.pending = append(n.pending, catalog.Item{Dir: catalog.SystemID, Entry: snapshot})
 	}
-	for record, err := range catalog.ReadSnapshot(from) {
+	for record, err := range n.recordsOf(ctx, snapshot) {
 		if err != nil {
 			return err
 		}
@@ -109,7 +116,7 @@ func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.I
 		return err
 	}
 	whole, err := n.attach(ctx, e)
-	if err != nil || !whole && n.held.isGone(it) {
+	if err != nil {
 		return err
 	}
 	n.gaps = n.gaps || !whole

@@ -109,6 +109,9 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 		}
 	}
 	totals, err := a.catalog.Totals(ctx, catalog.RootID)
+	if err == nil {
+		err = a.catalog.CheckSettled(ctx)
+	}
 	if errors.Is(err, fault.Lost) {
 		s.Damaged = true
 	} else if err != nil {

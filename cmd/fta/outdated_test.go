@@ -60,7 +60,7 @@ func (s shell) oldCatalog(catalogs catalogCopies) {
 	} {
 		catalogs.restore("backup")
 		s.expectOutdated()
-		s.expect(exitFailed, []string{"doctor"}, "out of date", "fix: If the newer catalog")
+		s.expect(exitFailed, []string{"doctor"}, "out of date", "fix: if the newer catalog")
 		cure()
 		s.run(0, "admin", "check")
 		s.run(0, "verify", "/src", "--against", "src")

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -80,7 +81,24 @@ func needsRepair(what string, err error) error {
 func asideBatch(state byte, r Row) store.Batch {
 	value := withSum(&r)
 	sum := sha256.Sum256(value)
-	return store.Batch{Partition: asidePartition, Set: []store.Row{{Key: append([]byte{state}, sum[:16]...), Value: value}}}
+	mark := NewID()
+	return store.Batch{Partition: asidePartition, Set: []store.Row{{Key: append([]byte{state}, sum[:16]...), Value: value}, {Key: asideMark, Value: mark[:]}}}
+}
+
+// asideMark is the key of a random value that changes whenever a row is set aside.
+var asideMark = []byte("mark")
+
+// WatchRepairs returns a function that fails if any row has been set aside since this call, or is pending. A walk of the catalog
+// between the two has then missed nothing that way.
+func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context) error, err error) {
+	before, err := c.table.Get(ctx, asidePartition, asideMark)
+	return func(ctx context.Context) error {
+		now, err := c.table.Get(ctx, asidePartition, asideMark)
+		if err == nil && !bytes.Equal(now[0], before[0]) {
+			err = fault.Errorf(fault.Unavailable, "the catalog has been repaired meanwhile")
+		}
+		return cmp.Or(c.CheckSettled(ctx), err)
+	}, err
 }
 
 // NotePending keeps a row as pending.
@@ -135,6 +153,11 @@ func (c *Catalog) CheckSettled(ctx context.Context) error {
 // Settle says that all has been done for some rows that can be.
 func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 	for i, r := range p.Rows {
+		if dir, is := r.Dir(); is {
+			if _, err := c.directory(dir).mend(ctx, "", true); err != nil {
+				return err
+			}
+		}
 		batch := store.Batch{Partition: asidePartition}
 		if r.Key != nil {
 			batch = asideBatch(asideKept, r)
@@ -150,4 +173,19 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 // IsSealed reports whether the row's value is one that starts with the id of a key.
 func (r Row) IsSealed() bool {
 	return r.Partition != revisionPartition && (r.Partition != archivePartition || !bytes.Equal(r.Key, formatKey))
+}
+
+// IsEntry reports whether a directory's row was an entry in it, and not in its trash.
+func (r Row) IsEntry() bool { return len(r.Key) > 0 && r.Key[0] == kindEntry }
+
+// OnlyTrash reports whether the rows that are missing from a directory were none of its entries.
+func (r Row) OnlyTrash() bool { return r.Key == nil && bytes.Equal(r.Value, []byte{kindTrash}) }
+
+// Refilled reports whether a directory has an entry again under the name of one that was set aside.
+func (c *Catalog) Refilled(ctx context.Context, r Row) (bool, error) {
+	dir, _ := r.Dir()
+	n := new(name)
+	copy(n.hash[:], r.Key[1:])
+	_, err := c.directory(dir).find(ctx, "", []*name{n})
+	return n.entry.entry != nil, err
 }

@@ -91,6 +91,10 @@ func Open(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catal
 	return c, err
 }
 
+func isLaterFormat(version string) bool {
+	return strings.Trim(version, "0123456789") == "" && version != formatVersion && version != "0"
+}
+
 func (c *Catalog) formatRow() store.Row {
 	return store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, c.ring.Archive())}
 }
@@ -107,7 +111,7 @@ func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Cat
 	switch format := strings.Fields(string(rows.of(formatKey)[0])); {
 	case len(format) == 0:
 		return nil, false, ErrNoCatalog
-	case len(format) >= 3 && format[0] == "nlda-catalog" && format[1] != formatVersion:
+	case len(format) >= 3 && format[0] == "nlda-catalog" && isLaterFormat(format[1]):
 		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
 	case secretErr == nil:
 	case len(format) < 3 || format[0] != "nlda-catalog":

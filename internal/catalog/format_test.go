@@ -128,7 +128,7 @@ func FuzzKeys(f *testing.F)  { fuzzRecord(f, &keysRecord{[]cryptex.KeyID{{1}, {2
 func FuzzAside(f *testing.F) { fuzzRecord(f, &Row{"d/", []byte("e"), []byte("sealed")}) }
 
 func FuzzRevision(f *testing.F) {
-	fuzzRecord(f, &revisionRecord{Position{Generation: 1, Serial: 2}, 3, Clock{Reading{Wall: 4, Boot: "b", Uptime: 5}, []Gap{{From: 6, To: 7}}}})
+	fuzzRecord(f, &revisionRecord{Position{Generation: 1, Serial: 2}, 3, Clock{Reading{Wall: 4, Boot: "b", Uptime: 5}, []Gap{{From: 6, To: 7}}}, true})
 }
 
 func FuzzNote(f *testing.F) {

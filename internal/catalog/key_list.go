@@ -107,3 +107,14 @@ func (c *Catalog) asDamage(ctx context.Context, sealed []byte, err error) error 
 
 // Retired reports whether a key had been retired when the catalog was opened, so that nothing it seals is needed.
 func (c *Catalog) Retired(id cryptex.KeyID) bool { return slices.Contains(c.retired, id) }
+
+// RelistKeys makes the list that of the keyring, for a rebuild that has read every stripe with it. Keys that were listed keep their order.
+func (c *Catalog) RelistKeys(ctx context.Context) error {
+	r, held := c.keysRow(), c.ring.Keys()
+	list, err := r.read(ctx)
+	if unlessUnreadable(err) != nil {
+		return err
+	}
+	kept := slices.DeleteFunc(cmp.Or(list, new(keysRecord)).Keys, func(id cryptex.KeyID) bool { return !slices.Contains(held, id) })
+	return r.write(ctx, &keysRecord{append(kept, slices.DeleteFunc(held, func(id cryptex.KeyID) bool { return slices.Contains(kept, id) })...)})
+}

@@ -58,14 +58,17 @@ func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 		_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{c.formatRow()}})
 		return "", err
 	}
+	if r.Partition == archivePartition && bytes.HasPrefix(r.Key, moveKey) { // first, since its spare may be stale
+		if err := c.MendMoves(ctx); err != nil {
+			return "", err
+		}
+	}
 	for _, spared := range append(c.sparedRows(), c.revisionRow()) {
 		if !hasSpares(r.Partition) || !slices.ContainsFunc(spared.keys(), func(key []byte) bool { return bytes.Equal(key, r.Key) }) {
 			continue
 		}
 		if done, err := spared.rewrite(ctx); done || err != nil {
 			return "", err
-		} else if bytes.HasPrefix(r.Key, moveKey) {
-			return "", c.MendMoves(ctx)
 		}
 	}
 	switch {
@@ -81,10 +84,8 @@ func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 	return loss, c.SetAside(ctx, r)
 }
 
-// MendMoves starts the count of moves anew, past the last that any head has seen, if its record is unreadable or lower than that.
-// Whatever was on its way is then missing, which it notes as pending.
-func (c *Catalog) MendMoves(ctx context.Context) error {
-	var seen uint64
+// movesSeen returns the number of the last move that has left its mark in any head.
+func (c *Catalog) movesSeen(ctx context.Context) (seen uint64, err error) {
 	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
 		if id, prefix, ok := parseBucket(partition); err == nil && ok {
 			var b bucket
@@ -92,8 +93,18 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 			seen = max(seen, b.head.Step/uint64(stages))
 		}
 		if unlessUnreadable(err) != nil {
-			return err
+			return 0, err
 		}
+	}
+	return seen, nil
+}
+
+// MendMoves starts the count of moves anew, past the last that any head has seen, if its record is unreadable or lower than that.
+// Whatever was on its way is then missing, which it notes as pending.
+func (c *Catalog) MendMoves(ctx context.Context) error {
+	seen, err := c.movesSeen(ctx)
+	if err != nil {
+		return err
 	}
 	r := c.moveRow()
 	last, err := r.read(ctx)

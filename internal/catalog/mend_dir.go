@@ -10,13 +10,15 @@ import (
 )
 
 // MendDirectory makes each head of a directory agree with its rows, and takes out the rows that cannot be read. A directory's entry
-// is stored twice, and is mended from its other copy. All else that is damaged or missing it notes as pending. It returns
+// is stored twice, and is mended from its other copy. All else that is damaged or missing it notes as pending, and a listing
+// gives ErrShort until that is settled. It returns
 // how many buckets it has changed.
 func (c *Catalog) MendDirectory(ctx context.Context, id ID) (int64, error) {
-	return c.directory(id).mend(ctx, "")
+	return c.directory(id).mend(ctx, "", false)
 }
 
-func (d *directory) mend(ctx context.Context, prefix string) (mended int64, err error) {
+// mend with settling takes the rows that are there for all that there should be.
+func (d *directory) mend(ctx context.Context, prefix string, settling bool) (mended int64, err error) {
 	var state bucketState
 	for try, settled := 0, false; !settled; try++ {
 		if try == maxTries {
@@ -25,6 +27,12 @@ func (d *directory) mend(ctx context.Context, prefix string) (mended int64, err 
 		m, err := d.examine(ctx, prefix)
 		if err != nil {
 			return mended, err
+		}
+		if settling {
+			m.pending = slices.DeleteFunc(m.pending, func(r Row) bool { return r.Key == nil })
+		}
+		if len(m.pending) > 0 { // until then, a listing must not pass for whole
+			m.head.Rows, m.head.Entries = m.head.Rows+1, m.head.Entries+1
 		}
 		if state, settled = m.head.State, m.sound(); !settled {
 			if settled, err = m.apply(ctx); err != nil {
@@ -41,7 +49,7 @@ func (d *directory) mend(ctx context.Context, prefix string) (mended int64, err 
 				return mended, err
 			}
 		}
-		below, err := d.mend(ctx, child)
+		below, err := d.mend(ctx, child, settling)
 		if mended += below; err != nil {
 			return mended, err
 		}
@@ -59,7 +67,9 @@ type mending struct {
 	pending  []Row
 }
 
-func (m *mending) sound() bool { return !m.headless && len(m.set) == 0 && m.head == m.was.head }
+func (m *mending) sound() bool {
+	return !m.headless && len(m.set)+len(m.pending) == 0 && m.head == m.was.head
+}
 
 func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err error) {
 	m = &mending{directory: d}
@@ -108,7 +118,11 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err
 		}
 	}
 	if m.was.stored == nil || !m.headless && m.head.Rows+int64(len(bad)) < m.was.head.Rows {
-		m.pending = append(m.pending, Row{Partition: d.partition(prefix)})
+		missing := Row{Partition: d.partition(prefix)}
+		if !m.headless && m.head.Entries == m.was.head.Entries {
+			missing.Value = []byte{kindTrash}
+		}
+		m.pending = append(m.pending, missing)
 	}
 	return m, nil
 }
@@ -127,7 +141,7 @@ func (m *mending) apply(ctx context.Context) (bool, error) {
 		m.head.Step = (turn.Count()+1)*uint64(stages) - 1
 		// The head may also have been all that knew how the last move went.
 		if from, to := turn.Last(); m.scope == dirPrefix+from.Dir.String() || m.scope == dirPrefix+to.Dir.String() {
-			m.pending = append(m.pending, Row{Partition: m.partition(m.was.prefix)})
+			m.pending = append(m.pending, Row{Partition: archivePartition})
 		}
 	}
 	for _, r := range m.pending {

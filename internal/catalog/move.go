@@ -66,11 +66,24 @@ func (t *Turn) Last() (from, to Item) {
 	return t.last.From, t.last.To
 }
 
+// readMove trusts the spare only if no head has seen a later move. Release 1 leaves the spare behind, and a number that is used twice
+// would have a step counted as taken.
+func (c *Catalog) readMove(ctx context.Context, r *row[move, *move]) (*move, error) {
+	m, err := r.read(ctx)
+	if err != nil || !r.spared {
+		return m, err
+	}
+	if seen, err := c.movesSeen(ctx); err != nil || seen <= m.Count {
+		return m, err
+	}
+	return nil, fault.Errorf(fault.Lost, "it is damaged, and its spare is out of date")
+}
+
 // Moves finishes the move that is under way, if any.
 func (c *Catalog) Moves(ctx context.Context) (*Turn, error) {
 	t := &Turn{row: c.moveRow()}
 	for range maxTries {
-		m, err := t.row.read(ctx)
+		m, err := c.readMove(ctx, t.row)
 		if t.last = m; err != nil || m == nil || m.Stage == idle {
 			return t, needsRepair("the record of the last move", err)
 		}

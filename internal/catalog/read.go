@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"path"
 	"sync"
@@ -118,6 +119,9 @@ func (c *Catalog) rowsOf(ctx context.Context, dir ID, kinds ...byte) iter.Seq2[*
 	}
 }
 
+// ErrShort means that a listing has all the rows that are there, but that there should be more.
+var ErrShort = fault.Errorf(fault.Lost, "the catalog has lost rows")
+
 // scan yields the rows of one kind from cursor on, in the buckets at or below prefix. It reports whether to go on.
 func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yield func(*Entry, error) bool) bool {
 	fail := func(err error) bool { return yield(nil, err) && ctx.Err() == nil }
@@ -146,7 +150,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		counting = counting && bytes.Equal(now.stored, first.stored)
 		if len(page) == 0 {
-			return !counting || fail(fault.Errorf(fault.Lost, "the catalog has %d of the directory's %d entries", seen, expected))
+			return !counting || fail(fmt.Errorf("%w: it has %d of the directory's %d entries", ErrShort, seen, expected))
 		}
 		for _, row := range page {
 			s, err := d.open(row)

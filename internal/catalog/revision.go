@@ -57,6 +57,7 @@ type revisionRecord struct {
 	Position Position `cbor:"1,keyasint"`
 	Random   uint32   `cbor:"2,keyasint,omitzero"`
 	Clock    Clock    `cbor:"3,keyasint"`
+	Merging  bool     `cbor:"4,keyasint,omitzero"`
 }
 
 func (*revisionRecord) validate() error { return nil }
@@ -69,7 +70,9 @@ func (c *Catalog) revisionRow() *row[revisionRecord, *revisionRecord] {
 type State struct {
 	Revision
 	Clock Clock
-	row   *row[revisionRecord, *revisionRecord]
+	// Merging says that the catalog was outdated, and does not yet have all that it lacked. Advance keeps it as it is here.
+	Merging bool
+	row     *row[revisionRecord, *revisionRecord]
 }
 
 // State reads the catalog's revision. If that is damaged, the zero revision comes with the error, and can be advanced.
@@ -77,7 +80,7 @@ func (c *Catalog) State(ctx context.Context) (State, error) {
 	s := State{row: c.revisionRow()}
 	record, err := s.row.read(ctx)
 	if record != nil {
-		s.Revision, s.Clock = Revision{record.Position, record.Random}, record.Clock
+		s.Revision, s.Clock, s.Merging = Revision{record.Position, record.Random}, record.Clock, record.Merging
 	}
 	return s, err
 }
@@ -87,7 +90,7 @@ func (s State) Next() Position { return Position{Generation: s.Generation, Seria
 
 // Advance moves the catalog on from this state, unless another process has. It reports whether it has, and to which revision.
 func (s State) Advance(ctx context.Context, to Position, clock Clock) (Revision, bool, error) {
-	record := &revisionRecord{to, mathrand.Uint32(), clock}
+	record := &revisionRecord{to, mathrand.Uint32(), clock, s.Merging}
 	done, err := s.row.swap(ctx, record)
 	return Revision{to, record.Random}, done, err
 }

@@ -16,6 +16,7 @@ type row[T any, P recordOf[T]] struct {
 	partition string
 	key       []byte
 	stored    []byte // as last read or written
+	spared    bool   // the last read had to do with the spare
 }
 
 // spareKey returns the key of a row's second copy. The rows that the whole archive depends on have one, which is written in the
@@ -45,13 +46,14 @@ func (r *row[T, P]) read(ctx context.Context) (P, error) {
 
 // from is read for values that were fetched under the row's keys.
 func (r *row[T, P]) from(values [][]byte) (P, error) {
-	r.stored = values[0]
+	r.stored, r.spared = values[0], false
 	record, err := r.open(r.key, values[0])
 	// Only damage sends a reader to the spare. A first copy under a key that is missing may be newer, if release 1 wrote it.
 	if record != nil || len(values) == 1 || err != nil && !errors.Is(err, fault.Lost) {
 		return record, err
 	}
 	if spare, spareErr := r.open(spareKey(r.key), values[1]); spare != nil || err == nil {
+		r.spared = spare != nil
 		return spare, spareErr
 	}
 	return nil, err

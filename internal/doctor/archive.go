@@ -15,7 +15,6 @@ import (
 	"nlda/gpu"
 	"nlda/internal/keyfile"
 	"nlda/internal/monitor"
-	"nlda/internal/revision"
 )
 
 // archive makes the checks of which each needs the one before: keyring, catalog, disks, space and placement.
@@ -47,7 +46,10 @@ func (e *exam) archive(ctx context.Context) {
 		e.fail(err.Error(), `mend the config if that is the cause, or mount the file system that "catalog" names`)
 		return
 	case p.Outdated != nil:
-		e.fail(strings.TrimSuffix(p.Outdated.Error(), ". "+revision.Cure), revision.Cure)
+		cause, cure, _ := strings.Cut(p.Outdated.Error(), ". If ")
+		e.fail(cause, "if "+cure)
+	case p.Unsettled != nil:
+		e.fail(p.Unsettled.Error(), "until then, some names may be missing, and gc frees nothing")
 	case p.KeyringErr != nil:
 		e.fail(p.KeyringErr.Error(), "use the newest keyring of this archive")
 	case p.CatalogErr != nil:

@@ -49,6 +49,8 @@ type Guard struct {
 	// TrashTime is for catalog.Clock.At.
 	TrashTime time.Duration
 
+	merging atomic.Bool // the merge is this process's own
+
 	mu      sync.Mutex
 	checked time.Time
 	verdict error
@@ -120,6 +122,9 @@ func (g *Guard) check(ctx context.Context, reach Reach) (reading, error) {
 	} else if err != nil {
 		return r, err
 	}
+	if r.state.Merging && !g.merging.Load() {
+		return r, fmt.Errorf("%w: a merge has not ended. If it has stopped, run `fta admin rebuild-catalog --merge` again", ErrOutdated)
+	}
 	return r, r.judge()
 }
 
@@ -150,6 +155,7 @@ func (g *Guard) Confirm(ctx context.Context, reach Reach) error {
 	if err != nil {
 		return err
 	}
+	r.state.Merging = false
 	now, ours, err := r.state.Advance(ctx, r.state.Next(), r.state.Clock.At(catalog.ReadClock(), g.TrashTime))
 	if err == nil && !ours { // another process has advanced it after the changes, which does as well
 		var later catalog.State
@@ -177,8 +183,10 @@ func (g *Guard) tell(ctx context.Context, r reading, now catalog.Revision) {
 }
 
 // TakeOver makes the catalog the current one, whatever the disks say, and every other outdated. Since it may lack an undelete or
-// a longer lifetime, gc destroys nothing by the clock for one trash time.
-func (g *Guard) TakeOver(ctx context.Context) error {
+// a longer lifetime, gc destroys nothing by the clock for one trash time. With merging, it stays outdated to all other
+// processes until this one calls Confirm.
+func (g *Guard) TakeOver(ctx context.Context, merging bool) error {
+	g.merging.Store(merging)
 	for {
 		r, err := g.read(ctx, All)
 		if err != nil && !errors.Is(err, fault.Lost) {
@@ -188,6 +196,7 @@ func (g *Guard) TakeOver(ctx context.Context) error {
 		for _, note := range slices.Concat(r.notes...) {
 			next.Generation = max(next.Generation, note.Generation+1)
 		}
+		r.state.Merging = merging
 		now, ours, err := r.state.Advance(ctx, next, clock)
 		if err != nil {
 			return err
