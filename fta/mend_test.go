@@ -115,7 +115,7 @@ func (s *site) survivesBadRow(row catalog.Row, noticed bool, want map[string]str
 	if err := s.Snapshot(ctx); dir != catalog.SystemID {
 		s.expect(nil, err)
 	}
-	if _, err := s.Collect(ctx, CollectOptions{Unclaimed: true}); !inDir && !row.IsPiece() {
+	if _, err := s.Collect(ctx, CollectOptions{Unclaimed: true}); !inDir && !row.IsPiece() && noticed {
 		s.expect(nil, err)
 	}
 

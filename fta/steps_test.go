@@ -107,13 +107,24 @@ func (s *site) paused(step int, act action, meanwhile func()) (reached bool, err
 
 // crashed runs an action in a process that loses power at a step, and opens the archive anew.
 func (s *site) crashed(step int, act action) (reached bool) {
-	victim := s.another(step, failingFrom(step))
+	return s.crashedAmong(step, func(string) bool { return true }, act)
+}
+
+// crashedAmong is crashed, if only the steps count that counts agrees to.
+func (s *site) crashedAmong(step int, counts func(op string) bool, act action) (reached bool) {
+	var steps atomic.Int64
+	victim := s.another(step, func(_ int, op string) error {
+		if counts(op) {
+			steps.Add(1)
+		}
+		return failingFrom(step)(int(steps.Load()), op)
+	})
 	if err := act(s.t.Context(), victim); errors.Is(err, ErrLost) {
 		s.t.Errorf("a crash was reported as %v", err)
 	}
 	must(s.t, errors.Join(victim.Close(), victim.machine.LosePower()))
 	s.restart(0, nil)
-	return victim.machine.Steps() > step
+	return steps.Load() >= int64(step)
 }
 
 func failingFrom(first int) func(int, string) error {
@@ -280,11 +291,12 @@ func (s *site) rotate() {
 	s.restart(0, nil)
 }
 
-func TestKeyRotationCrashedAtEveryStep(t *testing.T) {
+func TestKeyRotationCrashedAtEveryWrite(t *testing.T) {
 	st := newStage(t)
 	st.eachStep(t, func(s *site, step int) bool {
 		s.rotate()
-		reached := s.crashed(step, resealAndRetire)
+		// Most of its steps are reads, and a crash at one leaves what a crash at the next write does.
+		reached := s.crashedAmong(step, func(op string) bool { return op != "get" && op != "scan" }, resealAndRetire)
 		s.expectContents(st.want)
 		s.expect(nil, resealAndRetire(t.Context(), s))
 		s.restart(0, nil)
