@@ -7,7 +7,7 @@ PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-cpu test-race test-race-all test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -20,7 +20,7 @@ build-arm64:
 demo: build
 	scripts/demo bin/fta
 
-test: test-cpu test-gpu test-race
+test: test-cpu test-gpu
 
 # Lint runs vet.
 test-cpu:
@@ -30,16 +30,9 @@ test-cpu:
 compat:
 	$(GO) test -vet=off -count 1 -run 'TestCompat|TestRelease|TestEveryFormat' ./cmd/fta ./internal/catalog
 
-# The tests in which most goes on at once.
-RACY = SideBySide|Stuck|ManySteps|WriteBacks|Coordinators|Fifty|TestJobs|Failover
+# The whole short suite under the race detector. It takes too long for `make test`, so CI runs it besides.
 test-race:
-	$(GO) test -vet=off -race -short -parallel 4 -timeout 30m -run '$(RACY)' ./fta ./cmd/fta
-	$(GO) test -vet=off -race -short ./internal/{busy,catalog,fair,monitor,pace,posix}
-	$(GO) test -vet=off -race -short -run 'Auto|ManyStripes|Hangs|OthersGoOn' ./gpu
-
-# The whole short suite, for CI.
-test-race-all:
-	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 40m ./...
+	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 60m ./...
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
 GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0
