@@ -38,6 +38,8 @@ func (c *comparison) recheck(ctx context.Context, compared int64) error {
 		c.tally.fail(c.path, errors.New("files were removed from it while the verify ran"))
 	case compared == 0 && c.leftOut:
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since --exclude leaves out every file")
+	case compared == 0 && c.seen <= 1: // which is also what a file system that is not mounted looks like
+		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since both sides are empty")
 	case compared == 0:
 		c.tally.warn(c.path, errors.New("it holds no files, so only directories were compared"))
 	}

@@ -125,6 +125,8 @@ func TestVerifyCoversAllOfTheLocalPath(t *testing.T) {
 	s.expect(fs.ErrNotExist, s.verify("/c/run", "run", "a", "b", "link"))
 	s.expect(fs.ErrNotExist, s.verify("/c/run/a", "run/a", "a"))
 	must(t, errors.Join(os.Mkdir(s.at("empty"), 0o755), s.Mkdir(t.Context(), "/empty")))
+	s.expect(fs.ErrNotExist, s.verify("/empty", "empty"))
+	must(t, errors.Join(os.Mkdir(s.at("empty/sub"), 0o755), s.Mkdir(t.Context(), "/empty/sub")))
 	s.expect(nil, s.verify("/empty", "empty"))
 	s.write("empty/x.tmp", 1)
 	s.expect(fs.ErrNotExist, s.verify("/empty", "empty", "*.tmp"))
