@@ -126,7 +126,7 @@ func TestTheListOfKeysFollowsAMergeAndARebuild(t *testing.T) {
 	s.backUp("backup")
 	must(t, resealAndRetire(t.Context(), s))
 	s.restoreBackup("backup")
-	s.merge(nil)
+	s.merge()
 	s.rotate()
 	s.put("new")
 

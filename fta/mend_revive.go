@@ -50,11 +50,12 @@ var inTree = []byte{0}
 func (r *reviver) findTrashed(ctx context.Context) error {
 	return walkPlaces(ctx, r.rowsLeft, rootPlace(), func(p place) error {
 		e := p.Entry
-		if e.Purging {
+		switch {
+		case e.Purging:
 			return fs.SkipDir
-		} else if e.IsDir() || e.Progress != nil {
+		case e.IsDir() || e.Progress != nil:
 			return nil
-		} else if p.trashed == 0 {
+		case p.trashed == 0:
 			return r.trashed.Put(identity(e), inTree)
 		}
 		if seen, err := r.trashed.Get(identity(e)); seen != nil || err != nil {

@@ -76,7 +76,8 @@ type Mover struct {
 	refreshing             sync.Mutex
 	files                  string
 	askAt, lookAt, retryAt time.Time
-	replaced               bool // the catalog, or the key that it has new data sealed with
+	// replaced says that the catalog has been, or names another key to seal with.
+	replaced atomic.Bool
 }
 
 // opened is an open archive, which is closed when the last to use it has done.
@@ -155,12 +156,12 @@ func (m *Mover) refresh(ctx context.Context) {
 		}
 	}
 	if now.After(m.lookAt) {
-		m.lookAt, m.replaced = now.Add(jobPoll), old.catalog.NeedsReopening(ctx)
-		if m.replaced && m.retryAt.After(now.Add(retryReplaced)) {
+		m.lookAt = now.Add(jobPoll)
+		if m.replaced.Store(old.catalog.NeedsReopening(ctx)); m.replaced.Load() && m.retryAt.After(now.Add(retryReplaced)) {
 			m.retryAt = now.Add(retryReplaced)
 		}
 	}
-	if states == m.files && !m.replaced || now.Before(m.retryAt) {
+	if states == m.files && !m.replaced.Load() || now.Before(m.retryAt) {
 		return
 	}
 	fresh, err := Open(context.WithoutCancel(ctx), old.config.File, m.codec)
@@ -173,7 +174,8 @@ func (m *Mover) refresh(ctx context.Context) {
 		return
 	}
 	m.mu.Lock()
-	m.current, m.files, m.replaced = newOpened(fresh), states, false
+	m.current, m.files = newOpened(fresh), states
+	m.replaced.Store(false)
 	m.mu.Unlock()
 	old.leave()
 }
@@ -182,6 +184,12 @@ func (m *Mover) refresh(ctx context.Context) {
 // own user, and local files are reached with the caller's ids. Whether the caller may make an admin's calls is not checked.
 // An error from its Close puts its calls in doubt.
 func (m *Mover) As(ctx context.Context, c Caller) *Archive {
+	if m.replaced.Load() { // the old one would only refuse the call, so it is worth waiting to see whether there is a new one by now
+		m.refreshing.Lock()
+		m.retryAt = time.Time{}
+		m.refresh(ctx)
+		m.refreshing.Unlock()
+	}
 	shared := m.enter(ctx)
 	a, who := *shared.Archive, posix.User{UID: c.UID, GID: c.GID, Groups: c.Groups}
 	c.Umask &= 0o777

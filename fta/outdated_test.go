@@ -46,10 +46,10 @@ func (s *site) forgetNotes() {
 	}
 }
 
-func (s *site) merge(want error) {
+func (s *site) merge() {
 	s.t.Helper()
 	_, err := RebuildCatalog(s.t.Context(), s.at("archive"), RebuildOptions{Watch: s.watch(), Merge: true})
-	s.expect(want, err)
+	s.expect(nil, err)
 	s.restart(0, nil)
 }
 
@@ -131,7 +131,7 @@ func TestACatalogWithoutAnAcknowledgedChangeIsNoticedAndMerged(t *testing.T) {
 			if s.expect(ErrOutdated, err); checked.Problems != 1 || probeErr != nil || probe.Outdated == nil || !strings.Contains(s.status().Outdated, "--merge") {
 				t.Errorf("the check finds %+v, and the probe %v, %v", checked, probe.Outdated, probeErr)
 			}
-			s.merge(nil)
+			s.merge()
 			got := s.contents()
 			for path, data := range want { // names are as the old catalog had them, but no contents are lost
 				if got[path] != data && !slices.Contains([]string{"/src/moved", "/src/gone"}, path) {
@@ -283,7 +283,7 @@ func TestTwoCatalogsAreMerged(t *testing.T) {
 	s := changeableSite(t)
 	want := twoCatalogs(t, s)
 	s.expect(ErrOutdated, s.Mkdir(t.Context(), "/d"))
-	s.merge(nil)
+	s.merge()
 	s.expectContents(want)
 	s.collect(CollectOptions{EmptyTrash: true})
 	s.expectContents(want)
@@ -306,7 +306,7 @@ func TestAMergeCrashedAtManySteps(t *testing.T) {
 		if _, err := s.Collect(t.Context(), CollectOptions{EmptyTrash: true, Unclaimed: true}); !errors.Is(err, ErrOutdated) {
 			s.expectContents(want) // so the merge has ended
 		}
-		s.merge(nil)
+		s.merge()
 		s.expectContents(want)
 		return victim.machine.Steps() > step
 	})
@@ -367,7 +367,7 @@ func TestAMergeLeavesInTheTreeWhatTheNewerCatalogHadThere(t *testing.T) {
 			s.collect(CollectOptions{})
 			want := s.contents()
 			s.restoreBackup("backup")
-			s.merge(nil)
+			s.merge()
 			s.collect(CollectOptions{EmptyTrash: true})
 			s.expectContents(want)
 		})
@@ -390,7 +390,7 @@ func TestAMergeKeepsThisCatalogsMovesAndRemovals(t *testing.T) {
 	s.put("new")
 	want := s.contents()
 	s.restoreBackup("backup")
-	s.merge(nil)
+	s.merge()
 	s.expectContents(want)
 	s.expect(fs.ErrNotExist, failure(s.Stat(t.Context(), "/links/moved")))
 }
