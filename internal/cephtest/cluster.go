@@ -93,7 +93,7 @@ with rados.Rados(conffile=sys.argv[1]) as cluster:
 	return c.run(commands, "/usr/bin/python3", "-c", program, c.Conf)
 }
 
-// Signal sends a signal to OSDs.
+// Signal sends a signal to OSDs. After SIGSTOP it waits for them to stand still, since a thread can answer until it does.
 func (c *Cluster) Signal(sig syscall.Signal, osds ...int) {
 	for _, osd := range osds {
 		text, err := os.ReadFile(filepath.Join(c.dir, "run", fmt.Sprintf("osd.%d.pid", osd)))
@@ -101,7 +101,23 @@ func (c *Cluster) Signal(sig syscall.Signal, osds ...int) {
 		pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
 		c.check(err)
 		c.check(syscall.Kill(pid, sig))
+		if sig == syscall.SIGSTOP {
+			c.Until(fmt.Sprintf("osd.%d is stopped", osd), func() bool { return c.stopped(pid) })
+		}
 	}
+}
+
+// stopped reports whether every thread of a process is stopped.
+func (c *Cluster) stopped(pid int) bool {
+	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))
+	c.check(err)
+	for _, thread := range threads {
+		// A thread that cannot be read has ended.
+		if status, err := os.ReadFile(thread); err == nil && !bytes.Contains(status, []byte("\nState:\tT")) {
+			return false
+		}
+	}
+	return true
 }
 
 // TakeDown sends a signal that stops OSDs, and has Ceph mark them down.
