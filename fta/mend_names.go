@@ -33,9 +33,12 @@ func (m *mender) mendNames(ctx context.Context) error {
 		h.merging = h.merging || row.Partition == ""
 		search = search || !isStripe
 	}
-	if search, err = m.needsSearch(ctx, search); err != nil {
-		return err
-	} else if search {
+	if !search {
+		if search, err = m.anyEntryBroken(ctx); err != nil {
+			return err
+		}
+	}
+	if search {
 		if err := m.search(ctx, h); err != nil {
 			return err
 		}
@@ -54,11 +57,8 @@ func (m *mender) mendNames(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// needsSearch reports whether the ends of all stripes have to be read: if that is known already, or if any entry is broken.
-func (m *mender) needsSearch(ctx context.Context, known bool) (bool, error) {
-	if known {
-		return true, nil
-	}
+// anyEntryBroken reports whether some entry can be mended only by reading the ends of all stripes.
+func (m *mender) anyEntryBroken(ctx context.Context) (bool, error) {
 	h := m.newHoldings()
 	defer h.close()
 	if err := h.takeCensus(ctx, m.usable(ctx)); err != nil || h.toMend.count == 0 {
