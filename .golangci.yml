@@ -38,7 +38,7 @@ linters:
         source: 'defer \w+\.Close\(\)'
       # It is the code that cgo writes for a pointer argument that compares 0 with 0.
       - linters: [gocritic]
-        path: (rados/internal/librados|gpu/internal/cuda|internal/munge)/
+        path: (rados/internal/librados|gpu/internal/cuda|internal/service/munge)/
         text: dupSubExpr
 
 issues:

@@ -61,10 +61,10 @@ lint: $(LINT)
 	$(GO) mod tidy -diff
 	shellcheck .ci/run scripts/* deploy/*/dev-cluster deploy/debian/p*
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
-	cd internal/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
-	cd internal/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)
+	cd internal/kernel/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
+	cd internal/kernel/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)
 	$(GO) vet ./...
-	$(GO) vet -race ./internal/stripeio # which has a file for the race detector
+	$(GO) vet -race ./internal/stripes/stripeio # which has a file for the race detector
 	$(LINT) run
 
 $(LINT):
@@ -81,26 +81,26 @@ fuzz:
 
 # Beside the peers. It needs restic, rclone, libisal-dev, libssl-dev and Ceph's daemons. See docs/performance.md.
 bench: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) codec speed ceph
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) codec speed ceph
 
 # Needs 16 GiB in /dev/shm, and 33 GiB in /var/tmp.
 bench-scale: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) scale
-	$(GO) run ./internal/bench -dir /var/tmp memory
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) scale
+	$(GO) run ./internal/dev/bench -dir /var/tmp memory
 
 # Needs root, to act as several users.
 bench-daemon: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) daemon
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) daemon
 
 bench-repair: build
-	$(GO) run ./internal/bench repair
+	$(GO) run ./internal/dev/bench repair
 
 # These need Ceph's daemons. See docs/ceph.md.
 bench-ceph: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) ceph
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) ceph
 
 full-width: build
-	$(GO) run ./internal/bench $(BENCHFLAGS) wide
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) wide
 
 clean:
 	rm -rf bin dist

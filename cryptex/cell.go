@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"nlda/internal/gcm"
+	"nlda/internal/kernel/gcm"
 )
 
 // TagSize is the number of bytes at the end of a sealed cell that authenticate it.

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"nlda/internal/fault"
-	"nlda/internal/revision"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
+	"nlda/internal/stripes/revision"
 )
 
 // changing runs a call that changes the archive. It refuses if the catalog is outdated, and otherwise has the disks note that

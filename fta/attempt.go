@@ -5,8 +5,8 @@ import (
 	"crypto/sha256"
 	"fmt"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 )
 
 // attempt is a put or a get as one daemon makes it, of several that a client may turn to in turn.

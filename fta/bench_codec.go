@@ -13,9 +13,9 @@ import (
 
 	"nlda/cryptex"
 	"nlda/gpu"
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
-	"nlda/internal/stripeio"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

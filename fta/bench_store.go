@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
-	"nlda/internal/revision"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

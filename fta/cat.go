@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io"
 
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
 )
 
 // CatOptions chooses a range of each file.

@@ -11,9 +11,9 @@ import (
 
 	mode "github.com/tonistiigi/dchapes-mode"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // ChangeOptions changes what Chmod and Chown take.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"nlda/gpu"
-	"nlda/internal/metrics"
+	"nlda/internal/stripes/metrics"
 )
 
 // OpenOption changes how Open opens an archive.

@@ -16,8 +16,8 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store/faulttest"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

@@ -15,8 +15,8 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

@@ -8,11 +8,11 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/placement"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/stripeio"
 	"nlda/lazyrepair"
 	"nlda/rados"
 )

@@ -10,12 +10,12 @@ import (
 	"strconv"
 	"unicode/utf8"
 
-	"nlda/internal/config"
-	"nlda/internal/dirstore"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/revision"
-	"nlda/internal/textfile"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/textfile"
+	"nlda/internal/host/config"
+	"nlda/internal/host/posix"
+	"nlda/internal/store/dirstore"
+	"nlda/internal/stripes/revision"
 )
 
 // AddOptions describes new local disks.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // excluder is a parsed Selection.Exclude.

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/dirstore"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
+	"nlda/internal/store/dirstore"
 	"nlda/internal/store/faulttest"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/stripeio"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/stripes/stripeio"
 )
 
 // gangSite has a tree with a file of five stripes, and more small files than fit in a unit. No lease runs out in it.

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/stripe"
 )
 

@@ -9,12 +9,12 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/parallel"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/parallel"
-	"nlda/internal/revision"
-	"nlda/internal/spill"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

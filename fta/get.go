@@ -8,9 +8,9 @@ import (
 	"io/fs"
 	"maps"
 
-	"nlda/internal/fault"
-	"nlda/internal/metrics"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // clearGet removes what a job's steps have left under temporary names, without the archive's own tree, which may have changed: the

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"syscall"
 
-	"nlda/internal/fold"
-	"nlda/internal/posix"
+	"nlda/internal/host/fold"
+	"nlda/internal/host/posix"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"strings"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // plan makes a directory, or notes a file for later.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 type getAction uint8

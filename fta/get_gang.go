@@ -12,9 +12,9 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/host/posix"
 )
 
 // getGang is what a get knows of the other steps of its job. Nil is a get that is no job.

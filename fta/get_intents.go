@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // A step of a job can be stopped or taken over after it has put files in place, and before it has stored their receipts. The next

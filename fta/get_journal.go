@@ -16,7 +16,7 @@ import (
 
 	sha256 "github.com/minio/sha256-simd"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // saveEvery bounds the finished files that a rerun of a killed get has to compare.

@@ -7,8 +7,8 @@ import (
 	"io/fs"
 	"slices"
 
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
 )
 
 // publish gives the finished files of a batch their names, once their data is durable, and reports them.

@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 )
 
 func TestGetReplacesOnlyWhenAsked(t *testing.T) {

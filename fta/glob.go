@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // globbing says when a path that names nothing is tried as a glob. The zero value always tries it.

@@ -6,8 +6,8 @@ import (
 	"path"
 	"slices"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/stripe"
 )
 

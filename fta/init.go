@@ -13,13 +13,13 @@ import (
 	"unicode/utf8"
 
 	"nlda/cryptex"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/config"
-	"nlda/internal/dirstore"
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
-	"nlda/internal/sqltable"
+	"nlda/internal/host/config"
+	"nlda/internal/host/posix"
+	"nlda/internal/store/dirstore"
+	"nlda/internal/store/sqltable"
 	"nlda/stripe"
 )
 

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"unicode/utf8"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/config"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/config"
+	"nlda/internal/host/posix"
 	"nlda/rados"
 )
 

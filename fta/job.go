@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/pace"
 )
 
 // jobPoll is how often the catalog is asked about jobs.

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 )
 
 // errDeclined marks the failure of a mover that cannot have the files that the submitter had.

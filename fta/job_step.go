@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 )
 
 // A job has three kinds of step, each of which a mover claims:

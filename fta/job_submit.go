@@ -9,10 +9,10 @@ import (
 	"sync"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/revision"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/revision"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
-	"nlda/internal/pace"
 )
 
 const (

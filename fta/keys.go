@@ -9,10 +9,10 @@ import (
 	"slices"
 
 	"nlda/cryptex"
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/keyfile"
-	"nlda/internal/revision"
+	"nlda/internal/host/keyfile"
+	"nlda/internal/stripes/revision"
 )
 
 // Key says what one key of the archive seals.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 )
 
 // keyLines returns the keyring's lines before its keys, and those.

@@ -6,9 +6,9 @@ import (
 	"io/fs"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // FileType is the kind of an archived file.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // localRoot is the local directory that a call works below, and never leaves.

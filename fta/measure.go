@@ -4,8 +4,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"nlda/internal/catalog"
-	"nlda/internal/metrics"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
 	"nlda/lazyrepair"
 )
 

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

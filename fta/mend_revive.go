@@ -6,8 +6,8 @@ import (
 	"errors"
 	"io/fs"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/spill"
 	"nlda/stripe"
 )
 

@@ -7,9 +7,9 @@ import (
 	"iter"
 	"slices"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // enterStrays finds places for what the catalog lacks, although no damaged row was where the shards have it: it has been moved

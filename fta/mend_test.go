@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 )
 
 // richSite has rows of every kind that names or data depend on, some from before its snapshot and some from after.

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // MoveOptions changes where Move puts its sources.

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"nlda/gpu"
-	"nlda/internal/pace"
-	"nlda/internal/posix"
-	"nlda/internal/stripeio"
+	"nlda/internal/base/pace"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/stripeio"
 )
 
 const (

@@ -14,8 +14,8 @@ import (
 	"sync"
 	"testing"
 
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
-	"nlda/internal/metrics"
-	"nlda/internal/pace"
+	"nlda/internal/stripes/metrics"
 	"nlda/stripe"
 )
 

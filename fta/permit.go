@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // The bits of a mode above those for access.

@@ -8,8 +8,8 @@ import (
 	"io/fs"
 	"iter"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/spill"
 )
 
 // rowSource is one of the catalog's ways to list a directory.

@@ -10,8 +10,8 @@ import (
 	"iter"
 	"strings"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/spill"
 )
 
 // planned is an archived file that a call will work on.

@@ -9,11 +9,11 @@ import (
 	"fmt"
 	mathrand "math/rand/v2"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/parallel"
-	"nlda/internal/placement"
-	"nlda/internal/revision"
 	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/revision"
 	"nlda/stripe"
 )
 

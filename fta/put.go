@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/metrics"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
 )
 
 // graceTime is how long a cancelled put goes on to commit what it has read.

@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"nlda/internal/catalog"
-	"nlda/internal/metrics"
-	"nlda/internal/posix"
-	"nlda/internal/stripeio"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

@@ -6,7 +6,7 @@ import (
 	"errors"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // edgeSize is how much of each end of a shared file the lead stores: the first, to fix its version, and the last, to enter it.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/stripe"
 )
 

@@ -14,7 +14,7 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // Asking whether a file has a writer costs as much as reading a small one. So it is not asked of a small file that

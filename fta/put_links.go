@@ -3,8 +3,8 @@ package fta
 import (
 	"fmt"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/spill"
 )
 
 // linkTable remembers the first name of each file that has several, so that the others share its data and version.

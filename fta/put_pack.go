@@ -11,7 +11,7 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

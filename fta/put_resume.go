@@ -5,8 +5,8 @@ import (
 	"context"
 	"errors"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 )
 
 // resume continues from the checkpoint of an earlier put, and from the parts that follow it, if the file has not changed

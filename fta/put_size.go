@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/base/spill"
+	"nlda/internal/host/posix"
 )
 
 // sizeAfter spares a short put the second walk.

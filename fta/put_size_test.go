@@ -4,7 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 func TestTheTotalOfAPutFollowsALinkWithASlash(t *testing.T) {

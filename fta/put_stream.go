@@ -9,9 +9,9 @@ import (
 	"path"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 const (

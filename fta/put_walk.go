@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 const (

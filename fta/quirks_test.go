@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/catalog"
-	"nlda/internal/quirkfs"
-	"nlda/internal/stripeio"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/quirkfs"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/stripes/stripeio"
 )
 
 // mount shows the directory back at pfs.

@@ -9,12 +9,12 @@ import (
 	"sync"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/revision"
-	"nlda/internal/spill"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

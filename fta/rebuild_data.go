@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // carrier is an entry that holds only the pieces of a version, as far as they go.

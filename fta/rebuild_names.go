@@ -6,10 +6,10 @@ import (
 	"path"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

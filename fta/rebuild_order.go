@@ -7,8 +7,8 @@ import (
 	"slices"
 	"sync"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/spill"
 	"nlda/stripe"
 )
 

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"nlda/internal/fault"
-	"nlda/internal/treetest"
+	"nlda/internal/base/fault"
+	"nlda/internal/dev/treetest"
 )
 
 func (s *site) expectAbsent(path string) {

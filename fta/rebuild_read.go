@@ -8,11 +8,11 @@ import (
 	"fmt"
 
 	"nlda/cryptex"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

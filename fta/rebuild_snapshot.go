@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/stripe"
 )
 

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/config"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
 )
 
 // loseCatalog destroys the catalog, and rebuilds it.

@@ -9,12 +9,12 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/metrics"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
-	"nlda/internal/stripeio"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
+	"nlda/internal/stripes/stripeio"
 	"nlda/lazyrepair"
 	"nlda/stripe"
 )

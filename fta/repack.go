@@ -9,9 +9,9 @@ import (
 	"reflect"
 	"slices"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/revision"
-	"nlda/internal/spill"
+	"nlda/internal/stripes/revision"
 	"nlda/lazyrepair"
 	"nlda/stripe"
 )

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"nlda/internal/fault"
-	"nlda/internal/stripeio"
+	"nlda/internal/base/fault"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

@@ -15,10 +15,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

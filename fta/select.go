@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"nlda/internal/fault"
-	"nlda/internal/spill"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 )
 
 // spillAt is how much of any one list is kept in memory.

@@ -6,8 +6,8 @@ import (
 	"os"
 	"strings"
 
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
 )
 
 // maxSightings bounds those that a job keeps.

@@ -10,7 +10,7 @@ import (
 	"sync"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

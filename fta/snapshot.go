@@ -15,10 +15,10 @@ import (
 	"iter"
 	"sync"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/host/posix"
 )
 
 // A snapshot is an ordinary file in the system directory. It has all the names, and leaves finding their data to the

@@ -5,9 +5,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"nlda/internal/metrics"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
+	"nlda/internal/stripes/metrics"
 )
 
 // Space is the room for shards, parity included. It is zero if the store does not tell.

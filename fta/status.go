@@ -7,11 +7,11 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/placement"
-	"nlda/internal/revision"
 	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/revision"
 	"nlda/stripe"
 )
 

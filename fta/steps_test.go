@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store/faulttest"
-	"nlda/internal/treetest"
 )
 
 // stage is an archive with something of everything that a collector deals with, to be copied for each step of a test.

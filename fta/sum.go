@@ -8,8 +8,8 @@ import (
 
 	sha256 "github.com/minio/sha256-simd"
 
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/base/spill"
+	"nlda/internal/host/posix"
 )
 
 // SumOptions changes which files Sum covers, and what it calls them.

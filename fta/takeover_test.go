@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
 )
 
 // takeOver freezes a mover at its first step in the stores once some of the work shows, and has a second mover end the job.

@@ -6,10 +6,10 @@ import (
 	"errors"
 	"slices"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

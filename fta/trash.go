@@ -12,9 +12,9 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // RemoveOptions changes what Remove takes.

@@ -11,10 +11,10 @@ import (
 	"strings"
 	"syscall"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/host/posix"
 )
 
 // cleanPath returns the one spelling of an archive path, and checks it against the limits.

@@ -8,9 +8,9 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
-	"nlda/internal/revision"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
 )
 
 // unclaimed is what the shards of a stripe that the catalog has no record of turn out to be.

@@ -9,9 +9,9 @@ import (
 
 	sha256 "github.com/minio/sha256-simd"
 
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/revision"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/revision"
 )
 
 // VerifyOptions changes what Verify checks.

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"time"
 
-	"nlda/internal/pace"
-	"nlda/internal/posix"
+	"nlda/internal/base/pace"
+	"nlda/internal/host/posix"
 )
 
 // comparison holds one archived file or tree against a local path, which its user will delete if all is well.

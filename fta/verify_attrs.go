@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // compareAttrs says how the mode, owner, mtime and extended attributes of a name in a local directory differ from the archived

@@ -4,9 +4,9 @@ import (
 	"encoding/binary"
 	"sync"
 
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
-	"nlda/internal/spill"
+	"nlda/internal/host/posix"
 )
 
 // look is what a comparison first saw at one path, on both sides. Its fields are exported for encoding/binary.

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"nlda/internal/fault"
-	"nlda/internal/stripeio"
+	"nlda/internal/base/fault"
+	"nlda/internal/stripes/stripeio"
 )
 
 // margin is how many more shards a stripe can lose, as a read has found it.

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // endsSoon is how near the end of a lifetime must be for a verify to warn of it.

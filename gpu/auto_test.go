@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"nlda/internal/gputest"
+	"nlda/internal/dev/gputest"
 )
 
 // eager has Auto's limits scaled down to the stripes of a test.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/stripe"
 )
 

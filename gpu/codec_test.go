@@ -11,8 +11,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"nlda/internal/fault"
-	"nlda/internal/gputest"
+	"nlda/internal/base/fault"
+	"nlda/internal/dev/gputest"
 	"nlda/stripe"
 )
 

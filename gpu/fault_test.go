@@ -10,9 +10,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"nlda/internal/fault"
-	"nlda/internal/gputest"
-	"nlda/internal/treetest"
+	"nlda/internal/base/fault"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 )
 
 func TestAnErrorAtEachDriverCall(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"nlda/cryptex"
-	"nlda/internal/gputest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 	"nlda/stripe"
 )
 

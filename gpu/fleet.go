@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"nlda/gpu/internal/cuda"
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 )
 
 // fleet is the GPUs of one Codec: it starts them, lends them to jobs, and frees each when it has failed.

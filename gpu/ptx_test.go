@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/gputest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/gputest"
 )
 
 func TestPTXMatchesItsSource(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

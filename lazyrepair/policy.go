@@ -9,9 +9,9 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
-	"nlda/internal/placement"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/stripeio"
 )
 
 // Policy says which stripes are due for repair.

@@ -9,12 +9,12 @@ import (
 	"sync"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
+	"nlda/internal/base/parallel"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/pace"
-	"nlda/internal/parallel"
-	"nlda/internal/spill"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

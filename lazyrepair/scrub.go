@@ -8,12 +8,12 @@ import (
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/fault"
-	"nlda/internal/pace"
-	"nlda/internal/parallel"
 	"nlda/internal/store"
-	"nlda/internal/stripeio"
+	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
-	"nlda/internal/config"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/config"
 	"nlda/rados/internal/librados"
 )
 

@@ -10,12 +10,12 @@ import (
 	"testing"
 	"time"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/config"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
 	"nlda/internal/store"
 	"nlda/internal/store/storetest"
-	"nlda/internal/treetest"
 )
 
 func TestMain(m *testing.M) { treetest.Main(m) }

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"nlda/internal/config"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/config"
 	"nlda/internal/store"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // command is a request to the monitors.

@@ -17,8 +17,8 @@ import (
 	"syscall"
 	"time"
 
-	"nlda/internal/config"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/config"
 	"nlda/internal/store"
 	"nlda/rados/internal/librados"
 )

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"syscall"
 
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 	"nlda/rados/internal/librados"
 )

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"syscall"
 
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 	"nlda/rados/internal/librados"
 )

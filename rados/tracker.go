@@ -7,8 +7,8 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 )
 

@@ -5,7 +5,7 @@ import (
 	"runtime"
 
 	"nlda/cryptex"
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 )
 
 // Codec does the arithmetic on a stripe. Every implementation gives the same bytes, and is safe for concurrent use.

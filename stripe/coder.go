@@ -7,7 +7,7 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
-	"nlda/internal/cauchy"
+	"nlda/internal/kernel/cauchy"
 )
 
 // manyLost is the number of shards from which reconstructing by way of their parity is faster than the plain product.

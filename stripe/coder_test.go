@@ -6,7 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
 )
 
 // Wide stripes have a kernel of their own, which must agree with the library on parity and on any choice of lost shards.

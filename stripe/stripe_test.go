@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"nlda/cryptex"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
 )
 
 func TestMain(m *testing.M) { treetest.Main(m) }

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 // group returns a command that only holds others. Without a body, cobra would exit 0 for one that is misspelt.

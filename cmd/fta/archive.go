@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/client"
-	"nlda/internal/config"
-	"nlda/internal/munge"
+	"nlda/internal/host/config"
+	"nlda/internal/service/client"
+	"nlda/internal/service/munge"
 )
 
 // archive is what a command can do both with an archive of its own and through a daemon.

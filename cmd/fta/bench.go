@@ -15,7 +15,7 @@ import (
 
 	"nlda/fta"
 	"nlda/gpu"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 	"nlda/stripe"
 )
 

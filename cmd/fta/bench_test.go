@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/gputest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 )
 
 var briefBench = []string{"bench", "codec", "--size=1", "--shard-size=4K", "--time=1ns"}

@@ -13,9 +13,9 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/parallel"
-	"nlda/internal/treetest"
+	"nlda/internal/base/parallel"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 // cephShell is a shell whose archive is in a namespace of its own, used as the cephx user with the least capabilities.

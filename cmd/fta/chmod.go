@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 // changeCommand completes a command whose first argument says what to change of the paths that follow.

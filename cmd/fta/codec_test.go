@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/gputest"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
 )
 
 // newArchive makes an archive with a disk for each shard.

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/text/cases"
 	"golang.org/x/text/unicode/norm"
 
-	"nlda/internal/foldfs"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/foldfs"
+	"nlda/internal/dev/treetest"
 )
 
 // rivals are names in /src that some file system takes for one.

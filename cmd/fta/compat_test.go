@@ -14,10 +14,10 @@ import (
 	"testing"
 
 	"nlda/fta"
-	"nlda/internal/compat"
-	"nlda/internal/config"
-	"nlda/internal/gputest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/compat"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
 	ftapb "nlda/proto"
 )
 

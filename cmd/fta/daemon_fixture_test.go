@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 // Slurm needs users that the host knows, so the first two are Debian's. The groups are only numbers.

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/parallel"
-	"nlda/internal/treetest"
+	"nlda/internal/base/parallel"
+	"nlda/internal/dev/treetest"
 )
 
 // varying is what differs between two archives that were given the same commands.

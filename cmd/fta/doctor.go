@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nlda/internal/config"
-	"nlda/internal/doctor"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/config"
+	"nlda/internal/service/doctor"
 )
 
 type jsonFinding struct {

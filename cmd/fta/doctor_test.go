@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/gputest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 )
 
 // diagnoses runs the doctor, which must have a finding that starts with each "STATUS CHECK" and has the text after the colon.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 func TestOthersCanDecodeAStripe(t *testing.T) {

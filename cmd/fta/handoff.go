@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/slurm"
+	"nlda/internal/service/slurm"
 )
 
 // handoff holds the flags with which a put or a get is left to others.

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/config"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/config"
 )
 
 func (a *app) initCommand() *cobra.Command {

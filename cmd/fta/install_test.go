@@ -12,10 +12,10 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/config"
-	"nlda/internal/daemon"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
+	"nlda/internal/service/daemon"
 	"nlda/lazyrepair"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 func orRoot(args []string) []string {

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/term"
 
 	"nlda/fta"
-	"nlda/internal/fault"
-	"nlda/internal/slurm"
+	"nlda/internal/base/fault"
+	"nlda/internal/service/slurm"
 )
 
 const version = "0.1.0"

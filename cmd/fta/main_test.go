@@ -19,7 +19,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"nlda/fta"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
 )
 
 var must = treetest.Must

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/gputest"
+	"nlda/internal/dev/gputest"
 )
 
 func (s shell) statusNow() (status jsonStatus) {

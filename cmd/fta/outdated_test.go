@@ -5,8 +5,8 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 // catalogCopies is how a test takes an archive's catalog away, and puts one back, wherever that is kept.

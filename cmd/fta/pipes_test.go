@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
 )
 
 // closedPipe returns the writing end of a pipe whose reader has gone.

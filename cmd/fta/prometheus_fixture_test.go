@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 const deploy = "../../deploy/"

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 func (a *app) quotaCommand() *cobra.Command {

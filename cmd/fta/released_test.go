@@ -10,9 +10,9 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
-	"nlda/internal/posix"
-	"nlda/internal/sqltable"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/posix"
+	"nlda/internal/store/sqltable"
 )
 
 // unpackRelease1 returns a site with the archive that scripts/make-rows-fixture made with release 1. Its jobs are root's.

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 // reporter tells of a transfer: its progress, its events and its closing summary.

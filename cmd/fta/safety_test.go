@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/quirkfs"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/quirkfs"
+	"nlda/internal/dev/treetest"
 )
 
 // scriptTools are the commands that the scripts below have besides fta. With JOBS set, put and get run as jobs.

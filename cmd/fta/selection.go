@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/textfile"
+	"nlda/internal/base/textfile"
 )
 
 // selection holds the flags that choose sources.

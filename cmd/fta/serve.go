@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nlda/internal/config"
-	"nlda/internal/daemon"
+	"nlda/internal/host/config"
+	"nlda/internal/service/daemon"
 )
 
 // heapForEach is the heap that a daemon allows itself for each transfer and each step of a job.

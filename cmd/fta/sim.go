@@ -14,7 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/sim"
 	"nlda/internal/sim/chart"
 )

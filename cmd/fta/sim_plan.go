@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 	"nlda/internal/sim/chart"
 	"nlda/internal/sim/durability"
 )

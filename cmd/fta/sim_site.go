@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 	"nlda/internal/sim"
 	"nlda/internal/sim/durability"
 )

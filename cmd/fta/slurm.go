@@ -18,10 +18,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/client"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
-	"nlda/internal/slurm"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
+	"nlda/internal/service/client"
+	"nlda/internal/service/slurm"
 )
 
 // partingTime is for the last call to Slurm or to a daemon, after a signal.

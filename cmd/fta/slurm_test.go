@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"nlda/internal/cephtest"
-	"nlda/internal/treetest"
+	"nlda/internal/dev/cephtest"
+	"nlda/internal/dev/treetest"
 )
 
 // hostile is a name that a shell would act on.

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/fta"
-	"nlda/internal/client"
-	"nlda/internal/slurm"
+	"nlda/internal/service/client"
+	"nlda/internal/service/slurm"
 )
 
 // stageUmask keeps what a directive makes on the way to its files private. Slurm's hooks do not know the user's own.

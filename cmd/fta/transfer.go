@@ -10,7 +10,7 @@ import (
 	"golang.org/x/term"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 func dryRunFlag(cmd *cobra.Command, r *reporter) {

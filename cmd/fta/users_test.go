@@ -20,8 +20,8 @@ import (
 	"google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/status"
 
-	"nlda/internal/munge"
-	"nlda/internal/wire"
+	"nlda/internal/service/munge"
+	"nlda/internal/service/wire"
 	ftapb "nlda/proto"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

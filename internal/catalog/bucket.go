@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"nlda/cryptex"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
 

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

@@ -11,13 +11,13 @@ import (
 	"time"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
-	"nlda/internal/sqltable"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 	"nlda/internal/store/faulttest"
-	"nlda/internal/treetest"
+	"nlda/internal/store/sqltable"
 	"nlda/stripe"
 )
 

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"nlda/internal/fault"
-	"nlda/internal/parallel"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

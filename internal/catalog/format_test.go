@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"nlda/cryptex"
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 

@@ -13,7 +13,7 @@ import (
 	"slices"
 	"time"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"nlda/internal/posix"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // keysRecord lists the keys that the archive has had, oldest first. It is the catalog, and not the order of a keyring's lines, that

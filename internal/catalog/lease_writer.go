@@ -5,7 +5,7 @@ import (
 	"context"
 	"time"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
 

@@ -5,7 +5,7 @@ import (
 	"context"
 	"slices"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

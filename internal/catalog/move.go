@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"reflect"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/stripe"
 )
 

@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"iter"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

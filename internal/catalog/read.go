@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"nlda/internal/fault"
-	"nlda/internal/posix"
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
 

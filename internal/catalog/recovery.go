@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // A stripe's stream ends with what is needed to get its files back without the catalog:

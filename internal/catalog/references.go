@@ -7,7 +7,7 @@ import (
 	"iter"
 	"strings"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

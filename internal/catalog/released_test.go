@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"nlda/cryptex"
-	"nlda/internal/sqltable"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
-	"nlda/internal/treetest"
+	"nlda/internal/store/sqltable"
 )
 
 // Release 1 wrote this archive, through scripts/make-rows-fixture. Its own decoders wrote the list of what the rows mean.

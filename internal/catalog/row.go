@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"slices"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

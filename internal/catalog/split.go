@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"strings"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 )
 

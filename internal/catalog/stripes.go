@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"nlda/cryptex"
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // padding blurs the length of a sealed value, which would otherwise give away the length of a name.

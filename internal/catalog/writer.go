@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 	"nlda/internal/store"
 	"nlda/stripe"
 )

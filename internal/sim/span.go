@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 )
 
 // Span is a length of time, and a flag. Unlike a time in the config, it can be 0 or have the unit y.

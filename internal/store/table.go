@@ -4,7 +4,7 @@ import (
 	"context"
 	"iter"
 
-	"nlda/internal/fault"
+	"nlda/internal/base/fault"
 )
 
 // MaxRows is the most keys that one Get takes, and the most rows that one Scan returns.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/cephtest"
+	"nlda/internal/dev/cephtest"
 )
 
 const comparison = `

@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"nlda/fta"
-	"nlda/internal/config"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
 	"nlda/internal/sim"
-	"nlda/internal/treetest"
 	"nlda/stripe"
 )
 

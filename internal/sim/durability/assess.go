@@ -7,7 +7,7 @@ import (
 	"runtime"
 	"slices"
 
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 )
 
 // Method says where a figure comes from.

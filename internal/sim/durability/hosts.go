@@ -3,9 +3,9 @@ package durability
 import (
 	"slices"
 
-	"nlda/internal/placement"
 	"nlda/internal/sim"
 	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
 	"nlda/lazyrepair"
 )
 

@@ -5,9 +5,9 @@ import (
 	"math"
 	"testing"
 
-	"nlda/internal/placement"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/sim"
-	"nlda/internal/treetest"
+	"nlda/internal/stripes/placement"
 )
 
 var must = treetest.Must

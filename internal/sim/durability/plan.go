@@ -7,9 +7,9 @@ import (
 	"math"
 	"sort"
 
-	"nlda/internal/config"
-	"nlda/internal/placement"
+	"nlda/internal/host/config"
 	"nlda/internal/sim"
+	"nlda/internal/stripes/placement"
 	"nlda/stripe"
 )
 

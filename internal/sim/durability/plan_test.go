@@ -4,9 +4,9 @@ import (
 	"errors"
 	"testing"
 
-	"nlda/internal/fault"
-	"nlda/internal/placement"
+	"nlda/internal/base/fault"
 	"nlda/internal/sim"
+	"nlda/internal/stripes/placement"
 )
 
 var modest = Goal{Loss: 1e-3, HostLosses: 1, MaxShards: 10, Bandwidth: 10 << 30, FTABandwidth: 1 << 30, Seed: 1}

@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
-	"nlda/internal/placement"
 	"nlda/internal/sim"
 	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
 	"nlda/lazyrepair"
 )
 

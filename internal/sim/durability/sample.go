@@ -5,10 +5,10 @@ import (
 	"context"
 	"runtime"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
-	"nlda/internal/parallel"
-	"nlda/internal/placement"
 	"nlda/internal/sim"
+	"nlda/internal/stripes/placement"
 )
 
 // Sampling says how much is simulated.

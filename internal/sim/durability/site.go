@@ -9,7 +9,7 @@ import (
 	"cmp"
 	"math"
 
-	"nlda/internal/config"
+	"nlda/internal/host/config"
 	"nlda/internal/sim"
 	"nlda/stripe"
 )

@@ -10,9 +10,9 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
-	"nlda/internal/placement"
 	"nlda/internal/sim"
 	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
 )
 
 // Placement is a way to choose the disks of an object.

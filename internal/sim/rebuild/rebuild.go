@@ -9,8 +9,8 @@ import (
 	"runtime"
 	"slices"
 
-	"nlda/internal/config"
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
+	"nlda/internal/host/config"
 	"nlda/internal/sim"
 	"nlda/stripe"
 )

@@ -10,8 +10,8 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
+	"nlda/internal/dev/treetest"
 	"nlda/internal/sim"
-	"nlda/internal/treetest"
 )
 
 const mib, gib = 1 << 20, 1 << 30

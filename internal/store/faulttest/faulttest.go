@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"sync"
 
-	"nlda/internal/dirstore"
 	"nlda/internal/store"
+	"nlda/internal/store/dirstore"
 )
 
 // ErrInjected is a failure that a test asked for.

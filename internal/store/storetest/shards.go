@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 )
 

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"nlda/internal/parallel"
+	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 )
 

@@ -1,0 +1,219 @@
+package posix
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"runtime"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"nlda/internal/base/busy"
+	"nlda/internal/base/fault"
+)
+
+const (
+	agentCommand = "act-as-user"
+	agentLines   = 8
+	// agentPatience outlasts the failover of a parallel file system's server.
+	agentPatience = 20 * time.Minute
+)
+
+// Agent reaches files as some user, from a working directory of that user's. All that takes a name, or changes a file's
+// attributes, is done by a child process that has the user's ids, no privilege and no secret. What is opened through an
+// agent keeps to it.
+type Agent struct {
+	// Clocks may be set before the agent is used.
+	Clocks Clocks
+
+	setup agentSetup
+	start func() error
+	lines chan *line
+	// ended is cancelled with the reason why the agent can do no more.
+	ended context.Context
+	end   context.CancelCauseFunc
+}
+
+// Clocks time what is done through an agent. Any may be nil.
+type Clocks struct{ Metadata, Read, Write *busy.Clock }
+
+func (a *Agent) clocks() Clocks {
+	if a == nil {
+		return Clocks{}
+	}
+	return a.Clocks
+}
+
+// Self is the nil Agent, which is this process.
+var Self *Agent
+
+type agentSetup struct {
+	User  User
+	Dir   string
+	Umask uint32
+}
+
+var errAgentClosed = fault.Errorf(fault.Unavailable, "the process that acts for the user has been ended")
+
+// NewAgent returns an agent whose process starts when it is first needed. The program must call ServeAsAgent first thing.
+func NewAgent(user User, dir string, umask uint32) *Agent {
+	a := &Agent{setup: agentSetup{user, dir, umask}, lines: make(chan *line, agentLines)}
+	a.ended, a.end = context.WithCancelCause(context.Background())
+	a.start = sync.OnceValue(func() error {
+		err := a.spawn()
+		if err != nil {
+			a.end(err)
+		}
+		return err
+	})
+	return a
+}
+
+// Close ends the agent's process, and with it any call that is under way.
+func (a *Agent) Close() {
+	if a != nil {
+		a.end(errAgentClosed)
+		_ = a.start() // which does nothing now, but to wait for a start that is under way
+	}
+}
+
+// Err says why the agent can do no more, if so.
+func (a *Agent) Err() error {
+	if a == nil {
+		return nil
+	}
+	return context.Cause(a.ended)
+}
+
+func (a *Agent) uid() uint32 {
+	if a == nil {
+		return euid()
+	}
+	return a.setup.User.UID
+}
+
+func (a *Agent) spawn() error {
+	if err := a.Err(); err != nil {
+		return err
+	} else if euid() != 0 && a.uid() != euid() {
+		return fault.Errorf(fault.Denied, "the daemon does not run as root, so it can reach files only for user %d", euid())
+	}
+	// It starts as root and lowers itself, because the user can trace a process that was executed under the user's ids.
+	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
+	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2"}, os.Stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	for range agentLines {
+		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
+		}
+		theirs := os.NewFile(uintptr(pair[1]), "agent")
+		defer theirs.Close()
+		l, err := newLine(pair[0])
+		if err != nil {
+			return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
+		}
+		context.AfterFunc(a.ended, func() { _ = l.conn.Close() })
+		a.lines <- l
+		cmd.ExtraFiles = append(cmd.ExtraFiles, theirs)
+	}
+	// A C library may have left descriptors open to children. Kernels before 5.11 lack this.
+	_ = unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC)
+	if err := cmd.Start(); err != nil {
+		return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
+	}
+	go func() { _ = cmd.Wait() }() // the lines tell of its end
+	_, _, err := a.exchange(agentRequest{Setup: &a.setup})
+	return err
+}
+
+// ask has the child carry out a request on some of our open files, and returns the one that it has opened, if any.
+func (a *Agent) ask(request agentRequest, fds ...int) (reply agentReply, fd int, err error) {
+	if err := a.start(); err != nil {
+		return reply, 0, err
+	}
+	reply, opened, err := a.exchange(request, fds...)
+	if len(opened) > 0 {
+		fd = opened[0]
+	}
+	return reply, fd, err
+}
+
+func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, opened []int, err error) {
+	l := <-a.lines
+	defer func() { a.lines <- l }()
+	if err := a.Err(); err != nil {
+		return reply, nil, err
+	}
+	defer a.Clocks.Metadata.Enter().Leave()
+	if len(fds) > 0 && fds[0] == unix.AT_FDCWD {
+		fds = nil
+	}
+	if err = cmp.Or(l.conn.SetDeadline(time.Now().Add(agentPatience)), send(l, &request, fds)); err == nil {
+		opened, err = receive(l, &reply)
+	}
+	switch {
+	case err != nil:
+		a.end(fault.Errorf(fault.Unavailable, "the process that acts for the user has gone: %s", err.Error()))
+	case reply.CloseErr != nil:
+		// A network file system tells of a failed write only once, and the child has been told. No file can be trusted now.
+		a.end(reply.CloseErr)
+	default:
+		return reply, opened, reply.Err.orNil()
+	}
+	for _, fd := range opened {
+		File{fd: fd}.Release()
+	}
+	return reply, nil, a.Err()
+}
+
+// do is ask for a request that has no result.
+func (a *Agent) do(request agentRequest, fds ...int) error {
+	_, _, err := a.ask(request, fds...)
+	return err
+}
+
+// lowered makes one system call, on a file that the user has opened, with the user's id and none of root's privileges. So
+// data need not pass through the child, and yet counts against the user's quota. Only this thread is lowered: f must do nothing else.
+func (a *Agent) lowered(f func() error) error {
+	if a.uid() == euid() {
+		return f()
+	}
+	runtime.LockOSThread()
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	var ours [2]unix.CapUserData
+	err := unix.Capget(&header, &ours[0])
+	if err == nil {
+		none := ours
+		none[0].Effective, none[1].Effective = 0, 0
+		if err = cmp.Or(unix.Setfsuid(int(a.uid())), unix.Capset(&header, &none[0])); err == nil {
+			err = f()
+		}
+		if undoErr := cmp.Or(unix.Capset(&header, &ours[0]), unix.Setfsuid(int(euid()))); undoErr != nil {
+			panic(fmt.Sprint("a thread cannot have its privileges back: ", undoErr))
+		}
+	}
+	runtime.UnlockOSThread()
+	return err
+}
+
+func newLine(fd int) (*line, error) {
+	file := os.NewFile(uintptr(fd), "agent")
+	defer file.Close()
+	conn, err := net.FileConn(file)
+	if err != nil {
+		return nil, err
+	}
+	unixConn, ok := conn.(*net.UnixConn)
+	if !ok {
+		return nil, errors.New("not a Unix socket")
+	}
+	return lineOn(unixConn), nil
+}

@@ -1,0 +1,220 @@
+// Package client reaches an archive through its daemons, with the methods of fta.Archive. It owns the choice of a daemon, the
+// proof of who is at each end, and which calls can be made again on another.
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/connectivity"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/host/posix"
+	"nlda/internal/service/munge"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+const (
+	// A daemon is given up on if it takes longer than connectTime to let a client in, or than twice pingTime to answer.
+	connectTime = 10 * time.Second
+	pingTime    = 15 * time.Second
+	maxReport   = 64 << 20
+)
+
+// Options says how to reach the daemons.
+type Options struct {
+	// Servers are tried in order.
+	Servers []string
+	Munge   munge.Socket
+	// As, if set, is the user to act for.
+	As *uint32
+	// Umask, if set, stands for the process's own.
+	Umask *uint32
+	// Patient has Dial wait a while for a daemon to come back.
+	Patient bool
+	// OnFailover, if set, is told when a call moves on from a daemon that had begun it.
+	OnFailover func(error)
+}
+
+// Client has a connection to one daemon at a time, and makes one call at a time.
+type Client struct {
+	opts  Options
+	at    int // among the servers
+	conn  *grpc.ClientConn
+	api   ftapb.ArchiveClient
+	login *ftapb.LoginReply
+}
+
+// Dial connects to the first daemon that will have it.
+func Dial(ctx context.Context, opts Options) (*Client, error) {
+	for _, server := range opts.Servers {
+		if _, _, err := wire.ParseAddress(server); err != nil {
+			return nil, err
+		}
+	}
+	c := &Client{opts: opts}
+	return c, c.reconnect(ctx, opts.Patient)
+}
+
+// Close hangs up.
+func (c *Client) Close() error {
+	if c.conn != nil {
+		_ = c.conn.Close() // no call is under way
+		c.conn = nil
+	}
+	return nil
+}
+
+// Slurm returns the site's transfer partition, and its other arguments for sbatch.
+func (c *Client) Slurm() (partition string, args []string) {
+	return c.login.GetSlurmPartition(), c.login.GetSbatchArgs()
+}
+
+func (c *Client) server() string { return c.opts.Servers[c.at] }
+
+func (c *Client) connectAny(ctx context.Context) error {
+	var reasons []string
+	kind := fault.Denied // unless waiting could help with one of them
+	for range c.opts.Servers {
+		err := c.connect(ctx)
+		if err == nil {
+			return nil
+		} else if ctx.Err() != nil {
+			return stopped(ctx)
+		}
+		if !errors.Is(err, fault.Denied) {
+			kind = fault.Unavailable
+		}
+		reasons = append(reasons, fmt.Sprintf("%s: %s", c.server(), err))
+		c.at = (c.at + 1) % len(c.opts.Servers)
+	}
+	if len(reasons) == 1 {
+		return fault.Errorf(kind, "daemon %s", reasons[0])
+	}
+	return fault.Errorf(kind, "no daemon can be used: %s", strings.Join(reasons, "; "))
+}
+
+func stopped(ctx context.Context) error {
+	return fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", context.Cause(ctx))
+}
+
+// trusted reports whether a daemon's user could be told of this one's files. A socket or a port is open to anyone while the real
+// daemon is down.
+func trusted(uid uint32) error {
+	if uid != 0 && int(uid) != os.Geteuid() {
+		return fault.Errorf(fault.Denied, "it is run by user %d, and not by root or by you", uid)
+	}
+	return nil
+}
+
+// secure makes a TLS connection to anyone, and keeps its binding. The Login then proves who it is with.
+type secure struct {
+	credentials.TransportCredentials
+	binding chan string
+}
+
+func (s secure) Clone() credentials.TransportCredentials { return s }
+
+func (s secure) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn, info, err := s.TransportCredentials.ClientHandshake(ctx, authority, conn)
+	if err != nil {
+		return nil, nil, err
+	}
+	binding, err := wire.Binding(info.(credentials.TLSInfo).State)
+	s.binding <- binding
+	return conn, info, err
+}
+
+func (c *Client) connect(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTime)
+	defer cancel()
+	network, address, _ := wire.ParseAddress(c.server()) // as Dial has checked
+	raw, err := new(net.Dialer).DialContext(ctx, network, address)
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		if errors.Is(err, fs.ErrPermission) {
+			return fault.Mark(fault.Denied, op.Err)
+		}
+		return op.Err
+	} else if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			_, _ = raw.Close(), c.Close()
+		}
+	}()
+	transport, binding := insecure.NewCredentials(), make(chan string, 1)
+	if local, ok := raw.(*net.UnixConn); ok {
+		peer, err := wire.PeerOf(local, nil)
+		if err != nil {
+			return err
+		} else if err := trusted(peer.Uid); err != nil {
+			return err
+		}
+	} else {
+		transport = secure{credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS13, InsecureSkipVerify: true}), binding}
+	}
+	// gRPC would reconnect by itself, to whoever is there then.
+	var used atomic.Bool
+	dial := func(context.Context, string) (net.Conn, error) {
+		if used.Swap(true) {
+			return nil, errors.New("the connection is lost")
+		}
+		return raw, nil
+	}
+	c.conn, err = grpc.NewClient("passthrough:///fta", grpc.WithContextDialer(dial), grpc.WithTransportCredentials(transport),
+		grpc.WithIdleTimeout(0), grpc.WithDisableRetry(), grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingTime, Timeout: pingTime}),
+		grpc.WithStaticStreamWindowSize(wire.Window), grpc.WithStaticConnWindowSize(2*wire.Window),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReport)))
+	if err != nil {
+		return err
+	}
+	c.api = ftapb.NewArchiveClient(c.conn)
+	if network == "unix" {
+		return c.logIn(ctx, "")
+	}
+	for c.conn.Connect(); len(binding) == 0; {
+		if state := c.conn.GetState(); state == connectivity.TransientFailure || !c.conn.WaitForStateChange(ctx, state) {
+			return errors.New("it does not answer as a daemon does, with TLS")
+		}
+	}
+	return c.logIn(ctx, <-binding)
+}
+
+func (c *Client) logIn(ctx context.Context, binding string) (err error) {
+	dir, _ := os.Getwd() // without one, only relative paths fail
+	request := &ftapb.LoginRequest{Directory: []byte(dir), Umask: *cmp.Or(c.opts.Umask, new(posix.Umask())), AsUid: c.opts.As}
+	if binding != "" {
+		if request.Credential, err = c.opts.Munge.Encode(wire.FromClient+binding, munge.Anyone, wire.CredentialLife); err != nil {
+			return fault.Errorf(fault.Denied, "there is no credential to show it: %w", err)
+		}
+	}
+	if c.login, err = c.api.Login(ctx, request); err != nil {
+		return cmp.Or(wire.Failure(err), errors.New(status.Convert(err).Message()))
+	} else if binding == "" {
+		return nil
+	}
+	proof, err := c.opts.Munge.Decode(c.login.GetCredential())
+	if err == nil && proof.Payload != wire.FromDaemon+binding {
+		err = errors.New("its credential was not made for this connection")
+	}
+	if err != nil {
+		return fault.Errorf(fault.Denied, "it has not proved who it is: %w", err)
+	}
+	return trusted(proof.UID)
+}

@@ -1,0 +1,114 @@
+package client
+
+import (
+	"context"
+	"errors"
+
+	"nlda/fta"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+type api = ftapb.ArchiveClient
+
+func paths(names ...string) *ftapb.PathsRequest {
+	return &ftapb.PathsRequest{Paths: wire.FromNames(names)}
+}
+
+func listRequest(sources []string, opts fta.ListOptions) *ftapb.ListRequest {
+	return &ftapb.ListRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Self: opts.Self, Margins: opts.Margins, NoGlob: opts.NoGlob}
+}
+
+// List lists files.
+func (c *Client) List(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Info) error) error {
+	return c.do(ctx, call{
+		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.List, listRequest(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit),
+	})
+}
+
+// ListTrash lists the trash.
+func (c *Client) ListTrash(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Trashed) error) error {
+	return c.do(ctx, call{
+		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.ListTrash, listRequest(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToTrashed, visit),
+	})
+}
+
+// ListTerms lists the directories that have terms.
+func (c *Client) ListTerms(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Info) error) error {
+	return c.do(ctx, call{repeat: ifUnheard, watch: watch, open: by(c, api.ListTerms, paths(sources...)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit)})
+}
+
+// Stat describes one file.
+func (c *Client) Stat(ctx context.Context, path string) (fta.Info, error) {
+	return last(ctx, c, call{repeat: always, open: by(c, api.Stat, paths(path))}, (*ftapb.Item).GetInfo, wire.ToInfo)
+}
+
+// Usage gives the sizes of trees.
+func (c *Client) Usage(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Usage) error) error {
+	return c.do(ctx, call{repeat: ifUnheard, watch: watch, open: by(c, api.Usage, paths(sources...)), visit: each((*ftapb.Item).GetUsage, wire.ToUsage, visit)})
+}
+
+// Status gives the state of the archive.
+func (c *Client) Status(ctx context.Context) (fta.Status, error) {
+	return last(ctx, c, call{repeat: always, open: by(c, api.Status, new(ftapb.Nothing))}, (*ftapb.Item).GetStatus, wire.ToStatus)
+}
+
+// Mkdir makes directories.
+func (c *Client) Mkdir(ctx context.Context, dirs ...string) error {
+	return c.do(ctx, call{repeat: always, open: by(c, api.Mkdir, paths(dirs...))})
+}
+
+// Move moves files.
+func (c *Client) Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error) {
+	r := &ftapb.MoveRequest{Paths: wire.FromNames(sources), Dest: []byte(dest), AsName: opts.AsName, NoGlob: opts.NoGlob}
+	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Move, r)})
+}
+
+// Remove moves files to the trash.
+func (c *Client) Remove(ctx context.Context, sources []string, opts fta.RemoveOptions) (fta.Summary, error) {
+	r := &ftapb.RemoveRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Force: opts.Force, DryRun: opts.DryRun, NoGlob: opts.NoGlob}
+	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Remove, r)})
+}
+
+// Undelete brings files back.
+func (c *Client) Undelete(ctx context.Context, sources []string, opts fta.UndeleteOptions) (fta.Summary, error) {
+	r := &ftapb.UndeleteRequest{Paths: wire.FromNames(sources), Id: []byte(opts.ID), As: []byte(opts.As), Overwrite: opts.Overwrite, NoGlob: opts.NoGlob}
+	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Undelete, r)})
+}
+
+// Chmod changes modes.
+func (c *Client) Chmod(ctx context.Context, mode string, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
+	r := &ftapb.ChmodRequest{Paths: wire.FromNames(sources), Mode: []byte(mode), Recursive: opts.Recursive, NoGlob: opts.NoGlob}
+	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chmod, r)})
+}
+
+// Chown changes owners.
+func (c *Client) Chown(ctx context.Context, to fta.Owner, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
+	r := &ftapb.ChownRequest{Paths: wire.FromNames(sources), Uid: to.UID, Gid: to.GID, Recursive: opts.Recursive, NoGlob: opts.NoGlob}
+	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chown, r)})
+}
+
+// Jobs lists jobs.
+func (c *Client) Jobs(ctx context.Context, visit func(fta.Job) error) error {
+	return c.do(ctx, call{repeat: ifUnheard, open: by(c, api.ListJobs, new(ftapb.Nothing)), visit: each((*ftapb.Item).GetJob, wire.ToJob, visit)})
+}
+
+// Job describes one job.
+func (c *Client) Job(ctx context.Context, id string) (fta.Job, error) {
+	return last(ctx, c, call{repeat: always, open: by(c, api.ShowJob, &ftapb.JobRequest{Id: []byte(id)})}, (*ftapb.Item).GetJob, wire.ToJob)
+}
+
+// WaitJob waits for a job to end.
+func (c *Client) WaitJob(ctx context.Context, id string, opts fta.WaitOptions) (fta.Job, error) {
+	k := call{repeat: patiently, watch: opts.Watch, open: by(c, api.WaitJob, &ftapb.JobRequest{Id: []byte(id), Hold: opts.Hold})}
+	job, err := last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
+	if err == nil && job.Ended.IsZero() { // which would pass for success
+		err = errors.New("the daemon has not said how the job ended")
+	}
+	return job, err
+}
+
+// CancelJob asks for a job to be stopped.
+func (c *Client) CancelJob(ctx context.Context, id string) error {
+	return c.do(ctx, call{repeat: always, open: by(c, api.CancelJob, &ftapb.JobRequest{Id: []byte(id)})})
+}

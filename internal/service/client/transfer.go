@@ -1,0 +1,259 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"nlda/fta"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
+	"nlda/internal/base/spill"
+	"nlda/internal/host/posix"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+const (
+	listMemory = 24 << 20
+	// signalTime covers the gap between a signal killing the program that feeds a pipe, which looks like the end of the data,
+	// and the same signal reaching this one.
+	signalTime = 100 * time.Millisecond
+)
+
+// request is a transfer, in a form that can be sent more than once.
+type request struct {
+	start   *ftapb.TransferStart
+	list    *spill.Sorter
+	lookout posix.Lookout
+}
+
+func (r *request) sight(s posix.Sighting, fresh bool) {
+	if fresh {
+		r.start.Sightings = append(r.start.Sightings, wire.FromSighting(s))
+	}
+}
+
+// fill reads all of the list and, unless it is blind, looks at the local directories.
+func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bool) error {
+	r.start = &ftapb.TransferStart{
+		Sources: wire.FromNames(t.Sources), Dest: []byte(t.Dest), Listed: sel.List != nil, AsName: sel.AsName, Parents: sel.Parents,
+		Exclude: wire.FromNames(sel.Exclude), Kind: &ftapb.TransferStart_Sum{Sum: new(ftapb.Nothing)},
+	}
+	if put := t.Put; put != nil {
+		r.start.DryRun, r.start.Kind = put.DryRun, &ftapb.TransferStart_Put_{Put: &ftapb.TransferStart_Put{Sha256: put.SHA256, Force: put.Force}}
+	} else if get := t.Get; get != nil {
+		r.start.DryRun, r.start.Kind = get.DryRun, &ftapb.TransferStart_Get_{Get: &ftapb.TransferStart_Get{
+			Overwrite: get.Overwrite, Touch: get.Touch, LayoutXattrs: get.LayoutXattrs, NoXattrs: get.NoXattrs, NoRepair: get.NoRepair,
+		}}
+		if !blind && t.Dest != "" {
+			r.sight(r.lookout.Dest(t.Dest))
+		}
+	}
+	local := t.Put != nil && !blind
+	for i := 0; local && i < len(t.Sources); i++ {
+		r.sight(r.lookout.Source(t.Sources[i]))
+	}
+	if sel.List == nil {
+		return nil
+	}
+	count := uint64(0)
+	for name, err := range sel.List {
+		if ctx.Err() != nil {
+			return stopped(ctx)
+		} else if err != nil {
+			return fault.Errorf(fault.Invalid, "the list of files: %w", err)
+		}
+		if count++; local {
+			r.sight(r.lookout.Source(name))
+		}
+		if err := r.list.Add(binary.BigEndian.AppendUint64(nil, count), []byte(name)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type sender func(*ftapb.TransferRequest) error
+
+func (r *request) sendList(_ context.Context, send sender) error {
+	names, size := new(ftapb.Names), 0
+	for name, err := range r.list.Values() {
+		if err != nil {
+			return err
+		}
+		if names.Names, size = append(names.Names, name), size+len(name)+2; size >= wire.Chunk {
+			if err := send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Names{Names: names}}); err != nil {
+				return err
+			}
+			names, size = new(ftapb.Names), 0
+		}
+	}
+	return send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Names{Names: names}})
+}
+
+// transferCall returns the call that sends a start, and then, if there is a feed, what that gives and the end.
+func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGroup, feed func(context.Context, sender) error) call {
+	var stream ftapb.Archive_TransferClient
+	command, tries := make([]byte, 16), uint32(0)
+	rand.Read(command)
+	k := call{repeat: always, open: func(ctx context.Context) (_ reports, err error) {
+		feeding.Wait()
+		start := proto.CloneOf(start)
+		start.Command, start.Attempt, tries = command, tries, tries+1
+		if stream, err = c.api.Transfer(ctx); err == nil {
+			_ = stream.Send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Start{Start: start}}) // Recv has the reason
+		}
+		return stream, err
+	}}
+	if feed != nil {
+		k.begun = func(ctx context.Context) {
+			send := stream.Send
+			feeding.Go(func() {
+				end := new(ftapb.TransferEnd)
+				if err := feed(ctx, send); errors.Is(err, context.Canceled) {
+					return
+				} else if err != nil {
+					end.Error = []byte(cmp.Or(err.Error(), "it cannot be read"))
+				}
+				_ = send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_End{End: end}}) // Recv has the reason
+			})
+		}
+	}
+	return k
+}
+
+// transfer hands do the call for a put, a get or, if t is neither, a sum.
+func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection, submit *ftapb.TransferStart_Submit, do func(call) error) error {
+	r := &request{list: spill.NewSorter(listMemory)}
+	defer r.list.Close()
+	if err := r.fill(ctx, t, sel, c.opts.As != nil); err != nil { // another user's files are not this process's to look at
+		return err
+	}
+	var feeding sync.WaitGroup
+	defer feeding.Wait()
+	if r.start.Submit = submit; sel.List == nil {
+		return do(c.transferCall(r.start, &feeding, nil))
+	}
+	return do(c.transferCall(r.start, &feeding, r.sendList))
+}
+
+func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, watch fta.Watch) (s fta.Summary, err error) {
+	err = c.transfer(ctx, t, sel, nil, func(k call) (err error) {
+		if k.watch = watch; t.Put != nil {
+			feed := k.begun
+			k.begun = func(ctx context.Context) {
+				if c.warnIfOld(watch, "can miss what another host has just written, and stores link/ as a link"); feed != nil {
+					feed(ctx)
+				}
+			}
+		}
+		s, err = c.summary(ctx, k)
+		return err
+	})
+	return s, err
+}
+
+// Put is as in fta.Archive, and so are the other methods.
+func (c *Client) Put(ctx context.Context, sources []string, dest string, opts fta.PutOptions) (fta.Summary, error) {
+	return c.move(ctx, fta.Transfer{Sources: sources, Dest: dest, Put: &opts}, opts.Selection, opts.Watch)
+}
+
+// Get recalls files.
+func (c *Client) Get(ctx context.Context, sources []string, dest string, opts fta.GetOptions) (fta.Summary, error) {
+	return c.move(ctx, fta.Transfer{Sources: sources, Dest: dest, Get: &opts}, opts.Selection, opts.Watch)
+}
+
+// Sum gives the sums of files.
+func (c *Client) Sum(ctx context.Context, sources []string, opts fta.SumOptions, visit func(fta.Sum) error) (s fta.Summary, err error) {
+	err = c.transfer(ctx, fta.Transfer{Sources: sources}, opts.Selection, nil, func(k call) (err error) {
+		k.repeat, k.watch, k.visit = ifUnheard, opts.Watch, each((*ftapb.Item).GetSum, wire.ToSum, visit)
+		s, err = c.summary(ctx, k)
+		return err
+	})
+	return s, err
+}
+
+// Submit enters a job.
+func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOptions) (job fta.Job, err error) {
+	var sel fta.Selection
+	if t.Put != nil {
+		sel = t.Put.Selection
+	} else if t.Get != nil {
+		sel = t.Get.Selection
+	}
+	submit := &ftapb.TransferStart_Submit{Key: cmp.Or(opts.Key, rand.Text()), Nodes: opts.Nodes, Held: opts.Held}
+	err = c.transfer(ctx, t, sel, submit, func(k call) (err error) {
+		job, err = last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
+		return err
+	})
+	return job, err
+}
+
+// PutStream stores a stream.
+func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opts fta.PutOptions) (fta.Summary, error) {
+	start := &ftapb.TransferStart{Dest: []byte(dest), AsName: true, DryRun: opts.DryRun, Kind: &ftapb.TransferStart_Put_{
+		Put: &ftapb.TransferStart_Put{Sha256: opts.SHA256, Force: opts.Force, Piped: true},
+	}}
+	feed := func(_ context.Context, send sender) error {
+		for {
+			chunk := make([]byte, wire.Chunk) // which gRPC may still hold after Send
+			n, err := from.Read(chunk)
+			switch {
+			case n > 0 && send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Data{Data: chunk[:n]}}) != nil:
+				return context.Canceled
+			case errors.Is(err, io.EOF) && pace.Sleep(ctx, signalTime) != nil:
+				return context.Canceled
+			case errors.Is(err, io.EOF):
+				return nil
+			case err != nil:
+				return err
+			}
+		}
+	}
+	if opts.DryRun {
+		feed = nil
+	}
+	k := c.transferCall(start, new(sync.WaitGroup), feed) // a Read cannot be waited for
+	k.repeat, k.watch = ifUnbegun, opts.Watch
+	return c.summary(ctx, k)
+}
+
+// Cat writes files to a stream.
+func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts fta.CatOptions) (fta.Summary, error) {
+	r := &ftapb.CatRequest{Paths: wire.FromNames(sources), Offset: opts.Offset, Length: opts.Length, NoRepair: opts.NoRepair, NoGlob: opts.NoGlob}
+	k := call{repeat: ifUnheard, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Cat, r), visit: func(item *ftapb.Item) (err error) {
+		if data := item.GetData(); len(data) > 0 {
+			_, err = w.Write(data)
+		}
+		return err
+	}}
+	return c.summary(ctx, k)
+}
+
+// Verify checks files.
+func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
+	r := &ftapb.VerifyRequest{Paths: wire.FromNames(sources), Exclude: wire.FromNames(opts.Exclude), Against: []byte(opts.Against), NoGlob: opts.NoGlob}
+	if opts.MinMargin != nil {
+		r.MinMargin = new(int64(*opts.MinMargin))
+	}
+	if opts.Against != "" {
+		if s, ok := new(posix.Lookout).Dest(opts.Against); ok {
+			r.Sightings = append(r.Sightings, wire.FromSighting(s))
+		}
+	}
+	k := call{repeat: always, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Verify, r)}
+	if opts.Against != "" {
+		k.begun = func(context.Context) {
+			c.warnIfOld(opts.Watch, "does not notice files that appear or change while a verify runs")
+		}
+	}
+	return c.summary(ctx, k)
+}

@@ -1,0 +1,103 @@
+package daemon
+
+import (
+	"context"
+	"strings"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+var errDraining = fault.Mark(fault.Unavailable, wire.ErrDraining)
+
+// asStatus leaves alone what gRPC has made itself, such as the refusal of a message that is too large.
+func asStatus(err error) error {
+	if _, is := err.(interface{ GRPCStatus() *status.Status }); is { // a wrapped one is ours
+		return err
+	}
+	return wire.Status(err)
+}
+
+// interceptUnary lets an unknown caller do two things: log in, and ask whether the daemon is serving.
+func (s *server) interceptUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (reply any, err error) {
+	if info.FullMethod == grpc_health_v1.Health_Check_FullMethodName {
+		return handle(ctx, request)
+	}
+	line := s.begin(ctx, info.FullMethod)
+	defer func() { line.end(err) }()
+	if info.FullMethod != ftapb.Archive_Login_FullMethodName {
+		if _, err := s.callerIn(ctx); err != nil {
+			return nil, asStatus(err)
+		}
+	}
+	if m, ok := request.(proto.Message); ok {
+		line.note("request", m)
+	}
+	reply, err = handle(ctx, request)
+	return reply, asStatus(err)
+}
+
+// audited is a stream that tells the audit log of its first message.
+type audited struct {
+	grpc.ServerStream
+	line  *record
+	noted bool
+}
+
+type recordKey struct{}
+
+func (a *audited) Context() context.Context {
+	return context.WithValue(a.ServerStream.Context(), recordKey{}, a.line)
+}
+
+func (a *audited) RecvMsg(into any) error {
+	err := a.ServerStream.RecvMsg(into)
+	if m, ok := into.(proto.Message); ok && err == nil && !a.noted {
+		a.noted = true
+		a.line.note("request", m)
+	}
+	return err
+}
+
+// interceptStream refuses a call before any of it is read.
+func (s *server) interceptStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {
+	line := s.begin(stream.Context(), info.FullMethod)
+	defer func() { line.end(err) }()
+	caller, err := s.callerIn(stream.Context())
+	if err != nil {
+		return asStatus(err)
+	}
+	if strings.HasPrefix(info.FullMethod, "/"+ftapb.Archive_ServiceDesc.ServiceName+"/") {
+		if err := s.count(caller.UID); err != nil {
+			return asStatus(err)
+		}
+		defer s.uncount(caller.UID)
+	}
+	return asStatus(handle(service, &audited{ServerStream: stream, line: line}))
+}
+
+func (s *server) count(uid uint32) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.draining.Err() != nil {
+		return errDraining
+	} else if most := s.config.Serve.MaxUserCalls; s.calls[uid] >= most {
+		return fault.Mark(wire.ErrTooMany, fault.Errorf(fault.Unavailable, "you have %d commands running or waiting on this daemon, which is the limit", most))
+	}
+	s.calls[uid]++
+	return nil
+}
+
+func (s *server) uncount(uid uint32) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.calls[uid]--; s.calls[uid] == 0 {
+		delete(s.calls, uid)
+	}
+}

@@ -1,0 +1,153 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"os"
+	"path"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"nlda/internal/base/fault"
+)
+
+const (
+	// slowCall is when a call gets a first line, in case the daemon dies before its last.
+	slowCall = 5 * time.Second
+	// A line has so many of a list, and so much of each.
+	maxAudited, maxAuditedText = 20, 4096
+)
+
+// auditFile is opened for each line, so that the log can be rotated by renaming it. Empty is standard error.
+type auditFile string
+
+func openAudit(path string) (*slog.Logger, error) {
+	if _, err := auditFile(path).append(nil); err != nil {
+		return nil, fault.Errorf(fault.Invalid, "the audit log: %w", err)
+	}
+	return slog.New(slog.NewJSONHandler(auditFile(path), nil)), nil
+}
+
+func (path auditFile) append(line []byte) (int, error) {
+	if path == "" {
+		return os.Stderr.Write(line)
+	}
+	f, err := os.OpenFile(string(path), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return 0, err
+	}
+	n, err := f.Write(line)
+	return n, cmp.Or(err, f.Close())
+}
+
+// Write falls back on standard error, so that a full disk loses no line.
+func (path auditFile) Write(line []byte) (int, error) {
+	if n, err := path.append(line); err == nil {
+		return n, nil
+	}
+	return os.Stderr.Write(line)
+}
+
+// record is the audit line of one request.
+type record struct {
+	log    *slog.Logger
+	in     *session
+	method string
+	began  time.Time
+	slow   *time.Timer
+	count  *prometheus.CounterVec
+
+	mu    sync.Mutex
+	attrs []slog.Attr
+}
+
+func (s *server) begin(ctx context.Context, method string) *record {
+	r := &record{log: s.audit, in: sessionOf(ctx), method: path.Base(method), began: time.Now(), count: s.requests}
+	r.slow = time.AfterFunc(slowCall, func() { r.write(slog.String("result", "Running")) })
+	return r
+}
+
+// note adds the fields of a request or a summary.
+func (r *record) note(name string, m proto.Message) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.attrs = append(r.attrs, slog.Attr{Key: name, Value: describe(m.ProtoReflect())})
+}
+
+func (r *record) end(err error) {
+	r.slow.Stop()
+	result := status.Convert(err)
+	r.count.WithLabelValues(r.method, result.Code().String()).Inc()
+	attrs := []slog.Attr{slog.String("result", result.Code().String())}
+	if err != nil {
+		attrs = append(attrs, slog.String("error", result.Message()))
+	}
+	r.write(attrs...)
+}
+
+func (r *record) write(outcome ...slog.Attr) {
+	attrs := []slog.Attr{slog.String("call", r.method), slog.String("from", r.in.from)}
+	r.in.mu.Lock()
+	if proven, c := r.in.proven, r.in.caller; proven != nil {
+		if attrs = append(attrs, slog.Uint64("uid", uint64(c.UID))); proven.UID != c.UID {
+			attrs = append(attrs, slog.Uint64("by_uid", uint64(proven.UID)))
+		}
+	}
+	r.in.mu.Unlock()
+	r.mu.Lock()
+	attrs = append(append(attrs, r.attrs...), slog.Float64("seconds", time.Since(r.began).Round(time.Millisecond).Seconds()))
+	r.mu.Unlock()
+	r.log.LogAttrs(context.Background(), slog.LevelInfo, "audit", append(attrs, outcome...)...)
+}
+
+func describe(m protoreflect.Message) slog.Value {
+	var attrs []slog.Attr
+	fields := m.Descriptor().Fields()
+	for i := range fields.Len() {
+		field := fields.Get(i)
+		name, value := string(field.Name()), m.Get(field)
+		switch {
+		case !m.Has(field) || name == "credential" || name == "data" || name == "command" || field.IsList() && field.Message() != nil:
+		case field.IsList():
+			var some []string
+			for j := range min(value.List().Len(), maxAudited) {
+				some = append(some, text(field, value.List().Get(j)))
+			}
+			if attrs = append(attrs, slog.Any(name, some)); len(some) < value.List().Len() {
+				attrs = append(attrs, slog.Int(name+"_count", value.List().Len()))
+			}
+		case field.Message() != nil:
+			if inner := describe(value.Message()); len(inner.Group()) > 0 {
+				attrs = append(attrs, slog.Attr{Key: name, Value: inner})
+			} else {
+				attrs = append(attrs, slog.Bool(name, true))
+			}
+		case field.Kind() == protoreflect.BytesKind || field.Kind() == protoreflect.StringKind:
+			attrs = append(attrs, slog.String(name, text(field, value)))
+		default:
+			attrs = append(attrs, slog.Any(name, value.Interface()))
+		}
+	}
+	return slog.GroupValue(attrs...)
+}
+
+// text spells out the bytes of a name that JSON could not hold.
+func text(field protoreflect.FieldDescriptor, value protoreflect.Value) string {
+	s := value.String()
+	if field.Kind() == protoreflect.BytesKind {
+		s = string(value.Bytes())
+	}
+	if s = s[:min(len(s), maxAuditedText)]; !utf8.ValidString(s) {
+		s = strings.Trim(strconv.Quote(s), `"`)
+	}
+	return s
+}

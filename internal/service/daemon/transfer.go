@@ -1,0 +1,184 @@
+package daemon
+
+import (
+	"errors"
+	"io"
+
+	"nlda/fta"
+	"nlda/internal/base/fault"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+// input is what follows the start of a transfer.
+type input struct {
+	*call
+	from ftapb.Archive_TransferServer
+	rest []byte
+}
+
+// next returns the next names or data, and io.EOF only if the client has said that there are no more.
+func (in *input) next() (*ftapb.TransferRequest, error) {
+	got := make(chan *ftapb.TransferRequest, 1)
+	err := in.await(in.ctx, func() error {
+		m, err := in.from.Recv()
+		got <- m
+		return err
+	})
+	if errors.Is(err, io.EOF) {
+		return nil, errors.New("the client has hung up before the end")
+	} else if err != nil {
+		return nil, err
+	}
+	m := <-got
+	if end := m.GetEnd(); len(end.GetError()) > 0 {
+		return nil, errors.New(string(end.GetError()))
+	} else if end != nil {
+		return nil, io.EOF
+	}
+	return m, nil
+}
+
+var errMisplaced = fault.Errorf(fault.Invalid, "a transfer has a message that its start did not announce")
+
+func (in *input) Read(buf []byte) (int, error) {
+	for len(in.rest) == 0 {
+		m, err := in.next()
+		if err != nil {
+			return 0, err
+		} else if _, is := m.GetPart().(*ftapb.TransferRequest_Data); !is {
+			return 0, errMisplaced
+		}
+		in.rest = m.GetData()
+	}
+	n := copy(buf, in.rest)
+	in.rest = in.rest[n:]
+	return n, nil
+}
+
+func (in *input) names(yield func(string, error) bool) {
+	for {
+		m, err := in.next()
+		if err == nil && m.GetNames() == nil {
+			err = errMisplaced
+		}
+		if err != nil {
+			if !errors.Is(err, io.EOF) {
+				yield("", err)
+			}
+			return
+		}
+		for _, name := range m.GetNames().GetNames() {
+			if !yield(string(name), nil) {
+				return
+			}
+		}
+	}
+}
+
+func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
+	first, err := stream.Recv()
+	start := first.GetStart()
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	} else if start.GetKind() == nil {
+		return fault.Errorf(fault.Invalid, "a transfer begins with a start, which says of what kind it is")
+	}
+	w := heavy
+	if start.GetSubmit() != nil {
+		w = light
+	}
+	return s.run(stream, w, func(c *call) error {
+		if err := c.expect(start.GetSightings()...); err != nil {
+			return err
+		}
+		if command := start.GetCommand(); len(command) > 0 && start.GetSubmit() == nil {
+			if err := c.Attempt(c.ctx, command, start.GetAttempt()); err != nil {
+				return err
+			}
+		}
+		return (&input{call: c, from: stream}).transfer(start)
+	})
+}
+
+func (in *input) transfer(start *ftapb.TransferStart) error {
+	t := fta.Transfer{Sources: wire.ToNames(start.GetSources()), Dest: string(start.GetDest())}
+	sel := fta.Selection{AsName: start.GetAsName(), Parents: start.GetParents(), Exclude: wire.ToNames(start.GetExclude())}
+	if start.GetListed() {
+		sel.List = in.names
+	}
+	if put := start.GetPut(); put != nil {
+		t.Put = &fta.PutOptions{Selection: sel, Watch: in.watch, DryRun: start.GetDryRun(), SHA256: put.Sha256, Force: put.GetForce()}
+	} else if get := start.GetGet(); get != nil {
+		t.Get = &fta.GetOptions{
+			Selection: sel, Watch: in.watch, DryRun: start.GetDryRun(), Overwrite: get.GetOverwrite(), Touch: get.GetTouch(),
+			LayoutXattrs: get.GetLayoutXattrs(), NoXattrs: get.GetNoXattrs(), NoRepair: get.GetNoRepair(),
+		}
+	}
+	switch submit, piped := start.GetSubmit(), start.GetPut().GetPiped(); {
+	case piped && (submit != nil || start.GetListed() || len(t.Sources) > 0):
+		return fault.Errorf(fault.Invalid, "a pipe goes alone, and cannot be a job")
+	case piped:
+		return in.summarise(in.PutStream(in.ctx, in, t.Dest, *t.Put))
+	case submit != nil:
+		job, err := in.Submit(in.ctx, t, fta.SubmitOptions{Key: submit.GetKey(), Nodes: submit.GetNodes(), Held: submit.GetHeld()})
+		if err == nil {
+			in.line.note("outcome", &ftapb.Job{Id: job.ID})
+		}
+		return in.describe(job, err)
+	case t.Put != nil:
+		return in.summarise(in.Put(in.ctx, t.Sources, t.Dest, *t.Put))
+	case t.Get != nil:
+		return in.summarise(in.Get(in.ctx, t.Sources, t.Dest, *t.Get))
+	}
+	return in.summarise(in.Sum(in.ctx, t.Sources, fta.SumOptions{Selection: sel, Watch: in.watch}, func(sum fta.Sum) error {
+		return in.add(&ftapb.Item{Item: &ftapb.Item_Sum{Sum: wire.FromSum(sum)}})
+	}))
+}
+
+func (s *server) Cat(r *ftapb.CatRequest, stream ftapb.Archive_CatServer) error {
+	return s.run(stream, heavy, func(c *call) error {
+		opts := fta.CatOptions{Watch: c.watch, Offset: r.GetOffset(), Length: r.Length, NoRepair: r.GetNoRepair(), NoGlob: r.GetNoGlob()}
+		return c.summarise(c.Cat(c.ctx, c, wire.ToNames(r.GetPaths()), opts))
+	})
+}
+
+func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServer) error {
+	return s.run(stream, heavy, func(c *call) error {
+		if err := c.expect(r.GetSightings()...); err != nil {
+			return err
+		}
+		opts := fta.VerifyOptions{Watch: c.watch, Exclude: wire.ToNames(r.GetExclude()), Against: string(r.GetAgainst()), NoGlob: r.GetNoGlob()}
+		if r.MinMargin != nil {
+			opts.MinMargin = new(int(r.GetMinMargin()))
+		}
+		return c.summarise(c.Verify(c.ctx, wire.ToNames(r.GetPaths()), opts))
+	})
+}
+
+func (c *call) describe(job fta.Job, err error) error {
+	if err != nil {
+		return err
+	}
+	return c.add(&ftapb.Item{Item: &ftapb.Item_Job{Job: wire.FromJob(job)}})
+}
+
+func (s *server) ListJobs(_ *ftapb.Nothing, stream ftapb.Archive_ListJobsServer) error {
+	return s.run(stream, light, func(c *call) error {
+		return c.Jobs(c.ctx, func(job fta.Job) error { return c.describe(job, nil) })
+	})
+}
+
+func (s *server) ShowJob(r *ftapb.JobRequest, stream ftapb.Archive_ShowJobServer) error {
+	return s.run(stream, light, func(c *call) error { return c.describe(c.Job(c.ctx, string(r.GetId()))) })
+}
+
+func (s *server) WaitJob(r *ftapb.JobRequest, stream ftapb.Archive_WaitJobServer) error {
+	return s.run(stream, waiting, func(c *call) error {
+		return c.describe(c.WaitJob(c.ctx, string(r.GetId()), fta.WaitOptions{Watch: c.watch, Hold: r.GetHold()}))
+	})
+}
+
+func (s *server) CancelJob(r *ftapb.JobRequest, stream ftapb.Archive_CancelJobServer) error {
+	return s.run(stream, waiting, func(c *call) error { return c.CancelJob(c.ctx, string(r.GetId())) })
+}

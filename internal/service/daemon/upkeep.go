@@ -1,0 +1,85 @@
+package daemon
+
+import (
+	"nlda/fta"
+	"nlda/internal/service/wire"
+	ftapb "nlda/proto"
+)
+
+func (c *call) repairs(r *ftapb.RepairRequest, repair func(fta.RepairOptions) (fta.RepairSummary, error)) error {
+	opts := wire.ToRepairOptions(r)
+	opts.Watch, opts.OnStripe = c.watch, func(done fta.Repaired) {
+		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Repaired{Repaired: wire.FromRepaired(done)}}) // the call has been stopped
+	}
+	summary, err := repair(opts)
+	return c.finish(&ftapb.Item{Item: &ftapb.Item_RepairSummary{RepairSummary: wire.FromRepairSummary(summary)}}, err)
+}
+
+func (s *server) Repair(r *ftapb.RepairRequest, stream ftapb.Archive_RepairServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		return c.repairs(r, func(opts fta.RepairOptions) (fta.RepairSummary, error) { return c.Repair(c.ctx, opts) })
+	})
+}
+
+func (s *server) DrainDisks(r *ftapb.DisksRequest, stream ftapb.Archive_DrainDisksServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		return c.repairs(r.GetRepair(), func(opts fta.RepairOptions) (fta.RepairSummary, error) {
+			return c.DrainDisks(c.ctx, wire.ToNames(r.GetDisks()), fta.DrainOptions{RepairOptions: opts, NoWait: r.GetNoWait()})
+		})
+	})
+}
+
+func (s *server) ReturnDisks(r *ftapb.DisksRequest, stream ftapb.Archive_ReturnDisksServer) error {
+	return s.run(stream, upkeep, func(c *call) error { return c.ReturnDisks(c.ctx, wire.ToNames(r.GetDisks())) })
+}
+
+func (s *server) Scrub(r *ftapb.ScrubRequest, stream ftapb.Archive_ScrubServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		summary, err := c.Scrub(c.ctx, fta.ScrubOptions{Watch: c.watch, Deep: r.GetDeep(), Rate: r.GetBytesPerSecond(), Restart: r.GetRestart()})
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_ScrubSummary{ScrubSummary: wire.FromScrubSummary(summary)}}, err)
+	})
+}
+
+func (s *server) Collect(r *ftapb.CollectRequest, stream ftapb.Archive_CollectServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		summary, err := c.Collect(c.ctx, fta.CollectOptions{
+			Watch: c.watch, EmptyTrash: r.GetEmptyTrash(), Unclaimed: r.GetUnclaimed(), DryRun: r.GetDryRun(), TrustClock: r.GetTrustClock(),
+		})
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_CollectSummary{CollectSummary: wire.FromCollectSummary(summary)}}, err)
+	})
+}
+
+func (s *server) Snapshot(_ *ftapb.Nothing, stream ftapb.Archive_SnapshotServer) error {
+	return s.run(stream, upkeep, func(c *call) error { return c.Snapshot(c.ctx) })
+}
+
+func (s *server) Check(_ *ftapb.Nothing, stream ftapb.Archive_CheckServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		summary, err := c.Check(c.ctx, c.watch)
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_CheckSummary{CheckSummary: wire.FromCheckSummary(summary)}}, err)
+	})
+}
+
+func (s *server) MendCatalog(_ *ftapb.Nothing, stream ftapb.Archive_MendCatalogServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		summary, err := c.MendCatalog(c.ctx, c.watch)
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_MendSummary{MendSummary: wire.FromMendSummary(summary)}}, err)
+	})
+}
+
+func (s *server) SetTerms(r *ftapb.SetTermsRequest, stream ftapb.Archive_SetTermsServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		terms, err := c.SetTerms(c.ctx, string(r.GetPath()), func(t *fta.Terms) { wire.ApplyTerms(r, t) })
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_Terms{Terms: wire.FromTerms(terms)}}, err)
+	})
+}
+
+func (s *server) ListKeys(_ *ftapb.Nothing, stream ftapb.Archive_ListKeysServer) error {
+	return s.run(stream, upkeep, func(c *call) error {
+		keys, err := c.Keys(c.ctx)
+		for i := 0; err == nil && i < len(keys); i++ {
+			err = c.add(&ftapb.Item{Item: &ftapb.Item_Key{Key: wire.FromKey(keys[i])}})
+		}
+		return err
+	})
+}

@@ -1,0 +1,150 @@
+// Package wire has what both ends of the gRPC API must agree on: addresses, the proof of identity, limits, and how package fta's
+// values and errors are written as messages.
+package wire
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"nlda/internal/base/fault"
+	ftapb "nlda/proto"
+)
+
+const (
+	// MaxRequest is the largest message that a daemon takes. A command line is never as long.
+	MaxRequest = 4 << 20
+	// Chunk is the size that both ends fill their messages to.
+	Chunk = 256 << 10
+	// Window is how much of a call's data may be on its way.
+	Window = 2 << 20
+
+	// CredentialLife allows for clocks that differ. A credential is good for one connection anyway.
+	CredentialLife = 2 * time.Minute
+)
+
+// The revisions of the API, as a daemon gives them in its LoginReply. Release 1 gives none.
+const (
+	// SafetyRevision added no_glob and min_margin, and the second look that a verify takes at both sides.
+	SafetyRevision = 1
+	// Revision is that of this release.
+	Revision = SafetyRevision
+)
+
+// The payloads of credentials start with these, so that neither end's can be played back to it.
+const (
+	FromClient = "nlda client "
+	FromDaemon = "nlda daemon "
+)
+
+// ParseAddress returns the network and the address that package net takes.
+func ParseAddress(text string) (network, address string, err error) {
+	if path, ok := strings.CutPrefix(text, "unix:"); ok && path != "" && path[0] != '@' {
+		if path = strings.TrimPrefix(path, "//"); len(path) >= len(unix.RawSockaddrUnix{}.Path) {
+			return "", "", fault.Errorf(fault.Invalid, "%s: a socket's path can have %d bytes at most", text, len(unix.RawSockaddrUnix{}.Path)-1)
+		}
+		return "unix", path, nil
+	}
+	if host, port, err := net.SplitHostPort(text); err != nil || port == "" || host == "unix" || strings.Contains(text, "/") {
+		return "", "", fault.Errorf(fault.Invalid, "%q is not an address, such as unix:/run/fta.sock or fta1:770", text)
+	}
+	return "tcp", text, nil
+}
+
+// Binding returns the channel binding of RFC 9266. Only the two ends of one TLS connection have it, so a credential that carries
+// it is of no use on another.
+func Binding(state tls.ConnectionState) (string, error) {
+	binding, err := state.ExportKeyingMaterial("EXPORTER-Channel-Binding", nil, 32)
+	return string(binding), err
+}
+
+// PeerOf asks the kernel who is at the other end of a Unix socket. With more, it also hands that the descriptor.
+func PeerOf(conn *net.UnixConn, more func(fd int) error) (peer *unix.Ucred, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	controlErr := raw.Control(func(fd uintptr) {
+		if peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil && more != nil {
+			err = more(int(fd))
+		}
+	})
+	return peer, errors.Join(err, controlErr)
+}
+
+var codeOf = map[ftapb.Failure_Kind]codes.Code{
+	ftapb.Failure_KIND_LOST: codes.DataLoss, ftapb.Failure_KIND_DENIED: codes.PermissionDenied, ftapb.Failure_KIND_UNAVAILABLE: codes.Unavailable,
+	ftapb.Failure_KIND_INVALID: codes.InvalidArgument, ftapb.Failure_KIND_PARTIAL: codes.Aborted, ftapb.Failure_KIND_NOT_FOUND: codes.NotFound,
+	ftapb.Failure_KIND_OTHER: codes.Unknown,
+}
+
+// Errors that change how a failure is sent.
+var (
+	ErrDraining  = errors.New("the daemon is stopping")
+	ErrAnonymous = errors.New("the caller is not known")
+	ErrTooMany   = errors.New("a limit is reached")
+)
+
+// maxMessage keeps an error within what gRPC allows for trailers.
+const maxMessage = 16 << 10
+
+func fromError(err error) *ftapb.Failure {
+	if err == nil {
+		return nil
+	}
+	text := err.Error()
+	if len(text) > maxMessage {
+		text = text[:maxMessage/2] + "..." + text[len(text)-maxMessage/2:]
+	}
+	return &ftapb.Failure{Kind: ftapb.Failure_Kind(fault.KindOf(err)), Message: []byte(text), Draining: errors.Is(err, ErrDraining)}
+}
+
+func toError(f *ftapb.Failure) error {
+	if f == nil {
+		return nil
+	}
+	kind := fault.Other // which a later release's kinds count as, so that none passes for success
+	if k := f.GetKind(); k > 0 && k < ftapb.Failure_KIND_OTHER {
+		kind = fault.Kind(k)
+	}
+	err := kind.Err(string(f.GetMessage()))
+	if f.GetDraining() {
+		err = fault.Mark(ErrDraining, err)
+	}
+	return err
+}
+
+// Status turns an error into a call's status.
+func Status(err error) error {
+	if err == nil {
+		return nil
+	}
+	failure := fromError(err)
+	code := codeOf[failure.GetKind()]
+	if errors.Is(err, ErrAnonymous) {
+		code = codes.Unauthenticated
+	} else if errors.Is(err, ErrTooMany) {
+		code = codes.ResourceExhausted
+	}
+	plain := status.New(code, strings.ToValidUTF8(string(failure.GetMessage()), "?"))
+	if detailed, err := plain.WithDetails(failure); err == nil {
+		return detailed.Err()
+	}
+	return plain.Err()
+}
+
+// Failure returns the error that a daemon has sent as a status, or nil if the status comes from gRPC itself.
+func Failure(err error) error {
+	for _, detail := range status.Convert(err).Details() {
+		if failure, ok := detail.(*ftapb.Failure); ok {
+			return toError(failure)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,288 @@
+// Package dirstore is the embedded store.Shards: a directory for each disk, and a file for each shard.
+package dirstore
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"nlda/internal/host/posix"
+	"nlda/internal/store"
+)
+
+// surveyAge is how long Survey trusts its last look. Writes and failed reads check the label for themselves.
+const surveyAge = 5 * time.Second
+
+// Store implements store.Shards. A system call cannot be taken back, so a disk that hangs is bounded by the kernel's
+// time-outs and not by the context.
+type Store struct {
+	fs    FS
+	disks map[store.DiskID]*disk
+	// writing bounds the shards that are open for writing, so that a shortage of descriptors is not blamed on disks.
+	writing gate
+	gates   sync.Map // device number to gate
+
+	mu       sync.Mutex
+	survey   *survey
+	surveyed time.Time
+}
+
+// Open returns the store on the given disks, whether or not they are there.
+func Open(fsys FS, archive string, disks []Disk) *Store {
+	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks)), writing: make(gate, posix.Descriptors(4, 512))}
+	for _, d := range disks {
+		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID), gate: sync.OnceValue(func() gate { return s.gateOf(d.Path) })}
+	}
+	return s
+}
+
+// gate limits how many shards are copied to or from one device at a time. Real disks each have their own. Directories
+// that only stand for disks share one, and would otherwise have hundreds of threads push each other out of the cache.
+type gate chan struct{}
+
+func (s *Store) gateOf(path string) gate {
+	st, _ := posix.StatPath(path) // disks that are not there share device 0
+	shared, _ := s.gates.LoadOrStore(st.Inode.Device, make(gate, max(2, runtime.GOMAXPROCS(0))))
+	g, _ := shared.(gate)
+	return g
+}
+
+// enter waits for a turn, and returns the function that ends it, which may be called more than once.
+func (g gate) enter() (leave func()) {
+	g <- struct{}{}
+	return sync.OnceFunc(func() { <-g })
+}
+
+// Close implements store.Shards.
+func (s *Store) Close() error { return nil }
+
+// survey is the disks in order of id. A shard stays on the one that it was written to.
+type survey struct {
+	list []store.Disk
+	byID map[store.DiskID]store.Disk
+}
+
+func (s *survey) Disks() []store.Disk { return s.list }
+
+func (s *survey) Holder(at store.Location) store.Disk {
+	if d, ok := s.byID[at.Disk]; ok {
+		return d
+	}
+	return store.Disk{ID: at.Disk, Reason: "it is not in the config"}
+}
+
+// Survey implements store.Shards.
+func (s *Store) Survey(ctx context.Context) (store.Survey, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.surveyed) > surveyAge {
+		s.survey = &survey{byID: map[store.DiskID]store.Disk{}}
+		for _, d := range s.disks {
+			seen := store.Disk{ID: d.ID, Host: d.Host, Weight: d.Weight, State: store.Up}
+			if err := d.check(); err != nil {
+				seen.State, seen.Reason = store.Down, strings.TrimPrefix(err.Error(), store.ErrDiskDown.Error()+": ")
+			}
+			s.survey.list, s.survey.byID[d.ID] = append(s.survey.list, seen), seen
+		}
+		slices.SortFunc(s.survey.list, func(a, b store.Disk) int { return cmp.Compare(a.ID, b.ID) })
+		s.surveyed = time.Now()
+	}
+	return s.survey, ctx.Err()
+}
+
+func (s *Store) disk(ctx context.Context, id store.DiskID) (*disk, error) {
+	d := s.disks[id]
+	if d == nil {
+		return nil, fmt.Errorf("%w: it is not in the config", store.ErrDiskDown)
+	}
+	return d, ctx.Err()
+}
+
+// mounted is disk for operations that must not act on whatever lies in a disk's place.
+func (s *Store) mounted(ctx context.Context, id store.DiskID) (*disk, error) {
+	d, err := s.disk(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	return d, d.check()
+}
+
+// Write implements store.Shards.
+func (s *Store) Write(ctx context.Context, id store.DiskID, name store.ShardName, data []byte) (store.Location, error) {
+	d, err := s.disk(ctx, id)
+	if err == nil {
+		err = s.write(d, name, data)
+	}
+	switch {
+	case errors.Is(err, fs.ErrExist):
+		err = store.ErrExists
+	case posix.IsFull(err):
+		err = fmt.Errorf("%w: %w", store.ErrFull, err)
+	}
+	return store.Location{Disk: id}, err
+}
+
+func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
+	defer s.writing.enter()()
+	leave := d.gate().enter()
+	defer leave()
+	if err := d.check(); err != nil {
+		return err
+	}
+	path := d.path(name)
+	dir := filepath.Dir(path)
+	if err := s.fs.Mkdir(dir); err == nil {
+		d.synced[name.Stripe[0]].Store(false)
+	} else if !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	f, err := s.fs.Create(path)
+	if err != nil {
+		return err
+	}
+	if _, err = f.Write(data); err == nil {
+		leave() // syncs gain from being many at once
+		err = f.Sync()
+	}
+	if err = cmp.Or(err, f.Close()); err == nil {
+		err = s.fs.SyncDir(dir)
+	}
+	if synced := &d.synced[name.Stripe[0]]; err == nil && !synced.Load() {
+		err = s.fs.SyncDir(d.Path)
+		synced.Store(err == nil)
+	}
+	if err != nil {
+		_ = s.fs.Remove(path) // no record will point at it, so at worst it takes up room
+	}
+	return err
+}
+
+// Read implements store.Shards.
+func (s *Store) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (n int, err error) {
+	err = s.read(ctx, at, name, func(f *os.File) error {
+		n, err = f.ReadAt(buf, offset)
+		return err
+	})
+	return n, err
+}
+
+// Checksums implements store.Shards.
+func (s *Store) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
+	block, castagnoli := make([]byte, blockSize), crc32.MakeTable(crc32.Castagnoli)
+	err = s.read(ctx, at, name, func(f *os.File) error {
+		for offset := int64(0); ; offset += int64(blockSize) {
+			if _, err := f.ReadAt(block, offset); err != nil {
+				return err
+			}
+			sums = append(sums, crc32.Checksum(block, castagnoli))
+		}
+	})
+	return sums, err
+}
+
+// read runs use on a shard's file, and sorts a failure into the store's kinds. Reaching the end is none.
+func (s *Store) read(ctx context.Context, at store.Location, name store.ShardName, use func(*os.File) error) error {
+	d, err := s.disk(ctx, at.Disk)
+	if err != nil {
+		return err
+	}
+	defer d.gate().enter()()
+	f, err := os.OpenFile(d.path(name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err == nil {
+		defer f.Close()
+		if err = use(f); err == nil || errors.Is(err, io.EOF) {
+			return nil
+		}
+	}
+	if down := d.check(); down != nil {
+		return down
+	}
+	var errno syscall.Errno
+	errors.As(err, &errno)
+	switch errno {
+	case syscall.ENOENT, syscall.ENOTDIR:
+		return store.ErrNotFound
+	case syscall.EIO, syscall.EBADMSG, syscall.EUCLEAN, syscall.EISDIR, syscall.ESPIPE:
+		return fmt.Errorf("%w: %w", store.ErrDamaged, errno)
+	default:
+		return err
+	}
+}
+
+// Delete implements store.Shards.
+func (s *Store) Delete(ctx context.Context, at store.Location, name store.ShardName) error {
+	d, err := s.mounted(ctx, at.Disk)
+	if err != nil {
+		return err
+	}
+	path := d.path(name)
+	if err = s.fs.Remove(path); err == nil {
+		err = s.fs.SyncDir(filepath.Dir(path))
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// List implements store.Shards. It holds the names of one subdirectory at a time, a 256th of the disk.
+func (s *Store) List(ctx context.Context, id store.DiskID) iter.Seq2[store.ShardInfo, error] {
+	return func(yield func(store.ShardInfo, error) bool) {
+		d, err := s.mounted(ctx, id)
+		var subs []fs.DirEntry
+		if err == nil {
+			subs, err = os.ReadDir(d.Path)
+		}
+		for i := 0; i < len(subs) && err == nil; i++ {
+			var found []store.ShardInfo
+			if sub, notHex := hex.DecodeString(subs[i].Name()); notHex == nil && len(sub) == 1 {
+				found, err = d.list(sub[0])
+			}
+			err = cmp.Or(err, ctx.Err())
+			for _, info := range found {
+				if !yield(info, nil) {
+					return
+				}
+			}
+		}
+		if err == nil {
+			err = d.check() // a disk that went away meanwhile would have looked empty
+		}
+		if err != nil {
+			yield(store.ShardInfo{}, err)
+		}
+	}
+}
+
+func (d *disk) list(sub byte) (found []store.ShardInfo, err error) {
+	files, err := os.ReadDir(filepath.Join(d.Path, hex.EncodeToString([]byte{sub})))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, file := range files {
+		name, ok := store.ParseShardName(file.Name())
+		if !ok || name.Stripe[0] != sub {
+			continue
+		}
+		if info, err := file.Info(); err == nil {
+			found = append(found, store.ShardInfo{Name: name, Location: store.Location{Disk: d.ID}, Size: info.Size()})
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+	}
+	return found, nil
+}

@@ -1,0 +1,39 @@
+package dirstore
+
+import (
+	"io"
+	"os"
+
+	"nlda/internal/host/posix"
+)
+
+// FS is the way that a Store changes its disks. Tests stand in for it to fail a step or to drop what was not synced.
+type FS interface {
+	Mkdir(path string) error
+	Create(path string) (File, error) // it must not exist
+	SyncDir(path string) error
+	Remove(path string) error
+}
+
+// File is a shard being written.
+type File interface {
+	io.WriteCloser
+	Sync() error
+}
+
+// OS is the real FS.
+type OS struct{}
+
+// Mkdir implements FS.
+func (OS) Mkdir(path string) error { return os.Mkdir(path, 0o777) }
+
+// Create implements FS.
+func (OS) Create(path string) (File, error) {
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+}
+
+// SyncDir implements FS.
+func (OS) SyncDir(path string) error { return posix.SyncDir(path) }
+
+// Remove implements FS.
+func (OS) Remove(path string) error { return os.Remove(path) }

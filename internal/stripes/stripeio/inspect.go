@@ -1,0 +1,73 @@
+package stripeio
+
+import (
+	"context"
+	"fmt"
+
+	"nlda/internal/base/parallel"
+	"nlda/internal/catalog"
+	"nlda/internal/store"
+)
+
+// Inspect has the store compute the checksums of a stripe's blocks, and records the shards that are missing or rotten.
+// It cannot see a block that was changed together with its checksum, so it clears no defect: Doubted lists the shards
+// that are recorded as defective and yet look sound.
+func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, error) {
+	disks, err := s.Disks(ctx)
+	if err != nil {
+		return nil, err
+	}
+	expected := s.label(record).Checksums()
+	holders, errs := make([]store.Disk, len(record.Shards)), make([]error, len(record.Shards))
+	parallel.For(len(errs), len(errs), func(index int) {
+		if holders[index] = disks.Holder(record.Shards[index]); holders[index].State != store.Up {
+			errs[index] = store.ErrDiskDown
+			return
+		}
+		at, name := record.Address(index)
+		sums, err := s.Shards.Checksums(ctx, at, name, record.BlockSize)
+		if err == nil {
+			err = checkSums(sums, expected, index, record.Rows)
+		}
+		errs[index] = err
+	})
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+
+	found, seen := new(Inspection), map[int]bool{}
+	for index, err := range errs {
+		if isDefect(err) {
+			seen[index] = true
+		} else if err == nil && record.Shards[index].Defective {
+			found.Doubted = append(found.Doubted, index)
+		}
+	}
+	if found.Record, err = s.noteDefects(ctx, record, seen); err != nil {
+		return nil, err
+	}
+	for index, err := range errs {
+		if err != nil && holders[index].State != store.Lost && found.Record.Shards[index].Copy == record.Shards[index].Copy {
+			found.Problems = append(found.Problems, Problem{index, holders[index].ID, isDefect(err), err})
+		}
+	}
+	return found, nil
+}
+
+func checkSums(sums []uint32, expected func(shard, row int) uint32, index, rows int) error {
+	for row := range rows {
+		if row >= len(sums) {
+			return corrupt{fmt.Errorf("it is cut short at block %d", row)}
+		} else if sums[row] != expected(index, row) {
+			return corrupt{fmt.Errorf("block %d fails its checksum", row)}
+		}
+	}
+	return nil
+}
+
+// Inspection is what Inspect has found.
+type Inspection struct {
+	Record   *catalog.Stripe // with the defects in it
+	Problems []Problem       // but for those on lost disks
+	Doubted  []int
+}

@@ -1,0 +1,97 @@
+package stripeio
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"nlda/internal/base/fair"
+)
+
+// Pool lends out stripe memory within a budget, and keeps what comes back, so that pages fault in only once.
+// A single request for more than the budget is served when nothing else is out.
+type Pool struct {
+	*memoryPool
+	user uint32
+}
+
+type memoryPool struct {
+	budget int
+	room   *fair.Semaphore
+
+	mu     sync.Mutex
+	idle   [][]byte
+	mapped int
+}
+
+// NewPool returns a pool of so many bytes.
+func NewPool(budget int) *Pool { return NewSharedPool(budget, 0) }
+
+// NewSharedPool returns a pool for several users, which keeps some of its bytes for those who hold none.
+func NewSharedPool(budget, reserve int) *Pool {
+	return &Pool{memoryPool: &memoryPool{budget: budget, room: fair.New(int64(budget), int64(reserve))}}
+}
+
+// For returns the pool as one user has it.
+func (p *Pool) For(user uint32) *Pool { return &Pool{p.memoryPool, user} }
+
+// Waiting counts the requests that wait for memory.
+func (p *Pool) Waiting() int { return p.room.Waiting() }
+
+// sizeClass rounds a size up to one of sixteen steps between powers of two, so that stripes of about the same size
+// can share memory. What is never touched costs nothing.
+func sizeClass(size int) int {
+	step := 64 << 10
+	for step*32 <= size {
+		step *= 2
+	}
+	return (size + step - 1) / step * step
+}
+
+// Get waits for memory of the given size. Its contents are whatever the last user left.
+func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
+	if err := p.room.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
+		return nil, err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	class := sizeClass(size)
+	if i := slices.IndexFunc(p.idle, func(mem []byte) bool { return cap(mem) == class }); i >= 0 {
+		mem := p.idle[i]
+		p.idle = slices.Delete(p.idle, i, i+1)
+		return mem[:size], nil
+	}
+	p.shed(p.budget - class)
+	mem, err := allocate(class)
+	if err != nil {
+		p.room.Release(p.user, int64(min(size, p.budget)))
+		return nil, fmt.Errorf("allocate %d bytes for a stripe: %w", size, err)
+	}
+	p.mapped += class
+	return mem[:size], nil
+}
+
+// Put takes back what Get returned.
+func (p *Pool) Put(mem []byte) {
+	p.mu.Lock()
+	p.idle = append(p.idle, mem)
+	p.mu.Unlock()
+	p.room.Release(p.user, int64(min(len(mem), p.budget)))
+}
+
+// Close frees the memory that is not out.
+func (p *Pool) Close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.shed(0)
+}
+
+func (p *Pool) shed(keep int) {
+	for len(p.idle) > 0 && p.mapped > keep {
+		mem := p.idle[0]
+		p.idle = p.idle[1:]
+		p.mapped -= cap(mem)
+		free(mem[:cap(mem)])
+	}
+}

@@ -1,0 +1,175 @@
+package stripeio
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
+	"nlda/internal/catalog"
+	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
+	"nlda/stripe"
+)
+
+// Whole reports whether every cell of the stripe is in the buffer. If not, err says why, unless not all were asked for.
+func (r *Result) Whole() (whole bool, err error) {
+	l := r.Record.Layout()
+	if !slices.ContainsFunc(r.opened, func(row stripe.ShardSet) bool { return row.Len() < l.DataShards }) {
+		return true, nil
+	}
+	return false, r.Err(0, l.Capacity())
+}
+
+// Rebuild turns the buffer of a whole read, whose cells are open and so authentic, back into all of the stripe's shards.
+// Sealing the same bytes again gives the same cipher text. That they are the same is checked, before any can leave the
+// buffer, against the checksums of the blocks that were fetched: any K of a row fix the rest.
+func (s *IO) Rebuild(result *Result, buf *stripe.Buffer) error {
+	if whole, err := result.Whole(); !whole {
+		return errors.Join(errors.New("only a whole stripe can be rebuilt"), err)
+	}
+	checksums := func() (sums [][]uint32) {
+		for row, fetched := range result.fetched {
+			sums = append(sums, nil)
+			for shard := range fetched.All() {
+				sums[row] = append(sums[row], stripe.StoredChecksum(buf.Blocks(shard, row, 1)))
+			}
+		}
+		return sums
+	}
+	before, label := checksums(), s.label(result.Record)
+	key, err := label.DeriveKey(s.Ring)
+	if err != nil {
+		return err
+	}
+	if err := s.Codec.Encode(buf, label, key); err != nil {
+		return err
+	}
+	for row, after := range checksums() {
+		same := 0
+		for i := range after {
+			if after[i] == before[row][i] {
+				same++
+			}
+		}
+		if same < result.Record.DataShards {
+			return fmt.Errorf("stripe %s: %w", result.Record.ID, ErrUnconfirmed)
+		}
+	}
+	return nil
+}
+
+// ErrUnconfirmed means that a stripe was rebuilt, but too few stored checksums agree. After a Thorough read, which
+// leaves out the blocks whose checksums are wrong, that can only be a fault of this host.
+var ErrUnconfirmed = errors.New("its rebuilt shards do not match the stored checksums")
+
+// ReadShard fills buf with a shard as it is stored, and checks every block. It records a defect that it finds.
+func (s *IO) ReadShard(ctx context.Context, record *catalog.Stripe, index int, buf []byte) error {
+	at, name := record.Address(index)
+	n, err := s.Shards.Read(ctx, at, name, 0, buf)
+	if err == nil && n < len(buf) {
+		err = corrupt{errors.New("it is cut short")}
+	}
+	for row, label := 0, s.label(record); err == nil && row < record.Rows; row++ {
+		if wrong := label.Check(buf[row*record.BlockSize:][:record.BlockSize], index, row); wrong != nil {
+			err = corrupt{wrong}
+		}
+	}
+	if isDefect(err) {
+		_, _ = s.noteDefects(ctx, record, map[int]bool{index: true}) // whoever rebuilds it will meet it again
+	}
+	return err
+}
+
+func isDefect(err error) bool {
+	return errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrDamaged)
+}
+
+// Replace writes new copies of some shards, by index, to disks that keep the placement rule as well as can be, and
+// switches the record to them. It returns catalog.ErrChanged, having changed nothing, if the stripe has meanwhile been
+// repaired by another or withdrawn.
+func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte) error {
+	if s.MayReplace != nil {
+		if err := s.MayReplace(ctx); err != nil {
+			return err
+		}
+	}
+	w := writer{IO: s, record: record.Clone(), shard: func(index int) []byte { return shards[index] }, refused: map[store.DiskID]error{}}
+	indexes := slices.Sorted(maps.Keys(shards))
+	for w.written.Len() < len(indexes) {
+		p, err := w.placeAgain(ctx, indexes)
+		if err == nil {
+			err = w.writeRound(ctx, p)
+		}
+		if err != nil {
+			s.discard(ctx, w.record, slices.Collect(w.written.All()))
+			return err
+		}
+	}
+	switched := false
+	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
+		if switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record); switched {
+			for _, index := range indexes {
+				now.Shards[index] = w.record.Shards[index]
+			}
+		}
+		return switched
+	})
+	switch {
+	case err != nil: // the switch may yet have been made, so both copies stay
+		return err
+	case !switched:
+		s.discard(ctx, w.record, indexes)
+		return catalog.ErrChanged
+	}
+	s.discard(ctx, record, indexes)
+	return nil
+}
+
+// placeAgain gives a disk to each of some shards that has not been written. Unlike a new stripe, one that is being
+// repaired has nothing to gain from waiting for better disks.
+func (w *writer) placeAgain(ctx context.Context, indexes []int) (p plan, err error) {
+	survey, err := w.Disks(ctx)
+	if err != nil {
+		return p, err
+	}
+	var held []store.DiskID
+	for index, shard := range w.record.Shards {
+		if slices.Contains(indexes, index) && !w.written.Has(index) {
+			p.pending = append(p.pending, index)
+		} else if holder := survey.Holder(shard); holder.State != store.Lost {
+			held = append(held, holder.ID)
+		}
+	}
+	disks := slices.DeleteFunc(slices.Clone(survey.All()), func(d store.Disk) bool { return d.Weight <= 0 })
+	if len(disks) == 0 {
+		return p, fault.Errorf(fault.Invalid, "no disk is left to take shards")
+	}
+	_, cause := w.excludeFailed(disks)
+	p.spare = max(0, w.excludeSlow(disks, held, len(p.pending))-len(p.pending))
+	chosen := placement.Choose(newRand(), disks, held, len(p.pending))
+	if chosen == nil {
+		return p, fmt.Errorf("no disk can be written: %w", cause)
+	}
+	for i, index := range p.pending {
+		w.record.Shards[index] = catalog.Shard{Disk: chosen[i], Copy: newCopy()}
+	}
+	return p, nil
+}
+
+// discard deletes copies that no record names, as far as their disks are up. Any that stay only take up room.
+func (s *IO) discard(ctx context.Context, record *catalog.Stripe, indexes []int) {
+	disks, err := s.Disks(ctx)
+	if err != nil {
+		return
+	}
+	parallel.For(len(indexes), len(indexes), func(i int) {
+		if disks.Holder(record.Shards[indexes[i]]).State == store.Up {
+			at, name := record.Address(indexes[i])
+			_ = s.Shards.Delete(ctx, at, name)
+		}
+	})
+}
