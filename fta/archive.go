@@ -65,7 +65,7 @@ type Archive struct {
 	agent  *posix.Agent
 	// The rest is set only in a Mover's archives.
 	pace      *pace.Pacer
-	sightings *[]posix.Sighting
+	sightings *[]posix.DirIdentity
 	step      *step
 	attempt   attempt
 	fence     func() error

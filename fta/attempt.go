@@ -36,7 +36,7 @@ func (a *Archive) Attempt(ctx context.Context, command []byte, number uint32) er
 
 // fenceBy has the archive ask check whether it may still write.
 func (a *Archive) fenceBy(check func() error) {
-	a.fence, a.catalog = check, a.catalog.Fenced(check)
+	a.fence, a.catalog = check, a.catalog.WithWriteCheck(check)
 }
 
 // fenced says why a call may write no more, if so. Whoever takes its place removes its temporary files, so those made before asking

@@ -38,7 +38,7 @@ func (a *Archive) BenchStore(ctx context.Context, size int64, watch Watch) (Stor
 		return StoreSpeed{}, explainStop(ctx, err)
 	}
 	b := &storeBench{Archive: a, tally: newTally(watch), layout: l, writer: catalog.NewID(), ids: make([]stripe.ID, count)}
-	release, err := a.catalog.Claim(ctx, b.writer, leaseTerm)
+	release, err := a.catalog.TakeLease(ctx, b.writer, leaseTerm)
 	if release == nil {
 		return StoreSpeed{}, explainStop(ctx, cmp.Or(err, errors.New("its lease could not be taken")))
 	}

@@ -172,7 +172,7 @@ func (c *collector) collect(ctx context.Context) error {
 }
 
 func (c *collector) survey(ctx context.Context) error {
-	if _, err := c.catalog.Moves(ctx); err != nil {
+	if _, err := c.catalog.FinishMove(ctx); err != nil {
 		return err
 	}
 	c.jobs = map[catalog.Tag]bool{}
@@ -216,7 +216,7 @@ func (c *collector) running(ctx context.Context, writer catalog.ID) (alive bool,
 	if len(c.alive) >= 100_000 {
 		clear(c.alive)
 	}
-	alive, err = c.catalog.Alive(ctx, writer, leaseTerm)
+	alive, err = c.catalog.AwaitRenewal(ctx, writer, leaseTerm)
 	c.alive[writer] = alive
 	return alive, err
 }

@@ -134,7 +134,7 @@ func (a *Archive) knownNames(ctx context.Context, parts []string) (int, error) {
 // wasMoved reports whether there is a sign that a name was in a directory until a move took it away. A move leaves nothing
 // in the trash, so the signs are the record of the last move, and what this call would have left at its destination.
 func (a *Archive) wasMoved(ctx context.Context, dir catalog.ID, name string, how globbing) (bool, error) {
-	if turn, err := a.catalog.Moves(ctx); err == nil {
+	if turn, err := a.catalog.FinishMove(ctx); err == nil {
 		if from, _ := turn.Last(); from.Entry != nil && from.Dir == dir && from.Entry.Name == name {
 			return true, nil
 		}

@@ -115,7 +115,7 @@ func (h *holdings) wantsStripe(ctx context.Context, id stripe.ID) (bool, error) 
 
 // takeCensus reads every directory, whether or not anything leads to it. usable says whether a stripe can be pointed at.
 func (h *holdings) takeCensus(ctx context.Context, usable func(stripe.ID) (bool, error)) error {
-	before, err := h.catalog.Moves(ctx)
+	before, err := h.catalog.FinishMove(ctx)
 	if err != nil {
 		return err
 	}
@@ -141,7 +141,7 @@ func (h *holdings) takeCensus(ctx context.Context, usable func(stripe.ID) (bool,
 	if err := h.findLive(ctx); err != nil {
 		return err
 	}
-	after, err := h.catalog.Moves(ctx)
+	after, err := h.catalog.FinishMove(ctx)
 	h.steady = err == nil && after.Count() == before.Count()
 	return err
 }

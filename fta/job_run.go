@@ -73,8 +73,8 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 	a.step, s.catalog = s, a.catalog
 	a.fenceBy(s.check)
 	_, err = a.agent.Lstat("/")
-	for _, sighting := range order.Sightings {
-		err = cmp.Or(err, a.Expect(sighting.Sighting()))
+	for _, sighting := range order.Dirs {
+		err = cmp.Or(err, a.Expect(sighting.Posix()))
 	}
 	if err != nil && !errors.Is(err, fault.Unavailable) {
 		err = fault.Mark(errDeclined, err)

@@ -173,10 +173,10 @@ func (a *Archive) storeSources(ctx context.Context, j *catalog.Job, order *catal
 		order.Pages, page.Names, size = order.Pages+1, nil, 0
 		return err
 	}
-	var lookout posix.Lookout
-	sight := func(s posix.Sighting, fresh bool) {
-		if fresh && len(order.Sightings) < maxSightings {
-			order.Sightings = append(order.Sightings, catalog.SightingOf(s))
+	var lookout posix.Identifier
+	sight := func(s posix.DirIdentity, fresh bool) {
+		if fresh && len(order.Dirs) < maxSightings {
+			order.Dirs = append(order.Dirs, catalog.DirIdentityOf(s))
 		}
 	}
 	err = all.addAll(order.Sources, func(p string, listed bool) error {

@@ -145,10 +145,10 @@ func (m *mender) checkStripe(ctx context.Context, t trailer) error {
 	} else if err != nil {
 		return err
 	}
-	claimed, err := m.catalog.Claimed(ctx, record.Writer)
+	claimed, err := m.catalog.HasLease(ctx, record.Writer)
 	running := claimed
 	if err == nil && claimed && r.held.merging {
-		running, err = m.catalog.Alive(ctx, record.Writer, leaseTerm)
+		running, err = m.catalog.AwaitRenewal(ctx, record.Writer, leaseTerm)
 	}
 	switch {
 	case err != nil || !running && record.Holds():

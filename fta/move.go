@@ -84,7 +84,7 @@ func (a *Archive) trailTo(ctx context.Context, clean string) ([]place, error) {
 
 // wasLastMove reports whether the last move was to one path from another, which is gone, or from the trash.
 func (a *Archive) wasLastMove(ctx context.Context, from, to string) (bool, error) {
-	turn, err := a.catalog.Moves(ctx)
+	turn, err := a.catalog.FinishMove(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -138,7 +138,7 @@ func (a *Archive) move(ctx context.Context, t *tally, from, to string, replace b
 
 // tryMove returns neither an entry nor an error if something has changed under it.
 func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find func() (place, error)) (*catalog.Entry, error) {
-	turn, err := a.catalog.Moves(ctx) // first, so that what is found next still holds when the move begins
+	turn, err := a.catalog.FinishMove(ctx) // first, so that what is found next still holds when the move begins
 	if err != nil {
 		return nil, err
 	}

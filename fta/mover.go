@@ -193,7 +193,7 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 	shared := m.enter(ctx)
 	a, who := *shared.Archive, posix.User{UID: c.UID, GID: c.GID, Groups: c.Groups}
 	c.Umask &= 0o777
-	a.caller, a.pool, a.pace, a.sightings = c, m.pool.For(c.UID), m.pace, new([]posix.Sighting)
+	a.caller, a.pool, a.pace, a.sightings = c, m.pool.For(c.UID), m.pace, new([]posix.DirIdentity)
 	if c.UID != 0 && c.UID != shared.caller.UID {
 		a.user = &user{who}
 	}
@@ -229,7 +229,7 @@ func (m *Mover) Chore(ctx context.Context, name string, every time.Duration, do 
 	a := m.As(ctx, self())
 	defer a.Close()
 	a.pool = m.pool.For(choreUser)
-	return a.catalog.Chore(ctx, name, every, a.config.Serve.Lease.Duration, func() error { return do(a) })
+	return a.catalog.RunIfDue(ctx, name, every, a.config.Serve.Lease.Duration, func() error { return do(a) })
 }
 
 // choreUser is an id that no user can have.

@@ -84,7 +84,7 @@ func (m *Mover) Oversee(ctx context.Context, every time.Duration, show func(Over
 	defer cancel()
 	last := m.enter(parting)
 	defer last.leave()
-	_, _ = last.catalog.Report(parting, o.id, time.Time{}) // or else it runs out
+	_, _ = last.catalog.ElectReporter(parting, o.id, time.Time{}) // or else it runs out
 	o.sweeps.Wait()
 }
 
@@ -111,7 +111,7 @@ func (o *overseer) look(ctx context.Context) (Overview, error) {
 	}
 	// Last, so that a mover that cannot see the archive leaves the reporting to one that can.
 	until := time.Now().Add(o.term)
-	if ours, err := a.catalog.Report(ctx, o.id, until); !ours {
+	if ours, err := a.catalog.ElectReporter(ctx, o.id, until); !ours {
 		return view, err
 	}
 	view.ReportUntil = until

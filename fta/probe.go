@@ -51,7 +51,7 @@ func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 		return Probe{}, explainStop(ctx, err)
 	}
 	all, p := disks.All(), Probe{Disks: newCensus(disks).list, DiskErrs: map[string]error{}}
-	if release, err := a.catalog.Claim(ctx, catalog.NewID(), leaseTerm); release == nil {
+	if release, err := a.catalog.TakeLease(ctx, catalog.NewID(), leaseTerm); release == nil {
 		p.CatalogErr = cmp.Or(err, errors.New("a new lease could not be taken"))
 	} else {
 		release()

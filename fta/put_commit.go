@@ -32,7 +32,7 @@ type committer struct {
 func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	units, result := make(chan *unit, unitsWaiting), make(chan error)
 	claim := sync.OnceValue(func() (err error) {
-		p.lease, err = p.catalog.ClaimWriter(ctx, p.writer, leaseTerm)
+		p.lease, err = p.catalog.TakeWriterLease(ctx, p.writer, leaseTerm)
 		return err
 	})
 	p.submit = func(u *unit) {

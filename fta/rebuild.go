@@ -135,7 +135,7 @@ func checkOwner(ctx context.Context, s stores) error {
 				failure = err
 				break
 			}
-			if label, err := stripeio.Claim(ctx, s.shards, shard); err == nil && label.Archive == s.ring.Archive() {
+			if label, err := stripeio.ReadLabel(ctx, s.shards, shard); err == nil && label.Archive == s.ring.Archive() {
 				return nil
 			} else if err == nil {
 				other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s", s.ring.Archive(), label.Archive)
@@ -151,10 +151,10 @@ func checkOwner(ctx context.Context, s stores) error {
 
 // claimRebuild keeps two processes from rebuilding or repairing the catalog at once.
 func (a *Archive) claimRebuild(ctx context.Context) (release func(), err error) {
-	release, err = a.catalog.Claim(ctx, catalog.RootID, leaseTerm)
+	release, err = a.catalog.TakeLease(ctx, catalog.RootID, leaseTerm)
 	if release == nil && err == nil {
-		if _, err = a.catalog.Alive(ctx, catalog.RootID, leaseTerm); err == nil {
-			release, err = a.catalog.Claim(ctx, catalog.RootID, leaseTerm)
+		if _, err = a.catalog.AwaitRenewal(ctx, catalog.RootID, leaseTerm); err == nil {
+			release, err = a.catalog.TakeLease(ctx, catalog.RootID, leaseTerm)
 		}
 	}
 	if release == nil {

@@ -65,7 +65,7 @@ func TestGCWaitsForThePutOfWhatItIsToDestroy(t *testing.T) {
 	s.write("src/secret", 10)
 	s.put("src")
 	// As if that put were still running.
-	running, err := s.catalog.ClaimWriter(t.Context(), s.records()[0].Writer, leaseTerm)
+	running, err := s.catalog.TakeWriterLease(t.Context(), s.records()[0].Writer, leaseTerm)
 	must(t, err)
 	s.remove("/src")
 	c := s.newCollector(CollectOptions{EmptyTrash: true, Watch: s.watch()})

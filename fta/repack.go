@@ -60,7 +60,7 @@ func (c *collector) repack(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("repack: %w", err)
 	}
-	release, err := c.catalog.Claim(ctx, r.writer, leaseTerm)
+	release, err := c.catalog.TakeLease(ctx, r.writer, leaseTerm)
 	if release == nil {
 		return err
 	}

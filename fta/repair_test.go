@@ -338,10 +338,10 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 
 	// One that is alive keeps its stripe.
 	id := catalog.ID(s.records()[0].ID)
-	release, err := s.catalog.Claim(t.Context(), id, time.Hour)
+	release, err := s.catalog.TakeLease(t.Context(), id, time.Hour)
 	must(t, err)
 	defer release()
-	if again, err := s.catalog.Claim(t.Context(), id, time.Hour); again != nil || err != nil {
+	if again, err := s.catalog.TakeLease(t.Context(), id, time.Hour); again != nil || err != nil {
 		t.Errorf("a second claim was granted, or failed: %v", err)
 	}
 }

@@ -20,8 +20,8 @@ func shortHostname() string {
 }
 
 // Expect makes sure that a local directory is the same here as where a request comes from, and keeps that for Submit.
-func (a *Archive) Expect(s posix.Sighting) error {
-	here, err := a.agent.Sight(s.Path)
+func (a *Archive) Expect(s posix.DirIdentity) error {
+	here, err := a.agent.Identify(s.Path)
 	switch {
 	case isStoreError(err):
 		return err

@@ -102,7 +102,7 @@ func (s *snapshotter) addCovers(ctx context.Context) error {
 			if len(writing) >= 100_000 {
 				clear(writing)
 			}
-			writing[record.Writer], err = s.catalog.Claimed(ctx, record.Writer)
+			writing[record.Writer], err = s.catalog.HasLease(ctx, record.Writer)
 		}
 		if err == nil && (record.State == catalog.Dead || !writing[record.Writer] && record.State != catalog.Writing) {
 			err = s.add(s.covers, catalog.SnapshotRecord{Covers: record.ID})
@@ -137,7 +137,7 @@ func (s *snapshotter) addItems(ctx context.Context) error {
 
 // moves returns how many moves there have been. While their record is damaged there can be none, but one may be half done.
 func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
-	turn, err := s.catalog.Moves(ctx)
+	turn, err := s.catalog.FinishMove(ctx)
 	if err != nil {
 		return 0, s.goOn(err)
 	}

@@ -141,7 +141,7 @@ func (c *Coordinator) work(ctx context.Context, queue *spill.Sorter) (claimed *s
 // take repairs a stripe under its lease, unless another has that.
 func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err error) {
 	if !c.DryRun {
-		release, err := c.IO.Catalog.Claim(ctx, catalog.ID(id), c.LeaseTerm)
+		release, err := c.IO.Catalog.TakeLease(ctx, catalog.ID(id), c.LeaseTerm)
 		if release == nil {
 			return false, err
 		}

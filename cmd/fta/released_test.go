@@ -38,10 +38,10 @@ func (s shell) adoptJobs() {
 		order, err := c.Order(job.ID).Read(ctx)
 		must(s.t, err)
 		order.Dir = s.dir
-		for i, then := range order.Sightings {
-			now, err := posix.Self.Sight(s.at(then.Path))
+		for i, then := range order.Dirs {
+			now, err := posix.Self.Identify(s.at(then.Path))
 			must(s.t, err)
-			order.Sightings[i] = catalog.SightingOf(now)
+			order.Dirs[i] = catalog.DirIdentityOf(now)
 		}
 		must(s.t, c.Order(job.ID).Write(ctx, order))
 	}

@@ -106,7 +106,7 @@ func (h *handoff) submitToSlurm(ctx context.Context, archive archive, t fta.Tran
 	if c.Dir, err = os.Getwd(); err != nil {
 		return fmt.Errorf("the working directory: %w", err)
 	}
-	var lookout posix.Lookout
+	var lookout posix.Identifier
 	local := t.Sources
 	if batch.Name = "fta-put"; t.Get != nil {
 		batch.Name, local = "fta-get", []string{t.Dest}

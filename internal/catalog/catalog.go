@@ -37,7 +37,7 @@ type Catalog struct {
 	ring       *cryptex.Keyring
 	nameSecret [32]byte
 	retired    []cryptex.KeyID // as of Open
-	fence      func() error
+	mayWrite   func() error
 	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
 }
@@ -127,7 +127,7 @@ func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Cat
 	}
 	ring.Start(rows.sealingKey())
 	if m, _ := c.moveRow().from(rows.of(moveKey)); m != nil && m.Stage != idle {
-		_, _ = c.Moves(ctx) // a process that cannot write still reads all else
+		_, _ = c.FinishMove(ctx) // a process that cannot write still reads all else
 	}
 	return c, rows.of(rebuildKey)[0] != nil, nil
 }

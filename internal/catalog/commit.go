@@ -41,13 +41,13 @@ func NewNode(id ID, depth int) *Node { return &Node{id: id, depth: depth} }
 // Is reports whether the directory is in the catalog, and has this id.
 func (n *Node) Is(id ID) bool { return n.linked && n.id == id }
 
-// Fenced returns the catalog for a process whose right to write can be taken away. Each write to a directory asks check
+// WithWriteCheck returns the catalog for a process whose right to write can be taken away. Each write to a directory asks check
 // after it has read the head, and depends on that head. So once the right is gone, and another has written there, nothing gets through.
-func (c *Catalog) Fenced(check func() error) *Catalog {
+func (c *Catalog) WithWriteCheck(check func() error) *Catalog {
 	fenced := *c
-	if fenced.fence = check; c.fence != nil {
-		fenced.fence = func() error {
-			if err := c.fence(); err != nil {
+	if fenced.mayWrite = check; c.mayWrite != nil {
+		fenced.mayWrite = func() error {
+			if err := c.mayWrite(); err != nil {
 				return err
 			}
 			return check()
@@ -175,8 +175,8 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		if err := c.checkKeys(ctx); err != nil {
 			return err
 		}
-		if c.fence != nil {
-			if err := c.fence(); err != nil {
+		if c.mayWrite != nil {
+			if err := c.mayWrite(); err != nil {
 				return err
 			}
 		}

@@ -152,7 +152,7 @@ func FuzzSweep(f *testing.F) {
 }
 
 func FuzzOrder(f *testing.F) {
-	fuzzRecord(f, &Order{Groups: []uint32{1}, Sightings: []Sighting{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
+	fuzzRecord(f, &Order{Groups: []uint32{1}, Dirs: []DirIdentity{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
 }
 
 func FuzzUnit(f *testing.F) {

@@ -27,8 +27,8 @@ type Order struct {
 	Groups []uint32 `cbor:"2,keyasint,omitempty"`
 	Dir    string   `cbor:"3,keyasint,omitzero"`
 	Umask  uint32   `cbor:"4,keyasint,omitzero"`
-	// Sightings are what a mover must see to have the submitter's files.
-	Sightings []Sighting `cbor:"5,keyasint,omitempty"`
+	// Dirs are what a mover must see to have the submitter's files.
+	Dirs []DirIdentity `cbor:"5,keyasint,omitempty"`
 
 	Sources []string `cbor:"6,keyasint,omitempty"`
 	// Listed says that there are more, in so many pages of Names.
@@ -48,22 +48,22 @@ type Order struct {
 	NoRepair     bool `cbor:"19,keyasint,omitzero"`
 }
 
-// Sighting is a posix.Sighting as it is stored.
-type Sighting struct {
+// DirIdentity is a posix.Sighting as it is stored.
+type DirIdentity struct {
 	_              struct{} `cbor:",toarray"`
 	Path, Boot     string
 	Device, Number uint64
 	Private        bool
 }
 
-// SightingOf converts a sighting.
-func SightingOf(s posix.Sighting) Sighting {
-	return Sighting{Path: s.Path, Boot: s.Boot, Device: s.Inode.Device, Number: s.Inode.Number, Private: s.Private}
+// DirIdentityOf converts a sighting.
+func DirIdentityOf(s posix.DirIdentity) DirIdentity {
+	return DirIdentity{Path: s.Path, Boot: s.Boot, Device: s.Inode.Device, Number: s.Inode.Number, Private: s.Private}
 }
 
-// Sighting converts it back.
-func (s Sighting) Sighting() posix.Sighting {
-	return posix.Sighting{Path: s.Path, Boot: s.Boot, Inode: posix.Inode{Device: s.Device, Number: s.Number}, Private: s.Private}
+// Posix converts it back.
+func (s DirIdentity) Posix() posix.DirIdentity {
+	return posix.DirIdentity{Path: s.Path, Boot: s.Boot, Inode: posix.Inode{Device: s.Device, Number: s.Number}, Private: s.Private}
 }
 
 // Names is a page of a job's list of sources.

@@ -57,8 +57,8 @@ func (l *lease) renew(ctx context.Context) (bool, error) {
 	return l.row.swap(ctx, &leaseRecord{time.Now().Add(l.term).UnixMilli()})
 }
 
-// Claim takes a lease, and keeps renewing it until release is called. If another process has it, release is nil.
-func (c *Catalog) Claim(ctx context.Context, id ID, term time.Duration) (release func(), err error) {
+// TakeLease takes a lease, and keeps renewing it until release is called. If another process has it, release is nil.
+func (c *Catalog) TakeLease(ctx context.Context, id ID, term time.Duration) (release func(), err error) {
 	l := c.lease(id, term)
 	if ours, err := l.take(ctx); !ours {
 		return nil, err
@@ -96,15 +96,15 @@ func (l *lease) keep(ctx context.Context, retake func(context.Context) (bool, er
 	}
 }
 
-// Claimed reports whether a lease has been taken and not released, though its holder may be dead.
-func (c *Catalog) Claimed(ctx context.Context, id ID) (bool, error) {
+// HasLease reports whether a lease has been taken and not released, though its holder may be dead.
+func (c *Catalog) HasLease(ctx context.Context, id ID) (bool, error) {
 	l := c.lease(id, 0)
 	_, err := l.left(ctx)
 	return l.row.stored != nil, err
 }
 
-// Alive reports whether the holder of a lease is at work, by waiting until the lease is renewed, is released or runs out.
-func (c *Catalog) Alive(ctx context.Context, id ID, term time.Duration) (bool, error) {
+// AwaitRenewal reports whether the holder of a lease is at work, by waiting until the lease is renewed, is released or runs out.
+func (c *Catalog) AwaitRenewal(ctx context.Context, id ID, term time.Duration) (bool, error) {
 	l := c.lease(id, term)
 	for first := []byte(nil); ; {
 		if left, err := l.left(ctx); left == 0 || err != nil {

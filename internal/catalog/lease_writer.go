@@ -28,14 +28,14 @@ func (l *lease) checkHeld(ctx context.Context) error {
 	return nil
 }
 
-// ClaimWriter takes the lease of a put, whose id must be new, and keeps renewing it until Release.
-func (c *Catalog) ClaimWriter(ctx context.Context, id ID, term time.Duration) (*Writer, error) {
+// TakeWriterLease takes the lease of a put, whose id must be new, and keeps renewing it until Release.
+func (c *Catalog) TakeWriterLease(ctx context.Context, id ID, term time.Duration) (*Writer, error) {
 	l := c.lease(id, term)
 	if ours, err := l.renew(ctx); !ours {
 		return nil, cmp.Or(err, errRevoked)
 	}
 	return &Writer{
-		Catalog: c.Fenced(func() error { return c.lease(id, term).checkHeld(ctx) }),
+		Catalog: c.WithWriteCheck(func() error { return c.lease(id, term).checkHeld(ctx) }),
 		end: l.keep(ctx, func(ctx context.Context) (bool, error) {
 			if err := l.checkHeld(ctx); err != nil {
 				return false, err

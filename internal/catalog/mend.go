@@ -108,7 +108,7 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 	}
 	r := c.moveRow()
 	last, err := r.read(ctx)
-	if unlessUnreadable(err) != nil || err == nil && (&Turn{last: last}).Count() >= seen {
+	if unlessUnreadable(err) != nil || err == nil && (&MoveState{last: last}).Count() >= seen {
 		return err
 	}
 	if err := c.NotePending(ctx, Row{archivePartition, moveKey, r.stored}); err != nil {

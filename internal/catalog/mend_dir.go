@@ -134,7 +134,7 @@ func (m *mending) apply(ctx context.Context) (bool, error) {
 		return false, unlessUnreadable(err)
 	}
 	if m.headless { // it must not let a process that wakes up late take a step of an old move again
-		turn, err := m.Moves(ctx)
+		turn, err := m.FinishMove(ctx)
 		if err != nil {
 			return false, err
 		}

@@ -18,9 +18,9 @@ type reporterRecord struct {
 
 func (*reporterRecord) validate() error { return nil }
 
-// Report makes a daemon the one that reports on the whole archive until some time, unless another is. It says whether it has.
+// ElectReporter makes a daemon the one that reports on the whole archive until some time, unless another is. It says whether it has.
 // A time that has passed gives the part up. Like a lease, this is only advice.
-func (c *Catalog) Report(ctx context.Context, daemon ID, until time.Time) (bool, error) {
+func (c *Catalog) ElectReporter(ctx context.Context, daemon ID, until time.Time) (bool, error) {
 	r := &row[reporterRecord, *reporterRecord]{Catalog: c, partition: monitorPartition, key: []byte("reporter")}
 	held, err := r.read(ctx)
 	if err != nil && !unreadable(err) {

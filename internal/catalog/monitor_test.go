@@ -20,7 +20,7 @@ func TestOneDaemonReportsAtATime(t *testing.T) {
 		{a, -time.Hour, true}, {b, time.Hour, true}, {a, time.Hour, false},
 		{b, 1000 * time.Hour, true}, {a, time.Hour, true}, // a wrong clock keeps nobody out
 	} {
-		if got, err := f.Report(t.Context(), step.daemon, time.Now().Add(step.term)); got != step.want || err != nil {
+		if got, err := f.ElectReporter(t.Context(), step.daemon, time.Now().Add(step.term)); got != step.want || err != nil {
 			t.Fatalf("step %d: %v, %v", i, got, err)
 		}
 	}

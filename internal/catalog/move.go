@@ -44,14 +44,14 @@ func (c *Catalog) moveRow() *row[move, *move] {
 	return &row[move, *move]{Catalog: c, partition: archivePartition, key: moveKey}
 }
 
-// Turn is the state of the moves at one moment, when none was under way.
-type Turn struct {
+// MoveState is the state of the moves at one moment, when none was under way.
+type MoveState struct {
 	row  *row[move, *move]
 	last *move
 }
 
 // Count tells how many moves there have been. While it stays the same, nothing changes its parent.
-func (t *Turn) Count() uint64 {
+func (t *MoveState) Count() uint64 {
 	if t.last == nil {
 		return 0
 	}
@@ -59,7 +59,7 @@ func (t *Turn) Count() uint64 {
 }
 
 // Last returns what the last move was asked to do, or nil entries.
-func (t *Turn) Last() (from, to Item) {
+func (t *MoveState) Last() (from, to Item) {
 	if t.last == nil {
 		return from, to
 	}
@@ -79,9 +79,9 @@ func (c *Catalog) readMove(ctx context.Context, r *row[move, *move]) (*move, err
 	return nil, fault.Errorf(fault.Lost, "it is damaged, and its spare is out of date")
 }
 
-// Moves finishes the move that is under way, if any.
-func (c *Catalog) Moves(ctx context.Context) (*Turn, error) {
-	t := &Turn{row: c.moveRow()}
+// FinishMove finishes the move that is under way, if any.
+func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
+	t := &MoveState{row: c.moveRow()}
 	for range maxTries {
 		m, err := c.readMove(ctx, t.row)
 		if t.last = m; err != nil || m == nil || m.Stage == idle {
@@ -106,7 +106,7 @@ func (c *Catalog) Moves(ctx context.Context) (*Turn, error) {
 
 // Move starts and finishes a move, of an entry or out of the trash, unless there has been another since the turn was
 // taken: then it returns false. A move whose source has changed, or whose destination is in the way, has no effect.
-func (t *Turn) Move(ctx context.Context, from Item, dir ID, name string, replace bool) (bool, error) {
+func (t *MoveState) Move(ctx context.Context, from Item, dir ID, name string, replace bool) (bool, error) {
 	m := &move{Count: t.Count() + 1, Stage: take, From: from, To: Item{dir, from.Entry.Renamed(name)}, Replace: replace}
 	if err := errors.Join(m.validate(), t.row.checkKeys(ctx)); err != nil {
 		return false, err
@@ -114,7 +114,7 @@ func (t *Turn) Move(ctx context.Context, from Item, dir ID, name string, replace
 	if ours, err := t.row.swap(ctx, m); !ours {
 		return false, err
 	}
-	_, err := t.row.Moves(ctx)
+	_, err := t.row.FinishMove(ctx)
 	return true, err
 }
 

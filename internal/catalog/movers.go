@@ -60,9 +60,9 @@ type choreRecord struct {
 
 func (*choreRecord) validate() error { return nil }
 
-// Chore runs do, unless some process is at it or has finished it less than every ago. It reports whether it ran.
+// RunIfDue runs do, unless some process is at it or has finished it less than every ago. It reports whether it ran.
 // A run that is cut short by ctx does not count, so another process takes it up.
-func (c *Catalog) Chore(ctx context.Context, name string, every, term time.Duration, do func() error) (bool, error) {
+func (c *Catalog) RunIfDue(ctx context.Context, name string, every, term time.Duration, do func() error) (bool, error) {
 	last := &row[choreRecord, *choreRecord]{Catalog: c, partition: chorePartition, key: []byte(name)}
 	due := func() (bool, error) {
 		record, err := last.read(ctx)
@@ -74,7 +74,7 @@ func (c *Catalog) Chore(ctx context.Context, name string, every, term time.Durat
 	if is, err := due(); !is {
 		return false, err
 	}
-	release, err := c.Claim(ctx, DerivedID(SystemID, name, Version{}), term)
+	release, err := c.TakeLease(ctx, DerivedID(SystemID, name, Version{}), term)
 	if release == nil {
 		return false, err
 	}

@@ -44,7 +44,7 @@ func (d *directory) destroy(ctx context.Context) error {
 		return err
 	}
 	// A move that has left its mark in one of the heads must read it there.
-	if _, err := d.Moves(ctx); err != nil {
+	if _, err := d.FinishMove(ctx); err != nil {
 		return err
 	}
 	for _, kind := range []byte{kindSubdir, kindTrash} {

@@ -69,7 +69,7 @@ func (d *directory) vanished(ctx context.Context) bool {
 // References calls visit for every stripe that anything points at, perhaps many times. A stripe that was condemned before
 // the call, is not visited, and has not been rescued since, has nothing pointing at it and never will.
 func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) error {
-	if _, err := c.Moves(ctx); err != nil {
+	if _, err := c.FinishMove(ctx); err != nil {
 		return err
 	}
 	return c.fenceDirectories(ctx, func(id ID) error {

@@ -107,11 +107,11 @@ func TestTheChildAndALoweredThreadHaveNoPrivilege(t *testing.T) {
 }
 
 func TestSightings(t *testing.T) {
-	at := func(boot string, device, number uint64, private bool) Sighting {
-		return Sighting{Boot: boot, Inode: Inode{device, number}, Private: private}
+	at := func(boot string, device, number uint64, private bool) DirIdentity {
+		return DirIdentity{Boot: boot, Inode: Inode{device, number}, Private: private}
 	}
 	for what, c := range map[string]struct {
-		a, b Sighting
+		a, b DirIdentity
 		same bool
 	}{
 		"one host":                  {at("a", 1, 2, true), at("a", 1, 2, true), true},

@@ -32,12 +32,12 @@ const (
 type request struct {
 	start   *ftapb.TransferStart
 	list    *spill.Sorter
-	lookout posix.Lookout
+	lookout posix.Identifier
 }
 
-func (r *request) sight(s posix.Sighting, fresh bool) {
+func (r *request) sight(s posix.DirIdentity, fresh bool) {
 	if fresh {
-		r.start.Sightings = append(r.start.Sightings, wire.FromSighting(s))
+		r.start.Sightings = append(r.start.Sightings, wire.FromDirIdentity(s))
 	}
 }
 
@@ -245,8 +245,8 @@ func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOp
 		r.MinMargin = new(int64(*opts.MinMargin))
 	}
 	if opts.Against != "" {
-		if s, ok := new(posix.Lookout).Dest(opts.Against); ok {
-			r.Sightings = append(r.Sightings, wire.FromSighting(s))
+		if s, ok := new(posix.Identifier).Dest(opts.Against); ok {
+			r.Sightings = append(r.Sightings, wire.FromDirIdentity(s))
 		}
 	}
 	k := call{repeat: always, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Verify, r)}

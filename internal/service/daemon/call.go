@@ -207,7 +207,7 @@ func (c *call) summarise(s fta.Summary, err error) error {
 
 func (c *call) expect(sightings ...*ftapb.Sighting) error {
 	for _, s := range sightings {
-		if err := c.Expect(wire.ToSighting(s)); err != nil {
+		if err := c.Expect(wire.ToDirIdentity(s)); err != nil {
 			return err
 		}
 	}

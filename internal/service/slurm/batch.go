@@ -53,7 +53,7 @@ var (
 )
 
 // Note keeps a local path for CheckPaths.
-func (c *Command) Note(s posix.Sighting, fresh bool) {
+func (c *Command) Note(s posix.DirIdentity, fresh bool) {
 	if fresh && s.Private {
 		c.Private, c.Boot = append(c.Private, s.Path), s.Boot
 	}
@@ -62,7 +62,7 @@ func (c *Command) Note(s posix.Sighting, fresh bool) {
 // CheckPaths refuses a path that was on the submitting host's own disk, and is on this node's.
 func (c *Command) CheckPaths() error {
 	for _, path := range c.Private {
-		if here, _ := new(posix.Lookout).Dest(path); here.Private && here.Boot != c.Boot {
+		if here, _ := new(posix.Identifier).Dest(path); here.Private && here.Boot != c.Boot {
 			return fault.Errorf(fault.Invalid, "%s is not the same directory on this node as where the job was submitted: use a file system that both have mounted", path)
 		}
 	}

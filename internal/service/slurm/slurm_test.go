@@ -101,7 +101,7 @@ func TestACommandComesThroughTheShellAsItWas(t *testing.T) {
 }
 
 func TestAPathOnAnotherHostsOwnDiskIsRefused(t *testing.T) {
-	here, _ := new(posix.Lookout).Dest("/proc")
+	here, _ := new(posix.Identifier).Dest("/proc")
 	c := new(Command)
 	if c.Note(here, true); c.CheckPaths() != nil {
 		t.Error("it is refused on the host that it was submitted on")

@@ -43,16 +43,16 @@ func ToNames(m [][]byte) (names []string) {
 	return names
 }
 
-// FromSighting writes a sighting.
-func FromSighting(v posix.Sighting) *ftapb.Sighting {
+// FromDirIdentity writes a sighting.
+func FromDirIdentity(v posix.DirIdentity) *ftapb.Sighting {
 	m := &ftapb.Sighting{Path: []byte(v.Path), Boot: v.Boot, Private: v.Private}
 	m.Device, m.Inode = v.Inode.Device, v.Inode.Number
 	return m
 }
 
-// ToSighting reads it.
-func ToSighting(m *ftapb.Sighting) posix.Sighting {
-	v := posix.Sighting{Path: string(m.GetPath()), Boot: m.GetBoot(), Private: m.GetPrivate()}
+// ToDirIdentity reads it.
+func ToDirIdentity(m *ftapb.Sighting) posix.DirIdentity {
+	v := posix.DirIdentity{Path: string(m.GetPath()), Boot: m.GetBoot(), Private: m.GetPrivate()}
 	v.Inode = posix.Inode{Device: m.GetDevice(), Number: m.GetInode()}
 	return v
 }

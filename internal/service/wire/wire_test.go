@@ -62,7 +62,7 @@ func survives[V any, M proto.Message](t *testing.T, from func(V) M, to func(M) V
 
 // A field that is added to a value, and not to its message, would be zero through a daemon.
 func TestEveryFieldCrosses(t *testing.T) {
-	survives(t, FromSighting, ToSighting)
+	survives(t, FromDirIdentity, ToDirIdentity)
 	survives(t, FromEvent, ToEvent)
 	survives(t, FromTrashed, ToTrashed)
 	survives(t, FromUsage, ToUsage)

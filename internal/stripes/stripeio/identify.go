@@ -10,8 +10,8 @@ import (
 	"nlda/stripe"
 )
 
-// Claim reads what a shard says that it is part of. Nothing of that is authenticated until a cell opens.
-func Claim(ctx context.Context, shards store.Shards, info store.ShardInfo) (stripe.Label, error) {
+// ReadLabel reads what a shard says that it is part of. Nothing of that is authenticated until a cell opens.
+func ReadLabel(ctx context.Context, shards store.Shards, info store.ShardInfo) (stripe.Label, error) {
 	block := make([]byte, stripe.MinShardSize)
 	n, err := shards.Read(ctx, info.Location, info.Name, 0, block)
 	if err != nil {
@@ -30,7 +30,7 @@ func (s *IO) Identify(ctx context.Context, found []store.ShardInfo, try func(*ca
 	var tried []stripe.Label
 	var failure error
 	for _, info := range found {
-		label, err := Claim(ctx, s.Shards, info)
+		label, err := ReadLabel(ctx, s.Shards, info)
 		if err != nil || label.Archive != s.Ring.Archive() || slices.Contains(tried, label) {
 			continue
 		}

@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Sighting is what one host sees at the path of a directory. With it another can tell whether the path means the same there:
+// DirIdentity is what one host sees at the path of a directory. With it another can tell whether the path means the same there:
 // /tmp is on every host, and is a different directory on each.
-type Sighting struct {
+type DirIdentity struct {
 	Path  string
 	Boot  string // tells hosts apart
 	Inode Inode
@@ -26,52 +26,52 @@ var bootID = sync.OnceValue(func() string {
 	return strings.TrimSpace(string(id))
 })
 
-// Sight looks at the directory that a path leads to.
-func (a *Agent) Sight(path string) (Sighting, error) {
+// Identify looks at the directory that a path leads to.
+func (a *Agent) Identify(path string) (DirIdentity, error) {
 	dir, err := a.cwd().open(path, unix.O_PATH|unix.O_DIRECTORY, 0)
 	if err != nil {
-		return Sighting{}, err
+		return DirIdentity{}, err
 	}
 	defer dir.Release()
 	st, err := dir.Stat()
-	return Sighting{path, bootID(), st.Inode, slices.Contains(privateTypes, dir.fsType())}, err
+	return DirIdentity{path, bootID(), st.Inode, slices.Contains(privateTypes, dir.fsType())}, err
 }
 
 // Same reports whether two sightings are of one directory. Hosts agree on the inode numbers of a file system that they
 // share, but not on its device number. If it is private on one, that one may be the other's server.
-func (s Sighting) Same(other Sighting) bool {
+func (s DirIdentity) Same(other DirIdentity) bool {
 	if s.Private && other.Private {
 		return s.Boot == other.Boot && s.Inode == other.Inode
 	}
 	return s.Inode.Number == other.Inode.Number
 }
 
-// Lookout chooses the sightings that vouch for the paths of one request: one of each directory up to a limit, and then one of
+// Identifier chooses the sightings that vouch for the paths of one request: one of each directory up to a limit, and then one of
 // each further file system.
-type Lookout struct {
+type Identifier struct {
 	seen    map[Inode]bool
 	devices map[uint64]bool
 	last    string
 }
 
 // Source sights a file's directory, or a directory itself. One that is not there could be on the other host.
-func (l *Lookout) Source(path string) (Sighting, bool) {
+func (l *Identifier) Source(path string) (DirIdentity, bool) {
 	st, err := Self.Lstat(path) // which, with a slash at the end, follows a link as a put does
 	if err != nil {
 		return l.Dest(path)
 	} else if st.Type() != TypeDir {
 		path = parentOf(path)
 	}
-	return l.sight(path)
+	return l.identify(path)
 }
 
 // Dest sights the last directory on the way to a path that need not be there yet.
-func (l *Lookout) Dest(path string) (Sighting, bool) {
+func (l *Identifier) Dest(path string) (DirIdentity, bool) {
 	for {
 		if st, err := StatPath(path); err == nil && st.Type() == TypeDir {
-			return l.sight(path)
+			return l.identify(path)
 		} else if path == parentOf(path) {
-			return Sighting{}, false
+			return DirIdentity{}, false
 		}
 		path = parentOf(path)
 	}
@@ -86,16 +86,16 @@ func parentOf(path string) string {
 	return cmp.Or(parent, ".")
 }
 
-func (l *Lookout) sight(dir string) (Sighting, bool) {
+func (l *Identifier) identify(dir string) (DirIdentity, bool) {
 	const most = 64
 	if dir == l.last {
-		return Sighting{}, false
+		return DirIdentity{}, false
 	} else if l.last = dir; l.seen == nil {
 		l.seen, l.devices = map[Inode]bool{}, map[uint64]bool{}
 	}
-	s, err := Self.Sight(dir)
+	s, err := Self.Identify(dir)
 	if err != nil || l.seen[s.Inode] || len(l.seen) >= most && l.devices[s.Inode.Device] {
-		return Sighting{}, false
+		return DirIdentity{}, false
 	}
 	l.seen[s.Inode], l.devices[s.Inode.Device] = true, true
 	return s, true
