@@ -16,7 +16,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/sim"
-	"nlda/internal/sim/chart"
+	"nlda/internal/sim/plot"
 )
 
 func (a *app) simCommand() *cobra.Command {
@@ -27,17 +27,17 @@ func (a *app) simCommand() *cobra.Command {
 // simReport is a simulator's result. It is its own JSON.
 type simReport interface {
 	print(a *app)
-	chart() chart.Chart
+	chart() plot.Chart
 }
 
 // simulator gives a command its body, and the flags for its output.
 func (a *app) simulator(cmd *cobra.Command, simulate func(context.Context) (simReport, error)) *cobra.Command {
 	a.jsonFlag(cmd)
-	plot := cmd.Flags().String("plot", "", "also draw a chart in this `FILE`: .svg, .png or .pdf")
+	plotFile := cmd.Flags().String("plot", "", "also draw a chart in this `FILE`: .svg, .png or .pdf")
 	cmd.Args = cobra.NoArgs
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		a.started = true
-		format, err := chart.FormatOf(*plot)
+		format, err := plot.FormatOf(*plotFile)
 		if err != nil && cmd.Flags().Changed("plot") {
 			return err
 		}
@@ -56,14 +56,14 @@ func (a *app) simulator(cmd *cobra.Command, simulate func(context.Context) (simR
 		} else if err := printJSON(a, report); err != nil {
 			return err
 		}
-		if *plot == "" {
+		if *plotFile == "" {
 			return nil
 		}
 		file, err := report.chart().Render(format)
 		if err != nil {
 			return err
 		}
-		return os.WriteFile(*plot, file, 0o666)
+		return os.WriteFile(*plotFile, file, 0o666)
 	}
 	return cmd
 }

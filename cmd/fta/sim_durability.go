@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/internal/sim"
-	"nlda/internal/sim/chart"
 	"nlda/internal/sim/durability"
+	"nlda/internal/sim/plot"
 )
 
 type jsonDurability struct {
@@ -157,10 +157,10 @@ func (r jsonDurability) print(a *app) {
 	}
 }
 
-func (r jsonDurability) chart() chart.Chart {
-	c := chart.Chart{Title: r.title(), X: chart.Axis{Label: "days"}, Y: chart.Axis{Label: "chance that a given stripe is lost, computed", Log: true}}
+func (r jsonDurability) chart() plot.Chart {
+	c := plot.Chart{Title: r.title(), X: plot.Axis{Label: "days"}, Y: plot.Axis{Label: "chance that a given stripe is lost, computed", Log: true}}
 	for _, o := range r.Policies {
-		line := chart.Line{Name: "no repair"}
+		line := plot.Line{Name: "no repair"}
 		if o.Policy != durability.None {
 			line.Name = fmt.Sprintf("%s, at %d", o.Policy, o.RepairAt)
 		}

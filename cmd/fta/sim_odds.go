@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/internal/host/config"
-	"nlda/internal/sim/chart"
 	"nlda/internal/sim/durability"
+	"nlda/internal/sim/plot"
 )
 
 type jsonOdds struct {
@@ -77,8 +77,8 @@ func (r jsonOdds) print(a *app) {
 	}
 }
 
-func (r jsonOdds) chart() chart.Chart {
-	readable, lost := chart.Line{Name: "readable"}, chart.Line{Name: "lost"}
+func (r jsonOdds) chart() plot.Chart {
+	readable, lost := plot.Line{Name: "readable"}, plot.Line{Name: "lost"}
 	for _, d := range r.Defects {
 		if d.Count <= r.ParityShards {
 			readable.Add(float64(d.Count), d.Probability)
@@ -86,5 +86,5 @@ func (r jsonOdds) chart() chart.Chart {
 			lost.Add(float64(d.Count), d.Probability)
 		}
 	}
-	return chart.Chart{Title: r.title(), X: chart.Axis{Label: "defects", Whole: true}, Y: chart.Axis{Label: "chance", Log: true}, Lines: []chart.Line{readable, lost}}
+	return plot.Chart{Title: r.title(), X: plot.Axis{Label: "defects", Whole: true}, Y: plot.Axis{Label: "chance", Log: true}, Lines: []plot.Line{readable, lost}}
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"nlda/internal/host/config"
-	"nlda/internal/sim/chart"
 	"nlda/internal/sim/durability"
+	"nlda/internal/sim/plot"
 )
 
 type jsonPlan struct {
@@ -88,10 +88,10 @@ func (r jsonPlan) print(a *app) {
 	fmt.Fprintf(a.out, "\nFor the top of fta.toml:\n\n%s", r.Config)
 }
 
-func (r jsonPlan) chart() chart.Chart {
-	c := chart.Chart{Title: r.title(), X: chart.Axis{Label: "parity, in % of the data"}, Y: chart.Axis{Label: "mean repair traffic, bytes a second", Log: true}}
+func (r jsonPlan) chart() plot.Chart {
+	c := plot.Chart{Title: r.title(), X: plot.Axis{Label: "parity, in % of the data"}, Y: plot.Axis{Label: "mean repair traffic, bytes a second", Log: true}}
 	for _, o := range r.options() {
-		line := chart.Line{Name: fmt.Sprintf("%s, at %d", codeName(o.DataShards, o.ParityShards), o.Threshold)}
+		line := plot.Line{Name: fmt.Sprintf("%s, at %d", codeName(o.DataShards, o.ParityShards), o.Threshold)}
 		line.Add(100*float64(o.ParityShards)/float64(o.DataShards), o.RepairBytes/r.site.Tenancy.Seconds())
 		c.Lines = append(c.Lines, line)
 	}

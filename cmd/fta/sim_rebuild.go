@@ -9,7 +9,7 @@ import (
 
 	"nlda/internal/host/config"
 	"nlda/internal/sim"
-	"nlda/internal/sim/chart"
+	"nlda/internal/sim/plot"
 	"nlda/internal/sim/rebuild"
 )
 
@@ -150,9 +150,9 @@ func (r jsonRebuilds) print(a *app) {
 }
 
 // chart shows how the rate scales or, for a single size of cluster, the load on each server.
-func (r jsonRebuilds) chart() chart.Chart {
+func (r jsonRebuilds) chart() plot.Chart {
 	first, last := r.Rebuilds[0], r.Rebuilds[len(r.Rebuilds)-1]
-	c := chart.Chart{Title: r.title, X: chart.Axis{Label: "servers", Log: true}, Y: chart.Axis{Label: "GiB rebuilt in a second", Log: true}}
+	c := plot.Chart{Title: r.title, X: plot.Axis{Label: "servers", Log: true}, Y: plot.Axis{Label: "GiB rebuilt in a second", Log: true}}
 	if first.Servers == last.Servers {
 		c.X.Label, c.Y.Label = "servers, the busiest first", "GB read and written"
 	}
@@ -161,9 +161,9 @@ func (r jsonRebuilds) chart() chart.Chart {
 		if first.Start != last.Start {
 			name += ", " + string(b.Start)
 		}
-		i := slices.IndexFunc(c.Lines, func(l chart.Line) bool { return l.Name == name })
+		i := slices.IndexFunc(c.Lines, func(l plot.Line) bool { return l.Name == name })
 		if i < 0 {
-			i, c.Lines = len(c.Lines), append(c.Lines, chart.Line{Name: name})
+			i, c.Lines = len(c.Lines), append(c.Lines, plot.Line{Name: name})
 		}
 		if first.Servers != last.Servers {
 			c.Lines[i].Add(float64(b.Servers), b.BytesPerSecond/gibibyte)

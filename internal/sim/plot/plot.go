@@ -1,5 +1,5 @@
-// Package chart draws line charts, as SVG, PNG or PDF.
-package chart
+// Package plot draws line charts, as SVG, PNG or PDF.
+package plot
 
 import (
 	"bytes"
