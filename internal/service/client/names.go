@@ -15,21 +15,17 @@ func paths(names ...string) *ftapb.PathsRequest {
 	return &ftapb.PathsRequest{Paths: wire.FromNames(names)}
 }
 
-func listRequest(sources []string, opts fta.ListOptions) *ftapb.ListRequest {
-	return &ftapb.ListRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Self: opts.Self, Margins: opts.Margins, NoGlob: opts.NoGlob}
-}
-
 // List lists files.
 func (c *Client) List(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Info) error) error {
 	return c.do(ctx, call{
-		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.List, listRequest(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit),
+		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.List, wire.FromListOptions(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit),
 	})
 }
 
 // ListTrash lists the trash.
 func (c *Client) ListTrash(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Trashed) error) error {
 	return c.do(ctx, call{
-		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.ListTrash, listRequest(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToTrashed, visit),
+		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.ListTrash, wire.FromListOptions(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToTrashed, visit),
 	})
 }
 
@@ -60,31 +56,31 @@ func (c *Client) Mkdir(ctx context.Context, dirs ...string) error {
 
 // Move moves files.
 func (c *Client) Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error) {
-	r := &ftapb.MoveRequest{Paths: wire.FromNames(sources), Dest: []byte(dest), AsName: opts.AsName, NoGlob: opts.NoGlob}
+	r := wire.FromMoveOptions(sources, dest, opts)
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Move, r)})
 }
 
 // Remove moves files to the trash.
 func (c *Client) Remove(ctx context.Context, sources []string, opts fta.RemoveOptions) (fta.Summary, error) {
-	r := &ftapb.RemoveRequest{Paths: wire.FromNames(sources), Recursive: opts.Recursive, Force: opts.Force, DryRun: opts.DryRun, NoGlob: opts.NoGlob}
+	r := wire.FromRemoveOptions(sources, opts)
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Remove, r)})
 }
 
 // Undelete brings files back.
 func (c *Client) Undelete(ctx context.Context, sources []string, opts fta.UndeleteOptions) (fta.Summary, error) {
-	r := &ftapb.UndeleteRequest{Paths: wire.FromNames(sources), Id: []byte(opts.ID), As: []byte(opts.As), Overwrite: opts.Overwrite, NoGlob: opts.NoGlob}
+	r := wire.FromUndeleteOptions(sources, opts)
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Undelete, r)})
 }
 
 // Chmod changes modes.
 func (c *Client) Chmod(ctx context.Context, mode string, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
-	r := &ftapb.ChmodRequest{Paths: wire.FromNames(sources), Mode: []byte(mode), Recursive: opts.Recursive, NoGlob: opts.NoGlob}
+	r := wire.FromChmodOptions(mode, sources, opts)
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chmod, r)})
 }
 
 // Chown changes owners.
 func (c *Client) Chown(ctx context.Context, to fta.Owner, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
-	r := &ftapb.ChownRequest{Paths: wire.FromNames(sources), Uid: to.UID, Gid: to.GID, Recursive: opts.Recursive, NoGlob: opts.NoGlob}
+	r := wire.FromChownOptions(to, sources, opts)
 	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chown, r)})
 }
 
@@ -100,7 +96,7 @@ func (c *Client) Job(ctx context.Context, id string) (fta.Job, error) {
 
 // WaitJob waits for a job to end.
 func (c *Client) WaitJob(ctx context.Context, id string, opts fta.WaitOptions) (fta.Job, error) {
-	k := call{repeat: patiently, watch: opts.Watch, open: by(c, api.WaitJob, &ftapb.JobRequest{Id: []byte(id), Hold: opts.Hold})}
+	k := call{repeat: patiently, watch: opts.Watch, open: by(c, api.WaitJob, wire.FromWaitOptions(id, opts))}
 	job, err := last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
 	if err == nil && job.Ended.IsZero() { // which would pass for success
 		err = errors.New("the daemon has not said how the job ended")

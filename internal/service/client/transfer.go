@@ -43,19 +43,8 @@ func (r *request) sight(s posix.DirIdentity, fresh bool) {
 
 // fill reads all of the list and, unless it is blind, looks at the local directories.
 func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bool) error {
-	r.start = &ftapb.TransferStart{
-		Sources: wire.FromNames(t.Sources), Dest: []byte(t.Dest), Listed: sel.List != nil, AsName: sel.AsName, Parents: sel.Parents,
-		Exclude: wire.FromNames(sel.Exclude), Kind: &ftapb.TransferStart_Sum{Sum: new(ftapb.Nothing)},
-	}
-	if put := t.Put; put != nil {
-		r.start.DryRun, r.start.Kind = put.DryRun, &ftapb.TransferStart_Put_{Put: &ftapb.TransferStart_Put{Sha256: put.SHA256, Force: put.Force}}
-	} else if get := t.Get; get != nil {
-		r.start.DryRun, r.start.Kind = get.DryRun, &ftapb.TransferStart_Get_{Get: &ftapb.TransferStart_Get{
-			Overwrite: get.Overwrite, Touch: get.Touch, LayoutXattrs: get.LayoutXattrs, NoXattrs: get.NoXattrs, NoRepair: get.NoRepair,
-		}}
-		if !blind && t.Dest != "" {
-			r.sight(r.lookout.Dest(t.Dest))
-		}
+	if t.Get != nil && t.Put == nil && !blind && t.Dest != "" {
+		r.sight(r.lookout.Dest(t.Dest))
 	}
 	local := t.Put != nil && !blind
 	for i := 0; local && i < len(t.Sources); i++ {
@@ -131,22 +120,22 @@ func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGrou
 }
 
 // transfer hands do the call for a put, a get or, if t is neither, a sum.
-func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection, submit *ftapb.TransferStart_Submit, do func(call) error) error {
-	r := &request{list: spill.NewSorter(listMemory)}
+func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection, start *ftapb.TransferStart, do func(call) error) error {
+	r := &request{start: start, list: spill.NewSorter(listMemory)}
 	defer r.list.Close()
 	if err := r.fill(ctx, t, sel, c.opts.As != nil); err != nil { // another user's files are not this process's to look at
 		return err
 	}
 	var feeding sync.WaitGroup
 	defer feeding.Wait()
-	if r.start.Submit = submit; sel.List == nil {
+	if sel.List == nil {
 		return do(c.transferCall(r.start, &feeding, nil))
 	}
 	return do(c.transferCall(r.start, &feeding, r.sendList))
 }
 
 func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, watch fta.Watch) (s fta.Summary, err error) {
-	err = c.transfer(ctx, t, sel, nil, func(k call) (err error) {
+	err = c.transfer(ctx, t, sel, wire.FromTransfer(t), func(k call) (err error) {
 		if k.watch = watch; t.Put != nil {
 			feed := k.begun
 			k.begun = func(ctx context.Context) {
@@ -173,7 +162,7 @@ func (c *Client) Get(ctx context.Context, sources []string, dest string, opts ft
 
 // Sum gives the sums of files.
 func (c *Client) Sum(ctx context.Context, sources []string, opts fta.SumOptions, visit func(fta.Sum) error) (s fta.Summary, err error) {
-	err = c.transfer(ctx, fta.Transfer{Sources: sources}, opts.Selection, nil, func(k call) (err error) {
+	err = c.transfer(ctx, fta.Transfer{Sources: sources}, opts.Selection, wire.FromSumOptions(sources, opts), func(k call) (err error) {
 		k.repeat, k.watch, k.visit = ifUnheard, opts.Watch, each((*ftapb.Item).GetSum, wire.ToSum, visit)
 		s, err = c.summary(ctx, k)
 		return err
@@ -189,8 +178,10 @@ func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOpti
 	} else if t.Get != nil {
 		sel = t.Get.Selection
 	}
-	submit := &ftapb.TransferStart_Submit{Key: cmp.Or(opts.Key, rand.Text()), Nodes: opts.Nodes, Held: opts.Held}
-	err = c.transfer(ctx, t, sel, submit, func(k call) (err error) {
+	opts.Key = cmp.Or(opts.Key, rand.Text())
+	start := wire.FromTransfer(t)
+	start.Submit = wire.FromSubmitOptions(opts)
+	err = c.transfer(ctx, t, sel, start, func(k call) (err error) {
 		job, err = last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
 		return err
 	})
@@ -199,9 +190,9 @@ func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOpti
 
 // PutStream stores a stream.
 func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opts fta.PutOptions) (fta.Summary, error) {
-	start := &ftapb.TransferStart{Dest: []byte(dest), AsName: true, DryRun: opts.DryRun, Kind: &ftapb.TransferStart_Put_{
-		Put: &ftapb.TransferStart_Put{Sha256: opts.SHA256, Force: opts.Force, Piped: true},
-	}}
+	opts.Selection = fta.Selection{AsName: true}
+	start := wire.FromTransfer(fta.Transfer{Dest: dest, Put: &opts})
+	start.GetPut().Piped = true
 	feed := func(_ context.Context, send sender) error {
 		for {
 			chunk := make([]byte, wire.Chunk) // which gRPC may still hold after Send
@@ -228,7 +219,7 @@ func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opt
 
 // Cat writes files to a stream.
 func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts fta.CatOptions) (fta.Summary, error) {
-	r := &ftapb.CatRequest{Paths: wire.FromNames(sources), Offset: opts.Offset, Length: opts.Length, NoRepair: opts.NoRepair, NoGlob: opts.NoGlob}
+	r := wire.FromCatOptions(sources, opts)
 	k := call{repeat: ifUnheard, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Cat, r), visit: func(item *ftapb.Item) (err error) {
 		if data := item.GetData(); len(data) > 0 {
 			_, err = w.Write(data)
@@ -240,10 +231,7 @@ func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts ft
 
 // Verify checks files.
 func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
-	r := &ftapb.VerifyRequest{Paths: wire.FromNames(sources), Exclude: wire.FromNames(opts.Exclude), Against: []byte(opts.Against), NoGlob: opts.NoGlob}
-	if opts.MinMargin != nil {
-		r.MinMargin = new(int64(*opts.MinMargin))
-	}
+	r := wire.FromVerifyOptions(sources, opts)
 	if opts.Against != "" {
 		if s, ok := new(posix.Identifier).Dest(opts.Against); ok {
 			r.Sightings = append(r.Sightings, wire.FromDirIdentity(s))

@@ -23,7 +23,7 @@ func (c *Client) Repair(ctx context.Context, opts fta.RepairOptions) (fta.Repair
 
 // DrainDisks moves all shards off disks.
 func (c *Client) DrainDisks(ctx context.Context, names []string, opts fta.DrainOptions) (fta.RepairSummary, error) {
-	r := &ftapb.DisksRequest{Disks: wire.FromNames(names), NoWait: opts.NoWait, Repair: wire.FromRepairOptions(opts.RepairOptions)}
+	r := wire.FromDrainOptions(names, opts)
 	return c.repairs(ctx, opts.RepairOptions, by(c, api.DrainDisks, r))
 }
 
@@ -34,13 +34,13 @@ func (c *Client) ReturnDisks(ctx context.Context, names []string) error {
 
 // Scrub finds missing and rotten shards.
 func (c *Client) Scrub(ctx context.Context, opts fta.ScrubOptions) (fta.ScrubSummary, error) {
-	r := &ftapb.ScrubRequest{Deep: opts.Deep, Restart: opts.Restart, BytesPerSecond: opts.Rate}
+	r := wire.FromScrubOptions(opts)
 	return last(ctx, c, call{repeat: ifUnheard, watch: opts.Watch, open: by(c, api.Scrub, r)}, (*ftapb.Item).GetScrubSummary, wire.ToScrubSummary)
 }
 
 // Collect frees room.
 func (c *Client) Collect(ctx context.Context, opts fta.CollectOptions) (fta.CollectSummary, error) {
-	r := &ftapb.CollectRequest{EmptyTrash: opts.EmptyTrash, Unclaimed: opts.Unclaimed, DryRun: opts.DryRun, TrustClock: opts.TrustClock}
+	r := wire.FromCollectOptions(opts)
 	return last(ctx, c, call{repeat: never, watch: opts.Watch, open: by(c, api.Collect, r)}, (*ftapb.Item).GetCollectSummary, wire.ToCollectSummary)
 }
 

@@ -10,17 +10,15 @@ func (c *call) addInfo(info fta.Info) error {
 	return c.add(&ftapb.Item{Item: &ftapb.Item_Info{Info: wire.FromInfo(info)}})
 }
 
-func (c *call) listOptions(r *ftapb.ListRequest) fta.ListOptions {
-	return fta.ListOptions{Watch: c.watch, Recursive: r.GetRecursive(), Self: r.GetSelf(), Margins: r.GetMargins(), NoGlob: r.GetNoGlob()}
-}
-
 func (s *server) List(r *ftapb.ListRequest, stream ftapb.Archive_ListServer) error {
-	return s.run(stream, light, func(c *call) error { return c.List(c.ctx, wire.ToNames(r.GetPaths()), c.listOptions(r), c.addInfo) })
+	return s.run(stream, light, func(c *call) error {
+		return c.List(c.ctx, wire.ToNames(r.GetPaths()), wire.ToListOptions(r, c.watch), c.addInfo)
+	})
 }
 
 func (s *server) ListTrash(r *ftapb.ListRequest, stream ftapb.Archive_ListTrashServer) error {
 	return s.run(stream, light, func(c *call) error {
-		return c.ListTrash(c.ctx, wire.ToNames(r.GetPaths()), c.listOptions(r), func(t fta.Trashed) error {
+		return c.ListTrash(c.ctx, wire.ToNames(r.GetPaths()), wire.ToListOptions(r, c.watch), func(t fta.Trashed) error {
 			return c.add(&ftapb.Item{Item: &ftapb.Item_Info{Info: wire.FromTrashed(t)}})
 		})
 	})
@@ -69,35 +67,35 @@ func (s *server) Mkdir(r *ftapb.PathsRequest, stream ftapb.Archive_MkdirServer) 
 
 func (s *server) Move(r *ftapb.MoveRequest, stream ftapb.Archive_MoveServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.MoveOptions{Watch: c.watch, AsName: r.GetAsName(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToMoveOptions(r, c.watch)
 		return c.summarise(c.Move(c.ctx, wire.ToNames(r.GetPaths()), string(r.GetDest()), opts))
 	})
 }
 
 func (s *server) Remove(r *ftapb.RemoveRequest, stream ftapb.Archive_RemoveServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.RemoveOptions{Watch: c.watch, Recursive: r.GetRecursive(), Force: r.GetForce(), DryRun: r.GetDryRun(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToRemoveOptions(r, c.watch)
 		return c.summarise(c.Remove(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Undelete(r *ftapb.UndeleteRequest, stream ftapb.Archive_UndeleteServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.UndeleteOptions{Watch: c.watch, ID: string(r.GetId()), As: string(r.GetAs()), Overwrite: r.GetOverwrite(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToUndeleteOptions(r, c.watch)
 		return c.summarise(c.Undelete(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Chmod(r *ftapb.ChmodRequest, stream ftapb.Archive_ChmodServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToChmodOptions(r, c.watch)
 		return c.summarise(c.Chmod(c.ctx, string(r.GetMode()), wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Chown(r *ftapb.ChownRequest, stream ftapb.Archive_ChownServer) error {
 	return s.run(stream, light, func(c *call) error {
-		opts := fta.ChangeOptions{Watch: c.watch, Recursive: r.GetRecursive(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToChownOptions(r, c.watch)
 		return c.summarise(c.Chown(c.ctx, fta.Owner{UID: r.Uid, GID: r.Gid}, wire.ToNames(r.GetPaths()), opts))
 	})
 }

@@ -102,26 +102,14 @@ func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
 }
 
 func (in *input) transfer(start *ftapb.TransferStart) error {
-	t := fta.Transfer{Sources: wire.ToNames(start.GetSources()), Dest: string(start.GetDest())}
-	sel := fta.Selection{AsName: start.GetAsName(), Parents: start.GetParents(), Exclude: wire.ToNames(start.GetExclude())}
-	if start.GetListed() {
-		sel.List = in.names
-	}
-	if put := start.GetPut(); put != nil {
-		t.Put = &fta.PutOptions{Selection: sel, Watch: in.watch, DryRun: start.GetDryRun(), SHA256: put.Sha256, Force: put.GetForce()}
-	} else if get := start.GetGet(); get != nil {
-		t.Get = &fta.GetOptions{
-			Selection: sel, Watch: in.watch, DryRun: start.GetDryRun(), Overwrite: get.GetOverwrite(), Touch: get.GetTouch(),
-			LayoutXattrs: get.GetLayoutXattrs(), NoXattrs: get.GetNoXattrs(), NoRepair: get.GetNoRepair(),
-		}
-	}
+	t := wire.ToTransfer(start, in.names, in.watch)
 	switch submit, piped := start.GetSubmit(), start.GetPut().GetPiped(); {
 	case piped && (submit != nil || start.GetListed() || len(t.Sources) > 0):
 		return fault.Errorf(fault.Invalid, "a pipe goes alone, and cannot be a job")
 	case piped:
 		return in.summarise(in.PutStream(in.ctx, in, t.Dest, *t.Put))
 	case submit != nil:
-		job, err := in.Submit(in.ctx, t, fta.SubmitOptions{Key: submit.GetKey(), Nodes: submit.GetNodes(), Held: submit.GetHeld()})
+		job, err := in.Submit(in.ctx, t, wire.ToSubmitOptions(submit))
 		if err == nil {
 			in.line.note("outcome", &ftapb.Job{Id: job.ID})
 		}
@@ -131,14 +119,14 @@ func (in *input) transfer(start *ftapb.TransferStart) error {
 	case t.Get != nil:
 		return in.summarise(in.Get(in.ctx, t.Sources, t.Dest, *t.Get))
 	}
-	return in.summarise(in.Sum(in.ctx, t.Sources, fta.SumOptions{Selection: sel, Watch: in.watch}, func(sum fta.Sum) error {
+	return in.summarise(in.Sum(in.ctx, t.Sources, wire.ToSumOptions(start, in.names, in.watch), func(sum fta.Sum) error {
 		return in.add(&ftapb.Item{Item: &ftapb.Item_Sum{Sum: wire.FromSum(sum)}})
 	}))
 }
 
 func (s *server) Cat(r *ftapb.CatRequest, stream ftapb.Archive_CatServer) error {
 	return s.run(stream, heavy, func(c *call) error {
-		opts := fta.CatOptions{Watch: c.watch, Offset: r.GetOffset(), Length: r.Length, NoRepair: r.GetNoRepair(), NoGlob: r.GetNoGlob()}
+		opts := wire.ToCatOptions(r, c.watch)
 		return c.summarise(c.Cat(c.ctx, c, wire.ToNames(r.GetPaths()), opts))
 	})
 }
@@ -148,10 +136,7 @@ func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServe
 		if err := c.expect(r.GetSightings()...); err != nil {
 			return err
 		}
-		opts := fta.VerifyOptions{Watch: c.watch, Exclude: wire.ToNames(r.GetExclude()), Against: string(r.GetAgainst()), NoGlob: r.GetNoGlob()}
-		if r.MinMargin != nil {
-			opts.MinMargin = new(int(r.GetMinMargin()))
-		}
+		opts := wire.ToVerifyOptions(r, c.watch)
 		return c.summarise(c.Verify(c.ctx, wire.ToNames(r.GetPaths()), opts))
 	})
 }
@@ -175,7 +160,7 @@ func (s *server) ShowJob(r *ftapb.JobRequest, stream ftapb.Archive_ShowJobServer
 
 func (s *server) WaitJob(r *ftapb.JobRequest, stream ftapb.Archive_WaitJobServer) error {
 	return s.run(stream, waiting, func(c *call) error {
-		return c.describe(c.WaitJob(c.ctx, string(r.GetId()), fta.WaitOptions{Watch: c.watch, Hold: r.GetHold()}))
+		return c.describe(c.WaitJob(c.ctx, string(r.GetId()), wire.ToWaitOptions(r, c.watch)))
 	})
 }
 

@@ -6,26 +6,27 @@ import (
 	ftapb "nlda/proto"
 )
 
-func (c *call) repairs(r *ftapb.RepairRequest, repair func(fta.RepairOptions) (fta.RepairSummary, error)) error {
-	opts := wire.ToRepairOptions(r)
-	opts.Watch, opts.OnStripe = c.watch, func(done fta.Repaired) {
-		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Repaired{Repaired: wire.FromRepaired(done)}}) // the call has been stopped
-	}
-	summary, err := repair(opts)
+func (c *call) addRepaired(done fta.Repaired) {
+	_ = c.add(&ftapb.Item{Item: &ftapb.Item_Repaired{Repaired: wire.FromRepaired(done)}}) // it fails only if the call has been stopped
+}
+
+func (c *call) finishRepair(summary fta.RepairSummary, err error) error {
 	return c.finish(&ftapb.Item{Item: &ftapb.Item_RepairSummary{RepairSummary: wire.FromRepairSummary(summary)}}, err)
 }
 
 func (s *server) Repair(r *ftapb.RepairRequest, stream ftapb.Archive_RepairServer) error {
 	return s.run(stream, upkeep, func(c *call) error {
-		return c.repairs(r, func(opts fta.RepairOptions) (fta.RepairSummary, error) { return c.Repair(c.ctx, opts) })
+		opts := wire.ToRepairOptions(r, c.watch)
+		opts.OnStripe = c.addRepaired
+		return c.finishRepair(c.Repair(c.ctx, opts))
 	})
 }
 
 func (s *server) DrainDisks(r *ftapb.DisksRequest, stream ftapb.Archive_DrainDisksServer) error {
 	return s.run(stream, upkeep, func(c *call) error {
-		return c.repairs(r.GetRepair(), func(opts fta.RepairOptions) (fta.RepairSummary, error) {
-			return c.DrainDisks(c.ctx, wire.ToNames(r.GetDisks()), fta.DrainOptions{RepairOptions: opts, NoWait: r.GetNoWait()})
-		})
+		opts := wire.ToDrainOptions(r, c.watch)
+		opts.OnStripe = c.addRepaired
+		return c.finishRepair(c.DrainDisks(c.ctx, wire.ToNames(r.GetDisks()), opts))
 	})
 }
 
@@ -35,16 +36,14 @@ func (s *server) ReturnDisks(r *ftapb.DisksRequest, stream ftapb.Archive_ReturnD
 
 func (s *server) Scrub(r *ftapb.ScrubRequest, stream ftapb.Archive_ScrubServer) error {
 	return s.run(stream, upkeep, func(c *call) error {
-		summary, err := c.Scrub(c.ctx, fta.ScrubOptions{Watch: c.watch, Deep: r.GetDeep(), Rate: r.GetBytesPerSecond(), Restart: r.GetRestart()})
+		summary, err := c.Scrub(c.ctx, wire.ToScrubOptions(r, c.watch))
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_ScrubSummary{ScrubSummary: wire.FromScrubSummary(summary)}}, err)
 	})
 }
 
 func (s *server) Collect(r *ftapb.CollectRequest, stream ftapb.Archive_CollectServer) error {
 	return s.run(stream, upkeep, func(c *call) error {
-		summary, err := c.Collect(c.ctx, fta.CollectOptions{
-			Watch: c.watch, EmptyTrash: r.GetEmptyTrash(), Unclaimed: r.GetUnclaimed(), DryRun: r.GetDryRun(), TrustClock: r.GetTrustClock(),
-		})
+		summary, err := c.Collect(c.ctx, wire.ToCollectOptions(r, c.watch))
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_CollectSummary{CollectSummary: wire.FromCollectSummary(summary)}}, err)
 	})
 }

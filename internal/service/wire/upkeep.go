@@ -67,16 +67,6 @@ func toDisk(m *ftapb.ArchiveStatus_Disk) fta.DiskStatus {
 	}
 }
 
-// FromRepairOptions writes what a repair is to take up.
-func FromRepairOptions(v fta.RepairOptions) *ftapb.RepairRequest {
-	return &ftapb.RepairRequest{Threshold: int64(v.Threshold), All: v.All, BytesPerSecond: v.Rate, DryRun: v.DryRun}
-}
-
-// ToRepairOptions reads it.
-func ToRepairOptions(m *ftapb.RepairRequest) fta.RepairOptions {
-	return fta.RepairOptions{Threshold: int(m.GetThreshold()), All: m.GetAll(), Rate: m.GetBytesPerSecond(), DryRun: m.GetDryRun()}
-}
-
 // FromRepaired writes the repair of a stripe.
 func FromRepaired(v fta.Repaired) *ftapb.Repaired {
 	m := &ftapb.Repaired{
