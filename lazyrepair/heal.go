@@ -14,10 +14,11 @@ import (
 )
 
 const (
-	// healMemory is for the shards on their way back to the disks.
+	// healMemory limits the rebuilt shards that are waiting to be written back.
 	healMemory = 64 << 20
-	// healPatience is how long a read may be kept waiting, once, by write-backs that have used up that memory.
-	healPatience = 2 * time.Second
+	// healWait is how long a read waits when write-backs have used up that memory. After one such wait has failed, reads do not
+	// wait again until there is memory.
+	healWait = 2 * time.Second
 )
 
 // Healer rewrites the defective shards of stripes that were read anyway. It works in the background, and holds on to
@@ -30,12 +31,17 @@ type Healer struct {
 	busy   sync.WaitGroup
 }
 
-// NewHealer returns a healer that calls report, from any goroutine, for each stripe that it has healed or failed to.
+// NewHealer returns a healer. It calls report, from any goroutine, for each stripe that it has healed or has failed to heal.
+//
+// Deprecated: It depends on internal types. Use fta.Archive.Get or fta.Archive.Cat, which heal what they read.
 func NewHealer(io *stripeio.IO, report func(shards int, err error)) *Healer {
 	return &Healer{io: io, pool: stripeio.NewPool(healMemory), report: report}
 }
 
-// Offer takes over the buffer of a read whose cells have been used, and calls release when it is done with it.
+// Offer heals a stripe in the background if it was read whole and has defects. The caller must have finished with the cells in
+// buf. Offer calls release once, when it no longer needs buf.
+//
+// Deprecated: It depends on internal types. Use fta.Archive.Get or fta.Archive.Cat, which heal what they read.
 func (h *Healer) Offer(ctx context.Context, result *stripeio.Result, buf *stripe.Buffer, release func()) {
 	release = sync.OnceFunc(release)
 	if whole, _ := result.Whole(); !whole {
@@ -68,7 +74,7 @@ func (h *Healer) heal(ctx context.Context, result *stripeio.Result, buf *stripe.
 		return 0, nil
 	}
 	size := record.Layout().ShardSize()
-	mem, err := h.room(ctx, size*len(shards))
+	mem, err := h.reserve(ctx, size*len(shards))
 	if err != nil {
 		return 0, err
 	}
@@ -84,16 +90,17 @@ func (h *Healer) heal(ctx context.Context, result *stripeio.Result, buf *stripe.
 	return len(shards), h.io.Replace(ctx, record, shards)
 }
 
-// room waits for memory, but hardly at all if the last wait was in vain.
-func (h *Healer) room(ctx context.Context, size int) ([]byte, error) {
-	patience := healPatience
+// reserve waits for memory for rebuilt shards. If the last wait timed out, it waits only a millisecond.
+func (h *Healer) reserve(ctx context.Context, size int) ([]byte, error) {
+	limit := healWait
 	if h.behind.Load() {
-		patience = time.Millisecond
+		limit = time.Millisecond
 	}
-	waiting, cancel := context.WithTimeout(ctx, patience)
+	waiting, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	mem, err := h.pool.Get(waiting, size)
-	if h.behind.Store(err != nil); errors.Is(err, context.DeadlineExceeded) {
+	h.behind.Store(err != nil)
+	if errors.Is(err, context.DeadlineExceeded) {
 		return nil, errors.New("the disks are too slow to keep up with the read")
 	}
 	return mem, err

@@ -1,7 +1,8 @@
-// Package lazyrepair decides when a stripe is worth repairing, and does it: on a read that has the bytes in hand, past a
-// threshold, and to find defects in the first place, by scrubbing. Reading and replacing shards it leaves to stripeio.
+// Package lazyrepair decides when a stripe is worth repairing, and repairs it. A [Policy] says which stripes are due. A
+// [Coordinator] repairs those, a [Healer] repairs stripes that were read anyway, and a [Scrubber] finds defects.
 //
-// Other programs reach it through package fta.
+// Other programs can use [Policy.ThresholdFor] and [Reason] directly. They repair and scrub through package fta, with
+// Archive.Repair and Archive.Scrub.
 package lazyrepair
 
 import (
@@ -16,15 +17,15 @@ import (
 
 // Policy says which stripes are due for repair.
 type Policy struct {
-	// Threshold is the number of defects that makes a stripe due. Zero is three quarters of its parity, rounded up.
+	// Threshold is the number of defects that makes a stripe due. Zero means three quarters of its parity shards, rounded up.
 	Threshold int
-	// All makes any defect enough.
+	// All makes a stripe due if it has any defect.
 	All bool
-	// OnlyDrain leaves all stripes alone but those with a shard on a draining disk.
+	// OnlyDrain limits repairs to the stripes that have a shard on a draining disk.
 	OnlyDrain bool
 }
 
-// ThresholdFor returns the threshold of stripes with so many parity shards.
+// ThresholdFor returns the threshold of stripes with the given number of parity shards. It is never more than that number.
 func (p Policy) ThresholdFor(parity int) int {
 	if p.Threshold == 0 {
 		return (3*parity + 3) / 4
@@ -38,21 +39,21 @@ type Reason string
 // The reasons. Later releases may add some.
 const (
 	AtThreshold Reason = "threshold" // its defects have reached the threshold
-	AtRisk      Reason = "risk"      // with disks down it has too, or one more failure would make it unreadable
-	AnyDefect   Reason = "defects"   // Policy.All
-	Draining    Reason = "drain"
-	Drifted     Reason = "drift" // it has left the placement rule
+	AtRisk      Reason = "risk"      // its defective plus unreachable shards reach the threshold, or one more failure would make it unreadable
+	AnyDefect   Reason = "defects"   // it has a defect, and Policy.All is set
+	Draining    Reason = "drain"     // it has a shard on a draining disk
+	Drifted     Reason = "drift"     // a disk, host or domain has more of its shards than the placement rule allows
 )
 
-// Verdict is what a Judge makes of a stripe.
+// Verdict says whether a stripe is due for repair, and what the repair would do.
 type Verdict struct {
 	Reason          Reason // empty if it is not due
 	Defects, Margin int
-	// Rebuild are the shards to make from the others. Move are those that can simply be copied.
+	// Rebuild has the indexes of the shards to reconstruct from the others, and Move of those that can be copied to another disk.
 	Rebuild, Move []int
 }
 
-// survey is what a Judge needs to know of the disks, be they real or simulated.
+// survey is what a Judge needs to know about the disks, which may be real or simulated.
 type survey interface {
 	All() []store.Disk
 	Holder(catalog.Shard) store.Disk
@@ -64,20 +65,27 @@ type Judge struct {
 	policy Policy
 	disks  survey
 	rng    *rand.Rand
-	// By the number of shards in a stripe:
+	// rules caches the placement rule by the number of shards in a stripe.
 	rules map[int]placement.Rule
-	best  map[[2]int]placement.Losses // and of parity shards; over the disks that are up
+	// best caches the losses that a stripe would survive if it were spread over the disks that are up, by its numbers of shards
+	// and of parity shards.
+	best map[[2]int]placement.Losses
 
 	sound, placed []store.Disk
 }
 
-// Judge returns a judge.
+// Judge returns a judge that applies the policy with the disks in the given state.
+//
+// Deprecated: It depends on internal types. Use fta.Archive.Repair with DryRun to learn which stripes are due.
 func (p Policy) Judge(disks survey) *Judge {
 	return &Judge{policy: p, disks: disks, rng: rand.New(rand.NewPCG(0, 0)), rules: map[int]placement.Rule{}, best: map[[2]int]placement.Losses{}}
 }
 
-// Of judges a stripe. It reads nothing.
+// Of judges a stripe from its record. It reads no shard.
+//
+// Deprecated: It depends on internal types. Use fta.Archive.Repair with DryRun to learn which stripes are due.
 func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
+	// Of the shards on draining disks, draining has those that can be copied, and stranded those that must be rebuilt.
 	var defective, down, draining, stranded, staying []int
 	j.sound, j.placed = j.sound[:0], j.placed[:0]
 	for index, shard := range record.Shards {
@@ -108,7 +116,7 @@ func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
 		return Verdict{Defects: v.Defects, Margin: v.Margin}
 	case len(defective) >= threshold:
 		v.Reason, v.Rebuild = AtThreshold, defective
-	case len(bad) >= threshold || len(bad) > 0 && j.exposed(record, v.Margin):
+	case len(bad) >= threshold || len(bad) > 0 && j.oneLossFromUnreadable(record, v.Margin):
 		v.Reason, v.Rebuild = AtRisk, bad
 	case j.policy.All && len(defective) > 0:
 		v.Reason, v.Rebuild = AnyDefect, defective
@@ -118,22 +126,24 @@ func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
 		v.Reason = Draining
 	}
 	if v.Rebuild != nil || len(stranded) > 0 {
-		if len(down) >= threshold { // so they would be due again at once
+		// Rebuild the unreachable shards too if they alone would make the stripe due again at once.
+		if len(down) >= threshold {
 			v.Rebuild = bad
 		}
 		v.Rebuild = slices.Compact(slices.Sorted(slices.Values(slices.Concat(v.Rebuild, stranded))))
 	}
 	for _, i := range j.drifted(len(record.Shards)) {
-		if v.Move = append(v.Move, staying[i]); v.Reason == "" {
+		v.Move = append(v.Move, staying[i])
+		if v.Reason == "" {
 			v.Reason = Drifted
 		}
 	}
 	return v
 }
 
-// exposed reports whether the loss of one disk, host or domain would make a stripe unreadable, and would not if all of
-// its shards were sound and spread over the disks that are up.
-func (j *Judge) exposed(record *catalog.Stripe, margin int) bool {
+// oneLossFromUnreadable reports whether the loss of one disk, host or domain would make a stripe unreadable, and a repair would
+// change that by spreading sound shards over the disks that are up.
+func (j *Judge) oneLossFromUnreadable(record *catalog.Stripe, margin int) bool {
 	shape := [2]int{len(record.Shards), record.Layout().ParityShards}
 	best, known := j.best[shape]
 	if !known {
@@ -145,7 +155,8 @@ func (j *Judge) exposed(record *catalog.Stripe, margin int) bool {
 	return now.Disks == 0 && best.Disks > 0 || now.Hosts == 0 && best.Hosts > 0 || now.Domains == 0 && best.Domains > 0
 }
 
-// drifted returns those of placed that break the placement rule, as far as disks are up that would keep it.
+// drifted returns the indexes in j.placed of the shards that break the placement rule. It returns only as many as could move to
+// disks that are up and keep the rule.
 func (j *Judge) drifted(shards int) []int {
 	all := j.disks.All()
 	rule, known := j.rules[shards]

@@ -22,51 +22,60 @@ const (
 	// stripesAtOnce lets one stripe be read while another is written.
 	stripesAtOnce = 2
 	queueMemory   = 24 << 20
-	// mostTries bounds how often one stripe is taken up again because it has changed.
-	mostTries = 5
+	// maxTries limits how often the repair of one stripe is tried when its record keeps changing.
+	maxTries = 5
 )
 
 // Outcome is what became of one stripe that was due.
 type Outcome struct {
 	Stripe stripe.ID // zero if its record is damaged
 	Verdict
-	// Read and Written are bytes of shards. In a dry run they are what it would take.
+	// Read and Written are bytes of shards. In a dry run they are what the repair would read and write.
 	Read, Written int64
-	// Err is why it is not repaired. If it is fault.Lost, the stripe is beyond repair.
+	// Err is why the stripe was not repaired. If it is fta.ErrLost, the stripe is beyond repair.
 	Err error
 }
 
 // Coordinator repairs the stripes that a policy finds due. Any number can run at once, on any hosts.
 type Coordinator struct {
-	IO     *stripeio.IO
-	Pool   *stripeio.Pool
+	// IO reads and writes the archive's stripes.
+	//
+	// Deprecated: It depends on internal types. Use fta.Archive.Repair, which runs a Coordinator.
+	IO *stripeio.IO
+	// Pool provides the memory for stripes.
+	//
+	// Deprecated: It depends on internal types. Use fta.Archive.Repair, which runs a Coordinator.
+	Pool *stripeio.Pool
+
 	Policy Policy
 	// Rate limits the bytes read and written in a second, unless it is zero.
 	Rate   int64
 	DryRun bool
-	// Planned is told, after the sweep, how many stripes there are and how many bytes the repairs will move.
+	// Planned is called once, before any repair, with the number of stripes in the archive and the bytes that the repairs will
+	// read and write.
 	Planned func(stripes, bytes int64)
-	// Report is told of each stripe, one at a time.
+	// Report is called for each stripe that was due, and for each damaged stripe record, one call at a time.
 	Report func(Outcome)
 
-	// LeaseTerm is how long a coordinator may be silent before others take over its stripes.
+	// LeaseTerm is how long a coordinator may fail to renew its lease on a stripe before another takes the stripe over.
 	LeaseTerm time.Duration
 
 	pace      pace.Pacer
 	reporting sync.Mutex
 }
 
-// Run sweeps the stripe records once, and repairs those that are due, worst first. It leaves a stripe that another
-// coordinator has claimed, but does not return until that one is repaired too, if need be by taking over.
+// Run reads all stripe records once, and repairs the stripes that are due, smallest margin first. It skips a stripe whose lease
+// another coordinator holds, but does not return until that stripe is repaired too. If the lease runs out, Run takes the stripe
+// over.
 func (c *Coordinator) Run(ctx context.Context) error {
 	c.pace.Rate = c.Rate
-	queue, err := c.sweep(ctx)
+	queue, err := c.findDue(ctx)
 	for pass := 0; err == nil && queue != nil; pass++ {
 		if pass > 0 {
 			err = pace.Sleep(ctx, c.LeaseTerm/20)
 		}
 		if err == nil {
-			queue, err = c.work(ctx, queue)
+			queue, err = c.repairQueue(ctx, queue)
 		}
 	}
 	if queue != nil {
@@ -75,8 +84,9 @@ func (c *Coordinator) Run(ctx context.Context) error {
 	return err
 }
 
-// sweep returns a queue whose keys and values are a rank and a stripe's id.
-func (c *Coordinator) sweep(ctx context.Context) (*spill.Sorter, error) {
+// findDue returns a queue of the stripes that are due, smallest margin first. Each item is two bytes that sort by margin, and
+// then the stripe's id.
+func (c *Coordinator) findDue(ctx context.Context) (*spill.Sorter, error) {
 	disks, err := c.IO.Disks(ctx)
 	if err != nil {
 		return nil, err
@@ -109,37 +119,39 @@ func (c *Coordinator) sweep(ctx context.Context) (*spill.Sorter, error) {
 
 func cost(record *catalog.Stripe, v Verdict) (read, written int64) {
 	size := int64(record.Layout().ShardSize())
-	if written = size * int64(len(v.Rebuild)+len(v.Move)); len(v.Rebuild) == 0 {
+	written = size * int64(len(v.Rebuild)+len(v.Move))
+	if len(v.Rebuild) == 0 {
 		return written, written
 	}
 	return size * int64(record.DataShards), written
 }
 
-// work uses up a queue, and returns one of the stripes that others had claimed, or nil.
-func (c *Coordinator) work(ctx context.Context, queue *spill.Sorter) (claimed *spill.Sorter, err error) {
+// repairQueue repairs the stripes in a queue, and closes it. It returns a new queue of those whose leases other coordinators
+// hold, or nil if there are none.
+func (c *Coordinator) repairQueue(ctx context.Context, queue *spill.Sorter) (skipped *spill.Sorter, err error) {
 	defer queue.Close()
 	var mu sync.Mutex
 	workers := stripesAtOnce
-	if c.DryRun { // so that it lists them in order
+	if c.DryRun { // so that the stripes are reported in order
 		workers = 1
 	}
 	err = parallel.Each(queue.Values(), workers, func(item []byte) error {
-		taken, err := c.take(ctx, stripe.ID(item[2:]))
+		taken, err := c.repairLeased(ctx, stripe.ID(item[2:]))
 		if taken || err != nil {
 			return err
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		if claimed == nil {
-			claimed = spill.NewSorter(queueMemory)
+		if skipped == nil {
+			skipped = spill.NewSorter(queueMemory)
 		}
-		return claimed.Add(item, item)
+		return skipped.Add(item, item)
 	})
-	return claimed, err
+	return skipped, err
 }
 
-// take repairs a stripe under its lease, unless another has that.
-func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err error) {
+// repairLeased takes a stripe's lease and repairs the stripe. It returns false if another coordinator holds the lease.
+func (c *Coordinator) repairLeased(ctx context.Context, id stripe.ID) (taken bool, err error) {
 	if !c.DryRun {
 		release, err := c.IO.Catalog.TakeLease(ctx, catalog.ID(id), c.LeaseTerm)
 		if release == nil {
@@ -149,13 +161,13 @@ func (c *Coordinator) take(ctx context.Context, id stripe.ID) (taken bool, err e
 	}
 	var read int64
 	for try := 1; ; try++ {
-		o, err := c.attempt(ctx, id, try > 1)
+		o, err := c.tryRepair(ctx, id, try > 1)
 		if err != nil {
 			return true, err
 		}
 		read += o.Read
 		o.Read = read
-		if try < mostTries && (errors.Is(o.Err, catalog.ErrChanged) || errors.Is(o.Err, stripeio.ErrUnconfirmed)) {
+		if try < maxTries && (errors.Is(o.Err, catalog.ErrChanged) || errors.Is(o.Err, stripeio.ErrUnconfirmed)) {
 			continue
 		}
 		if o.Reason != "" {
@@ -171,8 +183,9 @@ func (c *Coordinator) report(o Outcome) {
 	c.Report(o)
 }
 
-// attempt judges a stripe afresh, and acts on that. An error ends the run; one that concerns the stripe is in the outcome.
-func (c *Coordinator) attempt(ctx context.Context, id stripe.ID, again bool) (Outcome, error) {
+// tryRepair reads a stripe's record again, and repairs the stripe if it is still due. An error that concerns only this stripe is
+// in the outcome. A returned error ends the run.
+func (c *Coordinator) tryRepair(ctx context.Context, id stripe.ID, again bool) (Outcome, error) {
 	disks, err := c.IO.Disks(ctx)
 	if err != nil {
 		return Outcome{}, err
@@ -242,7 +255,7 @@ func (c *Coordinator) rebuild(ctx context.Context, record *catalog.Stripe, o *Ou
 	shards := map[int][]byte{}
 	for index, shard := range result.Record.Shards {
 		moving := slices.Contains(o.Move, index)
-		if shard.Defective && !moving && !slices.Contains(o.Rebuild, index) { // found just now
+		if shard.Defective && !moving && !slices.Contains(o.Rebuild, index) { // this read has found the defect
 			o.Rebuild = append(o.Rebuild, index)
 		}
 		if moving || slices.Contains(o.Rebuild, index) {

@@ -2,7 +2,6 @@ package lazyrepair
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -18,39 +17,50 @@ import (
 )
 
 const (
-	// A scrub checks so many stripes side by side, and moves its place on only between such batches.
+	// A scrub checks scrubBatch stripes in parallel, and advances its position only when all of them are done. It saves the
+	// position at intervals of saveEvery.
 	scrubBatch = 4
 	saveEvery  = 2 * time.Second
 )
 
 // Finding is what a scrub has found in one stripe.
 type Finding struct {
-	Stripe   stripe.ID // zero if its record is damaged
-	Bytes    int64     // of its shards
+	Stripe stripe.ID // zero if its record is damaged
+	Bytes  int64     // of its shards
+	// Problems are the shards that are missing, corrupt or unreachable, except those on lost disks.
+	//
+	// Deprecated: It depends on internal types. Use the events and the summary of fta.Archive.Scrub.
 	Problems []stripeio.Problem
-	// Err is fault.Lost if some of the stripe cannot be recovered, and fault.Unavailable if that cannot be told for now.
+	// Err is fta.ErrLost if some of the stripe cannot be recovered, and fta.ErrUnavailable if too many disks are down to tell.
 	Err error
 }
 
-// Scrubber finds missing and rotten shards, and records them as defects. It repairs nothing.
+// Scrubber finds missing and corrupt shards, and records them as defects. It repairs nothing.
 type Scrubber struct {
-	IO   *stripeio.IO
+	// IO reads and writes the archive's stripes.
+	//
+	// Deprecated: It depends on internal types. Use fta.Archive.Scrub, which runs a Scrubber.
+	IO *stripeio.IO
+	// Pool provides the memory for stripes.
+	//
+	// Deprecated: It depends on internal types. Use fta.Archive.Scrub, which runs a Scrubber.
 	Pool *stripeio.Pool
+
 	// Deep fetches the shards, and checks tags and parity. Otherwise the store computes checksums where the shards are.
 	Deep bool
 	// Rate limits the bytes checked in a second, unless it is zero.
 	Rate int64
-	// Restart forgets an unfinished pass.
+	// Restart begins a new pass, even if the last one is unfinished.
 	Restart bool
-	// Resumed is told when the pass that is being continued began.
+	// Resumed is called if the run continues an unfinished pass, with the time at which that pass began.
 	Resumed func(began time.Time)
-	// Report is told of each stripe, one at a time.
+	// Report is called for each stripe, one call at a time.
 	Report func(Finding)
 
 	pace pace.Pacer
 }
 
-// Run checks the stripes in order of id, from where the last run stopped. When ctx ends, it saves its place.
+// Run checks the stripes in order of id, from where the last run stopped. When ctx ends, it saves its position in the catalog.
 func (s *Scrubber) Run(ctx context.Context) error {
 	s.pace.Rate = s.Rate
 	state, err := s.IO.Catalog.ScrubState(ctx, s.Deep)
@@ -65,9 +75,14 @@ func (s *Scrubber) Run(ctx context.Context) error {
 	if err = s.pass(ctx, &state); err == nil {
 		state = catalog.ScrubState{Finished: state.Began}
 	}
-	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	// The position is saved after an error too, and above all when ctx has ended.
+	saving, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
-	return cmp.Or(err, s.IO.Catalog.SaveScrubState(parting, s.Deep, state))
+	saveErr := s.IO.Catalog.SaveScrubState(saving, s.Deep, state)
+	if err != nil {
+		return err
+	}
+	return saveErr
 }
 
 func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
@@ -91,7 +106,8 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 				state.Through = id
 			}
 		}
-		if batch = batch[:0]; time.Since(saved) < saveEvery {
+		batch = batch[:0]
+		if time.Since(saved) < saveEvery {
 			return nil
 		}
 		saved = time.Now()
@@ -104,13 +120,16 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 		case err != nil:
 			return err
 		case !record.Holds():
-		// The run that ends a pass answers for all of it, so it goes back to what earlier runs found unreadable.
+		// The result of the run that ends a pass stands for the whole pass. So stripes that an earlier run has passed are checked
+		// again if they are unreadable.
 		case bytes.Compare(record.ID[:], done[:]) > 0 || disks.Health(record).Margin < 0:
 			if err := s.pace.Wait(ctx, int64(len(record.Shards)*record.Layout().ShardSize())); err != nil {
 				return err
 			}
-			// At a set rate there is no hurry, and a stripe that has been waited for should not be lost to a deadline.
-			if batch = append(batch, record.ID); len(batch) == scrubBatch || s.Rate > 0 {
+			batch = append(batch, record.ID)
+			// With a rate limit, check each stripe as soon as the limit allows. If it waited for a full batch, a deadline could
+			// end the run first, and the wait would be wasted.
+			if len(batch) == scrubBatch || s.Rate > 0 {
 				if err := flush(); err != nil {
 					return err
 				}
@@ -120,7 +139,7 @@ func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
 	return flush()
 }
 
-// check reads the record afresh, since a slow scrub may have had it in hand for a long time.
+// check scrubs one stripe. It reads the stripe record again, since in a slow scrub the listed one may be old.
 func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 	record, err := s.IO.Catalog.Stripe(ctx, id)
 	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !record.Holds() {
@@ -147,7 +166,8 @@ func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 				health.Margin--
 			}
 		}
-		// Damage counts by row, and only reading shows whether a defect has gone away.
+		// Fetch the stripe in two cases. With a margin below zero it may still be readable, because damage counts by row. And
+		// only a read can show that a recorded defect has gone away.
 		if health.Margin >= 0 && len(found.Doubted) == 0 {
 			return f, nil
 		} else if !disks.WorthReading(record) {

@@ -13,7 +13,11 @@ import (
 	"nlda/rados/internal/librados"
 )
 
-// Check says what makes the pools of a config unfit for a new archive, and how to mend it. It changes nothing.
+// Check returns an error that says what makes the pools of a config unfit for a new archive, and how to fix it. It changes
+// nothing.
+//
+// Deprecated: It depends on internal types. Use fta.Init, which makes this check first, or fta.Archive.Probe for the pools of an
+// existing archive.
 func Check(ctx context.Context, cfg *config.Config) error {
 	c, err := connect(ctx, cfg)
 	if err != nil {
@@ -27,13 +31,13 @@ func Check(ctx context.Context, cfg *config.Config) error {
 	if len(problems) > 0 {
 		return fault.Errorf(fault.Invalid, "%s", strings.Join(problems, "; also, "))
 	}
-	if err := c.checkVacant(ctx, c.catalogPool, c.CatalogPool); err != nil {
+	if err := c.checkEmpty(ctx, c.catalogPool, c.CatalogPool); err != nil {
 		return err
 	}
-	return c.checkVacant(ctx, c.shardPool, c.ShardPool)
+	return c.checkEmpty(ctx, c.shardPool, c.ShardPool)
 }
 
-// Problems says which settings of the pools are unfit for an archive, and how to mend each.
+// Problems says which settings of the pools are unfit for an archive, and how to fix each.
 func (c *client) Problems(ctx context.Context) ([]string, error) {
 	var now topology
 	if err := (&tracker{client: c}).fetchMaps(ctx, &now); err != nil {
@@ -44,7 +48,7 @@ func (c *client) Problems(ctx context.Context) ([]string, error) {
 		return nil, err
 	}
 	problems := poolProblems(now.pool, catalogPool)
-	if balanced, err := c.balanced(ctx, now.pool); err != nil {
+	if balanced, err := c.balancerMayMove(ctx, now.pool); err != nil {
 		return nil, err
 	} else if balanced {
 		problems = append(problems, fmt.Sprintf("the balancer would move placement groups of %s, and bring a stripe's shards together: "+
@@ -77,8 +81,8 @@ func poolProblems(shards, catalog poolInfo) (problems []string) {
 	return problems
 }
 
-// balanced reports whether the balancer may move a pool's groups. It is on by default wherever a manager runs.
-func (c *client) balanced(ctx context.Context, pool poolInfo) (bool, error) {
+// balancerMayMove reports whether the balancer may move a pool's groups. The balancer is on by default wherever a manager runs.
+func (c *client) balancerMayMove(ctx context.Context, pool poolInfo) (bool, error) {
 	managers, err := ask[struct {
 		Available bool `json:"available"`
 	}](ctx, c, command{Prefix: "mgr stat"})
@@ -103,7 +107,7 @@ func (c *client) balanced(ctx context.Context, pool poolInfo) (bool, error) {
 	return active && !spared, nil
 }
 
-func (c *client) checkVacant(ctx context.Context, pool *librados.Pool, name string) error {
+func (c *client) checkEmpty(ctx context.Context, pool *librados.Pool, name string) error {
 	limited := func(ctx context.Context, call func(context.Context) error) error {
 		return within(ctx, c.ShardTimeout.Duration, "the Ceph pool "+name, call)
 	}

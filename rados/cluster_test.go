@@ -155,8 +155,8 @@ func (s space) steering() {
 }
 
 func (s space) asked(m *shards) int {
-	m.turn <- struct{}{}
-	defer func() { <-m.turn }()
+	m.trackerLock <- struct{}{}
+	defer func() { <-m.trackerLock }()
 	return m.tracker.asked
 }
 
@@ -179,7 +179,7 @@ func (s space) cancelling() {
 	}
 	clear(out)
 	s.Thaw(2)
-	must(s.t, s.read(m, shard)) // which is answered after the cancelled one
+	must(s.t, s.read(m, shard)) // the OSD answers this read after the cancelled one
 	if !bytes.Equal(in, make([]byte, len(in))) {
 		s.t.Errorf("a cancelled read left %q", in)
 	}

@@ -14,8 +14,10 @@ import (
 
 const stuckAfter = 15 * time.Second
 
-// GiveUp marks dead OSDs out and lost, and makes their placement groups anew on others, so that the pool stops blocking
-// on them. It calls confirm before it changes anything. After a failure it can be called again.
+// GiveUp marks dead OSDs out and lost, and recreates their placement groups, empty, on other OSDs, so that the pool stops
+// blocking on them. It calls confirm before it changes anything. After a failure it can be called again.
+//
+// Deprecated: It depends on internal types. Use fta.Archive.LoseDisks.
 func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confirm func() error) error {
 	c, err := connect(ctx, cfg)
 	if err != nil {
@@ -23,17 +25,17 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 	}
 	defer c.conn.Close()
 	t := &tracker{client: c}
-	if _, err := t.dead(ctx, disks); err != nil {
+	if _, err := t.deadOSDs(ctx, disks); err != nil {
 		return err
 	}
 	if err := confirm(); err != nil {
 		return err
 	}
-	dead, err := t.dead(ctx, disks) // again, since the answer may have taken a while
+	dead, err := t.deadOSDs(ctx, disks) // check again, since confirm may have taken a while
 	if err != nil {
 		return err
 	}
-	before := t.chart
+	before := t.groupMap
 	for _, osd := range dead {
 		for _, cmd := range []command{{Prefix: "osd out", IDs: []string{fmt.Sprint(osd)}}, {Prefix: "osd lost", ID: &osd, Sure: true}} {
 			if _, err := c.send(ctx, cmd); errors.Is(err, fault.Denied) {
@@ -44,29 +46,33 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 		}
 	}
 
-	// A group is theirs if it last answered there or, with no such record, had no OSD until they were marked out.
-	theirs := func(n int) bool {
-		was, is := before.Groups[groupOf(uint32(n), len(before.Groups))], t.chart.Groups[n]
+	// A group belongs to the dead OSDs if it last answered on one of them. A group that has never answered belongs to them if it
+	// had no OSD until they were marked out.
+	onDeadOSD := func(n int) bool {
+		was, is := before.Groups[groupOf(uint32(n), len(before.Groups))], t.groupMap.Groups[n]
 		return slices.Contains(dead, is.Home) || is.Home == noOSD && was.Target == noOSD && is.Target != noOSD
 	}
 	recreated := map[int]time.Time{}
 	for began := time.Now(); ; {
-		if err := t.force(ctx); err != nil {
+		if err := t.updateNow(ctx); err != nil {
 			return err
 		}
 		waiting := 0
-		for n, g := range t.chart.Groups {
-			if g.Answered && !slices.Contains(dead, g.Home) || !theirs(n) {
+		for n, g := range t.groupMap.Groups {
+			if g.Answered && !slices.Contains(dead, g.Home) || !onDeadOSD(n) {
 				continue
 			}
-			// One that had moved away in time, unnoticed, answers from its new OSD. That must be given the chance.
-			if waiting++; time.Since(recreated[n]) < stuckAfter || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstPatience {
+			waiting++
+			// A group may have moved to another OSD, unnoticed, before its old one died. Give it time to answer from there before
+			// it is recreated.
+			if time.Since(recreated[n]) < stuckAfter || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstProbeWait {
 				continue
 			}
 			if _, err := c.send(ctx, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true}); err != nil {
 				return err
 			}
-			if !recreated[n].IsZero() { // Ceph can leave a new group stuck until its OSD peers again, which this makes it do
+			// Ceph can leave a recreated group stuck until its OSD peers again. Marking the OSD down makes it peer.
+			if !recreated[n].IsZero() {
 				if _, err := c.send(ctx, command{Prefix: "osd down", IDs: []string{fmt.Sprint(g.Target)}}); err != nil {
 					return err
 				}
@@ -75,7 +81,7 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 		}
 		if waiting == 0 {
 			return nil
-		} else if time.Since(began) > c.timeout+firstPatience {
+		} else if time.Since(began) > c.timeout+firstProbeWait {
 			return fault.Errorf(fault.Unavailable, "%d placement groups do not answer yet, perhaps because their new OSDs are down too", waiting)
 		}
 		select {
@@ -85,16 +91,16 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 	}
 }
 
-// force is update without regard to how lately the groups were probed.
-func (t *tracker) force(ctx context.Context) error {
+// updateNow is update, but probes the groups even if they were probed recently.
+func (t *tracker) updateNow(ctx context.Context) error {
 	t.nextProbe = time.Time{}
 	_, err := t.update(ctx)
 	return err
 }
 
-// dead returns the OSDs of some disks, and makes sure that none is up.
-func (t *tracker) dead(ctx context.Context, disks []store.DiskID) (osds []int32, err error) {
-	if err := t.force(ctx); err != nil {
+// deadOSDs returns the OSDs of some disks. It fails if one of them is up, or is unknown to Ceph.
+func (t *tracker) deadOSDs(ctx context.Context, disks []store.DiskID) (osds []int32, err error) {
+	if err := t.updateNow(ctx); err != nil {
 		return nil, err
 	}
 	for _, disk := range disks {

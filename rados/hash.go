@@ -49,7 +49,7 @@ func (k key) hash(namespace string) uint32 {
 	return hashName(k.appendText(text))
 }
 
-// groupOf returns the placement group of a hash. Short of a power of two, some groups have a double share.
+// groupOf returns the placement group of a hash. If the number of groups is not a power of two, some groups get a double share.
 func groupOf(hash uint32, groups int) int {
 	mask := uint32(1)<<bits.Len(uint(groups-1)) - 1
 	if int(hash&mask) >= groups {

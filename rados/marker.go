@@ -21,7 +21,7 @@ func parseMarker(text []byte) (generation uint32, ok bool) {
 	return generation, err == nil && string(text) == fmt.Sprintf(markerText, generation)
 }
 
-// probe reads a group's marker, or writes it if there is none, and returns the group as that leaves it.
+// probe reads a group's marker, or writes it if there is none, and returns the updated group.
 func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
 	marker, text := librados.Object{Name: k.String()}, make([]byte, 64)
 	n, err := c.markerPool.Read(ctx, marker, 0, text)
@@ -43,32 +43,33 @@ func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
 	default:
 		return g, err
 	}
-	// A group whose marker cannot be written, by this user or for want of room, can still be read.
+	// The group can still be read if its marker cannot be written, because this user may not or the pool is full.
 	g.Home, g.Answered, g.Marked = g.Target, true, err == nil
 	return g, nil
 }
 
-// probeAll probes some groups of a chart. Those that block are given up when none has answered for a while.
-func (c *client) probeAll(ctx context.Context, groups []group, which []int, patience time.Duration) error {
+// probeAll probes the groups whose numbers are in which. It cancels the probes that block once none has answered for the time
+// wait.
+func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait time.Duration) error {
 	if len(which) == 0 {
 		return nil
 	}
 	keys := firstKeys(c.markerNamespace(), len(groups))
 	probing, giveUp := context.WithCancel(ctx)
 	defer giveUp()
-	quiet := time.AfterFunc(patience, giveUp)
+	quiet := time.AfterFunc(wait, giveUp)
 	defer quiet.Stop()
 
 	var wg sync.WaitGroup
 	var once sync.Once
 	var failure error
-	window := newWindow(8*smallOps, patience/4)
+	window := newWindow(8*smallOps, wait/4)
 	for _, n := range which {
 		leave, err := window.enter(probing, 1)
 		if err != nil {
 			break
 		}
-		quiet.Reset(patience)
+		quiet.Reset(wait)
 		wg.Go(func() {
 			defer leave()
 			err := within(probing, c.ShardTimeout.Duration, "the Ceph pool "+c.ShardPool, func(ctx context.Context) (err error) {
@@ -76,7 +77,7 @@ func (c *client) probeAll(ctx context.Context, groups []group, which []int, pati
 				return err
 			})
 			if err == nil {
-				quiet.Reset(patience)
+				quiet.Reset(wait)
 			} else if errors.Is(err, syscall.EPERM) {
 				once.Do(func() { failure = err })
 			}
@@ -86,7 +87,8 @@ func (c *client) probeAll(ctx context.Context, groups []group, which []int, pati
 	return errors.Join(failure, ctx.Err())
 }
 
-// A shard's slot is its key, and above that the generation of its group when it was written.
+// slotOf returns a shard's slot. The low 32 bits are its key, and the high 32 are the generation of its group when it was
+// written.
 func slotOf(k key, generation uint32) uint64 { return uint64(generation)<<32 | uint64(k) }
 
 func splitSlot(at store.Location) (k key, generation uint32) {

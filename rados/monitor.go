@@ -106,7 +106,7 @@ func (m *osdMap) pool(name string) (poolInfo, error) {
 
 func (p poolInfo) pgID(group int) string { return fmt.Sprintf("%d.%x", p.ID, group) }
 
-// group is the inverse of pgID. It fails for another pool's.
+// group is the inverse of pgID. It returns false for a group of another pool.
 func (p poolInfo) group(pgID string) (int, bool) {
 	digits, ours := strings.CutPrefix(pgID, strconv.Itoa(p.ID)+".")
 	n, err := strconv.ParseUint(digits, 16, 32)
@@ -140,7 +140,7 @@ type position struct {
 	inRule       bool
 }
 
-// positions finds every OSD's host, and its bucket of one more type unless that is host too.
+// positions finds every OSD's host and, unless domainType is "host", its bucket of that type.
 func (m *crushMap) positions(rule int, domainType string) (map[int32]position, error) {
 	buckets := map[int32]int{}
 	below := map[int32]bool{}

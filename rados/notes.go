@@ -10,12 +10,12 @@ import (
 	"nlda/rados/internal/librados"
 )
 
-// notePlaces is how many objects keep notes, beside the markers. They are steered by fixed keys rather than to chosen OSDs, so that they are found
-// again however the cluster changes. A note is a key in such an object's map.
+// notePlaces is how many objects keep notes, in the markers' namespace. They are placed by fixed keys rather than steered to
+// chosen OSDs, so that they are found again however the cluster changes. A note is a key in such an object's map.
 const notePlaces = 32
 
-// mostNotes is far more than a place ever has.
-const mostNotes = 1000
+// maxNotes limits one reading of a place. It is far more than a place ever has.
+const maxNotes = 1000
 
 func (s *shards) NotePlaces(ctx context.Context) ([]store.NotePlace, error) {
 	current, err := s.survey(ctx)
@@ -37,7 +37,7 @@ func noteObject(at store.NotePlace) librados.Object {
 func (s *shards) ReadNotes(ctx context.Context, at store.NotePlace) (notes []string, err error) {
 	k, _ := splitSlot(at.Location)
 	err = s.guard(ctx, k, func(ctx context.Context) error {
-		pairs, _, err := s.markerPool.Scan(ctx, noteObject(at), "", mostNotes)
+		pairs, _, err := s.markerPool.Scan(ctx, noteObject(at), "", maxNotes)
 		for _, pair := range pairs {
 			notes = append(notes, string(pair.Key))
 		}

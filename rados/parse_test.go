@@ -10,12 +10,12 @@ import (
 	"nlda/internal/store"
 )
 
-func FuzzChart(f *testing.F) {
-	seed, err := cbor.Marshal(&chart{Pool: "p", OSDs: map[int32]stamp{0: {UUID: "u", Weight: 1}}, Groups: []group{{Answered: true}, {Home: 9}, {}}})
+func FuzzGroupMap(f *testing.F) {
+	seed, err := cbor.Marshal(&groupMap{Pool: "p", OSDs: map[int32]osdState{0: {UUID: "u", Weight: 1}}, Groups: []group{{Answered: true}, {Home: 9}, {}}})
 	must(f, err)
 	f.Add(seed, uint64(7))
 	f.Fuzz(func(t *testing.T, data []byte, slot uint64) {
-		c, err := decodeChart(data)
+		c, err := decodeGroupMap(data)
 		if err != nil {
 			return
 		}

@@ -1,6 +1,6 @@
-// Package rados keeps an archive in Ceph: the shards in a pool without replicas, each steered to an OSD of the
-// writer's choice, and the table in the object maps of a replicated pool. It owns object names, time limits, and
-// knowing which OSD has which placement group. Which OSD a shard should go to, it leaves to its caller.
+// Package rados keeps an archive in Ceph: the shards in a pool without replicas, each steered to an OSD of the writer's choice,
+// and the table in the object maps of a replicated pool. It owns object names and time limits, and tracks which OSD has each
+// placement group. Its caller decides which OSD a shard goes to.
 //
 // Other programs reach it through package fta, by way of a config file.
 package rados
@@ -31,6 +31,8 @@ const (
 )
 
 // Open connects to the cluster of a config that has a Ceph section. The connection ends when both stores are closed.
+//
+// Deprecated: It depends on internal types. Use fta.Open with a config that has a [ceph] section.
 func Open(ctx context.Context, cfg *config.Config) (store.Shards, store.Table, error) {
 	c, err := connect(ctx, cfg)
 	if err != nil {
@@ -85,11 +87,13 @@ func (c *client) dial(ctx context.Context) error {
 	limit := min(c.timeout, connectTimeout)
 	backstop := func(d time.Duration) string { return strconv.Itoa(int(d.Seconds()) + 2) }
 	options := map[string]string{
-		// Contexts end every wait. These end the calls that a context can only walk away from.
+		// Every wait ends with its context, but some librados calls cannot be cancelled and go on in the background. These
+		// time-outs end those calls.
 		"client_mount_timeout": backstop(limit),
 		"rados_mon_op_timeout": backstop(c.timeout),
 		"rados_osd_op_timeout": backstop(max(c.timeout, c.ShardTimeout.Duration)),
-		// Operations that wait for a dead OSD would use up librados's allowance, and hold up those for healthy ones.
+		// Turn off librados's limits on operations in flight. Those that wait for a dead OSD would use up the limits, and hold up
+		// the operations on healthy OSDs.
 		"objecter_inflight_ops":      "0",
 		"objecter_inflight_op_bytes": "0",
 		"log_to_stderr":              "false",
@@ -191,5 +195,5 @@ func pages(ctx context.Context, pool *librados.Pool, slice, of int, limited func
 	return nil
 }
 
-// errEnough ends a listing whose reader has stopped.
-var errEnough = errors.New("the reader has stopped")
+// errListingStopped ends a listing whose reader has stopped.
+var errListingStopped = errors.New("the reader has stopped")

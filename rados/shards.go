@@ -17,7 +17,7 @@ import (
 // shards implements store.Shards. A shard is an object of that name, whose locator key leads to the chosen OSD.
 type shards struct {
 	*watcher
-	// writing bounds the bytes on their way out, of which librados keeps a copy.
+	// writing limits the bytes of writes in flight, since librados keeps a copy of them.
 	writing *window
 }
 
@@ -30,8 +30,8 @@ func (s *shards) Close() error {
 	return s.release()
 }
 
-// Space returns the bytes in the shard pool, and how many more it can take before its first OSD is full. The monitors have those
-// from a manager; without one, both are zero.
+// Space returns the bytes in the shard pool, and how many more it can take before its first OSD is full. The monitors get these
+// figures from a manager. Without one, both are zero.
 func (s *shards) Space(ctx context.Context) (used, free int64, err error) {
 	usage, err := ask[struct {
 		Pools []struct {
@@ -61,8 +61,8 @@ func (s *shards) Survey(ctx context.Context) (store.Survey, error) {
 	return current, nil
 }
 
-// on runs an operation on a shard, and sorts a failure into the store's kinds.
-func (s *shards) on(ctx context.Context, at store.Location, name store.ShardName, call func(context.Context, librados.Object) error) error {
+// onShard runs an operation on a shard, and turns a failure into one of package store's errors.
+func (s *shards) onShard(ctx context.Context, at store.Location, name store.ShardName, call func(context.Context, librados.Object) error) error {
 	k, _ := splitSlot(at)
 	o := librados.Object{Name: name.String(), Locator: k.String()}
 	err := s.guard(ctx, k, func(ctx context.Context) error { return call(ctx, o) })
@@ -79,10 +79,10 @@ func (s *shards) on(ctx context.Context, at store.Location, name store.ShardName
 	return err
 }
 
-// unfound reports whether Ceph has an object as missing. That is what a read error comes to in a pool without replicas: the
-// OSD waits for another copy, and blocks every operation on the object.
+// unfound reports whether an object blocks while its placement group answers. That is the result of a read error in a pool
+// without replicas: the OSD waits for another copy, and blocks every operation on the object.
 func (s *shards) unfound(ctx context.Context, o librados.Object) bool {
-	return !s.answers(ctx, o, s.brief()) && s.answers(ctx, librados.Object{Name: "ping", Locator: o.Locator}, s.brief()) && !s.answers(ctx, o, s.brief()/5) &&
+	return !s.answers(ctx, o, s.pingTimeout()) && s.answers(ctx, librados.Object{Name: "ping", Locator: o.Locator}, s.pingTimeout()) && !s.answers(ctx, o, s.pingTimeout()/5) &&
 		ctx.Err() == nil
 }
 
@@ -96,16 +96,16 @@ func (s *shards) Write(ctx context.Context, disk store.DiskID, name store.ShardN
 	if err != nil {
 		return store.Location{}, err
 	}
-	// The key follows from the name, so that a second write of that name meets the first.
+	// The key is derived from the name, so that a second write of that name reaches the same object, and fails.
 	at, err := current.steer(disk, key(hashName([]byte(name.String()))))
 	if err != nil {
 		return at, err
 	}
-	return at, s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error { return s.shardPool.Create(ctx, o, data) })
+	return at, s.onShard(ctx, at, name, func(ctx context.Context, o librados.Object) error { return s.shardPool.Create(ctx, o, data) })
 }
 
 func (s *shards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (n int, err error) {
-	err = s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error {
+	err = s.onShard(ctx, at, name, func(ctx context.Context, o librados.Object) error {
 		n, err = s.shardPool.Read(ctx, o, offset, buf)
 		return err
 	})
@@ -113,7 +113,7 @@ func (s *shards) Read(ctx context.Context, at store.Location, name store.ShardNa
 }
 
 func (s *shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
-	err = s.on(ctx, at, name, func(ctx context.Context, o librados.Object) error {
+	err = s.onShard(ctx, at, name, func(ctx context.Context, o librados.Object) error {
 		size, err := s.shardPool.Size(ctx, o)
 		if blocks := int(size) / blockSize; err == nil && blocks > 0 {
 			sums, err = s.shardPool.Checksums(ctx, o, blockSize, blocks)
@@ -124,7 +124,7 @@ func (s *shards) Checksums(ctx context.Context, at store.Location, name store.Sh
 }
 
 func (s *shards) Delete(ctx context.Context, at store.Location, name store.ShardName) error {
-	if err := s.on(ctx, at, name, s.shardPool.Remove); !errors.Is(err, store.ErrNotFound) {
+	if err := s.onShard(ctx, at, name, s.shardPool.Remove); !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
 	return nil
@@ -133,7 +133,7 @@ func (s *shards) Delete(ctx context.Context, at store.Location, name store.Shard
 // List goes through the slices of the pool that make up the disk's placement groups.
 func (s *shards) List(ctx context.Context, disk store.DiskID) iter.Seq2[store.ShardInfo, error] {
 	return func(yield func(store.ShardInfo, error) bool) {
-		if err := s.list(ctx, disk, yield); err != nil && !errors.Is(err, errEnough) {
+		if err := s.list(ctx, disk, yield); err != nil && !errors.Is(err, errListingStopped) {
 			yield(store.ShardInfo{}, err)
 		}
 	}
@@ -159,7 +159,7 @@ func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.S
 			found, err := s.describe(ctx, disk, current.Groups[n].Generation, page)
 			for _, info := range found {
 				if info.Location.Disk != "" && !yield(info, nil) {
-					return errEnough
+					return errListingStopped
 				}
 			}
 			return err
@@ -171,7 +171,8 @@ func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.S
 	return nil
 }
 
-// describe looks up the sizes of the objects on a page. Those that are no shards, or have gone, are left blank.
+// describe looks up the sizes of the objects on a page. The result is zero for an object that is not a shard, or has been
+// deleted.
 func (s *shards) describe(ctx context.Context, disk store.DiskID, generation uint32, page []librados.Object) ([]store.ShardInfo, error) {
 	found := make([]store.ShardInfo, len(page))
 	return found, parallel.Try(len(page), smallOps, func(i int) error {
@@ -181,7 +182,7 @@ func (s *shards) describe(ctx context.Context, disk store.DiskID, generation uin
 			return nil
 		}
 		info := store.ShardInfo{Name: name, Location: store.Location{Disk: disk, Slot: slotOf(key(number), generation)}}
-		err := s.on(ctx, info.Location, name, func(ctx context.Context, o librados.Object) (err error) {
+		err := s.onShard(ctx, info.Location, name, func(ctx context.Context, o librados.Object) (err error) {
 			info.Size, err = s.shardPool.Size(ctx, o)
 			return err
 		})

@@ -11,34 +11,35 @@ import (
 
 // survey implements store.Survey. Once made, it does not change.
 type survey struct {
-	*chart
+	*groupMap
 	namespace string
 	list      []store.Disk
 	byOSD     map[int32]store.Disk
-	// takers has the OSDs that can be written to, by the id of their disk.
-	takers map[store.DiskID]int32
+	// writable has the OSDs that can be written to, by the id of their disk.
+	writable map[store.DiskID]int32
 }
 
 func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd)) }
 
-// newSurvey puts together a chart, the cluster's maps, and the OSDs that this process has found silent.
-func newSurvey(c *chart, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
-	s := &survey{chart: c, namespace: namespace, byOSD: map[int32]store.Disk{}, takers: map[store.DiskID]int32{}}
+// newSurvey combines a group map, the cluster's maps, and the OSDs that have stopped answering this process.
+func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
+	s := &survey{groupMap: c, namespace: namespace, byOSD: map[int32]store.Disk{}, writable: map[store.DiskID]int32{}}
 	hasData, awaited, answers := map[int32]bool{}, map[int32]bool{}, map[int32]bool{}
 	for n, g := range c.Groups {
 		hasData[g.Home], awaited[g.Target] = true, true
 		answers[g.Target] = answers[g.Target] || g.Answered
-		if s.takes(n) {
-			s.takers[diskID(g.Home)] = g.Home
+		if s.takesWrites(n) {
+			s.writable[diskID(g.Home)] = g.Home
 		}
 	}
 	for _, o := range osds {
 		at := positions[o.ID]
 		d := store.Disk{ID: diskID(o.ID), Domain: at.domain, Weight: at.weight}
-		if d.Host = cmp.Or(at.host, string(d.ID)); !at.inRule {
+		d.Host = cmp.Or(at.host, string(d.ID))
+		if !at.inRule {
 			d.Weight = 0
 		}
-		_, takes := s.takers[d.ID]
+		_, takes := s.writable[d.ID]
 		switch {
 		case o.lost():
 			d.State, d.Reason, d.Weight = store.Lost, "Ceph has it as lost", 0
@@ -63,8 +64,10 @@ func newSurvey(c *chart, namespace string, osds []osdInfo, positions map[int32]p
 	return s
 }
 
-// takes reports whether a group is fit for new shards, if its OSD is up.
-func (s *survey) takes(group int) bool { return s.Groups[group].settled() && !s.Groups[group].Moving }
+// takesWrites reports whether a group can take new shards, provided that its OSD is up.
+func (s *survey) takesWrites(group int) bool {
+	return s.Groups[group].settled() && !s.Groups[group].Moving
+}
 
 func (s *survey) Disks() []store.Disk { return s.list }
 
@@ -91,14 +94,15 @@ func (s *survey) holderOf(group int) store.Disk {
 	return d
 }
 
-// steer returns the first key from a starting point that leads to a disk. Any of its groups is as likely as another.
+// steer returns a location on a disk, with the first key at or after from whose placement group is on that disk. All of the
+// disk's groups are equally likely.
 func (s *survey) steer(disk store.DiskID, from key) (store.Location, error) {
-	osd, ok := s.takers[disk]
+	osd, ok := s.writable[disk]
 	if !ok {
 		return store.Location{}, fmt.Errorf("%w: it has no placement group that takes writes", store.ErrDiskDown)
 	}
 	for k := from; ; k++ {
-		if n := s.groupOf(k); s.Groups[n].Home == osd && s.takes(n) {
+		if n := s.groupOf(k); s.Groups[n].Home == osd && s.takesWrites(n) {
 			return store.Location{Disk: disk, Slot: slotOf(k, s.Groups[n].Generation)}, nil
 		}
 	}

@@ -20,8 +20,9 @@ import (
 // table implements store.Table. A partition is an object of that name, and its rows are the object's map.
 type table struct{ *client }
 
-// A key is stored in hex, since a scan cannot start at one with a zero byte. The dot after it sorts before any digit:
-// so the order is kept, and the digits alone sort just before the key, where a scan that includes it must start.
+// encodeKey returns a key as it is stored: in hex, since a scan cannot start at a key with a zero byte, and with a dot at the
+// end. The dot sorts before any digit, so keys keep their order. The digits without the dot sort just before the stored key, so a
+// scan that starts after them includes the key.
 func encodeKey(key []byte) []byte { return append(hex.AppendEncode(nil, key), '.') }
 
 func decodeKey(stored []byte) ([]byte, error) {
@@ -44,7 +45,7 @@ func (t table) limited(ctx context.Context, call func(context.Context) error) er
 	return within(ctx, t.timeout, "the Ceph pool "+t.CatalogPool, call)
 }
 
-// read is limited for a call to which an object that does not exist is an empty one.
+// read is like limited, but treats an object that does not exist as an empty one.
 func (t table) read(ctx context.Context, call func(context.Context) error) error {
 	if err := t.limited(ctx, call); !errors.Is(err, syscall.ENOENT) {
 		return err
@@ -112,7 +113,8 @@ func (t table) Apply(ctx context.Context, batches ...store.Batch) ([]bool, error
 		if errors.Is(err, syscall.ECANCELED) {
 			return nil
 		}
-		if applied[i] = err == nil; applied[i] && !slices.ContainsFunc(b.Set, func(r store.Row) bool { return r.Value != nil }) {
+		applied[i] = err == nil
+		if applied[i] && !slices.ContainsFunc(b.Set, func(r store.Row) bool { return r.Value != nil }) {
 			t.removeIfEmpty(ctx, b.Partition)
 		}
 		return err
@@ -120,7 +122,8 @@ func (t table) Apply(ctx context.Context, batches ...store.Batch) ([]bool, error
 	return applied, err
 }
 
-// removeIfEmpty may fail, or lose to a writer: an empty object only takes up room.
+// removeIfEmpty removes a partition's object if it has no keys. It may fail, or lose a race with a writer. That is harmless,
+// since an empty object only wastes space.
 func (t table) removeIfEmpty(ctx context.Context, partition string) {
 	// To an OSD, a version of zero means any.
 	if pairs, version, err := t.scan(ctx, partition, nil, 1); err == nil && len(pairs) == 0 && version != 0 {
@@ -142,12 +145,12 @@ func (t table) Partitions(ctx context.Context, prefix string) iter.Seq2[string, 
 			})
 			for i := 0; err == nil && i < len(page); i++ {
 				if hasKey[i] && !yield(page[i].Name, nil) {
-					return errEnough
+					return errListingStopped
 				}
 			}
 			return err
 		})
-		if err != nil && !errors.Is(err, errEnough) {
+		if err != nil && !errors.Is(err, errListingStopped) {
 			yield("", err)
 		}
 	}

@@ -13,17 +13,17 @@ import (
 )
 
 const (
-	chartPartition = "placement"
-	// A probe has longer when a group has just moved than when it has failed to answer before.
-	firstPatience, laterPatience = 5 * time.Second, 500 * time.Millisecond
+	groupMapPartition = "placement"
+	// Probes wait for firstProbeWait if a group has just moved, and for laterProbeWait if it has failed to answer before.
+	firstProbeWait, laterProbeWait = 5 * time.Second, 500 * time.Millisecond
 	// Probes of a blocked group pile up on its OSD, so they grow rarer while the cluster map stays the same.
-	mostProbeGap = time.Minute
+	maxProbeGap = time.Minute
 )
 
-var chartKey = []byte("chart")
+var groupMapKey = []byte("chart")
 
-// tracker keeps a chart in step with the cluster. It is not safe for concurrent use, but what it hands out is never
-// changed again.
+// tracker keeps a group map in step with the cluster. It is not safe for concurrent use, but it never changes a map that it has
+// handed out.
 type tracker struct {
 	*client
 	topology
@@ -39,12 +39,12 @@ type topology struct {
 	osdMap    *osdMap
 	pool      poolInfo
 	positions map[int32]position
-	chart     *chart
+	groupMap  *groupMap
 }
 
 // update follows the cluster map, and reports whether anything has changed.
 func (t *tracker) update(ctx context.Context) (changed bool, err error) {
-	next, before := t.topology, t.chart
+	next, before := t.topology, t.groupMap
 	if before != nil {
 		now, err := ask[struct {
 			Epoch uint32 `json:"epoch"`
@@ -56,19 +56,20 @@ func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 	} else if before, err = t.load(ctx); err != nil {
 		return false, err
 	}
-	if changed = changed || t.chart == nil; changed {
+	changed = changed || t.groupMap == nil
+	if changed {
 		if err := t.fetchMaps(ctx, &next); err != nil {
 			return false, err
 		}
 		t.probeGap = 0
 	}
 	asked := t.asked
-	if next.chart, err = t.redraw(ctx, before, next.osdMap, next.pool); err != nil {
+	if next.groupMap, err = t.updateGroups(ctx, before, next.osdMap, next.pool); err != nil {
 		return false, err
 	}
-	t.topology, t.probeGap = next, min(2*t.probeGap+pollEvery/2, mostProbeGap)
+	t.topology, t.probeGap = next, min(2*t.probeGap+pollEvery/2, maxProbeGap)
 	t.nextProbe = time.Now().Add(t.probeGap)
-	if t.asked == asked && slices.Equal(next.chart.Groups, before.Groups) {
+	if t.asked == asked && slices.Equal(next.groupMap.Groups, before.Groups) {
 		return changed, nil
 	}
 	t.save(ctx)
@@ -97,8 +98,9 @@ func (t *tracker) fetchMaps(ctx context.Context, into *topology) (err error) {
 	return err
 }
 
-// redraw asks about the groups that can have moved, and probes those that have not answered where they are now.
-func (t *tracker) redraw(ctx context.Context, before *chart, m *osdMap, pool poolInfo) (*chart, error) {
+// updateGroups returns the group map for the cluster map m. It asks the monitors about the groups that can have moved, and probes
+// those that have not answered where they are now.
+func (t *tracker) updateGroups(ctx context.Context, before *groupMap, m *osdMap, pool poolInfo) (*groupMap, error) {
 	next, unsure := before.advance(m, pool)
 	if before.Pool != "" && before.Pool != next.Pool {
 		return nil, fault.Errorf(fault.Invalid, "%s is not the pool that has this archive's shards: it is %s, and they are in %s",
@@ -108,7 +110,7 @@ func (t *tracker) redraw(ctx context.Context, before *chart, m *osdMap, pool poo
 	err := parallel.Try(len(unsure), 8, func(i int) error {
 		reply, err := ask[mapping](ctx, t.client, command{Prefix: "pg map", PG: pool.pgID(unsure[i])})
 		if err == nil {
-			next.Groups[unsure[i]].place(reply)
+			next.Groups[unsure[i]].setMapping(reply)
 		}
 		return err
 	})
@@ -121,35 +123,36 @@ func (t *tracker) redraw(ctx context.Context, before *chart, m *osdMap, pool poo
 		up[o.ID] = o.Up != 0
 	}
 	var unsettled []int
-	patience := laterPatience
+	wait := laterProbeWait
 	for n, g := range next.Groups {
 		if g.settled() || !up[g.Target] {
 			continue
 		}
 		unsettled = append(unsettled, n)
-		// One whose OSD is dead will most likely block, so no command should wait long for it.
+		// A group whose home OSD is dead will most likely block, so no command should wait long for it.
 		if fresh := len(before.Groups) != len(next.Groups) || before.Groups[n].Target != g.Target || before.Groups[n].Answered; fresh && (up[g.Home] || g.Home == noOSD) {
-			patience = firstPatience
+			wait = firstProbeWait
 		}
 	}
-	return next, t.probeAll(ctx, next.Groups, unsettled, patience)
+	return next, t.probeAll(ctx, next.Groups, unsettled, wait)
 }
 
-// load returns the stored chart, or an empty one: it can always be made again.
-func (t *tracker) load(ctx context.Context) (*chart, error) {
-	values, err := table{t.client}.Get(ctx, chartPartition, chartKey)
+// load returns the stored group map. If that is missing or damaged it returns an empty one, since the map can always be made
+// again.
+func (t *tracker) load(ctx context.Context) (*groupMap, error) {
+	values, err := table{t.client}.Get(ctx, groupMapPartition, groupMapKey)
 	if err != nil {
 		return nil, err
 	}
-	if stored, err := decodeChart(values[0]); err == nil {
+	if stored, err := decodeGroupMap(values[0]); err == nil {
 		return stored, nil
 	}
-	return new(chart), nil
+	return new(groupMap), nil
 }
 
-// save may fail, or replace a newer chart. Either only costs the next process some calls.
+// save stores the group map. It may fail, or replace a newer map. Either only costs the next process some monitor calls.
 func (t *tracker) save(ctx context.Context) {
-	if value, err := cbor.Marshal(t.chart); err == nil {
-		_, _ = table{t.client}.Apply(ctx, store.Batch{Partition: chartPartition, Set: []store.Row{{Key: chartKey, Value: value}}})
+	if value, err := cbor.Marshal(t.groupMap); err == nil {
+		_, _ = table{t.client}.Apply(ctx, store.Batch{Partition: groupMapPartition, Set: []store.Row{{Key: groupMapKey, Value: value}}})
 	}
 }

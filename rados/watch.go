@@ -15,18 +15,18 @@ import (
 
 const pollEvery = time.Second
 
-// watcher keeps a survey current from its first use on, and ends the operations that a change has left waiting.
-// In a pool without replicas those would otherwise wait for ever.
+// watcher keeps a survey current, from its first use on. It cancels the operations on placement groups that have become
+// unreachable, which in a pool without replicas would otherwise wait for ever.
 type watcher struct {
 	*client
 	current atomic.Pointer[survey]
 
-	// turn is held to use the tracker.
-	turn    chan struct{}
-	tracker tracker
-	alive   context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	// trackerLock is held to use the tracker. It is a channel so that a wait for it can be cancelled.
+	trackerLock chan struct{}
+	tracker     tracker
+	alive       context.Context
+	stop        context.CancelFunc
+	running     sync.WaitGroup
 
 	mu       sync.Mutex
 	topology topology
@@ -40,7 +40,7 @@ type waiter struct {
 }
 
 func newWatcher(c *client) *watcher {
-	w := &watcher{client: c, turn: make(chan struct{}, 1), tracker: tracker{client: c}, silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
+	w := &watcher{client: c, trackerLock: make(chan struct{}, 1), tracker: tracker{client: c}, silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
 	w.alive, w.stop = context.WithCancel(context.Background())
 	return w
 }
@@ -61,8 +61,8 @@ func (w *watcher) survey(ctx context.Context) (*survey, error) {
 
 func (w *watcher) refresh(ctx context.Context) error {
 	select {
-	case w.turn <- struct{}{}:
-		defer func() { <-w.turn }()
+	case w.trackerLock <- struct{}{}:
+		defer func() { <-w.trackerLock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -84,17 +84,18 @@ func (w *watcher) poll() {
 		case <-w.alive.Done():
 			return
 		case <-time.After(pollEvery):
-			_ = w.refresh(w.alive) // while the monitors are away, the last survey is the best there is
+			_ = w.refresh(w.alive) // while the monitors do not answer, the last survey stays in use
 		}
 	}
 }
 
-// change makes a change to what is known, and acts on the survey that follows from it.
+// change calls apply to update the watcher's state, makes a new survey, and cancels the operations on groups that are now
+// unreachable.
 func (w *watcher) change(apply func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	apply()
-	s := newSurvey(w.topology.chart, w.Namespace, w.topology.osdMap.OSDs, w.topology.positions, w.silent)
+	s := newSurvey(w.topology.groupMap, w.Namespace, w.topology.osdMap.OSDs, w.topology.positions, w.silent)
 	w.current.Store(s)
 	for op := range w.waiting {
 		op.check(s)
@@ -107,8 +108,8 @@ func (op *waiter) check(s *survey) {
 	}
 }
 
-// guard runs an operation on the placement group of a key. It ends with store.ErrDiskDown, or does not start, if the
-// group is out of reach or takes too long. The error is also errNoAnswer if the group answers, and only the operation does not.
+// guard runs an operation on the placement group of a key. It returns store.ErrDiskDown if the group is or becomes unreachable,
+// or if the operation times out. If the operation timed out although the group answers a ping, the error is errNoAnswer too.
 func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) error) error {
 	if _, err := w.survey(ctx); err != nil {
 		return err
@@ -130,8 +131,8 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 	case err != nil && ctx.Err() == nil && guarded.Err() != nil:
 		return context.Cause(guarded)
 	case errors.Is(err, errNoAnswer):
-		if !w.answers(ctx, librados.Object{Name: "ping", Locator: k.String()}, w.brief()) && ctx.Err() == nil {
-			w.shun(k)
+		if !w.answers(ctx, librados.Object{Name: "ping", Locator: k.String()}, w.pingTimeout()) && ctx.Err() == nil {
+			w.markSilent(k)
 			return fmt.Errorf("%w: %s", store.ErrDiskDown, err.Error())
 		}
 		return fmt.Errorf("%w: %w", store.ErrDiskDown, err)
@@ -139,8 +140,8 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 	return err
 }
 
-// brief is long enough for an OSD that is at work to say whether it has an object.
-func (w *watcher) brief() time.Duration { return min(w.ShardTimeout.Duration, firstPatience) }
+// pingTimeout is long enough for a working OSD to say whether it has an object.
+func (w *watcher) pingTimeout() time.Duration { return min(w.ShardTimeout.Duration, firstProbeWait) }
 
 func (w *watcher) answers(ctx context.Context, o librados.Object, limit time.Duration) bool {
 	err := within(ctx, limit, "", func(ctx context.Context) error {
@@ -150,8 +151,9 @@ func (w *watcher) answers(ctx context.Context, o librados.Object, limit time.Dur
 	return err == nil || errors.Is(err, syscall.ENOENT)
 }
 
-// shun takes the OSD that has a key to be down until it answers again, so that only one operation waits it out.
-func (w *watcher) shun(k key) {
+// markSilent treats the OSD that has a key as down until it answers again, so that only one operation has to wait for the
+// time-out.
+func (w *watcher) markSilent(k key) {
 	s := w.current.Load()
 	osd, fresh := s.Groups[s.groupOf(k)].Home, false
 	w.change(func() { fresh, w.silent[osd] = !w.silent[osd], true })
@@ -166,7 +168,7 @@ func (w *watcher) shun(k key) {
 			if g := now.Groups[now.groupOf(k)]; answered || g.Target != osd {
 				return
 			}
-			select { // an error may have come at once
+			select { // the ping may have failed at once, so pause before the next
 			case <-w.alive.Done():
 			case <-time.After(pollEvery):
 			}

@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// window bounds the operations in flight. One that takes long stops counting, so that those that wait for a dead OSD
-// cannot keep out the rest.
+// window limits the operations in flight. An operation that takes longer than long stops counting, so that operations that wait
+// for a dead OSD cannot block the rest.
 type window struct {
 	size int64
 	room *semaphore.Weighted

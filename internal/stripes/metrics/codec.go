@@ -45,7 +45,8 @@ func (c *codec) Decode(b *stripe.Buffer, key *cryptex.StripeKey, have, want []st
 	return c.Codec.Decode(b, key, have, want)
 }
 
-// count carries the codec's own counts over, since those start again when the archive is opened anew.
+// count adds to the recorder what the codec has counted since the last call. The codec's own counts cannot be exported directly,
+// since they restart when the archive is reopened.
 func (c *codec) count() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

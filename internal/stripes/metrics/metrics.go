@@ -1,5 +1,5 @@
-// Package metrics counts and times the work of one mover. It owns the names of those metrics, and the wrappers that measure
-// the stores and the codec. The figures of the whole archive, and serving any of them, it leaves to package monitor.
+// Package metrics counts and times the work of one daemon. It owns the names of those metrics, and the wrappers that measure the
+// stores and the codec. Package monitor has the metrics of the whole archive, and serves both kinds.
 package metrics
 
 import (
@@ -41,12 +41,12 @@ const (
 	Catalog      Stage = "catalog"
 )
 
-// Stages lists them from the users' files to the stores.
+// Stages lists the stages in order, from the users' files to the stores.
 func Stages() []Stage {
 	return []Stage{FileMetadata, FileRead, FileWrite, Encode, Decode, ShardRead, ShardWrite, Catalog}
 }
 
-// OnRead is the trigger of a repair that a get has made. The others are the reasons of package lazyrepair.
+// OnRead is the trigger label of a repair made during a read. The other triggers are the reasons of package lazyrepair.
 const OnRead = "read"
 
 var (
@@ -55,8 +55,8 @@ var (
 	gpusDesc   = prometheus.NewDesc("fta_gpus", "GPUs that the codec has tried, by state.", []string{"state"}, nil)
 )
 
-// Recorder outlives the stores and codecs that it measures, so its counters never fall while a mover runs. It is a
-// prometheus.Collector. A nil one records nothing.
+// Recorder holds the metrics. It outlives the stores and codecs that it measures, so its counters never fall while a daemon runs.
+// It is a prometheus.Collector. A nil Recorder records nothing.
 type Recorder struct {
 	stages map[Stage]*busy.Clock
 	codec  atomic.Pointer[gpu.Codec] // the newest
@@ -104,7 +104,8 @@ func New() *Recorder {
 	return r
 }
 
-// counter makes each series at once: Prometheus sees no increase in one that first appears with a value.
+// counter returns a counter with all of its series already at zero, because Prometheus sees no increase in a series that first
+// appears with a value above zero.
 func (r *Recorder) counter(name, help string, labels ...label) *prometheus.CounterVec {
 	var names []string
 	series := [][]string{nil}

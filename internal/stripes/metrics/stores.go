@@ -57,8 +57,9 @@ type shards struct {
 	recorder *Recorder
 }
 
-// note keeps the time of an operation that its caller gave up on, since those are the slow ones, but holds it no error.
-func (s shards) note(ctx context.Context, op string, began time.Time, bytes int, err error) {
+// observe records one operation. An operation that its caller cancelled is timed, since those are the slow ones, but is not
+// counted as an error.
+func (s shards) observe(ctx context.Context, op string, began time.Time, bytes int, err error) {
 	s.recorder.shardSeconds.WithLabelValues(op).Observe(time.Since(began).Seconds())
 	if err == nil && bytes > 0 {
 		s.recorder.shardBytes.WithLabelValues(op).Add(float64(bytes))
@@ -71,7 +72,7 @@ func (s shards) Write(ctx context.Context, disk store.DiskID, name store.ShardNa
 	defer s.recorder.Clock(ShardWrite).Enter().Leave()
 	began := time.Now()
 	at, err := s.Shards.Write(ctx, disk, name, data)
-	s.note(ctx, opWrite, began, len(data), err)
+	s.observe(ctx, opWrite, began, len(data), err)
 	return at, err
 }
 
@@ -79,22 +80,23 @@ func (s shards) Read(ctx context.Context, at store.Location, name store.ShardNam
 	defer s.recorder.Clock(ShardRead).Enter().Leave()
 	began := time.Now()
 	n, err := s.Shards.Read(ctx, at, name, offset, buf)
-	s.note(ctx, opRead, began, n, err)
+	s.observe(ctx, opRead, began, n, err)
 	return n, err
 }
 
-// Checksums is in no stage: a scrub that runs for days would make the store look like the limit of every transfer.
+// Checksums counts towards no stage. Otherwise a scrub that runs for days would make the store look like the bottleneck of every
+// transfer.
 func (s shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) ([]uint32, error) {
 	began := time.Now()
 	sums, err := s.Shards.Checksums(ctx, at, name, blockSize)
-	s.note(ctx, opChecksum, began, 0, err)
+	s.observe(ctx, opChecksum, began, 0, err)
 	return sums, err
 }
 
 func (s shards) Delete(ctx context.Context, at store.Location, name store.ShardName) error {
 	began := time.Now()
 	err := s.Shards.Delete(ctx, at, name)
-	s.note(ctx, opDelete, began, 0, err)
+	s.observe(ctx, opDelete, began, 0, err)
 	return err
 }
 
@@ -113,7 +115,8 @@ type table struct {
 
 type untimedKey struct{}
 
-// Untimed keeps what is done with a context out of the catalog's stage. It is for sweeps, which no transfer waits for.
+// Untimed returns a context whose catalog calls do not count towards the catalog's stage. It is for sweeps, which no transfer
+// waits for.
 func Untimed(ctx context.Context) context.Context { return context.WithValue(ctx, untimedKey{}, true) }
 
 func (t table) enter(ctx context.Context) *busy.Clock {

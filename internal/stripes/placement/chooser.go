@@ -9,10 +9,11 @@ import (
 	"nlda/internal/store"
 )
 
-// Chooser is Choose for many stripes on the same disks, which it knows by their indexes. It is not safe for concurrent use.
+// Chooser does what Choose does, for many stripes on the same disks. It identifies disks by their indexes. It is not safe for
+// concurrent use.
 type Chooser struct {
-	disks []slot
-	hosts []*host // that have a disk to offer
+	disks []diskLoad
+	hosts []*host // those with at least one usable disk
 	// usable are the disks that take shards, and upTo the running sum of their weights.
 	usable []int
 	upTo   []float64
@@ -21,8 +22,8 @@ type Chooser struct {
 	best      []*host // reused by search
 }
 
-type slot struct {
-	shards int     // of the stripe at hand, as are all counts here
+type diskLoad struct {
+	shards int     // of the stripe that is being placed, like all counts in this file
 	weight float64 // 0 if it takes no shards
 	host   *host
 }
@@ -31,7 +32,7 @@ type slot struct {
 type host struct {
 	disks            []int
 	inDomain, onHost *int
-	// least is the fewest shards on any of the disks, and weight that of the disks with so few.
+	// least is the fewest shards on any of the disks, and weight is the total weight of the disks that have that few.
 	least  int
 	weight float64
 	stale  bool
@@ -52,7 +53,7 @@ func NewChooser(disks []store.Disk) *Chooser {
 		}
 		return totals[name]
 	}
-	c, sum := &Chooser{disks: make([]slot, len(disks))}, 0.0
+	c, sum := &Chooser{disks: make([]diskLoad, len(disks))}, 0.0
 	hosts, inDomain, onHost := map[[2]string]*host{}, map[string]*int{}, map[string]*int{}
 	for i, d := range disks {
 		h := hosts[[2]string{d.Domain, d.Host}]
@@ -60,10 +61,12 @@ func NewChooser(disks []store.Disk) *Chooser {
 			h = &host{inDomain: counter(inDomain, d.Domain), onHost: counter(onHost, d.Host), stale: true}
 			hosts[[2]string{d.Domain, d.Host}] = h
 		}
-		if c.disks[i].host = h; !takes(d) {
+		c.disks[i].host = h
+		if !takes(d) {
 			continue
 		}
-		if h.disks = append(h.disks, i); len(h.disks) == 1 {
+		h.disks = append(h.disks, i)
+		if len(h.disks) == 1 {
 			c.hosts = append(c.hosts, h)
 		}
 		// Scaled so that no sum overflows and no weight vanishes.
@@ -75,7 +78,7 @@ func NewChooser(disks []store.Disk) *Chooser {
 	return c
 }
 
-// Choose is as the function of that name.
+// Choose is like the function Choose, with disks given by their indexes.
 func (c *Chooser) Choose(rng *rand.Rand, held []int, n int) []int {
 	if len(c.usable) == 0 {
 		return nil
@@ -107,8 +110,8 @@ func (c *Chooser) add(shards int, disks ...int) {
 	}
 }
 
-// guess spares a search where hosts are many. It draws among all disks, and takes one that no other can beat, which
-// leaves the odds as they are in a search.
+// guess is a shortcut that avoids a search when there are many hosts. It draws among all usable disks by weight, and accepts a
+// disk only if none can be better. So each disk has the same chance as in a search.
 func (c *Chooser) guess(rng *rand.Rand) (disk int, found bool) {
 	for range len(c.hosts) / 32 {
 		at, _ := slices.BinarySearch(c.upTo, rng.Float64()*c.upTo[len(c.upTo)-1])
@@ -141,7 +144,7 @@ func (c *Chooser) search(rng *rand.Rand) (disk int) {
 			c.best, total = append(c.best, h), total+h.weight
 		}
 	}
-	// Whatever rounding leaves of the draw goes to the last host, and to its last disk.
+	// If rounding makes the draw exceed the sum of the weights, the last host and its last disk are chosen.
 	draw, h := rng.Float64()*total, c.best[0]
 	for _, next := range c.best[1:] {
 		if draw < h.weight {
@@ -151,7 +154,8 @@ func (c *Chooser) search(rng *rand.Rand) (disk int) {
 	}
 	for _, i := range h.disks {
 		if d := &c.disks[i]; d.shards == h.least {
-			if disk, draw = i, draw-d.weight; draw < 0 {
+			disk, draw = i, draw-d.weight
+			if draw < 0 {
 				break
 			}
 		}

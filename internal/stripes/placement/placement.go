@@ -33,13 +33,14 @@ func Choose(rng *rand.Rand, disks []store.Disk, held []store.DiskID, n int) []st
 	return chosen
 }
 
-// Survives returns how many failure domains can be lost, whichever they are, at a cost of no more than spare shards.
-// domains has the disk or host of each sound shard.
+// Survives returns how many failure domains can be lost, in the worst case, without losing more than spare shards. domains has
+// the disk or host of each sound shard.
 func Survives[Domain comparable](domains []Domain, spare int) int {
 	sizes := slices.Sorted(maps.Values(count(domains)))
 	losses := 0
 	for _, size := range slices.Backward(sizes) {
-		if spare -= size; spare < 0 {
+		spare -= size
+		if spare < 0 {
 			break
 		}
 		losses++
@@ -47,7 +48,7 @@ func Survives[Domain comparable](domains []Domain, spare int) int {
 	return losses
 }
 
-// Losses is how many disks, hosts or domains a stripe can lose, whichever they are.
+// Losses is how many disks, hosts or domains a stripe can lose in the worst case.
 type Losses struct{ Disks, Hosts, Domains int }
 
 // LossesOf is Survives for each kind of failure. sound has the disk of each sound shard.
@@ -66,7 +67,7 @@ func LossesOf(sound []store.Disk, spare int) Losses {
 	}
 }
 
-// Best returns the number of disk losses that a stripe survives when spread evenly over so many disks.
+// Best returns the number of disk losses that a stripe survives when it is spread evenly over the given number of disks.
 func Best(disks, shards, parity int) int {
 	if disks == 0 {
 		return 0

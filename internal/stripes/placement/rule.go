@@ -11,7 +11,7 @@ import (
 // Rule is the most shards of one stripe that Choose would put on a disk, on a host and in a domain.
 type Rule struct{ Disk, Host, Domain int }
 
-// RuleFor returns the rule for stripes of so many shards. A disk that is merely down does not change it.
+// RuleFor returns the rule for stripes with the given number of shards. A disk that is only down does not change the rule.
 func RuleFor(disks []store.Disk, shards int) (r Rule) {
 	disks = slices.Clone(disks)
 	for i := range disks {
@@ -27,11 +27,12 @@ func RuleFor(disks []store.Disk, shards int) (r Rule) {
 	return r
 }
 
-// Excess returns the indexes of the shards that must go for the rest to keep the rule. holders has the disk of each.
+// Excess returns the indexes of the shards that must move for the rest to keep the rule. holders has the disk of each shard.
 func (r Rule) Excess(holders []store.Disk) (excess []int) {
 	t := tally{disks: make(map[store.DiskID]int, len(holders))}
 	for i, d := range holders {
-		if now := t.add(d, 1); now.Disk > r.Disk || now.Host > r.Host || now.Domain > r.Domain {
+		now := t.add(d, 1)
+		if now.Disk > r.Disk || now.Host > r.Host || now.Domain > r.Domain {
 			t.add(d, -1)
 			excess = append(excess, i)
 		}

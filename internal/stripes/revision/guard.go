@@ -1,5 +1,6 @@
-// Package revision ties an archive's disks to one catalog. Before a change is acknowledged, the catalog moves to a new revision,
-// and a few disks get a note of that. So a catalog that is behind the notes is an old copy, or has been replaced by a rebuild.
+// Package revision detects a catalog that is older than the archive's disks. Before a change is acknowledged, the catalog
+// advances to a new revision, and a note of that revision is written to a few disks. So a catalog that is behind the notes is an
+// old copy, or has been replaced by a rebuild.
 package revision
 
 import (
@@ -17,30 +18,30 @@ import (
 	"nlda/internal/store"
 )
 
-// Reach says how many places are asked or told.
+// Reach says in how many places the notes are read and written.
 type Reach bool
 
 const (
 	// Few is for everyday commands, whose cost must not grow with the archive.
 	Few Reach = false
-	// All is for those that visit every disk anyway. It keeps the tie when all of the few are lost together.
+	// All is for commands that visit every disk anyway. Their notes remain if the few usual disks are all lost together.
 	All Reach = true
 )
 
 const (
 	fewPlaces    = 6
 	placesAtOnce = 32
-	// checkAge is how long CheckRecently trusts its last answer.
+	// checkAge is how long CheckRecently reuses its last answer.
 	checkAge = time.Second
 )
 
 // ErrOutdated marks the error for a catalog that lacks acknowledged changes.
 var ErrOutdated = errors.New("the catalog is out of date")
 
-// Cure says how to get back what an outdated catalog lacks.
+// Cure is the advice, in error messages, on how to get back what an outdated catalog lacks.
 const Cure = "If the newer catalog still exists, put it in place. Otherwise `fta admin rebuild-catalog --merge` adds all that this one lacks, from the shards"
 
-// Guard keeps the tie for one open catalog. It is safe for concurrent use.
+// Guard checks and advances the revision of one open catalog. It is safe for concurrent use.
 type Guard struct {
 	Notes   store.Notes
 	Catalog *catalog.Catalog
@@ -49,15 +50,15 @@ type Guard struct {
 	// TrashTime is for catalog.Clock.At.
 	TrashTime time.Duration
 
-	merging atomic.Bool // the merge is this process's own
+	merging atomic.Bool // this process is the one that runs the merge
 
 	mu      sync.Mutex
 	checked time.Time
-	verdict error
+	lastErr error
 }
 
-// reading is the notes in some places, and the state of the catalog after them. In that order, no note can be ahead of a catalog
-// that is current.
+// reading is the notes in some places and the catalog's state. The notes are read first, so that no note can be ahead of a
+// catalog that is current.
 type reading struct {
 	places []store.NotePlace
 	notes  [][]catalog.Revision
@@ -72,7 +73,7 @@ func (g *Guard) read(ctx context.Context, reach Reach) (r reading, err error) {
 		r.places = r.places[:min(len(r.places), fewPlaces)]
 	}
 	r.notes = make([][]catalog.Revision, len(r.places))
-	g.each(ctx, len(r.places), func(ctx context.Context, i int) error {
+	g.eachPlace(ctx, len(r.places), func(ctx context.Context, i int) error {
 		notes, err := g.Notes.ReadNotes(ctx, r.places[i])
 		for _, note := range notes {
 			if revision, ok := catalog.ParseRevision(note); ok {
@@ -85,8 +86,9 @@ func (g *Guard) read(ctx context.Context, reach Reach) (r reading, err error) {
 	return r, err
 }
 
-// each calls do for so many places side by side. A place that fails is passed over, as a disk that is down would be.
-func (g *Guard) each(ctx context.Context, places int, do func(context.Context, int) error) {
+// eachPlace calls do for each place, in parallel. A place that fails is skipped, like a disk that is down. Once most places have
+// answered, the others get the time g.Hedge.
+func (g *Guard) eachPlace(ctx context.Context, places int, do func(context.Context, int) error) {
 	ctx, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	var answered atomic.Int64
@@ -97,8 +99,8 @@ func (g *Guard) each(ctx context.Context, places int, do func(context.Context, i
 	})
 }
 
-// judge returns an error if any note is of a revision that the catalog has not been through.
-func (r reading) judge() error {
+// checkNotes returns an error if any note is of a revision that the catalog has not been through.
+func (r reading) checkNotes() error {
 	ours := r.state.Revision
 	ahead := slices.DeleteFunc(slices.Concat(r.notes...), func(note catalog.Revision) bool { return note == ours || note.Compare(ours.Position) < 0 })
 	if len(ahead) == 0 {
@@ -125,16 +127,16 @@ func (g *Guard) check(ctx context.Context, reach Reach) (reading, error) {
 	if r.state.Merging && !g.merging.Load() {
 		return r, fmt.Errorf("%w: a merge has not ended. If it has stopped, run `fta admin rebuild-catalog --merge` again", ErrOutdated)
 	}
-	return r, r.judge()
+	return r, r.checkNotes()
 }
 
-// Check returns ErrOutdated unless the catalog has all that was acknowledged, as far as the disks within reach know.
+// Check returns ErrOutdated if the notes on the reachable disks show that the catalog lacks an acknowledged change.
 func (g *Guard) Check(ctx context.Context, reach Reach) error {
 	_, err := g.check(ctx, reach)
 	return err
 }
 
-// CheckRecently is Check for a caller that asks before each stripe.
+// CheckRecently is Check with its answer cached for a second, for a caller that asks before each stripe.
 func (g *Guard) CheckRecently(ctx context.Context) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -143,13 +145,13 @@ func (g *Guard) CheckRecently(ctx context.Context) error {
 		if err != nil && !errors.Is(err, ErrOutdated) {
 			return err
 		}
-		g.verdict, g.checked = err, time.Now()
+		g.lastErr, g.checked = err, time.Now()
 	}
-	return g.verdict
+	return g.lastErr
 }
 
-// Confirm comes between changing the catalog and acknowledging that. Once it has returned nil, a copy of the catalog without the
-// changes counts as outdated, and any rebuild that has begun has yet to list the disks.
+// Confirm must be called after changing the catalog and before acknowledging the change. Once it has returned nil, a copy of the
+// catalog without the change counts as outdated, and any rebuild that has begun has yet to list the disks.
 func (g *Guard) Confirm(ctx context.Context, reach Reach) error {
 	r, err := g.check(ctx, reach)
 	if err != nil {
@@ -157,7 +159,7 @@ func (g *Guard) Confirm(ctx context.Context, reach Reach) error {
 	}
 	r.state.Merging = false
 	now, ours, err := r.state.Advance(ctx, r.state.Next(), r.state.Clock.At(catalog.ReadClock(), g.TrashTime))
-	if err == nil && !ours { // another process has advanced it after the changes, which does as well
+	if err == nil && !ours { // another process has advanced the revision since the change, which is enough
 		var later catalog.State
 		later, err = g.Catalog.State(ctx)
 		now = later.Revision
@@ -165,13 +167,13 @@ func (g *Guard) Confirm(ctx context.Context, reach Reach) error {
 	if err != nil {
 		return err
 	}
-	g.tell(ctx, r, now)
+	g.writeNotes(ctx, r, now)
 	return g.Check(ctx, Few)
 }
 
-// tell leaves a note of a revision in each place, in place of those that were read there.
-func (g *Guard) tell(ctx context.Context, r reading, now catalog.Revision) {
-	g.each(ctx, len(r.places), func(ctx context.Context, i int) error {
+// writeNotes adds a note of a revision to each place, and removes the older notes that were read there.
+func (g *Guard) writeNotes(ctx context.Context, r reading, now catalog.Revision) {
+	g.eachPlace(ctx, len(r.places), func(ctx context.Context, i int) error {
 		var older []string
 		for _, note := range r.notes[i] {
 			if note.Compare(now.Position) < 0 {
@@ -182,9 +184,9 @@ func (g *Guard) tell(ctx context.Context, r reading, now catalog.Revision) {
 	})
 }
 
-// TakeOver makes the catalog the current one, whatever the disks say, and every other outdated. Since it may lack an undelete or
-// a longer lifetime, gc destroys nothing by the clock for one trash time. With merging, it stays outdated to all other
-// processes until this one calls Confirm.
+// TakeOver makes the catalog the current one, whatever the notes say, and every other catalog outdated. The catalog may lack an
+// undelete or the extension of a lifetime, so for one trash time gc destroys nothing because of its age. With merging, all other
+// processes see the catalog as outdated until this one calls Confirm.
 func (g *Guard) TakeOver(ctx context.Context, merging bool) error {
 	g.merging.Store(merging)
 	for {
@@ -201,10 +203,10 @@ func (g *Guard) TakeOver(ctx context.Context, merging bool) error {
 		if err != nil {
 			return err
 		} else if ours {
-			g.tell(ctx, r, now)
+			g.writeNotes(ctx, r, now)
 			g.mu.Lock()
 			defer g.mu.Unlock()
-			g.verdict = nil
+			g.lastErr = nil
 			return g.Check(ctx, All)
 		}
 	}

@@ -23,8 +23,8 @@ func (s *IO) Seen(ctx context.Context, record *catalog.Stripe, index int) bool {
 	return at.Disk != "" && s.checkCopy(ctx, record, at, name) == nil
 }
 
-// Relocate points a record at the sound copies among found, wherever the copy that it names is gone, rotten or out of reach. That is
-// what becomes of a record that has missed a repair or a drain. It returns how many shards it has changed.
+// Relocate updates a stripe record that has missed a repair or a drain. For each shard whose recorded copy is missing, corrupt or
+// unreachable, it points the record at a sound copy among found, if there is one. It returns how many shards it has changed.
 func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store.ShardInfo) (int, error) {
 	better := map[int]catalog.Shard{}
 	for _, info := range found {
@@ -41,14 +41,15 @@ func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store
 	}
 	switched := false
 	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
-		if switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record); switched {
+		switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record)
+		if switched {
 			for index, shard := range better {
 				now.Shards[index] = shard
 			}
 		}
 		return switched
 	})
-	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !switched { // a repair or a collector has got there first
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !switched { // a repair or gc has changed the record first
 		return 0, nil
 	}
 	return len(better), err

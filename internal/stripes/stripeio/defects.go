@@ -9,13 +9,13 @@ import (
 	"nlda/stripe"
 )
 
-// report lists the shards that got in a read's way, and brings the stripe's record up to date with what was seen.
-func (r *reader) report(ctx context.Context) {
+// recordProblems lists in the result the shards that the read could not use, and saves its findings in the stripe record.
+func (r *reader) recordProblems(ctx context.Context) {
 	seen := map[int]bool{}
 	r.result.fetched = make([]stripe.ShardSet, r.Record.Rows)
 	for index, s := range r.shards {
 		whole := r.Thorough && !slices.ContainsFunc(s.blocks, func(b blockState) bool { return b != sound })
-		// What lies on a lost disk is derived, not recorded.
+		// That a shard is on a lost disk follows from the disk's state, and is not saved in the record.
 		if !s.lost && (s.defect || whole) {
 			seen[index] = s.defect
 		}
@@ -25,7 +25,7 @@ func (r *reader) report(ctx context.Context) {
 			}
 		}
 	}
-	// The reader has its data even if this fails, and the next read will find the same defects.
+	// The read succeeds even if this fails, and the next read will find the same defects.
 	if !r.Unsaved {
 		r.result.Record, r.result.Unrecorded = r.noteDefects(ctx, r.Record, seen)
 	}
@@ -39,8 +39,8 @@ func (r *reader) report(ctx context.Context) {
 	}
 }
 
-// noteDefects records which of some shards are defective, and returns the record with that in it, even if it could not
-// be saved.
+// noteDefects saves, for each shard index in seen, whether that shard is defective. It returns the updated record, even if that
+// could not be saved.
 func (s *IO) noteDefects(ctx context.Context, record *catalog.Stripe, seen map[int]bool) (*catalog.Stripe, error) {
 	note := func(now *catalog.Stripe) (changed bool) {
 		for index, defective := range seen {

@@ -10,10 +10,10 @@ import (
 	"nlda/internal/store"
 )
 
-// marksAge is how long Disks trusts what it last read of the operator's marks.
+// marksAge is how long Disks caches the marks that an operator has given to disks.
 const marksAge = time.Second
 
-// Disks is the state of the disks at one moment: what the store sees, and over that what an operator has declared.
+// Disks is the state of the disks at one moment: the store's survey, overridden by the operator's marks.
 type Disks struct {
 	survey store.Survey
 	marks  map[store.DiskID]catalog.DiskMark
@@ -51,7 +51,7 @@ func (s *IO) Disks(ctx context.Context) (Disks, error) {
 	return d, nil
 }
 
-// Mark gives disks a mark. Other processes see it within a second.
+// Mark marks disks as lost, draining or neither. Other processes see the change within a second.
 func (s *IO) Mark(ctx context.Context, disks []store.DiskID, mark catalog.DiskMark) error {
 	defer s.forgetMarks()
 	return s.Catalog.MarkDisks(ctx, disks, mark)
@@ -80,7 +80,7 @@ func (d Disks) All() []store.Disk { return d.all }
 // Draining reports whether a disk's shards are to be moved off it.
 func (d Disks) Draining(id store.DiskID) bool { return d.marks[id] == catalog.Draining }
 
-// AnyMarkedLost reports whether a disk of the archive has been declared lost in a way that can be taken back.
+// AnyMarkedLost reports whether a disk that is still in the archive is marked as lost. Such a mark can be taken back.
 func (d Disks) AnyMarkedLost() bool {
 	for id, mark := range d.marks {
 		if mark == catalog.Lost && slices.ContainsFunc(d.all, func(disk store.Disk) bool { return disk.ID == id }) {
@@ -91,21 +91,21 @@ func (d Disks) AnyMarkedLost() bool {
 }
 
 // Holder returns the disk that has a shard now.
-func (d Disks) Holder(shard catalog.Shard) store.Disk { return d.marked(d.seen(shard)) }
+func (d Disks) Holder(shard catalog.Shard) store.Disk { return d.marked(d.surveyed(shard)) }
 
-func (d Disks) seen(shard catalog.Shard) store.Disk {
+func (d Disks) surveyed(shard catalog.Shard) store.Disk {
 	if shard.Disk == "" {
 		return store.Disk{ID: "none", State: store.Lost, Reason: "the shard was left out"}
 	}
 	return d.survey.Holder(store.Location{Disk: shard.Disk, Slot: shard.Slot})
 }
 
-// WorthReading reports whether so many of a stripe's shards are within reach that it might be read whole. Those that are
-// defective count, since they may be sound in part, and so do those on a disk that was declared lost but is there.
+// WorthReading reports whether enough of a stripe's shards are reachable that it might be read whole. Defective shards count,
+// since some of their blocks may be sound. So do shards on a disk that is marked as lost but still answers.
 func (d Disks) WorthReading(record *catalog.Stripe) bool {
 	within := 0
 	for _, shard := range record.Shards {
-		if d.seen(shard).State == store.Up {
+		if d.surveyed(shard).State == store.Up {
 			within++
 		}
 	}
@@ -118,7 +118,7 @@ type Condition uint8
 // The conditions of a shard.
 const (
 	Sound       Condition = iota
-	Unreachable           // and otherwise sound
+	Unreachable           // on a disk that is down, with no known defect
 	Defective             // found missing or corrupt, or on a disk that is lost
 )
 
@@ -161,34 +161,34 @@ func (d Disks) Health(record *catalog.Stripe) Health {
 	return h
 }
 
-// memoryAge is how long a disk is held to its last failing.
-const memoryAge = time.Minute
+// failureAge is how long a disk's last failure is remembered.
+const failureAge = time.Minute
 
-// memory holds what some disks have done wrong of late.
-type memory struct {
+// diskFailures remembers the recent failures of disks.
+type diskFailures struct {
 	mu     sync.Mutex
-	byDisk map[store.DiskID]failing
+	byDisk map[store.DiskID]diskFailure
 }
 
-type failing struct {
+type diskFailure struct {
 	cause error
 	when  time.Time
 }
 
-// set notes a failing or, with nil, forgets one.
-func (m *memory) set(disk store.DiskID, cause error) {
+// set records a disk's failure. With a nil cause it clears the failure.
+func (m *diskFailures) set(disk store.DiskID, cause error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.byDisk == nil {
-		m.byDisk = map[store.DiskID]failing{}
+		m.byDisk = map[store.DiskID]diskFailure{}
 	}
-	m.byDisk[disk] = failing{cause, time.Now()}
+	m.byDisk[disk] = diskFailure{cause, time.Now()}
 }
 
-func (m *memory) get(disk store.DiskID) error {
+func (m *diskFailures) get(disk store.DiskID) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if f := m.byDisk[disk]; f.cause != nil && time.Since(f.when) < memoryAge {
+	if f := m.byDisk[disk]; f.cause != nil && time.Since(f.when) < failureAge {
 		return f.cause
 	}
 	return nil

@@ -12,7 +12,7 @@ import (
 
 var errSlow = errors.New("it is much slower than the others")
 
-// gather reads until each row has what it needs, or cannot get it.
+// gather reads blocks until the wanted cells of each row can be decoded, or no more blocks can help.
 func (r *reader) gather(ctx context.Context) error {
 	return r.fetch(ctx, func() {
 		for row := range r.Want {
@@ -21,7 +21,7 @@ func (r *reader) gather(ctx context.Context) error {
 	})
 }
 
-// satisfied reports whether the wanted cells of a row can be had from the blocks in hand.
+// satisfied reports whether the wanted cells of a row can be decoded from the blocks that have been read.
 func (r *reader) satisfied(row int) bool {
 	return r.Want[row].Len() == 0 || !r.Thorough && (r.have[row].Contains(r.Want[row]) || r.have[row].Len() >= r.Record.DataShards)
 }
@@ -42,7 +42,7 @@ func (r *reader) plan(row int) {
 		asked := r.Thorough || want.Has(shard)
 		s.needed = s.needed || asked
 		switch {
-		case s.blocks[row] == flying && !s.slow:
+		case s.blocks[row] == inFlight && !s.slow:
 			expected.Add(shard)
 		case s.blocks[row] != unread:
 		case s.lost:
@@ -59,7 +59,9 @@ func (r *reader) plan(row int) {
 	if expected.Contains(*want) || short <= 0 {
 		return
 	}
-	if spare = slices.Concat(spare, suspect, lost); short > len(spare) { // all that can help is the wanted blocks themselves
+	spare = slices.Concat(spare, suspect, lost)
+	if short > len(spare) {
+		// The row cannot be reconstructed. All that can still help is the wanted blocks that are on lost disks.
 		spare = slices.DeleteFunc(lost, func(shard int) bool { return !want.Has(shard) })
 	}
 	for _, shard := range spare[:min(short, len(spare))] {
@@ -67,29 +69,29 @@ func (r *reader) plan(row int) {
 	}
 }
 
-// run is one request: consecutive blocks of a shard, and when it has ended, what was wrong with each.
-type run struct {
+// blockRun is one read request, for consecutive blocks of a shard. When it has ended, errs has the error of each block.
+type blockRun struct {
 	shard, first int
 	errs         []error
 }
 
-// fetch reads and checks the planned blocks, all at once. If there is a replan, it is called whenever a block has failed
-// or is late, and fetch ends as soon as every row is satisfied. Nothing is still being read when it returns.
+// fetch reads and checks the planned blocks, all at once. If replan is not nil, it is called at the start and whenever a block
+// has failed or is late, and a hedged fetch ends as soon as every row is satisfied. No read is still running when fetch returns.
 func (r *reader) fetch(ctx context.Context, replan func()) error {
 	reading, cancel := context.WithCancel(ctx)
 	defer cancel()
 	hedging := replan != nil && r.Hedge > 0 && !r.Thorough
-	late := newAlarm(r.Hedge, hedging)
+	late := newIdleTimer(r.Hedge, hedging)
 	defer late.stop()
 
-	ended, out := make(chan run), 0
-	for upset := true; ; {
-		for upset && reading.Err() == nil {
+	ended, out := make(chan blockRun), 0
+	for stalePlan := true; ; {
+		for stalePlan && reading.Err() == nil {
 			if replan != nil {
 				replan()
 			}
 			var n int
-			n, upset = r.launch(reading, ended, hedging)
+			n, stalePlan = r.launch(reading, ended, hedging)
 			out += n
 			if n > 0 {
 				late.reset()
@@ -101,14 +103,14 @@ func (r *reader) fetch(ctx context.Context, replan func()) error {
 		select {
 		case done := <-ended:
 			out--
-			upset = r.land(done, reading.Err() != nil)
+			stalePlan = r.finishRun(done, reading.Err() != nil)
 			late.reset()
 		case <-late.c:
 			for i := range r.shards {
 				s := &r.shards[i]
-				s.slow = s.slow || slices.Contains(s.blocks, flying)
+				s.slow = s.slow || slices.Contains(s.blocks, inFlight)
 			}
-			upset = true
+			stalePlan = true
 		}
 		if hedging && r.allSatisfied() {
 			cancel()
@@ -125,36 +127,37 @@ func (r *reader) allSatisfied() bool {
 	return true
 }
 
-// launch starts a request for each run of planned blocks. It reports how many, and whether any went to a disk that was
-// slow before. Such a disk gets its chance, but is not waited for.
-func (r *reader) launch(ctx context.Context, ended chan<- run, hedging bool) (n int, doubtful bool) {
+// launch starts a request for each run of planned blocks. It returns their number, and whether any went to a disk that has been
+// slow recently. Such a disk is asked, but the read does not wait for it.
+func (r *reader) launch(ctx context.Context, ended chan<- blockRun, hedging bool) (n int, anySlow bool) {
 	for shard := range r.shards {
 		s := &r.shards[shard]
 		for row := 0; row < len(s.blocks); row++ {
 			first := row
 			for ; row < len(s.blocks) && s.blocks[row] == planned; row++ {
-				s.blocks[row] = flying
+				s.blocks[row] = inFlight
 			}
 			if row == first {
 				continue
 			}
 			s.slow = s.slow || hedging && r.slow.get(s.disk) != nil
-			n, doubtful = n+1, doubtful || s.slow
+			n, anySlow = n+1, anySlow || s.slow
 			errs := make([]error, row-first)
 			go func() {
 				r.readBlocks(ctx, shard, first, errs)
-				ended <- run{shard, first, errs}
+				ended <- blockRun{shard, first, errs}
 			}()
 		}
 	}
-	return n, doubtful
+	return n, anySlow
 }
 
 // readBlocks reads one block for each of errs.
 func (r *reader) readBlocks(ctx context.Context, shard, first int, errs []error) {
 	size, check := r.Record.BlockSize, r.label.Check
-	// Rot fails a tag too, and only then is it worth a pass over the row to find which block has it.
-	if !r.suspicious && !r.Record.Shards[shard].Defective {
+	// A corrupt block also fails authentication when it is decoded. So checksums are computed only after that has happened, to
+	// find which block of the row is corrupt, or if the shard is known to be defective.
+	if !r.checkAll && !r.Record.Shards[shard].Defective {
 		check = r.label.CheckHeader
 	}
 	at, name := r.Record.Address(shard)
@@ -166,22 +169,22 @@ func (r *reader) readBlocks(ctx context.Context, shard, first int, errs []error)
 		case err != nil:
 			errs[i] = err
 		case (i+1)*size > got:
-			errs[i] = corrupt{fmt.Errorf("it is cut short at block %d", row)}
+			errs[i] = corruptError{fmt.Errorf("it is cut short at block %d", row)}
 		default:
 			if err := check(r.buf.Blocks(shard, row, 1), shard, row); err != nil {
-				errs[i] = corrupt{err}
+				errs[i] = corruptError{err}
 			}
 		}
 	}
 }
 
-// corrupt is the fault of a block that was read.
-type corrupt struct{ error }
+// corruptError is the error of a block that was read but is not intact.
+type corruptError struct{ error }
 
-func (corrupt) Unwrap() error { return store.ErrDamaged }
+func (corruptError) Unwrap() error { return store.ErrDamaged }
 
-// land takes in a request that has ended, and reports whether the plan should be made again.
-func (r *reader) land(done run, cancelled bool) (upset bool) {
+// finishRun records the result of a request that has ended, and reports whether the plan should be made again.
+func (r *reader) finishRun(done blockRun, cancelled bool) (stalePlan bool) {
 	s := &r.shards[done.shard]
 	for i, err := range done.errs {
 		switch row := done.first + i; {
@@ -193,37 +196,37 @@ func (r *reader) land(done run, cancelled bool) (upset bool) {
 			s.fail(row, bad, err)
 		case errors.Is(err, store.ErrNotFound):
 			s.fail(row, bad, err)
-			s.giveUp(bad, err)
+			s.failUnread(bad, err)
 		case cancelled:
 			s.blocks[row] = unread
 		default:
 			s.fail(row, unreachable, err)
-			s.giveUp(unreachable, err)
+			s.failUnread(unreachable, err)
 		}
-		upset = upset || err != nil
+		stalePlan = stalePlan || err != nil
 	}
 	if s.slow && s.blocks[done.first] == unread {
 		r.slow.set(s.disk, errSlow)
-	} else if s.slow && !upset {
+	} else if s.slow && !stalePlan {
 		r.slow.set(s.disk, nil)
 	}
-	return upset || s.slow
+	return stalePlan || s.slow
 }
 
-// alarm rings when it has not been reset for a while. One that is off never does.
-type alarm struct {
+// idleTimer fires when it has not been reset for some time. One that was made with on set to false never fires.
+type idleTimer struct {
 	c     <-chan time.Time
 	timer *time.Timer
 	after time.Duration
 }
 
-func newAlarm(after time.Duration, on bool) alarm {
-	a := alarm{timer: time.NewTimer(after), after: after}
+func newIdleTimer(after time.Duration, on bool) idleTimer {
+	a := idleTimer{timer: time.NewTimer(after), after: after}
 	if on {
 		a.c = a.timer.C
 	}
 	return a
 }
 
-func (a alarm) reset() { a.timer.Reset(a.after) }
-func (a alarm) stop()  { a.timer.Stop() }
+func (a idleTimer) reset() { a.timer.Reset(a.after) }
+func (a idleTimer) stop()  { a.timer.Stop() }

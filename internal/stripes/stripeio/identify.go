@@ -10,7 +10,8 @@ import (
 	"nlda/stripe"
 )
 
-// ReadLabel reads what a shard says that it is part of. Nothing of that is authenticated until a cell opens.
+// ReadLabel reads the label from a shard's first block header. The label is not authenticated until a cell of the stripe has been
+// opened.
 func ReadLabel(ctx context.Context, shards store.Shards, info store.ShardInfo) (stripe.Label, error) {
 	block := make([]byte, stripe.MinShardSize)
 	n, err := shards.Read(ctx, info.Location, info.Name, 0, block)
@@ -24,8 +25,8 @@ func ReadLabel(ctx context.Context, shards store.Shards, info store.ShardInfo) (
 	return label, err
 }
 
-// Identify makes the record of a stripe from its shards alone, and calls try with it. If that fails, it goes on to any
-// other shape that a shard claims. It returns the first failure, if all have failed.
+// Identify makes a stripe record from the stripe's shards alone, and calls try with it. The shards' labels may disagree, so if
+// try fails, Identify calls it again for each other label. If every call fails, it returns the first error.
 func (s *IO) Identify(ctx context.Context, found []store.ShardInfo, try func(*catalog.Stripe) error) error {
 	var tried []stripe.Label
 	var failure error
@@ -35,7 +36,7 @@ func (s *IO) Identify(ctx context.Context, found []store.ShardInfo, try func(*ca
 			continue
 		}
 		tried = append(tried, label)
-		if err = try(s.describe(ctx, label, found)); err == nil || ctx.Err() != nil {
+		if err = try(s.recordFrom(ctx, label, found)); err == nil || ctx.Err() != nil {
 			return err
 		} else if failure == nil {
 			failure = err
@@ -50,7 +51,7 @@ func (s *IO) Identify(ctx context.Context, found []store.ShardInfo, try func(*ca
 // ErrNotOurs means that no shard of a stripe has a header of this archive.
 var ErrNotOurs = errors.New("none of its shards has a header of this archive")
 
-func (s *IO) describe(ctx context.Context, label stripe.Label, found []store.ShardInfo) *catalog.Stripe {
+func (s *IO) recordFrom(ctx context.Context, label stripe.Label, found []store.ShardInfo) *catalog.Stripe {
 	l := label.Layout
 	record := &catalog.Stripe{
 		ID: label.ID, State: catalog.Live, Key: label.Key, DataShards: l.DataShards, BlockSize: l.BlockSize, Rows: l.Rows,
@@ -62,7 +63,7 @@ func (s *IO) describe(ctx context.Context, label stripe.Label, found []store.Sha
 			continue
 		}
 		shard := catalog.Shard{Disk: info.Location.Disk, Slot: info.Location.Slot, Copy: info.Name.Copy, Defective: info.Size < int64(l.ShardSize())}
-		// A repair may have left the rotten copy beside the sound one.
+		// A repair may have left the corrupt copy of a shard beside the sound one.
 		if !shard.Defective && i+1 < len(found) && found[i+1].Name.Index == info.Name.Index {
 			shard.Defective = s.checkCopy(ctx, record, info.Location, info.Name) != nil
 		}

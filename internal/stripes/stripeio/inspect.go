@@ -9,9 +9,8 @@ import (
 	"nlda/internal/store"
 )
 
-// Inspect has the store compute the checksums of a stripe's blocks, and records the shards that are missing or rotten.
-// It cannot see a block that was changed together with its checksum, so it clears no defect: Doubted lists the shards
-// that are recorded as defective and yet look sound.
+// Inspect has the store compute the checksums of a stripe's blocks, and records the shards that are missing or corrupt. It cannot
+// detect a block that was changed together with its checksum, so it never clears a recorded defect.
 func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, error) {
 	disks, err := s.Disks(ctx)
 	if err != nil {
@@ -20,7 +19,8 @@ func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, 
 	expected := s.label(record).Checksums()
 	holders, errs := make([]store.Disk, len(record.Shards)), make([]error, len(record.Shards))
 	parallel.For(len(errs), len(errs), func(index int) {
-		if holders[index] = disks.Holder(record.Shards[index]); holders[index].State != store.Up {
+		holders[index] = disks.Holder(record.Shards[index])
+		if holders[index].State != store.Up {
 			errs[index] = store.ErrDiskDown
 			return
 		}
@@ -57,9 +57,9 @@ func (s *IO) Inspect(ctx context.Context, record *catalog.Stripe) (*Inspection, 
 func checkSums(sums []uint32, expected func(shard, row int) uint32, index, rows int) error {
 	for row := range rows {
 		if row >= len(sums) {
-			return corrupt{fmt.Errorf("it is cut short at block %d", row)}
+			return corruptError{fmt.Errorf("it is cut short at block %d", row)}
 		} else if sums[row] != expected(index, row) {
-			return corrupt{fmt.Errorf("block %d fails its checksum", row)}
+			return corruptError{fmt.Errorf("block %d fails its checksum", row)}
 		}
 	}
 	return nil
@@ -67,7 +67,7 @@ func checkSums(sums []uint32, expected func(shard, row int) uint32, index, rows 
 
 // Inspection is what Inspect has found.
 type Inspection struct {
-	Record   *catalog.Stripe // with the defects in it
-	Problems []Problem       // but for those on lost disks
-	Doubted  []int
+	Record   *catalog.Stripe // including the defects that were found
+	Problems []Problem       // except for shards on lost disks
+	Doubted  []int           // the shards that are recorded as defective, and yet have the right checksums
 }

@@ -20,21 +20,21 @@ const (
 	disksAtOnce     = 16
 )
 
-// Inventory is the shards that are on the disks, whatever the catalog says.
+// Inventory is a list of the shards that are on the disks, made without the catalog.
 type Inventory struct {
-	// Unlisted says why, for each disk that is not lost and could not be listed whole.
+	// Unlisted has the error for each disk that could not be listed completely. Lost disks are not listed, and are not in it.
 	Unlisted map[store.DiskID]error
 	sorter   *spill.Sorter
 }
 
-// listed is the fixed part of a store.ShardInfo. The disk's id follows it.
-type listed struct {
+// listedShard is the fixed-size part of a store.ShardInfo, as it is sorted. The disk's id follows it.
+type listedShard struct {
 	Name store.ShardName
 	Slot uint64
 	Size int64
 }
 
-// TakeInventory lists disks. The caller closes the result.
+// TakeInventory lists the shards on the given disks. The caller closes the result.
 func TakeInventory(ctx context.Context, shards store.Shards, disks []store.Disk) (*Inventory, error) {
 	inv := &Inventory{Unlisted: map[store.DiskID]error{}, sorter: spill.NewSorter(inventoryMemory)}
 	var mu sync.Mutex
@@ -45,7 +45,7 @@ func TakeInventory(ctx context.Context, shards store.Shards, disks []store.Disk)
 			inv.Unlisted[disk] = failure
 			return ctx.Err()
 		}
-		value, err := binary.Append(nil, binary.BigEndian, listed{info.Name, info.Location.Slot, info.Size})
+		value, err := binary.Append(nil, binary.BigEndian, listedShard{info.Name, info.Location.Slot, info.Size})
 		if err != nil {
 			return err
 		}
@@ -78,7 +78,7 @@ func (inv *Inventory) Stripes() iter.Seq2[[]store.ShardInfo, error] {
 	return func(yield func([]store.ShardInfo, error) bool) {
 		var group []store.ShardInfo
 		for value, err := range inv.sorter.Values() {
-			var l listed
+			var l listedShard
 			n := 0
 			if err == nil {
 				n, err = binary.Decode(value, binary.BigEndian, &l)
@@ -101,22 +101,22 @@ func (inv *Inventory) Stripes() iter.Seq2[[]store.ShardInfo, error] {
 	}
 }
 
-// Holding is what the catalog and the disks have of one stripe.
+// Holding is one stripe's record together with the shards of it that were found on the disks.
 type Holding struct {
 	ID     stripe.ID
 	Record *catalog.Stripe // nil if there is none
 	Shards []store.ShardInfo
 }
 
-// Join yields each stripe that has a record or a shard. The records are read now, and so are newer than the inventory.
-// After a damaged record it goes on, and leaves out that stripe's shards.
+// Join yields each stripe that has a record or a shard, in order of id. The records are read now, so they are newer than the
+// inventory. For a damaged record Join yields an error, leaves out that stripe's shards, and goes on.
 func (inv *Inventory) Join(ctx context.Context, c *catalog.Catalog) iter.Seq2[Holding, error] {
 	return func(yield func(Holding, error) bool) {
 		next, stop := iter.Pull2(inv.Stripes())
 		defer stop()
 		group, err, more := next()
 		damaged := map[stripe.ID]bool{}
-		// before yields the stripes without a record that come before an id, or all that are left.
+		// before yields the stripes that have no record and sort before id. With a nil id it yields all that are left.
 		before := func(id []byte) bool {
 			for ; more && (err != nil || id == nil || bytes.Compare(group[0].Name.Stripe[:], id) < 0); group, err, more = next() {
 				if err != nil {
@@ -131,7 +131,8 @@ func (inv *Inventory) Join(ctx context.Context, c *catalog.Catalog) iter.Seq2[Ho
 		for record, recordErr := range c.Stripes(ctx) {
 			if recordErr != nil {
 				bad, goOn := errors.AsType[*catalog.BadStripe](recordErr)
-				if !yield(Holding{}, recordErr) || !goOn { // or else all the rest would seem to have no record
+				// Any other error ends the listing. If it went on, all remaining stripes would seem to have no record.
+				if !yield(Holding{}, recordErr) || !goOn {
 					return
 				}
 				damaged[bad.ID] = true
@@ -153,7 +154,7 @@ func (inv *Inventory) Join(ctx context.Context, c *catalog.Catalog) iter.Seq2[Ho
 	}
 }
 
-// Names reports whether a record points at a shard.
+// Names reports whether a stripe record points at this copy of a shard.
 func Names(record *catalog.Stripe, shard store.ShardInfo) bool {
 	index := int(shard.Name.Index)
 	return index < len(record.Shards) && record.Shards[index].Disk != "" && record.Shards[index].Copy == shard.Name.Copy

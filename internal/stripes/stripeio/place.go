@@ -14,15 +14,15 @@ import (
 	"nlda/internal/stripes/placement"
 )
 
-// plan is a writer's next round.
-type plan struct {
+// writePlan is a writer's next round of writes.
+type writePlan struct {
 	pending  []int // shards that have been given a disk
 	spare    int   // good disks that have no shard of the stripe
 	warnings []error
 }
 
 // place gives a disk to each shard that is not yet written, or whose disk has failed since.
-func (w *writer) place(ctx context.Context) (p plan, err error) {
+func (w *writer) place(ctx context.Context) (p writePlan, err error) {
 	survey, err := w.Disks(ctx)
 	if err != nil {
 		return p, err
@@ -50,10 +50,10 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 	if apart {
 		missing = max(0, len(unplaced)-free)
 	}
-	p.pending = unplaced[:len(unplaced)-missing] // so it is parity that is left out, where it can be
+	p.pending = unplaced[:len(unplaced)-missing] // leave out the last shards, which are parity, rather than data
 	chosen := placement.Choose(newRand(), disks, held, len(p.pending))
 
-	// Doubling up may cost half the safety that the archive was built for.
+	// A stripe with several shards on one disk must still survive half as many disk losses as it would with all disks up.
 	best, survives := placement.Best(len(disks), shards, parity), placement.Survives(slices.Concat(held, chosen), parity-missing)
 	switch {
 	case len(chosen) < len(p.pending), !apart && 2*survives < best, missing > 0 && (missing > *w.MaxMissing || errors.Is(cause, store.ErrFull)):
@@ -65,7 +65,8 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 	for i, index := range unplaced {
 		shard := catalog.Shard{Defective: i >= len(chosen)}
 		if !shard.Defective {
-			if shard.Disk = chosen[i]; w.announced { // the first try may yet land
+			shard.Disk = chosen[i]
+			if w.recordSaved { // the first write may still reach its disk, so this copy needs another name
 				shard.Copy = newCopy()
 			}
 		}
@@ -74,7 +75,7 @@ func (w *writer) place(ctx context.Context) (p plan, err error) {
 	return p, nil
 }
 
-// excludeFailed marks as down the disks that have refused a write of late. It returns how many disks are out in all,
+// excludeFailed marks as down the disks that have refused a write recently. It returns how many disks cannot be written in all,
 // and the reason for one of them.
 func (w *writer) excludeFailed(disks []store.Disk) (out int, cause error) {
 	for i := range disks {
@@ -92,7 +93,7 @@ func (w *writer) excludeFailed(disks []store.Disk) (out int, cause error) {
 			continue
 		}
 		out++
-		// Waiting will not cure a full disk, so that is the one to tell of.
+		// Prefer to report a full disk, since waiting will not help with that.
 		if cause == nil || errors.Is(why, store.ErrFull) {
 			cause = fmt.Errorf("disk %s: %w", d.ID, why)
 		}
@@ -108,13 +109,14 @@ func (w *writer) excludeFailed(disks []store.Disk) (out int, cause error) {
 	return out, fault.Mark(fault.Unavailable, cause)
 }
 
-// excludeSlow marks as down the disks that have been slow of late, as far as that leaves one for each shard to place.
-// It returns how many are then up and hold no shard.
+// excludeSlow marks as down the disks that have been slow recently, as long as a disk is left for each of the needed shards. It
+// returns how many disks are then up and hold no shard of the stripe.
 func (w *writer) excludeSlow(disks []store.Disk, held []store.DiskID, needed int) (free int) {
 	var slow []*store.Disk
 	for i := range disks {
 		if d := &disks[i]; d.State == store.Up && !slices.Contains(held, d.ID) {
-			if free++; w.slow.get(d.ID) != nil {
+			free++
+			if w.slow.get(d.ID) != nil {
 				slow = append(slow, d)
 			}
 		}

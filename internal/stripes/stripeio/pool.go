@@ -9,38 +9,38 @@ import (
 	"nlda/internal/base/fair"
 )
 
-// Pool lends out stripe memory within a budget, and keeps what comes back, so that pages fault in only once.
-// A single request for more than the budget is served when nothing else is out.
+// Pool hands out stripe memory within a budget. It reuses memory that is returned, so that its pages fault in only once. A
+// request for more than the whole budget is served when no other memory is in use.
 type Pool struct {
 	*memoryPool
 	user uint32
 }
 
 type memoryPool struct {
-	budget int
-	room   *fair.Semaphore
+	budget    int
+	available *fair.Semaphore
 
 	mu     sync.Mutex
 	idle   [][]byte
 	mapped int
 }
 
-// NewPool returns a pool of so many bytes.
+// NewPool returns a pool with a budget in bytes.
 func NewPool(budget int) *Pool { return NewSharedPool(budget, 0) }
 
-// NewSharedPool returns a pool for several users, which keeps some of its bytes for those who hold none.
+// NewSharedPool returns a pool for several users. The last reserve bytes of the budget go only to users who hold no memory.
 func NewSharedPool(budget, reserve int) *Pool {
-	return &Pool{memoryPool: &memoryPool{budget: budget, room: fair.New(int64(budget), int64(reserve))}}
+	return &Pool{memoryPool: &memoryPool{budget: budget, available: fair.New(int64(budget), int64(reserve))}}
 }
 
-// For returns the pool as one user has it.
+// For returns a view of the pool that charges its requests to one user.
 func (p *Pool) For(user uint32) *Pool { return &Pool{p.memoryPool, user} }
 
 // Waiting counts the requests that wait for memory.
-func (p *Pool) Waiting() int { return p.room.Waiting() }
+func (p *Pool) Waiting() int { return p.available.Waiting() }
 
-// sizeClass rounds a size up to one of sixteen steps between powers of two, so that stripes of about the same size
-// can share memory. What is never touched costs nothing.
+// sizeClass rounds a size up to one of sixteen steps between powers of two, so that stripes of about the same size can reuse each
+// other's memory. The extra pages cost nothing as long as they are not touched.
 func sizeClass(size int) int {
 	step := 64 << 10
 	for step*32 <= size {
@@ -51,7 +51,7 @@ func sizeClass(size int) int {
 
 // Get waits for memory of the given size. Its contents are whatever the last user left.
 func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
-	if err := p.room.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
+	if err := p.available.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
 		return nil, err
 	}
 	p.mu.Lock()
@@ -62,10 +62,10 @@ func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
 		p.idle = slices.Delete(p.idle, i, i+1)
 		return mem[:size], nil
 	}
-	p.shed(p.budget - class)
+	p.freeIdle(p.budget - class)
 	mem, err := allocate(class)
 	if err != nil {
-		p.room.Release(p.user, int64(min(size, p.budget)))
+		p.available.Release(p.user, int64(min(size, p.budget)))
 		return nil, fmt.Errorf("allocate %d bytes for a stripe: %w", size, err)
 	}
 	p.mapped += class
@@ -77,17 +77,17 @@ func (p *Pool) Put(mem []byte) {
 	p.mu.Lock()
 	p.idle = append(p.idle, mem)
 	p.mu.Unlock()
-	p.room.Release(p.user, int64(min(len(mem), p.budget)))
+	p.available.Release(p.user, int64(min(len(mem), p.budget)))
 }
 
-// Close frees the memory that is not out.
+// Close frees the memory that is not in use.
 func (p *Pool) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.shed(0)
+	p.freeIdle(0)
 }
 
-func (p *Pool) shed(keep int) {
+func (p *Pool) freeIdle(keep int) {
 	for len(p.idle) > 0 && p.mapped > keep {
 		mem := p.idle[0]
 		p.idle = p.idle[1:]

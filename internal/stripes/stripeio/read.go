@@ -21,7 +21,8 @@ type Request struct {
 	Want []stripe.ShardSet
 	// Thorough reads every block of those rows, authenticates all their cells, and checks their parity.
 	Thorough bool
-	// Widen, if the stripe has defects, makes a read that needs much of it anyway take all of it, for Rebuild.
+	// Widen extends the read to the whole stripe if the stripe has defects and at least half of its data is fetched anyway.
+	// Rebuild can then use the result.
 	Widen bool
 	// Unsaved says that the record is not in the catalog.
 	Unsaved bool
@@ -44,19 +45,19 @@ func (p Problem) Describe(id stripe.ID) error {
 // Result says which cells of a read are in the buffer, authenticated and open.
 type Result struct {
 	Problems []Problem
-	// Record is the stripe's, with the defects that the read has found.
+	// Record is the stripe record, including the defects that the read has found.
 	Record *catalog.Stripe
 	// Bytes is how much was fetched.
 	Bytes int64
-	// Unrecorded is why the defects could not be saved, if so.
+	// Unrecorded is the error from saving those defects, if there was one.
 	Unrecorded error
 
 	fetched []stripe.ShardSet // the blocks that were found sound
 	opened  []stripe.ShardSet
-	rowErr  []error // why the other wanted cells of a row are not
+	rowErr  []error // for each row, why some of its wanted cells could not be opened
 }
 
-// Err says why n stream bytes at offset, which were asked for, cannot be had. It is nil if they can.
+// Err returns nil if the n stream bytes at offset are in the buffer, and otherwise the reason. They must be part of the request.
 func (r *Result) Err(offset, n int) error {
 	if r.rowErr == nil {
 		return nil
@@ -72,8 +73,9 @@ func (r *Result) Err(offset, n int) error {
 	return worst
 }
 
-// Read brings the wanted cells into buf. It reads only those if they are sound, and otherwise just enough of their
-// rows to reconstruct them. Cells that cannot be had are in the result; an error means that nothing can be used.
+// Read reads the wanted cells into buf. If their blocks are sound it reads only those, and otherwise just enough of their rows to
+// reconstruct them. Result.Err reports the cells that could not be read. An error from Read itself means that nothing in buf can
+// be used.
 func (s *IO) Read(ctx context.Context, req Request, buf *stripe.Buffer) (*Result, error) {
 	const tries = 5
 	for try := 1; ; try++ {
@@ -108,7 +110,7 @@ func Whole(record *catalog.Stripe) Request {
 func (s *IO) readOnce(ctx context.Context, req Request, buf *stripe.Buffer) (*Result, error) {
 	l := req.Record.Layout()
 	r := &reader{
-		IO: s, Request: req, buf: buf, label: s.label(req.Record), suspicious: req.Thorough,
+		IO: s, Request: req, buf: buf, label: s.label(req.Record), checkAll: req.Thorough,
 		shards: make([]shardState, l.Shards()), have: make([]stripe.ShardSet, l.Rows),
 		result: &Result{Record: req.Record, opened: make([]stripe.ShardSet, l.Rows)},
 	}
@@ -124,12 +126,12 @@ func (s *IO) readOnce(ctx context.Context, req Request, buf *stripe.Buffer) (*Re
 		holder, s := disks.Holder(shard), &r.shards[i]
 		*s = shardState{blocks: make([]blockState, l.Rows), disk: holder.ID, lost: holder.State == store.Lost}
 		if holder.State == store.Down {
-			s.giveUp(unreachable, store.ErrDiskDown)
+			s.failUnread(unreachable, store.ErrDiskDown)
 		} else if s.lost {
 			s.cause, s.defect = errors.New(holder.Reason), true
 		}
 		if shard.Disk == "" {
-			s.giveUp(bad, s.cause)
+			s.failUnread(bad, s.cause)
 		}
 	}
 
@@ -145,7 +147,7 @@ func (s *IO) readOnce(ctx context.Context, req Request, buf *stripe.Buffer) (*Re
 	if err := r.decode(ctx); err != nil {
 		return nil, err
 	}
-	r.report(ctx)
+	r.recordProblems(ctx)
 	return r.result, nil
 }
 
@@ -163,7 +165,7 @@ type blockState uint8
 const (
 	unread blockState = iota
 	planned
-	flying
+	inFlight
 	sound
 	bad
 	unreachable
@@ -176,8 +178,8 @@ type shardState struct {
 	needed bool // whether a block of it was wanted or tried
 
 	disk store.DiskID
-	lost bool // its disk has been given up, so it is tried only as a last resort
-	slow bool // its flying blocks are not counted on
+	lost bool // its disk is lost, so it is tried only as a last resort
+	slow bool // the plan does not count on its blocks that are in flight
 }
 
 func (s *shardState) fail(row int, state blockState, cause error) {
@@ -187,8 +189,8 @@ func (s *shardState) fail(row int, state blockState, cause error) {
 	}
 }
 
-// giveUp fails all of the shard that has not been read.
-func (s *shardState) giveUp(state blockState, cause error) {
+// failUnread fails every block of the shard that has not been requested yet.
+func (s *shardState) failUnread(state blockState, cause error) {
 	for row, now := range s.blocks {
 		if now == unread || now == planned {
 			s.fail(row, state, cause)
@@ -205,15 +207,16 @@ type reader struct {
 	shards []shardState
 	have   []stripe.ShardSet
 	result *Result
-	// suspicious says to check the checksum of every block.
-	suspicious bool
+	// checkAll says to check the checksum of every block.
+	checkAll bool
 }
 
 // decode opens all wanted cells that the gathered blocks give.
 func (r *reader) decode(ctx context.Context) error {
 	var wanted []int
 	for row := range r.Want {
-		if r.settle(row); r.Want[row].Len() > 0 {
+		r.markOpenable(row)
+		if r.Want[row].Len() > 0 {
 			wanted = append(wanted, row)
 		}
 	}
@@ -227,8 +230,9 @@ func (r *reader) decode(ctx context.Context) error {
 		return err
 	}
 
-	// Opening in place has spoilt those rows, so read them again, and this time whole.
-	r.suspicious = true
+	// Some rows failed authentication. Decrypting in place has overwritten their blocks, so read those rows again, with all their
+	// blocks.
+	r.checkAll = true
 	for _, row := range forged {
 		r.have[row] = stripe.ShardSet{}
 		for shard := range r.shards {
@@ -253,7 +257,8 @@ func (r *reader) decode(ctx context.Context) error {
 	return err
 }
 
-// salvage leaves in have only those data blocks of the rows that are known to be authentic.
+// salvage finds the forged blocks of some rows, and reconstructs their data where it can. Afterwards have holds only the data
+// blocks of those rows that are known to be authentic.
 func (r *reader) salvage(rows []int) error {
 	forged, errs := make([]stripe.ShardSet, len(rows)), make([]error, len(rows))
 	parallel.For(len(rows), runtime.GOMAXPROCS(0), func(i int) {
@@ -272,15 +277,16 @@ func (r *reader) salvage(rows []int) error {
 				r.have[row].Add(shard)
 			}
 		}
-		r.settle(row)
+		r.markOpenable(row)
 	}
 	return nil
 }
 
-// settle decides which wanted cells of a row can be opened, and if not all, why not.
-func (r *reader) settle(row int) {
+// markOpenable records in the result which wanted cells of a row can be opened and, if some cannot, why.
+func (r *reader) markOpenable(row int) {
 	have, l := &r.have[row], r.Record.Layout()
-	if r.result.opened[row] = r.Want[row]; have.Contains(r.Want[row]) || have.Len() >= l.DataShards {
+	r.result.opened[row] = r.Want[row]
+	if have.Contains(r.Want[row]) || have.Len() >= l.DataShards {
 		return
 	}
 	r.result.opened[row] = stripe.ShardSet{}

@@ -15,7 +15,7 @@ import (
 	"nlda/stripe"
 )
 
-// Whole reports whether every cell of the stripe is in the buffer. If not, err says why, unless not all were asked for.
+// Whole reports whether every cell of the stripe is in the buffer. If a cell that was asked for could not be read, err says why.
 func (r *Result) Whole() (whole bool, err error) {
 	l := r.Record.Layout()
 	if !slices.ContainsFunc(r.opened, func(row stripe.ShardSet) bool { return row.Len() < l.DataShards }) {
@@ -24,9 +24,12 @@ func (r *Result) Whole() (whole bool, err error) {
 	return false, r.Err(0, l.Capacity())
 }
 
-// Rebuild turns the buffer of a whole read, whose cells are open and so authentic, back into all of the stripe's shards.
-// Sealing the same bytes again gives the same cipher text. That they are the same is checked, before any can leave the
-// buffer, against the checksums of the blocks that were fetched: any K of a row fix the rest.
+// Rebuild turns the buffer of a whole read back into all of the stripe's shards. The cells in it have been authenticated, and
+// sealing the same bytes again gives the same cipher text.
+//
+// A key and nonce must never seal different bytes, so Rebuild checks the result before the caller can write it. In each row, at
+// least as many blocks as there are data shards must have the checksums that they were fetched with. That many blocks determine
+// the rest of the row.
 func (s *IO) Rebuild(result *Result, buf *stripe.Buffer) error {
 	if whole, err := result.Whole(); !whole {
 		return errors.Join(errors.New("only a whole stripe can be rebuilt"), err)
@@ -62,8 +65,8 @@ func (s *IO) Rebuild(result *Result, buf *stripe.Buffer) error {
 	return nil
 }
 
-// ErrUnconfirmed means that a stripe was rebuilt, but too few stored checksums agree. After a Thorough read, which
-// leaves out the blocks whose checksums are wrong, that can only be a fault of this host.
+// ErrUnconfirmed means that a stripe was rebuilt, but too few of its blocks match their stored checksums. A Thorough read leaves
+// out blocks with wrong checksums, so after one this error can only be a fault of this host.
 var ErrUnconfirmed = errors.New("its rebuilt shards do not match the stored checksums")
 
 // ReadShard fills buf with a shard as it is stored, and checks every block. It records a defect that it finds.
@@ -71,15 +74,15 @@ func (s *IO) ReadShard(ctx context.Context, record *catalog.Stripe, index int, b
 	at, name := record.Address(index)
 	n, err := s.Shards.Read(ctx, at, name, 0, buf)
 	if err == nil && n < len(buf) {
-		err = corrupt{errors.New("it is cut short")}
+		err = corruptError{errors.New("it is cut short")}
 	}
 	for row, label := 0, s.label(record); err == nil && row < record.Rows; row++ {
 		if wrong := label.Check(buf[row*record.BlockSize:][:record.BlockSize], index, row); wrong != nil {
-			err = corrupt{wrong}
+			err = corruptError{wrong}
 		}
 	}
 	if isDefect(err) {
-		_, _ = s.noteDefects(ctx, record, map[int]bool{index: true}) // whoever rebuilds it will meet it again
+		_, _ = s.noteDefects(ctx, record, map[int]bool{index: true}) // if this fails, the rebuild finds the defect again
 	}
 	return err
 }
@@ -88,9 +91,9 @@ func isDefect(err error) bool {
 	return errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrDamaged)
 }
 
-// Replace writes new copies of some shards, by index, to disks that keep the placement rule as well as can be, and
-// switches the record to them. It returns catalog.ErrChanged, having changed nothing, if the stripe has meanwhile been
-// repaired by another or withdrawn.
+// Replace writes new copies of some shards, given by index, switches the stripe record to them by compare-and-swap, and deletes
+// the old copies. It chooses disks that keep the placement rule as far as possible. It returns catalog.ErrChanged, and changes
+// nothing, if since record was read another process has replaced a shard, raised the fence or freed the stripe.
 func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte) error {
 	if s.MayReplace != nil {
 		if err := s.MayReplace(ctx); err != nil {
@@ -111,7 +114,8 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 	}
 	switched := false
 	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
-		if switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record); switched {
+		switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record)
+		if switched {
 			for _, index := range indexes {
 				now.Shards[index] = w.record.Shards[index]
 			}
@@ -119,7 +123,7 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 		return switched
 	})
 	switch {
-	case err != nil: // the switch may yet have been made, so both copies stay
+	case err != nil: // the record may have been switched despite the error, so both copies stay
 		return err
 	case !switched:
 		s.discard(ctx, w.record, indexes)
@@ -129,9 +133,9 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 	return nil
 }
 
-// placeAgain gives a disk to each of some shards that has not been written. Unlike a new stripe, one that is being
-// repaired has nothing to gain from waiting for better disks.
-func (w *writer) placeAgain(ctx context.Context, indexes []int) (p plan, err error) {
+// placeAgain chooses a disk for each of the given shards that has not been written. Unlike place, it accepts any placement,
+// however poor: a stripe that is being repaired gains nothing from waiting for better disks.
+func (w *writer) placeAgain(ctx context.Context, indexes []int) (p writePlan, err error) {
 	survey, err := w.Disks(ctx)
 	if err != nil {
 		return p, err
@@ -160,7 +164,8 @@ func (w *writer) placeAgain(ctx context.Context, indexes []int) (p plan, err err
 	return p, nil
 }
 
-// discard deletes copies that no record names, as far as their disks are up. Any that stay only take up room.
+// discard deletes copies that no record points at, from the disks that are up. It ignores errors, since a copy that stays only
+// wastes space.
 func (s *IO) discard(ctx context.Context, record *catalog.Stripe, indexes []int) {
 	disks, err := s.Disks(ctx)
 	if err != nil {

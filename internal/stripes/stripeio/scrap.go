@@ -11,12 +11,13 @@ import (
 	"nlda/stripe"
 )
 
-// Scrap deletes a stripe for the writer that made it, who must never have entered anything that points at it. It stands in
-// for gc, and after an error leaves the rest to that.
+// Scrap deletes a stripe on behalf of the writer that made it, without waiting for gc. That writer must never have committed an
+// entry that points at the stripe. After an error, gc deletes whatever is left.
 func (s *IO) Scrap(ctx context.Context, id stripe.ID, writer catalog.ID) error {
 	killed := false
 	record, err := s.Catalog.UpdateStripe(ctx, id, func(now *catalog.Stripe) bool {
-		if killed = now.Holds() && now.Writer == writer; killed {
+		killed = now.Holds() && now.Writer == writer
+		if killed {
 			now.State, now.Fence = catalog.Dead, now.Fence+1
 		}
 		return killed
@@ -37,7 +38,8 @@ func (s *IO) Scrap(ctx context.Context, id stripe.ID, writer catalog.ID) error {
 	}); err != nil {
 		return err
 	}
-	// A shard that was written twice may have left its first copy somewhere. The dead record lets gc delete that.
+	// A shard that was written twice may have left its first copy on some disk. Keep the dead record, so that gc can delete that
+	// copy.
 	if slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool { return shard.Copy != 0 }) {
 		return nil
 	}

@@ -1,7 +1,6 @@
-// Package stripeio moves whole stripes between memory and the stores. Writing places, encodes and commits a stripe;
-// reading chooses shards, checks them, reconstructs, and records the defects that it met; replacing writes new
-// copies of some shards and switches the record to them. What is in a stripe's
-// stream it leaves to its callers.
+// Package stripeio moves whole stripes between memory and the stores. A write places, encodes and commits a stripe. A read
+// chooses shards, checks them, reconstructs what is missing, and records the defects that it finds. A replacement writes new
+// copies of some shards and switches the stripe record to them. The package does not interpret a stripe's stream.
 package stripeio
 
 import (
@@ -23,16 +22,18 @@ type IO struct {
 	Ring    *cryptex.Keyring
 	Codec   stripe.Codec
 
-	// Hedge is how long a read waits, after the other disks have answered, before it does without the slow ones.
-	// Writes wait some times longer. It is zero for a store whose operations cannot be cancelled.
+	// Hedge is how long a read waits for slow disks, after the others have answered, before it reads other shards instead. A
+	// write waits writeHedgeFactor times as long. Hedge is zero for a store whose operations cannot be cancelled.
 	Hedge time.Duration
-	// MaxMissing, if set, keeps a stripe to one shard on a disk wherever the archive has that many disks. When too few
-	// of them can be written, a new stripe goes without so many shards at most. Otherwise shards double up.
+	// MaxMissing says what a write does when too few disks can be written. If it is set, and the archive has a disk for each
+	// shard, no disk gets two shards of a stripe, and a new stripe may leave out up to this many shards. Otherwise some disks get
+	// more than one shard.
 	MaxMissing *int
-	// MayReplace, if set, is asked before a shard is replaced, since that deletes the old copy.
+	// MayReplace, if set, is called before shards are replaced, since that deletes their old copies. An error from it stops the
+	// replacement.
 	MayReplace func(context.Context) error
 
-	refusals, slow memory
+	refusals, slow diskFailures
 	marks          markCache
 }
 
@@ -40,8 +41,8 @@ func (s *IO) label(record *catalog.Stripe) stripe.Label {
 	return stripe.Label{Archive: s.Ring.Archive(), ID: record.ID, Key: record.Key, Layout: record.Layout()}
 }
 
-// Probe returns how many more shards a stripe can lose; below zero it cannot be read whole. It reads just the last
-// byte of each shard, so it finds those that are missing or cut short, but not rot that no read has met.
+// Probe returns a stripe's margin: how many more shards it can lose. Below zero it cannot be read whole. Probe reads just the
+// last byte of each shard, so it finds shards that are missing or cut short, but not corruption that is not yet recorded.
 func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err error) {
 	disks, err := s.Disks(ctx)
 	if err != nil {

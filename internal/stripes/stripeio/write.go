@@ -16,22 +16,24 @@ import (
 )
 
 const (
-	// A write is moved off a slow disk after so many times Hedge: it costs an orphan, where a hedged read costs nothing.
-	writePatience = 6
-	hedgedRounds  = 3
-	// mostRounds is besides those in which a disk refuses a shard, and so is out for good.
-	mostRounds = 20
+	// A write moves off a slow disk after writeHedgeFactor times Hedge. It waits longer than a read, because an abandoned write
+	// may leave an orphaned shard, while an abandoned read costs nothing. Only the first hedgedRounds rounds abandon slow writes.
+	writeHedgeFactor = 6
+	hedgedRounds     = 3
+	// maxRounds limits the rounds of writes for one stripe. Each disk that refuses a shard allows one more round, since that disk
+	// is not tried again.
+	maxRounds = 20
 )
 
 // Fresh describes a stripe that is about to be written.
 type Fresh struct {
-	ID     stripe.ID  // which must be new
+	ID     stripe.ID  // never used before
 	Writer catalog.ID // the lease that its writer holds
 	Data   int        // the length of the file data at the start of its stream
 }
 
-// Write seals and codes the stream in buf, which it uses up, and makes it a live stripe.
-// A shard that one disk refuses goes to another.
+// Write seals and encodes the stream in buf, and stores it as a live stripe. It overwrites the stream in buf. A shard that one
+// disk refuses goes to another.
 func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn func(error)) error {
 	l := buf.Layout()
 	record := &catalog.Stripe{
@@ -50,24 +52,26 @@ func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn fu
 	w.shard = func(index int) []byte { return buf.Blocks(index, 0, l.Rows) }
 	for {
 		if err = w.writeShards(ctx); err == nil {
-			// From here on nothing is taken back: even after an error, the stripe may have become live.
+			// From here on no shard is deleted after an error, because a save that reports an error may still have made the
+			// stripe live.
 			record.State = catalog.Live
 			err = s.Catalog.SaveStripe(ctx, record)
 		} else if !errors.Is(err, catalog.ErrChanged) {
 			w.abandon(ctx)
 		}
-		if w.rounds++; !errors.Is(err, catalog.ErrChanged) || w.rounds > mostRounds+len(w.refused) {
+		w.rounds++
+		if !errors.Is(err, catalog.ErrChanged) || w.rounds > maxRounds+len(w.refused) {
 			return err
 		}
-		if err := w.catchUp(ctx); err != nil {
+		if err := w.reloadRecord(ctx); err != nil {
 			return err
 		}
 	}
 }
 
-// catchUp deals with a record that another has changed: a collector that has killed it, a drain that wants its disks looked
-// at again, or a reseal.
-func (w *writer) catchUp(ctx context.Context) error {
+// reloadRecord handles a stripe record that another process has changed during the write. gc may have marked it dead, which fails
+// the write. Or a drain has touched it so that its disks are checked again, or it was resealed, and the write goes on.
+func (w *writer) reloadRecord(ctx context.Context) error {
 	now, err := w.Catalog.Stripe(ctx, w.record.ID)
 	if errors.Is(err, catalog.ErrNoStripe) || err == nil && now.State == catalog.Dead {
 		w.discard(ctx, w.record, slices.Collect(w.written.All()))
@@ -82,19 +86,20 @@ func (w *writer) catchUp(ctx context.Context) error {
 
 type writer struct {
 	*IO
-	record    *catalog.Stripe
-	shard     func(index int) []byte
-	warn      func(error)
-	announced bool
-	unsure    bool // a write has failed that may yet land
-	rounds    int
-	written   stripe.ShardSet
-	refused   map[store.DiskID]error
+	record       *catalog.Stripe
+	shard        func(index int) []byte
+	warn         func(error)
+	recordSaved  bool
+	writeInDoubt bool // a write has reported an error, but its shard may still reach the disk
+	rounds       int
+	written      stripe.ShardSet
+	refused      map[store.DiskID]error
 }
 
 func (w *writer) writeShards(ctx context.Context) error {
 	for {
-		if w.announced { // a drain either finds the record, or has marked its disks by now
+		// Read the disks' marks again. A drain that has not seen the saved record has marked its disks by now.
+		if w.recordSaved {
 			w.forgetMarks()
 		}
 		p, err := w.place(ctx)
@@ -110,7 +115,7 @@ func (w *writer) writeShards(ctx context.Context) error {
 		if err := w.Catalog.SaveStripe(ctx, w.record); err != nil {
 			return err
 		}
-		w.announced = true
+		w.recordSaved = true
 		if err := w.writeRound(ctx, p); err != nil {
 			return err
 		}
@@ -121,10 +126,11 @@ func (w *writer) writeShards(ctx context.Context) error {
 	return nil
 }
 
-// writeRound writes the pending shards side by side. It gives up on the last few if they are late, and other disks
-// are free to take them.
-func (w *writer) writeRound(ctx context.Context, p plan) error {
-	if w.rounds++; w.rounds > mostRounds+len(w.refused) {
+// writeRound writes the pending shards in parallel. It cancels the last few if they are slow and other disks are free to take
+// them.
+func (w *writer) writeRound(ctx context.Context, p writePlan) error {
+	w.rounds++
+	if w.rounds > maxRounds+len(w.refused) {
 		return fault.Errorf(fault.Unavailable, "disks kept failing while a stripe was written")
 	} else if w.rounds > hedgedRounds {
 		p.spare = 0
@@ -144,7 +150,7 @@ func (w *writer) writeRound(ctx context.Context, p plan) error {
 			ended <- outcome{index, at.Slot, err}
 		}()
 	}
-	late := newAlarm(writePatience*w.Hedge, w.Hedge > 0)
+	late := newIdleTimer(writeHedgeFactor*w.Hedge, w.Hedge > 0)
 	defer late.stop()
 	for out := len(p.pending); out > 0; {
 		select {
@@ -156,8 +162,9 @@ func (w *writer) writeRound(ctx context.Context, p plan) error {
 			out--
 			late.reset()
 			shard := &w.record.Shards[o.index]
-			w.unsure = w.unsure || o.err != nil && !errors.Is(o.err, store.ErrFull)
-			switch shard.Slot = o.slot; {
+			w.writeInDoubt = w.writeInDoubt || o.err != nil && !errors.Is(o.err, store.ErrFull)
+			shard.Slot = o.slot
+			switch {
 			case o.err == nil:
 				w.written.Add(o.index)
 			case ctx.Err() != nil:
@@ -172,9 +179,10 @@ func (w *writer) writeRound(ctx context.Context, p plan) error {
 	return ctx.Err()
 }
 
-// abandon gives back the room that a failed stripe took. The record goes last, so that it names whatever remains.
+// abandon deletes the shards of a stripe whose write has failed. It removes the record last, so that any shard that remains still
+// has one.
 func (w *writer) abandon(ctx context.Context) {
-	if !w.announced {
+	if !w.recordSaved {
 		return
 	}
 	written := slices.Collect(w.written.All())
@@ -182,11 +190,11 @@ func (w *writer) abandon(ctx context.Context) {
 		at, name := w.record.Address(written[i])
 		return w.Shards.Delete(ctx, at, name)
 	})
-	// An unfinished record harms nothing, so neither of these has to succeed.
-	if err == nil && !w.unsure {
+	// Errors are ignored, since a record that stays in the state Writing does no harm.
+	if err == nil && !w.writeInDoubt {
 		_ = w.Catalog.AbandonStripe(ctx, w.record)
 	} else if err == nil {
-		w.record.State = catalog.Dead // which tells gc that a shard that lands later is garbage
+		w.record.State = catalog.Dead // so that gc deletes any shard that reaches its disk later
 		_ = w.Catalog.SaveStripe(ctx, w.record)
 	}
 }

@@ -88,7 +88,7 @@ func (p *Pool) await(ctx context.Context, o Object, start func(name *C.char, com
 	return outcome{max(0, int(result)), uint64(C.fta_aio_get_version(completion))}, errno(result)
 }
 
-// write carries out, as one, the steps that build adds to an operation. librados copies their arguments.
+// write carries out atomically the steps that build adds to an operation. librados copies their arguments.
 func (p *Pool) write(ctx context.Context, o Object, build func(op unsafe.Pointer)) error {
 	op := C.fta_create_write_op()
 	defer C.fta_release_write_op(op)

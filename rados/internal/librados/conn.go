@@ -87,13 +87,15 @@ func (c *Conn) Connect(ctx context.Context) error {
 	return err
 }
 
-// Close frees the client and its pools. No call may be under way; any that was given up is left to end first.
+// Close frees the client and its pools. No call may be under way. If a cancelled call is still inside librados, they are freed
+// when it ends.
 func (c *Conn) Close() { c.update(func() { c.closed = true }) }
 
 func (c *Conn) update(change func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if change(); c.closed && c.blocking == 0 && c.handle != nil {
+	change()
+	if c.closed && c.blocking == 0 && c.handle != nil {
 		for _, pool := range c.pools {
 			C.fta_ioctx_destroy(pool)
 		}

@@ -17,7 +17,8 @@ type Listing struct {
 	from, to *cursor
 }
 
-// List starts on one of so many equal slices. Of 2^n, slice i has the objects whose hashes end in i's n bits, reversed.
+// List starts a listing of one slice of a pool that is cut into equal slices. With 2^n slices, slice i has the objects whose
+// hashes end in the n bits of i, reversed.
 func (p *Pool) List(slice, of int) *Listing {
 	l := &Listing{p, p.cursor(), p.cursor()}
 	begin, end := C.fta_object_list_begin(p.io), C.fta_object_list_end(p.io)

@@ -61,8 +61,8 @@ func (p *Pool) Lookup(ctx context.Context, o Object, keys [][]byte) ([]Pair, err
 	return pairs, err
 }
 
-// Scan returns the first pairs whose keys sort after a string, which cannot hold a zero byte, and the object's version.
-// There are at most so many, and fewer if the OSD has a lower limit.
+// Scan returns the object's version and the first pairs whose keys sort after a string, which cannot hold a zero byte. It returns
+// up to most pairs, and fewer if the OSD has a lower limit.
 func (p *Pool) Scan(ctx context.Context, o Object, after string, most int) (pairs []Pair, version uint64, err error) {
 	return p.readPairs(ctx, o, func(op unsafe.Pointer, held *pinned, iterator *unsafe.Pointer, result *C.int) {
 		C.fta_read_op_omap_get_vals2(op, text(after), text(""), C.uint64_t(most), iterator, output[C.uchar](held), result)

@@ -14,21 +14,21 @@ const (
 	destroyedUUID = "00000000-0000-0000-0000-000000000000"
 )
 
-// chart says which OSD has each placement group of the shard pool. Making one takes a monitor call for each group, so
-// it is kept in the table for all movers, with the parts of the cluster map that it depends on. Comparing those with
-// a newer map shows which groups can have moved.
-type chart struct {
-	Pool      string          `cbor:"1,keyasint"` // the cluster's id and the pool's
-	Epoch     uint32          `cbor:"2,keyasint"`
-	Rules     string          `cbor:"3,keyasint"` // all that can move any group
-	OSDs      map[int32]stamp `cbor:"4,keyasint"`
-	Overrides map[int]string  `cbor:"5,keyasint"`
-	Groups    []group         `cbor:"6,keyasint"`
-	InChange  string          `cbor:"7,keyasint"` // when an OSD last went in or out
+// groupMap says which OSD has each placement group of the shard pool. Making one takes a monitor call for each group, so it is
+// kept in the table for all movers, with the parts of the cluster map that it depends on. Comparing those parts with a newer
+// cluster map shows which groups can have moved.
+type groupMap struct {
+	Pool      string             `cbor:"1,keyasint"` // the cluster's id and the pool's
+	Epoch     uint32             `cbor:"2,keyasint"`
+	Rules     string             `cbor:"3,keyasint"` // the settings whose change can move any group
+	OSDs      map[int32]osdState `cbor:"4,keyasint"`
+	Overrides map[int]string     `cbor:"5,keyasint"`
+	Groups    []group            `cbor:"6,keyasint"`
+	InChange  string             `cbor:"7,keyasint"` // when an OSD last went in or out
 }
 
-// stamp is what can change where an OSD's groups are, or what is in them.
-type stamp struct {
+// osdState is the facts about an OSD whose change can move its groups or change what is in them.
+type osdState struct {
 	_      struct{} `cbor:",toarray"`
 	UUID   string
 	UpFrom uint32 // the epoch of its last start
@@ -43,20 +43,22 @@ type group struct {
 	Target int32
 	Asked  uint32
 	Moving bool // being copied to another OSD
-	// Home is where it last answered. Answered says that it has, since anything about it changed.
+	// Home is the OSD on which the group last answered. Answered says that it has answered since its target last changed, and
+	// since its home OSD last restarted or was replaced.
 	Home     int32
 	Answered bool
-	// Generation counts the times that it was made anew, empty. Marked says that its marker object was there.
+	// Generation counts the times that the group was recreated empty. Marked says that its marker object is known to have
+	// existed.
 	Generation uint32
 	Marked     bool
 }
 
 func (g group) settled() bool { return g.Answered && g.Marked }
 
-// advance returns the chart for a newer map, and the groups to ask the monitors about before it is used.
-func (c *chart) advance(m *osdMap, pool poolInfo) (next *chart, unsure []int) {
-	next = &chart{
-		Pool: fmt.Sprint(m.FSID, "/", pool.ID), Epoch: m.Epoch, OSDs: map[int32]stamp{}, Overrides: map[int]string{},
+// advance returns the group map for a newer cluster map, and the groups to ask the monitors about before it is used.
+func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []int) {
+	next = &groupMap{
+		Pool: fmt.Sprint(m.FSID, "/", pool.ID), Epoch: m.Epoch, OSDs: map[int32]osdState{}, Overrides: map[int]string{},
 		Rules:  fmt.Sprint(m.CrushVersion, pool.Rule, pool.Groups, pool.Placed, pool.Size, strings.Contains(pool.Flags, "hashpspool")),
 		Groups: c.resized(pool.Groups), InChange: m.InChange,
 	}
@@ -70,7 +72,7 @@ func (c *chart) advance(m *osdMap, pool poolInfo) (next *chart, unsure []int) {
 	// An OSD that gains weight can take groups from any other. One that loses weight only gives up its own.
 	all := next.Rules != c.Rules
 	for _, o := range m.OSDs {
-		next.OSDs[o.ID] = stamp{UUID: o.UUID, UpFrom: o.UpFrom, Weight: o.Weight}
+		next.OSDs[o.ID] = osdState{UUID: o.UUID, UpFrom: o.UpFrom, Weight: o.Weight}
 		all = all || o.Weight > c.OSDs[o.ID].Weight
 	}
 	for n := range next.Groups {
@@ -81,7 +83,7 @@ func (c *chart) advance(m *osdMap, pool poolInfo) (next *chart, unsure []int) {
 		}
 		g.Answered = g.Answered && was.UUID == is.UUID && was.UpFrom == is.UpFrom
 		moved := all || c.OSDs[g.Target] != next.OSDs[g.Target] || c.Overrides[n] != next.Overrides[n]
-		// An answer that is newer than its chart's map may show a state that has come and gone between the two maps.
+		// A monitor's answer that is newer than the old cluster map may show a state that came and went between the two maps.
 		passing := g.Asked > c.Epoch && (g.Moving || next.InChange != c.InChange)
 		if moved || passing || !g.Answered && g.Asked != m.Epoch {
 			unsure = append(unsure, n)
@@ -90,8 +92,8 @@ func (c *chart) advance(m *osdMap, pool poolInfo) (next *chart, unsure []int) {
 	return next, unsure
 }
 
-// resized returns the groups after a split or a merge. Each takes after the one that had its first hash.
-func (c *chart) resized(n int) []group {
+// resized returns the groups after a split or a merge. Each new group starts as a copy of the old group that had its lowest hash.
+func (c *groupMap) resized(n int) []group {
 	if n == len(c.Groups) {
 		return slices.Clone(c.Groups)
 	}
@@ -100,14 +102,14 @@ func (c *chart) resized(n int) []group {
 		groups[i] = group{Target: noOSD, Home: noOSD}
 		if len(c.Groups) > 0 {
 			groups[i] = c.Groups[groupOf(uint32(i), len(c.Groups))]
-			groups[i].Marked = false // the marker may be in its sibling
+			groups[i].Marked = false // after a split, the marker may be in the other half
 		}
 	}
 	return groups
 }
 
-// place notes a monitor's answer.
-func (g *group) place(m *mapping) {
+// setMapping records a monitor's answer about where the group is.
+func (g *group) setMapping(m *mapping) {
 	target := int32(noOSD)
 	if len(m.Acting) > 0 {
 		target = m.Acting[0]
@@ -116,18 +118,18 @@ func (g *group) place(m *mapping) {
 	g.Target, g.Asked, g.Moving = target, m.Epoch, !slices.Equal(m.Up, m.Acting)
 }
 
-func decodeChart(data []byte) (*chart, error) {
+func decodeGroupMap(data []byte) (*groupMap, error) {
 	const most = 1 << 24
 	decoder, err := cbor.DecOptions{MaxArrayElements: most, MaxMapPairs: most, ExtraReturnErrors: cbor.ExtraDecErrorUnknownField}.DecMode()
 	if err != nil {
 		return nil, err
 	}
-	c := new(chart)
+	c := new(groupMap)
 	if err := decoder.Unmarshal(data, c); err != nil {
 		return nil, err
 	}
 	if len(c.Groups) == 0 {
-		return nil, errors.New("a chart has no groups")
+		return nil, errors.New("the group map has no groups")
 	}
 	return c, nil
 }
