@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
 )
@@ -24,7 +26,7 @@ func decoded[T any](s shell, args ...string) (value T) {
 func TestBenchCodec(t *testing.T) {
 	s := shell{t: t, dir: t.TempDir(), binary: "fta"}
 	t.Setenv("GOMAXPROCS", "3")
-	all := decoded[jsonBenchCodec](s, append(briefBench, "--codec=cpu")...)
+	all := decoded[jsonout.BenchCodec](s, append(briefBench, "--codec=cpu")...)
 	var got []string
 	for _, r := range all.Results {
 		got = append(got, fmt.Sprint(r.DataShards, r.ParityShards, r.Cores, r.GPUs, slices.Sorted(maps.Keys(r.Reconstruct))))
@@ -40,7 +42,7 @@ func TestBenchCodec(t *testing.T) {
 		t.Errorf("the table is\n%s", out)
 	}
 	for flag, want := range map[string]string{"--size=0": "--size must be", "--size=1P": "--size must be", "--shard-size=1": "outside the limits", "--time=0s": "not a length of time"} {
-		if out := s.run(exitUsage, "bench", "codec", flag); !strings.Contains(out, want) {
+		if out := s.run(exit.Usage, "bench", "codec", flag); !strings.Contains(out, want) {
 			t.Errorf("%s: %s", flag, out)
 		}
 	}
@@ -51,12 +53,12 @@ func TestBenchCodecOnAGPU(t *testing.T) {
 	sim := gputest.Install(t)
 	sim.Reset(1)
 	sim.FailCall.Store(150)
-	if out := s.run(exitFailed, briefBench...); !strings.Contains(out, "partly the CPU's") {
+	if out := s.run(exit.Failed, briefBench...); !strings.Contains(out, "partly the CPU's") {
 		t.Errorf("with a GPU that fails:\n%s", out)
 	}
 	if !testing.Short() {
 		sim.Reset(1)
-		results := decoded[jsonBenchCodec](s, briefBench...).Results
+		results := decoded[jsonout.BenchCodec](s, briefBench...).Results
 		// The simulated GPU takes 2 J for a row, which here is a stripe.
 		if r := results[len(results)-1]; r.GPUs != 1 || math.Abs(r.JoulesPerGB-2/(120*4016/1e9)) > 1e-6 {
 			t.Errorf("%+v", r)
@@ -77,7 +79,7 @@ func TestBenchStoreLeavesNothing(t *testing.T) {
 	treetest.Write(t, s.at("src/file"), treetest.Bytes("file", 300_000))
 	s.run(0, "put", "src", "/")
 	before := s.run(0, "status", "--json")
-	got := decoded[jsonBenchStore](s, "bench", "store", "--size=1M")
+	got := decoded[jsonout.BenchStore](s, "bench", "store", "--size=1M")
 	if got.Stripes != 5 || got.Bytes != 5*4*65456 || got.StoredBytes != 5*6<<16 || min(got.Write, got.Read) <= 0 {
 		t.Errorf("%+v", got)
 	}
@@ -88,5 +90,5 @@ func TestBenchStoreLeavesNothing(t *testing.T) {
 		t.Errorf("something is left: %s", check)
 	}
 	s.run(0, "verify", "/src", "--against", "src")
-	s.run(exitUsage, "bench", "store", "--size=0")
+	s.run(exit.Usage, "bench", "store", "--size=0")
 }

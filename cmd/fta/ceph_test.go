@@ -14,6 +14,8 @@ import (
 	"testing"
 
 	"nlda/internal/base/parallel"
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
@@ -43,7 +45,7 @@ func (s shell) expect(code int, args []string, words ...string) {
 	}
 }
 
-func (s shell) status() (status jsonStatus) {
+func (s shell) status() (status jsonout.Status) {
 	s.t.Helper()
 	must(s.t, json.Unmarshal([]byte(s.run(0, "status", "--json")), &status))
 	return status
@@ -135,20 +137,20 @@ func (s cephShell) twoMovers() {
 func (s cephShell) refusals() {
 	s.Ceph("osd pool create copies 4 4 replicated fta-catalog --size 3 --autoscale-mode on", "osd pool create single 4 4 replicated fta-shards",
 		"config set mgr mgr/balancer/active true --force")
-	s.expect(exitUsage, s.initArgs("new", "--shard-pool=copies", "--catalog-pool=single"),
+	s.expect(exit.Usage, s.initArgs("new", "--shard-pool=copies", "--catalog-pool=single"),
 		"shard pool copies is replicated", "catalog pool single is not replicated", "pg_autoscale_mode off", "balancer")
 	s.Ceph("config set mgr mgr/balancer/pool_ids 2 --force")
-	s.expect(exitUsage, s.initArgs("new"), "is not empty")
+	s.expect(exit.Usage, s.initArgs("new"), "is not empty")
 	s.Ceph("config set mgr mgr/balancer/active false --force", "osd pool set single size 2")
-	s.expect(exitUsage, s.initArgs("new", "--shard-pool=absent"), `no pool "absent"`)
-	s.expect(exitDenied, s.initArgs("new", "--catalog-pool=single"), "lacks a capability")
+	s.expect(exit.Usage, s.initArgs("new", "--shard-pool=absent"), `no pool "absent"`)
+	s.expect(exit.Denied, s.initArgs("new", "--catalog-pool=single"), "lacks a capability")
 
-	s.expect(exitDenied, s.initArgs("new", "--ceph-user=stranger"), "client.stranger")
+	s.expect(exit.Denied, s.initArgs("new", "--ceph-user=stranger"), "client.stranger")
 	must(s.t, exec.CommandContext(s.t.Context(), "ceph-authtool", "-C", s.at("wrong.keyring"), "--gen-key", "-n", "client.fta").Run())
-	s.expect(exitDenied, s.initArgs("new", "--ceph-keyring=wrong.keyring"), "cephx key")
+	s.expect(exit.Denied, s.initArgs("new", "--ceph-keyring=wrong.keyring"), "cephx key")
 	treetest.Write(s.t, s.at("empty.conf"), nil)
-	s.expect(exitUsage, s.initArgs("new", "--ceph-conf=empty.conf"), "no monitor")
-	s.expect(exitUsage, s.initArgs("new", "--ceph-conf=absent.conf"), "absent.conf")
+	s.expect(exit.Usage, s.initArgs("new", "--ceph-conf=empty.conf"), "no monitor")
+	s.expect(exit.Usage, s.initArgs("new", "--ceph-conf=absent.conf"), "absent.conf")
 	if _, err := os.Stat(s.at("new/keyring")); !errors.Is(err, os.ErrNotExist) {
 		s.t.Errorf("a refused init left a keyring: %v", err)
 	}
@@ -156,7 +158,7 @@ func (s cephShell) refusals() {
 
 	s.run(0, s.initArgs("new", "--ceph-namespace=another")...)
 	must(s.t, os.Rename(s.at("new/keyring"), s.at("archive/keyring")))
-	s.expect(exitDenied, []string{"ls"}, "wrong key")
+	s.expect(exit.Denied, []string{"ls"}, "wrong key")
 }
 
 func (s cephShell) rebuild() {
@@ -168,13 +170,13 @@ func (s cephShell) rebuild() {
 	s.run(0, "admin", "gc", "--empty-trash")
 	s.run(0, "admin", "key", "rotate")
 	s.run(0, "admin", "key", "reseal")
-	var keys []jsonKey
+	var keys []jsonout.Key
 	must(s.t, json.Unmarshal([]byte(s.run(0, "admin", "key", "list", "--json")), &keys))
 	s.run(0, "admin", "key", "retire", keys[0].ID)
 
 	pool := []string{"--pool", cephtest.CatalogPool, "--namespace", s.namespace}
 	s.Run("rados", slices.Concat(pool, []string{"rm"}, strings.Fields(s.Run("rados", append(pool, "ls")...)))...)
-	s.expect(exitLost, []string{"ls"}, "rebuild-catalog")
+	s.expect(exit.Lost, []string{"ls"}, "rebuild-catalog")
 	s.expect(0, []string{"admin", "rebuild-catalog"}, "moves and removals are as of")
 	s.recall()
 	s.expect(0, []string{"admin", "check"}, "0 problems, 0 damaged shards")
@@ -262,8 +264,8 @@ func (s cephShell) killed() {
 		s.t.Errorf("after a short stripe the defects are %v", status.Defects)
 	}
 	s.TakeDown(syscall.SIGKILL, 4)
-	s.expect(exitTryAgain, []string{"put", "src/short", "/refused"}, "4 of 10 disks")
-	s.expect(exitTryAgain, []string{"get", "/many", "partial"}, "disks that are down")
+	s.expect(exit.TryAgain, []string{"put", "src/short", "/refused"}, "4 of 10 disks")
+	s.expect(exit.TryAgain, []string{"get", "/many", "partial"}, "disks that are down")
 
 	s.Restart(0, 3, 4, 7)
 	s.run(0, "verify", "/src", "--against", "src")
@@ -272,7 +274,7 @@ func (s cephShell) killed() {
 	}
 }
 
-func (s shell) repaired(args ...string) (summary jsonRepair) {
+func (s shell) repaired(args ...string) (summary jsonout.Repair) {
 	s.t.Helper()
 	must(s.t, json.Unmarshal([]byte(s.run(0, append([]string{"admin", "repair", "--json"}, args...)...)), &summary))
 	return summary
@@ -285,10 +287,10 @@ func (s cephShell) repair() {
 	s.Run("rados", "--pool", cephtest.ShardPool, "--namespace", s.namespace, "--object-locator", gone.Locator, "rm", gone.Name)
 	s.expect(0, []string{"admin", "scrub"}, "1 shard is missing or corrupt")
 
-	s.expect(exitUsage, []string{"admin", "disk", "lost", "--yes", "9"}, "osd.9 is up")
+	s.expect(exit.Usage, []string{"admin", "disk", "lost", "--yes", "9"}, "osd.9 is up")
 	s.TakeDown(syscall.SIGKILL, 9)
-	s.expect(exitUsage, []string{"admin", "disk", "lost", "9"}, "gives up, for good", "nothing was changed")
-	s.expect(exitDenied, []string{"admin", "disk", "lost", "--yes", "9"}, "--ceph-user")
+	s.expect(exit.Usage, []string{"admin", "disk", "lost", "9"}, "gives up, for good", "nothing was changed")
+	s.expect(exit.Denied, []string{"admin", "disk", "lost", "--yes", "9"}, "--ceph-user")
 	s.run(0, "admin", "disk", "lost", "--yes", "--ceph-user=admin", "osd.9")
 	s.Settle() // which no group of the dead OSD may block
 	if before, did := s.status(), s.repaired(); before.Defects[1] == 0 || before.Disks[9].State != "lost" || did.BytesRead+did.BytesWritten != 0 {
@@ -332,6 +334,6 @@ func (s cephShell) full() {
 	s.run(0, "put", "src", "/")
 	s.Ceph("osd set-nearfull-ratio 0.00001", "osd set-backfillfull-ratio 0.00001", "osd set-full-ratio 0.00001")
 	s.Until("the pools are full", func() bool { return strings.Count(s.Ceph("osd pool ls detail"), ",full") == 2 })
-	s.expect(exitFailed, []string{"put", "src", "/again"}, "is full")
+	s.expect(exit.Failed, []string{"put", "src", "/again"}, "is full")
 	s.recall()
 }

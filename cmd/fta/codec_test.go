@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
@@ -211,12 +212,12 @@ func TestWithoutAGPU(t *testing.T) {
 			t.Errorf("fta %q does not say %q:\n%s", args, want, out)
 		}
 	}
-	expect(exitUsage, "no GPU can be used", "put", "--codec=gpu", "src", "/again")
-	expect(exitUsage, "no GPU can be used", "bench", "codec", "--codec=gpu")
-	expect(exitUsage, `auto, cpu or gpu, not "cuda"`, "ls", "--codec=cuda")
+	expect(exit.Usage, "no GPU can be used", "put", "--codec=gpu", "src", "/again")
+	expect(exit.Usage, "no GPU can be used", "bench", "codec", "--codec=gpu")
+	expect(exit.Usage, `auto, cpu or gpu, not "cuda"`, "ls", "--codec=cuda")
 	s.set("codec", "gpu")
-	expect(exitUsage, "no GPU can be used", "get", "/src", "again")
+	expect(exit.Usage, "no GPU can be used", "get", "/src", "again")
 	expect(0, "src", "ls", "--codec=cpu")
 	s.set("codec", "GPU")
-	expect(exitUsage, `fta.toml: the codec must be auto, cpu or gpu, not "GPU"`, "ls", "--codec=cpu")
+	expect(exit.Usage, `fta.toml: the codec must be auto, cpu or gpu, not "GPU"`, "ls", "--codec=cpu")
 }

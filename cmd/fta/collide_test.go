@@ -14,6 +14,8 @@ import (
 	"golang.org/x/text/cases"
 	"golang.org/x/text/unicode/norm"
 
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/foldfs"
 	"nlda/internal/dev/treetest"
 )
@@ -60,7 +62,7 @@ func (s shell) collisions(dest string, args ...string) (failed []string) {
 		args = []string{"job", "wait", s.id(args...)}
 	}
 	out, err := s.command(append(args, "--json")...).Output()
-	var report struct{ Events []jsonEvent }
+	var report struct{ Events []jsonout.Event }
 	must(s.t, json.Unmarshal(out, &report))
 	for _, e := range report.Events {
 		if e.Event == "failed" && strings.Contains(e.Error, "takes its name for") {
@@ -69,7 +71,7 @@ func (s shell) collisions(dest string, args ...string) (failed []string) {
 			s.t.Errorf("fta %q: %+v", args, e)
 		}
 	}
-	if codeOf(err) != min(len(failed), 1)*exitPartial {
+	if codeOf(err) != min(len(failed), 1)*exit.Partial {
 		s.t.Errorf("fta %q, with the collisions %q: %v", args, failed, err)
 	}
 	slices.Sort(failed)
@@ -117,10 +119,10 @@ func TestSourcesThatCollide(t *testing.T) {
 	t.Parallel()
 	s := newRivalSite(t)
 	foldfs.Mount(t, s.at("back"), s.at("out"), strings.ToLower)
-	s.expect(exitPartial, []string{"get", "--overwrite", "/src/Makefile", "/src/makefile", "out"}, `out/makefile: it is not recalled`, `"Makefile"`)
-	s.expect(exitPartial, []string{"get", "--dry-run", "--overwrite", "/src/Makefile", "/src/makefile", "out"}, `takes its name for "Makefile"`)
+	s.expect(exit.Partial, []string{"get", "--overwrite", "/src/Makefile", "/src/makefile", "out"}, `out/makefile: it is not recalled`, `"Makefile"`)
+	s.expect(exit.Partial, []string{"get", "--dry-run", "--overwrite", "/src/Makefile", "/src/makefile", "out"}, `takes its name for "Makefile"`)
 	treetest.Same(t, s.at("src/Makefile"), s.at("back/makefile"))
-	s.expect(exitPartial, []string{"get", "--parents", "/src/Dir/one", "/src/dir/two", "out"}, `out/src/dir: it is not recalled`)
+	s.expect(exit.Partial, []string{"get", "--parents", "/src/Dir/one", "/src/dir/two", "out"}, `out/src/dir: it is not recalled`)
 	if left := s.sh("ls -A back/src/dir"); left != "one" {
 		t.Errorf("two directories have merged: %q", left)
 	}

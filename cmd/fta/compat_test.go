@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -14,6 +15,10 @@ import (
 	"testing"
 
 	"nlda/fta"
+	"nlda/internal/cli/app"
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
+	"nlda/internal/cli/simcmd"
 	"nlda/internal/dev/compat"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
@@ -67,7 +72,7 @@ func TestCompatConfig(t *testing.T) {
 }
 
 func TestCompatCommands(t *testing.T) {
-	root := new(app).rootCommand()
+	root := rootCommand(app.New(io.Discard))
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	keeps(t, "commands", compat.Commands(root))
@@ -80,10 +85,10 @@ func TestCompatExitCodes(t *testing.T) {
 		"partial": fta.ErrPartial, "cancelled": context.Canceled, "not found": fs.ErrNotExist, "other": errors.New("other"),
 	}
 	for name, err := range kinds {
-		s.Add("the exit code", "for "+name, fmt.Sprint(exitCode(err)))
+		s.Add("the exit code", "for "+name, fmt.Sprint(exit.Code(err)))
 		for other, second := range kinds {
 			if err != nil && second != nil && name < other {
-				s.Add("the exit code", "for both "+name+" and "+other, fmt.Sprint(exitCode(errors.Join(err, second))))
+				s.Add("the exit code", "for both "+name+" and "+other, fmt.Sprint(exit.Code(errors.Join(err, second))))
 			}
 		}
 	}
@@ -137,45 +142,45 @@ type slurmJobOutput struct {
 }
 
 var jsonOutputs = []jsonOutput{
-	reported[jsonSummary]("put", "-v src /"),
-	reported[jsonSummary]("get", "-v /src out"),
-	reported[jsonSummary]("verify", "-v /src --against src"),
-	printed[jsonJob]("put --detach", "src /again"),
-	reported[jsonSummary]("job wait", "JOB"),
-	printed[jsonJob]("job show", "JOB"),
-	printed[jsonJob]("get --detach", "/src detached"),
+	reported[jsonout.Summary]("put", "-v src /"),
+	reported[jsonout.Summary]("get", "-v /src out"),
+	reported[jsonout.Summary]("verify", "-v /src --against src"),
+	printed[jsonout.Job]("put --detach", "src /again"),
+	reported[jsonout.Summary]("job wait", "JOB"),
+	printed[jsonout.Job]("job show", "JOB"),
+	printed[jsonout.Job]("get --detach", "/src detached"),
 	printed[slurmJobOutput]("put --slurm", "src /"),
 	printed[slurmJobOutput]("get --slurm", "/src out"),
-	reported[jsonSummary]("slurm stage-in", "--server=DAEMON --uid=UID --job=1 script"),
-	reported[jsonSummary]("slurm stage-out", "--server=DAEMON --uid=UID --job=1 script"),
-	printed[[]jsonJob]("job list", ""),
-	printed[[]jsonInfo]("ls", "-R /src"),
-	printed[jsonInfo]("stat", "/src/file"),
-	printed[jsonUsage]("du", "/src"),
-	printed[[]jsonSum]("sum", "/src"),
-	reported[jsonSummary]("chmod", "-v 600 /again/src/file"),
-	reported[jsonSummary]("chown", "-v UID /again/src/file"),
-	reported[jsonSummary]("mv", "-v -T /again /moved"),
-	reported[jsonSummary]("rm", "-rv /moved"),
-	reported[jsonSummary]("undelete", "-v /moved"),
-	printed[jsonStatus]("status", ""),
-	printed[[]jsonFinding]("doctor", ""),
-	printed[[]jsonQuota]("admin quota list", ""),
-	printed[[]jsonKey]("admin key list", ""),
-	printed[[]jsonDisk]("admin disk list", ""),
-	reported[jsonRepair]("admin disk drain", "-v 003"),
-	reported[jsonRepair]("admin repair", ""),
-	reported[jsonScrub]("admin scrub", ""),
-	reported[jsonCollect]("admin gc", ""),
-	reported[jsonCheck]("admin check", ""),
-	reported[jsonReseal]("admin key reseal", ""),
-	printed[jsonBenchStore]("bench store", "--size=100K"),
-	printed[jsonBenchCodec]("bench codec", "--codec=cpu --size=1 --shard-size=4K --time=1ns"),
-	printed[jsonOdds]("sim odds", "--disks=200 --failed=3"),
-	printed[jsonDurability]("sim durability", "--disks=12 --data-shards=4 --parity-shards=2 --data=100MB"),
-	printed[jsonPlan]("sim plan", "--disks=24 --hosts=8 --max-shards=6 --target=10% --shard-size=64K"),
-	printed[jsonRebuilds]("sim rebuild", "--servers=6 --disks-per-server=4 --data-shards=8 --parity-shards=4 --transfers=1000"),
-	reported[jsonRebuild]("admin rebuild-catalog", ""),
+	reported[jsonout.Summary]("slurm stage-in", "--server=DAEMON --uid=UID --job=1 script"),
+	reported[jsonout.Summary]("slurm stage-out", "--server=DAEMON --uid=UID --job=1 script"),
+	printed[[]jsonout.Job]("job list", ""),
+	printed[[]jsonout.Info]("ls", "-R /src"),
+	printed[jsonout.Info]("stat", "/src/file"),
+	printed[jsonout.Usage]("du", "/src"),
+	printed[[]jsonout.Sum]("sum", "/src"),
+	reported[jsonout.Summary]("chmod", "-v 600 /again/src/file"),
+	reported[jsonout.Summary]("chown", "-v UID /again/src/file"),
+	reported[jsonout.Summary]("mv", "-v -T /again /moved"),
+	reported[jsonout.Summary]("rm", "-rv /moved"),
+	reported[jsonout.Summary]("undelete", "-v /moved"),
+	printed[jsonout.Status]("status", ""),
+	printed[[]jsonout.Finding]("doctor", ""),
+	printed[[]jsonout.Quota]("admin quota list", ""),
+	printed[[]jsonout.Key]("admin key list", ""),
+	printed[[]jsonout.Disk]("admin disk list", ""),
+	reported[jsonout.Repair]("admin disk drain", "-v 003"),
+	reported[jsonout.Repair]("admin repair", ""),
+	reported[jsonout.Scrub]("admin scrub", ""),
+	reported[jsonout.Collect]("admin gc", ""),
+	reported[jsonout.Check]("admin check", ""),
+	reported[jsonout.Reseal]("admin key reseal", ""),
+	printed[jsonout.BenchStore]("bench store", "--size=100K"),
+	printed[jsonout.BenchCodec]("bench codec", "--codec=cpu --size=1 --shard-size=4K --time=1ns"),
+	printed[simcmd.Odds]("sim odds", "--disks=200 --failed=3"),
+	printed[simcmd.Durability]("sim durability", "--disks=12 --data-shards=4 --parity-shards=2 --data=100MB"),
+	printed[simcmd.Plan]("sim plan", "--disks=24 --hosts=8 --max-shards=6 --target=10% --shard-size=64K"),
+	printed[simcmd.Rebuilds]("sim rebuild", "--servers=6 --disks-per-server=4 --data-shards=8 --parity-shards=4 --transfers=1000"),
+	reported[jsonout.Rebuild]("admin rebuild-catalog", ""),
 }
 
 // The types show the fields that a run leaves out.
@@ -184,8 +189,8 @@ func TestCompatJSONTypes(t *testing.T) {
 	for _, output := range jsonOutputs {
 		s.AddJSON("fta "+output.name, "", output.fields)
 		if output.isReport {
-			s.AddJSON("fta "+output.name, "", reflect.TypeFor[jsonEnding]())
-			s.AddJSON("fta "+output.name, ".events", reflect.TypeFor[[]jsonEvent]())
+			s.AddJSON("fta "+output.name, "", reflect.TypeFor[jsonout.Ending]())
+			s.AddJSON("fta "+output.name, ".events", reflect.TypeFor[[]jsonout.Event]())
 		}
 	}
 	keeps(t, "json", s)

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
@@ -97,13 +98,13 @@ func (s shell) eventually(what string, happened func() bool) {
 	}
 }
 
-func (s shell) job(id string) (j jsonJob) {
+func (s shell) job(id string) (j jsonout.Job) {
 	s.t.Helper()
 	must(s.t, json.Unmarshal([]byte(s.run(0, "job", "show", "--json", id)), &j))
 	return j
 }
 
-func (s shell) jobs() (all []jsonJob) {
+func (s shell) jobs() (all []jsonout.Job) {
 	s.t.Helper()
 	must(s.t, json.Unmarshal([]byte(s.run(0, "job", "list", "--json")), &all))
 	return all

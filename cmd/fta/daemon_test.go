@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"nlda/internal/base/parallel"
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/treetest"
 )
 
@@ -52,13 +53,13 @@ func TestCommandsAreTheSameThroughADaemon(t *testing.T) {
 			t.Errorf("fta %s\nby itself:\n%s\nthrough a daemon:\n%s", line, said[0], said[1])
 		}
 	}
-	served.expect(exitUsage, []string{"admin", "key", "rotate"}, "cannot go through a daemon")
-	served.expect(exitUsage, []string{"--server", "fta1", "ls"}, "not an address")
-	served.expect(exitUsage, []string{"--server", "", "ls"}, "needs an address")
-	served.expect(exitTryAgain, []string{"--server", "unix:" + served.at("none"), "ls"}, "no such file")
-	served.expect(exitUsage, []string{"put", "/proc/self/.", "/c"}, "not the same directory")
+	served.expect(exit.Usage, []string{"admin", "key", "rotate"}, "cannot go through a daemon")
+	served.expect(exit.Usage, []string{"--server", "fta1", "ls"}, "not an address")
+	served.expect(exit.Usage, []string{"--server", "", "ls"}, "needs an address")
+	served.expect(exit.TryAgain, []string{"--server", "unix:" + served.at("none"), "ls"}, "no such file")
+	served.expect(exit.Usage, []string{"put", "/proc/self/.", "/c"}, "not the same directory")
 	// What is not there for the client must not be found on the daemon's side.
-	served.expect(exitUsage, []string{"put", "/proc/self/fdinfo/none", "/c"}, "/proc/self/fdinfo/")
+	served.expect(exit.Usage, []string{"put", "/proc/self/fdinfo/none", "/c"}, "/proc/self/fdinfo/")
 }
 
 func TestAnAwkwardTreeThroughADaemon(t *testing.T) {
@@ -103,21 +104,21 @@ func TestFiftyClientsShareThreeStripesOfMemory(t *testing.T) {
 func TestJobs(t *testing.T) {
 	t.Parallel()
 	root := newLocalSite(t, "max_user_jobs = 2\nmax_jobs = 3")
-	root.expect(exitTryAgain, []string{"put", "--detach", "archive/fta.toml", "/"}, "no daemon is running")
+	root.expect(exit.TryAgain, []string{"put", "--detach", "archive/fta.toml", "/"}, "no daemon is running")
 	d := root.serve("n1", "--bwlimit=400K")
 	a, b := root.as("alice", alice, d.unix), root.as("bob", bob, d.unix)
 	a.file("large", 20<<20)
 	b.file("large", 20<<20)
 	first, second, third := a.id("put", "--detach", "large", "/alice/1"), a.id("put", "--detach", "large", "/alice/2"), b.id("put", "--detach", "large", "/bob")
-	a.expect(exitTryAgain, []string{"put", "--detach", "large", "/alice/3"}, "you have 2 open jobs")
-	b.expect(exitTryAgain, []string{"put", "--detach", "large", "/bob/2"}, "the archive has 3 open jobs")
-	a.expect(exitUsage, []string{"put", "--detach", "-", "-T", "/alice/x"}, "cannot go with")
+	a.expect(exit.TryAgain, []string{"put", "--detach", "large", "/alice/3"}, "you have 2 open jobs")
+	b.expect(exit.TryAgain, []string{"put", "--detach", "large", "/bob/2"}, "the archive has 3 open jobs")
+	a.expect(exit.Usage, []string{"put", "--detach", "-", "-T", "/alice/x"}, "cannot go with")
 	b.eventually("the later user had a share", func() bool { return b.job(third).UnitsDone >= 3 })
 	if j := a.job(first); j.State == "done" {
 		t.Errorf("the later user had to wait for %+v", j)
 	}
 	a.run(0, "job", "cancel", second)
-	a.expect(exitFailed, []string{"job", "wait", second}, "cancelled")
+	a.expect(exit.Failed, []string{"job", "wait", second}, "cancelled")
 	root.as("admin", admin, d.unix).run(0, "job", "cancel", third)
 
 	// The job outlasts its daemon, and so does a wait for it.
@@ -138,7 +139,7 @@ func TestJobs(t *testing.T) {
 
 	a.sh("mkdir some; echo >some/fine; echo >some/shut; chmod 0 some/shut")
 	failing := a.id("put", "--detach", "some", "/alice")
-	a.expect(exitPartial, []string{"job", "wait", failing}, "some/shut: open: permission denied", "stored 1 file and 1 directory")
+	a.expect(exit.Partial, []string{"job", "wait", failing}, "some/shut: open: permission denied", "stored 1 file and 1 directory")
 	a.expect(0, []string{"job", "list"}, first+"  done", second+"  cancelled", failing+"  failed")
 	a.expect(0, []string{"job", "show", failing}, "1 file failed (exit 3)")
 	listed := a.sh(`echo some/fine | "$fta" put --detach --files-from - --parents /alice/listed`)
@@ -176,12 +177,12 @@ func TestFailoverAndDraining(t *testing.T) {
 	s := root.with("FTA_SERVER=" + root.serve("n2", "--bwlimit=500K").unix)
 	for _, args := range [][]string{{"put", "large", "/cut"}, {"put", "-", "-T", "/cut/large"}, {"get", "/9/large", "cut"}} {
 		for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
-			if code := s.signalled(sig, true, append(args, "--progress-every=300ms")...); sig == syscall.SIGINT && code != exitTryAgain {
+			if code := s.signalled(sig, true, append(args, "--progress-every=300ms")...); sig == syscall.SIGINT && code != exit.TryAgain {
 				t.Errorf("%q after %s: exit code %d", args, sig, code)
 			}
 		}
 	}
-	s.run(exitFailed, "stat", "/cut/large")
+	s.run(exit.Failed, "stat", "/cut/large")
 	if _, err := os.Stat(s.at("cut/large")); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("the file of a get that was stopped: %v", err)
 	}
@@ -199,13 +200,13 @@ func TestAStalledClientGivesWayAndTooManyAreRefused(t *testing.T) {
 	must(t, errors.Join(err, stalled.Start()))
 	_, err = pipe.Write(make([]byte, 1<<20)) // more than a pipe holds, so the call has begun
 	must(t, err)
-	a.expect(exitTryAgain, []string{"ls"}, "which is the limit")
+	a.expect(exit.TryAgain, []string{"ls"}, "which is the limit")
 	b.file("small", 10)
 	b.run(0, "put", "small", "/bob")
-	if code := codeOf(stalled.Wait()); code != exitTryAgain || !strings.Contains(out.String(), "stood still") {
+	if code := codeOf(stalled.Wait()); code != exit.TryAgain || !strings.Contains(out.String(), "stood still") {
 		t.Errorf("the stalled put: exit code %d: %s", code, &out)
 	}
-	a.run(exitFailed, "stat", "/alice/never")
+	a.run(exit.Failed, "stat", "/alice/never")
 }
 
 func TestADaemonKeepsUpTheArchiveAndFollowsItsKeys(t *testing.T) {

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
 )
@@ -16,13 +18,13 @@ import (
 func (s shell) diagnoses(code int, want ...string) {
 	s.t.Helper()
 	out, err := s.command("doctor", "--json").Output()
-	var findings []jsonFinding
+	var findings []jsonout.Finding
 	if jsonErr := json.Unmarshal(out, &findings); codeOf(err) != code || jsonErr != nil {
 		s.t.Fatalf("%v, %v, want exit code %d\n%s", err, jsonErr, code, out)
 	}
 	for _, line := range want {
 		head, text, _ := strings.Cut(line, ": ")
-		if !slices.ContainsFunc(findings, func(f jsonFinding) bool {
+		if !slices.ContainsFunc(findings, func(f jsonout.Finding) bool {
 			return fmt.Sprint(f.Status, " ", f.Check) == head && strings.Contains(f.Detail+f.Fix, text)
 		}) {
 			s.t.Errorf("no finding is %q:\n%s", line, out)
@@ -53,19 +55,19 @@ func TestDoctorOnAMover(t *testing.T) {
 		code   int
 		want   []string
 	}{
-		{"echo 'colour = 1' >>fta.toml", exitFailed, []string{`failed config: unknown key "colour"`}},
-		{"sed -i s/cpu/fpga/ fta.toml", exitFailed, []string{"failed config: fpga"}},
-		{`sed -i '1i memory = "900TiB"' fta.toml; chmod 666 fta.toml`, exitFailed, []string{"failed config: 900TiB", "warning config: chmod o-w"}},
+		{"echo 'colour = 1' >>fta.toml", exit.Failed, []string{`failed config: unknown key "colour"`}},
+		{"sed -i s/cpu/fpga/ fta.toml", exit.Failed, []string{"failed config: fpga"}},
+		{`sed -i '1i memory = "900TiB"' fta.toml; chmod 666 fta.toml`, exit.Failed, []string{"failed config: 900TiB", "warning config: chmod o-w"}},
 		{
-			`printf '[serve]\nlisten = ["unix:%s/s", "770"]\nadmin_group = "no such"\naudit_log = "no/log"\nmetrics_listen = "x"\ngc_every = "1d"' "$PWD" >>fta.toml`, exitFailed,
+			`printf '[serve]\nlisten = ["unix:%s/s", "770"]\nadmin_group = "no such"\naudit_log = "no/log"\nmetrics_listen = "x"\ngc_every = "1d"' "$PWD" >>fta.toml`, exit.Failed,
 			[]string{`failed config: "770"`, "failed config: admin_group", "failed config: audit_log", "failed config: metrics_listen", "warning config: scrub_every", "warning daemons: systemctl"},
 		},
-		{"chmod 644 keyring", exitFailed, []string{"failed keyring: chmod 600", "skipped catalog", "ok cpu"}},
-		{`"$fta" init other --disks=1 -q; cp other/keyring .`, exitFailed, []string{"ok keyring", "failed catalog: newest keyring"}},
-		{"rm -r catalog", exitFailed, []string{"failed catalog: rebuild-catalog"}},
+		{"chmod 644 keyring", exit.Failed, []string{"failed keyring: chmod 600", "skipped catalog", "ok cpu"}},
+		{`"$fta" init other --disks=1 -q; cp other/keyring .`, exit.Failed, []string{"ok keyring", "failed catalog: newest keyring"}},
+		{"rm -r catalog", exit.Failed, []string{"failed catalog: rebuild-catalog"}},
 		{"rm -r disks/002", 0, []string{"warning disks: 002", "warning placement: any 1 disk,"}},
-		{"rm -r disks/00[0-3]", exitFailed, []string{"warning disks: and 1 more", "failed placement: refused"}},
-		{"cd disks/001; rm -rf ??; for i in {0..255}; do printf '%02x\\n' $i; done | xargs touch", exitFailed, []string{"failed disks: 001: write", "ok disks: 5 of 6"}},
+		{"rm -r disks/00[0-3]", exit.Failed, []string{"warning disks: and 1 more", "failed placement: refused"}},
+		{"cd disks/001; rm -rf ??; for i in {0..255}; do printf '%02x\\n' $i; done | xargs touch", exit.Failed, []string{"failed disks: 001: write", "ok disks: 5 of 6"}},
 		{`sed -i -E '/id = "00[0-2]"/s/ }/, host = "a" }/' fta.toml`, 0, []string{"warning placement: 2 hosts"}},
 	} {
 		s.sh("rm -rf broken; cp -a archive broken; cd broken; " + c.damage)
@@ -82,7 +84,7 @@ func TestDoctorTriesEachDevice(t *testing.T) {
 	sim.Reset(1)
 	sim.WrongFrom.Store(1)
 	s.set("codec", "gpu")
-	s.diagnoses(exitFailed, "failed gpu", "ok disks")
+	s.diagnoses(exit.Failed, "failed gpu", "ok disks")
 }
 
 func TestDoctorOnALoginNode(t *testing.T) {
@@ -105,18 +107,18 @@ func TestDoctorOnALoginNode(t *testing.T) {
 	}
 	servers(fmt.Sprintf("%q, %q", "unix:"+s.at("gone.sock"), d.tcp))
 	user.diagnoses(0, "ok config: client", "ok munge", "ok daemons: "+d.tcp, "warning daemons: gone.sock", "ok slurm: transfer")
-	user.with("FTA_MUNGE_SOCKET="+s.at("none")).diagnoses(exitFailed, "failed munge: munged", "failed daemons: MUNGE key", "skipped slurm")
+	user.with("FTA_MUNGE_SOCKET="+s.at("none")).diagnoses(exit.Failed, "failed munge: munged", "failed daemons: MUNGE key", "skipped slurm")
 	user.with("PATH="+s.dir).diagnoses(0, "warning slurm: not on the PATH")
 
 	mover := s.with("PATH=" + s.at("bin"))
 	slurm("sinfo", "echo b; echo ab")
 	slurm("scontrol", "echo 'BurstBufferType         = (null)'; echo 'SlurmUser               = slurm(64030)'")
-	mover.diagnoses(exitFailed, "ok daemons: a.sock", "warning slurm: no node a", `failed slurm: user = "slurm"`, "warning slurm: BurstBufferType")
+	mover.diagnoses(exit.Failed, "ok daemons: a.sock", "warning slurm: no node a", `failed slurm: user = "slurm"`, "warning slurm: BurstBufferType")
 	slurm("sinfo", "echo a")
 	slurm("scontrol", "echo 'BurstBufferType         = burst_buffer/lua'; echo 'SlurmUser               = root(0)'")
 	if out := mover.run(0, "doctor"); strings.Count(out, " slurm  ") != 1 {
 		t.Errorf("all is well with Slurm, but:\n%s", out)
 	}
 	slurm("sbatch", "echo 'invalid partition specified' >&2; exit 1")
-	user.diagnoses(exitFailed, "failed slurm: invalid partition")
+	user.diagnoses(exit.Failed, "failed slurm: invalid partition")
 }

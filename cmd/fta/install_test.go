@@ -1,6 +1,7 @@
 package main
 
 import (
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/pflag"
 
+	"nlda/internal/cli/app"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/config"
@@ -43,7 +45,7 @@ func TestInstallUnderAPrefix(t *testing.T) {
 	if hidden := s.sh("find stage ! -perm -004"); hidden != "" {
 		t.Errorf("users cannot read %s", hidden)
 	}
-	for _, cmd := range withAllBelow(new(app).rootCommand()) {
+	for _, cmd := range app.WithAllBelow(rootCommand(app.New(io.Discard))) {
 		if _, err := os.Stat(s.at("stage/opt/fta/share/man/man1/" + strings.ReplaceAll(cmd.CommandPath(), " ", "-") + ".1.gz")); (err != nil) != cmd.Hidden {
 			t.Errorf("the man page of %s: %v", cmd.CommandPath(), err)
 		}
@@ -119,7 +121,7 @@ func TestManPagesShowArgumentsAndOnlyRealDefaults(t *testing.T) {
 	plain := strings.NewReplacer(`\fB`, "", `\fI`, "", `\fP`, "", `\-`, "-")
 	emptyDefault := regexp.MustCompile(`--[\w-]+(\[=|=(\[|""|0s?$|$))|\(default (\[.*|""|0|0s|false|)\)`)
 	pages := map[string]string{}
-	for _, cmd := range withAllBelow(new(app).rootCommand()) {
+	for _, cmd := range app.WithAllBelow(rootCommand(app.New(io.Discard))) {
 		if cmd.Hidden {
 			continue
 		}

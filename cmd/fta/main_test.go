@@ -19,6 +19,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"nlda/fta"
+	"nlda/internal/cli/app"
+	"nlda/internal/cli/display"
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/treetest"
 )
 
@@ -126,7 +129,7 @@ func TestAsAnOrdinaryUser(t *testing.T) {
 	treetest.Same(t, s.at("src"), s.at("out/src"))
 
 	must(t, errors.Join(os.Chmod(s.at("src/lengths/4015"), 0), os.Chmod(s.at("src/names"), 0), os.Chmod(s.at("src/holes"), 0o400)))
-	out := s.run(exitPartial, "put", "src", "/again")
+	out := s.run(exit.Partial, "put", "src", "/again")
 	for _, name := range []string{"lengths/4015", "names", "holes"} {
 		if !strings.Contains(out, "src/"+name+": ") || strings.Count(out, "permission denied") != 3 {
 			t.Errorf("%s is not named:\n%s", name, out)
@@ -144,7 +147,7 @@ func TestAsAnOrdinaryUser(t *testing.T) {
 		}
 	}
 	must(t, os.Chmod(s.at("archive/keyring"), 0))
-	s.run(exitDenied, "ls")
+	s.run(exit.Denied, "ls")
 }
 
 // signalled runs a command until it has written to standard output or, if idle, to standard error. It then signals it,
@@ -181,7 +184,7 @@ func TestSignals(t *testing.T) {
 	s.run(0, "init", "archive", "--disks=3", "--data-shards=2", "--parity-shards=1", "--shard-size=64K")
 	for _, args := range [][]string{{"put", "-v", "src", "/"}, {"get", "-v", "/src", "out"}} {
 		for _, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGINT, syscall.SIGTERM} {
-			if code := s.signalled(sig, false, args...); sig != syscall.SIGKILL && code != exitTryAgain {
+			if code := s.signalled(sig, false, args...); sig != syscall.SIGKILL && code != exit.TryAgain {
 				t.Fatalf("%s after %s: exit code %d", args[0], sig, code)
 			}
 		}
@@ -195,18 +198,18 @@ func TestSignals(t *testing.T) {
 	}
 
 	for _, args := range [][]string{{"put", "-", "-T"}, {"put", "--files-from=-"}} {
-		if code := s.signalled(syscall.SIGTERM, true, append(args, "/piped", "--progress-every=50ms")...); code != exitTryAgain {
+		if code := s.signalled(syscall.SIGTERM, true, append(args, "/piped", "--progress-every=50ms")...); code != exit.TryAgain {
 			t.Errorf("%q, waiting for input: exit code %d", args, code)
 		}
 	}
-	s.run(exitFailed, "stat", "/piped")
+	s.run(exit.Failed, "stat", "/piped")
 }
 
 func TestQuotedNamesReadBackInAShell(t *testing.T) {
 	for _, name := range []string{"\x1b[2J", "a\nb\\n'c", "\xff\u202egpj.exe", "caf\u00e9\t1"} {
-		quoted := quote(name)
+		quoted := display.Quote(name)
 		out, err := exec.CommandContext(t.Context(), "bash", "-c", "printf %s "+quoted).Output()
-		if err != nil || string(out) != name || escape(quoted) != quoted {
+		if err != nil || string(out) != name || display.Escape(quoted) != quoted {
 			t.Errorf("%q is quoted as %s, and reads back as %q, %v", name, quoted, out, err)
 		}
 	}
@@ -214,9 +217,9 @@ func TestQuotedNamesReadBackInAShell(t *testing.T) {
 
 func TestProgressText(t *testing.T) {
 	for want, got := range map[string]string{
-		"1.0 GiB of 4.0 GiB, 1,200 files, 32 MiB/s, 1m36s left": describe(fta.Progress{Files: 1200, Bytes: 1 << 30, TotalBytes: 4 << 30}, "file", 32<<20),
-		"0 B of 10 B, 1 file, 0 B/s":                            describe(fta.Progress{Files: 1, TotalBytes: 10}, "file", 0),
-		"5 B, 0 files, 1 B/s":                                   describe(fta.Progress{Bytes: 5, TotalBytes: -1}, "file", 1),
+		"1.0 GiB of 4.0 GiB, 1,200 files, 32 MiB/s, 1m36s left": display.Progress(fta.Progress{Files: 1200, Bytes: 1 << 30, TotalBytes: 4 << 30}, "file", 32<<20),
+		"0 B of 10 B, 1 file, 0 B/s":                            display.Progress(fta.Progress{Files: 1, TotalBytes: 10}, "file", 0),
+		"5 B, 0 files, 1 B/s":                                   display.Progress(fta.Progress{Bytes: 5, TotalBytes: -1}, "file", 1),
 	} {
 		if got != want {
 			t.Errorf("got %q, want %q", got, want)
@@ -229,7 +232,7 @@ func TestReferenceCoversEveryCommandAndFlag(t *testing.T) {
 	simulators, simErr := os.ReadFile("../../docs/sim.md")
 	must(t, errors.Join(err, simErr))
 	reference = append(reference, simulators...)
-	for _, cmd := range withAllBelow(new(app).rootCommand()) {
+	for _, cmd := range app.WithAllBelow(rootCommand(app.New(io.Discard))) {
 		if !bytes.Contains(reference, []byte(cmd.CommandPath())) {
 			t.Errorf("%s is not in the reference", cmd.CommandPath())
 		}

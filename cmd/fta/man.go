@@ -10,6 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
+
+	"nlda/internal/cli/app"
 )
 
 // The help is plain text, but Cobra reads it as Markdown when it makes man pages.
@@ -18,18 +20,18 @@ var (
 	indentedAt = regexp.MustCompile(`(?m)(^[ \t]+.*\n?)+`)
 )
 
-func (a *app) manCommand() *cobra.Command {
+func manCommand(a *app.App) *cobra.Command {
 	return &cobra.Command{
 		Use:    "man DIR",
 		Short:  "Write a man page for each command",
 		Hidden: true,
 		Args:   cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			a.started = true
+			a.Start()
 			if err := os.MkdirAll(args[0], 0o755); err != nil {
 				return err
 			}
-			prepareManPages(withAllBelow(cmd.Root()))
+			prepareManPages(app.WithAllBelow(cmd.Root()))
 			return doc.GenManTree(cmd.Root(), &doc.GenManHeader{Section: "1", Source: "fta " + version, Manual: "NLDA"}, args[0])
 		},
 	}

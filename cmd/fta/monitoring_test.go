@@ -13,17 +13,19 @@ import (
 	"syscall"
 	"testing"
 
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/gputest"
 )
 
-func (s shell) statusNow() (status jsonStatus) {
+func (s shell) statusNow() (status jsonout.Status) {
 	s.t.Helper()
 	must(s.t, json.Unmarshal([]byte(s.run(0, "status", "--json")), &status))
 	return status
 }
 
 // agrees waits until Prometheus has what `fta status` says. It asks for plain sums, which a second daemon must not double.
-func (p prometheusServer) agrees() jsonStatus {
+func (p prometheusServer) agrees() jsonout.Status {
 	p.t.Helper()
 	s := p.statusNow()
 	want := map[string]int64{
@@ -255,7 +257,7 @@ func TestMonitoringSweepsWhenDisksChangeAndOutlivesItsReporter(t *testing.T) {
 			t.Errorf("%+v gives %d", request, code)
 		}
 	}
-	for address, code := range map[string]int{"9770": exitUsage, "unix:/x": exitUsage, "127.0.0.1:99999": exitUsage, b.port: exitFailed} {
+	for address, code := range map[string]int{"9770": exit.Usage, "unix:/x": exit.Usage, "127.0.0.1:99999": exit.Usage, b.port: exit.Failed} {
 		if out := s.run(code, "serve", "--listen=unix:"+s.at("c.sock"), "--metrics-listen="+address); !strings.Contains(out, address) {
 			t.Errorf("%s is not named: %s", address, out)
 		}

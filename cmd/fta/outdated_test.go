@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"testing"
 
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
@@ -41,10 +42,10 @@ func (s cephShell) cephCatalogs() catalogCopies {
 
 func (s shell) expectOutdated() {
 	s.t.Helper()
-	s.expect(exitLost, []string{"admin", "check"}, "out of date", "rebuild-catalog --merge")
+	s.expect(exit.Lost, []string{"admin", "check"}, "out of date", "rebuild-catalog --merge")
 	s.expect(0, []string{"status"}, "out of date")
 	for _, args := range [][]string{{"admin", "gc", "--unclaimed"}, {"put", "src", "/again"}, {"rm", "-r", "/src"}, {"verify", "/src", "--against", "src"}} {
-		s.expect(exitFailed, args, "out of date", "rebuild-catalog --merge")
+		s.expect(exit.Failed, args, "out of date", "rebuild-catalog --merge")
 	}
 }
 
@@ -60,7 +61,7 @@ func (s shell) oldCatalog(catalogs catalogCopies) {
 	} {
 		catalogs.restore("backup")
 		s.expectOutdated()
-		s.expect(exitFailed, []string{"doctor"}, "out of date", "fix: if the newer catalog")
+		s.expect(exit.Failed, []string{"doctor"}, "out of date", "fix: if the newer catalog")
 		cure()
 		s.run(0, "admin", "check")
 		s.run(0, "verify", "/src", "--against", "src")
@@ -90,9 +91,9 @@ func (s shell) twoCatalogs(catalogs catalogCopies) {
 
 	catalogs.restore("first")
 	s.expectOutdated()
-	s.eventually("the daemon took up the old catalog", func() bool { return codeOf(through.command("mkdir", "/lost").Run()) == exitFailed })
+	s.eventually("the daemon took up the old catalog", func() bool { return codeOf(through.command("mkdir", "/lost").Run()) == exit.Failed })
 	through.expectOutdated()
-	through.expect(exitFailed, []string{"put", "--detach", "src", "/again"}, "out of date")
+	through.expect(exit.Failed, []string{"put", "--detach", "src", "/again"}, "out of date")
 	s.run(0, "admin", "rebuild-catalog", "--merge")
 	through.run(0, "verify", "/src", "--against", "src")
 	through.run(0, "admin", "check", "--repair")

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/treetest"
 )
 
@@ -30,11 +31,11 @@ func TestCommandsThatChangeThingsOutliveAClosedLog(t *testing.T) {
 		line string
 		code int
 	}{
-		{"init archive --disks=4 --data-shards=2 --parity-shards=1 --shard-size=16K", exitOK},
-		{"put absent src /", exitPartial}, {"get /absent /src out", exitPartial}, {"chmod 600 /absent /src/file", exitPartial},
-		{"mv /absent /src /moved", exitPartial}, {"rm -r /absent /moved", exitPartial}, {"undelete /absent /moved", exitPartial},
-		{"admin key rotate", exitOK}, {"admin key reseal", exitOK}, {"admin disk drain 003", exitOK}, {"admin repair", exitOK},
-		{"admin scrub", exitOK}, {"admin gc", exitOK}, {"admin check", exitOK},
+		{"init archive --disks=4 --data-shards=2 --parity-shards=1 --shard-size=16K", exit.OK},
+		{"put absent src /", exit.Partial}, {"get /absent /src out", exit.Partial}, {"chmod 600 /absent /src/file", exit.Partial},
+		{"mv /absent /src /moved", exit.Partial}, {"rm -r /absent /moved", exit.Partial}, {"undelete /absent /moved", exit.Partial},
+		{"admin key rotate", exit.OK}, {"admin key reseal", exit.OK}, {"admin disk drain 003", exit.OK}, {"admin repair", exit.OK},
+		{"admin scrub", exit.OK}, {"admin gc", exit.OK}, {"admin check", exit.OK},
 	} {
 		cmd := s.command(strings.Fields(c.line)...)
 		cmd.Stderr = closedPipe(t)
@@ -56,7 +57,7 @@ func TestResultsThatCannotBePrintedAreNoSuccess(t *testing.T) {
 		var said bytes.Buffer
 		cmd := s.command(strings.Fields(line)...)
 		cmd.Stdout, cmd.Stderr = closedPipe(t), &said
-		if err := cmd.Run(); codeOf(err) != exitFailed || !strings.Contains(said.String(), "results could not be printed") {
+		if err := cmd.Run(); codeOf(err) != exit.Failed || !strings.Contains(said.String(), "results could not be printed") {
 			t.Errorf("fta %s: %v\n%s", line, err, &said)
 		}
 	}
@@ -84,8 +85,8 @@ func TestAnInterruptedPutEndsInOrderThoughItsLogHasGone(t *testing.T) {
 	defer input.Close()
 	_, err := log.Read([]byte{0})
 	must(t, errors.Join(err, log.Close(), cmd.Process.Signal(syscall.SIGINT)))
-	if err := cmd.Wait(); codeOf(err) != exitTryAgain {
-		t.Errorf("%v, want exit code %d", err, exitTryAgain)
+	if err := cmd.Wait(); codeOf(err) != exit.TryAgain {
+		t.Errorf("%v, want exit code %d", err, exit.TryAgain)
 	}
 }
 

@@ -10,6 +10,8 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/cli/exit"
+	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
 	"nlda/internal/store/sqltable"
@@ -65,14 +67,14 @@ func TestRelease1ArchiveReadsAsItDid(t *testing.T) {
 	s.expect(0, []string{"admin", "disk", "list"}, "drained", "declared lost")
 	s.run(0, "undelete", "/kept/removed")
 	s.expect(0, []string{"cat", "/kept/removed", "/jobs/small"}, "removed\nhello\n")
-	s.expect(exitTryAgain, []string{"--config=archive/rebuilding.toml", "ls"}, "being rebuilt")
+	s.expect(exit.TryAgain, []string{"--config=archive/rebuilding.toml", "ls"}, "being rebuilt")
 }
 
 func TestRelease1JobsAreListedAndFinished(t *testing.T) {
 	t.Parallel()
 	s := unpackRelease1(t)
 	s.adoptJobs()
-	jobs, states := map[string]jsonJob{}, map[string]string{}
+	jobs, states := map[string]jsonout.Job{}, map[string]string{}
 	for _, j := range s.jobs() {
 		jobs[j.Source], states[j.Command+" "+j.Source+" "+j.Dest] = j, string(j.State)
 	}
@@ -81,7 +83,7 @@ func TestRelease1JobsAreListedAndFinished(t *testing.T) {
 	}; !maps.Equal(states, want) {
 		t.Fatalf("the jobs are %v, want %v", states, want)
 	}
-	s.expect(exitPartial, []string{"job", "wait", jobs["/kept/small"].ID}, "/kept/absent: no such file")
+	s.expect(exit.Partial, []string{"job", "wait", jobs["/kept/small"].ID}, "/kept/absent: no such file")
 
 	s.serve("today")
 	for _, source := range []string{"incoming", "/kept"} {

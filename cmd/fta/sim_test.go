@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
@@ -13,17 +12,19 @@ import (
 	"github.com/spf13/pflag"
 
 	"nlda/fta"
+	"nlda/internal/cli/app"
+	"nlda/internal/cli/simcmd"
 )
 
 // refusal runs a simulator in this process, and returns its error if that would be exit code 2.
 func refusal(t *testing.T, args ...string) string {
-	a := &app{out: bufio.NewWriter(io.Discard)}
-	root := a.rootCommand()
+	a := app.New(io.Discard)
+	root := rootCommand(a)
 	root.SetArgs(append([]string{"sim"}, args...))
 	// A simulation that starts ends at once, and so is no refusal.
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if err := root.ExecuteContext(ctx); err != nil && (!a.started || errors.Is(err, fta.ErrInvalid)) {
+	if err := root.ExecuteContext(ctx); err != nil && (!a.Started() || errors.Is(err, fta.ErrInvalid)) {
 		return err.Error()
 	}
 	return ""
@@ -36,7 +37,7 @@ func TestSimNamesEachBadValue(t *testing.T) {
 	}
 	canBeZero := []string{"failed", "seed", "disk-age", "outage-rate", "sector-errors", "scrub-interval", "read-rate", "host-losses", "replace-time", "ftas"}
 	huge := map[string]string{"SIZE": "7EiB", "TIME": "290y"}
-	for _, cmd := range new(app).simCommand().Commands() {
+	for _, cmd := range simcmd.Command(app.New(io.Discard)).Commands() {
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
 			values := []string{"-1", "NaN", "Inf", ""}
 			if flag.Name != "seed" && flag.Name != "weibull-scale" {

@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"nlda/internal/cli/exit"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
@@ -110,8 +111,8 @@ func (s *batchSite) byDependencies(t *testing.T) {
 	if after := a.id("put", "--slurm", "--after", failing, "input", "/alice/never"); s.awaitSlurm(failing) != "FAILED" || s.awaitSlurm(after) != "CANCELLED" {
 		t.Error("a transfer that fails must fail its Slurm job, and end the one after it")
 	}
-	a.expect(exitUsage, []string{"put", "--slurm", "--after=", "input", "/alice"}, "not the id of a Slurm job")
-	a.expect(exitFailed, []string{"put", "--slurm", "--sbatch-arg=--partition=none", "input", "/alice"}, "invalid partition")
+	a.expect(exit.Usage, []string{"put", "--slurm", "--after=", "input", "/alice"}, "not the id of a Slurm job")
+	a.expect(exit.Failed, []string{"put", "--slurm", "--sbatch-arg=--partition=none", "input", "/alice"}, "invalid partition")
 }
 
 func (s *batchSite) byDirective(t *testing.T) {
@@ -153,7 +154,7 @@ func (s *batchSite) stopping(t *testing.T) {
 	cancelled := a.id("get", "--slurm", "/alice/input/large", "cancelled")
 	id := s.underWay(cancelled)
 	a.sh("scancel " + cancelled)
-	a.expect(exitFailed, []string{"job", "wait", id}, "cancelled")
+	a.expect(exit.Failed, []string{"job", "wait", id}, "cancelled")
 	a.shows("ls -A cancelled", "")
 
 	// This is the signal that Slurm sends before the time limit.

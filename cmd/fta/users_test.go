@@ -20,6 +20,7 @@ import (
 	"google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/status"
 
+	"nlda/internal/cli/exit"
 	"nlda/internal/service/munge"
 	"nlda/internal/service/wire"
 	ftapb "nlda/proto"
@@ -29,7 +30,7 @@ import (
 func (s shell) refused(lines ...string) {
 	s.t.Helper()
 	for _, line := range lines {
-		s.expect(exitDenied, strings.Fields(line), "ermission")
+		s.expect(exit.Denied, strings.Fields(line), "ermission")
 	}
 }
 
@@ -58,7 +59,7 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 		"put ../archive/keyring /bob", fmt.Sprintf("put /proc/%d/environ /bob", d.Process.Pid))
 	b.refused("job wait " + b.id("put", "--detach", "../alice/shut", "/bob"))
 	b.refused("job wait " + b.id("put", "--detach", "../alice/shut", "/bob/new"))
-	b.expect(exitDenied, []string{"put", b.sh("mkdir -m400 dark; echo dark"), "/bob"}, "it cannot be entered: permission denied")
+	b.expect(exit.Denied, []string{"put", b.sh("mkdir -m400 dark; echo dark"), "/bob"}, "it cannot be entered: permission denied")
 	b.run(0, "put", "link", "/bob")
 	b.shows(`"$fta" ls -R /bob`, "/bob/link\n/bob/new")
 	b.sh(`echo secret >guess; "$fta" put guess /bob`)
@@ -70,7 +71,7 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 	b.sh(`mkdir -p tree/sub out/tree; echo x >tree/sub/file; "$fta" put tree /bob; ln -s ../../../alice out/tree/sub; ln -s ../alice dest; ln -s ../alice/shut name`)
 	b.refused("get /bob/guess ../alice", "get /bob/guess ../alice/new", "get /bob/guess dest", "get -T --overwrite /bob/guess ../alice/shut",
 		"get /bob/guess ../archive", "job wait "+b.id("get", "--detach", "/bob/guess", "dest"))
-	b.expect(exitPartial, []string{"get", "/bob/tree", "out"}, "it is a symlink, not a directory")
+	b.expect(exit.Partial, []string{"get", "/bob/tree", "out"}, "it is a symlink, not a directory")
 	b.run(0, "get", "--overwrite", "/bob/tree", "out")
 	b.sh(`echo other | "$fta" put - -T /bob/other; "$fta" get --overwrite -T /bob/other name`)
 	root.shows("ls -A alice; cat alice/shut", "group\nprivate\nshut\nsecret")
@@ -108,21 +109,21 @@ func TestOwnersAndModesGovernTheArchive(t *testing.T) {
 		"put mine /alice", "put mine /alice/private/x", "put -T mine /alice/open", "put - -T /alice/open", "put mine /", "chmod 777 /alice/shut", "chmod 777 /", "chown 1 /alice/shut",
 		"admin gc --empty-trash", "admin quota clear /alice", "admin scrub", "admin repair", "admin check", "admin snapshot", "admin key list", "admin disk drain 1", "admin disk return 1",
 		"job wait "+b.id("get", "--detach", "/alice/shut", "."))
-	b.expect(exitDenied, strings.Fields("slurm stage-in --job 1 --uid 65534 /dev/null"), "may not act for another")
+	b.expect(exit.Denied, strings.Fields("slurm stage-in --job 1 --uid 65534 /dev/null"), "may not act for another")
 	b.run(0, "put", "mine", "/bob")
 	b.refused("mv /bob/mine /alice", "mv -T /bob/mine /alice/open")
 	for _, line := range []string{"ls -R /alice", "du /alice", "get /alice all", "sum /alice"} {
-		if out := b.run(exitPartial, strings.Fields(line)...); strings.Contains(out, "inner") {
+		if out := b.run(exit.Partial, strings.Fields(line)...); strings.Contains(out, "inner") {
 			t.Errorf("%s shows too much:\n%s", line, out)
 		}
 	}
-	b.expect(exitFailed, []string{"ls", "/alice/*/i*"}, "nothing in the archive matches")
+	b.expect(exit.Failed, []string{"ls", "/alice/*/i*"}, "nothing in the archive matches")
 	b.shows(`ls all/alice all/alice/private; "$fta" stat /alice/shut | grep -c sha256 || true`, "all/alice:\nopen\nprivate\n\nall/alice/private:\n0")
 
 	// Opening a directory does not open its trash, and a put does not undo the chmod of a file.
 	a.run(0, "chmod", "-R", "go+rX", "/alice")
 	b.shows(`"$fta" cat /alice/shut /alice/private/inner; "$fta" ls --trash /`, "secret\nsecret")
-	b.run(exitFailed, "undelete", "/alice/private/gone", "--as", "/bob/x")
+	b.run(exit.Failed, "undelete", "/alice/private/gone", "--as", "/bob/x")
 	a.expect(0, []string{"put", "shut", "/alice"}, "skipped 1")
 	a.run(0, "undelete", "/alice/private/gone")
 
@@ -218,14 +219,14 @@ func TestOnlyAFreshCredentialIsTaken(t *testing.T) {
 	t.Parallel()
 	root := newLocalSite(t, "")
 	ours, foreign := munge.Socket(root.cluster()+"/munge.socket"), munge.Socket(root.cluster()+"/munge.socket")
-	root.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exitUsage, []string{"serve", "--listen=127.0.0.1:0"}, "TCP needs MUNGE")
+	root.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exit.Usage, []string{"serve", "--listen=127.0.0.1:0"}, "TCP needs MUNGE")
 	root = root.with("FTA_MUNGE_SOCKET=" + string(ours))
 	d := root.serve("n1", "--listen=127.0.0.1:0")
 	a := root.as("alice", alice, d.tcp)
 	a.sh(`echo hello | "$fta" put - -T /alice/file`)
 	a.shows(attrs("/alice/file"), "0644 65534 65534")
-	a.with("FTA_MUNGE_SOCKET="+string(foreign)).expect(exitDenied, []string{"ls"}, "Invalid credential")
-	a.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exitDenied, []string{"ls"}, "no credential")
+	a.with("FTA_MUNGE_SOCKET="+string(foreign)).expect(exit.Denied, []string{"ls"}, "Invalid credential")
+	a.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exit.Denied, []string{"ls"}, "no credential")
 
 	ctx, c := t.Context(), connect(t, d.tcp)
 	credential := func(payload string, life time.Duration) string {
@@ -273,7 +274,7 @@ func TestOnlyAFreshCredentialIsTaken(t *testing.T) {
 	b.run(0, "init", "own", "--disks=3", "--data-shards=2", "--parity-shards=1")
 	impostor := b.serve("n2", "--listen=127.0.0.1:0")
 	for _, address := range []string{impostor.tcp, impostor.unix} {
-		a.expect(exitDenied, []string{"--server", address, "ls"}, "run by user 1")
+		a.expect(exit.Denied, []string{"--server", address, "ls"}, "run by user 1")
 		b.run(0, "--server", address, "put", os.DevNull, "/")
 	}
 }

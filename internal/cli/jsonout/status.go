@@ -1,0 +1,86 @@
+package jsonout
+
+import (
+	"time"
+
+	"nlda/fta"
+	"nlda/internal/service/doctor"
+)
+
+// Status is the output of status.
+type Status struct {
+	Archive           string        `json:"archive"`
+	DataShards        int           `json:"data_shards"`
+	ParityShards      int           `json:"parity_shards"`
+	ShardSize         int           `json:"shard_size"`
+	Files             int64         `json:"files"`
+	Directories       int64         `json:"directories"`
+	LogicalBytes      int64         `json:"logical_bytes"`
+	StoredBytes       int64         `json:"stored_bytes"`
+	Stripes           int64         `json:"stripes"`
+	UnfinishedStripes int64         `json:"unfinished_stripes"`
+	UnreadableStripes int64         `json:"unreadable_stripes"`
+	Defects           map[int]int64 `json:"defects"`
+	Margin            int           `json:"margin"`
+	DiskLosses        int           `json:"survives_disk_losses"`
+	HostLosses        int           `json:"survives_host_losses"`
+	DomainLosses      int           `json:"survives_domain_losses"`
+	FailureDomain     string        `json:"failure_domain"`
+	RepairThreshold   int           `json:"repair_threshold"`
+	DueStripes        int64         `json:"due_stripes"`
+	Scrubbed          time.Time     `json:"scrubbed,omitzero"`
+	Damaged           bool          `json:"damaged,omitempty"`
+	Outdated          string        `json:"outdated,omitempty"`
+	Disks             []Disk        `json:"disks"`
+}
+
+// NewStatus converts the archive's status.
+func NewStatus(s fta.Status) Status {
+	return Status{
+		Archive: s.Archive, DataShards: s.Geometry.DataShards, ParityShards: s.Geometry.ParityShards, ShardSize: s.Geometry.ShardSize,
+		Files: s.Files, Directories: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
+		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
+		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
+		RepairThreshold: s.Threshold, DueStripes: s.Due, Scrubbed: s.Scrubbed.UTC(), Disks: NewDisks(s.Disks),
+		Damaged: s.Damaged, Outdated: s.Outdated,
+	}
+}
+
+// Disk describes a disk.
+type Disk struct {
+	ID       string        `json:"id"`
+	Host     string        `json:"host"`
+	Domain   string        `json:"domain,omitempty"`
+	Weight   float64       `json:"weight"`
+	State    fta.DiskState `json:"state"`
+	Reason   string        `json:"reason,omitempty"`
+	Draining bool          `json:"draining,omitempty"`
+	Shards   int64         `json:"shards"`
+	Bytes    int64         `json:"bytes"`
+}
+
+// NewDisks converts the states of disks.
+func NewDisks(disks []fta.DiskStatus) []Disk {
+	all := make([]Disk, len(disks))
+	for i, d := range disks {
+		all[i] = Disk(d)
+	}
+	return all
+}
+
+// Key is an element of the output of `admin key list`.
+type Key struct {
+	ID      string `json:"id"`
+	Current bool   `json:"current"`
+	Missing bool   `json:"missing,omitempty"`
+	Stripes int64  `json:"stripes"`
+	Rows    int64  `json:"rows"`
+}
+
+// Finding is the result of one of doctor's checks.
+type Finding struct {
+	Check  string        `json:"check"`
+	Status doctor.Status `json:"status"`
+	Detail string        `json:"detail"`
+	Fix    string        `json:"fix,omitempty"`
+}

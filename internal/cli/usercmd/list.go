@@ -1,0 +1,129 @@
+package usercmd
+
+import (
+	"context"
+	"fmt"
+	"path"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/cli/app"
+	"nlda/internal/cli/display"
+	"nlda/internal/cli/jsonout"
+	"nlda/internal/host/config"
+)
+
+func humanFlag(cmd *cobra.Command, into *bool) {
+	cmd.Flags().BoolVarP(into, "human-readable", "h", false, "show sizes such as 1.5GiB")
+}
+
+func lsCommand(a *app.App) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "ls [PATH...]",
+		Short: "List archived files",
+		Long: `Ls lists a directory by name, in byte order. With -R, several paths or a glob, it shows whole paths.
+Quote a glob to keep it from the shell.`,
+		Example:           "  fta ls -lh /campaign\n  fta ls '/campaign/**/*.h5'",
+		ValidArgsFunction: a.CompleteArchivePath(0),
+	}
+	var opts fta.ListOptions
+	var long, human, nul, trash bool
+	var ending config.Duration
+	flags := cmd.Flags()
+	flags.BoolVarP(&long, "long", "l", false, "show mode, owner, size and mtime")
+	flags.BoolVarP(&opts.Recursive, "recursive", "R", false, "list all below, too")
+	flags.BoolVarP(&opts.Self, "directory", "d", false, "list a directory itself, not what is in it")
+	flags.BoolVarP(&nul, "null", "0", false, "end each line with a zero byte")
+	flags.BoolP("all", "a", false, "accepted for habit's sake: no name is hidden")
+	humanFlag(cmd, &human)
+	app.AddNoGlobFlag(cmd, &opts.NoGlob)
+	flags.BoolVar(&trash, "trash", false, "list what is in the trash at or below PATH")
+	flags.Var(&ending, "expiring", "list the directories at or below PATH whose lifetime ends within this time, such as 30d")
+	cmd.MarkFlagsMutuallyExclusive("trash", "expiring")
+	a.AddJSONFlag(cmd)
+	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, args []string) error {
+		args, opts.Watch = app.OrRoot(args), a.WatchProblems()
+		list, end, who := jsonout.NewArray[jsonout.Info](a.Out), "\n", newOwners()
+		if a.JSON {
+			defer list.Close()
+		} else if nul {
+			end = "\x00"
+		}
+		show := func(t fta.Trashed, name string) error {
+			if a.JSON {
+				j := jsonout.NewInfo(t.Info)
+				j.TrashID, j.Removed, j.Expires = t.ID, t.Removed.UTC(), t.Expires.UTC()
+				return list.Add(j)
+			}
+			line := a.Name(name)
+			if long {
+				line = fmt.Sprintf("%s %-8s %-8s %12s %s %s", modeString(t.Info), who.user(t.UID), who.group(t.GID),
+					display.SizeIf(human, t.Size), t.ModTime.Format(display.TimeLayout), line) + notes(a, t)
+			}
+			_, err := fmt.Fprint(a.Out, line, end)
+			return err
+		}
+		switch {
+		case trash:
+			return archive.ListTrash(ctx, args, opts, func(t fta.Trashed) error { return show(t, t.Path) })
+		case ending.Duration > 0:
+			return a.WithNames(ctx, archive, args, opts.NoGlob, func(paths []string) error {
+				return archive.ListTerms(ctx, paths, opts.Watch, func(info fta.Info) error {
+					if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
+						return nil
+					}
+					return show(fta.Trashed{Info: info}, info.Path)
+				})
+			})
+		}
+		only := path.Clean("/" + args[0])
+		return archive.List(ctx, args, opts, func(info fta.Info) error {
+			if len(args) == 1 && !opts.Recursive && !opts.Self && path.Dir(info.Path) == only {
+				return show(fta.Trashed{Info: info}, path.Base(info.Path))
+			}
+			return show(fta.Trashed{Info: info}, info.Path)
+		})
+	})
+	return cmd
+}
+
+// notes returns what follows the name in a long listing.
+func notes(a *app.App, t fta.Trashed) (text string) {
+	if t.Type == fta.TypeSymlink {
+		text = " -> " + a.Name(t.Target)
+	}
+	if t.ID != "" {
+		text += fmt.Sprintf("  (id %s, removed %s, kept until %s)", t.ID, t.Removed.Format(display.TimeLayout), t.Expires.Format(display.TimeLayout))
+	} else if !t.Terms.Ends.IsZero() {
+		text += fmt.Sprintf("  (expires %s)", t.Terms.Ends.Format(display.TimeLayout))
+	}
+	return text
+}
+
+func duCommand(a *app.App) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:               "du [PATH...]",
+		Short:             "Show the size of archived trees",
+		Long:              "Du prints, for each PATH, the sum of its files' sizes in bytes, the number of files, and the path.",
+		Example:           "  fta du -h '/campaign/*'",
+		ValidArgsFunction: a.CompleteArchivePath(0),
+	}
+	var human, noGlob bool
+	app.AddNoGlobFlag(cmd, &noGlob)
+	humanFlag(cmd, &human)
+	cmd.Flags().BoolP("summarize", "s", false, "accepted for habit's sake: there is always one line for each path")
+	a.AddJSONFlag(cmd)
+	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, args []string) error {
+		show := func(u fta.Usage) error {
+			if a.JSON {
+				return jsonout.Print(a.Out, jsonout.NewUsage(u))
+			}
+			_, err := fmt.Fprintf(a.Out, "%s\t%s\t%s\n", display.SizeIf(human, u.Size), display.Count(u.Files, "file", "files"), a.Name(u.Path))
+			return err
+		}
+		return a.WithNames(ctx, archive, app.OrRoot(args), noGlob, func(paths []string) error { return archive.Usage(ctx, paths, a.WatchProblems(), show) })
+	})
+	return cmd
+}

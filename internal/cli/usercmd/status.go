@@ -1,0 +1,121 @@
+package usercmd
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"nlda/fta"
+	"nlda/internal/cli/app"
+	"nlda/internal/cli/display"
+	"nlda/internal/cli/jsonout"
+)
+
+func statusCommand(a *app.App) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show the archive's size, its disks, and the losses that it can survive",
+		Args:  cobra.NoArgs,
+		RunE: a.WithArchive(func(ctx context.Context, archive app.Archive, _ []string) error {
+			s, err := archive.Status(ctx)
+			if err != nil {
+				return err
+			}
+			if a.JSON {
+				return jsonout.Print(a.Out, jsonout.NewStatus(s))
+			}
+			printStatus(a, s)
+			return nil
+		}),
+	}
+	a.AddJSONFlag(cmd)
+	return cmd
+}
+
+func printStatus(a *app.App, s fta.Status) {
+	a.PrintField("archive", s.Archive)
+	if s.Outdated != "" {
+		a.PrintField("catalog", s.Outdated)
+	} else if s.Damaged {
+		a.PrintField("catalog", "some rows are damaged, so these figures may be too low: `fta admin check --repair` mends them")
+	}
+	a.PrintField("geometry", display.Geometry(s.Geometry))
+	a.PrintField("contents", fmt.Sprintf("%s in %s and %s", display.Size(s.LogicalBytes), display.Count(s.Files, "file", "files"), display.Count(s.Dirs, "directory", "directories")))
+	stored := fmt.Sprintf("%s in %s", display.Size(s.StoredBytes), display.Count(s.Stripes, "stripe", "stripes"))
+	if s.Unfinished > 0 {
+		stored += fmt.Sprintf(", and %d unfinished", s.Unfinished)
+	}
+	a.PrintField("stored", stored)
+
+	printDefects(a, s)
+	a.PrintField("margin", fmt.Sprintf("%d (more shards that the weakest stripe can lose)", s.Margin))
+	repair := fmt.Sprintf("at %s; nothing is due", display.Count(int64(s.Threshold), "defect", "defects"))
+	if s.Due > 0 {
+		repair = fmt.Sprintf("at %s; %s due for `fta admin repair`", display.Count(int64(s.Threshold), "defect", "defects"), display.Count(s.Due, "stripe is", "stripes are"))
+	}
+	a.PrintField("repair", repair)
+	if s.Scrubbed.IsZero() {
+		a.PrintField("scrubbed", "never")
+	} else {
+		a.PrintField("scrubbed", s.Scrubbed.Format(time.RFC3339))
+	}
+	if s.Unreadable > 0 {
+		a.PrintField("safety", display.Count(s.Unreadable, "stripe has", "stripes have")+" too few sound shards within reach; `fta verify /` names the files")
+	} else {
+		a.PrintField("safety", safety(s))
+	}
+
+	down := slices.DeleteFunc(slices.Clone(s.Disks), func(d fta.DiskStatus) bool { return d.State == fta.DiskUp })
+	states := map[fta.DiskState]int{}
+	for _, d := range s.Disks {
+		states[d.State]++
+	}
+	disks := fmt.Sprintf("%d up, %d down", states[fta.DiskUp], states[fta.DiskDown])
+	if n := states[fta.DiskLost]; n > 0 {
+		disks += fmt.Sprintf(", %d lost", n)
+	}
+	a.PrintField("disks", disks)
+	const shown = 5
+	for i, d := range down {
+		if i == shown && !a.Verbose {
+			fmt.Fprintf(a.Out, "  and %d more, which -v lists\n", len(down)-shown)
+			break
+		}
+		fmt.Fprintf(a.Out, "  %s: %s\n", display.Quote(d.ID), display.Escape(d.Reason))
+	}
+}
+
+// printDefects draws how many stripes have each number of defects. Bars are rounded up, so that even one stripe shows.
+func printDefects(a *app.App, s fta.Status) {
+	if s.Defects[0] == s.Stripes {
+		a.PrintField("defects", "none known")
+		return
+	}
+	a.PrintField("defects", "stripes by their number of defects")
+	const width = 40
+	most := slices.Max(slices.Collect(maps.Values(s.Defects)))
+	for _, n := range slices.Sorted(maps.Keys(s.Defects)) {
+		bar := strings.Repeat("#", int((width*s.Defects[n]+most-1)/most))
+		fmt.Fprintf(a.Out, "%10d %-*s %s\n", n, width, bar, humanize.Comma(s.Defects[n]))
+	}
+}
+
+func safety(s fta.Status) string {
+	if s.DiskLosses == 0 {
+		return "the loss of one more disk can lose data"
+	}
+	text := "survives the loss of any " + display.Count(int64(s.DiskLosses), "more disk", "more disks")
+	if s.HostLosses > 0 {
+		text += ", or any " + display.Count(int64(s.HostLosses), "host", "hosts")
+	}
+	if s.FailureDomain != "host" && s.DomainLosses > 0 {
+		text += ", or any " + display.Count(int64(s.DomainLosses), s.FailureDomain, s.FailureDomain+"s")
+	}
+	return text
+}
