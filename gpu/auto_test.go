@@ -22,7 +22,7 @@ func warmUp(t *testing.T, c *watched) *sample {
 	for range 4 {
 		must(t, s.encode(t, c))
 	}
-	c.fleet.starting.Wait()
+	c.pool.starting.Wait()
 	return s
 }
 
@@ -50,7 +50,7 @@ func TestAutoLeavesSmallWorkToTheCPU(t *testing.T) {
 	}
 	small()
 	large.roundTrip(t, c)
-	if c.fleet.starting.Wait(); sim.Calls.Load() != 0 {
+	if c.pool.starting.Wait(); sim.Calls.Load() != 0 {
 		t.Error("the driver was started for little work")
 	}
 	warmUp(t, c)
@@ -98,10 +98,10 @@ func TestAutoUsesOnlyGPUsThatAreFitAndRight(t *testing.T) {
 }
 
 func TestTheFasterSideGetsTheWork(t *testing.T) {
-	var r race
-	wide, narrow := load{outputs: 24, bytes: 1 << 20}, load{decoding: true, outputs: 1, bytes: 1 << 20}
+	var r picker
+	wide, narrow := workSize{outputs: 24, bytes: 1 << 20}, workSize{decoding: true, outputs: 1, bytes: 1 << 20}
 	// share runs stripes that take the CPU a second, and returns the part of the time that went to the GPU.
-	share := func(l load, gpu time.Duration) float64 {
+	share := func(l workSize, gpu time.Duration) float64 {
 		var spent [2]time.Duration
 		for range 5000 {
 			by := r.pick(l)
@@ -112,10 +112,10 @@ func TestTheFasterSideGetsTheWork(t *testing.T) {
 		return float64(spent[onGPU]) / float64(spent[onCPU]+spent[onGPU])
 	}
 	for _, c := range []struct {
-		load
+		workSize
 		gpu time.Duration
 	}{{wide, time.Second / 2}, {narrow, 20 * time.Second}, {wide, time.Second / 2}, {wide, 2 * time.Second}, {wide, time.Second / 3}} {
-		if got := share(c.load, c.gpu); c.gpu < time.Second && got < 0.85 || c.gpu > time.Second && got > 0.05 {
+		if got := share(c.workSize, c.gpu); c.gpu < time.Second && got < 0.85 || c.gpu > time.Second && got > 0.05 {
 			t.Errorf("at %s a stripe, the GPU had %.2f of the time", c.gpu, got)
 		}
 	}

@@ -55,8 +55,8 @@ func defaults() settings {
 type Codec struct {
 	mode Mode
 	settings
-	fleet fleet
-	race  race
+	pool   devicePool
+	picker picker
 
 	seen, stripes, fallbacks atomic.Int64
 }
@@ -72,9 +72,9 @@ func open(mode Mode, warn func(error), s settings) (*Codec, error) {
 	if warn == nil {
 		warn = func(error) {}
 	}
-	c := &Codec{mode: mode, settings: s, fleet: fleet{settings: s, warn: warn}}
+	c := &Codec{mode: mode, settings: s, pool: devicePool{settings: s, warn: warn}}
 	if mode == Always {
-		if err := c.fleet.startAll(); err != nil {
+		if err := c.pool.startAll(); err != nil {
 			return nil, fault.Errorf(fault.Invalid, "no GPU can be used for the gpu codec: %w", err)
 		}
 	}
@@ -87,13 +87,13 @@ func (c *Codec) Encode(b *stripe.Buffer, label stripe.Label, key *cryptex.Stripe
 	if l != label.Layout {
 		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
 	}
-	_, err := c.do(&encoding{buffer: b, label: label, key: key}, b, key, load{outputs: l.ParityShards, rows: l.Rows, bytes: l.Capacity()})
+	_, err := c.do(&encoding{buffer: b, label: label, key: key}, b, key, workSize{outputs: l.ParityShards, rows: l.Rows, bytes: l.Capacity()})
 	return err
 }
 
 // Decode implements stripe.Codec.
 func (c *Codec) Decode(b *stripe.Buffer, key *cryptex.StripeKey, have, want []stripe.ShardSet) (forged []int, err error) {
-	l, t, size := b.Layout(), &decoding{b, key, have, want}, load{decoding: true}
+	l, t, size := b.Layout(), &decoding{b, key, have, want}, workSize{decoding: true}
 	// Opening alone costs the CPU less than the copies to a GPU would, so only reconstruction counts.
 	for row := range l.Rows {
 		if !have[row].Contains(want[row]) {
@@ -104,18 +104,18 @@ func (c *Codec) Decode(b *stripe.Buffer, key *cryptex.StripeKey, have, want []st
 	return c.do(t, b, key, size)
 }
 
-func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size load) (forged []int, err error) {
+func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size workSize) (forged []int, err error) {
 	by := onCPU
 	if c.mode == Always {
 		by = onGPU
-	} else if c.mode == Auto && c.worthRacing(size) {
-		by = c.race.pick(size)
+	} else if c.mode == Auto && c.mayUseGPU(size) {
+		by = c.picker.pick(size)
 		began := time.Now()
-		defer func() { c.race.record(size, by, time.Since(began)) }()
+		defer func() { c.picker.record(size, by, time.Since(began)) }()
 	}
 	if by == onGPU {
-		if d := c.fleet.take(); d != nil {
-			defer c.fleet.giveBack(d)
+		if d := c.pool.take(); d != nil {
+			defer c.pool.giveBack(d)
 			// A request that cannot be planned is the CPU's to refuse.
 			if plans, err := t.plans(); err == nil {
 				forged, fellBack, err := (&job{task: t, device: d, buffer: b, key: key}).run(plans)
@@ -127,15 +127,15 @@ func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size load) 
 	return t.onCPU(upTo(b.Layout().Rows))
 }
 
-// worthRacing starts the GPUs when their time has come. No stripe waits for that.
-func (c *Codec) worthRacing(size load) bool {
+// mayUseGPU starts the GPUs when their time has come. No stripe waits for that.
+func (c *Codec) mayUseGPU(size workSize) bool {
 	if size.rows < c.leastRows || size.bytes < c.leastBytes {
 		return false
 	}
 	if c.seen.Add(int64(size.bytes)) > c.warmUp {
-		c.fleet.startFit()
+		c.pool.startUsable()
 	}
-	return c.fleet.ready()
+	return c.pool.ready()
 }
 
 func (c *Codec) count(fellBack bool) {
@@ -164,8 +164,8 @@ type Device struct {
 
 // Status may be called at any time.
 func (c *Codec) Status() Status {
-	return Status{Stripes: c.stripes.Load(), Fallbacks: c.fallbacks.Load(), Devices: c.fleet.list()}
+	return Status{Stripes: c.stripes.Load(), Fallbacks: c.fallbacks.Load(), Devices: c.pool.list()}
 }
 
 // Close frees the GPUs. No call may be under way.
-func (c *Codec) Close() error { return c.fleet.close() }
+func (c *Codec) Close() error { return c.pool.close() }

@@ -21,10 +21,10 @@ type device struct {
 
 	users int // jobs; the Codec's lock covers it
 
-	mu      sync.Mutex
-	cause   error
-	trusted bool // whether any row has been committed without a recheck
-	wrong   bool
+	mu            sync.Mutex
+	cause         error
+	usedUnchecked bool // whether any row has been committed without a recheck
+	wrong         bool
 }
 
 // streams is how many rows a GPU has in flight: one for each of its three stages at least, and more where there are
@@ -95,11 +95,11 @@ func (d *device) failure() error {
 	return d.cause
 }
 
-// trust reports whether a row may be committed without a recheck, and remembers that one was.
-func (d *device) trust() bool {
+// allowUnchecked reports whether a row may be committed without a recheck, and remembers that one was.
+func (d *device) allowUnchecked() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.trusted = d.trusted || d.cause == nil
+	d.usedUnchecked = d.usedUnchecked || d.cause == nil
 	return d.cause == nil
 }
 
@@ -108,7 +108,7 @@ func (d *device) trust() bool {
 func (d *device) doubt() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.wrong || !d.trusted {
+	if !d.wrong || !d.usedUnchecked {
 		return nil
 	}
 	return fmt.Errorf("%s has begun to compute wrongly, and only a sample of its earlier work was rechecked: "+

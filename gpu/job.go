@@ -79,13 +79,13 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		defer close(j.sampled)
 	}
 	if j.device.failure() != nil {
-		j.leave(row)
+		j.leaveToCPU(row)
 		return
 	}
 	s, err := j.device.stage(stream, p, j.buffer, j.key, row)
 	if err != nil {
 		j.device.retire(err)
-		j.leave(row)
+		j.leaveToCPU(row)
 		return
 	}
 	// Only the CPU may call a row forged, or a faulty GPU would pass for lost data.
@@ -95,10 +95,10 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		}
 		return
 	}
-	if <-j.sampled; j.agreed && j.device.trust() {
+	if <-j.sampled; j.agreed && j.device.allowUnchecked() {
 		j.commit(s)
 	} else {
-		j.leave(row)
+		j.leaveToCPU(row)
 	}
 }
 
@@ -118,7 +118,7 @@ func (j *job) recheck(s *staged, fit bool) bool {
 	return true
 }
 
-func (j *job) leave(row int) {
+func (j *job) leaveToCPU(row int) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.left = append(j.left, row)

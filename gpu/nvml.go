@@ -46,7 +46,7 @@ func readNVML() ([]Sensors, error) {
 }
 
 func readAll() (all []Sensors, first error) {
-	count, err := ask("nvmlDeviceGetCount_v2", nvml.DeviceGetCount)
+	count, err := callNVML("nvmlDeviceGetCount_v2", nvml.DeviceGetCount)
 	if err != nil {
 		return nil, err
 	}
@@ -61,29 +61,29 @@ func readAll() (all []Sensors, first error) {
 }
 
 func readOne(index int) (s Sensors, err error) {
-	d, err := ask("nvmlDeviceGetHandleByIndex_v2", func() (nvml.Device, nvml.Return) { return nvml.DeviceGetHandleByIndex(index) })
+	d, err := callNVML("nvmlDeviceGetHandleByIndex_v2", func() (nvml.Device, nvml.Return) { return nvml.DeviceGetHandleByIndex(index) })
 	if err != nil {
 		return s, err
 	}
-	if s.UUID, err = ask("nvmlDeviceGetUUID", d.GetUUID); err != nil {
+	if s.UUID, err = callNVML("nvmlDeviceGetUUID", d.GetUUID); err != nil {
 		return s, err
 	}
-	s.Name, _ = ask("nvmlDeviceGetName", d.GetName) // it can do without one
-	s.Watts = figure("nvmlDeviceGetPowerUsage", 1000, d.GetPowerUsage)
-	s.Joules = figure("nvmlDeviceGetTotalEnergyConsumption", 1000, d.GetTotalEnergyConsumption)
-	s.Celsius = figure("nvmlDeviceGetTemperature", 1, func() (uint32, nvml.Return) { return d.GetTemperature(nvml.TEMPERATURE_GPU) })
-	s.Utilisation = figure("nvmlDeviceGetUtilizationRates", 100, func() (uint32, nvml.Return) {
+	s.Name, _ = callNVML("nvmlDeviceGetName", d.GetName) // it can do without one
+	s.Watts = readScaled("nvmlDeviceGetPowerUsage", 1000, d.GetPowerUsage)
+	s.Joules = readScaled("nvmlDeviceGetTotalEnergyConsumption", 1000, d.GetTotalEnergyConsumption)
+	s.Celsius = readScaled("nvmlDeviceGetTemperature", 1, func() (uint32, nvml.Return) { return d.GetTemperature(nvml.TEMPERATURE_GPU) })
+	s.Utilisation = readScaled("nvmlDeviceGetUtilizationRates", 100, func() (uint32, nvml.Return) {
 		rates, result := d.GetUtilizationRates()
 		return rates.Gpu, result
 	})
 	s.CorrectedErrors = eccErrors(d, nvml.MEMORY_ERROR_TYPE_CORRECTED)
 	s.UncorrectedErrors = eccErrors(d, nvml.MEMORY_ERROR_TYPE_UNCORRECTED)
-	mode, err := ask("nvmlDeviceGetComputeMode", d.GetComputeMode)
+	mode, err := callNVML("nvmlDeviceGetComputeMode", d.GetComputeMode)
 	s.exclusive = err == nil && mode != nvml.COMPUTEMODE_DEFAULT
 	return s, nil
 }
 
-func ask[T any](symbol string, call func() (T, nvml.Return)) (none T, err error) {
+func callNVML[T any](symbol string, call func() (T, nvml.Return)) (none T, err error) {
 	if nvml.Extensions().LookupSymbol(symbol) != nil {
 		return none, fmt.Errorf("the library lacks %s", symbol)
 	}
@@ -94,16 +94,16 @@ func ask[T any](symbol string, call func() (T, nvml.Return)) (none T, err error)
 	return value, nil
 }
 
-// figure reads a number that NVML gives in so many steps to the unit.
-func figure[T uint32 | uint64](symbol string, steps float64, call func() (T, nvml.Return)) *float64 {
-	if value, err := ask(symbol, call); err == nil {
+// readScaled reads a number that NVML gives in so many steps to the unit.
+func readScaled[T uint32 | uint64](symbol string, steps float64, call func() (T, nvml.Return)) *float64 {
+	if value, err := callNVML(symbol, call); err == nil {
 		return new(float64(value) / steps)
 	}
 	return nil
 }
 
 func eccErrors(d nvml.Device, kind nvml.MemoryErrorType) *uint64 {
-	if count, err := ask("nvmlDeviceGetTotalEccErrors", func() (uint64, nvml.Return) { return d.GetTotalEccErrors(kind, nvml.VOLATILE_ECC) }); err == nil {
+	if count, err := callNVML("nvmlDeviceGetTotalEccErrors", func() (uint64, nvml.Return) { return d.GetTotalEccErrors(kind, nvml.VOLATILE_ECC) }); err == nil {
 		return &count
 	}
 	return nil

@@ -17,7 +17,7 @@ type Sensors struct {
 // are none, and no error. With an error it still returns the GPUs that answered. It is safe for concurrent use.
 func ReadSensors() ([]Sensors, error) { return readNVML() }
 
-// unfit reports whether Auto leaves a GPU alone: its memory has failed, or using it would lock out its owner.
-func (s Sensors) unfit() bool {
+// unusable reports whether Auto leaves a GPU alone: its memory has failed, or using it would lock out its owner.
+func (s Sensors) unusable() bool {
 	return s.exclusive || s.UncorrectedErrors != nil && *s.UncorrectedErrors > 0
 }

@@ -91,7 +91,7 @@ func (w workspace) ceph(name string) error {
 		ours, shardBytes := median(rates["fta"][way]), []float64{1.2, 1}[way]
 		fmt.Printf("  %s: %.2f times Ceph's coded pool; in shard bytes, %.0f%% of rados bench on the shard pool\n",
 			word, ours/median(rates["coded"][way]), 100*ours*shardBytes/median(rates[cephtest.ShardPool][way]))
-		chart(word+" on Ceph, beside its own coded pool", ours/median(rates["coded"][way]))
+		recordRatio(word+" on Ceph, beside its own coded pool", ours/median(rates["coded"][way]))
 		for _, tool := range []string{"fta", "coded", cephtest.ShardPool} {
 			fmt.Printf("    %-10s %5.0f MiB/s, of %.0f\n", tool, median(rates[tool][way]), rates[tool][way])
 		}

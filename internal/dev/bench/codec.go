@@ -61,6 +61,6 @@ func (w workspace) codec(name string) error {
 	for _, lost := range []int{0, 1, 4, 24} {
 		fmt.Printf("  fta opens, with %d shards to reconstruct, at %.2f\n", lost, median(decode[lost])/1e9)
 	}
-	chart("seal and code, beside ISA-L and OpenSSL", median(encode)/median(peer[best]))
+	recordRatio("seal and code, beside ISA-L and OpenSSL", median(encode)/median(peer[best]))
 	return nil
 }

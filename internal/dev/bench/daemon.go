@@ -53,8 +53,8 @@ func (w workspace) initServed(args ...string) error {
 	return err
 }
 
-// gang times one daemon and three on one file. The cap stands for a node's network, which is what a gang has more of.
-func (w workspace) gang(name string) error {
+// daemonScaling times one daemon and three on one file. The cap stands for a node's network, which is what a gang has more of.
+func (w workspace) daemonScaling(name string) error {
 	const rate = "32MiB"
 	var seconds [2][2]float64
 	for i, n := range []int{1, 3} {
@@ -98,8 +98,8 @@ func (w workspace) openToUsers() error {
 	return err
 }
 
-// crowd has fifty clients of five users put, recall and compare at once.
-func (w workspace) crowd(name string) error {
+// manyClients has fifty clients of five users put, recall and compare at once.
+func (w workspace) manyClients(name string) error {
 	const clients = 50
 	if err := w.openToUsers(); err != nil {
 		return err
@@ -121,8 +121,8 @@ func (w workspace) crowd(name string) error {
 	return errors.Join(err, stopErr)
 }
 
-// toll compares a command that has the archive itself with a user's through a daemon.
-func (w workspace) toll(name string) error {
+// daemonOverhead compares a command that has the archive itself with a user's through a daemon.
+func (w workspace) daemonOverhead(name string) error {
 	var seconds [2][2][]float64
 	for range *rounds {
 		for served := range 2 {

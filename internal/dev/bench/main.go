@@ -51,12 +51,12 @@ func run(parts []string) (err error) {
 			{"30,000 files of 0-8 KiB", noInput, scale(func(times int) func(string) error { return smallFiles(times*30_000, 500, 8<<10) })},
 		},
 		"daemon": {
-			{"a 1 GiB file", largeFile(1 << 30), workspace.gang}, {"a 128 MiB file", largeFile(128 << 20), workspace.crowd},
-			{"a 2 GiB file", largeFile(2 << 30), workspace.toll}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.toll},
+			{"a 1 GiB file", largeFile(1 << 30), workspace.daemonScaling}, {"a 128 MiB file", largeFile(128 << 20), workspace.manyClients},
+			{"a 2 GiB file", largeFile(2 << 30), workspace.daemonOverhead}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.daemonOverhead},
 		},
 		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
 		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
-		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.sweep}},
+		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.idleRepair}},
 		"memory": {
 			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
 			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
@@ -83,8 +83,8 @@ func run(parts []string) (err error) {
 			}
 		}
 	}
-	if *plotTo != "" && len(charted.names) > 0 {
-		return drawChart(*plotTo)
+	if *plotTo != "" && len(recorded.names) > 0 {
+		return plotRatios(*plotTo)
 	}
 	return nil
 }

@@ -53,8 +53,8 @@ func (w workspace) losses(name string) error {
 	return nil
 }
 
-// sweep times a repair that finds nothing due among records that have no shards, and then among ten times as many.
-func (w workspace) sweep(name string) error {
+// idleRepair times a repair that finds nothing due among records that have no shards, and then among ten times as many.
+func (w workspace) idleRepair(name string) error {
 	if _, err := w.steps(fta("init", "store"), fta("admin", "disk", "lost", "1", "2", "3", "4", "5")); err != nil {
 		return err
 	}
@@ -74,13 +74,13 @@ func (w workspace) sweep(name string) error {
 	return nil
 }
 
-// pooled is a table that saves up writes, and ignores their conditions.
-type pooled struct {
+// bufferedTable is a table that saves up writes, and ignores their conditions.
+type bufferedTable struct {
 	store.Table
 	batches map[string]store.Batch
 }
 
-func (p pooled) Apply(_ context.Context, batches ...store.Batch) ([]bool, error) {
+func (p bufferedTable) Apply(_ context.Context, batches ...store.Batch) ([]bool, error) {
 	for _, b := range batches {
 		p.batches[b.Partition] = store.Batch{Partition: b.Partition, Set: append(p.batches[b.Partition].Set, b.Set...)}
 	}
@@ -102,7 +102,7 @@ func (w workspace) addRecords(n int) error {
 		return err
 	}
 	defer table.Close()
-	pool := pooled{table, map[string]store.Batch{}}
+	pool := bufferedTable{table, map[string]store.Batch{}}
 	c, err := catalog.Open(ctx, pool, ring)
 	l, rng := cfg.Geometry().Full(), rand.New(rand.NewPCG(2, 2))
 	for i := 1; i <= n && err == nil; i++ {

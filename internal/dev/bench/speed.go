@@ -61,8 +61,8 @@ func (w workspace) speed(name string) error {
 		for tool, name := range []string{"fta", "restic", "rclone", "cp"} {
 			fmt.Printf("    %-7s %5.2f s, of %.2f\n", name, took(tool), seconds[tool][way])
 		}
-		chart(word+" "+name+", beside restic", took(restic)/took(ours))
-		chart(word+" "+name+", beside rclone crypt", took(crypt)/took(ours))
+		recordRatio(word+" "+name+", beside restic", took(restic)/took(ours))
+		recordRatio(word+" "+name+", beside rclone crypt", took(crypt)/took(ours))
 	}
 	fmt.Printf("  get without 24 disks: %.2f times as long: %.2f s, of %.2f\n",
 		median(seconds[degraded][1])/median(seconds[ours][1]), median(seconds[degraded][1]), seconds[degraded][1])

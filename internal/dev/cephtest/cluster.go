@@ -22,8 +22,8 @@ const (
 	CatalogPool = "fta-catalog"
 )
 
-// patience is far longer than anything should take. It only turns a hang into a failure.
-const patience = 3 * time.Minute
+// timeout is far longer than anything should take. It only turns a hang into a failure.
+const timeout = 3 * time.Minute
 
 // Cluster is a running cluster. Its methods hand any failure to the function that it was started with.
 type Cluster struct {
@@ -61,14 +61,14 @@ func (c *Cluster) Run(program string, args ...string) string {
 }
 
 func (c *Cluster) run(input, program string, args ...string) string {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program, args...)
-	var complaints bytes.Buffer
-	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &complaints
+	var stderr bytes.Buffer
+	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
 	out, err := cmd.Output()
-	if said := "\n" + complaints.String(); err != nil || strings.Contains(said, "\nError") || strings.Contains(said, "\nInvalid") {
-		c.fail(errors.Join(fmt.Errorf("%s %q %.200q: %s", program, args, input, &complaints), err))
+	if said := "\n" + stderr.String(); err != nil || strings.Contains(said, "\nError") || strings.Contains(said, "\nInvalid") {
+		c.fail(errors.Join(fmt.Errorf("%s %q %.200q: %s", program, args, input, &stderr), err))
 	}
 	return string(out)
 }
@@ -201,7 +201,7 @@ func (c *Cluster) Until(what string, holds func() bool) {
 	const stuck = 25 * time.Second
 	// Asking mostly starts a program, which takes the processor from what is being waited for.
 	for began, nudged := time.Now(), time.Now(); !holds(); time.Sleep(min(time.Second, time.Since(began)/2)) {
-		if time.Since(began) > patience {
+		if time.Since(began) > timeout {
 			c.fail(fmt.Errorf("it never came true that %s", what))
 		} else if time.Since(nudged) > stuck {
 			c.repeer()

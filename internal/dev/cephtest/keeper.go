@@ -26,18 +26,18 @@ func Keep(kind string, args ...string) (dir string, stop func() error, err error
 	const keep = `trap '' PIPE; "$0" up "$@" </dev/null && echo ready && read -r _; "$0" down "$1"; rm -rf "$1"`
 	keeper := exec.Command("sh", slices.Concat([]string{"-c", keep, script(kind), dir}, args)...)
 	keeper.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of the terminal's Ctrl-C
-	var complaints bytes.Buffer
-	keeper.Stderr = &complaints
-	leash, inErr := keeper.StdinPipe()
+	var stderr bytes.Buffer
+	keeper.Stderr = &stderr
+	stdin, inErr := keeper.StdinPipe()
 	out, outErr := keeper.StdoutPipe()
 	if err := errors.Join(inErr, outErr, keeper.Start()); err != nil {
 		return "", nil, err
 	}
 	for lines := bufio.NewScanner(out); lines.Scan(); {
 		if lines.Text() == "ready" {
-			return dir, func() error { return errors.Join(leash.Close(), keeper.Wait()) }, nil
+			return dir, func() error { return errors.Join(stdin.Close(), keeper.Wait()) }, nil
 		}
 	}
 	err = keeper.Wait()
-	return "", nil, errors.Join(fmt.Errorf("the cluster did not start: %s", &complaints), err)
+	return "", nil, errors.Join(fmt.Errorf("the cluster did not start: %s", &stderr), err)
 }

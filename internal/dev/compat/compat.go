@@ -99,15 +99,15 @@ func (c *comparison) compareOwner(owner string) {
 			description, found = now[qualifier.ReplaceAllString(member, "")]
 		}
 		if !found {
-			c.breaks = append(c.breaks, fmt.Sprintf("%s: %s %s; it was: %s", owner, member, fate(member, now), before[member]))
+			c.breaks = append(c.breaks, fmt.Sprintf("%s: %s %s; it was: %s", owner, member, whatBecameOf(member, now), before[member]))
 		} else if !c.same(before[member], description) {
 			c.breaks = append(c.breaks, fmt.Sprintf("%s: %s has changed from %s to %s", owner, member, before[member], description))
 		}
 	}
 }
 
-// fate says what has become of a member that is not among the current ones.
-func fate(member string, current map[string]string) string {
+// whatBecameOf says what has become of a member that is not among the current ones.
+func whatBecameOf(member string, current map[string]string) string {
 	for other := range current {
 		if qualifier.ReplaceAllString(other, "") == qualifier.ReplaceAllString(member, "") {
 			return "has become " + other

@@ -16,12 +16,12 @@ func Main(m *testing.M) {
 			panic(err)
 		}
 	}
-	goleak.VerifyTestMain(patient{m})
+	goleak.VerifyTestMain(awaitingRun{m})
 }
 
-type patient struct{ *testing.M }
+type awaitingRun struct{ *testing.M }
 
-func (m patient) Run() int {
+func (m awaitingRun) Run() int {
 	code := m.M.Run()
 	if code == 0 {
 		AwaitGoroutines()

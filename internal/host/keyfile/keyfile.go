@@ -55,13 +55,13 @@ func run(ctx context.Context, cfg *config.Config, command string, input []byte) 
 	ctx, cancel := context.WithTimeout(ctx, cfg.Timeout.Duration)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "sh", "-c", command)
-	var complaints bytes.Buffer
-	cmd.Dir, cmd.Stdin, cmd.Stderr, cmd.WaitDelay = filepath.Dir(cfg.File), bytes.NewReader(input), &complaints, time.Second
+	var stderr bytes.Buffer
+	cmd.Dir, cmd.Stdin, cmd.Stderr, cmd.WaitDelay = filepath.Dir(cfg.File), bytes.NewReader(input), &stderr, time.Second
 	output, err := cmd.Output()
 	if err != nil && ctx.Err() != nil {
 		return nil, fmt.Errorf("it did not end within %s", cfg.Timeout)
 	} else if err != nil {
-		return nil, fmt.Errorf("%w: %.500s", err, strings.TrimSpace(complaints.String()))
+		return nil, fmt.Errorf("%w: %.500s", err, strings.TrimSpace(stderr.String()))
 	}
 	return output, nil
 }

@@ -21,9 +21,9 @@ import (
 
 const (
 	agentCommand = "act-as-user"
-	agentLines   = 8
-	// agentPatience outlasts the failover of a parallel file system's server.
-	agentPatience = 20 * time.Minute
+	agentConns   = 8
+	// agentTimeout outlasts the failover of a parallel file system's server.
+	agentTimeout = 20 * time.Minute
 )
 
 // Agent reaches files as some user, from a working directory of that user's. All that takes a name, or changes a file's
@@ -35,7 +35,7 @@ type Agent struct {
 
 	setup agentSetup
 	start func() error
-	lines chan *line
+	conns chan *agentConn
 	// ended is cancelled with the reason why the agent can do no more.
 	ended context.Context
 	end   context.CancelCauseFunc
@@ -64,7 +64,7 @@ var errAgentClosed = fault.Errorf(fault.Unavailable, "the process that acts for 
 
 // NewAgent returns an agent whose process starts when it is first needed. The program must call ServeAsAgent first thing.
 func NewAgent(user User, dir string, umask uint32) *Agent {
-	a := &Agent{setup: agentSetup{user, dir, umask}, lines: make(chan *line, agentLines)}
+	a := &Agent{setup: agentSetup{user, dir, umask}, conns: make(chan *agentConn, agentConns)}
 	a.ended, a.end = context.WithCancelCause(context.Background())
 	a.start = sync.OnceValue(func() error {
 		err := a.spawn()
@@ -109,19 +109,19 @@ func (a *Agent) spawn() error {
 	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
 	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2"}, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	for range agentLines {
+	for range agentConns {
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
 			return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
 		}
 		theirs := os.NewFile(uintptr(pair[1]), "agent")
 		defer theirs.Close()
-		l, err := newLine(pair[0])
+		c, err := newAgentConn(pair[0])
 		if err != nil {
 			return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
 		}
-		context.AfterFunc(a.ended, func() { _ = l.conn.Close() })
-		a.lines <- l
+		context.AfterFunc(a.ended, func() { _ = c.conn.Close() })
+		a.conns <- c
 		cmd.ExtraFiles = append(cmd.ExtraFiles, theirs)
 	}
 	// A C library may have left descriptors open to children. Kernels before 5.11 lack this.
@@ -147,8 +147,8 @@ func (a *Agent) ask(request agentRequest, fds ...int) (reply agentReply, fd int,
 }
 
 func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, opened []int, err error) {
-	l := <-a.lines
-	defer func() { a.lines <- l }()
+	c := <-a.conns
+	defer func() { a.conns <- c }()
 	if err := a.Err(); err != nil {
 		return reply, nil, err
 	}
@@ -156,8 +156,8 @@ func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, op
 	if len(fds) > 0 && fds[0] == unix.AT_FDCWD {
 		fds = nil
 	}
-	if err = cmp.Or(l.conn.SetDeadline(time.Now().Add(agentPatience)), send(l, &request, fds)); err == nil {
-		opened, err = receive(l, &reply)
+	if err = cmp.Or(c.conn.SetDeadline(time.Now().Add(agentTimeout)), send(c, &request, fds)); err == nil {
+		opened, err = receive(c, &reply)
 	}
 	switch {
 	case err != nil:
@@ -180,9 +180,9 @@ func (a *Agent) do(request agentRequest, fds ...int) error {
 	return err
 }
 
-// lowered makes one system call, on a file that the user has opened, with the user's id and none of root's privileges. So
+// withoutPrivileges makes one system call, on a file that the user has opened, with the user's id and none of root's privileges. So
 // data need not pass through the child, and yet counts against the user's quota. Only this thread is lowered: f must do nothing else.
-func (a *Agent) lowered(f func() error) error {
+func (a *Agent) withoutPrivileges(f func() error) error {
 	if a.uid() == euid() {
 		return f()
 	}
@@ -204,7 +204,7 @@ func (a *Agent) lowered(f func() error) error {
 	return err
 }
 
-func newLine(fd int) (*line, error) {
+func newAgentConn(fd int) (*agentConn, error) {
 	file := os.NewFile(uintptr(fd), "agent")
 	defer file.Close()
 	conn, err := net.FileConn(file)
@@ -215,5 +215,5 @@ func newLine(fd int) (*line, error) {
 	if !ok {
 		return nil, errors.New("not a Unix socket")
 	}
-	return lineOn(unixConn), nil
+	return wrapConn(unixConn), nil
 }

@@ -21,16 +21,16 @@ func ServeAsAgent() {
 	signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
 	hungUp := make(chan struct{})
 	var c child
-	for i := range agentLines {
-		l, err := newLine(3 + i)
+	for i := range agentConns {
+		conn, err := newAgentConn(3 + i)
 		if err == nil && i == 0 {
-			err = c.setUp(l)
+			err = c.setUp(conn)
 		}
 		if err != nil {
 			os.Exit(1)
 		}
 		go func() {
-			_ = c.serve(l) // the daemon learns of any other failure from the exit
+			_ = c.serve(conn) // the daemon learns of any other failure from the exit
 			hungUp <- struct{}{}
 		}()
 	}
@@ -43,9 +43,9 @@ type child struct {
 	noDir error
 }
 
-func (c *child) setUp(l *line) error {
+func (c *child) setUp(conn *agentConn) error {
 	var request agentRequest
-	if _, err := receive(l, &request); err != nil || request.Setup == nil {
+	if _, err := receive(conn, &request); err != nil || request.Setup == nil {
 		return cmp.Or(err, errors.ErrUnsupported)
 	}
 	err := become(request.Setup.User)
@@ -59,7 +59,7 @@ func (c *child) setUp(l *line) error {
 		err = os.Setenv("PWD", dir) // so that . has the name that the user knows it by
 	}
 	unix.Umask(int(request.Setup.Umask & 0o777))
-	return cmp.Or(send(l, &agentReply{Err: newAgentError(err)}, nil), err)
+	return cmp.Or(send(conn, &agentReply{Err: newAgentError(err)}, nil), err)
 }
 
 // become changes the ids of all threads, for good.
@@ -81,10 +81,10 @@ func become(u User) error {
 	return err
 }
 
-func (c *child) serve(l *line) error {
+func (c *child) serve(conn *agentConn) error {
 	for {
 		var request agentRequest
-		fds, err := receive(l, &request)
+		fds, err := receive(conn, &request)
 		if err != nil {
 			return err
 		}
@@ -101,7 +101,7 @@ func (c *child) serve(l *line) error {
 				reply.CloseErr = newAgentError(err)
 			}
 		}
-		err = send(l, &reply, opened)
+		err = send(conn, &reply, opened)
 		for _, fd := range opened {
 			File{fd: fd}.Release()
 		}

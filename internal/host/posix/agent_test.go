@@ -92,7 +92,7 @@ func TestTheChildAndALoweredThreadHaveNoPrivilege(t *testing.T) {
 	if got := fmt.Sprintf("%s", powers.FindAll(text, -1)); got != "[Uid:\t4001\t4001\t4001\t4001 Gid:\t5001\t5001\t5001\t5001 Groups:\t5002  CapEff:\t0000000000000000]" {
 		t.Errorf("the child has %q", got)
 	}
-	must(t, a.lowered(func() (err error) {
+	must(t, a.withoutPrivileges(func() (err error) {
 		text, err = os.ReadFile("/proc/thread-self/status")
 		return err
 	}))

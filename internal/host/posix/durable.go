@@ -76,10 +76,10 @@ func Rewrite(path string, change func() ([]byte, error)) error {
 		return err
 	}
 	defer dir.Close()
-	const patience = 30 * time.Second
+	const timeout = 30 * time.Second
 	for began := time.Now(); errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK); time.Sleep(20 * time.Millisecond) {
-		if time.Since(began) > patience {
-			return fmt.Errorf("another process has had %s locked for %s", dir.Name(), patience)
+		if time.Since(began) > timeout {
+			return fmt.Errorf("another process has had %s locked for %s", dir.Name(), timeout)
 		}
 	}
 	var old unix.Stat_t

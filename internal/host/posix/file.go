@@ -45,7 +45,7 @@ func (f File) WriteAt(spans [][]byte, offset int64) error {
 func (f File) transfer(name string, op func(int, [][]byte, int64) (int, error), short error, spans [][]byte, offset int64) error {
 	for len(spans) > 0 {
 		var n int
-		err := f.as.lowered(func() error {
+		err := f.as.withoutPrivileges(func() error {
 			return call(name, func() (err error) {
 				n, err = op(f.fd, spans[:min(len(spans), maxSpans)], offset)
 				return err
@@ -131,7 +131,7 @@ func (f File) CanSyncFS() bool {
 // HasWriter reports whether a process is known to have the file open or mapped for writing. The kernel tells only
 // the file's owner, by refusing a lease, and only on a local file system does a refusal mean that.
 func (f File) HasWriter() bool {
-	err := f.as.lowered(func() error {
+	err := f.as.withoutPrivileges(func() error {
 		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
 		if err == nil {
 			_, _ = unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_UNLCK) // closing the file ends it too

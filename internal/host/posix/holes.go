@@ -27,8 +27,8 @@ var zeroBlock [blockSize]byte
 type DataMap struct {
 	file File
 	stat Stat
-	// judged says that believed is set.
-	judged, believed bool
+	// seekChecked says that believed is set.
+	seekChecked, seekTrusted bool
 	// window has the bytes from offset windowAt on, while the file is searched by reading.
 	window   []byte
 	windowAt int64
@@ -40,13 +40,13 @@ func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
 // Next returns the first run of data between two offsets, or its first most bytes. All before it is zeros.
 // If only zeros are left, both ends are to.
 func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end int64, err error) {
-	if !m.judged {
-		if m.believed, err = m.seekIsCredible(ctx); err != nil {
+	if !m.seekChecked {
+		if m.seekTrusted, err = m.seekIsCredible(ctx); err != nil {
 			return 0, 0, err
 		}
-		m.judged = true
+		m.seekChecked = true
 	}
-	if !m.believed {
+	if !m.seekTrusted {
 		return m.search(ctx, from, to, most)
 	}
 	start, end, err = m.file.seekData(from, to)

@@ -55,21 +55,21 @@ type Identifier struct {
 }
 
 // Source sights a file's directory, or a directory itself. One that is not there could be on the other host.
-func (l *Identifier) Source(path string) (DirIdentity, bool) {
+func (i *Identifier) Source(path string) (DirIdentity, bool) {
 	st, err := Self.Lstat(path) // which, with a slash at the end, follows a link as a put does
 	if err != nil {
-		return l.Dest(path)
+		return i.Dest(path)
 	} else if st.Type() != TypeDir {
 		path = parentOf(path)
 	}
-	return l.identify(path)
+	return i.identify(path)
 }
 
 // Dest sights the last directory on the way to a path that need not be there yet.
-func (l *Identifier) Dest(path string) (DirIdentity, bool) {
+func (i *Identifier) Dest(path string) (DirIdentity, bool) {
 	for {
 		if st, err := StatPath(path); err == nil && st.Type() == TypeDir {
-			return l.identify(path)
+			return i.identify(path)
 		} else if path == parentOf(path) {
 			return DirIdentity{}, false
 		}
@@ -86,17 +86,17 @@ func parentOf(path string) string {
 	return cmp.Or(parent, ".")
 }
 
-func (l *Identifier) identify(dir string) (DirIdentity, bool) {
+func (i *Identifier) identify(dir string) (DirIdentity, bool) {
 	const most = 64
-	if dir == l.last {
+	if dir == i.last {
 		return DirIdentity{}, false
-	} else if l.last = dir; l.seen == nil {
-		l.seen, l.devices = map[Inode]bool{}, map[uint64]bool{}
+	} else if i.last = dir; i.seen == nil {
+		i.seen, i.devices = map[Inode]bool{}, map[uint64]bool{}
 	}
 	s, err := Self.Identify(dir)
-	if err != nil || l.seen[s.Inode] || len(l.seen) >= most && l.devices[s.Inode.Device] {
+	if err != nil || i.seen[s.Inode] || len(i.seen) >= most && i.devices[s.Inode.Device] {
 		return DirIdentity{}, false
 	}
-	l.seen[s.Inode], l.devices[s.Inode.Device] = true, true
+	i.seen[s.Inode], i.devices[s.Inode.Device] = true, true
 	return s, true
 }

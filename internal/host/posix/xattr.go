@@ -58,7 +58,7 @@ func (n Node) Xattrs() (map[string][]byte, error) {
 		reply, _, err := n.as.ask(agentRequest{Op: opXattrs, Name: n.name}, n.fd)
 		return reply.Xattrs, err
 	}
-	names, err := grow("listxattr", func(buf []byte) (int, error) {
+	names, err := readSized("listxattr", func(buf []byte) (int, error) {
 		if n.name == "" {
 			return unix.Flistxattr(n.fd, buf)
 		}
@@ -86,7 +86,7 @@ func (n Node) Xattrs() (map[string][]byte, error) {
 }
 
 func (n Node) xattr(name string) ([]byte, error) {
-	return grow("getxattr", func(buf []byte) (int, error) {
+	return readSized("getxattr", func(buf []byte) (int, error) {
 		if n.name == "" {
 			return unix.Fgetxattr(n.fd, name, buf)
 		}
@@ -94,8 +94,8 @@ func (n Node) xattr(name string) ([]byte, error) {
 	})
 }
 
-// grow first asks for the size, which for most files is zero.
-func grow(name string, read func([]byte) (int, error)) (buf []byte, err error) {
+// readSized first asks for the size, which for most files is zero.
+func readSized(name string, read func([]byte) (int, error)) (buf []byte, err error) {
 	err = call(name, func() error {
 		size, err := read(nil)
 		if err != nil || size == 0 {

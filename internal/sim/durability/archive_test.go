@@ -58,7 +58,7 @@ func replay(t *testing.T, s Site, policy Policy) (total fta.RepairSummary) {
 		_, err := a.Put(ctx, []string{source}, "/", fta.PutOptions{})
 		return err
 	})
-	for _, f := range s.drawFailures(sim.Rand(1, forTrouble, 0)) {
+	for _, f := range s.drawFailures(sim.Rand(1, forEvents, 0)) {
 		id := fmt.Sprintf("%03d", f.disk)
 		must(t, os.RemoveAll(filepath.Join(dir, "archive", "disks", id)))
 		with(func(a *fta.Archive) error {

@@ -70,7 +70,7 @@ func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, erro
 		}
 		o.Policy = policy
 		sample.observe(&o, tallies)
-		a.DiskFailures, _ = over(tallies, func(t tally) int { return t.failures })
+		a.DiskFailures, _ = meanOver(tallies, func(t tally) int { return t.failures })
 		a.Outcomes = append(a.Outcomes, o)
 	}
 	return a, nil
@@ -84,7 +84,7 @@ func (s Site) expect(ctx context.Context, trigger int, histories []history) (for
 // compute fills in an outcome from forecasts alone. The intervals are from how far those of single histories differ.
 func (s Site) compute(ctx context.Context, trigger int, histories []history) (Outcome, error) {
 	if trigger > s.ParityShards {
-		return s.neglect(), nil
+		return s.withoutRepair(), nil
 	}
 	whole, err := s.expect(ctx, trigger, histories)
 	if err != nil {
@@ -112,8 +112,8 @@ func (s Site) compute(ctx context.Context, trigger int, histories []history) (Ou
 	return o, err
 }
 
-// neglect is the outcome of no repair, which has a closed form.
-func (s Site) neglect() Outcome {
+// withoutRepair is the outcome of no repair, which has a closed form.
+func (s Site) withoutRepair() Outcome {
 	o := Outcome{StripeLossMethod: Exact, TrafficMethod: Exact, StripeLoss: exactly(s.unrepaired(s.Tenancy.Seconds()))}
 	for epoch := range epochs {
 		o.Forecast = append(o.Forecast, s.unrepaired(s.Tenancy.Seconds()*float64(epoch+1)/epochs))
@@ -127,13 +127,13 @@ func (s Site) neglect() Outcome {
 // observe puts what the trials saw in the place of what was computed, wherever they saw enough.
 func (s sample) observe(o *Outcome, tallies []tally) {
 	scaled := func(factor float64, figure func(tally) int) Estimate {
-		e, _ := over(tallies, figure)
+		e, _ := meanOver(tallies, figure)
 		return e.times(s.weight * factor)
 	}
 	shard := s.site.meanShard()
 	o.BytesHealed = scaled(shard, func(t tally) int { return t.healed })
 	// The forecast knows nothing of the repairs that outages cause, so even a few sampled ones can be the better figure.
-	if repairs, seen := over(tallies, func(t tally) int { return t.repairs }); seen >= enoughTrials || repairs.Low*s.weight > o.Repairs.High {
+	if repairs, seen := meanOver(tallies, func(t tally) int { return t.repairs }); seen >= enoughTrials || repairs.Low*s.weight > o.Repairs.High {
 		o.TrafficMethod, o.Repairs = Sampled, repairs.times(s.weight)
 		o.BytesRead, o.BytesWritten = scaled(shard, func(t tally) int { return t.read }), scaled(shard, func(t tally) int { return t.written })
 	}
@@ -141,7 +141,7 @@ func (s sample) observe(o *Outcome, tallies []tally) {
 	for _, t := range tallies {
 		o.SampledLosses += t.lost
 	}
-	lost, seen := over(tallies, func(t tally) int { return t.lost })
+	lost, seen := meanOver(tallies, func(t tally) int { return t.lost })
 	switch lost = lost.times(1 / float64(len(s.placed))); {
 	case o.StripeLossMethod == Exact:
 	case seen >= enoughTrials:
@@ -167,8 +167,8 @@ func (s Site) anyLoss(stripeLoss float64) float64 {
 	return -math.Expm1(s.Stripes() * math.Log1p(-stripeLoss))
 }
 
-// over returns the mean of a count, and in how many trials it was above zero.
-func over(tallies []tally, figure func(tally) int) (mean Estimate, seen int) {
+// meanOver returns the mean of a count, and in how many trials it was above zero.
+func meanOver(tallies []tally, figure func(tally) int) (mean Estimate, seen int) {
 	values := make([]float64, len(tallies))
 	for i, t := range tallies {
 		if values[i] = float64(figure(t)); values[i] > 0 {

@@ -54,9 +54,9 @@ func agree(t *testing.T, what string, sampled Estimate, want float64) {
 func TestPublishedYearWithoutRepair(t *testing.T) {
 	s := large()
 	s.Disks, s.Failures = 1000, Failures{Model: Weibull, Shape: 1.1, Scale: 230_693 * sim.Hour}
-	sameDigits(t, "RS(120,24)", s.neglect().StripeLoss.Value, 1.73e-13)
+	sameDigits(t, "RS(120,24)", s.withoutRepair().StripeLoss.Value, 1.73e-13)
 	s.DataShards, s.ParityShards = 20, 4
-	sameDigits(t, "RS(20,4)", s.neglect().StripeLoss.Value, 3.97e-4)
+	sameDigits(t, "RS(20,4)", s.withoutRepair().StripeLoss.Value, 3.97e-4)
 }
 
 // The figures are those of Wozniak and others, on GOBS.

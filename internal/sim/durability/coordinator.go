@@ -24,7 +24,7 @@ func (t *trial) wake() {
 	}
 	t.busy = true
 	every := t.site.SweepTime.Seconds()
-	t.agenda.add(max(t.now, t.idleSince+math.Ceil((t.now-t.idleSince)/every)*every), event{kind: sweepBegins})
+	t.events.add(max(t.now, t.idleSince+math.Ceil((t.now-t.idleSince)/every)*every), event{kind: sweepBegins})
 }
 
 func (t *trial) sweep() {
@@ -37,7 +37,7 @@ func (t *trial) sweep() {
 	// Among equals the product goes by stripe id, which is random.
 	t.rng.Shuffle(len(t.queue), func(i, j int) { t.queue[i], t.queue[j] = t.queue[j], t.queue[i] })
 	slices.SortStableFunc(t.queue, func(a, b int) int { return t.stripes[a].verdict.Margin - t.stripes[b].verdict.Margin })
-	t.agenda.add(t.now+t.site.SweepTime.Seconds(), event{kind: turnBegins})
+	t.events.add(t.now+t.site.SweepTime.Seconds(), event{kind: turnBegins})
 }
 
 // worthJudging spares the judge the stripes that are short of any trigger.
@@ -61,11 +61,11 @@ func (t *trial) verdict(s *sampled) lazyrepair.Verdict {
 	if s.lost {
 		return lazyrepair.Verdict{}
 	}
-	if s.judged != t.hosts.era {
+	if s.judgedAt != t.hosts.version {
 		for index, disk := range s.disks {
 			t.record.Shards[index] = catalog.Shard{Slot: uint64(disk), Defective: s.conditions[index] == defective}
 		}
-		s.verdict, s.judged = t.hosts.judge().Of(t.record), t.hosts.era
+		s.verdict, s.judgedAt = t.hosts.judge().Of(t.record), t.hosts.version
 		s.displaced = s.displaced && (s.verdict.Reason != "" || t.hosts.down > 0)
 	}
 	return s.verdict
@@ -85,8 +85,8 @@ func (t *trial) takeTurn() {
 			read = written
 		}
 		took := t.site.moveTime(read + written)
-		t.agenda.add(t.now+took*(1+(t.weight-1)*t.rng.Float64()), event{repairEnds, stripe})
-		t.agenda.add(math.Nextafter(t.now+took*t.weight, math.Inf(1)), event{kind: turnBegins})
+		t.events.add(t.now+took*(1+(t.weight-1)*t.rng.Float64()), event{repairEnds, stripe})
+		t.events.add(math.Nextafter(t.now+took*t.weight, math.Inf(1)), event{kind: turnBegins})
 		return
 	}
 	if t.busy, t.idleSince = false, t.now; t.changed {

@@ -32,10 +32,10 @@ type chain struct {
 
 	// How often each thing happens in a step, to a shard or to the stripe.
 	fail, rot, scrub, read, served float64
-	// lingering is the part of the stripes due that are not repaired within the step.
-	lingering float64
-	// doomed is the chance of not outliving the wait, by the number of bad shards at its start.
-	doomed []float64
+	// stillWaiting is the part of the stripes due that are not repaired within the step.
+	stillWaiting float64
+	// lossInWait is the chance of not outliving the wait, by the number of bad shards at its start.
+	lossInWait []float64
 }
 
 // state has the chance of each state, and after them the chance of loss and the expected repairs.
@@ -69,12 +69,12 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 		start := float64(epoch) * length
 		failRate, readRate := (s.hazard(start+length)-s.hazard(start))/length, s.ReadRate/rateYear
 		spoilRate := failRate + s.rotRate()
-		c.doomed = s.doom(trigger, w, meanWait, spoilRate, s.Tenancy.Seconds()-start)
+		c.lossInWait = s.lossWhileWaiting(trigger, w, meanWait, spoilRate, s.Tenancy.Seconds()-start)
 		// The steps are so short that the series can be cut off, even for a stripe that loses all its parity in one epoch.
 		steps := max(math.Ceil(length*(float64(s.shards())*spoilRate+scrubRate+readRate)), float64(2+s.ParityShards/8))
 		step := length / steps
 		c.fail, c.rot, c.scrub, c.read = failRate*step, s.rotRate()*step, scrubRate*step, readRate*step
-		c.served, c.lingering = min(1, step/meanWait), min(1, meanWait/step)
+		c.served, c.stillWaiting = min(1, step/meanWait), min(1, meanWait/step)
 		before := *now.repairs()
 		for range int(steps) {
 			if err := ctx.Err(); err != nil {
@@ -148,16 +148,16 @@ func (c *chain) enter(to state, chance float64, defects, rotten int) {
 	case defects < c.trigger:
 		to[defects*c.width+rotten] += chance
 	default:
-		*to.lost() += chance * c.doomed[bad]
-		chance *= 1 - c.doomed[bad]
-		to[c.trigger*c.width+rotten] += chance * c.lingering
-		to[rotten] += chance * (1 - c.lingering)
-		*to.repairs() += chance * (1 - c.lingering)
+		*to.lost() += chance * c.lossInWait[bad]
+		chance *= 1 - c.lossInWait[bad]
+		to[c.trigger*c.width+rotten] += chance * c.stillWaiting
+		to[rotten] += chance * (1 - c.stillWaiting)
+		*to.repairs() += chance * (1 - c.stillWaiting)
 	}
 }
 
-// doom returns the chance that a stripe is lost while it waits, by its bad shards. No wait outlasts the time left.
-func (s Site) doom(trigger int, w *waits, meanWait, spoilRate, left float64) []float64 {
+// lossWhileWaiting returns the chance that a stripe is lost while it waits, by its bad shards. No wait outlasts the time left.
+func (s Site) lossWhileWaiting(trigger int, w *waits, meanWait, spoilRate, left float64) []float64 {
 	exposed := s.shards() - trigger
 	more := make([]float64, exposed+1) // the chance of so many more bad shards
 	ways := make([]float64, exposed+1)
@@ -183,12 +183,12 @@ func (s Site) doom(trigger int, w *waits, meanWait, spoilRate, left float64) []f
 		atTurn[bad] = blocked * atLeast(spare+1, s.shards()-bad, -math.Expm1(-spoilRate*delay))
 	}
 
-	doomed := make([]float64, s.ParityShards+1)
+	lost := make([]float64, s.ParityShards+1)
 	for bad := trigger; bad <= s.ParityShards; bad++ {
 		spare := s.ParityShards - bad
-		doomed[bad] = min(1, floats.Dot(more[:spare+1], atTurn[bad:])+floats.Sum(more[spare+1:]))
+		lost[bad] = min(1, floats.Dot(more[:spare+1], atTurn[bad:])+floats.Sum(more[spare+1:]))
 	}
-	return doomed
+	return lost
 }
 
 // atLeast is the upper tail of a binomial distribution, exact also where one less the lower would round to nothing.

@@ -15,8 +15,8 @@ type hosts struct {
 	disks  survey
 	up     []bool
 	down   int
-	// era changes whenever a host does. It is never 0.
-	era int
+	// version changes whenever a host does. It is never 0.
+	version int
 
 	// A judge takes long to learn a large cluster, so those of the common states are kept: by the one host that is
 	// down, or by -1. They all look at the same disks, which are in that state again whenever they are asked.
@@ -26,7 +26,7 @@ type hosts struct {
 }
 
 func newHosts(s Site, policy Policy) *hosts {
-	h := &hosts{policy: s.productPolicy(policy), disks: sim.Cluster(s.Disks, s.Hosts), up: make([]bool, s.Hosts), era: 1, judges: map[int]*lazyrepair.Judge{}}
+	h := &hosts{policy: s.productPolicy(policy), disks: sim.Cluster(s.Disks, s.Hosts), up: make([]bool, s.Hosts), version: 1, judges: map[int]*lazyrepair.Judge{}}
 	for host := range h.up {
 		h.up[host] = true
 	}
@@ -44,7 +44,7 @@ func (h *hosts) set(host int, up bool) {
 	for disk := host; disk < len(h.disks); disk += len(h.up) {
 		h.disks[disk].State = state
 	}
-	h.up[host], h.down, h.era, h.judgeNow, h.chooserNow = up, h.down+change, h.era+1, nil, nil
+	h.up[host], h.down, h.version, h.judgeNow, h.chooserNow = up, h.down+change, h.version+1, nil, nil
 }
 
 func (h *hosts) reset() {

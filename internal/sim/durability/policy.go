@@ -50,7 +50,7 @@ func (s Site) triggers(policy Policy) triggers {
 	}
 	disks := sim.Cluster(s.Disks, s.Hosts)
 	placed := placement.NewChooser(disks).Choose(sim.Rand(0, forProbe, 0), nil, s.shards())
-	judge := s.productPolicy(policy).Judge(shadowed{disks})
+	judge := s.productPolicy(policy).Judge(partlyDown{disks})
 
 	// The stripe is at risk soonest if its fullest host stays whole, and last if the hosts are worn down evenly.
 	onHost, rank := make([]int, s.Hosts), make(map[int]int, len(placed))
@@ -77,10 +77,10 @@ func (s Site) triggers(policy Policy) triggers {
 	return triggers{probe(emptiestFirst, lose), probe(evenly, lose), probe(emptiestFirst, hide)}
 }
 
-// shadowed is a survey in which single shards can be out of reach: those that are not first copies.
-type shadowed struct{ survey }
+// partlyDown is a survey in which single shards can be out of reach: those that are not first copies.
+type partlyDown struct{ survey }
 
-func (s shadowed) Holder(shard catalog.Shard) store.Disk {
+func (s partlyDown) Holder(shard catalog.Shard) store.Disk {
 	disk := s.survey.Holder(shard)
 	if shard.Copy != 0 {
 		disk.State = store.Down

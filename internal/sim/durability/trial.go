@@ -13,7 +13,7 @@ import (
 const (
 	forProbe = iota
 	forPlacement
-	forTrouble
+	forEvents
 	forRepair
 	forWaits
 )
@@ -41,8 +41,8 @@ type sampled struct {
 	// displaced says that it was written to while a host was down, and so may be off the placement rule.
 	displaced bool
 	// verdict holds while judged is the trial's era.
-	verdict lazyrepair.Verdict
-	judged  int
+	verdict  lazyrepair.Verdict
+	judgedAt int
 }
 
 type shardRef struct{ stripe, index int32 }
@@ -50,21 +50,21 @@ type shardRef struct{ stripe, index int32 }
 // trial is one tenancy under one policy.
 type trial struct {
 	*lane
-	trouble, rng *rand.Rand
-	agenda       agenda
-	now          float64
-	stripes      []sampled
-	onDisk       [][]shardRef // may also have shards that have since moved away
-	scrubPhase   float64
+	eventRNG, rng *rand.Rand
+	events        eventQueue
+	now           float64
+	stripes       []sampled
+	onDisk        [][]shardRef // may also have shards that have since moved away
+	scrubPhase    float64
 	coordinator
 	tally
 }
 
 func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
-	t := &trial{lane: l, trouble: sim.Rand(l.seed, forTrouble, number), rng: sim.Rand(l.seed, forRepair, number)}
+	t := &trial{lane: l, eventRNG: sim.Rand(l.seed, forEvents, number), rng: sim.Rand(l.seed, forRepair, number)}
 	t.begin()
-	for len(t.agenda) > 0 && ctx.Err() == nil {
-		next := t.agenda.next()
+	for len(t.events) > 0 && ctx.Err() == nil {
+		next := t.events.next()
 		if t.now = next.at; t.now >= l.site.Tenancy.Seconds() {
 			break
 		}
@@ -76,10 +76,10 @@ func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
 func (t *trial) begin() {
 	t.hosts.reset()
 	t.stripes, t.onDisk = make([]sampled, len(t.placed)), make([][]shardRef, t.site.Disks)
-	failures := t.site.drawFailures(t.trouble)
+	failures := t.site.drawFailures(t.eventRNG)
 	t.failures = len(failures)
 	for _, f := range failures {
-		t.agenda.add(f.at, event{diskFails, f.disk})
+		t.events.add(f.at, event{diskFails, f.disk})
 		t.onDisk[f.disk] = []shardRef{}
 	}
 	for i, disks := range t.placed {
@@ -88,7 +88,7 @@ func (t *trial) begin() {
 			t.put(i, index, disk)
 		}
 	}
-	t.scrubPhase = t.trouble.Float64()
+	t.scrubPhase = t.eventRNG.Float64()
 	for host := range t.site.Hosts {
 		t.nextOutage(host)
 	}
@@ -106,7 +106,7 @@ func (t *trial) put(stripe, index, disk int) {
 // recur schedules the next event of a Poisson process.
 func (t *trial) recur(rate float64, e event) {
 	if rate > 0 {
-		t.agenda.add(t.now+t.trouble.ExpFloat64()/rate, e)
+		t.events.add(t.now+t.eventRNG.ExpFloat64()/rate, e)
 	}
 }
 
@@ -115,11 +115,11 @@ func (t *trial) nextOutage(host int) {
 }
 
 func (t *trial) nextRot() {
-	t.recur(t.site.rotRate()*float64(t.site.shards()*len(t.stripes)), event{sectorRots, t.trouble.IntN(len(t.stripes))})
+	t.recur(t.site.rotRate()*float64(t.site.shards()*len(t.stripes)), event{sectorRots, t.eventRNG.IntN(len(t.stripes))})
 }
 
 func (t *trial) nextRead() {
-	t.recur(t.site.ReadRate/rateYear*float64(len(t.stripes)), event{readArrives, t.trouble.IntN(len(t.stripes))})
+	t.recur(t.site.ReadRate/rateYear*float64(len(t.stripes)), event{readArrives, t.eventRNG.IntN(len(t.stripes))})
 }
 
 func (t *trial) handle(e event) {
@@ -133,14 +133,14 @@ func (t *trial) handle(e event) {
 		t.onDisk[e.subject] = t.onDisk[e.subject][:0]
 	case hostFails:
 		t.hosts.set(e.subject, false)
-		t.agenda.add(t.now+t.site.OutageTime.Seconds(), event{hostReturns, e.subject})
+		t.events.add(t.now+t.site.OutageTime.Seconds(), event{hostReturns, e.subject})
 		t.wake()
 	case hostReturns:
 		t.hosts.set(e.subject, true)
 		t.nextOutage(e.subject)
 		t.wake()
 	case sectorRots:
-		t.rot(e.subject, t.trouble.IntN(t.site.shards()))
+		t.rot(e.subject, t.eventRNG.IntN(t.site.shards()))
 		t.nextRot()
 	case scrubArrives:
 		t.scrub(e.subject)
@@ -171,7 +171,7 @@ func (t *trial) set(s *sampled, index int, to condition) {
 	}
 	count(s.conditions[index], -1)
 	count(to, 1)
-	s.conditions[index], s.judged = to, 0
+	s.conditions[index], s.judgedAt = to, 0
 	if s.lost = s.bad > t.site.ParityShards; s.lost {
 		t.lost++
 	} else if to == defective {
@@ -190,7 +190,7 @@ func (t *trial) rot(stripe, index int) {
 func (t *trial) awaitScrub(stripe int, after float64) {
 	if interval := t.site.ScrubInterval.Seconds(); interval > 0 {
 		phase := t.scrubPhase + float64(stripe)/float64(len(t.stripes))
-		t.agenda.add((math.Ceil(after/interval-phase)+phase)*interval, event{scrubArrives, stripe})
+		t.events.add((math.Ceil(after/interval-phase)+phase)*interval, event{scrubArrives, stripe})
 	}
 }
 

@@ -41,11 +41,11 @@ func (w *waits) all(yield func(seconds, chance float64) bool) {
 	}
 }
 
-// blow is a moment at which each shard becomes defective with some chance.
-type blow struct{ at, chance float64 }
+// damage is a moment at which each shard becomes defective with some chance.
+type damage struct{ at, chance float64 }
 
-// history is the blows of some tenancies. Several independent ones show how far the waits can be trusted.
-type history [][]blow
+// history is the damages of some tenancies. Several independent ones show how far the waits can be trusted.
+type history [][]damage
 
 func (s Site) drawHistories(seed uint64) []history {
 	const histories, failuresInEach, rotTicks = 8, 2000, 32
@@ -55,15 +55,15 @@ func (s Site) drawHistories(seed uint64) []history {
 	for i := range all {
 		rng := sim.Rand(seed, forWaits, i)
 		for range tenancies {
-			var blows []blow
+			var damages []damage
 			for _, f := range s.drawFailures(rng) {
-				blows = append(blows, blow{f.at, 1 / float64(s.Disks)})
+				damages = append(damages, damage{f.at, 1 / float64(s.Disks)})
 			}
 			for tick := 0; tick < rotTicks && s.SectorErrors > 0; tick++ {
-				blows = append(blows, blow{end * (float64(tick) + rng.Float64()) / rotTicks, -math.Expm1(-s.rotRate() * end / rotTicks)})
+				damages = append(damages, damage{end * (float64(tick) + rng.Float64()) / rotTicks, -math.Expm1(-s.rotRate() * end / rotTicks)})
 			}
-			slices.SortFunc(blows, func(a, b blow) int { return cmp.Compare(a.at, b.at) })
-			all[i] = append(all[i], blows)
+			slices.SortFunc(damages, func(a, b damage) int { return cmp.Compare(a.at, b.at) })
+			all[i] = append(all[i], damages)
 		}
 	}
 	return all
@@ -74,12 +74,12 @@ func (s Site) drawHistories(seed uint64) []history {
 func (s Site) waitsIn(h history, trigger int) *waits {
 	w, rng := new(waits), sim.Rand(0, forWaits, -1)
 	sweep, one := s.SweepTime.Seconds(), s.moveTime(s.DataShards+trigger)
-	for _, blows := range h {
-		c := census{site: s, waits: w, rng: rng, below: make([]float64, trigger), sweep: sweep, one: one, all: one * s.Stripes()}
+	for _, damages := range h {
+		c := population{site: s, waits: w, rng: rng, below: make([]float64, trigger), sweep: sweep, one: one, all: one * s.Stripes()}
 		c.below[0] = 1
-		for _, b := range blows {
+		for _, b := range damages {
 			c.advance(b.at)
-			c.strike(b)
+			c.apply(b)
 		}
 		c.advance(c.nextSweep) // for the waits of those that are still due
 	}
@@ -90,8 +90,8 @@ func (s Site) waitsIn(h history, trigger int) *waits {
 	return w
 }
 
-// census is the share of the stripes in each state.
-type census struct {
+// population is the share of the stripes in each state.
+type population struct {
 	site  Site
 	waits *waits
 	rng   *rand.Rand
@@ -100,12 +100,12 @@ type census struct {
 
 	now   float64
 	below []float64 // those that are not due, by their defects
-	due   []blow    // those that no sweep has seen, with the share that came due at each moment
+	due   []damage  // those that no sweep has seen, with the share that came due at each moment
 	// queued are repaired at an even pace, from start until the next sweep.
 	queued, start, nextSweep float64
 }
 
-func (c *census) advance(to float64) {
+func (c *population) advance(to float64) {
 	if c.nextSweep <= to && len(c.due) > 0 {
 		c.below[0] += c.queued
 		c.queued = 0
@@ -135,13 +135,13 @@ func (c *census) advance(to float64) {
 	c.now = to
 }
 
-func (c *census) strike(b blow) {
+func (c *population) apply(b damage) {
 	rising := 0.0
 	for defects, share := range c.below {
 		hit := share * min(1, b.chance*float64(c.site.shards()-defects))
 		c.below[defects], rising = share-hit+rising, hit
 	}
 	if rising > 0 {
-		c.due = append(c.due, blow{b.at, rising})
+		c.due = append(c.due, damage{b.at, rising})
 	}
 }

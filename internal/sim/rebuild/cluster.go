@@ -19,7 +19,7 @@ type cluster struct {
 // station is a disk, or one direction of a link. It serves one buffer at a time, in the order of their coming.
 type station struct {
 	schedule *schedule
-	line     line
+	queue    queue
 	doneAt   float64 // with the first in line
 	next     *station
 }
@@ -57,7 +57,7 @@ type node struct {
 	in, out station
 	// Reads wait in line for a buffer to send from.
 	sendBuffers int
-	waiting     line
+	waiting     queue
 	freeRows    int
 	// orders are the objects left to pull, packed since there are millions: the sources, the number of targets, the targets.
 	orders   []int32
@@ -92,21 +92,21 @@ const (
 	writing
 )
 
-// line is a queue of transfers.
-type line struct{ first, last *transfer }
+// queue is a queue of transfers.
+type queue struct{ first, last *transfer }
 
-func (l *line) push(t *transfer) {
-	if l.first == nil {
-		l.first = t
+func (q *queue) push(t *transfer) {
+	if q.first == nil {
+		q.first = t
 	} else {
-		l.last.next = t
+		q.last.next = t
 	}
-	l.last, t.next = t, nil
+	q.last, t.next = t, nil
 }
 
-func (l *line) pop() *transfer {
-	t := l.first
-	l.first = t.next
+func (q *queue) pop() *transfer {
+	t := q.first
+	q.first = t.next
 	return t
 }
 
@@ -151,8 +151,8 @@ func (c *cluster) run(ctx context.Context) error {
 			return nil
 		}
 		c.now = s.doneAt
-		t := s.line.pop()
-		if s.line.first != nil {
+		t := s.queue.pop()
+		if s.queue.first != nil {
 			s.begin(c.now)
 		}
 		c.advance(t)
@@ -189,10 +189,10 @@ func (c *cluster) serve(source *node) {
 }
 
 func (c *cluster) enter(t *transfer, stage stage, s *station) {
-	if t.stage = stage; s.line.first == nil {
+	if t.stage = stage; s.queue.first == nil {
 		s.begin(c.now)
 	}
-	s.line.push(t)
+	s.queue.push(t)
 }
 
 // advance takes a transfer from the station that is done with it to the next.

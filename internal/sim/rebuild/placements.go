@@ -44,13 +44,13 @@ func (s Scenario) objects(ctx context.Context) (func(*rand.Rand) object, error) 
 	rng := sim.Rand(s.Seed, forLayout, 0)
 	switch s.Placement {
 	case NLDA:
-		return s.chosen(), nil
+		return s.fromChooser(), nil
 	case CRUSH:
-		return s.among(ctx, s.straws(rng))
+		return s.fromCells(ctx, s.straws(rng))
 	case Ring:
-		return s.among(ctx, s.arcs(rng))
+		return s.fromCells(ctx, s.arcs(rng))
 	case Distance:
-		return s.among(ctx, s.chains(2*s.Servers, func(key, nth int) int {
+		return s.fromCells(ctx, s.chains(2*s.Servers, func(key, nth int) int {
 			// A key lies to one side of its nearest server, and the next nearest alternate from that side.
 			step := (nth + 1) / 2
 			if (key+nth)%2 == 0 {
@@ -59,12 +59,12 @@ func (s Scenario) objects(ctx context.Context) (func(*rand.Rand) object, error) 
 			return (key/2 + step) % s.Servers
 		}))
 	default:
-		return s.among(ctx, s.chains(1<<bits.Len(uint(s.Servers-1)), func(key, nth int) int { return key ^ nth }))
+		return s.fromCells(ctx, s.chains(1<<bits.Len(uint(s.Servers-1)), func(key, nth int) int { return key ^ nth }))
 	}
 }
 
-// chosen asks the product. All disks are alike, so an object with a piece on a lost disk is one that began with it.
-func (s Scenario) chosen() func(*rand.Rand) object {
+// fromChooser asks the product. All disks are alike, so an object with a piece on a lost disk is one that began with it.
+func (s Scenario) fromChooser() func(*rand.Rand) object {
 	disks := sim.Cluster(s.disks(), s.Servers)
 	before := placement.NewChooser(disks)
 	for i := range disks {
@@ -91,8 +91,8 @@ func (s Scenario) chosen() func(*rand.Rand) object {
 // order. The order may repeat a server or name one that does not exist.
 type cells = iter.Seq2[float64, iter.Seq[int]]
 
-// among gives each cell its first servers, and the next to take over. Within a server, a cell keeps to one disk.
-func (s Scenario) among(ctx context.Context, all cells) (func(*rand.Rand) object, error) {
+// fromCells gives each cell its first servers, and the next to take over. Within a server, a cell keeps to one disk.
+func (s Scenario) fromCells(ctx context.Context, all cells) (func(*rand.Rand) object, error) {
 	var hit []object
 	var sizes []float64
 	rng, takenBy, cell := sim.Rand(s.Seed, forLayout, 1), make([]int, s.Servers), 0

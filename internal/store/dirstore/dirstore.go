@@ -33,8 +33,8 @@ type Store struct {
 	fs    FS
 	disks map[store.DiskID]*disk
 	// writing bounds the shards that are open for writing, so that a shortage of descriptors is not blamed on disks.
-	writing gate
-	gates   sync.Map // device number to gate
+	writing   semaphore
+	perDevice sync.Map // device number to gate
 
 	mu       sync.Mutex
 	survey   *survey
@@ -43,28 +43,28 @@ type Store struct {
 
 // Open returns the store on the given disks, whether or not they are there.
 func Open(fsys FS, archive string, disks []Disk) *Store {
-	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks)), writing: make(gate, posix.Descriptors(4, 512))}
+	s := &Store{fs: fsys, disks: make(map[store.DiskID]*disk, len(disks)), writing: make(semaphore, posix.Descriptors(4, 512))}
 	for _, d := range disks {
-		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID), gate: sync.OnceValue(func() gate { return s.gateOf(d.Path) })}
+		s.disks[d.ID] = &disk{Disk: d, label: label(archive, d.ID), semaphore: sync.OnceValue(func() semaphore { return s.semaphoreOf(d.Path) })}
 	}
 	return s
 }
 
-// gate limits how many shards are copied to or from one device at a time. Real disks each have their own. Directories
+// semaphore limits how many shards are copied to or from one device at a time. Real disks each have their own. Directories
 // that only stand for disks share one, and would otherwise have hundreds of threads push each other out of the cache.
-type gate chan struct{}
+type semaphore chan struct{}
 
-func (s *Store) gateOf(path string) gate {
+func (s *Store) semaphoreOf(path string) semaphore {
 	st, _ := posix.StatPath(path) // disks that are not there share device 0
-	shared, _ := s.gates.LoadOrStore(st.Inode.Device, make(gate, max(2, runtime.GOMAXPROCS(0))))
-	g, _ := shared.(gate)
+	shared, _ := s.perDevice.LoadOrStore(st.Inode.Device, make(semaphore, max(2, runtime.GOMAXPROCS(0))))
+	g, _ := shared.(semaphore)
 	return g
 }
 
-// enter waits for a turn, and returns the function that ends it, which may be called more than once.
-func (g gate) enter() (leave func()) {
-	g <- struct{}{}
-	return sync.OnceFunc(func() { <-g })
+// acquire waits for a turn, and returns the function that ends it, which may be called more than once.
+func (s semaphore) acquire() (release func()) {
+	s <- struct{}{}
+	return sync.OnceFunc(func() { <-s })
 }
 
 // Close implements store.Shards.
@@ -137,9 +137,9 @@ func (s *Store) Write(ctx context.Context, id store.DiskID, name store.ShardName
 }
 
 func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
-	defer s.writing.enter()()
-	leave := d.gate().enter()
-	defer leave()
+	defer s.writing.acquire()()
+	release := d.semaphore().acquire()
+	defer release()
 	if err := d.check(); err != nil {
 		return err
 	}
@@ -155,7 +155,7 @@ func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
 		return err
 	}
 	if _, err = f.Write(data); err == nil {
-		leave() // syncs gain from being many at once
+		release() // syncs gain from being many at once
 		err = f.Sync()
 	}
 	if err = cmp.Or(err, f.Close()); err == nil {
@@ -200,7 +200,7 @@ func (s *Store) read(ctx context.Context, at store.Location, name store.ShardNam
 	if err != nil {
 		return err
 	}
-	defer d.gate().enter()()
+	defer d.semaphore().acquire()()
 	f, err := os.OpenFile(d.path(name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err == nil {
 		defer f.Close()

@@ -24,8 +24,8 @@ type Disk struct {
 
 type disk struct {
 	Disk
-	label string
-	gate  func() gate
+	label     string
+	semaphore func() semaphore
 	// synced says which subdirectories this process knows to be durable. That one exists is not enough: whoever
 	// made it may not have synced it yet.
 	synced [256]atomic.Bool

@@ -6,58 +6,58 @@ import (
 	"time"
 )
 
-// load is the size of a stripe's work.
-type load struct {
+// workSize is the size of a stripe's work.
+type workSize struct {
 	decoding bool
 	outputs  int // the most blocks that a row computes
 	rows     int // that compute any
 	bytes    int // that those rows read
 }
 
-// side is who does a stripe.
-type side int
+// processor is who does a stripe.
+type processor int
 
 const (
-	onCPU side = iota
+	onCPU processor = iota
 	onGPU
 )
 
 // retryAfter keeps the time that goes to the slower side to about a thirtieth.
 const retryAfter = 30
 
-// race finds out whether the GPUs or the CPU are faster on this host, by timing the real work. That depends on the
+// picker finds out whether the GPUs or the CPU are faster on this host, by timing the real work. That depends on the
 // hardware, the geometry and what else is running, so the slower side is tried again now and then.
-type race struct {
-	mu    sync.Mutex
-	heats map[heat]*standing
+type picker struct {
+	mu      sync.Mutex
+	timings map[workKind]*timing
 }
 
-// heat is a kind of work whose cost a byte is about the same.
-type heat struct {
+// workKind is a kind of work whose cost a byte is about the same.
+type workKind struct {
 	decoding bool
 	outputs  int // as a power of two
 }
 
-type standing struct {
+type timing struct {
 	cost  [2]float64 // in seconds a byte, by side; 0 until it is known
 	since float64    // bytes that the faster side has had since the other had any
 }
 
-func (r *race) standing(l load) *standing {
-	h := heat{l.decoding, bits.Len(uint(l.outputs))}
-	if r.heats == nil {
-		r.heats = map[heat]*standing{}
+func (p *picker) timingOf(l workSize) *timing {
+	kind := workKind{l.decoding, bits.Len(uint(l.outputs))}
+	if p.timings == nil {
+		p.timings = map[workKind]*timing{}
 	}
-	if r.heats[h] == nil {
-		r.heats[h] = new(standing)
+	if p.timings[kind] == nil {
+		p.timings[kind] = new(timing)
 	}
-	return r.heats[h]
+	return p.timings[kind]
 }
 
-func (r *race) pick(l load) side {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	s := r.standing(l)
+func (p *picker) pick(l workSize) processor {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s := p.timingOf(l)
 	faster, slower := onCPU, onGPU
 	if s.cost[onGPU] < s.cost[onCPU] {
 		faster, slower = onGPU, onCPU
@@ -70,10 +70,10 @@ func (r *race) pick(l load) side {
 	return faster
 }
 
-func (r *race) record(l load, by side, took time.Duration) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	s, cost := r.standing(l), took.Seconds()/float64(l.bytes)
+func (p *picker) record(l workSize, by processor, took time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s, cost := p.timingOf(l), took.Seconds()/float64(l.bytes)
 	if s.cost[by] > 0 {
 		cost = (cost + s.cost[by]) / 2
 	}

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// line carries one request at a time to an agent's process, and its reply, each with open files.
-type line struct {
+// agentConn carries one request at a time to an agent's process, and its reply, each with open files.
+type agentConn struct {
 	conn    *net.UnixConn
 	out     bytes.Buffer
 	encoder *gob.Encoder
@@ -105,45 +105,45 @@ func (e *agentError) orNil() error {
 	return e
 }
 
-func lineOn(conn *net.UnixConn) *line {
-	l := &line{conn: conn}
-	l.encoder, l.decoder = gob.NewEncoder(&l.out), gob.NewDecoder(l)
-	return l
+func wrapConn(conn *net.UnixConn) *agentConn {
+	c := &agentConn{conn: conn}
+	c.encoder, c.decoder = gob.NewEncoder(&c.out), gob.NewDecoder(c)
+	return c
 }
 
-func send[T agentRequest | agentReply](l *line, message *T, fds []int) error {
-	defer l.out.Reset()
-	if err := l.encoder.Encode(message); err != nil {
+func send[T agentRequest | agentReply](c *agentConn, message *T, fds []int) error {
+	defer c.out.Reset()
+	if err := c.encoder.Encode(message); err != nil {
 		return err
 	}
 	var rights []byte
 	if len(fds) > 0 {
 		rights = unix.UnixRights(fds...)
 	}
-	n, _, err := l.conn.WriteMsgUnix(l.out.Bytes(), rights, nil)
-	if err == nil && n < l.out.Len() {
-		_, err = l.conn.Write(l.out.Bytes()[n:])
+	n, _, err := c.conn.WriteMsgUnix(c.out.Bytes(), rights, nil)
+	if err == nil && n < c.out.Len() {
+		_, err = c.conn.Write(c.out.Bytes()[n:])
 	}
 	return err
 }
 
-func receive[T agentRequest | agentReply](l *line, message *T) (fds []int, err error) {
-	err = l.decoder.Decode(message)
-	fds, l.arrived = l.arrived, nil
+func receive[T agentRequest | agentReply](c *agentConn, message *T) (fds []int, err error) {
+	err = c.decoder.Decode(message)
+	fds, c.arrived = c.arrived, nil
 	return fds, err
 }
 
 // Read is for the decoder, and keeps the files that come with the bytes.
-func (l *line) Read(buf []byte) (int, error) {
+func (c *agentConn) Read(buf []byte) (int, error) {
 	var control [4*MaxMany + 64]byte
-	n, size, flags, _, err := l.conn.ReadMsgUnix(buf, control[:])
+	n, size, flags, _, err := c.conn.ReadMsgUnix(buf, control[:])
 	if err != nil {
 		return 0, err
 	}
 	messages, err := unix.ParseSocketControlMessage(control[:size])
 	for i := range messages {
 		fds, _ := unix.ParseUnixRights(&messages[i]) // nothing else is sent
-		l.arrived = append(l.arrived, fds...)
+		c.arrived = append(c.arrived, fds...)
 	}
 	if flags&unix.MSG_CTRUNC != 0 {
 		return 0, errors.New("too many open files")
