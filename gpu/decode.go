@@ -29,7 +29,8 @@ func (d *decoding) plans() ([]*plan, error) {
 	for row := range plans {
 		sets := [2]stripe.ShardSet{d.have[row], d.want[row]}
 		if known[sets] == nil && d.want[row].Len() > 0 {
-			if known[sets], err = d.plan(coder, row); err != nil {
+			known[sets], err = d.plan(coder, row)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -49,13 +49,16 @@ func (d *device) load(ptx string) (err error) {
 	if d.Capability < oldestCapability {
 		return fmt.Errorf("its compute capability is %.1f, and the kernels need %.1f", float64(d.Capability)/10, oldestCapability/10.0)
 	}
-	if d.context, err = d.Open(retarget(ptx, d.Capability)); err != nil {
+	d.context, err = d.Open(retarget(ptx, d.Capability))
+	if err != nil {
 		return err
 	}
-	if d.seal, err = d.context.Kernel("seal_row"); err != nil {
+	d.seal, err = d.context.Kernel("seal_row")
+	if err != nil {
 		return err
 	}
-	if d.open, err = d.context.Kernel("open_row"); err != nil {
+	d.open, err = d.context.Kernel("open_row")
+	if err != nil {
 		return err
 	}
 	for range cap(d.idle) {
@@ -74,10 +77,13 @@ func (d *device) close() (err error) {
 		return nil
 	}
 	for len(d.idle) > 0 {
-		err = cmp.Or(err, (<-d.idle).Close())
+		stream := <-d.idle
+		closeErr := stream.Close()
+		err = cmp.Or(err, closeErr)
 	}
-	err, d.context = cmp.Or(err, d.context.Close()), nil
-	return err
+	closeErr := d.context.Close()
+	d.context = nil
+	return cmp.Or(err, closeErr)
 }
 
 func (d *device) String() string { return fmt.Sprintf("%s (%s)", d.Name, d.UUID) }

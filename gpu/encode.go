@@ -19,7 +19,8 @@ type encoding struct {
 
 func (e *encoding) plans() (plans []*plan, err error) {
 	l := e.buffer.Layout()
-	if e.coder, err = newCoder(l); err != nil {
+	e.coder, err = newCoder(l)
+	if err != nil {
 		return nil, err
 	}
 	shards := upTo(l.Shards())
@@ -39,7 +40,8 @@ func (e *encoding) plans() (plans []*plan, err error) {
 func (e *encoding) finish(s *staged) bool {
 	tags := make([][]byte, s.layout.Shards())
 	for shard := range tags {
-		if tags[shard] = s.tag(shard); shard < s.layout.DataShards {
+		tags[shard] = s.tag(shard)
+		if shard < s.layout.DataShards {
 			tag := e.key.Tag(s.text(shard), s.layout.CellIndex(shard, s.row))
 			copy(tags[shard], tag[:])
 		}

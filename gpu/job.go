@@ -89,13 +89,16 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		return
 	}
 	// Only the CPU may call a row forged, or a faulty GPU would pass for lost data.
-	if fit := j.finish(s); sample || !fit {
-		if agreed := j.recheck(s, fit); sample {
+	fit := j.finish(s)
+	if sample || !fit {
+		agreed := j.recheck(s, fit)
+		if sample {
 			j.agreed = agreed
 		}
 		return
 	}
-	if <-j.sampled; j.agreed && j.device.allowUnchecked() {
+	<-j.sampled
+	if j.agreed && j.device.allowUnchecked() {
 		j.commit(s)
 	} else {
 		j.leaveToCPU(row)

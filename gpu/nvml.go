@@ -65,7 +65,8 @@ func readOne(index int) (s Sensors, err error) {
 	if err != nil {
 		return s, err
 	}
-	if s.UUID, err = callNVML("nvmlDeviceGetUUID", d.GetUUID); err != nil {
+	s.UUID, err = callNVML("nvmlDeviceGetUUID", d.GetUUID)
+	if err != nil {
 		return s, err
 	}
 	s.Name, _ = callNVML("nvmlDeviceGetName", d.GetName) // it can do without one

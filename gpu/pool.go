@@ -53,7 +53,8 @@ func (p *devicePool) startUsable() {
 
 func (p *devicePool) findUsable() ([]cuda.Device, error) {
 	readings, unread := ReadSensors()
-	if readings = slices.DeleteFunc(readings, Sensors.unusable); len(readings) == 0 {
+	readings = slices.DeleteFunc(readings, Sensors.unusable)
+	if len(readings) == 0 {
 		return nil, unread
 	}
 	// The driver's list honours CUDA_VISIBLE_DEVICES, and NVML's does not.

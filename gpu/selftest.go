@@ -57,7 +57,8 @@ func (d *device) roundTrip(l stripe.Layout) error {
 			return err
 		}
 		j := &job{task: t, device: d, buffer: b, key: key}
-		if _, _, err = j.run(plans); !j.agreed {
+		_, _, err = j.run(plans)
+		if !j.agreed {
 			return cmp.Or(err, d.failure(), errWrong)
 		}
 	}

@@ -59,7 +59,8 @@ func (c *coder) reconstruct(payloads [][]byte, have, want ShardSet) error {
 	for shard := range payloads {
 		if !have.Has(shard) {
 			payloads[shard] = payloads[shard][:0]
-			if required[shard] = want.Has(shard); required[shard] {
+			required[shard] = want.Has(shard)
+			if required[shard] {
 				lost, onlyData = lost+1, onlyData && shard < c.DataShards
 			}
 		}
@@ -120,7 +121,8 @@ func (c *coder) solve(payloads [][]byte, have ShardSet, required []bool) error {
 func (c *coder) solver(have ShardSet, lost, parities []int) (solver reedsolomon.Encoder, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if solver = c.solvers[have]; solver != nil {
+	solver = c.solvers[have]
+	if solver != nil {
 		return solver, nil
 	}
 	matrix := make([][]byte, len(parities))

@@ -21,6 +21,10 @@ func Within[T int | float64 | ~int64](flag string, value, least, most T) error {
 	return Invalid("--%s is %v: it must be from %v to %v", flag, value, least, most)
 }
 
+// FirstError returns the first error among the results of some checks. All of the checks have run by then, so none may
+// rely on an earlier one having passed.
+func FirstError(results ...error) error { return cmp.Or(results...) }
+
 // Invalid returns the error for a parameter that cannot be.
 func Invalid(format string, args ...any) error { return fault.Errorf(fault.Invalid, format, args...) }
 
@@ -36,7 +40,7 @@ func Rand(seed uint64, purpose byte, n int) *rand.Rand {
 
 // CheckWidth returns an error unless a stripe can have so many shards.
 func CheckWidth(data, parity int) error {
-	if err := cmp.Or(Within("data-shards", data, 1, stripe.MaxShards-1), Within("parity-shards", parity, 1, stripe.MaxShards-1)); err != nil {
+	if err := FirstError(Within("data-shards", data, 1, stripe.MaxShards-1), Within("parity-shards", parity, 1, stripe.MaxShards-1)); err != nil {
 		return err
 	}
 	if data+parity > stripe.MaxShards {

@@ -34,7 +34,8 @@ func AcrossHosts(survey Survey, places []NotePlace) []NotePlace {
 			continue
 		}
 		round := taken[holder.Host]
-		if taken[holder.Host]++; round == len(rounds) {
+		taken[holder.Host]++
+		if round == len(rounds) {
 			rounds = append(rounds, nil)
 		}
 		rounds[round] = append(rounds[round], at)

@@ -35,7 +35,8 @@ func (d Device) Open(ptx string) (*Context, error) {
 	if err := c.do(func() error {
 		return check("cuModuleLoadData", C.fta_cuModuleLoadData(&c.module, unsafe.Pointer(text(ptx))))
 	}); err != nil {
-		return nil, cmp.Or(err, c.release())
+		_ = c.release() // the first error says more
+		return nil, err
 	}
 	return c, nil
 }
@@ -63,7 +64,9 @@ func (c *Context) Kernel(name string) (*Kernel, error) {
 
 // Close gives up the device. Its streams must be closed first.
 func (c *Context) Close() error {
-	return cmp.Or(c.do(func() error { return check("cuModuleUnload", C.fta_cuModuleUnload(c.module)) }), c.release())
+	unloadErr := c.do(func() error { return check("cuModuleUnload", C.fta_cuModuleUnload(c.module)) })
+	releaseErr := c.release()
+	return cmp.Or(unloadErr, releaseErr)
 }
 
 func (c *Context) release() error {

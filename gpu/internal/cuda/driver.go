@@ -84,13 +84,12 @@ func (d *Device) describe(ordinal C.int) error {
 	var name [256]C.char
 	var uuid C.CUuuid
 	var major, minor C.int
-	err := cmp.Or(
-		check("cuDeviceGetName", C.fta_cuDeviceGetName(&name[0], C.int(len(name)-1), d.handle)),
-		check("cuDeviceGetUuid", C.fta_cuDeviceGetUuid(&uuid, d.handle)),
-		check("cuDeviceGetAttribute", C.fta_cuDeviceGetAttribute(&major, C.FTA_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, d.handle)),
-		check("cuDeviceGetAttribute", C.fta_cuDeviceGetAttribute(&minor, C.FTA_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, d.handle)))
+	nameErr := check("cuDeviceGetName", C.fta_cuDeviceGetName(&name[0], C.int(len(name)-1), d.handle))
+	uuidErr := check("cuDeviceGetUuid", C.fta_cuDeviceGetUuid(&uuid, d.handle))
+	majorErr := check("cuDeviceGetAttribute", C.fta_cuDeviceGetAttribute(&major, C.FTA_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, d.handle))
+	minorErr := check("cuDeviceGetAttribute", C.fta_cuDeviceGetAttribute(&minor, C.FTA_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, d.handle))
 	id := C.GoBytes(unsafe.Pointer(&uuid), C.sizeof_CUuuid)
 	d.Name, d.Capability = C.GoString(&name[0]), int(10*major+minor)
 	d.UUID = fmt.Sprintf("GPU-%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:])
-	return err
+	return cmp.Or(nameErr, uuidErr, majorErr, minorErr)
 }

@@ -28,7 +28,8 @@ func (c *Context) NewStream() (*Stream, error) {
 		}
 		// Waiting for such an event sleeps, where waiting for the stream would spin on a core.
 		if err := check("cuEventCreate", C.fta_cuEventCreate(&s.done, C.FTA_EVENT_BLOCKING_SYNC|C.FTA_EVENT_DISABLE_TIMING)); err != nil {
-			return cmp.Or(err, check("cuStreamDestroy", C.fta_cuStreamDestroy_v2(s.handle)))
+			C.fta_cuStreamDestroy_v2(s.handle) // the first error says more
+			return err
 		}
 		return nil
 	})
@@ -69,12 +70,14 @@ func (s *Stream) reallocate(size int) error {
 // free wipes the device's memory first, in case a Run failed before it could.
 func (s *Stream) free() (err error) {
 	if s.device != 0 {
-		err = cmp.Or(s.wipe(s.size),
-			check("cuStreamSynchronize", C.fta_cuStreamSynchronize(s.handle)),
-			check("cuMemFree", C.fta_cuMemFree_v2(s.device)))
+		wipeErr := s.wipe(s.size)
+		syncErr := check("cuStreamSynchronize", C.fta_cuStreamSynchronize(s.handle))
+		freeErr := check("cuMemFree", C.fta_cuMemFree_v2(s.device))
+		err = cmp.Or(wipeErr, syncErr, freeErr)
 	}
 	if s.host != nil {
-		err = cmp.Or(err, check("cuMemFreeHost", C.fta_cuMemFreeHost(s.host)))
+		freeErr := check("cuMemFreeHost", C.fta_cuMemFreeHost(s.host))
+		err = cmp.Or(err, freeErr)
 	}
 	s.host, s.device, s.size = nil, 0, 0
 	return err
@@ -104,7 +107,9 @@ func (s *Stream) Run(l Launch) error {
 			err = check("cuMemcpyDtoHAsync", C.fta_cuMemcpyDtoHAsync_v2(s.host, s.device, C.size_t(l.Out), s.handle))
 		}
 		if err == nil {
-			err = cmp.Or(s.wipe(l.Out), check("cuEventRecord", C.fta_cuEventRecord(s.done, s.handle)))
+			wipeErr := s.wipe(l.Out)
+			recordErr := check("cuEventRecord", C.fta_cuEventRecord(s.done, s.handle))
+			err = cmp.Or(wipeErr, recordErr)
 		}
 		if err == nil {
 			err = check("cuEventSynchronize", C.fta_cuEventSynchronize(s.done))
@@ -116,6 +121,9 @@ func (s *Stream) Run(l Launch) error {
 // Close frees the stream and its memory.
 func (s *Stream) Close() error {
 	return s.context.do(func() error {
-		return cmp.Or(s.free(), check("cuEventDestroy", C.fta_cuEventDestroy_v2(s.done)), check("cuStreamDestroy", C.fta_cuStreamDestroy_v2(s.handle)))
+		freeErr := s.free()
+		eventErr := check("cuEventDestroy", C.fta_cuEventDestroy_v2(s.done))
+		streamErr := check("cuStreamDestroy", C.fta_cuStreamDestroy_v2(s.handle))
+		return cmp.Or(freeErr, eventErr, streamErr)
 	})
 }

@@ -25,7 +25,8 @@ func (m *Map) Put(key string, value []byte) (err error) {
 		return nil
 	}
 	if m.disk == nil {
-		if m.disk, err = newScratch("CREATE TABLE kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID"); err != nil {
+		m.disk, err = newScratch("CREATE TABLE kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID")
+		if err != nil {
 			return err
 		}
 	}
@@ -39,7 +40,8 @@ func (m *Map) Get(key string) (value []byte, err error) {
 	}
 	ctx := context.Background()
 	if m.lookup == nil {
-		if m.lookup, err = m.disk.tx.PrepareContext(ctx, "SELECT value FROM kv WHERE key = ?"); err != nil {
+		m.lookup, err = m.disk.tx.PrepareContext(ctx, "SELECT value FROM kv WHERE key = ?")
+		if err != nil {
 			return nil, explain(err)
 		}
 	}

@@ -25,10 +25,12 @@ func (s *Sorter) Add(key, value []byte) (err error) {
 		return s.disk.add(key, value)
 	}
 	s.rows = append(s.rows, row{key, value})
-	if s.room -= len(key) + len(value) + rowOverhead; s.room >= 0 {
+	s.room -= len(key) + len(value) + rowOverhead
+	if s.room >= 0 {
 		return nil
 	}
-	if s.disk, err = newScratch("CREATE TABLE kv (key BLOB, value BLOB)"); err != nil {
+	s.disk, err = newScratch("CREATE TABLE kv (key BLOB, value BLOB)")
+	if err != nil {
 		return err
 	}
 	for _, r := range s.rows {

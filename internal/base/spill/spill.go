@@ -27,7 +27,8 @@ func newScratch(schema string) (*scratch, error) {
 		return nil, explain(err)
 	}
 	ctx, s := context.Background(), &scratch{db: db}
-	if s.tx, err = db.BeginTx(ctx, nil); err == nil {
+	s.tx, err = db.BeginTx(ctx, nil)
+	if err == nil {
 		_, err = s.tx.ExecContext(ctx, schema)
 	}
 	if err == nil {

@@ -99,7 +99,8 @@ func Names(r io.Reader, nul bool) iter.Seq2[string, error] {
 			name := scanner.Text()
 			if !nul {
 				// Lists that were joined together have a mark at the start of each part.
-				if name = strings.TrimPrefix(name, byteOrder); strings.Trim(name, " \t") == "" {
+				name = strings.TrimPrefix(name, byteOrder)
+				if strings.Trim(name, " \t") == "" {
 					continue
 				}
 				if strings.Contains(name, "\x00") {

@@ -69,7 +69,8 @@ func (w workspace) daemonScaling(name string) error {
 			return []string{"sh", "-ec", `export FTA_SERVER=$1; id=$("$0" ` + args + ` --detach); "$0" -q job wait $id`, *binary, server}
 		}
 		costs, err := w.steps([]string{"true"}, job("put src /"), job("get /src out"), []string{"diff", "-r", "src", "out/src"})
-		if _, stopErr := stop(); errors.Join(err, stopErr) != nil {
+		_, stopErr := stop()
+		if errors.Join(err, stopErr) != nil {
 			return errors.Join(err, stopErr)
 		}
 		seconds[i] = [2]float64{costs[1].seconds, costs[2].seconds}
@@ -139,7 +140,8 @@ func (w workspace) daemonOverhead(name string) error {
 			}
 			costs, err := w.steps([]string{"true"}, put, get, []string{"diff", "-r", "src", "out/src"})
 			_, stopErr := stop()
-			if _, cleanErr := w.step(false, "rm", "-rf", "store", "out"); errors.Join(err, stopErr, cleanErr) != nil {
+			_, cleanErr := w.step(false, "rm", "-rf", "store", "out")
+			if errors.Join(err, stopErr, cleanErr) != nil {
 				return errors.Join(err, stopErr, cleanErr)
 			}
 			for way := range 2 {

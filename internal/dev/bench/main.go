@@ -32,7 +32,8 @@ func main() {
 }
 
 func run(parts []string) (err error) {
-	if *binary, err = filepath.Abs(*binary); err != nil {
+	*binary, err = filepath.Abs(*binary)
+	if err != nil {
 		return err
 	}
 	type input struct {

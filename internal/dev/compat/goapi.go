@@ -165,7 +165,8 @@ func (w *apiWalker) spellTypeParams(params *types.TypeParamList) (text string) {
 func (w *apiWalker) spellNamed(t *types.Named, way flow) string {
 	text := t.Obj().Name()
 	if p := t.Obj().Pkg(); p != nil {
-		if text = p.Path() + "." + text; strings.HasPrefix(p.Path()+"/", w.module+"/") {
+		text = p.Path() + "." + text
+		if strings.HasPrefix(p.Path()+"/", w.module+"/") {
 			text = "<" + text + ">"
 			w.visit(text, t.Origin(), way)
 		}

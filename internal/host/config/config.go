@@ -140,7 +140,8 @@ func load(path string) (*Config, error) {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	if c.File, err = filepath.Abs(path); err != nil {
+	c.File, err = filepath.Abs(path)
+	if err != nil {
 		return nil, err
 	}
 	return c, c.Resolve(filepath.Dir(c.File))

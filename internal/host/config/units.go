@@ -64,7 +64,8 @@ func (d *Duration) UnmarshalText(text []byte) (err error) {
 	if length, isLong := longUnits[unit]; isLong {
 		spelt, scale = strings.TrimSuffix(spelt, unit)+"h", int64(length/time.Hour)
 	}
-	if d.Duration, err = time.ParseDuration(spelt); err != nil || d.Duration <= 0 || int64(d.Duration) > math.MaxInt64/scale {
+	d.Duration, err = time.ParseDuration(spelt)
+	if err != nil || d.Duration <= 0 || int64(d.Duration) > math.MaxInt64/scale {
 		return fmt.Errorf("%q is not a length of time, such as 90s, 5m, 7d, 2w, 6mo or 1y", text)
 	}
 	d.Duration = time.Duration(int64(d.Duration) * scale)

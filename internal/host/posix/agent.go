@@ -156,7 +156,9 @@ func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, op
 	if len(fds) > 0 && fds[0] == unix.AT_FDCWD {
 		fds = nil
 	}
-	if err = cmp.Or(c.conn.SetDeadline(time.Now().Add(agentTimeout)), send(c, &request, fds)); err == nil {
+	deadlineErr := c.conn.SetDeadline(time.Now().Add(agentTimeout))
+	sendErr := send(c, &request, fds)
+	if err = cmp.Or(deadlineErr, sendErr); err == nil {
 		opened, err = receive(c, &reply)
 	}
 	switch {
@@ -193,10 +195,14 @@ func (a *Agent) withoutPrivileges(f func() error) error {
 	if err == nil {
 		none := ours
 		none[0].Effective, none[1].Effective = 0, 0
-		if err = cmp.Or(unix.Setfsuid(int(a.uid())), unix.Capset(&header, &none[0])); err == nil {
+		uidErr := unix.Setfsuid(int(a.uid()))
+		capsErr := unix.Capset(&header, &none[0])
+		if err = cmp.Or(uidErr, capsErr); err == nil {
 			err = f()
 		}
-		if undoErr := cmp.Or(unix.Capset(&header, &ours[0]), unix.Setfsuid(int(euid()))); undoErr != nil {
+		capsErr = unix.Capset(&header, &ours[0])
+		uidErr = unix.Setfsuid(int(euid()))
+		if undoErr := cmp.Or(capsErr, uidErr); undoErr != nil {
 			panic(fmt.Sprint("a thread cannot have its privileges back: ", undoErr))
 		}
 	}

@@ -59,7 +59,8 @@ func (c *child) setUp(conn *agentConn) error {
 		err = os.Setenv("PWD", dir) // so that . has the name that the user knows it by
 	}
 	unix.Umask(int(request.Setup.Umask & 0o777))
-	return cmp.Or(send(conn, &agentReply{Err: newAgentError(err)}, nil), err)
+	sendErr := send(conn, &agentReply{Err: newAgentError(err)}, nil)
+	return cmp.Or(sendErr, err)
 }
 
 // become changes the ids of all threads, for good.
@@ -69,12 +70,17 @@ func become(u User) error {
 		for i, gid := range u.Groups {
 			groups[i] = int(gid)
 		}
-		if err := cmp.Or(syscall.Setgroups(groups), syscall.Setgid(int(u.GID)), syscall.Setuid(int(u.UID))); err != nil {
+		groupsErr := syscall.Setgroups(groups)
+		gidErr := syscall.Setgid(int(u.GID))
+		uidErr := syscall.Setuid(int(u.UID))
+		if err := cmp.Or(groupsErr, gidErr, uidErr); err != nil {
 			return err
 		}
 	}
 	var caps [2]unix.CapUserData
-	err := cmp.Or(unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0]), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0))
+	capsErr := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0])
+	dumpErr := unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)
+	err := cmp.Or(capsErr, dumpErr)
 	if err == nil && (os.Geteuid() != int(u.UID) || u.UID != 0 && caps[0].Permitted|caps[1].Permitted != 0) {
 		err = errors.New("the daemon's privileges cannot be shed")
 	}
@@ -124,7 +130,8 @@ func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened [
 		}
 	case opOpenWithXattrs:
 		o := dir.OpenWithXattrs(r.Name)
-		if reply.Xattrs, err = o.Xattrs, o.Err; err == nil {
+		reply.Xattrs, err = o.Xattrs, o.Err
+		if err == nil {
 			opened = []int{o.fd}
 		}
 	case opLstat:

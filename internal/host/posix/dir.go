@@ -52,7 +52,8 @@ func (d Dir) openDir(name string, flags int) (Dir, error) {
 }
 
 func (d Dir) open(name string, flags int, perm uint32) (f File, err error) {
-	if f.as = d.as; d.as != nil {
+	f.as = d.as
+	if d.as != nil {
 		_, f.fd, err = d.as.ask(agentRequest{Op: opOpen, Name: name, Number: int64(flags), Perm: perm}, d.fd)
 		return f, err
 	}
@@ -171,7 +172,8 @@ func (d Dir) Readlink(name string) (string, error) {
 	var buf [unix.PathMax]byte
 	var n int
 	err := call("readlink", func() (err error) {
-		if n, err = unix.Readlinkat(d.fd, name, buf[:]); n == len(buf) {
+		n, err = unix.Readlinkat(d.fd, name, buf[:])
+		if n == len(buf) {
 			return unix.ENAMETOOLONG
 		}
 		return err

@@ -41,7 +41,8 @@ func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
 // If only zeros are left, both ends are to.
 func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end int64, err error) {
 	if !m.seekChecked {
-		if m.seekTrusted, err = m.seekIsCredible(ctx); err != nil {
+		m.seekTrusted, err = m.seekIsCredible(ctx)
+		if err != nil {
 			return 0, 0, err
 		}
 		m.seekChecked = true
@@ -65,7 +66,8 @@ func (m *DataMap) seekIsCredible(ctx context.Context) (bool, error) {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return false, err
 		}
-		if at = end; start < end {
+		at = end
+		if start < end {
 			runs, data, blocks = runs+1, data+end-start, blocks+(end-1)/blockSize-start/blockSize+1
 		}
 	}
@@ -100,7 +102,8 @@ func (m *DataMap) search(ctx context.Context, from, to, most int64) (start, end 
 		if zero && start < end {
 			break
 		}
-		if end += int64(len(block)); zero {
+		end += int64(len(block))
+		if zero {
 			start = end
 		}
 	}
@@ -114,7 +117,9 @@ func (m *DataMap) blockAt(ctx context.Context, offset, limit int64) ([]byte, err
 			m.window = make([]byte, min(searchSize, m.stat.Size))
 		}
 		m.windowAt, m.window = offset, m.window[:min(searchSize-offset%blockSize, limit-offset)]
-		if err := cmp.Or(ctx.Err(), m.file.ReadAt([][]byte{m.window}, offset)); err != nil {
+		cancelled := ctx.Err()
+		readErr := m.file.ReadAt([][]byte{m.window}, offset)
+		if err := cmp.Or(cancelled, readErr); err != nil {
 			m.window = m.window[:0]
 			return nil, err
 		}

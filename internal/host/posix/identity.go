@@ -90,7 +90,9 @@ func (i *Identifier) identify(dir string) (DirIdentity, bool) {
 	const most = 64
 	if dir == i.last {
 		return DirIdentity{}, false
-	} else if i.last = dir; i.seen == nil {
+	}
+	i.last = dir
+	if i.seen == nil {
 		i.seen, i.devices = map[Inode]bool{}, map[uint64]bool{}
 	}
 	s, err := Self.Identify(dir)

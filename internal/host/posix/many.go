@@ -45,8 +45,10 @@ type Opened struct {
 
 // OpenWithXattrs is Open and Xattrs. After an error nothing is open.
 func (d Dir) OpenWithXattrs(name string) (o Opened) {
-	if o.File, o.Err = d.Open(name); o.Err == nil {
-		if o.Xattrs, o.Err = o.Node().Xattrs(); o.Err != nil {
+	o.File, o.Err = d.Open(name)
+	if o.Err == nil {
+		o.Xattrs, o.Err = o.Node().Xattrs()
+		if o.Err != nil {
 			o.Release()
 		}
 	}
@@ -62,7 +64,8 @@ func (d Dir) OpenAll(names []string) []Opened {
 	}
 	replies, fds, err := d.as.askMany(agentRequest{Op: opOpenWithXattrs}, names, nil, d.fd)
 	for i, reply := range replies {
-		if opened[i].Err = cmp.Or(err, reply.Err.orNil()); opened[i].Err == nil {
+		opened[i].Err = cmp.Or(err, reply.Err.orNil())
+		if opened[i].Err == nil {
 			opened[i].File, opened[i].Xattrs, fds = File{fds[0], d.as}, reply.Xattrs, fds[1:]
 		}
 	}
@@ -107,7 +110,8 @@ func (c *child) carryOutMany(request agentRequest, fds []int, reply *agentReply)
 	each := make([][]int, len(request.Names))
 	parallel.For(len(each), workers, func(i int) {
 		one := request
-		if one.Name = one.Names[i]; one.Others != nil {
+		one.Name = one.Names[i]
+		if one.Others != nil {
 			one.Other = one.Others[i]
 		}
 		var err error

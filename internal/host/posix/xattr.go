@@ -75,7 +75,8 @@ func (n Node) Xattrs() (map[string][]byte, error) {
 		value, err := n.xattr(name)
 		switch {
 		case err == nil:
-			if xattrs[name], total = value, total+len(value); total > maxXattrs {
+			xattrs[name], total = value, total+len(value)
+			if total > maxXattrs {
 				return xattrs, nil
 			}
 		case !errors.Is(err, unix.ENODATA) && !IsLayout(name):

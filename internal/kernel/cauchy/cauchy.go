@@ -202,7 +202,8 @@ func (k *kernel) encode(data, parity [][]byte) {
 			}
 			for q := range runs {
 				for i := range s.out {
-					if s.out[i] = &s.spare[0]; q*run+i < len(parity) {
+					s.out[i] = &s.spare[0]
+					if q*run+i < len(parity) {
 						s.out[i] = &parity[q*run+i][at]
 					}
 				}

@@ -1,13 +1,13 @@
 package durability
 
 import (
-	"cmp"
 	"context"
 	"math"
 	"runtime"
 	"slices"
 
 	"nlda/internal/base/parallel"
+	"nlda/internal/sim"
 )
 
 // Method says where a figure comes from.
@@ -53,7 +53,7 @@ type Outcome struct {
 
 // Assess puts a site through each policy.
 func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, error) {
-	if err := cmp.Or(site.validate(), sampling.validate()); err != nil {
+	if err := sim.FirstError(site.validate(), sampling.validate()); err != nil {
 		return Assessment{}, err
 	}
 	sample, histories := newSample(site, sampling), site.drawHistories(sampling.Seed)
@@ -142,7 +142,8 @@ func (s sample) observe(o *Outcome, tallies []tally) {
 		o.SampledLosses += t.lost
 	}
 	lost, seen := meanOver(tallies, func(t tally) int { return t.lost })
-	switch lost = lost.times(1 / float64(len(s.placed))); {
+	lost = lost.times(1 / float64(len(s.placed)))
+	switch {
 	case o.StripeLossMethod == Exact:
 	case seen >= enoughTrials:
 		o.StripeLoss, o.StripeLossMethod = lost, Sampled
@@ -171,7 +172,8 @@ func (s Site) anyLoss(stripeLoss float64) float64 {
 func meanOver(tallies []tally, figure func(tally) int) (mean Estimate, seen int) {
 	values := make([]float64, len(tallies))
 	for i, t := range tallies {
-		if values[i] = float64(figure(t)); values[i] > 0 {
+		values[i] = float64(figure(t))
+		if values[i] > 0 {
 			seen++
 		}
 	}

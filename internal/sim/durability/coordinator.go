@@ -19,7 +19,8 @@ type coordinator struct {
 
 // wake tells the coordinator that a sweep may find something.
 func (t *trial) wake() {
-	if t.changed = true; t.busy || t.policy == None {
+	t.changed = true
+	if t.busy || t.policy == None {
 		return
 	}
 	t.busy = true
@@ -89,7 +90,8 @@ func (t *trial) takeTurn() {
 		t.events.add(math.Nextafter(t.now+took*t.weight, math.Inf(1)), event{kind: turnBegins})
 		return
 	}
-	if t.busy, t.idleSince = false, t.now; t.changed {
+	t.busy, t.idleSince = false, t.now
+	if t.changed {
 		t.wake()
 	}
 }

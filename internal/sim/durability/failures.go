@@ -40,7 +40,7 @@ func (f Failures) validate(disks int, tenancy sim.Span) (err error) {
 		}
 	case Weibull:
 		flags = "--weibull-shape, --weibull-scale and --disk-age"
-		err = cmp.Or(sim.Within("weibull-shape", f.Shape, 0.2, 10), sim.Within("weibull-scale", f.Scale, sim.Day, 290*sim.Year),
+		err = sim.FirstError(sim.Within("weibull-shape", f.Shape, 0.2, 10), sim.Within("weibull-scale", f.Scale, sim.Day, 290*sim.Year),
 			sim.Within("disk-age", f.Age, 0, 100*sim.Year))
 	case Counted:
 		return sim.Within("disk-losses", f.Count, 1, disks-1)

@@ -54,7 +54,8 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 	c := &chain{site: s, trigger: trigger, width: 1}
 	scrubRate, meanWait := 0.0, 0.0
 	if s.SectorErrors > 0 {
-		if c.width += s.ParityShards; s.ScrubInterval > 0 {
+		c.width += s.ParityShards
+		if s.ScrubInterval > 0 {
 			scrubRate = 2 / s.ScrubInterval.Seconds() // rot is found after half an interval, on average
 		}
 	}

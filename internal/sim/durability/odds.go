@@ -1,7 +1,6 @@
 package durability
 
 import (
-	"cmp"
 	"math/big"
 
 	"nlda/internal/sim"
@@ -19,7 +18,7 @@ type Odds struct {
 
 // OddsOf counts the ways in which the failed disks can fall on a stripe's disks, all being equally likely.
 func OddsOf(disks, data, parity, failed int) (Odds, error) {
-	if err := cmp.Or(sim.Within("disks", disks, 1, 1_000_000_000), sim.CheckWidth(data, parity), sim.Within("failed", failed, 0, disks)); err != nil {
+	if err := sim.FirstError(sim.Within("disks", disks, 1, 1_000_000_000), sim.CheckWidth(data, parity), sim.Within("failed", failed, 0, disks)); err != nil {
 		return Odds{}, err
 	}
 	// Placement gives every disk the same number of shards, which is none if there are disks enough, and some one more.

@@ -41,7 +41,7 @@ type Option struct {
 // It fills the disks, and ignores the site's own K, M and threshold.
 func Plan(ctx context.Context, site Site, goal Goal) ([]Option, error) {
 	site.DataShards, site.ParityShards, site.Threshold, site.Data = 1, 1, 0, 0
-	err := cmp.Or(site.validate(), sim.Within("target", goal.Loss, 1e-30, 0.5), sim.Within("host-losses", goal.HostLosses, 0, site.Hosts-1),
+	err := sim.FirstError(site.validate(), sim.Within("target", goal.Loss, 1e-30, 0.5), sim.Within("host-losses", goal.HostLosses, 0, site.Hosts-1),
 		sim.Within("max-shards", goal.MaxShards, 2, stripe.MaxShards),
 		sim.Within("bandwidth", goal.Bandwidth, 1, 1<<50), sim.Within("fta-bandwidth", goal.FTABandwidth, 1<<20, 1<<50))
 	if err != nil {
@@ -145,12 +145,14 @@ func (p *planner) try(data, parity int) *Option {
 func (p *planner) at(site Site, threshold int) *Option {
 	// The interval takes as long again, so it is left until the figure itself has passed.
 	f, err := site.expect(p.ctx, threshold, p.histories)
-	if p.err = cmp.Or(p.err, err); p.err != nil || site.anyLoss(f.loss()) > p.goal.Loss {
+	p.err = cmp.Or(p.err, err)
+	if p.err != nil || site.anyLoss(f.loss()) > p.goal.Loss {
 		return nil
 	}
 	o, err := site.compute(p.ctx, threshold, p.histories)
 	loss := site.anyLoss(o.StripeLoss.High)
-	if p.err = err; err != nil || loss > p.goal.Loss {
+	p.err = err
+	if err != nil || loss > p.goal.Loss {
 		return nil
 	}
 	// The coordinators run on the FTAs too, and at times take all the bandwidth that they are given.

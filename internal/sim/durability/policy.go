@@ -64,7 +64,8 @@ func (s Site) triggers(policy Policy) triggers {
 			record.Shards[i].Slot = uint64(disk)
 		}
 		for i := range s.ParityShards {
-			if spoil(&record.Shards[i]); judge.Of(record).Reason != "" {
+			spoil(&record.Shards[i])
+			if judge.Of(record).Reason != "" {
 				return i + 1
 			}
 		}

@@ -1,7 +1,6 @@
 package durability
 
 import (
-	"cmp"
 	"context"
 	"runtime"
 
@@ -20,7 +19,7 @@ type Sampling struct {
 }
 
 func (s Sampling) validate() error {
-	return cmp.Or(sim.Within("trials", s.Trials, 2, 1_000_000), sim.Within("sample-stripes", s.Stripes, 1, 100_000))
+	return sim.FirstError(sim.Within("trials", s.Trials, 2, 1_000_000), sim.Within("sample-stripes", s.Stripes, 1, 100_000))
 }
 
 // sample is what all trials start from.

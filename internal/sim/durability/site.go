@@ -51,7 +51,7 @@ const (
 )
 
 func (s Site) validate() error {
-	err := cmp.Or(
+	err := sim.FirstError(
 		sim.Within("disks", s.Disks, 2, mostDisks),
 		sim.Within("hosts", s.Hosts, 1, s.Disks),
 		sim.CheckWidth(s.DataShards, s.ParityShards),
@@ -69,7 +69,7 @@ func (s Site) validate() error {
 	if err == nil && s.Threshold != 0 {
 		err = sim.Within("threshold", s.Threshold, 1, s.ParityShards)
 	}
-	if err = cmp.Or(err, s.Failures.validate(s.Disks, s.Tenancy)); err != nil {
+	if err = sim.FirstError(err, s.Failures.validate(s.Disks, s.Tenancy)); err != nil {
 		return err
 	}
 	switch tenancy := s.Tenancy.Seconds(); {

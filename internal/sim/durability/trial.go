@@ -65,7 +65,8 @@ func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
 	t.begin()
 	for len(t.events) > 0 && ctx.Err() == nil {
 		next := t.events.next()
-		if t.now = next.at; t.now >= l.site.Tenancy.Seconds() {
+		t.now = next.at
+		if t.now >= l.site.Tenancy.Seconds() {
 			break
 		}
 		t.handle(next.event)
@@ -98,7 +99,8 @@ func (t *trial) begin() {
 
 // put places a shard. Only the disks that are going to fail keep a list of theirs.
 func (t *trial) put(stripe, index, disk int) {
-	if t.stripes[stripe].disks[index] = disk; t.onDisk[disk] != nil {
+	t.stripes[stripe].disks[index] = disk
+	if t.onDisk[disk] != nil {
 		t.onDisk[disk] = append(t.onDisk[disk], shardRef{int32(stripe), int32(index)})
 	}
 }
@@ -172,7 +174,8 @@ func (t *trial) set(s *sampled, index int, to condition) {
 	count(s.conditions[index], -1)
 	count(to, 1)
 	s.conditions[index], s.judgedAt = to, 0
-	if s.lost = s.bad > t.site.ParityShards; s.lost {
+	s.lost = s.bad > t.site.ParityShards
+	if s.lost {
 		t.lost++
 	} else if to == defective {
 		t.wake()

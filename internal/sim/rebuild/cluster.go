@@ -127,7 +127,8 @@ func newCluster(s Scenario) *cluster {
 // order gives a puller an object to rebuild.
 func (c *cluster) order(sources, targets []int) {
 	puller := &c.nodes[c.serverOf(targets[0])]
-	if c.ordered++; c.FTAs > 0 {
+	c.ordered++
+	if c.FTAs > 0 {
 		puller = &c.nodes[c.Servers+c.ordered%c.FTAs]
 	}
 	for _, part := range [][]int{sources, {len(targets)}, targets} {
@@ -168,7 +169,8 @@ func (c *cluster) pull(puller *node) bool {
 	puller.freeRows--
 	sources, targets, rest := puller.orders[:c.Needed], puller.orders[c.Needed], puller.orders[c.Needed+1:]
 	r := &row{puller, rest[:targets], len(sources)}
-	if puller.rowsDone++; puller.rowsDone == c.rows {
+	puller.rowsDone++
+	if puller.rowsDone == c.rows {
 		puller.orders, puller.rowsDone = rest[targets:], 0
 	}
 	for _, disk := range sources {
@@ -189,7 +191,8 @@ func (c *cluster) serve(source *node) {
 }
 
 func (c *cluster) enter(t *transfer, stage stage, s *station) {
-	if t.stage = stage; s.queue.first == nil {
+	t.stage = stage
+	if s.queue.first == nil {
 		s.begin(c.now)
 	}
 	s.queue.push(t)
@@ -208,7 +211,8 @@ func (c *cluster) advance(t *transfer) {
 		c.enter(t, reachingPuller, &r.puller.in)
 	case reachingPuller:
 		c.moved += c.buffer
-		if r.pending--; r.pending == 0 {
+		r.pending--
+		if r.pending == 0 {
 			c.store(r)
 		}
 	case leavingPuller:
@@ -218,7 +222,8 @@ func (c *cluster) advance(t *transfer) {
 		c.enter(t, writing, &c.disks[t.disk])
 	case writing:
 		server.written += c.buffer
-		if r.pending--; r.pending == 0 {
+		r.pending--
+		if r.pending == 0 {
 			r.puller.freeRows++
 			c.pull(r.puller)
 		}

@@ -98,7 +98,8 @@ func (s Scenario) fromCells(ctx context.Context, all cells) (func(*rand.Rand) ob
 	rng, takenBy, cell := sim.Rand(s.Seed, forLayout, 1), make([]int, s.Servers), 0
 	disks := make([]int, 0, s.Width+1)
 	for size, servers := range all {
-		if cell++; ctx.Err() != nil {
+		cell++
+		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		disks = disks[:0]

@@ -3,7 +3,6 @@
 package rebuild
 
 import (
-	"cmp"
 	"context"
 	"math"
 	"runtime"
@@ -93,7 +92,7 @@ func Run(ctx context.Context, scenarios []Scenario) ([]Result, error) {
 
 func (s Scenario) validate() error {
 	const mostDisks, petabyte = 200_000, 1 << 50
-	err := cmp.Or(
+	err := sim.FirstError(
 		sim.Within("servers", s.Servers, 2, 16_384),
 		sim.Within("disks-per-server", s.DisksPerServer, 1, mostDisks/max(s.Servers, 1)),
 		sim.Within("replicas", s.Width, s.Needed+1, stripe.MaxShards),
@@ -190,7 +189,8 @@ func (s Scenario) run(ctx context.Context) (Result, error) {
 	for _, server := range c.nodes[:s.Servers] {
 		r.Read, r.Written = append(r.Read, server.read*scale), append(r.Written, server.written*scale)
 	}
-	if r.SafeAfter = r.Seconds; s.Start == AfterReplacement {
+	r.SafeAfter = r.Seconds
+	if s.Start == AfterReplacement {
 		r.SafeAfter += s.ReplaceTime.Seconds()
 	} else if s.Placement != NLDA { // a computed placement wants its pieces back where they were; a recorded one does not care
 		r.BytesMoved += lost

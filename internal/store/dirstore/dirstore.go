@@ -158,7 +158,8 @@ func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
 		release() // syncs gain from being many at once
 		err = f.Sync()
 	}
-	if err = cmp.Or(err, f.Close()); err == nil {
+	closeErr := f.Close()
+	if err = cmp.Or(err, closeErr); err == nil {
 		err = s.fs.SyncDir(dir)
 	}
 	if synced := &d.synced[name.Stripe[0]]; err == nil && !synced.Load() {

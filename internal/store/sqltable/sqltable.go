@@ -228,7 +228,8 @@ func (t *Table) Partitions(ctx context.Context, prefix string) iter.Seq2[string,
 			if err != nil || len(rows) == 0 {
 				return
 			}
-			if last = string(rows[0].Key); !strings.HasPrefix(last, prefix) || !yield(last, nil) {
+			last = string(rows[0].Key)
+			if !strings.HasPrefix(last, prefix) || !yield(last, nil) {
 				return
 			}
 		}
@@ -245,7 +246,8 @@ func (t *Table) Apply(ctx context.Context, batches ...store.Batch) ([]bool, erro
 		}
 		w := writer{tx, map[string]*sql.Stmt{}}
 		for i, batch := range batches {
-			if applied[i], err = w.apply(ctx, batch); err != nil {
+			applied[i], err = w.apply(ctx, batch)
+			if err != nil {
 				_ = tx.Rollback() // it fails only if SQLite has rolled back already
 				return err
 			}

@@ -41,7 +41,8 @@ func Shards(t *testing.T, fixture func(*testing.T) ShardsFixture) {
 		t.Run(name, func(t *testing.T) {
 			c := shardsCase{T: t, ShardsFixture: fixture(t), random: rand.NewChaCha8([32]byte{})}
 			c.shards = c.open()
-			if c.disks = c.survey(c.shards).Disks(); len(c.disks) < 3 {
+			c.disks = c.survey(c.shards).Disks()
+			if len(c.disks) < 3 {
 				t.Fatalf("Disks = %v", c.disks)
 			}
 			seen := map[store.DiskID]bool{}
@@ -239,13 +240,15 @@ func (c shardsCase) notes() {
 	other := c.open()
 	places, err := c.shards.NotePlaces(c.Context())
 	same, otherErr := other.NotePlaces(c.Context())
-	if must(c.T, errors.Join(err, otherErr)); len(places) < 3 || !slices.Equal(places, same) {
+	must(c.T, errors.Join(err, otherErr))
+	if len(places) < 3 || !slices.Equal(places, same) {
 		c.Fatalf("one handle has the places %v, and another %v", places, same)
 	}
 	expect := func(at store.NotePlace, want ...string) {
 		c.Helper()
 		got, err := other.ReadNotes(c.Context(), at)
-		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
+		slices.Sort(got)
+		if err != nil || !slices.Equal(got, want) {
 			c.Fatalf("the notes are %q, %v; want %q", got, err, want)
 		}
 	}

@@ -67,7 +67,8 @@ func (c tableCase) model() {
 			}
 			for _, k := range rng.Perm(len(keys))[:rng.IntN(len(keys))] {
 				value := []string{"", "", fmt.Sprint("\x00\xff", step)}[rng.IntN(3)]
-				if b.Set = append(b.Set, store.Row{Key: []byte(keys[k]), Value: orNil(value)}); holds {
+				b.Set = append(b.Set, store.Row{Key: []byte(keys[k]), Value: orNil(value)})
+				if holds {
 					rows[keys[k]] = value
 				}
 			}
@@ -109,7 +110,8 @@ func (c tableCase) checkPartitions(prefix string, want []string) {
 		must(c.T, err)
 		got = append(got, name)
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		c.Fatalf("Partitions(%q) = %q, want %q", prefix, got, want)
 	}
 }

@@ -60,7 +60,8 @@ func gatherAVX2(runs int, mask Mem) {
 	for half := range 2 { // of a cache line
 		for i, x := range values {
 			from := Mem{Base: data[i], Index: at, Scale: 1}
-			if VMOVDQU(from.Offset(half*width), x); i%2 == half {
+			VMOVDQU(from.Offset(half*width), x)
+			if i%2 == half {
 				PREFETCHT1(from.Offset(ahead))
 			}
 		}
