@@ -8,8 +8,9 @@ import (
 	"hash"
 )
 
-// Box seals the small values of one scope, such as a directory. Nonces are random, which is sound for 2^32 values
-// a key; giving each scope its own key keeps an archive of any size far below that. It is not safe for concurrent use.
+// Box seals the small values of one scope, such as a directory. It draws nonces at random, which is safe for up to 2^32
+// values under one key. Each scope has a key of its own, so an archive of any size stays far below that limit. A Box is not
+// safe for concurrent use.
 type Box struct {
 	ring  *Keyring
 	info  string
@@ -33,7 +34,8 @@ func (b *Box) aead(id KeyID) (cipher.AEAD, error) {
 	return b.aeads[id], nil
 }
 
-// Seal encrypts value with the current key and binds it to place.
+// Seal encrypts value with the current key. The result opens only with the same place, which is authenticated but not
+// stored.
 func (b *Box) Seal(value, place []byte) []byte {
 	id := b.ring.Current()
 	aead := must(b.aead(id))
@@ -41,7 +43,8 @@ func (b *Box) Seal(value, place []byte) []byte {
 	return aead.Seal(sealed, nil, value, place)
 }
 
-// SealedWith returns the key that a sealed value names: the zero id if it is too short to name one.
+// SealedWith returns the id of the key that a value says it was sealed with, or the zero id if the value is too short to
+// say.
 func SealedWith(sealed []byte) (id KeyID) {
 	if len(sealed) >= len(id) {
 		copy(id[:], sealed)
@@ -57,7 +60,8 @@ func (b *Box) Open(sealed, place []byte) ([]byte, error) {
 	}
 	aead, err := b.aead(KeyID(sealed[:idSize]))
 	if err != nil {
-		// If the rest opens with a key that is held, no key is missing: it is the id that has been changed.
+		// The key id is unknown. If the value opens with one of the keyring's keys all the same, then no key is missing:
+		// the stored id has been changed.
 		for _, id := range b.ring.Keys() {
 			if _, wrong := must(b.aead(id)).Open(nil, nil, sealed[idSize:], place); wrong == nil {
 				return nil, ErrForged
@@ -72,7 +76,8 @@ func (b *Box) Open(sealed, place []byte) ([]byte, error) {
 	return value, nil
 }
 
-// Namer turns the names in one directory into keys that give nothing away. It is not safe for concurrent use.
+// Namer hashes the names in one directory into catalog keys that do not reveal the names. It is not safe for concurrent
+// use.
 type Namer struct {
 	mac hash.Hash
 	dir [16]byte

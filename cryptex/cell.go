@@ -16,8 +16,8 @@ type StripeKey struct {
 	cipher gcm.Cipher
 }
 
-// StripeKey derives the key of the stripe that label describes. The nonce of a cell is just its index, so a label
-// must contain a fresh random id, and seal only one plaintext, ever.
+// StripeKey derives the key of the stripe that label describes. The nonce of a cell is just its index, so a label must
+// contain a fresh random id, and must never be used to seal a second plaintext.
 func (k *Keyring) StripeKey(id KeyID, label []byte) (*StripeKey, error) {
 	key, err := k.subkey(id, "nlda/1 stripe "+string(label))
 	if err != nil {

@@ -1,6 +1,6 @@
-// Package cryptex owns an archive's keys and all that is done with them: the keyring, key derivation, and the
-// sealing of stripe cells and catalog values. It uses HKDF-SHA256, HMAC-SHA256 and AES-256-GCM.
-// Where keys are kept, and what gets sealed, it leaves to its callers.
+// Package cryptex manages an archive's keys: it has the keyring, derives keys from it, and seals stripe cells and catalog
+// values with them. It uses HKDF-SHA256, HMAC-SHA256 and AES-256-GCM. Its callers decide where the keyring is kept and what
+// is sealed.
 package cryptex
 
 import (
@@ -49,14 +49,14 @@ type Keyring struct {
 	archive ArchiveID
 
 	mu   sync.Mutex
-	keys []key // replaced, never changed
-	// former are the keys that sealed before a reload brought a newer one.
+	keys []key // the slice is replaced as a whole, so readers can use it without the lock
+	// former lists the keys that were current until a reload brought a newer one.
 	former   []KeyID
 	source   func() (*Keyring, error)
 	reloaded time.Time
 }
 
-// NewKeyring draws the identity and first key of a new archive.
+// NewKeyring returns the keyring of a new archive, with a random archive id and one random key.
 func NewKeyring() *Keyring {
 	k := new(Keyring)
 	rand.Read(k.archive[:])
@@ -77,7 +77,7 @@ func (k *Keyring) Rotated() *Keyring {
 	return &Keyring{archive: k.archive, keys: append(slices.Clone(k.held()), fresh)}
 }
 
-// Without returns a keyring that lacks a key, which cannot be the current one.
+// Without returns a copy of the keyring without the given key. It refuses to remove the current key.
 func (k *Keyring) Without(id KeyID) (*Keyring, error) {
 	if id == k.Current() {
 		return nil, fmt.Errorf("key %s seals new data: rotate first", id)
@@ -93,21 +93,24 @@ func (k *Keyring) Keys() (ids []KeyID) {
 	return ids
 }
 
-// Used returns every key that this value has sealed with, or would have.
+// Used returns every key that has been the current one in this Keyring, and so may have sealed data. The current key is
+// last.
 func (k *Keyring) Used() []KeyID {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return append(slices.Clone(k.former), k.keys[len(k.keys)-1].id)
 }
 
-// Follow makes the keyring turn to source for a key that it lacks, so that a process outlives a rotation.
+// Follow makes the keyring call source for a newer keyring whenever it needs a key that it lacks. That lets a running
+// process read data that was sealed after a key rotation.
 func (k *Keyring) Follow(source func() (*Keyring, error)) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.source = source
 }
 
-// reload adds the source's keys, if they include one that is wanted. A damaged id must not cost a reload each time.
+// reload adds the keys from the source, provided that the wanted key is among them. After a miss it does not ask again for
+// a second, so that damaged key ids cannot cause a reload each.
 func (k *Keyring) reload(wanted KeyID) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -124,13 +127,14 @@ func (k *Keyring) reload(wanted KeyID) {
 	k.keys = slices.Concat(k.keys, slices.DeleteFunc(slices.Clone(now.keys), func(of key) bool { return slices.Contains(k.keys, of) }))
 }
 
-// WithCurrent returns a keyring with the same keys, in which one of them comes last and so seals new data. If that key is not
-// held, the order stays.
+// WithCurrent returns a keyring with the same keys, in which the given key comes last and so seals new data. If the keyring
+// does not hold that key, the order is unchanged.
 func (k *Keyring) WithCurrent(id KeyID) *Keyring {
 	return &Keyring{archive: k.archive, keys: withLast(k.held(), id)}
 }
 
-// Start makes a key the current one, if it is held, and forgets that any other has been. It is for a keyring that has yet to seal anything.
+// Start makes the given key the current one, if the keyring holds it, and resets what Used reports. Call it only before the
+// keyring has sealed anything.
 func (k *Keyring) Start(id KeyID) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -238,7 +242,7 @@ func (k *Keyring) subkey(id KeyID, info string) ([]byte, error) {
 	return nil, fmt.Errorf("%w: the keyring does not hold key %s", ErrUnknownKey, id)
 }
 
-// must is for constructors that fail only on sizes, which are constants here.
+// must panics on an error. It wraps constructors that can fail only on a wrong size, and all sizes here are constants.
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)

@@ -1,6 +1,6 @@
-// Package gpu is the codec that runs on NVIDIA GPUs, and on the CPU wherever they are absent, slower or failing. It owns
-// the kernels, the choice between the two, and NVML's figures. What the bytes must be is package stripe's business, and
-// they are the same either way.
+// Package gpu provides a stripe codec that runs on NVIDIA GPUs, and falls back to the CPU where they are absent, slower or
+// failing. It contains the kernels, the choice between GPU and CPU, and the reading of sensors through NVML. Package stripe
+// defines the stored bytes, which are the same on either processor.
 //
 // NVIDIA's libraries are opened at run time, and only once they are needed.
 package gpu
@@ -20,12 +20,12 @@ type Mode string
 
 // The modes, as the config spells them.
 const (
-	Auto   Mode = "auto" // for much work in large stripes, while they prove faster
+	Auto   Mode = "auto" // for large stripes once there has been enough work, as long as GPUs prove faster
 	Never  Mode = "cpu"
 	Always Mode = "gpu" // for every stripe, while any GPU works
 )
 
-// Validate says whether m is one of the modes.
+// Validate returns an error unless m is one of the modes.
 func (m Mode) Validate() error {
 	if m != Auto && m != Never && m != Always {
 		return fault.Errorf(fault.Invalid, "the codec must be auto, cpu or gpu, not %q", string(m))
@@ -33,13 +33,14 @@ func (m Mode) Validate() error {
 	return nil
 }
 
-// settings are other in tests.
+// settings holds the constants that tests replace.
 type settings struct {
 	ptx    string
 	trials []stripe.Layout
-	limit  time.Duration // on a call to the driver. The first ones start the GPU and compile the kernels
-	// Auto gives a GPU only stripes with so many rows and bytes, since the CPU does one row anyway. Starting GPUs takes
-	// about as long as coding a gigabyte, so it does that only after warmUp bytes of such stripes.
+	limit  time.Duration // for each call to the driver; the first calls start the GPU and compile the kernels
+	// Auto uses a GPU only for stripes with at least leastRows rows and leastBytes bytes, since the CPU redoes one row of
+	// every stripe as a check. Starting the GPUs takes about as long as coding a gigabyte, so Auto starts them only after
+	// it has seen warmUp bytes of such stripes.
 	leastRows, leastBytes int
 	warmUp                int64
 }
@@ -48,7 +49,8 @@ func defaults() settings {
 	return settings{ptx: kernels, trials: trials(), limit: time.Minute, leastRows: 4, leastBytes: 8 << 20, warmUp: 1 << 30}
 }
 
-// Codec is a stripe.Codec. It is safe for concurrent use, and gives each stripe to the GPU that has the fewest.
+// Codec is a stripe.Codec. It is safe for concurrent use, and gives each stripe to the GPU with the fewest stripes in
+// progress.
 //
 // When a GPU fails, the CPU finishes its stripes and the calls succeed. The exception is a GPU that is caught computing
 // wrongly after some of its work was used: the calls that it was serving fail, and so does Close.
@@ -62,7 +64,7 @@ type Codec struct {
 }
 
 // Open returns a codec, which must be closed. With Always it starts and tests the GPUs now, and fails if none works.
-// warn, if not nil, is told once of each GPU that is given up. It may be called from any goroutine.
+// warn, if not nil, is called once for each GPU that the codec stops using. It may be called from any goroutine.
 func Open(mode Mode, warn func(error)) (*Codec, error) { return open(mode, warn, defaults()) }
 
 func open(mode Mode, warn func(error), s settings) (*Codec, error) {
@@ -94,7 +96,7 @@ func (c *Codec) Encode(b *stripe.Buffer, label stripe.Label, key *cryptex.Stripe
 // Decode implements stripe.Codec.
 func (c *Codec) Decode(b *stripe.Buffer, key *cryptex.StripeKey, have, want []stripe.ShardSet) (forged []int, err error) {
 	l, t, size := b.Layout(), &decoding{b, key, have, want}, workSize{decoding: true}
-	// Opening alone costs the CPU less than the copies to a GPU would, so only reconstruction counts.
+	// The CPU decrypts a row in less time than copying it to a GPU takes, so only rows that need reconstruction count.
 	for row := range l.Rows {
 		if !have[row].Contains(want[row]) {
 			size.outputs = max(size.outputs, len(t.missing(row)))
@@ -116,7 +118,7 @@ func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size workSi
 	if by == onGPU {
 		if d := c.pool.take(); d != nil {
 			defer c.pool.giveBack(d)
-			// A request that cannot be planned is the CPU's to refuse.
+			// If the request cannot be planned, it goes to the CPU codec, which reports what is wrong with it.
 			if plans, err := t.plans(); err == nil {
 				forged, fellBack, err := (&job{task: t, device: d, buffer: b, key: key}).run(plans)
 				c.count(fellBack)
@@ -127,7 +129,8 @@ func (c *Codec) do(t task, b *stripe.Buffer, key *cryptex.StripeKey, size workSi
 	return t.onCPU(upTo(b.Layout().Rows))
 }
 
-// mayUseGPU starts the GPUs when their time has come. No stripe waits for that.
+// mayUseGPU reports whether a stripe is large enough for a GPU, and a GPU is ready. Once there has been enough work it
+// starts the GPUs in the background, so no stripe waits for them.
 func (c *Codec) mayUseGPU(size workSize) bool {
 	if size.rows < c.leastRows || size.bytes < c.leastBytes {
 		return false
@@ -148,24 +151,24 @@ func (c *Codec) count(fellBack bool) {
 
 // Status is what a Codec has done since it was opened.
 type Status struct {
-	Stripes   int64 // that a GPU encoded or decoded
+	Stripes   int64 // stripes that a GPU encoded or decoded
 	Fallbacks int64 // stripes during which a GPU failed, leaving the rest to the CPU
-	// Devices are the GPUs that it has tried. With Auto there are none until there has been enough work.
+	// Devices are the GPUs that the codec has tried to use. With Auto there are none until there has been enough work.
 	Devices []Device
 }
 
 // Device is one GPU of a Codec.
 type Device struct {
 	UUID, Name string
-	Failure    error // why it was given up; nil while it is in use
-	// Doubt is set if it was caught computing wrongly after some of its work had been used.
+	Failure    error // why the codec stopped using the GPU; nil while it is in use
+	// Doubt is set if the GPU was caught computing wrongly after some of its work had been used.
 	Doubt error
 }
 
-// Status may be called at any time.
+// Status returns what the codec has done so far. It may be called at any time.
 func (c *Codec) Status() Status {
 	return Status{Stripes: c.stripes.Load(), Fallbacks: c.fallbacks.Load(), Devices: c.pool.list()}
 }
 
-// Close frees the GPUs. No call may be under way.
+// Close frees the GPUs. No other call may be in progress. It returns an error if any Device has a Doubt.
 func (c *Codec) Close() error { return c.pool.close() }

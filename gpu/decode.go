@@ -43,7 +43,7 @@ func (d *decoding) plan(coder reedsolomon.Encoder, row int) (*plan, error) {
 	l := d.buffer.Layout()
 	p := plan{opening: true, inputs: slices.Collect(d.want[row].All()), outputs: d.missing(row)}
 	if len(p.outputs) > 0 {
-		// The first K include every data shard that there is, and so every wanted one.
+		// K shards are enough. The first K include every data shard that is present, so no wanted cell is left out.
 		p.inputs = slices.Collect(d.have[row].All())
 		p.inputs = p.inputs[:min(len(p.inputs), l.DataShards)]
 	}
@@ -81,7 +81,7 @@ func (d *decoding) cells(s *staged) iter.Seq[cell] {
 	}
 }
 
-// finish checks the tags.
+// finish checks the tags of the wanted cells.
 func (d *decoding) finish(s *staged) bool {
 	size := s.layout.CellSize()
 	for c := range d.cells(s) {

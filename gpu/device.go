@@ -12,14 +12,14 @@ import (
 
 var errWrong = errors.New("its results differ from the CPU's")
 
-// device is a GPU with the kernels loaded. Its first failure retires it for good.
+// device is a GPU with the kernels loaded. After its first failure it is retired, and is never used again.
 type device struct {
 	cuda.Device
 	context    *cuda.Context
 	seal, open *cuda.Kernel
 	idle       chan *cuda.Stream
 
-	users int // jobs; the Codec's lock covers it
+	users int // the number of jobs on the device; devicePool.mu guards it
 
 	mu            sync.Mutex
 	cause         error
@@ -27,11 +27,11 @@ type device struct {
 	wrong         bool
 }
 
-// streams is how many rows a GPU has in flight: one for each of its three stages at least, and more where there are
-// cores to fill and empty them.
+// streams returns how many rows a GPU has in flight. There is at least one for each stage (copy in, compute, copy out), and
+// there are more if the host has the cores to fill and empty them.
 func streams() int { return min(runtime.GOMAXPROCS(0)+2, 8) }
 
-// startDevice returns a device that has passed its self-test, or else one that is retired and holds nothing.
+// startDevice returns a device that has passed its self-test, or else a retired device whose resources are already freed.
 func startDevice(info cuda.Device, s settings) *device {
 	d := &device{Device: info, idle: make(chan *cuda.Stream, streams())}
 	err := d.load(s.ptx)
@@ -94,14 +94,15 @@ func (d *device) retire(cause error) {
 	d.cause, d.wrong = cmp.Or(d.cause, cause), d.wrong || errors.Is(cause, errWrong)
 }
 
-// failure says why the device is retired, or is nil.
+// failure returns the reason why the device was retired, or nil if it is still in use.
 func (d *device) failure() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.cause
 }
 
-// allowUnchecked reports whether a row may be committed without a recheck, and remembers that one was.
+// allowUnchecked reports whether a row from this device may be committed without a recheck on the CPU. If so, it records
+// that unchecked work has been used.
 func (d *device) allowUnchecked() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -109,8 +110,9 @@ func (d *device) allowUnchecked() bool {
 	return d.cause == nil
 }
 
-// doubt is an error if the device has been caught computing wrongly after it was trusted. Nothing shows when that began,
-// and the CPU cannot make it good: it is the one fault of a GPU that must not end in success.
+// doubt returns an error if the device was caught computing wrongly after some of its rows were used unchecked. Nothing
+// shows when the fault began, so the CPU cannot redo the affected rows. This is the only GPU fault that must fail the
+// command.
 func (d *device) doubt() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()

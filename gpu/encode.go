@@ -36,7 +36,7 @@ func (e *encoding) plans() (plans []*plan, err error) {
 	return plans, err
 }
 
-// finish makes the tags, and their parity.
+// finish computes the tags of the data cells, and the parity of those tags.
 func (e *encoding) finish(s *staged) bool {
 	tags := make([][]byte, s.layout.Shards())
 	for shard := range tags {

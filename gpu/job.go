@@ -13,7 +13,7 @@ import (
 
 // task is the host's side of encoding or decoding one stripe. Different rows may be worked on at once.
 type task interface {
-	// plans has one for each row, or nil for a row with nothing to do.
+	// plans returns a plan for each row, which is nil if the row needs no work.
 	plans() ([]*plan, error)
 	// finish does what the kernel leaves to the host, and reports whether the row is fit to commit.
 	finish(*staged) bool
@@ -25,10 +25,12 @@ type task interface {
 	onCPU(rows []int) (forged []int, err error)
 }
 
-// job is one stripe on one GPU. A row is either as it was or done, so whatever the GPU leaves the CPU can take up.
+// job is the work of one GPU on one stripe. Each row of the stripe is either untouched or complete, so the CPU can take
+// over any row that the GPU does not finish.
 //
-// One row, drawn at random, is done by both, and no other is committed until the two have been found to agree. A probe
-// after the last row catches a fault that set in meanwhile, before the stripe can be stored.
+// One row, the sample, is drawn at random and computed by both the GPU and the CPU. No other row is committed until those
+// two results agree. After the last row, a probe catches a fault that began in the meantime, before the stripe can be
+// stored.
 type job struct {
 	task
 	device *device
@@ -41,7 +43,7 @@ type job struct {
 	mu     sync.Mutex
 	left   []int // rows for the CPU
 	forged []int
-	err    error // of the CPU
+	err    error // the first error from the CPU codec
 }
 
 // run does the whole task. It also reports whether the GPU failed on the way.
@@ -54,7 +56,7 @@ func (j *job) run(plans []*plan) (forged []int, fellBack bool, err error) {
 	j.sampled = make(chan struct{})
 	var running sync.WaitGroup
 	for i, row := range rows {
-		// The sample gets its stream first, so rows that wait for it cannot keep it from one.
+		// The sample row takes its stream first. Otherwise the rows that wait for the sample could hold all the streams.
 		stream := <-j.device.idle
 		running.Go(func() {
 			defer func() { j.device.idle <- stream }()
@@ -88,7 +90,7 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		j.leaveToCPU(row)
 		return
 	}
-	// Only the CPU may call a row forged, or a faulty GPU would pass for lost data.
+	// A row that fails its check is redone on the CPU. Otherwise a faulty GPU would make sound data look forged.
 	fit := j.finish(s)
 	if sample || !fit {
 		agreed := j.recheck(s, fit)
@@ -105,7 +107,8 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 	}
 }
 
-// recheck does a staged row on the CPU, and reports whether that bears out the GPU. A forged row shows nothing either way.
+// recheck redoes a staged row on the CPU, and reports whether the result confirms the GPU's. A row that really is forged
+// proves nothing about the GPU, so recheck then returns false without retiring it.
 func (j *job) recheck(s *staged, fit bool) bool {
 	forged, err := j.onCPU([]int{s.row})
 	j.mu.Lock()

@@ -15,8 +15,8 @@ import (
 
 // NVML is started once and never shut down, because go-nvml changes global variables when it does either.
 //
-// go-nvml leaves its functions to be bound at their first call, which ends the process if the library is not loaded or lacks
-// that one. So nothing is called before Init has succeeded, or without a look for its symbol.
+// go-nvml binds each function at its first call, and the process dies if the library is not loaded or lacks that function.
+// So no function is called before Init has succeeded, and callNVML looks up each symbol before it makes the call.
 var (
 	nvmlGuard   = guard.New(30 * time.Second)
 	nvmlMu      sync.Mutex
@@ -69,7 +69,7 @@ func readOne(index int) (s Sensors, err error) {
 	if err != nil {
 		return s, err
 	}
-	s.Name, _ = callNVML("nvmlDeviceGetName", d.GetName) // it can do without one
+	s.Name, _ = callNVML("nvmlDeviceGetName", d.GetName) // the name is optional
 	s.Watts = readScaled("nvmlDeviceGetPowerUsage", 1000, d.GetPowerUsage)
 	s.Joules = readScaled("nvmlDeviceGetTotalEnergyConsumption", 1000, d.GetTotalEnergyConsumption)
 	s.Celsius = readScaled("nvmlDeviceGetTemperature", 1, func() (uint32, nvml.Return) { return d.GetTemperature(nvml.TEMPERATURE_GPU) })
@@ -95,7 +95,8 @@ func callNVML[T any](symbol string, call func() (T, nvml.Return)) (none T, err e
 	return value, nil
 }
 
-// readScaled reads a number that NVML gives in so many steps to the unit.
+// readScaled reads a number from NVML and divides it by steps, such as 1000 for milliwatts. It returns nil if the read
+// fails.
 func readScaled[T uint32 | uint64](symbol string, steps float64, call func() (T, nvml.Return)) *float64 {
 	if value, err := callNVML(symbol, call); err == nil {
 		return new(float64(value) / steps)

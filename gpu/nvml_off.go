@@ -2,5 +2,6 @@
 
 package gpu
 
-// This build is for hosts that bind all symbols at start-up, which a program that links go-nvml does not survive.
+// readNVML finds no GPUs in this build. The build is for hosts that bind all symbols at start-up, where a program that
+// links go-nvml cannot start.
 func readNVML() ([]Sensors, error) { return nil, nil }

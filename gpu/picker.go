@@ -6,15 +6,15 @@ import (
 	"time"
 )
 
-// workSize is the size of a stripe's work.
+// workSize measures the work that one stripe needs.
 type workSize struct {
 	decoding bool
 	outputs  int // the most blocks that a row computes
-	rows     int // that compute any
-	bytes    int // that those rows read
+	rows     int // the rows that compute at least one block
+	bytes    int // the bytes that those rows read
 }
 
-// processor is who does a stripe.
+// processor says whether the CPU or a GPU works on a stripe.
 type processor int
 
 const (
@@ -22,25 +22,26 @@ const (
 	onGPU
 )
 
-// retryAfter keeps the time that goes to the slower side to about a thirtieth.
+// retryAfter limits the time spent on trying the slower processor again to about a thirtieth of the total.
 const retryAfter = 30
 
-// picker finds out whether the GPUs or the CPU are faster on this host, by timing the real work. That depends on the
-// hardware, the geometry and what else is running, so the slower side is tried again now and then.
+// picker chooses between the GPUs and the CPU by timing both on real work. Which is faster depends on the hardware, the
+// geometry and what else is running, so the picker tries the slower one again now and then.
 type picker struct {
 	mu      sync.Mutex
 	timings map[workKind]*timing
 }
 
-// workKind is a kind of work whose cost a byte is about the same.
+// workKind groups stripes whose cost per byte is about the same.
 type workKind struct {
 	decoding bool
-	outputs  int // as a power of two
+	outputs  int // the bit length of workSize.outputs
 }
 
+// timing is what the picker has measured for one kind of work.
 type timing struct {
-	cost  [2]float64 // in seconds a byte, by side; 0 until it is known
-	since float64    // bytes that the faster side has had since the other had any
+	cost  [2]float64 // seconds per byte for each processor; 0 until it has been measured
+	since float64    // bytes given to the faster processor since the slower one was last tried
 }
 
 func (p *picker) timingOf(l workSize) *timing {

@@ -14,24 +14,26 @@ import (
 //
 //	| Plan | inputs | outputs | outputs, opened | witness |
 //
-// After the Plan of kernels.cu come slots of one block's size, each holding a payload. The kernel seals or opens the inputs
-// where they lie. The outputs are parity when it seals; when it opens they are reconstructed cells, which come back both
-// as cipher text and opened.
+// The Plan is the struct of that name in kernels.cu. It is followed by slots of one block's size, each holding a payload.
+// The kernel seals or opens the inputs in place. When it seals, the outputs are parity. When it opens, they are
+// reconstructed cells, which come back both as cipher text and decrypted. The witness is a check value, which device.stage
+// explains.
 const (
 	threads    = 128 // in a thread block
-	columnSize = 16  // the bytes of each slot that one thread has
+	columnSize = 16  // the bytes of each slot that one thread works on
 	planAlign  = 256
 )
 
-// plan says what a kernel computes from what. Rows that have lost the same shards share one.
+// plan says which shards a kernel reads and which it computes. Rows that have lost the same shards share a plan.
 type plan struct {
 	opening         bool
 	inputs, outputs []int  // shards
 	matrix          []byte // for each input, its coefficient in each output, padded to whole words
 }
 
-// newPlan takes the matrix from the CPU's coder, so that there is only one idea of what the code is. Given shards that
-// spell an identity matrix, compute must fill in the outputs, which are then their own coefficients.
+// newPlan fills in the matrix of p. It gets the matrix from the CPU's coder, so that the code is defined in only one place.
+// It calls compute with input shards that form an identity matrix, so each output shard that compute fills in is a list of
+// that output's coefficients.
 func newPlan(l stripe.Layout, p plan, compute func(shards [][]byte) error) (*plan, error) {
 	if len(p.outputs) == 0 {
 		return &p, nil
@@ -58,8 +60,9 @@ func newCoder(l stripe.Layout) (reedsolomon.Encoder, error) {
 	return reedsolomon.New(l.DataShards, l.ParityShards, reedsolomon.WithCauchyMatrix())
 }
 
-// width is how much of each slot the kernel works on. Tags can be reconstructed with their cells, but are made only
-// once the cipher text is back.
+// width returns how many bytes of each slot the kernel works on. When opening, that includes the tag, which is
+// reconstructed with its cell. When sealing it does not, because the host computes the tags from the cipher text
+// afterwards.
 func (p *plan) width(l stripe.Layout) int {
 	if p.opening {
 		return l.CellSize() + cryptex.TagSize
@@ -67,7 +70,7 @@ func (p *plan) width(l stripe.Layout) int {
 	return l.CellSize()
 }
 
-// slots counts the witness too, which is the last.
+// slots returns the number of slots in a row, including the witness, which comes last.
 func (p *plan) slots() int {
 	if p.opening {
 		return len(p.inputs) + 2*len(p.outputs) + 1

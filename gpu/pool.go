@@ -12,7 +12,7 @@ import (
 	"nlda/internal/base/parallel"
 )
 
-// devicePool is the GPUs of one Codec: it starts them, lends them to jobs, and frees each when it has failed.
+// devicePool holds the GPUs of one Codec. It starts them, lends them to jobs, and frees any that has failed.
 type devicePool struct {
 	settings
 	warn     func(error)
@@ -38,7 +38,7 @@ func (p *devicePool) startAll() error {
 	return nil
 }
 
-// startUsable starts, in the background and only once, the GPUs that NVML knows and finds nothing against.
+// startUsable starts the GPUs that NVML lists and does not show to be unusable. It works in the background, and only once.
 func (p *devicePool) startUsable() {
 	p.once.Do(func() {
 		p.starting.Go(func() {
@@ -64,7 +64,7 @@ func (p *devicePool) findUsable() ([]cuda.Device, error) {
 	}), cmp.Or(err, unread)
 }
 
-// start says what is wrong with each GPU that does not work.
+// start starts the given GPUs, and returns a message for each one that does not work.
 func (p *devicePool) start(found []cuda.Device) (failures []string) {
 	devices := make([]*device, len(found))
 	parallel.For(len(found), len(found), func(i int) { devices[i] = startDevice(found[i], p.settings) })
@@ -91,7 +91,7 @@ func (p *devicePool) ready() bool {
 	return slices.ContainsFunc(p.devices, func(d *device) bool { return d.failure() == nil })
 }
 
-// take returns the working GPU with the fewest jobs, or nil. Equals take turns.
+// take returns the working GPU with the fewest jobs, or nil if none works. GPUs with equally many jobs take turns.
 func (p *devicePool) take() (best *device) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -107,7 +107,8 @@ func (p *devicePool) take() (best *device) {
 	return best
 }
 
-// giveBack frees a GPU that has failed once its last job is done, which also wipes what a failed row may have left on it.
+// giveBack ends a job's use of a GPU. If the GPU has failed and this was its last job, giveBack frees it, which also wipes
+// whatever a failed row left in its memory.
 func (p *devicePool) giveBack(d *device) {
 	p.mu.Lock()
 	d.users--
@@ -131,7 +132,7 @@ func (p *devicePool) list() (all []Device) {
 func (p *devicePool) close() (doubts error) {
 	p.starting.Wait()
 	for _, d := range p.devices {
-		if err := d.close(); err != nil { // no data depends on it
+		if err := d.close(); err != nil { // only a warning, since no data depends on it
 			p.warn(fmt.Errorf("%s could not be freed: %w", d, err))
 		}
 		doubts = errors.Join(doubts, d.doubt())

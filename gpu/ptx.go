@@ -10,13 +10,15 @@ import (
 //go:embed kernels.ptx
 var kernels string
 
-// The compute capabilities that the kernels are built for. The newest drivers are dropping all before the second.
+// These are the compute capabilities that the kernels are built for. The newest drivers are dropping support for everything
+// below newerCapability.
 const (
 	oldestCapability = 52
 	newerCapability  = 75
 )
 
-// retarget returns the PTX for a device. A test checks that this is all that the compiler would change.
+// retarget returns the PTX with its target set to suit a device. A test checks that the compiler's output for the two
+// targets differs only in that line.
 func retarget(ptx string, capability int) string {
 	if capability < newerCapability {
 		return ptx

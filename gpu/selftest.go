@@ -9,8 +9,9 @@ import (
 	"nlda/stripe"
 )
 
-// trials are the stripes of the self-test. They have one row, so all of each is rechecked. The first has the default
-// width; the second takes two passes each way, and counts past 255.
+// trials returns the layouts of the self-test's stripes. Each has one row, so the CPU rechecks all of it. The first has the
+// default width. The second makes the kernel take two passes both to seal and to open, and makes the AES counter go past
+// 255.
 func trials() []stripe.Layout {
 	return []stripe.Layout{
 		{DataShards: 120, ParityShards: 24, BlockSize: 4096, Rows: 1},
@@ -18,7 +19,7 @@ func trials() []stripe.Layout {
 	}
 }
 
-// selfTest holds the device against the CPU.
+// selfTest compares the device's results with the CPU's.
 func (d *device) selfTest(trials []stripe.Layout) error {
 	for _, l := range trials {
 		if err := d.roundTrip(l); err != nil {
@@ -28,7 +29,7 @@ func (d *device) selfTest(trials []stripe.Layout) error {
 	return nil
 }
 
-// probe is a self-test that is small enough to follow every stripe.
+// probe runs a self-test that is small enough to follow every stripe, and retires the device if it fails.
 func (d *device) probe() {
 	if err := d.roundTrip(stripe.Layout{DataShards: 4, ParityShards: 4, BlockSize: 4096, Rows: 1}); err != nil {
 		d.retire(err)

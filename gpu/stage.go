@@ -10,8 +10,8 @@ import (
 	"nlda/stripe"
 )
 
-// staged is a row that has been through a kernel. It lies in a stream's pinned memory, and the stripe is still as it was.
-// That costs a copy each way, and is why a GPU can fail or hang at any moment without harm.
+// staged is a row that has been through a kernel. It lies in a stream's pinned memory, and the stripe itself is unchanged.
+// Staging costs a copy each way, but it means that a GPU can fail or hang at any moment without harming the stripe.
 type staged struct {
 	*plan
 	row    int
@@ -30,8 +30,9 @@ var errDamaged = errors.New("a row was damaged in its memory or on the way")
 
 // stage runs one row through the device.
 //
-// A tag cannot show damage that was done before it was made, or after it was checked. So the kernel adds a witness, with
-// which all that it read and wrote sums to ones, and that sum is checked here by way of the checksums.
+// A tag cannot reveal damage that happened before the tag was computed, or after it was checked. So the kernel also writes
+// a witness slot, chosen so that the XOR of everything it read and wrote is all ones. stage verifies that XOR on the slots'
+// checksums, which are linear.
 func (d *device) stage(stream *cuda.Stream, p *plan, b *stripe.Buffer, key *cryptex.StripeKey, row int) (*staged, error) {
 	l := b.Layout()
 	header, width := p.marshal(l, key, row), p.width(l)
@@ -68,7 +69,8 @@ func (d *device) stage(stream *cuda.Stream, p *plan, b *stripe.Buffer, key *cryp
 	return s, nil
 }
 
-// linearSum is CRC32C without its two inversions, so that the sum of several is that of their data's sum.
+// linearSum is CRC32C without its initial and final inversions. The XOR of the sums of several buffers is then the sum of
+// the XOR of those buffers.
 func linearSum(data []byte) uint32 {
 	return ^crc32.Update(^uint32(0), crc32.MakeTable(crc32.Castagnoli), data)
 }

@@ -130,10 +130,11 @@ type LoginRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// On TCP, a MUNGE credential. Its payload is "nlda client " and the connection's tls-exporter binding (RFC 9266).
 	Credential string `protobuf:"bytes,1,opt,name=credential,proto3" json:"credential,omitempty"`
-	// Where relative local paths start, and the umask for what has no mode of its own. Without a Login they are none and 077.
+	// The directory from which relative local paths start, and the umask for new files and directories that have no mode of
+	// their own. Without a Login there is no such directory, and the umask is 077.
 	Directory []byte `protobuf:"bytes,2,opt,name=directory,proto3" json:"directory,omitempty"`
 	Umask     uint32 `protobuf:"varint,3,opt,name=umask,proto3" json:"umask,omitempty"`
-	// Root and Slurm's user may act as another.
+	// The user to act as. Only root and Slurm's user may set it.
 	AsUid         *uint32 `protobuf:"varint,4,opt,name=as_uid,json=asUid,proto3,oneof" json:"as_uid,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -203,8 +204,9 @@ type LoginReply struct {
 	Credential     string   `protobuf:"bytes,1,opt,name=credential,proto3" json:"credential,omitempty"`
 	SlurmPartition string   `protobuf:"bytes,2,opt,name=slurm_partition,json=slurmPartition,proto3" json:"slurm_partition,omitempty"`
 	SbatchArgs     []string `protobuf:"bytes,3,rep,name=sbatch_args,json=sbatchArgs,proto3" json:"sbatch_args,omitempty"`
-	// Rises with each release that adds fields to requests, and is 0 from release 1. A daemon ignores the fields that it does not know,
-	// so a client must look here before it relies on one. Revision 1 added no_glob and min_margin.
+	// The revision of the API. It is 0 in release 1, and rises with each release that adds fields to requests. A daemon
+	// ignores fields that it does not know, so a client must check the revision before it relies on a newer field. Revision 1
+	// added no_glob and min_margin.
 	Revision      uint32 `protobuf:"varint,4,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -271,7 +273,7 @@ func (x *LoginReply) GetRevision() uint32 {
 type InterruptRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Call  uint64                 `protobuf:"varint,1,opt,name=call,proto3" json:"call,omitempty"`
-	// Such as "signal: interrupt".
+	// Why the call is interrupted, such as "signal: interrupt".
 	Cause         []byte `protobuf:"bytes,2,opt,name=cause,proto3" json:"cause,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -357,7 +359,8 @@ func (*InterruptReply) Descriptor() ([]byte, []int) {
 	return file_fta_proto_rawDescGZIP(), []int{4}
 }
 
-// A Transfer is a start and, if that announces names or data, those and an end. Without the end it fails.
+// The first request of a Transfer is a start. If the start announces names or data, requests with those follow, and then an
+// end. If that end is missing, the call fails.
 type TransferRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Part:
@@ -476,7 +479,7 @@ type TransferStart struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Sources [][]byte               `protobuf:"bytes,1,rep,name=sources,proto3" json:"sources,omitempty"`
 	Dest    []byte                 `protobuf:"bytes,2,opt,name=dest,proto3" json:"dest,omitempty"`
-	// Names will follow, with more sources.
+	// Requests with names will follow, which list more sources.
 	Listed    bool        `protobuf:"varint,3,opt,name=listed,proto3" json:"listed,omitempty"`
 	AsName    bool        `protobuf:"varint,4,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
 	Parents   bool        `protobuf:"varint,5,opt,name=parents,proto3" json:"parents,omitempty"`
@@ -489,10 +492,10 @@ type TransferStart struct {
 	//	*TransferStart_Get_
 	//	*TransferStart_Sum
 	Kind isTransferStart_Kind `protobuf_oneof:"kind"`
-	// Makes a job of a put or a get.
+	// If set, the put or get is submitted as a job.
 	Submit *TransferStart_Submit `protobuf:"bytes,12,opt,name=submit,proto3" json:"submit,omitempty"`
-	// A client that may turn to another daemon gives the command 16 random bytes, and counts its tries from 0. A later try keeps an
-	// earlier one, whose daemon may only be frozen, from undoing anything.
+	// A client that may retry on another daemon identifies the command by 16 random bytes, and numbers its attempts from 0.
+	// The daemon of an earlier attempt may only be frozen, so a later attempt prevents the earlier one from undoing anything.
 	Command       []byte `protobuf:"bytes,13,opt,name=command,proto3" json:"command,omitempty"`
 	Attempt       uint32 `protobuf:"varint,14,opt,name=attempt,proto3" json:"attempt,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -751,7 +754,8 @@ func (x *TransferEnd) GetError() []byte {
 	return nil
 }
 
-// Sighting is a local directory as the client sees it. The call fails unless the daemon has the same one at that path.
+// Sighting is a directory identity: what the client sees at a local directory's path. The call fails unless the daemon sees
+// the same directory at that path.
 type Sighting struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -759,7 +763,7 @@ type Sighting struct {
 	Boot   string `protobuf:"bytes,2,opt,name=boot,proto3" json:"boot,omitempty"`
 	Device uint64 `protobuf:"varint,3,opt,name=device,proto3" json:"device,omitempty"`
 	Inode  uint64 `protobuf:"varint,4,opt,name=inode,proto3" json:"inode,omitempty"`
-	// It is on a file system that only one host can mount.
+	// The directory is on a file system that only one host can mount.
 	Private       bool `protobuf:"varint,5,opt,name=private,proto3" json:"private,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -915,7 +919,7 @@ type VerifyRequest struct {
 	Sightings []*Sighting            `protobuf:"bytes,4,rep,name=sightings,proto3" json:"sightings,omitempty"`
 	// The paths are names, and never globs.
 	NoGlob bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
-	// A file fails if a stripe of it can lose fewer shards than this.
+	// A file fails if any of its stripes has a margin below this, that is, can lose fewer shards.
 	MinMargin     *int64 `protobuf:"varint,6,opt,name=min_margin,json=minMargin,proto3,oneof" json:"min_margin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1340,7 +1344,7 @@ func (x *UndeleteRequest) GetNoGlob() bool {
 type ChmodRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Paths [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
-	// As chmod takes it.
+	// The mode, written as for chmod.
 	Mode      []byte `protobuf:"bytes,2,opt,name=mode,proto3" json:"mode,omitempty"`
 	Recursive bool   `protobuf:"varint,3,opt,name=recursive,proto3" json:"recursive,omitempty"`
 	// The paths are names, and never globs.
@@ -1487,7 +1491,7 @@ func (x *ChownRequest) GetNoGlob() bool {
 type JobRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// For WaitJob: keep a held job going.
+	// For WaitJob: lets daemons work on a held job for as long as this call lasts.
 	Hold          bool `protobuf:"varint,2,opt,name=hold,proto3" json:"hold,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1733,7 +1737,8 @@ func (x *CollectRequest) GetTrustClock() bool {
 	return false
 }
 
-// What is absent stays as it is. Zero is no limit.
+// SetTermsRequest sets a directory's quotas and the end of its lifetime. A field that is absent leaves its limit unchanged,
+// and zero removes the limit.
 type SetTermsRequest struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	Path            []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1863,10 +1868,11 @@ func (x *DisksRequest) GetRepair() *RepairRequest {
 	return nil
 }
 
-// Report is what a call has to say since the last one.
+// Report carries what has happened in a call since its previous Report.
 type Report struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Set in the first, which comes before anything is done. A call that is refused instead can be made again, anywhere.
+	// The call's id, for Interrupt. It is set in the first Report, which is sent before any work is done. So a call that is
+	// refused before its first Report can safely be made again, on any daemon.
 	Call          uint64    `protobuf:"varint,1,opt,name=call,proto3" json:"call,omitempty"`
 	Progress      *Progress `protobuf:"bytes,2,opt,name=progress,proto3" json:"progress,omitempty"`
 	Items         []*Item   `protobuf:"bytes,3,rep,name=items,proto3" json:"items,omitempty"`
@@ -2236,7 +2242,7 @@ type Failure struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Kind    Failure_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=nlda.v1.Failure_Kind" json:"kind,omitempty"`
 	Message []byte                 `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
-	// The daemon is stopping, and another may do better.
+	// The daemon is stopping, and the call may succeed on another daemon.
 	Draining      bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2550,7 +2556,7 @@ type Info struct {
 	Sha256     []byte                 `protobuf:"bytes,13,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	Margin     *int64                 `protobuf:"varint,14,opt,name=margin,proto3,oneof" json:"margin,omitempty"`
 	Terms      *Terms                 `protobuf:"bytes,15,opt,name=terms,proto3" json:"terms,omitempty"`
-	// In the trash.
+	// These three are set for an entry in the trash.
 	TrashId       string                 `protobuf:"bytes,16,opt,name=trash_id,json=trashId,proto3" json:"trash_id,omitempty"`
 	Removed       *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=removed,proto3" json:"removed,omitempty"`
 	KeptUntil     *timestamppb.Timestamp `protobuf:"bytes,18,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
@@ -2714,6 +2720,7 @@ func (x *Info) GetKeptUntil() *timestamppb.Timestamp {
 	return nil
 }
 
+// Terms are a directory's quotas and the end of its lifetime.
 type Terms struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
@@ -2918,22 +2925,24 @@ type Job struct {
 	// queued, running, paused, cancelling, done, failed or cancelled.
 	State string `protobuf:"bytes,3,opt,name=state,proto3" json:"state,omitempty"`
 	Uid   uint32 `protobuf:"varint,4,opt,name=uid,proto3" json:"uid,omitempty"`
-	// The first of so many sources.
+	// The job's first source. The field sources has their number.
 	Source    []byte                 `protobuf:"bytes,5,opt,name=source,proto3" json:"source,omitempty"`
 	Sources   int64                  `protobuf:"varint,6,opt,name=sources,proto3" json:"sources,omitempty"`
 	Dest      []byte                 `protobuf:"bytes,7,opt,name=dest,proto3" json:"dest,omitempty"`
 	Submitted *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=submitted,proto3" json:"submitted,omitempty"`
 	Started   *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=started,proto3" json:"started,omitempty"`
 	Ended     *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=ended,proto3" json:"ended,omitempty"`
-	Nodes     []string               `protobuf:"bytes,11,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	Movers    []string               `protobuf:"bytes,12,rep,name=movers,proto3" json:"movers,omitempty"`
-	Working   []string               `protobuf:"bytes,13,rep,name=working,proto3" json:"working,omitempty"`
-	Units     int64                  `protobuf:"varint,14,opt,name=units,proto3" json:"units,omitempty"`
-	UnitsDone int64                  `protobuf:"varint,15,opt,name=units_done,json=unitsDone,proto3" json:"units_done,omitempty"`
-	Progress  *Progress              `protobuf:"bytes,16,opt,name=progress,proto3" json:"progress,omitempty"`
-	Summary   *Summary               `protobuf:"bytes,17,opt,name=summary,proto3" json:"summary,omitempty"`
-	Failure   *Failure               `protobuf:"bytes,18,opt,name=failure,proto3" json:"failure,omitempty"`
-	// As it was submitted with.
+	// These name daemons: nodes has those that may work on the job (empty for all), movers those that have worked on it,
+	// and working those that are working on it now.
+	Nodes     []string  `protobuf:"bytes,11,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Movers    []string  `protobuf:"bytes,12,rep,name=movers,proto3" json:"movers,omitempty"`
+	Working   []string  `protobuf:"bytes,13,rep,name=working,proto3" json:"working,omitempty"`
+	Units     int64     `protobuf:"varint,14,opt,name=units,proto3" json:"units,omitempty"`
+	UnitsDone int64     `protobuf:"varint,15,opt,name=units_done,json=unitsDone,proto3" json:"units_done,omitempty"`
+	Progress  *Progress `protobuf:"bytes,16,opt,name=progress,proto3" json:"progress,omitempty"`
+	Summary   *Summary  `protobuf:"bytes,17,opt,name=summary,proto3" json:"summary,omitempty"`
+	Failure   *Failure  `protobuf:"bytes,18,opt,name=failure,proto3" json:"failure,omitempty"`
+	// The key that the job was submitted with.
 	Key           string `protobuf:"bytes,19,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3116,7 +3125,7 @@ type ArchiveStatus struct {
 	Stripes           int64                  `protobuf:"varint,10,opt,name=stripes,proto3" json:"stripes,omitempty"`
 	UnfinishedStripes int64                  `protobuf:"varint,11,opt,name=unfinished_stripes,json=unfinishedStripes,proto3" json:"unfinished_stripes,omitempty"`
 	UnreadableStripes int64                  `protobuf:"varint,12,opt,name=unreadable_stripes,json=unreadableStripes,proto3" json:"unreadable_stripes,omitempty"`
-	// Stripes by their number of defects.
+	// Maps a number of defects to the number of stripes that have that many.
 	Defects              map[int64]int64        `protobuf:"bytes,13,rep,name=defects,proto3" json:"defects,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	DueStripes           int64                  `protobuf:"varint,14,opt,name=due_stripes,json=dueStripes,proto3" json:"due_stripes,omitempty"`
 	RepairThreshold      int64                  `protobuf:"varint,15,opt,name=repair_threshold,json=repairThreshold,proto3" json:"repair_threshold,omitempty"`
@@ -3128,7 +3137,7 @@ type ArchiveStatus struct {
 	FailureDomain        string                 `protobuf:"bytes,21,opt,name=failure_domain,json=failureDomain,proto3" json:"failure_domain,omitempty"`
 	// Some records could not be read, so the figures may be too low.
 	Damaged bool `protobuf:"varint,22,opt,name=damaged,proto3" json:"damaged,omitempty"`
-	// Why the catalog lacks changes that were acknowledged, if it does.
+	// If the catalog lacks changes that were acknowledged, this says why. Otherwise it is empty.
 	Outdated      string `protobuf:"bytes,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3925,7 +3934,7 @@ type TransferStart_Put struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Sha256 *bool                  `protobuf:"varint,1,opt,name=sha256,proto3,oneof" json:"sha256,omitempty"`
 	Force  bool                   `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
-	// Data will follow, to be stored as dest.
+	// Requests with data will follow, and the data is stored as the file dest.
 	Piped         bool `protobuf:"varint,3,opt,name=piped,proto3" json:"piped,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -4060,11 +4069,11 @@ func (x *TransferStart_Get) GetNoRepair() bool {
 
 type TransferStart_Submit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// An open job of the caller's with this key and destination is taken for the new one.
+	// If the caller already has an open job with this key and destination, that job is returned and no new one is made.
 	Key string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	// Only the daemons of these names work on it, if any of them is running.
+	// Only the daemons with these names work on the job. If none of them is running, any daemon may.
 	Nodes []string `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	// It is worked on only during a WaitJob with hold.
+	// Daemons work on the job only while a WaitJob call with hold is in progress.
 	Held          bool `protobuf:"varint,3,opt,name=held,proto3" json:"held,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

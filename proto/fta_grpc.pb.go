@@ -60,9 +60,11 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type ArchiveClient interface {
-	// Login comes first on a TCP connection, and then holds for all of its calls. On a Unix socket it is optional.
+	// Login must be the first call on a TCP connection, and applies to all later calls on it. On a Unix socket it is
+	// optional.
 	Login(ctx context.Context, in *LoginRequest, opts ...grpc.CallOption) (*LoginReply, error)
-	// Interrupt stops a call of this connection as a signal stops a command: it commits what it has, and reports that.
+	// Interrupt stops a call on this connection, as a signal stops a command: the call commits the work that it has done, and
+	// reports it.
 	Interrupt(ctx context.Context, in *InterruptRequest, opts ...grpc.CallOption) (*InterruptReply, error)
 	// Transfer is a put, a get or a sum, or the submission of a job.
 	Transfer(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[TransferRequest, Report], error)
@@ -84,7 +86,7 @@ type ArchiveClient interface {
 	ShowJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	WaitJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	CancelJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
-	// These are for admins.
+	// Only admins may make the calls below.
 	Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Scrub(ctx context.Context, in *ScrubRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -674,9 +676,11 @@ type Archive_ListKeysClient = grpc.ServerStreamingClient[Report]
 // All implementations must embed UnimplementedArchiveServer
 // for forward compatibility.
 type ArchiveServer interface {
-	// Login comes first on a TCP connection, and then holds for all of its calls. On a Unix socket it is optional.
+	// Login must be the first call on a TCP connection, and applies to all later calls on it. On a Unix socket it is
+	// optional.
 	Login(context.Context, *LoginRequest) (*LoginReply, error)
-	// Interrupt stops a call of this connection as a signal stops a command: it commits what it has, and reports that.
+	// Interrupt stops a call on this connection, as a signal stops a command: the call commits the work that it has done, and
+	// reports it.
 	Interrupt(context.Context, *InterruptRequest) (*InterruptReply, error)
 	// Transfer is a put, a get or a sum, or the submission of a job.
 	Transfer(grpc.BidiStreamingServer[TransferRequest, Report]) error
@@ -698,7 +702,7 @@ type ArchiveServer interface {
 	ShowJob(*JobRequest, grpc.ServerStreamingServer[Report]) error
 	WaitJob(*JobRequest, grpc.ServerStreamingServer[Report]) error
 	CancelJob(*JobRequest, grpc.ServerStreamingServer[Report]) error
-	// These are for admins.
+	// Only admins may make the calls below.
 	Repair(*RepairRequest, grpc.ServerStreamingServer[Report]) error
 	Scrub(*ScrubRequest, grpc.ServerStreamingServer[Report]) error
 	Collect(*CollectRequest, grpc.ServerStreamingServer[Report]) error

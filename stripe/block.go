@@ -17,8 +17,9 @@ import (
 //	0       4    5  6  7      8        24      40   48          52    56   60         size-4
 //	| NLDA | ver | K | M | shard | archive | stripe | key | block size | rows | row | payload | CRC |
 //
-// Every block says what it is, so one ranged read checks itself. The CRC leaves the header out on purpose: the CRC
-// of a whole sound block then depends on its header alone, and a store can check it without sending the data.
+// Every block identifies itself, so a read of any range of blocks can be checked on its own. The CRC leaves out the header
+// on purpose: the CRC of a whole intact block then depends only on its header, so a store can check the block without
+// sending its data.
 const (
 	magic         = "NLDA"
 	formatVersion = 1
@@ -31,7 +32,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // ID names a stripe.
 type ID [16]byte
 
-// NewID draws a random ID. Sealing other bytes always takes a new one.
+// NewID draws a random ID. An ID must never be used again to seal different bytes.
 func NewID() ID {
 	var id ID
 	rand.Read(id[:])
@@ -40,7 +41,8 @@ func NewID() ID {
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
-// Label is what all blocks of a stripe say about it: with the keyring, enough to decode it.
+// Label is the description of a stripe that each of its blocks carries. Together with the keyring, it is enough to decode
+// the stripe.
 type Label struct {
 	Archive cryptex.ArchiveID
 	ID      ID
@@ -48,7 +50,7 @@ type Label struct {
 	Layout  Layout
 }
 
-// DeriveKey returns the stripe's key. The whole label goes into it, so a changed header opens nothing.
+// DeriveKey returns the stripe's key. The key depends on the whole label, so no cell opens if a header has been changed.
 func (l Label) DeriveKey(ring *cryptex.Keyring) (*cryptex.StripeKey, error) {
 	header := l.header(0, 0)
 	return ring.StripeKey(l.Key, header[:])
@@ -66,7 +68,8 @@ func (l Label) header(shard, row int) (h [headerSize]byte) {
 	return h
 }
 
-// ParseHeader returns what the start of a block claims. The claim is not authenticated until a cell opens.
+// ParseHeader returns the label, shard and row in a block's header. They are not authenticated until a cell opens with
+// them.
 func ParseHeader(block []byte) (l Label, shard, row int, err error) {
 	if len(block) < headerSize || string(block[:4]) != magic {
 		return l, 0, 0, errors.New("no block header")
@@ -91,7 +94,7 @@ func ParseHeader(block []byte) (l Label, shard, row int, err error) {
 	return l, shard, row, nil
 }
 
-// Check says what is wrong if block is not an intact copy of the given block of this stripe.
+// Check returns an error unless block is an intact copy of this stripe's block at the given shard and row.
 func (l Label) Check(block []byte, shard, row int) error {
 	if err := l.CheckHeader(block, shard, row); err != nil {
 		return err
@@ -143,7 +146,7 @@ func (l Label) Checksums() func(shard, row int) uint32 {
 		copy(block, header[:])
 		return crc32.Checksum(block, castagnoli)
 	}
-	// A CRC is linear, so what the shard and the row each change can be worked out apart.
+	// A CRC is linear, so the effects of the shard number and of the row number can be computed separately and combined.
 	byShard, byRow := make([]uint32, l.Layout.Shards()), make([]uint32, l.Layout.Rows)
 	for shard := range byShard {
 		byShard[shard] = sum(shard, 0)

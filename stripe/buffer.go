@@ -66,8 +66,9 @@ func (b *Buffer) Reshape(l Layout, n int) bool {
 	if l == b.layout {
 		return true
 	}
-	// In any layout a byte lies after its stream offset. So cells can close ranks from the front, and then spread
-	// out from the back, without overwriting one that has yet to move.
+	// In every layout, a byte's offset in memory is greater than its offset in the stream. So the cells can be packed
+	// together starting with the first, and then spread out starting with the last, without overwriting a cell that has yet
+	// to move.
 	size := b.layout.CellSize()
 	for i := range ceilDiv(n, size) {
 		copy(b.mem[i*size:n], b.cell(i))

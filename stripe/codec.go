@@ -32,14 +32,15 @@ func (cpu) Encode(b *Buffer, label Label, key *cryptex.StripeKey) error {
 	return EncodeRows(b, label, key, rows)
 }
 
-// EncodeRows is the CPU's Encode for some rows only, so that another codec can leave those to it.
+// EncodeRows is like the CPU codec's Encode, but for only the given rows. Another codec can use it for the rows that it
+// does not do itself.
 func EncodeRows(b *Buffer, label Label, key *cryptex.StripeKey, rows []int) error {
 	l := b.layout
 	if l != label.Layout {
 		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
 	}
 	coder := newCoder(l)
-	// A row at a time, so that coding finds the sealed cells still in the cache.
+	// Each row is sealed and then coded at once, while its sealed cells are still in the cache.
 	return parallel.Try(len(rows), runtime.GOMAXPROCS(0), func(i int) error {
 		row := rows[i]
 		payloads := b.row(row)

@@ -10,7 +10,7 @@ import (
 	"nlda/internal/kernel/cauchy"
 )
 
-// manyLost is the number of shards from which reconstructing by way of their parity is faster than the plain product.
+// manyLost is the number of lost shards from which coder.solve is faster than the library's plain matrix product.
 const manyLost = 10
 
 // coder does the Reed-Solomon arithmetic on the rows of one stripe. Making one for each stripe is cheap, and frees its
@@ -53,7 +53,8 @@ func (c *coder) encode(payloads [][]byte) error {
 	return plain.Encode(payloads)
 }
 
-// reconstruct fills the wanted payloads from those in have. It changes the slice, but no other payload.
+// reconstruct computes the wanted payloads from those in have. It changes the elements of the slice payloads, but writes
+// only to the bytes of the wanted payloads.
 func (c *coder) reconstruct(payloads [][]byte, have, want ShardSet) error {
 	required, lost, onlyData := make([]bool, len(payloads)), 0, true
 	for shard := range payloads {
@@ -77,8 +78,9 @@ func (c *coder) reconstruct(payloads [][]byte, have, want ShardSet) error {
 
 var syndromeMemory = sync.Pool{New: func() any { return new([]byte) }}
 
-// solve encodes the data that is there, with zeros for the rest. What the stored parity differs from that by is the parity of
-// the lost shards alone, which makes a small system.
+// solve reconstructs lost data shards. It encodes the surviving data with zeros in place of the lost shards. The XOR of
+// that result with the stored parity, the syndrome, is the parity of the lost shards alone. That leaves a small system of
+// equations, with one unknown for each lost shard.
 func (c *coder) solve(payloads [][]byte, have ShardSet, required []bool) error {
 	var lost, parities []int
 	for shard := range payloads {

@@ -1,5 +1,5 @@
-// Package stripe owns the shape of stored data: geometry, the block format, stripe buffers, and the codec that
-// turns a stream of plain bytes into shards and back. It does no I/O, and does not know what the bytes mean.
+// Package stripe defines the format of stored data: geometry, blocks, stripe buffers, and the codec that turns a stream of
+// plain bytes into shards and back. It does no I/O, and does not know what the bytes mean.
 //
 // A stripe is a grid of equal blocks. A column is a shard, and a row is one Reed-Solomon code word. Each block of a
 // data shard holds one sealed cell; the stream runs down shard 0, then down shard 1, and so on.
@@ -32,7 +32,7 @@ type Geometry struct {
 	ShardSize    int
 }
 
-// Validate says which limit g is past, if any.
+// Validate returns an error if g is outside the limits.
 func (g Geometry) Validate() error {
 	if err := validateWidth(g.DataShards, g.ParityShards); err != nil {
 		return err

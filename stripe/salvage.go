@@ -11,11 +11,12 @@ import (
 // salvageTries bounds the search for sound parity. Trying every choice could take millions of rounds.
 const salvageTries = 256
 
-// Salvage is the slow way to read a row, which also finds a block that was changed and given a matching checksum. Data blocks
-// are judged by their tags. Parity has none, so choices of it are tried until the cells they give are authentic.
+// Salvage is the slow way to read a row. It also finds a block that was changed and given a matching checksum. Data blocks
+// are checked by their tags. Parity blocks have no tags, so Salvage tries different sets of them until the reconstructed
+// cells are authentic.
 //
-// The blocks in have must be in b as they were stored. On success every data block of the row is right and still
-// sealed, and forged holds the blocks in have that were not. Otherwise the error is cryptex.ErrForged.
+// The blocks in have must be in b as they were stored. On success every data block of the row is correct and still sealed,
+// and forged holds the blocks in have that were wrong. Otherwise the error is cryptex.ErrForged.
 func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged ShardSet, err error) {
 	l := b.layout
 	coder := newCoder(l)
@@ -45,7 +46,8 @@ func Salvage(b *Buffer, key *cryptex.StripeKey, row int, have ShardSet) (forged 
 		return forged, cryptex.ErrForged
 	}
 
-	// First each run of neighbours, which is sure to get past one forged block if any is to spare; then at random.
+	// First try each run of consecutive parity blocks. If there is a block to spare, one of those runs is sure to avoid a
+	// single forged block. After that, try random sets.
 	rng := rand.New(rand.NewPCG(1, uint64(row)))
 	for try := 0; len(missing) > 0; try++ {
 		if try == salvageTries {

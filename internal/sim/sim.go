@@ -1,5 +1,5 @@
-// Package sim holds what the simulators below it share: checks of their parameters, seeded randomness and a cluster.
-// They do no I/O and need no archive. Their errors name a parameter by its flag in `fta sim`.
+// Package sim holds what the simulators in its subpackages share: checks of their parameters, seeded randomness and a model
+// cluster. The simulators do no I/O and need no archive. Their errors name a parameter by its flag in `fta sim`.
 package sim
 
 import (
@@ -13,7 +13,7 @@ import (
 	"nlda/stripe"
 )
 
-// Within returns an error unless a value is from least to most, which NaN never is.
+// Within returns an error unless value lies between least and most, inclusive. NaN is always refused.
 func Within[T int | float64 | ~int64](flag string, value, least, most T) error {
 	if value >= least && value <= most {
 		return nil
@@ -25,11 +25,11 @@ func Within[T int | float64 | ~int64](flag string, value, least, most T) error {
 // rely on an earlier one having passed.
 func FirstError(results ...error) error { return cmp.Or(results...) }
 
-// Invalid returns the error for a parameter that cannot be.
+// Invalid returns the error for an invalid parameter.
 func Invalid(format string, args ...any) error { return fault.Errorf(fault.Invalid, format, args...) }
 
-// Rand returns one of a seed's independent streams. With a stream for each piece of work, a result does not depend
-// on how many cores share the pieces.
+// Rand returns the random stream for a seed, a purpose and a number. The streams are independent. Each piece of work uses
+// its own, so that a result does not depend on how many cores share the work.
 func Rand(seed uint64, purpose byte, n int) *rand.Rand {
 	key := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, seed), uint64(n))
 	var padded [32]byte
@@ -38,7 +38,7 @@ func Rand(seed uint64, purpose byte, n int) *rand.Rand {
 	return rand.New(rand.NewPCG(mixer.Uint64(), mixer.Uint64()))
 }
 
-// CheckWidth returns an error unless a stripe can have so many shards.
+// CheckWidth returns an error unless a stripe can have the given numbers of data and parity shards.
 func CheckWidth(data, parity int) error {
 	if err := FirstError(Within("data-shards", data, 1, stripe.MaxShards-1), Within("parity-shards", parity, 1, stripe.MaxShards-1)); err != nil {
 		return err

@@ -11,7 +11,7 @@ import (
 	"nlda/internal/host/config"
 )
 
-// Span is a length of time, and a flag. Unlike a time in the config, it can be 0 or have the unit y.
+// Span is a length of time that can be used as a flag. Unlike a time in the config, it can be 0.
 type Span time.Duration
 
 // Some spans.
@@ -24,7 +24,7 @@ const (
 	longest = 290 * Year
 )
 
-// Seconds returns the span in the unit that the models reckon in.
+// Seconds returns the span in seconds, the unit that the models use.
 func (s Span) Seconds() float64 { return time.Duration(s).Seconds() }
 
 // Set parses a span.

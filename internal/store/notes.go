@@ -5,21 +5,23 @@ import (
 	"slices"
 )
 
-// Notes keeps a few short texts on the disks, outside any shard, so that they outlive the catalog. A note has at most 100 digits
-// and dots. Notes are only ever added and removed by name, so a writer that was paused cannot write over a later one.
+// Notes keeps a few short texts on the disks, outside any shard, so that they survive the loss of the catalog. A note
+// consists of at most 100 digits and dots. Notes are only added and removed, never changed, so a writer that was paused
+// cannot overwrite a later note.
 type Notes interface {
 	// NotePlaces returns the places that are within reach and can keep notes. All processes get them in the same order, and the
 	// first few are on different hosts where there are that many.
 	NotePlaces(ctx context.Context) ([]NotePlace, error)
 	// ReadNotes returns the notes in a place, in any order.
 	ReadNotes(ctx context.Context, at NotePlace) ([]string, error)
-	// AddNote adds a note to a place, unless it is there, and removes others. A crash leaves the new note or all of the others.
+	// AddNote adds a note to a place, unless it is there already, and removes the notes in remove. After a crash, the place
+	// has either the new note or all of the old ones.
 	AddNote(ctx context.Context, at NotePlace, note string, remove []string) error
 }
 
 // NotePlace is a place for notes.
 type NotePlace struct {
-	Location // of a shard that would be on the same disk
+	Location // the location that a shard on the same disk would have
 	// Number is for the store's own use.
 	Number int
 }

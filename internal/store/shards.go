@@ -1,5 +1,5 @@
-// Package store defines the two things that a back end provides: a store of shards and a table. Everything else is
-// written once, on top of them. Package storetest checks an implementation.
+// Package store defines the two interfaces that a back end provides: a store of shards, and a table for the catalog. All
+// other code works through them, and so is the same for every back end. Package storetest checks an implementation.
 //
 // All methods are safe for concurrent use, also by several processes. A write is durable when it returns nil; after
 // an error it may or may not have happened. No method touches a buffer after it has returned.
@@ -47,7 +47,7 @@ func (s DiskState) String() string { return [...]string{Down: "down", Up: "up", 
 type Disk struct {
 	ID     DiskID
 	Host   string  // disks of one host fail together
-	Domain string  // and so may hosts of one domain, such as a rack; empty if there are no domains
+	Domain string  // hosts of one domain, such as a rack, may fail together too; empty if there are no domains
 	Weight float64 // its share of new shards; 0 for none
 	State  DiskState
 	Reason string // why it is not up
@@ -57,8 +57,9 @@ type Disk struct {
 type Survey interface {
 	// Disks returns every disk, in a fixed order. The caller must not change the result.
 	Disks() []Disk
-	// Holder returns the disk that has a shard now, which a store may have moved it to, in the state that holds for
-	// that shard: a disk that is up can have some shards that are out of reach or lost.
+	// Holder returns the disk that has a shard now, which differs from the disk in the Location if the store has moved the
+	// shard. The State in the result applies to that shard, since a disk that is up can still have shards that are
+	// unreachable or lost.
 	Holder(Location) Disk
 }
 
@@ -66,7 +67,7 @@ type Survey interface {
 type ShardName struct {
 	Stripe [16]byte
 	Index  uint8
-	// Copy is 0 for the first write. Any other draws a random one, so that no name is written twice.
+	// Copy is 0 for the first write of a shard. Each later write draws a random number, so that no name is written twice.
 	Copy uint32
 }
 
@@ -89,7 +90,7 @@ func ParseShardName(text string) (name ShardName, ok bool) {
 
 // Location says where a shard is.
 type Location struct {
-	Disk DiskID // that it was written to
+	Disk DiskID // the disk that the shard was written to
 	// Slot is whatever else the store needs to find the shard, such as the key that steered it to its disk.
 	Slot uint64
 }
@@ -103,7 +104,7 @@ type ShardInfo struct {
 
 // Shards holds write-once blobs, each on a disk that the writer chooses.
 type Shards interface {
-	// Survey is cheap enough to call for each stripe, and may be a few seconds old.
+	// Survey returns the state of the disks, which may be a few seconds old. It is cheap enough to call for each stripe.
 	Survey(ctx context.Context) (Survey, error)
 
 	// Write stores a new shard. A crash may leave a part of it.
@@ -115,7 +116,7 @@ type Shards interface {
 	// Checksums returns the CRC32C of each whole block of the shard, computed as near to the disk as possible.
 	Checksums(ctx context.Context, at Location, name ShardName, blockSize int) ([]uint32, error)
 
-	// Delete removes a shard. That it is not there is no error.
+	// Delete removes a shard. It succeeds if the shard does not exist.
 	Delete(ctx context.Context, at Location, name ShardName) error
 
 	// List yields the shards on a disk, in any order.

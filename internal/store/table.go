@@ -28,13 +28,13 @@ type Table interface {
 	// Get returns the values that the keys had at one instant.
 	Get(ctx context.Context, partition string, keys ...[]byte) ([][]byte, error)
 
-	// Scan returns the first rows with from <= key < to, in byte order, as they were at one instant. A nil to is no
-	// bound. It may return fewer than there are; only an empty result means that there are none.
+	// Scan returns the first rows with from <= key < to, in byte order, as they were at one instant. If to is nil, there is
+	// no upper bound. Scan may return only some of the rows, so only an empty result means that there are none.
 	Scan(ctx context.Context, partition string, from, to []byte) ([]Row, error)
 
-	// Apply carries out each batch whose conditions hold, and says which did. Each is atomic. They must be for
-	// different partitions and take effect in no particular order: after an error, any of them may have.
-	// They are passed together only so that a store can save round trips and syncs.
+	// Apply carries out each batch whose conditions hold, and reports which ones it applied. Each batch is atomic. The
+	// batches must be for different partitions, and take effect in no particular order: after an error, any of them may
+	// have been applied. They are passed together only so that a store can save round trips and syncs.
 	Apply(ctx context.Context, batches ...Batch) (applied []bool, err error)
 
 	// Partitions yields the names of the partitions that start with prefix, in any order.

@@ -22,10 +22,10 @@ type Context struct {
 // Kernel is an entry point that takes two device pointers.
 type Kernel struct{ handle C.CUfunction }
 
-// Open has the driver compile PTX for the device.
+// Open has the driver compile the PTX for the device, and returns a context with those kernels loaded.
 func (d Device) Open(ptx string) (*Context, error) {
 	c := &Context{guard: guard.New(d.limit), device: d.handle}
-	// The primary context is shared with any other user of CUDA in the process, where one of our own would cost as much again.
+	// The primary context is shared with any other user of CUDA in the process. A separate context would double the cost.
 	_, err := guard.Call(c.guard, func() (struct{}, error) {
 		return struct{}{}, check("cuDevicePrimaryCtxRetain", C.fta_cuDevicePrimaryCtxRetain(&c.handle, c.device))
 	})
@@ -41,7 +41,7 @@ func (d Device) Open(ptx string) (*Context, error) {
 	return c, nil
 }
 
-// do runs f with the context current. That is a property of a thread, so f is held to one.
+// do runs f with the context current. CUDA keeps the current context for each thread, so f is locked to one thread.
 func (c *Context) do(f func() error) error {
 	_, err := guard.Call(c.guard, func() (none struct{}, err error) {
 		runtime.LockOSThread()
@@ -62,7 +62,7 @@ func (c *Context) Kernel(name string) (*Kernel, error) {
 	})
 }
 
-// Close gives up the device. Its streams must be closed first.
+// Close unloads the kernels and releases the device. Its streams must be closed first.
 func (c *Context) Close() error {
 	unloadErr := c.do(func() error { return check("cuModuleUnload", C.fta_cuModuleUnload(c.module)) })
 	releaseErr := c.release()

@@ -1,5 +1,5 @@
-// Package cuda is the binding to NVIDIA's driver API, which it opens at run time. It is the only code that knows that API.
-// What the kernels do, and what to do when one fails, it leaves to its caller.
+// Package cuda is the binding to NVIDIA's driver API, whose library it opens at run time. No other package calls that API.
+// The caller decides what the kernels do, and what happens when one fails.
 //
 // Every call has a deadline, and the driver is never given the caller's memory.
 package cuda

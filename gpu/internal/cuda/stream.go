@@ -8,8 +8,9 @@ import (
 	"unsafe"
 )
 
-// Stream is a queue of work, with pinned memory on the host and as much again on the device. The copies and kernels of
-// different streams overlap. One goroutine at a time may use it, and after an error only to close it.
+// Stream is a queue of work, with a buffer of pinned memory on the host and one of the same size on the device. The copies
+// and kernels of different streams overlap. Only one goroutine at a time may use a stream. After an error it can only be
+// closed.
 type Stream struct {
 	context *Context
 	handle  C.CUstream
@@ -26,7 +27,7 @@ func (c *Context) NewStream() (*Stream, error) {
 		if err := check("cuStreamCreate", C.fta_cuStreamCreate(&s.handle, C.FTA_STREAM_NON_BLOCKING)); err != nil {
 			return err
 		}
-		// Waiting for such an event sleeps, where waiting for the stream would spin on a core.
+		// A thread that waits for a blocking event sleeps, whereas one that waits for the stream itself spins on a core.
 		if err := check("cuEventCreate", C.fta_cuEventCreate(&s.done, C.FTA_EVENT_BLOCKING_SYNC|C.FTA_EVENT_DISABLE_TIMING)); err != nil {
 			C.fta_cuStreamDestroy_v2(s.handle) // the first error says more
 			return err
@@ -67,7 +68,7 @@ func (s *Stream) reallocate(size int) error {
 	return nil
 }
 
-// free wipes the device's memory first, in case a Run failed before it could.
+// free releases the stream's memory. It wipes the device's memory first, in case a Run failed before its own wipe.
 func (s *Stream) free() (err error) {
 	if s.device != 0 {
 		wipeErr := s.wipe(s.size)

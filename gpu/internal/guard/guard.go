@@ -7,17 +7,17 @@ import (
 	"time"
 )
 
-// Guard stands before one driver or device. Once a call is late it lets no other through, since that call may still be
-// using whatever it was given, and the next would most likely hang too.
+// Guard limits the time of the calls to one driver or device. After one call has timed out, all later calls fail at once:
+// the late call may still be using its arguments, and the next one would most likely hang too.
 type Guard struct {
 	limit time.Duration
 	stuck atomic.Bool
 }
 
-// New returns a guard that waits so long for each call.
+// New returns a guard that waits at most limit for each call.
 func New(limit time.Duration) *Guard { return &Guard{limit: limit} }
 
-// Call returns what f returns, or gives up on it and leaves it running.
+// Call returns the result of f. If f takes too long, Call returns an error and leaves f running.
 func Call[T any](g *Guard, f func() (T, error)) (T, error) {
 	type outcome struct {
 		value T

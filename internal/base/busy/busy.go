@@ -1,4 +1,4 @@
-// Package busy measures the time that goes into one kind of work, however many goroutines are at it.
+// Package busy measures the time spent on one kind of work, which several goroutines may be doing at once.
 package busy
 
 import (
@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Clock runs while any operation is under way. Its zero value is ready, and a nil one measures nothing.
+// Clock runs while at least one operation is in progress. The zero value is ready to use, and a nil Clock measures nothing.
 type Clock struct {
 	mu      sync.Mutex
 	active  int
@@ -14,10 +14,10 @@ type Clock struct {
 	reading Reading
 }
 
-// Reading is in seconds. It includes the operations that have not ended, so that one that hangs shows.
+// Reading is what a Clock has measured, in seconds. It includes operations that have not ended, so a hung one is visible.
 type Reading struct {
-	Busy   float64 // with at least one operation under way
-	Summed float64 // over all operations
+	Busy   float64 // the time during which at least one operation was in progress
+	Summed float64 // the sum of the durations of all operations
 }
 
 // Enter begins an operation, as in `defer clock.Enter().Leave()`.

@@ -7,8 +7,8 @@ import (
 	"sync"
 )
 
-// Semaphore gives what is free to the waiting user who holds least, and among those to the one who was served longest ago.
-// So a user gains nothing on the others by asking more often.
+// Semaphore grants free capacity to the waiting user who holds the least. A tie goes to the user who was served longest
+// ago. So a user gains no advantage by asking more often.
 type Semaphore struct {
 	mu            sync.Mutex
 	free, reserve int64
@@ -27,13 +27,13 @@ type waiter struct {
 	granted chan struct{}
 }
 
-// New returns a semaphore of some capacity. The last of it, reserve, goes only to users who hold nothing, so that one who
-// never gives anything back cannot keep the others out.
+// New returns a semaphore with the given capacity. The last reserve units go only to users who hold nothing, so that a user
+// who never releases anything cannot keep the others out.
 func New(capacity, reserve int64) *Semaphore {
 	return &Semaphore{free: capacity, reserve: reserve, users: map[uint32]*account{}}
 }
 
-// Acquire waits for n, which must be no more than the capacity.
+// Acquire waits until the user is granted n units, or until ctx ends. n must not exceed the capacity.
 func (s *Semaphore) Acquire(ctx context.Context, user uint32, n int64) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -55,12 +55,12 @@ func (s *Semaphore) Acquire(ctx context.Context, user uint32, n int64) error {
 	return ctx.Err()
 }
 
-// Release gives back what Acquire gave.
+// Release returns n units that the user acquired.
 func (s *Semaphore) Release(user uint32, n int64) {
 	s.change(user, func(a *account) { a.held, s.free = a.held-n, s.free+n })
 }
 
-// Waiting counts the calls of Acquire that wait.
+// Waiting returns the number of Acquire calls that are blocked.
 func (s *Semaphore) Waiting() (n int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -86,7 +86,8 @@ func (s *Semaphore) change(user uint32, f func(*account)) {
 	}
 }
 
-// grant serves the next in turn. Nobody gets past one whose request does not fit, or a large one could wait for ever.
+// grant serves the waiter whose turn it is, and reports whether it could. If that request does not fit, no other may
+// overtake it, since a large request could otherwise wait for ever.
 func (s *Semaphore) grant() bool {
 	var next *account
 	for _, a := range s.users {

@@ -1,5 +1,5 @@
-// Package fault owns the kinds of error that a caller can act on. Any layer may mark an error with a kind;
-// turning a kind into an exit code is left to the command.
+// Package fault defines the kinds of error that a caller can act on. Any layer may mark an error with a kind. Only the
+// command turns a kind into an exit code.
 package fault
 
 import (
@@ -42,7 +42,8 @@ func Errorf(kind error, format string, args ...any) error {
 // Kind is a kind as a number, for an error that is stored or sent. The numbers are part of the format.
 type Kind uint8
 
-// kinds starts with those that win where several apply. The number of each is its place from 1; Other follows them.
+// kinds is in order of precedence: an error with several kinds counts as the first of them. The Kind of each is its index
+// plus one, and Other is the next number.
 var kinds = []error{Lost, Denied, Unavailable, Invalid, Partial, fs.ErrNotExist}
 
 // Other is the Kind of an error that has none of the kinds.

@@ -1,4 +1,4 @@
-// Package pace keeps work to a rate.
+// Package pace limits work to a number of bytes per second.
 package pace
 
 import (
@@ -7,19 +7,20 @@ import (
 	"time"
 )
 
-// Pacer spreads work over time. It waits before the work, so that even one stripe keeps to the rate, and saves up no
-// time that goes unused but what the last piece of work took.
+// Pacer spreads work over time. Callers wait before they work, so that even a single stripe keeps to the rate. Idle time
+// does not build up into a burst: it counts towards the next piece of work, up to that piece's own length, and no further.
 type Pacer struct {
 	Rate int64 // bytes a second; zero for no limit
 
 	mu   sync.Mutex
-	paid time.Time // until when the work so far has used up the rate
+	paid time.Time // the time at which the rate will have covered all work booked so far
 }
 
-// Wait waits until the rate allows for so many more bytes. A nil Pacer has no limit.
+// Wait waits until the rate allows the given number of further bytes. A nil Pacer has no limit.
 func (p *Pacer) Wait(ctx context.Context, bytes int64) error { return p.Book(bytes)(ctx) }
 
-// Book takes the next turn, and returns the wait for it. A wait that is cancelled gives its time back.
+// Book reserves time for the given number of bytes, and returns a function that waits until that time has passed. If the
+// wait is cancelled, the time is given back.
 func (p *Pacer) Book(bytes int64) (wait func(context.Context) error) {
 	if p == nil || p.Rate == 0 {
 		return context.Context.Err

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// For calls f(0) to f(n-1) on at most the given number of goroutines, the caller's among them, and waits.
+// For calls f(0) to f(n-1) on at most workers goroutines, including the caller's, and returns when all calls have ended.
 func For(n, workers int, f func(i int)) {
 	var next atomic.Int64
 	work := func() {
@@ -43,7 +43,8 @@ func Try(n, workers int, f func(i int) error) error {
 	return nil
 }
 
-// Each is Try over a sequence, which is read in order on the caller's goroutine. An error in it ends the loop too.
+// Each is like Try, but for the items of a sequence, which it reads in order on the caller's goroutine. An error from the
+// sequence also ends the loop.
 func Each[T any](items iter.Seq2[T, error], workers int, f func(T) error) error {
 	group, failed := errgroup.WithContext(context.Background())
 	group.SetLimit(workers)

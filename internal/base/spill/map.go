@@ -6,7 +6,7 @@ import (
 	"errors"
 )
 
-// Map maps keys to values. Neither may be empty.
+// Map maps keys to values. Neither a key nor a value may be empty.
 type Map struct {
 	room   int
 	memory map[string][]byte
@@ -17,7 +17,7 @@ type Map struct {
 // NewMap returns a map that keeps the first limit bytes in memory.
 func NewMap(limit int) *Map { return &Map{room: limit, memory: map[string][]byte{}} }
 
-// Put takes over a value and stores it under key.
+// Put stores a value under key. The map keeps the slice, so the caller must not change it afterwards.
 func (m *Map) Put(key string, value []byte) (err error) {
 	if _, held := m.memory[key]; held || m.room > 0 {
 		m.memory[key] = value

@@ -19,7 +19,7 @@ type Sorter struct {
 // NewSorter returns a sorter that spills once it holds limit bytes.
 func NewSorter(limit int) *Sorter { return &Sorter{room: limit} }
 
-// Add takes over a key, which must not be empty, and a value.
+// Add adds a value under a key, which must not be empty. The sorter keeps both slices, so the caller must not change them.
 func (s *Sorter) Add(key, value []byte) (err error) {
 	if s.disk != nil {
 		return s.disk.add(key, value)

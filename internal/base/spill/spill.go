@@ -1,6 +1,6 @@
-// Package spill has a sorter and a map that take a bounded amount of memory however much is put in them. Past the
-// bound they move to a private SQLite database, which lies in TMPDIR and has no name there, so that nothing is left
-// behind after a crash. Neither is safe for concurrent use.
+// Package spill has a sorter and a map that use a bounded amount of memory, however much is put in them. Beyond the bound
+// they use a private SQLite database. That is an unnamed file in TMPDIR, so nothing is left behind after a crash. Neither
+// type is safe for concurrent use.
 package spill
 
 import (

@@ -24,7 +24,7 @@ const (
 	byteOrder   = "\ufeff"
 )
 
-// decode returns r as UTF-8. Without a byte-order mark, UTF-16 shows by its zero bytes.
+// decode returns r converted to UTF-8. UTF-16 that has no byte-order mark is recognised by its zero bytes.
 func decode(r io.Reader) io.Reader {
 	buffered := bufio.NewReader(r)
 	head, _ := buffered.Peek(8) // an error comes again at the next read
@@ -98,7 +98,7 @@ func Names(r io.Reader, nul bool) iter.Seq2[string, error] {
 		for scanner.Scan() {
 			name := scanner.Text()
 			if !nul {
-				// Lists that were joined together have a mark at the start of each part.
+				// If several lists were concatenated, each of them may start with a byte-order mark.
 				name = strings.TrimPrefix(name, byteOrder)
 				if strings.Trim(name, " \t") == "" {
 					continue

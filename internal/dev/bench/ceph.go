@@ -62,8 +62,8 @@ func (w workspace) recall() float64 {
 
 var bandwidth = regexp.MustCompile(`Bandwidth \(MB/sec\): +([0-9.]+)`)
 
-// ceph measures RS(20,4) beside Ceph's own coded pool, and beside plain objects in the shard pool. Each round has a
-// cluster of its own, since deleting upsets an in-memory OSD's count of its bytes.
+// ceph compares RS(20,4) with Ceph's own erasure-coded pool, and with plain objects in the shard pool. Each round starts a
+// new cluster, because an in-memory OSD miscounts its bytes after a deletion.
 func (w workspace) ceph(name string) error {
 	const osds = 26
 	rates := map[string]*[2][]float64{"fta": {}, "cat": {}, "coded": {}, cephtest.ShardPool: {}} // MiB/s, in and out

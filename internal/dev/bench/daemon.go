@@ -12,7 +12,8 @@ import (
 	"nlda/internal/base/parallel"
 )
 
-// daemons starts so many daemons, and returns the first one's address and what drains them all and gives the largest peak memory.
+// daemons starts n daemons, and returns the address of the first. stop drains them all, and returns the highest peak memory
+// that any of them had.
 func (w workspace) daemons(n int, args ...string) (server string, stop func() (peakMiB int64, err error), err error) {
 	var all []*exec.Cmd
 	stop = func() (peak int64, err error) {
@@ -53,7 +54,8 @@ func (w workspace) initServed(args ...string) error {
 	return err
 }
 
-// daemonScaling times one daemon and three on one file. The cap stands for a node's network, which is what a gang has more of.
+// daemonScaling times a job on one file, first with one daemon and then with three. Each daemon has a bandwidth limit,
+// which stands for its mover's network link, since links are what more movers would add.
 func (w workspace) daemonScaling(name string) error {
 	const rate = "32MiB"
 	var seconds [2][2]float64
@@ -85,7 +87,7 @@ func (w workspace) daemonScaling(name string) error {
 	return nil
 }
 
-// asUser returns a line of shell, with the binary as $0, that some user runs through a daemon.
+// asUser returns a command that runs a line of shell as the given user, with FTA_SERVER set and the binary as $0.
 func (w workspace) asUser(uid int, server, line string) []string {
 	return []string{"setpriv", fmt.Sprint("--reuid=", uid), fmt.Sprint("--regid=", uid), "--clear-groups", "env", "FTA_SERVER=" + server, "sh", "-ec", line, w.path("fta")}
 }
@@ -99,7 +101,7 @@ func (w workspace) openToUsers() error {
 	return err
 }
 
-// manyClients has fifty clients of five users put, recall and compare at once.
+// manyClients has fifty clients of five users put, get and compare the input at the same time.
 func (w workspace) manyClients(name string) error {
 	const clients = 50
 	if err := w.openToUsers(); err != nil {
@@ -122,7 +124,7 @@ func (w workspace) manyClients(name string) error {
 	return errors.Join(err, stopErr)
 }
 
-// daemonOverhead compares a command that has the archive itself with a user's through a daemon.
+// daemonOverhead compares a command that opens the archive itself with the same command run by a user through a daemon.
 func (w workspace) daemonOverhead(name string) error {
 	var seconds [2][2][]float64
 	for range *rounds {

@@ -1,5 +1,6 @@
-// Command bench measures the fta binary beside its peers in one run, and its peak memory on inputs far larger than that.
-// Every recall is compared with its source. It prints what it saw, and judges nothing.
+// Command bench measures the speed of the fta binary and of comparable tools in one run, and fta's peak memory on inputs
+// that are far larger than its memory. Every recalled file is compared with its source. It prints the figures, and has no
+// threshold for passing.
 package main
 
 import (
@@ -101,7 +102,8 @@ type cost struct {
 	output  []byte
 }
 
-// steps runs commands in the workspace, one after the other.
+// steps runs commands in the workspace, one after the other. The second and third are the ones that callers time, so with
+// -warm the memory is warmed before those two.
 func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
 	for i, args := range commands {
 		c, err := w.step(i == 1 || i == 2, args...)
@@ -135,8 +137,9 @@ func (w workspace) step(timed bool, args ...string) (cost, error) {
 	return c, nil
 }
 
-// warmUp leaves memory free that was just in use. A page that the host has to supply anew can cost several times
-// what writing it does, and which step meets such pages is otherwise down to the order of the steps.
+// warmUp writes and removes a large file, so that the free memory has just been in use. In a virtual machine, a page that
+// the host must supply anew can cost several times as much as writing it. Without warming, the order of the steps would
+// decide which of them pays that cost.
 func (w workspace) warmUp() error {
 	f, err := os.Create(w.path("ballast"))
 	if err != nil {

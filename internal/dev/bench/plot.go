@@ -15,7 +15,7 @@ var recorded struct {
 	ratios plotter.Values
 }
 
-// recordRatio notes how many times as fast as a peer fta was.
+// recordRatio records, for the plot, how many times as fast as a peer fta was.
 func recordRatio(name string, ratio float64) {
 	recorded.names, recorded.ratios = append(recorded.names, name), append(recorded.ratios, ratio)
 }

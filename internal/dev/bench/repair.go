@@ -53,7 +53,8 @@ func (w workspace) losses(name string) error {
 	return nil
 }
 
-// idleRepair times a repair that finds nothing due among records that have no shards, and then among ten times as many.
+// idleRepair times a repair that finds nothing due: first over 100,000 stripe records, then over ten times as many. The
+// records have no stored shards behind them.
 func (w workspace) idleRepair(name string) error {
 	if _, err := w.steps(fta("init", "store"), fta("admin", "disk", "lost", "1", "2", "3", "4", "5")); err != nil {
 		return err
@@ -74,7 +75,7 @@ func (w workspace) idleRepair(name string) error {
 	return nil
 }
 
-// bufferedTable is a table that saves up writes, and ignores their conditions.
+// bufferedTable collects writes for the caller to apply in bulk, and ignores their conditions.
 type bufferedTable struct {
 	store.Table
 	batches map[string]store.Batch

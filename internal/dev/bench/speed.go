@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// speed takes turns between the tools, on a store and a destination in the workspace.
+// speed times each tool in turn, with its store and its destination in the workspace.
 func (w workspace) speed(name string) error {
 	check, clean := []string{"diff", "-r", "src", "out/src"}, []string{"rm", "-rf", "store", "out"}
 	password, err := w.step(false, "rclone", "--quiet", "obscure", "bench")
@@ -21,7 +21,7 @@ func (w workspace) speed(name string) error {
 		ours:   {fta("init", "store"), fta("put", "src", "/"), fta("get", "/src", "out"), check, fta("status", "--json")},
 		restic: {{"restic", "-q", "init"}, {"restic", "-q", "backup", "src"}, {"restic", "-q", "restore", "latest", "--target", "out"}, check},
 		crypt:  {{"mkdir", "store"}, rclone("copy", "src", ":crypt:"), rclone("copy", ":crypt:", "out/src"), check},
-		// What the file system alone costs: no tool can recall a file faster than it can be written.
+		// cp shows the cost of the file system alone. No tool can recall a file faster than the file can be written.
 		cp: {{"mkdir", "out"}, {"cp", "-a", "src", "store"}, {"cp", "-a", "store", "out/src"}, check},
 	}
 	var seconds [degraded + 1][2][]float64 // by tool, then in and out

@@ -28,15 +28,15 @@ const timeout = 3 * time.Minute
 // Cluster is a running cluster. Its methods hand any failure to the function that it was started with.
 type Cluster struct {
 	Conf string
-	OSDs int // of the shard pool; the catalog's three come after them
+	OSDs int // the number of OSDs in the shard pool; the catalog's three are numbered after them
 
 	dir  string
 	fail func(error)
 	stop func() error
 }
 
-// Start starts a cluster, with the flags of dev-cluster. It goes down with this process, however that ends.
-// fail must not return.
+// Start starts a cluster, passing flags to dev-cluster. The cluster stops when this process ends, however it ends. fail is
+// called on any error, and must not return.
 func Start(fail func(error), osds int, flags ...string) *Cluster {
 	c := &Cluster{OSDs: osds, fail: fail}
 	var err error
@@ -78,8 +78,8 @@ func (c *Cluster) Ceph(lines ...string) string {
 	return c.run(strings.Join(lines, "\n")+"\n", "ceph", "--conf", c.Conf, "--format", "json")
 }
 
-// Monitor sends some lines of commands in JSON straight to the monitor, by Ceph's own Python binding. That is a hundred
-// times as fast as Ceph, and can send what only a manager would.
+// Monitor sends JSON commands, one to a line, straight to the monitor through Ceph's Python binding. It is a hundred times
+// as fast as the method Ceph, and can send commands that otherwise only a manager sends.
 func (c *Cluster) Monitor(commands string) string {
 	const program = `
 import rados, sys
@@ -93,7 +93,8 @@ with rados.Rados(conffile=sys.argv[1]) as cluster:
 	return c.run(commands, "/usr/bin/python3", "-c", program, c.Conf)
 }
 
-// Signal sends a signal to OSDs. After SIGSTOP it waits for them to stand still, since a thread can answer until it does.
+// Signal sends a signal to OSDs. After SIGSTOP it waits until all their threads have stopped, since a thread can still
+// answer requests until then.
 func (c *Cluster) Signal(sig syscall.Signal, osds ...int) {
 	for _, osd := range osds {
 		text, err := os.ReadFile(filepath.Join(c.dir, "run", fmt.Sprintf("osd.%d.pid", osd)))
@@ -126,7 +127,8 @@ func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
 	c.Ceph("osd down " + strings.Join(words(osds), " "))
 }
 
-// Rot changes a byte of an object on a BlueStore OSD's disk, behind its back. The object must be too large for its journal.
+// Rot changes a byte of an object directly on a BlueStore OSD's disk, without the OSD's knowledge. The object must be too
+// large to be kept in the OSD's journal.
 func (c *Cluster) Rot(namespace string, at Place) {
 	object := c.Run("rados", "--pool", ShardPool, "--namespace", namespace, "--object-locator", at.Locator, "get", at.Name, "-")
 	c.TakeDown(syscall.SIGKILL, at.OSD)
@@ -139,7 +141,7 @@ func (c *Cluster) Rot(namespace string, at Place) {
 		if offset, err = disk.Seek(offset, seekData); err != nil {
 			break
 		}
-		n, _ := disk.ReadAt(chunk, offset) // it may end sooner
+		n, _ := disk.ReadAt(chunk, offset) // a short read at the end of the disk is expected
 		if i := bytes.Index(chunk[:n], []byte(object[:page])); i >= 0 {
 			_, err := disk.WriteAt([]byte{^object[100]}, offset+int64(i)+100)
 			c.check(errors.Join(err, disk.Sync()))
@@ -187,7 +189,8 @@ func (c *Cluster) Move(lines ...string) {
 	c.Settle()
 }
 
-// repeer frees the groups that Ceph 16 leaves laggy for good, now and then, after a move in a pool of size 1.
+// repeer marks all OSDs of the shard pool down, so that their placement groups peer again. After a move in a pool of size
+// 1, Ceph 16 sometimes leaves a group in the state "laggy" until that happens.
 func (c *Cluster) repeer() {
 	all := make([]int, c.OSDs)
 	for i := range all {
@@ -199,7 +202,7 @@ func (c *Cluster) repeer() {
 // Until waits for something to come true.
 func (c *Cluster) Until(what string, holds func() bool) {
 	const stuck = 25 * time.Second
-	// Asking mostly starts a program, which takes the processor from what is being waited for.
+	// Most checks start a program, which takes the processor away from the cluster, so they become rarer as time passes.
 	for began, nudged := time.Now(), time.Now(); !holds(); time.Sleep(min(time.Second, time.Since(began)/2)) {
 		if time.Since(began) > timeout {
 			c.fail(fmt.Errorf("it never came true that %s", what))

@@ -18,7 +18,8 @@ func script(kind string) string {
 	return filepath.Join(filepath.Dir(here), "../../../deploy", kind, "dev-cluster")
 }
 
-// Keep runs the dev-cluster of some folder of deploy in a new directory. That goes down at stop or with this process, however it ends.
+// Keep starts a cluster in a new directory, with the script deploy/KIND/dev-cluster. The cluster stops when stop is called
+// or when this process ends, however it ends.
 func Keep(kind string, args ...string) (dir string, stop func() error, err error) {
 	if dir, err = os.MkdirTemp("", "fta-"+kind+"-"); err != nil {
 		return "", nil, err

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-// Need skips a test for want of something, except in CI, where it fails.
+// Need skips the test if missing is not nil, saying what it needs. In CI the test fails instead.
 func Need(t *testing.T, what string, missing error) {
 	t.Helper()
 	if missing != nil && os.Getenv("CI") != "" {

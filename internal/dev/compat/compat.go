@@ -15,7 +15,7 @@ import (
 //
 // A member's name may end in a qualifier, as in "size (optional)", which promises less than the same member without one.
 // An owner in angle brackets, such as <nlda/fta.Archive>, is a Go type that descriptions refer to. That name is only a
-// label: the type may move or be renamed, as long as all that referred to it agrees on its successor.
+// label: the type may move or be renamed, as long as every description that referred to it now refers to the same new type.
 type Surface map[string]map[string]string
 
 // Add records a fact.
@@ -38,7 +38,7 @@ func (s Surface) String() string {
 	return text.String()
 }
 
-// Parse is the reverse of String. It refuses a text without facts, against which no check could fail.
+// Parse is the reverse of String. It refuses a text with no facts, because a check against that could never fail.
 func Parse(text string) (Surface, error) {
 	s, owner := Surface{}, ""
 	for line := range strings.Lines(text) {
@@ -62,7 +62,7 @@ var (
 	qualifier = regexp.MustCompile(` \([a-z ,]+\)$`)
 )
 
-// Breaks says which facts of a release no longer hold in the current surface. Additions are no breaks.
+// Breaks returns a message for each fact of a release that no longer holds in the current surface. Additions are allowed.
 func Breaks(released, current Surface) []string {
 	c := comparison{released: released, current: current, successors: map[string]string{}}
 	for _, owner := range slices.Sorted(maps.Keys(released)) {
@@ -81,7 +81,7 @@ func Breaks(released, current Surface) []string {
 
 type comparison struct {
 	released, current Surface
-	// successors has, for each released owner that was reached, the current one that stands in its place.
+	// successors maps each released owner that the comparison has reached to the current owner that takes its place.
 	successors map[string]string
 	queue      []string
 	breaks     []string

@@ -13,7 +13,7 @@ import (
 
 const (
 	optional = " (optional)"
-	// The paths of fields are written as in jq, but for this one, which stands for every value of a map.
+	// The paths of fields are written as in jq. The exception is anyKey, which stands for every value of a map.
 	anyKey = ".*"
 )
 
@@ -95,8 +95,8 @@ func (w fieldWalker) kindOf(t reflect.Type) string {
 	return t.Kind().String()
 }
 
-// Misfits says how a decoded JSON value departs from the description of an output. More fields, and outputs that
-// are not described, are additions.
+// Misfits says how a decoded JSON value differs from the description of an output. Extra fields are allowed, and so are
+// outputs that have no description.
 func (s Surface) Misfits(output string, value any) []string {
 	if s[output] == nil {
 		return nil

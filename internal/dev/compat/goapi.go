@@ -37,9 +37,9 @@ func LoadPublic(module string) (public []*types.Package, err error) {
 
 // GoAPI describes the exported names of a module's public packages, and the types that those lead to.
 //
-// A type that has no public name is described in full only if a caller can come by a value of it, as a result, a field or the
-// argument of a callback. golang.org/x/exp/apidiff does not serve here: it compares such a type by its package and name
-// alone, so it misses the loss of its methods and takes a move between internal packages for a break.
+// A type that has no public name is described in full only if a caller can obtain a value of it, as a result, a field or
+// the argument of a callback. golang.org/x/exp/apidiff is not used because it compares such a type only by its package and
+// name. It would miss the loss of the type's methods, and report a move between internal packages as a break.
 func GoAPI(module string, public []*types.Package) Surface {
 	w := &apiWalker{module: module, surface: Surface{}, nameable: map[*types.TypeName]bool{}, described: map[use]bool{}}
 	var exported []types.Object
@@ -72,7 +72,7 @@ type apiWalker struct {
 	hiddenUses int
 }
 
-// flow is the way in which values of a type pass.
+// flow is the direction in which values of a type pass between the module and its caller.
 type flow bool
 
 const toCaller, fromCaller flow = true, false

@@ -8,8 +8,8 @@ import (
 	"github.com/prometheus/common/model"
 )
 
-// Metrics describes the metrics of a scrape whose names have a prefix: their types, their labels, and the values of all labels
-// but the open ones, whose values depend on the site.
+// Metrics describes the metrics of a scrape whose names start with prefix: their types, their labels and the labels'
+// values. It leaves out the values of the labels named in open, since those depend on the site.
 func Metrics(scrape, prefix string, open ...string) (Surface, error) {
 	parser := expfmt.NewTextParser(model.UTF8Validation)
 	families, err := parser.TextToMetricFamilies(strings.NewReader(scrape))

@@ -1,4 +1,5 @@
-// Package foldfs mounts, for a test, a file system that takes several spellings of a name for one, as exFAT, SMB and APFS do.
+// Package foldfs mounts, for a test, a file system that treats several spellings of a name as the same name, as exFAT, SMB
+// and APFS do.
 package foldfs
 
 import (
@@ -13,9 +14,9 @@ import (
 	"nlda/internal/dev/treetest"
 )
 
-// Mount makes the directory at, and shows back there until the test ends. Each name is kept in back as spell returns it.
-// Without FUSE it skips the test, except in CI. No process that the test starts may have its working directory in the mount,
-// since this one cannot answer while it forks.
+// Mount creates the directory at, and mounts a view of the directory back on it until the test ends. Each name is stored in
+// back as spell returns it. Without FUSE it skips the test, except in CI. No process that the test starts may have its
+// working directory in the mount, because the test's process serves the mount and cannot answer while it forks.
 func Mount(t *testing.T, back, at string, spell func(string) string) {
 	t.Helper()
 	treetest.Must(t, os.MkdirAll(back, 0o755))

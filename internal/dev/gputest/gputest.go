@@ -1,6 +1,6 @@
-// Package gputest stands in for NVIDIA's two libraries, so that tests run the real host code and the shipped PTX where
-// there is no GPU. The libraries are in testdata, and take only gcc. They show what the kernels compute, and nothing of
-// their speed.
+// Package gputest simulates NVIDIA's two libraries, so that tests can run the real host code and the shipped PTX without a
+// GPU. The simulated libraries are in testdata, and need only gcc to build. They show what the kernels compute, but nothing
+// about their speed.
 package gputest
 
 import (
@@ -23,13 +23,13 @@ import (
 //go:embed testdata
 var sources embed.FS
 
-// State is shared with the libraries, and must match state.h. Calls, copies, steps and launches count from 1, and a
-// fault that is 0 never happens.
+// State is memory shared with the simulated libraries, and must match state.h. Calls, copies, steps and launches are
+// numbered from 1, and a fault that is set to 0 never happens.
 type State struct {
 	Devices atomic.Int64 // up to 4. Even ones have compute capability 8.6, and odd ones 6.1
-	Hidden  atomic.Int64 // how many of the last ones only NVML shows
-	// These have a bit for each device: it takes only one process, has had a double-bit error, has fallen off the bus, or
-	// is too old.
+	Hidden  atomic.Int64 // how many of the last devices are shown only by NVML
+	// Each of these has a bit for each device. In order, they mean that the device admits only one process, has had a
+	// double-bit error, has fallen off the bus, or is too old.
 	Exclusive, Uncorrected, Lost, Old atomic.Int64
 
 	FailCall, FailRest atomic.Int64 // the call that fails, and whether all after it do
@@ -37,7 +37,7 @@ type State struct {
 	FlipCopy, FlipAt   atomic.Int64 // the copy in which a bit changes, and in which byte
 	DropStep           atomic.Int64 // the copy or launch that is silently left out
 	WrongFrom          atomic.Int64 // the launch of each device from which it computes wrongly
-	Gather             atomic.Int64 // no stream makes progress until so many have work at once
+	Gather             atomic.Int64 // no stream makes progress until this many have work at once
 
 	Calls, Copies, Steps atomic.Int64
 	Launches             [4]atomic.Int64
@@ -60,14 +60,15 @@ func (s *State) Reset(devices int64) {
 // Real reports whether the tests are to use the host's own GPUs instead, as FTA_TEST_GPU=real asks.
 func Real() bool { return os.Getenv("FTA_TEST_GPU") == "real" }
 
-// needSimulated leaves a test to the run without Real.
+// needSimulated skips the test when the host's real GPUs are in use.
 func needSimulated(t *testing.T) {
 	if Real() {
 		t.Skip("this needs the simulated driver")
 	}
 }
 
-// built keeps each library for the next test, by what it was built from. Tests that set the environment never run in parallel.
+// built caches each library for later tests, by the compiler's arguments. It needs no lock, because tests that set the
+// environment never run in parallel.
 var built = map[string][]byte{}
 
 // build puts a library in dir, from files in testdata and flags for the compiler.

@@ -1,5 +1,5 @@
-// Package quirkfs mounts, for a test, a view of a directory that has the habits of a network file system. What the test does to the
-// directory itself is what another host would do. It needs root, and no package.
+// Package quirkfs mounts, for a test, a view of a directory that behaves like a network file system. A change that the test
+// makes to the directory itself looks like a change by another host. It needs root, but no installed software.
 package quirkfs
 
 import (
@@ -40,8 +40,9 @@ type FS struct {
 	onRead atomic.Pointer[func()]
 }
 
-// Mount makes the directory at, and shows back there until the test ends. Without FUSE it skips the test, except in CI.
-// A process that the test starts must not start in the mount, since this one cannot answer while it forks.
+// Mount creates the directory at, and mounts a view of the directory back on it until the test ends. Without FUSE it skips
+// the test, except in CI. No process that the test starts may have its working directory in the mount, because the test's
+// process serves the mount and cannot answer while it forks.
 func Mount(t *testing.T, back, at string, quirks Quirks) *FS {
 	t.Helper()
 	for _, dir := range []string{back, at} {
@@ -119,12 +120,13 @@ func (q *quirky) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 	return status
 }
 
-// Statx is left out, so that all attributes come through GetAttr.
+// Statx is not supported, so that all attributes come through GetAttr.
 func (q *quirky) Statx(<-chan struct{}, *fuse.StatxIn, *fuse.StatxOut) fuse.Status {
 	return fuse.ENOSYS
 }
 
-// Flush is left out, so that closing a file never waits for this process, as in a child that it has just forked.
+// Flush is not supported, so that closing a file never waits for this process. A child that it has just forked closes files
+// while this process cannot answer.
 func (q *quirky) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
 func (q *quirky) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -150,7 +152,7 @@ func (q *quirky) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 	if do == nil || !status.Ok() {
 		return result, status
 	}
-	data, status := result.Bytes(buf) // or else they would be read only when the answer is sent
+	data, status := result.Bytes(buf) // read the data now, not when the reply is sent
 	(*do)()
 	return fuse.ReadResultData(data), status
 }

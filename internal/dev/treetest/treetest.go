@@ -161,7 +161,7 @@ func xattrs(t testing.TB, path string) (all []string) {
 	return all
 }
 
-// digest covers the data and where it lies, so a hole that was filled shows.
+// digest hashes a file's data together with its offsets, so that filling a hole changes the result.
 func digest(t testing.TB, path string) []byte {
 	f, err := os.Open(path)
 	Must(t, err)

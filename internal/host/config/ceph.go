@@ -11,7 +11,7 @@ import (
 type Ceph struct {
 	Conf        string `toml:"conf"`
 	User        string `toml:"user"`
-	Keyring     string `toml:"keyring"` // of cephx
+	Keyring     string `toml:"keyring"` // the cephx keyring, not the archive's
 	ShardPool   string `toml:"shard_pool"`
 	CatalogPool string `toml:"catalog_pool"`
 	Namespace   string `toml:"namespace"`
@@ -34,7 +34,7 @@ func DefaultOnCeph() *Config {
 	return c
 }
 
-// MaxMissing returns how many shards a new stripe with so much parity may lack.
+// MaxMissing returns how many shards a new stripe may lack, given its number of parity shards.
 func (c *Ceph) MaxMissing(parity int) int {
 	if c.MaxMissingShards != nil {
 		return *c.MaxMissingShards

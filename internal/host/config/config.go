@@ -28,7 +28,7 @@ const systemDir = "/etc/fta"
 
 // Config is an archive's settings. After Load, its paths are absolute.
 type Config struct {
-	File string `toml:"-"` // that it was loaded from
+	File string `toml:"-"` // the file that the config was loaded from
 
 	Keyring             string   `toml:"keyring"`
 	KeyringCommand      string   `toml:"keyring_command"`
@@ -60,7 +60,7 @@ type Disk struct {
 	Weight *float64 `toml:"weight"`
 }
 
-// Default returns the settings that a file need not give.
+// Default returns the values of the settings that a file may leave out.
 func Default() *Config {
 	return &Config{
 		DataShards: 120, ParityShards: 24, ShardSize: 1 << 20, Timeout: Duration{2 * time.Minute}, TrashTime: Duration{7 * day},
@@ -73,7 +73,8 @@ func (c *Config) Geometry() stripe.Geometry {
 	return stripe.Geometry{DataShards: c.DataShards, ParityShards: c.ParityShards, ShardSize: int(c.ShardSize)}
 }
 
-// StripeMemory returns the budget for stripe buffers. Two let one stripe fill while the other is written.
+// StripeMemory returns the memory budget for stripe buffers. The default has room for at least two, so that one stripe can
+// fill while another is written.
 func (c *Config) StripeMemory() int {
 	if c.Memory > 0 {
 		return int(c.Memory)
@@ -87,7 +88,8 @@ func UserDir() (string, error) {
 	return filepath.Join(dir, "fta"), err
 }
 
-// find returns the first config of: the given one, FTA_CONFIG, the user's, the system's.
+// find returns the path of the config to use. In order of preference, that is the given path, FTA_CONFIG, the user's config
+// or the system's.
 func find(path string) (string, error) {
 	if path == "" {
 		path = os.Getenv("FTA_CONFIG")
@@ -174,7 +176,8 @@ func Parse(text []byte) (*Config, error) {
 		return nil, fmt.Errorf("line %d: %s", line, message)
 	}
 	if err != nil {
-		// The parser gives no position for a number that one of our types refuses, but its line fails alone too.
+		// The parser gives no position when one of our types refuses a number. So find the line that gives the same error
+		// when it is parsed alone.
 		for i, line := range bytes.Split(text, []byte("\n")) {
 			if alone := toml.Unmarshal(line, Default()); alone != nil && alone.Error() == err.Error() {
 				return nil, fmt.Errorf("line %d: %w", i+1, err)
@@ -185,7 +188,7 @@ func Parse(text []byte) (*Config, error) {
 	return c, c.Validate()
 }
 
-// Validate says what is missing or past a limit.
+// Validate returns an error if a setting is missing or outside its limits.
 func (c *Config) Validate() error {
 	if err := c.Serve.validate(); err != nil {
 		return err

@@ -24,7 +24,7 @@ type Serve struct {
 	DrainTime Duration `toml:"drain_time"`
 	StallTime Duration `toml:"stall_time"`
 
-	// A chore that has no interval is not done.
+	// These set the intervals of the scheduled tasks. A task that has no interval is not run.
 	RepairEvery Duration `toml:"repair_every"`
 	ScrubEvery  Duration `toml:"scrub_every"`
 	GCEvery     Duration `toml:"gc_every"`
@@ -34,11 +34,11 @@ type Serve struct {
 	SweepEvery    Duration `toml:"sweep_every"`
 }
 
-// Slurm is how transfers are submitted.
+// Slurm holds the settings for submitting transfers to Slurm.
 type Slurm struct {
 	Partition string   `toml:"partition"`
 	Args      []string `toml:"sbatch_args"`
-	// User is the SlurmUser, who may act for any other.
+	// User is Slurm's own account, its SlurmUser, which may act for any other user.
 	User string `toml:"user"`
 }
 

@@ -75,7 +75,8 @@ func WithDisks(text []byte, disks []Disk) ([]byte, error) {
 		inline = fmt.Appendf(inline, "  { %s },\n", strings.Join(d.settings(), ", "))
 		tables = fmt.Appendf(tables, "\n[[disks]]\n%s\n", strings.Join(d.settings(), "\n"))
 	}
-	// The parser cannot keep comments, but it can tell which of the places that the disks might go is the right one.
+	// Writing the parsed config back would lose its comments. So try inserting the disks at each likely place in the text,
+	// and keep the first result that parses to the wanted config.
 	right := func(edited []byte) bool {
 		got, err := Parse(edited)
 		return err == nil && reflect.DeepEqual(got, want)

@@ -1,5 +1,5 @@
-// Package fold finds the names that some file system might take for one. It errs on the side of likeness, since only the file
-// system itself can say which differences it ignores.
+// Package fold finds file names that some file system might treat as the same name. In doubt it calls two names alike,
+// since only the file system itself can say which differences it ignores.
 package fold
 
 import (
@@ -11,8 +11,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 )
 
-// Key is the same for names that differ only in case, in Unicode form, in accents, in invisible characters, in bytes that are not
-// UTF-8, or in the dots and spaces at their ends, which FAT and Windows drop.
+// Key returns a string that is the same for names that differ only in case, in Unicode form, in accents, in invisible
+// characters, in bytes that are not UTF-8, or in trailing dots and spaces, which FAT and Windows drop.
 func Key(name string) string {
 	name, _ = cutEnd(name)
 	if isASCII(name) {
@@ -27,18 +27,21 @@ func Key(name string) string {
 	return key.String()
 }
 
-// Difference is a place where two names differ: what the one has there, and what the other has. Either may be empty.
+// Difference is a place where two names differ. A is what the first name has there, and B what the second has. Either may
+// be empty.
 type Difference struct{ A, B string }
 
-// Differences returns the places where two names with the same Key differ. A file system takes the names for one if it ignores
-// them all. Each is a few letters at most, so it can be tried in a longer name than either.
+// Differences returns the places where two names with the same Key differ. A file system treats the names as the same if it
+// ignores all of these differences. Each is at most a few letters long, so a caller can try it on the file system as part
+// of a test name, even if the two names leave no room for more letters.
 func Differences(a, b string) (all []Difference) {
 	a, endA := cutEnd(a)
 	b, endB := cutEnd(b)
 	for a != "" || b != "" {
 		var d Difference
 		var keyA, keyB, letter string
-		// One letter can stand for several, as ß does for ss. So the side that is behind takes letters until they are level.
+		// One letter can stand for several, as ß does for ss. So take letters from the name whose key is shorter, until the
+		// two keys are equal.
 		for d == (Difference{}) || keyA != keyB && a+b != "" {
 			if b == "" || a != "" && len(keyA) <= len(keyB) {
 				letter, a = cutLetter(a)

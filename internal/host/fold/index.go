@@ -18,8 +18,9 @@ const (
 
 // Index holds any number of names, and finds them by Key. It is not safe for concurrent use.
 //
-// Nearly every name is the first with its key, so those are packed tightly, which keeps a directory of a million in memory.
-// The rest, and all that come once the room is used up, go to a map that moves to disk.
+// Nearly every name is the first with its key. Those names are packed tightly, so that a directory of a million names fits
+// in memory. Later names with the same key, and all names that are added once the memory is used up, go to a map that
+// spills to disk.
 type Index struct {
 	room  *int
 	used  int
@@ -30,13 +31,15 @@ type Index struct {
 
 var seed = maphash.MakeSeed()
 
-// NewIndex returns an empty index. It takes bytes of memory from room, which several can share, and Close gives them back.
+// NewIndex returns an empty index. room is a budget of memory in bytes, which several indexes can share. The index
+// subtracts what it uses, and Close adds that back.
 func NewIndex(room *int) *Index {
 	return &Index{room: room, first: map[uint64]int{}, rest: spill.NewMap(restInMemory)}
 }
 
-// Add enters a name, which has no slash, unless it is there already. It first asks apart about each name with the same Key, in
-// the order in which those were added. If apart returns an error, so does Add, and the name stays out.
+// Add adds a name, which must have no slash, unless the index has it already. It first calls apart for each other name with
+// the same Key, in the order in which those were added. If apart returns an error, Add returns it and does not add the
+// name.
 func (x *Index) Add(name string, apart func(other string) error) error {
 	key := Key(name)
 	hash, cost := maphash.String(seed, key), len(name)+slotSize
@@ -47,7 +50,7 @@ func (x *Index) Add(name string, apart func(other string) error) error {
 			alike = append(alike, string(first))
 		}
 	}
-	rest, err := x.rest.Get("/" + key) // since a key can be empty
+	rest, err := x.rest.Get("/" + key) // the prefix is there because a spill.Map takes no empty key
 	if err != nil {
 		return err
 	}

@@ -1,4 +1,5 @@
-// Package keyfile reads and changes a keyring where a config says that it is kept: in a file, or behind a site's commands.
+// Package keyfile reads and changes an archive's keyring, wherever the config says that it is kept: in a file, or in a
+// place that the site's own commands read and write.
 package keyfile
 
 import (
@@ -50,7 +51,8 @@ func readFile(path string) ([]byte, error) {
 	return textfile.Read(path)
 }
 
-// run runs a shell command in the config's folder. Its output may be secret, so an error has only what it complained of.
+// run runs a shell command in the config's folder. The standard output may be secret, so an error quotes only the standard
+// error.
 func run(ctx context.Context, cfg *config.Config, command string, input []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, cfg.Timeout.Duration)
 	defer cancel()
@@ -66,7 +68,8 @@ func run(ctx context.Context, cfg *config.Config, command string, input []byte) 
 	return output, nil
 }
 
-// Change durably replaces the keyring with what change makes of it as it is now, and checks that it reads back.
+// Change reads the keyring, passes it to change, and durably stores the result. It then checks that the new keyring reads
+// back.
 func Change(ctx context.Context, cfg *config.Config, archive cryptex.ArchiveID, change func(*cryptex.Keyring) (*cryptex.Keyring, error)) error {
 	var next *cryptex.Keyring
 	text := func() ([]byte, error) {

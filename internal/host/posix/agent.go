@@ -22,13 +22,13 @@ import (
 const (
 	agentCommand = "act-as-user"
 	agentConns   = 8
-	// agentTimeout outlasts the failover of a parallel file system's server.
+	// agentTimeout is longer than the failover of a parallel file system's server.
 	agentTimeout = 20 * time.Minute
 )
 
-// Agent reaches files as some user, from a working directory of that user's. All that takes a name, or changes a file's
-// attributes, is done by a child process that has the user's ids, no privilege and no secret. What is opened through an
-// agent keeps to it.
+// Agent accesses files as a given user, from a working directory of that user's. Every call that takes a name or changes a
+// file's attributes is made by a child process, which has the user's ids and no privileges or secrets. Files and
+// directories that are opened through an Agent go on using that Agent.
 type Agent struct {
 	// Clocks may be set before the agent is used.
 	Clocks Clocks
@@ -36,12 +36,12 @@ type Agent struct {
 	setup agentSetup
 	start func() error
 	conns chan *agentConn
-	// ended is cancelled with the reason why the agent can do no more.
+	// ended is cancelled when the agent stops working. Its cause says why.
 	ended context.Context
 	end   context.CancelCauseFunc
 }
 
-// Clocks time what is done through an agent. Any may be nil.
+// Clocks measure the time spent in calls through an agent. Any of them may be nil.
 type Clocks struct{ Metadata, Read, Write *busy.Clock }
 
 func (a *Agent) clocks() Clocks {
@@ -51,7 +51,7 @@ func (a *Agent) clocks() Clocks {
 	return a.Clocks
 }
 
-// Self is the nil Agent, which is this process.
+// Self is the nil Agent. It makes all calls in this process, as this process's user.
 var Self *Agent
 
 type agentSetup struct {
@@ -80,11 +80,11 @@ func NewAgent(user User, dir string, umask uint32) *Agent {
 func (a *Agent) Close() {
 	if a != nil {
 		a.end(errAgentClosed)
-		_ = a.start() // which does nothing now, but to wait for a start that is under way
+		_ = a.start() // starts nothing now, but waits for a start that is in progress
 	}
 }
 
-// Err says why the agent can do no more, if so.
+// Err returns the reason why the agent has stopped working, or nil if it has not.
 func (a *Agent) Err() error {
 	if a == nil {
 		return nil
@@ -105,7 +105,8 @@ func (a *Agent) spawn() error {
 	} else if euid() != 0 && a.uid() != euid() {
 		return fault.Errorf(fault.Denied, "the daemon does not run as root, so it can reach files only for user %d", euid())
 	}
-	// It starts as root and lowers itself, because the user can trace a process that was executed under the user's ids.
+	// The child starts as root and drops its privileges itself, because the user could trace a process that was executed
+	// under the user's ids.
 	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
 	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2"}, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -124,17 +125,19 @@ func (a *Agent) spawn() error {
 		a.conns <- c
 		cmd.ExtraFiles = append(cmd.ExtraFiles, theirs)
 	}
-	// A C library may have left descriptors open to children. Kernels before 5.11 lack this.
+	// Keep the child from inheriting descriptors that a C library opened without O_CLOEXEC. Kernels before 5.11 lack this
+	// call.
 	_ = unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC)
 	if err := cmd.Start(); err != nil {
 		return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
 	}
-	go func() { _ = cmd.Wait() }() // the lines tell of its end
+	go func() { _ = cmd.Wait() }() // its exit shows as an error on the connections
 	_, _, err := a.exchange(agentRequest{Setup: &a.setup})
 	return err
 }
 
-// ask has the child carry out a request on some of our open files, and returns the one that it has opened, if any.
+// ask sends the child a request, with the open files that the request works on. It returns the reply, and the file that the
+// child opened, if any.
 func (a *Agent) ask(request agentRequest, fds ...int) (reply agentReply, fd int, err error) {
 	if err := a.start(); err != nil {
 		return reply, 0, err
@@ -165,7 +168,8 @@ func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, op
 	case err != nil:
 		a.end(fault.Errorf(fault.Unavailable, "the process that acts for the user has gone: %s", err.Error()))
 	case reply.CloseErr != nil:
-		// A network file system tells of a failed write only once, and the child has been told. No file can be trusted now.
+		// A network file system reports a failed write only once, and it has reported this one to the child's close. The
+		// writer would never see the error, so the whole agent must fail.
 		a.end(reply.CloseErr)
 	default:
 		return reply, opened, reply.Err.orNil()
@@ -182,8 +186,9 @@ func (a *Agent) do(request agentRequest, fds ...int) error {
 	return err
 }
 
-// withoutPrivileges makes one system call, on a file that the user has opened, with the user's id and none of root's privileges. So
-// data need not pass through the child, and yet counts against the user's quota. Only this thread is lowered: f must do nothing else.
+// withoutPrivileges runs f with the user's file system uid and none of root's capabilities. f makes one system call on a
+// file that the user has opened. That way the data need not pass through the child, but still counts against the user's
+// quota on the file system. Only the calling thread is changed, so f must do nothing else.
 func (a *Agent) withoutPrivileges(f func() error) error {
 	if a.uid() == euid() {
 		return f()

@@ -12,7 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ServeAsAgent returns at once, unless this process was started by an Agent. Then it does that one's bidding, and exits.
+// ServeAsAgent returns at once, unless this process was started by an Agent. In that case it serves the Agent's requests,
+// and then exits.
 func ServeAsAgent() {
 	if len(os.Args) != 2 || os.Args[1] != agentCommand {
 		return
@@ -56,14 +57,14 @@ func (c *child) setUp(conn *agentConn) error {
 	} else if dirErr := unix.Chdir(dir); dirErr != nil {
 		c.noDir = fmt.Errorf("the daemon cannot enter the working directory %s: %w", dir, dirErr)
 	} else {
-		err = os.Setenv("PWD", dir) // so that . has the name that the user knows it by
+		err = os.Setenv("PWD", dir) // so that os.Getwd returns the path as the user spelt it
 	}
 	unix.Umask(int(request.Setup.Umask & 0o777))
 	sendErr := send(conn, &agentReply{Err: newAgentError(err)}, nil)
 	return cmp.Or(sendErr, err)
 }
 
-// become changes the ids of all threads, for good.
+// become permanently changes the user and group ids of all threads.
 func become(u User) error {
 	if os.Geteuid() == 0 {
 		groups := make([]int, len(u.Groups))

@@ -11,7 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// agentConn carries one request at a time to an agent's process, and its reply, each with open files.
+// agentConn is a connection to an agent's child process. It carries one request at a time, and then the reply. Open files
+// can be passed with either.
 type agentConn struct {
 	conn    *net.UnixConn
 	out     bytes.Buffer
@@ -57,7 +58,7 @@ type agentRequest struct {
 	Value       []byte
 	Attrs       *Attrs
 	Stat        *Stat
-	// With Names it is made for each of those, and the reply has Many.
+	// If Names is set, the operation is done for each of them, and the results are in the reply's Many.
 	Names, Others []string
 }
 
@@ -70,7 +71,8 @@ type agentReply struct {
 	Many                   []agentReply
 }
 
-// agentError is an error that has crossed the line, with the numbers that errors.Is goes by.
+// agentError is an error in a form that can be sent over an agentConn. It keeps the error numbers, so errors.Is still
+// works.
 type agentError struct {
 	Text   string
 	Errnos []syscall.Errno
@@ -133,7 +135,7 @@ func receive[T agentRequest | agentReply](c *agentConn, message *T) (fds []int, 
 	return fds, err
 }
 
-// Read is for the decoder, and keeps the files that come with the bytes.
+// Read supplies the gob decoder with bytes, and saves the file descriptors that arrive with them.
 func (c *agentConn) Read(buf []byte) (int, error) {
 	var control [4*MaxMany + 64]byte
 	n, size, flags, _, err := c.conn.ReadMsgUnix(buf, control[:])

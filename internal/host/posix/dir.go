@@ -15,19 +15,20 @@ import (
 // Dir is an open directory. Its methods take one name, never a path, and do not follow a link at that name.
 type Dir struct{ File }
 
-// cwd stands for the working directory, and so takes whole paths.
+// cwd returns a Dir for the working directory. Unlike other Dirs, it is given whole paths.
 func (a *Agent) cwd() Dir { return Dir{File{unix.AT_FDCWD, a}} }
 
-// OpenDir opens the directory that a path leads to. If it may be entered but not read, all but listing it works.
+// OpenDir opens the directory that a path leads to. If the user may enter the directory but not read it, everything except
+// listing works.
 func (a *Agent) OpenDir(path string) (Dir, error) { return a.cwd().openDir(path, 0) }
 
 // Lstat describes the file at a path.
 func (a *Agent) Lstat(path string) (Stat, error) { return a.cwd().Lstat(path) }
 
-// Absolute returns a path from the root to the same file, without .. where it can tell what that means.
+// Absolute returns an absolute path to the same file. It removes any .. from the path, if it can resolve the path's links.
 func (a *Agent) Absolute(path string) string {
 	if a != nil {
-		reply, _, _ := a.ask(agentRequest{Op: opAbsolute, Name: path}) // opening the path fails too
+		reply, _, _ := a.ask(agentRequest{Op: opAbsolute, Name: path}) // after an error, opening the path fails too and reports it
 		return cmp.Or(reply.Text, path)
 	}
 	if !filepath.IsAbs(path) {
@@ -105,7 +106,7 @@ func (l *Listing) add(records []byte) {
 	}
 }
 
-// Names is List for a caller that wants only those.
+// Names is like List, but returns only the names.
 func (d Dir) Names(n int) ([]string, error) {
 	l, err := d.List(n)
 	return l.Names, err
@@ -139,8 +140,8 @@ func (d Dir) Create(name string) (File, error) {
 // was put there to lead the write elsewhere.
 func (d Dir) Reopen(name string) (File, error) { return d.reopen(name, 0) }
 
-// ReopenShared is Reopen for a file whose other ranges other hosts write meanwhile. A client of NFS or SMB writes back whole pages,
-// with its stale copy of a neighbour's bytes, unless the writes are synchronous.
+// ReopenShared is like Reopen, for a file in which other hosts are writing other ranges. It makes writes synchronous where
+// that is needed: a client of NFS or SMB otherwise writes back whole pages, with its stale copy of the neighbouring range.
 func (d Dir) ReopenShared(name string) (File, error) {
 	if d.isLocal() || slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, d.fsType()) {
 		return d.Reopen(name)
@@ -234,24 +235,24 @@ func (d Dir) Rename(from, to string, replace bool) error {
 	if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOSYS) {
 		return err
 	}
-	// NFS and Lustre lack that flag, but a link refuses to replace too.
+	// NFS and Lustre lack RENAME_NOREPLACE. Making a hard link also fails if the name is taken, so link and then unlink.
 	if err = d.Link(to, d, from); err == nil {
 		return d.Remove(from)
 	}
-	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // no links here either
+	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // the file system has no hard links either
 		return call("rename", rename)
 	}
 	return err
 }
 
-// Cursor keeps open the directory last asked for below a root. It is not safe for concurrent use.
+// Cursor opens directories below a root, and keeps the most recent one open. It is not safe for concurrent use.
 type Cursor struct {
 	root Dir
-	path string // of dir; empty while that is the root
+	path string // the path of dir below the root; empty while dir is the root
 	dir  Dir
 }
 
-// NewCursor returns a cursor that borrows root.
+// NewCursor returns a cursor at root. The cursor never closes root.
 func NewCursor(root Dir) *Cursor { return &Cursor{root: root, dir: root} }
 
 // Dir opens a slash-separated path below the root, through real directories only. The result is valid until the next call.

@@ -65,7 +65,7 @@ func WriteNewFile(path string, data []byte, perm fs.FileMode) error {
 }
 
 // Rewrite durably replaces a small file with what change returns, keeping its mode and, where permitted, its owner.
-// Rewrites of one file take turns, so change can read it.
+// Calls for the same file hold a lock in turn, so change can safely read the file's current contents.
 func Rewrite(path string, change func() ([]byte, error)) error {
 	path, err := filepath.EvalSymlinks(path)
 	if err != nil {

@@ -12,10 +12,10 @@ import (
 // maxSpans is IOV_MAX.
 const maxSpans = 1024
 
-// File is an open file. Unlike os.File it costs no system calls of its own, which shows with small files.
+// File is an open file. Unlike os.File it makes no extra system calls, which matters when there are many small files.
 type File struct {
 	fd int
-	as *Agent // that it was opened through
+	as *Agent // the agent that the file was opened through
 }
 
 // Close closes a file that was written; a network file system may report a failed write only now.
@@ -83,8 +83,8 @@ func (f File) Sync() error {
 	return call("sync", func() error { return unix.Fsync(f.fd) })
 }
 
-// SyncIfAble is Sync for a file or directory that this process has not written to itself, and that its mode or its
-// file system may not allow it to sync.
+// SyncIfAble is like Sync, but succeeds if the file's mode or its file system does not allow a sync. Use it only for a file
+// or directory that this process has not written to itself.
 func (f File) SyncIfAble() error {
 	if err := f.Sync(); !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.EROFS) {
 		return err
@@ -98,7 +98,8 @@ func (f File) StartSync() {
 	_ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
 }
 
-// TryLock takes an exclusive lock that lasts until the file is closed. That another has it is no error.
+// TryLock takes an exclusive lock that lasts until the file is closed. If someone else holds the lock, it returns false and
+// no error.
 func (f File) TryLock() (locked bool, err error) {
 	err = call("flock", func() error { return unix.Flock(f.fd, unix.LOCK_EX|unix.LOCK_NB) })
 	if errors.Is(err, unix.EWOULDBLOCK) {
@@ -128,8 +129,9 @@ func (f File) CanSyncFS() bool {
 	return err == nil && flags&unix.O_PATH == 0 && (major > 5 || major == 5 && minor >= 8)
 }
 
-// HasWriter reports whether a process is known to have the file open or mapped for writing. The kernel tells only
-// the file's owner, by refusing a lease, and only on a local file system does a refusal mean that.
+// HasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease
+// (F_SETLEASE), which the kernel refuses while there is a writer. Only the file's owner can ask, and only on a local file
+// system does a refusal prove that there is a writer.
 func (f File) HasWriter() bool {
 	err := f.as.withoutPrivileges(func() error {
 		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)

@@ -8,10 +8,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The client of a network file system answers from its caches, on NFS for up to a minute, and so can miss what another host has
-// done. This file has the ways round them that are open to an ordinary program.
+// The client of a network file system answers from its caches, on NFS for up to a minute, and so can miss what another host
+// has done. This file has the ways in which an unprivileged program can bypass those caches.
 
-// statAfresh is fstatat, but has a network file system ask its server. On a local one it costs the same.
+// statAfresh is like fstatat, but makes a network file system ask its server. On a local file system it costs no more.
 func statAfresh(dir int, name string, flags int) (*unix.Stat_t, error) {
 	st := new(unix.Stat_t)
 	return st, call("stat", func() error {
@@ -37,23 +37,24 @@ func setLinks[Count uint32 | uint64](to *Count, links uint32) { *to = Count(link
 // changed that. A client does so by itself only when it sees the size or a time stamp move. st describes the file.
 func (f File) DropCache(st Stat) {
 	if f.isRemote(st.Inode.Device) {
-		_ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) // there is no other way to fall back on
+		_ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) // there is nothing else to try if this fails
 	}
 }
 
-// lookUpAgain makes the kernel ask the file system what a name leads to, rather than go by its cache. It does that for a name that
-// is about to be created, so this asks for a hard link to the root directory, which Linux never makes.
+// lookUpAgain makes the kernel ask the file system what a name leads to, instead of using its cache. The kernel does that
+// for any name that is about to be created. So lookUpAgain tries to create the name as a hard link to the root directory,
+// which Linux always refuses.
 func (d Dir) lookUpAgain(name string) {
 	if d.as != nil {
-		_ = d.as.do(agentRequest{Op: opLookUpAgain, Name: name}, d.fd) // the next request meets any trouble too
+		_ = d.as.do(agentRequest{Op: opLookUpAgain, Name: name}, d.fd) // if the agent has failed, the next request reports it
 		return
 	}
 	_ = unix.Linkat(unix.AT_FDCWD, "/", d.fd, name, 0)
 }
 
-// LstatAfresh is LstatAll for names that another host may have given to other files, as when it rotates a log. NFS doubts its cached
-// names once it has seen their directory change, but FUSE keeps them for a set time. So there, a name is looked up again unless it leads
-// to the inode that a listing has just given for it. The listing may be empty.
+// LstatAfresh is like LstatAll, for names that another host may have given to other files, as when it rotates a log. NFS
+// checks its cached names once it has seen their directory change, but FUSE keeps them for a fixed time. So on FUSE, each
+// name is looked up again unless it leads to the inode that listed, a recent listing, has for it. listed may be empty.
 func (d Dir) LstatAfresh(names []string, listed Listing) []Found {
 	found, onFUSE := d.LstatAll(names), sync.OnceValue(func() bool { return d.fsType() == unix.FUSE_SUPER_MAGIC })
 	for i, name := range names {
@@ -65,7 +66,8 @@ func (d Dir) LstatAfresh(names []string, listed Listing) []Found {
 	return found
 }
 
-// OpenDirAfresh is OpenDir, but unless the directory is a private one it first asks again about each name on the way.
+// OpenDirAfresh is like OpenDir, but first looks up each name in the path again, bypassing the cache. It skips that if the
+// directory is on a file system that only this host can mount.
 func (a *Agent) OpenDirAfresh(path string) (Dir, error) {
 	if dir, err := a.OpenDir(path); err == nil {
 		st, err := dir.Stat()
@@ -79,7 +81,7 @@ func (a *Agent) OpenDirAfresh(path string) (Dir, error) {
 		way += name
 		a.cwd().lookUpAgain(way)
 		if _, err := a.Lstat(way); err != nil {
-			break // the open tells of it
+			break // OpenDir reports the error
 		}
 	}
 	return a.OpenDir(path)

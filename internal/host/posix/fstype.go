@@ -36,17 +36,18 @@ func (f File) fsType() int64 {
 
 func (f File) isLocal() bool { return slices.Contains(localTypes, f.fsType()) }
 
-// remoteDevices remembers, by device number, the answers of isRemote that cannot do harm by growing old.
+// remoteDevices caches the results of isRemote by device number, but only those that are harmless if they become stale.
 var remoteDevices sync.Map
 
-// isRemote reports whether other hosts may change the file, which is on the given device. It spares most files the question,
-// which on a network file system is a round trip.
+// isRemote reports whether other hosts may change the file, which is on the given device. The result is cached for the
+// device, because statfs is a round trip on a network file system.
 func (f File) isRemote(device uint64) bool {
 	if known, ok := remoteDevices.Load(device); ok {
 		return known == true
 	}
 	remote := !slices.Contains(privateTypes, f.fsType())
-	// A number that stands for no disk is free again after an unmount, and a network file system may get it next.
+	// A device number with major 0 belongs to no disk. It is reused after an unmount, perhaps by a network file system, so
+	// "not remote" must not be cached for it.
 	if remote || unix.Major(device) != 0 {
 		remoteDevices.Store(device, remote)
 	}

@@ -13,7 +13,8 @@ const (
 	// blockSize is the smallest run of zeros that counts as a hole when a file is searched by reading.
 	blockSize  = 4096
 	searchSize = 1 << 20
-	// cheapHoles is the most that is read of a file's holes only because its blocks say nothing certain about them.
+	// cheapHoles is the largest total size of holes that is read to be safe, when a file's block count neither confirms nor
+	// contradicts the holes that the file system reports.
 	cheapHoles = 1 << 30
 )
 
@@ -21,13 +22,13 @@ var zeroBlock [blockSize]byte
 
 // DataMap tells where a file has data, and where it has only zeros.
 //
-// It goes by SEEK_DATA and SEEK_HOLE where it can. But some file systems have passed over data, and a put and its check would
-// both take that for zeros. So if the file has more blocks than the reported data accounts for, the map reads it instead.
-// A DataMap is not safe for concurrent use.
+// It uses SEEK_DATA and SEEK_HOLE where it can. But some file systems have been known to report data as a hole, and then
+// both a put and its check would see zeros there. So if the file has more blocks than the reported data accounts for, the
+// map finds the zeros by reading the file. A DataMap is not safe for concurrent use.
 type DataMap struct {
 	file File
 	stat Stat
-	// seekChecked says that believed is set.
+	// seekTrusted says whether SEEK_DATA can be relied on for this file. It is valid once seekChecked is set.
 	seekChecked, seekTrusted bool
 	// window has the bytes from offset windowAt on, while the file is searched by reading.
 	window   []byte
@@ -37,8 +38,8 @@ type DataMap struct {
 // DataMap returns the map of the file that st describes. It costs nothing until it is used.
 func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
 
-// Next returns the first run of data between two offsets, or its first most bytes. All before it is zeros.
-// If only zeros are left, both ends are to.
+// Next returns the first run of data between the offsets from and to, cut to a length of most bytes. Everything between
+// from and start is zeros. If only zeros are left, start and end both equal to.
 func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end int64, err error) {
 	if !m.seekChecked {
 		m.seekTrusted, err = m.seekIsCredible(ctx)
@@ -54,9 +55,10 @@ func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end in
 	return start, start + min(end-start, most), err
 }
 
-// seekIsCredible holds the data that the file system reports against the blocks that it has allocated.
+// seekIsCredible reports whether the data that SEEK_DATA finds agrees with the number of blocks that the file has.
 func (m *DataMap) seekIsCredible(ctx context.Context) (bool, error) {
-	// The kernel's own file systems are believed. Their blocks would mislead, since they report a preallocated range as a hole.
+	// The kernel's own file systems are trusted. Their block counts would mislead, since they report a preallocated range
+	// as a hole.
 	if !m.file.isRemote(m.stat.Inode.Device) && (m.file.isLocal() || m.file.fsType() == unix.OVERLAYFS_SUPER_MAGIC) {
 		return true, nil
 	}
@@ -81,7 +83,8 @@ func (m *DataMap) seekIsCredible(ctx context.Context) (bool, error) {
 	}
 }
 
-// indexSize returns how much a file system may allocate just to record where so many runs of data lie. An inode holds the first few.
+// indexSize returns how many bytes a file system may allocate just to record where the given runs of data lie. The first
+// few extents fit in the inode, and cost nothing.
 func indexSize(runs, data int64) int64 {
 	const inInode, inBlock, longestExtent = 4, 64, 128 << 20
 	if extents := runs + data/longestExtent; extents > inInode {
@@ -90,7 +93,7 @@ func indexSize(runs, data int64) int64 {
 	return 0
 }
 
-// search is Next by reading.
+// search does the work of Next by reading the file and looking for blocks of zeros.
 func (m *DataMap) search(ctx context.Context, from, to, most int64) (start, end int64, err error) {
 	start = from
 	for end = from; end < to && end-start < most; {
@@ -128,7 +131,8 @@ func (m *DataMap) blockAt(ctx context.Context, offset, limit int64) ([]byte, err
 	return rest[:min(int64(len(rest)), blockSize-offset%blockSize, limit-offset)], nil
 }
 
-// seekData returns the first run between two offsets that the file system says is no hole. If there is none, both ends are to.
+// seekData returns the first run between the offsets from and to that the file system reports as data. If there is none,
+// start and end both equal to.
 func (f File) seekData(from, to int64) (start, end int64, err error) {
 	seek := func(offset int64, whence int) (found int64, err error) {
 		err = call("seek", func() (err error) {
@@ -152,7 +156,7 @@ func (f File) seekData(from, to int64) (start, end int64, err error) {
 	return start, end, nil
 }
 
-// CopyFrom copies the start of another file to the same place in this one, but for its holes.
+// CopyFrom copies the first size bytes of another file to the same offsets in this one, skipping its holes.
 func (f File) CopyFrom(ctx context.Context, from File, size int64) error {
 	st, err := from.Stat()
 	if err != nil {

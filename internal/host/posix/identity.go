@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// DirIdentity is what one host sees at the path of a directory. With it another can tell whether the path means the same there:
-// /tmp is on every host, and is a different directory on each.
+// DirIdentity is what one host sees at the path of a directory. Another host can use it to tell whether the same path leads
+// to the same directory there. For example, every host has a /tmp, but each has its own.
 type DirIdentity struct {
 	Path  string
 	Boot  string // tells hosts apart
@@ -37,8 +37,9 @@ func (a *Agent) Identify(path string) (DirIdentity, error) {
 	return DirIdentity{path, bootID(), st.Inode, slices.Contains(privateTypes, dir.fsType())}, err
 }
 
-// Same reports whether two sightings are of one directory. Hosts agree on the inode numbers of a file system that they
-// share, but not on its device number. If it is private on one, that one may be the other's server.
+// Same reports whether two identities are of the same directory. Hosts that share a file system agree on its inode numbers,
+// but not on its device number. A file system that is private on only one of the hosts can still be the same, because that
+// host may export it to the other.
 func (s DirIdentity) Same(other DirIdentity) bool {
 	if s.Private && other.Private {
 		return s.Boot == other.Boot && s.Inode == other.Inode
@@ -46,17 +47,19 @@ func (s DirIdentity) Same(other DirIdentity) bool {
 	return s.Inode.Number == other.Inode.Number
 }
 
-// Identifier chooses the sightings that vouch for the paths of one request: one of each directory up to a limit, and then one of
-// each further file system.
+// Identifier collects the directory identities that are sent with one request, so that the daemon can check the request's
+// paths. It gives one for each directory up to a limit, and after that one for each further file system. Its methods return
+// false when there is no new identity to send.
 type Identifier struct {
 	seen    map[Inode]bool
 	devices map[uint64]bool
 	last    string
 }
 
-// Source sights a file's directory, or a directory itself. One that is not there could be on the other host.
+// Source returns the identity of a source: of the path itself if it is a directory, or else of its parent. A path that does
+// not exist here might exist on the other host, so it is treated as in Dest.
 func (i *Identifier) Source(path string) (DirIdentity, bool) {
-	st, err := Self.Lstat(path) // which, with a slash at the end, follows a link as a put does
+	st, err := Self.Lstat(path) // with a slash at the end this follows a link, as a put does
 	if err != nil {
 		return i.Dest(path)
 	} else if st.Type() != TypeDir {
@@ -65,7 +68,7 @@ func (i *Identifier) Source(path string) (DirIdentity, bool) {
 	return i.identify(path)
 }
 
-// Dest sights the last directory on the way to a path that need not be there yet.
+// Dest returns the identity of the deepest directory that exists along a path. The path itself need not exist yet.
 func (i *Identifier) Dest(path string) (DirIdentity, bool) {
 	for {
 		if st, err := StatPath(path); err == nil && st.Type() == TypeDir {
@@ -77,7 +80,8 @@ func (i *Identifier) Dest(path string) (DirIdentity, bool) {
 	}
 }
 
-// parentOf is not filepath.Dir, which takes link/.. for . and so names another directory.
+// parentOf returns a path without its last name. filepath.Dir would also clean link/.. to ., which can be another
+// directory.
 func parentOf(path string) string {
 	if strings.Trim(path, "/") == "" {
 		return path

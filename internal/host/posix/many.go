@@ -8,10 +8,10 @@ import (
 	"nlda/internal/base/parallel"
 )
 
-// These do for many names of a directory what others do for one. They overlap the waits for a network file system, and through an
-// agent they take one request.
+// The methods in this file work on many names of one directory at once. They overlap the waits for a network file system,
+// and through an agent they need only one request.
 const (
-	// MaxMany is the most names that one takes.
+	// MaxMany is the most names that one call takes.
 	MaxMany = 128
 	workers = 8
 )
@@ -43,7 +43,7 @@ type Opened struct {
 	Err    error
 }
 
-// OpenWithXattrs is Open and Xattrs. After an error nothing is open.
+// OpenWithXattrs opens a file and reads its extended attributes. After an error the file is not open.
 func (d Dir) OpenWithXattrs(name string) (o Opened) {
 	o.File, o.Err = d.Open(name)
 	if o.Err == nil {
@@ -72,7 +72,7 @@ func (d Dir) OpenAll(names []string) []Opened {
 	return opened
 }
 
-// RenameAll is Rename for each pair of names, with the one choice of replacing.
+// RenameAll calls Rename for each pair of names, and returns the error of each.
 func (d Dir) RenameAll(from, to []string, replace bool) []error {
 	errs := make([]error, len(from))
 	if d.as == nil {
@@ -88,7 +88,8 @@ func (d Dir) RenameAll(from, to []string, replace bool) []error {
 	return errs
 }
 
-// askMany makes a request for each name, and for each other name if there are any. It returns a reply for each, even with an error.
+// askMany has the child do one operation for each name. If others is not nil, others[i] is the second name that goes with
+// names[i]. askMany returns a reply for each name, even when it also returns an error.
 func (a *Agent) askMany(request agentRequest, names, others []string, dir int) (replies []agentReply, opened []int, err error) {
 	if len(names) == 0 {
 		return nil, nil, nil

@@ -25,8 +25,8 @@ type Attrs struct {
 }
 
 // Restore gives a file its attributes, and sets its atime to now. It does all that it can even after a failure.
-// Owners are set where permitted. What only a privileged user could have set, or belongs to a file system, comes back
-// as a warning; the rest as an error.
+// Owners are set where permitted. A failure to set an extended attribute is only a warning if the attribute needs
+// privileges or belongs to the file system. Any other failure is an error.
 func (n Node) Restore(a Attrs) (warning, err error) {
 	if n.as != nil {
 		reply, _, err := n.as.ask(agentRequest{Op: opRestore, Name: n.name, Attrs: &a}, n.fd)
@@ -74,7 +74,7 @@ func isOptional(xattr string) bool {
 	return strings.HasPrefix(xattr, "trusted.") || strings.HasPrefix(xattr, "security.") || IsLayout(xattr)
 }
 
-// WithoutXattrs returns the attributes less all extended ones.
+// WithoutXattrs returns the attributes without the extended ones. If those had an ACL, the mode is adjusted for its loss.
 func (a Attrs) WithoutXattrs() Attrs {
 	if acl, has := a.Xattrs[accessACL]; has {
 		a.Mode = withoutACL(a.Mode, acl)
@@ -83,8 +83,8 @@ func (a Attrs) WithoutXattrs() Attrs {
 	return a
 }
 
-// withoutACL returns the mode for a file that loses its ACL. With one, the group bits are the ACL's mask, and may be
-// more than the group was allowed.
+// withoutACL returns the mode for a file that loses its ACL. While a file has an ACL, its group bits are the ACL's mask,
+// which may allow more than the owning group itself was allowed.
 func withoutACL(mode uint32, acl []byte) uint32 {
 	var allowed uint32
 	for e := range aclEntries(acl) {
@@ -95,10 +95,11 @@ func withoutACL(mode uint32, acl []byte) uint32 {
 	return mode &^ (^allowed & 7 << 3)
 }
 
-// Has reports whether the file that st describes has all of the attributes that Restore could give it, times apart.
+// Has reports whether the file that st describes already has all the attributes that Restore could give it, ignoring its
+// times.
 func (n Node) Has(a Attrs, st Stat) bool {
 	if n.as != nil {
-		reply, _, _ := n.as.ask(agentRequest{Op: opHas, Name: n.name, Attrs: &a, Stat: &st}, n.fd) // no is always safe
+		reply, _, _ := n.as.ask(agentRequest{Op: opHas, Name: n.name, Attrs: &a, Stat: &st}, n.fd) // after an error, false is the safe answer
 		return reply.Yes
 	}
 	differing := st.Mode ^ a.Mode
@@ -126,7 +127,8 @@ func oneLine(errs []error) (all error) {
 	return all
 }
 
-// chown returns the permission bits that are safe afterwards: a set-id bit goes only with its own owner.
+// chown sets the owner and the group where permitted, and returns the permission bits that are safe to set afterwards. A
+// set-id bit is dropped if the user or group that it belongs to could not be set.
 func (n Node) chown(a Attrs) (perm uint32, err error) {
 	perm = a.Mode &^ TypeMask
 	try := func(uid, gid int) error {
@@ -168,7 +170,8 @@ func (n Node) Chmod(perm uint32) error {
 	if n.name == "" {
 		return call("chmod", func() error { return unix.Fchmod(n.fd, perm) })
 	}
-	// Before Linux 6.6, chmod by name follows links. So pin the file first, and look at what it is.
+	// Before Linux 6.6, chmod by name always follows links. So open the file with O_PATH, check its type, and change it
+	// through that descriptor.
 	f, err := Dir{File{fd: n.fd}}.open(n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return err

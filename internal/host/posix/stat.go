@@ -1,7 +1,7 @@
-// Package posix reads and writes local files as an archive needs to: relative to open directories, so that no
-// symbolic link is followed and paths may be longer than PATH_MAX; with holes and extended attributes; durably;
-// and, through an Agent, as another user.
-// What to read or write, and what to do about a failure, it leaves to its callers.
+// Package posix reads and writes local files in the way that an archive needs. It works relative to open directories, so
+// that no symbolic link is followed and paths may be longer than PATH_MAX. It handles holes and extended attributes, makes
+// writes durable, and can act as another user through an Agent. Its callers decide what to read or write, and what to do
+// about a failure.
 //
 // Errors name the system call but not the file, since only the caller knows the whole path.
 package posix
@@ -85,13 +85,13 @@ func (s Stat) Special() bool {
 	return t != TypeFile && t != TypeDir && t != TypeSymlink && t != TypeFIFO
 }
 
-// Same reports whether a later look found the same file, untouched. A directory's size does not count: on CephFS it is
-// that of all below it, and catches up some seconds after the last write.
+// Same reports whether a later Stat is of the same file, and shows no change. A directory's size is ignored: on CephFS it
+// is the size of everything below the directory, and is updated some seconds after the last write.
 func (s Stat) Same(later Stat) bool {
 	return s.Inode == later.Inode && (s.Size == later.Size || s.Type() == TypeDir) && s.MTime.Equal(later.MTime) && s.CTime.Equal(later.CTime)
 }
 
-// Tick returns the longest that the clock which stamped the file may stand still.
+// Tick returns the resolution of the file's time stamps: the longest time within which two changes can get the same stamp.
 func (s Stat) Tick() time.Duration {
 	const fine = 20 * time.Millisecond
 	if s.CTime.Nanosecond() == 0 { // whole seconds, as on Lustre
@@ -110,7 +110,8 @@ func (s Stat) Settle() {
 	}
 }
 
-// Umask returns the process's umask without setting it, which other threads would see.
+// Umask returns the process's umask. It reads /proc, because umask(2) can read the mask only by changing it, which would
+// affect other threads.
 var Umask = sync.OnceValue(func() uint32 {
 	status, _ := os.ReadFile("/proc/self/status")
 	_, rest, _ := strings.Cut(string(status), "\nUmask:\t")
@@ -123,7 +124,7 @@ var Umask = sync.OnceValue(func() uint32 {
 
 var euid = sync.OnceValue(func() uint32 { return uint32(os.Geteuid()) })
 
-// Mine reports whether the user who looked at the file owns it.
+// Mine reports whether the file belongs to the user on whose behalf the Stat was taken.
 func (s Stat) Mine() bool { return s.mine }
 
 // Cause returns an error without the name of its system call.
@@ -134,7 +135,7 @@ func Cause(err error) error {
 	return err
 }
 
-// call runs a system call until no signal interrupts it, as happens on network file systems.
+// call runs a system call, and repeats it whenever a signal interrupts it, as happens on network file systems.
 func call(name string, f func() error) error {
 	for {
 		if err := f(); !errors.Is(err, unix.EINTR) {
@@ -143,7 +144,7 @@ func call(name string, f func() error) error {
 	}
 }
 
-// Descriptors returns one of so many shares of the files that this process may have open, but no more than most.
+// Descriptors returns this process's limit on open files divided by shares, but at least 1 and no more than most.
 func Descriptors(shares, most int) int {
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {

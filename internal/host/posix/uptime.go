@@ -6,7 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Uptime returns the id of this boot of the host, and how long ago it was, sleep included. The id is empty if either is unknown.
+// Uptime returns the host's boot id and the time since that boot, including time spent suspended. The id is empty if either
+// is unknown.
 func Uptime() (boot string, since time.Duration) {
 	var t unix.Timespec
 	if unix.ClockGettime(unix.CLOCK_BOOTTIME, &t) != nil {

@@ -75,7 +75,7 @@ func aclEntries(acl []byte) iter.Seq[aclEntry] {
 func (a Attrs) Allows(u User, want uint32) bool {
 	has := func(perm uint32) bool { return perm&want == want }
 	acl, group := a.Xattrs[accessACL], a.Mode>>3 // with an ACL, the group's bits are its mask
-	// Linux passes over an ACL whose mask is empty.
+	// Linux ignores an ACL whose mask is empty.
 	if group&7 == 0 {
 		acl = nil
 	}

@@ -19,7 +19,8 @@ const (
 // maxXattr is the kernel's limit on a value, and on the list of names.
 const maxXattr = 64 << 10
 
-// maxXattrs is where Xattrs stops. It is more than an archive takes, so what is left out is never missed.
+// maxXattrs is the total size of values after which Xattrs stops reading. An archive refuses a file with that much anyway,
+// so stopping never loses an attribute silently.
 const maxXattrs = 320 << 10
 
 // layoutPrefixes start the names of attributes that say where and how a file system keeps a file. They mean
@@ -49,7 +50,8 @@ func (f File) Node() Node { return Node{fd: f.fd, as: f.as} }
 // Child returns a file in the directory as a Node.
 func (d Dir) Child(name string) Node { return Node{d.fd, name, d.as} }
 
-// path stands in for the *at calls on extended attributes, which only the newest kernels have.
+// path returns a path to the file by way of its directory's descriptor. It is needed because only the newest kernels have
+// *at calls for extended attributes.
 func (n Node) path() string { return fmt.Sprintf("/proc/self/fd/%d/%s", n.fd, n.name) }
 
 // Xattrs returns the extended attributes that this user may see, ACLs among them.
@@ -95,7 +97,8 @@ func (n Node) xattr(name string) ([]byte, error) {
 	})
 }
 
-// readSized first asks for the size, which for most files is zero.
+// readSized calls read once to learn the size of the result, which for most files is zero, and then again to get the
+// result.
 func readSized(name string, read func([]byte) (int, error)) (buf []byte, err error) {
 	err = call(name, func() error {
 		size, err := read(nil)

@@ -18,7 +18,7 @@ import (
 const (
 	// run is the number of shards that are transformed together.
 	run = 8
-	// mostRuns of parity are summed in one pass over the data.
+	// mostRuns is the most runs of parity shards that are summed in one pass over the data.
 	mostRuns = 3
 	// Align is what the length of the shards must be a multiple of.
 	Align = 64
@@ -93,7 +93,7 @@ func twiddlesOf(first int) (t twiddles) {
 	return t
 }
 
-// tables serve all geometries, since they depend only on the numbers of the runs.
+// tables holds the constants for all geometries. They can be shared because they depend only on the numbers of the runs.
 type tables struct {
 	twiddles [256 / run]twiddles
 	weights  [256 / run]factor // by the xor of the two runs' numbers
@@ -121,7 +121,7 @@ type kernel struct {
 	scatter func(out *[run]*byte, sums *byte, stride, n int, t *twiddles)
 }
 
-// chosen is the fastest kernel that is right, or nil.
+// chosen returns the fastest kernel that passes its self-test, or nil.
 var chosen = sync.OnceValue(func() *kernel {
 	for _, k := range supported() {
 		if k.isRight() {
@@ -131,7 +131,7 @@ var chosen = sync.OnceValue(func() *kernel {
 	return nil
 })
 
-// isRight holds the kernel against the plain product before it is trusted with data.
+// isRight compares the kernel's output with the plain matrix product, before the kernel is trusted with data.
 func (k *kernel) isRight() bool {
 	const data, parity = 2 * run, 2*mostRuns*run - 9
 	shards := make([][]byte, data+parity)
@@ -165,14 +165,15 @@ type scratch struct {
 	sums  [mostRuns * run * tile]byte // zero between uses
 	spare [tile]byte                  // for the values past the last parity shard
 
-	// These are arguments of calls through a kernel, for which local variables would be allocated each time.
+	// These are passed to the kernel's functions. As local variables they would escape to the heap on every call of encode.
 	weights [mostRuns]*factor
 	out     [run]*byte
 }
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-// Encode computes the parity of some data, in a geometry that Suits. All shards have one length.
+// Encode computes the parity shards from the data shards. Suits must have accepted the geometry, and all shards must have
+// the same length.
 func Encode(data, parity [][]byte) { chosen().encode(data, parity) }
 
 func (k *kernel) encode(data, parity [][]byte) {

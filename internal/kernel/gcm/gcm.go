@@ -56,9 +56,10 @@ func (s *standard) Open(dst, cell []byte, nonce Nonce) bool {
 	return err == nil
 }
 
-// Tag hashes text as additional data, which is the only hash without a cipher pass that the standard library has. GCM
-// hashes the two alike but for its last block, the lengths. The hash is linear, so the two tags differ by an amount that
-// depends only on the key and the length, and one sealed cell of that length shows it.
+// Tag passes text to GCM as additional data, since that is the only way to make the standard library hash without also
+// encrypting. GCM hashes additional data and cipher text alike, except for the final block, which holds their lengths. The
+// hash is linear, so the two tags differ by an offset that depends only on the key and the length. Sealing one cell of that
+// length reveals the offset.
 func (s *standard) Tag(text []byte, nonce Nonce) (tag [TagSize]byte) {
 	known := s.offset.Load()
 	if known == nil || known.length != len(text) {

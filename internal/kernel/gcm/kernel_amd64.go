@@ -30,7 +30,7 @@ func supported() []int {
 	return []int{narrowGroup}
 }
 
-// chosen is the group size of the fastest kernel that is right, or 0.
+// chosen returns the group size of the fastest kernel that passes its self-test, or 0.
 var chosen = sync.OnceValue(func() int {
 	for _, group := range supported() {
 		if isRight(group) {
@@ -40,7 +40,7 @@ var chosen = sync.OnceValue(func() int {
 	return 0
 })
 
-// isRight holds a kernel against the standard library before it is trusted with data.
+// isRight compares a kernel's output with the standard library's, before the kernel is trusted with data.
 func isRight(group int) bool {
 	key, nonce := &[32]byte{1, 2, 3, 31: 4}, Nonce{5, 11: 6}
 	reference, err := newStandard(key)
@@ -94,7 +94,8 @@ func (k *kernel) counterMode(counter *[blockSize]byte, dst, src *byte, groups in
 	}
 }
 
-// counterModeAndHash also takes as many groups of data into the state, each before that group of dst is written.
+// counterModeAndHash is like counterMode, but also hashes the same number of groups from data into state. Each group of
+// data is hashed before the corresponding group of dst is written.
 func (k *kernel) counterModeAndHash(counter *[blockSize]byte, dst, src *byte, groups int, state *[blockSize]byte, data *byte) {
 	if k.group == wideGroup {
 		counterModeAndHash512(&k.keys, counter, dst, src, groups, &k.powers[0], state, data)
@@ -103,7 +104,7 @@ func (k *kernel) counterModeAndHash(counter *[blockSize]byte, dst, src *byte, gr
 	}
 }
 
-// hash takes one or more groups into the state, with one reduction for each.
+// hash hashes one or more groups into state, with one reduction for each group.
 func (k *kernel) hash(state *[blockSize]byte, data *byte, groups int) {
 	if k.group == wideGroup {
 		hash512(&k.powers[0], state, data, groups)
@@ -129,7 +130,8 @@ func (k *kernel) crypt(dst, src []byte, nonce Nonce, count uint32) {
 	copy(dst[:len(src)], group[:])
 }
 
-// finish returns the tag of a text of some length, of which the state has taken in all but the rest, which is less than two groups.
+// finish returns the tag of a text of the given length. state is the hash of the text up to rest, which is its last part
+// and is shorter than two groups.
 func (k *kernel) finish(state [blockSize]byte, rest []byte, length int, nonce Nonce) (tag [TagSize]byte) {
 	// The hash goes on with the rest, padded to whole blocks, and then a block with the length. Zero blocks in front of a zero state change
 	// nothing, so enough are put there to make whole groups, and the state is added to the first block after them.

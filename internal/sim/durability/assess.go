@@ -21,10 +21,10 @@ const (
 	Bound    Method = "bound"    // the true figure is no higher
 )
 
-// enoughTrials is in how many a thing must happen for them to say how often it does.
+// enoughTrials is the number of trials in which an event must occur before the trials are used to estimate its frequency.
 const enoughTrials = 10
 
-// Assessment is what a site can expect of a tenancy.
+// Assessment is what a site can expect over one tenancy, under each policy.
 type Assessment struct {
 	Threshold      int // of lazy repair
 	SampledStripes int
@@ -35,23 +35,24 @@ type Assessment struct {
 // Outcome is what one policy leads to.
 type Outcome struct {
 	Policy Policy
-	// RepairAt is the number of defects by which a stripe is due, or 0 for never. Few hosts bring it below the threshold.
+	// RepairAt is the number of defects by which a stripe is due, or 0 for never. On a site with few hosts it can be below
+	// the threshold.
 	RepairAt int
 
 	// Loss is the chance of losing any stripe, and StripeLoss that of losing a given one.
 	Loss, StripeLoss, BytesLost  Estimate
 	LossMethod, StripeLossMethod Method
-	// SampledLosses is how many stripes all trials lost, and Forecast the computed StripeLoss at even intervals up to the
-	// end. Both are there whichever was used.
+	// SampledLosses is the number of stripes lost in all trials together. Forecast is the computed StripeLoss at even
+	// intervals up to the end of the tenancy. Both are set, whichever method StripeLoss comes from.
 	SampledLosses int
 	Forecast      []float64
 
-	// The coordinator's work. BytesHealed are written by reads, besides.
+	// The first three measure the repair coordinator's work. BytesHealed is what reads write in addition, when they heal.
 	Repairs, BytesRead, BytesWritten, BytesHealed Estimate
 	TrafficMethod                                 Method
 }
 
-// Assess puts a site through each policy.
+// Assess simulates a site under each repair policy.
 func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, error) {
 	if err := sim.FirstError(site.validate(), sampling.validate()); err != nil {
 		return Assessment{}, err
@@ -76,12 +77,13 @@ func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, erro
 	return a, nil
 }
 
-// expect is the forecast for the waits of all histories together.
+// expect returns the forecast for the repair waits of all the given histories together.
 func (s Site) expect(ctx context.Context, trigger int, histories []history) (forecast, error) {
 	return s.forecast(ctx, trigger, s.waitsIn(slices.Concat(histories...), trigger))
 }
 
-// compute fills in an outcome from forecasts alone. The intervals are from how far those of single histories differ.
+// compute returns an outcome from forecasts alone. Its confidence intervals come from the spread between the forecasts of
+// the single histories.
 func (s Site) compute(ctx context.Context, trigger int, histories []history) (Outcome, error) {
 	if trigger > s.ParityShards {
 		return s.withoutRepair(), nil
@@ -112,7 +114,7 @@ func (s Site) compute(ctx context.Context, trigger int, histories []history) (Ou
 	return o, err
 }
 
-// withoutRepair is the outcome of no repair, which has a closed form.
+// withoutRepair returns the outcome when nothing is repaired, which has a closed form.
 func (s Site) withoutRepair() Outcome {
 	o := Outcome{StripeLossMethod: Exact, TrafficMethod: Exact, StripeLoss: exactly(s.unrepaired(s.Tenancy.Seconds()))}
 	for epoch := range epochs {
@@ -124,7 +126,7 @@ func (s Site) withoutRepair() Outcome {
 	return o
 }
 
-// observe puts what the trials saw in the place of what was computed, wherever they saw enough.
+// observe replaces the computed figures in o with the trials' figures, wherever the trials saw enough events.
 func (s sample) observe(o *Outcome, tallies []tally) {
 	scaled := func(factor float64, figure func(tally) int) Estimate {
 		e, _ := meanOver(tallies, figure)
@@ -168,7 +170,7 @@ func (s Site) anyLoss(stripeLoss float64) float64 {
 	return -math.Expm1(s.Stripes() * math.Log1p(-stripeLoss))
 }
 
-// meanOver returns the mean of a count, and in how many trials it was above zero.
+// meanOver returns the mean of a count over all trials, and the number of trials in which the count was above zero.
 func meanOver(tallies []tally, figure func(tally) int) (mean Estimate, seen int) {
 	values := make([]float64, len(tallies))
 	for i, t := range tallies {

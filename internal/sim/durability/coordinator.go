@@ -8,11 +8,12 @@ import (
 	"nlda/lazyrepair"
 )
 
-// coordinator is the state of `fta admin repair --watch`. It sweeps, repairs all that the sweep found due, worst
-// first, and only then sweeps again.
+// coordinator models `fta admin repair --watch`. It sweeps, which here means that it reads all stripe records. It then
+// repairs every stripe that it found due, worst first, and only then sweeps again.
 type coordinator struct {
 	queue []int
-	// While nothing changes, sweeps find nothing, and are left out. idleSince keeps their beat.
+	// While nothing changes, a sweep would find nothing, so the model skips it. The next sweep is timed from idleSince, as
+	// if the skipped ones had taken place.
 	busy, changed bool
 	idleSince     float64
 }
@@ -35,13 +36,13 @@ func (t *trial) sweep() {
 			t.queue = append(t.queue, i)
 		}
 	}
-	// Among equals the product goes by stripe id, which is random.
+	// The product orders stripes of equal margin by their ids, which are random.
 	t.rng.Shuffle(len(t.queue), func(i, j int) { t.queue[i], t.queue[j] = t.queue[j], t.queue[i] })
 	slices.SortStableFunc(t.queue, func(a, b int) int { return t.stripes[a].verdict.Margin - t.stripes[b].verdict.Margin })
 	t.events.add(t.now+t.site.SweepTime.Seconds(), event{kind: turnBegins})
 }
 
-// worthJudging spares the judge the stripes that are short of any trigger.
+// worthJudging reports whether a stripe might be due. It saves calling the judge for stripes that are below every trigger.
 func (t *trial) worthJudging(s *sampled) bool {
 	if s.lost || s.displaced || s.known >= t.triggers.earliest {
 		return !s.lost
@@ -72,7 +73,8 @@ func (t *trial) verdict(s *sampled) lazyrepair.Verdict {
 	return s.verdict
 }
 
-// takeTurn starts on the next stripe of the queue. That stands for many, and is repaired at any moment of their time.
+// takeTurn starts the repair of the next stripe in the queue. A sampled stripe stands for many real ones, so the turn lasts
+// as long as repairing all of those, and the sampled one is repaired at a random moment within it.
 func (t *trial) takeTurn() {
 	for len(t.queue) > 0 {
 		stripe := t.queue[0]

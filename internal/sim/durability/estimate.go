@@ -30,7 +30,7 @@ func meanOf(values []float64) Estimate {
 	if largest == 0 {
 		return Estimate{}
 	}
-	// The squares of tiny chances would vanish.
+	// The values are scaled up first, because the squares of tiny chances would underflow.
 	mean, deviation := stat.MeanStdDev(floats.ScaleTo(make([]float64, len(values)), 1/largest, values), nil)
 	n := float64(len(values))
 	spread := math.Exp(distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(1-tail) * stat.StdErr(deviation, n) / mean)

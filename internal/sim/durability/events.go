@@ -26,7 +26,7 @@ type timedEvent struct {
 	event
 }
 
-// eventQueue is a heap of events by time.
+// eventQueue is a heap of events, ordered by time.
 type eventQueue []timedEvent
 
 func (q *eventQueue) add(at float64, e event) { heap.Push(q, timedEvent{at, e}) }

@@ -21,7 +21,7 @@ type Failures struct {
 	Count int
 }
 
-// FailureModel says which fields of Failures count.
+// FailureModel says which fields of Failures apply.
 type FailureModel int
 
 // The models.
@@ -70,7 +70,7 @@ func (w weibull) when(hazard float64) float64 {
 	return max(0, w.scale*math.Pow(hazard+math.Pow(w.age/w.scale, w.shape), 1/w.shape)-w.age)
 }
 
-// hazard is the cumulative hazard of one of the first disks: it lasts until t with a chance of exp(-hazard).
+// hazard is the cumulative hazard of one of the original disks, which survives until t with a chance of exp(-hazard).
 func (s Site) hazard(t float64) float64 {
 	if s.Failures.Model == Counted {
 		return -math.Log1p(-float64(s.Failures.Count) / float64(s.Disks) * t / s.Tenancy.Seconds())
@@ -83,7 +83,7 @@ type failure struct {
 	disk int
 }
 
-// drawFailures returns those of one tenancy, in order.
+// drawFailures draws the disk failures of one tenancy, in order of time.
 func (s Site) drawFailures(rng *rand.Rand) (all []failure) {
 	end := s.Tenancy.Seconds()
 	if f := s.Failures; f.Model == Counted {

@@ -9,7 +9,7 @@ import (
 	"gonum.org/v1/gonum/stat/combin"
 )
 
-// epochs is into how many parts a forecast cuts the tenancy. Within one, disks fail at a steady rate.
+// epochs is the number of equal parts into which a forecast cuts the tenancy. Within each, disks fail at a constant rate.
 const epochs = 32
 
 // forecast is what one stripe can expect.
@@ -20,21 +20,22 @@ type forecast struct {
 
 func (f forecast) loss() float64 { return f.lostBy[epochs-1] }
 
-// chain is a Markov chain for one stripe, whose state is how many shards are defective and how many rotten. At the
-// trigger it waits for repair, and whether it outlives that wait is settled there and then, from the histogram.
+// chain is a Markov chain for one stripe. Its state is the number of defective shards, and the number of rotten ones, whose
+// damage nobody has found yet. When the defects reach the trigger, the stripe waits for repair. The chance that it is lost
+// during that wait is applied at once, from the histogram of waits.
 //
-// It is solved by uniformization, which only adds and multiplies chances, so that one of 1e-100 is as exact as any.
-// A general matrix exponential would lose it in the rounding of the large ones.
+// The chain is solved by uniformization, which only adds and multiplies chances, so that a chance of 1e-100 is as precise
+// as a large one. A general matrix exponential would lose it in the rounding of the large chances.
 type chain struct {
 	site    Site
 	trigger int
-	width   int // of a row of states, which have the same number of defects; row number trigger is waiting
+	width   int // states in a row; a row has one number of defects, and row number trigger waits for repair
 
-	// How often each thing happens in a step, to a shard or to the stripe.
+	// These are the rates of each event in one step, for a shard or for the stripe.
 	fail, rot, scrub, read, served float64
-	// stillWaiting is the part of the stripes due that are not repaired within the step.
+	// stillWaiting is the fraction of the stripes that become due and are not repaired within the same step.
 	stillWaiting float64
-	// lossInWait is the chance of not outliving the wait, by the number of bad shards at its start.
+	// lossInWait is the chance of loss during the wait for repair, by the number of bad shards when the wait starts.
 	lossInWait []float64
 }
 
@@ -49,7 +50,7 @@ func (s Site) unrepaired(t float64) float64 {
 	return max(atLeast(s.ParityShards+1, s.shards(), -math.Expm1(-s.hazard(t)-s.rotRate()*t)), Least)
 }
 
-// forecast follows a stripe that is due at so many defects.
+// forecast computes the forecast for a stripe that becomes due when it has trigger defects.
 func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, err error) {
 	c := &chain{site: s, trigger: trigger, width: 1}
 	scrubRate, meanWait := 0.0, 0.0
@@ -83,7 +84,7 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 			}
 			c.step(now, term, next)
 		}
-		// With long waits the chain overshoots, and repair cannot be worse than none.
+		// With long waits the chain overestimates the loss, so cap it at the loss without any repair.
 		f.lostBy[epoch] = min(max(*now.lost(), Least), s.unrepaired(start+length))
 		meanwhile := float64(s.shards()-trigger) * -math.Expm1(-spoilRate*meanWait)
 		f.written += (*now.repairs() - before) * min(float64(trigger)+meanwhile, float64(s.ParityShards))
@@ -92,12 +93,13 @@ func (s Site) forecast(ctx context.Context, trigger int, w *waits) (f forecast, 
 	return f, nil
 }
 
-// pace is at least how often any state is left.
+// pace returns an upper bound on the rate at which any state is left.
 func (c *chain) pace() float64 {
 	return float64(c.site.shards())*(c.fail+c.rot) + c.scrub + c.read + c.served
 }
 
-// step moves now on. It sums over the number of jumps, which is Poisson, using the other two as scratch.
+// step advances the state now by one time step. It sums over the number of jumps, which has a Poisson distribution. term
+// and next are scratch space.
 func (c *chain) step(now, term, next state) {
 	const mostJumps = 16
 	pace := c.pace()
@@ -126,7 +128,7 @@ func (c *chain) jump(from, to state, pace float64) {
 				c.enter(to, unit*rate, defects, rotten)
 			}
 		}
-		// Rot outlasts a read or a repair, as it does in the parity shards that those leave alone.
+		// Rotten shards stay rotten after a read or a repair, as real ones do among the parity shards that neither reads.
 		move(c.read, 0, rotten)
 		if defects == c.trigger {
 			move(c.served, 0, rotten)
@@ -157,10 +159,11 @@ func (c *chain) enter(to state, chance float64, defects, rotten int) {
 	}
 }
 
-// lossWhileWaiting returns the chance that a stripe is lost while it waits, by its bad shards. No wait outlasts the time left.
+// lossWhileWaiting returns the chance that a stripe is lost while it waits for repair, by its number of bad shards. Waits
+// are cut off at left, the time that remains of the tenancy.
 func (s Site) lossWhileWaiting(trigger int, w *waits, meanWait, spoilRate, left float64) []float64 {
 	exposed := s.shards() - trigger
-	more := make([]float64, exposed+1) // the chance of so many more bad shards
+	more := make([]float64, exposed+1) // more[n] is the chance of n more bad shards
 	ways := make([]float64, exposed+1)
 	for n := range ways {
 		ways[n] = combin.LogGeneralizedBinomial(float64(exposed), float64(n))
@@ -173,7 +176,8 @@ func (s Site) lossWhileWaiting(trigger int, w *waits, meanWait, spoilRate, left 
 		}
 	}
 
-	// When its turn comes, hosts may be down with shards that it cannot do without. It then waits for them, and anew.
+	// When the stripe's turn comes, hosts with shards that the repair needs may be down. The stripe then waits for those
+	// hosts, and for another turn.
 	hosts := min(s.Hosts, s.shards())
 	perHost := (s.shards() + hosts - 1) / hosts
 	atTurn := make([]float64, s.ParityShards+1)
@@ -192,7 +196,8 @@ func (s Site) lossWhileWaiting(trigger int, w *waits, meanWait, spoilRate, left 
 	return lost
 }
 
-// atLeast is the upper tail of a binomial distribution, exact also where one less the lower would round to nothing.
+// atLeast returns the chance of at least k successes in n tries of chance p. It stays precise where subtracting the lower
+// tail from 1 would round to zero.
 func atLeast(k, n int, p float64) float64 {
 	if k > n {
 		return 0

@@ -9,17 +9,18 @@ import (
 	"nlda/lazyrepair"
 )
 
-// hosts keeps track of which are down, and has a judge and a chooser that know it.
+// hosts tracks which hosts are down, and provides a repair judge and a placement chooser for that state.
 type hosts struct {
 	policy lazyrepair.Policy
 	disks  survey
 	up     []bool
 	down   int
-	// version changes whenever a host does. It is never 0.
+	// version changes whenever a host goes down or comes back. It is never 0.
 	version int
 
-	// A judge takes long to learn a large cluster, so those of the common states are kept: by the one host that is
-	// down, or by -1. They all look at the same disks, which are in that state again whenever they are asked.
+	// Making a judge for a large cluster is slow, so the judges for the common states are cached. The key is the one host
+	// that is down, or -1 if all are up. The judges share the slice disks, which is safe because each is used only while
+	// the disks are in the state that it was made for.
 	judges            map[int]*lazyrepair.Judge
 	judgeNow          *lazyrepair.Judge
 	allUp, chooserNow *placement.Chooser

@@ -11,7 +11,7 @@ const Least = 1e-300
 
 // Odds are the chances for one stripe once some disks have failed. A zero means that it cannot happen.
 type Odds struct {
-	// Exactly and AtLeast go by the number of defects, from none to all of the shards.
+	// Exactly and AtLeast are indexed by the number of defects, from zero to the number of shards.
 	Exactly, AtLeast []float64
 	Loss             float64
 }
@@ -21,7 +21,8 @@ func OddsOf(disks, data, parity, failed int) (Odds, error) {
 	if err := sim.FirstError(sim.Within("disks", disks, 1, 1_000_000_000), sim.CheckWidth(data, parity), sim.Within("failed", failed, 0, disks)); err != nil {
 		return Odds{}, err
 	}
-	// Placement gives every disk the same number of shards, which is none if there are disks enough, and some one more.
+	// Placement gives every disk the same number of shards, each, and gives fuller of the disks one more. If there are more
+	// disks than shards, each is zero.
 	shards := data + parity
 	each, fuller := shards/disks, shards%disks
 	choose := func(n, k int) *big.Int { return new(big.Int).Binomial(int64(n), int64(k)) }

@@ -20,7 +20,8 @@ type Goal struct {
 	// HostLosses is how many hosts a sound stripe must be able to lose.
 	HostLosses int
 	MaxShards  int
-	// Bandwidth is the data to put or get in a second, and FTABandwidth the shard bytes that one FTA moves in a second.
+	// Bandwidth is the data to put or get in a second. FTABandwidth is the shard bytes that one mover transfers in a
+	// second.
 	Bandwidth, FTABandwidth config.Size
 	Seed                    uint64
 }
@@ -38,7 +39,7 @@ type Option struct {
 }
 
 // Plan returns the option with the least parity for its data, and after it some with more parity and less repair.
-// It fills the disks, and ignores the site's own K, M and threshold.
+// It assumes that the disks are full, and ignores the site's own numbers of shards and its threshold.
 func Plan(ctx context.Context, site Site, goal Goal) ([]Option, error) {
 	site.DataShards, site.ParityShards, site.Threshold, site.Data = 1, 1, 0, 0
 	err := sim.FirstError(site.validate(), sim.Within("target", goal.Loss, 1e-30, 0.5), sim.Within("host-losses", goal.HostLosses, 0, site.Hosts-1),
@@ -72,17 +73,18 @@ type planner struct {
 	width     int
 	histories []history
 	tried     map[[2]int]*Option
-	err       error // after which nothing meets the goal
+	err       error // the first error; once it is set, no option meets the goal
 }
 
-// widest returns the most data shards that can go with so much parity, or 0.
+// widest returns the most data shards that a stripe with the given parity can have within the goal's limits, or 0.
 func (p *planner) widest(parity int) int {
 	return sort.Search(p.width-parity, func(data int) bool {
 		return placement.Best(p.site.Hosts, data+1+parity, parity) < p.goal.HostLosses
 	})
 }
 
-// cheapest takes it that more parity or less data never makes a stripe less safe.
+// cheapest returns the option that meets the goal with the least parity for its data, or nil. It assumes that more parity
+// or less data never makes a stripe less safe.
 func (p *planner) cheapest() (best *Option) {
 	// Doubling first keeps the search away from much parity, which is slow to forecast.
 	fits := func(parity int) bool { return p.try(p.widest(parity), parity) != nil }
@@ -95,7 +97,8 @@ func (p *planner) cheapest() (best *Option) {
 	first := 1 + most/2 + sort.Search(most-most/2-1, func(i int) bool { return fits(1 + most/2 + i) })
 	best = p.try(p.widest(first), first)
 
-	// improve reports false if a stripe with so much parity could be cheaper than the best, but not safe enough.
+	// improve looks for a cheaper option with the given parity. It returns false if such a stripe could be cheaper than the
+	// best so far, but is not safe enough.
 	improve := func(parity int) bool {
 		least, most := parity*best.DataShards/best.ParityShards+1, p.widest(parity)
 		if least > most {
@@ -107,7 +110,8 @@ func (p *planner) cheapest() (best *Option) {
 		best = p.try(least+sort.Search(most-least, func(i int) bool { return p.try(least+i+1, parity) == nil }), parity)
 		return true
 	}
-	// With few hosts, more parity can allow a stripe so much wider that it is cheaper. So can less, in a narrower one.
+	// With few hosts, more parity can allow a stripe that is so much wider that it is cheaper. A narrower stripe with less
+	// parity can be cheaper too.
 	for parity := first + 1; parity < p.width; parity++ {
 		improve(parity)
 	}
@@ -117,7 +121,7 @@ func (p *planner) cheapest() (best *Option) {
 	return best
 }
 
-// try returns nil if a geometry meets the goal at no threshold.
+// try returns a geometry's option at the highest threshold that meets the goal, or nil if no threshold does.
 func (p *planner) try(data, parity int) *Option {
 	option, known := p.tried[[2]int{data, parity}]
 	if known || data == 0 {
@@ -143,7 +147,7 @@ func (p *planner) try(data, parity int) *Option {
 }
 
 func (p *planner) at(site Site, threshold int) *Option {
-	// The interval takes as long again, so it is left until the figure itself has passed.
+	// Computing the confidence interval doubles the time, so it is done only if the estimate itself meets the goal.
 	f, err := site.expect(p.ctx, threshold, p.histories)
 	p.err = cmp.Or(p.err, err)
 	if p.err != nil || site.anyLoss(f.loss()) > p.goal.Loss {
@@ -155,7 +159,7 @@ func (p *planner) at(site Site, threshold int) *Option {
 	if err != nil || loss > p.goal.Loss {
 		return nil
 	}
-	// The coordinators run on the FTAs too, and at times take all the bandwidth that they are given.
+	// Repair runs on the movers too, and at times uses all the bandwidth that it is given.
 	traffic := float64(p.goal.Bandwidth)*float64(site.shards())/float64(site.DataShards) + float64(site.RepairBandwidth)
 	return &Option{
 		DataShards: site.DataShards, ParityShards: site.ParityShards, Threshold: threshold,

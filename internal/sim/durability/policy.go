@@ -18,7 +18,7 @@ type Policy string
 const (
 	Eager Policy = "eager" // fta admin repair --all
 	Lazy  Policy = "lazy"
-	None  Policy = "none" // and reads do not heal either
+	None  Policy = "none" // no repair, and no healing during reads
 )
 
 // survey shows simulated disks to a judge. A shard's slot is the index of its disk.
@@ -36,14 +36,14 @@ func (s Site) newRecord() *catalog.Stripe {
 	return &catalog.Stripe{DataShards: s.DataShards, Shards: make([]catalog.Shard, s.shards())}
 }
 
-// triggers are the counts of bad shards at which a policy takes a stripe up. They can be below the threshold, since a
-// judge also looks at the hosts, and they can depend on which shards are bad.
+// triggers are the numbers of bad shards at which a stripe becomes due under a policy. They can be below the threshold,
+// since the judge also looks at the hosts, and they can depend on which shards are bad.
 type triggers struct {
 	earliest, latest int // defects
 	withDown         int // the earliest, counting shards that are down
 }
 
-// triggers finds them by spoiling the shards of a stripe one by one until the judge objects.
+// triggers finds a policy's triggers by damaging the shards of a stripe one by one, until the judge calls the stripe due.
 func (s Site) triggers(policy Policy) triggers {
 	if policy == None {
 		return triggers{s.ParityShards + 1, s.ParityShards + 1, s.ParityShards + 1}
@@ -52,7 +52,8 @@ func (s Site) triggers(policy Policy) triggers {
 	placed := placement.NewChooser(disks).Choose(sim.Rand(0, forProbe, 0), nil, s.shards())
 	judge := s.productPolicy(policy).Judge(partlyDown{disks})
 
-	// The stripe is at risk soonest if its fullest host stays whole, and last if the hosts are worn down evenly.
+	// The stripe becomes due soonest if the host with the most of its shards loses none, and latest if all hosts lose
+	// shards evenly.
 	onHost, rank := make([]int, s.Hosts), make(map[int]int, len(placed))
 	for _, disk := range placed {
 		onHost[disk%s.Hosts]++
@@ -78,7 +79,7 @@ func (s Site) triggers(policy Policy) triggers {
 	return triggers{probe(emptiestFirst, lose), probe(evenly, lose), probe(emptiestFirst, hide)}
 }
 
-// partlyDown is a survey in which single shards can be out of reach: those that are not first copies.
+// partlyDown is a survey in which single shards can be unreachable. A shard is marked as such by a Copy other than 0.
 type partlyDown struct{ survey }
 
 func (s partlyDown) Holder(shard catalog.Shard) store.Disk {

@@ -13,7 +13,8 @@ import (
 // Sampling says how much is simulated.
 type Sampling struct {
 	Trials int
-	// Stripes is the most that a trial follows. If there are more, each of those stands for an equal part.
+	// Stripes is the most stripes that a trial follows. If the site has more, each followed stripe stands for an equal
+	// share.
 	Stripes int
 	Seed    uint64
 }
@@ -40,7 +41,8 @@ func newSample(site Site, s Sampling) sample {
 	return sample{site, s.Seed, s.Trials, placed, site.Stripes() / float64(len(placed))}
 }
 
-// laneTrials is fixed, not fitted to the cores, since the trials of a lane share their judges and those draw numbers too.
+// laneTrials is the number of trials in a lane. The trials of a lane share judges, which draw random numbers too, so
+// results would vary between hosts if this depended on the number of cores.
 const laneTrials = 16
 
 // lane runs some trials, one after another.

@@ -1,8 +1,10 @@
-// Package durability prices a geometry and a repair policy: the chance of losing data, and the traffic of repair.
+// Package durability estimates what a geometry and a repair policy cost: the chance of losing data, and the traffic of
+// repair.
 //
-// It has two models of one Site. Trials follow a sample of stripes shard by shard, with package placement choosing
-// their disks and package lazyrepair judging them. A forecast follows the chances of one stripe, and so reaches losses
-// that no trial meets; where it must simplify, it tries to err towards loss. Time is in seconds throughout.
+// It has two models of a Site. Trials follow a sample of stripes shard by shard, while package placement chooses their
+// disks and package lazyrepair judges them. A forecast computes the probabilities for one stripe, and so can estimate
+// losses that are too rare for any trial to meet. Where the forecast must simplify, it tries to overestimate loss. All
+// times are in seconds.
 package durability
 
 import (
@@ -14,10 +16,10 @@ import (
 	"nlda/stripe"
 )
 
-// rateYear is the 8,766 hours that an annual failure rate is defined on. All yearly rates go by it.
+// rateYear is the year of 8,766 hours on which annual failure rates are defined, in seconds. All yearly rates use it.
 const rateYear = 8766 * 3600
 
-// Site is a cluster, and the life of data that is written to it at one moment and kept for the tenancy.
+// Site describes a cluster, and data that is written to it at one moment and then kept for a length of time, the tenancy.
 type Site struct {
 	Disks, Hosts int
 	DiskSize     config.Size
@@ -38,7 +40,8 @@ type Site struct {
 	ReadRate      float64  // times a year that each stripe is read whole
 
 	RepairBandwidth config.Size // read and written in a second
-	// SweepTime is from the coordinator's look at the disks to its first repair, or to its next look if nothing is due.
+	// SweepTime is the time from the start of a sweep by the repair coordinator to its first repair, or to its next sweep
+	// if nothing is due.
 	SweepTime sim.Span
 }
 
@@ -47,7 +50,7 @@ const (
 	mostDisks  = 100_000
 	mostEvents = 1e6 // of one kind in the cluster, in a tenancy
 	mostVisits = 1e4 // reads or scrubs of one stripe, in a tenancy
-	mostLives  = 50  // that a disk or a shard uses up in a tenancy
+	mostLives  = 50  // failures of one disk or one shard, in a tenancy
 )
 
 func (s Site) validate() error {
@@ -123,7 +126,7 @@ func (s Site) rotRate() float64 {
 // downShare is the part of the time that a host is down.
 func (s Site) downShare() float64 { return s.OutageRate * s.OutageTime.Seconds() / rateYear }
 
-// moveTime is how long the coordinator takes to read or write so many shards.
+// moveTime returns how long the coordinator takes to read or write the given number of shards.
 func (s Site) moveTime(shards int) float64 {
 	return float64(shards) * s.meanShard() / float64(s.RepairBandwidth)
 }

@@ -28,7 +28,7 @@ type condition uint8
 
 const (
 	sound  condition = iota
-	rotten           // and nobody knows
+	rotten           // damaged, but no read or scrub has found that yet
 	defective
 )
 
@@ -38,9 +38,9 @@ type sampled struct {
 	conditions []condition
 	bad, known int // shards that are not sound, and those of them that are defective
 	lost       bool
-	// displaced says that it was written to while a host was down, and so may be off the placement rule.
+	// displaced says that shards were written while a host was down, so the stripe may break the placement rule.
 	displaced bool
-	// verdict holds while judged is the trial's era.
+	// verdict is valid while judgedAt equals the version of the trial's hosts.
 	verdict  lazyrepair.Verdict
 	judgedAt int
 }
@@ -97,7 +97,7 @@ func (t *trial) begin() {
 	t.nextRead()
 }
 
-// put places a shard. Only the disks that are going to fail keep a list of theirs.
+// put places a shard on a disk. Only the disks that will fail in this trial keep a list of their shards.
 func (t *trial) put(stripe, index, disk int) {
 	t.stripes[stripe].disks[index] = disk
 	if t.onDisk[disk] != nil {
@@ -189,7 +189,8 @@ func (t *trial) rot(stripe, index int) {
 	}
 }
 
-// awaitScrub schedules the scrub's first visit to a stripe after some time. It passes over them evenly, in order.
+// awaitScrub schedules the scrub's first visit to a stripe after the given time. The scrub visits the stripes in order, at
+// an even pace.
 func (t *trial) awaitScrub(stripe int, after float64) {
 	if interval := t.site.ScrubInterval.Seconds(); interval > 0 {
 		phase := t.scrubPhase + float64(stripe)/float64(len(t.stripes))
@@ -211,8 +212,8 @@ func (t *trial) scrub(stripe int) {
 	}
 }
 
-// fetch reads a stripe as the product does, data shards first, and so finds the rot in only those that it needs.
-// It reports whether enough are within reach.
+// fetch reads a stripe as the product does, data shards first, and so finds rot only in the shards that it needs. It
+// reports whether enough sound shards were reachable.
 func (t *trial) fetch(s *sampled) bool {
 	got := 0
 	for index := 0; index < len(s.disks) && got < t.site.DataShards; index++ {
@@ -233,7 +234,8 @@ func (t *trial) heal(stripe int) {
 	}
 }
 
-// replace writes anew some shards of a stripe, and if it was fetched all that are defective. It returns how many.
+// replace rewrites the shards of a stripe that are listed in due and, if the stripe was fetched, all its defective shards
+// too. It returns the number of shards written.
 func (t *trial) replace(stripe int, due []int, fetched bool) int {
 	s, going := &t.stripes[stripe], make([]bool, t.site.shards())
 	for _, index := range due {

@@ -44,7 +44,8 @@ func (w *waits) all(yield func(seconds, chance float64) bool) {
 // damage is a moment at which each shard becomes defective with some chance.
 type damage struct{ at, chance float64 }
 
-// history is the damages of some tenancies. Several independent ones show how far the waits can be trusted.
+// history lists the damage in each of several tenancies. The spread between independent histories shows how far the waits
+// that are computed from them can be trusted.
 type history [][]damage
 
 func (s Site) drawHistories(seed uint64) []history {
@@ -69,8 +70,8 @@ func (s Site) drawHistories(seed uint64) []history {
 	return all
 }
 
-// waitsIn puts all stripes through a history, as shares of the whole rather than one by one, so that the queue is as
-// long as at the site and a share can be as small as it likes.
+// waitsIn returns how long stripes wait for repair in a history. It follows fractions of all the site's stripes rather than
+// single stripes, so the queue is as long as the real one, and a fraction can be arbitrarily small.
 func (s Site) waitsIn(h history, trigger int) *waits {
 	w, rng := new(waits), sim.Rand(0, forWaits, -1)
 	sweep, one := s.SweepTime.Seconds(), s.moveTime(s.DataShards+trigger)
@@ -83,25 +84,26 @@ func (s Site) waitsIn(h history, trigger int) *waits {
 		}
 		c.advance(c.nextSweep) // for the waits of those that are still due
 	}
-	// If no stripe has come due, the first would find the coordinator idle.
+	// Give a tiny weight to the wait of a stripe that finds the coordinator idle. It decides the result if no stripe became
+	// due.
 	for range 16 {
 		w.addRange(rng, Least, sweep+one, 2*sweep+one)
 	}
 	return w
 }
 
-// population is the share of the stripes in each state.
+// population holds the fraction of all stripes that is in each state.
 type population struct {
 	site  Site
 	waits *waits
 	rng   *rand.Rand
-	// How long a sweep takes, the repair of one stripe, and that of all.
+	// These are the times that a sweep takes, the repair of one stripe, and the repair of all stripes.
 	sweep, one, all float64
 
 	now   float64
-	below []float64 // those that are not due, by their defects
-	due   []damage  // those that no sweep has seen, with the share that came due at each moment
-	// queued are repaired at an even pace, from start until the next sweep.
+	below []float64 // the stripes that are not due, by their number of defects
+	due   []damage  // the due stripes that no sweep has seen yet, as the fraction that became due at each moment
+	// The fraction queued is repaired at an even pace, from start until nextSweep.
 	queued, start, nextSweep float64
 }
 

@@ -56,10 +56,10 @@ func FormatOf(name string) (Format, error) {
 	return Format(format), nil
 }
 
-// palette is Okabe and Ito's, which stays apart for the colour-blind.
+// palette is Okabe and Ito's set of colours, which colour-blind readers can tell apart.
 var palette = []color.RGBA{{0, 114, 178, 255}, {213, 94, 0, 255}, {0, 158, 115, 255}, {204, 121, 167, 255}, {230, 159, 0, 255}, {86, 180, 233, 255}, {0, 0, 0, 255}}
 
-// Render returns the bytes of a file.
+// Render draws the chart, and returns the contents of a file in the given format.
 func (c Chart) Render(format Format) ([]byte, error) {
 	p, legend, grid := plot.New(), plot.NewLegend(), plotter.NewGrid()
 	p.Title.Text, p.Title.Padding = c.Title, 3*vg.Millimeter
@@ -104,7 +104,7 @@ func (c Chart) Render(format Format) ([]byte, error) {
 	page := draw.New(canvas)
 	page.SetColor(color.White)
 	page.Fill(page.Path())
-	// The legend stands beside the lines, where it can hide none.
+	// The legend is drawn beside the plot, so that it hides no line.
 	legend.Top, legend.Padding, legend.XOffs, legend.YOffs = true, vg.Millimeter, -margin, -4*margin
 	legend.Draw(page)
 	p.Draw(draw.Crop(page, margin, -legend.Rectangle(page).Size().X-2*margin, margin, -margin))

@@ -2,30 +2,31 @@ package rebuild
 
 import "context"
 
-// cluster moves buffers between disks. A puller reads a row, which is one buffer of each source, and writes one
-// buffer to each target. It has as many rows under way as its memory holds.
+// cluster simulates the movement of buffers between disks. The node that rebuilds an object is its puller. A puller reads a
+// row, which is one buffer from each source disk, and writes one buffer to each target disk. It has as many rows in
+// progress as its memory holds.
 type cluster struct {
 	Scenario
 	rows    int
 	buffer  float64 // bytes
 	disks   []station
-	nodes   []node // the servers, then the FTAs
+	nodes   []node // the servers, then the movers
 	ordered int
 
 	diskWork, linkWork schedule
 	now, moved         float64
 }
 
-// station is a disk, or one direction of a link. It serves one buffer at a time, in the order of their coming.
+// station is a disk, or one direction of a link. It serves one buffer at a time, in order of arrival.
 type station struct {
 	schedule *schedule
 	queue    queue
-	doneAt   float64 // with the first in line
+	doneAt   float64 // when the first transfer in the queue is done
 	next     *station
 }
 
-// schedule has the busy stations of one kind. They all take as long for a buffer, so they finish in the order in which
-// they began, and the events need no heap.
+// schedule lists the busy stations of one kind. They all take the same time for a buffer, so they finish in the order in
+// which they began, and the events need no heap.
 type schedule struct {
 	seconds     float64
 	first, last *station
@@ -55,13 +56,14 @@ func (c *cluster) nextDone() *station {
 
 type node struct {
 	in, out station
-	// Reads wait in line for a buffer to send from.
+	// A read waits in the queue until the node has a free buffer to send from.
 	sendBuffers int
 	waiting     queue
 	freeRows    int
-	// orders are the objects left to pull, packed since there are millions: the sources, the number of targets, the targets.
+	// orders lists the objects left to rebuild. There are millions, so each is packed as its source disks, the number of
+	// its targets, and its target disks.
 	orders   []int32
-	rowsDone int // of the first
+	rowsDone int // rows of the first order that have been started
 
 	read, written float64
 }
@@ -92,7 +94,7 @@ const (
 	writing
 )
 
-// queue is a queue of transfers.
+// queue is a first-in, first-out list of transfers.
 type queue struct{ first, last *transfer }
 
 func (q *queue) push(t *transfer) {

@@ -27,7 +27,7 @@ const (
 	XOR      Placement = "xor"      // the nearest by exclusive or
 )
 
-// Placements has them all.
+// Placements lists all placements.
 var Placements = []Placement{NLDA, CRUSH, Ring, Distance, XOR}
 
 // The purposes of random streams.
@@ -36,7 +36,8 @@ const (
 	forObjects
 )
 
-// object is one that has lost pieces, as disks: those with the rest, those lost, and those to take their place.
+// object is an object that has lost pieces. It lists the disks with its surviving pieces, its lost disks, and the disks
+// that take their place.
 type object struct{ survivors, lost, spares []int }
 
 // objects returns a function that draws among the objects that have lost pieces, each as likely as another.
@@ -63,7 +64,8 @@ func (s Scenario) objects(ctx context.Context) (func(*rand.Rand) object, error) 
 	}
 }
 
-// fromChooser asks the product. All disks are alike, so an object with a piece on a lost disk is one that began with it.
+// fromChooser draws objects with the product's own placement. All disks are alike, so it can draw an object that has a
+// piece on a lost disk by placing the first piece there and letting the chooser place the others.
 func (s Scenario) fromChooser() func(*rand.Rand) object {
 	disks := sim.Cluster(s.disks(), s.Servers)
 	before := placement.NewChooser(disks)
@@ -91,7 +93,8 @@ func (s Scenario) fromChooser() func(*rand.Rand) object {
 // order. The order may repeat a server or name one that does not exist.
 type cells = iter.Seq2[float64, iter.Seq[int]]
 
-// fromCells gives each cell its first servers, and the next to take over. Within a server, a cell keeps to one disk.
+// fromCells draws objects from the cells that have a piece on a lost disk. A cell's pieces are on its first Width servers,
+// and the next server takes over a lost piece. Within a server, all objects of a cell use the same disk.
 func (s Scenario) fromCells(ctx context.Context, all cells) (func(*rand.Rand) object, error) {
 	var hit []object
 	var sizes []float64
@@ -113,7 +116,7 @@ func (s Scenario) fromCells(ctx context.Context, all cells) (func(*rand.Rand) ob
 			}
 			at := slices.IndexFunc(disks, s.isLost)
 			if at >= 0 && len(disks) == s.Width {
-				continue // for the spare
+				continue // one more server is needed as the spare
 			}
 			if at >= 0 {
 				lost, others := disks[at], slices.Delete(slices.Clone(disks), at, at+1)
@@ -166,7 +169,7 @@ func (s Scenario) straws(rng *rand.Rand) cells {
 
 // arcs yields the stretches of a ring between virtual nodes. A key goes to the servers of the nodes that follow it.
 func (s Scenario) arcs(rng *rand.Rand) cells {
-	// Points that are thrown on a circle come in any order, with exponential gaps.
+	// Random points on a circle come in a random order, and the gaps between them are exponentially distributed.
 	ring := make([]int32, s.Servers*s.VirtualNodes)
 	for i := range ring {
 		ring[i] = int32(i % s.Servers)

@@ -1,5 +1,5 @@
-// Package rebuild is a discrete-event model of making good a lost disk or server, for comparing placements. It takes
-// every defect to be repaired at once; whether that is needed is for package durability to say.
+// Package rebuild is a discrete-event model of rebuilding a lost disk or server, for comparing placements. It assumes that
+// every defect is repaired at once. Package durability estimates whether that is needed.
 package rebuild
 
 import (
@@ -35,7 +35,7 @@ const (
 // Scenario is one loss in one cluster.
 type Scenario struct {
 	Servers, DisksPerServer int
-	DiskSize                config.Size // of the data on each
+	DiskSize                config.Size // the data on each disk
 	Lose                    Unit
 	Start                   Start
 	ReplaceTime             sim.Span
@@ -44,7 +44,8 @@ type Scenario struct {
 	Needed, Width int
 	PieceSize     config.Size
 	Placement     Placement
-	// Groups is the number of placement groups, or 0 for so many that each disk is in about groupsPerDisk.
+	// Groups is the number of placement groups. If it is 0, there are enough for each disk to be in about groupsPerDisk of
+	// them.
 	Groups       int
 	VirtualNodes int // of each server
 
@@ -52,10 +53,12 @@ type Scenario struct {
 	DiskBandwidth, NetworkBandwidth config.Size
 	// Each server has BufferMemory for sending and as much for receiving, in buffers of at most BufferSize.
 	BufferSize, BufferMemory config.Size
-	// FTAs, if there are any, pull the pieces. Otherwise the server that is to store the result does.
+	// FTAs is the number of movers. If there are any, they pull the pieces. Otherwise the server that will store the result
+	// does.
 	FTAs int
 
-	// Transfers is the most that are simulated. If the rebuild takes more, a part of it stands for the whole.
+	// Transfers is the most transfers that are simulated. If the rebuild needs more, a part is simulated and the result is
+	// scaled up.
 	Transfers int
 	Seed      uint64
 }
@@ -69,11 +72,11 @@ type Result struct {
 	BytesMoved float64
 	// Read and Written are bytes on each server's disks. The loss is on the first.
 	Read, Written []float64
-	// Simulated is the part of the rebuild that stood for the whole.
+	// Simulated is the fraction of the rebuild that was simulated.
 	Simulated float64
 }
 
-// Rate returns the bytes made good in a second.
+// Rate returns the bytes rebuilt in a second.
 func (r Result) Rate() float64 { return r.BytesLost / r.Seconds }
 
 // Run simulates scenarios side by side, once it has checked them all.
@@ -131,7 +134,8 @@ func (s Scenario) validate() error {
 	return nil
 }
 
-// Fits reports whether there are servers enough for the placement. Only ours puts several pieces on one.
+// Fits reports whether there are enough servers for the placement. Only NLDA puts several pieces of an object on one
+// server.
 func (s Scenario) Fits() bool { return s.Placement == NLDA || s.Width < s.Servers }
 
 func (s Scenario) disks() int { return s.Servers * s.DisksPerServer }
@@ -149,7 +153,8 @@ func (s Scenario) lostDisks() int {
 	return 1
 }
 
-// rows returns in how many parts a piece is moved. A part of each piece that is needed must be in memory at once.
+// rows returns the number of parts in which a piece is moved. One part of each needed piece must fit in memory at the same
+// time.
 func (s Scenario) rows() int {
 	most := max(1, min(s.BufferSize, s.BufferMemory/config.Size(s.Needed)))
 	return int((s.PieceSize + most - 1) / most)
@@ -192,7 +197,7 @@ func (s Scenario) run(ctx context.Context) (Result, error) {
 	r.SafeAfter = r.Seconds
 	if s.Start == AfterReplacement {
 		r.SafeAfter += s.ReplaceTime.Seconds()
-	} else if s.Placement != NLDA { // a computed placement wants its pieces back where they were; a recorded one does not care
+	} else if s.Placement != NLDA { // a computed placement must later move the pieces back; a recorded one need not
 		r.BytesMoved += lost
 	}
 	return r, nil

@@ -24,17 +24,17 @@ import (
 	"nlda/internal/store"
 )
 
-// surveyAge is how long Survey trusts its last look. Writes and failed reads check the label for themselves.
+// surveyAge is how long Survey reuses its last result. Writes and failed reads check the disk's label themselves.
 const surveyAge = 5 * time.Second
 
-// Store implements store.Shards. A system call cannot be taken back, so a disk that hangs is bounded by the kernel's
-// time-outs and not by the context.
+// Store implements store.Shards. A system call cannot be cancelled, so only the kernel's time-outs, and not the context,
+// limit the wait for a disk that hangs.
 type Store struct {
 	fs    FS
 	disks map[store.DiskID]*disk
 	// writing bounds the shards that are open for writing, so that a shortage of descriptors is not blamed on disks.
 	writing   semaphore
-	perDevice sync.Map // device number to gate
+	perDevice sync.Map // maps a device number to its semaphore
 
 	mu       sync.Mutex
 	survey   *survey
@@ -50,10 +50,12 @@ func Open(fsys FS, archive string, disks []Disk) *Store {
 	return s
 }
 
-// semaphore limits how many shards are copied to or from one device at a time. Real disks each have their own. Directories
-// that only stand for disks share one, and would otherwise have hundreds of threads push each other out of the cache.
+// semaphore limits how many operations run at a time.
 type semaphore chan struct{}
 
+// semaphoreOf returns the semaphore that limits how many shards are copied to or from a path's device at a time. Each real
+// disk has its own. Directories that only stand for disks share one, since hundreds of threads would otherwise push each
+// other's data out of the cache.
 func (s *Store) semaphoreOf(path string) semaphore {
 	st, _ := posix.StatPath(path) // disks that are not there share device 0
 	shared, _ := s.perDevice.LoadOrStore(st.Inode.Device, make(semaphore, max(2, runtime.GOMAXPROCS(0))))
@@ -61,7 +63,7 @@ func (s *Store) semaphoreOf(path string) semaphore {
 	return g
 }
 
-// acquire waits for a turn, and returns the function that ends it, which may be called more than once.
+// acquire waits for a free slot, and returns the function that releases it, which may be called more than once.
 func (s semaphore) acquire() (release func()) {
 	s <- struct{}{}
 	return sync.OnceFunc(func() { <-s })
@@ -70,7 +72,7 @@ func (s semaphore) acquire() (release func()) {
 // Close implements store.Shards.
 func (s *Store) Close() error { return nil }
 
-// survey is the disks in order of id. A shard stays on the one that it was written to.
+// survey lists the disks in order of id. In this store a shard always stays on the disk that it was written to.
 type survey struct {
 	list []store.Disk
 	byID map[store.DiskID]store.Disk
@@ -112,7 +114,8 @@ func (s *Store) disk(ctx context.Context, id store.DiskID) (*disk, error) {
 	return d, ctx.Err()
 }
 
-// mounted is disk for operations that must not act on whatever lies in a disk's place.
+// mounted is like disk, but also checks the label. It is for operations that must not act on an empty mount point, or on
+// another disk that is mounted there.
 func (s *Store) mounted(ctx context.Context, id store.DiskID) (*disk, error) {
 	d, err := s.disk(ctx, id)
 	if err != nil {
@@ -155,7 +158,7 @@ func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
 		return err
 	}
 	if _, err = f.Write(data); err == nil {
-		release() // syncs gain from being many at once
+		release() // syncs are faster when many run at once
 		err = f.Sync()
 	}
 	closeErr := f.Close()
@@ -195,7 +198,7 @@ func (s *Store) Checksums(ctx context.Context, at store.Location, name store.Sha
 	return sums, err
 }
 
-// read runs use on a shard's file, and sorts a failure into the store's kinds. Reaching the end is none.
+// read calls use on a shard's file, and translates a failure into the errors of package store. io.EOF is not a failure.
 func (s *Store) read(ctx context.Context, at store.Location, name store.ShardName, use func(*os.File) error) error {
 	d, err := s.disk(ctx, at.Disk)
 	if err != nil {

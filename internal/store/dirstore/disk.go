@@ -26,8 +26,8 @@ type disk struct {
 	Disk
 	label     string
 	semaphore func() semaphore
-	// synced says which subdirectories this process knows to be durable. That one exists is not enough: whoever
-	// made it may not have synced it yet.
+	// synced says which subdirectories this process knows to be durable. A subdirectory that exists may not be, because the
+	// process that made it may not have synced it yet.
 	synced [256]atomic.Bool
 }
 
@@ -43,14 +43,15 @@ func Format(archive string, d Disk) error {
 	return posix.WriteNewFile(filepath.Join(d.Path, labelFile), []byte(label(archive, d.ID)), 0o666)
 }
 
-// Unformat takes back a Format, as far as it can. It leaves another archive's disk alone.
+// Unformat undoes Format, as far as it can. It leaves another archive's disk alone.
 func Unformat(archive string, d Disk) {
 	if ours := (&disk{Disk: d, label: label(archive, d.ID)}); ours.check() == nil {
 		_ = os.Remove(filepath.Join(d.Path, labelFile))
 	}
 }
 
-// check tells a disk from an empty mount point, and from another disk mounted in its place.
+// check reads the disk's label, and returns store.ErrDiskDown if the mount point is empty or has another disk mounted on
+// it.
 func (d *disk) check() error {
 	text, err := os.ReadFile(filepath.Join(d.Path, labelFile))
 	switch {

@@ -7,7 +7,7 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// FS is the way that a Store changes its disks. Tests stand in for it to fail a step or to drop what was not synced.
+// FS has the calls by which a Store changes its disks. Tests replace it to fail a step, or to drop what was not synced.
 type FS interface {
 	Mkdir(path string) error
 	Create(path string) (File, error) // it must not exist

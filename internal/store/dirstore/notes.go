@@ -11,7 +11,8 @@ import (
 	"nlda/internal/store"
 )
 
-// notePrefix starts the name of a note, which is an empty file beside the label. So it needs no room on a full disk.
+// notePrefix starts the file name of a note. The note's text is the rest of the name, and the file, which lies beside the
+// label, is empty. So a note can be written even on a full disk.
 const notePrefix = "note."
 
 // NotePlaces implements store.Notes. Each disk is a place.

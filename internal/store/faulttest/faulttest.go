@@ -1,4 +1,5 @@
-// Package faulttest puts a step counter under both stores, so that a test can fail, pause or crash them at any step.
+// Package faulttest wraps the shard store's file system and the catalog's table, and counts their operations as steps, so
+// that a test can fail, pause or crash them at any step.
 package faulttest
 
 import (
@@ -65,7 +66,8 @@ func (m *Machine) LosePower() (err error) {
 	return err
 }
 
-// FS returns the file system for a dirstore.Store. Its syncs are only noted, which keeps tests quick.
+// FS returns the file system for a dirstore.Store. It only records syncs and does not perform them, which keeps tests
+// quick.
 func (m *Machine) FS() dirstore.FS { return machineFS{m} }
 
 type machineFS struct{ *Machine }

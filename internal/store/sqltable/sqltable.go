@@ -41,8 +41,8 @@ const (
 
 const driverName = "nlda-catalog"
 
-// SQLite cannot even read without its log and that log's index, and would remove both on closing. Keeping them lets
-// files be recalled when the catalog's disk is full or read-only.
+// SQLite needs its write-ahead log and the log's index even to read, and by default removes both files on closing. The
+// driver keeps them, so that files can be recalled when the catalog's disk is full or read-only.
 func init() {
 	sql.Register(driverName, &sqlite3.SQLiteDriver{ConnectHook: func(conn *sqlite3.SQLiteConn) error {
 		if _, err := conn.Exec("PRAGMA journal_size_limit = 67108864", nil); err != nil {
@@ -57,7 +57,7 @@ type Table struct {
 	db      *sql.DB
 	path    string
 	timeout time.Duration
-	file    fs.FileInfo // that was at path when it was opened
+	file    fs.FileInfo // the file that was at path when the table was opened
 }
 
 // Create makes and opens an empty table in dir, which must not hold one.
@@ -83,7 +83,7 @@ func Create(dir string, timeout time.Duration) (*Table, error) {
 	return nil, err
 }
 
-// Remove takes back a Create, as far as it can.
+// Remove undoes Create, as far as it can.
 func Remove(dir string) {
 	for _, suffix := range []string{"-wal", "-shm", ""} {
 		_ = os.Remove(filepath.Join(dir, fileName+suffix))
@@ -96,8 +96,8 @@ func Open(dir string, timeout time.Duration) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	// SQLite says only that it cannot open a file; this says why. Opening the file to find out would, on closing it,
-	// drop the locks that this process holds on it.
+	// SQLite says only that it cannot open a file, so check access first to get the reason. The check must not open the
+	// file, because closing it again would drop the locks that this process holds on it.
 	if err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK, unix.AT_EACCESS); err != nil {
 		err = &fs.PathError{Op: "open the catalog", Path: path, Err: err}
 		if errors.Is(err, os.ErrPermission) {
@@ -125,14 +125,15 @@ func Open(dir string, timeout time.Duration) (*Table, error) {
 // Close implements store.Table.
 func (t *Table) Close() error { return t.db.Close() }
 
-// retry runs op until no other process is in its way. Statements are short, and the driver pays a goroutine a row
-// to make them cancellable, so ctx is honoured between tries only.
+// retry runs op, and repeats it while another process holds the lock. It checks ctx only between tries: statements are
+// short, and making them cancellable would cost the driver a goroutine for each row.
 func (t *Table) retry(ctx context.Context, op func(context.Context) error) error {
 	for deadline := time.Now().Add(t.timeout); ; time.Sleep(time.Millisecond) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		// A connection that is open would go on with the old file, and a new one would take whatever is there now.
+		// Fail if the file has been replaced. Open connections would go on using the old file, while new ones used the new
+		// file.
 		if now, err := os.Stat(t.path); errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, t.file) {
 			return fmt.Errorf("catalog %s: %w", t.path, store.ErrReplaced)
 		}

@@ -191,7 +191,7 @@ func (c shardsCase) listAndDelete() {
 	}
 	for _, err := range c.shards.List(c.Context(), c.disks[0].ID) {
 		must(c.T, err)
-		break // which panics if the iterator goes on
+		break // this panics if the iterator goes on yielding
 	}
 }
 

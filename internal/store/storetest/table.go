@@ -151,7 +151,7 @@ func (c tableCase) paging() {
 	c.checkPartitions("", nil)
 }
 
-// races has writers count up by compare-and-swap in two keys at once, which no reader may see apart.
+// races has several writers increment two keys together by compare-and-swap. No reader may see the two keys differ.
 func (c tableCase) races() {
 	const writers, each = 6, 15
 	a, z := []byte("a"), []byte("z")

@@ -11,8 +11,8 @@ const (
 	run        = 8
 	factorSize = 96
 	sliceSize  = 24
-	// ahead is the tile of package cauchy. The next one is fetched during this one, since 120 short reads are more than the
-	// processor can foresee.
+	// ahead is the prefetch distance, and equals tile in package cauchy. The next tile is fetched during the current one,
+	// because the processor's own prefetcher cannot follow 120 short reads at once.
 	ahead = 2048
 
 	gatherSignature  = "func(sums *byte, data *[8][]byte, at, n int, t, weights *byte)"
@@ -34,7 +34,7 @@ func main() {
 
 func pointer(name string) Mem { return Mem{Base: Load(Param(name), GP64())} }
 
-// pointers loads some that lie a stride apart.
+// pointers loads n pointers into registers, from the array that a parameter points to. They lie stride bytes apart.
 func pointers(name string, n, stride int) (all []Register) {
 	from := pointer(name)
 	for i := range n {
@@ -44,5 +44,6 @@ func pointers(name string, n, stride int) (all []Register) {
 	return all
 }
 
-// twiddle returns which of a run's constants serves the pairs that are span apart, from a shard on.
+// twiddle returns the index of the constant for the butterflies whose pairs are span apart, in the group that starts at
+// shard at of a run.
 func twiddle(span, at int) int { return run - run/span + at/(2*span) }

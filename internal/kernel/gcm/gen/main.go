@@ -11,9 +11,9 @@ import (
 
 const (
 	rounds = 14
-	// lanes registers make a group.
+	// lanes is the number of registers in a group.
 	lanes = 8
-	// ahead is how far ahead the source is fetched, since it is mostly not in a cache.
+	// ahead is the prefetch distance in bytes. The source is usually not in a cache.
 	ahead = 2048
 )
 
@@ -74,8 +74,8 @@ func expandKey() {
 	RET()
 }
 
-// counterMode also hashes, if it is given the polynomial. The two use different parts of the processor, so a block of the hash
-// between two rounds of the cipher costs little.
+// counterMode emits the counter mode. If polynomial is not nil, the code also computes the hash. The cipher and the hash
+// use different parts of the processor, so hashing a block between two rounds of the cipher costs little.
 func counterMode(w width, reverse, first, step Mem, polynomial *Mem) {
 	const arguments = "keys *[15][16]byte, counter *[16]byte, dst, src *byte, groups int"
 	if polynomial == nil {
