@@ -135,7 +135,8 @@ func (s space) steering() {
 	s.fill(first, 3, 300)
 	used := map[string]bool{}
 	for _, place := range s.Places(s.cfg.Ceph.Namespace) {
-		if used[place.PG] = true; place.OSD != 3 {
+		used[place.PG] = true
+		if place.OSD != 3 {
 			s.t.Fatalf("Ceph says: %+v", place)
 		}
 	}

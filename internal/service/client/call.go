@@ -20,19 +20,19 @@ import (
 const (
 	// stopTime is how long a daemon has to end a call that is interrupted.
 	stopTime = 18 * time.Second
-	// restartTime is how long a wait for a job outlasts the loss of all daemons.
+	// restartTime is how long a wait for a job keeps trying to reconnect when no daemon answers.
 	restartTime = 2 * time.Minute
 )
 
-// repeat says when a call may be made again, on another daemon. Any may if the first has refused it before it began.
-type repeat int
+// retryRule says when a call may be made again on another daemon. Any call may be, if the daemon refused it before it began.
+type retryRule int
 
 const (
-	never     repeat = iota // it might be done twice
-	ifUnbegun               // it uses up its input
-	ifUnheard               // it only reads, but its output cannot be taken back
-	always                  // a rerun resumes it
-	patiently               // the same, and it is worth waiting for a daemon to come back
+	retryNever      retryRule = iota // a second try might do the work twice
+	retryIfNotBegun                  // it consumes input that cannot be read again
+	retryIfNoOutput                  // it only reads, but its output cannot be taken back
+	retryAlways                      // a second try resumes the work, or repeats it harmlessly
+	retryAndWait                     // like retryAlways, and the client waits for a daemon to come back
 )
 
 type reports interface {
@@ -41,38 +41,41 @@ type reports interface {
 
 // call is one call, and what to do with its reports.
 type call struct {
-	repeat repeat
-	watch  fta.Watch
-	open   func(context.Context) (reports, error)
+	retry retryRule
+	watch fta.Watch
+	open  func(context.Context) (reports, error)
 	// begun, if set, is called once the daemon has begun it.
 	begun func(context.Context)
 	// visit, if set, gets all items but events.
 	visit func(*ftapb.Item) error
 }
 
-// attempt is how far a call came on one daemon.
+// attempt is how far a call got on one daemon.
 type attempt struct {
-	begun, heard, lost bool
-	// refused says that the daemon is too old for the call, which was not sent.
-	refused bool
+	begun     bool // the daemon has sent its first report
+	gotOutput bool // a report has had items
+	lost      bool // the connection has failed
+	// tooOld says that the daemon is too old for the call, which was not sent.
+	tooOld bool
 }
 
 func (c *Client) do(ctx context.Context, k call) error {
 	for tries := 1; ; tries++ {
 		if c.conn == nil {
-			if err := c.reconnect(ctx, k.repeat == patiently); err != nil {
+			if err := c.reconnect(ctx, k.retry == retryAndWait); err != nil {
 				return err
 			}
 		}
 		at, err := c.try(ctx, k)
 		draining := errors.Is(err, wire.ErrDraining)
-		if !at.lost && !at.refused && !draining {
+		if !at.lost && !at.tooOld && !draining {
 			return err
 		}
 		_ = c.Close()
-		c.at = (c.at + 1) % len(c.opts.Servers)
-		safe := at.refused || draining && !at.begun || k.repeat >= always || k.repeat == ifUnheard && !at.heard || k.repeat == ifUnbegun && !at.begun
-		if !safe || ctx.Err() != nil || tries >= len(c.opts.Servers) && k.repeat != patiently {
+		c.current = (c.current + 1) % len(c.opts.Servers)
+		safe := at.tooOld || draining && !at.begun || k.retry >= retryAlways ||
+			k.retry == retryIfNoOutput && !at.gotOutput || k.retry == retryIfNotBegun && !at.begun
+		if !safe || ctx.Err() != nil || tries >= len(c.opts.Servers) && k.retry != retryAndWait {
 			return err
 		}
 		if c.opts.OnFailover != nil && at.begun {
@@ -91,14 +94,15 @@ func (c *Client) reconnect(ctx context.Context, patient bool) error {
 }
 
 func (c *Client) try(ctx context.Context, k call) (at attempt, err error) {
-	// Once the call has begun, ctx interrupts it rather than cuts it off, so that it still tells what it has done.
+	// Once the call has begun, the end of ctx sends an Interrupt rather than cancelling the stream, so that the daemon can still
+	// report what it has done.
 	live, cut := context.WithCancel(context.WithoutCancel(ctx))
 	defer cut()
 	stopWatching := context.AfterFunc(ctx, cut)
 	defer func() { stopWatching() }()
 	stream, err := k.open(live)
 	if errors.Is(err, errTooOld) {
-		at.refused = true
+		at.tooOld = true
 		return at, err
 	}
 	for api := c.api; err == nil; {
@@ -111,14 +115,14 @@ func (c *Client) try(ctx context.Context, k call) (at attempt, err error) {
 		if !at.begun && stopWatching() {
 			at.begun, stopWatching = true, context.AfterFunc(ctx, func() {
 				time.AfterFunc(stopTime, cut)
-				_, _ = api.Interrupt(live, &ftapb.InterruptRequest{Call: report.GetCall(), Cause: []byte(context.Cause(ctx).Error())}) // the call tells
+				_, _ = api.Interrupt(live, &ftapb.InterruptRequest{Call: report.GetCall(), Cause: []byte(context.Cause(ctx).Error())}) // the call's own status has the outcome
 			})
 			if k.begun != nil {
 				k.begun(live)
 			}
 		}
-		at.heard = at.heard || len(report.GetItems()) > 0
-		if err := k.take(report); err != nil {
+		at.gotOutput = at.gotOutput || len(report.GetItems()) > 0
+		if err := k.deliver(report); err != nil {
 			return at, err
 		}
 	}
@@ -137,7 +141,7 @@ func (c *Client) try(ctx context.Context, k call) (at attempt, err error) {
 	}
 }
 
-func (k call) take(report *ftapb.Report) error {
+func (k call) deliver(report *ftapb.Report) error {
 	if p := report.GetProgress(); p != nil && k.watch.Meter != nil {
 		k.watch.Meter.Set(wire.ToProgress(p))
 	}
@@ -153,8 +157,8 @@ func (k call) take(report *ftapb.Report) error {
 	return nil
 }
 
-// each returns a visitor for the items of one kind. Later releases may send others.
-func each[Message comparable, Value any](get func(*ftapb.Item) Message, read func(Message) Value, visit func(Value) error) func(*ftapb.Item) error {
+// visitEach returns a visitor for the items of one kind. It ignores other kinds, which later releases may send.
+func visitEach[Message comparable, Value any](get func(*ftapb.Item) Message, read func(Message) Value, visit func(Value) error) func(*ftapb.Item) error {
 	return func(item *ftapb.Item) error {
 		var none Message
 		if m := get(item); m != none {
@@ -164,9 +168,9 @@ func each[Message comparable, Value any](get func(*ftapb.Item) Message, read fun
 	}
 }
 
-// last makes a call, and returns its last item of one kind. Others still go to the call's own visitor.
-func last[Message comparable, Value any](ctx context.Context, c *Client, k call, get func(*ftapb.Item) Message, read func(Message) Value) (value Value, err error) {
-	other, keep := k.visit, each(get, read, func(v Value) error { value = v; return nil })
+// lastItem makes a call, and returns its last item of one kind. All items still go to the call's own visitor.
+func lastItem[Message comparable, Value any](ctx context.Context, c *Client, k call, get func(*ftapb.Item) Message, read func(Message) Value) (value Value, err error) {
+	other, keep := k.visit, visitEach(get, read, func(v Value) error { value = v; return nil })
 	k.visit = func(item *ftapb.Item) error {
 		if other != nil {
 			return errors.Join(keep(item), other(item))
@@ -178,15 +182,16 @@ func last[Message comparable, Value any](ctx context.Context, c *Client, k call,
 }
 
 func (c *Client) summary(ctx context.Context, k call) (fta.Summary, error) {
-	return last(ctx, c, k, (*ftapb.Item).GetSummary, wire.ToSummary)
+	return lastItem(ctx, c, k, (*ftapb.Item).GetSummary, wire.ToSummary)
 }
 
-// by returns the opening of a call that has one request, on whichever daemon the client is with by then.
-func by[Request any](c *Client, method func(ftapb.ArchiveClient, context.Context, *Request, ...grpc.CallOption) (grpc.ServerStreamingClient[ftapb.Report], error),
+// opener returns a call's open function for a method that takes one request. The function uses the daemon that the client is
+// connected to when it is called.
+func opener[Request any](c *Client, method func(ftapb.ArchiveClient, context.Context, *Request, ...grpc.CallOption) (grpc.ServerStreamingClient[ftapb.Report], error),
 	request *Request,
 ) func(context.Context) (reports, error) {
 	return func(ctx context.Context) (reports, error) {
-		if err := c.understands(request); err != nil {
+		if err := c.checkRevision(request); err != nil {
 			return nil, err
 		}
 		return method(c.api, ctx, request)

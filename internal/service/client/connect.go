@@ -1,5 +1,5 @@
-// Package client reaches an archive through its daemons, with the methods of fta.Archive. It owns the choice of a daemon, the
-// proof of who is at each end, and which calls can be made again on another.
+// Package client reaches an archive through its daemons, with the methods of fta.Archive. It chooses a daemon, authenticates both
+// ends of the connection, and decides which calls can be made again on another daemon.
 package client
 
 import (
@@ -30,7 +30,7 @@ import (
 )
 
 const (
-	// A daemon is given up on if it takes longer than connectTime to let a client in, or than twice pingTime to answer.
+	// The client gives up on a daemon that takes longer than connectTime to accept its login, or is silent for twice pingTime.
 	connectTime = 10 * time.Second
 	pingTime    = 15 * time.Second
 	maxReport   = 64 << 20
@@ -43,24 +43,24 @@ type Options struct {
 	Munge   munge.Socket
 	// As, if set, is the user to act for.
 	As *uint32
-	// Umask, if set, stands for the process's own.
+	// Umask, if set, is used in place of the process's own.
 	Umask *uint32
-	// Patient has Dial wait a while for a daemon to come back.
+	// Patient makes Dial keep trying for up to two minutes while no daemon is available.
 	Patient bool
-	// OnFailover, if set, is told when a call moves on from a daemon that had begun it.
+	// OnFailover, if set, is called when a call moves on from a daemon that had begun it.
 	OnFailover func(error)
 }
 
 // Client has a connection to one daemon at a time, and makes one call at a time.
 type Client struct {
-	opts  Options
-	at    int // among the servers
-	conn  *grpc.ClientConn
-	api   ftapb.ArchiveClient
-	login *ftapb.LoginReply
+	opts    Options
+	current int // the index in opts.Servers of the daemon in use
+	conn    *grpc.ClientConn
+	api     ftapb.ArchiveClient
+	login   *ftapb.LoginReply
 }
 
-// Dial connects to the first daemon that will have it.
+// Dial connects to the first daemon that accepts the login.
 func Dial(ctx context.Context, opts Options) (*Client, error) {
 	for _, server := range opts.Servers {
 		if _, _, err := wire.ParseAddress(server); err != nil {
@@ -71,7 +71,7 @@ func Dial(ctx context.Context, opts Options) (*Client, error) {
 	return c, c.reconnect(ctx, opts.Patient)
 }
 
-// Close hangs up.
+// Close closes the connection.
 func (c *Client) Close() error {
 	if c.conn != nil {
 		_ = c.conn.Close() // no call is under way
@@ -85,7 +85,7 @@ func (c *Client) Slurm() (partition string, args []string) {
 	return c.login.GetSlurmPartition(), c.login.GetSbatchArgs()
 }
 
-func (c *Client) server() string { return c.opts.Servers[c.at] }
+func (c *Client) server() string { return c.opts.Servers[c.current] }
 
 func (c *Client) connectAny(ctx context.Context) error {
 	var reasons []string
@@ -101,7 +101,7 @@ func (c *Client) connectAny(ctx context.Context) error {
 			kind = fault.Unavailable
 		}
 		reasons = append(reasons, fmt.Sprintf("%s: %s", c.server(), err))
-		c.at = (c.at + 1) % len(c.opts.Servers)
+		c.current = (c.current + 1) % len(c.opts.Servers)
 	}
 	if len(reasons) == 1 {
 		return fault.Errorf(kind, "daemon %s", reasons[0])
@@ -113,24 +113,25 @@ func stopped(ctx context.Context) error {
 	return fault.Errorf(fault.Unavailable, "stopped early (%w): run the same command again to finish", context.Cause(ctx))
 }
 
-// trusted reports whether a daemon's user could be told of this one's files. A socket or a port is open to anyone while the real
-// daemon is down.
-func trusted(uid uint32) error {
+// checkDaemonUser refuses a daemon that is run by anyone but root or this user, since the client will tell it about this user's
+// files. While the real daemon is down, any user could listen on its socket or port.
+func checkDaemonUser(uid uint32) error {
 	if uid != 0 && int(uid) != os.Geteuid() {
 		return fault.Errorf(fault.Denied, "it is run by user %d, and not by root or by you", uid)
 	}
 	return nil
 }
 
-// secure makes a TLS connection to anyone, and keeps its binding. The Login then proves who it is with.
-type secure struct {
+// bindingTLS makes a TLS connection without checking the certificate, and passes on the connection's channel binding. The Login
+// then uses the binding to authenticate the daemon.
+type bindingTLS struct {
 	credentials.TransportCredentials
 	binding chan string
 }
 
-func (s secure) Clone() credentials.TransportCredentials { return s }
+func (s bindingTLS) Clone() credentials.TransportCredentials { return s }
 
-func (s secure) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (s bindingTLS) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	conn, info, err := s.TransportCredentials.ClientHandshake(ctx, authority, conn)
 	if err != nil {
 		return nil, nil, err
@@ -163,13 +164,13 @@ func (c *Client) connect(ctx context.Context) (err error) {
 		peer, err := wire.PeerOf(local, nil)
 		if err != nil {
 			return err
-		} else if err := trusted(peer.Uid); err != nil {
+		} else if err := checkDaemonUser(peer.Uid); err != nil {
 			return err
 		}
 	} else {
-		transport = secure{credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS13, InsecureSkipVerify: true}), binding}
+		transport = bindingTLS{credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS13, InsecureSkipVerify: true}), binding}
 	}
-	// gRPC would reconnect by itself, to whoever is there then.
+	// Let gRPC dial only once. Otherwise it would reconnect by itself, without a check of who is listening by then.
 	var used atomic.Bool
 	dial := func(context.Context, string) (net.Conn, error) {
 		if used.Swap(true) {
@@ -197,7 +198,7 @@ func (c *Client) connect(ctx context.Context) (err error) {
 }
 
 func (c *Client) logIn(ctx context.Context, binding string) (err error) {
-	dir, _ := os.Getwd() // without one, only relative paths fail
+	dir, _ := os.Getwd() // without a working directory, only relative paths fail
 	request := &ftapb.LoginRequest{Directory: []byte(dir), Umask: *cmp.Or(c.opts.Umask, new(posix.Umask())), AsUid: c.opts.As}
 	if binding != "" {
 		if request.Credential, err = c.opts.Munge.Encode(wire.FromClient+binding, munge.Anyone, wire.CredentialLife); err != nil {
@@ -205,7 +206,10 @@ func (c *Client) logIn(ctx context.Context, binding string) (err error) {
 		}
 	}
 	if c.login, err = c.api.Login(ctx, request); err != nil {
-		return cmp.Or(wire.Failure(err), errors.New(status.Convert(err).Message()))
+		if failure := wire.Failure(err); failure != nil {
+			return failure
+		}
+		return errors.New(status.Convert(err).Message())
 	} else if binding == "" {
 		return nil
 	}
@@ -216,5 +220,5 @@ func (c *Client) logIn(ctx context.Context, binding string) (err error) {
 	if err != nil {
 		return fault.Errorf(fault.Denied, "it has not proved who it is: %w", err)
 	}
-	return trusted(proof.UID)
+	return checkDaemonUser(proof.UID)
 }

@@ -18,87 +18,89 @@ func paths(names ...string) *ftapb.PathsRequest {
 // List lists files.
 func (c *Client) List(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Info) error) error {
 	return c.do(ctx, call{
-		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.List, wire.FromListOptions(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit),
+		retry: retryIfNoOutput, watch: opts.Watch, open: opener(c, api.List, wire.FromListOptions(sources, opts)),
+		visit: visitEach((*ftapb.Item).GetInfo, wire.ToInfo, visit),
 	})
 }
 
 // ListTrash lists the trash.
 func (c *Client) ListTrash(ctx context.Context, sources []string, opts fta.ListOptions, visit func(fta.Trashed) error) error {
 	return c.do(ctx, call{
-		repeat: ifUnheard, watch: opts.Watch, open: by(c, api.ListTrash, wire.FromListOptions(sources, opts)), visit: each((*ftapb.Item).GetInfo, wire.ToTrashed, visit),
+		retry: retryIfNoOutput, watch: opts.Watch, open: opener(c, api.ListTrash, wire.FromListOptions(sources, opts)),
+		visit: visitEach((*ftapb.Item).GetInfo, wire.ToTrashed, visit),
 	})
 }
 
-// ListTerms lists the directories that have terms.
+// ListTerms lists the directories that have a quota or a lifetime.
 func (c *Client) ListTerms(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Info) error) error {
-	return c.do(ctx, call{repeat: ifUnheard, watch: watch, open: by(c, api.ListTerms, paths(sources...)), visit: each((*ftapb.Item).GetInfo, wire.ToInfo, visit)})
+	return c.do(ctx, call{retry: retryIfNoOutput, watch: watch, open: opener(c, api.ListTerms, paths(sources...)), visit: visitEach((*ftapb.Item).GetInfo, wire.ToInfo, visit)})
 }
 
 // Stat describes one file.
 func (c *Client) Stat(ctx context.Context, path string) (fta.Info, error) {
-	return last(ctx, c, call{repeat: always, open: by(c, api.Stat, paths(path))}, (*ftapb.Item).GetInfo, wire.ToInfo)
+	return lastItem(ctx, c, call{retry: retryAlways, open: opener(c, api.Stat, paths(path))}, (*ftapb.Item).GetInfo, wire.ToInfo)
 }
 
 // Usage gives the sizes of trees.
 func (c *Client) Usage(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Usage) error) error {
-	return c.do(ctx, call{repeat: ifUnheard, watch: watch, open: by(c, api.Usage, paths(sources...)), visit: each((*ftapb.Item).GetUsage, wire.ToUsage, visit)})
+	return c.do(ctx, call{retry: retryIfNoOutput, watch: watch, open: opener(c, api.Usage, paths(sources...)), visit: visitEach((*ftapb.Item).GetUsage, wire.ToUsage, visit)})
 }
 
 // Status gives the state of the archive.
 func (c *Client) Status(ctx context.Context) (fta.Status, error) {
-	return last(ctx, c, call{repeat: always, open: by(c, api.Status, new(ftapb.Nothing))}, (*ftapb.Item).GetStatus, wire.ToStatus)
+	return lastItem(ctx, c, call{retry: retryAlways, open: opener(c, api.Status, new(ftapb.Nothing))}, (*ftapb.Item).GetStatus, wire.ToStatus)
 }
 
 // Mkdir makes directories.
 func (c *Client) Mkdir(ctx context.Context, dirs ...string) error {
-	return c.do(ctx, call{repeat: always, open: by(c, api.Mkdir, paths(dirs...))})
+	return c.do(ctx, call{retry: retryAlways, open: opener(c, api.Mkdir, paths(dirs...))})
 }
 
 // Move moves files.
 func (c *Client) Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error) {
 	r := wire.FromMoveOptions(sources, dest, opts)
-	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Move, r)})
+	return c.summary(ctx, call{retry: retryNever, watch: opts.Watch, open: opener(c, api.Move, r)})
 }
 
 // Remove moves files to the trash.
 func (c *Client) Remove(ctx context.Context, sources []string, opts fta.RemoveOptions) (fta.Summary, error) {
 	r := wire.FromRemoveOptions(sources, opts)
-	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Remove, r)})
+	return c.summary(ctx, call{retry: retryNever, watch: opts.Watch, open: opener(c, api.Remove, r)})
 }
 
 // Undelete brings files back.
 func (c *Client) Undelete(ctx context.Context, sources []string, opts fta.UndeleteOptions) (fta.Summary, error) {
 	r := wire.FromUndeleteOptions(sources, opts)
-	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Undelete, r)})
+	return c.summary(ctx, call{retry: retryNever, watch: opts.Watch, open: opener(c, api.Undelete, r)})
 }
 
 // Chmod changes modes.
 func (c *Client) Chmod(ctx context.Context, mode string, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
 	r := wire.FromChmodOptions(mode, sources, opts)
-	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chmod, r)})
+	return c.summary(ctx, call{retry: retryNever, watch: opts.Watch, open: opener(c, api.Chmod, r)})
 }
 
 // Chown changes owners.
 func (c *Client) Chown(ctx context.Context, to fta.Owner, sources []string, opts fta.ChangeOptions) (fta.Summary, error) {
 	r := wire.FromChownOptions(to, sources, opts)
-	return c.summary(ctx, call{repeat: never, watch: opts.Watch, open: by(c, api.Chown, r)})
+	return c.summary(ctx, call{retry: retryNever, watch: opts.Watch, open: opener(c, api.Chown, r)})
 }
 
 // Jobs lists jobs.
 func (c *Client) Jobs(ctx context.Context, visit func(fta.Job) error) error {
-	return c.do(ctx, call{repeat: ifUnheard, open: by(c, api.ListJobs, new(ftapb.Nothing)), visit: each((*ftapb.Item).GetJob, wire.ToJob, visit)})
+	return c.do(ctx, call{retry: retryIfNoOutput, open: opener(c, api.ListJobs, new(ftapb.Nothing)), visit: visitEach((*ftapb.Item).GetJob, wire.ToJob, visit)})
 }
 
 // Job describes one job.
 func (c *Client) Job(ctx context.Context, id string) (fta.Job, error) {
-	return last(ctx, c, call{repeat: always, open: by(c, api.ShowJob, &ftapb.JobRequest{Id: []byte(id)})}, (*ftapb.Item).GetJob, wire.ToJob)
+	return lastItem(ctx, c, call{retry: retryAlways, open: opener(c, api.ShowJob, &ftapb.JobRequest{Id: []byte(id)})}, (*ftapb.Item).GetJob, wire.ToJob)
 }
 
 // WaitJob waits for a job to end.
 func (c *Client) WaitJob(ctx context.Context, id string, opts fta.WaitOptions) (fta.Job, error) {
-	k := call{repeat: patiently, watch: opts.Watch, open: by(c, api.WaitJob, wire.FromWaitOptions(id, opts))}
-	job, err := last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
-	if err == nil && job.Ended.IsZero() { // which would pass for success
+	k := call{retry: retryAndWait, watch: opts.Watch, open: opener(c, api.WaitJob, wire.FromWaitOptions(id, opts))}
+	job, err := lastItem(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
+	if err == nil && job.Ended.IsZero() { // or the job would seem to have succeeded
 		err = errors.New("the daemon has not said how the job ended")
 	}
 	return job, err
@@ -106,5 +108,5 @@ func (c *Client) WaitJob(ctx context.Context, id string, opts fta.WaitOptions) (
 
 // CancelJob asks for a job to be stopped.
 func (c *Client) CancelJob(ctx context.Context, id string) error {
-	return c.do(ctx, call{repeat: always, open: by(c, api.CancelJob, &ftapb.JobRequest{Id: []byte(id)})})
+	return c.do(ctx, call{retry: retryAlways, open: opener(c, api.CancelJob, &ftapb.JobRequest{Id: []byte(id)})})
 }

@@ -10,11 +10,11 @@ import (
 	ftapb "nlda/proto"
 )
 
-// errTooOld marks a request that is kept from a daemon, which would ignore a part of it and so do something else.
+// errTooOld marks a request that was not sent, because the daemon would ignore a part of it and so do something else.
 var errTooOld = errors.New("an older release")
 
-// understands returns errTooOld unless the daemon knows all the fields that a request uses.
-func (c *Client) understands(request any) error {
+// checkRevision returns errTooOld unless the daemon knows all the fields that a request uses.
+func (c *Client) checkRevision(request any) error {
 	if c.login.GetRevision() >= wire.SafetyRevision {
 		return nil
 	}
@@ -29,7 +29,7 @@ func (c *Client) understands(request any) error {
 	return fault.Errorf(fault.Invalid, "daemon %s is of %w, which would ignore %s: nothing was done", c.server(), errTooOld, flag)
 }
 
-// warnIfOld tells of a fault that the daemon has if it is of release 1.
+// warnIfOld warns of a shortcoming of release 1, if the daemon is of that release.
 func (c *Client) warnIfOld(watch fta.Watch, shortcoming string) {
 	if c.login.GetRevision() < wire.SafetyRevision && watch.OnEvent != nil {
 		watch.OnEvent(fta.Event{Kind: fta.EventWarning, Err: fmt.Errorf("daemon %s is of an older release, which %s", c.server(), shortcoming)})

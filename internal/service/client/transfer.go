@@ -23,32 +23,32 @@ import (
 
 const (
 	listMemory = 24 << 20
-	// signalTime covers the gap between a signal killing the program that feeds a pipe, which looks like the end of the data,
-	// and the same signal reaching this one.
+	// signalTime is how long a piped put waits at the end of its input. A signal that kills the program that feeds the pipe looks
+	// like the end of the data, and may reach this process a little later.
 	signalTime = 100 * time.Millisecond
 )
 
 // request is a transfer, in a form that can be sent more than once.
 type request struct {
-	start   *ftapb.TransferStart
-	list    *spill.Sorter
-	lookout posix.Identifier
+	start      *ftapb.TransferStart
+	list       *spill.Sorter
+	identifier posix.Identifier
 }
 
-func (r *request) sight(s posix.DirIdentity, fresh bool) {
+func (r *request) addDirIdentity(s posix.DirIdentity, fresh bool) {
 	if fresh {
 		r.start.Sightings = append(r.start.Sightings, wire.FromDirIdentity(s))
 	}
 }
 
-// fill reads all of the list and, unless it is blind, looks at the local directories.
-func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, blind bool) error {
-	if t.Get != nil && t.Put == nil && !blind && t.Dest != "" {
-		r.sight(r.lookout.Dest(t.Dest))
+// fill reads the whole list of files. Unless skipLocal is set, it also adds the identities of the local directories to the start.
+func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, skipLocal bool) error {
+	if t.Get != nil && t.Put == nil && !skipLocal && t.Dest != "" {
+		r.addDirIdentity(r.identifier.Dest(t.Dest))
 	}
-	local := t.Put != nil && !blind
+	local := t.Put != nil && !skipLocal
 	for i := 0; local && i < len(t.Sources); i++ {
-		r.sight(r.lookout.Source(t.Sources[i]))
+		r.addDirIdentity(r.identifier.Source(t.Sources[i]))
 	}
 	if sel.List == nil {
 		return nil
@@ -60,8 +60,9 @@ func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, b
 		} else if err != nil {
 			return fault.Errorf(fault.Invalid, "the list of files: %w", err)
 		}
-		if count++; local {
-			r.sight(r.lookout.Source(name))
+		count++
+		if local {
+			r.addDirIdentity(r.identifier.Source(name))
 		}
 		if err := r.list.Add(binary.BigEndian.AppendUint64(nil, count), []byte(name)); err != nil {
 			return err
@@ -78,7 +79,8 @@ func (r *request) sendList(_ context.Context, send sender) error {
 		if err != nil {
 			return err
 		}
-		if names.Names, size = append(names.Names, name), size+len(name)+2; size >= wire.Chunk {
+		names.Names, size = append(names.Names, name), size+len(name)+2
+		if size >= wire.Chunk {
 			if err := send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Names{Names: names}}); err != nil {
 				return err
 			}
@@ -88,12 +90,13 @@ func (r *request) sendList(_ context.Context, send sender) error {
 	return send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Names{Names: names}})
 }
 
-// transferCall returns the call that sends a start, and then, if there is a feed, what that gives and the end.
+// transferCall returns the call that sends the start of a transfer. If feed is not nil, the call then sends what feed produces,
+// and an end message. Every attempt carries the same command id and the next attempt number.
 func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGroup, feed func(context.Context, sender) error) call {
 	var stream ftapb.Archive_TransferClient
 	command, tries := make([]byte, 16), uint32(0)
 	rand.Read(command)
-	k := call{repeat: always, open: func(ctx context.Context) (_ reports, err error) {
+	k := call{retry: retryAlways, open: func(ctx context.Context) (_ reports, err error) {
 		feeding.Wait()
 		start := proto.CloneOf(start)
 		start.Command, start.Attempt, tries = command, tries, tries+1
@@ -119,11 +122,12 @@ func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGrou
 	return k
 }
 
-// transfer hands do the call for a put, a get or, if t is neither, a sum.
+// transfer prepares the call for a put, a get or, if t is neither, a sum, and passes it to do.
 func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection, start *ftapb.TransferStart, do func(call) error) error {
 	r := &request{start: start, list: spill.NewSorter(listMemory)}
 	defer r.list.Close()
-	if err := r.fill(ctx, t, sel, c.opts.As != nil); err != nil { // another user's files are not this process's to look at
+	// A process that acts for another user must not look at that user's files.
+	if err := r.fill(ctx, t, sel, c.opts.As != nil); err != nil {
 		return err
 	}
 	var feeding sync.WaitGroup
@@ -136,10 +140,12 @@ func (c *Client) transfer(ctx context.Context, t fta.Transfer, sel fta.Selection
 
 func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, watch fta.Watch) (s fta.Summary, err error) {
 	err = c.transfer(ctx, t, sel, wire.FromTransfer(t), func(k call) (err error) {
-		if k.watch = watch; t.Put != nil {
+		k.watch = watch
+		if t.Put != nil {
 			feed := k.begun
 			k.begun = func(ctx context.Context) {
-				if c.warnIfOld(watch, "can miss what another host has just written, and stores link/ as a link"); feed != nil {
+				c.warnIfOld(watch, "can miss what another host has just written, and stores link/ as a link")
+				if feed != nil {
 					feed(ctx)
 				}
 			}
@@ -150,7 +156,7 @@ func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, wa
 	return s, err
 }
 
-// Put is as in fta.Archive, and so are the other methods.
+// Put stores files. Like the other methods, it does what the method of that name on fta.Archive does.
 func (c *Client) Put(ctx context.Context, sources []string, dest string, opts fta.PutOptions) (fta.Summary, error) {
 	return c.move(ctx, fta.Transfer{Sources: sources, Dest: dest, Put: &opts}, opts.Selection, opts.Watch)
 }
@@ -163,14 +169,14 @@ func (c *Client) Get(ctx context.Context, sources []string, dest string, opts ft
 // Sum gives the sums of files.
 func (c *Client) Sum(ctx context.Context, sources []string, opts fta.SumOptions, visit func(fta.Sum) error) (s fta.Summary, err error) {
 	err = c.transfer(ctx, fta.Transfer{Sources: sources}, opts.Selection, wire.FromSumOptions(sources, opts), func(k call) (err error) {
-		k.repeat, k.watch, k.visit = ifUnheard, opts.Watch, each((*ftapb.Item).GetSum, wire.ToSum, visit)
+		k.retry, k.watch, k.visit = retryIfNoOutput, opts.Watch, visitEach((*ftapb.Item).GetSum, wire.ToSum, visit)
 		s, err = c.summary(ctx, k)
 		return err
 	})
 	return s, err
 }
 
-// Submit enters a job.
+// Submit submits a job.
 func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOptions) (job fta.Job, err error) {
 	var sel fta.Selection
 	if t.Put != nil {
@@ -182,7 +188,7 @@ func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOpti
 	start := wire.FromTransfer(t)
 	start.Submit = wire.FromSubmitOptions(opts)
 	err = c.transfer(ctx, t, sel, start, func(k call) (err error) {
-		job, err = last(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
+		job, err = lastItem(ctx, c, k, (*ftapb.Item).GetJob, wire.ToJob)
 		return err
 	})
 	return job, err
@@ -212,15 +218,16 @@ func (c *Client) PutStream(ctx context.Context, from io.Reader, dest string, opt
 	if opts.DryRun {
 		feed = nil
 	}
-	k := c.transferCall(start, new(sync.WaitGroup), feed) // a Read cannot be waited for
-	k.repeat, k.watch = ifUnbegun, opts.Watch
+	// Nothing waits for the feed to end, since a Read of the input cannot be cancelled.
+	k := c.transferCall(start, new(sync.WaitGroup), feed)
+	k.retry, k.watch = retryIfNotBegun, opts.Watch
 	return c.summary(ctx, k)
 }
 
 // Cat writes files to a stream.
 func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts fta.CatOptions) (fta.Summary, error) {
 	r := wire.FromCatOptions(sources, opts)
-	k := call{repeat: ifUnheard, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Cat, r), visit: func(item *ftapb.Item) (err error) {
+	k := call{retry: retryIfNoOutput, watch: opts.Watch, open: opener(c, ftapb.ArchiveClient.Cat, r), visit: func(item *ftapb.Item) (err error) {
 		if data := item.GetData(); len(data) > 0 {
 			_, err = w.Write(data)
 		}
@@ -237,7 +244,7 @@ func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOp
 			r.Sightings = append(r.Sightings, wire.FromDirIdentity(s))
 		}
 	}
-	k := call{repeat: always, watch: opts.Watch, open: by(c, ftapb.ArchiveClient.Verify, r)}
+	k := call{retry: retryAlways, watch: opts.Watch, open: opener(c, ftapb.ArchiveClient.Verify, r)}
 	if opts.Against != "" {
 		k.begun = func(context.Context) {
 			c.warnIfOld(opts.Watch, "does not notice files that appear or change while a verify runs")

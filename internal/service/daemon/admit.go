@@ -16,9 +16,10 @@ import (
 
 var errDraining = fault.Mark(fault.Unavailable, wire.ErrDraining)
 
-// asStatus leaves alone what gRPC has made itself, such as the refusal of a message that is too large.
+// asStatus turns an error into a call's status. It leaves alone a status that gRPC has made, such as the refusal of a message
+// that is too large.
 func asStatus(err error) error {
-	if _, is := err.(interface{ GRPCStatus() *status.Status }); is { // a wrapped one is ours
+	if _, is := err.(interface{ GRPCStatus() *status.Status }); is { // not errors.As: an error that wraps a status was made by this program
 		return err
 	}
 	return wire.Status(err)
@@ -29,7 +30,7 @@ func (s *server) interceptUnary(ctx context.Context, request any, info *grpc.Una
 	if info.FullMethod == grpc_health_v1.Health_Check_FullMethodName {
 		return handle(ctx, request)
 	}
-	line := s.begin(ctx, info.FullMethod)
+	line := s.beginAudit(ctx, info.FullMethod)
 	defer func() { line.end(err) }()
 	if info.FullMethod != ftapb.Archive_Login_FullMethodName {
 		if _, err := s.callerIn(ctx); err != nil {
@@ -43,46 +44,47 @@ func (s *server) interceptUnary(ctx context.Context, request any, info *grpc.Una
 	return reply, asStatus(err)
 }
 
-// audited is a stream that tells the audit log of its first message.
-type audited struct {
+// auditedStream is a stream that adds its first message to the call's audit line.
+type auditedStream struct {
 	grpc.ServerStream
-	line  *record
+	audit *auditLine
 	noted bool
 }
 
-type recordKey struct{}
+type auditKey struct{}
 
-func (a *audited) Context() context.Context {
-	return context.WithValue(a.ServerStream.Context(), recordKey{}, a.line)
+func (a *auditedStream) Context() context.Context {
+	return context.WithValue(a.ServerStream.Context(), auditKey{}, a.audit)
 }
 
-func (a *audited) RecvMsg(into any) error {
+func (a *auditedStream) RecvMsg(into any) error {
 	err := a.ServerStream.RecvMsg(into)
 	if m, ok := into.(proto.Message); ok && err == nil && !a.noted {
 		a.noted = true
-		a.line.note("request", m)
+		a.audit.note("request", m)
 	}
 	return err
 }
 
-// interceptStream refuses a call before any of it is read.
+// interceptStream audits a call. Before any of its messages is read, it refuses a call whose caller is unknown or has too many
+// calls, or that comes while the daemon drains.
 func (s *server) interceptStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {
-	line := s.begin(stream.Context(), info.FullMethod)
+	line := s.beginAudit(stream.Context(), info.FullMethod)
 	defer func() { line.end(err) }()
 	caller, err := s.callerIn(stream.Context())
 	if err != nil {
 		return asStatus(err)
 	}
 	if strings.HasPrefix(info.FullMethod, "/"+ftapb.Archive_ServiceDesc.ServiceName+"/") {
-		if err := s.count(caller.UID); err != nil {
+		if err := s.admitCall(caller.UID); err != nil {
 			return asStatus(err)
 		}
-		defer s.uncount(caller.UID)
+		defer s.endCall(caller.UID)
 	}
-	return asStatus(handle(service, &audited{ServerStream: stream, line: line}))
+	return asStatus(handle(service, &auditedStream{ServerStream: stream, audit: line}))
 }
 
-func (s *server) count(uid uint32) error {
+func (s *server) admitCall(uid uint32) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.draining.Err() != nil {
@@ -94,10 +96,11 @@ func (s *server) count(uid uint32) error {
 	return nil
 }
 
-func (s *server) uncount(uid uint32) {
+func (s *server) endCall(uid uint32) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.calls[uid]--; s.calls[uid] == 0 {
+	s.calls[uid]--
+	if s.calls[uid] == 0 {
 		delete(s.calls, uid)
 	}
 }

@@ -21,13 +21,14 @@ import (
 )
 
 const (
-	// slowCall is when a call gets a first line, in case the daemon dies before its last.
+	// A call that runs for longer than slowCall gets an extra audit line then, in case the daemon dies before the call ends.
 	slowCall = 5 * time.Second
-	// A line has so many of a list, and so much of each.
+	// An audit line has at most maxAudited items of each list, and maxAuditedText bytes of each string.
 	maxAudited, maxAuditedText = 20, 4096
 )
 
-// auditFile is opened for each line, so that the log can be rotated by renaming it. Empty is standard error.
+// auditFile is the path of the audit log, or empty for standard error. The file is opened for each line, so that the log can be
+// rotated by renaming it.
 type auditFile string
 
 func openAudit(path string) (*slog.Logger, error) {
@@ -46,7 +47,8 @@ func (path auditFile) append(line []byte) (int, error) {
 		return 0, err
 	}
 	n, err := f.Write(line)
-	return n, cmp.Or(err, f.Close())
+	closeErr := f.Close()
+	return n, cmp.Or(err, closeErr)
 }
 
 // Write falls back on standard error, so that a full disk loses no line.
@@ -57,8 +59,8 @@ func (path auditFile) Write(line []byte) (int, error) {
 	return os.Stderr.Write(line)
 }
 
-// record is the audit line of one request.
-type record struct {
+// auditLine is the audit log's line for one request.
+type auditLine struct {
 	log    *slog.Logger
 	in     *session
 	method string
@@ -70,20 +72,20 @@ type record struct {
 	attrs []slog.Attr
 }
 
-func (s *server) begin(ctx context.Context, method string) *record {
-	r := &record{log: s.audit, in: sessionOf(ctx), method: path.Base(method), began: time.Now(), count: s.requests}
+func (s *server) beginAudit(ctx context.Context, method string) *auditLine {
+	r := &auditLine{log: s.audit, in: sessionOf(ctx), method: path.Base(method), began: time.Now(), count: s.requests}
 	r.slow = time.AfterFunc(slowCall, func() { r.write(slog.String("result", "Running")) })
 	return r
 }
 
 // note adds the fields of a request or a summary.
-func (r *record) note(name string, m proto.Message) {
+func (r *auditLine) note(name string, m proto.Message) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.attrs = append(r.attrs, slog.Attr{Key: name, Value: describe(m.ProtoReflect())})
 }
 
-func (r *record) end(err error) {
+func (r *auditLine) end(err error) {
 	r.slow.Stop()
 	result := status.Convert(err)
 	r.count.WithLabelValues(r.method, result.Code().String()).Inc()
@@ -94,11 +96,12 @@ func (r *record) end(err error) {
 	r.write(attrs...)
 }
 
-func (r *record) write(outcome ...slog.Attr) {
+func (r *auditLine) write(outcome ...slog.Attr) {
 	attrs := []slog.Attr{slog.String("call", r.method), slog.String("from", r.in.from)}
 	r.in.mu.Lock()
-	if proven, c := r.in.proven, r.in.caller; proven != nil {
-		if attrs = append(attrs, slog.Uint64("uid", uint64(c.UID))); proven.UID != c.UID {
+	if proven, c := r.in.peerUser, r.in.caller; proven != nil {
+		attrs = append(attrs, slog.Uint64("uid", uint64(c.UID)))
+		if proven.UID != c.UID {
 			attrs = append(attrs, slog.Uint64("by_uid", uint64(proven.UID)))
 		}
 	}
@@ -122,7 +125,8 @@ func describe(m protoreflect.Message) slog.Value {
 			for j := range min(value.List().Len(), maxAudited) {
 				some = append(some, text(field, value.List().Get(j)))
 			}
-			if attrs = append(attrs, slog.Any(name, some)); len(some) < value.List().Len() {
+			attrs = append(attrs, slog.Any(name, some))
+			if len(some) < value.List().Len() {
 				attrs = append(attrs, slog.Int(name+"_count", value.List().Len()))
 			}
 		case field.Message() != nil:
@@ -140,13 +144,14 @@ func describe(m protoreflect.Message) slog.Value {
 	return slog.GroupValue(attrs...)
 }
 
-// text spells out the bytes of a name that JSON could not hold.
+// text returns a value as a string of limited length. It escapes a name that is not UTF-8, which JSON could not hold.
 func text(field protoreflect.FieldDescriptor, value protoreflect.Value) string {
 	s := value.String()
 	if field.Kind() == protoreflect.BytesKind {
 		s = string(value.Bytes())
 	}
-	if s = s[:min(len(s), maxAuditedText)]; !utf8.ValidString(s) {
+	s = s[:min(len(s), maxAuditedText)]
+	if !utf8.ValidString(s) {
 		s = strings.Trim(strconv.Quote(s), `"`)
 	}
 	return s

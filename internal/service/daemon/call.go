@@ -18,17 +18,17 @@ import (
 	ftapb "nlda/proto"
 )
 
-// reportEvery is the longest that news waits for a report to fill.
+// reportEvery is the longest that items and progress are held back to fill a report.
 const reportEvery = 100 * time.Millisecond
 
-// weight says what a call needs before it can run.
-type weight int
+// callClass says which slot a call needs before it can run, and who may make it.
+type callClass int
 
 const (
-	light   weight = iota
-	heavy          // it moves data
-	waiting        // it needs nothing, and ends at once when the daemon drains
-	upkeep         // it is light, and for admins
+	classLight    callClass = iota // it takes one of the slots for other calls
+	classTransfer                  // it moves data, and takes one of the transfers' slots
+	classWait                      // it takes no slot, and ends at once when the daemon drains
+	classAdmin                     // like classLight, but only admins may make it
 )
 
 type reports interface {
@@ -41,72 +41,78 @@ type call struct {
 	*fta.Archive
 	server *server
 	stream reports
-	line   *record
-	// ctx ends when the call is to stop, and heard when the client cannot be told any more.
-	ctx, heard context.Context
-	abort      context.CancelCauseFunc
-	watch      fta.Watch
+	audit  *auditLine
+	// ctx ends when the call is to stop its work. connected ends when no more reports can be sent to the client.
+	ctx, connected context.Context
+	abort          context.CancelCauseFunc
+	watch          fta.Watch
 
-	mu      sync.Mutex
-	pending []*ftapb.Item
-	size    int
-	told    fta.Progress
+	mu           sync.Mutex
+	pending      []*ftapb.Item
+	size         int
+	sentProgress fta.Progress
 }
 
-// run waits for a call's turn, and runs its body with the archive as the caller has it.
-func (s *server) run(stream reports, w weight, body func(*call) error) error {
+// run waits for a slot for a call, and then runs its body with the caller's view of the archive.
+func (s *server) run(stream reports, class callClass, body func(*call) error) error {
 	caller, err := s.callerIn(stream.Context())
 	if err != nil {
 		return err
-	} else if w == upkeep && !caller.Admin {
+	} else if class == classAdmin && !caller.Admin {
 		return fault.Errorf(fault.Denied, "permission denied: this needs root or the daemon's admin group")
 	}
-	c := &call{server: s, stream: stream, line: stream.Context().Value(recordKey{}).(*record)}
-	c.heard, c.abort = context.WithCancelCause(stream.Context())
+	c := &call{server: s, stream: stream, audit: stream.Context().Value(auditKey{}).(*auditLine)}
+	c.connected, c.abort = context.WithCancelCause(stream.Context())
 	defer c.abort(nil)
 	ending := s.stopping
-	if w == waiting {
+	if class == classWait {
 		ending = s.draining
 	} else {
 		slots := s.others
-		if w == heavy {
+		if class == classTransfer {
 			slots = s.transfers
 		}
-		if err := s.awaitTurn(c.heard, slots, caller.UID); err != nil {
+		if err := s.awaitTurn(c.connected, slots, caller.UID); err != nil {
 			return err
 		}
 		defer slots.Release(caller.UID, 1)
 	}
 	var interrupt context.CancelCauseFunc
-	c.ctx, interrupt = context.WithCancelCause(c.heard)
+	c.ctx, interrupt = context.WithCancelCause(c.connected)
 	defer interrupt(nil)
 	defer context.AfterFunc(ending, func() { interrupt(wire.ErrDraining) })()
 	id := s.lastCall.Add(1)
-	defer sessionOf(c.ctx).offer(id, interrupt)()
+	defer sessionOf(c.ctx).register(id, interrupt)()
 	if err := c.send(&ftapb.Report{Call: id}); err != nil {
 		return err
 	}
 
 	c.Archive = s.mover.As(c.ctx, caller)
 	c.watch = fta.Watch{Meter: new(fta.Meter), OnEvent: func(e fta.Event) {
-		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Event{Event: wire.FromEvent(e)}}) // the call has been stopped
+		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Event{Event: wire.FromEvent(e)}}) // it fails only if the call has been stopped
 	}}
-	c.told = c.watch.Meter.Read()
-	ticking, stopTicking := context.WithCancel(c.heard)
+	c.sentProgress = c.watch.Meter.Read()
+	ticking, stopTicking := context.WithCancel(c.connected)
 	defer stopTicking()
 	var ticker sync.WaitGroup
 	ticker.Go(func() {
 		for pace.Sleep(ticking, reportEvery) == nil {
-			_ = c.add(nil) // which ends ticking
+			_ = c.add(nil) // a failure aborts the call, and so ends this loop
 		}
 	})
-	err = cmp.Or(body(c), c.Close())
+	err = body(c)
+	if closeErr := c.Close(); err == nil {
+		err = closeErr
+	}
 	stopTicking()
 	ticker.Wait()
 	if cause := context.Cause(c.ctx); errors.Is(cause, wire.ErrDraining) && fault.KindOf(err) == fault.KindOf(errDraining) {
 		err = fault.Mark(wire.ErrDraining, err)
 	}
-	return cmp.Or(c.add(nil), err)
+	if sendErr := c.add(nil); sendErr != nil {
+		return sendErr
+	}
+	return err
 }
 
 func (s *server) awaitTurn(ctx context.Context, slots *fair.Semaphore, uid uint32) error {
@@ -120,8 +126,8 @@ func (s *server) awaitTurn(ctx context.Context, slots *fair.Semaphore, uid uint3
 	return err
 }
 
-// offer lets the connection interrupt a call, until the function that it returns is called.
-func (in *session) offer(id uint64, interrupt context.CancelCauseFunc) (withdraw func()) {
+// register lets the connection's Interrupt requests stop a call, until unregister is called.
+func (in *session) register(id uint64, interrupt context.CancelCauseFunc) (unregister func()) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.interrupts[id] = interrupt
@@ -142,20 +148,21 @@ func (s *server) Interrupt(ctx context.Context, r *ftapb.InterruptRequest) (*fta
 	return new(ftapb.InterruptReply), nil
 }
 
-// await waits for the client. A call that waits holds memory and a slot, so it is given up if others need those for long.
+// await runs an exchange with the client. A call that waits for its client holds memory and a slot. So it is aborted if the
+// exchange has taken longer than stall_time and other calls are waiting.
 func (c *call) await(ctx context.Context, exchange func() error) error {
 	if ctx.Err() != nil { // the last exchange may still be under way
 		return fault.Mark(fault.Unavailable, context.Cause(ctx))
 	}
 	done, s := make(chan error, 1), c.server
 	go func() { done <- exchange() }()
-	for patience := s.config.Serve.StallTime.Duration; ; patience = time.Second {
+	for wait := s.config.Serve.StallTime.Duration; ; wait = time.Second {
 		select {
 		case err := <-done:
 			return err
 		case <-ctx.Done():
 			return fault.Mark(ctx.Err(), context.Cause(ctx))
-		case <-time.After(patience):
+		case <-time.After(wait):
 			if s.mover.Waiting()+s.transfers.Waiting()+s.others.Waiting() > 0 {
 				c.abort(fault.Errorf(fault.Unavailable, "the command's input or output stood still for %s while others were waiting", s.config.Serve.StallTime))
 			}
@@ -164,25 +171,26 @@ func (c *call) await(ctx context.Context, exchange func() error) error {
 }
 
 func (c *call) send(r *ftapb.Report) error {
-	err := c.await(c.heard, func() error { return c.stream.Send(r) })
+	err := c.await(c.connected, func() error { return c.stream.Send(r) })
 	if err != nil {
 		c.abort(err)
 	}
 	return err
 }
 
-// add queues an item for the client or, with nil, sends what there is.
+// add queues an item for the client, and sends a report when one is full. With a nil item it sends whatever is queued.
 func (c *call) add(item *ftapb.Item) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if item != nil {
-		if c.pending, c.size = append(c.pending, item), c.size+proto.Size(item); c.size < wire.Chunk {
+		c.pending, c.size = append(c.pending, item), c.size+proto.Size(item)
+		if c.size < wire.Chunk {
 			return nil
 		}
 	}
 	report := &ftapb.Report{Items: c.pending}
-	if now := c.watch.Meter.Read(); now != c.told {
-		report.Progress, c.told = wire.FromProgress(now), now
+	if now := c.watch.Meter.Read(); now != c.sentProgress {
+		report.Progress, c.sentProgress = wire.FromProgress(now), now
 	} else if len(c.pending) == 0 {
 		return nil
 	}
@@ -195,18 +203,20 @@ func (c *call) Write(data []byte) (int, error) {
 	return len(data), c.add(&ftapb.Item{Item: &ftapb.Item_Data{Data: slices.Clone(data)}})
 }
 
-// finish sends a summary, and passes on the call's error.
+// finish adds a summary to the audit line and sends it, even if the call has failed. It returns the call's error, or else that of
+// sending.
 func (c *call) finish(summary *ftapb.Item, err error) error {
-	c.line.note("outcome", summary)
-	return cmp.Or(err, c.add(summary))
+	c.audit.note("outcome", summary)
+	sendErr := c.add(summary)
+	return cmp.Or(err, sendErr)
 }
 
 func (c *call) summarise(s fta.Summary, err error) error {
 	return c.finish(&ftapb.Item{Item: &ftapb.Item_Summary{Summary: wire.FromSummary(s)}}, err)
 }
 
-func (c *call) expect(sightings ...*ftapb.Sighting) error {
-	for _, s := range sightings {
+func (c *call) expect(dirs ...*ftapb.Sighting) error {
+	for _, s := range dirs {
 		if err := c.Expect(wire.ToDirIdentity(s)); err != nil {
 			return err
 		}

@@ -1,5 +1,5 @@
-// Package daemon serves an archive over gRPC. It owns who a caller is, what is admitted and when, the audit log, draining and the
-// schedule of upkeep. What a caller may do to a file, and all work on jobs, it leaves to package fta.
+// Package daemon serves an archive over gRPC. It identifies callers, admits and queues their calls, writes the audit log, drains,
+// and runs the scheduled tasks. Package fta decides what a caller may do to a file, and does all work on jobs.
 package daemon
 
 import (
@@ -34,8 +34,8 @@ import (
 const (
 	// CommitTime is how long a call has to commit its work, once it is told to stop.
 	CommitTime = 18 * time.Second
-	// lightCalls is how many other calls may run for each transfer.
-	lightCalls = 2
+	// lightCallsPerTransfer sets the number of slots for other calls, as a multiple of max_transfers.
+	lightCallsPerTransfer = 2
 )
 
 type server struct {
@@ -52,15 +52,15 @@ type server struct {
 	mu                sync.Mutex
 	calls             map[uint32]int // running or waiting, by user
 
-	// No call starts once draining has ended, and all are interrupted when stopping has.
+	// draining is cancelled when the daemon stops admitting calls, and stopping when it interrupts the calls that still run.
 	draining, stopping context.Context
 }
 
-// Run serves until ctx ends, and then drains: it takes no more calls or units, hands back those of jobs, and gives the calls that
-// are under way some time to end. The config's Serve says where it listens.
+// Run serves on the addresses in cfg.Serve until ctx ends, and then drains. It admits no more calls, claims no more steps of
+// jobs, gives up the claims that it has, and gives running calls drain_time to end before it interrupts them.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
 	s := &server{config: cfg, log: log, draining: ctx, calls: map[uint32]int{}, requests: newRequestCounter()}
-	s.transfers, s.others = slots(cfg.Serve.MaxTransfers), slots(lightCalls*cfg.Serve.MaxTransfers)
+	s.transfers, s.others = slots(cfg.Serve.MaxTransfers), slots(lightCallsPerTransfer*cfg.Serve.MaxTransfers)
 	if s.roles, err = findRoles(cfg); err != nil {
 		return err
 	}
@@ -89,7 +89,7 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) 
 	return s.serve(ctx, listeners)
 }
 
-// slots keeps one for a user who has none, if there are enough.
+// slots returns n slots for calls. If there are four or more, one is reserved for users who hold none.
 func slots(n int) *fair.Semaphore { return fair.New(int64(n), int64(min(n/4, 1))) }
 
 func (s *server) listen(ctx context.Context, text string) (net.Listener, error) {
@@ -106,7 +106,7 @@ func (s *server) listen(ctx context.Context, text string) (net.Listener, error) 
 	}
 	if st, err := os.Lstat(address); err == nil && st.Mode().Type() == fs.ModeSocket {
 		if conn, err := new(net.Dialer).DialContext(ctx, network, address); errors.Is(err, syscall.ECONNREFUSED) {
-			_ = os.Remove(address) // left by a daemon that was killed; Listen tells if it is still there
+			_ = os.Remove(address) // a killed daemon has left it; if this fails, so does Listen
 		} else if err == nil {
 			_ = conn.Close()
 		}
@@ -115,14 +115,15 @@ func (s *server) listen(ctx context.Context, text string) (net.Listener, error) 
 	if err != nil {
 		return nil, err
 	}
-	if err := os.Chmod(address, 0o666); err != nil { // the kernel says who connects
+	// Anyone may connect, since the kernel identifies each caller.
+	if err := os.Chmod(address, 0o666); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
 }
 
 func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
-	gate, err := newGate()
+	handshake, err := newHandshaker()
 	if err != nil {
 		return err
 	}
@@ -132,10 +133,11 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	defer stop()
 	s.draining, s.stopping = ctx, stopping
 	rpc := grpc.NewServer(
-		grpc.Creds(gate), grpc.UnaryInterceptor(s.interceptUnary), grpc.StreamInterceptor(s.interceptStream),
+		grpc.Creds(handshake), grpc.UnaryInterceptor(s.interceptUnary), grpc.StreamInterceptor(s.interceptStream),
 		grpc.MaxRecvMsgSize(wire.MaxRequest), grpc.MaxHeaderListSize(64<<10), grpc.MaxConcurrentStreams(uint32(s.config.Serve.MaxUserCalls)+8),
 		grpc.StaticStreamWindowSize(wire.Window), grpc.StaticConnWindowSize(2*wire.Window), grpc.ConnectionTimeout(loginTime),
-		// A client that is only suspended, as by Ctrl-Z, answers no ping. TCP's own probes find a host that has died.
+		// The daemon sends no pings, because a client that is only suspended, as by Ctrl-Z, would not answer them. TCP's
+		// keepalive detects a host that has died.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 	)
 	state := health.NewServer()
@@ -149,8 +151,8 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	ready, failed := make(chan struct{}), make(chan error, len(listeners))
 	background.Go(func() { s.mover.Work(ctx, func() { close(ready) }) })
 	<-ready
-	for _, c := range s.chores() {
-		background.Go(func() { s.keepUp(ctx, c) })
+	for _, task := range s.scheduledTasks() {
+		background.Go(func() { s.runOnSchedule(ctx, task) })
 	}
 	for _, listener := range listeners {
 		background.Go(func() { failed <- rpc.Serve(listener) })
@@ -166,7 +168,8 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	s.awaitCalls(s.config.Serve.DrainTime.Duration)
 	stop()
 	s.awaitCalls(CommitTime)
-	// A client that does not read its last reports, or that watches the health, must not hold this up.
+	// Close the connections after a second. Otherwise a client that does not read its last reports, or that watches the health
+	// service, would hold up the exit.
 	defer time.AfterFunc(time.Second, rpc.Stop).Stop()
 	rpc.GracefulStop()
 	return err

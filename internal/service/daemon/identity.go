@@ -38,11 +38,12 @@ const loginTime = 30 * time.Second
 type session struct {
 	credentials.CommonAuthInfo
 	from    string
-	binding string // on TCP
+	binding string // the TLS channel binding, on TCP
 
 	mu sync.Mutex
-	// proven is who has connected, once that is known. caller is who the calls are for.
-	proven     *posix.User
+	// peerUser is the authenticated user at the other end, or nil before a Login on TCP. caller is the user that calls are made for,
+	// who differs from peerUser if the Login asked to act for another.
+	peerUser   *posix.User
 	caller     fta.Caller
 	loggedIn   bool
 	interrupts map[uint64]context.CancelCauseFunc
@@ -52,30 +53,30 @@ func (*session) AuthType() string { return "nlda" }
 
 func sessionOf(ctx context.Context) *session {
 	p, _ := peer.FromContext(ctx)
-	return p.AuthInfo.(*session) // all connections come through the gate
+	return p.AuthInfo.(*session) // handshaker gives every connection a session
 }
 
-// gate makes a session of each connection. The certificate proves nothing, and is new at each start: it is MUNGE that tells each
-// end who has the other.
-type gate struct {
+// handshaker makes a session for each connection. On a Unix socket it asks the kernel who the peer is. On TCP it sets up TLS with
+// a certificate that is new at each start and proves nothing. MUNGE credentials then authenticate both ends, in the Login.
+type handshaker struct {
 	credentials.TransportCredentials
 }
 
-func newGate() (gate, error) {
+func newHandshaker() (handshaker, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
-		return gate{}, err
+		return handshaker{}, err
 	}
 	template := &x509.Certificate{NotBefore: time.Now().AddDate(0, 0, -1), NotAfter: time.Now().AddDate(100, 0, 0)}
 	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	return gate{credentials.NewTLS(&tls.Config{
+	return handshaker{credentials.NewTLS(&tls.Config{
 		MinVersion: tls.VersionTLS13, SessionTicketsDisabled: true, Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
 	})}, err
 }
 
-func (g gate) Clone() credentials.TransportCredentials { return g }
+func (h handshaker) Clone() credentials.TransportCredentials { return h }
 
-func (g gate) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (h handshaker) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	s := &session{from: conn.RemoteAddr().String(), interrupts: map[uint64]context.CancelCauseFunc{}}
 	s.SecurityLevel = credentials.PrivacyAndIntegrity
 	if local, ok := conn.(*net.UnixConn); ok {
@@ -87,11 +88,11 @@ func (g gate) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, er
 		if err != nil {
 			return nil, nil, err
 		}
-		s.from, s.proven = fmt.Sprint("pid ", who.Pid), &posix.User{UID: who.Uid, GID: who.Gid, Groups: groups}
-		s.caller = callerOf(*s.proven)
+		s.from, s.peerUser = fmt.Sprint("pid ", who.Pid), &posix.User{UID: who.Uid, GID: who.Gid, Groups: groups}
+		s.caller = callerOf(*s.peerUser)
 		return conn, s, nil
 	}
-	secure, info, err := g.TransportCredentials.ServerHandshake(conn)
+	secure, info, err := h.TransportCredentials.ServerHandshake(conn)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -130,13 +131,13 @@ func anonymous(err error) error { return fault.Mark(wire.ErrAnonymous, fault.Mar
 func (s *session) who() (fta.Caller, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.proven == nil {
+	if s.peerUser == nil {
 		return fta.Caller{}, anonymous(errors.New("a call over TCP needs a Login with a MUNGE credential first"))
 	}
 	return s.caller, nil
 }
 
-// roles are those who may do more than others, besides root and the daemon's own user.
+// roles are the group and the user that the config gives extra rights to. Root and the daemon's own user always have them.
 type roles struct{ adminGroup, slurmUser *uint32 }
 
 func findRoles(cfg *config.Config) (r roles, err error) {
@@ -155,17 +156,17 @@ func findRoles(cfg *config.Config) (r roles, err error) {
 	return r, nil
 }
 
-func isOwner(uid uint32) bool { return uid == 0 || int(uid) == os.Geteuid() }
+func isRootOrSelf(uid uint32) bool { return uid == 0 || int(uid) == os.Geteuid() }
 
 func (s *server) callerIn(ctx context.Context) (fta.Caller, error) {
 	c, err := sessionOf(ctx).who()
 	group := s.roles.adminGroup
-	c.Admin = err == nil && (isOwner(c.UID) || group != nil && posix.User{GID: c.GID, Groups: c.Groups}.In(*group))
+	c.Admin = err == nil && (isRootOrSelf(c.UID) || group != nil && posix.User{GID: c.GID, Groups: c.Groups}.In(*group))
 	return c, err
 }
 
-// account returns a user's groups as this host's name service has them.
-func account(uid uint32) (u posix.User, err error) {
+// lookupUser returns a user's groups from this host's name service.
+func lookupUser(uid uint32) (u posix.User, err error) {
 	found, err := user.LookupId(strconv.FormatUint(uint64(uid), 10))
 	if err != nil {
 		return u, err
@@ -180,8 +181,9 @@ func account(uid uint32) (u posix.User, err error) {
 
 func (s *server) munge() munge.Socket { return munge.Socket(s.config.MungeSocket) }
 
-// check returns who has made a credential for this very connection, and the daemon's own for that user alone.
-func (s *server) check(in *session, credential string) (who posix.User, answer string, err error) {
+// checkCredential checks that a credential was made for this connection, and returns the user who made it. It also returns the
+// daemon's own credential, which only that user can decode.
+func (s *server) checkCredential(in *session, credential string) (who posix.User, answer string, err error) {
 	if credential == "" {
 		return who, "", anonymous(errors.New("there is no credential"))
 	}
@@ -194,8 +196,9 @@ func (s *server) check(in *session, credential string) (who posix.User, answer s
 	case subtle.ConstantTimeCompare([]byte(proof.Payload), []byte(wire.FromClient+in.binding)) != 1:
 		return who, "", anonymous(errors.New("the credential was not made for this connection"))
 	}
-	// A credential has no groups but the first. Guessing at none could let a user past a mode that shuts a group out.
-	known, err := account(proof.UID)
+	// A credential has only the primary group, so the others are looked up. If the name service fails, so does the Login: without
+	// those groups, a user could get past a mode that denies one of them access.
+	known, err := lookupUser(proof.UID)
 	if _, unknown := errors.AsType[user.UnknownUserIdError](err); err != nil && !unknown {
 		return who, "", fault.Errorf(fault.Unavailable, "the groups of user %d: %w", proof.UID, err)
 	}
@@ -212,9 +215,9 @@ func (s *server) Login(ctx context.Context, r *ftapb.LoginRequest) (*ftapb.Login
 	} else if s.draining.Err() != nil {
 		return nil, errDraining
 	}
-	proven := in.proven
+	proven := in.peerUser
 	if proven == nil {
-		who, answer, err := s.check(in, r.GetCredential())
+		who, answer, err := s.checkCredential(in, r.GetCredential())
 		if err != nil {
 			return nil, err
 		}
@@ -222,15 +225,15 @@ func (s *server) Login(ctx context.Context, r *ftapb.LoginRequest) (*ftapb.Login
 	}
 	as := *proven
 	if r.AsUid != nil && r.GetAsUid() != as.UID {
-		if slurm := s.roles.slurmUser; !isOwner(as.UID) && (slurm == nil || *slurm != as.UID) {
+		if slurm := s.roles.slurmUser; !isRootOrSelf(as.UID) && (slurm == nil || *slurm != as.UID) {
 			return nil, fault.Errorf(fault.Denied, "user %d may not act for another: only root and the user in the daemon's [slurm] section may", as.UID)
 		}
 		var err error
-		if as, err = account(r.GetAsUid()); err != nil {
+		if as, err = lookupUser(r.GetAsUid()); err != nil {
 			return nil, fault.Errorf(fault.Denied, "act for user %d: %w", r.GetAsUid(), err)
 		}
 	}
-	in.proven, in.caller, in.loggedIn = proven, callerOf(as), true
+	in.peerUser, in.caller, in.loggedIn = proven, callerOf(as), true
 	in.caller.Dir, in.caller.Umask = string(r.GetDirectory()), r.GetUmask()
 	return reply, nil
 }

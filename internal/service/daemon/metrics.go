@@ -18,7 +18,8 @@ func newRequestCounter() *prometheus.CounterVec {
 	}, []string{"call", "result"})
 }
 
-// serveMetrics opens the metrics port, if the config has one. That outlasts ctx, so that a drain can be watched.
+// serveMetrics opens the metrics port, if the config has one. The port stays open after ctx ends, until stop is called, so that a
+// drain can be watched.
 func (s *server) serveMetrics(ctx context.Context) (stop func(), err error) {
 	cfg := s.config.Serve
 	if cfg.MetricsListen == "" {

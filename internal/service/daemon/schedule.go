@@ -11,20 +11,21 @@ import (
 	"nlda/internal/service/wire"
 )
 
-// chorePoll is the longest that a chore that is due goes unnoticed.
-const chorePoll = time.Minute
+// taskPoll is the longest that a scheduled task can be due without the daemon noticing.
+const taskPoll = time.Minute
 
-// chore is upkeep that one daemon of the archive does now and then. It returns its summary.
-type chore struct {
+// scheduledTask is a gc, repair or scrub that one of the archive's daemons runs at an interval. do returns its summary, for the
+// log.
+type scheduledTask struct {
 	name  string
 	every time.Duration
 	do    func(context.Context, *fta.Archive, fta.Watch) (slog.Value, error)
 }
 
-func (s *server) chores() []chore {
+func (s *server) scheduledTasks() []scheduledTask {
 	cfg := s.config.Serve
 	rate := int64(cfg.UpkeepLimit)
-	return slices.DeleteFunc([]chore{
+	return slices.DeleteFunc([]scheduledTask{
 		{"repair", cfg.RepairEvery.Duration, func(ctx context.Context, a *fta.Archive, w fta.Watch) (slog.Value, error) {
 			summary, err := a.Repair(ctx, fta.RepairOptions{Watch: w, Rate: rate})
 			return describe(wire.FromRepairSummary(summary).ProtoReflect()), err
@@ -37,20 +38,20 @@ func (s *server) chores() []chore {
 			summary, err := a.Collect(ctx, fta.CollectOptions{Watch: w})
 			return describe(wire.FromCollectSummary(summary).ProtoReflect()), err
 		}},
-	}, func(c chore) bool { return c.every == 0 })
+	}, func(task scheduledTask) bool { return task.every == 0 })
 }
 
-func (s *server) keepUp(ctx context.Context, c chore) {
-	log := s.log.With("chore", c.name)
+func (s *server) runOnSchedule(ctx context.Context, task scheduledTask) {
+	log := s.log.With("chore", task.name)
 	watch := fta.Watch{OnEvent: func(e fta.Event) {
 		if e.Err != nil {
 			log.Warn(string(e.Kind), "path", e.Path, "error", e.Err)
 		}
 	}}
-	for err := ctx.Err(); err == nil; err = pace.Sleep(ctx, min(c.every/4, chorePoll)) {
+	for err := ctx.Err(); err == nil; err = pace.Sleep(ctx, min(task.every/4, taskPoll)) {
 		var summary slog.Value
-		ran, err := s.mover.Chore(ctx, c.name, c.every, func(a *fta.Archive) (err error) {
-			summary, err = c.do(ctx, a, watch)
+		ran, err := s.mover.Chore(ctx, task.name, task.every, func(a *fta.Archive) (err error) {
+			summary, err = task.do(ctx, a, watch)
 			return err
 		})
 		if err != nil && ctx.Err() == nil {

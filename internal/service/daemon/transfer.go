@@ -10,7 +10,7 @@ import (
 	ftapb "nlda/proto"
 )
 
-// input is what follows the start of a transfer.
+// input reads the names or data that the client sends after the start of a transfer.
 type input struct {
 	*call
 	from ftapb.Archive_TransferServer
@@ -84,11 +84,11 @@ func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
 	} else if start.GetKind() == nil {
 		return fault.Errorf(fault.Invalid, "a transfer begins with a start, which says of what kind it is")
 	}
-	w := heavy
+	class := classTransfer
 	if start.GetSubmit() != nil {
-		w = light
+		class = classLight
 	}
-	return s.run(stream, w, func(c *call) error {
+	return s.run(stream, class, func(c *call) error {
 		if err := c.expect(start.GetSightings()...); err != nil {
 			return err
 		}
@@ -111,9 +111,9 @@ func (in *input) transfer(start *ftapb.TransferStart) error {
 	case submit != nil:
 		job, err := in.Submit(in.ctx, t, wire.ToSubmitOptions(submit))
 		if err == nil {
-			in.line.note("outcome", &ftapb.Job{Id: job.ID})
+			in.audit.note("outcome", &ftapb.Job{Id: job.ID})
 		}
-		return in.describe(job, err)
+		return in.addJob(job, err)
 	case t.Put != nil:
 		return in.summarise(in.Put(in.ctx, t.Sources, t.Dest, *t.Put))
 	case t.Get != nil:
@@ -125,14 +125,14 @@ func (in *input) transfer(start *ftapb.TransferStart) error {
 }
 
 func (s *server) Cat(r *ftapb.CatRequest, stream ftapb.Archive_CatServer) error {
-	return s.run(stream, heavy, func(c *call) error {
+	return s.run(stream, classTransfer, func(c *call) error {
 		opts := wire.ToCatOptions(r, c.watch)
 		return c.summarise(c.Cat(c.ctx, c, wire.ToNames(r.GetPaths()), opts))
 	})
 }
 
 func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServer) error {
-	return s.run(stream, heavy, func(c *call) error {
+	return s.run(stream, classTransfer, func(c *call) error {
 		if err := c.expect(r.GetSightings()...); err != nil {
 			return err
 		}
@@ -141,7 +141,7 @@ func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServe
 	})
 }
 
-func (c *call) describe(job fta.Job, err error) error {
+func (c *call) addJob(job fta.Job, err error) error {
 	if err != nil {
 		return err
 	}
@@ -149,21 +149,21 @@ func (c *call) describe(job fta.Job, err error) error {
 }
 
 func (s *server) ListJobs(_ *ftapb.Nothing, stream ftapb.Archive_ListJobsServer) error {
-	return s.run(stream, light, func(c *call) error {
-		return c.Jobs(c.ctx, func(job fta.Job) error { return c.describe(job, nil) })
+	return s.run(stream, classLight, func(c *call) error {
+		return c.Jobs(c.ctx, func(job fta.Job) error { return c.addJob(job, nil) })
 	})
 }
 
 func (s *server) ShowJob(r *ftapb.JobRequest, stream ftapb.Archive_ShowJobServer) error {
-	return s.run(stream, light, func(c *call) error { return c.describe(c.Job(c.ctx, string(r.GetId()))) })
+	return s.run(stream, classLight, func(c *call) error { return c.addJob(c.Job(c.ctx, string(r.GetId()))) })
 }
 
 func (s *server) WaitJob(r *ftapb.JobRequest, stream ftapb.Archive_WaitJobServer) error {
-	return s.run(stream, waiting, func(c *call) error {
-		return c.describe(c.WaitJob(c.ctx, string(r.GetId()), wire.ToWaitOptions(r, c.watch)))
+	return s.run(stream, classWait, func(c *call) error {
+		return c.addJob(c.WaitJob(c.ctx, string(r.GetId()), wire.ToWaitOptions(r, c.watch)))
 	})
 }
 
 func (s *server) CancelJob(r *ftapb.JobRequest, stream ftapb.Archive_CancelJobServer) error {
-	return s.run(stream, waiting, func(c *call) error { return c.CancelJob(c.ctx, string(r.GetId())) })
+	return s.run(stream, classWait, func(c *call) error { return c.CancelJob(c.ctx, string(r.GetId())) })
 }

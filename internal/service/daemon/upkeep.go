@@ -15,7 +15,7 @@ func (c *call) finishRepair(summary fta.RepairSummary, err error) error {
 }
 
 func (s *server) Repair(r *ftapb.RepairRequest, stream ftapb.Archive_RepairServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		opts := wire.ToRepairOptions(r, c.watch)
 		opts.OnStripe = c.addRepaired
 		return c.finishRepair(c.Repair(c.ctx, opts))
@@ -23,7 +23,7 @@ func (s *server) Repair(r *ftapb.RepairRequest, stream ftapb.Archive_RepairServe
 }
 
 func (s *server) DrainDisks(r *ftapb.DisksRequest, stream ftapb.Archive_DrainDisksServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		opts := wire.ToDrainOptions(r, c.watch)
 		opts.OnStripe = c.addRepaired
 		return c.finishRepair(c.DrainDisks(c.ctx, wire.ToNames(r.GetDisks()), opts))
@@ -31,50 +31,50 @@ func (s *server) DrainDisks(r *ftapb.DisksRequest, stream ftapb.Archive_DrainDis
 }
 
 func (s *server) ReturnDisks(r *ftapb.DisksRequest, stream ftapb.Archive_ReturnDisksServer) error {
-	return s.run(stream, upkeep, func(c *call) error { return c.ReturnDisks(c.ctx, wire.ToNames(r.GetDisks())) })
+	return s.run(stream, classAdmin, func(c *call) error { return c.ReturnDisks(c.ctx, wire.ToNames(r.GetDisks())) })
 }
 
 func (s *server) Scrub(r *ftapb.ScrubRequest, stream ftapb.Archive_ScrubServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.Scrub(c.ctx, wire.ToScrubOptions(r, c.watch))
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_ScrubSummary{ScrubSummary: wire.FromScrubSummary(summary)}}, err)
 	})
 }
 
 func (s *server) Collect(r *ftapb.CollectRequest, stream ftapb.Archive_CollectServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.Collect(c.ctx, wire.ToCollectOptions(r, c.watch))
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_CollectSummary{CollectSummary: wire.FromCollectSummary(summary)}}, err)
 	})
 }
 
 func (s *server) Snapshot(_ *ftapb.Nothing, stream ftapb.Archive_SnapshotServer) error {
-	return s.run(stream, upkeep, func(c *call) error { return c.Snapshot(c.ctx) })
+	return s.run(stream, classAdmin, func(c *call) error { return c.Snapshot(c.ctx) })
 }
 
 func (s *server) Check(_ *ftapb.Nothing, stream ftapb.Archive_CheckServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.Check(c.ctx, c.watch)
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_CheckSummary{CheckSummary: wire.FromCheckSummary(summary)}}, err)
 	})
 }
 
 func (s *server) MendCatalog(_ *ftapb.Nothing, stream ftapb.Archive_MendCatalogServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.MendCatalog(c.ctx, c.watch)
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_MendSummary{MendSummary: wire.FromMendSummary(summary)}}, err)
 	})
 }
 
 func (s *server) SetTerms(r *ftapb.SetTermsRequest, stream ftapb.Archive_SetTermsServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		terms, err := c.SetTerms(c.ctx, string(r.GetPath()), func(t *fta.Terms) { wire.ApplyTerms(r, t) })
 		return c.finish(&ftapb.Item{Item: &ftapb.Item_Terms{Terms: wire.FromTerms(terms)}}, err)
 	})
 }
 
 func (s *server) ListKeys(_ *ftapb.Nothing, stream ftapb.Archive_ListKeysServer) error {
-	return s.run(stream, upkeep, func(c *call) error {
+	return s.run(stream, classAdmin, func(c *call) error {
 		keys, err := c.Keys(c.ctx)
 		for i := 0; err == nil && i < len(keys); i++ {
 			err = c.add(&ftapb.Item{Item: &ftapb.Item_Key{Key: wire.FromKey(keys[i])}})

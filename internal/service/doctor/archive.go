@@ -17,55 +17,55 @@ import (
 	"nlda/internal/service/monitor"
 )
 
-// archive makes the checks of which each needs the one before: keyring, catalog, disks, space and placement.
-func (e *exam) archive(ctx context.Context) {
-	ring, err := keyfile.Read(ctx, e.cfg)
+// archive checks the keyring, the catalog, the disks, the space and the placement. Each of those checks needs the one before it.
+func (c *checker) archive(ctx context.Context) {
+	ring, err := keyfile.Read(ctx, c.cfg)
 	if err != nil {
-		e.fail(err.Error(), "run this as the keyring's owner, or copy the keyring from another mover or your backup, with mode 600")
-		e.check = "catalog"
-		e.skip("the stores cannot be opened without the keyring")
+		c.fail(err.Error(), "run this as the keyring's owner, or copy the keyring from another mover or your backup, with mode 600")
+		c.check = "catalog"
+		c.skip("the stores cannot be opened without the keyring")
 		return
 	}
-	e.ok("%s of archive %s", english.Plural(len(ring.Keys()), "key", ""), ring.Archive())
+	c.ok("%s of archive %s", english.Plural(len(ring.Keys()), "key", ""), ring.Archive())
 
-	e.check = "catalog"
+	c.check = "catalog"
 	var p fta.Probe
-	archive, err := fta.Open(ctx, e.cfg.File, fta.WithCodec(gpu.Never, nil))
+	archive, err := fta.Open(ctx, c.cfg.File, fta.WithCodec(gpu.Never, nil))
 	if err == nil {
 		p, err = archive.Probe(ctx)
 		err = errors.Join(err, archive.Close())
 	} else if errors.Is(err, fta.ErrDenied) {
-		e.fail(err.Error(), "use the newest keyring of this archive, and credentials that may reach its stores")
+		c.fail(err.Error(), "use the newest keyring of this archive, and credentials that may reach its stores")
 		return
 	}
 	switch {
-	case err != nil && e.cfg.Ceph != nil:
-		e.fail(err.Error(), "compare [ceph] with a mover's that works, and see what `ceph status` says on this host")
+	case err != nil && c.cfg.Ceph != nil:
+		c.fail(err.Error(), "compare [ceph] with a mover's that works, and see what `ceph status` says on this host")
 		return
 	case err != nil:
-		e.fail(err.Error(), `mend the config if that is the cause, or mount the file system that "catalog" names`)
+		c.fail(err.Error(), `mend the config if that is the cause, or mount the file system that "catalog" names`)
 		return
 	case p.Outdated != nil:
 		cause, cure, _ := strings.Cut(p.Outdated.Error(), ". If ")
-		e.fail(cause, "if "+cure)
+		c.fail(cause, "if "+cure)
 	case p.Unsettled != nil:
-		e.fail(p.Unsettled.Error(), "until then, some names may be missing, and gc frees nothing")
+		c.fail(p.Unsettled.Error(), "until then, some names may be missing, and gc frees nothing")
 	case p.KeyringErr != nil:
-		e.fail(p.KeyringErr.Error(), "use the newest keyring of this archive")
+		c.fail(p.KeyringErr.Error(), "use the newest keyring of this archive")
 	case p.CatalogErr != nil:
-		e.fail("it cannot be written: "+p.CatalogErr.Error(), "give it room, and this user the right to write to it")
+		c.fail("it cannot be written: "+p.CatalogErr.Error(), "give it room, and this user the right to write to it")
 	default:
-		e.ok("it opens with this keyring, and can be written")
+		c.ok("it opens with this keyring, and can be written")
 	}
-	e.disks(p)
-	e.space(p)
-	e.placement(p)
+	c.disks(p)
+	c.space(p)
+	c.placement(p)
 }
 
-func (e *exam) disks(p fta.Probe) {
-	e.check = "disks"
+func (c *checker) disks(p fta.Probe) {
+	c.check = "disks"
 	if p.Usable > 0 {
-		e.ok("%d of %d took a shard and gave it back", p.Usable, len(p.Disks))
+		c.ok("%d of %d took a shard and gave it back", p.Usable, len(p.Disks))
 	}
 	var down, refusing []string
 	for _, d := range p.Disks {
@@ -77,49 +77,49 @@ func (e *exam) disks(p fta.Probe) {
 		refusing = append(refusing, id+": "+p.DiskErrs[id].Error())
 	}
 	if len(down) > 0 {
-		e.warn(fmt.Sprintf("%d down: %s", len(down), some(down)), "bring each back or, if it is gone for good, run `fta admin disk lost ID`")
+		c.warn(fmt.Sprintf("%d down: %s", len(down), firstFew(down)), "bring each back or, if it is gone for good, run `fta admin disk lost ID`")
 	}
 	if len(refusing) > 0 {
-		e.fail(fmt.Sprintf("%d up, but of no use: %s", len(refusing), some(refusing)), "mend the permissions or make room, or run `fta admin disk drain ID`")
+		c.fail(fmt.Sprintf("%d up, but of no use: %s", len(refusing), firstFew(refusing)), "mend the permissions or make room, or run `fta admin disk drain ID`")
 	}
 }
 
-func (e *exam) space(p fta.Probe) {
-	e.check = "space"
+func (c *checker) space(p fta.Probe) {
+	c.check = "space"
 	detail := fmt.Sprintf("%s free of %s", humanize.IBytes(uint64(p.Space.Free)), humanize.IBytes(uint64(p.Space.Size)))
 	switch {
 	case p.SpaceErr != nil:
-		e.warn(p.SpaceErr.Error(), "give the cephx user `mon 'allow r'`; until then nothing warns of a full pool")
-	case p.Space.Size == 0 && e.cfg.Ceph != nil:
-		e.warn("the cluster does not say how full the shard pool is", "start a Ceph manager; until then nothing warns of a full pool")
+		c.warn(p.SpaceErr.Error(), "give the cephx user `mon 'allow r'`; until then nothing warns of a full pool")
+	case p.Space.Size == 0 && c.cfg.Ceph != nil:
+		c.warn("the cluster does not say how full the shard pool is", "start a Ceph manager; until then nothing warns of a full pool")
 	case p.Space.Size == 0:
-		e.skip("no disk takes shards")
+		c.skip("no disk takes shards")
 	case p.Space.Fullest > monitor.FullRatio:
-		e.warn(fmt.Sprintf("%s, and the fullest part is %.0f%% full", detail, 100*p.Space.Fullest), "run `fta admin gc`, or add disks: repair needs room too")
+		c.warn(fmt.Sprintf("%s, and the fullest part is %.0f%% full", detail, 100*p.Space.Fullest), "run `fta admin gc`, or add disks: repair needs room too")
 	default:
-		e.ok("%s", detail)
+		c.ok("%s", detail)
 	}
 }
 
-func (e *exam) placement(p fta.Probe) {
-	e.check = "placement"
+func (c *checker) placement(p fta.Probe) {
+	c.check = "placement"
 	for _, problem := range p.PoolProblems {
-		e.fail(problem, "change that setting of the cluster")
+		c.fail(problem, "change that setting of the cluster")
 	}
-	shards, usable := e.cfg.DataShards+e.cfg.ParityShards, english.Plural(p.Usable, "disk", "")
+	shards, usable := c.cfg.DataShards+c.cfg.ParityShards, english.Plural(p.Usable, "disk", "")
 	survives := fmt.Sprintf("a new stripe survives the loss of any %s, or %s", english.Plural(p.DiskLosses, "disk", ""), english.Plural(p.HostLosses, "host", ""))
 	switch {
 	case !p.Writable:
-		e.fail(fmt.Sprintf("with %s in use, a put of a full stripe is refused", usable), "bring disks back, or add some")
+		c.fail(fmt.Sprintf("with %s in use, a put of a full stripe is refused", usable), "bring disks back, or add some")
 	case p.Usable < shards:
-		e.warn(fmt.Sprintf("%d shards have only %s, so %s", shards, usable, survives), `add disks, or lower "data_shards"`)
+		c.warn(fmt.Sprintf("%d shards have only %s, so %s", shards, usable, survives), `add disks, or lower "data_shards"`)
 	case p.Hosts > 1 && p.HostLosses == 0:
-		e.warn(fmt.Sprintf("one of the %d hosts has more shards of a stripe than its parity, so %s", p.Hosts, survives), `add hosts, or raise "parity_shards"`)
+		c.warn(fmt.Sprintf("one of the %d hosts has more shards of a stripe than its parity, so %s", p.Hosts, survives), `add hosts, or raise "parity_shards"`)
 	default:
-		e.ok("%s", survives)
+		c.ok("%s", survives)
 	}
-	if e.cfg.Ceph == nil && p.FileSystems < p.Usable {
-		e.warn(fmt.Sprintf("the %s lie on %s, so they do not fail on their own", usable, english.Plural(p.FileSystems, "file system", "")),
+	if c.cfg.Ceph == nil && p.FileSystems < p.Usable {
+		c.warn(fmt.Sprintf("the %s lie on %s, so they do not fail on their own", usable, english.Plural(p.FileSystems, "file system", "")),
 			"for more than a trial, give each disk a device of its own: see `fta admin disk add`")
 	}
 }

@@ -16,15 +16,16 @@ import (
 	"nlda/stripe"
 )
 
-// trialShard keeps the trial of the codec quick, whatever the archive's shards.
+// trialShard is the shard size for the trial of the codec. It is small, so that the trial is quick whatever the archive's shard
+// size.
 const trialShard = 64 << 10
 
-func (e *exam) cpu(ctx context.Context) {
-	g := e.cfg.Geometry()
+func (c *checker) cpu(ctx context.Context) {
+	g := c.cfg.Geometry()
 	g.ShardSize = trialShard
 	opts := fta.BenchCodecOptions{Codec: gpu.Never, Geometries: []stripe.Geometry{g}, Bytes: 1, Time: time.Millisecond}
 	if _, err := fta.BenchCodec(ctx, opts); err != nil {
-		e.fail("a stripe did not come back right: "+err.Error(), "move no data on this host until its processor and memory have been tested")
+		c.fail("a stripe did not come back right: "+err.Error(), "move no data on this host until its processor and memory have been tested")
 		return
 	}
 	features := slices.DeleteFunc([]cpuid.FeatureID{cpuid.AESNI, cpuid.VAES, cpuid.AVX2, cpuid.AVX512F, cpuid.GFNI, cpuid.AESARM, cpuid.ASIMD, cpuid.SVE},
@@ -33,45 +34,45 @@ func (e *exam) cpu(ctx context.Context) {
 	for _, f := range features {
 		names = append(names, f.String())
 	}
-	e.ok("it seals, codes and reconstructs a stripe; %s, with [%s]", english.Plural(runtime.GOMAXPROCS(0), "core", ""), strings.Join(names, " "))
+	c.ok("it seals, codes and reconstructs a stripe; %s, with [%s]", english.Plural(runtime.GOMAXPROCS(0), "core", ""), strings.Join(names, " "))
 	if !cpuid.CPU.Supports(cpuid.AESNI, cpuid.AVX2) && !cpuid.CPU.Supports(cpuid.AESARM, cpuid.ASIMD) {
-		e.warn("it shows no instructions for AES, or none for wide vectors, so it will be slow", "enable them in the firmware, or pass the host's CPU to the virtual machine")
+		c.warn("it shows no instructions for AES, or none for wide vectors, so it will be slow", "enable them in the firmware, or pass the host's CPU to the virtual machine")
 	}
 }
 
-func (e *exam) gpu(context.Context) {
-	mode := e.codec()
+func (c *checker) gpu(context.Context) {
+	mode := c.codec()
 	if mode != gpu.Auto && mode != gpu.Always {
-		e.skip(fmt.Sprintf("the codec is %q", mode))
+		c.skip(fmt.Sprintf("the codec is %q", mode))
 		return
 	}
 	sensors, err := gpu.ReadSensors()
 	if err != nil {
-		e.warn(err.Error(), "see what `nvidia-smi` says")
+		c.warn(err.Error(), "see what `nvidia-smi` says")
 	} else if len(sensors) == 0 && mode == gpu.Auto {
-		e.skip("NVIDIA's driver shows none, so the CPU does the coding")
+		c.skip("NVIDIA's driver shows none, so the CPU does the coding")
 		return
 	}
 	for _, s := range sensors {
 		if n := s.UncorrectedErrors; n != nil && *n > 0 {
-			e.warn(fmt.Sprintf("%s %s has had uncorrected errors in its memory", s.Name, s.UUID), "reset or replace it")
+			c.warn(fmt.Sprintf("%s %s has had uncorrected errors in its memory", s.Name, s.UUID), "reset or replace it")
 		}
 	}
 	const fix = `see what ` + "`nvidia-smi`" + ` says; it takes compute capability 5.2 and driver 450. Or set codec = "cpu"`
 	codec, err := gpu.Open(gpu.Always, nil)
 	if err != nil && mode == gpu.Always {
-		e.fail(err.Error(), fix)
+		c.fail(err.Error(), fix)
 		return
 	} else if err != nil {
-		e.warn(err.Error(), fix)
+		c.warn(err.Error(), fix)
 		return
 	}
 	for _, d := range codec.Status().Devices {
 		if d.Failure != nil {
-			e.warn(fmt.Sprintf("%s %s: %v", d.Name, d.UUID, d.Failure), fix)
+			c.warn(fmt.Sprintf("%s %s: %v", d.Name, d.UUID, d.Failure), fix)
 		} else {
-			e.ok("%s %s gives the same bytes as the CPU", d.Name, d.UUID)
+			c.ok("%s %s gives the same bytes as the CPU", d.Name, d.UUID)
 		}
 	}
-	_ = codec.Close() // which fails only after work that was used
+	_ = codec.Close() // it can fail only if the codec has been used
 }

@@ -19,60 +19,60 @@ import (
 	"nlda/internal/service/wire"
 )
 
-func (e *exam) config(context.Context) {
-	cfg := e.cfg
+func (c *checker) config(context.Context) {
+	cfg := c.cfg
 	switch {
 	case cfg.File == "":
-		e.ok("none, and none is needed, since the daemons are named")
+		c.ok("none, and none is needed, since the daemons are named")
 	case !cfg.HasArchive():
-		e.ok("%s: a client of daemons", cfg.File)
+		c.ok("%s: a client of daemons", cfg.File)
 	default:
-		e.ok("%s: RS(%d,%d), shards of %s", cfg.File, cfg.DataShards, cfg.ParityShards, cfg.ShardSize)
+		c.ok("%s: RS(%d,%d), shards of %s", cfg.File, cfg.DataShards, cfg.ParityShards, cfg.ShardSize)
 	}
 	for _, address := range slices.Concat(cfg.Servers, cfg.Serve.Listen) {
 		if _, _, err := wire.ParseAddress(address); err != nil {
-			e.fail(err.Error(), `mend "servers" or "listen"`)
+			c.fail(err.Error(), `mend "servers" or "listen"`)
 		}
 	}
 	if info, err := os.Stat(cfg.File); err == nil && info.Mode()&0o002 != 0 {
-		e.warn("anyone can change it, and so choose what fta connects to and runs", "run `chmod o-w "+cfg.File+"`")
+		c.warn("anyone can change it, and so choose what fta connects to and runs", "run `chmod o-w "+cfg.File+"`")
 	}
 	if cfg.HasArchive() {
-		e.moverConfig()
+		c.moverConfig()
 	}
 	if cfg.HasArchive() && len(cfg.Serve.Listen) > 0 {
-		e.daemonConfig()
+		c.daemonConfig()
 	}
 }
 
-func (e *exam) codec() gpu.Mode { return cmp.Or(gpu.Mode(e.cfg.Codec), gpu.Auto) }
+func (c *checker) codec() gpu.Mode { return cmp.Or(gpu.Mode(c.cfg.Codec), gpu.Auto) }
 
-func (e *exam) moverConfig() {
-	cfg := e.cfg
-	if err := e.codec().Validate(); err != nil {
-		e.fail(err.Error(), `mend "codec"`)
+func (c *checker) moverConfig() {
+	cfg := c.cfg
+	if err := c.codec().Validate(); err != nil {
+		c.fail(err.Error(), `mend "codec"`)
 	}
 	var host unix.Sysinfo_t
 	if unix.Sysinfo(&host) == nil && uint64(cfg.StripeMemory()) > host.Totalram*uint64(host.Unit) {
-		e.fail(fmt.Sprintf("stripes may take %s, which is more memory than the host has", config.Size(cfg.StripeMemory())), `lower "memory", or "shard_size"`)
+		c.fail(fmt.Sprintf("stripes may take %s, which is more memory than the host has", config.Size(cfg.StripeMemory())), `lower "memory", or "shard_size"`)
 	}
 	scratch := cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")
 	if err := unix.Access(scratch, unix.W_OK); err != nil {
-		e.warn(fmt.Sprintf("long lists of files cannot spill to %s: %v", scratch, err), "set TMPDIR to a local folder that can be written")
+		c.warn(fmt.Sprintf("long lists of files cannot spill to %s: %v", scratch, err), "set TMPDIR to a local folder that can be written")
 	}
 	if name := cfg.Serve.AdminGroup; name != "" {
 		if _, err := posix.GroupID(name); err != nil {
-			e.fail(err.Error(), `make the group, or mend "admin_group"`)
+			c.fail(err.Error(), `make the group, or mend "admin_group"`)
 		}
 	}
 	if name := cfg.Slurm.User; name != "" {
 		if _, err := posix.UserID(name); err != nil {
-			e.fail(err.Error(), `set "user" in [slurm] to the SlurmUser`)
+			c.fail(err.Error(), `set "user" in [slurm] to the SlurmUser`)
 		}
 	}
 	if address := cfg.Serve.MetricsListen; address != "" {
 		if err := monitor.CheckAddress(address); err != nil {
-			e.fail(err.Error(), `mend "metrics_listen"`)
+			c.fail(err.Error(), `mend "metrics_listen"`)
 		}
 	}
 	if path := cfg.Serve.AuditLog; path != "" {
@@ -81,19 +81,19 @@ func (e *exam) moverConfig() {
 			err = unix.Access(filepath.Dir(path), unix.W_OK)
 		}
 		if err != nil {
-			e.fail(fmt.Sprintf("the audit log %s cannot be written: %v", path, err), `make its folder, or mend "audit_log"`)
+			c.fail(fmt.Sprintf("the audit log %s cannot be written: %v", path, err), `make its folder, or mend "audit_log"`)
 		}
 	}
 }
 
-func (e *exam) daemonConfig() {
-	s := e.cfg.Serve
-	for _, chore := range []struct {
+func (c *checker) daemonConfig() {
+	s := c.cfg.Serve
+	for _, task := range []struct {
 		every       config.Duration
 		name, usual string
 	}{{s.RepairEvery, "repair", "10m"}, {s.ScrubEvery, "scrub", "14d"}, {s.GCEvery, "gc", "1d"}} {
-		if chore.every.Duration == 0 {
-			e.warn("this daemon never runs "+chore.name, fmt.Sprintf("set %s_every = %q in [serve], unless something else runs `fta admin %[1]s`", chore.name, chore.usual))
+		if task.every.Duration == 0 {
+			c.warn("this daemon never runs "+task.name, fmt.Sprintf("set %s_every = %q in [serve], unless something else runs `fta admin %[1]s`", task.name, task.usual))
 		}
 	}
 }

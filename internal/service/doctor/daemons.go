@@ -18,73 +18,75 @@ import (
 	"nlda/internal/service/wire"
 )
 
-// patience is how long a service has to answer.
-const patience = 15 * time.Second
+// answerTimeout is how long a service has to answer.
+const answerTimeout = 15 * time.Second
 
-func on(network string, addresses []string) []string {
+func addressesOn(network string, addresses []string) []string {
 	return slices.DeleteFunc(slices.Clone(addresses), func(address string) bool {
-		kind, _, _ := wire.ParseAddress(address) // the check of the config tells of a bad one
+		kind, _, _ := wire.ParseAddress(address) // the check of the config reports a bad address
 		return kind != network
 	})
 }
 
-func (e *exam) munge(context.Context) {
-	if len(on("tcp", slices.Concat(e.cfg.Servers, e.cfg.Serve.Listen))) == 0 {
-		e.skip("no address in the config is on TCP")
+func (c *checker) munge(context.Context) {
+	if len(addressesOn("tcp", slices.Concat(c.cfg.Servers, c.cfg.Serve.Listen))) == 0 {
+		c.skip("no address in the config is on TCP")
 		return
 	}
-	socket := munge.Socket(e.cfg.MungeSocket)
-	credential, err := socket.Encode("", uint32(os.Geteuid()), patience)
+	socket := munge.Socket(c.cfg.MungeSocket)
+	credential, err := socket.Encode("", uint32(os.Geteuid()), answerTimeout)
 	if err == nil {
 		_, err = socket.Decode(credential)
 	}
 	if err != nil {
-		e.fail(err.Error(), `install MUNGE and start munged with the cluster's key; if its socket is not the usual one, set "munge_socket"`)
+		c.fail(err.Error(), `install MUNGE and start munged with the cluster's key; if its socket is not the usual one, set "munge_socket"`)
 		return
 	}
-	e.ok("munged makes and accepts a credential")
+	c.ok("munged makes and accepts a credential")
 }
 
-// daemons tries each server on its own, since a command would pass over a dead one in silence. On a mover it tries the host's own.
-func (e *exam) daemons(ctx context.Context) {
-	addresses, own := slices.Concat(on("unix", e.cfg.Servers), on("tcp", e.cfg.Servers)), len(e.cfg.Servers) == 0
+// daemons tries each daemon separately, since a command would silently skip a dead one. If the config names no servers, it tries
+// this host's own daemon.
+func (c *checker) daemons(ctx context.Context) {
+	addresses, own := slices.Concat(addressesOn("unix", c.cfg.Servers), addressesOn("tcp", c.cfg.Servers)), len(c.cfg.Servers) == 0
 	if own {
-		addresses = on("unix", e.cfg.Serve.Listen)
+		addresses = addressesOn("unix", c.cfg.Serve.Listen)
 	}
 	if len(addresses) == 0 {
-		e.skip("the config names no daemon, and no socket of this host's own")
+		c.skip("the config names no daemon, and no socket of this host's own")
 		return
 	}
 	errs, sites := make([]error, len(addresses)), make([]config.Slurm, len(addresses))
-	parallel.For(len(addresses), len(addresses), func(i int) { sites[i], errs[i] = e.ask(ctx, addresses[i]) })
-	trouble := e.fail
+	parallel.For(len(addresses), len(addresses), func(i int) { sites[i], errs[i] = c.ask(ctx, addresses[i]) })
+	reportProblem := c.fail
 	if own || slices.Contains(errs, nil) {
-		trouble = e.warn
+		reportProblem = c.warn
 	}
 	for i, err := range errs {
 		switch {
 		case err == nil:
-			if e.ok("%s lets you in, and reaches the archive", addresses[i]); e.slurm.Partition == "" && e.slurm.Args == nil {
-				e.slurm.Partition, e.slurm.Args = sites[i].Partition, sites[i].Args
+			c.ok("%s lets you in, and reaches the archive", addresses[i])
+			if c.slurm.Partition == "" && c.slurm.Args == nil {
+				c.slurm.Partition, c.slurm.Args = sites[i].Partition, sites[i].Args
 			}
 		case errors.Is(err, fault.Denied):
-			trouble(err.Error(), "both hosts need the same MUNGE key and time, and the daemon must be root's or yours")
+			reportProblem(err.Error(), "both hosts need the same MUNGE key and time, and the daemon must be root's or yours")
 		default:
-			trouble(err.Error(), "run `systemctl status fta` and `fta doctor` on its host, and check the address and any firewall")
+			reportProblem(err.Error(), "run `systemctl status fta` and `fta doctor` on its host, and check the address and any firewall")
 		}
 	}
 }
 
-func (e *exam) ask(ctx context.Context, address string) (site config.Slurm, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (c *checker) ask(ctx context.Context, address string) (site config.Slurm, err error) {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	daemon, err := client.Dial(ctx, client.Options{Servers: []string{address}, Munge: munge.Socket(e.cfg.MungeSocket)})
+	daemon, err := client.Dial(ctx, client.Options{Servers: []string{address}, Munge: munge.Socket(c.cfg.MungeSocket)})
 	if err != nil {
 		return site, err
 	}
 	defer daemon.Close()
 	site.Partition, site.Args = daemon.Slurm()
-	// Even the word that there is no such job has come from the catalog.
+	// Ask for a job that does not exist. The answer "no such job" shows that the daemon can read the catalog.
 	if _, err := daemon.Job(ctx, catalog.JobID{}.String()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return site, fmt.Errorf("daemon %s: %w", address, err)
 	}

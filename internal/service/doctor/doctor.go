@@ -1,5 +1,5 @@
-// Package doctor checks whether a host is fit for what its config makes it, a mover or a client, and says what to fix.
-// The health of what is stored it leaves to status, scrub and the metrics.
+// Package doctor checks whether a host is fit to be what its config describes, a mover or a client, and says what to fix. It does
+// not check the health of stored data, which status, scrub and the metrics report.
 package doctor
 
 import (
@@ -29,52 +29,53 @@ type Finding struct {
 	Fix    string // of a warning or a failure
 }
 
-// exam is the state of one run.
-type exam struct {
+// checker is the state of one run.
+type checker struct {
 	cfg    *config.Config
 	report func(Finding)
 	check  string
-	// slurm is the config's or, if that has none, a daemon's.
+	// slurm is the config's Slurm settings or, if it has none, those of a daemon.
 	slurm config.Slurm
 }
 
-func (e *exam) ok(format string, args ...any) {
-	e.report(Finding{e.check, OK, fmt.Sprintf(format, args...), ""})
+func (c *checker) ok(format string, args ...any) {
+	c.report(Finding{c.check, OK, fmt.Sprintf(format, args...), ""})
 }
 
-func (e *exam) skip(why string)         { e.report(Finding{e.check, Skipped, why, ""}) }
-func (e *exam) warn(detail, fix string) { e.report(Finding{e.check, Warning, detail, fix}) }
-func (e *exam) fail(detail, fix string) { e.report(Finding{e.check, Failed, detail, fix}) }
+func (c *checker) skip(why string)         { c.report(Finding{c.check, Skipped, why, ""}) }
+func (c *checker) warn(detail, fix string) { c.report(Finding{c.check, Warning, detail, fix}) }
+func (c *checker) fail(detail, fix string) { c.report(Finding{c.check, Failed, detail, fix}) }
 
 // Run reports each finding as it is made, until ctx ends. load returns the config that other commands would use.
 func Run(ctx context.Context, load func() (*config.Config, error), report func(Finding)) {
-	e := &exam{check: "config", report: func(f Finding) {
-		if ctx.Err() == nil { // or else it is the interruption that a check has met
+	c := &checker{check: "config", report: func(f Finding) {
+		if ctx.Err() == nil { // after an interruption, checks fail for that reason alone
 			report(f)
 		}
 	}}
 	var err error
-	if e.cfg, err = load(); err != nil {
-		e.fail(err.Error(), `mend the file or its permissions; on a login node, servers = ["HOST:PORT"] is all that it needs`)
+	if c.cfg, err = load(); err != nil {
+		c.fail(err.Error(), `mend the file or its permissions; on a login node, servers = ["HOST:PORT"] is all that it needs`)
 		return
 	}
-	e.slurm = e.cfg.Slurm
+	c.slurm = c.cfg.Slurm
 	for _, step := range []struct {
 		check string
 		run   func(context.Context)
 		mover bool
 	}{
-		{"config", e.config, false}, {"keyring", e.archive, true}, {"cpu", e.cpu, true}, {"gpu", e.gpu, true},
-		{"munge", e.munge, false}, {"daemons", e.daemons, false}, {"slurm", e.cluster, false},
+		{"config", c.config, false}, {"keyring", c.archive, true}, {"cpu", c.cpu, true}, {"gpu", c.gpu, true},
+		{"munge", c.munge, false}, {"daemons", c.daemons, false}, {"slurm", c.cluster, false},
 	} {
-		if e.check = step.check; ctx.Err() == nil && (e.cfg.HasArchive() || !step.mover) {
+		c.check = step.check
+		if ctx.Err() == nil && (c.cfg.HasArchive() || !step.mover) {
 			step.run(ctx)
 		}
 	}
 }
 
-// some lists the first few of what may be thousands.
-func some(items []string) string {
+// firstFew joins the first few items of a list that may have thousands.
+func firstFew(items []string) string {
 	const shown = 3
 	if len(items) > shown {
 		return fmt.Sprintf("%s; and %d more", strings.Join(items[:shown], "; "), len(items)-shown)

@@ -13,14 +13,14 @@ import (
 )
 
 // cluster checks Slurm, and submits nothing.
-func (e *exam) cluster(ctx context.Context) {
-	site := e.slurm
+func (c *checker) cluster(ctx context.Context) {
+	site := c.slurm
 	if site.Partition == "" && site.Args == nil && site.User == "" {
-		e.skip("no [slurm] section is known")
+		c.skip("no [slurm] section is known")
 		return
 	}
 	if _, err := exec.LookPath("sbatch"); err != nil {
-		e.warn("sbatch is not on the PATH, so --slurm cannot be used on this host", "install Slurm's client, or load its module")
+		c.warn("sbatch is not on the PATH, so --slurm cannot be used on this host", "install Slurm's client, or load its module")
 		return
 	}
 	args := []string{"--test-only", "--wrap=true"}
@@ -28,26 +28,26 @@ func (e *exam) cluster(ctx context.Context) {
 		args = append(args, "--partition="+site.Partition)
 	}
 	if _, err := askSlurm(ctx, "sbatch", append(args, site.Args...)...); err != nil {
-		e.fail(err.Error(), "see what `scontrol ping` says, and mend \"partition\" or \"sbatch_args\" in [slurm]")
+		c.fail(err.Error(), "see what `scontrol ping` says, and mend \"partition\" or \"sbatch_args\" in [slurm]")
 		return
 	}
-	e.ok("it would take a transfer in %s", cmp.Or(site.Partition, "its default partition"))
-	if site.Partition != "" && len(e.cfg.Serve.Listen) > 0 {
-		e.node(ctx)
+	c.ok("it would take a transfer in %s", cmp.Or(site.Partition, "its default partition"))
+	if site.Partition != "" && len(c.cfg.Serve.Listen) > 0 {
+		c.node(ctx)
 	}
 	if site.User != "" {
-		e.burstBuffer(ctx)
+		c.burstBuffer(ctx)
 	}
 }
 
-func (e *exam) node(ctx context.Context) {
-	host, _ := os.Hostname() // without one, it is no node
+func (c *checker) node(ctx context.Context) {
+	host, _ := os.Hostname() // a host without a name matches no node
 	host, _, _ = strings.Cut(host, ".")
-	name := cmp.Or(e.cfg.Serve.Name, host)
-	if nodes, err := askSlurm(ctx, "sinfo", "--noheader", "--Node", "--format=%N", "--partition="+e.slurm.Partition); err != nil {
-		e.warn(err.Error(), "see what `sinfo` says")
+	name := cmp.Or(c.cfg.Serve.Name, host)
+	if nodes, err := askSlurm(ctx, "sinfo", "--noheader", "--Node", "--format=%N", "--partition="+c.slurm.Partition); err != nil {
+		c.warn(err.Error(), "see what `sinfo` says")
 	} else if !slices.Contains(strings.Fields(nodes), name) {
-		e.warn(fmt.Sprintf("the partition %s has no node %s, so its jobs do not use this daemon", e.slurm.Partition, name),
+		c.warn(fmt.Sprintf("the partition %s has no node %s, so its jobs do not use this daemon", c.slurm.Partition, name),
 			`add the node to the partition, or set "name" in [serve] to its name in Slurm`)
 	}
 }
@@ -57,28 +57,28 @@ var (
 	luaPlugin = regexp.MustCompile(`(?m)^BurstBufferType\s*= burst_buffer/lua`)
 )
 
-func (e *exam) burstBuffer(ctx context.Context) {
+func (c *checker) burstBuffer(ctx context.Context) {
 	settings, err := askSlurm(ctx, "scontrol", "show", "config")
 	if err != nil {
-		e.warn(err.Error(), "see what `scontrol show config` says")
+		c.warn(err.Error(), "see what `scontrol show config` says")
 		return
 	}
-	if user := slurmUser.FindStringSubmatch(settings); user != nil && !slices.Contains(user[1:], e.slurm.User) {
-		e.fail(fmt.Sprintf("%s may act for any user, but the SlurmUser is %s", e.slurm.User, user[1]), fmt.Sprintf("set user = %q in [slurm]", user[1]))
+	if user := slurmUser.FindStringSubmatch(settings); user != nil && !slices.Contains(user[1:], c.slurm.User) {
+		c.fail(fmt.Sprintf("%s may act for any user, but the SlurmUser is %s", c.slurm.User, user[1]), fmt.Sprintf("set user = %q in [slurm]", user[1]))
 	}
 	if !luaPlugin.MatchString(settings) {
-		e.warn("#BB_LUA lines have no effect", "set BurstBufferType=burst_buffer/lua, and put burst_buffer.lua and burst_buffer.conf beside slurm.conf")
+		c.warn("#BB_LUA lines have no effect", "set BurstBufferType=burst_buffer/lua, and put burst_buffer.lua and burst_buffer.conf beside slurm.conf")
 	}
 }
 
 func askSlurm(ctx context.Context, program string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.WaitDelay = time.Second
 	out, err := cmd.CombinedOutput()
 	if err != nil && ctx.Err() != nil {
-		return "", fmt.Errorf("%s had no answer within %s", program, patience)
+		return "", fmt.Errorf("%s had no answer within %s", program, answerTimeout)
 	} else if err != nil {
 		return "", fmt.Errorf("%s failed: %s", program, cmp.Or(strings.Join(strings.Fields(string(out)), " "), err.Error()))
 	}

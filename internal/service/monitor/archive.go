@@ -21,7 +21,8 @@ func (c collector) Collect(to chan<- prometheus.Metric) { c(to) }
 
 type sink chan<- prometheus.Metric
 
-// add takes labels as a name and a value by turns. By Prometheus's convention, the name tells a counter from a gauge.
+// add sends one metric. labels has names and values in turn. By Prometheus's convention, a metric whose name ends in _total is a
+// counter, and any other is a gauge.
 func add[N int | int64 | uint64 | float64](to sink, name, help string, value N, labels ...string) {
 	kind, fixed := prometheus.GaugeValue, prometheus.Labels{}
 	if strings.HasSuffix(name, "_total") {
@@ -33,7 +34,8 @@ func add[N int | int64 | uint64 | float64](to sink, name, help string, value N, 
 	to <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, fixed), kind, float64(value))
 }
 
-// collect gives the figures of the whole archive only on the daemon that reports on it, so that a sum counts them once.
+// collect sends the metrics of the whole archive. Only the daemon that is elected to report sends them, so that a sum over all
+// daemons counts them once.
 func (m *monitor) collect(to sink) {
 	s := m.current()
 	add(to, "fta_stores_reachable", "Whether this daemon can use the catalog and learn the state of the disks.", oneIf(s != nil))
@@ -91,7 +93,8 @@ func collectSweep(to sink, s *fta.Sweep, parity int) {
 	add(to, "fta_archive_scrub_timestamp_seconds", "When the last whole scrub began, or 0.", unixTime(s.Scrubbed))
 }
 
-// mostDefects is where a histogram ends: at the parity, unless some stripe is past that.
+// mostDefects returns where the histogram of defects ends: at the number of parity shards, or higher if a stripe has more
+// defects.
 func mostDefects(s *fta.Sweep, parity int) int {
 	for defects := range s.Defects {
 		parity = max(parity, defects)
@@ -128,7 +131,8 @@ func byHost(disks []fta.DiskStatus) []*host {
 			hosts[name] = &host{Name: name}
 		}
 		h := hosts[name]
-		switch h.Disks = append(h.Disks, d); d.State {
+		h.Disks = append(h.Disks, d)
+		switch d.State {
 		case fta.DiskUp:
 			h.Up++
 		case fta.DiskLost:

@@ -14,7 +14,7 @@ const (
 	scrubAge  = 30 * 24 * time.Hour
 )
 
-// grade is how the archive stands. The page's style has a class for each.
+// grade is the archive's state of health. The page's style sheet has a class for each grade.
 type grade int
 
 const (
@@ -28,7 +28,7 @@ func (g grade) String() string {
 	return [...]string{healthy: "healthy", unknown: "unknown", degraded: "degraded", critical: "critical"}[g]
 }
 
-// verdict is the archive's health, and all that counts against it.
+// verdict is the archive's grade, and the reasons why it is not healthy.
 type verdict struct {
 	Grade   grade
 	Reasons []string
@@ -40,8 +40,8 @@ func (v *verdict) note(applies bool, g grade, reason string) {
 	}
 }
 
-// judge never calls an archive healthy on figures that are missing or out of date.
-func judge(s *sight, sweepEvery time.Duration) (v verdict) {
+// judge grades the archive. It never calls it healthy if the figures are missing or out of date.
+func judge(s *observation, sweepEvery time.Duration) (v verdict) {
 	if s == nil {
 		v.note(true, unknown, "This daemon has no recent state of the archive. Unless it has only just started, its log says why.")
 		return v

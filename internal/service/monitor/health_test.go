@@ -41,7 +41,7 @@ func TestGrades(t *testing.T) {
 	} {
 		view := sound()
 		c.change(&view)
-		if got := judge(&sight{Overview: view}, time.Minute); got.Grade != c.want || !strings.Contains(strings.Join(got.Reasons, " "), reason) {
+		if got := judge(&observation{Overview: view}, time.Minute); got.Grade != c.want || !strings.Contains(strings.Join(got.Reasons, " "), reason) {
 			t.Errorf("%q: %+v, want %s", reason, got, c.want)
 		}
 	}
@@ -64,14 +64,14 @@ func TestNothingIsReportedThatIsNotKnown(t *testing.T) {
 	}
 	expect(0, "<h1>unknown")
 	view := sound()
-	m.see(view, nil)
+	m.observe(view, nil)
 	expect(1, "<h1>healthy", "&lt;h&gt;")
-	m.see(view, errors.New("/home/file is damaged"))
+	m.observe(view, errors.New("/home/file is damaged"))
 	expect(0, "<h1>unknown")
-	m.last.Store(&sight{Overview: view, at: time.Now().Add(-3 * time.Hour)}) // the next look hangs
+	m.last.Store(&observation{Overview: view, at: time.Now().Add(-3 * time.Hour)}) // the next look hangs
 	expect(0, "<h1>unknown")
 	view.ReportUntil = time.Now()
-	m.see(view, nil)
+	m.observe(view, nil)
 	expect(0, "<h1>healthy")
 }
 

@@ -30,7 +30,7 @@ type sample struct {
 
 func (h *history) sample(from prometheus.Gatherer) {
 	families, err := from.Gather()
-	if err != nil { // which a scrape logs
+	if err != nil { // the next scrape logs the error
 		return
 	}
 	s := sample{time.Now(), map[metrics.Direction]float64{}, map[metrics.Stage]float64{}}

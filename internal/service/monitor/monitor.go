@@ -1,5 +1,6 @@
 // Package monitor is a daemon's metrics port. It owns the status page, and the metrics of the whole archive and of the GPUs'
-// sensors. It answers from what it has last been shown, so no request waits for a store or adds to its load.
+// sensors. It answers from the last overview of the archive, which is read in the background, so no request waits for a store or
+// adds to its load.
 package monitor
 
 import (
@@ -45,27 +46,28 @@ type Options struct {
 type monitor struct {
 	Options
 	archive string
-	last    atomic.Pointer[sight]
+	last    atomic.Pointer[observation]
 	history history
 }
 
-// sight is one look at the archive.
-type sight struct {
+// observation is the result of one attempt to read the archive's overview.
+type observation struct {
 	fta.Overview
 	at     time.Time
 	failed bool
 }
 
-// current returns nil unless the last look has succeeded, and the next is not long overdue.
-func (m *monitor) current() *sight {
+// current returns the last observation, or nil if that has failed or is older than two leases.
+func (m *monitor) current() *observation {
 	if s := m.last.Load(); s != nil && !s.failed && time.Since(s.at) < 2*m.Lease {
 		return s
 	}
 	return nil
 }
 
-func (m *monitor) see(view fta.Overview, err error) {
-	if before := m.last.Swap(&sight{view, time.Now(), err != nil}); err != nil && (before == nil || !before.failed) {
+func (m *monitor) observe(view fta.Overview, err error) {
+	before := m.last.Swap(&observation{view, time.Now(), err != nil})
+	if err != nil && (before == nil || !before.failed) {
 		m.Log.Warn("the state of the archive cannot be read", "error", err)
 	}
 }
@@ -88,13 +90,13 @@ func Serve(ctx context.Context, listener net.Listener, opts Options) error {
 	prometheus.WrapRegistererWith(labels, rest).MustRegister(append(opts.More, collector(m.collect), collector(gpus.collect))...)
 	rest.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewBuildInfoCollector())
 
-	complaints, routes := slog.NewLogLogger(opts.Log.Handler(), slog.LevelWarn), http.NewServeMux()
+	errorLog, routes := slog.NewLogLogger(opts.Log.Handler(), slog.LevelWarn), http.NewServeMux()
 	routes.HandleFunc("GET /{$}", m.servePage)
 	routes.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{work, rest}, promhttp.HandlerOpts{
-		ErrorLog: complaints, ErrorHandling: promhttp.ContinueOnError, MaxRequestsInFlight: scrapesAtOnce,
+		ErrorLog: errorLog, ErrorHandling: promhttp.ContinueOnError, MaxRequestsInFlight: scrapesAtOnce,
 	}))
 	server := &http.Server{
-		Handler: routes, ErrorLog: complaints, MaxHeaderBytes: 16 << 10,
+		Handler: routes, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
 		ReadTimeout: requestTime, WriteTimeout: requestTime, IdleTimeout: 4 * requestTime,
 	}
 
@@ -102,9 +104,10 @@ func Serve(ctx context.Context, listener net.Listener, opts Options) error {
 	defer background.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	background.Go(func() { opts.Mover.Oversee(ctx, opts.SweepEvery, m.see) })
+	background.Go(func() { opts.Mover.Oversee(ctx, opts.SweepEvery, m.observe) })
 	background.Go(func() { repeat(ctx, func() { m.history.sample(work) }) })
-	if opts.Sensors { // not waited for: a sick GPU can hold up a reading for longer than a daemon has to end
+	// Serve does not wait for this goroutine. A faulty GPU can block a reading for longer than a daemon may take to exit.
+	if opts.Sensors {
 		go repeat(ctx, func() { gpus.read(opts.Log) })
 	}
 	context.AfterFunc(ctx, func() { _ = server.Close() })

@@ -27,7 +27,7 @@ var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	"ago":   humanize.Time,
 }).Parse(pageText))
 
-// recent is what the page averages its rates over.
+// recent is the time over which the page averages its rates.
 const recent = time.Minute
 
 // page is all that the template sees. Anyone may read it, so it has no error's text: that could name a user's file.
@@ -83,7 +83,7 @@ func (m *monitor) servePage(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
 	w.Header().Set("Cache-Control", "no-store")
-	_, _ = text.WriteTo(w) // the reader has gone
+	_, _ = text.WriteTo(w) // it fails only if the reader has gone
 }
 
 // bars has a logarithmic scale, since the few stripes on the right matter more than the millions on the left.

@@ -1,5 +1,5 @@
-// Package munge makes and checks MUNGE credentials. It opens libmunge when it is first used, so that fta builds and runs
-// without it. What a credential's payload should be it leaves to its callers.
+// Package munge makes and checks MUNGE credentials. It opens libmunge when it is first used, so that fta builds and runs without
+// it. Its callers choose the credentials' payloads.
 package munge
 
 /*
@@ -61,7 +61,7 @@ import (
 // Anyone is the reader of a credential that any user may check.
 const Anyone = 1<<32 - 1
 
-// ErrUnreachable means that the credential was not judged, for want of the library or of munged.
+// ErrUnreachable means that no credential could be made or checked, because libmunge or munged is not available.
 var ErrUnreachable = errors.New("MUNGE is not available")
 
 var load = sync.OnceValue(func() error {
@@ -96,7 +96,8 @@ func (s Socket) with(call func(ctx unsafe.Pointer) C.int) error {
 	return fmt.Errorf("MUNGE: %s", message)
 }
 
-// Encode returns a credential that proves this process's ids and a payload to one user, for some time.
+// Encode returns a credential that carries this process's ids and a payload. Only the user reader can decode it, and only for the
+// time life.
 func (s Socket) Encode(payload string, reader uint32, life time.Duration) (credential string, err error) {
 	data := C.CString(payload)
 	defer C.free(unsafe.Pointer(data))

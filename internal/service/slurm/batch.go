@@ -25,12 +25,12 @@ import (
 const (
 	// MaxList is the most bytes of a list that a script carries. Slurm refuses a script of more than 4 MB.
 	MaxList = 2 << 20
-	// warning is how many seconds before its time limit a job gets SIGUSR1. Slurm looks only every 30.
-	warning = 60
+	// warnSeconds is how long before its time limit a job gets SIGUSR1. Slurm checks the limit only every 30 seconds.
+	warnSeconds = 60
 )
 
-// Command is a command line of fta, with all else that it needs on another node. A job can wait through an upgrade, so the
-// numbers of the fields stay.
+// Command is a command line of fta, with all else that it needs on another node. A job can wait in Slurm's queue while fta is
+// upgraded, so the numbers of the fields must not change.
 type Command struct {
 	Args []string `cbor:"1,keyasint"`
 	Dir  string   `cbor:"2,keyasint"`
@@ -52,14 +52,14 @@ var (
 	decoder, _ = cbor.DecOptions{ByteStringToString: cbor.ByteStringToStringAllowed, MaxArrayElements: 1 << 24}.DecMode()
 )
 
-// Note keeps a local path for CheckPaths.
+// Note records a directory for CheckPaths, if it is on this host's own disk. It takes the two results of a posix.Identifier.
 func (c *Command) Note(s posix.DirIdentity, fresh bool) {
 	if fresh && s.Private {
 		c.Private, c.Boot = append(c.Private, s.Path), s.Boot
 	}
 }
 
-// CheckPaths refuses a path that was on the submitting host's own disk, and is on this node's.
+// CheckPaths refuses a path that was on the submitting host's own disk, and here is on another host's own disk.
 func (c *Command) CheckPaths() error {
 	for _, path := range c.Private {
 		if here, _ := new(posix.Identifier).Dest(path); here.Private && here.Boot != c.Boot {
@@ -93,19 +93,19 @@ type Batch struct {
 	Name, Partition string
 	Nodes           int
 	After           []string
-	// Args go to sbatch after all others, and so win.
+	// Args go to sbatch after all other arguments, and so override them.
 	Args []string
 }
 
 var jobID = regexp.MustCompile(`^[0-9]+([_+][0-9]+)?$`)
 
-// Validate says what sbatch would misread.
+// Validate returns an error for settings that sbatch would misread.
 func (b Batch) Validate() error {
 	if b.Nodes < 1 {
 		return fmt.Errorf("--nodes is %d: it must be 1 or more", b.Nodes)
 	}
 	for _, id := range b.After {
-		if !jobID.MatchString(id) { // an empty one, from a submission that failed, must not pass for no dependency
+		if !jobID.MatchString(id) { // an empty id, from a failed submission, must not mean no dependency
 			return fmt.Errorf("--after: %q is not the id of a Slurm job", id)
 		}
 	}
@@ -131,31 +131,33 @@ func (b Batch) Submit(ctx context.Context, c *Command) (id string, err error) {
 		return "", err
 	}
 	args := []string{
-		"--parsable", "--job-name=" + b.Name, "--nodes=" + strconv.Itoa(b.Nodes), "--requeue", "--open-mode=append", fmt.Sprint("--signal=B:USR1@", warning),
+		"--parsable", "--job-name=" + b.Name, "--nodes=" + strconv.Itoa(b.Nodes), "--requeue", "--open-mode=append", fmt.Sprint("--signal=B:USR1@", warnSeconds),
 	}
 	if b.Partition != "" {
 		args = append(args, "--partition="+b.Partition)
 	}
-	if len(b.After) > 0 { // or it would wait for ever after a failure
+	// Without --kill-on-invalid-dep, the job would wait for ever after one of those has failed.
+	if len(b.After) > 0 {
 		args = append(args, "--dependency=afterok:"+strings.Join(b.After, ":"), "--kill-on-invalid-dep=yes")
 	}
 	out, err := run(ctx, "sbatch", script, append(args, b.Args...)...)
-	if id, _, _ = strings.Cut(out, ";"); err == nil && !jobID.MatchString(id) {
+	id, _, _ = strings.Cut(out, ";")
+	if err == nil && !jobID.MatchString(id) {
 		err = fmt.Errorf("sbatch has given no job id, but %q", out)
 	}
 	return id, err
 }
 
 func run(ctx context.Context, program string, input []byte, args ...string) (string, error) {
-	cmd, complaint := exec.CommandContext(ctx, program, args...), new(bytes.Buffer)
-	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), complaint
+	cmd, stderr := exec.CommandContext(ctx, program, args...), new(bytes.Buffer)
+	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), stderr
 	out, err := cmd.Output()
 	if errors.Is(err, exec.ErrNotFound) {
 		return "", fault.Errorf(fault.Invalid, "Slurm's %s is not on the PATH", program)
 	} else if err != nil {
-		return "", fmt.Errorf("%s failed: %s", program, cmp.Or(strings.Join(strings.Split(strings.TrimSpace(complaint.String()), "\n"), "; "), err.Error()))
+		return "", fmt.Errorf("%s failed: %s", program, cmp.Or(strings.Join(strings.Split(strings.TrimSpace(stderr.String()), "\n"), "; "), err.Error()))
 	}
-	_, _ = complaint.WriteTo(os.Stderr) // a site's own notices
+	_, _ = stderr.WriteTo(os.Stderr) // a site's own notices
 	return strings.TrimSpace(string(out)), nil
 }
 

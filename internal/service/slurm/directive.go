@@ -12,7 +12,7 @@ import (
 	"nlda/internal/base/fault"
 )
 
-// directive starts the lines that Slurm's burst_buffer/lua plug-in takes for its own.
+// directive starts the lines of a job's script that Slurm's burst_buffer/lua plug-in reads.
 const directive = "#BB_LUA"
 
 // Staging is what a job's script asks to have recalled before it starts, and archived after it ends.
@@ -94,7 +94,8 @@ func (s *Staging) add(line, jobID string) error {
 			return fmt.Errorf("%s needs a source and a destination, each a path from /", verb)
 		}
 		source := expand(words[0])
-		if t.Sources, t.Dest = []string{source}, expand(words[1]); noGlob { // what is in a list is never a glob
+		t.Sources, t.Dest = []string{source}, expand(words[1])
+		if noGlob { // what is in a list is never a glob
 			t.Sources, t.Get.List = nil, func(yield func(string, error) bool) { yield(source, nil) }
 		}
 		if t.Get != nil {

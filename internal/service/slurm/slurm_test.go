@@ -106,7 +106,8 @@ func TestAPathOnAnotherHostsOwnDiskIsRefused(t *testing.T) {
 	if c.Note(here, true); c.CheckPaths() != nil {
 		t.Error("it is refused on the host that it was submitted on")
 	}
-	if c.Boot = "another"; c.CheckPaths() == nil {
+	c.Boot = "another"
+	if c.CheckPaths() == nil {
 		t.Error("it is taken on another host")
 	}
 }

@@ -43,7 +43,7 @@ func ToNames(m [][]byte) (names []string) {
 	return names
 }
 
-// FromDirIdentity writes a sighting.
+// FromDirIdentity writes a directory identity.
 func FromDirIdentity(v posix.DirIdentity) *ftapb.Sighting {
 	m := &ftapb.Sighting{Path: []byte(v.Path), Boot: v.Boot, Private: v.Private}
 	m.Device, m.Inode = v.Inode.Device, v.Inode.Number
@@ -102,7 +102,7 @@ func ToSummary(m *ftapb.Summary) fta.Summary {
 	}
 }
 
-// FromTerms writes a directory's terms.
+// FromTerms writes a directory's quota and lifetime.
 func FromTerms(v fta.Terms) *ftapb.Terms {
 	return &ftapb.Terms{Bytes: v.Bytes, Files: v.Files, Ends: fromTime(v.Ends)}
 }

@@ -119,7 +119,7 @@ func ToScrubSummary(m *ftapb.ScrubSummary) fta.ScrubSummary {
 	}
 }
 
-// FromCollectSummary writes the summary of a collection.
+// FromCollectSummary writes the summary of a gc.
 func FromCollectSummary(v fta.CollectSummary) *ftapb.CollectSummary {
 	return &ftapb.CollectSummary{
 		Ended: v.Ended, Destroyed: v.Destroyed, RepackedStripes: v.Repacked, FreedStripes: v.FreedStripes, FreedShards: v.FreedShards,
@@ -135,7 +135,7 @@ func ToCollectSummary(m *ftapb.CollectSummary) fta.CollectSummary {
 	}
 }
 
-// FromMendSummary writes the summary of a repair of the catalog.
+// FromMendSummary writes the summary of mending the catalog.
 func FromMendSummary(v fta.MendSummary) *ftapb.MendSummary {
 	return &ftapb.MendSummary{Rows: v.Rows, Files: v.Files}
 }
@@ -162,7 +162,7 @@ func ToCheckSummary(m *ftapb.CheckSummary) fta.CheckSummary {
 	}
 }
 
-// FromKey writes a key's use.
+// FromKey writes a key's id, and how much is sealed with it.
 func FromKey(v fta.Key) *ftapb.Key {
 	return &ftapb.Key{Id: v.ID, Current: v.Current, Missing: v.Missing, Stripes: v.Stripes, Rows: v.Rows}
 }
@@ -172,12 +172,13 @@ func ToKey(m *ftapb.Key) fta.Key {
 	return fta.Key{ID: m.GetId(), Current: m.GetCurrent(), Missing: m.GetMissing(), Stripes: m.GetStripes(), Rows: m.GetRows()}
 }
 
-// TermsRequest writes a change that sets some of a directory's terms, and leaves the others. It tells which by trying it on
-// values that no terms can have.
+// TermsRequest writes a request that sets some of a directory's limits and leaves the others. To learn which fields change sets,
+// it calls change on values that no directory can have.
 func TermsRequest(path string, change func(*fta.Terms)) *ftapb.SetTermsRequest {
 	before := fta.Terms{Bytes: math.MinInt64, Files: math.MinInt64, Ends: time.Unix(-1, 0)}
 	r, after := &ftapb.SetTermsRequest{Path: []byte(path)}, before
-	if change(&after); after.Bytes != before.Bytes {
+	change(&after)
+	if after.Bytes != before.Bytes {
 		r.Bytes = &after.Bytes
 	}
 	if after.Files != before.Files {
@@ -189,7 +190,7 @@ func TermsRequest(path string, change func(*fta.Terms)) *ftapb.SetTermsRequest {
 	return r
 }
 
-// ApplyTerms makes that change.
+// ApplyTerms sets the limits that a request has, and leaves the others.
 func ApplyTerms(r *ftapb.SetTermsRequest, t *fta.Terms) {
 	t.Bytes, t.Files = *cmp.Or(r.Bytes, &t.Bytes), *cmp.Or(r.Files, &t.Files)
 	if ends := r.GetEndsUnixSeconds(); ends != 0 {

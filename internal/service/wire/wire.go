@@ -1,5 +1,5 @@
-// Package wire has what both ends of the gRPC API must agree on: addresses, the proof of identity, limits, and how package fta's
-// values and errors are written as messages.
+// Package wire has what both ends of the gRPC API must agree on: addresses, authentication, limits, and how package fta's values
+// and errors are written as messages.
 package wire
 
 import (
@@ -22,22 +22,23 @@ const (
 	MaxRequest = 4 << 20
 	// Chunk is the size that both ends fill their messages to.
 	Chunk = 256 << 10
-	// Window is how much of a call's data may be on its way.
+	// Window is how much of a call's data may be in flight.
 	Window = 2 << 20
 
-	// CredentialLife allows for clocks that differ. A credential is good for one connection anyway.
+	// CredentialLife is long enough for hosts whose clocks differ. That is safe, since a credential is good for only one
+	// connection.
 	CredentialLife = 2 * time.Minute
 )
 
 // The revisions of the API, as a daemon gives them in its LoginReply. Release 1 gives none.
 const (
-	// SafetyRevision added no_glob and min_margin, and the second look that a verify takes at both sides.
+	// SafetyRevision added no_glob and min_margin, and made a verify check at its end that neither side has changed.
 	SafetyRevision = 1
 	// Revision is that of this release.
 	Revision = SafetyRevision
 )
 
-// The payloads of credentials start with these, so that neither end's can be played back to it.
+// The payloads of credentials start with these, so that neither end's credential can be replayed to it as the other's.
 const (
 	FromClient = "nlda client "
 	FromDaemon = "nlda daemon "
@@ -46,7 +47,8 @@ const (
 // ParseAddress returns the network and the address that package net takes.
 func ParseAddress(text string) (network, address string, err error) {
 	if path, ok := strings.CutPrefix(text, "unix:"); ok && path != "" && path[0] != '@' {
-		if path = strings.TrimPrefix(path, "//"); len(path) >= len(unix.RawSockaddrUnix{}.Path) {
+		path = strings.TrimPrefix(path, "//")
+		if len(path) >= len(unix.RawSockaddrUnix{}.Path) {
 			return "", "", fault.Errorf(fault.Invalid, "%s: a socket's path can have %d bytes at most", text, len(unix.RawSockaddrUnix{}.Path)-1)
 		}
 		return "unix", path, nil
@@ -64,7 +66,7 @@ func Binding(state tls.ConnectionState) (string, error) {
 	return string(binding), err
 }
 
-// PeerOf asks the kernel who is at the other end of a Unix socket. With more, it also hands that the descriptor.
+// PeerOf asks the kernel who is at the other end of a Unix socket. If more is not nil, it is called with the socket's descriptor.
 func PeerOf(conn *net.UnixConn, more func(fd int) error) (peer *unix.Ucred, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
@@ -109,7 +111,8 @@ func toError(f *ftapb.Failure) error {
 	if f == nil {
 		return nil
 	}
-	kind := fault.Other // which a later release's kinds count as, so that none passes for success
+	// A kind that a later release adds counts as Other, so that it is never taken for success.
+	kind := fault.Other
 	if k := f.GetKind(); k > 0 && k < ftapb.Failure_KIND_OTHER {
 		kind = fault.Kind(k)
 	}
