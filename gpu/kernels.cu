@@ -134,11 +134,11 @@ INLINE Block times(u32 coefficient, const Fields &f) {
 // code does one column of the row. slots points at that column of the first slot.
 template <bool sealing> INLINE void code(const Plan *__restrict__ plan, Block *__restrict__ slots, u32 column) {
 	const u32 stride = plan->stride, inputs = plan->inputs, outputs = plan->outputs, words = (outputs + 3) / 4;
-	// The witness makes all that was read and all that was written sum to ones, which a column that never ran does not.
+	// The witness makes the XOR of everything read and written all ones. A column that never ran fails that check on the host.
 	Block witness = ~0u;
 	u32 first = 0;
 	do {
-		// The code is over cipher text, so of several passes it is the first that seals, and the last that opens.
+		// Parity covers cipher text. So with several passes, sealing happens in the first and opening in the last.
 		const bool ciphering = sealing ? first == 0 : first + atOnce >= outputs;
 		Block sums[atOnce] = {};
 #pragma unroll 1
@@ -170,7 +170,7 @@ template <bool sealing> INLINE void code(const Plan *__restrict__ plan, Block *_
 		first += atOnce;
 	} while (first < outputs);
 
-	// A reconstructed cell goes back both ways, since its tag is of the cipher text.
+	// A reconstructed cell goes back both sealed and opened, since the host checks its tag against the cipher text.
 	u32 next = inputs + outputs;
 #pragma unroll 1
 	for (u32 slot = inputs; !sealing && slot < inputs + outputs; slot++, next++) {
@@ -196,7 +196,7 @@ template <bool sealing> INLINE void run(const Plan *__restrict__ plan, Block *__
 	__syncthreads();
 	if (column < plan->columns) code<sealing>(plan, slots + column, column);
 	__syncthreads();
-	// Shared memory outlives the kernel, and the host cannot reach it.
+	// Wipe the round keys here: shared memory outlives the kernel, and the host cannot reach it.
 	if (thread < 4 * (rounds + 1)) ((volatile u32 *)roundKeys)[thread] = 0;
 }
 
