@@ -1,7 +1,7 @@
 # Alerts for an NLDA archive. monitoring.md has what to do about each, under its name.
 #
-# One daemon at a time reports the fta_archive_ metrics. When another takes over, Prometheus may for a moment see both or neither:
-# max and min take care of the first, and max_over_time keeps the second from restarting a long wait.
+# One daemon at a time reports the fta_archive_ metrics. When another takes over, Prometheus may for a moment see both or neither.
+# max and min hide the duplicate, and max_over_time keeps the gap from restarting an alert's "for" timer.
 groups:
   - name: fta
     rules:

@@ -12,7 +12,7 @@
 -- The command, which finds the daemons by "servers" in /etc/fta/fta.toml.
 local FTA = { "/usr/bin/fta" }
 
--- Slurm keeps only so much of a reason.
+-- Slurm limits the length of the reason that it shows for a job.
 local MAX_REASON = 1000
 
 local function quote(word)
@@ -58,7 +58,7 @@ function slurm_bb_data_out(job_id, job_script)
 end
 
 function slurm_bb_job_teardown(job_id, job_script, hurry)
-	-- A transfer whose hook was killed has stopped already. If it cannot be cancelled now, it is in a week.
+	-- A transfer whose hook was killed has stopped already. If it cannot be cancelled now, the daemons cancel it after trash_time.
 	if hurry == "true" then
 		as_owner("stage-cancel", job_id, job_script)
 	end
