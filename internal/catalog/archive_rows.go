@@ -30,11 +30,11 @@ func (c *Catalog) readArchiveRows(ctx context.Context, keys ...[]byte) (archiveR
 
 func (r archiveRows) of(key []byte) [][]byte { return r.values[string(key)] }
 
-func (c *Catalog) secretRow() *row[archiveRecord, *archiveRecord] {
-	return &row[archiveRecord, *archiveRecord]{Catalog: c, partition: archivePartition, key: secretKey}
+func (c *Catalog) secretRow() *row[secretRecord, *secretRecord] {
+	return &row[secretRecord, *secretRecord]{Catalog: c, partition: archivePartition, key: secretKey}
 }
 
-func (r archiveRows) secret() (*archiveRecord, error) {
+func (r archiveRows) secret() (*secretRecord, error) {
 	record, err := r.secretRow().from(r.of(secretKey))
 	if record == nil {
 		err = cmp.Or(err, errMissing)
@@ -42,8 +42,8 @@ func (r archiveRows) secret() (*archiveRecord, error) {
 	return record, err
 }
 
-// checkSame makes sure that the table still holds the catalog that was opened. On Ceph a rebuild puts another in the same place,
-// in which names have other hashes.
+// checkSame makes sure that the table still holds the catalog that was opened. On Ceph, a rebuild puts a new catalog in the same
+// place, and names have other hashes in it.
 func (r archiveRows) checkSame() error {
 	if record, err := r.secret(); errors.Is(err, errMissing) || err == nil && record.NameSecret != r.nameSecret {
 		return fmt.Errorf("the catalog: %w", store.ErrReplaced)
@@ -51,7 +51,7 @@ func (r archiveRows) checkSame() error {
 	return nil
 }
 
-// sparedRow is a row that has a spare, whatever its record.
+// sparedRow is a row that has a spare, whatever the type of its record.
 type sparedRow interface {
 	keys() [][]byte
 	syncSpare(context.Context, [][]byte) error
@@ -59,7 +59,7 @@ type sparedRow interface {
 }
 
 func (c *Catalog) sparedRows() []sparedRow {
-	return []sparedRow{c.secretRow(), c.retiredRow(), c.keysRow(), c.moveRow(), c.topRow()}
+	return []sparedRow{c.secretRow(), c.retiredRow(), c.keysRow(), c.moveRow(), c.rootRow()}
 }
 
 // NeedsReopening reports whether the catalog has been replaced since Open, or names another key to seal with.
@@ -80,7 +80,7 @@ func (c *Catalog) CheckSame(ctx context.Context) error {
 	return rows.checkSame()
 }
 
-// SyncSpares brings up to date the spares of the rows that release 1 has written.
+// SyncSpares updates the spares that are out of date because release 1 has written only the first copy.
 func (c *Catalog) SyncSpares(ctx context.Context) error {
 	rows, err := c.readArchiveRows(ctx, secretKey, retiredKey, keysKey, moveKey, rootKey)
 	if err != nil {

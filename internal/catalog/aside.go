@@ -15,16 +15,17 @@ import (
 	"nlda/stripe"
 )
 
-// A row that cannot be read is never simply removed: it is set aside, in a partition of its own. It is pending there until a
-// repair has looked in the shards for what it held. While any is pending, a collector cannot know what is live.
+// A row that cannot be read is never simply removed. It is set aside in a partition of its own, where it is pending until `check
+// --repair` has searched the shards for what it held. While any row is pending, gc cannot know which stripes are live.
 const (
 	asidePartition = "aside"
 	asidePending   = 'p'
 	asideKept      = 'k'
 )
 
-// Row is a row as it is stored. One with no key stands for rows that are missing from its partition, and one with no partition for all
-// that a newer catalog had. The value of that is this catalog's own position, if it is known to be behind.
+// Row is a row as it is stored. Two special forms stand for data that is missing. A Row with no key stands for rows that are
+// missing from its partition. A Row with no partition stands for everything that a newer catalog had; its value is this catalog's
+// own position, if this catalog is known to be behind.
 type Row struct {
 	Partition string `cbor:"1,keyasint,omitzero"`
 	Key       []byte `cbor:"2,keyasint,omitempty"`
@@ -55,7 +56,7 @@ func (r Row) Dir() (ID, bool) {
 // IsPiece reports whether the row is in a piece list.
 func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, listPrefix) }
 
-// Held reports whether a directory's row was an entry of some name, and if so whether that was in the trash.
+// Held reports whether a directory's row held an entry with the given name, and whether the row was in the trash.
 func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
 	dir, ok := r.Dir()
 	if !ok || len(r.Key) == 0 {
@@ -65,8 +66,9 @@ func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
 	return r.Key[0] != kindCheckpoint && bytes.HasPrefix(r.Key[1:], hash[:]), r.Key[0] == kindTrash
 }
 
-// needsRepair names what an error is about and, if that is damage, the cure. It returns nil for nil.
-func needsRepair(what string, err error) error {
+// withRepairHint adds the subject to the error of an unreadable record and, if the record is damaged, the command that mends it. It
+// returns nil and other errors as they are.
+func withRepairHint(what string, err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -88,8 +90,8 @@ func asideBatch(state byte, r Row) store.Batch {
 // asideMark is the key of a random value that changes whenever a row is set aside.
 var asideMark = []byte("mark")
 
-// WatchRepairs returns a function that fails if any row has been set aside since this call, or is pending. A walk of the catalog
-// between the two has then missed nothing that way.
+// WatchRepairs returns a function that fails if any row has been set aside since this call, or is pending. If it succeeds, a walk
+// of the catalog between the two calls has missed no row by its being set aside.
 func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context) error, err error) {
 	before, err := c.table.Get(ctx, asidePartition, asideMark)
 	return func(ctx context.Context) error {
@@ -97,17 +99,19 @@ func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context)
 		if err == nil && !bytes.Equal(now[0], before[0]) {
 			err = fault.Errorf(fault.Unavailable, "the catalog has been repaired meanwhile")
 		}
-		return cmp.Or(c.CheckSettled(ctx), err)
+		pendingErr := c.CheckSettled(ctx)
+		return cmp.Or(pendingErr, err)
 	}, err
 }
 
-// NotePending keeps a row as pending.
+// NotePending stores a copy of a row as pending. It leaves the row itself in place.
 func (c *Catalog) NotePending(ctx context.Context, r Row) error {
 	_, err := c.apply(ctx, asideBatch(asidePending, r))
 	return err
 }
 
-// SetAside takes a row out of its partition, unless it has changed, and keeps it.
+// SetAside stores a copy of a row among those set aside, and then removes the row from its partition, unless it has changed. A
+// stripe record or a piece becomes pending.
 func (c *Catalog) SetAside(ctx context.Context, r Row) error {
 	state := byte(asideKept)
 	if _, isStripe := r.Stripe(); isStripe || r.IsPiece() {
@@ -133,7 +137,7 @@ func (c *Catalog) Pending(ctx context.Context) (p Pending, err error) {
 			return p, err
 		}
 		r, err := openSummed[Row](stored.Value)
-		if err != nil { // so it could have been anything
+		if err != nil { // the copy is damaged too, so it must stand for any row
 			r = new(Row)
 		}
 		p.Rows, p.keys = append(p.Rows, *r), append(p.keys, stored.Key)
@@ -150,7 +154,7 @@ func (c *Catalog) CheckSettled(ctx context.Context) error {
 	return err
 }
 
-// Settle says that all has been done for some rows that can be.
+// Settle marks pending rows as dealt with. Call it once all that can be recovered for them has been recovered.
 func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 	for i, r := range p.Rows {
 		if dir, is := r.Dir(); is {
@@ -170,7 +174,7 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 	return nil
 }
 
-// IsSealed reports whether the row's value is one that starts with the id of a key.
+// IsSealed reports whether the row's value is sealed, and so starts with the id of a key.
 func (r Row) IsSealed() bool {
 	return r.Partition != revisionPartition && (r.Partition != archivePartition || !bytes.Equal(r.Key, formatKey))
 }
@@ -178,14 +182,14 @@ func (r Row) IsSealed() bool {
 // IsEntry reports whether a directory's row was an entry in it, and not in its trash.
 func (r Row) IsEntry() bool { return len(r.Key) > 0 && r.Key[0] == kindEntry }
 
-// OnlyTrash reports whether the rows that are missing from a directory were none of its entries.
+// OnlyTrash reports whether the Row stands for missing rows of a directory, none of which was an entry outside the trash.
 func (r Row) OnlyTrash() bool { return r.Key == nil && bytes.Equal(r.Value, []byte{kindTrash}) }
 
-// Refilled reports whether a directory has an entry again under the name of one that was set aside.
+// Refilled reports whether a directory has an entry again under the name of a row that was set aside.
 func (c *Catalog) Refilled(ctx context.Context, r Row) (bool, error) {
 	dir, _ := r.Dir()
-	n := new(name)
+	n := new(nameRows)
 	copy(n.hash[:], r.Key[1:])
-	_, err := c.directory(dir).find(ctx, "", []*name{n})
+	_, err := c.directory(dir).find(ctx, "", []*nameRows{n})
 	return n.entry.entry != nil, err
 }

@@ -7,7 +7,8 @@ import (
 	"nlda/internal/store"
 )
 
-// A row here is a command that has moved on from one daemon to another. It is never removed, since the first may wake at any time.
+// attemptsPartition has a row for each command that has failed over from one daemon to another, with the number of its latest
+// attempt. A row is never removed, because the earlier daemon may only be paused and can resume at any time.
 const attemptsPartition = "attempts"
 
 func (c *Catalog) readAttempt(ctx context.Context, command ID) (uint32, store.Row, error) {
@@ -26,7 +27,7 @@ func (c *Catalog) LatestAttempt(ctx context.Context, command ID) (uint32, error)
 	return latest, err
 }
 
-// NoteAttempt raises that number.
+// NoteAttempt records the number of a command's attempt, unless a higher one is recorded already.
 func (c *Catalog) NoteAttempt(ctx context.Context, command ID, number uint32) error {
 	for {
 		latest, old, err := c.readAttempt(ctx, command)

@@ -19,7 +19,7 @@ const (
 	maxPrefix = 8
 )
 
-// A row's key is its kind and the hash of its name. So all that concerns a name is in one bucket, and changes at once.
+// A row's key is its kind and the hash of its name. So all rows of one name are in one bucket, and can change in one write.
 const (
 	kindSubdir     = 'd' // a copy of a directory's entry, so that a tree can be walked without reading its files
 	kindEntry      = 'e'
@@ -40,7 +40,7 @@ type bucketState uint8
 const (
 	open   bucketState = iota
 	frozen             // whole and readable, but takes no writes while its rows are copied to its children
-	split              // its children are in charge
+	split              // its children hold its rows
 	closed             // its directory is being destroyed, and takes no more writes
 )
 
@@ -54,7 +54,7 @@ type head struct {
 	Dirs        int64       `cbor:"6,keyasint,omitzero"` // among the entries
 	FileBytes   int64       `cbor:"7,keyasint,omitzero"`
 	Holes       int64       `cbor:"8,keyasint,omitzero"`
-	// Step is the last step of a move that was tried in the bucket, and Refused says that it could not be taken.
+	// Step is the number of the last step of a move that was tried in this bucket. Refused says that this step could not be taken.
 	Step    uint64 `cbor:"9,keyasint,omitzero"`
 	Refused bool   `cbor:"10,keyasint,omitzero"`
 	// Emptied is when a closed directory lost its last row, in Unix seconds.
@@ -129,7 +129,8 @@ type bucket struct {
 
 func (d *directory) partition(prefix string) string { return d.scope + "/" + prefix }
 
-// Rows are bound to their directory but not to their bucket, so that a split can copy them. Heads are bound to both.
+// headPlace returns what a head's seal is bound to, which includes the bucket's prefix. Other rows are bound to their directory
+// but not to their bucket, so that a split can copy them.
 func headPlace(prefix string) []byte { return slices.Concat(headKey, []byte(prefix)) }
 
 func (d *directory) headRow(prefix string, h head) store.Row {
@@ -150,7 +151,8 @@ func (d *directory) update(b bucket, h head, rows []store.Row) store.Batch {
 	}
 }
 
-// get reads a bucket's head and, at the same instant, fewer than store.MaxRows keys. A head that is damaged still comes as it is stored.
+// get reads a bucket's head and the given keys in one atomic call. There must be fewer than store.MaxRows keys. If the head is
+// damaged, the bucket that comes with the error still has its stored bytes.
 func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (bucket, [][]byte, error) {
 	values, err := d.table.Get(ctx, d.partition(prefix), append([][]byte{headKey}, keys...)...)
 	if err != nil {
@@ -159,7 +161,7 @@ func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (buc
 	// A head is made before anything points at it, so a missing one is damage, and never an empty directory.
 	h, err := unseal[head](d.box, headPlace(prefix), values[0])
 	if err != nil {
-		return bucket{prefix: prefix, stored: values[0]}, nil, needsRepair("directory "+d.partition(prefix), d.asDamage(ctx, values[0], err))
+		return bucket{prefix: prefix, stored: values[0]}, nil, withRepairHint("directory "+d.partition(prefix), d.asDamage(ctx, values[0], err))
 	}
 	return bucket{prefix, *h, values[0]}, values[1:], nil
 }
@@ -172,19 +174,19 @@ func (d *directory) open(row store.Row) (slot, error) {
 	return slot{e, len(row.Value)}, err
 }
 
-// name is what a directory holds under one name.
-type name struct {
+// nameRows is what a directory holds under one name.
+type nameRows struct {
 	hash              nameHash
 	entry, checkpoint slot
 }
 
-// leaf is a bucket that is in charge of some names.
+// leaf is a bucket that has not split, with the names that were looked up in it.
 type leaf struct {
 	bucket
-	names []*name
+	names []*nameRows
 }
 
-// leaves calls visit for each bucket at or below prefix that is in charge of its names.
+// leaves calls visit for each bucket at or below prefix that has not split.
 func (d *directory) leaves(ctx context.Context, prefix string, visit func(bucket) error) error {
 	b, _, err := d.get(ctx, prefix)
 	if err != nil {
@@ -200,9 +202,8 @@ func (d *directory) leaves(ctx context.Context, prefix string, visit func(bucket
 	return nil
 }
 
-// find reads the given names, from whichever buckets at or below prefix are in charge of them. What it reads is no
-// older than the heads that it returns.
-func (d *directory) find(ctx context.Context, prefix string, names []*name) ([]leaf, error) {
+// find reads the rows of the given names from the leaves at or below prefix. The rows are no older than the heads that it returns.
+func (d *directory) find(ctx context.Context, prefix string, names []*nameRows) ([]leaf, error) {
 	first, moved, err := d.fill(ctx, prefix, names, kindEntry)
 	if err == nil && !moved && first.head.Checkpoints > 0 {
 		_, moved, err = d.fill(ctx, prefix, names, kindCheckpoint)
@@ -210,7 +211,7 @@ func (d *directory) find(ctx context.Context, prefix string, names []*name) ([]l
 	if err != nil || !moved {
 		return []leaf{{first, names}}, err
 	}
-	var groups [len(hexDigits)][]*name
+	var groups [len(hexDigits)][]*nameRows
 	for _, n := range names {
 		digit := n.hash.digit(len(prefix))
 		groups[digit] = append(groups[digit], n)
@@ -229,10 +230,10 @@ func (d *directory) find(ctx context.Context, prefix string, names []*name) ([]l
 }
 
 // fill reads one kind of row for each name. It returns the first head that it saw, and whether the bucket has split.
-func (d *directory) fill(ctx context.Context, prefix string, names []*name, kind byte) (first bucket, moved bool, err error) {
+func (d *directory) fill(ctx context.Context, prefix string, names []*nameRows, kind byte) (first bucket, moved bool, err error) {
 	if kind == kindEntry {
 		for _, n := range names {
-			*n = name{hash: n.hash}
+			*n = nameRows{hash: n.hash}
 		}
 	}
 	for chunk := range slices.Chunk(names, store.MaxRows-1) {

@@ -31,19 +31,21 @@ var (
 	rebuildKey = []byte("rebuilding")
 )
 
-// Catalog is an open catalog. It is safe for concurrent use, and holds no state that another process needs.
+// Catalog is an open catalog. It is safe for concurrent use. All shared state is in the table, so any number of processes can open
+// it.
 type Catalog struct {
 	table      store.Table
 	ring       *cryptex.Keyring
 	nameSecret [32]byte
 	retired    []cryptex.KeyID // as of Open
-	mayWrite   func() error
+	writeCheck func() error
 	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
 }
 
-// archiveRecord is sealed rather than derived from a key, so that keys can change while names keep their hashes.
-type archiveRecord struct {
+// secretRecord holds the secret from which the hashes of names are made. The secret is stored, rather than derived from a key, so
+// that keys can change while names keep their hashes.
+type secretRecord struct {
 	NameSecret [32]byte `cbor:"1,keyasint"`
 }
 
@@ -56,7 +58,7 @@ func Create(ctx context.Context, table store.Table, ring *cryptex.Keyring) error
 }
 
 func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, more []store.Row) error {
-	var record archiveRecord
+	var record secretRecord
 	rand.Read(record.NameSecret[:])
 	c := &Catalog{table: table, ring: ring}
 	first := store.Batch{
@@ -99,14 +101,15 @@ func (c *Catalog) formatRow() store.Row {
 	return store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, c.ring.Archive())}
 }
 
-// load also has the keyring seal with the key that the catalog names.
+// load reads the archive's rows, and tells the keyring to seal with the key that the catalog names. It also reports whether a
+// rebuild is unfinished.
 func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Catalog, rebuilding bool, err error) {
 	c = &Catalog{table: table, ring: ring, splitRows: 100_000, splitBytes: 32 << 20}
 	rows, err := c.readArchiveRows(ctx, formatKey, rebuildKey, secretKey, retiredKey, keysKey, moveKey)
 	if err != nil {
 		return nil, false, err
 	}
-	// A secret that opens shows whose catalog it is, so damage to the format row's text stops nothing.
+	// If the secret opens, the catalog belongs to this keyring, and so damage to the text of the format row does not matter.
 	record, secretErr := rows.secret()
 	switch format := strings.Fields(string(rows.of(formatKey)[0])); {
 	case len(format) == 0:
@@ -126,8 +129,8 @@ func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Cat
 		c.retired = retired.Gone
 	}
 	ring.Start(rows.sealingKey())
-	if m, _ := c.moveRow().from(rows.of(moveKey)); m != nil && m.Stage != idle {
-		_, _ = c.FinishMove(ctx) // a process that cannot write still reads all else
+	if m, _ := c.moveRow().from(rows.of(moveKey)); m != nil && m.Stage != stageIdle {
+		_, _ = c.FinishMove(ctx) // a process that cannot write must still be able to open the catalog
 	}
 	return c, rows.of(rebuildKey)[0] != nil, nil
 }
@@ -137,7 +140,7 @@ func (c *Catalog) apply(ctx context.Context, batch store.Batch) (bool, error) {
 	return err == nil && applied[0], err
 }
 
-func (r *archiveRecord) validate() error {
+func (r *secretRecord) validate() error {
 	if r.NameSecret == [32]byte{} {
 		return errors.New("no secret for names")
 	}

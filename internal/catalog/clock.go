@@ -8,10 +8,11 @@ import (
 )
 
 const (
-	// mostGaps bounds a Clock. Forgetting the oldest is also what lets the trash of a seldom used archive run out in the end.
-	mostGaps = 8
-	// leastJump is more than a host's clock is corrected by in the ordinary way.
-	leastJump = 10 * time.Minute
+	// maxGaps is the most gaps that a Clock keeps. Because the oldest are forgotten, the trash of a seldom used archive does
+	// expire in the end.
+	maxGaps = 8
+	// minJump is the smallest step that counts as a jump. Ordinary corrections of a host's clock are smaller.
+	minJump = 10 * time.Minute
 )
 
 // Reading is the time as one host has it. Times are in Unix seconds.
@@ -29,7 +30,7 @@ func ReadClock() Reading {
 	return Reading{Wall: time.Now().Unix(), Boot: boot, Uptime: int64(uptime / time.Second)}
 }
 
-// Gap is a stretch of time that the archive has not seen pass, and that may be a jump of the clock.
+// Gap is a stretch of time between two readings that may be a jump of the clock, and so does not count as time that has passed.
 type Gap struct {
 	_        struct{} `cbor:",toarray"`
 	From, To int64
@@ -41,12 +42,12 @@ type Clock struct {
 	Gaps []Gap   `cbor:"2,keyasint,omitempty"`
 }
 
-// At returns the clock after another reading. Within one boot of one host, a jump shows against the uptime. Otherwise it cannot
-// be told from an archive that was idle, and so any step of more than a quarter of the trash time is a gap.
+// At returns the clock after another reading. Within one boot of one host, a jump is found by comparing the wall clock with the
+// uptime. Otherwise a jump looks the same as an idle archive, and so any step of more than a quarter of the trash time is a gap.
 func (c Clock) At(now Reading, trashTime time.Duration) Clock {
-	from, allowed := c.Last.Wall, max(trashTime/4, leastJump)
+	from, allowed := c.Last.Wall, max(trashTime/4, minJump)
 	if now.Boot != "" && now.Boot == c.Last.Boot && now.Uptime >= c.Last.Uptime {
-		from, allowed = from+now.Uptime-c.Last.Uptime, leastJump
+		from, allowed = from+now.Uptime-c.Last.Uptime, minJump
 	}
 	if c.Last != (Reading{}) && now.Wall-from > int64(allowed/time.Second) {
 		c = c.withGap(Gap{From: from, To: now.Wall})
@@ -55,11 +56,11 @@ func (c Clock) At(now Reading, trashTime time.Duration) Clock {
 	return c
 }
 
-// Restarted returns the clock with no time before its last reading counted.
+// Restarted returns a clock for which all time before the last reading is a gap.
 func (c Clock) Restarted() Clock { return c.withGap(Gap{To: c.Last.Wall}) }
 
 func (c Clock) withGap(g Gap) Clock {
-	c.Gaps = append(slices.Clone(c.Gaps[max(0, len(c.Gaps)+1-mostGaps):]), g)
+	c.Gaps = append(slices.Clone(c.Gaps[max(0, len(c.Gaps)+1-maxGaps):]), g)
 	return c
 }
 

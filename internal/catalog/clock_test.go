@@ -45,10 +45,10 @@ func TestTheClockCountsOnlyTimeThatItHasSeenPass(t *testing.T) {
 func TestTheTrashOfASeldomUsedArchiveRunsOutInTheEnd(t *testing.T) {
 	const month = 30 * 86400
 	var clock Clock
-	for n := range int64(mostGaps + 3) {
+	for n := range int64(maxGaps + 3) {
 		clock = clock.At(Reading{Wall: (n + 1) * month, Boot: fmt.Sprint(n)}, 7*24*time.Hour)
 	}
-	if ago := clock.Ago(time.Unix(clock.Last.Wall, 0), 7*24*time.Hour); ago.Unix() <= month || len(clock.Gaps) != mostGaps {
+	if ago := clock.Ago(time.Unix(clock.Last.Wall, 0), 7*24*time.Hour); ago.Unix() <= month || len(clock.Gaps) != maxGaps {
 		t.Errorf("with %d gaps, it has had its time up to %v", len(clock.Gaps), ago)
 	}
 }

@@ -23,8 +23,8 @@ const (
 	readAhead = 8
 )
 
-// Node is a directory that entries are committed to, and that may itself be waiting for its commit.
-// Once made, it belongs to Commit, whose calls with it must not overlap.
+// Node is a directory that entries are committed to. The directory's own entry may not be committed yet. Commit changes the node,
+// so two calls of Commit with the same node must not overlap.
 type Node struct {
 	id     ID
 	depth  int
@@ -41,30 +41,32 @@ func NewNode(id ID, depth int) *Node { return &Node{id: id, depth: depth} }
 // Is reports whether the directory is in the catalog, and has this id.
 func (n *Node) Is(id ID) bool { return n.linked && n.id == id }
 
-// WithWriteCheck returns the catalog for a process whose right to write can be taken away. Each write to a directory asks check
-// after it has read the head, and depends on that head. So once the right is gone, and another has written there, nothing gets through.
+// WithWriteCheck returns a handle for a process whose right to write can be taken away. Each write to a directory calls check
+// after it has read the head, and is conditional on that head. So once the right is gone and another process has written to the
+// directory, no write of this process can land there.
 func (c *Catalog) WithWriteCheck(check func() error) *Catalog {
-	fenced := *c
-	if fenced.mayWrite = check; c.mayWrite != nil {
-		fenced.mayWrite = func() error {
-			if err := c.mayWrite(); err != nil {
+	checked := *c
+	checked.writeCheck = check
+	if c.writeCheck != nil {
+		checked.writeCheck = func() error {
+			if err := c.writeCheck(); err != nil {
 				return err
 			}
 			return check()
 		}
 	}
-	return &fenced
+	return &checked
 }
 
 // Change adds or replaces an entry, or a checkpoint if the entry has Progress.
 type Change struct {
 	Parent *Node
 	Entry  *Entry
-	// Replaces is the entry that the writer saw under this name before it read the file, or nil. If another has taken
-	// its place since, this one may be the older of the two, and is refused.
+	// Replaces is the entry that the writer saw under this name before it read the file, or nil. If another put has replaced that
+	// entry since, this change may hold the older data, and so it is refused.
 	Replaces *Entry
-	// Self is the node of a directory's entry. If the name is a directory already, that one is kept with its
-	// contents, and Self follows it.
+	// Self is set for a directory's entry, and is that directory's node. If a directory of this name exists, it is kept with its
+	// contents, and Self is changed to stand for it.
 	Self *Node
 	// Implied leaves an existing directory's attributes alone.
 	Implied bool
@@ -75,14 +77,14 @@ type Change struct {
 	Err error
 
 	adopted ID
-	// edit, if set, takes the place of adding Entry, which then only names what it works on.
-	edit func(context.Context, *bucketWriter, *name) error
+	// edit, if set, is run in place of adding Entry. Entry then only gives the name to work on.
+	edit func(context.Context, *bucketWriter, *nameRows) error
 }
 
 // ErrRemoved means that a directory was removed or moved while something was being written to it.
 var ErrRemoved = fault.Errorf(fault.Unavailable, "the directory has been removed or moved meanwhile")
 
-// Conflict says why e cannot take the place of old, if so.
+// Conflict returns an error if a file of this mode cannot replace old, because only one of the two is a directory.
 func Conflict(old *Entry, mode uint32) error {
 	if old == nil || old.IsDir() == (mode&posix.TypeMask == posix.TypeDir) {
 		return nil
@@ -123,8 +125,8 @@ func (c *Catalog) Commit(ctx context.Context, changes []*Change) error {
 	return nil
 }
 
-// proposal is a conditional write to one bucket, and the changes that it carries. With no partition, they must be
-// proposed again.
+// proposal is a conditional write to one bucket, and the changes that it carries. If the batch has no partition, there is nothing
+// to write yet, and the changes must be proposed again.
 type proposal struct {
 	batch   store.Batch
 	changes []*Change
@@ -175,8 +177,8 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		if err := c.checkKeys(ctx); err != nil {
 			return err
 		}
-		if c.mayWrite != nil {
-			if err := c.mayWrite(); err != nil {
+		if c.writeCheck != nil {
+			if err := c.writeCheck(); err != nil {
 				return err
 			}
 		}
@@ -195,12 +197,12 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 
 // propose reads what the directory holds under the changes' names, and works out the writes.
 func (d *directory) propose(ctx context.Context, changes []*Change) ([]proposal, error) {
-	names := make([]*name, 0, len(changes))
+	names := make([]*nameRows, 0, len(changes))
 	byHash := make(map[nameHash][]*Change, len(changes))
 	for _, change := range changes {
 		hash := d.namer.Hash(change.Entry.Name)
 		if byHash[hash] == nil {
-			names = append(names, &name{hash: hash})
+			names = append(names, &nameRows{hash: hash})
 		}
 		byHash[hash] = append(byHash[hash], change)
 	}
@@ -216,7 +218,7 @@ func (d *directory) propose(ctx context.Context, changes []*Change) ([]proposal,
 		for _, n := range leaf.names {
 			p.changes = append(p.changes, byHash[n.hash]...)
 		}
-		if d.due(leaf.bucket) {
+		if d.mustSplit(leaf.bucket) {
 			if err := d.split(ctx, leaf.bucket); err != nil {
 				return nil, err
 			}

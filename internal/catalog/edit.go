@@ -29,8 +29,8 @@ func UnmarshalItem(data []byte) (it *Item, rest []byte, err error) { return deco
 // Edit changes an item, if it is still there.
 type Edit struct {
 	Item
-	// To is given the item as it is now, and returns it, or nil to destroy it, or a changed copy, which for an entry may be
-	// one for the trash. It can be called more than once.
+	// To is given the item as it is now. It returns the same pointer to change nothing, nil to destroy the item, or a changed
+	// copy. For an entry, the copy may come from InTrash, which moves it to the trash. To can be called more than once.
 	To func(now *Entry) *Entry
 	// Done is set if the change was made.
 	Done bool
@@ -49,7 +49,7 @@ func (c *Catalog) Edit(ctx context.Context, edits ...*Edit) error {
 	return err
 }
 
-func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *name) error {
+func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *nameRows) error {
 	e.Done = false
 	now, err := w.current(ctx, n, e.Entry)
 	if err != nil || now.entry == nil || !now.entry.Is(e.Entry) {
@@ -64,7 +64,8 @@ func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *name) error {
 			return err
 		}
 	}
-	if e.Done = true; next != nil && next.kind() != now.entry.kind() {
+	e.Done = true
+	if next != nil && next.kind() != now.entry.kind() {
 		w.addToTrash(n, next)
 		next = nil
 	}
@@ -72,8 +73,8 @@ func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *name) error {
 	return nil
 }
 
-// current returns what is in the place of an item: the row of its kind and name, and in the trash of its tag.
-func (w *bucketWriter) current(ctx context.Context, n *name, like *Entry) (slot, error) {
+// current returns the stored row that corresponds to like: the one of the same kind and name and, in the trash, of the same tag.
+func (w *bucketWriter) current(ctx context.Context, n *nameRows, like *Entry) (slot, error) {
 	switch like.kind() {
 	case kindEntry:
 		return n.entry, nil
@@ -91,8 +92,8 @@ func (w *bucketWriter) current(ctx context.Context, n *name, like *Entry) (slot,
 	return w.open(store.Row{Key: key, Value: values[0]})
 }
 
-// set replaces what current has returned, which must be something.
-func (w *bucketWriter) set(n *name, now slot, next *Entry) {
+// set replaces the row that current has returned. That row must exist.
+func (w *bucketWriter) set(n *nameRows, now slot, next *Entry) {
 	switch now.entry.kind() {
 	case kindEntry:
 		n.entry.entry = next

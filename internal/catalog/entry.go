@@ -28,13 +28,13 @@ type ID [16]byte
 // RootID is the root directory.
 var RootID = ID{15: 1}
 
-// SystemID is a directory outside the tree, for the archive's own files. SystemPath stands for it in recovery records.
+// SystemID is the system directory, which is outside the tree and holds the archive's own files.
 var SystemID = ID{15: 2}
 
-// SystemPath is not absolute, so no other directory can have it.
+// SystemPath stands for the system directory in recovery records. It is not absolute, so no other directory can have this path.
 const SystemPath = "system"
 
-// NewID draws a random ID.
+// NewID returns a random ID.
 func NewID() (id ID) {
 	rand.Read(id[:])
 	return id
@@ -46,7 +46,7 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 // share one are hard links. In byte order, versions follow the order of the data in the stripes.
 type Version [24]byte
 
-// FirstVersion returns the version from which a put counts.
+// FirstVersion returns the version with which a put starts. Each of its files takes the next one.
 func FirstVersion() (v Version) {
 	binary.BigEndian.PutUint64(v[:], uint64(time.Now().UnixNano()))
 	rand.Read(v[8:16])
@@ -59,7 +59,8 @@ func (v Version) Next() Version {
 	return v
 }
 
-// After returns the version after v if that sorts after old, and otherwise one that does: a rebuild goes by that order.
+// After returns the version that follows v. If v sorts before old's version, as after a clock was set back, it returns a new
+// version that sorts after it instead, because a rebuild keeps the file with the later version.
 func (v Version) After(old *Entry) Version {
 	if old != nil && bytes.Compare(v[:], old.Version[:]) < 0 {
 		v = FirstVersion().With(v.Tag())
@@ -68,7 +69,7 @@ func (v Version) After(old *Entry) Version {
 	return v.Next()
 }
 
-// Tag marks the versions that one job has stored. It is the top of their count, and is zero outside a job.
+// Tag marks the versions that one job has stored. It is the first four bytes of a version's count, and is zero outside a job.
 type Tag [4]byte
 
 // Tag returns the version's tag.
@@ -96,8 +97,8 @@ func TimeOf(t time.Time) Time { return Time{Sec: t.Unix(), Nsec: int64(t.Nanosec
 // Time converts it back.
 func (t Time) Time() time.Time { return time.Unix(t.Sec, t.Nsec) }
 
-// Stamp is what shows, with the size and mtime, that a local file is still the one that was stored. Unlike those,
-// a program cannot set it back.
+// Stamp shows, together with the size and the mtime, that a local file is still the one that was stored. Unlike the mtime, the
+// ctime cannot be set back by a program.
 type Stamp struct {
 	_     struct{} `cbor:",toarray"`
 	Inode uint64
@@ -130,16 +131,17 @@ type Entry struct {
 
 	// Progress is set on the checkpoint of an unfinished put, which only a later put can see.
 	Progress *Progress `cbor:"19,keyasint,omitzero"`
-	// Trashed is when the entry was removed or replaced, in Unix nanoseconds. Tag tells it from others of its name there.
+	// Trashed is when the entry was removed or replaced, in Unix nanoseconds. Tag distinguishes it from other entries of the same
+	// name in the trash.
 	Trashed int64   `cbor:"20,keyasint,omitzero"`
 	Tag     [8]byte `cbor:"21,keyasint,omitzero"`
-	// Purging says of a directory in the trash that it is being destroyed, and cannot come back.
+	// Purging marks a directory in the trash that is being destroyed, and can no longer be undeleted.
 	Purging bool `cbor:"22,keyasint,omitzero"`
 
 	Terms Terms `cbor:"23,keyasint,omitzero"`
 }
 
-// Terms are the limits on a directory and all below it. Zero is no limit.
+// Terms are the quotas and the lifetime of a directory and all below it. Zero is no limit.
 type Terms struct {
 	Bytes int64 `cbor:"1,keyasint,omitzero"`
 	Files int64 `cbor:"2,keyasint,omitzero"`
@@ -197,13 +199,14 @@ func (e *Entry) SameAttrs(o *Entry) bool {
 		maps.EqualFunc(e.Xattrs, o.Xattrs, bytes.Equal)
 }
 
-// SameSource reports whether two entries were read from one local file, with no change to it in between, and have one
-// owner. So nobody can pass off a file as another's, and a chmod in the archive is no reason to store one again.
+// SameSource reports whether two entries were read from the same local file, with no change to it in between, and have the same
+// owner. The owner is compared so that nobody can pass off a file as another user's. The permissions are not, so that a chmod in
+// the archive does not cause the file to be stored again.
 func (e *Entry) SameSource(o *Entry) bool {
 	return e.Source != (Stamp{}) && e.Source == o.Source && e.Size == o.Size && e.MTime == o.MTime && e.Type() == o.Type() && e.UID == o.UID
 }
 
-// XattrSize returns no less than the extended attributes take when encoded.
+// XattrSize returns an upper bound on the encoded size of the extended attributes.
 func (e *Entry) XattrSize() (n int) {
 	for name, value := range e.Xattrs {
 		n += len(name) + len(value) + 8

@@ -77,7 +77,7 @@ func fuzzRecord[T any, P recordOf[T]](f *testing.F, sample P) {
 func FuzzEntry(f *testing.F)   { fuzzRecord(f, sampleEntry()) }
 func FuzzPiece(f *testing.F)   { fuzzRecord(f, sampleEntry().Piece) }
 func FuzzHead(f *testing.F)    { fuzzRecord(f, &head{State: frozen, Rows: 3}) }
-func FuzzArchive(f *testing.F) { fuzzRecord(f, &archiveRecord{[32]byte{1}}) }
+func FuzzArchive(f *testing.F) { fuzzRecord(f, &secretRecord{[32]byte{1}}) }
 func FuzzStripe(f *testing.F) {
 	fuzzRecord(f, &Stripe{State: Live, DataShards: 1, BlockSize: 4096, Rows: 1, Shards: []Shard{{Disk: "000"}, {Defective: true}}})
 }
@@ -100,7 +100,7 @@ func FuzzTrailer(f *testing.F) {
 
 func FuzzItem(f *testing.F) { fuzzRecord(f, &Item{RootID, sampleEntry().InTrash()}) }
 func FuzzMove(f *testing.F) {
-	fuzzRecord(f, &move{Count: 1, Stage: give, From: Item{RootID, sampleEntry()}, To: Item{RootID, sampleEntry()}})
+	fuzzRecord(f, &move{Count: 1, Stage: stageInsert, From: Item{RootID, sampleEntry()}, To: Item{RootID, sampleEntry()}})
 }
 func FuzzRetired(f *testing.F)    { fuzzRecord(f, &retiredRecord{Barred: []cryptex.KeyID{{1}}}) }
 func FuzzLease(f *testing.F)      { fuzzRecord(f, &leaseRecord{1}) }
@@ -118,8 +118,8 @@ func FuzzSnapshot(f *testing.F) {
 	})
 }
 
-func FuzzRoot(f *testing.F)     { fuzzRecord(f, &topRecord{Mode: posix.TypeDir | 0o2775, GID: 50}) }
-func FuzzChore(f *testing.F)    { fuzzRecord(f, &choreRecord{1}) }
+func FuzzRoot(f *testing.F)     { fuzzRecord(f, &rootRecord{Mode: posix.TypeDir | 0o2775, GID: 50}) }
+func FuzzTask(f *testing.F)     { fuzzRecord(f, &taskRecord{1}) }
 func FuzzReporter(f *testing.F) { fuzzRecord(f, &reporterRecord{ID{1}, 1}) }
 func FuzzNames(f *testing.F)    { fuzzRecord(f, &Names{[]string{"a", "\xff"}}) }
 func FuzzLog(f *testing.F)      { fuzzRecord(f, &Log{[]Event{{Kind: "failed", Path: "/a", Err: "why"}}}) }

@@ -6,10 +6,11 @@ import (
 	"nlda/internal/store"
 )
 
-// A head only says what its bucket's rows come to. So where one is damaged, the rows can still be read, though nothing shows that
-// they are all there, and nothing can be written.
+// A head holds only the state and the totals of its bucket. So if a head is damaged, the bucket's rows can still be read, but
+// nothing shows that they are complete, and the bucket cannot be written.
 
-// guessState works out the state of a bucket from its children, which are made in order.
+// guessState infers the state of a bucket from its children. A split makes them in order, so the last child means split, and only
+// the first means frozen.
 func (d *directory) guessState(ctx context.Context, prefix string) (bucketState, error) {
 	for _, guess := range []struct {
 		digit string
@@ -22,8 +23,9 @@ func (d *directory) guessState(ctx context.Context, prefix string) (bucketState,
 	return open, nil
 }
 
-// findWithoutHeads is find for entries alone. It reports whether it has found them all, since it cannot tell that a name is absent.
-func (d *directory) findWithoutHeads(ctx context.Context, names []*name) bool {
+// findWithoutHeads is like find, but needs no heads and reads no checkpoints. It reports whether it has found every name, because
+// without a head it cannot tell an absent name from a lost one.
+func (d *directory) findWithoutHeads(ctx context.Context, names []*nameRows) bool {
 	for _, n := range names {
 		prefix := ""
 		state, err := d.guessState(ctx, prefix)
@@ -39,14 +41,15 @@ func (d *directory) findWithoutHeads(ctx context.Context, names []*name) bool {
 			return false
 		}
 		n.checkpoint = slot{}
-		if n.entry, _ = d.open(store.Row{Key: key, Value: values[0]}); n.entry.entry == nil {
+		n.entry, _ = d.open(store.Row{Key: key, Value: values[0]})
+		if n.entry.entry == nil {
 			return false
 		}
 	}
 	return true
 }
 
-// scanWithoutHead is scan for a bucket whose head is damaged.
+// scanWithoutHead is like scan, for a bucket whose head is damaged.
 func (d *directory) scanWithoutHead(ctx context.Context, prefix string, cursor []byte, yield func(*Entry, error) bool) bool {
 	state, err := d.guessState(ctx, prefix)
 	if err != nil {

@@ -23,13 +23,13 @@ const (
 	endedJob      = 'z'
 )
 
-// Lead is the step of a job that is not a unit: it plans the units and, after them, finishes the job.
+// Lead stands in a claim for the steps of a job that are not units: the plan, which makes the units, and the last step.
 const Lead = -1
 
 // JobID is when a job was submitted, in Unix seconds, and its tag.
 type JobID [8]byte
 
-// NewJobID draws an id.
+// NewJobID returns a new id, with the current time and a random tag.
 func NewJobID() (id JobID) {
 	binary.BigEndian.PutUint32(id[:], uint32(time.Now().Unix()))
 	for id.Tag() == (Tag{}) {
@@ -47,19 +47,19 @@ func ParseJobID(text string) (id JobID, ok bool) {
 
 func (id JobID) String() string { return hex.EncodeToString(id[:]) }
 
-// Tag returns the mark on the versions that the job stores.
+// Tag returns the tag that marks the file versions which the job stores.
 func (id JobID) Tag() Tag { return Tag(id[4:]) }
 
-// Time returns when the id was drawn.
+// Time returns when the id was made.
 func (id JobID) Time() time.Time { return time.Unix(int64(binary.BigEndian.Uint32(id[:])), 0) }
 
-// Job is the state of a put or get that movers share. It changes only by compare-and-swap. Times are in Unix milliseconds.
+// Job is the state of a put or a get that daemons share. It changes only by compare-and-swap. Times are in Unix milliseconds.
 type Job struct {
 	ID  JobID  `cbor:"1,keyasint"`
 	UID uint32 `cbor:"2,keyasint,omitzero"`
 	// Key is the submitter's name for the job, with which it can be submitted again.
 	Key string `cbor:"3,keyasint,omitzero"`
-	// Get, Source, Sources and Dest describe it in a list; Source is the first of them.
+	// Get, Source, Sources and Dest describe the job in a listing. Source is the first source, and Sources is their number.
 	Get     bool   `cbor:"4,keyasint,omitzero"`
 	Source  string `cbor:"5,keyasint,omitzero"`
 	Sources int64  `cbor:"6,keyasint,omitzero"`
@@ -72,25 +72,28 @@ type Job struct {
 	// HeldUntil, unless zero, is when work on the job stops if nobody renews it.
 	HeldUntil int64 `cbor:"12,keyasint,omitzero"`
 
-	// Only the movers named in Nodes, if any, work on it. Those that have Declined cannot reach its files.
+	// If Nodes is not empty, only the daemons that it names work on the job. Declined names the daemons that cannot reach its
+	// files.
 	Nodes    []string `cbor:"13,keyasint,omitempty"`
 	Declined []string `cbor:"14,keyasint,omitempty"`
-	Movers   []string `cbor:"15,keyasint,omitempty"` // that have done a step
+	Movers   []string `cbor:"15,keyasint,omitempty"` // the daemons that have done a step
 
-	// Of the Units so far, those from Next on and those in Again are waiting. Planned says that there will be no more.
+	// Units is the number of units planned so far. Those from index Next on, and those in Again, are waiting to be claimed.
+	// Planned says that there will be no more units.
 	Units   int64   `cbor:"16,keyasint,omitzero"`
 	Next    int64   `cbor:"17,keyasint,omitzero"`
 	Again   []int64 `cbor:"18,keyasint,omitempty"`
 	Planned bool    `cbor:"19,keyasint,omitzero"`
 	Claims  []Claim `cbor:"20,keyasint,omitempty"`
-	// Seized has the steps that were taken from a mover that may yet wake.
+	// Seized has the steps that were taken away from a silent daemon, which may only be paused.
 	Seized  []int64 `cbor:"21,keyasint,omitempty"`
 	Retries int     `cbor:"22,keyasint,omitzero"`
 
 	Total  int64  `cbor:"23,keyasint,omitzero"` // the bytes in its units
 	Counts Counts `cbor:"24,keyasint,omitzero"` // of the units so far and, in the end, of the job
 
-	// The outcome or, before that, why a mover has declined. Log and LogPages find the events.
+	// ErrKind and Err are the outcome of the job or, until it ends, the reason why a daemon has declined it. Log is the token of
+	// the claim whose log has the job's events, and LogPages is the length of that log.
 	ErrKind  fault.Kind `cbor:"25,keyasint,omitzero"`
 	Err      string     `cbor:"26,keyasint,omitzero"`
 	Log      ID         `cbor:"27,keyasint,omitzero"`
@@ -110,11 +113,11 @@ type Counts struct {
 	HealedShards      int64 `cbor:"9,keyasint,omitzero"`
 }
 
-// Claim says that a mover is at work on a unit, or on the Lead.
+// Claim says that a daemon is working on a step.
 type Claim struct {
 	Unit  int64 `cbor:"1,keyasint"`
 	Mover ID    `cbor:"2,keyasint"`
-	Token ID    `cbor:"3,keyasint"` // tells it from any other claim on that step
+	Token ID    `cbor:"3,keyasint"` // distinguishes it from other claims on the same step
 }
 
 func (j *Job) validate() error {
@@ -127,9 +130,9 @@ func (j *Job) validate() error {
 // Paused reports whether the job waits for someone to hold it.
 func (j *Job) Paused() bool { return j.HeldUntil != 0 && j.HeldUntil < time.Now().UnixMilli() }
 
-// Take claims the next step for a mover, if there is one. The lead comes only when no other step is left or under way.
-func (j *Job) Take(mover ID) (c Claim, ok bool) {
-	c = Claim{Lead, mover, NewID()}
+// Take claims the next step for a daemon, if there is one. Lead is handed out only when no unit is waiting and no step is claimed.
+func (j *Job) Take(daemon ID) (c Claim, ok bool) {
+	c = Claim{Lead, daemon, NewID()}
 	switch {
 	case j.Ended != 0 || j.Paused() && !j.Cancelled:
 		return c, false
@@ -140,19 +143,21 @@ func (j *Job) Take(mover ID) (c Claim, ok bool) {
 	case len(j.Claims) > 0:
 		return c, false
 	}
-	if j.Claims = append(j.Claims, c); j.Started == 0 {
+	j.Claims = append(j.Claims, c)
+	if j.Started == 0 {
 		j.Started = time.Now().UnixMilli()
 	}
 	return c, true
 }
 
-// Drop ends a claim, and reports whether there still was one. With again, its step is left for another.
+// Drop removes a claim, and reports whether the job still had it. With again, its unit waits to be claimed again.
 func (j *Job) Drop(c Claim, again bool) bool {
 	i := slices.Index(j.Claims, c)
 	if i < 0 {
 		return false
 	}
-	if j.Claims = slices.Delete(j.Claims, i, i+1); again && c.Unit != Lead {
+	j.Claims = slices.Delete(j.Claims, i, i+1)
+	if again && c.Unit != Lead {
 		j.Again = append(j.Again, c.Unit)
 	}
 	return true
@@ -201,7 +206,7 @@ func (c *Catalog) writeJob(ctx context.Context, j *Job, old store.Row) (bool, er
 	return c.apply(ctx, batch)
 }
 
-// AddJob enters a job, whose order is already stored.
+// AddJob stores a new job. Its order must be stored first.
 func (c *Catalog) AddJob(ctx context.Context, j *Job) error {
 	added, err := c.writeJob(ctx, j, store.Row{Key: j.key()})
 	if err == nil && !added {
@@ -226,7 +231,7 @@ func (c *Catalog) UpdateJob(ctx context.Context, id JobID, change func(*Job) boo
 	return nil, false, fault.Errorf(fault.Unavailable, "other movers kept changing job %s", id)
 }
 
-// Jobs yields the jobs that are open or, with ended, the others, oldest first. It passes over any that cannot be read.
+// Jobs yields the open jobs or, with ended, the ended ones, oldest first. It skips any that cannot be read.
 func (c *Catalog) Jobs(ctx context.Context, ended bool) iter.Seq2[*Job, error] {
 	return func(yield func(*Job, error) bool) {
 		kind, box := byte(openJob), c.ring.Box(jobsPartition)

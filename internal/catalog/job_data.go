@@ -17,7 +17,7 @@ const (
 	jobPrefix = "j/"
 	// jobPageBits sets how many of a job's rows of one kind share a partition.
 	jobPageBits = 10
-	// SubmitTime is how long a job's rows may be there without the job.
+	// SubmitTime is how long a submission may take. After that, rows that belong to no job are removed.
 	SubmitTime = 24 * time.Hour
 )
 
@@ -27,11 +27,11 @@ type Order struct {
 	Groups []uint32 `cbor:"2,keyasint,omitempty"`
 	Dir    string   `cbor:"3,keyasint,omitzero"`
 	Umask  uint32   `cbor:"4,keyasint,omitzero"`
-	// Dirs are what a mover must see to have the submitter's files.
+	// Dirs identifies the local directories as the submitter saw them. A daemon that sees others at those paths declines the job.
 	Dirs []DirIdentity `cbor:"5,keyasint,omitempty"`
 
 	Sources []string `cbor:"6,keyasint,omitempty"`
-	// Listed says that there are more, in so many pages of Names.
+	// Listed says that there is also a list of sources, which is stored as Pages pages of Names.
 	Listed  bool     `cbor:"7,keyasint,omitzero"`
 	Pages   int64    `cbor:"8,keyasint,omitzero"`
 	AsName  bool     `cbor:"9,keyasint,omitzero"`
@@ -48,7 +48,7 @@ type Order struct {
 	NoRepair     bool `cbor:"19,keyasint,omitzero"`
 }
 
-// DirIdentity is a posix.Sighting as it is stored.
+// DirIdentity is a posix.DirIdentity as it is stored.
 type DirIdentity struct {
 	_              struct{} `cbor:",toarray"`
 	Path, Boot     string
@@ -56,7 +56,7 @@ type DirIdentity struct {
 	Private        bool
 }
 
-// DirIdentityOf converts a sighting.
+// DirIdentityOf converts a directory identity to its stored form.
 func DirIdentityOf(s posix.DirIdentity) DirIdentity {
 	return DirIdentity{Path: s.Path, Boot: s.Boot, Device: s.Inode.Device, Number: s.Inode.Number, Private: s.Private}
 }
@@ -71,9 +71,9 @@ type Names struct {
 	Names []string `cbor:"1,keyasint"`
 }
 
-// Unit is a part of a job that one mover does: some whole files, or a range of one.
+// Unit is the work of one step of a job: some whole files, or a range of one large file.
 type Unit struct {
-	// Files of a put are grouped by directory, and only named. Those of a get have their entries.
+	// A put uses Groups, which has only the names of the files, grouped by directory. A get uses Files, which has their entries.
 	Groups []UnitGroup `cbor:"1,keyasint,omitempty"`
 	Files  []UnitFile  `cbor:"2,keyasint,omitempty"`
 	Range  *UnitRange  `cbor:"3,keyasint,omitzero"`
@@ -81,7 +81,7 @@ type Unit struct {
 	// Size is what the files in Groups count for in a quota.
 	Size int64 `cbor:"8,keyasint,omitzero"`
 
-	// Once it is Done, what follows takes the place of the files.
+	// Once the unit is Done, Receipts and Events replace the files.
 	Done     bool      `cbor:"5,keyasint,omitzero"`
 	Receipts []Receipt `cbor:"6,keyasint,omitempty"`
 	Events   []Event   `cbor:"7,keyasint,omitempty"`
@@ -104,8 +104,8 @@ type UnitFile struct {
 	Flags uint8  `cbor:"4,keyasint,omitzero"`
 }
 
-// UnitRange is a range of a file. In a put, Path is that of its archived directory. In a get, Temp is the name that it is
-// written under.
+// UnitRange is a range of a file. In a put, File.Path is the path of its archived directory. In a get, Temp is the temporary name
+// that the file is written under.
 type UnitRange struct {
 	File  UnitFile `cbor:"1,keyasint"`
 	Start int64    `cbor:"2,keyasint"`
@@ -113,13 +113,13 @@ type UnitRange struct {
 	Temp  string   `cbor:"4,keyasint,omitzero"`
 }
 
-// Receipt says that a unit of a get has left a local file right. Digest covers its path and state.
+// Receipt says that a unit of a get has recalled a local file, or found it identical. Digest covers the file's path and state.
 type Receipt struct {
 	_       struct{} `cbor:",toarray"`
 	Digest  [16]byte
 	Skipped bool
 	Bytes   int64
-	Problem string // with its attributes
+	Problem string // what went wrong with its attributes, if anything
 }
 
 // Event is a failure or a warning in a job.
@@ -180,7 +180,8 @@ func (c *Catalog) Unit(id JobID, index int64) JobRow[Unit, *Unit] {
 	return jobRow[Unit](c, id, unitRows, nil, index)
 }
 
-// Log returns the row of a page of events. Each claim has its own log, so that one that was lost cannot write over another.
+// Log returns the row of a page of events. Each claim has its own log, so that a daemon that has lost its claim cannot overwrite
+// the log of its successor.
 func (c *Catalog) Log(id JobID, claim ID, page int64) JobRow[Log, *Log] {
 	return jobRow[Log](c, id, "l", claim[:], page)
 }
@@ -194,7 +195,7 @@ func (r JobRow[T, P]) Read(ctx context.Context) (P, error) {
 	return value, err
 }
 
-// Create stores the record, and reports whether the row was free for it.
+// Create stores the record unless the row exists, and reports whether it has stored it.
 func (r JobRow[T, P]) Create(ctx context.Context, value P) (bool, error) {
 	return r.row.swap(ctx, value)
 }

@@ -11,8 +11,8 @@ import (
 const intentRows = "i"
 
 // Intents are the files and directories that a step of a get is about to put in place. They are stored before that happens,
-// whereas a unit's receipts are stored after. So if the step never ends, the one that takes over can still tell what the job
-// has recalled from what was there before it.
+// whereas a unit's receipts are stored after. So if the step never ends, the daemon that takes it over can still tell what the job
+// has recalled from what was there before the job.
 type Intents struct {
 	Receipts []Receipt `cbor:"1,keyasint"`
 }

@@ -10,8 +10,8 @@ import (
 	"nlda/internal/base/fault"
 )
 
-// keysRecord lists the keys that the archive has had, oldest first. It is the catalog, and not the order of a keyring's lines, that
-// says which key seals new data. A catalog from release 1 has no list until its keys are next changed.
+// keysRecord lists the keys that the archive has had, oldest first. This list, and not the order of a keyring's lines, decides
+// which key seals new data. A catalog from release 1 has no list until its keys are next changed.
 type keysRecord struct {
 	Keys []cryptex.KeyID `cbor:"1,keyasint"`
 }
@@ -22,15 +22,15 @@ func (c *Catalog) keysRow() *row[keysRecord, *keysRecord] {
 	return &row[keysRecord, *keysRecord]{Catalog: c, partition: archivePartition, key: keysKey}
 }
 
-// withoutRetired returns those of some keys that may still seal.
+// withoutRetired returns the keys among ids that may still seal new data.
 func (r archiveRows) withoutRetired(ids []cryptex.KeyID) []cryptex.KeyID {
-	retired, _ := r.retiredRow().from(r.of(retiredKey)) // damage to it stops the writers
+	retired, _ := r.retiredRow().from(r.of(retiredKey)) // if it is damaged, every commit fails anyway
 	return slices.DeleteFunc(slices.Clone(ids), func(id cryptex.KeyID) bool { return retired != nil && slices.Contains(retired.Barred, id) })
 }
 
 // sealingKey returns the newest of the keyring's keys that is not retired.
 func (r archiveRows) sealingKey() cryptex.KeyID {
-	list, _ := r.keysRow().from(r.of(keysKey)) // without it, the keyring's order is the best there is
+	list, _ := r.keysRow().from(r.of(keysKey)) // without the list, fall back on the keyring's order
 	held := r.withoutRetired(r.ring.Keys())
 	if list != nil {
 		for _, id := range slices.Backward(list.Keys) {
@@ -53,13 +53,13 @@ func (c *Catalog) ListedKeys(ctx context.Context) ([]cryptex.KeyID, error) {
 	}
 	list, err := c.keysRow().from(rows.of(keysKey))
 	if list == nil {
-		return nil, needsRepair("the list of keys", err)
+		return nil, withRepairHint("the list of keys", err)
 	}
 	return rows.withoutRetired(list.Keys), nil
 }
 
-// CheckKeyring makes sure that a keyring has all of some keys. A change to one that has not would leave two keyrings, each
-// with a key that the other lacks.
+// CheckKeyring makes sure that a keyring has all of the needed keys. Changing a keyring that lacks one would leave two keyrings,
+// each with a key that the other lacks.
 func CheckKeyring(ring *cryptex.Keyring, needed []cryptex.KeyID) error {
 	for _, id := range needed {
 		if !slices.Contains(ring.Keys(), id) {
@@ -85,7 +85,10 @@ func (c *Catalog) ListKeys(ctx context.Context, ring *cryptex.Keyring) error {
 		if len(unlisted) == 0 {
 			return nil
 		}
-		if err := cmp.Or(rows.checkKeys(), CheckKeyring(ring, rows.withoutRetired(list.Keys))); err != nil {
+		if err := rows.checkKeys(); err != nil {
+			return err
+		}
+		if err := CheckKeyring(ring, rows.withoutRetired(list.Keys)); err != nil {
 			return err
 		}
 		if done, err := r.swap(ctx, &keysRecord{append(list.Keys, unlisted...)}); done || err != nil {
@@ -94,7 +97,7 @@ func (c *Catalog) ListKeys(ctx context.Context, ring *cryptex.Keyring) error {
 	}
 }
 
-// asDamage turns the error for a key that the keyring lacks into that for damage, if the archive has never had such a key.
+// asDamage turns the error for a missing key into one for damage, if the sealed value names a key that the archive has never had.
 func (c *Catalog) asDamage(ctx context.Context, sealed []byte, err error) error {
 	if !errors.Is(err, cryptex.ErrUnknownKey) {
 		return err
@@ -105,10 +108,11 @@ func (c *Catalog) asDamage(ctx context.Context, sealed []byte, err error) error 
 	return err
 }
 
-// Retired reports whether a key had been retired when the catalog was opened, so that nothing it seals is needed.
+// Retired reports whether a key had been retired when the catalog was opened. Nothing that is sealed with such a key is needed.
 func (c *Catalog) Retired(id cryptex.KeyID) bool { return slices.Contains(c.retired, id) }
 
-// RelistKeys makes the list that of the keyring, for a rebuild that has read every stripe with it. Keys that were listed keep their order.
+// RelistKeys replaces the list with the keyring's keys. It is for a rebuild that has read every stripe with this keyring. Keys
+// that were already listed keep their order.
 func (c *Catalog) RelistKeys(ctx context.Context) error {
 	r, held := c.keysRow(), c.ring.Keys()
 	list, err := r.read(ctx)

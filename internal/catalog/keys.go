@@ -13,7 +13,8 @@ import (
 	"nlda/internal/store"
 )
 
-// retiredRecord lists the keys that must not seal anything new. Those that are gone were then found to be needed by nothing.
+// retiredRecord lists the retired keys. A key in Barred must not seal anything new. A key is added to Gone once nothing has been
+// found to need it.
 type retiredRecord struct {
 	Barred []cryptex.KeyID `cbor:"1,keyasint,omitempty"`
 	Gone   []cryptex.KeyID `cbor:"2,keyasint,omitempty"`
@@ -25,7 +26,8 @@ func (c *Catalog) retiredRow() *row[retiredRecord, *retiredRecord] {
 	return &row[retiredRecord, *retiredRecord]{Catalog: c, partition: archivePartition, key: retiredKey}
 }
 
-// checkKeys keeps a process that has slept through the retirement of its key, or through a rebuild, from committing anything.
+// checkKeys fails if a key that this process has sealed with has been retired, or if the catalog has been rebuilt. Call it before
+// a commit, in case the process was paused while that happened.
 func (c *Catalog) checkKeys(ctx context.Context) error {
 	rows, err := c.readArchiveRows(ctx, secretKey, retiredKey)
 	if err != nil {
@@ -40,7 +42,7 @@ func (r archiveRows) checkKeys() error {
 	}
 	retired, err := r.retiredRow().from(r.of(retiredKey))
 	if retired == nil {
-		return needsRepair("the record of retired keys", err)
+		return withRepairHint("the record of retired keys", err)
 	}
 	for _, id := range r.ring.Used() {
 		if slices.Contains(retired.Barred, id) {
@@ -50,15 +52,16 @@ func (r archiveRows) checkKeys() error {
 	return nil
 }
 
-// stray reports whether a value was sealed with a key after that was retired, so that nothing can point at it. A keyring that
-// has the key again makes such values ordinary ones, since they may have been sealed from it.
-func (c *Catalog) stray(sealed []byte) bool {
+// hasRetiredKey reports whether a value is sealed with a retired key that the keyring no longer has. Such a value was written after the
+// retirement, by a process that could not commit, so nothing points at it. If the keyring has the key again, the value may have
+// been sealed legitimately, and the result is false.
+func (c *Catalog) hasRetiredKey(sealed []byte) bool {
 	id := cryptex.SealedWith(sealed)
 	return slices.Contains(c.retired, id) && !slices.Contains(c.ring.Keys(), id)
 }
 
-// Retire bars a key, and then has unused make sure that nothing needs it. If that fails, the bar is left in place: it
-// only stops processes that have run since before the rotation.
+// Retire bars a key from sealing, calls unused to make sure that nothing needs the key, and then records it as gone. If unused
+// fails, the bar stays. That does little harm: it only stops processes that have run since before the rotation.
 func (c *Catalog) Retire(ctx context.Context, id cryptex.KeyID, unused func() error) error {
 	note := func(list func(*retiredRecord) *[]cryptex.KeyID) error {
 		for r := c.retiredRow(); ; {
@@ -85,14 +88,14 @@ func (c *Catalog) Retire(ctx context.Context, id cryptex.KeyID, unused func() er
 	return note(func(r *retiredRecord) *[]cryptex.KeyID { return &r.Gone })
 }
 
-// sealedRow is a row, and what its value is bound to.
+// sealedRow is a row, and the place that its seal is bound to.
 type sealedRow struct {
 	store.Row
 	place []byte
 }
 
-// eachPage calls visit for the rows of the catalog that are sealed, a page of one partition at a time. Leases, movers and the
-// monitor's rows are left out, and so are the partitions that skip agrees to, if it is not nil.
+// eachPage calls visit for the sealed rows of the catalog, one page of one partition at a time. It leaves out leases, heartbeats
+// and the monitor's rows, and the partitions for which skip returns true, if skip is not nil.
 func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
 	for partition, err := range c.table.Partitions(ctx, "") {
 		if err != nil {
@@ -104,7 +107,7 @@ func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool
 		if isDir || strings.HasPrefix(partition, listPrefix) {
 			scope = partition[:strings.LastIndexByte(partition, '/')]
 		} else if !strings.HasPrefix(partition, stripePrefix) && !strings.HasPrefix(partition, jobPrefix) &&
-			!slices.Contains([]string{archivePartition, diskPartition, scrubPartition, jobsPartition, chorePartition}, partition) {
+			!slices.Contains([]string{archivePartition, diskPartition, scrubPartition, jobsPartition, taskPartition}, partition) {
 			continue
 		}
 		for from, box := []byte(nil), c.ring.Box(scope); ; {
@@ -117,7 +120,7 @@ func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool
 			var rows []sealedRow
 			for _, r := range page {
 				switch {
-				case partition == archivePartition && (bytes.Equal(r.Key, formatKey) || bytes.Equal(r.Key, rebuildKey)) || c.stray(r.Value):
+				case partition == archivePartition && (bytes.Equal(r.Key, formatKey) || bytes.Equal(r.Key, rebuildKey)) || c.hasRetiredKey(r.Value):
 				case isDir && bytes.Equal(r.Key, headKey):
 					rows = append(rows, sealedRow{r, headPlace(partition[len(scope)+1:])})
 				default:
@@ -145,8 +148,8 @@ func (c *Catalog) RowsByKey(ctx context.Context) (map[cryptex.KeyID]int64, error
 	return counts, err
 }
 
-// SettleSplits finishes every split that is under way. One that a paused process finished later would copy rows as they were
-// sealed when it read them.
+// SettleSplits finishes every split that is under way. Otherwise a paused process could finish one later, and would copy rows that
+// are still sealed with an old key.
 func (c *Catalog) SettleSplits(ctx context.Context) error {
 	return c.directories(ctx, func(id ID, _ bucket) error {
 		d := c.directory(id)
@@ -159,8 +162,8 @@ func (c *Catalog) SettleSplits(ctx context.Context) error {
 	})
 }
 
-// Reseal seals every row with the current key, and returns how many it has changed. No value changes its meaning or its
-// length, and each write is on condition of the old value, so it runs beside anything.
+// Reseal seals every row with the current key, and returns how many it has changed. No value changes its meaning or its length,
+// and each write is conditional on the old value, so it can run alongside any other command.
 func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 	const passes = 20
 	for range passes {
@@ -196,7 +199,8 @@ func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 				}
 				b := &batches[len(batches)-1]
 				b.If, b.Set, found = append(b.If, r.Row), append(b.Set, store.Row{Key: r.Key, Value: box.Seal(value, r.place)}), true
-				if size += len(r.Value); size > 8<<20 || len(b.If) == store.MaxRows/2 || len(batches) == headsAtOnce {
+				size += len(r.Value)
+				if size > 8<<20 || len(b.If) == store.MaxRows/2 || len(batches) == headsAtOnce {
 					if err := flush(); err != nil {
 						return err
 					}
@@ -214,8 +218,8 @@ func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 	return changed, fault.Mark(fault.Unavailable, fmt.Errorf("other processes kept writing with an old key through %d passes: do all movers have the new keyring?", passes))
 }
 
-// LockKeyring keeps two processes from changing a keyring that has no lock of its own. It does not run out, since a write
-// that was merely slow would then drop another's key; force takes it over.
+// LockKeyring keeps two processes from changing a keyring that has no lock of its own. The lock never expires, because a holder
+// that was only slow could then overwrite a key that another process had added. force takes the lock over.
 func (c *Catalog) LockKeyring(ctx context.Context, force bool) (unlock func(), err error) {
 	id := NewID()
 	ours, none := []store.Row{{Key: []byte("lock"), Value: id[:]}}, []store.Row{{Key: []byte("lock")}}
@@ -229,6 +233,6 @@ func (c *Catalog) LockKeyring(ctx context.Context, force bool) (unlock func(), e
 		return nil, fault.Errorf(fault.Unavailable, "another process is changing the keyring; if you are sure that it is dead, give --force")
 	}
 	return func() {
-		_, _ = c.apply(context.WithoutCancel(ctx), store.Batch{Partition: lock.Partition, If: ours, Set: none}) // or the next one is told
+		_, _ = c.apply(context.WithoutCancel(ctx), store.Batch{Partition: lock.Partition, If: ours, Set: none}) // if this fails, the next process is told to use --force
 	}, nil
 }

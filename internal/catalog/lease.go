@@ -9,13 +9,13 @@ import (
 
 const (
 	leasePrefix = "l/"
-	// LeaseTerm is how long a process may be silent before others take it for dead.
+	// LeaseTerm is how long a process may go without renewing a lease before others treat it as dead.
 	LeaseTerm = 20 * time.Second
 	renewals  = 10 // in a term
 )
 
-// lease says that a process is at work on a stripe or a put. When it ends is only advice: what is done under one must be
-// safe without it.
+// lease says that a process is working on a stripe or a put. Its end depends on clocks, so whatever is done under a lease must
+// also be safe without it.
 type lease struct {
 	row  row[leaseRecord, *leaseRecord]
 	term time.Duration
@@ -31,7 +31,7 @@ func (c *Catalog) lease(id ID, term time.Duration) *lease {
 	return &lease{row[leaseRecord, *leaseRecord]{Catalog: c, partition: leasePrefix + id.String()[:1], key: id[:]}, term}
 }
 
-// left reads how long the lease has to run. One that ends too far ahead comes from a wrong clock, and counts as over.
+// left returns how long the lease has to run. A lease that ends too far ahead was written by a wrong clock, and counts as expired.
 func (l *lease) left(ctx context.Context) (time.Duration, error) {
 	held, err := l.row.read(ctx)
 	if held == nil {
@@ -67,8 +67,8 @@ func (c *Catalog) TakeLease(ctx context.Context, id ID, term time.Duration) (rel
 	return func() { end(nil) }, nil
 }
 
-// keep renews a lease in the background, and calls retake whenever that fails. The function that it returns stops the renewing,
-// and leaves a last record, or none.
+// keep renews a lease in the background, and calls retake whenever a renewal fails. The function that it returns stops the
+// renewing, and replaces the lease with last, or removes it if last is nil.
 func (l *lease) keep(ctx context.Context, retake func(context.Context) (bool, error)) (end func(last *leaseRecord)) {
 	done := make(chan struct{})
 	var renewing sync.WaitGroup
@@ -81,7 +81,7 @@ func (l *lease) keep(ctx context.Context, retake func(context.Context) (bool, er
 				if ours, _ := l.renew(ctx); !ours {
 					stored := l.row.stored
 					if ours, _ = retake(ctx); !ours {
-						l.row.stored = stored // which is not that of whoever has it now
+						l.row.stored = stored // so that the next swap cannot overwrite the new holder's lease
 					}
 				}
 			}
@@ -90,9 +90,9 @@ func (l *lease) keep(ctx context.Context, retake func(context.Context) (bool, er
 	return func(last *leaseRecord) {
 		close(done)
 		renewing.Wait()
-		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 		defer cancel()
-		_, _ = l.row.swap(parting, last) // or else it runs out
+		_, _ = l.row.swap(releasing, last) // if this fails, the lease expires by itself
 	}
 }
 
@@ -103,7 +103,7 @@ func (c *Catalog) HasLease(ctx context.Context, id ID) (bool, error) {
 	return l.row.stored != nil, err
 }
 
-// AwaitRenewal reports whether the holder of a lease is at work, by waiting until the lease is renewed, is released or runs out.
+// AwaitRenewal reports whether the holder of a lease is alive. It waits until the lease is renewed, is released or expires.
 func (c *Catalog) AwaitRenewal(ctx context.Context, id ID, term time.Duration) (bool, error) {
 	l := c.lease(id, term)
 	for first := []byte(nil); ; {

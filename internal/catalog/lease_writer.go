@@ -9,17 +9,18 @@ import (
 	"nlda/internal/store"
 )
 
-// Writer is the lease of a put. While it is in the catalog, the put's stripes may hold files that have yet to be committed, so a
-// snapshot cannot speak for them. Once it has gone, no more will be: the put has released it, or DropLeases has shut the put out.
+// Writer is the lease of a put. While the lease is in the catalog, the put's stripes may hold files that are not yet committed, so
+// a snapshot cannot cover those stripes. Once the lease has gone, the put commits nothing more: either it has released the lease,
+// or DropLeases has shut it out.
 type Writer struct {
-	// Catalog is for the put's commits, which it refuses once the lease is revoked.
+	// Catalog is the handle for the put's commits. It refuses them once the lease is revoked.
 	Catalog *Catalog
 	end     func(*leaseRecord)
 }
 
 var errRevoked = fault.Errorf(fault.Unavailable, "this process was held up for so long that gc took it for dead")
 
-// checkHeld reads a writer's lease, and returns errRevoked unless it stands. That it has run out does not matter.
+// checkHeld returns errRevoked if a writer's lease is revoked, gone or damaged. A lease that has only expired is still held.
 func (l *lease) checkHeld(ctx context.Context) error {
 	held, err := l.row.read(ctx)
 	if held == nil || held.Until == 0 {
@@ -45,7 +46,8 @@ func (c *Catalog) TakeWriterLease(ctx context.Context, id ID, term time.Duration
 	}, nil
 }
 
-// Release ends the lease. Unless the put is sure of what became of each commit, it is only revoked, since one may still land.
+// Release ends the lease. sure says that the put knows the outcome of each of its commits. If not, one may still land, and so the
+// lease is left in the catalog as revoked.
 func (w *Writer) Release(sure bool) {
 	if sure {
 		w.end(nil)
@@ -54,8 +56,8 @@ func (w *Writer) Release(sure bool) {
 	}
 }
 
-// DropLeases removes the leases that over agrees to, given their ids and ends, and those that are revoked or damaged. It revokes
-// them first, and then fails every commit that has already looked at its lease.
+// DropLeases removes the leases that are revoked or damaged, and those for which over returns true, given their ids and ends. It
+// revokes them first, then fails every commit that has already checked its lease, and only then removes them.
 func (c *Catalog) DropLeases(ctx context.Context, over func(id ID, until time.Time) (bool, error)) error {
 	var revoked []*lease
 	for _, digit := range hexDigits {
@@ -73,7 +75,7 @@ func (c *Catalog) DropLeases(ctx context.Context, over func(id ID, until time.Ti
 					continue
 				}
 			}
-			// It is revoked even if it has been renewed since, for the caller may have acted on its being over.
+			// Revoke it even if it has been renewed since it was read, because the caller may already have treated it as expired.
 			if err := l.row.write(ctx, new(leaseRecord)); err != nil {
 				return err
 			}
@@ -83,12 +85,12 @@ func (c *Catalog) DropLeases(ctx context.Context, over func(id ID, until time.Ti
 	if len(revoked) == 0 {
 		return nil
 	}
-	if err := c.fenceDirectories(ctx, func(ID) error { return nil }); err != nil {
+	if err := c.rewriteHeads(ctx, func(ID) error { return nil }); err != nil {
 		return err
 	}
 	for _, l := range revoked {
 		held, err := l.row.read(ctx)
-		if held != nil && held.Until == 0 { // or else it is not a writer's, and has been taken again
+		if held != nil && held.Until == 0 { // otherwise it has been taken again, and so is not a writer's lease
 			_, err = l.row.swap(ctx, nil)
 		}
 		if err != nil {

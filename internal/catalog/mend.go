@@ -18,8 +18,8 @@ type BadRow struct {
 	Err error
 }
 
-// BadRows calls visit for each row that cannot be opened, but for those that are only advice, such as leases. It passes over the
-// partitions that skip agrees to, given a Row that has nothing else.
+// BadRows calls visit for each row that cannot be opened, except for those on which safety does not depend, such as leases. It
+// leaves out each partition for which skip returns true; skip is given a Row with only the partition set.
 func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
 	format := c.formatRow()
 	if values, err := c.table.Get(ctx, archivePartition, formatKey); err != nil {
@@ -43,7 +43,7 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 			if err == nil {
 				continue
 			}
-			if err := visit(BadRow{Row{partition, r.Key, r.Value}, c.asDamage(ctx, r.Value, unopened(err))}); err != nil {
+			if err := visit(BadRow{Row{partition, r.Key, r.Value}, c.asDamage(ctx, r.Value, openError(err))}); err != nil {
 				return err
 			}
 		}
@@ -51,8 +51,8 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 	})
 }
 
-// Mend puts right a row that is in no directory, if the catalog has another copy, and otherwise sets it aside. It returns what
-// that has cost, if anything that the shards cannot give back.
+// Mend deals with a damaged row that is not in a directory. It restores the row from its spare if it can, and otherwise sets it
+// aside. loss describes any information that is then gone, and that the shards cannot give back.
 func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 	if r.Partition == archivePartition && bytes.Equal(r.Key, formatKey) {
 		_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{c.formatRow()}})
@@ -84,13 +84,13 @@ func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 	return loss, c.SetAside(ctx, r)
 }
 
-// movesSeen returns the number of the last move that has left its mark in any head.
+// movesSeen returns the number of the latest move that has a step recorded in any head.
 func (c *Catalog) movesSeen(ctx context.Context) (seen uint64, err error) {
 	for partition, err := range c.table.Partitions(ctx, dirPrefix) {
 		if id, prefix, ok := parseBucket(partition); err == nil && ok {
 			var b bucket
 			b, _, err = c.directory(id).get(ctx, prefix)
-			seen = max(seen, b.head.Step/uint64(stages))
+			seen = max(seen, b.head.Step/uint64(stageCount))
 		}
 		if unlessUnreadable(err) != nil {
 			return 0, err
@@ -99,8 +99,8 @@ func (c *Catalog) movesSeen(ctx context.Context) (seen uint64, err error) {
 	return seen, nil
 }
 
-// MendMoves starts the count of moves anew, past the last that any head has seen, if its record is unreadable or lower than that.
-// Whatever was on its way is then missing, which it notes as pending.
+// MendMoves replaces the move record if it is unreadable, or if its count is lower than that of a move recorded in a head. The new
+// count is past all of those. An item that was being moved may be missing then, so the old record is noted as pending.
 func (c *Catalog) MendMoves(ctx context.Context) error {
 	seen, err := c.movesSeen(ctx)
 	if err != nil {
@@ -114,7 +114,7 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 	if err := c.NotePending(ctx, Row{archivePartition, moveKey, r.stored}); err != nil {
 		return err
 	}
-	// One more, for a move that has begun and has yet to leave its number anywhere.
+	// Add one, in case a move has begun but has not yet recorded a step in any head.
 	nothing := Item{Entry: &Entry{Name: "none", Mode: posix.TypeFile}}
 	_, err = r.swap(ctx, &move{Count: seen + 1, From: nothing, To: nothing})
 	return err

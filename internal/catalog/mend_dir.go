@@ -9,18 +9,18 @@ import (
 	"nlda/internal/store"
 )
 
-// MendDirectory makes each head of a directory agree with its rows, and takes out the rows that cannot be read. A directory's entry
-// is stored twice, and is mended from its other copy. All else that is damaged or missing it notes as pending, and a listing
-// gives ErrShort until that is settled. It returns
-// how many buckets it has changed.
+// MendDirectory makes each head of a directory agree with its rows, and removes the rows that cannot be read. A subdirectory's
+// entry is stored twice, and is mended from its other copy. Anything else that is damaged or missing is noted as pending, and a
+// listing gives ErrShort until Settle is called. It returns how many buckets it has changed.
 func (c *Catalog) MendDirectory(ctx context.Context, id ID) (int64, error) {
 	return c.directory(id).mend(ctx, "", false)
 }
 
-// mend with settling takes the rows that are there for all that there should be.
+// mend mends the buckets at and below prefix. With settling, it accepts that missing rows are gone for good, and so makes the
+// heads count only the rows that exist.
 func (d *directory) mend(ctx context.Context, prefix string, settling bool) (mended int64, err error) {
 	var state bucketState
-	for try, settled := 0, false; !settled; try++ {
+	for try, done := 0, false; !done; try++ {
 		if try == maxTries {
 			return mended, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
 		}
@@ -31,34 +31,36 @@ func (d *directory) mend(ctx context.Context, prefix string, settling bool) (men
 		if settling {
 			m.pending = slices.DeleteFunc(m.pending, func(r Row) bool { return r.Key == nil })
 		}
-		if len(m.pending) > 0 { // until then, a listing must not pass for whole
+		if len(m.pending) > 0 { // count one row too many, so that listings give ErrShort until this is settled
 			m.head.Rows, m.head.Entries = m.head.Rows+1, m.head.Entries+1
 		}
-		if state, settled = m.head.State, m.sound(); !settled {
-			if settled, err = m.apply(ctx); err != nil {
+		state, done = m.head.State, m.sound()
+		if !done {
+			if done, err = m.apply(ctx); err != nil {
 				return mended, err
-			} else if settled {
+			} else if done {
 				mended++
 			}
 		}
 	}
 	for i := 0; i < len(hexDigits) && (state == split || state == frozen); i++ {
 		child := prefix + hexDigits[i:i+1]
-		if state == frozen { // the split may not have come to it yet
+		if state == frozen { // the split may not have made this child yet
 			if made, err := d.table.Get(ctx, d.partition(child), headKey); err != nil || made[0] == nil {
 				return mended, err
 			}
 		}
 		below, err := d.mend(ctx, child, settling)
-		if mended += below; err != nil {
+		mended += below
+		if err != nil {
 			return mended, err
 		}
 	}
 	return mended, nil
 }
 
-// mending is what is wrong with one bucket.
-type mending struct {
+// bucketMend has the changes that one bucket needs.
+type bucketMend struct {
 	*directory
 	was      bucket
 	headless bool        // its head is damaged or missing
@@ -67,14 +69,15 @@ type mending struct {
 	pending  []Row
 }
 
-func (m *mending) sound() bool {
+func (m *bucketMend) sound() bool {
 	return !m.headless && len(m.set)+len(m.pending) == 0 && m.head == m.was.head
 }
 
-func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err error) {
-	m = &mending{directory: d}
+func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, err error) {
+	m = &bucketMend{directory: d}
 	m.was, _, err = d.get(ctx, prefix)
-	if m.headless = unreadable(err); m.headless {
+	m.headless = unreadable(err)
+	if m.headless {
 		m.head.State, err = d.guessState(ctx, prefix)
 	} else {
 		m.head = head{State: m.was.head.State, Step: m.was.head.Step, Refused: m.was.head.Refused, Emptied: m.was.head.Emptied}
@@ -83,7 +86,7 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err
 		return nil, err
 	}
 	// The rows of a bucket that is split or emptied are only waiting to be cleared.
-	inCharge := m.head.State != split && m.head.Emptied == 0
+	rowsCount := m.head.State != split && m.head.Emptied == 0
 	bad, dirs := map[string][]byte{}, map[string]*Entry{}
 	for row, err := range store.Rows(ctx, d.table, d.partition(prefix), nil, nil) {
 		if err != nil {
@@ -96,8 +99,9 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err
 			bad[string(row.Key)] = row.Value
 		case err != nil:
 			return nil, err
-		case inCharge:
-			if m.head.count(1, row.Key[0], s); s.entry.IsDir() && row.Key[0] != kindTrash {
+		case rowsCount:
+			m.head.count(1, row.Key[0], s)
+			if s.entry.IsDir() && row.Key[0] != kindTrash {
 				dirs[string(row.Key)] = s.entry
 			}
 		}
@@ -112,8 +116,9 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err
 		}
 	}
 	for key, value := range bad {
-		// Without its checkpoint, a put only starts again.
-		if m.set = append(m.set, store.Row{Key: []byte(key)}); inCharge && key[0] != kindCheckpoint {
+		m.set = append(m.set, store.Row{Key: []byte(key)})
+		// A lost checkpoint is not noted as pending, because its put only has to start again.
+		if rowsCount && key[0] != kindCheckpoint {
 			m.pending = append(m.pending, Row{d.partition(prefix), []byte(key), value})
 		}
 	}
@@ -127,20 +132,20 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *mending, err
 	return m, nil
 }
 
-// apply reports whether the bucket was still as it was examined.
-func (m *mending) apply(ctx context.Context) (bool, error) {
-	// Rows that changed while they were read seem wrong, and are not.
+// apply writes the changes, unless the bucket has changed since it was examined. It reports whether it has written them.
+func (m *bucketMend) apply(ctx context.Context) (bool, error) {
+	// If the bucket changed while it was read, the differences that were found may not be real.
 	if now, _, err := m.get(ctx, m.was.prefix); unlessUnreadable(err) != nil || !bytes.Equal(now.stored, m.was.stored) {
 		return false, unlessUnreadable(err)
 	}
-	if m.headless { // it must not let a process that wakes up late take a step of an old move again
-		turn, err := m.FinishMove(ctx)
+	if m.headless { // the new head must keep a paused process from repeating a step of an old move
+		moves, err := m.FinishMove(ctx)
 		if err != nil {
 			return false, err
 		}
-		m.head.Step = (turn.Count()+1)*uint64(stages) - 1
-		// The head may also have been all that knew how the last move went.
-		if from, to := turn.Last(); m.scope == dirPrefix+from.Dir.String() || m.scope == dirPrefix+to.Dir.String() {
+		m.head.Step = (moves.Count()+1)*uint64(stageCount) - 1
+		// The lost head may also have been the only record of the last move's outcome.
+		if from, to := moves.Last(); m.scope == dirPrefix+from.Dir.String() || m.scope == dirPrefix+to.Dir.String() {
 			m.pending = append(m.pending, Row{Partition: archivePartition})
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"nlda/stripe"
 )
 
-// monitorPartition holds only what can be worked out again, so a row of it that cannot be read counts as absent.
+// monitorPartition holds only data that can be computed again, so a row in it that cannot be read counts as absent.
 const monitorPartition = "monitor"
 
 type reporterRecord struct {
@@ -18,8 +18,9 @@ type reporterRecord struct {
 
 func (*reporterRecord) validate() error { return nil }
 
-// ElectReporter makes a daemon the one that reports on the whole archive until some time, unless another is. It says whether it has.
-// A time that has passed gives the part up. Like a lease, this is only advice.
+// ElectReporter makes a daemon the one that reports the metrics of the whole archive, until the given time, unless another daemon
+// has that role. It reports whether it has succeeded. A time in the past gives the role up. Safety does not depend on the
+// election.
 func (c *Catalog) ElectReporter(ctx context.Context, daemon ID, until time.Time) (bool, error) {
 	r := &row[reporterRecord, *reporterRecord]{Catalog: c, partition: monitorPartition, key: []byte("reporter")}
 	held, err := r.read(ctx)
@@ -27,7 +28,7 @@ func (c *Catalog) ElectReporter(ctx context.Context, daemon ID, until time.Time)
 		return false, err
 	}
 	if held != nil && held.Daemon != daemon {
-		// A term that ends far later than ours would comes from a wrong clock.
+		// If the other daemon's term ends far later than ours would, its clock is wrong, and the term is ignored.
 		if left := time.Until(time.UnixMilli(held.Until)); left > 0 && (left < time.Until(until)+time.Hour || time.Until(until) <= 0) {
 			return false, nil
 		}
@@ -62,7 +63,7 @@ type Sweep struct {
 	Scrubbed int64 `cbor:"17,keyasint,omitzero"` // Unix seconds
 }
 
-// Stray is a disk that is down for want of being listed.
+// Stray is a disk that counts as down because the store does not list it.
 type Stray struct {
 	_                struct{} `cbor:",toarray"`
 	ID, Host, Reason string
@@ -90,7 +91,7 @@ func (c *Catalog) LastSweep(ctx context.Context) (*Sweep, error) {
 	return s, err
 }
 
-// SaveSweep keeps a sweep, unless one that began later has been saved while it ran.
+// SaveSweep stores a sweep, unless another that began while this one ran is stored already.
 func (c *Catalog) SaveSweep(ctx context.Context, s *Sweep) error {
 	r := c.sweepRow()
 	last, err := r.read(ctx)

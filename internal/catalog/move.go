@@ -10,9 +10,9 @@ import (
 	"nlda/stripe"
 )
 
-// A move spans two buckets, so it is written down first, and then anyone can take its steps. There is one at a time,
-// which is what keeps two directories from being moved into each other. Each step leaves its number in the head that it
-// changes, so a process that wakes up late cannot take it again.
+// move is the record of the current or last move. A move changes two buckets, which no single write can do. So it is recorded
+// first, and then any process can take its steps. Only one move runs at a time, which keeps two directories from being moved into
+// each other. Each step records its number in the head that it changes, so a paused process cannot repeat the step later.
 type move struct {
 	Count uint64 `cbor:"1,keyasint"`
 	Stage stage  `cbor:"2,keyasint,omitzero"`
@@ -25,16 +25,16 @@ type move struct {
 type stage uint8
 
 const (
-	idle     stage = iota
-	take           // out of the source, so that nothing ever has two parents
-	give           // to the destination
-	giveBack       // to the source, if that was refused
-	shelve         // into the root, if the source's place has gone too
-	stages
+	stageIdle      stage = iota
+	stageRemove          // remove the item from the source first, so that it never has two parents
+	stageInsert          // add it to the destination
+	stagePutBack         // if the destination refused it, put it back in the source
+	stageLostFound       // if the source refused it too, put it in the root as lost+found.N
+	stageCount
 )
 
 func (m *move) validate() error {
-	if m.Stage >= stages {
+	if m.Stage >= stageCount {
 		return errors.New("a move is at an unknown stage")
 	}
 	return errors.Join(m.From.validate(), m.To.validate())
@@ -50,7 +50,7 @@ type MoveState struct {
 	last *move
 }
 
-// Count tells how many moves there have been. While it stays the same, nothing changes its parent.
+// Count returns how many moves there have been. As long as it stays the same, no entry has changed its parent.
 func (t *MoveState) Count() uint64 {
 	if t.last == nil {
 		return 0
@@ -66,11 +66,11 @@ func (t *MoveState) Last() (from, to Item) {
 	return t.last.From, t.last.To
 }
 
-// readMove trusts the spare only if no head has seen a later move. Release 1 leaves the spare behind, and a number that is used twice
-// would have a step counted as taken.
+// readMove reads the move record. It accepts the spare only if no head records a later move. Release 1 does not update the spare,
+// and if a move's number were used twice, its steps would count as already taken.
 func (c *Catalog) readMove(ctx context.Context, r *row[move, *move]) (*move, error) {
 	m, err := r.read(ctx)
-	if err != nil || !r.spared {
+	if err != nil || !r.usedSpare {
 		return m, err
 	}
 	if seen, err := c.movesSeen(ctx); err != nil || seen <= m.Count {
@@ -84,17 +84,18 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 	t := &MoveState{row: c.moveRow()}
 	for range maxTries {
 		m, err := c.readMove(ctx, t.row)
-		if t.last = m; err != nil || m == nil || m.Stage == idle {
-			return t, needsRepair("the record of the last move", err)
+		t.last = m
+		if err != nil || m == nil || m.Stage == stageIdle {
+			return t, withRepairHint("the record of the last move", err)
 		}
 		done, err := c.step(ctx, m)
 		if err != nil {
 			return nil, err
 		}
-		if done == (m.Stage == take) && m.Stage != shelve {
+		if done == (m.Stage == stageRemove) && m.Stage != stageLostFound {
 			m.Stage++
 		} else {
-			m.Stage = idle
+			m.Stage = stageIdle
 			m.From.Entry.Xattrs, m.To.Entry.Xattrs = nil, nil // every process reads this row
 		}
 		if _, err := t.row.swap(ctx, m); err != nil {
@@ -104,10 +105,10 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 	return nil, fault.Errorf(fault.Unavailable, "other processes kept moving files through %d tries", maxTries)
 }
 
-// Move starts and finishes a move, of an entry or out of the trash, unless there has been another since the turn was
-// taken: then it returns false. A move whose source has changed, or whose destination is in the way, has no effect.
+// Move moves an entry, or an item out of the trash. It does nothing and returns false if there has been another move since t was
+// read. A move whose source has changed, or whose destination is in the way, has no effect.
 func (t *MoveState) Move(ctx context.Context, from Item, dir ID, name string, replace bool) (bool, error) {
-	m := &move{Count: t.Count() + 1, Stage: take, From: from, To: Item{dir, from.Entry.Renamed(name)}, Replace: replace}
+	m := &move{Count: t.Count() + 1, Stage: stageRemove, From: from, To: Item{dir, from.Entry.Renamed(name)}, Replace: replace}
 	if err := errors.Join(m.validate(), t.row.checkKeys(ctx)); err != nil {
 		return false, err
 	}
@@ -118,39 +119,41 @@ func (t *MoveState) Move(ctx context.Context, from Item, dir ID, name string, re
 	return true, err
 }
 
-// step takes a move's next step, or finds out how it went for whoever did.
+// step takes a move's next step, and reports whether it has succeeded. If another process has already tried the step, it reports
+// that outcome.
 func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
-	at, act := m.From, func(w *bucketWriter, n *name) (bool, error) {
+	at, act := m.From, func(w *bucketWriter, n *nameRows) (bool, error) {
 		now, err := w.current(ctx, n, m.From.Entry)
 		if err != nil || now.entry == nil || now.entry.Purging || !reflect.DeepEqual(now.entry, m.From.Entry) {
 			return false, err
 		}
-		// A collector that is looking for entries could miss this one on its way. It finishes any move before it looks.
+		// A gc that is already looking for entries could miss this one while it is in neither directory, so make its stripes live
+		// again. A gc that starts later finishes the move before it looks.
 		err = c.eachStripe(ctx, now.entry, 0, func(id stripe.ID) error {
-			_, err := c.rescue(ctx, id)
+			_, err := c.revive(ctx, id)
 			return err
 		})
 		w.set(n, now, nil)
 		return true, err
 	}
-	if m.Stage != take {
-		shelved := m.From.Entry
-		if shelved.Trashed == 0 {
-			shelved = shelved.Renamed(fmt.Sprint("lost+found.", m.Count))
+	if m.Stage != stageRemove {
+		orphan := m.From.Entry
+		if orphan.Trashed == 0 {
+			orphan = orphan.Renamed(fmt.Sprint("lost+found.", m.Count))
 		}
-		at = map[stage]Item{give: m.To, giveBack: m.From, shelve: {RootID, shelved}}[m.Stage]
-		act = func(w *bucketWriter, n *name) (bool, error) {
-			return w.insert(n, at.Entry, m.Stage == give && m.Replace) || m.Stage == shelve && w.insert(n, at.Entry.InTrash(), false), nil
+		at = map[stage]Item{stageInsert: m.To, stagePutBack: m.From, stageLostFound: {RootID, orphan}}[m.Stage]
+		act = func(w *bucketWriter, n *nameRows) (bool, error) {
+			return w.insert(n, at.Entry, m.Stage == stageInsert && m.Replace) || m.Stage == stageLostFound && w.insert(n, at.Entry.InTrash(), false), nil
 		}
 	}
-	done, err = c.directory(at.Dir).once(ctx, m.Count*uint64(stages)+uint64(m.Stage), at.Entry.Name, act)
-	if errors.Is(err, fault.Lost) && m.Stage != shelve { // one damaged directory must not stop every move for good
+	done, err = c.directory(at.Dir).stepOnce(ctx, m.Count*uint64(stageCount)+uint64(m.Stage), at.Entry.Name, act)
+	if errors.Is(err, fault.Lost) && m.Stage != stageLostFound { // one damaged directory must not stop every move for good
 		return false, nil
 	}
 	return done, err
 }
 
-func (w *bucketWriter) insert(n *name, e *Entry, replace bool) bool {
+func (w *bucketWriter) insert(n *nameRows, e *Entry, replace bool) bool {
 	old := n.entry.entry
 	switch {
 	case e.Trashed != 0:
@@ -165,11 +168,12 @@ func (w *bucketWriter) insert(n *name, e *Entry, replace bool) bool {
 	return true
 }
 
-// once tries a numbered step in the bucket of a name, unless it has been tried, and reports whether it was taken.
-func (d *directory) once(ctx context.Context, number uint64, called string, act func(*bucketWriter, *name) (bool, error)) (bool, error) {
+// stepOnce tries a numbered step in the bucket of a name, unless some process has already tried it. It reports whether the step has
+// succeeded.
+func (d *directory) stepOnce(ctx context.Context, number uint64, entryName string, act func(*bucketWriter, *nameRows) (bool, error)) (bool, error) {
 	for range maxTries {
-		n := &name{hash: d.namer.Hash(called)}
-		leaves, err := d.find(ctx, "", []*name{n})
+		n := &nameRows{hash: d.namer.Hash(entryName)}
+		leaves, err := d.find(ctx, "", []*nameRows{n})
 		if err != nil {
 			return false, err
 		}
@@ -177,7 +181,7 @@ func (d *directory) once(ctx context.Context, number uint64, called string, act 
 		switch {
 		case b.head.Step >= number || b.head.State == closed: // with a higher number the move is over, and the answer is not used
 			return b.head.Step == number && !b.head.Refused, nil
-		case d.due(b):
+		case d.mustSplit(b):
 			if err := d.split(ctx, b); err != nil {
 				return false, err
 			}

@@ -9,10 +9,11 @@ import (
 
 const (
 	moversPartition = "movers"
-	chorePartition  = "chores"
+	taskPartition   = "chores"
 )
 
-// Mover is a daemon's sign of life, which stands for the leases on all of its claims. Like a lease, it is only advice.
+// Mover is a daemon's heartbeat. It serves as the lease for all of the daemon's claims. As with any lease, safety does not depend
+// on it.
 type Mover struct {
 	Name  string `cbor:"1,keyasint"`
 	Until int64  `cbor:"2,keyasint"` // Unix milliseconds
@@ -29,12 +30,12 @@ type StepProgress struct {
 
 func (*Mover) validate() error { return nil }
 
-// SetMover stores a mover's sign of life or, with nil, removes it.
+// SetMover stores a daemon's heartbeat or, with nil, removes it.
 func (c *Catalog) SetMover(ctx context.Context, id ID, m *Mover) error {
 	return (&row[Mover, *Mover]{Catalog: c, partition: moversPartition, key: id[:]}).write(ctx, m)
 }
 
-// Movers returns the movers that are alive, and forgets those that have been silent for an hour.
+// Movers returns the heartbeats of the daemons that are alive. It removes those that ran out more than an hour ago.
 func (c *Catalog) Movers(ctx context.Context) (map[ID]*Mover, error) {
 	alive, box := map[ID]*Mover{}, c.ring.Box(moversPartition)
 	for r, err := range store.Rows(ctx, c.table, moversPartition, nil, nil) {
@@ -48,22 +49,22 @@ func (c *Catalog) Movers(ctx context.Context) (map[ID]*Mover, error) {
 		if silent := time.Since(time.UnixMilli(m.Until)); silent < 0 {
 			alive[ID(r.Key)] = m
 		} else if silent > time.Hour {
-			_, _ = c.apply(ctx, store.Batch{Partition: moversPartition, If: []store.Row{r}, Set: []store.Row{{Key: r.Key}}}) // or the next reader does
+			_, _ = c.apply(ctx, store.Batch{Partition: moversPartition, If: []store.Row{r}, Set: []store.Row{{Key: r.Key}}}) // if this fails, the next reader tries again
 		}
 	}
 	return alive, nil
 }
 
-type choreRecord struct {
+type taskRecord struct {
 	Done int64 `cbor:"1,keyasint"` // Unix milliseconds
 }
 
-func (*choreRecord) validate() error { return nil }
+func (*taskRecord) validate() error { return nil }
 
-// RunIfDue runs do, unless some process is at it or has finished it less than every ago. It reports whether it ran.
-// A run that is cut short by ctx does not count, so another process takes it up.
+// RunIfDue runs a scheduled task, unless another process is running it or its last run ended within the interval every. It reports
+// whether it ran. A run that is cut short by ctx is not recorded, so another process takes the task up.
 func (c *Catalog) RunIfDue(ctx context.Context, name string, every, term time.Duration, do func() error) (bool, error) {
-	last := &row[choreRecord, *choreRecord]{Catalog: c, partition: chorePartition, key: []byte(name)}
+	last := &row[taskRecord, *taskRecord]{Catalog: c, partition: taskPartition, key: []byte(name)}
 	due := func() (bool, error) {
 		record, err := last.read(ctx)
 		if err != nil && !unreadable(err) {
@@ -83,7 +84,7 @@ func (c *Catalog) RunIfDue(ctx context.Context, name string, every, term time.Du
 		return false, err
 	}
 	failure := do()
-	if err := last.write(ctx, &choreRecord{time.Now().UnixMilli()}); failure == nil {
+	if err := last.write(ctx, &taskRecord{time.Now().UnixMilli()}); failure == nil {
 		failure = err
 	}
 	return true, failure

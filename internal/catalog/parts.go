@@ -5,9 +5,9 @@ import (
 	"fmt"
 )
 
-// Several movers store one file like this. Its first few bytes leave an ordinary checkpoint, which fixes its version. Each
-// further range leaves a part: a checkpoint in the system directory, named for the version and for where it starts. Whoever
-// resumes the file finds the parts that follow on, and copies their pieces to its own list.
+// Several daemons store one large file as follows. Its first few bytes are stored with an ordinary checkpoint, which fixes the
+// file's version. Each further range is stored as a part: a checkpoint in the system directory, named for the version and the
+// range's start. The step that resumes the file finds the consecutive parts, and copies their pieces to its own list.
 
 func partName(v Version, start int64) string { return fmt.Sprintf("part-%x-%x", v[:], start) }
 

@@ -84,7 +84,8 @@ func (p *Piece) validate() error {
 	return nil
 }
 
-// Listed is a piece at its place in a list. A list has one writer, and is read only as far as an entry says.
+// Listed is a piece with its index in a piece list. A list has only one writer, and a reader reads only as many pieces as the
+// entry counts.
 type Listed struct {
 	List  ID
 	Index int64
@@ -99,7 +100,7 @@ func listPartition(list ID, index int64) string {
 
 func listKey(index int64) []byte { return binary.BigEndian.AppendUint64(nil, uint64(index)) }
 
-// AddPieces stores pieces in their lists, ahead of the entries that will count them.
+// AddPieces stores pieces in their lists. Call it before committing the entries that count them.
 func (c *Catalog) AddPieces(ctx context.Context, pieces []Listed) error {
 	if len(pieces) == 0 {
 		return nil
@@ -174,15 +175,16 @@ func (c *Catalog) listed(ctx context.Context, e *Entry, first, past int64) iter.
 				yield(nil, fmt.Errorf("piece %d: %w", index, err))
 				return
 			}
-			if end = piece.End; !yield(piece, nil) {
+			end = piece.End
+			if !yield(piece, nil) {
 				return
 			}
 		}
 	}
 }
 
-// Fork copies the pieces of a checkpoint, and of any parts that follow it, to a new list for the caller to continue. The put
-// that left the checkpoint may be only paused, and must not find another writer in its list.
+// Fork copies the pieces of a checkpoint, and of any parts that follow it, to a new list for the caller to continue. The old list
+// cannot be continued, because the put that wrote it may only be paused, and a list must have one writer.
 func (c *Catalog) Fork(ctx context.Context, checkpoints ...*Entry) (ID, error) {
 	list, index, extents := NewID(), int64(0), 0
 	var pending []Listed
@@ -193,7 +195,8 @@ func (c *Catalog) Fork(ctx context.Context, checkpoints ...*Entry) (ID, error) {
 			}
 			pending = append(pending, Listed{list, index, piece})
 			index++
-			if extents += 1 + len(piece.Extents); extents >= MaxExtents {
+			extents += 1 + len(piece.Extents)
+			if extents >= MaxExtents {
 				if err := c.AddPieces(ctx, pending); err != nil {
 					return ID{}, err
 				}
@@ -204,7 +207,7 @@ func (c *Catalog) Fork(ctx context.Context, checkpoints ...*Entry) (ID, error) {
 	return list, c.AddPieces(ctx, pending)
 }
 
-// eachStripe calls visit for the stripes that e points at, leaving out so many pieces at the start of its list.
+// eachStripe calls visit for each stripe that e points at. It leaves out the first skip pieces of e's list.
 func (c *Catalog) eachStripe(ctx context.Context, e *Entry, skip int64, visit func(stripe.ID) error) error {
 	if err := visit(e.Origin); err != nil {
 		return err

@@ -33,7 +33,7 @@ func (c *Catalog) Purge(ctx context.Context, it Item) (bool, error) {
 	return true, c.Edit(ctx, &Edit{Item: it, To: func(*Entry) *Entry { return nil }})
 }
 
-// destroy closes a directory, destroys those below it, and only then forgets them.
+// destroy closes a directory to writes, destroys its subdirectories, and only then removes its rows, which point at them.
 func (d *directory) destroy(ctx context.Context) error {
 	if b, _, err := d.get(ctx, ""); errors.Is(err, errMissing) || err == nil && b.head.Emptied != 0 {
 		return nil
@@ -43,14 +43,15 @@ func (d *directory) destroy(ctx context.Context) error {
 	if err := d.close(ctx); err != nil {
 		return err
 	}
-	// A move that has left its mark in one of the heads must read it there.
+	// Finish any move first, because it may need to read the outcome of its step from one of these heads.
 	if _, err := d.FinishMove(ctx); err != nil {
 		return err
 	}
 	for _, kind := range []byte{kindSubdir, kindTrash} {
 		var failure error
 		d.scan(ctx, "", []byte{kind}, func(e *Entry, err error) bool {
-			if failure = err; err == nil && e.IsDir() {
+			failure = err
+			if err == nil && e.IsDir() {
 				failure = d.directory(e.Dir).destroy(ctx)
 			}
 			return failure == nil
@@ -64,7 +65,7 @@ func (d *directory) destroy(ctx context.Context) error {
 	if _, err := d.apply(ctx, tombstone); err != nil {
 		return err
 	}
-	return d.sweep(ctx, "")
+	return d.removeBuckets(ctx, "")
 }
 
 func (d *directory) close(ctx context.Context) error {
@@ -90,11 +91,11 @@ func (d *directory) close(ctx context.Context) error {
 	return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
 }
 
-// sweep removes all that is left of an emptied directory at and below a prefix, but for its first head.
-func (d *directory) sweep(ctx context.Context, prefix string) error {
+// removeBuckets removes the rows and heads of an emptied directory at and below a prefix, except for the head of its top bucket.
+func (d *directory) removeBuckets(ctx context.Context, prefix string) error {
 	last, err := d.table.Get(ctx, d.partition(prefix+"f"), headKey)
 	for i := 0; err == nil && last[0] != nil && i < len(hexDigits); i++ {
-		err = d.sweep(ctx, prefix+hexDigits[i:i+1])
+		err = d.removeBuckets(ctx, prefix+hexDigits[i:i+1])
 	}
 	if err == nil {
 		err = d.clear(ctx, prefix)
@@ -105,12 +106,12 @@ func (d *directory) sweep(ctx context.Context, prefix string) error {
 	return err
 }
 
-// dropTombstone removes the last of a directory that was destroyed long enough ago.
+// dropTombstone removes the last head of a directory that was destroyed at least tombstoneAge ago.
 func (d *directory) dropTombstone(ctx context.Context, b bucket) error {
 	if b.head.Emptied == 0 || time.Since(time.Unix(b.head.Emptied, 0)) < tombstoneAge {
 		return nil
 	}
-	if err := d.sweep(ctx, ""); err != nil {
+	if err := d.removeBuckets(ctx, ""); err != nil {
 		return err
 	}
 	_, err := d.apply(ctx, store.Batch{Partition: d.partition(""), Set: []store.Row{{Key: headKey}}})

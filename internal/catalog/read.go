@@ -29,9 +29,9 @@ func (c *Catalog) Lookup(ctx context.Context, dir ID, names ...string) ([]Found,
 		return nil, nil
 	}
 	d := c.directory(dir)
-	wanted := make([]*name, len(names))
+	wanted := make([]*nameRows, len(names))
 	for i, n := range names {
-		wanted[i] = &name{hash: d.namer.Hash(n)}
+		wanted[i] = &nameRows{hash: d.namer.Hash(n)}
 	}
 	if _, err := d.find(ctx, "", wanted); err != nil && (!errors.Is(err, fault.Lost) || !d.findWithoutHeads(ctx, wanted)) {
 		return nil, err
@@ -43,32 +43,32 @@ func (c *Catalog) Lookup(ctx context.Context, dir ID, names ...string) ([]Found,
 	return found, nil
 }
 
-// Entries yields the entries of a directory in no useful order; each that is there throughout, exactly once.
-// After an error it goes on with what can still be read.
+// Entries yields the entries of a directory, in no useful order. An entry that exists during the whole call is yielded exactly
+// once. After an error it goes on with what can still be read.
 func (c *Catalog) Entries(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
 	return c.rowsOf(ctx, dir, kindEntry)
 }
 
-// Subdirs is Entries for just the directories among them, at no cost for the rest.
+// Subdirs is like Entries, but yields only directories, and does not read the other entries.
 func (c *Catalog) Subdirs(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
 	return c.rowsOf(ctx, dir, kindSubdir)
 }
 
-// Trash is Entries for what was removed or replaced in a directory.
+// Trash is like Entries, for what was removed or replaced in a directory.
 func (c *Catalog) Trash(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
 	return c.rowsOf(ctx, dir, kindTrash)
 }
 
-// Contents yields a directory's checkpoints, its entries and its trash. That is the order in which a file passes through
-// them, so one that does so meanwhile is not missed.
+// Contents yields a directory's checkpoints, then its entries, then its trash. A file passes through them in that order, so one
+// that moves on during the call is not missed.
 func (c *Catalog) Contents(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
 	return c.rowsOf(ctx, dir, kindCheckpoint, kindEntry, kindTrash)
 }
 
-// Named is Contents for one name.
-func (c *Catalog) Named(ctx context.Context, dir ID, called string) iter.Seq2[*Entry, error] {
+// Named is like Contents, for one name.
+func (c *Catalog) Named(ctx context.Context, dir ID, entryName string) iter.Seq2[*Entry, error] {
 	return func(yield func(*Entry, error) bool) {
-		found, err := c.directory(dir).named(ctx, called)
+		found, err := c.directory(dir).named(ctx, entryName)
 		if err != nil {
 			yield(nil, err)
 			return
@@ -81,9 +81,9 @@ func (c *Catalog) Named(ctx context.Context, dir ID, called string) iter.Seq2[*E
 	}
 }
 
-func (d *directory) named(ctx context.Context, called string) ([]*Entry, error) {
-	n := &name{hash: d.namer.Hash(called)}
-	leaves, err := d.find(ctx, "", []*name{n})
+func (d *directory) named(ctx context.Context, entryName string) ([]*Entry, error) {
+	n := &nameRows{hash: d.namer.Hash(entryName)}
+	leaves, err := d.find(ctx, "", []*nameRows{n})
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +105,7 @@ func (d *directory) named(ctx context.Context, called string) ([]*Entry, error) 
 	if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State != split {
 		return found, err
 	}
-	return d.named(ctx, called)
+	return d.named(ctx, entryName)
 }
 
 func (c *Catalog) rowsOf(ctx context.Context, dir ID, kinds ...byte) iter.Seq2[*Entry, error] {
@@ -119,7 +119,7 @@ func (c *Catalog) rowsOf(ctx context.Context, dir ID, kinds ...byte) iter.Seq2[*
 	}
 }
 
-// ErrShort means that a listing has all the rows that are there, but that there should be more.
+// ErrShort means that a listing has yielded every row that exists, but that the directory's head counts more.
 var ErrShort = fault.Errorf(fault.Lost, "the catalog has lost rows")
 
 // scan yields the rows of one kind from cursor on, in the buckets at or below prefix. It reports whether to go on.
@@ -131,7 +131,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 	} else if err != nil {
 		return fail(err)
 	}
-	// While the head stays the same it says how many entries to expect, which shows a row that has been lost.
+	// If the head does not change during the scan, its count says how many rows to expect, and so a lost row is noticed.
 	kind := cursor[0]
 	counting, seen, expected := len(cursor) == 1, int64(0), first.head.rowsOf(kind)
 	for now := first; now.head.State != split; {
@@ -145,7 +145,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		if err != nil {
 			return fail(err)
 		}
-		if now.head.State == split { // so the page may be what was left while it was cleared
+		if now.head.State == split { // the bucket is being cleared, so the page may be incomplete
 			break
 		}
 		counting = counting && bytes.Equal(now.stored, first.stored)
@@ -189,11 +189,12 @@ func (c *Catalog) Totals(ctx context.Context, top ID) (Totals, error) {
 	return c.TotalsWithin(ctx, top, func(string, *Entry) bool { return true })
 }
 
-// TotalsWithin is Totals for the directories that enter agrees to. That gets paths below top, from several goroutines.
+// TotalsWithin is like Totals, but descends only into the directories for which enter returns true. enter is given paths relative
+// to top, and is called from several goroutines.
 func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below string, dir *Entry) bool) (t Totals, err error) {
 	var mu sync.Mutex
 	var damage error
-	goOn := func(err error) error {
+	noteDamage := func(err error) error {
 		if !errors.Is(err, fault.Lost) {
 			return err
 		}
@@ -202,8 +203,8 @@ func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below str
 		damage = cmp.Or(damage, err)
 		return nil
 	}
-	helpers, ctx := errgroup.WithContext(ctx)
-	helpers.SetLimit(readAhead)
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(readAhead)
 	var add func(id ID, at string, depth int) error
 	add = func(id ID, at string, depth int) error {
 		sum, err := c.directory(id).sum(ctx)
@@ -213,29 +214,29 @@ func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below str
 			t.Depth = max(t.Depth, depth)
 		}
 		mu.Unlock()
-		if err = goOn(err); err != nil || sum.Dirs == 0 {
+		if err = noteDamage(err); err != nil || sum.Dirs == 0 {
 			return err
 		}
 		for e, err := range c.Subdirs(ctx, id) {
 			if err == nil {
 				below := path.Join(at, e.Name)
 				descend := func() error { return add(e.Dir, below, depth+1) }
-				if enter(below, e) && !helpers.TryGo(descend) {
+				if enter(below, e) && !group.TryGo(descend) {
 					err = descend()
 				}
 			}
-			if err = goOn(err); err != nil {
+			if err = noteDamage(err); err != nil {
 				return err
 			}
 		}
 		return nil
 	}
-	helpers.Go(func() error { return add(top, "", 1) })
-	err = helpers.Wait()
+	group.Go(func() error { return add(top, "", 1) })
+	err = group.Wait()
 	return t, cmp.Or(err, damage)
 }
 
-// sum adds up a directory's heads. If one is damaged, it returns that error with what the entries themselves come to.
+// sum adds up a directory's heads. If one is damaged, it adds up the entries instead, and returns that sum with the error.
 func (d *directory) sum(ctx context.Context) (sum head, err error) {
 	err = d.leaves(ctx, "", func(b bucket) error {
 		h := b.head

@@ -30,7 +30,8 @@ type Recovery struct {
 	Entry *Entry `cbor:"2,keyasint"`
 	// Piece is the piece in this stripe of a file whose pieces are in a list.
 	Piece *Piece `cbor:"3,keyasint,omitzero"`
-	// Refused takes back the record with this name and version in the entry's Origin: the catalog did not accept that file.
+	// Refused cancels the record with this name and version in the stripe Entry.Origin, because the catalog did not accept that
+	// file.
 	Refused bool `cbor:"4,keyasint,omitzero"`
 }
 
@@ -54,7 +55,7 @@ func (r *Recovery) validate() error {
 	return r.Entry.validate()
 }
 
-// RecoveryBound returns no less than the size of a record for e with one extent, not counting its directory's path.
+// RecoveryBound returns an upper bound on the size of a record for e with one extent, not counting its directory's path.
 func RecoveryBound(e *Entry) int {
 	return recordBound + len(e.Name) + len(e.Target) + e.XattrSize()
 }
@@ -75,7 +76,7 @@ func (t *Trailer) Add(r Recovery) {
 	t.Records = append(t.Records, encode(&r)...)
 }
 
-// Footer returns the last bytes of a stream that starts with so many bytes of file data. Its position is zero.
+// Footer returns the last bytes of a stream, in which data is the length of the file data. It leaves the position zero.
 func (t *Trailer) Footer(data int, now time.Time) []byte {
 	footer := binary.LittleEndian.AppendUint64(make([]byte, PositionSize), uint64(data))
 	footer = binary.LittleEndian.AppendUint64(footer, uint64(len(t.Records)))
@@ -95,9 +96,9 @@ func ParseFooter(footer []byte, stream int) (at, size int, written time.Time, er
 	return int(data), int(length), time.Unix(0, int64(binary.LittleEndian.Uint64(footer[16:]))), nil
 }
 
-// FooterPosition returns the position in a footer, given the length of the stream and where its recovery records end. A put
-// sets it to State.Next after it has read the stripe's files. A repack leaves it zero, and so did release 1, whose records
-// can also reach into its place.
+// FooterPosition returns the position in a footer, given the length of the stream and where its recovery records end. A put sets
+// the position to the catalog's next one after it has read the stripe's files. A repack leaves it zero. Release 1 wrote no
+// position, and its records can extend into those bytes; the result is then zero too.
 func FooterPosition(footer []byte, stream, end int) Position {
 	if end > stream-FooterSize {
 		return Position{}
@@ -118,7 +119,8 @@ func ParseRecords(data []byte) (records []*Recovery, err error) {
 		if r.Dir == "" {
 			r.Dir = dir
 		}
-		if dir = r.Dir; dir == "" {
+		dir = r.Dir
+		if dir == "" {
 			return nil, errMalformedTrailer
 		}
 		records = append(records, r)

@@ -21,7 +21,7 @@ func parseID(digits string) (id ID, ok bool) {
 	return id, id.String() == digits
 }
 
-// Directories yields the id of every directory that has rows, whether or not anything leads to it.
+// Directories yields the id of every directory that has rows, whether or not an entry points at it.
 func (c *Catalog) Directories(ctx context.Context) iter.Seq2[ID, error] {
 	return func(yield func(ID, error) bool) {
 		for partition, err := range c.table.Partitions(ctx, dirPrefix) {
@@ -40,7 +40,7 @@ func parseBucket(partition string) (dir ID, prefix string, ok bool) {
 	return dir, prefix, ok && isDir
 }
 
-// directories calls visit for each of Directories, with its first head.
+// directories calls visit for each directory that Directories yields, with its top bucket.
 func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error) error {
 	for id, err := range c.Directories(ctx) {
 		if err != nil {
@@ -60,19 +60,20 @@ func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error)
 	return nil
 }
 
-// vanished reports whether a directory without a readable head has gone since it was listed, or only has a stray head.
+// vanished reports whether a directory without a readable head has been removed since it was listed, or has nothing but a head
+// that was sealed with a retired key.
 func (d *directory) vanished(ctx context.Context) bool {
 	rows, err := d.table.Scan(ctx, d.partition(""), nil, nil)
-	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.stray(rows[0].Value))
+	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.hasRetiredKey(rows[0].Value))
 }
 
-// References calls visit for every stripe that anything points at, perhaps many times. A stripe that was condemned before
-// the call, is not visited, and has not been rescued since, has nothing pointing at it and never will.
+// References calls visit for every stripe that an entry, a checkpoint or an item in the trash points at, perhaps many times. If a
+// stripe was condemned before the call, is not visited, and is still condemned, then nothing points at it and nothing ever will.
 func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) error {
 	if _, err := c.FinishMove(ctx); err != nil {
 		return err
 	}
-	return c.fenceDirectories(ctx, func(id ID) error {
+	return c.rewriteHeads(ctx, func(id ID) error {
 		for e, err := range c.Contents(ctx, id) {
 			if err == nil {
 				err = c.eachStripe(ctx, e, 0, visit)
@@ -85,29 +86,30 @@ func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) e
 	})
 }
 
-// fenceDirectories rewrites the heads of each directory, and then calls visit for it. That fails every commit that has already
-// made its checks. Losing the race for a head does as well.
-func (c *Catalog) fenceDirectories(ctx context.Context, visit func(ID) error) error {
-	var fences []store.Batch
-	var fenced []ID
+// rewriteHeads rewrites the heads of each directory, and then calls visit for the directory. Any commit that has already made
+// its checks then fails its condition and checks again. If the rewrite loses a race for a head, the winner's write has the same
+// effect.
+func (c *Catalog) rewriteHeads(ctx context.Context, visit func(ID) error) error {
+	var rewrites []store.Batch
+	var dirs []ID
 	flush := func() error {
-		_, err := c.table.Apply(ctx, fences...)
-		for i := 0; err == nil && i < len(fenced); i++ {
-			err = visit(fenced[i])
+		_, err := c.table.Apply(ctx, rewrites...)
+		for i := 0; err == nil && i < len(dirs); i++ {
+			err = visit(dirs[i])
 		}
-		fences, fenced = nil, nil
+		rewrites, dirs = nil, nil
 		return err
 	}
 	err := c.directories(ctx, func(id ID, _ bucket) error {
 		d := c.directory(id)
-		fenced = append(fenced, id)
+		dirs = append(dirs, id)
 		err := d.leaves(ctx, "", func(b bucket) error {
 			if b.head.State == open {
-				fences = append(fences, d.update(b, b.head, nil))
+				rewrites = append(rewrites, d.update(b, b.head, nil))
 			}
 			return nil
 		})
-		if err != nil || len(fences)+len(fenced) < headsAtOnce {
+		if err != nil || len(rewrites)+len(dirs) < headsAtOnce {
 			return err
 		}
 		return flush()
@@ -118,8 +120,8 @@ func (c *Catalog) fenceDirectories(ctx context.Context, visit func(ID) error) er
 	return flush()
 }
 
-// Tidy removes the heads of long-destroyed directories, and the pieces that lie in stripes that are gone. The second
-// spares the lists that inUse reports, whose pieces would be the only trace of a stripe that has lost its record.
+// Tidy removes the heads of directories that were destroyed long ago, and the pieces whose stripes are gone. It keeps the lists
+// for which inUse returns true, because their pieces may be the only trace of a stripe that has lost its record.
 func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) error {
 	if err := c.directories(ctx, func(id ID, b bucket) error { return c.directory(id).dropTombstone(ctx, b) }); err != nil {
 		return err
@@ -151,7 +153,8 @@ func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) e
 	return nil
 }
 
-// deadPieces yields the keys of the rows that no entry can ever come to count, since a commit checks their stripes.
+// deadPieces yields the keys of the pieces whose stripes are dead or have no record. No entry can come to count them, because a
+// commit checks that its stripes are live.
 func (c *Catalog) deadPieces(ctx context.Context, list ID, partition string) iter.Seq2[[]byte, error] {
 	return func(yield func([]byte, error) bool) {
 		box := c.ring.Box(listScope(list))
@@ -176,7 +179,7 @@ func (c *Catalog) deadPieces(ctx context.Context, list ID, partition string) ite
 	}
 }
 
-// CheckDirectory makes sure that the heads of a directory that nobody is changing agree with its rows.
+// CheckDirectory makes sure that a directory's heads agree with its rows. It skips a bucket that changes while it is read.
 func (c *Catalog) CheckDirectory(ctx context.Context, id ID) error {
 	d := c.directory(id)
 	return d.leaves(ctx, "", func(b bucket) error {

@@ -89,9 +89,9 @@ var rowKinds = []struct {
 	open                 func(box *cryptex.Box, place, value []byte) (any, error)
 }{
 	{"format", "archive", "format", openPlain},
-	{"secret", "archive", "secret", openAs[archiveRecord]},
+	{"secret", "archive", "secret", openAs[secretRecord]},
 	{"retired", "archive", "retired", openAs[retiredRecord]},
-	{"root", "archive", "root", openAs[topRecord]},
+	{"root", "archive", "root", openAs[rootRecord]},
 	{"move", "archive", "move", openAs[move]},
 	{"rebuilding", "archive", "rebuilding", openPlain},
 	{"lock", "keyring", "lock", openPlain},
@@ -107,7 +107,7 @@ var rowKinds = []struct {
 	{"log", "j/*/l*", "", openAs[Log]},
 	{"mover", "movers", "", openAs[Mover]},
 	{"attempt", "attempts", "", openPlain},
-	{"chore", "chores", "", openAs[choreRecord]},
+	{"chore", "chores", "", openAs[taskRecord]},
 	{"reporter", "monitor", "reporter", openAs[reporterRecord]},
 	{"sweep", "monitor", "sweep", openAs[Sweep]},
 	{"stripe", "s/*", "", openAs[Stripe]},

@@ -52,9 +52,9 @@ func DerivedID(parent ID, name string, version Version) ID {
 	return ID(sum[:len(ID{})])
 }
 
-// Restore enters items in any order, any number of times, and makes the directories that they are in or stand for.
-// Of two under one name, the later stays and the other goes to the trash; two directories become one.
-// replaces says whether an item is the later, and is called from several goroutines.
+// Restore adds items to the catalog, and makes the directories that they are in or stand for. Items may come in any order and more
+// than once. Of two items with one name, the later stays and the other goes to the trash, unless both are the same directory or
+// version. replaces reports whether e is later than old, and is called from several goroutines.
 func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, old *Entry) (bool, error)) error {
 	dirs, changes := map[ID]bool{}, make([]*Change, len(items))
 	var ids []ID
@@ -67,7 +67,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 				dirs[id], ids = true, append(ids, id)
 			}
 		}
-		changes[i] = &Change{Parent: ExistingNode(it.Dir, 0), Entry: it.Entry, edit: func(ctx context.Context, w *bucketWriter, n *name) error {
+		changes[i] = &Change{Parent: ExistingNode(it.Dir, 0), Entry: it.Entry, edit: func(ctx context.Context, w *bucketWriter, n *nameRows) error {
 			return w.restore(ctx, n, it.Entry, replaces)
 		}}
 	}
@@ -77,7 +77,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 	return c.commitLevel(ctx, changes)
 }
 
-func (w *bucketWriter) restore(ctx context.Context, n *name, e *Entry, replaces func(e, old *Entry) (bool, error)) (err error) {
+func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, replaces func(e, old *Entry) (bool, error)) (err error) {
 	if old := n.entry.entry; e.Trashed == 0 {
 		later := old == nil
 		if !later {
@@ -111,7 +111,8 @@ func (w *bucketWriter) restore(ctx context.Context, n *name, e *Entry, replaces 
 	return err
 }
 
-// SnapshotRecord is one record of a snapshot: either an item, or a stripe whose own recovery records the snapshot outdates.
+// SnapshotRecord is one record of a snapshot. It has either an item, or the id of a stripe whose recovery records the snapshot
+// supersedes.
 type SnapshotRecord struct {
 	Item   *Item     `cbor:"1,keyasint,omitzero"`
 	Covers stripe.ID `cbor:"2,keyasint,omitzero"`

@@ -10,8 +10,8 @@ import (
 
 const revisionPartition = "revision"
 
-// Position orders the states of an archive's catalog without a clock. Each change that is acknowledged raises the serial, and each
-// rebuild the generation. A catalog that only release 1 has written is at zero.
+// Position orders the states of an archive's catalog without a clock. Each acknowledged change raises the serial, and each rebuild
+// raises the generation. A catalog that only release 1 has written is at zero.
 type Position struct {
 	_                  struct{} `cbor:",toarray"`
 	Generation, Serial uint64
@@ -70,12 +70,13 @@ func (c *Catalog) revisionRow() *row[revisionRecord, *revisionRecord] {
 type State struct {
 	Revision
 	Clock Clock
-	// Merging says that the catalog was outdated, and does not yet have all that it lacked. Advance keeps it as it is here.
+	// Merging says that the catalog was outdated, and that a merge has not yet added all that it lacked. Advance stores this field
+	// as it is.
 	Merging bool
 	row     *row[revisionRecord, *revisionRecord]
 }
 
-// State reads the catalog's revision. If that is damaged, the zero revision comes with the error, and can be advanced.
+// State reads the catalog's revision. If the row is damaged, it returns the error with a zero State, on which Advance still works.
 func (c *Catalog) State(ctx context.Context) (State, error) {
 	s := State{row: c.revisionRow()}
 	record, err := s.row.read(ctx)
@@ -85,10 +86,11 @@ func (c *Catalog) State(ctx context.Context) (State, error) {
 	return s, err
 }
 
-// Next returns the position that will acknowledge a change that is made now, at the earliest.
+// Next returns the earliest position at which a change that is made now can be acknowledged.
 func (s State) Next() Position { return Position{Generation: s.Generation, Serial: s.Serial + 1} }
 
-// Advance moves the catalog on from this state, unless another process has. It reports whether it has, and to which revision.
+// Advance stores a new position, unless another process has changed the row since s was read. It returns the new revision, and
+// whether it has stored it.
 func (s State) Advance(ctx context.Context, to Position, clock Clock) (Revision, bool, error) {
 	record := &revisionRecord{to, mathrand.Uint32(), clock, s.Merging}
 	done, err := s.row.swap(ctx, record)

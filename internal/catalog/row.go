@@ -10,13 +10,13 @@ import (
 	"nlda/internal/store"
 )
 
-// row is one record that stands alone, in a partition that is its own scope.
+// row is a handle on a single record. Its value is sealed with the partition as the scope.
 type row[T any, P recordOf[T]] struct {
 	*Catalog
 	partition string
 	key       []byte
 	stored    []byte // as last read or written
-	spared    bool   // the last read had to do with the spare
+	usedSpare bool   // the last read fell back on the spare
 }
 
 // spareKey returns the key of a row's second copy. The rows that the whole archive depends on have one, which is written in the
@@ -44,16 +44,17 @@ func (r *row[T, P]) read(ctx context.Context) (P, error) {
 	return r.from(values)
 }
 
-// from is read for values that were fetched under the row's keys.
+// from is like read, for values that have already been fetched under the row's keys.
 func (r *row[T, P]) from(values [][]byte) (P, error) {
-	r.stored, r.spared = values[0], false
+	r.stored, r.usedSpare = values[0], false
 	record, err := r.open(r.key, values[0])
-	// Only damage sends a reader to the spare. A first copy under a key that is missing may be newer, if release 1 wrote it.
+	// Use the spare only if the first copy is absent or damaged. A first copy that is sealed with a key which this keyring lacks
+	// may be newer than the spare, because release 1 writes no spares.
 	if record != nil || len(values) == 1 || err != nil && !errors.Is(err, fault.Lost) {
 		return record, err
 	}
 	if spare, spareErr := r.open(spareKey(r.key), values[1]); spare != nil || err == nil {
-		r.spared = spare != nil
+		r.usedSpare = spare != nil
 		return spare, spareErr
 	}
 	return nil, err
@@ -89,7 +90,8 @@ func (r *row[T, P]) write(ctx context.Context, value P) error {
 	return err
 }
 
-// swap is write, unless the row has changed since it was read or swapped. It reports whether it wrote.
+// swap is like write, but does nothing if the row has changed since this handle last read or swapped it. It reports whether it
+// wrote.
 func (r *row[T, P]) swap(ctx context.Context, value P) (bool, error) {
 	batch := r.batch(value)
 	batch.If = []store.Row{{Key: r.key, Value: r.stored}}
@@ -112,7 +114,7 @@ func (r *row[T, P]) syncSpare(ctx context.Context, values [][]byte) error {
 	return err
 }
 
-// rewrite stores both copies anew from whichever can be read, and reports whether one could.
+// rewrite stores both copies again from whichever one can be read. It reports whether either could be read.
 func (r *row[T, P]) rewrite(ctx context.Context) (bool, error) {
 	for {
 		record, err := r.read(ctx)

@@ -9,8 +9,8 @@ import (
 	"nlda/internal/store"
 )
 
-// due reports whether the bucket must split before it takes another write.
-func (d *directory) due(b bucket) bool {
+// mustSplit reports whether the bucket must split before it takes another write.
+func (d *directory) mustSplit(b bucket) bool {
 	large := b.head.Rows >= d.splitRows || b.head.RowBytes >= d.splitBytes
 	return b.head.State == frozen || b.head.State == open && large && len(b.prefix) < maxPrefix
 }
@@ -31,14 +31,14 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 	var copied int64
 	for digit := range len(hexDigits) {
 		child := b.prefix + hexDigits[digit:digit+1]
-		h, rows, err := d.share(ctx, b.prefix, child)
+		h, rows, err := d.rowsOfChild(ctx, b.prefix, child)
 		if err != nil {
 			return err
 		}
 		copied += h.Rows
 		h.Step, h.Refused = b.head.Step, b.head.Refused
-		// If another splitter has finished, these rows may be what was left while it cleared them. But then the
-		// child exists, and this batch does nothing.
+		// If another process has finished the split and is clearing the bucket, these rows may be incomplete. But then the child
+		// exists, and this batch does nothing.
 		if _, err := d.apply(ctx, d.newBucket(child, h, rows)); err != nil {
 			return err
 		}
@@ -55,8 +55,8 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 	return d.clear(ctx, b.prefix)
 }
 
-// share returns the rows of a bucket that belong to one of its children, and their totals.
-func (d *directory) share(ctx context.Context, prefix, child string) (h head, rows []store.Row, err error) {
+// rowsOfChild returns the rows of a bucket that belong to one of its children, and their totals.
+func (d *directory) rowsOfChild(ctx context.Context, prefix, child string) (h head, rows []store.Row, err error) {
 	for _, kind := range []byte{kindSubdir, kindEntry, kindCheckpoint, kindTrash} {
 		from, to := keyRange(kind, child)
 		for row, err := range store.Rows(ctx, d.table, d.partition(prefix), from, to) {
@@ -85,7 +85,8 @@ func keyRange(kind byte, prefix string) (from, to []byte) {
 	return key(first), key(first + 1<<(bits-4*len(prefix)))
 }
 
-// clear removes the rows that a split or emptied bucket does not answer for. After a crash they only take up room.
+// clear removes the rows, but not the head, of a bucket that is split or emptied. Nothing reads those rows, so any that a crash
+// leaves behind only take up room.
 func (d *directory) clear(ctx context.Context, prefix string) error {
 	const rowsPerBatch = 20_000
 	batch := store.Batch{Partition: d.partition(prefix)}
@@ -93,7 +94,8 @@ func (d *directory) clear(ctx context.Context, prefix string) error {
 		if err != nil {
 			return err
 		}
-		if batch.Set = append(batch.Set, store.Row{Key: row.Key}); len(batch.Set) == rowsPerBatch {
+		batch.Set = append(batch.Set, store.Row{Key: row.Key})
+		if len(batch.Set) == rowsPerBatch {
 			if _, err := d.apply(ctx, batch); err != nil {
 				return err
 			}

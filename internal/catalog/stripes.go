@@ -18,24 +18,26 @@ const stripePrefix = "s/"
 // ErrChanged means that a conditional write lost to another process.
 var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the stripe's record")
 
-// ErrNoStripe means that a stripe has no record. That is damage only if something points at it.
+// ErrNoStripe means that a stripe has no record. That is damage only if an entry or a piece points at the stripe.
 var ErrNoStripe = fault.Errorf(fault.Lost, "it is not in the catalog")
 
 // StripeState says what may be done with a stripe.
 type StripeState uint8
 
 const (
-	// Writing announces shards before they are written, so that none is ever on a disk without a record.
+	// Writing is the state in which a record is stored before its shards are written, so that no shard is ever on a disk without a
+	// record.
 	Writing StripeState = 1 + iota
 	// Live means that all shards not marked defective were made durable. Only a live stripe can gain an entry.
 	Live
-	// Condemned is Live for every purpose but that one, while a collector looks for entries that point at it.
+	// Condemned is like Live, except that the stripe must be made live again before it can gain an entry. Gc sets it while it
+	// looks for entries that point at the stripe.
 	Condemned
 	// Dead is final. The record stays until the shards are deleted.
 	Dead
 )
 
-// Holds reports whether a stripe may hold data that is wanted.
+// Holds reports whether a stripe may hold data that is still needed: that is, whether it is live or condemned.
 func (s *Stripe) Holds() bool { return s.State == Live || s.State == Condemned }
 
 // Shard says where one shard of a stripe is.
@@ -58,12 +60,12 @@ type Stripe struct {
 	Shards     []Shard       `cbor:"6,keyasint"`
 	Created    int64         `cbor:"7,keyasint"`          // Unix seconds
 	Data       int           `cbor:"8,keyasint,omitzero"` // the length of the file data in its stream
-	// Fence goes up before a shard that the record does not name is deleted. So a shard that was written while it had
-	// one value may be entered only while it still has that value.
+	// Fence is raised before a shard that the record does not name is deleted. A writer may therefore enter a new shard in the
+	// record only if Fence still has the value that it had before the shard was written.
 	Fence uint32 `cbor:"9,keyasint,omitzero"`
 
-	// Writer is the lease of the process that wrote it, and may not yet have entered its files. A collector clears it
-	// when it kills a stripe that has been live.
+	// Writer is the id of the lease of the process that wrote the stripe, and that may not yet have committed its files. Gc clears
+	// it when it marks a stripe dead that has been live.
 	Writer ID `cbor:"10,keyasint,omitzero"`
 
 	stored []byte // as last read or written, for compare-and-swap
@@ -121,7 +123,7 @@ type BadStripe struct {
 	cause error
 }
 
-func (b *BadStripe) Error() string { return needsRepair("stripe "+b.ID.String(), b.cause).Error() }
+func (b *BadStripe) Error() string { return withRepairHint("stripe "+b.ID.String(), b.cause).Error() }
 func (b *BadStripe) Unwrap() error { return b.cause }
 
 // IsBadStripe reports whether an error concerns just one stripe's record.
@@ -143,7 +145,7 @@ func (c *Catalog) openStripe(ctx context.Context, box *cryptex.Box, row store.Ro
 	return s, nil
 }
 
-// Stripes yields every stripe's record, in order of id. After a record that is damaged, whose error is a *BadStripe, it goes on.
+// Stripes yields every stripe's record, in order of id. For a damaged record it yields a *BadStripe error, and goes on.
 func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 	return func(yield func(*Stripe, error) bool) {
 		var partitions []string
@@ -162,7 +164,7 @@ func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 					yield(nil, err)
 					return
 				}
-				if !c.stray(row.Value) && !yield(c.openStripe(ctx, box, row)) {
+				if !c.hasRetiredKey(row.Value) && !yield(c.openStripe(ctx, box, row)) {
 					return
 				}
 			}
@@ -170,8 +172,8 @@ func (c *Catalog) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
 	}
 }
 
-// UpdateStripe reads a stripe's record, and saves it if change reports that it has changed it. It tries again when
-// another process gets in between, and returns the record as it then is.
+// UpdateStripe reads a stripe's record, calls change, and saves the record if change returns true. It starts again if another
+// process has changed the record meanwhile. It returns the record as it is at the end.
 func (c *Catalog) UpdateStripe(ctx context.Context, id stripe.ID, change func(*Stripe) bool) (*Stripe, error) {
 	for range maxTries {
 		s, err := c.Stripe(ctx, id)
@@ -185,8 +187,8 @@ func (c *Catalog) UpdateStripe(ctx context.Context, id stripe.ID, change func(*S
 	return nil, ErrChanged
 }
 
-// rescue makes a condemned stripe live again, and reports whether the stripe is live.
-func (c *Catalog) rescue(ctx context.Context, id stripe.ID) (bool, error) {
+// revive makes a condemned stripe live again, and reports whether the stripe is live.
+func (c *Catalog) revive(ctx context.Context, id stripe.ID) (bool, error) {
 	s, err := c.UpdateStripe(ctx, id, func(s *Stripe) bool {
 		if s.State != Condemned {
 			return false
@@ -200,8 +202,8 @@ func (c *Catalog) rescue(ctx context.Context, id stripe.ID) (bool, error) {
 	return err == nil && s.State == Live, err
 }
 
-// SaveStripe stores a record if the stored one is still what s was read or last saved as; a new s, if there is none.
-// Otherwise it returns ErrChanged.
+// SaveStripe stores a record by compare-and-swap. It returns ErrChanged if the stored record has changed since s was read or last
+// saved or, for a new s, if a record exists.
 func (c *Catalog) SaveStripe(ctx context.Context, s *Stripe) error {
 	return c.swapStripe(ctx, s, seal(c.ring.Box(stripePartition(s.ID)), s.ID[:], s))
 }

@@ -13,7 +13,7 @@ const (
 	scrubPartition = "scrub"
 )
 
-// DiskMark is what an operator has said of a disk.
+// DiskMark is the state that an admin has declared for a disk.
 type DiskMark uint8
 
 // The marks.
@@ -34,7 +34,7 @@ func (r *diskRecord) validate() error {
 	return nil
 }
 
-// DiskMarks returns the disks that have a mark. One that is damaged is passed over, so that it cannot stop every read.
+// DiskMarks returns the disks that have a mark. It skips a damaged row, which would otherwise stop every read of the archive.
 func (c *Catalog) DiskMarks(ctx context.Context) (map[store.DiskID]DiskMark, error) {
 	marks, box := map[store.DiskID]DiskMark{}, c.ring.Box(diskPartition)
 	for row, err := range store.Rows(ctx, c.table, diskPartition, nil, nil) {
@@ -81,7 +81,7 @@ func (c *Catalog) scrubRow(deep bool) *row[ScrubState, *ScrubState] {
 	return &row[ScrubState, *ScrubState]{Catalog: c, partition: scrubPartition, key: []byte(key)}
 }
 
-// ScrubState returns the state of one kind of scrub. If that is damaged, the scrub starts afresh.
+// ScrubState returns the state of one kind of scrub. If the row is damaged, it returns the zero state, so the scrub starts again.
 func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error) {
 	state, err := c.scrubRow(deep).read(ctx)
 	if state != nil {
@@ -92,7 +92,8 @@ func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error)
 	return ScrubState{}, err
 }
 
-// SaveScrubState needs no condition: whatever any scrub says of its own progress is true.
+// SaveScrubState stores the state of one kind of scrub. The write is unconditional: if two scrubs run at once, either one's
+// progress is true.
 func (c *Catalog) SaveScrubState(ctx context.Context, deep bool, state ScrubState) error {
 	return c.scrubRow(deep).write(ctx, &state)
 }

@@ -13,7 +13,7 @@ import (
 	"nlda/internal/base/fault"
 )
 
-// padding blurs the length of a sealed value, which would otherwise give away the length of a name.
+// padding is the multiple that values are padded to before sealing. The exact length would give away the length of a name.
 const padding = 32
 
 // Strings are stored as bytes, since names need not be UTF-8. An unknown field is refused, because a release that
@@ -23,7 +23,7 @@ var (
 	decoder, decoderErr = cbor.DecOptions{
 		ByteStringToString: cbor.ByteStringToStringAllowed,
 		ExtraReturnErrors:  cbor.ExtraDecErrorUnknownField,
-		MaxArrayElements:   math.MaxInt32, // what can be written must be read, and the record's own length bounds it
+		MaxArrayElements:   math.MaxInt32, // any array that was written must be readable; the record's length bounds it
 	}.DecMode()
 )
 
@@ -35,7 +35,7 @@ func init() {
 
 var errMissing = fault.Errorf(fault.Lost, "a catalog record is missing")
 
-// record is a value that is stored, and can say whether it makes sense.
+// record is a value that is stored. Every record that is read is validated.
 type record interface{ validate() error }
 
 type recordOf[T any] interface {
@@ -46,7 +46,7 @@ type recordOf[T any] interface {
 func encode(r record) []byte {
 	data, err := encoder.Marshal(r)
 	if err != nil {
-		panic(fmt.Sprintf("catalog: %T cannot be encoded: %v", r, err)) // a fault in the type, never in its value
+		panic(fmt.Sprintf("catalog: %T cannot be encoded: %v", r, err)) // only a type can be unencodable, never a value
 	}
 	return data
 }
@@ -77,26 +77,28 @@ func unseal[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (P, er
 	}
 	data, err := box.Open(sealed, place)
 	if err != nil {
-		return nil, unopened(err)
+		return nil, openError(err)
 	}
 	r, _, err := decode[T, P](data)
 	return r, err
 }
 
-// unopened gives its kind to the error of a sealed value that did not open.
-func unopened(err error) error {
+// openError classifies the error of a sealed value that could not be opened: as denied if the key is missing, and otherwise as
+// lost.
+func openError(err error) error {
 	if errors.Is(err, cryptex.ErrUnknownKey) {
 		return fault.Errorf(fault.Denied, "%w, or a catalog record is damaged", err)
 	}
 	return fault.Errorf(fault.Lost, "a catalog record is damaged or forged: %w", err)
 }
 
-// unreadable reports whether an error is that of a record that was fetched, and could not be opened.
+// unreadable reports whether an error means that a record is damaged, is missing or needs a missing key, rather than that the
+// table could not be reached.
 func unreadable(err error) bool {
 	return errors.Is(err, fault.Lost) || errors.Is(err, cryptex.ErrUnknownKey)
 }
 
-// unlessUnreadable returns an error, unless it is that of a record that could not be opened.
+// unlessUnreadable returns nil for such an error, and any other error as it is.
 func unlessUnreadable(err error) error {
 	if unreadable(err) {
 		return nil
@@ -106,7 +108,8 @@ func unlessUnreadable(err error) error {
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// withSum encodes a record that is no secret, and that a process must be able to read whichever keys it has.
+// withSum encodes a record with a checksum, and does not seal it. It is for records that hold no secret, and that a process must
+// be able to read whichever keys it has.
 func withSum(r record) []byte {
 	data := encode(r)
 	return binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))

@@ -22,8 +22,8 @@ type bucketWriter struct {
 	trashed map[string]slot
 }
 
-// merge applies a change to what a name holds.
-func (w *bucketWriter) merge(n *name, change *Change) {
+// merge applies a change to the rows of one name.
+func (w *bucketWriter) merge(n *nameRows, change *Change) {
 	old, e := n.entry.entry, change.Entry
 	if change.Err = Conflict(old, e.Mode); change.Err != nil {
 		return
@@ -41,7 +41,8 @@ func (w *bucketWriter) merge(n *name, change *Change) {
 	case e.IsDir() && old != nil:
 		kept := *e
 		kept.Dir, kept.Terms = old.Dir, old.Terms
-		if e = &kept; change.Implied {
+		e = &kept
+		if change.Implied {
 			e = old
 		}
 	case old != nil && (change.Replaces == nil || change.Replaces.Version != old.Version) && !old.SameSource(e):
@@ -53,12 +54,14 @@ func (w *bucketWriter) merge(n *name, change *Change) {
 	n.entry.entry, n.checkpoint.entry, change.adopted = e, nil, e.Dir
 }
 
-func trashKey(n *name, e *Entry) []byte { return append(n.hash.key(kindTrash), e.Tag[:]...) }
+func trashKey(n *nameRows, e *Entry) []byte { return append(n.hash.key(kindTrash), e.Tag[:]...) }
 
-func (w *bucketWriter) addToTrash(n *name, e *Entry) { w.write(kindTrash, trashKey(n, e), slot{}, e) }
+func (w *bucketWriter) addToTrash(n *nameRows, e *Entry) {
+	w.write(kindTrash, trashKey(n, e), slot{}, e)
+}
 
 // writeName writes what has changed under a name.
-func (w *bucketWriter) writeName(before name, n *name) {
+func (w *bucketWriter) writeName(before nameRows, n *nameRows) {
 	w.write(kindEntry, n.hash.key(kindEntry), before.entry, n.entry.entry)
 	w.write(kindCheckpoint, n.hash.key(kindCheckpoint), before.checkpoint, n.checkpoint.entry)
 	var was, is slot
@@ -93,9 +96,9 @@ func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
 	w.rows = append(w.rows, row)
 }
 
-// checkLive makes sure that every stripe that e points at is live, but for those that its checkpoint already holds.
-// It comes after the head was read, and the write depends on that head. So whoever wants to free a stripe can take it out
-// of Live, then rewrite each head and look for entries, and miss none.
+// checkLive makes sure that every stripe that e points at is live, except those that its checkpoint already points at. It runs
+// after the head was read, and the write is conditional on that head. So gc can condemn a stripe, rewrite each head, and then look
+// for entries that point at the stripe, without missing one.
 func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) error {
 	var held int64
 	if checkpoint != nil && checkpoint.List == e.List {
@@ -105,7 +108,7 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 		if w.live[id] {
 			return nil
 		}
-		live, err := w.rescue(ctx, id)
+		live, err := w.revive(ctx, id)
 		if err == nil && !live {
 			return fault.Errorf(fault.Unavailable, "stripe %s was withdrawn before %q was committed", id, e.Name)
 		}
@@ -115,7 +118,7 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 		w.live[id] = live
 		return err
 	})
-	if errors.Is(err, errMissing) { // a collector removes the pieces of the stripes that it has freed
+	if errors.Is(err, errMissing) { // gc removes the pieces of the stripes that it has freed
 		return fault.Errorf(fault.Unavailable, "a piece of %q was withdrawn before it was committed", e.Name)
 	}
 	return err
