@@ -128,11 +128,12 @@ old copy, or for one that has come back after a rebuild.`,
 			s, err := fta.RebuildCatalog(cmd.Context(), a.ConfigPath, opts)
 			line := fmt.Sprintf("found %s and %s in %s", display.Count(s.Files, "file", "files"), display.Count(s.Dirs, "directory", "directories"), display.Count(s.Stripes, "stripe", "stripes"))
 			s.Snapshot = s.Snapshot.UTC()
-			if opts.Merge {
+			switch {
+			case opts.Merge:
 				line += "; moves and removals are as this catalog had them"
-			} else if s.Snapshot.IsZero() {
+			case s.Snapshot.IsZero():
 				line += "; there was no snapshot, so all is where it was first put, even if it was removed since"
-			} else {
+			default:
 				line += "; moves and removals are as of " + s.Snapshot.Local().Format(time.RFC3339)
 			}
 			if !errors.Is(err, fta.ErrLost) {

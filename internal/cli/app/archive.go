@@ -109,10 +109,11 @@ func (a *App) Dial(ctx context.Context, cfg *config.Config, opts client.Options)
 	return client.Dial(ctx, opts)
 }
 
-type body = func(*cobra.Command, []string) error
+// Body is the function that runs a command.
+type Body = func(*cobra.Command, []string) error
 
 // With returns a command's body that calls open, runs the action on the result, and closes it.
-func With[A io.Closer](a *App, open func(context.Context) (A, error), action func(context.Context, A, []string) error) body {
+func With[A io.Closer](a *App, open func(context.Context) (A, error), action func(context.Context, A, []string) error) Body {
 	return func(cmd *cobra.Command, args []string) error {
 		a.Start()
 		opened, err := open(cmd.Context())
@@ -126,7 +127,7 @@ func With[A io.Closer](a *App, open func(context.Context) (A, error), action fun
 }
 
 // WithArchive turns an action on the open archive into a command's body.
-func (a *App) WithArchive(action func(ctx context.Context, archive Archive, args []string) error) body {
+func (a *App) WithArchive(action func(ctx context.Context, archive Archive, args []string) error) Body {
 	return With(a, func(ctx context.Context) (Archive, error) { return a.Open(ctx) }, action)
 }
 
@@ -139,7 +140,7 @@ func (a *App) RequireMover() error {
 }
 
 // WithOwnArchive is like WithArchive, for a command that cannot go through a daemon.
-func (a *App) WithOwnArchive(action func(ctx context.Context, archive *fta.Archive, args []string) error) body {
+func (a *App) WithOwnArchive(action func(ctx context.Context, archive *fta.Archive, args []string) error) Body {
 	return With(a, func(ctx context.Context) (*fta.Archive, error) {
 		if err := a.RequireMover(); err != nil {
 			return nil, err

@@ -62,7 +62,8 @@ func (a *App) WithNames(ctx context.Context, archive Archive, paths []string, no
 	if len(found) == 0 {
 		return missing
 	}
-	return cmp.Or(call(found), missing)
+	err := call(found)
+	return cmp.Or(err, missing)
 }
 
 // OrRoot returns a command's paths, or the archive's root if there are none.

@@ -10,11 +10,11 @@ import (
 )
 
 // Name returns a name for standard output: its own bytes for a program, quoted for a terminal.
-func (a *App) Name(Name string) string {
+func (a *App) Name(name string) string {
 	if a.OutTerminal {
-		return display.Quote(Name)
+		return display.Quote(name)
 	}
-	return Name
+	return name
 }
 
 // PrintField prints one line of a listing of names and values.
