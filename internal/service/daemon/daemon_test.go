@@ -96,6 +96,28 @@ func TestACallThatOutlastsTheDrainIsToldToGoElsewhere(t *testing.T) {
 	}
 }
 
+func TestAWaitForAJobDoesNotHoldUpADrain(t *testing.T) {
+	s := newSite(t)
+	s.config.Serve.DrainTime.Duration = time.Hour
+	c := s.start().connect()
+	c.put("/file")
+	start := wire.FromTransfer(fta.Transfer{Sources: []string{"/file"}, Dest: s.at("recalled"), Get: new(fta.GetOptions)})
+	start.Submit = wire.FromSubmitOptions(fta.SubmitOptions{Held: true}) // so that the job does not run
+	stream, err := c.Transfer(t.Context())
+	must(t, err)
+	submitted := collect(stream, stream.Send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Start{Start: start}}))
+	must(t, submitted.err)
+
+	wait, err := c.WaitJob(t.Context(), wire.FromWaitOptions(submitted.items[0].GetJob().GetId(), fta.WaitOptions{}))
+	must(t, err)
+	_, err = wait.Recv()
+	must(t, err)
+	s.drain()
+	if a := collect(wait, nil); !errors.Is(wire.Failure(a.err), wire.ErrDraining) {
+		t.Errorf("%+v", a)
+	}
+}
+
 func TestErrorsKeepTheirKind(t *testing.T) {
 	s := newSite(t).start()
 	c := s.connect()

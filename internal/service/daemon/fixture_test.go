@@ -123,9 +123,8 @@ func (s *site) awaitMetric(series, value string) {
 	s.eventually(series+" was "+value, func() bool {
 		response, err := web.Get("http://" + address + "/metrics")
 		must(s.t, err)
-		defer response.Body.Close()
 		text, err := io.ReadAll(response.Body)
-		must(s.t, err)
+		must(s.t, errors.Join(err, response.Body.Close()))
 		return line.Match(text)
 	})
 }

@@ -19,10 +19,10 @@ func dropRecord(t *testing.T, a *stripetest.Archive, record *catalog.Stripe) {
 	must(t, a.Catalog.AbandonStripe(t.Context(), dead))
 }
 
-// addCopy stores data as another copy of a shard, which the record does not name.
-func addCopy(t *testing.T, a *stripetest.Archive, record *catalog.Stripe, index int, number uint32, data []byte) {
+// addCopy stores data as copy 7 of a shard, which the record does not name.
+func addCopy(t *testing.T, a *stripetest.Archive, record *catalog.Stripe, index int, data []byte) {
 	at, name := record.Address(index)
-	name.Copy = number
+	name.Copy = 7
 	_, err := a.Shards.Write(t.Context(), at.Disk, name, data)
 	must(t, err)
 }
@@ -31,7 +31,7 @@ func TestAnInventoryJoinsShardsAndRecords(t *testing.T) {
 	a := stripetest.New(t, 8)
 	dropRecord(t, a, a.Write(5))
 	twice := a.Write(4)
-	addCopy(t, a, twice, 0, 7, a.Shard(twice, 0))
+	addCopy(t, a, twice, 0, a.Shard(twice, 0))
 	a.Remove(a.Write(3), 0, 1, 2, 3, 4, 5, 6, 7)
 	dropRecord(t, a, a.Write(2))
 	a.Write(1)
@@ -74,7 +74,7 @@ func TestAStripeIsIdentifiedFromItsShardsAlone(t *testing.T) {
 	misleading := a.Shard(original, 0)
 	misleading[5]-- // the number of data shards
 	a.Overwrite(original, 0, misleading)
-	addCopy(t, a, original, 1, 7, a.Shard(original, 1))
+	addCopy(t, a, original, 1, a.Shard(original, 1))
 	a.Corrupt(original, 1, 1)
 	a.Remove(original, 2)
 
@@ -105,9 +105,9 @@ func TestAStripeIsIdentifiedFromItsShardsAlone(t *testing.T) {
 func TestRelocateSwitchesOnlyFromABadCopyToASoundOne(t *testing.T) {
 	a := stripetest.New(t, 8)
 	record := a.Write(1)
-	addCopy(t, a, record, 0, 7, a.Shard(record, 0))
-	addCopy(t, a, record, 1, 7, a.Shard(record, 1))
-	addCopy(t, a, record, 2, 7, a.Shard(record, 2)[:layout.BlockSize])
+	addCopy(t, a, record, 0, a.Shard(record, 0))
+	addCopy(t, a, record, 1, a.Shard(record, 1))
+	addCopy(t, a, record, 2, a.Shard(record, 2)[:layout.BlockSize])
 	a.Remove(record, 1, 2)
 
 	a.Update(record.ID, func(now *catalog.Stripe) { now.Fence++ })
