@@ -40,9 +40,6 @@ linters:
       - linters: [gocritic]
         path: (rados/internal/librados|gpu/internal/cuda|internal/service/munge)/
         text: dupSubExpr
-      # Public signatures that name internal types are deprecated for other programs only. This module goes on using them.
-      - linters: [staticcheck]
-        text: 'SA1019: (\S+ is deprecated: It depends on internal types|\S+\.Expect is deprecated)'
 
 issues:
   max-issues-per-linter: 0
