@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 )
@@ -15,7 +16,7 @@ import (
 // the catalog has moved on before the caller hears of the change. If the call acknowledges nothing, as in a dry run, it only refuses.
 func (a *Archive) changing(ctx context.Context, silent bool, do func() error) error {
 	if err := a.guard.Check(ctx, revision.Few); err != nil {
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	err := do()
 	if silent || errors.Is(err, fault.Invalid) {
@@ -25,7 +26,7 @@ func (a *Archive) changing(ctx context.Context, silent bool, do func() error) er
 }
 
 // summarized is changing for a call that has a summary.
-func summarized[S Summary | RepairSummary | Terms](ctx context.Context, a *Archive, silent bool, do func() (S, error)) (summary S, err error) {
+func summarized[S report.Summary | RepairSummary | Terms](ctx context.Context, a *Archive, silent bool, do func() (S, error)) (summary S, err error) {
 	err = a.changing(ctx, silent, func() error {
 		summary, err = do()
 		return err
@@ -45,7 +46,7 @@ func (a *Archive) acknowledge(ctx context.Context, reach revision.Reach, outcome
 	case outcome != nil:
 		return outcome
 	case err != nil:
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	_ = a.catalog.SyncSpares(ctx) // or else the next command does
 	return nil
@@ -62,10 +63,10 @@ func afterGrace(ctx context.Context) (context.Context, context.CancelFunc) {
 const confirmTime = 3 * time.Second
 
 // warnIfOutdated is for a call that only reads. It reports whether the catalog is current.
-func (a *Archive) warnIfOutdated(ctx context.Context, t *tally) (current bool) {
+func (a *Archive) warnIfOutdated(ctx context.Context, t *report.Tally) (current bool) {
 	err := a.guard.CheckRecently(ctx)
 	if errors.Is(err, ErrOutdated) {
-		t.warnOnce(fmt.Errorf("files may be missing, or in older versions: %w", err))
+		t.WarnOnce(fmt.Errorf("files may be missing, or in older versions: %w", err))
 	}
 	return err == nil
 }

@@ -16,6 +16,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/config"
 	"nlda/internal/host/keyfile"
 	"nlda/internal/host/posix"
@@ -58,11 +59,9 @@ type Archive struct {
 	pool    *stripeio.Pool
 	metrics *metrics.Recorder // nil, except in a Mover
 
-	// caller is who the calls are made for. user is the same, if owners and modes bind that one, and agent reaches that
-	// one's files.
-	caller Caller
-	user   *user
-	agent  *posix.Agent
+	// user is who the calls are made for, and agent reaches that one's files.
+	user  User
+	agent *posix.Agent
 	// The rest is set only in a Mover's archives.
 	pace      *pace.Pacer
 	sightings *[]posix.DirIdentity
@@ -78,13 +77,13 @@ type Archive struct {
 func Open(ctx context.Context, configPath string, options ...OpenOption) (*Archive, error) {
 	s, err := openStores(ctx, configPath, false)
 	if err != nil {
-		return nil, explainStop(ctx, err)
+		return nil, report.ExplainStop(ctx, err)
 	}
 	a, err := s.with(options).open(ctx)
 	if err == nil {
 		a, err = a.openCodec(s.config.Codec, options)
 	}
-	return a, explainStop(ctx, err)
+	return a, report.ExplainStop(ctx, err)
 }
 
 // stores is all that an archive is made of, but for the catalog in its table.
@@ -144,7 +143,7 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 	stripes.MayReplace = guard.CheckRecently
 	return &Archive{
 		config: s.config, table: s.table, catalog: cat, stripes: stripes, guard: guard,
-		pool: stripeio.NewPool(s.config.StripeMemory()), caller: self(), metrics: s.metrics,
+		pool: stripeio.NewPool(s.config.StripeMemory()), user: Unrestricted(self()), metrics: s.metrics,
 	}
 }
 

@@ -18,7 +18,7 @@ type attempt struct {
 // Attempt says that the next call is some try, counting from 0, at a command that the caller has given a random name. Once it returns, the
 // earlier tries can change nothing that this one does or finds done, even if their daemons were only frozen.
 func (a *Archive) Attempt(ctx context.Context, command []byte, number uint32) error {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%d %x", a.caller.UID, command))
+	sum := sha256.Sum256(fmt.Appendf(nil, "%d %x", a.user.Caller().UID, command))
 	try, plain := attempt{catalog.ID(sum[:]), number}, a.catalog
 	a.attempt = try
 	a.fenceBy(func() error {

@@ -15,6 +15,7 @@ import (
 	"nlda/gpu"
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
@@ -70,7 +71,7 @@ func BenchCodec(ctx context.Context, opts BenchCodecOptions) (speeds []CodecSpee
 	for _, g := range opts.Geometries {
 		some, err := benchGeometry(ctx, g, runs, opts)
 		if err != nil {
-			return nil, explainStop(ctx, err)
+			return nil, report.ExplainStop(ctx, err)
 		}
 		speeds = append(speeds, some...)
 	}

@@ -10,6 +10,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -26,7 +27,7 @@ type StoreSpeed struct {
 
 // BenchStore writes at least so many bytes in stripes, reads them back and deletes them. They go the way that put and get
 // send them, sealed, coded and durable, but hold no files. If it is killed, gc frees what it leaves.
-func (a *Archive) BenchStore(ctx context.Context, size int64, watch Watch) (StoreSpeed, error) {
+func (a *Archive) BenchStore(ctx context.Context, size int64, watch report.Watch) (StoreSpeed, error) {
 	const mostStripes = 1 << 20
 	g := a.config.Geometry()
 	l := g.Full()
@@ -35,12 +36,12 @@ func (a *Archive) BenchStore(ctx context.Context, size int64, watch Watch) (Stor
 		return StoreSpeed{}, fault.Errorf(fault.Invalid, "the size must be from 1 byte to %d stripes of %d bytes", mostStripes, l.Capacity())
 	}
 	if err := a.guard.Check(ctx, revision.Few); err != nil {
-		return StoreSpeed{}, explainStop(ctx, err)
+		return StoreSpeed{}, report.ExplainStop(ctx, err)
 	}
-	b := &storeBench{Archive: a, tally: newTally(watch), layout: l, writer: catalog.NewID(), ids: make([]stripe.ID, count)}
+	b := &storeBench{Archive: a, tally: report.NewTally(watch), layout: l, writer: catalog.NewID(), ids: make([]stripe.ID, count)}
 	release, err := a.catalog.TakeLease(ctx, b.writer, leaseTerm)
 	if release == nil {
-		return StoreSpeed{}, explainStop(ctx, cmp.Or(err, errors.New("its lease could not be taken")))
+		return StoreSpeed{}, report.ExplainStop(ctx, cmp.Or(err, errors.New("its lease could not be taken")))
 	}
 	defer release()
 
@@ -48,12 +49,12 @@ func (a *Archive) BenchStore(ctx context.Context, size int64, watch Watch) (Stor
 	if speed.Write, err = b.pass(ctx, b.write); err == nil {
 		speed.Read, err = b.pass(ctx, b.read)
 	}
-	return speed, errors.Join(explainStop(ctx, err), b.cleanUp(context.WithoutCancel(ctx)))
+	return speed, errors.Join(report.ExplainStop(ctx, err), b.cleanUp(context.WithoutCancel(ctx)))
 }
 
 type storeBench struct {
 	*Archive
-	tally  *tally
+	tally  *report.Tally
 	layout stripe.Layout
 	writer catalog.ID
 	ids    []stripe.ID // zero for one that was never begun
@@ -84,7 +85,7 @@ func (b *storeBench) write(ctx context.Context, id *stripe.ID, buf *stripe.Buffe
 	}
 	*id = stripe.NewID()
 	// A write that was cut off would leave shards that only gc can find.
-	return b.stripes.Write(context.WithoutCancel(ctx), stripeio.Fresh{ID: *id, Writer: b.writer}, buf, b.tally.warnOnce)
+	return b.stripes.Write(context.WithoutCancel(ctx), stripeio.Fresh{ID: *id, Writer: b.writer}, buf, b.tally.WarnOnce)
 }
 
 func (b *storeBench) read(ctx context.Context, id *stripe.ID, buf *stripe.Buffer) error {
@@ -97,7 +98,7 @@ func (b *storeBench) read(ctx context.Context, id *stripe.ID, buf *stripe.Buffer
 		return err
 	}
 	for _, p := range result.Problems {
-		b.tally.warnOnce(fmt.Errorf("disk %s: %w", p.Disk, p.Cause))
+		b.tally.WarnOnce(fmt.Errorf("disk %s: %w", p.Disk, p.Cause))
 	}
 	return result.Err(0, b.layout.Capacity())
 }

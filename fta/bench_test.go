@@ -12,6 +12,7 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -36,7 +37,7 @@ func TestBenchStoreCleansUpWhenStopped(t *testing.T) {
 	s.shards.beforeWrite = func() error { cancel(); return nil }
 	_, err := s.BenchStore(ctx, 4<<20, s.watch())
 	s.expect(ErrUnavailable, err)
-	check, err := s.Check(t.Context(), Watch{})
+	check, err := s.Check(t.Context(), report.Watch{})
 	if err != nil || s.shards.writes.Load() == 0 || len(s.records()) > 0 || check.UnclaimedBytes > 0 {
 		t.Errorf("%d writes left %d records, and %+v, %v", s.shards.writes.Load(), len(s.records()), check, err)
 	}

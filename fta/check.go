@@ -9,6 +9,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
@@ -28,7 +29,7 @@ type CheckSummary struct {
 
 type checker struct {
 	*Archive
-	tally   *tally
+	tally   *report.Tally
 	summary CheckSummary
 	// outdated is why the catalog lacks acknowledged changes, if so. rows says that some of its rows are damaged.
 	outdated error
@@ -40,19 +41,19 @@ type checker struct {
 
 // Check compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
 // changes nothing but that it records the missing shards as defects.
-func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) {
-	c := &checker{Archive: a, tally: newTally(watch), unreadable: spill.NewMap(spillAt), wanted: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt)}
+func (a *Archive) Check(ctx context.Context, watch report.Watch) (CheckSummary, error) {
+	c := &checker{Archive: a, tally: report.NewTally(watch), unreadable: spill.NewMap(spill.Budget), wanted: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
 	defer c.unreadable.Close()
 	defer c.wanted.Close()
 	defer c.dirs.Close()
 	err := c.run(ctx)
-	c.tally.count(func(s *Summary) { s.Files++ })
-	s, err := c.tally.result(ctx, err)
+	c.tally.NoteSuccess()
+	s, err := c.tally.Result(ctx, err)
 	c.summary.Problems, c.summary.DamagedShards = s.Failed, s.DamagedShards
 	if c.outdated != nil {
 		err = fault.Mark(fault.Lost, c.outdated)
 	} else if c.rows && errors.Is(err, fault.Lost) {
-		err = withCure(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all", plural(s.Failed, "problem", "problems")))
+		err = report.WithMendHint(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all", report.Plural(s.Failed, "problem", "problems")))
 	}
 	return c.summary, err
 }
@@ -93,7 +94,7 @@ func (c *checker) run(ctx context.Context) error {
 
 func (c *checker) noteOutdated(err error) {
 	c.outdated = err
-	c.tally.count(func(s *Summary) { s.Failed++ })
+	c.tally.Add(report.Summary{Failed: 1})
 }
 
 // checkOtherRows opens the rows that no walk of the tree comes to.
@@ -116,7 +117,7 @@ func (c *checker) checkOtherRows(ctx context.Context) error {
 func (c *checker) checkLeftovers(ctx context.Context, inventory *stripeio.Inventory) error {
 	var unknown int64
 	for h, err := range inventory.Join(ctx, c.catalog) {
-		if isDamage(err) { // which has been reported
+		if report.IsDamage(err) { // which has been reported
 			continue
 		} else if err != nil {
 			return err
@@ -145,12 +146,10 @@ func (c *checker) checkLeftovers(ctx context.Context, inventory *stripeio.Invent
 	return nil
 }
 
-func isDamage(err error) bool { return errors.Is(err, fault.Lost) || errors.Is(err, fault.Denied) }
-
 // damage reports an error that is one of the stored data, and returns any other.
 func (c *checker) damage(path string, err error) error {
-	if isDamage(err) {
-		c.tally.fail(path, err)
+	if report.IsDamage(err) {
+		c.tally.Fail(path, err)
 		return nil
 	}
 	return err
@@ -158,7 +157,7 @@ func (c *checker) damage(path string, err error) error {
 
 func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h stripeio.Holding) error {
 	c.summary.Stripes++
-	c.tally.meter.files.Add(1)
+	c.tally.Meter().AddFiles(1)
 	record, present := h.Record, stripe.ShardSet{}
 	for _, shard := range h.Shards {
 		if stripeio.Names(record, shard) && shard.Size >= int64(record.Layout().ShardSize()) {
@@ -175,7 +174,7 @@ func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h strip
 				return err
 			}
 			record = found.Record
-			c.tally.noteProblems(record.ID, found.Problems)
+			c.tally.NoteProblems(record.ID, found.Problems)
 			break
 		}
 	}
@@ -190,7 +189,7 @@ func (c *checker) checkDir(ctx context.Context, dir place) error {
 	if seen, err := c.dirs.Get(string(id[:])); err != nil {
 		return err
 	} else if seen != nil {
-		c.tally.warn(dir.path, errors.New("this directory was also met under another path: unless it has just been moved, the catalog is damaged"))
+		c.tally.Warn(dir.path, errors.New("this directory was also met under another path: unless it has just been moved, the catalog is damaged"))
 		return nil
 	}
 	wrong := c.catalog.CheckDirectory(ctx, id)
@@ -199,14 +198,14 @@ func (c *checker) checkDir(ctx context.Context, dir place) error {
 		return err
 	}
 	for e, err := range c.catalog.Contents(ctx, id) {
-		if err != nil && isDamage(err) || err == nil && e.Purging { // the first has just been reported
+		if err != nil && report.IsDamage(err) || err == nil && e.Purging { // the first has just been reported
 			continue
 		} else if err != nil {
 			return err
 		}
 		p := dir.below(e)
 		if err := c.checkEntry(ctx, p); errors.Is(err, fault.Unavailable) {
-			c.tally.fail(p.path, err)
+			c.tally.Fail(p.path, err)
 		} else if err = c.damage(p.path, err); err != nil {
 			return err
 		}

@@ -13,12 +13,13 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
 // ChangeOptions changes what Chmod and Chown take.
 type ChangeOptions struct {
-	Watch
+	report.Watch
 	// Recursive also changes all that is below a directory.
 	Recursive bool
 	// NoGlob takes each source for a name, even if there is none such.
@@ -29,16 +30,16 @@ type ChangeOptions struct {
 var highBits = map[uint32]fs.FileMode{setUID: fs.ModeSetuid, setGID: fs.ModeSetgid, sticky: fs.ModeSticky}
 
 // Chmod changes modes. It takes what chmod does, such as 640 or g+rX,o-rwx. It leaves symbolic links alone.
-func (a *Archive) Chmod(ctx context.Context, change string, sources []string, opts ChangeOptions) (Summary, error) {
-	set, err := mode.ParseWithUmask(change, uint(a.caller.Umask))
+func (a *Archive) Chmod(ctx context.Context, change string, sources []string, opts ChangeOptions) (report.Summary, error) {
+	set, err := mode.ParseWithUmask(change, uint(a.user.Caller().Umask))
 	if err != nil || strings.Trim(change, "01234567") == "" && len(strings.TrimLeft(change, "0")) > 4 {
-		return Summary{}, fault.Errorf(fault.Invalid, "%q is not a mode, such as 640 or g+rX,o-rwx", change)
+		return report.Summary{}, fault.Errorf(fault.Invalid, "%q is not a mode, such as 640 or g+rX,o-rwx", change)
 	}
 	return a.change(ctx, sources, opts, func(e *catalog.Entry) error {
 		if e.Type() == posix.TypeSymlink {
 			return nil
 		} else if !a.user.owns(e) {
-			return fmt.Errorf("only its owner can change its mode: %w", errForbidden)
+			return fmt.Errorf("only its owner can change its mode: %w", report.ErrForbidden)
 		}
 		bits := fs.FileMode(e.Mode).Perm()
 		if e.IsDir() {
@@ -56,7 +57,7 @@ func (a *Archive) Chmod(ctx context.Context, change string, sources []string, op
 				e.Mode |= ours
 			}
 		}
-		if a.user != nil && !a.user.In(e.GID) {
+		if !a.user.InGroup(e.GID) {
 			e.Mode &^= setGID
 		}
 		return nil
@@ -67,18 +68,14 @@ func (a *Archive) Chmod(ctx context.Context, change string, sources []string, op
 type Owner struct{ UID, GID *uint32 }
 
 // Chown changes owners and groups. A file that gets another of either loses its set-id bits and capabilities.
-func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts ChangeOptions) (Summary, error) {
+func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts ChangeOptions) (report.Summary, error) {
 	if to == (Owner{}) || *cmp.Or(to.UID, to.GID) == math.MaxUint32 || *cmp.Or(to.GID, to.UID) == math.MaxUint32 {
-		return Summary{}, fault.Errorf(fault.Invalid, "no valid owner or group is given")
+		return report.Summary{}, fault.Errorf(fault.Invalid, "no valid owner or group is given")
 	}
 	return a.change(ctx, sources, opts, func(e *catalog.Entry) error {
 		uid, gid := *cmp.Or(to.UID, &e.UID), *cmp.Or(to.GID, &e.GID)
-		switch {
-		case a.user == nil || a.caller.Admin:
-		case !a.user.owns(e) || uid != e.UID:
-			return fmt.Errorf("only an admin can give a file away, or change another's: %w", errForbidden)
-		case gid != e.GID && !a.user.In(gid):
-			return fmt.Errorf("you are not in group %d: %w", gid, errForbidden)
+		if err := a.user.MayChown(e, uid, gid); err != nil {
+			return err
 		}
 		if (uid != e.UID || gid != e.GID) && !e.IsDir() {
 			e.Mode, e.Xattrs = e.Mode&^(setUID|setGID), posix.WithoutCapabilities(e.Xattrs)
@@ -89,17 +86,17 @@ func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts Ch
 }
 
 // change has alter work on a copy of each entry as it is at the moment of the write, and stores that if the mode or owner differ.
-func (a *Archive) change(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (Summary, error) {
-	return summarized(ctx, a, false, func() (Summary, error) { return a.changeAll(ctx, sources, opts, alter) })
+func (a *Archive) change(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (report.Summary, error) {
+	return summarized(ctx, a, false, func() (report.Summary, error) { return a.changeAll(ctx, sources, opts, alter) })
 }
 
-func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (Summary, error) {
+func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (report.Summary, error) {
 	type pending struct {
 		node
 		edit    *catalog.Edit
 		outcome error
 	}
-	t := newTally(opts.Watch)
+	t := report.NewTally(opts.Watch)
 	var batch []*pending
 	flush := func() (err error) {
 		var edits []*catalog.Edit
@@ -115,9 +112,9 @@ func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOp
 		}
 		for _, p := range batch {
 			if p.outcome != nil {
-				t.fail(p.path, p.outcome)
+				t.Fail(p.path, p.outcome)
 			} else {
-				t.done(p.node)
+				t.Done(p.path, p.entry)
 			}
 		}
 		batch = nil
@@ -126,8 +123,8 @@ func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOp
 	parents := &resolver{Archive: a.unbound()} // the walk has been let through them
 	visit := func(n node) error {
 		parent, err := parents.resolve(ctx, path.Dir(n.path))
-		if isPathError(err) {
-			t.fail(n.path, err)
+		if report.IsPathError(err) {
+			t.Fail(n.path, err)
 			return fs.SkipDir
 		} else if err != nil {
 			return err
@@ -159,5 +156,5 @@ func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOp
 	}
 	how := globbing{never: opts.NoGlob, wary: true}
 	err := a.each(ctx, t, sources, how, func(top node) error { return walker{a, t, false, visit}.walk(ctx, top) })
-	return t.result(ctx, cmp.Or(err, flush()))
+	return t.Result(ctx, cmp.Or(err, flush()))
 }

@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store/faulttest"
 	"nlda/stripe"
@@ -79,7 +80,7 @@ func TestPutFailedCrashedAndInterrupted(t *testing.T) {
 // checkSurvivors checks that what the last put acknowledged is there, that nothing is there in part, and that no
 // live stripe lacks a shard.
 func (s *site) checkSurvivors(oldReplaced []byte, putSucceeded bool) {
-	done := s.saw(EventDone)
+	done := s.saw(report.EventDone)
 	for _, name := range s.files("src") {
 		got, err := s.cat("/src/" + name)
 		promised := putSucceeded || slices.Contains(done, filepath.Base(name))
@@ -108,7 +109,7 @@ func (s *site) checkSurvivors(oldReplaced []byte, putSucceeded bool) {
 }
 
 // interruptPut cancels a put of src once it has begun to write so many shards.
-func (s *site) interruptPut(shards int64, opts PutOptions) Summary {
+func (s *site) interruptPut(shards int64, opts PutOptions) report.Summary {
 	ctx, cancel := context.WithCancel(s.t.Context())
 	defer cancel()
 	var created atomic.Int64
@@ -186,7 +187,7 @@ func TestFileThatChangesIsNeverCommitted(t *testing.T) {
 			s.write("src/m", 12_000_000)
 			s.write("src/z", 10)
 			s.expect(ErrPartial, s.putMeanwhile(func() { change(s) }))
-			if got := fmt.Sprint(s.saw(EventDone), s.saw(EventFailed)[0]); got != "[a z]m" {
+			if got := fmt.Sprint(s.saw(report.EventDone), s.saw(report.EventFailed)[0]); got != "[a z]m" {
 				t.Errorf("done and failed: %s", got)
 			}
 			if got, err := s.cat("/src/m"); err != nil || !bytes.Equal(got, old) {
@@ -214,7 +215,7 @@ func TestPutSeesChangesBehindTheMtime(t *testing.T) {
 func (s *site) putMeanwhile(meanwhile func()) error {
 	s.events = nil
 	once := sync.OnceFunc(meanwhile)
-	_, err := s.Put(s.t.Context(), []string{s.at("src")}, "/", PutOptions{Watch: Watch{OnEvent: func(e Event) {
+	_, err := s.Put(s.t.Context(), []string{s.at("src")}, "/", PutOptions{Watch: report.Watch{OnEvent: func(e report.Event) {
 		s.events = append(s.events, e)
 		once()
 	}}})

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/stripe"
@@ -202,7 +203,7 @@ func TestPutWithFullDisks(t *testing.T) {
 		return nil
 	})
 	_, err := s.tryPut(t.Context(), "src", PutOptions{})
-	if s.expect(syscall.ENOSPC, err); errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), "src/f") || s.saw(EventDone) != nil {
+	if s.expect(syscall.ENOSPC, err); errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), "src/f") || s.saw(report.EventDone) != nil {
 		t.Errorf("got %v after %v", err, s.events)
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/placement"
 	"nlda/internal/stripes/stripeio"
@@ -159,7 +160,7 @@ func (a *Archive) loseDisks(ctx context.Context, names []string, opts LoseOption
 	}
 	ceph.Keyring, cfg.Ceph = cmp.Or(opts.CephKeyring, ceph.Keyring), &ceph
 	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
-		return loss, explainStop(ctx, err)
+		return loss, report.ExplainStop(ctx, err)
 	}
 	// Ceph itself now knows, and will give the id to the next disk.
 	return loss, a.stripes.Mark(ctx, ids, catalog.Unmarked)
@@ -222,7 +223,7 @@ func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOpti
 }
 
 // warnOfCrowding says how much less a stripe will survive on the disks that a drain leaves, if any less.
-func (a *Archive) warnOfCrowding(watch Watch, before, after []store.Disk) {
+func (a *Archive) warnOfCrowding(watch report.Watch, before, after []store.Disk) {
 	shards, parity := a.config.Geometry().Full().Shards(), a.config.ParityShards
 	survives := func(disks []store.Disk) placement.Losses {
 		return placement.LossesOf(placement.Resolve(disks, placement.Choose(rand.New(rand.NewPCG(0, 0)), disks, nil, shards)), parity)
@@ -231,15 +232,15 @@ func (a *Archive) warnOfCrowding(watch Watch, before, after []store.Disk) {
 	var less string
 	switch {
 	case len(after) < shards || is.Disks < was.Disks:
-		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d", shards, plural(int64(is.Disks), "disk", "disks"), parity)
+		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d", shards, report.Plural(int64(is.Disks), "disk", "disks"), parity)
 	case is.Hosts < was.Hosts:
-		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", plural(int64(is.Hosts), "host", "hosts"), was.Hosts)
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Hosts), "host", "hosts"), was.Hosts)
 	case is.Domains < was.Domains:
-		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
 	default:
 		return
 	}
-	newTally(watch).warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`", len(after), less))
+	report.NewTally(watch).Warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`", len(after), less))
 }
 
 func (a *Archive) drainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
@@ -272,7 +273,7 @@ func (a *Archive) drainDisks(ctx context.Context, names []string, opts DrainOpti
 			_, err = a.catalog.UpdateStripe(ctx, record.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
 		}
 		if err != nil && !errors.Is(err, fault.Lost) { // which the repair reports
-			return RepairSummary{}, explainStop(ctx, err)
+			return RepairSummary{}, report.ExplainStop(ctx, err)
 		}
 	}
 	// A repair that is under way can add a shard behind the sweep, so it ends only with one that finds nothing.

@@ -10,6 +10,8 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 )
 
 // excluder is a parsed Selection.Exclude.
@@ -43,11 +45,11 @@ func (x excluder) excludes(source, below string, isDir bool) bool {
 	if len(x) == 0 {
 		return false
 	}
-	name := ownName(source)
+	name := pathname.OwnName(source)
 	if name == "" && below == "" {
 		return false
 	}
-	seen, given := join(name, below), path.Clean(source)
+	seen, given := pathname.Join(name, below), path.Clean(source)
 	return slices.ContainsFunc(x, func(e exclusion) bool {
 		switch {
 		case e.dirsOnly && !isDir:
@@ -61,7 +63,7 @@ func (x excluder) excludes(source, below string, isDir bool) bool {
 	})
 }
 
-// excludesByPath is excludes for only those patterns that start with all of an archive path, from the root.
+// excludesByPath is Excludes for only those patterns that start with all of an archive path, from the root.
 func (x excluder) excludesByPath(top, below string, isDir bool) bool {
 	return slices.ContainsFunc(x, func(e exclusion) bool {
 		return below != "" && e.anchored && (isDir || !e.dirsOnly) && e.matchesBelow(top, below)
@@ -88,38 +90,34 @@ func (e exclusion) matchesBelow(clean, below string) bool {
 
 var unescaper = strings.NewReplacer(`\\`, `\`, `\`, "")
 
-// ownName returns the last name in a source's path. One that is /, or ends in . or .., has none.
-func ownName(source string) string {
-	if _, name := splitLocal(source); name != "." {
-		return name
-	}
-	return ""
-}
-
 // sieve applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
-// The zero value lets everything through.
 type sieve struct {
 	excludes                   func(source, below string, isDir bool) bool
 	leftOut, keptAny, keptFile bool
 }
 
-// leavesOut judges a file as excluder.excludes does.
+// newSieve returns a sieve that asks excludes about each file.
+func newSieve(excludes func(source, below string, isDir bool) bool) *sieve {
+	return &sieve{excludes: excludes}
+}
+
+// leavesOut judges a file as Excluder.Excludes does.
 func (s *sieve) leavesOut(source, below string, isDir bool) bool {
-	if s.excludes != nil && s.excludes(source, below, isDir) {
+	if s.excludes(source, below, isDir) {
 		s.leftOut = true
 		return true
 	}
 	// A source with no name of its own, such as ".", stands for what is in it.
-	s.keptAny, s.keptFile = s.keptAny || below != "" || ownName(source) != "", s.keptFile || !isDir
+	s.keptAny, s.keptFile = s.keptAny || below != "" || pathname.OwnName(source) != "", s.keptFile || !isDir
 	return false
 }
 
 // verdict follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
-func (s *sieve) verdict(t *tally) error {
+func (s *sieve) verdict(t *report.Tally) error {
 	if s.leftOut && !s.keptAny {
 		return fault.Errorf(fs.ErrNotExist, "nothing was done, since --exclude leaves out all of the sources")
 	} else if s.leftOut && !s.keptFile {
-		t.warn("", errors.New("--exclude leaves out every file, and only directories remain"))
+		t.Warn("", errors.New("--exclude leaves out every file, and only directories remain"))
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 )
 
@@ -186,7 +187,7 @@ func TestPartsOfNoJobDoNotKeepAKeyInUse(t *testing.T) {
 	_, err = s.RotateKey(t.Context(), KeyOptions{})
 	must(t, err)
 	s.restart(0, nil)
-	_, err = s.Reseal(t.Context(), Watch{})
+	_, err = s.Reseal(t.Context(), report.Watch{})
 	must(t, err)
 }
 

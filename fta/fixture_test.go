@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/internal/store/dirstore"
@@ -38,7 +39,7 @@ type site struct {
 	dir     string
 	machine *faulttest.Machine
 	shards  *spyShards
-	events  []Event
+	events  []report.Event
 }
 
 func newSite(t *testing.T, g stripe.Geometry, disks int) *site {
@@ -133,13 +134,13 @@ func (s *site) write(name string, size int) []byte {
 	return data
 }
 
-func (s *site) watch() Watch {
+func (s *site) watch() report.Watch {
 	s.events = nil
-	return Watch{OnEvent: func(e Event) { s.events = append(s.events, e) }}
+	return report.Watch{OnEvent: func(e report.Event) { s.events = append(s.events, e) }}
 }
 
 // saw returns the last names of the files in the last call's events of one kind.
-func (s *site) saw(kind EventKind) (names []string) {
+func (s *site) saw(kind report.EventKind) (names []string) {
 	for _, e := range s.events {
 		if e.Kind == kind {
 			names = append(names, filepath.Base(e.Path))
@@ -148,12 +149,12 @@ func (s *site) saw(kind EventKind) (names []string) {
 	return names
 }
 
-func (s *site) tryPut(ctx context.Context, local string, opts PutOptions) (Summary, error) {
+func (s *site) tryPut(ctx context.Context, local string, opts PutOptions) (report.Summary, error) {
 	opts.Watch = s.watch()
 	return s.Put(ctx, []string{s.at(local)}, "/", opts)
 }
 
-func (s *site) tryGet(ctx context.Context, path, local string, opts GetOptions) (Summary, error) {
+func (s *site) tryGet(ctx context.Context, path, local string, opts GetOptions) (report.Summary, error) {
 	opts.Watch = s.watch()
 	return s.Get(ctx, []string{path}, s.at(local), opts)
 }
@@ -165,14 +166,14 @@ func (s *site) expect(want, got error) {
 	}
 }
 
-func (s *site) put(local string) Summary {
+func (s *site) put(local string) report.Summary {
 	s.t.Helper()
 	summary, err := s.tryPut(s.t.Context(), local, PutOptions{})
 	s.expect(nil, err)
 	return summary
 }
 
-func (s *site) get(path, local string, opts GetOptions) Summary {
+func (s *site) get(path, local string, opts GetOptions) report.Summary {
 	s.t.Helper()
 	summary, err := s.tryGet(s.t.Context(), path, local, opts)
 	s.expect(nil, err)
@@ -180,7 +181,7 @@ func (s *site) get(path, local string, opts GetOptions) Summary {
 }
 
 // roundTrip recalls /src into a new directory, and compares it with the local src.
-func (s *site) roundTrip() Summary {
+func (s *site) roundTrip() report.Summary {
 	s.t.Helper()
 	out, err := os.MkdirTemp(s.dir, "out")
 	must(s.t, err)

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/stripes/stripeio"
 )
@@ -274,7 +275,7 @@ func TestPartsOutlastACollectionAndServeALaterPutAndARebuild(t *testing.T) {
 		t.Fatalf("%+v, %v", job, err)
 	}
 	drain()
-	if summary := s.put("src/large"); summary.Bytes > 11_000_000 || len(s.saw(EventResumed)) != 1 {
+	if summary := s.put("src/large"); summary.Bytes > 11_000_000 || len(s.saw(report.EventResumed)) != 1 {
 		t.Errorf("the put after it: %+v", summary)
 	}
 	_, err = s.Collect(t.Context(), CollectOptions{EmptyTrash: true})
@@ -344,7 +345,7 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 		t.Errorf("a job that nobody holds: %+v, %v", job, err)
 	}
 	job := s.await(id, ErrPartial)
-	if files := s.status().Files; files != 9 || job.Summary.Failed != 6 || len(s.saw(EventFailed)) != 6 || fmt.Sprint(job.Movers) != "[ours]" {
+	if files := s.status().Files; files != 9 || job.Summary.Failed != 6 || len(s.saw(report.EventFailed)) != 6 || fmt.Sprint(job.Movers) != "[ours]" {
 		t.Errorf("%d files, from %+v", files, job)
 	}
 

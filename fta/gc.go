@@ -8,12 +8,12 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
-	"strings"
 	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -24,7 +24,7 @@ const endingSoon = 7 * 24 * time.Hour
 
 // CollectOptions changes what Collect frees.
 type CollectOptions struct {
-	Watch
+	report.Watch
 	// EmptyTrash destroys all that is in the trash now, and what unfinished puts have kept for resuming.
 	EmptyTrash bool
 	// Unclaimed also deletes the shards of stripes that the catalog has no record of, if they hold no file that can be read.
@@ -56,7 +56,7 @@ type CollectSummary struct {
 type collector struct {
 	*Archive
 	CollectOptions
-	tally     *tally
+	tally     *report.Tally
 	summary   CollectSummary
 	resealing bool
 	// What went to the trash before old has had its time. now is the time without any jumps of the clock, and wall with them.
@@ -87,8 +87,8 @@ func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSumm
 
 func (a *Archive) newCollector(opts CollectOptions) *collector {
 	return &collector{
-		Archive: a, CollectOptions: opts, tally: newTally(opts.Watch), garbage: spill.NewMap(spillAt), due: newPlaces(),
-		needed: &byteCounts{counts: spill.NewMap(spillAt)}, lists: spill.NewMap(spillAt), repacks: spill.NewMap(spillAt), alive: map[catalog.ID]bool{},
+		Archive: a, CollectOptions: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), due: newPlaces(),
+		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget), alive: map[catalog.ID]bool{},
 	}
 }
 
@@ -105,15 +105,15 @@ func (c *collector) close() {
 
 func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (CollectSummary, error) {
 	err := c.prepare(ctx, wantsRepack)
-	if err != nil && !isStop(err) {
+	if err != nil && !report.IsStop(err) {
 		err = fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
 	} else if err == nil {
 		if err = c.collect(ctx); err != nil && !c.DryRun { // or else freeing has done so
 			err = c.acknowledge(ctx, revision.Few, err)
 		}
 	}
-	c.tally.count(func(s *Summary) { s.Files++ })
-	_, err = c.tally.result(ctx, err)
+	c.tally.NoteSuccess()
+	_, err = c.tally.Result(ctx, err)
 	return c.summary, err
 }
 
@@ -126,7 +126,7 @@ func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Strip
 		return err
 	}
 	if err := c.survey(ctx); errors.Is(err, fault.Lost) {
-		return withCure(err)
+		return report.WithMendHint(err)
 	} else if err != nil {
 		return err
 	}
@@ -138,14 +138,6 @@ func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Strip
 		return err
 	}
 	return c.surveyStripes(ctx, wantsRepack)
-}
-
-// withCure adds to an error from a damaged row what to do about it.
-func withCure(err error) error {
-	if strings.Contains(err.Error(), "check --repair") {
-		return err
-	}
-	return fmt.Errorf("%w; `fta admin check --repair` mends it", err)
 }
 
 func (c *collector) collect(ctx context.Context) error {
@@ -194,7 +186,7 @@ func (c *collector) survey(ctx context.Context) error {
 				return err
 			}
 		} else if p.trashed == 0 && e.Terms.Ends != 0 && time.Until(ends) < endingSoon {
-			c.tally.warn(p.path, fmt.Errorf("its lifetime ends at %s", ends.Format(time.RFC3339)))
+			c.tally.Warn(p.path, fmt.Errorf("its lifetime ends at %s", ends.Format(time.RFC3339)))
 		}
 		if over {
 			return fs.SkipDir
@@ -264,7 +256,7 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 	var unknown int64
 	for h, err := range c.inventory.Join(ctx, c.catalog) {
 		if catalog.IsBadStripe(err) {
-			c.tally.warnOnce(fmt.Errorf("a stripe is left alone: %w", err))
+			c.tally.WarnOnce(fmt.Errorf("a stripe is left alone: %w", err))
 			continue
 		} else if err != nil {
 			return err
@@ -273,7 +265,7 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 		switch {
 		case err != nil:
 		case h.Record == nil && needed > 0:
-			c.tally.warnOnce(withCure(fmt.Errorf("a stripe is left alone: stripe %s has lost its record", h.ID)))
+			c.tally.WarnOnce(report.WithMendHint(fmt.Errorf("a stripe is left alone: stripe %s has lost its record", h.ID)))
 		case h.Record == nil:
 			var kind unclaimed
 			if kind, err = c.examineUnclaimed(ctx, h.Shards, len(c.inventory.Unlisted) > 0); err == nil && kind == isGarbage {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 )
 
 // turnBack makes it seem that the clock has jumped ahead by some time since all that has been done so far.
@@ -56,7 +57,7 @@ func TestADrainThatLeavesTooFewDisksSaysSoFirst(t *testing.T) {
 	s := changeableSite(t)
 	for disk, warnings := range []int{0, 0, 1} {
 		said := 0
-		opts := DrainOptions{RepairOptions: RepairOptions{Watch: Watch{OnEvent: func(e Event) {
+		opts := DrainOptions{RepairOptions: RepairOptions{Watch: report.Watch{OnEvent: func(e report.Event) {
 			if said++; s.status().Disks[disk].Draining || !strings.Contains(e.Err.Error(), "too few disks") {
 				t.Errorf("it says %v, with the disks %+v", e.Err, s.status().Disks)
 			}

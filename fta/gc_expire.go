@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/stripe"
 )
 
@@ -63,7 +64,7 @@ func (c *collector) stillBeingPut(ctx context.Context, top place) (running bool,
 		err = walkPlaces(ctx, c.catalog.Contents, top, look)
 	}
 	if running {
-		c.tally.warn(top.path, errors.New("it stays in the trash for now, since the put that stored it is still running"))
+		c.tally.Warn(top.path, errors.New("it stays in the trash for now, since the put that stored it is still running"))
 	}
 	return running, err
 }
@@ -119,8 +120,8 @@ func destroy(*catalog.Entry) *catalog.Entry { return nil }
 
 func (c *collector) expire(ctx context.Context) error {
 	if c.held > 0 {
-		c.tally.warn("", fmt.Errorf("%s kept although the clock says that the time is up: the clock has jumped ahead, the archive has been idle for long, "+
-			"or its catalog was rebuilt. If it really is %s, `fta admin gc --trust-clock` goes by that", plural(c.held, "item is", "items are"), c.wall.Format(time.RFC3339)))
+		c.tally.Warn("", fmt.Errorf("%s kept although the clock says that the time is up: the clock has jumped ahead, the archive has been idle for long, "+
+			"or its catalog was rebuilt. If it really is %s, `fta admin gc --trust-clock` goes by that", report.Plural(c.held, "item is", "items are"), c.wall.Format(time.RFC3339)))
 	}
 	if !c.DryRun {
 		if err := c.beforeDestroying(ctx); err != nil {
@@ -140,10 +141,10 @@ func (c *collector) expire(ctx context.Context) error {
 			case !edit.Done && !c.DryRun:
 			case e.IsDir() && e.Trashed == 0:
 				c.summary.Ended++
-				c.tally.warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
+				c.tally.Warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
 			default:
 				c.summary.Destroyed++
-				c.tally.event(Event{Kind: EventDone, Path: paths[i], Size: e.Size})
+				c.tally.Event(report.Event{Kind: report.EventDone, Path: paths[i], Size: e.Size})
 			}
 		}
 		edits, paths = nil, nil
@@ -162,7 +163,7 @@ func (c *collector) expire(ctx context.Context) error {
 				return fmt.Errorf("%s: %w", p.path, err)
 			} else if purged {
 				c.summary.Destroyed++
-				c.tally.event(Event{Kind: EventDone, Path: p.path})
+				c.tally.Event(report.Event{Kind: report.EventDone, Path: p.path})
 			}
 			continue
 		case e.Progress != nil:

@@ -12,6 +12,7 @@ import (
 	"nlda/internal/base/parallel"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
@@ -21,7 +22,7 @@ import (
 // free kills the stripes that nothing needs, and deletes the shards that no record wants.
 func (c *collector) free(ctx context.Context) error {
 	// By stripe: its fence when this process condemned it or, in a dry run, that it would.
-	condemned := spill.NewMap(spillAt)
+	condemned := spill.NewMap(spill.Budget)
 	defer condemned.Close()
 	n, err := c.condemn(ctx, condemned)
 	if err == nil && n > 0 && !c.DryRun {
@@ -189,7 +190,7 @@ func (c *collector) kill(ctx context.Context, condemned *spill.Map) error {
 
 func (c *collector) sweep(ctx context.Context, condemned *spill.Map) error {
 	if n := int64(len(c.inventory.Unlisted)); n > 0 {
-		c.tally.warn("", fmt.Errorf("%s out of reach, and will be swept another time", plural(n, "disk is", "disks are")))
+		c.tally.Warn("", fmt.Errorf("%s out of reach, and will be swept another time", report.Plural(n, "disk is", "disks are")))
 	}
 	for h, err := range c.inventory.Join(ctx, c.catalog) {
 		if catalog.IsBadStripe(err) {
@@ -301,7 +302,7 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 		if index := int(s.Name.Index); index >= len(record.Shards) || c.stripes.Seen(ctx, record, index) {
 			return false
 		}
-		c.tally.warnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: `fta admin check --repair` puts those in their place"))
+		c.tally.WarnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: `fta admin check --repair` puts those in their place"))
 		return true
 	}))
 	return err
@@ -320,11 +321,11 @@ func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) 
 	for i, shard := range shards {
 		if errs[i] == nil {
 			c.summary.FreedShards, c.summary.FreedBytes = c.summary.FreedShards+1, c.summary.FreedBytes+shard.Size
-			c.tally.meter.bytes.Add(shard.Size)
+			c.tally.Meter().AddBytes(shard.Size)
 		} else if all = false; ctx.Err() == nil {
-			c.tally.warnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
+			c.tally.WarnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
 		}
 	}
-	c.tally.meter.files.Add(1)
+	c.tally.Meter().AddFiles(1)
 	return all, ctx.Err()
 }

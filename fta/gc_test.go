@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/stripe"
@@ -61,7 +62,7 @@ func (s *site) trash() (all []Trashed) {
 func (s *site) contents() map[string]string {
 	s.t.Helper()
 	checked, err := s.Check(s.t.Context(), s.watch())
-	if s.expect(nil, err); len(s.saw(EventWarning)) > 0 {
+	if s.expect(nil, err); len(s.saw(report.EventWarning)) > 0 {
 		s.t.Fatalf("the check found %+v: %v", checked, s.events)
 	}
 	all := map[string]string{}
@@ -226,7 +227,7 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 
 		stored := s.shardBytes()
 		_, err = s.Collect(t.Context(), CollectOptions{EmptyTrash: true, Unclaimed: true})
-		if _, checkErr := s.Check(t.Context(), Watch{}); !errors.Is(err, ErrLost) || !errors.Is(checkErr, ErrLost) || s.shardBytes() != stored || len(s.trash()) != 1 {
+		if _, checkErr := s.Check(t.Context(), report.Watch{}); !errors.Is(err, ErrLost) || !errors.Is(checkErr, ErrLost) || s.shardBytes() != stored || len(s.trash()) != 1 {
 			t.Errorf("with damage in %s, gc gave %v and left %d of %d bytes; the check gave %v", partition, err, s.shardBytes(), stored, checkErr)
 		}
 	}
@@ -296,7 +297,7 @@ func TestQuotasAndLifetimes(t *testing.T) {
 	s.rename("/src/sub/a", "/src/a")
 
 	limit("/src", Terms{Ends: time.Now().Add(time.Hour)})
-	if did := s.collect(CollectOptions{}); did.Ended != 0 || !slices.Equal(s.saw(EventWarning), []string{"src"}) {
+	if did := s.collect(CollectOptions{}); did.Ended != 0 || !slices.Equal(s.saw(report.EventWarning), []string{"src"}) {
 		t.Errorf("an hour before the end, gc did %+v and said %v", did, s.events)
 	}
 	want := s.contents()
@@ -320,7 +321,7 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 	for batch := range 2 { // the second finds the bucket due to split
 		var items []catalog.Item
 		for i := range 170 - 169*batch {
-			e := s.newEntry(catalog.Root(), fmt.Sprint(batch, "-", i), 0o100644)
+			e := s.user.newEntry(catalog.Root(), fmt.Sprint(batch, "-", i), 0o100644)
 			e.Xattrs, e.Origin = pad, trail[2].Entry.Origin
 			items = append(items, catalog.Item{Dir: trail[1].Entry.Dir, Entry: e})
 		}

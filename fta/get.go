@@ -9,6 +9,8 @@ import (
 	"maps"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 )
@@ -25,7 +27,7 @@ var errNoDest = fault.Errorf(fault.Invalid, "the destination is empty: the curre
 // GetOptions changes how files are recalled.
 type GetOptions struct {
 	Selection
-	Watch
+	report.Watch
 	// DryRun reports what would be recalled, and changes nothing. It reads no data, so it takes a local file with
 	// the right size and mtime to be identical.
 	DryRun bool
@@ -47,7 +49,7 @@ type GetOptions struct {
 type getter struct {
 	*Archive
 	GetOptions
-	tally   *tally
+	tally   *report.Tally
 	root    *localRoot
 	journal *journal
 
@@ -70,24 +72,24 @@ type getter struct {
 // goes on from there.
 //
 // If dest's file system takes two of the names for one, as some do with upper and lower case, one is recalled and the other fails.
-func (a *Archive) Get(ctx context.Context, sources []string, dest string, opts GetOptions) (Summary, error) {
+func (a *Archive) Get(ctx context.Context, sources []string, dest string, opts GetOptions) (report.Summary, error) {
 	if dest == "" {
-		return Summary{}, errNoDest
+		return report.Summary{}, errNoDest
 	}
-	g := &getter{Archive: a, GetOptions: opts, tally: newTally(a.counting(metrics.Get, opts.Watch, opts.DryRun)), dirs: newPlan(), files: newPlan()}
+	g := &getter{Archive: a, GetOptions: opts, tally: report.NewTally(a.counting(metrics.Get, opts.Watch, opts.DryRun)), dirs: newPlan(), files: newPlan()}
 	defer g.dirs.close()
 	if a.step != nil {
 		g.gang = newGetGang()
 		defer g.gang.close()
 		if err := g.takeStock(ctx); err != nil {
-			return g.tally.result(ctx, err)
+			return g.tally.Result(ctx, err)
 		}
 	}
 	defer func() {
 		g.files.close()
 		g.root.close()
 	}()
-	return g.tally.result(ctx, g.run(ctx, sources, dest))
+	return g.tally.Result(ctx, g.run(ctx, sources, dest))
 }
 
 func (g *getter) run(ctx context.Context, named []string, dest string) error {
@@ -120,13 +122,13 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	if err == nil {
 		err = g.recallFiles(ctx)
 	}
-	g.journal.close(isStop(err))
-	if g.gang != nil && !isStop(err) {
+	g.journal.close(report.IsStop(err))
+	if g.gang != nil && !report.IsStop(err) {
 		if err := g.dropStaged(ctx); err != nil {
 			return err
 		}
 	}
-	if isStop(err) || g.DryRun {
+	if report.IsStop(err) || g.DryRun {
 		return err
 	}
 	if err := g.fenced(); err != nil {
@@ -139,7 +141,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 func (g *getter) openRoot(first planned, dest string) (err error) {
 	name := ""
 	if first.local == "" && !first.entry.IsDir() {
-		if dest, name = splitLocal(dest); name == "." {
+		if dest, name = pathname.SplitLocal(dest); name == "." {
 			return errors.New("it is a directory, which a file cannot replace")
 		}
 	}
@@ -184,7 +186,7 @@ func (g *getter) openRoot(first planned, dest string) (err error) {
 // recallFiles works through the plan, and then through the files that need another way.
 func (g *getter) recallFiles(ctx context.Context) error {
 	g.batchSync = !g.DryRun && g.files.count >= manyFiles && g.root.CanSyncFS()
-	g.tally.meter.setTotal(g.files.bytes)
+	g.tally.Meter().PublishTotal(g.files.bytes)
 	if err := g.journal.check(ctx, g.files, g.Touch); err != nil {
 		return err
 	}
@@ -201,7 +203,7 @@ func (g *getter) recallFiles(ctx context.Context) error {
 		if g.files = g.again; err != nil {
 			return err
 		}
-		g.tally.meter.total.Add(g.files.bytes)
+		g.tally.Meter().AdjustTotal(g.files.bytes)
 		g.journal.nextPass()
 	}
 	return nil
@@ -225,7 +227,7 @@ func (g *getter) attrs(f planned) posix.Attrs {
 func (g *getter) restore(n posix.Node, a posix.Attrs, local string) error {
 	warning, err := n.Restore(a)
 	if warning != nil {
-		g.tally.warn(g.root.pathOf(local), warning)
+		g.tally.Warn(g.root.pathOf(local), warning)
 	}
 	if errors.Is(err, errors.ErrUnsupported) && len(a.Xattrs) > 0 {
 		return fmt.Errorf("recalled, but %w (--no-xattrs does without)", err)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
 )
 
@@ -17,7 +18,7 @@ func (a *Archive) clearGet(ctx context.Context, dest string) error {
 	st, err := a.agent.Lstat(dest + "/.")
 	isDir := err == nil && st.Type() == posix.TypeDir
 	if !isDir { // it names the one file
-		dest, _ = splitLocal(dest)
+		dest, _ = pathname.SplitLocal(dest)
 	}
 	root, err := a.openLocalRoot(dest, "")
 	if err != nil {
@@ -27,7 +28,7 @@ func (a *Archive) clearGet(ctx context.Context, dest string) error {
 	seized, last := a.step.job.Seized, "/"
 	j := &journal{sweeps: []string{jobPrefix(a.step.id)}}
 	sweep := func(f catalog.UnitFile) {
-		if parent, _ := split(f.Local); parent != last {
+		if parent := pathname.Parent(f.Local); parent != last {
 			if dir, err := root.cursor.Dir(parent); err == nil {
 				j.sweep(dir, parent)
 			}

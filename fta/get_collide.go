@@ -8,13 +8,15 @@ import (
 	"strings"
 	"syscall"
 
+	"nlda/internal/base/spill"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/fold"
 	"nlda/internal/host/posix"
 )
 
 const (
 	// namesInMemory is how much a get keeps in memory of the names in all directories on the way to a file.
-	namesInMemory = 2 * spillAt
+	namesInMemory = 2 * spill.Budget
 	maxVerdicts   = 1024
 )
 
@@ -40,7 +42,7 @@ type siblingStack struct {
 
 // of returns the siblings of a local path. The walk is depth first, so it is done with any other directory at that depth or below.
 func (stack *siblingStack) of(local string) *siblings {
-	dir, _ := split(local)
+	dir := pathname.Parent(local)
 	depth := strings.Count(local, "/")
 	if depth < len(stack.levels) && stack.levels[depth].dir == dir {
 		return stack.levels[depth]
@@ -62,11 +64,11 @@ func (stack *siblingStack) closeFrom(depth int) {
 
 // reserveName takes a name for a file or a directory. If the name cannot be had, it reports the failure and returns fs.SkipDir.
 func (g *getter) reserveName(f planned) error {
-	_, name := split(f.local)
+	_, name := pathname.Split(f.local)
 	in := g.siblings.of(f.local)
 	return in.names.Add(name, func(other string) error {
 		if err := g.checkApart(in, name, other); err != nil {
-			g.tally.fail(g.root.pathOf(f.local), err)
+			g.tally.Fail(g.root.pathOf(f.local), err)
 			return fs.SkipDir
 		}
 		return nil
@@ -86,7 +88,7 @@ func (g *getter) checkApart(in *siblings, name, other string) error {
 }
 
 func (g *getter) sameName(in *siblings, name, other string) (bool, error) {
-	if g.DryRun && g.dirFlags[depthOf("/"+in.dir)]&inNewDir != 0 {
+	if g.DryRun && g.dirFlags[pathname.Depth("/"+in.dir)]&inNewDir != 0 {
 		return false, nil // there is no directory to ask
 	}
 	dir, err := g.root.cursor.Dir(in.dir)

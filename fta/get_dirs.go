@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"strings"
 
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -17,7 +19,7 @@ func (g *getter) plan(ctx context.Context, f planned, top bool) error {
 		if f.path == "/" { // which has no attributes of its own
 			return nil
 		}
-		g.tally.count(func(s *Summary) { s.Dirs++ })
+		g.tally.Add(report.Summary{Dirs: 1})
 		return g.dirs.addDeepestFirst(f)
 	}
 	f.local = cmp.Or(f.local, g.root.name)
@@ -67,14 +69,14 @@ func (g *getter) planDir(f planned, onTheWay bool) error {
 	if posix.IsFull(err) {
 		return fmt.Errorf("%s: %w", g.root.pathOf(f.local), err)
 	} else if err != nil {
-		g.tally.fail(g.root.pathOf(f.local), err)
+		g.tally.Fail(g.root.pathOf(f.local), err)
 		return fs.SkipDir
 	}
 	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.local
 	if onTheWay && !g.gang.madeDir(f.local, flags&inNewDir != 0) {
 		f.entry = nil // it is only to be synced
 	} else {
-		g.tally.count(func(s *Summary) { s.Dirs++ })
+		g.tally.Add(report.Summary{Dirs: 1})
 	}
 	return g.dirs.addDeepestFirst(f)
 }
@@ -84,7 +86,7 @@ func (g *getter) makeDir(f planned, onTheWay bool) (planFlags, error) {
 	if g.DryRun && f.flags&inNewDir != 0 {
 		return inNewDir, nil
 	}
-	parentPath, name := split(f.local)
+	parentPath, name := pathname.Split(f.local)
 	parent, err := g.root.cursor.Dir(parentPath)
 	if err != nil {
 		return 0, err
@@ -175,7 +177,7 @@ func (g *getter) finishDirs(ctx context.Context) error {
 			return err
 		}
 		if err := g.finishDir(f); err != nil {
-			g.tally.fail(g.root.pathOf(f.local), err)
+			g.tally.Fail(g.root.pathOf(f.local), err)
 		}
 	}
 	sync := g.root.SyncIfAble
@@ -199,7 +201,7 @@ func (g *getter) finishDir(f planned) error {
 	}
 	if f.entry != nil {
 		if err = g.restore(dir.Node(), g.attrs(f), f.local); errors.Is(err, fs.ErrPermission) && !st.Mine() {
-			g.tally.warn(g.root.pathOf(f.local), errors.New("the directory is another user's, so it keeps its own attributes"))
+			g.tally.Warn(g.root.pathOf(f.local), errors.New("the directory is another user's, so it keeps its own attributes"))
 			err = nil
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -75,7 +77,7 @@ func (g *getter) start(f planned) *getTask {
 		case actLink, actSkip:
 		}
 	}
-	g.tally.meter.total.Add(-min(f.entry.Size-(t.to-t.from), f.entry.Size-f.entry.Holes))
+	g.tally.Meter().AdjustTotal(-min(f.entry.Size-(t.to-t.from), f.entry.Size-f.entry.Holes))
 	return t
 }
 
@@ -122,8 +124,7 @@ func (t *getTask) sameInode(as *getTask) bool {
 }
 
 func (t *getTask) dir(at *posix.Cursor) (posix.Dir, error) {
-	parent, _ := split(t.local)
-	return at.Dir(parent)
+	return at.Dir(pathname.Parent(t.local))
 }
 
 // open makes the temporary file, or opens the one that is being resumed.
@@ -139,7 +140,7 @@ func (t *getTask) open(at *posix.Cursor) error {
 	switch {
 	case t.from > 0:
 		if t.written = t.from; !t.staged {
-			t.tally.event(Event{Kind: EventResumed, Path: t.path, Size: t.from})
+			t.tally.Event(report.Event{Kind: report.EventResumed, Path: t.path, Size: t.from})
 		}
 		file, err = dir.Reopen(t.temp)
 	case t.LayoutXattrs && !t.NoXattrs && len(t.entry.Xattrs) > 0:
@@ -252,7 +253,7 @@ func (t *getTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
 		if t.Overwrite {
 			return errDiffers
 		}
-		t.tally.warn(t.root.pathOf(t.local), errors.New("it has the right contents but other attributes; --overwrite restores them"))
+		t.tally.Warn(t.root.pathOf(t.local), errors.New("it has the right contents but other attributes; --overwrite restores them"))
 	}
 	// Reading it has renewed its atime.
 	if t.Touch {
@@ -268,7 +269,7 @@ func (t *getTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
 
 func (t *getTask) release(at *posix.Cursor) {
 	t.compare.release()
-	keep := t.err == nil || !t.done && isStop(t.err)
+	keep := t.err == nil || !t.done && report.IsStop(t.err)
 	if t.file != nil {
 		keep = keep && t.journal.savePart(t.planned, t.temp, *t.file, t.written)
 		t.file.Release()
@@ -291,7 +292,7 @@ func (t *getTask) discard(at *posix.Cursor) {
 		return
 	}
 	if err := dir.Remove(t.temp); err != nil {
-		parent, _ := split(t.local)
-		t.tally.warn(t.root.pathOf(join(parent, t.temp)), fmt.Errorf("this temporary file is left over: %w", err))
+		parent := pathname.Parent(t.local)
+		t.tally.Warn(t.root.pathOf(pathname.Join(parent, t.temp)), fmt.Errorf("this temporary file is left over: %w", err))
 	}
 }

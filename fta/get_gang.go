@@ -14,6 +14,7 @@ import (
 
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
 )
 
@@ -37,7 +38,7 @@ type stagedFile struct {
 	Exposed, Ready bool
 }
 
-func newGetGang() *getGang { return &getGang{known: spill.NewMap(spillAt)} }
+func newGetGang() *getGang { return &getGang{known: spill.NewMap(spill.Budget)} }
 
 func (g *getGang) close() { g.known.Close() }
 
@@ -90,7 +91,7 @@ func (g *getter) giveReceipt(t *getTask, at *posix.Cursor) {
 	if err != nil {
 		return
 	}
-	_, name := split(t.local)
+	_, name := pathname.Split(t.local)
 	st, err := dir.Lstat(name)
 	if err != nil {
 		return
@@ -210,8 +211,7 @@ func openStaged(dir posix.Dir, name string, e *catalog.Entry) (posix.File, error
 // secure checks a staged file and, if it is exposed, puts a copy in its place. A frozen mover that wakes goes on with the write
 // that it was in, and nothing can stop that. It must not land in a file that the user has by then.
 func (g *getter) secure(ctx context.Context, f planned, s stagedFile) error {
-	parent, _ := split(f.local)
-	dir, err := g.root.cursor.Dir(parent)
+	dir, err := g.root.cursor.Dir(pathname.Parent(f.local))
 	if err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 
 	sha256 "github.com/minio/sha256-simd"
 
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
 )
 
@@ -148,7 +149,7 @@ func (m journalMark) next(f planned) journalMark {
 
 // withMTime adds the mtime of a local file to a hash.
 func withMTime(digest [sha256.Size]byte, at *posix.Cursor, local string) [sha256.Size]byte {
-	parent, name := split(local)
+	parent, name := pathname.Split(local)
 	var st posix.Stat
 	dir, err := at.Dir(parent)
 	if err == nil {
@@ -211,7 +212,7 @@ func (j *journal) leftover(f planned) (temp string, end int64) {
 	if j.old.PartEnd <= 0 || j.parts[0] == "" || j.second || j.old.PartOf != (journalMark{}).next(f).Digest {
 		return "", 0
 	}
-	_, temp = split(j.parts[0])
+	_, temp = pathname.Split(j.parts[0])
 	return temp, j.old.PartEnd
 }
 
@@ -236,7 +237,7 @@ func (j *journal) sweep(dir posix.Dir, local string) {
 				continue
 			}
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {
-				j.parts[0] = join(local, name)
+				j.parts[0] = pathname.Join(local, name)
 			} else {
 				_ = dir.Remove(name) // at worst it stays
 			}
@@ -264,8 +265,8 @@ func (j *journal) savePart(f planned, temp string, file posix.File, end int64) b
 	if err != nil {
 		return false
 	}
-	dir, _ := split(f.local)
-	j.parts[1] = join(dir, temp)
+	dir := pathname.Parent(f.local)
+	j.parts[1] = pathname.Join(dir, temp)
 	j.state.PartOf, j.state.Part = journalMark{}.next(f).Digest, [tempNameSize]byte([]byte(temp))
 	j.state.PartAt, j.state.PartEnd = st.CTime.UnixNano(), end
 	return j.write()
@@ -307,7 +308,7 @@ func (j *journal) close(keep bool) {
 	cursor := posix.NewCursor(j.root)
 	defer cursor.Close()
 	for _, part := range j.parts {
-		parent, name := split(part)
+		parent, name := pathname.Split(part)
 		if dir, err := cursor.Dir(parent); err == nil && name != "" {
 			_ = dir.Remove(name)
 		}

@@ -7,7 +7,8 @@ import (
 	"io/fs"
 	"slices"
 
-	"nlda/internal/base/fault"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -65,10 +66,10 @@ func (g *getter) publish(tasks []*getTask) error {
 // neighbours cuts tasks into runs that can be renamed together.
 func neighbours(tasks []*getTask) (runs [][]*getTask) {
 	for len(tasks) > 0 {
-		dir, _ := split(tasks[0].local)
+		dir := pathname.Parent(tasks[0].local)
 		n := 1
 		for ; n < min(len(tasks), partsPerTask); n++ {
-			if next, _ := split(tasks[n].local); next != dir || (tasks[n].there == nil) != (tasks[0].there == nil) {
+			if next := pathname.Parent(tasks[n].local); next != dir || (tasks[n].there == nil) != (tasks[0].there == nil) {
 				break
 			}
 		}
@@ -81,7 +82,7 @@ func renameAll(at *posix.Cursor, run []*getTask) {
 	from, to, errs := make([]string, len(run)), make([]string, len(run)), make([]error, len(run))
 	for i, t := range run {
 		from[i] = t.temp
-		_, to[i] = split(t.local)
+		_, to[i] = pathname.Split(t.local)
 	}
 	dir, err := run[0].dir(at)
 	if err == nil {
@@ -99,7 +100,7 @@ func (t *getTask) rename(at *posix.Cursor) error {
 	if err != nil {
 		return err
 	}
-	_, name := split(t.local)
+	_, name := pathname.Split(t.local)
 	return dir.Rename(t.temp, name, t.there != nil)
 }
 
@@ -112,7 +113,7 @@ var (
 func (t *getTask) link(from, to *posix.Cursor) error {
 	first := t.first
 	switch {
-	case !first.placed && !first.retried && (t.sameInode(first) || isStoreError(first.err)):
+	case !first.placed && !first.retried && (t.sameInode(first) || report.IsStoreError(first.err)):
 		return first.err
 	case !first.placed:
 		t.flags |= first.flags & knownToDiffer
@@ -131,7 +132,7 @@ func (t *getTask) link(from, to *posix.Cursor) error {
 	if err != nil {
 		return err
 	}
-	_, name := split(first.local)
+	_, name := pathname.Split(first.local)
 	t.temp = t.journal.tempName(t.planned)
 	if err := dir.Link(t.temp, source, name); err != nil {
 		return fmt.Errorf("%w: %w", errNoLink, err)
@@ -145,11 +146,6 @@ func (t *getTask) link(from, to *posix.Cursor) error {
 
 // linkedAlready reports whether the task's name leads to the file that stays under its first name.
 func (t *getTask) linkedAlready() bool { return t.first.action != actCreate && t.sameInode(t.first) }
-
-// isStoreError reports whether a failure lies with the archive, rather than with the local side.
-func isStoreError(err error) bool {
-	return errors.Is(err, fault.Lost) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Denied)
-}
 
 // settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
 func (g *getter) settle(t *getTask) error {
@@ -170,23 +166,23 @@ func (g *getter) settle(t *getTask) error {
 		}
 	}
 	switch err := cmp.Or(t.err, t.attrErr); {
-	case isStoreError(err):
-		g.tally.fail(t.path, err)
+	case report.IsStoreError(err):
+		g.tally.Fail(t.path, err)
 	case posix.IsFull(t.err):
 		return fmt.Errorf("%s: %w", local, err)
 	case err != nil:
-		g.tally.fail(local, err)
+		g.tally.Fail(local, err)
 	case t.wasThere():
 		if t.apart {
-			g.tally.warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))
+			g.tally.Warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))
 		}
-		g.tally.event(Event{Kind: EventSkipped, Path: t.path, Size: t.entry.Size})
+		g.tally.Event(report.Event{Kind: report.EventSkipped, Path: t.path, Size: t.entry.Size})
 	default:
 		if g.DryRun && t.action == actCreate {
 			t.moved = t.entry.Size - t.entry.Holes
 		}
-		g.tally.count(func(s *Summary) { s.Bytes += t.moved })
-		g.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})
+		g.tally.Add(report.Summary{Bytes: t.moved})
+		g.tally.Event(report.Event{Kind: report.EventDone, Path: t.path, Size: t.entry.Size})
 	}
 	return nil
 }
@@ -204,13 +200,13 @@ func (t *getTask) prepareRetry() bool {
 	switch {
 	case t.repacked != nil:
 		t.entry = t.repacked
-	case t.err == nil || isStoreError(t.err) || posix.IsFull(t.err):
+	case t.err == nil || report.IsStoreError(t.err) || posix.IsFull(t.err):
 		return false
 	case t.action == actCompare && t.Overwrite: // it differs, or cannot be read
 		t.flags |= knownToDiffer
 	case errors.Is(t.err, errNoLink):
 		t.flags |= noLink
-		t.tally.warn(t.root.pathOf(t.local), fmt.Errorf("%w, so it gets a copy", t.err))
+		t.tally.Warn(t.root.pathOf(t.local), fmt.Errorf("%w, so it gets a copy", t.err))
 	case errors.Is(t.err, fs.ErrExist): // something has appeared in its place
 		t.flags &^= inNewDir
 	default:

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 )
@@ -40,9 +41,9 @@ func TestGetReplacesOnlyWhenAsked(t *testing.T) {
 
 	_, err = s.tryGet(t.Context(), "/src", "out", GetOptions{})
 	s.expect(ErrPartial, err)
-	failed := s.saw(EventFailed)
+	failed := s.saw(report.EventFailed)
 	slices.Sort(failed)
-	if got := fmt.Sprint(failed, s.saw(EventWarning), s.saw(EventDone)); got != "[1500000 300000 4015 broken hard3 middle] [4016] [hard0]" {
+	if got := fmt.Sprint(failed, s.saw(report.EventWarning), s.saw(report.EventDone)); got != "[1500000 300000 4015 broken hard3 middle] [4016] [hard0]" {
 		t.Errorf("failed, warned and done: %s", got)
 	}
 	if !bytes.Equal(s.read("out/src/lengths/300000"), mine) {
@@ -194,7 +195,7 @@ func TestGetResumes(t *testing.T) {
 			}
 			c.between(s, s.at("out/src/"+left[0]))
 			_, err := s.tryGet(t.Context(), "/src", "out", opts)
-			if !slices.Equal(s.saw(EventFailed), c.wantConflict) || (err == nil) != (c.wantConflict == nil) {
+			if !slices.Equal(s.saw(report.EventFailed), c.wantConflict) || (err == nil) != (c.wantConflict == nil) {
 				t.Errorf("the rerun: %v: %v", err, s.events)
 			}
 			if !bytes.Equal(s.read("out/src/large"), s.read("src/large")) || len(s.files("out")) != 42 {
@@ -232,7 +233,7 @@ func TestVerifyAgainstNamesEveryDifference(t *testing.T) {
 	must(t, os.Symlink("same", s.at("src/retyped")))
 	_, err := s.Verify(t.Context(), []string{"/src"}, VerifyOptions{Against: s.at("src"), Exclude: []string{"*.tmp"}, Watch: s.watch()})
 	s.expect(ErrPartial, err)
-	if got := fmt.Sprint(slices.Sorted(slices.Values(s.saw(EventFailed))), s.saw(EventDone)); got != "[forged gone gonedir longer newdir retyped] [same]" {
+	if got := fmt.Sprint(slices.Sorted(slices.Values(s.saw(report.EventFailed))), s.saw(report.EventDone)); got != "[forged gone gonedir longer newdir retyped] [same]" {
 		t.Errorf("failed and done: %s", got)
 	}
 	for _, against := range []string{"src/same"} {
@@ -246,7 +247,7 @@ func TestFileEditedDuringATouchingGetIsNotVouchedFor(t *testing.T) {
 	s.fillForResume()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	opts := GetOptions{Touch: true, Overwrite: true, Watch: Watch{OnEvent: func(e Event) {
+	opts := GetOptions{Touch: true, Overwrite: true, Watch: report.Watch{OnEvent: func(e report.Event) {
 		if e.Path == "/src/f20" {
 			s.write("out/src/f00", 50_000)
 			must(t, os.Chtimes(s.at("out/src/f00"), time.Time{}, time.Now().Add(time.Second)))

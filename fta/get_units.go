@@ -5,6 +5,8 @@ import (
 	"context"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
@@ -125,12 +127,12 @@ func (p *getPlanner) addRanges(ctx context.Context, t *getTask) error {
 }
 
 // inJobRoot runs part of a get that has been planned, in the directory that the plan has made.
-func (a *Archive) inJobRoot(ctx context.Context, dest string, first catalog.UnitFile, opts GetOptions, run func(*getter) error) (Summary, error) {
-	g := &getter{Archive: a, GetOptions: opts, tally: newTally(opts.Watch), files: newPlan(), gang: newGetGang()}
+func (a *Archive) inJobRoot(ctx context.Context, dest string, first catalog.UnitFile, opts GetOptions, run func(*getter) error) (report.Summary, error) {
+	g := &getter{Archive: a, GetOptions: opts, tally: report.NewTally(opts.Watch), files: newPlan(), gang: newGetGang()}
 	defer g.gang.close()
 	defer func() { g.files.close() }()
 	if first.Flags&uint8(isDest) != 0 {
-		dest, _ = splitLocal(dest)
+		dest, _ = pathname.SplitLocal(dest)
 	}
 	var err error
 	if g.root, err = a.openLocalRoot(dest, ""); err == nil {
@@ -138,11 +140,11 @@ func (a *Archive) inJobRoot(ctx context.Context, dest string, first catalog.Unit
 		g.journal = g.jobJournal()
 		err = run(g)
 	}
-	return g.tally.result(ctx, err)
+	return g.tally.Result(ctx, err)
 }
 
 // getUnit recalls a unit's files, or its range, and puts the receipts in it.
-func (a *Archive) getUnit(ctx context.Context, u *catalog.Unit, dest string, opts GetOptions) (Summary, error) {
+func (a *Archive) getUnit(ctx context.Context, u *catalog.Unit, dest string, opts GetOptions) (report.Summary, error) {
 	if u.Range != nil {
 		return a.inJobRoot(ctx, dest, u.Range.File, opts, func(g *getter) error { return g.recallRange(ctx, u.Range) })
 	}
@@ -165,8 +167,7 @@ type rangeTask struct {
 }
 
 func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
-	parent, _ := split(r.File.Local)
-	dir, err := g.root.cursor.Dir(parent)
+	dir, err := g.root.cursor.Dir(pathname.Parent(r.File.Local))
 	if err != nil {
 		return err
 	}
@@ -180,7 +181,7 @@ func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
 		err = reader.run(ctx, func(yield func(*rangeTask, error) bool) { yield(t, nil) })
 	}
 	if err = cmp.Or(err, t.file.Close(), ctx.Err()); err == nil {
-		g.tally.count(func(s *Summary) { s.Bytes += t.written })
+		g.tally.Add(report.Summary{Bytes: t.written})
 	}
 	return err
 }

@@ -5,12 +5,13 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"path"
 	"slices"
 	"strings"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -27,7 +28,7 @@ type globbing struct {
 
 // each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
 // of its own.
-func (a *Archive) each(ctx context.Context, t *tally, patterns []string, how globbing, visit func(node) error) error {
+func (a *Archive) each(ctx context.Context, t *report.Tally, patterns []string, how globbing, visit func(node) error) error {
 	r := a.resolver()
 	for _, pattern := range patterns {
 		var stop error
@@ -35,8 +36,8 @@ func (a *Archive) each(ctx context.Context, t *tally, patterns []string, how glo
 			stop = visit(n)
 			return stop
 		})
-		if stop == nil && isPathError(err) {
-			t.failSource(pattern, err)
+		if stop == nil && report.IsPathError(err) {
+			t.FailSource(pattern, err)
 		} else if err != nil {
 			return err
 		}
@@ -47,7 +48,7 @@ func (a *Archive) each(ctx context.Context, t *tally, patterns []string, how glo
 // match calls visit for the entry at a path or, if there is none, for each that it matches as a glob, in order.
 // A name wins over a glob because names can hold any character.
 func (r *resolver) match(ctx context.Context, pattern string, how globbing, visit func(node) error) error {
-	clean, err := cleanPath(pattern)
+	clean, err := pathname.Clean(pattern)
 	if err != nil {
 		return err
 	}
@@ -55,10 +56,10 @@ func (r *resolver) match(ctx context.Context, pattern string, how globbing, visi
 	if err == nil {
 		return visit(n)
 	}
-	if !errors.Is(err, fs.ErrNotExist) || !isGlob(clean) || how.never {
+	if !errors.Is(err, fs.ErrNotExist) || !pathname.IsGlob(clean) || how.never {
 		return err
 	}
-	start, parts := node{"/", cmp.Or(r.root, catalog.Root())}, names(clean)
+	start, parts := node{"/", cmp.Or(r.root, catalog.Root())}, pathname.Names(clean)
 	if how.wary {
 		if start, parts, err = r.globStart(ctx, parts, how); err != nil {
 			return err
@@ -82,16 +83,16 @@ func (r *resolver) globStart(ctx context.Context, parts []string, how globbing) 
 		return start, nil, err
 	}
 	literal := "/" + strings.Join(parts[:known], "/")
-	if rest = parts[known:]; !slices.ContainsFunc(rest, isGlob) {
+	if rest = parts[known:]; !slices.ContainsFunc(rest, pathname.IsGlob) {
 		return start, nil, fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s is a name there or in the trash, so it is not tried as a glob", literal)
 	}
-	if start, err = r.resolve(ctx, literal); err != nil || !isGlob(rest[0]) {
+	if start, err = r.resolve(ctx, literal); err != nil || !pathname.IsGlob(rest[0]) {
 		return start, rest, err
 	}
 	moved, err := r.wasMoved(ctx, start.entry.Dir, rest[0], how)
 	if err == nil && moved {
 		err = fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s may be a name that has been moved already, so it is not tried as a glob",
-			join(literal, rest[0]))
+			pathname.Join(literal, rest[0]))
 	}
 	return start, rest, err
 }
@@ -116,7 +117,7 @@ func (a *Archive) knownNames(ctx context.Context, parts []string) (int, error) {
 				case depth == len(parts)-1:
 					return len(parts), nil
 				case e.IsDir() && e.Purging: // it cannot be looked into, but its name is known
-					if isGlob(name) {
+					if pathname.IsGlob(name) {
 						return len(parts), nil
 					}
 				case e.IsDir():
@@ -138,7 +139,7 @@ func (a *Archive) wasMoved(ctx context.Context, dir catalog.ID, name string, how
 		if from, _ := turn.Last(); from.Entry != nil && from.Dir == dir && from.Entry.Name == name {
 			return true, nil
 		}
-	} else if !isDamage(err) {
+	} else if !report.IsDamage(err) {
 		return false, err
 	}
 	switch {
@@ -146,22 +147,14 @@ func (a *Archive) wasMoved(ctx context.Context, dir catalog.ID, name string, how
 		return false, nil
 	case how.asName:
 		_, err := a.resolver().resolve(ctx, how.dest)
-		if isPathError(err) {
+		if report.IsPathError(err) {
 			return false, nil
 		}
 		return err == nil, err
 	}
-	there := append(names(how.dest), name)
+	there := append(pathname.Names(how.dest), name)
 	known, err := a.knownNames(ctx, there)
 	return known == len(there), err
-}
-
-func isGlob(s string) bool { return strings.ContainsAny(s, `*?[\`) }
-
-// matchName takes a malformed glob to match nothing, as the shell does.
-func matchName(glob, name string) bool {
-	ok, _ := path.Match(strings.ReplaceAll(glob, "[!", "[^"), name)
-	return ok
 }
 
 func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func(node) error) error {
@@ -170,15 +163,15 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 	}
 	part, rest := parts[0], parts[1:]
 	// As in the shell, what cannot be looked into has no matches.
-	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || isGlob(part) && r.user.may(at.entry, posix.Read) != nil {
+	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || pathname.IsGlob(part) && r.user.may(at.entry, posix.Read) != nil {
 		return nil
 	}
-	if !isGlob(part) {
+	if !pathname.IsGlob(part) {
 		found, err := r.catalog.Lookup(ctx, at.entry.Dir, part)
 		if err != nil || found[0].Entry == nil {
 			return err
 		}
-		return r.glob(ctx, node{join(at.path, part), found[0].Entry}, rest, visit)
+		return r.glob(ctx, node{pathname.Join(at.path, part), found[0].Entry}, rest, visit)
 	}
 	if part == "**" && len(rest) > 0 { // any number of directories, none included
 		if err := r.glob(ctx, at, rest, visit); err != nil {
@@ -190,8 +183,8 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 		if err != nil {
 			return err
 		}
-		if matchName(part, e.Name) || e.Name == part {
-			if err := r.glob(ctx, node{join(at.path, e.Name), e}, rest, visit); err != nil {
+		if pathname.MatchName(part, e.Name) || e.Name == part {
+			if err := r.glob(ctx, node{pathname.Join(at.path, e.Name), e}, rest, visit); err != nil {
 				return err
 			}
 		}

@@ -10,6 +10,7 @@ import (
 
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/stripe"
 )
 
@@ -49,8 +50,8 @@ type holdings struct {
 
 func (a *Archive) newHoldings() *holdings {
 	return &holdings{
-		Archive: a, run: catalog.NewID(), toMend: newPlaces(), strays: newPlaces(), live: spill.NewMap(spillAt),
-		has: spill.NewMap(spillAt), broken: spill.NewMap(spillAt), aliases: spill.NewMap(spillAt), unfinished: spill.NewMap(spillAt),
+		Archive: a, run: catalog.NewID(), toMend: newPlaces(), strays: newPlaces(), live: spill.NewMap(spill.Budget),
+		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget), unfinished: spill.NewMap(spill.Budget),
 	}
 }
 
@@ -164,7 +165,7 @@ func (h *holdings) count(ctx context.Context, it catalog.Item, doomed bool, usab
 		ok := false
 		if readErr == nil && err == nil {
 			ok, err = usable(piece.Stripe)
-		} else if !isDamage(readErr) {
+		} else if !report.IsDamage(readErr) {
 			err = cmp.Or(err, readErr)
 		}
 		sound = sound && ok

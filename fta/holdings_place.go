@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/stripe"
 )
 
@@ -202,7 +203,7 @@ func (h *holdings) placeRecord(ctx context.Context, p *place) (fate, error) {
 	}
 	if in, err := h.resolver().resolve(ctx, path.Dir(p.path)); err == nil {
 		p.Dir = in.entry.Dir
-	} else if !isPathError(err) {
+	} else if !report.IsPathError(err) {
 		return leftOut, err
 	}
 	if rows, _ := h.rowsOf(p.Item); unfinished != nil && len(rows) == 0 {

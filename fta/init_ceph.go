@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
 	"nlda/rados"
@@ -67,7 +68,7 @@ func createOnCeph(ctx context.Context, cfg *config.Config, configPath string, te
 	if err != nil {
 		return err
 	}
-	if err = catalog.Create(ctx, table, ring); errors.Is(err, fault.Unavailable) || isStop(err) {
+	if err = catalog.Create(ctx, table, ring); errors.Is(err, fault.Unavailable) || report.IsStop(err) {
 		err = fmt.Errorf("%w; a part of a catalog may yet appear, so empty the pool %s before trying again", err, cfg.Ceph.CatalogPool)
 	}
 	return errors.Join(err, shards.Close(), table.Close())

@@ -12,6 +12,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 )
 
 // jobPoll is how often the catalog is asked about jobs.
@@ -47,10 +48,10 @@ type Job struct {
 	// Nodes are the movers that may work on it, if not all. Movers are those that have, and Working those that are at it.
 	Nodes, Movers, Working []string
 	Units, UnitsDone       int64
-	Progress               Progress
+	Progress               report.Progress
 
 	// Once it has ended, these are what Put or Get would have returned.
-	Summary Summary
+	Summary report.Summary
 	Err     error
 }
 
@@ -67,7 +68,7 @@ func describeJob(j *catalog.Job, movers map[catalog.ID]*catalog.Mover) Job {
 	job := Job{
 		ID: j.ID.String(), Key: j.Key, Command: "put", State: JobRunning, UID: j.UID, Source: j.Source, Sources: j.Sources, Dest: j.Dest,
 		Submitted: timeOf(j.Submitted), Started: timeOf(j.Started), Ended: timeOf(j.Ended), Nodes: j.Nodes, Movers: j.Movers,
-		Units: j.Units, UnitsDone: j.Next - int64(len(j.Again)), Progress: Progress{j.Counts.Files, j.Counts.Bytes, -1},
+		Units: j.Units, UnitsDone: j.Next - int64(len(j.Again)), Progress: report.Progress{Files: j.Counts.Files, Bytes: j.Counts.Bytes, TotalBytes: -1},
 	}
 	if j.Get {
 		job.Command = "get"
@@ -89,7 +90,7 @@ func describeJob(j *catalog.Job, movers map[catalog.ID]*catalog.Mover) Job {
 	}
 	switch {
 	case j.Ended != 0:
-		if job.State, job.Summary, job.Err = JobFailed, Summary(j.Counts), j.ErrKind.Err(j.Err); job.Err == nil {
+		if job.State, job.Summary, job.Err = JobFailed, report.Summary(j.Counts), j.ErrKind.Err(j.Err); job.Err == nil {
 			job.State, job.Progress.TotalBytes = JobDone, job.Progress.Bytes
 		} else if j.Cancelled {
 			job.State = JobCancelled
@@ -113,8 +114,8 @@ func (a *Archive) findJob(ctx context.Context, id string) (*catalog.Job, error) 
 	}
 	j, err := a.catalog.Job(ctx, parsed)
 	if err != nil {
-		return nil, fmt.Errorf("job %s: %w", id, explainStop(ctx, err))
-	} else if j.UID != a.caller.UID && !a.caller.Admin {
+		return nil, fmt.Errorf("job %s: %w", id, report.ExplainStop(ctx, err))
+	} else if !a.user.MayReachJobsOf(j.UID) {
 		return nil, fault.Errorf(fault.Denied, "job %s is another user's: permission denied", id)
 	}
 	return j, nil
@@ -127,7 +128,7 @@ func (a *Archive) Job(ctx context.Context, id string) (Job, error) {
 		return Job{}, err
 	}
 	movers, err := a.catalog.Movers(ctx)
-	return describeJob(j, movers), explainStop(ctx, err)
+	return describeJob(j, movers), report.ExplainStop(ctx, err)
 }
 
 // Jobs calls visit for the caller's jobs or, to an admin, for all: first those that have ended, then the others, each oldest first.
@@ -135,15 +136,15 @@ func (a *Archive) Job(ctx context.Context, id string) (Job, error) {
 func (a *Archive) Jobs(ctx context.Context, visit func(Job) error) error {
 	movers, err := a.catalog.Movers(ctx)
 	if err != nil {
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	for _, ended := range []bool{true, false} {
 		for j, err := range a.catalog.Jobs(ctx, ended) {
-			if err == nil && (j.UID == a.caller.UID || a.caller.Admin) {
+			if err == nil && a.user.MayReachJobsOf(j.UID) {
 				err = visit(describeJob(j, movers))
 			}
 			if err != nil {
-				return explainStop(ctx, err)
+				return report.ExplainStop(ctx, err)
 			}
 		}
 	}
@@ -162,7 +163,7 @@ func (a *Archive) CancelJob(ctx context.Context, id string) error {
 		}
 		return true
 	})
-	return explainStop(ctx, err)
+	return report.ExplainStop(ctx, err)
 }
 
 func endJob(j *catalog.Job, err error) {
@@ -174,7 +175,7 @@ func endJob(j *catalog.Job, err error) {
 // WaitOptions changes how a job is waited for.
 type WaitOptions struct {
 	// Watch follows its progress, and at the end is told of its failures and warnings.
-	Watch
+	report.Watch
 	// Hold keeps a job that was submitted as Held going while the call lasts. If ctx ends, the call returns once the movers
 	// have committed their work.
 	Hold bool
@@ -213,7 +214,7 @@ func (a *Archive) WaitJob(ctx context.Context, id string, opts WaitOptions) (Job
 			}
 		}
 	}
-	if isStop(err) {
+	if report.IsStop(err) {
 		err = fault.Errorf(fault.Unavailable, "stopped waiting for job %s (%w)", id, cmp.Or(context.Cause(ctx), err))
 	}
 	if err != nil {
@@ -232,7 +233,7 @@ func (a *Archive) holdUntil(ctx context.Context, id catalog.JobID, until time.Ti
 
 // letGo pauses a job, and waits for its movers. If that fails, the hold runs out.
 func (a *Archive) letGo(ctx context.Context, id catalog.JobID) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), graceTime)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), report.GraceTime)
 	defer cancel()
 	for err := a.holdUntil(ctx, id, time.Now().Add(-time.Hour)); err == nil; err = pace.Sleep(ctx, jobPoll) {
 		if j, err := a.catalog.Job(ctx, id); err != nil || len(j.Claims) == 0 || !j.Paused() {
@@ -241,7 +242,7 @@ func (a *Archive) letGo(ctx context.Context, id catalog.JobID) {
 	}
 }
 
-func storedEvent(e Event) catalog.Event {
+func storedEvent(e report.Event) catalog.Event {
 	stored := catalog.Event{Kind: string(e.Kind), Path: e.Path, Size: e.Size}
 	if e.Err != nil {
 		stored.Err = e.Err.Error()
@@ -249,8 +250,8 @@ func storedEvent(e Event) catalog.Event {
 	return stored
 }
 
-func eventOf(stored catalog.Event) Event {
-	e := Event{Kind: EventKind(stored.Kind), Path: stored.Path, Size: stored.Size}
+func eventOf(stored catalog.Event) report.Event {
+	e := report.Event{Kind: report.EventKind(stored.Kind), Path: stored.Path, Size: stored.Size}
 	if stored.Err != "" {
 		e.Err = errors.New(stored.Err)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 )
 
 // errDeclined marks the failure of a mover that cannot have the files that the submitter had.
@@ -88,8 +89,8 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 		}
 		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
 	case s.planning():
-		_, err = a.transfer(ctx, s.ordersOf(ctx, order, Watch{}))
-		if err = cmp.Or(ctx.Err(), err); !isStop(err) && !errors.Is(err, fault.Unavailable) {
+		_, err = a.transfer(ctx, s.ordersOf(ctx, order, report.Watch{}))
+		if err = cmp.Or(ctx.Err(), err); !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
 			err = nil // the last step meets it too, and names it
 		}
 		return func(j *catalog.Job) { j.Planned = true }, err
@@ -110,7 +111,7 @@ type orders struct {
 	get GetOptions
 }
 
-func (s *step) ordersOf(ctx context.Context, o *catalog.Order, watch Watch) orders {
+func (s *step) ordersOf(ctx context.Context, o *catalog.Order, watch report.Watch) orders {
 	sel := Selection{AsName: o.AsName, Parents: o.Parents, Exclude: o.Exclude}
 	if o.Listed {
 		sel.List = func(yield func(string, error) bool) {
@@ -134,7 +135,7 @@ func (s *step) ordersOf(ctx context.Context, o *catalog.Order, watch Watch) orde
 	}
 }
 
-func (a *Archive) transfer(ctx context.Context, o orders) (Summary, error) {
+func (a *Archive) transfer(ctx context.Context, o orders) (report.Summary, error) {
 	if a.step.job.Get {
 		return a.Get(ctx, o.Sources, o.Dest, o.get)
 	}
@@ -142,15 +143,15 @@ func (a *Archive) transfer(ctx context.Context, o orders) (Summary, error) {
 }
 
 // doUnit does the claimed unit, and records that. It keeps the warnings, which the last step will have no cause to give.
-func (a *Archive) doUnit(ctx context.Context, order *catalog.Order) (summary Summary, err error) {
+func (a *Archive) doUnit(ctx context.Context, order *catalog.Order) (summary report.Summary, err error) {
 	s := a.step
 	row := s.catalog.Unit(s.job.ID, s.claim.Unit)
 	u, err := row.Read(ctx)
 	if err != nil || u.Done {
 		return summary, err
 	}
-	o := s.ordersOf(ctx, order, Watch{Meter: &s.meter, OnEvent: func(e Event) {
-		if (e.Kind == EventDamage || e.Kind == EventWarning && (s.job.Get || e.Path == "")) && len(u.Events) < maxUnitEvents {
+	o := s.ordersOf(ctx, order, report.Watch{Meter: &s.meter, OnEvent: func(e report.Event) {
+		if (e.Kind == report.EventDamage || e.Kind == report.EventWarning && (s.job.Get || e.Path == "")) && len(u.Events) < maxUnitEvents {
 			u.Events = append(u.Events, storedEvent(e))
 		}
 	}})
@@ -179,9 +180,9 @@ type jobLog struct {
 }
 
 func (l *jobLog) add(ctx context.Context, e catalog.Event) (added bool) {
-	if kind := EventKind(e.Kind); kind == EventDone || kind == EventSkipped || l.said[e.Err] {
+	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.said[e.Err] {
 		return false
-	} else if kind == EventWarning && e.Path == "" && len(l.said) < maxUnitEvents {
+	} else if kind == report.EventWarning && e.Path == "" && len(l.said) < maxUnitEvents {
 		l.said[e.Err] = true // trouble with the stores, which each unit meets anew
 	}
 	if l.page.Events = append(l.page.Events, e); len(l.page.Events) == eventsInPage {
@@ -203,7 +204,7 @@ func (a *Archive) finish(ctx context.Context, order *catalog.Order) (end func(*c
 	s := a.step
 	log, warnings := &jobLog{step: s, said: map[string]bool{}}, int64(0)
 	note := func(e catalog.Event) {
-		if log.add(ctx, e) && EventKind(e.Kind) == EventWarning {
+		if log.add(ctx, e) && report.EventKind(e.Kind) == report.EventWarning {
 			warnings++
 		}
 	}
@@ -216,7 +217,7 @@ func (a *Archive) finish(ctx context.Context, order *catalog.Order) (end func(*c
 	if err != nil {
 		return nil, err
 	}
-	watch := Watch{OnEvent: func(e Event) { note(storedEvent(e)) }}
+	watch := report.Watch{OnEvent: func(e report.Event) { note(storedEvent(e)) }}
 	if s.job.Units == 0 { // or else it would count the units' files again
 		watch.Meter = &s.meter
 	}

@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 )
 
 // A job has three kinds of step, each of which a mover claims:
@@ -52,7 +53,7 @@ type step struct {
 	uid     uint32
 	claim   catalog.Claim
 	catalog *catalog.Catalog
-	meter   Meter
+	meter   report.Meter
 	// resumed says that there were units before this step, and clearing that the job was cancelled.
 	resumed, clearing bool
 	published         time.Time
@@ -123,7 +124,7 @@ func (s *step) eachUnit(ctx context.Context, visit func(int64, *catalog.Unit) er
 		if err == nil {
 			err = visit(index, u)
 		}
-		if err != nil && !isDamage(err) {
+		if err != nil && !report.IsDamage(err) {
 			return err
 		}
 	}

@@ -11,6 +11,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/revision"
 )
@@ -48,7 +50,7 @@ var admitting sync.Mutex
 func (a *Archive) Submit(ctx context.Context, t Transfer, opts SubmitOptions) (Job, error) {
 	j, err := a.enterJob(ctx, t, opts)
 	if err != nil {
-		return Job{}, explainStop(ctx, err)
+		return Job{}, report.ExplainStop(ctx, err)
 	}
 	if a.submitted != nil {
 		a.submitted()
@@ -68,7 +70,7 @@ func (a *Archive) enterJob(ctx context.Context, t Transfer, opts SubmitOptions) 
 			return nil, err
 		}
 	}
-	j := &catalog.Job{ID: catalog.NewJobID(), UID: a.caller.UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
+	j := &catalog.Job{ID: catalog.NewJobID(), UID: a.user.Caller().UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
 	if j.Nodes, err = a.liveNodes(ctx, opts.Nodes); err != nil {
 		return nil, err
 	}
@@ -97,7 +99,7 @@ func shown(path string) string { return path[:min(len(path), maxShown)] }
 
 // orderOf refuses what Put or Get would refuse before they begin.
 func (a *Archive) orderOf(t Transfer) (o *catalog.Order, sel Selection, err error) {
-	c := a.caller
+	c := a.user.Caller()
 	o = &catalog.Order{GID: c.GID, Groups: c.Groups, Dir: c.Dir, Umask: c.Umask, Sources: t.Sources, Dest: t.Dest}
 	if a.agent == nil {
 		o.Dir, _ = os.Getwd() // without one, only relative paths fail
@@ -107,7 +109,7 @@ func (a *Archive) orderOf(t Transfer) (o *catalog.Order, sel Selection, err erro
 		err = fault.Errorf(fault.Invalid, "a job is either a put or a get, and no dry run")
 	case put != nil:
 		sel, o.SHA256, o.Force = put.Selection, *cmp.Or(put.SHA256, &a.config.SHA256), put.Force
-		_, err = cleanPath(t.Dest)
+		_, err = pathname.Clean(t.Dest)
 	case t.Dest == "":
 		err = errNoDest
 	default:

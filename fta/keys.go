@@ -11,6 +11,7 @@ import (
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/keyfile"
 	"nlda/internal/stripes/revision"
 )
@@ -28,14 +29,14 @@ type Key struct {
 func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
 	rows, err := a.catalog.RowsByKey(ctx)
 	if err != nil {
-		return nil, explainStop(ctx, err)
+		return nil, report.ExplainStop(ctx, err)
 	}
 	stripes := map[cryptex.KeyID]int64{}
 	for record, err := range a.catalog.Stripes(ctx) {
 		switch {
 		case errors.Is(err, cryptex.ErrUnknownKey) || catalog.IsBadStripe(err): // its row has been counted
 		case err != nil:
-			return nil, explainStop(ctx, err)
+			return nil, report.ExplainStop(ctx, err)
 		case record.State != catalog.Dead:
 			stripes[record.Key]++
 			rows[record.Key] += 0 // so that it is listed
@@ -143,9 +144,9 @@ type ResealSummary struct{ Stripes, Rows int64 }
 
 // Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
 // garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
-func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err error) {
+func (a *Archive) Reseal(ctx context.Context, watch report.Watch) (s ResealSummary, err error) {
 	if err := a.checkKeyring(ctx); err != nil {
-		return s, explainStop(ctx, err)
+		return s, report.ExplainStop(ctx, err)
 	}
 	current := a.stripes.Ring.Current()
 	c := a.newCollector(CollectOptions{Watch: watch})
@@ -156,7 +157,7 @@ func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err
 		return s, err
 	}
 	if s.Rows, err = a.catalog.Reseal(ctx); err != nil {
-		return s, explainStop(ctx, err)
+		return s, report.ExplainStop(ctx, err)
 	} else if err := a.acknowledge(ctx, revision.Few, nil); err != nil {
 		return s, err
 	}
@@ -170,7 +171,7 @@ func (a *Archive) Reseal(ctx context.Context, watch Watch) (s ResealSummary, err
 }
 
 func (k Key) needs() string {
-	return fmt.Sprintf("key %s still seals %s and %s of the catalog", k.ID, plural(k.Stripes, "stripe", "stripes"), plural(k.Rows, "row", "rows"))
+	return fmt.Sprintf("key %s still seals %s and %s of the catalog", k.ID, report.Plural(k.Stripes, "stripe", "stripes"), report.Plural(k.Rows, "row", "rows"))
 }
 
 // RetireKey takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
@@ -180,7 +181,7 @@ func (a *Archive) RetireKey(ctx context.Context, id string, opts KeyOptions) err
 
 func (a *Archive) retireKey(ctx context.Context, id string, opts KeyOptions) error {
 	if err := a.checkKeyring(ctx); err != nil {
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	ring := a.stripes.Ring
 	i := slices.IndexFunc(ring.Keys(), func(key cryptex.KeyID) bool { return key.String() == id })
@@ -205,14 +206,14 @@ func (a *Archive) retireKey(ctx context.Context, id string, opts KeyOptions) err
 	}
 	// Asking first spares running puts a bar that would be in vain.
 	if err := unused(); err != nil {
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	// The key would be gone for good, so the catalog's word is not enough: it may lack stripes, or have damaged records of some.
 	if err := cmp.Or(a.catalog.CheckSettled(ctx), a.checkNoUnknownFiles(ctx)); err != nil {
-		return explainStop(ctx, fmt.Errorf("it is not certain that nothing needs the key: %w", err))
+		return report.ExplainStop(ctx, fmt.Errorf("it is not certain that nothing needs the key: %w", err))
 	}
 	if err := a.catalog.Retire(ctx, key, unused); err != nil {
-		return explainStop(ctx, err)
+		return report.ExplainStop(ctx, err)
 	}
 	return a.changeKeyring(ctx, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/stripeio"
 )
 
@@ -49,8 +50,8 @@ func TestAStaleKeyringChangesNothing(t *testing.T) {
 		s.setKeyring(head, keys[:2]...)
 
 		s.expect(ErrDenied, failure(s.RotateKey(t.Context(), KeyOptions{})))
-		s.expect(ErrDenied, failure(s.MendCatalog(t.Context(), Watch{})))
-		s.expect(ErrDenied, failure(s.Reseal(t.Context(), Watch{})))
+		s.expect(ErrDenied, failure(s.MendCatalog(t.Context(), report.Watch{})))
+		s.expect(ErrDenied, failure(s.Reseal(t.Context(), report.Watch{})))
 		if _, now := s.keyLines(); s.RetireKey(t.Context(), first, KeyOptions{}) == nil || len(now) != 2 {
 			t.Errorf("the keyring has %d keys", len(now))
 		}
@@ -104,7 +105,7 @@ func TestAKeyIsNotRetiredOnTheCatalogsWordAlone(t *testing.T) {
 	defer early.Close()
 	first := s.stripes.Ring.Current().String()
 	s.rotate()
-	s.expect(nil, failure(s.Reseal(t.Context(), Watch{})))
+	s.expect(nil, failure(s.Reseal(t.Context(), report.Watch{})))
 	s.backUp("backup")
 	s.write("f", 100)
 	early.stripes.Ring.Follow(nil)
@@ -112,7 +113,7 @@ func TestAKeyIsNotRetiredOnTheCatalogsWordAlone(t *testing.T) {
 	u, err := early.newUnit(t.Context(), 1000)
 	must(t, err)
 	var trailer catalog.Trailer
-	trailer.Add(catalog.Recovery{Dir: "/", Entry: s.newEntry(catalog.Root(), "f", 0o100644)})
+	trailer.Add(catalog.Recovery{Dir: "/", Entry: s.user.newEntry(catalog.Root(), "f", 0o100644)})
 	must(t, u.finishStream(tiny, &trailer))
 	must(t, early.stripes.Write(t.Context(), stripeio.Fresh{ID: u.id}, u.buf, func(error) {}))
 	s.restoreBackup("backup")
@@ -122,7 +123,7 @@ func TestAKeyIsNotRetiredOnTheCatalogsWordAlone(t *testing.T) {
 func TestTheListOfKeysFollowsAMergeAndARebuild(t *testing.T) {
 	s := changeableSite(t)
 	s.rotate()
-	s.expect(nil, failure(s.Reseal(t.Context(), Watch{})))
+	s.expect(nil, failure(s.Reseal(t.Context(), report.Watch{})))
 	s.backUp("backup")
 	must(t, resealAndRetire(t.Context(), s))
 	s.restoreBackup("backup")

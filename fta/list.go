@@ -8,6 +8,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -58,7 +60,7 @@ func (n node) info() Info {
 
 // ListOptions changes what List visits.
 type ListOptions struct {
-	Watch
+	report.Watch
 	// Recursive also visits all below the entries of a directory.
 	Recursive bool
 	// Self visits a source that is a directory, rather than its entries.
@@ -72,21 +74,21 @@ type ListOptions struct {
 // List calls visit for each source that is a file, and for the entries of each that is a directory, in byte order
 // of their names. An error from visit ends the call.
 func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, visit func(Info) error) error {
-	t := newTally(opts.Watch)
-	_, err := t.result(ctx, a.each(ctx, t, sources, globbing{never: opts.NoGlob}, func(top node) error {
-		if top.entry.IsDir() && !opts.Self && a.user.keepOut(t, top.path, top.entry) {
+	t := report.NewTally(opts.Watch)
+	_, err := t.Result(ctx, a.each(ctx, t, sources, globbing{never: opts.NoGlob}, func(top node) error {
+		if top.entry.IsDir() && !opts.Self && a.keepOut(t, top.path, top.entry) {
 			return nil
 		}
-		t.count(func(s *Summary) { s.Files++ })
+		t.NoteSuccess()
 		return walker{a, t, true, func(n node) error {
 			if n.path == top.path && n.entry.IsDir() && !opts.Self {
 				return nil
 			}
-			info := a.user.info(n)
+			info := infoFor(a.user, n)
 			if opts.Margins {
 				var err error
 				if info.Margin, err = a.marginOf(ctx, n.entry); errors.Is(err, fault.Lost) {
-					t.fail(n.path, err)
+					t.Fail(n.path, err)
 				} else if err != nil {
 					return err
 				}
@@ -102,7 +104,7 @@ func (a *Archive) List(ctx context.Context, sources []string, opts ListOptions, 
 
 // Stat describes the file at a path, which is never taken as a glob.
 func (a *Archive) Stat(ctx context.Context, path string) (Info, error) {
-	clean, err := cleanPath(path)
+	clean, err := pathname.Clean(path)
 	if err != nil {
 		return Info{}, err
 	}
@@ -112,9 +114,9 @@ func (a *Archive) Stat(ctx context.Context, path string) (Info, error) {
 		margin, err = a.marginOf(ctx, n.entry)
 	}
 	if err != nil {
-		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: explainStop(ctx, err)}
+		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: report.ExplainStop(ctx, err)}
 	}
-	info := a.user.info(n)
+	info := infoFor(a.user, n)
 	info.Margin = margin
 	return info, nil
 }
@@ -153,19 +155,21 @@ type Usage struct {
 }
 
 // Usage calls visit with the size of each source. It reads one record for each directory, and none for a file.
-func (a *Archive) Usage(ctx context.Context, sources []string, watch Watch, visit func(Usage) error) error {
-	a, t := a.asAdmin(), newTally(watch)
-	_, err := t.result(ctx, a.each(ctx, t, sources, globbing{}, func(top node) error {
-		if top.entry.IsDir() && a.user.keepOut(t, top.path, top.entry) {
+func (a *Archive) Usage(ctx context.Context, sources []string, watch report.Watch, visit func(Usage) error) error {
+	a, t := a.asAdmin(), report.NewTally(watch)
+	_, err := t.Result(ctx, a.each(ctx, t, sources, globbing{}, func(top node) error {
+		if top.entry.IsDir() && a.keepOut(t, top.path, top.entry) {
 			return nil
 		}
-		t.count(func(s *Summary) { s.Files++ })
+		t.NoteSuccess()
 		totals := catalog.Totals{Files: 1, Bytes: top.entry.Size, Holes: top.entry.Holes}
 		if top.entry.IsDir() {
 			var err error
-			enter := func(below string, dir *catalog.Entry) bool { return !a.user.keepOut(t, join(top.path, below), dir) }
+			enter := func(below string, dir *catalog.Entry) bool {
+				return !a.keepOut(t, pathname.Join(top.path, below), dir)
+			}
 			if totals, err = a.catalog.TotalsWithin(ctx, top.entry.Dir, enter); errors.Is(err, fault.Lost) {
-				t.fail(top.path, err)
+				t.Fail(top.path, err)
 				return nil
 			} else if err != nil {
 				return err

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
 )
 
@@ -32,7 +33,7 @@ func (r *localRoot) close() {
 	}
 }
 
-func (r *localRoot) pathOf(local string) string { return join(r.path, local) }
+func (r *localRoot) pathOf(local string) string { return pathname.Join(r.path, local) }
 
 // found is a local file that lies where an archived one belongs.
 type found struct {
@@ -41,7 +42,7 @@ type found struct {
 }
 
 func (r *localRoot) find(local string) (f found, err error) {
-	parent, name := split(local)
+	parent, name := pathname.Split(local)
 	dir, err := r.cursor.Dir(parent)
 	if err == nil {
 		f.stat, err = dir.Lstat(name)

@@ -4,6 +4,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/lazyrepair"
@@ -39,18 +40,11 @@ func (a *Archive) fileClocks() posix.Clocks {
 }
 
 // counting returns a watch that also counts files. The last step of a job tells of all the job's files, so the others count none.
-func (a *Archive) counting(d metrics.Direction, w Watch, dryRun bool) Watch {
-	if a.metrics == nil || dryRun || a.step != nil && !a.step.finishing() {
+func (a *Archive) counting(d metrics.Direction, w report.Watch, dryRun bool) report.Watch {
+	if dryRun || a.step != nil && !a.step.finishing() {
 		return w
 	}
-	return Watch{Meter: w.Meter, OnEvent: func(e Event) {
-		if e.Kind == EventDone || e.Kind == EventSkipped || e.Kind == EventFailed {
-			a.metrics.File(d, string(e.Kind))
-		}
-		if w.OnEvent != nil {
-			w.OnEvent(e)
-		}
-	}}
+	return report.CountFiles(a.metrics, d, w)
 }
 
 func (a *Archive) countRepair(o lazyrepair.Outcome, dryRun bool) {

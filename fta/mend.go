@@ -14,6 +14,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -35,7 +36,7 @@ type MendSummary struct {
 //	settle   let gc go on
 type mender struct {
 	*Archive
-	tally   *tally
+	tally   *report.Tally
 	summary MendSummary
 	force   bool
 	// filled has the directories that had something in them when the repair began.
@@ -50,7 +51,7 @@ type mender struct {
 
 // MendCatalog mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
 // It runs beside anything else, and can be stopped and called again. A Check after it names what is still wrong.
-func (a *Archive) MendCatalog(ctx context.Context, watch Watch) (MendSummary, error) {
+func (a *Archive) MendCatalog(ctx context.Context, watch report.Watch) (MendSummary, error) {
 	m := a.newMender(watch, false)
 	defer m.close()
 	err := a.guard.Check(ctx, revision.All)
@@ -60,19 +61,19 @@ func (a *Archive) MendCatalog(ctx context.Context, watch Watch) (MendSummary, er
 			err = m.run(ctx, nil)
 		}
 	}
-	if lost := m.tally.summary.Failed; err == nil && lost > 0 {
-		err = fault.Errorf(fault.Lost, "the catalog is mended, but %s not found again", plural(lost, "name was", "names were"))
+	if lost := m.tally.Failures(); err == nil && lost > 0 {
+		err = fault.Errorf(fault.Lost, "the catalog is mended, but %s not found again", report.Plural(lost, "name was", "names were"))
 	}
-	return m.summary, explainStop(ctx, err)
+	return m.summary, report.ExplainStop(ctx, err)
 }
 
 // merge is RebuildCatalog with Merge.
 func merge(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildSummary, err error) {
 	a, err := s.open(ctx)
 	if err != nil {
-		return summary, explainStop(ctx, err)
+		return summary, report.ExplainStop(ctx, err)
 	}
-	defer func() { err = errors.Join(explainStop(ctx, err), a.Close()) }()
+	defer func() { err = errors.Join(report.ExplainStop(ctx, err), a.Close()) }()
 	m := a.newMender(opts.Watch, opts.Force)
 	defer m.close()
 	err = m.run(ctx, func() error {
@@ -94,10 +95,10 @@ func merge(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildS
 	return r.summary, cmp.Or(err, r.outcome())
 }
 
-func (a *Archive) newMender(watch Watch, force bool) *mender {
-	t := newTally(watch)
+func (a *Archive) newMender(watch report.Watch, force bool) *mender {
+	t := report.NewTally(watch)
 	return &mender{
-		Archive: a, tally: t, force: force, filled: spill.NewSorter(spillAt), gone: spill.NewMap(spillAt), adopted: spill.NewMap(spillAt),
+		Archive: a, tally: t, force: force, filled: spill.NewSorter(spill.Budget), gone: spill.NewMap(spill.Budget), adopted: spill.NewMap(spill.Budget),
 		rebuilder: a.newRebuilder(t),
 	}
 }
@@ -129,7 +130,7 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 		if err != nil {
 			return err
 		} else if m.summary.Rows++; loss != "" {
-			m.tally.warn("", fmt.Errorf("%s is set aside. It held %s", row, loss))
+			m.tally.Warn("", fmt.Errorf("%s is set aside. It held %s", row, loss))
 		}
 	}
 	if first != nil {

@@ -7,6 +7,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
@@ -52,7 +53,7 @@ func (m *mender) mendNames(ctx context.Context) error {
 		return err
 	}
 	if err := m.snapshot(ctx, true); err != nil && ctx.Err() == nil { // the next gc takes one
-		m.tally.warn("", err)
+		m.tally.Warn("", err)
 	}
 	return ctx.Err()
 }
@@ -127,7 +128,7 @@ func (m *mender) search(ctx context.Context, h *holdings) error {
 		}
 	}
 	if m.summary.Files = h.entered; h.entered > 0 && !h.merging {
-		m.tally.warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put", plural(h.entered, "file was", "files were")))
+		m.tally.Warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put", report.Plural(h.entered, "file was", "files were")))
 	}
 	if err := m.shelveOrphans(ctx, n); err != nil {
 		return err
@@ -212,7 +213,7 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error
 				break
 			}
 		}
-		if !isDamage(err) && n.held.behind == nil {
+		if !report.IsDamage(err) && n.held.behind == nil {
 			return err
 		}
 	} else {
@@ -264,14 +265,14 @@ func (m *mender) shelveOrphans(ctx context.Context, n *namer) error {
 		} else if !made || destroyed {
 			continue
 		}
-		e := m.newEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
+		e := m.user.newEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
 		for inside, err := range m.rowsLeft(ctx, id) {
 			if err != nil {
 				return err
 			}
 			e.Dir, e.Origin = id, inside.Origin
 			n.held.nameless++
-			m.tally.warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
+			m.tally.Warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
 			if err := n.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: e}); err != nil {
 				return err
 			}

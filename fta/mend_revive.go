@@ -28,7 +28,7 @@ func (n *namer) reviveFromTrash(ctx context.Context) error {
 	} else if newer, err := n.held.isNewer(n.snapshot.Origin); !newer || err != nil {
 		return err
 	}
-	r := &reviver{namer: n, trashed: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt)}
+	r := &reviver{namer: n, trashed: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
 	defer r.trashed.Close()
 	defer r.dirs.Close()
 	if err := errors.Join(n.held.findLive(ctx), r.findTrashed(ctx)); err != nil {

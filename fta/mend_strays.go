@@ -9,6 +9,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
 )
 
@@ -74,9 +75,9 @@ func (n *namer) nameLosses(ctx context.Context) error {
 			continue
 		}
 		if h.nameless--; h.nameless < 0 {
-			n.tally.fail(in, fault.Errorf(fault.Lost, "a name in this directory is lost, and the shards do not have it: it may have been a hard link that was renamed"))
+			n.tally.Fail(in, fault.Errorf(fault.Lost, "a name in this directory is lost, and the shards do not have it: it may have been a hard link that was renamed"))
 		} else {
-			n.tally.warn(in, errors.New("a name in this directory is lost: see where the files that were found have been put"))
+			n.tally.Warn(in, errors.New("a name in this directory is lost: see where the files that were found have been put"))
 		}
 	}
 	return nil
@@ -117,7 +118,7 @@ func (s *shelf) put(ctx context.Context, it catalog.Item) error {
 		free = err == nil && found[0].Entry == nil
 	}
 	if err == nil && !free && s.dir == nil {
-		s.dir = s.newEntry(catalog.Root(), "lost+found."+s.held.run.String(), posix.TypeDir|0o700)
+		s.dir = s.user.newEntry(catalog.Root(), "lost+found."+s.held.run.String(), posix.TypeDir|0o700)
 		s.dir.Dir, s.dir.Origin = catalog.NewID(), e.Origin
 		err = s.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: s.dir})
 	}
@@ -129,7 +130,7 @@ func (s *shelf) put(ctx context.Context, it catalog.Item) error {
 		name := fmt.Sprint(s.count, ".", e.Name)
 		in, it = "/"+s.dir.Name, catalog.Item{Dir: s.dir.Dir, Entry: e.Renamed(name[:min(len(name), catalog.MaxName)])}
 	}
-	s.tally.warn(join(in, it.Entry.Name), errors.New("its latest name is lost, so it is put here"))
+	s.tally.Warn(pathname.Join(in, it.Entry.Name), errors.New("its latest name is lost, so it is put here"))
 	if err := s.enter(ctx, it); err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 )
@@ -104,7 +105,7 @@ func (s *site) survivesBadRow(row catalog.Row, noticed bool, want map[string]str
 	ctx := s.t.Context()
 	dir, inDir := row.Dir()
 	_, isStripe := row.Stripe()
-	if _, err := s.Check(ctx, Watch{}); err == nil && (noticed || inDir || isStripe || row.IsPiece()) {
+	if _, err := s.Check(ctx, report.Watch{}); err == nil && (noticed || inDir || isStripe || row.IsPiece()) {
 		s.t.Error("the check finds nothing")
 	}
 	if s.status().Stripes == 0 {
@@ -129,7 +130,7 @@ func (s *site) survivesBadRow(row catalog.Row, noticed bool, want map[string]str
 	}
 	s.rename("/new/sub", "/src/sub")
 	s.expect(nil, s.tryUndelete("/src/old", UndeleteOptions{}))
-	if did, err := s.MendCatalog(ctx, Watch{}); err != nil || did != (MendSummary{}) {
+	if did, err := s.MendCatalog(ctx, report.Watch{}); err != nil || did != (MendSummary{}) {
 		s.t.Errorf("a second repair did %+v, %v", did, err)
 	}
 }
@@ -204,7 +205,7 @@ func TestARepairCrashedAtManySteps(t *testing.T) {
 	}
 	s.stage().everyNthStep(t, 7, func(s *site, step int) bool {
 		victim := s.another(step, failingFrom(step))
-		_, _ = victim.MendCatalog(t.Context(), Watch{})
+		_, _ = victim.MendCatalog(t.Context(), report.Watch{})
 		must(t, victim.Close())
 		_ = emptyTrash(t.Context(), s) // it may refuse, but must do no harm
 		s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
@@ -275,13 +276,13 @@ func TestARepairSaysWhereAFileGoesWhoseNameIsLost(t *testing.T) {
 	s.remove("/tmp")
 	s.spoilEntry("/k/final")
 	s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
-	if got, err := s.cat("/lost+found.*/1.f"); err != nil || !bytes.Equal(got, data) || !slices.Contains(s.saw(EventWarning), "1.f") {
+	if got, err := s.cat("/lost+found.*/1.f"); err != nil || !bytes.Equal(got, data) || !slices.Contains(s.saw(report.EventWarning), "1.f") {
 		t.Errorf("it has %d bytes, %v; the repair said %v", len(got), err, s.events)
 	}
 
 	s.rename("/links/b", "/links/c")
 	s.spoilEntry("/links/c")
-	if s.expect(ErrLost, failure(s.MendCatalog(t.Context(), s.watch()))); !slices.Equal(s.saw(EventFailed), []string{"links"}) {
+	if s.expect(ErrLost, failure(s.MendCatalog(t.Context(), s.watch()))); !slices.Equal(s.saw(report.EventFailed), []string{"links"}) {
 		t.Errorf("the repair said %v", s.events)
 	}
 	s.contents()

@@ -12,12 +12,14 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
 // MoveOptions changes where Move puts its sources.
 type MoveOptions struct {
-	Watch
+	report.Watch
 	// AsName makes dest the one source's new path, rather than the directory that it goes into.
 	AsName bool
 	// NoGlob takes each source for a name, even if there is none such.
@@ -26,37 +28,37 @@ type MoveOptions struct {
 
 // Move moves files and directories into the directory dest, which it makes if need be. It copies no data. A file that is
 // in the way goes to the trash; a directory is never replaced.
-func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts MoveOptions) (Summary, error) {
-	return summarized(ctx, a, false, func() (Summary, error) { return a.moveAll(ctx, sources, dest, opts) })
+func (a *Archive) Move(ctx context.Context, sources []string, dest string, opts MoveOptions) (report.Summary, error) {
+	return summarized(ctx, a, false, func() (report.Summary, error) { return a.moveAll(ctx, sources, dest, opts) })
 }
 
-func (a *Archive) moveAll(ctx context.Context, sources []string, dest string, opts MoveOptions) (Summary, error) {
-	dest, err := cleanPath(dest)
+func (a *Archive) moveAll(ctx context.Context, sources []string, dest string, opts MoveOptions) (report.Summary, error) {
+	dest, err := pathname.Clean(dest)
 	if err != nil {
-		return Summary{}, err
+		return report.Summary{}, err
 	}
-	t := newTally(opts.Watch)
+	t := report.NewTally(opts.Watch)
 	if len(sources) == 1 { // the same command, after a crash that the opening of the archive has made good
-		from, err := cleanPath(sources[0])
-		to := join(dest, path.Base(from))
+		from, err := pathname.Clean(sources[0])
+		to := pathname.Join(dest, path.Base(from))
 		if opts.AsName {
 			to = dest
 		}
 		if err != nil {
-			return Summary{}, err
+			return report.Summary{}, err
 		} else if done, err := a.wasLastMove(ctx, from, to); done || err != nil {
-			return Summary{Skipped: 1}, err
+			return report.Summary{Skipped: 1}, err
 		}
 	}
 	how := globbing{never: opts.NoGlob, wary: true, dest: dest, asName: opts.AsName}
 	all, err := a.matchSources(ctx, t, sources, Selection{AsName: opts.AsName}, how)
 	if err != nil {
-		return t.result(ctx, err)
+		return t.Result(ctx, err)
 	}
 	defer all.close()
 	for src, err := range all.all() {
 		if err == nil && src.within == "" {
-			err = a.move(ctx, t, src.path, path.Clean(join(dest, src.target)), true, func() (place, error) {
+			err = a.move(ctx, t, src.path, path.Clean(pathname.Join(dest, src.target)), true, func() (place, error) {
 				trail, err := a.trailTo(ctx, src.path)
 				if err != nil {
 					return place{}, err
@@ -65,10 +67,10 @@ func (a *Archive) moveAll(ctx context.Context, sources []string, dest string, op
 			})
 		}
 		if err != nil {
-			return t.result(ctx, err)
+			return t.Result(ctx, err)
 		}
 	}
-	return t.result(ctx, nil)
+	return t.Result(ctx, nil)
 }
 
 // trailTo returns the root and each entry on the way to a clean path. If there is no such path, it goes as far as it can.
@@ -89,7 +91,7 @@ func (a *Archive) wasLastMove(ctx context.Context, from, to string) (bool, error
 		return false, err
 	}
 	source, dest := turn.Last()
-	if to, err = cleanPath(to); err != nil || source.Entry == nil {
+	if to, err = pathname.Clean(to); err != nil || source.Entry == nil {
 		return false, err
 	}
 	there, toErr := a.trailTo(ctx, to)
@@ -99,38 +101,26 @@ func (a *Archive) wasLastMove(ctx context.Context, from, to string) (bool, error
 		return source.Entry.Trashed != 0, nil
 	}
 	was, fromErr := a.trailTo(ctx, from)
-	return errors.Is(fromErr, fs.ErrNotExist) && len(was) == depthOf(from) && was[len(was)-1].Entry.Dir == source.Dir &&
+	return errors.Is(fromErr, fs.ErrNotExist) && len(was) == pathname.Depth(from) && was[len(was)-1].Entry.Dir == source.Dir &&
 		source.Entry.Name == path.Base(from), ctx.Err()
 }
 
-// refusal marks an error that concerns one file alone.
-type refusal struct{ error }
-
-func (r refusal) Unwrap() error { return r.error }
-
-func isRefusal(err error) bool {
-	_, is := errors.AsType[refusal](err)
-	return is
-}
-
-func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format, args...)} }
-
 // move moves what find returns, which is known to the user as from. A failure of this move alone goes to the tally.
-func (a *Archive) move(ctx context.Context, t *tally, from, to string, replace bool, find func() (place, error)) error {
+func (a *Archive) move(ctx context.Context, t *report.Tally, from, to string, replace bool, find func() (place, error)) error {
 	const tries = 100
 	err := fault.Errorf(fault.Unavailable, "other processes kept changing it, or its destination")
 	for range tries {
 		moved, tryErr := a.tryMove(ctx, to, replace, find)
 		if moved != nil {
-			t.done(node{to, moved})
+			t.Done(to, moved)
 			return nil
 		} else if tryErr != nil {
 			err = tryErr
 			break
 		}
 	}
-	if isRefusal(err) || isPathError(err) {
-		t.failSource(from, err)
+	if report.IsRefusal(err) || report.IsPathError(err) {
+		t.FailSource(from, err)
 		return nil
 	}
 	return fmt.Errorf("%s: %w", from, err)
@@ -147,11 +137,11 @@ func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find fun
 	case err != nil:
 		return nil, err
 	case src.path == "/" || to == "/":
-		return nil, refuse("the root can be neither moved nor replaced")
+		return nil, report.Refuse(errors.New("the root can be neither moved nor replaced"))
 	case src.trashed == 0 && src.path == to:
 		return src.Entry, nil
 	case src.trashed == 0 && strings.HasPrefix(to, src.path+"/"):
-		return nil, refuse("it cannot be moved into itself")
+		return nil, report.Refuse(errors.New("it cannot be moved into itself"))
 	}
 	trail, err := a.trailTo(ctx, to)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -159,27 +149,27 @@ func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find fun
 	}
 	switch last := trail[len(trail)-1]; {
 	case err == nil && (last.Entry.IsDir() || src.Entry.IsDir()):
-		return nil, refuse("%s is a %s, which a %s cannot replace", to, posix.TypeName(last.Entry.Mode), posix.TypeName(src.Entry.Mode))
+		return nil, report.Refuse(fmt.Errorf("%s is a %s, which a %s cannot replace", to, posix.TypeName(last.Entry.Mode), posix.TypeName(src.Entry.Mode)))
 	case err == nil && !replace:
-		return nil, refuse("%s exists: --overwrite swaps the two, and --as gives this one another name", to)
+		return nil, report.Refuse(fmt.Errorf("%s exists: --overwrite swaps the two, and --as gives this one another name", to))
 	case err != nil && !last.Entry.IsDir():
-		return nil, refuse("%s is a %s, not a directory", last.path, posix.TypeName(last.Entry.Mode))
+		return nil, report.Refuse(fmt.Errorf("%s is a %s, not a directory", last.path, posix.TypeName(last.Entry.Mode)))
 	}
 	// Where directories are still to be made, the last that is there stands for them.
-	into, displaced := trail[min(len(trail), depthOf(to))-1].Entry, (*catalog.Entry)(nil)
+	into, displaced := trail[min(len(trail), pathname.Depth(to))-1].Entry, (*catalog.Entry)(nil)
 	if err == nil {
 		displaced = trail[len(trail)-1].Entry
 	}
-	if err := cmp.Or(a.user.mayMove(src, into), a.user.mayReplace(into, displaced)); err != nil {
+	if err := cmp.Or(mayMove(a.user, src, into), a.user.mayReplace(into, displaced)); err != nil {
 		return nil, err
 	}
 	if err := a.checkRoom(ctx, src, to, trail); err != nil {
 		return nil, err
 	}
-	if len(trail) < depthOf(to) {
+	if len(trail) < pathname.Depth(to) {
 		return nil, a.Mkdir(ctx, path.Dir(to))
 	}
-	parent, name := trail[depthOf(to)-1].Entry.Dir, path.Base(to)
+	parent, name := trail[pathname.Depth(to)-1].Entry.Dir, path.Base(to)
 	if started, err := turn.Move(ctx, src.Item, parent, name, displaced != nil); !started || err != nil {
 		return nil, err
 	}
@@ -200,14 +190,14 @@ func (a *Archive) checkRoom(ctx context.Context, src place, to string, trail []p
 		return p.Entry.Terms == (catalog.Terms{}) || src.trashed == 0 && strings.HasPrefix(src.path, p.path+"/")
 	})
 	adds := catalog.Totals{Files: 1, Bytes: src.Entry.Size}
-	if src.Entry.IsDir() && (len(limited) > 0 || depthOf(to) > depthOf(src.path)) {
+	if src.Entry.IsDir() && (len(limited) > 0 || pathname.Depth(to) > pathname.Depth(src.path)) {
 		var err error
 		if adds, err = a.catalog.Totals(ctx, src.Entry.Dir); err != nil {
 			return err
 		}
 	}
-	if depthOf(to)+adds.Depth > catalog.MaxDepth {
-		return refusal{errTooDeep}
+	if pathname.Depth(to)+adds.Depth > catalog.MaxDepth {
+		return report.Refuse(pathname.ErrTooDeep)
 	}
 	if last := trail[len(trail)-1]; last.path == to {
 		adds.Files, adds.Bytes = 0, adds.Bytes-last.Entry.Size

@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"nlda/gpu"
 	"nlda/internal/base/pace"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/stripeio"
 )
@@ -26,26 +26,6 @@ const (
 	// retryReplaced is shorter, since no call can be served while the catalog is gone.
 	retryReplaced = time.Second
 )
-
-// Caller is who a Mover makes calls for.
-type Caller struct {
-	UID, GID uint32
-	Groups   []uint32
-	// Admin allows any change of owner, and reaches the jobs of all users.
-	Admin bool
-	// Dir is where relative local paths start.
-	Dir   string
-	Umask uint32
-}
-
-func self() Caller {
-	c := Caller{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), Admin: true, Umask: posix.Umask()}
-	groups, _ := os.Getgroups() // which fails only for want of room
-	for _, gid := range groups {
-		c.Groups = append(c.Groups, uint32(gid))
-	}
-	return c
-}
 
 // MoverOptions changes how a Mover works.
 type MoverOptions struct {
@@ -191,16 +171,16 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 		m.refreshing.Unlock()
 	}
 	shared := m.enter(ctx)
-	a, who := *shared.Archive, posix.User{UID: c.UID, GID: c.GID, Groups: c.Groups}
+	a := *shared.Archive
 	c.Umask &= 0o777
-	a.caller, a.pool, a.pace, a.sightings = c, m.pool.For(c.UID), m.pace, new([]posix.DirIdentity)
-	if c.UID != 0 && c.UID != shared.caller.UID {
-		a.user = &user{who}
+	a.user, a.pool, a.pace, a.sightings = Unrestricted(c), m.pool.For(c.UID), m.pace, new([]posix.DirIdentity)
+	if c.UID != 0 && c.UID != shared.user.Caller().UID {
+		a.user = Restricted(c)
 	}
-	a.agent, a.submitted = posix.NewAgent(who, c.Dir, c.Umask), m.stir
+	a.agent, a.submitted = NewAgent(c), m.stir
 	a.agent.Clocks = a.fileClocks()
 	// A cancelled call has time to tidy up, but must not hang on a child that its user has stopped.
-	watching := context.AfterFunc(ctx, func() { time.AfterFunc(graceTime+time.Second, a.agent.Close) })
+	watching := context.AfterFunc(ctx, func() { time.AfterFunc(report.GraceTime+time.Second, a.agent.Close) })
 	doubted := a.doubtedGPUs()
 	a.release = sync.OnceValue(func() error {
 		watching()

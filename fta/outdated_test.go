@@ -14,6 +14,7 @@ import (
 	"sync"
 	"testing"
 
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/stripe"
@@ -103,7 +104,7 @@ var everyChange = map[string]action{
 	},
 	"return": func(ctx context.Context, s *site) error { return s.ReturnDisks(ctx, []string{"2"}) },
 	"rotate": func(ctx context.Context, s *site) error { return failure(s.RotateKey(ctx, KeyOptions{})) },
-	"reseal": func(ctx context.Context, s *site) error { return failure(s.Reseal(ctx, Watch{})) },
+	"reseal": func(ctx context.Context, s *site) error { return failure(s.Reseal(ctx, report.Watch{})) },
 }
 
 func changeableSite(t *testing.T) *site {
@@ -126,7 +127,7 @@ func TestACatalogWithoutAnAcknowledgedChangeIsNoticedAndMerged(t *testing.T) {
 			want := s.contents()
 			s.restoreBackup("backup")
 
-			checked, err := s.Check(t.Context(), Watch{})
+			checked, err := s.Check(t.Context(), report.Watch{})
 			probe, probeErr := s.Probe(t.Context())
 			if s.expect(ErrOutdated, err); checked.Problems != 1 || probeErr != nil || probe.Outdated == nil || !strings.Contains(s.status().Outdated, "--merge") {
 				t.Errorf("the check finds %+v, and the probe %v, %v", checked, probe.Outdated, probeErr)
@@ -154,7 +155,7 @@ func TestAnOutdatedCatalogRefusesAllThatCouldDoHarm(t *testing.T) {
 	maps.Copy(harmful, map[string]action{
 		"repair": func(ctx context.Context, s *site) error { return failure(s.Repair(ctx, RepairOptions{All: true})) },
 		"scrub":  func(ctx context.Context, s *site) error { return failure(s.Scrub(ctx, ScrubOptions{})) },
-		"mend":   func(ctx context.Context, s *site) error { return failure(s.MendCatalog(ctx, Watch{})) },
+		"mend":   func(ctx context.Context, s *site) error { return failure(s.MendCatalog(ctx, report.Watch{})) },
 		"add":    func(ctx context.Context, s *site) error { return failure(s.AddDisks(ctx, AddOptions{})) },
 		"retire": func(ctx context.Context, s *site) error {
 			return s.RetireKey(ctx, s.stripes.Ring.Current().String(), KeyOptions{})
@@ -206,7 +207,7 @@ func TestGCSeesTheCopyThatIsToStay(t *testing.T) {
 	s.expect(nil, failure(s.DrainDisks(t.Context(), []string{"0", "1", "2", "3"}, DrainOptions{})))
 	s.restoreBackup("backup")
 	s.forgetNotes()
-	if did := s.collect(CollectOptions{Unclaimed: true}); did.FreedShards != 0 || len(s.saw(EventWarning)) != 1 {
+	if did := s.collect(CollectOptions{Unclaimed: true}); did.FreedShards != 0 || len(s.saw(report.EventWarning)) != 1 {
 		t.Fatalf("gc did %+v, and said %v", did, s.events)
 	}
 	s.expect(nil, failure(s.MendCatalog(t.Context(), s.watch())))
@@ -223,7 +224,7 @@ func TestShardsThatHoldFilesAreNeverUnclaimed(t *testing.T) {
 	stored := s.shardBytes()
 	collected, err := s.Collect(t.Context(), CollectOptions{EmptyTrash: true, Unclaimed: true})
 	s.expect(ErrOutdated, err)
-	checked, err := s.Check(t.Context(), Watch{})
+	checked, err := s.Check(t.Context(), report.Watch{})
 	if s.expect(ErrOutdated, err); collected.UnclaimedBytes+checked.UnclaimedBytes != 0 || s.shardBytes() != stored {
 		t.Errorf("gc did %+v, and the check found %+v", collected, checked)
 	}

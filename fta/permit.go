@@ -1,16 +1,14 @@
 package fta
 
 import (
-	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
 	"strings"
 	"syscall"
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -21,157 +19,129 @@ const (
 	sticky = syscall.S_ISVTX
 )
 
+// What a user needs of a directory to list it, and to add or remove a name in it.
 const (
 	toList   = posix.Read | posix.Search
 	toChange = posix.Write | posix.Search
 )
 
-// errForbidden means that the owner, group and mode of something in the archive do not allow a user something.
-var errForbidden = fmt.Errorf("%w in the archive", syscall.EACCES)
+// rights says how owners and modes apply to a user.
+type rights uint8
 
-// user is someone whom owners and modes bind, as on a file system. Nil is whoever holds the keyring, whom nothing binds.
-type user struct{ posix.User }
+const (
+	noRights rights = iota
+	byMode
+	allRights
+)
 
-func (u *user) owns(e *catalog.Entry) bool { return u == nil || e.UID == u.UID }
-
-// may returns errForbidden unless the user has some kinds of access.
-func (u *user) may(e *catalog.Entry, want uint32) error {
-	if u == nil || (posix.Attrs{Mode: e.Mode, UID: e.UID, GID: e.GID, Xattrs: e.Xattrs}).Allows(u.User, want) {
-		return nil
-	}
-	return errForbidden
+// User is a caller, and what that caller may do in the archive. The zero User may do nothing.
+type User struct {
+	caller Caller
+	rights rights
 }
 
-// mayRead is may for what is in a file. Other types have nothing that listing them does not show.
-func (u *user) mayRead(e *catalog.Entry) error {
-	if e.Type() != posix.TypeFile {
+// Restricted returns a user whom owners, modes and ACLs bind, as on a file system.
+func Restricted(c Caller) User { return User{c, byMode} }
+
+// Unrestricted returns a user who may do anything. That is for root, and for whoever can read the keyring anyway.
+func Unrestricted(c Caller) User { return User{c, allRights} }
+
+// Caller returns the user's ids, directory and umask.
+func (u User) Caller() Caller { return u.caller }
+
+// IsUnrestricted reports whether the user may do anything.
+func (u User) IsUnrestricted() bool { return u.rights == allRights }
+
+// IsAdmin reports whether the user may look after the quotas, owners and jobs of others.
+func (u User) IsAdmin() bool { return u.caller.Admin }
+
+// WithoutLimits returns the same caller as an unrestricted user, for look-ups whose results the user has been found to be allowed.
+// The zero User stays as it is.
+func (u User) WithoutLimits() User {
+	if u.rights == noRights {
+		return u
+	}
+	return Unrestricted(u.caller)
+}
+
+// owns reports whether the user has the rights of an entry's owner.
+func (u User) owns(e *catalog.Entry) bool {
+	return u.rights == allRights || u.rights == byMode && e.UID == u.caller.UID
+}
+
+// InGroup reports whether the user has the rights of a group's members.
+func (u User) InGroup(gid uint32) bool {
+	return u.rights == allRights || u.rights == byMode && u.caller.ids().In(gid)
+}
+
+// MayReachJobsOf reports whether the user may see and cancel the jobs of the user with some id.
+func (u User) MayReachJobsOf(uid uint32) bool {
+	return u.rights != noRights && (uid == u.caller.UID || u.caller.Admin)
+}
+
+// may returns report.ErrForbidden unless the user has all of some kinds of access to an entry.
+func (u User) may(e *catalog.Entry, want uint32) error {
+	attrs := posix.Attrs{Mode: e.Mode, UID: e.UID, GID: e.GID, Xattrs: e.Xattrs}
+	if u.rights == allRights || u.rights == byMode && attrs.Allows(u.caller.ids(), want) {
+		return nil
+	}
+	return report.ErrForbidden
+}
+
+// mayRead says whether the user may read an entry's contents. Only a regular file has any that a listing does not show.
+func (u User) mayRead(e *catalog.Entry) error {
+	if e.Type() != posix.TypeFile && u.rights != noRights {
 		return nil
 	}
 	return u.may(e, posix.Read)
 }
 
 // mayReplace says whether the user may take e out of a directory or, if e is nil, add a name to it.
-func (u *user) mayReplace(dir, e *catalog.Entry) error {
+func (u User) mayReplace(dir, e *catalog.Entry) error {
 	if e != nil && dir.Mode&sticky != 0 && !u.owns(dir) && !u.owns(e) {
-		return errForbidden
+		return report.ErrForbidden
 	}
 	return u.may(dir, toChange)
 }
 
-// hidden reports whether something has gone to the trash that the user could not have put there, and does not own. Its
-// directory may have been opened to others only since.
-func (u *user) hidden(p place) bool {
-	return p.Entry.Trashed != 0 && !u.owns(p.Entry) && !u.owns(p.in) && u.mayReplace(p.in, p.Entry) != nil
+// MayChown says whether the user may give an entry some owner and group.
+func (u User) MayChown(e *catalog.Entry, uid, gid uint32) error {
+	switch {
+	case u.IsUnrestricted() || u.IsAdmin():
+	case !u.owns(e) || uid != e.UID:
+		return fmt.Errorf("only an admin can give a file away, or change another's: %w", report.ErrForbidden)
+	case gid != e.GID && !u.InGroup(gid):
+		return fmt.Errorf("you are not in group %d: %w", gid, report.ErrForbidden)
+	}
+	return nil
 }
 
-// mayMove says whether the user may take something from where it is, in the tree or the trash, to a directory.
-func (u *user) mayMove(p place, to *catalog.Entry) error {
-	if p.Entry.IsDir() && p.Dir != to.Dir && !u.owns(p.Entry) && u.may(p.Entry, posix.Write) != nil {
-		return errForbidden
-	} else if p.trashed != 0 && (u.owns(p.Entry) || u.owns(p.in)) {
-		return nil
-	}
-	return u.mayReplace(p.in, p.Entry)
-}
-
-// mayEmpty says whether the user could remove all that is below a directory, name by name.
-func (a *Archive) mayEmpty(ctx context.Context, top node) error {
-	if a.user == nil || !top.entry.IsDir() {
-		return nil
-	}
-	check := func(p place) error {
-		dir := p.Entry
-		mayAll := a.user.may(dir, toList|toChange) == nil
-		if a.user.owns(dir) || mayAll && dir.Mode&sticky == 0 { // an owner could change the mode
-			return nil
-		}
-		for e, err := range a.catalog.Entries(ctx, dir.Dir) {
-			if err != nil {
-				return err
-			} else if !mayAll || !a.user.owns(e) {
-				return fmt.Errorf("%s cannot be emptied: %w", p.path, errForbidden)
-			}
-		}
-		return nil
-	}
-	start := place{Item: catalog.Item{Entry: top.entry}, path: top.path}
-	if err := check(start); err != nil {
-		return err
-	}
-	return walkPlaces(ctx, a.catalog.Subdirs, start, check)
-}
-
-// keepOut reports whether the user may not list a directory, and tells the tally if so.
-func (u *user) keepOut(t *tally, path string, dir *catalog.Entry) bool {
-	err := u.may(dir, toList)
-	if err != nil {
-		t.fail(path, err)
-	}
-	return err != nil
-}
-
-// adopt makes an entry the user's own. What was granted by or to others stays behind.
-func (u *user) adopt(e *catalog.Entry) {
-	if u == nil {
+// adopt makes an entry that a restricted user is storing the user's own. It drops the set-id bits, group permissions and
+// capabilities that the user could not have given to a file.
+func (u User) adopt(e *catalog.Entry) {
+	if u.IsUnrestricted() {
 		return
 	}
-	if e.UID != u.UID {
-		e.UID, e.Mode = u.UID, e.Mode&^setUID
+	if !u.owns(e) {
+		e.UID, e.Mode = u.caller.UID, e.Mode&^setUID
 	}
-	if !u.In(e.GID) {
-		e.GID, e.Mode = u.GID, e.Mode&^setGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
+	if !u.InGroup(e.GID) {
+		e.GID, e.Mode = u.caller.GID, e.Mode&^setGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
 	}
-	// A recall by root would restore these, and a capability is as good as a set-id bit.
+	// A get by root would restore these, and a capability gives as much as a set-id bit.
 	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool {
 		return strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.") && !posix.IsLayout(name)
 	})
 }
 
-// newEntry describes a file that has no local original, as if the caller had just made it in a directory.
-func (a *Archive) newEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
-	e := &catalog.Entry{Name: name, Mode: mode &^ a.caller.Umask, UID: a.caller.UID, GID: a.caller.GID, MTime: catalog.TimeOf(time.Now())}
+// newEntry describes a file that has no local original, as if the user had just made it in a directory.
+func (u User) newEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
+	e := &catalog.Entry{Name: name, Mode: mode &^ u.caller.Umask, UID: u.caller.UID, GID: u.caller.GID, MTime: catalog.TimeOf(time.Now())}
 	if in.Mode&setGID != 0 {
-		if e.GID = in.GID; e.IsDir() {
+		e.GID = in.GID
+		if e.IsDir() {
 			e.Mode |= setGID
 		}
 	}
 	return e
-}
-
-// top returns the root directory. Damage to its attributes stops only those whom they bind.
-func (a *Archive) top(ctx context.Context) (*catalog.Entry, error) {
-	e, err := a.catalog.Top(ctx)
-	if a.user == nil && isDamage(err) {
-		err = nil
-	}
-	return e, err
-}
-
-// info describes a file as far as the user may know it.
-func (u *user) info(n node) Info {
-	info := n.info()
-	if u.may(n.entry, posix.Read) != nil {
-		info.SHA256, info.Xattrs = nil, nil
-	}
-	return info
-}
-
-// isPathError reports whether an error from finding a path concerns that path alone.
-func isPathError(err error) bool {
-	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrLost) || errors.Is(err, errForbidden)
-}
-
-// unbound returns the archive without its user's limits.
-func (a *Archive) unbound() *Archive {
-	free := *a
-	free.user = nil
-	return &free
-}
-
-// asAdmin is unbound for an admin, who looks after the quotas and sizes of directories that only their owners can list.
-func (a *Archive) asAdmin() *Archive {
-	if a.caller.Admin {
-		return a.unbound()
-	}
-	return a
 }

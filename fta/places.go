@@ -39,7 +39,7 @@ type places struct {
 	count  int64
 }
 
-func newPlaces() *places { return &places{sorter: spill.NewSorter(spillAt)} }
+func newPlaces() *places { return &places{sorter: spill.NewSorter(spill.Budget)} }
 
 func (l *places) close() { l.sorter.Close() }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
-	"errors"
 	"hash/fnv"
 	"io/fs"
 	"iter"
@@ -12,6 +11,8 @@ import (
 
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 )
 
 // planned is an archived file that a call will work on.
@@ -41,7 +42,7 @@ type plan struct {
 	bytes  int64
 }
 
-func newPlan() *plan { return &plan{sorter: spill.NewSorter(spillAt)} }
+func newPlan() *plan { return &plan{sorter: spill.NewSorter(spill.Budget)} }
 
 func (p *plan) close() { p.sorter.Close() }
 
@@ -53,7 +54,7 @@ func (p *plan) add(f planned) error {
 
 // addDeepestFirst is add for a plan of directories, which are finished after all that is in them.
 func (p *plan) addDeepestFirst(f planned) error {
-	depth := uint16(depthOf("/" + f.local))
+	depth := uint16(pathname.Depth("/" + f.local))
 	return p.addAt(append(binary.BigEndian.AppendUint16(nil, ^depth), f.local...), f)
 }
 
@@ -87,12 +88,12 @@ func (p *plan) all() iter.Seq2[planned, error] {
 }
 
 // findSources expands the sources of a call that reads the archive. Those that match nothing go to the tally.
-func (a *Archive) findSources(ctx context.Context, t *tally, named []string, sel Selection) (*sources, error) {
+func (a *Archive) findSources(ctx context.Context, t *report.Tally, named []string, sel Selection) (*sources, error) {
 	return a.matchSources(ctx, t, named, sel, globbing{})
 }
 
 // matchSources is findSources with a choice of when the named sources are globs.
-func (a *Archive) matchSources(ctx context.Context, t *tally, named []string, sel Selection, how globbing) (*sources, error) {
+func (a *Archive) matchSources(ctx context.Context, t *report.Tally, named []string, sel Selection, how globbing) (*sources, error) {
 	all, err := newSources(sel)
 	if err != nil {
 		return nil, err
@@ -103,13 +104,13 @@ func (a *Archive) matchSources(ctx context.Context, t *tally, named []string, se
 		if !literal {
 			return a.each(ctx, t, []string{p}, how, add)
 		}
-		clean, err := cleanPath(p)
+		clean, err := pathname.Clean(p)
 		if err != nil {
 			return err
 		}
 		n, err := r.resolve(ctx, clean)
-		if isPathError(err) {
-			t.failSource(p, err)
+		if report.IsPathError(err) {
+			t.FailSource(p, err)
 			return nil
 		} else if err != nil {
 			return err
@@ -127,7 +128,12 @@ func (a *Archive) matchSources(ctx context.Context, t *tally, named []string, se
 }
 
 // walkSources visits the sources and all below them that is not excluded, each with its path below the destination.
-func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit func(f planned, top bool) error) error {
+func (a *Archive) walkSources(ctx context.Context, t *report.Tally, all *sources, visit func(f planned, top bool) error) error {
+	return a.walkSieved(ctx, t, all, newSieve(all.Excluder().excludes), visit)
+}
+
+// walkSieved is WalkSources for a caller that judges by itself what is excluded.
+func (a *Archive) walkSieved(ctx context.Context, t *report.Tally, all *sources, sieve *sieve, visit func(f planned, top bool) error) error {
 	r := a.resolver()
 	for src, err := range all.all() {
 		if err != nil {
@@ -137,31 +143,26 @@ func (a *Archive) walkSources(ctx context.Context, t *tally, all *sources, visit
 			continue
 		}
 		top, err := r.resolve(ctx, src.path)
-		if isPathError(err) {
-			t.failSource(src.path, err)
+		if report.IsPathError(err) {
+			t.FailSource(src.path, err)
 			continue
 		}
 		if err == nil {
 			err = walker{a, t, false, func(n node) error {
 				below := strings.TrimPrefix(n.path[len(top.path):], "/")
-				if all.sieve.leavesOut(top.path, below, n.entry.IsDir()) {
+				if sieve.leavesOut(top.path, below, n.entry.IsDir()) {
 					return fs.SkipDir
 				}
 				if err := a.user.mayRead(n.entry); err != nil {
-					t.fail(n.path, err)
+					t.Fail(n.path, err)
 					return nil
 				}
-				return visit(planned{node: n, local: join(src.target, below)}, below == "")
+				return visit(planned{node: n, local: pathname.Join(src.target, below)}, below == "")
 			}}.walk(ctx, top)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return all.sieve.verdict(t)
-}
-
-// isStop reports whether err comes from cancelling, and so says nothing about a file.
-func isStop(err error) bool {
-	return errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
+	return sieve.verdict(t)
 }

@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/placement"
 	"nlda/internal/stripes/revision"
@@ -48,7 +49,7 @@ type Probe struct {
 func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 	disks, err := a.stripes.Disks(ctx)
 	if err != nil {
-		return Probe{}, explainStop(ctx, err)
+		return Probe{}, report.ExplainStop(ctx, err)
 	}
 	all, p := disks.All(), Probe{Disks: newCensus(disks).list, DiskErrs: map[string]error{}}
 	if release, err := a.catalog.TakeLease(ctx, catalog.NewID(), leaseTerm); release == nil {
@@ -60,7 +61,7 @@ func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 	if err := a.guard.Check(ctx, revision.All); errors.Is(err, ErrOutdated) {
 		p.Outdated = err
 	} else if err != nil {
-		return p, explainStop(ctx, err)
+		return p, report.ExplainStop(ctx, err)
 	}
 	p.KeyringErr, p.Unsettled = a.checkKeyring(ctx), a.catalog.CheckSettled(ctx)
 	errs := make([]error, len(all))
@@ -88,7 +89,7 @@ func (a *Archive) Probe(ctx context.Context) (Probe, error) {
 	if c := a.cluster(); c != nil {
 		p.PoolProblems, err = c.Problems(ctx)
 	}
-	return p, explainStop(ctx, cmp.Or(ctx.Err(), err))
+	return p, report.ExplainStop(ctx, cmp.Or(ctx.Err(), err))
 }
 
 func (a *Archive) probeDisk(ctx context.Context, disk store.DiskID) error {

@@ -6,22 +6,20 @@ import (
 	"errors"
 	"fmt"
 	"path"
-	"path/filepath"
 	"strings"
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 )
 
-// graceTime is how long a cancelled put goes on to commit what it has read.
-const graceTime = 15 * time.Second
-
 // PutOptions changes how files are stored.
 type PutOptions struct {
 	Selection
-	Watch
+	report.Watch
 	// DryRun reports what would be stored, and changes nothing.
 	DryRun bool
 	// SHA256 says whether to store each file's SHA-256. If nil, the config decides.
@@ -38,8 +36,8 @@ type PutOptions struct {
 type putter struct {
 	*Archive
 	PutOptions
-	tally   *tally
-	sieve   sieve
+	tally   *report.Tally
+	sieve   *sieve
 	hashing bool
 	version catalog.Version
 	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
@@ -61,14 +59,14 @@ type putter struct {
 // are durable. Calling it again skips what is stored and unchanged, and continues a large file where it stopped.
 // A source that is a symbolic link is stored as one, unless its path ends in a slash.
 // If ctx is cancelled, it commits what it has read, and returns ErrUnavailable.
-func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts PutOptions) (Summary, error) {
-	dest, err := cleanPath(dest)
+func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts PutOptions) (report.Summary, error) {
+	dest, err := pathname.Clean(dest)
 	if err != nil {
-		return Summary{}, err
+		return report.Summary{}, err
 	}
 	all, err := newSources(opts.Selection)
 	if err != nil {
-		return Summary{}, err
+		return report.Summary{}, err
 	}
 	defer all.close()
 	sizer := newSizer(a.agent, opts.Meter)
@@ -83,7 +81,7 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 		err = all.check()
 	}
 	if err != nil {
-		return newTally(Watch{}).result(ctx, err)
+		return report.NewTally(report.Watch{}).Result(ctx, err)
 	}
 	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
 		if !opts.AsName {
@@ -91,11 +89,12 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 				return err
 			}
 		}
+		p.sieve = newSieve(all.Excluder().excludes)
 		if err := sizer.start(ctx, all); err != nil {
 			return err
 		}
-		if p.sieve = all.sieve; all.count == 0 {
-			p.tally.warn("", errors.New("the list of files is empty"))
+		if all.Len() == 0 {
+			p.tally.Warn("", errors.New("the list of files is empty"))
 		}
 		if a.step.planning() {
 			return p.plan(ctx, func() error { return p.walkSources(ctx, all, dest) })
@@ -108,7 +107,7 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 	_, err := a.put(ctx, PutOptions{}, func(ctx context.Context, p *putter) error {
 		for _, path := range paths {
-			clean, err := cleanPath(path)
+			clean, err := pathname.Clean(path)
 			if err != nil {
 				return err
 			}
@@ -126,17 +125,18 @@ func (a *Archive) Mkdir(ctx context.Context, paths ...string) error {
 }
 
 // put is runPut for files that a caller will hear of. Of a job's steps, only the last acknowledges anything.
-func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
+func (a *Archive) put(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (report.Summary, error) {
 	silent := opts.DryRun || a.step != nil && !a.step.finishing()
-	return summarized(ctx, a, silent, func() (Summary, error) { return a.runPut(ctx, opts, feed) })
+	return summarized(ctx, a, silent, func() (report.Summary, error) { return a.runPut(ctx, opts, feed) })
 }
 
 // runPut runs the pipeline behind feed, which is its first stage.
-func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (Summary, error) {
+func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context.Context, *putter) error) (report.Summary, error) {
 	p := &putter{
-		Archive: a, PutOptions: opts, tally: newTally(a.counting(metrics.Put, opts.Watch, opts.DryRun)),
+		Archive: a, PutOptions: opts, tally: report.NewTally(a.counting(metrics.Put, opts.Watch, opts.DryRun)),
 		hashing: a.config.SHA256, version: catalog.FirstVersion().With(a.step.tag()), links: newLinkTable(), writer: catalog.NewID(),
 	}
+	p.sieve = newSieve(excluder(nil).excludes)
 	p.health = healthCache{Archive: a, tally: p.tally}
 	defer p.links.close()
 	if opts.SHA256 != nil {
@@ -151,7 +151,7 @@ func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context
 	go func() {
 		<-feeding.Done()
 		select {
-		case <-time.After(graceTime):
+		case <-time.After(report.GraceTime):
 			abort()
 		case <-draining.Done():
 		}
@@ -171,27 +171,16 @@ func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()
 	}
-	p.tally.count(func(s *Summary) {
-		if s.Files+s.Dirs+s.Skipped > 0 { // by itself, a put makes them only for something to go in them
-			s.Dirs += p.planned
-		}
-	})
-	return p.tally.result(ctx, err)
-}
-
-// splitLocal returns the directory of a local path and its name there, without tidying it: after a link, .. does not
-// mean what it seems to. A path that ends in . or .. is its own directory, with the name ".".
-func splitLocal(p string) (dir, name string) {
-	dir, name = filepath.Split(strings.TrimRight(p, "/"))
-	if name == "" || name == "." || name == ".." {
-		return p, "."
+	// A put that is no job makes the directories on the way only if something goes in them, and a job must count alike.
+	if s := p.tally.Summary(); s.Files+s.Dirs+s.Skipped > 0 {
+		p.tally.Add(report.Summary{Dirs: p.planned})
 	}
-	return dir, name
+	return p.tally.Result(ctx, err)
 }
 
 // locate is splitLocal for the source of a put. A slash after a symbolic link makes it stand for the directory that it leads to.
 func locate(local *posix.Agent, source string) (dir, name string) {
-	if dir, name = splitLocal(source); name != "." && strings.HasSuffix(source, "/") {
+	if dir, name = pathname.SplitLocal(source); name != "." && strings.HasSuffix(source, "/") {
 		if st, err := local.Lstat(dir + name); err == nil && st.Type() == posix.TypeSymlink {
 			return source, "."
 		}
@@ -201,7 +190,7 @@ func locate(local *posix.Agent, source string) (dir, name string) {
 
 // localName returns the name under which a local path lands in a directory: none for the root.
 func (a *Archive) localName(p string) string {
-	if _, name := splitLocal(p); name != "." {
+	if _, name := pathname.SplitLocal(p); name != "." {
 		return name
 	}
 	_, name := path.Split(path.Clean("/" + a.agent.Absolute(p)))
@@ -221,7 +210,7 @@ type putDir struct {
 	// entry has the attributes that it will have. open says that the user may write in it whatever those are, since it is the
 	// user's own and is itself being stored.
 	entry *catalog.Entry
-	user  *user
+	user  User
 	open  bool
 }
 
@@ -246,16 +235,16 @@ func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string
 
 // child returns the directory that it, an entry for one, stands for, and gives the entry that directory's id.
 func (it *item) child() *putDir {
-	dir := &putDir{path: join(it.dir.path, it.entry.Name), entry: it.entry, user: it.dir.user, open: true}
+	dir := &putDir{path: pathname.Join(it.dir.path, it.entry.Name), entry: it.entry, user: it.dir.user, open: true}
 	dir.allowance = it.dir.allowance.within(dir.path, it.found.Entry)
 	if old := it.found.Entry; old != nil {
-		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, depthOf(dir.path))
+		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, pathname.Depth(dir.path))
 		if it.implied || !dir.user.owns(old) {
 			dir.entry, dir.open = old, false
 		}
 	} else {
 		it.entry.Dir = catalog.NewID()
-		dir.node = catalog.NewNode(it.entry.Dir, depthOf(dir.path))
+		dir.node = catalog.NewNode(it.entry.Dir, pathname.Depth(dir.path))
 	}
 	it.self = dir.node
 	return dir
@@ -278,15 +267,15 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 		p.root = &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0), entry: top, user: p.user}
 	}
 	at := p.root
-	for depth, name := range names(clean) {
-		if depth >= len(p.trail) || p.trail[depth].path != join(at.path, name) {
+	for depth, name := range pathname.Names(clean) {
+		if depth >= len(p.trail) || p.trail[depth].path != pathname.Join(at.path, name) {
 			found, err := at.lookup(ctx, p.catalog, name)
 			if err != nil {
 				return nil, err
 			}
-			it := &item{dir: at, found: found[0], entry: p.newEntry(at.entry, name, posix.TypeDir|0o777), implied: true}
+			it := &item{dir: at, found: found[0], entry: p.user.newEntry(at.entry, name, posix.TypeDir|0o777), implied: true}
 			if old := it.found.Entry; old != nil && !old.IsDir() {
-				return nil, fmt.Errorf("%s: %w, but a %s in the archive", join(at.path, name), errNotDir, posix.TypeName(old.Mode))
+				return nil, fmt.Errorf("%s: %w, but a %s in the archive", pathname.Join(at.path, name), errNotDir, posix.TypeName(old.Mode))
 			}
 			if it.found.Entry == nil {
 				err = at.mayPut(nil)
@@ -294,9 +283,9 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 				err = p.user.may(it.found.Entry, posix.Search)
 			}
 			if err != nil {
-				return nil, fmt.Errorf("%s: %w", join(at.path, name), err)
+				return nil, fmt.Errorf("%s: %w", pathname.Join(at.path, name), err)
 			}
-			if i := len(originals) - (depthOf(clean) - depth); i >= 0 && it.found.Entry == nil {
+			if i := len(originals) - (pathname.Depth(clean) - depth); i >= 0 && it.found.Entry == nil {
 				it.copyAttrs(p.agent, originals[i])
 			}
 			dir := it.child()

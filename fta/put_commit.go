@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
@@ -76,7 +77,7 @@ func (p *putter) write(ctx context.Context, u *unit) error {
 		return err
 	}
 	u.copyIn(u.buf.Layout().Capacity()-catalog.FooterSize, state.Next().Append(nil))
-	return p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.warnOnce)
+	return p.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: p.writer, Data: u.data}, u.buf, p.tally.WarnOnce)
 }
 
 // takeBack writes a stripe that cancels the recovery records of the files that the catalog has refused. A rebuild would otherwise
@@ -116,7 +117,7 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 		if s.piece != nil && s.record.Piece == nil {
 			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
 		}
-		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied, OwnOnly: p.user != nil}
+		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied, OwnOnly: !p.user.IsUnrestricted()}
 		if s.from > 0 {
 			changes[i] = catalog.AsPart(s.record)
 		}
@@ -137,13 +138,13 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 			bytes += int64(s.piece.Length())
 		}
 		if err := changes[i].Err; err != nil && s.last {
-			p.tally.fail(s.path(), err)
+			p.tally.Fail(s.path(), err)
 		} else if s.last {
 			p.report(s.item)
 			_ = p.catalog.DropParts(ctx, s.parts) // or else a collector does
 		}
 	}
-	p.tally.count(func(s *Summary) { s.Bytes += bytes })
+	p.tally.Add(report.Summary{Bytes: bytes})
 	p.metrics.Moved(metrics.Put, bytes)
 	return nil
 }
@@ -151,8 +152,8 @@ func (p *putter) commit(ctx context.Context, u *unit) error {
 // report counts an item as stored.
 func (p *putter) report(it *item) {
 	if it.entry.IsDir() {
-		p.tally.count(func(s *Summary) { s.Dirs++ })
+		p.tally.Add(report.Summary{Dirs: 1})
 	} else {
-		p.tally.event(Event{Kind: EventDone, Path: it.path(), Size: it.entry.Size})
+		p.tally.Event(report.Event{Kind: report.EventDone, Path: it.path(), Size: it.entry.Size})
 	}
 }

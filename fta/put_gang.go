@@ -6,6 +6,8 @@ import (
 	"errors"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -57,7 +59,7 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 	if p.unchanged(it, it.found.Entry) {
 		return nil
 	}
-	if err := p.admit(ctx, it); isRefusal(err) {
+	if err := p.admit(ctx, it); report.IsRefusal(err) {
 		return nil
 	} else if err != nil {
 		return err
@@ -154,7 +156,7 @@ func (p *putter) publish(ctx context.Context) error {
 }
 
 // putUnit stores a unit's files, or its range.
-func (a *Archive) putUnit(ctx context.Context, u *catalog.Unit, opts PutOptions) (Summary, error) {
+func (a *Archive) putUnit(ctx context.Context, u *catalog.Unit, opts PutOptions) (report.Summary, error) {
 	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
 		if u.Range != nil {
 			return p.putRange(ctx, u.Range)
@@ -164,12 +166,12 @@ func (a *Archive) putUnit(ctx context.Context, u *catalog.Unit, opts PutOptions)
 		for _, group := range u.Groups {
 			local, err := openParent(p.agent, group.Local)
 			if err != nil {
-				p.tally.fail(group.Local, err)
+				p.tally.Fail(group.Local, err)
 				continue
 			}
 			local.named = false
 			id := group.Dir.Dir
-			dir := &putDir{path: group.Path, id: id, node: catalog.ExistingNode(id, depthOf(group.Path)), entry: group.Dir, user: p.user, allowance: room}
+			dir := &putDir{path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)), entry: group.Dir, user: p.user, allowance: room}
 			err = p.walkNames(ctx, local, dir, group.Names, group.As)
 			if local.Release(); err != nil {
 				return err
@@ -184,7 +186,7 @@ func (p *putter) putRange(ctx context.Context, r *catalog.UnitRange) error {
 	if part, err := p.catalog.Part(ctx, want, r.Start); err != nil || part != nil && part.Progress.End == r.End {
 		return err
 	}
-	dir, name := splitLocal(r.File.Local)
+	dir, name := pathname.SplitLocal(r.File.Local)
 	local, err := openParent(p.agent, dir)
 	if err != nil {
 		return err

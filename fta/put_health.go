@@ -6,6 +6,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/stripe"
 )
 
@@ -54,7 +55,7 @@ func (p *putter) holesAreZeros(ctx context.Context, it *item, old *catalog.Entry
 // healthCache answers whether stored files can be read, by probing each of their stripes once.
 type healthCache struct {
 	*Archive
-	tally *tally
+	tally *report.Tally
 	known map[stripe.ID]bool
 }
 
@@ -90,7 +91,7 @@ func (h *healthCache) stripeReadable(ctx context.Context, id stripe.ID) (ok bool
 		return false, err
 	}
 	if margin >= 0 && 2*margin < record.Layout().ParityShards {
-		h.tally.warnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
+		h.tally.WarnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
 	}
 	h.known[id] = record.Holds() && margin >= 0
 	return h.known[id], nil

@@ -14,6 +14,8 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -59,7 +61,7 @@ func (it *item) end() int64 { return cmp.Or(it.until, it.entry.Size) }
 
 func (it *item) path() string {
 	if it.local == nil {
-		return join(it.dir.path, it.entry.Name)
+		return pathname.Join(it.dir.path, it.entry.Name)
 	}
 	return it.local.pathOf(it.name)
 }
@@ -122,16 +124,16 @@ func (it *item) load() (err error) {
 }
 
 // checkNamed speaks up when a source that the caller named stands for data that storing it would not keep.
-func (it *item) checkNamed(t *tally) error {
+func (it *item) checkNamed(t *report.Tally) error {
 	switch it.entry.Type() {
 	case posix.TypeSymlink:
 		// What the shell makes of <(command), and /dev/stdin.
 		if target, _ := it.local.Readlink(it.name); strings.HasPrefix(target, "pipe:[") || strings.HasPrefix(target, "/proc/self/fd/") {
 			return errors.New("it is a link to an open file: to store what comes through it, use `fta put - -T PATH`")
 		}
-		t.warn(it.path(), errors.New("only this symbolic link is stored; for a directory that it points to, add / to the path"))
+		t.Warn(it.path(), errors.New("only this symbolic link is stored; for a directory that it points to, add / to the path"))
 	case posix.TypeFIFO:
-		t.warn(it.path(), errors.New("only the FIFO is stored; for what comes through it, use `fta put - -T PATH`"))
+		t.Warn(it.path(), errors.New("only the FIFO is stored; for what comes through it, use `fta put - -T PATH`"))
 	}
 	return nil
 }

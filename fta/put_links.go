@@ -13,7 +13,7 @@ type linkTable struct {
 	settled *spill.Map
 }
 
-func newLinkTable() linkTable { return linkTable{map[string]*item{}, spill.NewMap(spillAt)} }
+func newLinkTable() linkTable { return linkTable{map[string]*item{}, spill.NewMap(spill.Budget)} }
 
 func (t linkTable) close() { t.settled.Close() }
 

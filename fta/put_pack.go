@@ -11,6 +11,8 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
@@ -81,7 +83,7 @@ func (p *putter) add(ctx context.Context, it *item) error {
 	if err := p.addImplied(ctx, it.dir); err != nil || p.DryRun {
 		it.release()
 		if err == nil {
-			p.tally.count(func(s *Summary) { s.Bytes += it.weight() })
+			p.tally.Add(report.Summary{Bytes: it.weight()})
 			p.report(it)
 		}
 		return err
@@ -100,10 +102,10 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		s := &slot{item: it, last: true}
 		if size > 0 {
 			if s.piece, err = it.cut(ctx, u.room()); err != nil {
-				if it.release(); isStop(err) {
+				if it.release(); report.IsStop(err) {
 					return err
 				}
-				p.tally.fail(it.path(), err)
+				p.tally.Fail(it.path(), err)
 				return nil
 			}
 			s.last = s.piece.End == it.entry.Size
@@ -231,7 +233,7 @@ func (p *putter) startReaders(ctx context.Context) {
 					if err := r.slot.file.ReadAt(spans, r.offset); err != nil {
 						r.slot.readErr.CompareAndSwap(nil, &err)
 					}
-					p.tally.meter.bytes.Add(int64(r.n))
+					p.tally.Meter().AddBytes(int64(r.n))
 					if r.slot.unread.Add(-1) == 0 {
 						r.slot.finishReading(ctx, r.unit)
 						r.unit.reading.Done()
@@ -267,14 +269,14 @@ func (s *slot) hashPiece(ctx context.Context, u *unit) error {
 	if s.hash == nil || s.piece == nil {
 		return nil
 	}
-	out := streamer{w: s.hash, pos: s.piece.Start}
-	err := eachExtent(u.buf, s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
-		return out.write(ctx, offset, spans)
+	out := extent.NewStreamer(s.hash, s.piece.Start)
+	err := extent.EachSpan(u.buf, s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
+		return out.Write(ctx, offset, spans)
 	})
 	if err != nil {
 		return err
 	}
-	return out.write(ctx, s.piece.End, nil)
+	return out.Write(ctx, s.piece.End, nil)
 }
 
 // flush ends the unit that is being filled, if any, and passes it on.
@@ -294,10 +296,10 @@ func (p *putter) flush() error {
 			s.err = s.first.err
 		}
 		switch {
-		case isStop(s.err):
+		case report.IsStop(s.err):
 			p.dropped.Store(true)
 		case s.err != nil:
-			p.tally.fail(s.path(), s.err)
+			p.tally.Fail(s.path(), s.err)
 		default:
 			trailer.Add(s.describe(u.id))
 			good = append(good, s)

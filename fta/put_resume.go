@@ -7,6 +7,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 )
 
 // resume continues from the checkpoint of an earlier put, and from the parts that follow it, if the file has not changed
@@ -39,11 +40,11 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 	for _, link := range chain {
 		e.Pieces, e.Holes, it.next = e.Pieces+link.Pieces, e.Holes+link.Holes, link.Progress.End
 	}
-	p.tally.meter.total.Add(e.Holes - it.next)
+	p.tally.Meter().AdjustTotal(e.Holes - it.next)
 	if p.step.stored(old) {
-		p.tally.count(func(s *Summary) { s.Bytes += it.next - e.Holes })
+		p.tally.Add(report.Summary{Bytes: it.next - e.Holes})
 	} else {
-		p.tally.event(Event{Kind: EventResumed, Path: it.path(), Size: it.next})
+		p.tally.Event(report.Event{Kind: report.EventResumed, Path: it.path(), Size: it.next})
 	}
 	return nil
 }

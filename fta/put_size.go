@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nlda/internal/base/spill"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -17,15 +18,15 @@ const sizeAfter = time.Second
 // meets them too.
 type sizer struct {
 	local   *posix.Agent
-	meter   *Meter
+	meter   *report.Meter
 	paths   *spill.Sorter // its own copy, since a sorter has one reader
 	pause   func()        // before the first directory
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
 
-func newSizer(local *posix.Agent, meter *Meter) *sizer {
-	return &sizer{local: local, meter: meter, paths: spill.NewSorter(spillAt), stop: func() {}}
+func newSizer(local *posix.Agent, meter *report.Meter) *sizer {
+	return &sizer{local: local, meter: meter, paths: spill.NewSorter(spill.Budget), stop: func() {}}
 }
 
 func (z *sizer) start(ctx context.Context, all *sources) error {
@@ -54,11 +55,13 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 			}
 			dir, name := locate(z.local, string(path))
 			if parent, err := openParent(z.local, dir); err == nil {
-				z.measure(ctx, parent, []string{name}, all.exclude)
+				z.measure(ctx, parent, []string{name}, all.Excluder())
 				parent.Release()
 			}
 		}
-		z.meter.sized.Store(ctx.Err() == nil)
+		if ctx.Err() == nil {
+			report.WriterOf(z.meter).PublishTotal(0)
+		}
 	})
 	return nil
 }
@@ -69,7 +72,8 @@ func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclu
 		if st.Err != nil || exclude.excludes(source, below, st.Type() == posix.TypeDir) {
 			continue
 		}
-		if z.meter.total.Add(weight(st.Stat)); st.Type() == posix.TypeDir {
+		report.WriterOf(z.meter).AdjustTotal(weight(st.Stat))
+		if st.Type() == posix.TypeDir {
 			z.measureDir(ctx, in, names[i], exclude)
 		}
 	}

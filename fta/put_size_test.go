@@ -4,6 +4,7 @@ import (
 	"os"
 	"testing"
 
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -16,7 +17,7 @@ func TestTheTotalOfAPutFollowsALinkWithASlash(t *testing.T) {
 	must(t, err)
 	defer all.close()
 	must(t, all.add(s.at("scratch/run")+"/", "run"))
-	sizer := newSizer(posix.Self, new(Meter))
+	sizer := newSizer(posix.Self, new(report.Meter))
 	defer sizer.close()
 	must(t, sizer.start(t.Context(), all))
 	sizer.running.Wait()

@@ -11,6 +11,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -23,20 +25,20 @@ const (
 
 // PutStream stores all that r gives as the file dest. The file appears only if r ends cleanly, and a stream cannot be
 // resumed. After cancelling, one Read of r may still be under way. Of the options, Selection does not apply.
-func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts PutOptions) (Summary, error) {
-	dest, err := cleanPath(dest)
+func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts PutOptions) (report.Summary, error) {
+	dest, err := pathname.Clean(dest)
 	if err != nil {
-		return Summary{}, err
+		return report.Summary{}, err
 	}
 	if dest == "/" {
-		return Summary{}, fault.Errorf(fault.Invalid, "a stream needs a file name, and / is a directory")
+		return report.Summary{}, fault.Errorf(fault.Invalid, "a stream needs a file name, and / is a directory")
 	}
 	return a.put(ctx, opts, func(ctx context.Context, p *putter) error {
 		dir, err := p.reach(ctx, path.Dir(dest), nil)
 		if err != nil {
 			return err
 		}
-		it := &item{dir: dir, entry: p.newEntry(dir.entry, path.Base(dest), posix.TypeFile|0o666)}
+		it := &item{dir: dir, entry: p.user.newEntry(dir.entry, path.Base(dest), posix.TypeFile|0o666)}
 		found, err := dir.lookup(ctx, p.catalog, it.entry.Name)
 		if err != nil {
 			return err
@@ -66,7 +68,7 @@ func (p *putter) addStream(ctx context.Context, it *item, in *pump) error {
 		if err != nil {
 			return err
 		}
-		n, ended, err := in.fill(ctx, u.buf.Spans(nil, u.data, u.room()-catalog.ExtentBound), p.tally.meter)
+		n, ended, err := in.fill(ctx, u.buf.Spans(nil, u.data, u.room()-catalog.ExtentBound), p.tally.Meter())
 		if err == nil {
 			err = it.dir.allowance.charge(ctx, p.catalog, 0, int64(n))
 		}
@@ -147,14 +149,14 @@ func (in *pump) more(ctx context.Context) (bool, error) {
 }
 
 // fill copies the stream into spans, and says whether that was the last of it.
-func (in *pump) fill(ctx context.Context, spans [][]byte, meter *Meter) (n int, ended bool, err error) {
+func (in *pump) fill(ctx context.Context, spans [][]byte, meter report.MeterWriter) (n int, ended bool, err error) {
 	for {
 		if more, err := in.more(ctx); !more || len(spans) == 0 {
 			return n, !more, err
 		}
 		copied := copy(spans[0], in.rest)
 		n, in.rest = n+copied, in.rest[copied:]
-		meter.bytes.Add(int64(copied))
+		meter.AddBytes(int64(copied))
 		if spans[0] = spans[0][copied:]; len(spans[0]) == 0 {
 			spans = spans[1:]
 		}

@@ -12,6 +12,8 @@ import (
 
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -40,14 +42,14 @@ func (d *localDir) placeOf(name string) (source, below string) {
 	if d.named {
 		return d.pathOf(name), ""
 	}
-	return d.source, join(d.below, name)
+	return d.source, pathname.Join(d.below, name)
 }
 
 func (d *localDir) pathOf(name string) string {
 	if name == "." {
 		return d.path
 	}
-	return join(d.path, name)
+	return pathname.Join(d.path, name)
 }
 
 func (d *localDir) sub(name string) (*localDir, error) {
@@ -81,12 +83,12 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 		if err != nil {
 			return err
 		}
-		if src.covered(p.agent) {
+		if covered(p.agent, src) {
 			continue
 		}
-		target, err := cleanPath(join(dest, src.target))
+		target, err := pathname.Clean(pathname.Join(dest, src.target))
 		if err != nil {
-			p.tally.fail(src.path, errors.New(err.Error())) // of this source only, not of the request
+			p.tally.Fail(src.path, errors.New(err.Error())) // of this source only, not of the request
 			continue
 		}
 		dir, name := locate(p.agent, src.path)
@@ -110,7 +112,7 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 }
 
 // covered reports whether putting the source that s seems to be within will really reach it, with no link between.
-func (s source) covered(local *posix.Agent) bool {
+func covered(local *posix.Agent, s source) bool {
 	if s.within == "" {
 		return false
 	}
@@ -126,22 +128,22 @@ func (s source) covered(local *posix.Agent) bool {
 	defer parent.Release()
 	cursor := posix.NewCursor(parent.Dir)
 	defer cursor.Close()
-	dir, name = split(join(name, below))
+	dir, name = pathname.Split(pathname.Join(name, below))
 	holder, err := cursor.Dir(dir)
 	if err != nil {
 		return false
 	}
 	st, err := holder.Lstat(name)
 	// The other source stores a link as a link, but this one may ask for what is behind it.
-	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.path, "/") && ownName(s.path) != "")
+	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.path, "/") && pathname.OwnName(s.path) != "")
 }
 
 func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
 	if len(local) == 0 {
 		return nil
 	}
-	dir, err := p.reach(ctx, to, p.originals(join(from, local[0])))
-	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, errForbidden) {
+	dir, err := p.reach(ctx, to, p.originals(pathname.Join(from, local[0])))
+	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, report.ErrForbidden) {
 		return err
 	}
 	var parent *localDir
@@ -150,7 +152,7 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 	}
 	if err != nil {
 		for _, name := range local {
-			p.tally.failSource(join(from, name), err)
+			p.tally.FailSource(pathname.Join(from, name), err)
 		}
 		return nil
 	}
@@ -176,7 +178,7 @@ func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 		local, err = parent.sub(name)
 	}
 	if err != nil {
-		p.tally.failSource(join(from, name), fmt.Errorf("only a directory can be stored as /: %w", err))
+		p.tally.FailSource(pathname.Join(from, name), fmt.Errorf("only a directory can be stored as /: %w", err))
 		return nil
 	}
 	defer local.Release()
@@ -205,7 +207,7 @@ func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, di
 				err = errors.New("the directory changed while it was being read, so a file may have been missed")
 			}
 			if err != nil {
-				p.tally.fail(local.path, err)
+				p.tally.Fail(local.path, err)
 			}
 			return nil
 		}
@@ -235,11 +237,11 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *putDir, na
 			case err != nil || it.excluded:
 				it.release()
 			case it.err != nil && local.named:
-				p.tally.failSource(it.path(), it.err)
+				p.tally.FailSource(it.path(), it.err)
 			case it.err != nil:
-				p.tally.fail(it.path(), it.err)
+				p.tally.Fail(it.path(), it.err)
 			case it.stat.Special():
-				p.tally.warn(it.path(), errSpecial(it.stat))
+				p.tally.Warn(it.path(), errSpecial(it.stat))
 			case it.entry.IsDir():
 				subdirs = append(subdirs, it)
 			default:
@@ -293,8 +295,8 @@ func (p *putter) inspect(it *item, as string) bool {
 		return false
 	}
 	it.describe(as)
-	if depthOf(it.dir.path) >= catalog.MaxDepth {
-		it.err = errTooDeep
+	if pathname.Depth(it.dir.path) >= catalog.MaxDepth {
+		it.err = pathname.ErrTooDeep
 	}
 	it.err = cmp.Or(it.err, catalog.CheckName(as), catalog.Conflict(it.found.Entry, it.stat.Mode))
 	if it.err != nil || it.entry.IsDir() || p.unchanged(it, it.found.Entry) {
@@ -325,16 +327,16 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 		err = p.user.may(old, posix.Search)
 	}
 	if err != nil {
-		p.tally.fail(it.path(), err)
+		p.tally.Fail(it.path(), err)
 		return nil
 	}
 	if p.isOwn(it.stat.Inode) {
-		p.tally.fail(it.path(), errors.New("it is part of the archive itself: exclude it"))
+		p.tally.Fail(it.path(), errors.New("it is part of the archive itself: exclude it"))
 		return nil
 	}
 	local, err := it.local.sub(it.name)
 	if err != nil {
-		p.tally.fail(it.path(), err)
+		p.tally.Fail(it.path(), err)
 		return nil
 	}
 	defer local.Release()
@@ -344,7 +346,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 		err = it.readXattrs(local.Child("."))
 	}
 	if err != nil {
-		p.tally.fail(it.path(), err)
+		p.tally.Fail(it.path(), err)
 		return nil
 	}
 	dir := it.child()
@@ -390,7 +392,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	}
 	if it.local.named {
 		if err := it.checkNamed(p.tally); err != nil {
-			p.tally.fail(it.path(), err)
+			p.tally.Fail(it.path(), err)
 			return nil
 		}
 	}
@@ -400,7 +402,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	if old := it.found.Entry; p.unchanged(it, old) && (it.first == nil || it.first.entry.Version == old.Version) {
 		if p.step.stored(old) {
 			if it.first == nil && !p.step.inUnit() {
-				p.tally.count(func(s *Summary) { s.Bytes += old.Size - old.Holes })
+				p.tally.Add(report.Summary{Bytes: old.Size - old.Holes})
 			}
 			p.report(it)
 			return p.links.remember(it, old)
@@ -410,29 +412,29 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		if err != nil {
 			return err
 		} else if doubt == "" {
-			p.tally.meter.total.Add(-it.weight())
-			p.tally.event(Event{Kind: EventSkipped, Path: it.path(), Size: old.Size})
+			p.tally.Meter().AdjustTotal(-it.weight())
+			p.tally.Event(report.Event{Kind: report.EventSkipped, Path: it.path(), Size: old.Size})
 			return p.links.remember(it, old)
 		}
-		p.tally.warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", doubt))
+		p.tally.Warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", doubt))
 	}
 	if err := cmp.Or(it.dir.mayPut(it.found.Entry), it.load()); err != nil {
-		p.tally.fail(it.path(), err)
+		p.tally.Fail(it.path(), err)
 		return nil
 	}
-	if err := p.admit(ctx, it); isRefusal(err) {
-		p.tally.meter.total.Add(-it.weight())
-		p.tally.fail(it.path(), err)
+	if err := p.admit(ctx, it); report.IsRefusal(err) {
+		p.tally.Meter().AdjustTotal(-it.weight())
+		p.tally.Fail(it.path(), err)
 		return nil
 	} else if err != nil {
 		return err
 	}
 	if it.writing {
-		p.tally.warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
+		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
 	}
 	if it.first != nil {
 		it.release()
-		p.tally.meter.total.Add(-it.weight())
+		p.tally.Meter().AdjustTotal(-it.weight())
 	} else if err := p.resume(ctx, it); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/quirkfs"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/stripes/stripeio"
@@ -112,7 +113,7 @@ func TestFalseHolesOfAnEarlierPutAreNotKept(t *testing.T) {
 			t.Fatalf("the first put: %v, %+v", err, found[0])
 		}
 		s.overwrite("back/f", 1<<20, []byte("unseen"))
-		if s.put("pfs/f"); slices.Contains(s.saw(EventResumed), "f") {
+		if s.put("pfs/f"); slices.Contains(s.saw(report.EventResumed), "f") {
 			t.Error("it resumed")
 		}
 		s.holds("/f", "back/f")

@@ -12,6 +12,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
@@ -23,7 +24,7 @@ var missingStripe = stripe.ID{15: 1}
 
 // RebuildOptions changes how RebuildCatalog ends.
 type RebuildOptions struct {
-	Watch
+	report.Watch
 	// Force finishes even if disks that are down may hold what is needed to read some stripes.
 	Force bool
 	// Merge keeps the catalog that is in place, makes it the current one, and adds all that it lacks. It is for one that is outdated.
@@ -46,7 +47,7 @@ type RebuildSummary struct {
 // names: first those in the latest snapshot, then those that have been stored since (rebuild_names.go).
 type rebuilder struct {
 	*Archive
-	tally   *tally
+	tally   *report.Tally
 	summary RebuildSummary
 
 	mu sync.Mutex
@@ -84,7 +85,7 @@ func RebuildCatalog(ctx context.Context, configPath string, opts RebuildOptions)
 }
 
 func rebuild(ctx context.Context, s stores, opts RebuildOptions) (summary RebuildSummary, err error) {
-	defer func() { err = errors.Join(explainStop(ctx, err), s.close()) }()
+	defer func() { err = errors.Join(report.ExplainStop(ctx, err), s.close()) }()
 	if err := checkOwner(ctx, s); err != nil {
 		return summary, err
 	}
@@ -94,17 +95,17 @@ func rebuild(ctx context.Context, s stores, opts RebuildOptions) (summary Rebuil
 	}
 	a := s.archive(cat)
 	defer a.pool.Close()
-	r := a.newRebuilder(newTally(opts.Watch))
+	r := a.newRebuilder(report.NewTally(opts.Watch))
 	defer r.close()
 	err = r.run(ctx, opts.Force)
 	return r.summary, err
 }
 
-func (a *Archive) newRebuilder(t *tally) *rebuilder {
+func (a *Archive) newRebuilder(t *report.Tally) *rebuilder {
 	return &rebuilder{
 		Archive: a, tally: t, order: newRecordOrder(),
-		records: newPlaces(), pieces: spill.NewSorter(spillAt), data: spill.NewMap(spillAt), origins: spill.NewMap(spillAt),
-		broken: spill.NewMap(spillAt), links: spill.NewMap(spillAt), refused: spill.NewMap(spillAt), unread: spill.NewSorter(spillAt),
+		records: newPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
+		broken: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget), unread: spill.NewSorter(spill.Budget),
 	}
 }
 
@@ -236,15 +237,15 @@ func (r *rebuilder) outcome() error {
 		return nil
 	}
 	return fault.Errorf(fault.Lost, "the catalog is rebuilt, but %s incomplete, and %s unreadable: lost, or left by a killed put",
-		plural(r.summary.Incomplete, "file is", "files are"), plural(r.summary.Unreadable, "stripe is", "stripes are"))
+		report.Plural(r.summary.Incomplete, "file is", "files are"), report.Plural(r.summary.Unreadable, "stripe is", "stripes are"))
 }
 
 func (r *rebuilder) warnOfTrash(ctx context.Context) error {
 	var n int64
 	err := r.ListTrash(ctx, []string{"/"}, ListOptions{}, func(Trashed) error { n++; return nil })
 	if n > 0 {
-		r.tally.warn("", fmt.Errorf("%s in the trash. Any that had been undeleted, or moved away from a name that was used again, is among them: "+
-			"look at `fta ls --trash` before %s", plural(n, "item is", "items are"), time.Now().Add(r.config.TrashTime.Duration).Format(time.DateOnly)))
+		r.tally.Warn("", fmt.Errorf("%s in the trash. Any that had been undeleted, or moved away from a name that was used again, is among them: "+
+			"look at `fta ls --trash` before %s", report.Plural(n, "item is", "items are"), time.Now().Add(r.config.TrashTime.Duration).Format(time.DateOnly)))
 	}
 	return err
 }

@@ -30,7 +30,7 @@ type namer struct {
 }
 
 func (r *rebuilder) newNamer() *namer {
-	return &namer{rebuilder: r, known: spill.NewMap(spillAt), dirs: spill.NewMap(spillAt), covers: spill.NewSorter(spillAt)}
+	return &namer{rebuilder: r, known: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget), covers: spill.NewSorter(spill.Budget)}
 }
 
 func (n *namer) close() {
@@ -75,7 +75,7 @@ func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
 			err = bury(id)
 		} else {
 			n.summary.Unreadable++
-			n.tally.warn("", errors.New(string(value[len(id):])))
+			n.tally.Warn("", errors.New(string(value[len(id):])))
 		}
 		if err != nil {
 			return err
@@ -111,7 +111,7 @@ func (r *rebuilder) nameIncomplete(ctx context.Context) error {
 				return err
 			} else if broken {
 				r.summary.Incomplete++
-				r.tally.fail(p.path, fault.Errorf(fault.Lost, "its data from byte %d on is not all there", piece.Start))
+				r.tally.Fail(p.path, fault.Errorf(fault.Lost, "its data from byte %d on is not all there", piece.Start))
 				break
 			}
 		}
@@ -200,7 +200,7 @@ func (n *namer) enterIncomplete(ctx context.Context, incomplete *places) error {
 				return err
 			} else if later {
 				n.summary.Incomplete++
-				n.tally.fail(p.path, fault.Errorf(fault.Lost, "a later version of it is incomplete and in the trash: this one is older"))
+				n.tally.Fail(p.path, fault.Errorf(fault.Lost, "a later version of it is incomplete and in the trash: this one is older"))
 			}
 		}
 		if err := n.enter(ctx, p.Item); err != nil {
@@ -253,7 +253,7 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 		return id, nil
 	}
 	// It is needed for the records below it, so it is as late as they are.
-	e := n.newEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
+	e := n.user.newEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
 	e.Dir, e.Origin = id, origin
 	return id, n.enter(ctx, catalog.Item{Dir: parent, Entry: e})
 }

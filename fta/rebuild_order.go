@@ -22,7 +22,7 @@ type recordOrder struct {
 }
 
 func newRecordOrder() *recordOrder {
-	return &recordOrder{positions: spill.NewMap(spillAt), covered: spill.NewMap(spillAt)}
+	return &recordOrder{positions: spill.NewMap(spill.Budget), covered: spill.NewMap(spill.Budget)}
 }
 
 func (o *recordOrder) close() {

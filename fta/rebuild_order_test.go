@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 )
 
@@ -71,7 +72,7 @@ func TestGCWaitsForThePutOfWhatItIsToDestroy(t *testing.T) {
 	c := s.newCollector(CollectOptions{EmptyTrash: true, Watch: s.watch()})
 	defer c.close()
 	c.alive[s.records()[0].Writer] = true
-	if did, err := c.run(t.Context(), c.mostlyDead); err != nil || did.Destroyed != 0 || len(s.saw(EventWarning)) != 1 {
+	if did, err := c.run(t.Context(), c.mostlyDead); err != nil || did.Destroyed != 0 || len(s.saw(report.EventWarning)) != 1 {
 		t.Errorf("gc did %+v, %v, and said %v", did, err, s.events)
 	}
 	running.Release(true)
@@ -135,11 +136,15 @@ func (s *site) putAt(began time.Time, local string) {
 
 func TestTheLastContentsWinARebuildWhateverTheClocksSay(t *testing.T) {
 	for name, between := range map[string]func(*site){
-		"replaced":          func(*site) {},
-		"removed":           func(s *site) { s.remove("/f") },
-		"moved away":        func(s *site) { s.rename("/f", "/g") },
-		"after a snapshot":  func(s *site) { must(t, s.Snapshot(t.Context())); s.remove("/f") },
-		"after its repack":  func(s *site) { s.rotate(); s.expect(nil, failure(s.Reseal(t.Context(), Watch{}))); s.remove("/f") },
+		"replaced":         func(*site) {},
+		"removed":          func(s *site) { s.remove("/f") },
+		"moved away":       func(s *site) { s.rename("/f", "/g") },
+		"after a snapshot": func(s *site) { must(t, s.Snapshot(t.Context())); s.remove("/f") },
+		"after its repack": func(s *site) {
+			s.rotate()
+			s.expect(nil, failure(s.Reseal(t.Context(), report.Watch{})))
+			s.remove("/f")
+		},
 		"after one rebuild": func(s *site) { s.loseCatalog(RebuildOptions{}, nil); s.remove("/f") },
 	} {
 		s := quickSite(t, tiny, 4)

@@ -11,6 +11,8 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -25,7 +27,7 @@ func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Invento
 	if err := r.checkEnoughUp(int(down), force); err != nil {
 		return err
 	} else if down > 0 {
-		r.tally.warn("", fmt.Errorf("%s down, and the shards there count as defects", plural(down, "disk is", "disks are")))
+		r.tally.Warn("", fmt.Errorf("%s down, and the shards there count as defects", report.Plural(down, "disk is", "disks are")))
 	}
 	var failed int64
 	err := parallel.Each(inventory.Stripes(), ioWorkers, func(shards []store.ShardInfo) error {
@@ -44,8 +46,9 @@ func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Invento
 		if err == nil {
 			err = r.noteStripe(t)
 		}
-		r.tally.meter.bytes.Add(t.bytes)
-		switch r.tally.meter.files.Add(1); {
+		r.tally.Meter().AddBytes(t.bytes)
+		r.tally.Meter().AddFiles(1)
+		switch {
 		case err == nil:
 			r.summary.Stripes++
 			return nil
@@ -54,14 +57,14 @@ func (r *rebuilder) readStripes(ctx context.Context, inventory *stripeio.Invento
 		case !isUnreadable(err):
 			return err
 		case down > 0:
-			r.retry = fault.Errorf(fault.Unavailable, "%s down", plural(down, "disk is", "disks are"))
+			r.retry = fault.Errorf(fault.Unavailable, "%s down", report.Plural(down, "disk is", "disks are"))
 		}
 		failed++
 		id := stripe.ID(shards[0].Name.Stripe)
 		return cmp.Or(r.unread.Add(id[:], fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)), ctx.Err())
 	})
 	if err == nil && r.retry != nil && !force {
-		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s", plural(failed, "stripe", "stripes"), r.retry, withoutDisks)
+		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s", report.Plural(failed, "stripe", "stripes"), r.retry, withoutDisks)
 	}
 	return err
 }
@@ -154,8 +157,8 @@ func (r *rebuilder) note(t trailer, recovery *catalog.Recovery, broken bool) err
 			return err
 		}
 	}
-	p := place{Item: catalog.Item{Entry: e}, path: join(recovery.Dir, e.Name)}
-	key := fmt.Appendf(nil, "%04x%s\x00", depthOf(p.path), p.path)
+	p := place{Item: catalog.Item{Entry: e}, path: pathname.Join(recovery.Dir, e.Name)}
+	key := fmt.Appendf(nil, "%04x%s\x00", pathname.Depth(p.path), p.path)
 	for _, b := range append(t.position.Append(nil), e.Version[:]...) {
 		key = append(key, ^b)
 	}

@@ -12,6 +12,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/report"
 	"nlda/stripe"
 )
 
@@ -32,7 +34,7 @@ func (n *namer) fromSnapshots(ctx context.Context) error {
 			err = n.readSnapshot(ctx, snapshot, io.Discard)
 		}
 		if errors.Is(err, fault.Lost) || err == nil && !whole {
-			n.tally.warn("", fmt.Errorf("the snapshot of %s cannot be read", snapshot.Version.Time().Format(time.DateTime)))
+			n.tally.Warn("", fmt.Errorf("the snapshot of %s cannot be read", snapshot.Version.Time().Format(time.DateTime)))
 			continue
 		} else if err == nil {
 			err = n.fromSnapshot(ctx, snapshot)
@@ -46,7 +48,7 @@ func (n *namer) fromSnapshots(ctx context.Context) error {
 }
 
 func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, to io.Writer) error {
-	return r.stream(ctx, newTally(Watch{}), node{catalog.SystemPath, snapshot}, &streamer{w: to}, snapshot.Size, false)
+	return r.stream(ctx, report.NewTally(report.Watch{}), node{catalog.SystemPath, snapshot}, extent.NewStreamer(to, 0), snapshot.Size, false)
 }
 
 func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {

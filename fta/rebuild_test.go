@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/config"
 )
@@ -116,7 +117,7 @@ func rebuildWithout(t *testing.T, shards ...int) {
 	record, err := s.catalog.Stripe(t.Context(), middle.Stripe)
 	must(t, err)
 	s.harm("missing", record, 3, shards...)
-	if did := s.loseCatalog(RebuildOptions{}, ErrLost); did.Unreadable != 1 || did.Incomplete != 1 || !slices.Equal(s.saw(EventFailed), []string{"large"}) {
+	if did := s.loseCatalog(RebuildOptions{}, ErrLost); did.Unreadable != 1 || did.Incomplete != 1 || !slices.Equal(s.saw(report.EventFailed), []string{"large"}) {
 		t.Errorf("it found %+v, and said %v", did, s.events)
 	}
 	s.collect(CollectOptions{EmptyTrash: true})
@@ -224,7 +225,7 @@ func TestRebuiltTrashStartsItsTimeAgain(t *testing.T) {
 	must(t, s.Snapshot(t.Context()))
 	want, began := s.contents(), time.Now()
 	s.loseCatalog(RebuildOptions{}, nil)
-	if trash := s.trash(); len(trash) != 1 || trash[0].Removed.Before(began) || len(s.saw(EventWarning)) != 1 {
+	if trash := s.trash(); len(trash) != 1 || trash[0].Removed.Before(began) || len(s.saw(report.EventWarning)) != 1 {
 		t.Errorf("the trash has %+v, and the rebuild said %v", trash, s.events)
 	}
 	s.expectContents(want)

@@ -12,6 +12,8 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
@@ -61,7 +63,7 @@ type task interface {
 //	deliver   hand each piece to its task, many files at once; then report the batch, in order
 type recall[T task] struct {
 	*Archive
-	tally    *tally
+	tally    *report.Tally
 	root     posix.Dir // of the tasks' cursors
 	thorough bool
 	// heal rewrites the defective shards of stripes that are mostly read anyway.
@@ -97,8 +99,9 @@ func (r recall[T]) run(ctx context.Context, tasks iter.Seq2[T, error]) (err erro
 	r.heal = r.warnIfOutdated(ctx, r.tally) && r.heal
 	healer := lazyrepair.NewHealer(r.stripes, func(shards int, err error) {
 		r.metrics.Repaired(metrics.OnRead, shards, err)
-		if r.tally.count(func(s *Summary) { s.HealedShards += int64(shards) }); err != nil {
-			r.tally.warnOnce(err)
+		r.tally.Add(report.Summary{HealedShards: int64(shards)})
+		if err != nil {
+			r.tally.WarnOnce(err)
 		}
 	})
 	defer healer.Close()
@@ -186,7 +189,7 @@ func (r recall[T]) parts(ctx context.Context, of T) iter.Seq[part[T]] {
 				break
 			}
 			p := part[T]{task: of, last: piece.End >= t.to}
-			_ = eachRun(piece, t.from, t.to, func(int64, int, int) error { p.piece = piece; return nil })
+			_ = extent.EachRun(piece, t.from, t.to, func(int64, int, int) error { p.piece = piece; return nil })
 			if !yield(p) || p.last {
 				return
 			}
@@ -218,7 +221,7 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 		for i := range b.parts {
 			if p := &b.parts[i]; p.piece != nil {
 				t := p.task.state()
-				p.err = eachRun(p.piece, t.from, t.to, func(_ int64, at, n int) error {
+				p.err = extent.EachRun(p.piece, t.from, t.to, func(_ int64, at, n int) error {
 					if at < 0 || n > l.Capacity()-at {
 						return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", record.ID)
 					}
@@ -238,7 +241,7 @@ func (r recall[T]) startRead(ctx context.Context, b *batch[T]) {
 
 func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 	if b.result != nil {
-		r.tally.noteProblems(b.stripe, b.result.Problems)
+		r.tally.NoteProblems(b.stripe, b.result.Problems)
 	}
 	if b.result != nil && r.onRead != nil {
 		var tasks []T
@@ -263,7 +266,7 @@ func (r recall[T]) deliver(ctx context.Context, b *batch[T]) {
 		if t.err == nil && p.last {
 			t.err = p.task.finish(ctx, cursor)
 		}
-		if isStop(t.err) && ctx.Err() != nil {
+		if report.IsStop(t.err) && ctx.Err() != nil {
 			return
 		}
 		t.failed.Store(t.err != nil)
@@ -295,11 +298,11 @@ func (r recall[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *ba
 		return b.err
 	}
 	t := p.task.state()
-	return eachRun(p.piece, t.from, t.to, func(offset int64, at, n int) error {
+	return extent.EachRun(p.piece, t.from, t.to, func(offset int64, at, n int) error {
 		if err := b.result.Err(at, n); err != nil {
 			return err
 		}
-		r.tally.meter.bytes.Add(int64(n))
+		r.tally.Meter().AddBytes(int64(n))
 		r.metrics.Moved(metrics.Get, int64(n))
 		return p.task.write(ctx, cursor, offset, b.buf.Spans(nil, at, n))
 	})

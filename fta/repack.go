@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
 )
@@ -69,8 +70,8 @@ func (c *collector) repack(ctx context.Context) error {
 		if err == nil {
 			err = r.rewrite(ctx, p)
 		}
-		if isRefusal(err) && ctx.Err() == nil {
-			c.tally.fail(p.path, err)
+		if report.IsRefusal(err) && ctx.Err() == nil {
+			c.tally.Fail(p.path, err)
 		} else if err != nil {
 			return fmt.Errorf("repack: %w", err)
 		}
@@ -183,7 +184,7 @@ func (r *repacker) copyData(ctx context.Context, record catalog.Recovery, e *cat
 func (r *repacker) copyPiece(ctx context.Context, record catalog.Recovery, piece *catalog.Piece) (copied, rest *catalog.Piece, err error) {
 	if piece.Length() > 0 {
 		if err := r.fetch(ctx, piece); err != nil {
-			return nil, nil, refusal{fmt.Errorf("it cannot be repacked: %w", err)}
+			return nil, nil, report.Refuse(fmt.Errorf("it cannot be repacked: %w", err))
 		}
 	}
 	if err := r.reserve(ctx, record, min(piece.Length(), keepWhole)); err != nil {
@@ -267,7 +268,7 @@ func (r *repacker) note(record catalog.Recovery) stripe.ID {
 func (r *repacker) flush(ctx context.Context) (err error) {
 	if u := r.unit; u != nil {
 		if err = u.finishStream(r.config.Geometry(), &r.trailer); err == nil {
-			err = r.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: r.writer, Data: u.data}, u.buf, r.tally.warnOnce)
+			err = r.stripes.Write(ctx, stripeio.Fresh{ID: u.id, Writer: r.writer, Data: u.data}, u.buf, r.tally.WarnOnce)
 		}
 		r.pool.Put(u.mem)
 		r.unit, r.trailer, r.records = nil, catalog.Trailer{}, 0

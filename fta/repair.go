@@ -9,6 +9,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
 	"nlda/lazyrepair"
 	"nlda/stripe"
@@ -16,7 +17,7 @@ import (
 
 // RepairOptions changes what Repair takes up.
 type RepairOptions struct {
-	Watch
+	report.Watch
 	// Threshold overrides the config's, unless it is zero. All repairs every defect.
 	Threshold int
 	All       bool
@@ -66,7 +67,7 @@ func (a *Archive) Repair(ctx context.Context, opts RepairOptions) (RepairSummary
 			opts.Threshold, a.config.ParityShards)
 	}
 	if err := a.guard.Check(ctx, revision.Few); err != nil {
-		return RepairSummary{}, explainStop(ctx, err)
+		return RepairSummary{}, report.ExplainStop(ctx, err)
 	}
 	s, err := a.repair(ctx, policy, opts)
 	if s.Repaired > 0 && !opts.DryRun {
@@ -77,22 +78,22 @@ func (a *Archive) Repair(ctx context.Context, opts RepairOptions) (RepairSummary
 
 func (a *Archive) repair(ctx context.Context, policy lazyrepair.Policy, opts RepairOptions) (s RepairSummary, err error) {
 	trouble := a.newTrouble(opts.Watch)
-	meter := trouble.tally.meter
+	meter := trouble.tally.Meter()
 	c := &lazyrepair.Coordinator{
 		IO: a.stripes, Pool: a.pool, Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: leaseTerm,
 		Planned: func(stripes, bytes int64) {
 			s.Stripes = stripes
-			meter.setTotal(bytes)
+			meter.PublishTotal(bytes)
 		},
 		Report: func(o lazyrepair.Outcome) {
 			a.countRepair(o, opts.DryRun)
 			s.BytesRead, s.BytesWritten = s.BytesRead+o.Read, s.BytesWritten+o.Written
-			meter.bytes.Add(o.Read + o.Written)
+			meter.AddBytes(o.Read + o.Written)
 			if o.Err != nil {
 				trouble.add(o.Stripe, o.Err)
 				return
 			}
-			meter.files.Add(1)
+			meter.AddFiles(1)
 			s.Repaired++
 			s.RebuiltShards, s.MovedShards = s.RebuiltShards+int64(len(o.Rebuild)), s.MovedShards+int64(len(o.Move))
 			if opts.OnStripe != nil {
@@ -107,7 +108,7 @@ func (a *Archive) repair(ctx context.Context, policy lazyrepair.Policy, opts Rep
 
 // ScrubOptions changes how Scrub checks.
 type ScrubOptions struct {
-	Watch
+	report.Watch
 	// Deep fetches the shards, and checks tags and parity too. Otherwise only checksums cross the network.
 	Deep bool
 	// Rate limits the bytes checked in a second, unless it is zero.
@@ -131,7 +132,7 @@ type ScrubSummary struct {
 // If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
 func (a *Archive) Scrub(ctx context.Context, opts ScrubOptions) (s ScrubSummary, err error) {
 	if err := a.guard.Check(ctx, revision.Few); err != nil { // or else it would take shards that have moved for lost
-		return s, explainStop(ctx, err)
+		return s, report.ExplainStop(ctx, err)
 	}
 	trouble := a.newTrouble(opts.Watch)
 	t := trouble.tally
@@ -139,33 +140,37 @@ func (a *Archive) Scrub(ctx context.Context, opts ScrubOptions) (s ScrubSummary,
 		IO: a.stripes, Pool: a.pool, Deep: opts.Deep, Rate: opts.Rate, Restart: opts.Restart,
 		Resumed: func(began time.Time) { s.Resumed = began },
 		Report: func(f lazyrepair.Finding) {
-			s.Stripes, s.Bytes = t.meter.files.Add(1), t.meter.bytes.Add(f.Bytes)
-			if t.noteProblems(f.Stripe, f.Problems); f.Err != nil {
+			s.Stripes, s.Bytes = s.Stripes+1, s.Bytes+f.Bytes
+			t.Meter().AddFiles(1)
+			t.Meter().AddBytes(f.Bytes)
+			t.NoteProblems(f.Stripe, f.Problems)
+			if f.Err != nil {
 				trouble.add(f.Stripe, f.Err)
 			}
 		},
 	}
 	err = trouble.result(ctx, scrubber.Run(ctx), "checked")
-	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = t.summary.DamagedShards, t.summary.UnreachableShards, trouble.lost, trouble.failed
+	shards := t.Summary()
+	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, trouble.lost, trouble.failed
 	return s, err
 }
 
 // trouble gathers the stripes that a call could not deal with.
 type trouble struct {
 	*Archive
-	tally        *tally
+	tally        *report.Tally
 	lost, failed int64
 	beyond       *spill.Map
 	spillErr     error
 	cause        error // of a failure; for choice, one that waiting will not cure
 }
 
-func (a *Archive) newTrouble(w Watch) *trouble {
-	return &trouble{Archive: a, tally: newTally(w), beyond: spill.NewMap(spillAt)}
+func (a *Archive) newTrouble(w report.Watch) *trouble {
+	return &trouble{Archive: a, tally: report.NewTally(w), beyond: spill.NewMap(spill.Budget)}
 }
 
 func (t *trouble) add(id stripe.ID, err error) {
-	t.tally.event(Event{Kind: EventFailed, Err: err})
+	t.tally.Event(report.Event{Kind: report.EventFailed, Err: err})
 	if errors.Is(err, fault.Lost) && !catalog.IsBadStripe(err) {
 		t.lost++
 		t.spillErr = errors.Join(t.spillErr, t.beyond.Put(string(id[:]), []byte{1}))
@@ -180,14 +185,14 @@ func (t *trouble) result(ctx context.Context, err error, verb string) error {
 	if t.lost > 0 && err == nil {
 		err = errors.Join(t.spillErr, t.nameFiles(ctx))
 	}
-	err = explainStop(ctx, err)
+	err = report.ExplainStop(ctx, err)
 	switch {
 	case t.lost > 0 && err != nil:
-		return fault.Errorf(fault.Lost, "%s beyond repair; and %w", plural(t.lost, "stripe is", "stripes are"), err)
+		return fault.Errorf(fault.Lost, "%s beyond repair; and %w", report.Plural(t.lost, "stripe is", "stripes are"), err)
 	case t.lost > 0:
-		return fault.Errorf(fault.Lost, "%s beyond repair: `fta get` recalls what can still be read", plural(t.lost, "stripe is", "stripes are"))
+		return fault.Errorf(fault.Lost, "%s beyond repair: `fta get` recalls what can still be read", report.Plural(t.lost, "stripe is", "stripes are"))
 	case t.failed > 0 && err == nil:
-		return fmt.Errorf("%s could not be %s: %w", plural(t.failed, "stripe", "stripes"), verb, t.cause)
+		return fmt.Errorf("%s could not be %s: %w", report.Plural(t.failed, "stripe", "stripes"), verb, t.cause)
 	}
 	return err
 }
@@ -197,7 +202,7 @@ func (t *trouble) nameFiles(ctx context.Context) error {
 	return walker{t.Archive, t.tally, false, func(n node) error {
 		for piece, err := range t.catalog.Pieces(ctx, n.entry, 0) {
 			if errors.Is(err, fault.Lost) {
-				t.tally.fail(n.path, err)
+				t.tally.Fail(n.path, err)
 				return nil
 			} else if err != nil {
 				return err
@@ -205,7 +210,7 @@ func (t *trouble) nameFiles(ctx context.Context) error {
 			if lost, err := t.beyond.Get(string(piece.Stripe[:])); err != nil {
 				return err
 			} else if lost != nil && len(piece.Extents) > 0 {
-				t.tally.fail(n.path, fault.Errorf(fault.Lost, "it has data in stripe %s, which is beyond repair", piece.Stripe))
+				t.tally.Fail(n.path, fault.Errorf(fault.Lost, "it has data in stripe %s, which is beyond repair", piece.Stripe))
 				break
 			}
 		}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/lazyrepair"
@@ -134,8 +135,8 @@ func TestWriteBacksDoNotHoldUpOrFailAGet(t *testing.T) {
 		<-delivered
 		return store.ErrFull
 	}
-	summary, err := s.Get(t.Context(), []string{"/src"}, s.at("out"), GetOptions{Watch: Watch{OnEvent: func(e Event) {
-		if e.Kind == EventDone {
+	summary, err := s.Get(t.Context(), []string{"/src"}, s.at("out"), GetOptions{Watch: report.Watch{OnEvent: func(e report.Event) {
+		if e.Kind == report.EventDone {
 			if files++; files == 2 {
 				close(delivered)
 			}
@@ -269,7 +270,7 @@ func TestBeyondRepair(t *testing.T) {
 		shards := treetest.Survey(t, s.at("archive/disks"))
 		did, _, err := s.tryRepair(RepairOptions{})
 		s.expect(ErrLost, err)
-		if named := s.saw(EventFailed); did.Lost != 1 || !slices.Equal(named, []string{".", "doomed"}) || !reflect.DeepEqual(shards, treetest.Survey(t, s.at("archive/disks"))) {
+		if named := s.saw(report.EventFailed); did.Lost != 1 || !slices.Equal(named, []string{".", "doomed"}) || !reflect.DeepEqual(shards, treetest.Survey(t, s.at("archive/disks"))) {
 			t.Errorf("%s: the repair did %+v, and named %q", how, did, named)
 		}
 	}
@@ -290,7 +291,7 @@ func TestScrub(t *testing.T) {
 
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
-	first, err := s.Scrub(ctx, ScrubOptions{Rate: 1 << 40, Watch: Watch{OnEvent: func(Event) { stop() }}})
+	first, err := s.Scrub(ctx, ScrubOptions{Rate: 1 << 40, Watch: report.Watch{OnEvent: func(report.Event) { stop() }}})
 	s.expect(ErrUnavailable, err)
 	s.restart(0, nil)
 	if rest := s.scrub(ScrubOptions{}); first.Stripes != 1 || rest.Resumed.IsZero() || rest.Stripes != int64(len(records)-1) {

@@ -17,6 +17,8 @@ import (
 
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
@@ -30,7 +32,7 @@ func TestTreesComeBackAsTheyWere(t *testing.T) {
 			first := s.put("src")
 			s.roundTrip()
 			stripes := s.status().Stripes
-			if again := s.put("src"); again != (Summary{Skipped: first.Files}) || s.status().Stripes != stripes {
+			if again := s.put("src"); again != (report.Summary{Skipped: first.Files}) || s.status().Stripes != stripes {
 				t.Errorf("the second put did %+v", again)
 			}
 			if _, err := s.Verify(t.Context(), []string{"/src"}, VerifyOptions{Against: s.at("src"), Watch: s.watch()}); err != nil {
@@ -248,7 +250,7 @@ func TestShardsAloneHoldTheFiles(t *testing.T) {
 		records, err := catalog.ParseRecords(stream[at : at+size])
 		must(t, err)
 		for _, r := range records {
-			path := join(r.Dir, r.Entry.Name)
+			path := pathname.Join(r.Dir, r.Entry.Name)
 			if got[path] == nil {
 				got[path] = make([]byte, r.Entry.Size)
 			}

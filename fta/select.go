@@ -8,10 +8,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
+	"nlda/internal/core/pathname"
 )
-
-// spillAt is how much of any one list is kept in memory.
-const spillAt = 24 << 20
 
 // Selection says which files a call works on, and what they are called on the other side.
 // Without AsName or Parents, a source lands in the destination directory under its last name.
@@ -30,20 +28,6 @@ type Selection struct {
 	Exclude []string
 }
 
-// join joins two parts of a path, either of which may be empty, and changes nothing in them.
-func join(dir, name string) string {
-	if dir == "" || name == "" || strings.HasSuffix(dir, "/") {
-		return dir + name
-	}
-	return dir + "/" + name
-}
-
-// split is the reverse of join for a relative path.
-func split(p string) (dir, name string) {
-	dir, name = path.Split(p)
-	return strings.TrimSuffix(dir, "/"), name
-}
-
 // source is a path that the caller named, and where below the destination it lands: "" for the destination itself.
 type source struct {
 	path, target string
@@ -53,41 +37,48 @@ type source struct {
 
 // sources holds any number of sources, in order of their targets.
 type sources struct {
-	Selection
+	sel     Selection
 	exclude excluder
-	sieve   sieve
 	sorter  *spill.Sorter
 	count   int
 }
 
+// newSources returns an empty set of sources. The caller closes it.
 func newSources(sel Selection) (*sources, error) {
 	if sel.AsName && sel.Parents {
 		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
 	}
 	exclude, err := newExcluder(sel.Exclude)
-	return &sources{Selection: sel, exclude: exclude, sieve: sieve{excludes: exclude.excludes}, sorter: spill.NewSorter(spillAt)}, err
+	return &sources{sel: sel, exclude: exclude, sorter: spill.NewSorter(spill.Budget)}, err
 }
 
+// close frees the sources' temporary file, if any.
 func (s *sources) close() { s.sorter.Close() }
+
+// Len returns how many sources have been added.
+func (s *sources) Len() int { return s.count }
+
+// Excluder returns the parsed Selection.Exclude.
+func (s *sources) Excluder() excluder { return s.exclude }
 
 // add takes a source, and the last name of what it leads to.
 func (s *sources) add(p, name string) error {
 	switch s.count++; {
 	case p == "" || strings.Contains(p, "\x00"):
 		return fault.Errorf(fault.Invalid, "%q is not a path", p)
-	case s.AsName && s.count > 1:
+	case s.sel.AsName && s.count > 1:
 		return fault.Errorf(fault.Invalid, "-T takes one source, but there are more")
-	case s.AsName:
+	case s.sel.AsName:
 		name = ""
-	case s.Parents && slices.Contains(strings.Split(p, "/"), ".."):
+	case s.sel.Parents && slices.Contains(strings.Split(p, "/"), ".."):
 		return fault.Errorf(fault.Invalid, "%s: with --parents a source cannot have .. in it", p)
-	case s.Parents:
+	case s.sel.Parents:
 		name = path.Clean("/" + p)[1:]
 	}
 	// With the lowest byte for a slash, a directory is followed directly by all that is in it.
 	key := "/" + strings.ReplaceAll(name, "/", "\x00") + "\x00\x00"
 	// Of two spellings of one path the first is used. That must be the one which follows a link, since it stores more.
-	if !strings.HasSuffix(p, "/") && ownName(p) != "" {
+	if !strings.HasSuffix(p, "/") && pathname.OwnName(p) != "" {
 		key += "\x01"
 	}
 	return s.sorter.Add([]byte(key), []byte(name+"\x00"+p))
@@ -100,8 +91,8 @@ func (s *sources) addAll(named []string, add func(p string, literal bool) error)
 			return err
 		}
 	}
-	if s.List != nil {
-		for p, err := range s.List {
+	if s.sel.List != nil {
+		for p, err := range s.sel.List {
 			if err != nil {
 				return fault.Errorf(fault.Invalid, "the list of files: %w", err)
 			}
@@ -119,7 +110,7 @@ func (s *sources) all() iter.Seq2[source, error] {
 		var last, top *source
 		for value, err := range s.sorter.Values() {
 			target, p, _ := strings.Cut(string(value), "\x00")
-			if err == nil && last != nil && (last.target == target || last.target == "" && !s.Parents) {
+			if err == nil && last != nil && (last.target == target || last.target == "" && !s.sel.Parents) {
 				if samePath(last.path, p) {
 					continue
 				}
@@ -130,7 +121,7 @@ func (s *sources) all() iter.Seq2[source, error] {
 				return
 			}
 			last = &source{path: p, target: target}
-			if s.Parents && top != nil && (top.target == "" || strings.HasPrefix(target, top.target+"/")) {
+			if s.sel.Parents && top != nil && (top.target == "" || strings.HasPrefix(target, top.target+"/")) {
 				last.within = top.path
 			} else {
 				top = last

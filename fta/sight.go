@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -23,7 +24,7 @@ func shortHostname() string {
 func (a *Archive) Expect(s posix.DirIdentity) error {
 	here, err := a.agent.Identify(s.Path)
 	switch {
-	case isStoreError(err):
+	case report.IsStoreError(err):
 		return err
 	case errors.Is(err, fs.ErrPermission):
 		return fault.Errorf(fault.Denied, "%s, on the mover %s: %w", s.Path, shortHostname(), err)

@@ -6,12 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 
-	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
-	"nlda/stripe"
 )
 
 const scratchSize = 256 << 10
@@ -20,56 +18,6 @@ var (
 	zeros   [scratchSize]byte
 	scratch = sync.Pool{New: func() any { return new([scratchSize]byte) }}
 )
-
-// eachRun calls f for each part of a piece's data that lies between two offsets of the file, with its place in the
-// stripe's stream.
-func eachRun(piece *catalog.Piece, from, to int64, f func(offset int64, at, n int) error) error {
-	at := piece.At
-	for _, x := range piece.Extents {
-		if start, end := max(x.Offset, from), min(x.Offset+x.Length, to); start < end {
-			if err := f(start, at+int(start-x.Offset), int(end-start)); err != nil {
-				return err
-			}
-		}
-		at += int(x.Length)
-	}
-	return nil
-}
-
-// eachExtent is eachRun with the bytes themselves.
-func eachExtent(buf *stripe.Buffer, piece *catalog.Piece, from, to int64, f func(offset int64, spans [][]byte) error) error {
-	return eachRun(piece, from, to, func(offset int64, at, n int) error { return f(offset, buf.Spans(nil, at, n)) })
-}
-
-// streamer writes a file's data, given in order, to a stream, with zeros for the holes.
-type streamer struct {
-	w   io.Writer
-	pos int64
-}
-
-// write with no spans just fills the hole up to offset.
-func (s *streamer) write(ctx context.Context, offset int64, spans [][]byte) error {
-	for s.pos < offset {
-		if err := ctx.Err(); err != nil { // a hole can be petabytes long
-			return err
-		}
-		if err := s.put(zeros[:min(offset-s.pos, scratchSize)]); err != nil {
-			return err
-		}
-	}
-	for _, span := range spans {
-		if err := s.put(span); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *streamer) put(data []byte) error {
-	n, err := s.w.Write(data)
-	s.pos += int64(n)
-	return err
-}
 
 var errDiffers = errors.New("differs from the archived file")
 
@@ -86,7 +34,7 @@ func (c *comparer) open(cursor *posix.Cursor, path string) error {
 	if c.file != nil {
 		return nil
 	}
-	parent, name := split(path)
+	parent, name := pathname.Split(path)
 	dir, err := cursor.Dir(parent)
 	if err != nil {
 		return err

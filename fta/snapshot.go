@@ -18,6 +18,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -38,7 +39,7 @@ func systemPlace() place {
 // far. It does nothing if the last one is still right. Collect takes one too. Where rows are damaged it stores the rest, and a
 // rebuild has those from the snapshot before.
 func (a *Archive) Snapshot(ctx context.Context) error {
-	return a.changing(ctx, false, func() error { return explainStop(ctx, a.snapshot(ctx, false)) })
+	return a.changing(ctx, false, func() error { return report.ExplainStop(ctx, a.snapshot(ctx, false)) })
 }
 
 func (a *Archive) snapshot(ctx context.Context, always bool) error {
@@ -166,7 +167,7 @@ func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err
 	if err != nil {
 		return false, err
 	}
-	s := &snapshotter{Archive: a, covers: spill.NewSorter(spillAt), items: spill.NewSorter(spillAt), digest: make([]byte, sha256.Size)}
+	s := &snapshotter{Archive: a, covers: spill.NewSorter(spill.Budget), items: spill.NewSorter(spill.Budget), digest: make([]byte, sha256.Size)}
 	defer s.covers.Close()
 	defer s.items.Close()
 	if steady, err := s.gather(ctx); err != nil || !steady || s.count == 0 {
@@ -178,7 +179,7 @@ func (a *Archive) trySnapshot(ctx context.Context, always bool) (taken bool, err
 	}
 	if e := last.Entry; e != nil && !always && partial == nil && bytes.Equal(e.Xattrs[digestXattr], s.digest) {
 		// It is right, if it can still be read.
-		if ok, err := (&healthCache{Archive: a, tally: newTally(Watch{})}).readable(ctx, e); ok || err != nil {
+		if ok, err := (&healthCache{Archive: a, tally: report.NewTally(report.Watch{})}).readable(ctx, e); ok || err != nil {
 			return true, err
 		}
 	}
@@ -209,8 +210,8 @@ func (a *Archive) storeSnapshot(ctx context.Context, parts []*spill.Sorter, name
 		to.CloseWithError(out.Flush())
 	})
 	_, err := a.runPut(ctx, PutOptions{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
-		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0)}
-		it := &item{dir: dir, found: found, entry: a.newEntry(systemPlace().Entry, name, posix.TypeFile|0o600)}
+		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0), user: p.user}
+		it := &item{dir: dir, found: found, entry: a.user.newEntry(systemPlace().Entry, name, posix.TypeFile|0o600)}
 		it.entry.Xattrs = map[string][]byte{digestXattr: digest}
 		return p.addStream(ctx, it, newPump(ctx, from, 0))
 	})

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store/faulttest"
 )
@@ -190,7 +191,7 @@ func TestGCCrashedAtEveryStep(t *testing.T) {
 		reached := s.crashed(step, emptyTrash)
 		s.expectContents(st.want)
 		s.expect(nil, emptyTrash(t.Context(), s))
-		if checked, err := s.Check(t.Context(), Watch{}); err != nil || checked.GarbageBytes != 0 || len(s.trash()) != 0 {
+		if checked, err := s.Check(t.Context(), report.Watch{}); err != nil || checked.GarbageBytes != 0 || len(s.trash()) != 0 {
 			t.Errorf("after a rerun the check finds %+v, %v", checked, err)
 		}
 		s.expectContents(st.want)
@@ -274,7 +275,7 @@ func TestAPutPausedAtEveryStepWhileItsDirectoryGoes(t *testing.T) {
 
 func resealAndRetire(ctx context.Context, s *site) error {
 	old := s.stripes.Ring.Keys()
-	if _, err := s.Reseal(ctx, Watch{}); err != nil {
+	if _, err := s.Reseal(ctx, report.Watch{}); err != nil {
 		return err
 	}
 	for _, id := range old[:len(old)-1] {

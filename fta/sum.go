@@ -9,13 +9,15 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/base/spill"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
 // SumOptions changes which files Sum covers, and what it calls them.
 type SumOptions struct {
 	Selection
-	Watch
+	report.Watch
 }
 
 // Sum is the SHA-256 of an archived file.
@@ -28,9 +30,9 @@ type Sum struct {
 
 // Sum calls visit for each regular file in the sources, in byte order of Name. It gives the sum that was stored with
 // a file, and reads the file only if there is none.
-func (a *Archive) Sum(ctx context.Context, sources []string, opts SumOptions, visit func(Sum) error) (Summary, error) {
-	t := newTally(opts.Watch)
-	return t.result(ctx, a.sum(ctx, t, sources, opts.Selection, visit))
+func (a *Archive) Sum(ctx context.Context, sources []string, opts SumOptions, visit func(Sum) error) (report.Summary, error) {
+	t := report.NewTally(opts.Watch)
+	return t.Result(ctx, a.sum(ctx, t, sources, opts.Selection, visit))
 }
 
 type sumTask struct {
@@ -38,17 +40,17 @@ type sumTask struct {
 	hash hash.Hash
 }
 
-func (a *Archive) sum(ctx context.Context, t *tally, named []string, sel Selection, visit func(Sum) error) error {
+func (a *Archive) sum(ctx context.Context, t *report.Tally, named []string, sel Selection, visit func(Sum) error) error {
 	all, err := a.findSources(ctx, t, named, sel)
 	if err != nil {
 		return err
 	}
 	defer all.close()
-	unknown, sums := newPlan(), spill.NewSorter(spillAt)
+	unknown, sums := newPlan(), spill.NewSorter(spill.Budget)
 	defer unknown.close()
 	defer sums.Close()
 	found := func(f planned, sum []byte) error {
-		t.event(Event{Kind: EventDone, Path: f.path, Size: f.entry.Size})
+		t.Event(report.Event{Kind: report.EventDone, Path: f.path, Size: f.entry.Size})
 		name := cmp.Or(f.local, f.entry.Name)
 		return sums.Add([]byte(name), []byte(string(sum)+name+"\x00"+f.path))
 	}
@@ -65,13 +67,13 @@ func (a *Archive) sum(ctx context.Context, t *tally, named []string, sel Selecti
 	if err != nil {
 		return err
 	}
-	t.meter.setTotal(unknown.bytes)
+	t.Meter().PublishTotal(unknown.bytes)
 	r := recall[*sumTask]{Archive: a, tally: t, report: func(tasks []*sumTask) error {
 		for _, task := range tasks {
 			if task.done && task.err != nil {
-				t.fail(task.path, task.err)
+				t.Fail(task.path, task.err)
 			} else if task.done {
-				t.count(func(s *Summary) { s.Bytes += task.entry.Size - task.entry.Holes })
+				t.Add(report.Summary{Bytes: task.entry.Size - task.entry.Holes})
 				if err := found(task.planned, task.hash.Sum(nil)); err != nil {
 					return err
 				}
@@ -81,7 +83,7 @@ func (a *Archive) sum(ctx context.Context, t *tally, named []string, sel Selecti
 	}}
 	err = r.run(ctx, tasksOf(unknown, func(f planned) *sumTask {
 		h := sha256.New()
-		return &sumTask{streamTask{transfer{planned: f, to: f.entry.Size}, streamer{w: h}}, h}
+		return &sumTask{streamTask{transfer{planned: f, to: f.entry.Size}, extent.NewStreamer(h, 0)}, h}
 	}))
 	if err != nil {
 		return err

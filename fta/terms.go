@@ -11,6 +11,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 )
 
 // Terms are the limits on a directory and all below it. A zero field is no limit.
@@ -35,7 +37,7 @@ func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)
 }
 
 func (a *Archive) setTerms(ctx context.Context, path string, change func(*Terms)) (terms Terms, err error) {
-	clean, err := cleanPath(path)
+	clean, err := pathname.Clean(path)
 	if err != nil {
 		return terms, err
 	}
@@ -68,8 +70,8 @@ func (a *Archive) setTerms(ctx context.Context, path string, change func(*Terms)
 }
 
 // ListTerms calls visit for each directory at or below the sources that has terms, in order of path. It reads no file's entry.
-func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, visit func(Info) error) error {
-	t, found, reach := newTally(watch), newPlaces(), a.asAdmin()
+func (a *Archive) ListTerms(ctx context.Context, sources []string, watch report.Watch, visit func(Info) error) error {
+	t, found, reach := report.NewTally(watch), newPlaces(), a.asAdmin()
 	defer found.close()
 	note := func(p place) error {
 		if p.Entry.Terms != (catalog.Terms{}) {
@@ -83,7 +85,7 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 		return nil
 	}
 	err := reach.each(ctx, t, sources, globbing{}, func(n node) error {
-		t.count(func(s *Summary) { s.Files++ })
+		t.NoteSuccess()
 		top := place{Item: catalog.Item{Entry: n.entry}, path: n.path}
 		if err := note(top); errors.Is(err, fs.SkipDir) {
 			return nil
@@ -96,9 +98,9 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, 
 		if err = errors.Join(err, readErr); err != nil {
 			break
 		}
-		err = visit(a.user.info(node{p.path, p.Entry}))
+		err = visit(infoFor(a.user, node{p.path, p.Entry}))
 	}
-	_, err = t.result(ctx, err)
+	_, err = t.Result(ctx, err)
 	return err
 }
 
@@ -133,12 +135,12 @@ func (a *allowance) charge(ctx context.Context, c *catalog.Catalog, files, bytes
 		}
 		switch t := at.terms; {
 		case t.Ended():
-			return refuse("the lifetime of %s ended at %s", at.path, time.Unix(t.Ends, 0).Format(time.RFC3339))
+			return report.Refuse(fmt.Errorf("the lifetime of %s ended at %s", at.path, time.Unix(t.Ends, 0).Format(time.RFC3339)))
 		case t.Files != 0 && files > 0 && files > t.Files-at.used.Files:
-			return refuse("over quota: %s may have %d files, and has %d", at.path, t.Files, at.used.Files)
+			return report.Refuse(fmt.Errorf("over quota: %s may have %d files, and has %d", at.path, t.Files, at.used.Files))
 		case t.Bytes != 0 && bytes > 0 && bytes > t.Bytes-at.used.Bytes:
-			return refuse("over quota: %s may have %s, has %s, and this needs %s more", at.path,
-				humanize.IBytes(uint64(t.Bytes)), humanize.IBytes(uint64(max(0, at.used.Bytes))), humanize.IBytes(uint64(bytes)))
+			return report.Refuse(fmt.Errorf("over quota: %s may have %s, has %s, and this needs %s more", at.path,
+				humanize.IBytes(uint64(t.Bytes)), humanize.IBytes(uint64(max(0, at.used.Bytes))), humanize.IBytes(uint64(bytes))))
 		}
 	}
 	for at := a; at != nil; at = at.above {

@@ -14,12 +14,14 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
 // RemoveOptions changes what Remove takes.
 type RemoveOptions struct {
-	Watch
+	report.Watch
 	// Recursive allows directories. Force makes a source that names nothing no failure.
 	Recursive, Force bool
 	DryRun           bool
@@ -29,18 +31,20 @@ type RemoveOptions struct {
 
 // Remove moves files, and directories with all that is in them, to the trash. A name that is in the trash is not tried as a
 // glob, so calling it twice removes nothing more.
-func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
-	return summarized(ctx, a, opts.DryRun, func() (Summary, error) { return a.removeAll(ctx, sources, opts) })
+func (a *Archive) Remove(ctx context.Context, sources []string, opts RemoveOptions) (report.Summary, error) {
+	return summarized(ctx, a, opts.DryRun, func() (report.Summary, error) { return a.removeAll(ctx, sources, opts) })
 }
 
-func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOptions) (Summary, error) {
-	t := newTally(opts.Watch)
-	t.mayBeMissing = opts.Force
+func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOptions) (report.Summary, error) {
+	t := report.NewTally(opts.Watch)
+	if opts.Force {
+		t.IgnoreMissingSources()
+	}
 	for _, source := range sources {
-		if clean, err := cleanPath(source); err != nil {
-			return Summary{}, err
+		if clean, err := pathname.Clean(source); err != nil {
+			return report.Summary{}, err
 		} else if clean == "/" {
-			return Summary{}, fault.Errorf(fault.Invalid, "the root cannot be removed: for all that is in it, give '/*'")
+			return report.Summary{}, fault.Errorf(fault.Invalid, "the root cannot be removed: for all that is in it, give '/*'")
 		}
 	}
 	var edits []*catalog.Edit
@@ -57,9 +61,9 @@ func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOp
 				gone = errors.Is(err, fs.ErrNotExist)
 			}
 			if gone {
-				t.done(nodes[i])
+				t.Done(nodes[i].path, nodes[i].entry)
 			} else {
-				t.fail(nodes[i].path, fault.Errorf(fault.Unavailable, "it was replaced meanwhile, and is not removed"))
+				t.Fail(nodes[i].path, fault.Errorf(fault.Unavailable, "it was replaced meanwhile, and is not removed"))
 			}
 		}
 		edits, nodes = nil, nil
@@ -68,7 +72,7 @@ func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOp
 	parents := a.resolver()
 	err := a.each(ctx, t, sources, globbing{never: opts.NoGlob, wary: true}, func(n node) error {
 		if n.entry.IsDir() && !opts.Recursive {
-			t.fail(n.path, errors.New("it is a directory, which takes -r"))
+			t.Fail(n.path, errors.New("it is a directory, which takes -r"))
 			return nil
 		}
 		parent, err := parents.resolve(ctx, path.Dir(n.path))
@@ -80,8 +84,8 @@ func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOp
 		if err = a.user.mayReplace(parent.entry, n.entry); err == nil {
 			err = a.mayEmpty(ctx, n)
 		}
-		if isPathError(err) {
-			t.fail(n.path, err)
+		if report.IsPathError(err) {
+			t.Fail(n.path, err)
 			return nil
 		} else if err != nil {
 			return err
@@ -92,7 +96,7 @@ func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOp
 		}
 		return nil
 	})
-	return t.result(ctx, cmp.Or(err, flush()))
+	return t.Result(ctx, cmp.Or(err, flush()))
 }
 
 // editsAtOnce bounds the memory of a batch of changes to the catalog.
@@ -116,7 +120,7 @@ type place struct {
 }
 
 func (p place) below(e *catalog.Entry) place {
-	return place{catalog.Item{Dir: p.Entry.Dir, Entry: e}, join(p.path, e.Name), cmp.Or(e.Trashed, p.trashed), p.Entry}
+	return place{catalog.Item{Dir: p.Entry.Dir, Entry: e}, pathname.Join(p.path, e.Name), cmp.Or(e.Trashed, p.trashed), p.Entry}
 }
 
 func (p place) id() string {
@@ -135,9 +139,9 @@ func (a *Archive) history(ctx context.Context, clean string, mayGlob bool) ([]pl
 	}
 	var forbidden error
 	places := []place{{Item: catalog.Item{Entry: top}, path: "/"}}
-	for depth, name := range names(clean) {
+	for depth, name := range pathname.Names(clean) {
 		var exact, matching []place
-		glob := mayGlob && depth == depthOf(clean)-1 && isGlob(name)
+		glob := mayGlob && depth == pathname.Depth(clean)-1 && pathname.IsGlob(name)
 		for _, parent := range places {
 			if !parent.Entry.IsDir() {
 				continue
@@ -154,10 +158,10 @@ func (a *Archive) history(ctx context.Context, clean string, mayGlob bool) ([]pl
 				switch {
 				case err != nil:
 					return nil, err
-				case e.Purging || e.Progress != nil || a.user.hidden(parent.below(e)):
+				case e.Purging || e.Progress != nil || hidden(a.user, parent.below(e)):
 				case e.Name == name:
 					exact = append(exact, parent.below(e))
-				case glob && matchName(name, e.Name):
+				case glob && pathname.MatchName(name, e.Name):
 					matching = append(matching, parent.below(e))
 				}
 			}
@@ -178,7 +182,7 @@ func (a *Archive) history(ctx context.Context, clean string, mayGlob bool) ([]pl
 // ListTrash calls visit for all that is in the trash at or below the sources. It goes into a directory that is itself in the
 // trash only if opts.Recursive is set.
 func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOptions, visit func(Trashed) error) error {
-	t := newTally(opts.Watch)
+	t := report.NewTally(opts.Watch)
 	found := newPlaces()
 	defer found.close()
 	var walk func(p place) error
@@ -198,9 +202,9 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 		for _, rows := range []rowSource{a.catalog.Trash, entries} {
 			for e, err := range rows(ctx, p.Entry.Dir) {
 				if errors.Is(err, fault.Lost) {
-					t.fail(p.path, err)
+					t.Fail(p.path, err)
 					continue
-				} else if err == nil && !e.Purging && !a.user.hidden(p.below(e)) {
+				} else if err == nil && !e.Purging && !hidden(a.user, p.below(e)) {
 					err = walk(p.below(e))
 				}
 				if err != nil {
@@ -212,10 +216,10 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 	}
 	err := a.eachHistory(ctx, t, sources, globbing{never: opts.NoGlob}, func(source string, places []place) error {
 		if len(places) == 0 {
-			t.failSource(source, fault.Errorf(fs.ErrNotExist, "it is neither in the archive nor in the trash"))
+			t.FailSource(source, fault.Errorf(fs.ErrNotExist, "it is neither in the archive nor in the trash"))
 		}
 		for _, p := range places {
-			t.count(func(s *Summary) { s.Files++ })
+			t.NoteSuccess()
 			if err := walk(p); err != nil {
 				return err
 			}
@@ -227,15 +231,15 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 			break
 		}
 		removed := time.Unix(0, p.trashed)
-		err = visit(Trashed{a.user.info(node{p.path, p.Entry}), p.id(), removed, removed.Add(a.config.TrashTime.Duration)})
+		err = visit(Trashed{infoFor(a.user, node{p.path, p.Entry}), p.id(), removed, removed.Add(a.config.TrashTime.Duration)})
 	}
-	_, err = t.result(ctx, err)
+	_, err = t.Result(ctx, err)
 	return err
 }
 
-func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, how globbing, visit func(source string, places []place) error) error {
+func (a *Archive) eachHistory(ctx context.Context, t *report.Tally, sources []string, how globbing, visit func(source string, places []place) error) error {
 	for _, source := range sources {
-		clean, err := cleanPath(source)
+		clean, err := pathname.Clean(source)
 		if err != nil {
 			return err
 		}
@@ -243,8 +247,8 @@ func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, h
 		if err == nil && how.wary && len(places) > 0 && places[0].path != clean {
 			places, err = a.unlessNamed(ctx, clean, places, how)
 		}
-		if isPathError(err) {
-			t.fail(source, err)
+		if report.IsPathError(err) {
+			t.Fail(source, err)
 			continue
 		} else if err == nil {
 			err = visit(source, places)
@@ -259,8 +263,8 @@ func (a *Archive) eachHistory(ctx context.Context, t *tally, sources []string, h
 // unlessNamed returns the places that a glob has matched, or none if there is a sign that it is a name: one that is being
 // destroyed, or that an earlier run has brought back elsewhere.
 func (a *Archive) unlessNamed(ctx context.Context, clean string, matches []place, how globbing) ([]place, error) {
-	known, err := a.knownNames(ctx, names(clean))
-	if err != nil || known == depthOf(clean) {
+	known, err := a.knownNames(ctx, pathname.Names(clean))
+	if err != nil || known == pathname.Depth(clean) {
 		return nil, err
 	}
 	moved, err := a.wasMoved(ctx, matches[0].Dir, path.Base(clean), how)
@@ -272,7 +276,7 @@ func (a *Archive) unlessNamed(ctx context.Context, clean string, matches []place
 
 // UndeleteOptions changes what Undelete brings back, and where.
 type UndeleteOptions struct {
-	Watch
+	report.Watch
 	// ID chooses among several at one path. Without it, the one that was removed last comes back.
 	ID string
 	// As is another path for the one source.
@@ -284,32 +288,32 @@ type UndeleteOptions struct {
 }
 
 // Undelete brings files and directories back from the trash, and makes the directories above them if need be.
-func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
-	return summarized(ctx, a, false, func() (Summary, error) { return a.undeleteAll(ctx, sources, opts) })
+func (a *Archive) Undelete(ctx context.Context, sources []string, opts UndeleteOptions) (report.Summary, error) {
+	return summarized(ctx, a, false, func() (report.Summary, error) { return a.undeleteAll(ctx, sources, opts) })
 }
 
-func (a *Archive) undeleteAll(ctx context.Context, sources []string, opts UndeleteOptions) (Summary, error) {
-	t := newTally(opts.Watch)
+func (a *Archive) undeleteAll(ctx context.Context, sources []string, opts UndeleteOptions) (report.Summary, error) {
+	t := report.NewTally(opts.Watch)
 	how := globbing{never: opts.NoGlob, wary: true}
 	if opts.As != "" {
 		how.dest, how.asName = path.Clean("/"+opts.As), true
 	}
-	return t.result(ctx, a.eachHistory(ctx, t, sources, how, func(source string, places []place) error {
+	return t.Result(ctx, a.eachHistory(ctx, t, sources, how, func(source string, places []place) error {
 		pick := func(places []place) []place {
 			places = slices.DeleteFunc(places, func(p place) bool { return p.trashed == 0 || opts.ID != "" && p.id() != opts.ID })
 			return slices.CompactFunc(places, func(x, y place) bool { return x.path == y.path })
 		}
 		if places = pick(places); len(places) == 0 {
 			if done, err := a.wasLastMove(ctx, "", cmp.Or(opts.As, source)); done && opts.ID == "" || err != nil {
-				t.count(func(s *Summary) { s.Skipped++ })
+				t.Add(report.Summary{Skipped: 1})
 				return err
 			}
-			t.failSource(source, fault.Errorf(fs.ErrNotExist, "it is not in the trash: `fta ls --trash` shows what is"))
+			t.FailSource(source, fault.Errorf(fs.ErrNotExist, "it is not in the trash: `fta ls --trash` shows what is"))
 		} else if opts.As != "" && len(places)*len(sources) > 1 {
 			return fault.Errorf(fault.Invalid, "only one file or directory can come back under another name")
 		}
 		for _, p := range places {
-			to, err := cleanPath(cmp.Or(opts.As, p.path))
+			to, err := pathname.Clean(cmp.Or(opts.As, p.path))
 			if err == nil {
 				err = a.move(ctx, t, p.path, to, opts.Overwrite, func() (place, error) {
 					now, err := a.history(ctx, p.path, false)

@@ -7,43 +7,15 @@ import (
 	"fmt"
 	"io/fs"
 	"iter"
-	"path"
-	"strings"
 	"syscall"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
-
-// cleanPath returns the one spelling of an archive path, and checks it against the limits.
-func cleanPath(p string) (string, error) {
-	if p == "" {
-		return "", fault.Errorf(fault.Invalid, "an archive path is empty: the root is /")
-	}
-	clean := path.Clean("/" + p)
-	if depth := depthOf(clean); depth > catalog.MaxDepth {
-		return "", fault.Errorf(fault.Invalid, "%.60s...: %w", clean, errTooDeep)
-	}
-	for _, name := range names(clean) {
-		if err := catalog.CheckName(name); err != nil {
-			return "", fault.Errorf(fault.Invalid, "%s: %w", clean, err)
-		}
-	}
-	return clean, nil
-}
-
-var errTooDeep = fmt.Errorf("the path is past the limit of %d levels", catalog.MaxDepth)
-
-func names(clean string) []string {
-	if clean == "/" {
-		return nil
-	}
-	return strings.Split(clean[1:], "/")
-}
-
-func depthOf(clean string) int { return strings.Count(strings.TrimSuffix(clean, "/"), "/") }
 
 // node is an entry at its path.
 type node struct {
@@ -62,7 +34,7 @@ func (a *Archive) resolver() *resolver { return &resolver{Archive: a} }
 
 // resolve returns the entry at a clean path.
 func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
-	if r.root == nil && (r.user != nil || clean == "/") { // or else its attributes do not matter
+	if r.root == nil && (!r.user.IsUnrestricted() || clean == "/") { // or else its attributes do not matter
 		root, err := r.top(ctx)
 		if err != nil {
 			return node{}, err
@@ -70,7 +42,7 @@ func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
 		r.root = root
 	}
 	at := cmp.Or(r.root, catalog.Root())
-	for depth, name := range names(clean) {
+	for depth, name := range pathname.Names(clean) {
 		if !at.IsDir() {
 			return node{}, fault.Errorf(fs.ErrNotExist, "%s is %w", at.Name, syscall.ENOTDIR)
 		} else if err := r.user.may(at, posix.Search); err != nil {
@@ -94,7 +66,7 @@ func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
 // sortedEntries yields a directory's entries in byte order of their names, after any errors from reading it.
 func sortedEntries(ctx context.Context, c *catalog.Catalog, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
 	return func(yield func(*catalog.Entry, error) bool) {
-		sorter := spill.NewSorter(spillAt)
+		sorter := spill.NewSorter(spill.Budget)
 		defer sorter.Close()
 		for e, err := range c.Entries(ctx, dir) {
 			if err == nil {
@@ -119,7 +91,7 @@ func sortedEntries(ctx context.Context, c *catalog.Catalog, dir catalog.ID) iter
 // walker visits a tree of the archive, parents first.
 type walker struct {
 	*Archive
-	tally  *tally
+	tally  *report.Tally
 	sorted bool
 	// visit returns fs.SkipDir to stay out of a directory. Any other error ends the walk.
 	visit func(node) error
@@ -132,7 +104,7 @@ func (w walker) walk(ctx context.Context, at node) error {
 		}
 		return err
 	}
-	if w.user.keepOut(w.tally, at.path, at.entry) {
+	if w.keepOut(w.tally, at.path, at.entry) {
 		return nil
 	}
 	entries := w.catalog.Entries(ctx, at.entry.Dir)
@@ -141,11 +113,11 @@ func (w walker) walk(ctx context.Context, at node) error {
 	}
 	for e, err := range entries {
 		if errors.Is(err, fault.Lost) || errors.Is(err, fault.Denied) { // damage to one directory must not keep the rest from being recalled
-			w.tally.fail(at.path, err)
+			w.tally.Fail(at.path, err)
 			continue
 		}
 		if err == nil {
-			err = w.walk(ctx, node{join(at.path, e.Name), e})
+			err = w.walk(ctx, node{pathname.Join(at.path, e.Name), e})
 		}
 		if err != nil {
 			return err

@@ -8,6 +8,7 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
@@ -42,7 +43,7 @@ func (a *Archive) examineUnclaimed(ctx context.Context, shards []store.ShardInfo
 
 // errUnknownFiles is the error for so many stripes that hold files.
 func errUnknownFiles(stripes int64) error {
-	return fmt.Errorf("%w: %s files that it does not know. %s", ErrOutdated, plural(stripes, "stripe on the disks holds", "stripes on the disks hold"), revision.Cure)
+	return fmt.Errorf("%w: %s files that it does not know. %s", ErrOutdated, report.Plural(stripes, "stripe on the disks holds", "stripes on the disks hold"), revision.Cure)
 }
 
 // listDisks takes an inventory of the disks as they are now. The caller closes it.

@@ -10,13 +10,16 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/revision"
 )
 
 // VerifyOptions changes what Verify checks.
 type VerifyOptions struct {
-	Watch
+	report.Watch
 	// Exclude is as in Selection, and applies to both sides. With Against, it leaves out what a put of that path would.
 	Exclude []string
 	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a
@@ -33,12 +36,12 @@ type VerifyOptions struct {
 
 // Verify reads the sources' data and parity, checks every checksum and tag, the parity and any stored SHA-256, and records the
 // defects that it finds. Damage that the parity makes up for is an Event but no error.
-func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptions) (Summary, error) {
+func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptions) (report.Summary, error) {
 	if opts.MinMargin != nil && *opts.MinMargin < 0 {
-		return Summary{}, fault.Errorf(fault.Invalid, "a margin cannot be negative")
+		return report.Summary{}, fault.Errorf(fault.Invalid, "a margin cannot be negative")
 	}
-	v := &verifier{Archive: a, VerifyOptions: opts, tally: newTally(opts.Watch)}
-	return v.tally.result(ctx, v.run(ctx, sources))
+	v := &verifier{Archive: a, VerifyOptions: opts, tally: report.NewTally(opts.Watch)}
+	return v.tally.Result(ctx, v.run(ctx, sources))
 }
 
 // A verify plans the files, and reads them through the pipeline in recall.go, where it also measures their margins
@@ -47,7 +50,7 @@ func (a *Archive) Verify(ctx context.Context, sources []string, opts VerifyOptio
 type verifier struct {
 	*Archive
 	VerifyOptions
-	tally   *tally
+	tally   *report.Tally
 	against *comparison // nil without Against
 	low     lowMargins
 }
@@ -72,7 +75,7 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 	}
 	err = v.walkSources(ctx, v.tally, all, func(f planned, _ bool) error {
 		if f.entry.IsDir() {
-			v.tally.count(func(s *Summary) { s.Dirs++ })
+			v.tally.Add(report.Summary{Dirs: 1})
 			return nil
 		}
 		return files.add(f)
@@ -85,10 +88,10 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 
 // compare is the rest of run with Against.
 func (v *verifier) compare(ctx context.Context, all *sources, files *plan) (err error) {
-	if all.count == 0 && v.tally.failures() > 0 {
+	if all.Len() == 0 && v.tally.Failures() > 0 {
 		return nil
-	} else if all.count != 1 {
-		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.count)
+	} else if all.Len() != 1 {
+		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.Len())
 	}
 	if v.against, err = v.newComparison(ctx, v.tally, all, v.Against); err != nil {
 		return err
@@ -106,7 +109,7 @@ func (v *verifier) compare(ctx context.Context, all *sources, files *plan) (err 
 
 // read checks the planned files, whose local copies, if any, are below root.
 func (v *verifier) read(ctx context.Context, files *plan, root posix.Dir) error {
-	v.tally.meter.setTotal(files.bytes)
+	v.tally.Meter().PublishTotal(files.bytes)
 	r := recall[*verifyTask]{Archive: v.Archive, tally: v.tally, root: root, thorough: true, report: v.report, onRead: v.measure}
 	err := r.run(ctx, tasksOf(files, v.start))
 	v.low.summarise(v.tally)
@@ -118,7 +121,7 @@ func (v *verifier) start(f planned) *verifyTask {
 	t := &verifyTask{transfer: transfer{planned: f, to: f.entry.Size}}
 	if f.entry.SHA256 != nil {
 		t.hash = sha256.New()
-		t.hashed.w = t.hash
+		t.hashed = extent.NewStreamer(t.hash, 0)
 	}
 	if v.against != nil && f.flags&knownToDiffer == 0 {
 		var first *look
@@ -139,20 +142,20 @@ func (v *verifier) report(tasks []*verifyTask) error {
 		}
 		switch {
 		case t.err != nil:
-			v.tally.fail(t.path, t.err)
+			v.tally.Fail(t.path, t.err)
 		case t.mismatch != nil:
 			if err := v.against.fail(t.local, t.mismatch); err != nil {
 				return err
 			}
 		case t.flags&knownToDiffer == 0: // or else it has failed already
 			if t.writing {
-				v.tally.warn(v.against.root.pathOf(t.local), errors.New("a process has it open for writing, so it may yet change"))
+				v.tally.Warn(v.against.root.pathOf(t.local), errors.New("a process has it open for writing, so it may yet change"))
 			}
 			if t.otherAttrs != nil {
 				v.against.attrs.warn(v.tally, v.against.root.pathOf(t.local), t.otherAttrs)
 			}
-			v.tally.count(func(s *Summary) { s.Bytes += t.entry.Size - t.entry.Holes })
-			v.tally.event(Event{Kind: EventDone, Path: t.path, Size: t.entry.Size})
+			v.tally.Add(report.Summary{Bytes: t.entry.Size - t.entry.Holes})
+			v.tally.Event(report.Event{Kind: report.EventDone, Path: t.path, Size: t.entry.Size})
 		}
 	}
 	return nil
@@ -162,7 +165,7 @@ func (v *verifier) report(tasks []*verifyTask) error {
 type verifyTask struct {
 	transfer
 	hash   hash.Hash
-	hashed streamer
+	hashed *extent.Streamer
 	margin *margin // of its weakest stripe; nil if it has no data
 
 	against    *comparison // nil if there is no local copy to compare
@@ -185,7 +188,7 @@ func (t *verifyTask) write(ctx context.Context, at *posix.Cursor, offset int64, 
 		t.mismatch = t.compare.write(ctx, offset, spans)
 	}
 	if t.hash != nil {
-		return t.hashed.write(ctx, offset, spans)
+		return t.hashed.Write(ctx, offset, spans)
 	}
 	return ctx.Err()
 }
@@ -215,7 +218,7 @@ func (t *verifyTask) finish(ctx context.Context, at *posix.Cursor) error {
 		t.mismatch = t.compare.finish(ctx)
 	}
 	if t.against != nil && t.mismatch == nil {
-		parent, name := split(t.local)
+		parent, name := pathname.Split(t.local)
 		var dir posix.Dir
 		if dir, t.mismatch = at.Dir(parent); t.mismatch == nil {
 			t.otherAttrs = t.against.compareAttrs(dir, name, t.planned, t.compare.stat)

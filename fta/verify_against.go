@@ -11,13 +11,15 @@ import (
 	"time"
 
 	"nlda/internal/base/pace"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
 // comparison holds one archived file or tree against a local path, which its user will delete if all is well.
 type comparison struct {
 	*Archive
-	tally   *tally
+	tally   *report.Tally
 	exclude excluder
 	top     node
 	// path is the local one, as it was given. If whole is set it is the directory root, and otherwise the file root.name in that.
@@ -37,8 +39,8 @@ type comparison struct {
 }
 
 // newComparison opens the local counterpart of the one source.
-func (a *Archive) newComparison(ctx context.Context, t *tally, all *sources, path string) (*comparison, error) {
-	c := &comparison{Archive: a, tally: t, exclude: all.exclude, path: path}
+func (a *Archive) newComparison(ctx context.Context, t *report.Tally, all *sources, path string) (*comparison, error) {
+	c := &comparison{Archive: a, tally: t, exclude: all.Excluder(), path: path}
 	for src, err := range all.all() {
 		if err == nil {
 			c.top, err = a.resolver().resolve(ctx, src.path)
@@ -64,7 +66,7 @@ func (c *comparison) openRoot() error {
 		case strings.HasSuffix(c.path, "/"):
 			return cmp.Or(err, error(syscall.ENOTDIR))
 		default:
-			dir, name = splitLocal(c.path)
+			dir, name = pathname.SplitLocal(c.path)
 		}
 	}
 	opened, err := c.agent.OpenDirAfresh(cmp.Or(dir, "."))
@@ -91,17 +93,17 @@ func (c *comparison) excludes(local string, isDir bool) bool {
 
 // fail reports a local path, and spares it the second look.
 func (c *comparison) fail(local string, err error) error {
-	c.tally.fail(c.root.pathOf(local), err)
+	c.tally.Fail(c.root.pathOf(local), err)
 	return c.looks.put(local, look{Failed: true})
 }
 
 // plan walks the archived side, takes the first look at the local counterpart of each entry, and adds the files to a plan.
 func (c *comparison) plan(ctx context.Context, all *sources, files *plan) error {
-	localOf := func(below string) string { return join(c.root.name, below) }
-	all.sieve.excludes = func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) }
-	err := c.walkSources(ctx, c.tally, all, func(f planned, _ bool) error {
+	localOf := func(below string) string { return pathname.Join(c.root.name, below) }
+	sieve := newSieve(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
+	err := c.walkSieved(ctx, c.tally, all, sieve, func(f planned, _ bool) error {
 		f.local = localOf(strings.TrimPrefix(f.path[len(c.top.path):], "/"))
-		if n := len(c.waiting); n == posix.MaxMany || n > 0 && parentOf(c.waiting[0].local) != parentOf(f.local) {
+		if n := len(c.waiting); n == posix.MaxMany || n > 0 && pathname.Parent(c.waiting[0].local) != pathname.Parent(f.local) {
 			if err := c.lookAtWaiting(files); err != nil {
 				return err
 			}
@@ -123,14 +125,9 @@ func (c *comparison) plan(ctx context.Context, all *sources, files *plan) error 
 	return pace.Sleep(ctx, time.Until(c.settled))
 }
 
-func parentOf(local string) string {
-	parent, _ := split(local)
-	return parent
-}
-
 // lookAtDir returns fs.SkipDir if there is no local directory to compare an archived one with.
 func (c *comparison) lookAtDir(f planned) error {
-	c.tally.count(func(s *Summary) { s.Dirs++ })
+	c.tally.Add(report.Summary{Dirs: 1})
 	if c.user.may(f.entry, toList) != nil { // the walk tells of that
 		return c.looks.put(f.local, look{Failed: true})
 	}
@@ -158,10 +155,10 @@ func (c *comparison) lookAtWaiting(files *plan) error {
 	}
 	names := make([]string, len(waiting))
 	for i, f := range waiting {
-		_, names[i] = split(f.local)
+		_, names[i] = pathname.Split(f.local)
 	}
 	stats := make([]posix.Found, len(names))
-	dir, dirErr := c.root.cursor.Dir(parentOf(waiting[0].local))
+	dir, dirErr := c.root.cursor.Dir(pathname.Parent(waiting[0].local))
 	if dirErr == nil {
 		stats = dir.LstatAll(names) // recheck finds out if a cached name has misled this
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -71,14 +72,14 @@ const maxAttrWarnings = 10
 // attrWarnings counts the files whose attributes differ.
 type attrWarnings struct{ count int64 }
 
-func (w *attrWarnings) warn(t *tally, path string, err error) {
+func (w *attrWarnings) warn(t *report.Tally, path string, err error) {
 	if w.count++; w.count <= maxAttrWarnings {
-		t.warn(path, err)
+		t.Warn(path, err)
 	}
 }
 
-func (w *attrWarnings) summarise(t *tally) {
+func (w *attrWarnings) summarise(t *report.Tally) {
 	if more := w.count - maxAttrWarnings; more > 0 {
-		t.warn("", fmt.Errorf("the attributes of %s differ too", plural(more, "more file", "more files")))
+		t.Warn("", fmt.Errorf("the attributes of %s differ too", report.Plural(more, "more file", "more files")))
 	}
 }

@@ -52,7 +52,7 @@ type looks struct {
 	byPath *spill.Map
 }
 
-func newLooks() *looks { return &looks{byPath: spill.NewMap(spillAt)} }
+func newLooks() *looks { return &looks{byPath: spill.NewMap(spill.Budget)} }
 
 func (t *looks) close() { t.byPath.Close() }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/report"
 	"nlda/internal/stripes/stripeio"
 )
 
@@ -84,9 +85,9 @@ func (l *lowMargins) add(path string, margin int) {
 	l.files++
 }
 
-func (l *lowMargins) summarise(t *tally) {
+func (l *lowMargins) summarise(t *report.Tally) {
 	if l.files > 0 {
-		t.warn(l.weakest, fmt.Errorf("its margin is only %d, and %s lost more than half of the parity: `fta admin repair --all` restores it",
-			l.least, plural(l.files, "file has", "files have")))
+		t.Warn(l.weakest, fmt.Errorf("its margin is only %d, and %s lost more than half of the parity: `fta admin repair --all` restores it",
+			l.least, report.Plural(l.files, "file has", "files have")))
 	}
 }

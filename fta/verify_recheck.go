@@ -11,6 +11,8 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -30,18 +32,18 @@ func (c *comparison) recheck(ctx context.Context, compared int64) error {
 	if err := r.checkRoot(ctx); err != nil {
 		return err
 	}
-	if err := c.checkTrail(ctx); err != nil || c.tally.failures() > 0 {
+	if err := c.checkTrail(ctx); err != nil || c.tally.Failures() > 0 {
 		return err
 	}
 	switch {
 	case r.found != c.seen:
-		c.tally.fail(c.path, errors.New("files were removed from it while the verify ran"))
+		c.tally.Fail(c.path, errors.New("files were removed from it while the verify ran"))
 	case compared == 0 && c.leftOut:
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since --exclude leaves out every file")
 	case compared == 0 && c.seen <= 1: // which is also what a file system that is not mounted looks like
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since both sides are empty")
 	case compared == 0:
-		c.tally.warn(c.path, errors.New("it holds no files, so only directories were compared"))
+		c.tally.Warn(c.path, errors.New("it holds no files, so only directories were compared"))
 	}
 	return nil
 }
@@ -51,9 +53,9 @@ func (c *comparison) checkTrail(ctx context.Context) error {
 	trail, err := c.trailTo(ctx, c.top.path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) || err == nil && !trail[len(trail)-1].Entry.Is(c.top.entry):
-		c.tally.fail(c.top.path, errLeftArchive)
-	case isPathError(err):
-		c.tally.fail(c.top.path, err)
+		c.tally.Fail(c.top.path, errLeftArchive)
+	case report.IsPathError(err):
+		c.tally.Fail(c.top.path, err)
 	case err != nil:
 		return err
 	default:
@@ -67,9 +69,9 @@ func (c *comparison) checkTrail(ctx context.Context) error {
 func (c *comparison) checkLifetime(dir node) {
 	terms := dir.entry.Terms
 	if ends := time.Unix(terms.Ends, 0); terms.Ended() {
-		c.tally.fail(dir.path, fmt.Errorf("its lifetime ended at %s, so the next gc moves it to the trash", ends.Format(time.RFC3339)))
+		c.tally.Fail(dir.path, fmt.Errorf("its lifetime ended at %s, so the next gc moves it to the trash", ends.Format(time.RFC3339)))
 	} else if terms.Ends != 0 && time.Until(ends) < endsSoon {
-		c.tally.warn(dir.path, fmt.Errorf("its lifetime ends soon, at %s, and then gc moves it to the trash", ends.Format(time.RFC3339)))
+		c.tally.Warn(dir.path, fmt.Errorf("its lifetime ends soon, at %s, and then gc moves it to the trash", ends.Format(time.RFC3339)))
 	}
 }
 
@@ -100,7 +102,7 @@ func (r *rechecker) checkRoot(ctx context.Context) error {
 	}
 	switch {
 	case err != nil:
-		r.tally.fail(r.path, err)
+		r.tally.Fail(r.path, err)
 		return nil
 	case !r.whole:
 		return r.checkNames(ctx, dirPair{Dir: dir}, []string{r.root.name}, false)
@@ -111,7 +113,7 @@ func (r *rechecker) checkRoot(ctx context.Context) error {
 	if err != nil || first != nil && first.Failed {
 		return err
 	} else if first == nil {
-		r.tally.fail(r.top.path, errLeftArchive)
+		r.tally.Fail(r.top.path, errLeftArchive)
 		return nil
 	}
 	r.found++
@@ -120,20 +122,20 @@ func (r *rechecker) checkRoot(ctx context.Context) error {
 
 // checkDir checks a directory that is as st says, and all below it.
 func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *look, st posix.Stat) error {
-	failures := r.tally.failures()
+	failures := r.tally.Failures()
 	if !first.sameFile(st) {
-		r.tally.fail(r.root.pathOf(dir.local), errChangedLocally)
+		r.tally.Fail(r.root.pathOf(dir.local), errChangedLocally)
 		return nil
 	}
-	if err := r.list(ctx, dir, st, true); err != nil || r.tally.failures() > failures {
+	if err := r.list(ctx, dir, st, true); err != nil || r.tally.Failures() > failures {
 		return err
 	}
 	now, err := dir.Stat()
 	switch {
 	case err != nil:
-		r.tally.fail(r.root.pathOf(dir.local), err)
+		r.tally.Fail(r.root.pathOf(dir.local), err)
 	case len(r.exclude) == 0 && !first.stat().Same(now):
-		r.tally.fail(r.root.pathOf(dir.local), errChangedLocally)
+		r.tally.Fail(r.root.pathOf(dir.local), errChangedLocally)
 	case !st.Same(now):
 		// A name has come or gone since the listing began. That is no failure if it is an excluded one.
 		return (&rechecker{comparison: r.comparison}).list(ctx, dir, now, false)
@@ -145,14 +147,14 @@ func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *look, st p
 func (r *rechecker) list(ctx context.Context, dir dirPair, st posix.Stat, deep bool) error {
 	listing, err := dir.Sub(".") // to list it from the start
 	if err != nil {
-		r.tally.fail(r.root.pathOf(dir.local), err)
+		r.tally.Fail(r.root.pathOf(dir.local), err)
 		return nil
 	}
 	defer listing.Release()
 	listing.DropCache(st)
 	for {
 		if dir.listed, err = listing.List(namesAtOnce); err != nil {
-			r.tally.fail(r.root.pathOf(dir.local), err)
+			r.tally.Fail(r.root.pathOf(dir.local), err)
 			return nil
 		} else if len(dir.listed.Names) == 0 {
 			return nil
@@ -168,13 +170,13 @@ func (r *rechecker) list(ctx context.Context, dir dirPair, st posix.Stat, deep b
 func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string, deep bool) error {
 	archived, err := r.lookup(ctx, dir, names)
 	if errors.Is(err, fault.Lost) {
-		r.tally.fail(join(r.top.path, dir.local), err)
+		r.tally.Fail(pathname.Join(r.top.path, dir.local), err)
 		return nil
 	} else if err = cmp.Or(err, ctx.Err()); err != nil {
 		return err
 	}
 	for i, st := range dir.LstatAfresh(names, dir.listed) {
-		local, e := join(dir.local, names[i]), archived[i].Entry
+		local, e := pathname.Join(dir.local, names[i]), archived[i].Entry
 		// What cannot be looked at may be a directory, and so counts as excluded only if a file of its name is too.
 		if r.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
 			continue
@@ -187,15 +189,15 @@ func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string,
 			r.reportUncompared(local, st, e)
 		case first.Failed:
 		case st.Err != nil:
-			r.tally.fail(r.root.pathOf(local), st.Err)
+			r.tally.Fail(r.root.pathOf(local), st.Err)
 		case !first.sameEntry(e):
-			r.tally.fail(join(r.top.path, local), errLeftArchive)
+			r.tally.Fail(pathname.Join(r.top.path, local), errLeftArchive)
 		case e.IsDir():
 			if r.found++; deep {
 				err = r.descend(ctx, dir, names[i], e, first, st.Stat)
 			}
 		case !first.sameFile(st.Stat) || !first.stat().Same(st.Stat) || differsAt(dir.Dir, names[i], st.Stat, e) != nil:
-			r.tally.fail(r.root.pathOf(local), errChangedLocally)
+			r.tally.Fail(r.root.pathOf(local), errChangedLocally)
 		default:
 			r.found++
 		}
@@ -219,11 +221,11 @@ func (r *rechecker) lookup(ctx context.Context, dir dirPair, names []string) ([]
 }
 
 func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e *catalog.Entry, first *look, st posix.Stat) error {
-	local := join(parent.local, name)
-	r.checkLifetime(node{join(r.top.path, local), e})
+	local := pathname.Join(parent.local, name)
+	r.checkLifetime(node{pathname.Join(r.top.path, local), e})
 	dir, err := parent.Sub(name)
 	if err != nil {
-		r.tally.fail(r.root.pathOf(local), err)
+		r.tally.Fail(r.root.pathOf(local), err)
 		return nil
 	}
 	defer dir.Release()
@@ -235,15 +237,15 @@ func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.En
 	path := r.root.pathOf(local)
 	switch {
 	case st.Err == nil && st.Special():
-		r.tally.warn(path, errSpecial(st.Stat))
-	case e != nil && r.user.mayRead(e) != nil && r.tally.failures() > 0: // the walk of the archive has told of it
+		r.tally.Warn(path, errSpecial(st.Stat))
+	case e != nil && r.user.mayRead(e) != nil && r.tally.Failures() > 0: // the walk of the archive has told of it
 	case e != nil:
-		r.tally.fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
+		r.tally.Fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
 	case !r.top.entry.IsDir():
-		r.tally.fail(path, fmt.Errorf("it was not compared, since %s is only one file: give the archived directory, or the local file for --against", r.top.path))
+		r.tally.Fail(path, fmt.Errorf("it was not compared, since %s is only one file: give the archived directory, or the local file for --against", r.top.path))
 	case local == r.top.entry.Name:
-		r.tally.fail(path, errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
+		r.tally.Fail(path, errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
 	default:
-		r.tally.fail(path, errors.New("it is not in the archive"))
+		r.tally.Fail(path, errors.New("it is not in the archive"))
 	}
 }

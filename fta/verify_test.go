@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"nlda/internal/core/report"
 )
 
 // verify compares an archive path with a local one, which keeps any slash at its end.
@@ -21,7 +23,7 @@ func (s *site) verify(path, local string, exclude ...string) error {
 }
 
 // said returns the paths and messages of the last call's events of one kind.
-func (s *site) said(kind EventKind) (lines []string) {
+func (s *site) said(kind report.EventKind) (lines []string) {
 	for _, e := range s.events {
 		if e.Kind == kind {
 			lines = append(lines, fmt.Sprint(strings.TrimPrefix(e.Path, s.dir+"/"), ": ", e.Err))
@@ -30,7 +32,7 @@ func (s *site) said(kind EventKind) (lines []string) {
 	return lines
 }
 
-func (s *site) expectSaid(kind EventKind, starts ...string) {
+func (s *site) expectSaid(kind report.EventKind, starts ...string) {
 	s.t.Helper()
 	if got := s.said(kind); !slices.EqualFunc(got, starts, strings.HasPrefix) {
 		s.t.Errorf("got %q, want %q", got, starts)
@@ -54,7 +56,7 @@ func (s *site) endLifetime(path string, in time.Duration) error {
 }
 
 func TestVerifyLooksAgainAtTheEnd(t *testing.T) {
-	only := func(_ Summary, err error) error { return err }
+	only := func(_ report.Summary, err error) error { return err }
 	for name, c := range map[string]struct {
 		change func(s *site) error
 		want   string
@@ -96,7 +98,7 @@ func TestVerifyLooksAgainAtTheEnd(t *testing.T) {
 			s := runSite(t)
 			// All three files lie in one stripe, so they have all been compared when the first is reported.
 			watch, change := s.watch(), sync.OnceFunc(func() { must(t, c.change(s)) })
-			_, err := s.Verify(t.Context(), []string{"/c/run"}, VerifyOptions{Against: s.at("run"), Exclude: []string{"*.tmp"}, Watch: Watch{OnEvent: func(e Event) {
+			_, err := s.Verify(t.Context(), []string{"/c/run"}, VerifyOptions{Against: s.at("run"), Exclude: []string{"*.tmp"}, Watch: report.Watch{OnEvent: func(e report.Event) {
 				watch.OnEvent(e)
 				change()
 			}}})
@@ -105,7 +107,7 @@ func TestVerifyLooksAgainAtTheEnd(t *testing.T) {
 				return
 			}
 			s.expect(ErrPartial, err)
-			s.expectSaid(EventFailed, c.want)
+			s.expectSaid(report.EventFailed, c.want)
 		})
 	}
 }
@@ -146,7 +148,7 @@ func TestVerifyWarnsOfAttributesAndLifetimes(t *testing.T) {
 	s.get("/c/run", "copy", GetOptions{})
 	for _, local := range []string{"run", "copy/run"} {
 		s.expect(nil, s.verify("/c/run", local))
-		s.expectSaid(EventWarning)
+		s.expectSaid(report.EventWarning)
 	}
 	for want, change := range map[string]func(path string) error{
 		"the mode is 0600, not 0644": func(path string) error { return os.Chmod(path, 0o600) },
@@ -157,12 +159,12 @@ func TestVerifyWarnsOfAttributesAndLifetimes(t *testing.T) {
 		s.get("/c/run", "copy", GetOptions{})
 		must(t, change(s.at("copy/run/a")))
 		s.expect(nil, s.verify("/c/run", "copy/run"))
-		s.expectSaid(EventWarning, "copy/run/a: its attributes differ from the archived ones: "+want)
+		s.expectSaid(report.EventWarning, "copy/run/a: its attributes differ from the archived ones: "+want)
 	}
 
 	must(t, s.endLifetime("/c", time.Hour))
 	s.expect(nil, s.verify("/c/run", "run"))
-	s.expectSaid(EventWarning, "/c: its lifetime ends soon")
+	s.expectSaid(report.EventWarning, "/c: its lifetime ends soon")
 
 	for i := range 2 * maxAttrWarnings {
 		s.write(fmt.Sprint("many/", i), 1)
@@ -172,7 +174,7 @@ func TestVerifyWarnsOfAttributesAndLifetimes(t *testing.T) {
 	must(t, err)
 	s.expect(nil, s.verify("/many", "many"))
 	want := slices.Repeat([]string{"many/"}, maxAttrWarnings)
-	s.expectSaid(EventWarning, append(want, ": the attributes of 10 more files differ too")...)
+	s.expectSaid(report.EventWarning, append(want, ": the attributes of 10 more files differ too")...)
 }
 
 func TestVerifyMeasuresTheMargin(t *testing.T) {
@@ -190,13 +192,13 @@ func TestVerifyMeasuresTheMargin(t *testing.T) {
 	must(t, os.Remove(s.shardPath(record, 2)))
 	s.expect(ErrPartial, atLeast(2))
 	s.expect(nil, atLeast(1))
-	s.expectSaid(EventWarning)
+	s.expectSaid(report.EventWarning)
 	at, _ := record.Address(1)
 	must(t, os.Rename(s.at("archive/disks/"+string(at.Disk)), s.at("away")))
 	s.restart(0, nil)
 	s.expect(ErrUnavailable, atLeast(1))
 	s.expect(nil, s.verify("/c/run", "run"))
-	if said := s.said(EventWarning); len(said) != 1 || !strings.Contains(said[0], "its margin is only 0, and 2 files have") {
+	if said := s.said(report.EventWarning); len(said) != 1 || !strings.Contains(said[0], "its margin is only 0, and 2 files have") {
 		t.Errorf("the warnings are %q", said)
 	}
 }

@@ -1,0 +1,62 @@
+// Package report tells a caller what a call has done: its events, its counts, its progress, and the kind of error that it ends with.
+package report
+
+import "nlda/internal/stripes/metrics"
+
+// EventKind says what an Event tells of. Later releases may add kinds.
+type EventKind string
+
+// The kinds of Event.
+const (
+	EventDone    EventKind = "done"    // a file was stored, recalled or checked; in a dry run, it would be
+	EventSkipped EventKind = "skipped" // a file was already there
+	EventResumed EventKind = "resumed" // a file continues where an earlier run stopped, at Size
+	EventFailed  EventKind = "failed"
+	EventWarning EventKind = "warning"
+	EventDamage  EventKind = "damage" // a shard is missing or corrupt
+)
+
+// Event is one thing that happened during a call.
+type Event struct {
+	Kind EventKind
+	Path string // the file, as it is called on the side that the event concerns; empty if it concerns none
+	Size int64
+	Err  error // of a failure, a warning or damage
+}
+
+// Summary counts what a call did.
+type Summary struct {
+	Files    int64 // everything but directories
+	Dirs     int64
+	Bytes    int64 // moved or checked, which leaves out holes
+	Skipped  int64
+	Failed   int64
+	Warnings int64
+	// Shards that a read had to do without.
+	DamagedShards     int64
+	UnreachableShards int64
+	// HealedShards were defective, and have been rewritten.
+	HealedShards int64
+}
+
+// Watch lets a caller follow a call. Both fields are optional.
+type Watch struct {
+	// OnEvent is called for each event, one at a time. The call waits for it.
+	OnEvent func(Event)
+	Meter   *Meter
+}
+
+// CountFiles returns a watch that also counts the files in a daemon's metrics, if it has any.
+func CountFiles(recorder *metrics.Recorder, d metrics.Direction, w Watch) Watch {
+	if recorder == nil {
+		return w
+	}
+	return Watch{Meter: w.Meter, OnEvent: func(e Event) {
+		if e.Kind == EventDone || e.Kind == EventSkipped || e.Kind == EventFailed {
+			recorder.File(d, string(e.Kind))
+		}
+		if w.OnEvent != nil {
+			w.OnEvent(e)
+		}
+	}}
+}
