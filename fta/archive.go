@@ -16,6 +16,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/host/config"
 	"nlda/internal/host/keyfile"
@@ -60,7 +61,7 @@ type Archive struct {
 	metrics *metrics.Recorder // nil, except in a Mover
 
 	// user is who the calls are made for, and agent reaches that one's files.
-	user  User
+	user  access.User
 	agent *posix.Agent
 	// The rest is set only in a Mover's archives.
 	pace      *pace.Pacer
@@ -143,7 +144,7 @@ func (s stores) archive(cat *catalog.Catalog) *Archive {
 	stripes.MayReplace = guard.CheckRecently
 	return &Archive{
 		config: s.config, table: s.table, catalog: cat, stripes: stripes, guard: guard,
-		pool: stripeio.NewPool(s.config.StripeMemory()), user: Unrestricted(self()), metrics: s.metrics,
+		pool: stripeio.NewPool(s.config.StripeMemory()), user: access.Unrestricted(access.Self()), metrics: s.metrics,
 	}
 }
 

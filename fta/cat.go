@@ -34,7 +34,7 @@ func (a *Archive) Cat(ctx context.Context, w io.Writer, sources []string, opts C
 		if n.entry.Type() != posix.TypeFile {
 			return fmt.Errorf("%s is a %s, and has no contents to print", n.path, posix.TypeName(n.entry.Mode))
 		}
-		if err := a.user.mayRead(n.entry); err != nil {
+		if err := a.user.MayRead(n.entry); err != nil {
 			t.Fail(n.path, err)
 			return nil
 		}

@@ -13,6 +13,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
@@ -27,7 +28,7 @@ type ChangeOptions struct {
 }
 
 // highBits pairs the bits of a mode with those of an fs.FileMode.
-var highBits = map[uint32]fs.FileMode{setUID: fs.ModeSetuid, setGID: fs.ModeSetgid, sticky: fs.ModeSticky}
+var highBits = map[uint32]fs.FileMode{access.SetUID: fs.ModeSetuid, access.SetGID: fs.ModeSetgid, access.Sticky: fs.ModeSticky}
 
 // Chmod changes modes. It takes what chmod does, such as 640 or g+rX,o-rwx. It leaves symbolic links alone.
 func (a *Archive) Chmod(ctx context.Context, change string, sources []string, opts ChangeOptions) (report.Summary, error) {
@@ -38,7 +39,7 @@ func (a *Archive) Chmod(ctx context.Context, change string, sources []string, op
 	return a.change(ctx, sources, opts, func(e *catalog.Entry) error {
 		if e.Type() == posix.TypeSymlink {
 			return nil
-		} else if !a.user.owns(e) {
+		} else if !a.user.Owns(e) {
 			return fmt.Errorf("only its owner can change its mode: %w", report.ErrForbidden)
 		}
 		bits := fs.FileMode(e.Mode).Perm()
@@ -58,7 +59,7 @@ func (a *Archive) Chmod(ctx context.Context, change string, sources []string, op
 			}
 		}
 		if !a.user.InGroup(e.GID) {
-			e.Mode &^= setGID
+			e.Mode &^= access.SetGID
 		}
 		return nil
 	})
@@ -78,7 +79,7 @@ func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts Ch
 			return err
 		}
 		if (uid != e.UID || gid != e.GID) && !e.IsDir() {
-			e.Mode, e.Xattrs = e.Mode&^(setUID|setGID), posix.WithoutCapabilities(e.Xattrs)
+			e.Mode, e.Xattrs = e.Mode&^(access.SetUID|access.SetGID), posix.WithoutCapabilities(e.Xattrs)
 		}
 		e.UID, e.GID = uid, gid
 		return nil
@@ -140,7 +141,7 @@ func (a *Archive) changeAll(ctx context.Context, sources []string, opts ChangeOp
 		}}
 		// A directory that the change opens up is changed before it is entered, and one that it closes is entered all the same.
 		after := *n.entry
-		opens := opts.Recursive && n.entry.IsDir() && a.user.may(n.entry, toList) != nil && alter(&after) == nil
+		opens := opts.Recursive && n.entry.IsDir() && a.user.May(n.entry, access.ToList) != nil && alter(&after) == nil
 		if batch = append(batch, p); len(batch) == editsAtOnce || opens {
 			if err := flush(); err != nil {
 				return err

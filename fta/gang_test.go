@@ -16,6 +16,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/stripes/stripeio"
 )
@@ -110,7 +111,7 @@ func TestAJobCountsAsTheCommandDoes(t *testing.T) {
 		put PutOptions
 		get GetOptions
 	}{
-		{}, {}, {PutOptions{Force: true}, GetOptions{Overwrite: true, Touch: true}}, {PutOptions{SHA256: new(true)}, GetOptions{Selection: Selection{Parents: true}}},
+		{}, {}, {PutOptions{Force: true}, GetOptions{Overwrite: true, Touch: true}}, {PutOptions{SHA256: new(true)}, GetOptions{Selection: selection.Selection{Parents: true}}},
 	} {
 		job := s.await(s.submit(Transfer{Sources: []string{s.at("src")}, Dest: "/job/in", Put: &c.put}, SubmitOptions{}), nil)
 		if want, err := s.Put(t.Context(), []string{s.at("src")}, "/call/in", c.put); err != nil || job.Summary != want || i == 0 && job.Units < 6 {
@@ -140,7 +141,7 @@ func TestSharedFilesWithHolesAndNewNames(t *testing.T) {
 	}
 	must(t, errors.Join(holey.Truncate(50<<20), holey.Close()))
 	s.work("a", nil)
-	sel := Selection{AsName: true}
+	sel := selection.Selection{AsName: true}
 	in := s.await(s.submit(Transfer{Sources: []string{s.at("src/holey")}, Dest: "/other", Put: &PutOptions{Selection: sel}}, SubmitOptions{}), nil)
 	out := s.await(s.submit(Transfer{Sources: []string{"/other"}, Dest: s.at("out/third"), Get: &GetOptions{Selection: sel}}, SubmitOptions{}), nil)
 	treetest.Same(t, s.at("src/holey"), s.at("out/third"))

@@ -321,7 +321,7 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 	for batch := range 2 { // the second finds the bucket due to split
 		var items []catalog.Item
 		for i := range 170 - 169*batch {
-			e := s.user.newEntry(catalog.Root(), fmt.Sprint(batch, "-", i), 0o100644)
+			e := s.user.NewEntry(catalog.Root(), fmt.Sprint(batch, "-", i), 0o100644)
 			e.Xattrs, e.Origin = pad, trail[2].Entry.Origin
 			items = append(items, catalog.Item{Dir: trail[1].Entry.Dir, Entry: e})
 		}

@@ -11,6 +11,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 )
@@ -26,7 +27,7 @@ var errNoDest = fault.Errorf(fault.Invalid, "the destination is empty: the curre
 
 // GetOptions changes how files are recalled.
 type GetOptions struct {
-	Selection
+	selection.Selection
 	report.Watch
 	// DryRun reports what would be recalled, and changes nothing. It reads no data, so it takes a local file with
 	// the right size and mtime to be identical.
@@ -97,7 +98,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	if err != nil {
 		return err
 	}
-	defer all.close()
+	defer all.Close()
 	g.siblings.room = namesInMemory
 	err = g.walkSources(ctx, g.tally, all, func(f planned, top bool) error {
 		if g.journal == nil { // dest is made only once there is something to put in it

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 )
@@ -70,7 +71,7 @@ func TestGetStaysInsideItsDestination(t *testing.T) {
 	before := fmt.Sprint(treetest.Survey(t, s.at("outside")))
 
 	for _, path := range []string{"/src", "/src/dir/f", "/../src/dir/../dir/f"} {
-		_, err := s.tryGet(t.Context(), path, "out", GetOptions{Selection: Selection{Parents: true}})
+		_, err := s.tryGet(t.Context(), path, "out", GetOptions{Selection: selection.Selection{Parents: true}})
 		s.expect(ErrPartial, err)
 	}
 	s.get("/src", "out", GetOptions{Overwrite: true})

@@ -107,7 +107,7 @@ func (a *Archive) knownNames(ctx context.Context, parts []string) (int, error) {
 	for depth, name := range parts {
 		var next []*catalog.Entry
 		for _, dir := range dirs {
-			if a.user.may(dir, posix.Search) != nil {
+			if a.user.May(dir, posix.Search) != nil {
 				continue
 			}
 			for e, err := range a.catalog.Named(ctx, dir.Dir, name) {
@@ -163,7 +163,7 @@ func (r *resolver) glob(ctx context.Context, at node, parts []string, visit func
 	}
 	part, rest := parts[0], parts[1:]
 	// As in the shell, what cannot be looked into has no matches.
-	if !at.entry.IsDir() || r.user.may(at.entry, posix.Search) != nil || pathname.IsGlob(part) && r.user.may(at.entry, posix.Read) != nil {
+	if !at.entry.IsDir() || r.user.May(at.entry, posix.Search) != nil || pathname.IsGlob(part) && r.user.May(at.entry, posix.Read) != nil {
 		return nil
 	}
 	if !pathname.IsGlob(part) {

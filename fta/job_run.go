@@ -10,7 +10,9 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 )
 
 // errDeclined marks the failure of a mover that cannot have the files that the submitter had.
@@ -65,7 +67,7 @@ func (w *worker) do(ctx context.Context, shared *Archive, s *step) (outcome func
 	if err != nil {
 		return nil, fmt.Errorf("read the job's order: %w", err)
 	}
-	a := w.As(ctx, Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
+	a := w.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
 	defer func() {
 		if doubt := a.Close(); doubt != nil {
 			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
@@ -112,7 +114,7 @@ type orders struct {
 }
 
 func (s *step) ordersOf(ctx context.Context, o *catalog.Order, watch report.Watch) orders {
-	sel := Selection{AsName: o.AsName, Parents: o.Parents, Exclude: o.Exclude}
+	sel := selection.Selection{AsName: o.AsName, Parents: o.Parents, Exclude: o.Exclude}
 	if o.Listed {
 		sel.List = func(yield func(string, error) bool) {
 			for page := range o.Pages {

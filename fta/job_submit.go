@@ -13,6 +13,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/revision"
 )
@@ -98,7 +99,7 @@ func (a *Archive) enterJob(ctx context.Context, t Transfer, opts SubmitOptions) 
 func shown(path string) string { return path[:min(len(path), maxShown)] }
 
 // orderOf refuses what Put or Get would refuse before they begin.
-func (a *Archive) orderOf(t Transfer) (o *catalog.Order, sel Selection, err error) {
+func (a *Archive) orderOf(t Transfer) (o *catalog.Order, sel selection.Selection, err error) {
 	c := a.user.Caller()
 	o = &catalog.Order{GID: c.GID, Groups: c.Groups, Dir: c.Dir, Umask: c.Umask, Sources: t.Sources, Dest: t.Dest}
 	if a.agent == nil {
@@ -159,12 +160,12 @@ func (a *Archive) admitJob(ctx context.Context, j *catalog.Job) (known *catalog.
 }
 
 // storeSources checks the sources, writes the pages of the list, and completes the order.
-func (a *Archive) storeSources(ctx context.Context, j *catalog.Job, order *catalog.Order, sel Selection) error {
-	all, err := newSources(sel)
+func (a *Archive) storeSources(ctx context.Context, j *catalog.Job, order *catalog.Order, sel selection.Selection) error {
+	all, err := selection.NewSources(sel)
 	if err != nil {
 		return err
 	}
-	defer all.close()
+	defer all.Close()
 	var page catalog.Names
 	var size, total int
 	flush := func() error {
@@ -181,12 +182,12 @@ func (a *Archive) storeSources(ctx context.Context, j *catalog.Job, order *catal
 			order.Dirs = append(order.Dirs, catalog.DirIdentityOf(s))
 		}
 	}
-	err = all.addAll(order.Sources, func(p string, listed bool) error {
+	err = all.AddAll(order.Sources, func(p string, listed bool) error {
 		if j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1; !j.Get {
 			if a.agent == nil {
 				sight(lookout.Source(p))
 			}
-			if err := all.add(p, a.localName(p)); err != nil {
+			if err := all.Add(p, a.localName(p)); err != nil {
 				return err
 			}
 		}
@@ -210,5 +211,5 @@ func (a *Archive) storeSources(ctx context.Context, j *catalog.Job, order *catal
 	} else if j.Get {
 		sight(lookout.Dest(order.Dest))
 	}
-	return errors.Join(all.check(), flush())
+	return errors.Join(all.Check(), flush())
 }

@@ -113,7 +113,7 @@ func TestAKeyIsNotRetiredOnTheCatalogsWordAlone(t *testing.T) {
 	u, err := early.newUnit(t.Context(), 1000)
 	must(t, err)
 	var trailer catalog.Trailer
-	trailer.Add(catalog.Recovery{Dir: "/", Entry: s.user.newEntry(catalog.Root(), "f", 0o100644)})
+	trailer.Add(catalog.Recovery{Dir: "/", Entry: s.user.NewEntry(catalog.Root(), "f", 0o100644)})
 	must(t, u.finishStream(tiny, &trailer))
 	must(t, early.stripes.Write(t.Context(), stripeio.Fresh{ID: u.id}, u.buf, func(error) {}))
 	s.restoreBackup("backup")

@@ -265,7 +265,7 @@ func (m *mender) shelveOrphans(ctx context.Context, n *namer) error {
 		} else if !made || destroyed {
 			continue
 		}
-		e := m.user.newEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
+		e := m.user.NewEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
 		for inside, err := range m.rowsLeft(ctx, id) {
 			if err != nil {
 				return err

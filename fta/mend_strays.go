@@ -118,7 +118,7 @@ func (s *shelf) put(ctx context.Context, it catalog.Item) error {
 		free = err == nil && found[0].Entry == nil
 	}
 	if err == nil && !free && s.dir == nil {
-		s.dir = s.user.newEntry(catalog.Root(), "lost+found."+s.held.run.String(), posix.TypeDir|0o700)
+		s.dir = s.user.NewEntry(catalog.Root(), "lost+found."+s.held.run.String(), posix.TypeDir|0o700)
 		s.dir.Dir, s.dir.Origin = catalog.NewID(), e.Origin
 		err = s.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: s.dir})
 	}

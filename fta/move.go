@@ -14,6 +14,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
@@ -51,15 +52,15 @@ func (a *Archive) moveAll(ctx context.Context, sources []string, dest string, op
 		}
 	}
 	how := globbing{never: opts.NoGlob, wary: true, dest: dest, asName: opts.AsName}
-	all, err := a.matchSources(ctx, t, sources, Selection{AsName: opts.AsName}, how)
+	all, err := a.matchSources(ctx, t, sources, selection.Selection{AsName: opts.AsName}, how)
 	if err != nil {
 		return t.Result(ctx, err)
 	}
-	defer all.close()
-	for src, err := range all.all() {
-		if err == nil && src.within == "" {
-			err = a.move(ctx, t, src.path, path.Clean(pathname.Join(dest, src.target)), true, func() (place, error) {
-				trail, err := a.trailTo(ctx, src.path)
+	defer all.Close()
+	for src, err := range all.All() {
+		if err == nil && src.Within == "" {
+			err = a.move(ctx, t, src.Path, path.Clean(pathname.Join(dest, src.Target)), true, func() (place, error) {
+				trail, err := a.trailTo(ctx, src.Path)
 				if err != nil {
 					return place{}, err
 				}
@@ -160,7 +161,7 @@ func (a *Archive) tryMove(ctx context.Context, to string, replace bool, find fun
 	if err == nil {
 		displaced = trail[len(trail)-1].Entry
 	}
-	if err := cmp.Or(mayMove(a.user, src, into), a.user.mayReplace(into, displaced)); err != nil {
+	if err := cmp.Or(mayMove(a.user, src, into), a.user.MayReplace(into, displaced)); err != nil {
 		return nil, err
 	}
 	if err := a.checkRoom(ctx, src, to, trail); err != nil {

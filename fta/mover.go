@@ -12,6 +12,7 @@ import (
 
 	"nlda/gpu"
 	"nlda/internal/base/pace"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/stripeio"
@@ -163,7 +164,7 @@ func (m *Mover) refresh(ctx context.Context) {
 // As returns the archive as a caller has it, until ctx ends or it is closed. Owners and modes bind all but root and the mover's
 // own user, and local files are reached with the caller's ids. Whether the caller may make an admin's calls is not checked.
 // An error from its Close puts its calls in doubt.
-func (m *Mover) As(ctx context.Context, c Caller) *Archive {
+func (m *Mover) As(ctx context.Context, c access.Caller) *Archive {
 	if m.replaced.Load() { // the old one would only refuse the call, so it is worth waiting to see whether there is a new one by now
 		m.refreshing.Lock()
 		m.retryAt = time.Time{}
@@ -173,11 +174,11 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 	shared := m.enter(ctx)
 	a := *shared.Archive
 	c.Umask &= 0o777
-	a.user, a.pool, a.pace, a.sightings = Unrestricted(c), m.pool.For(c.UID), m.pace, new([]posix.DirIdentity)
+	a.user, a.pool, a.pace, a.sightings = access.Unrestricted(c), m.pool.For(c.UID), m.pace, new([]posix.DirIdentity)
 	if c.UID != 0 && c.UID != shared.user.Caller().UID {
-		a.user = Restricted(c)
+		a.user = access.Restricted(c)
 	}
-	a.agent, a.submitted = NewAgent(c), m.stir
+	a.agent, a.submitted = access.NewAgent(c), m.stir
 	a.agent.Clocks = a.fileClocks()
 	// A cancelled call has time to tidy up, but must not hang on a child that its user has stopped.
 	watching := context.AfterFunc(ctx, func() { time.AfterFunc(report.GraceTime+time.Second, a.agent.Close) })
@@ -206,7 +207,7 @@ func (m *Mover) Close() {
 // Chore runs do with the archive, unless a mover is at the chore of that name or has ended it less than every ago. It reports
 // whether it ran.
 func (m *Mover) Chore(ctx context.Context, name string, every time.Duration, do func(*Archive) error) (bool, error) {
-	a := m.As(ctx, self())
+	a := m.As(ctx, access.Self())
 	defer a.Close()
 	a.pool = m.pool.For(choreUser)
 	return a.catalog.RunIfDue(ctx, name, every, a.config.Serve.Lease.Duration, func() error { return do(a) })

@@ -13,6 +13,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 )
 
 // planned is an archived file that a call will work on.
@@ -88,19 +89,19 @@ func (p *plan) all() iter.Seq2[planned, error] {
 }
 
 // findSources expands the sources of a call that reads the archive. Those that match nothing go to the tally.
-func (a *Archive) findSources(ctx context.Context, t *report.Tally, named []string, sel Selection) (*sources, error) {
+func (a *Archive) findSources(ctx context.Context, t *report.Tally, named []string, sel selection.Selection) (*selection.Sources, error) {
 	return a.matchSources(ctx, t, named, sel, globbing{})
 }
 
 // matchSources is findSources with a choice of when the named sources are globs.
-func (a *Archive) matchSources(ctx context.Context, t *report.Tally, named []string, sel Selection, how globbing) (*sources, error) {
-	all, err := newSources(sel)
+func (a *Archive) matchSources(ctx context.Context, t *report.Tally, named []string, sel selection.Selection, how globbing) (*selection.Sources, error) {
+	all, err := selection.NewSources(sel)
 	if err != nil {
 		return nil, err
 	}
-	add := func(n node) error { return all.add(n.path, n.entry.Name) }
+	add := func(n node) error { return all.Add(n.path, n.entry.Name) }
 	r := a.resolver()
-	err = all.addAll(named, func(p string, literal bool) error {
+	err = all.AddAll(named, func(p string, literal bool) error {
 		if !literal {
 			return a.each(ctx, t, []string{p}, how, add)
 		}
@@ -118,51 +119,51 @@ func (a *Archive) matchSources(ctx context.Context, t *report.Tally, named []str
 		return add(n)
 	})
 	if err == nil {
-		err = all.check()
+		err = all.Check()
 	}
 	if err != nil {
-		all.close()
+		all.Close()
 		return nil, err
 	}
 	return all, nil
 }
 
 // walkSources visits the sources and all below them that is not excluded, each with its path below the destination.
-func (a *Archive) walkSources(ctx context.Context, t *report.Tally, all *sources, visit func(f planned, top bool) error) error {
-	return a.walkSieved(ctx, t, all, newSieve(all.Excluder().excludes), visit)
+func (a *Archive) walkSources(ctx context.Context, t *report.Tally, all *selection.Sources, visit func(f planned, top bool) error) error {
+	return a.walkSieved(ctx, t, all, selection.NewSieve(all.Excluder().Excludes), visit)
 }
 
 // walkSieved is WalkSources for a caller that judges by itself what is excluded.
-func (a *Archive) walkSieved(ctx context.Context, t *report.Tally, all *sources, sieve *sieve, visit func(f planned, top bool) error) error {
+func (a *Archive) walkSieved(ctx context.Context, t *report.Tally, all *selection.Sources, sieve *selection.Sieve, visit func(f planned, top bool) error) error {
 	r := a.resolver()
-	for src, err := range all.all() {
+	for src, err := range all.All() {
 		if err != nil {
 			return err
 		}
-		if src.within != "" {
+		if src.Within != "" {
 			continue
 		}
-		top, err := r.resolve(ctx, src.path)
+		top, err := r.resolve(ctx, src.Path)
 		if report.IsPathError(err) {
-			t.FailSource(src.path, err)
+			t.FailSource(src.Path, err)
 			continue
 		}
 		if err == nil {
 			err = walker{a, t, false, func(n node) error {
 				below := strings.TrimPrefix(n.path[len(top.path):], "/")
-				if sieve.leavesOut(top.path, below, n.entry.IsDir()) {
+				if sieve.LeavesOut(top.path, below, n.entry.IsDir()) {
 					return fs.SkipDir
 				}
-				if err := a.user.mayRead(n.entry); err != nil {
+				if err := a.user.MayRead(n.entry); err != nil {
 					t.Fail(n.path, err)
 					return nil
 				}
-				return visit(planned{node: n, local: pathname.Join(src.target, below)}, below == "")
+				return visit(planned{node: n, local: pathname.Join(src.Target, below)}, below == "")
 			}}.walk(ctx, top)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return sieve.verdict(t)
+	return sieve.Verdict(t)
 }

@@ -10,15 +10,17 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 )
 
 // PutOptions changes how files are stored.
 type PutOptions struct {
-	Selection
+	selection.Selection
 	report.Watch
 	// DryRun reports what would be stored, and changes nothing.
 	DryRun bool
@@ -37,7 +39,7 @@ type putter struct {
 	*Archive
 	PutOptions
 	tally   *report.Tally
-	sieve   *sieve
+	sieve   *selection.Sieve
 	hashing bool
 	version catalog.Version
 	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
@@ -64,21 +66,21 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 	if err != nil {
 		return report.Summary{}, err
 	}
-	all, err := newSources(opts.Selection)
+	all, err := selection.NewSources(opts.Selection)
 	if err != nil {
 		return report.Summary{}, err
 	}
-	defer all.close()
+	defer all.Close()
 	sizer := newSizer(a.agent, opts.Meter)
 	defer sizer.close()
-	err = all.addAll(sources, func(p string, _ bool) error {
-		if err := all.add(p, a.localName(p)); err != nil {
+	err = all.AddAll(sources, func(p string, _ bool) error {
+		if err := all.Add(p, a.localName(p)); err != nil {
 			return err
 		}
 		return ctx.Err()
 	})
 	if err == nil {
-		err = all.check()
+		err = all.Check()
 	}
 	if err != nil {
 		return report.NewTally(report.Watch{}).Result(ctx, err)
@@ -89,7 +91,7 @@ func (a *Archive) Put(ctx context.Context, sources []string, dest string, opts P
 				return err
 			}
 		}
-		p.sieve = newSieve(all.Excluder().excludes)
+		p.sieve = selection.NewSieve(all.Excluder().Excludes)
 		if err := sizer.start(ctx, all); err != nil {
 			return err
 		}
@@ -136,7 +138,7 @@ func (a *Archive) runPut(ctx context.Context, opts PutOptions, feed func(context
 		Archive: a, PutOptions: opts, tally: report.NewTally(a.counting(metrics.Put, opts.Watch, opts.DryRun)),
 		hashing: a.config.SHA256, version: catalog.FirstVersion().With(a.step.tag()), links: newLinkTable(), writer: catalog.NewID(),
 	}
-	p.sieve = newSieve(excluder(nil).excludes)
+	p.sieve = selection.NewSieve(selection.Excluder(nil).Excludes)
 	p.health = healthCache{Archive: a, tally: p.tally}
 	defer p.links.close()
 	if opts.SHA256 != nil {
@@ -210,7 +212,7 @@ type putDir struct {
 	// entry has the attributes that it will have. open says that the user may write in it whatever those are, since it is the
 	// user's own and is itself being stored.
 	entry *catalog.Entry
-	user  User
+	user  access.User
 	open  bool
 }
 
@@ -219,7 +221,7 @@ func (d *putDir) mayPut(old *catalog.Entry) error {
 	if d.open {
 		return nil
 	}
-	return d.user.mayReplace(d.entry, old)
+	return d.user.MayReplace(d.entry, old)
 }
 
 func (d *putDir) lookup(ctx context.Context, c *catalog.Catalog, names ...string) ([]catalog.Found, error) {
@@ -239,7 +241,7 @@ func (it *item) child() *putDir {
 	dir.allowance = it.dir.allowance.within(dir.path, it.found.Entry)
 	if old := it.found.Entry; old != nil {
 		it.entry.Dir, dir.id, dir.node = old.Dir, old.Dir, catalog.ExistingNode(old.Dir, pathname.Depth(dir.path))
-		if it.implied || !dir.user.owns(old) {
+		if it.implied || !dir.user.Owns(old) {
 			dir.entry, dir.open = old, false
 		}
 	} else {
@@ -261,7 +263,7 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 		if err != nil {
 			return nil, err
 		}
-		if err := p.user.may(top, posix.Search); err != nil {
+		if err := p.user.May(top, posix.Search); err != nil {
 			return nil, fmt.Errorf("/: %w", err)
 		}
 		p.root = &putDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0), entry: top, user: p.user}
@@ -273,14 +275,14 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 			if err != nil {
 				return nil, err
 			}
-			it := &item{dir: at, found: found[0], entry: p.user.newEntry(at.entry, name, posix.TypeDir|0o777), implied: true}
+			it := &item{dir: at, found: found[0], entry: p.user.NewEntry(at.entry, name, posix.TypeDir|0o777), implied: true}
 			if old := it.found.Entry; old != nil && !old.IsDir() {
 				return nil, fmt.Errorf("%s: %w, but a %s in the archive", pathname.Join(at.path, name), errNotDir, posix.TypeName(old.Mode))
 			}
 			if it.found.Entry == nil {
 				err = at.mayPut(nil)
 			} else {
-				err = p.user.may(it.found.Entry, posix.Search)
+				err = p.user.May(it.found.Entry, posix.Search)
 			}
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", pathname.Join(at.path, name), err)

@@ -77,7 +77,7 @@ func (it *item) describe(name string) {
 	if st.Type() == posix.TypeFile {
 		it.entry.Size = st.Size
 	}
-	it.dir.user.adopt(it.entry)
+	it.dir.user.Adopt(it.entry)
 }
 
 // load opens a regular file, and completes the entry but for the data.
@@ -159,7 +159,7 @@ func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
 	if it.entry.Xattrs = xattrs; err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
 		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
 	}
-	it.dir.user.adopt(it.entry)
+	it.dir.user.Adopt(it.entry)
 	return err
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/base/spill"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
@@ -29,13 +30,13 @@ func newSizer(local *posix.Agent, meter *report.Meter) *sizer {
 	return &sizer{local: local, meter: meter, paths: spill.NewSorter(spill.Budget), stop: func() {}}
 }
 
-func (z *sizer) start(ctx context.Context, all *sources) error {
+func (z *sizer) start(ctx context.Context, all *selection.Sources) error {
 	if z.meter == nil {
 		return nil
 	}
-	for src, err := range all.all() {
-		if err == nil && src.within == "" {
-			err = z.paths.Add([]byte(src.path), []byte(src.path))
+	for src, err := range all.All() {
+		if err == nil && src.Within == "" {
+			err = z.paths.Add([]byte(src.Path), []byte(src.Path))
 		}
 		if err != nil {
 			return err
@@ -66,10 +67,10 @@ func (z *sizer) start(ctx context.Context, all *sources) error {
 	return nil
 }
 
-func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclude excluder) {
+func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclude selection.Excluder) {
 	for i, st := range in.LstatAll(names) {
 		source, below := in.placeOf(names[i])
-		if st.Err != nil || exclude.excludes(source, below, st.Type() == posix.TypeDir) {
+		if st.Err != nil || exclude.Excludes(source, below, st.Type() == posix.TypeDir) {
 			continue
 		}
 		report.WriterOf(z.meter).AdjustTotal(weight(st.Stat))
@@ -79,7 +80,7 @@ func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclu
 	}
 }
 
-func (z *sizer) measureDir(ctx context.Context, in *localDir, name string, exclude excluder) {
+func (z *sizer) measureDir(ctx context.Context, in *localDir, name string, exclude selection.Excluder) {
 	z.pause()
 	dir, err := in.sub(name)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
@@ -13,10 +14,10 @@ func TestTheTotalOfAPutFollowsALinkWithASlash(t *testing.T) {
 	s.write("scratch/real/a", 5000)
 	s.write("scratch/real/logs/b", 7000)
 	must(t, os.Symlink("real", s.at("scratch/run")))
-	all, err := newSources(Selection{Exclude: []string{"run/logs", "scratch/*"}})
+	all, err := selection.NewSources(selection.Selection{Exclude: []string{"run/logs", "scratch/*"}})
 	must(t, err)
-	defer all.close()
-	must(t, all.add(s.at("scratch/run")+"/", "run"))
+	defer all.Close()
+	must(t, all.Add(s.at("scratch/run")+"/", "run"))
 	sizer := newSizer(posix.Self, new(report.Meter))
 	defer sizer.close()
 	must(t, sizer.start(t.Context(), all))

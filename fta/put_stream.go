@@ -38,7 +38,7 @@ func (a *Archive) PutStream(ctx context.Context, r io.Reader, dest string, opts 
 		if err != nil {
 			return err
 		}
-		it := &item{dir: dir, entry: p.user.newEntry(dir.entry, path.Base(dest), posix.TypeFile|0o666)}
+		it := &item{dir: dir, entry: p.user.NewEntry(dir.entry, path.Base(dest), posix.TypeFile|0o666)}
 		found, err := dir.lookup(ctx, p.catalog, it.entry.Name)
 		if err != nil {
 			return err

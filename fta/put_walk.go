@@ -14,6 +14,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
@@ -72,26 +73,26 @@ func openParentAfresh(local *posix.Agent, dir string) (*localDir, error) {
 }
 
 // walkSources puts the sources. Neighbours in one directory go together, so that a long list is looked up in batches.
-func (p *putter) walkSources(ctx context.Context, all *sources, dest string) error {
+func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
 	var from, to string
 	var local, as []string
 	flush := func() error {
 		defer func() { local, as = nil, nil }()
 		return p.walkSiblings(ctx, from, to, local, as)
 	}
-	for src, err := range all.all() {
+	for src, err := range all.All() {
 		if err != nil {
 			return err
 		}
 		if covered(p.agent, src) {
 			continue
 		}
-		target, err := pathname.Clean(pathname.Join(dest, src.target))
+		target, err := pathname.Clean(pathname.Join(dest, src.Target))
 		if err != nil {
-			p.tally.Fail(src.path, errors.New(err.Error())) // of this source only, not of the request
+			p.tally.Fail(src.Path, errors.New(err.Error())) // of this source only, not of the request
 			continue
 		}
-		dir, name := locate(p.agent, src.path)
+		dir, name := locate(p.agent, src.Path)
 		if dir != from || path.Dir(target) != to || len(local) == namesAtOnce || target == "/" {
 			if err := flush(); err != nil {
 				return err
@@ -108,19 +109,19 @@ func (p *putter) walkSources(ctx context.Context, all *sources, dest string) err
 	if err := flush(); err != nil {
 		return err
 	}
-	return p.sieve.verdict(p.tally)
+	return p.sieve.Verdict(p.tally)
 }
 
 // covered reports whether putting the source that s seems to be within will really reach it, with no link between.
-func covered(local *posix.Agent, s source) bool {
-	if s.within == "" {
+func covered(local *posix.Agent, s selection.Source) bool {
+	if s.Within == "" {
 		return false
 	}
-	below, err := filepath.Rel(s.within, s.path)
+	below, err := filepath.Rel(s.Within, s.Path)
 	if err != nil || !filepath.IsLocal(below) {
 		return false
 	}
-	dir, name := locate(local, s.within)
+	dir, name := locate(local, s.Within)
 	parent, err := openParent(local, dir)
 	if err != nil {
 		return false
@@ -135,7 +136,7 @@ func covered(local *posix.Agent, s source) bool {
 	}
 	st, err := holder.Lstat(name)
 	// The other source stores a link as a link, but this one may ask for what is behind it.
-	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.path, "/") && pathname.OwnName(s.path) != "")
+	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.Path, "/") && pathname.OwnName(s.Path) != "")
 }
 
 func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
@@ -290,7 +291,7 @@ func (p *putter) inspectAll(items []*item, as []string) {
 // inspect reports whether a file is to be loaded.
 func (p *putter) inspect(it *item, as string) bool {
 	source, below := it.local.placeOf(it.name)
-	it.excluded = p.sieve.leavesOut(source, below, it.stat.Type() == posix.TypeDir)
+	it.excluded = p.sieve.LeavesOut(source, below, it.stat.Type() == posix.TypeDir)
 	if it.err != nil || it.excluded || it.stat.Special() {
 		return false
 	}
@@ -323,8 +324,8 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	var err error
 	if old == nil {
 		err = it.dir.mayPut(nil)
-	} else if !p.user.owns(old) {
-		err = p.user.may(old, posix.Search)
+	} else if !p.user.Owns(old) {
+		err = p.user.May(old, posix.Search)
 	}
 	if err != nil {
 		p.tally.Fail(it.path(), err)
@@ -351,7 +352,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	}
 	dir := it.child()
 	switch {
-	case old != nil && !p.user.owns(old): // it keeps its own attributes
+	case old != nil && !p.user.Owns(old): // it keeps its own attributes
 	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
 		if err := p.add(ctx, it); err != nil {
 			return err

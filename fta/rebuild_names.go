@@ -253,7 +253,7 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 		return id, nil
 	}
 	// It is needed for the records below it, so it is as late as they are.
-	e := n.user.newEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
+	e := n.user.NewEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
 	e.Dir, e.Origin = id, origin
 	return id, n.enter(ctx, catalog.Item{Dir: parent, Entry: e})
 }

@@ -19,6 +19,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
@@ -201,7 +202,7 @@ func TestPutsSideBySide(t *testing.T) {
 		if err != nil {
 			return err
 		}
-		_, err = other.Put(t.Context(), []string{s.at("src")}, "/", PutOptions{Selection: Selection{Exclude: []string{"hard*"}}})
+		_, err = other.Put(t.Context(), []string{s.at("src")}, "/", PutOptions{Selection: selection.Selection{Exclude: []string{"hard*"}}})
 		return errors.Join(err, other.Close())
 	}))
 	s.put("src")

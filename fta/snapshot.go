@@ -211,7 +211,7 @@ func (a *Archive) storeSnapshot(ctx context.Context, parts []*spill.Sorter, name
 	})
 	_, err := a.runPut(ctx, PutOptions{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
 		dir := &putDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0), user: p.user}
-		it := &item{dir: dir, found: found, entry: a.user.newEntry(systemPlace().Entry, name, posix.TypeFile|0o600)}
+		it := &item{dir: dir, found: found, entry: a.user.NewEntry(systemPlace().Entry, name, posix.TypeFile|0o600)}
 		it.entry.Xattrs = map[string][]byte{digestXattr: digest}
 		return p.addStream(ctx, it, newPump(ctx, from, 0))
 	})

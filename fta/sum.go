@@ -11,12 +11,13 @@ import (
 	"nlda/internal/base/spill"
 	"nlda/internal/core/extent"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
 // SumOptions changes which files Sum covers, and what it calls them.
 type SumOptions struct {
-	Selection
+	selection.Selection
 	report.Watch
 }
 
@@ -40,12 +41,12 @@ type sumTask struct {
 	hash hash.Hash
 }
 
-func (a *Archive) sum(ctx context.Context, t *report.Tally, named []string, sel Selection, visit func(Sum) error) error {
+func (a *Archive) sum(ctx context.Context, t *report.Tally, named []string, sel selection.Selection, visit func(Sum) error) error {
 	all, err := a.findSources(ctx, t, named, sel)
 	if err != nil {
 		return err
 	}
-	defer all.close()
+	defer all.Close()
 	unknown, sums := newPlan(), spill.NewSorter(spill.Budget)
 	defer unknown.close()
 	defer sums.Close()

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
@@ -16,14 +17,14 @@ func (a *Archive) mayEmpty(ctx context.Context, top node) error {
 	}
 	check := func(p place) error {
 		dir := p.Entry
-		mayAll := a.user.may(dir, toList|toChange) == nil
-		if a.user.owns(dir) || mayAll && dir.Mode&sticky == 0 { // an owner could change the mode
+		mayAll := a.user.May(dir, access.ToList|access.ToChange) == nil
+		if a.user.Owns(dir) || mayAll && dir.Mode&access.Sticky == 0 { // an owner could change the mode
 			return nil
 		}
 		for e, err := range a.catalog.Entries(ctx, dir.Dir) {
 			if err != nil {
 				return err
-			} else if !mayAll || !a.user.owns(e) {
+			} else if !mayAll || !a.user.Owns(e) {
 				return fmt.Errorf("%s cannot be emptied: %w", p.path, report.ErrForbidden)
 			}
 		}
@@ -38,7 +39,7 @@ func (a *Archive) mayEmpty(ctx context.Context, top node) error {
 
 // keepOut reports whether the user may not list a directory, and tells the tally if so.
 func (a *Archive) keepOut(t *report.Tally, path string, dir *catalog.Entry) bool {
-	err := a.user.may(dir, toList)
+	err := a.user.May(dir, access.ToList)
 	if err != nil {
 		t.Fail(path, err)
 	}
@@ -55,9 +56,9 @@ func (a *Archive) top(ctx context.Context) (*catalog.Entry, error) {
 }
 
 // info describes a file as far as the user may know it.
-func infoFor(u User, n node) Info {
+func infoFor(u access.User, n node) Info {
 	info := n.info()
-	if u.may(n.entry, posix.Read) != nil {
+	if u.May(n.entry, posix.Read) != nil {
 		info.SHA256, info.Xattrs = nil, nil
 	}
 	return info
@@ -80,16 +81,16 @@ func (a *Archive) asAdmin() *Archive {
 
 // hidden reports whether something has gone to the trash that the user could not have put there, and does not own. Its
 // directory may have been opened to others only since.
-func hidden(u User, p place) bool {
-	return p.Entry.Trashed != 0 && !u.owns(p.Entry) && !u.owns(p.in) && u.mayReplace(p.in, p.Entry) != nil
+func hidden(u access.User, p place) bool {
+	return p.Entry.Trashed != 0 && !u.Owns(p.Entry) && !u.Owns(p.in) && u.MayReplace(p.in, p.Entry) != nil
 }
 
 // mayMove says whether the user may take something from where it is, in the tree or the trash, to a directory.
-func mayMove(u User, p place, to *catalog.Entry) error {
-	if p.Entry.IsDir() && p.Dir != to.Dir && !u.owns(p.Entry) && u.may(p.Entry, posix.Write) != nil {
+func mayMove(u access.User, p place, to *catalog.Entry) error {
+	if p.Entry.IsDir() && p.Dir != to.Dir && !u.Owns(p.Entry) && u.May(p.Entry, posix.Write) != nil {
 		return report.ErrForbidden
-	} else if p.trashed != 0 && (u.owns(p.Entry) || u.owns(p.in)) {
+	} else if p.trashed != 0 && (u.Owns(p.Entry) || u.Owns(p.in)) {
 		return nil
 	}
-	return u.mayReplace(p.in, p.Entry)
+	return u.MayReplace(p.in, p.Entry)
 }

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"testing"
 
+	"nlda/internal/core/selection"
 	"nlda/internal/dev/treetest"
 )
 
@@ -39,7 +40,7 @@ func TestAGetCountsWhatItRecalledBeforeATakeover(t *testing.T) {
 		"after a shared file":       {source: "/src", shows: "src/large"},
 		"after its other name":      {source: "/src", shows: "src/d0/twin"},
 		"in a job of one step":      {source: "/src/d1/3", shows: "3"},
-		"in the plan":               {source: "/src/d1/3", shows: "src", opts: GetOptions{Selection: Selection{Parents: true}}},
+		"in the plan":               {source: "/src/d1/3", shows: "src", opts: GetOptions{Selection: selection.Selection{Parents: true}}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

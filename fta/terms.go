@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 )
@@ -79,7 +80,7 @@ func (a *Archive) ListTerms(ctx context.Context, sources []string, watch report.
 				return err
 			}
 		}
-		if !p.Entry.IsDir() || reach.user.may(p.Entry, toList) != nil {
+		if !p.Entry.IsDir() || reach.user.May(p.Entry, access.ToList) != nil {
 			return fs.SkipDir
 		}
 		return nil

@@ -14,6 +14,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
@@ -81,7 +82,7 @@ func (a *Archive) removeAll(ctx context.Context, sources []string, opts RemoveOp
 		} else if err != nil {
 			return err
 		}
-		if err = a.user.mayReplace(parent.entry, n.entry); err == nil {
+		if err = a.user.MayReplace(parent.entry, n.entry); err == nil {
 			err = a.mayEmpty(ctx, n)
 		}
 		if report.IsPathError(err) {
@@ -146,12 +147,12 @@ func (a *Archive) history(ctx context.Context, clean string, mayGlob bool) ([]pl
 			if !parent.Entry.IsDir() {
 				continue
 			}
-			if err := a.user.may(parent.Entry, posix.Search); err != nil {
+			if err := a.user.May(parent.Entry, posix.Search); err != nil {
 				forbidden = err
 				continue
 			}
 			candidates := a.catalog.Named(ctx, parent.Entry.Dir, name)
-			if glob && a.user.may(parent.Entry, posix.Read) == nil {
+			if glob && a.user.May(parent.Entry, posix.Read) == nil {
 				candidates = a.catalog.Contents(ctx, parent.Entry.Dir)
 			}
 			for e, err := range candidates {
@@ -192,7 +193,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 				return err
 			}
 		}
-		if !p.Entry.IsDir() || a.user.may(p.Entry, toList) != nil {
+		if !p.Entry.IsDir() || a.user.May(p.Entry, access.ToList) != nil {
 			return nil // the trash shows what the user can reach
 		}
 		entries := a.catalog.Subdirs

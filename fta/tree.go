@@ -45,7 +45,7 @@ func (r *resolver) resolve(ctx context.Context, clean string) (node, error) {
 	for depth, name := range pathname.Names(clean) {
 		if !at.IsDir() {
 			return node{}, fault.Errorf(fs.ErrNotExist, "%s is %w", at.Name, syscall.ENOTDIR)
-		} else if err := r.user.may(at, posix.Search); err != nil {
+		} else if err := r.user.May(at, posix.Search); err != nil {
 			return node{}, err
 		}
 		if depth >= len(r.trail) || r.trail[depth].Name != name {

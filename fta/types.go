@@ -1,6 +1,10 @@
 package fta
 
-import "nlda/internal/core/report"
+import (
+	"nlda/internal/core/access"
+	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
+)
 
 // EventKind says what an Event tells of.
 type EventKind = report.EventKind
@@ -29,3 +33,9 @@ const (
 	EventWarning = report.EventWarning
 	EventDamage  = report.EventDamage // a shard is missing or corrupt
 )
+
+// Selection says which files a call works on, and what they are called on the other side.
+type Selection = selection.Selection
+
+// Caller is who a daemon makes calls for.
+type Caller = access.Caller

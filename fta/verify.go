@@ -13,6 +13,7 @@ import (
 	"nlda/internal/core/extent"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/revision"
 )
@@ -56,11 +57,11 @@ type verifier struct {
 }
 
 func (v *verifier) run(ctx context.Context, named []string) error {
-	all, err := v.matchSources(ctx, v.tally, named, Selection{Exclude: v.Exclude, Parents: v.Against == ""}, globbing{never: v.NoGlob})
+	all, err := v.matchSources(ctx, v.tally, named, selection.Selection{Exclude: v.Exclude, Parents: v.Against == ""}, globbing{never: v.NoGlob})
 	if err != nil {
 		return err
 	}
-	defer all.close()
+	defer all.Close()
 	files := newPlan()
 	defer files.close()
 	if v.Against != "" {
@@ -87,7 +88,7 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 }
 
 // compare is the rest of run with Against.
-func (v *verifier) compare(ctx context.Context, all *sources, files *plan) (err error) {
+func (v *verifier) compare(ctx context.Context, all *selection.Sources, files *plan) (err error) {
 	if all.Len() == 0 && v.tally.Failures() > 0 {
 		return nil
 	} else if all.Len() != 1 {

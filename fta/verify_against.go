@@ -11,8 +11,10 @@ import (
 	"time"
 
 	"nlda/internal/base/pace"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/host/posix"
 )
 
@@ -20,7 +22,7 @@ import (
 type comparison struct {
 	*Archive
 	tally   *report.Tally
-	exclude excluder
+	exclude selection.Excluder
 	top     node
 	// path is the local one, as it was given. If whole is set it is the directory root, and otherwise the file root.name in that.
 	path  string
@@ -39,14 +41,14 @@ type comparison struct {
 }
 
 // newComparison opens the local counterpart of the one source.
-func (a *Archive) newComparison(ctx context.Context, t *report.Tally, all *sources, path string) (*comparison, error) {
+func (a *Archive) newComparison(ctx context.Context, t *report.Tally, all *selection.Sources, path string) (*comparison, error) {
 	c := &comparison{Archive: a, tally: t, exclude: all.Excluder(), path: path}
-	for src, err := range all.all() {
+	for src, err := range all.All() {
 		if err == nil {
-			c.top, err = a.resolver().resolve(ctx, src.path)
+			c.top, err = a.resolver().resolve(ctx, src.Path)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", src.path, err)
+			return nil, fmt.Errorf("%s: %w", src.Path, err)
 		}
 	}
 	if err := c.openRoot(); err != nil {
@@ -86,7 +88,7 @@ func (c *comparison) excludes(local string, isDir bool) bool {
 	if !c.whole {
 		local = ""
 	}
-	out := c.exclude.excludes(c.path, local, isDir) || c.top.entry.IsDir() && c.exclude.excludesByPath(c.top.path, local, isDir)
+	out := c.exclude.Excludes(c.path, local, isDir) || c.top.entry.IsDir() && c.exclude.ExcludesByPath(c.top.path, local, isDir)
 	c.leftOut = c.leftOut || out
 	return out
 }
@@ -98,9 +100,9 @@ func (c *comparison) fail(local string, err error) error {
 }
 
 // plan walks the archived side, takes the first look at the local counterpart of each entry, and adds the files to a plan.
-func (c *comparison) plan(ctx context.Context, all *sources, files *plan) error {
+func (c *comparison) plan(ctx context.Context, all *selection.Sources, files *plan) error {
 	localOf := func(below string) string { return pathname.Join(c.root.name, below) }
-	sieve := newSieve(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
+	sieve := selection.NewSieve(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
 	err := c.walkSieved(ctx, c.tally, all, sieve, func(f planned, _ bool) error {
 		f.local = localOf(strings.TrimPrefix(f.path[len(c.top.path):], "/"))
 		if n := len(c.waiting); n == posix.MaxMany || n > 0 && pathname.Parent(c.waiting[0].local) != pathname.Parent(f.local) {
@@ -128,7 +130,7 @@ func (c *comparison) plan(ctx context.Context, all *sources, files *plan) error 
 // lookAtDir returns fs.SkipDir if there is no local directory to compare an archived one with.
 func (c *comparison) lookAtDir(f planned) error {
 	c.tally.Add(report.Summary{Dirs: 1})
-	if c.user.may(f.entry, toList) != nil { // the walk tells of that
+	if c.user.May(f.entry, access.ToList) != nil { // the walk tells of that
 		return c.looks.put(f.local, look{Failed: true})
 	}
 	dir, err := c.root.cursor.Dir(f.local)

@@ -17,7 +17,7 @@ import (
 func (c *comparison) compareAttrs(dir posix.Dir, name string, f planned, st posix.Stat) error {
 	stored := f.entry
 	// A put gives no attributes to the root, nor to another user's directory.
-	if f.path == "/" || stored.IsDir() && !c.user.owns(stored) {
+	if f.path == "/" || stored.IsDir() && !c.user.Owns(stored) {
 		return nil
 	}
 	local := catalog.Entry{Mode: st.Mode, UID: st.UID, GID: st.GID, Xattrs: maps.Clone(stored.Xattrs)}
@@ -31,7 +31,7 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f planned, st posi
 	// The entry may have come from the user's own put, which makes a file the user's, or from one that kept everything.
 	adopted := local
 	adopted.Xattrs = maps.Clone(local.Xattrs)
-	c.user.adopt(&adopted)
+	c.user.Adopt(&adopted)
 
 	var found []string
 	if stored.Mode != local.Mode && stored.Mode != adopted.Mode {
@@ -56,7 +56,7 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f planned, st posi
 // ownXattrs returns the extended attributes less those that belong to a file system, and those that the user cannot store.
 func (c *comparison) ownXattrs(xattrs map[string][]byte) map[string][]byte {
 	e := catalog.Entry{Xattrs: maps.Clone(xattrs)}
-	c.user.adopt(&e)
+	c.user.Adopt(&e)
 	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
 	return e.Xattrs
 }

@@ -238,7 +238,7 @@ func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.En
 	switch {
 	case st.Err == nil && st.Special():
 		r.tally.Warn(path, errSpecial(st.Stat))
-	case e != nil && r.user.mayRead(e) != nil && r.tally.Failures() > 0: // the walk of the archive has told of it
+	case e != nil && r.user.MayRead(e) != nil && r.tally.Failures() > 0: // the walk of the archive has told of it
 	case e != nil:
 		r.tally.Fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
 	case !r.top.entry.IsDir():

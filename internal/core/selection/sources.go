@@ -1,4 +1,5 @@
-package fta
+// Package selection holds the sources that a caller has named, says where each one lands, and applies --exclude.
+package selection
 
 import (
 	"iter"
@@ -28,41 +29,41 @@ type Selection struct {
 	Exclude []string
 }
 
-// source is a path that the caller named, and where below the destination it lands: "" for the destination itself.
-type source struct {
-	path, target string
-	// within is the path of another source that lands on a directory above this one's target.
-	within string
+// Source is a path that the caller named, and where below the destination it lands: "" for the destination itself.
+type Source struct {
+	Path, Target string
+	// Within is the path of another source that lands on a directory above this one's target.
+	Within string
 }
 
-// sources holds any number of sources, in order of their targets.
-type sources struct {
+// Sources holds any number of sources, in order of their targets.
+type Sources struct {
 	sel     Selection
-	exclude excluder
+	exclude Excluder
 	sorter  *spill.Sorter
 	count   int
 }
 
-// newSources returns an empty set of sources. The caller closes it.
-func newSources(sel Selection) (*sources, error) {
+// NewSources returns an empty set of sources. The caller closes it.
+func NewSources(sel Selection) (*Sources, error) {
 	if sel.AsName && sel.Parents {
 		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
 	}
 	exclude, err := newExcluder(sel.Exclude)
-	return &sources{sel: sel, exclude: exclude, sorter: spill.NewSorter(spill.Budget)}, err
+	return &Sources{sel: sel, exclude: exclude, sorter: spill.NewSorter(spill.Budget)}, err
 }
 
-// close frees the sources' temporary file, if any.
-func (s *sources) close() { s.sorter.Close() }
+// Close frees the sources' temporary file, if any.
+func (s *Sources) Close() { s.sorter.Close() }
 
 // Len returns how many sources have been added.
-func (s *sources) Len() int { return s.count }
+func (s *Sources) Len() int { return s.count }
 
 // Excluder returns the parsed Selection.Exclude.
-func (s *sources) Excluder() excluder { return s.exclude }
+func (s *Sources) Excluder() Excluder { return s.exclude }
 
-// add takes a source, and the last name of what it leads to.
-func (s *sources) add(p, name string) error {
+// Add takes a source, and the last name of what it leads to.
+func (s *Sources) Add(p, name string) error {
 	switch s.count++; {
 	case p == "" || strings.Contains(p, "\x00"):
 		return fault.Errorf(fault.Invalid, "%q is not a path", p)
@@ -84,8 +85,8 @@ func (s *sources) add(p, name string) error {
 	return s.sorter.Add([]byte(key), []byte(name+"\x00"+p))
 }
 
-// addAll adds the named sources, and then those in the list.
-func (s *sources) addAll(named []string, add func(p string, literal bool) error) error {
+// AddAll adds the named sources, and then those in the list.
+func (s *Sources) AddAll(named []string, add func(p string, literal bool) error) error {
 	for _, p := range named {
 		if err := add(p, false); err != nil {
 			return err
@@ -104,25 +105,25 @@ func (s *sources) addAll(named []string, add func(p string, literal bool) error)
 	return nil
 }
 
-// all yields the sources, each once. Two that would land on the same name are an error.
-func (s *sources) all() iter.Seq2[source, error] {
-	return func(yield func(source, error) bool) {
-		var last, top *source
+// All yields the sources, each once. Two that would land on the same name are an error.
+func (s *Sources) All() iter.Seq2[Source, error] {
+	return func(yield func(Source, error) bool) {
+		var last, top *Source
 		for value, err := range s.sorter.Values() {
 			target, p, _ := strings.Cut(string(value), "\x00")
-			if err == nil && last != nil && (last.target == target || last.target == "" && !s.sel.Parents) {
-				if samePath(last.path, p) {
+			if err == nil && last != nil && (last.Target == target || last.Target == "" && !s.sel.Parents) {
+				if samePath(last.Path, p) {
 					continue
 				}
-				err = fault.Errorf(fault.Invalid, "%s and %s could land on the same name: use --parents, or separate commands", last.path, p)
+				err = fault.Errorf(fault.Invalid, "%s and %s could land on the same name: use --parents, or separate commands", last.Path, p)
 			}
 			if err != nil {
-				yield(source{}, err)
+				yield(Source{}, err)
 				return
 			}
-			last = &source{path: p, target: target}
-			if s.sel.Parents && top != nil && (top.target == "" || strings.HasPrefix(target, top.target+"/")) {
-				last.within = top.path
+			last = &Source{Path: p, Target: target}
+			if s.sel.Parents && top != nil && (top.Target == "" || strings.HasPrefix(target, top.Target+"/")) {
+				last.Within = top.Path
 			} else {
 				top = last
 			}
@@ -133,9 +134,9 @@ func (s *sources) all() iter.Seq2[source, error] {
 	}
 }
 
-// check finds a clash among the sources before anything is done.
-func (s *sources) check() error {
-	for _, err := range s.all() {
+// Check finds a clash among the sources before anything is done.
+func (s *Sources) Check() error {
+	for _, err := range s.All() {
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,10 @@
-package fta
+package selection
 
-import "testing"
+import (
+	"testing"
+
+	"nlda/internal/dev/treetest"
+)
 
 func TestWhatAPatternSees(t *testing.T) {
 	for _, c := range []struct {
@@ -37,8 +41,8 @@ func TestWhatAPatternSees(t *testing.T) {
 		{"logs/", "run", "logs", false},
 	} {
 		x, err := newExcluder([]string{c.pattern})
-		must(t, err)
-		if got := x.excludes(c.source, c.below, false); got != c.want {
+		treetest.Must(t, err)
+		if got := x.Excludes(c.source, c.below, false); got != c.want {
 			t.Errorf("%q, for %q below %q: %v", c.pattern, c.below, c.source, got)
 		}
 	}

@@ -1,4 +1,5 @@
-package fta
+// Package access says who a call is made for, and what owners, modes and ACLs allow that user in the archive.
+package access
 
 import (
 	"fmt"
@@ -14,15 +15,15 @@ import (
 
 // The bits of a mode above those for access.
 const (
-	setUID = syscall.S_ISUID
-	setGID = syscall.S_ISGID
-	sticky = syscall.S_ISVTX
+	SetUID = syscall.S_ISUID
+	SetGID = syscall.S_ISGID
+	Sticky = syscall.S_ISVTX
 )
 
 // What a user needs of a directory to list it, and to add or remove a name in it.
 const (
-	toList   = posix.Read | posix.Search
-	toChange = posix.Write | posix.Search
+	ToList   = posix.Read | posix.Search
+	ToChange = posix.Write | posix.Search
 )
 
 // rights says how owners and modes apply to a user.
@@ -64,8 +65,8 @@ func (u User) WithoutLimits() User {
 	return Unrestricted(u.caller)
 }
 
-// owns reports whether the user has the rights of an entry's owner.
-func (u User) owns(e *catalog.Entry) bool {
+// Owns reports whether the user has the rights of an entry's owner.
+func (u User) Owns(e *catalog.Entry) bool {
 	return u.rights == allRights || u.rights == byMode && e.UID == u.caller.UID
 }
 
@@ -79,8 +80,8 @@ func (u User) MayReachJobsOf(uid uint32) bool {
 	return u.rights != noRights && (uid == u.caller.UID || u.caller.Admin)
 }
 
-// may returns report.ErrForbidden unless the user has all of some kinds of access to an entry.
-func (u User) may(e *catalog.Entry, want uint32) error {
+// May returns report.ErrForbidden unless the user has all of some kinds of access to an entry.
+func (u User) May(e *catalog.Entry, want uint32) error {
 	attrs := posix.Attrs{Mode: e.Mode, UID: e.UID, GID: e.GID, Xattrs: e.Xattrs}
 	if u.rights == allRights || u.rights == byMode && attrs.Allows(u.caller.ids(), want) {
 		return nil
@@ -88,27 +89,27 @@ func (u User) may(e *catalog.Entry, want uint32) error {
 	return report.ErrForbidden
 }
 
-// mayRead says whether the user may read an entry's contents. Only a regular file has any that a listing does not show.
-func (u User) mayRead(e *catalog.Entry) error {
+// MayRead says whether the user may read an entry's contents. Only a regular file has any that a listing does not show.
+func (u User) MayRead(e *catalog.Entry) error {
 	if e.Type() != posix.TypeFile && u.rights != noRights {
 		return nil
 	}
-	return u.may(e, posix.Read)
+	return u.May(e, posix.Read)
 }
 
-// mayReplace says whether the user may take e out of a directory or, if e is nil, add a name to it.
-func (u User) mayReplace(dir, e *catalog.Entry) error {
-	if e != nil && dir.Mode&sticky != 0 && !u.owns(dir) && !u.owns(e) {
+// MayReplace says whether the user may take e out of a directory or, if e is nil, add a name to it.
+func (u User) MayReplace(dir, e *catalog.Entry) error {
+	if e != nil && dir.Mode&Sticky != 0 && !u.Owns(dir) && !u.Owns(e) {
 		return report.ErrForbidden
 	}
-	return u.may(dir, toChange)
+	return u.May(dir, ToChange)
 }
 
 // MayChown says whether the user may give an entry some owner and group.
 func (u User) MayChown(e *catalog.Entry, uid, gid uint32) error {
 	switch {
 	case u.IsUnrestricted() || u.IsAdmin():
-	case !u.owns(e) || uid != e.UID:
+	case !u.Owns(e) || uid != e.UID:
 		return fmt.Errorf("only an admin can give a file away, or change another's: %w", report.ErrForbidden)
 	case gid != e.GID && !u.InGroup(gid):
 		return fmt.Errorf("you are not in group %d: %w", gid, report.ErrForbidden)
@@ -116,17 +117,17 @@ func (u User) MayChown(e *catalog.Entry, uid, gid uint32) error {
 	return nil
 }
 
-// adopt makes an entry that a restricted user is storing the user's own. It drops the set-id bits, group permissions and
+// Adopt makes an entry that a restricted user is storing the user's own. It drops the set-id bits, group permissions and
 // capabilities that the user could not have given to a file.
-func (u User) adopt(e *catalog.Entry) {
+func (u User) Adopt(e *catalog.Entry) {
 	if u.IsUnrestricted() {
 		return
 	}
-	if !u.owns(e) {
-		e.UID, e.Mode = u.caller.UID, e.Mode&^setUID
+	if !u.Owns(e) {
+		e.UID, e.Mode = u.caller.UID, e.Mode&^SetUID
 	}
 	if !u.InGroup(e.GID) {
-		e.GID, e.Mode = u.caller.GID, e.Mode&^setGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
+		e.GID, e.Mode = u.caller.GID, e.Mode&^SetGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
 	}
 	// A get by root would restore these, and a capability gives as much as a set-id bit.
 	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool {
@@ -134,13 +135,13 @@ func (u User) adopt(e *catalog.Entry) {
 	})
 }
 
-// newEntry describes a file that has no local original, as if the user had just made it in a directory.
-func (u User) newEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
+// NewEntry describes a file that has no local original, as if the user had just made it in a directory.
+func (u User) NewEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
 	e := &catalog.Entry{Name: name, Mode: mode &^ u.caller.Umask, UID: u.caller.UID, GID: u.caller.GID, MTime: catalog.TimeOf(time.Now())}
-	if in.Mode&setGID != 0 {
+	if in.Mode&SetGID != 0 {
 		e.GID = in.GID
 		if e.IsDir() {
-			e.Mode |= setGID
+			e.Mode |= SetGID
 		}
 	}
 	return e

@@ -1,4 +1,4 @@
-package fta
+package selection
 
 import (
 	"errors"
@@ -14,16 +14,16 @@ import (
 	"nlda/internal/core/report"
 )
 
-// excluder is a parsed Selection.Exclude.
-type excluder []exclusion
+// Excluder is a parsed Selection.Exclude.
+type Excluder []exclusion
 
 type exclusion struct {
 	glob               string
 	anchored, dirsOnly bool
 }
 
-func newExcluder(globs []string) (excluder, error) {
-	var x excluder
+func newExcluder(globs []string) (Excluder, error) {
+	var x Excluder
 	for _, glob := range globs {
 		// Braces are not special, as in the shell's own matching and in rsync's.
 		trimmed := strings.NewReplacer(`\{`, `\{`, `\}`, `\}`, "{", `\{`, "}", `\}`).Replace(strings.Trim(glob, "/"))
@@ -36,12 +36,12 @@ func newExcluder(globs []string) (excluder, error) {
 	return x, nil
 }
 
-// excludes judges a file by the source that it is in, as the caller wrote that, and by its path below the source, which is
+// Excludes judges a file by the source that it is in, as the caller wrote that, and by its path below the source, which is
 // empty for the source itself.
 //
 // A pattern sees the source's own name and what is below it. It does not see the directories that lead to the source, unless
 // it spells them out from the start of the path: otherwise 'scratch/*' would leave out all of /scratch/run.
-func (x excluder) excludes(source, below string, isDir bool) bool {
+func (x Excluder) Excludes(source, below string, isDir bool) bool {
 	if len(x) == 0 {
 		return false
 	}
@@ -63,8 +63,8 @@ func (x excluder) excludes(source, below string, isDir bool) bool {
 	})
 }
 
-// excludesByPath is Excludes for only those patterns that start with all of an archive path, from the root.
-func (x excluder) excludesByPath(top, below string, isDir bool) bool {
+// ExcludesByPath is Excludes for only those patterns that start with all of an archive path, from the root.
+func (x Excluder) ExcludesByPath(top, below string, isDir bool) bool {
 	return slices.ContainsFunc(x, func(e exclusion) bool {
 		return below != "" && e.anchored && (isDir || !e.dirsOnly) && e.matchesBelow(top, below)
 	})
@@ -90,19 +90,19 @@ func (e exclusion) matchesBelow(clean, below string) bool {
 
 var unescaper = strings.NewReplacer(`\\`, `\`, `\`, "")
 
-// sieve applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
-type sieve struct {
+// Sieve applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
+type Sieve struct {
 	excludes                   func(source, below string, isDir bool) bool
 	leftOut, keptAny, keptFile bool
 }
 
-// newSieve returns a sieve that asks excludes about each file.
-func newSieve(excludes func(source, below string, isDir bool) bool) *sieve {
-	return &sieve{excludes: excludes}
+// NewSieve returns a sieve that asks excludes about each file.
+func NewSieve(excludes func(source, below string, isDir bool) bool) *Sieve {
+	return &Sieve{excludes: excludes}
 }
 
-// leavesOut judges a file as Excluder.Excludes does.
-func (s *sieve) leavesOut(source, below string, isDir bool) bool {
+// LeavesOut judges a file as Excluder.Excludes does.
+func (s *Sieve) LeavesOut(source, below string, isDir bool) bool {
 	if s.excludes(source, below, isDir) {
 		s.leftOut = true
 		return true
@@ -112,8 +112,8 @@ func (s *sieve) leavesOut(source, below string, isDir bool) bool {
 	return false
 }
 
-// verdict follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
-func (s *sieve) verdict(t *report.Tally) error {
+// Verdict follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
+func (s *Sieve) Verdict(t *report.Tally) error {
 	if s.leftOut && !s.keptAny {
 		return fault.Errorf(fs.ErrNotExist, "nothing was done, since --exclude leaves out all of the sources")
 	} else if s.leftOut && !s.keptFile {

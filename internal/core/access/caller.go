@@ -1,4 +1,4 @@
-package fta
+package access
 
 import (
 	"os"
@@ -17,8 +17,8 @@ type Caller struct {
 	Umask uint32
 }
 
-// self returns this process as a caller. It is an admin, since it has the keyring.
-func self() Caller {
+// Self returns this process as a caller. It is an admin, since it has the keyring.
+func Self() Caller {
 	c := Caller{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), Admin: true, Umask: posix.Umask()}
 	groups, _ := os.Getgroups() // which fails only for want of room
 	for _, gid := range groups {
