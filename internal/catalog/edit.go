@@ -103,3 +103,9 @@ func (w *bucketWriter) set(n *nameRows, now slot, next *Entry) {
 		w.write(kindTrash, trashKey(n, now.entry), now, next)
 	}
 }
+
+// EditsAtOnce is how many edits a caller should gather for one call of Edit. It bounds their memory.
+const EditsAtOnce = 1000
+
+// Destroy is the To of an edit that removes an entry for good.
+func Destroy(*Entry) *Entry { return nil }

@@ -92,34 +92,36 @@ func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
 		if err := c.expect(start.GetSightings()...); err != nil {
 			return err
 		}
+		archive := c.Archive
 		if command := start.GetCommand(); len(command) > 0 && start.GetSubmit() == nil {
-			if err := c.Attempt(c.ctx, command, start.GetAttempt()); err != nil {
+			var err error
+			if archive, err = c.WithAttempt(c.ctx, command, start.GetAttempt()); err != nil {
 				return err
 			}
 		}
-		return (&input{call: c, from: stream}).transfer(start)
+		return (&input{call: c, from: stream}).transfer(archive, start)
 	})
 }
 
-func (in *input) transfer(start *ftapb.TransferStart) error {
+func (in *input) transfer(archive *fta.Archive, start *ftapb.TransferStart) error {
 	t := wire.ToTransfer(start, in.names, in.watch)
 	switch submit, piped := start.GetSubmit(), start.GetPut().GetPiped(); {
 	case piped && (submit != nil || start.GetListed() || len(t.Sources) > 0):
 		return fault.Errorf(fault.Invalid, "a pipe goes alone, and cannot be a job")
 	case piped:
-		return in.summarise(in.PutStream(in.ctx, in, t.Dest, *t.Put))
+		return in.summarise(archive.PutStream(in.ctx, in, t.Dest, *t.Put))
 	case submit != nil:
-		job, err := in.Submit(in.ctx, t, wire.ToSubmitOptions(submit))
+		job, err := archive.Submit(in.ctx, t, wire.ToSubmitOptions(submit))
 		if err == nil {
 			in.audit.note("outcome", &ftapb.Job{Id: job.ID})
 		}
 		return in.addJob(job, err)
 	case t.Put != nil:
-		return in.summarise(in.Put(in.ctx, t.Sources, t.Dest, *t.Put))
+		return in.summarise(archive.Put(in.ctx, t.Sources, t.Dest, *t.Put))
 	case t.Get != nil:
-		return in.summarise(in.Get(in.ctx, t.Sources, t.Dest, *t.Get))
+		return in.summarise(archive.Get(in.ctx, t.Sources, t.Dest, *t.Get))
 	}
-	return in.summarise(in.Sum(in.ctx, t.Sources, wire.ToSumOptions(start, in.names, in.watch), func(sum fta.Sum) error {
+	return in.summarise(archive.Sum(in.ctx, t.Sources, wire.ToSumOptions(start, in.names, in.watch), func(sum fta.Sum) error {
 		return in.add(&ftapb.Item{Item: &ftapb.Item_Sum{Sum: wire.FromSum(sum)}})
 	}))
 }

@@ -1,0 +1,95 @@
+package fta
+
+import (
+	"context"
+
+	"nlda/internal/ops/health"
+)
+
+// Status is the state of a whole archive.
+type Status = health.Status
+
+// DiskStatus is the state of one disk.
+type DiskStatus = health.DiskStatus
+
+// DiskState says whether a disk's shards can be read.
+type DiskState = health.DiskState
+
+// Space is the room for shards, parity included.
+type Space = health.Space
+
+// Probe is what trying out the stores has shown.
+type Probe = health.Probe
+
+// RepairOptions changes what Repair takes up.
+type RepairOptions = health.RepairOptions
+
+// Repaired describes the repair of one stripe.
+type Repaired = health.Repaired
+
+// RepairSummary counts what a Repair did.
+type RepairSummary = health.RepairSummary
+
+// ScrubOptions changes how Scrub checks.
+type ScrubOptions = health.ScrubOptions
+
+// ScrubSummary counts what a Scrub found.
+type ScrubSummary = health.ScrubSummary
+
+// Loss is what declaring some disks lost gives up.
+type Loss = health.Loss
+
+// LoseOptions changes how LoseDisks goes about it.
+type LoseOptions = health.LoseOptions
+
+// DrainOptions changes how DrainDisks goes about it.
+type DrainOptions = health.DrainOptions
+
+// The values of DiskState.
+const (
+	DiskUp   = health.DiskUp
+	DiskDown = health.DiskDown // out of reach, and may come back
+	DiskLost = health.DiskLost // declared gone for good
+)
+
+// Status reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that
+// reads, Verify and Scrub have met.
+func (a *Archive) Status(ctx context.Context) (Status, error) {
+	return health.ReadStatus(ctx, a.handle.Load())
+}
+
+// Probe writes to the catalog, and writes, reads and deletes a small shard on each disk that takes shards. It reads no stripe
+// record, so it is quick on any archive. A shard that it leaves, as when it is killed, is unclaimed garbage to Collect.
+func (a *Archive) Probe(ctx context.Context) (Probe, error) {
+	return health.RunProbe(ctx, a.handle.Load())
+}
+
+// Repair repairs the stripes that are due, worst first, and reads no shard of any other. Due are those at the threshold,
+// those that one more failure would make unreadable, and those with shards on a draining disk or off the placement rule.
+// A stripe beyond repair is left as it is; each file in it is a failure, and the error is ErrLost.
+func (a *Archive) Repair(ctx context.Context, opts RepairOptions) (RepairSummary, error) {
+	return health.Repair(ctx, a.handle.Load(), opts)
+}
+
+// Scrub finds missing and rotten shards, and records them as defects. It returns nil if all data can still be recovered.
+// If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
+func (a *Archive) Scrub(ctx context.Context, opts ScrubOptions) (ScrubSummary, error) {
+	return health.Scrub(ctx, a.handle.Load(), opts)
+}
+
+// LoseDisks declares disks gone for good, which makes defects of their shards and so moves no data. On Ceph their OSDs must
+// be down; they are marked out and lost, and their placement groups are made anew, empty, on others.
+func (a *Archive) LoseDisks(ctx context.Context, names []string, opts LoseOptions) (Loss, error) {
+	return health.LoseDisks(ctx, a.handle.Load(), names, opts)
+}
+
+// ReturnDisks takes back a drain or, for local disks, a loss. The shards that the disks still have count again.
+func (a *Archive) ReturnDisks(ctx context.Context, names []string) error {
+	return health.ReturnDisks(ctx, a.handle.Load(), names)
+}
+
+// DrainDisks keeps new shards off disks, and moves those that they have to others. When it returns nil, no stripe needs them.
+// If too few disks are left to keep the stripes as safe as they are, it warns of that first.
+func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
+	return health.DrainDisks(ctx, a.handle.Load(), names, opts)
+}

@@ -1,0 +1,94 @@
+package fta
+
+import (
+	"context"
+
+	"nlda/internal/ops/check"
+	"nlda/internal/ops/gc"
+	"nlda/internal/ops/keys"
+	"nlda/internal/ops/rebuild"
+	"nlda/internal/ops/snapshot"
+)
+
+// CollectOptions changes what Collect frees.
+type CollectOptions = gc.Options
+
+// CollectSummary counts what a Collect did.
+type CollectSummary = gc.Summary
+
+// Key says what one key of the archive seals.
+type Key = keys.Key
+
+// KeyOptions changes how the keyring is changed.
+type KeyOptions = keys.Options
+
+// ResealSummary counts what a Reseal did.
+type ResealSummary = keys.ResealSummary
+
+// CheckSummary counts what a Check found.
+type CheckSummary = check.Summary
+
+// RebuildOptions changes how RebuildCatalog ends.
+type RebuildOptions = rebuild.Options
+
+// RebuildSummary counts what a RebuildCatalog found.
+type RebuildSummary = rebuild.Summary
+
+// MendSummary counts what a MendCatalog did.
+type MendSummary = rebuild.MendSummary
+
+// RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
+// the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
+// finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
+func RebuildCatalog(ctx context.Context, configPath string, opts RebuildOptions) (RebuildSummary, error) {
+	return rebuild.Catalog(ctx, configPath, opts)
+}
+
+// Collect frees the room of expired trash, of dead and mostly dead stripes, and of what killed puts have left. If it meets
+// any error while it finds out what is live, or the catalog is outdated, it deletes nothing. A stripe whose own record is damaged
+// it only leaves alone.
+func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSummary, error) {
+	return gc.Collect(ctx, a.handle.Load(), opts)
+}
+
+// Snapshot stores all names as they now are in stripes, so that a rebuild of the catalog knows of the moves and removals so
+// far. It does nothing if the last one is still right. Collect takes one too. Where rows are damaged it stores the rest, and a
+// rebuild has those from the snapshot before.
+func (a *Archive) Snapshot(ctx context.Context) error {
+	return snapshot.Take(ctx, a.handle.Load())
+}
+
+// Check compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
+// changes nothing but that it records the missing shards as defects.
+func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) {
+	return check.Run(ctx, a.handle.Load(), watch)
+}
+
+// MendCatalog mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
+// It runs beside anything else, and can be stopped and called again. A Check after it names what is still wrong.
+func (a *Archive) MendCatalog(ctx context.Context, watch Watch) (MendSummary, error) {
+	return rebuild.Mend(ctx, a.handle.Load(), watch)
+}
+
+// Keys reads the whole catalog, and returns the keys, oldest first.
+func (a *Archive) Keys(ctx context.Context) ([]Key, error) {
+	return keys.List(ctx, a.handle.Load())
+}
+
+// RotateKey adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
+// stays readable. Every mover needs the new keyring before it can read what another has sealed with it. It returns
+// ErrDenied if the keyring lacks a key of the archive.
+func (a *Archive) RotateKey(ctx context.Context, opts KeyOptions) (id string, err error) {
+	return keys.Rotate(ctx, a.handle.Load(), opts)
+}
+
+// Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
+// garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
+func (a *Archive) Reseal(ctx context.Context, watch Watch) (ResealSummary, error) {
+	return keys.Reseal(ctx, a.handle.Load(), watch)
+}
+
+// RetireKey takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
+func (a *Archive) RetireKey(ctx context.Context, id string, opts KeyOptions) error {
+	return keys.Retire(ctx, a.handle.Load(), id, opts)
+}

@@ -1,0 +1,52 @@
+package handle
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+)
+
+// attempt is one try at a put or a get. A client that loses its daemon makes the next try with another.
+type attempt struct {
+	command catalog.ID
+	number  uint32
+}
+
+// WithAttempt returns a handle for some try, counting from 0, at a command that the caller has given a random name. Once it
+// returns, the earlier tries can change nothing that this one does or finds done, even if their daemons were only frozen.
+func (h *Handle) WithAttempt(ctx context.Context, command []byte, number uint32) (*Handle, error) {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%d %x", h.User().Caller().UID, command))
+	id := catalog.ID(sum[:])
+	next := h.WithWriteCheck(func() error {
+		latest, err := h.catalog.LatestAttempt(context.WithoutCancel(ctx), id)
+		if err == nil && latest > number {
+			err = fault.Errorf(fault.Unavailable, "the command has gone on with another daemon")
+		}
+		return err
+	})
+	next.attempt = attempt{id, number}
+	if number == 0 { // so that a command that needs only one try leaves no row
+		return next, nil
+	}
+	return next, h.catalog.NoteAttempt(ctx, id, number)
+}
+
+// Attempt returns what WithAttempt was given, with an id for the command that is the user's own. Without it, both are zero.
+func (h *Handle) Attempt() (command catalog.ID, number uint32) {
+	return h.attempt.command, h.attempt.number
+}
+
+// WithWriteCheck returns a handle that commits files to the catalog only while check returns nil. It is for work that another daemon
+// may take over.
+func (h *Handle) WithWriteCheck(check func() error) *Handle {
+	next := *h
+	next.catalog, next.mayWrite = h.catalog.WithWriteCheck(check), check
+	return &next
+}
+
+// CheckMayWrite returns an error if another daemon has taken over the work. Call it after creating temporary files and before
+// renaming them. The new daemon deletes those files, so a late rename fails.
+func (h *Handle) CheckMayWrite() error { return h.mayWrite() }

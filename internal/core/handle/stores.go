@@ -1,0 +1,78 @@
+package handle
+
+import (
+	"context"
+	"errors"
+
+	"nlda/gpu"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/stripes/metrics"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/stripe"
+)
+
+// Options changes how Open opens an archive.
+type Options struct {
+	// Codec overrides the config's, unless it is empty. Warn, if not nil, is told of each GPU that is given up.
+	Codec gpu.Mode
+	Warn  func(error)
+	// Metrics, if not nil, counts and times all work on the archive.
+	Metrics *metrics.Recorder
+}
+
+// Stores is an open archive, which all callers in a process share. It is safe for concurrent use.
+type Stores struct {
+	backends Backends
+	catalog  *catalog.Catalog
+	stripes  *stripeio.IO
+	guard    *revision.Guard
+	pool     *stripeio.Pool
+	metrics  *metrics.Recorder
+}
+
+// Open opens the archive that a config file describes.
+func Open(ctx context.Context, configPath string, opts Options) (*Stores, error) {
+	b, err := OpenBackends(ctx, configPath, false)
+	if err != nil {
+		return nil, report.ExplainStop(ctx, err)
+	}
+	b.Shards, b.Table = opts.Metrics.Shards(b.Shards), opts.Metrics.Table(b.Table)
+	s, err := b.Open(ctx)
+	if err != nil {
+		return nil, report.ExplainStop(ctx, err)
+	}
+	s.metrics = opts.Metrics
+	if err := s.openCodec(opts); err != nil {
+		_ = s.Close() // nothing has been written
+		return nil, report.ExplainStop(ctx, err)
+	}
+	return s, nil
+}
+
+// Open opens the catalog, and codes on the CPU. The Stores own the backends from then on. If it fails, it closes them.
+func (b Backends) Open(ctx context.Context) (*Stores, error) {
+	cat, err := catalog.Open(ctx, b.Table, b.Ring)
+	if err != nil {
+		return nil, errors.Join(err, b.Close())
+	}
+	return b.WithCatalog(cat), nil
+}
+
+// WithCatalog is Open for a catalog that the caller has opened, as a rebuild does.
+func (b Backends) WithCatalog(cat *catalog.Catalog) *Stores {
+	stripes := &stripeio.IO{Shards: b.Shards, Catalog: cat, Ring: b.Ring, Codec: stripe.CPU()}
+	if ceph := b.Config.Ceph; ceph != nil {
+		stripes.Hedge, stripes.MaxMissing = ceph.HedgeAfter.Duration, new(ceph.MaxMissing(b.Config.ParityShards))
+	}
+	guard := &revision.Guard{Notes: b.Shards, Catalog: cat, Hedge: stripes.Hedge, TrashTime: b.Config.TrashTime.Duration}
+	stripes.MayReplace = guard.CheckRecently
+	return &Stores{backends: b, catalog: cat, stripes: stripes, guard: guard, pool: stripeio.NewPool(b.Config.StripeMemory())}
+}
+
+// Close frees the archive's memory and connections. No call may be under way.
+func (s *Stores) Close() error {
+	s.pool.Close()
+	return errors.Join(s.closeCodec(), s.backends.Close())
+}

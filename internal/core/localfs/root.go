@@ -1,0 +1,112 @@
+// Package localfs has what put, get and verify share on the local side: a directory to stay within, and comparing a file with an archived one.
+package localfs
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/host/posix"
+)
+
+// Root is the local directory that a call works below, and never leaves.
+type Root struct {
+	posix.Dir
+	Path string
+	// Name is set if the call is about one file, under this name, rather than about a directory.
+	Name string
+	// Cursor opens the directories below it, for one goroutine.
+	Cursor *posix.Cursor
+}
+
+// OpenRoot opens a directory with some user's ids. An empty path is the current directory. The caller closes it.
+func OpenRoot(files *posix.Agent, path, name string) (*Root, error) {
+	return openRootBy(files.OpenDir, path, name)
+}
+
+// OpenRootAfresh is OpenRoot without trusting what this host has cached of the path.
+func OpenRootAfresh(files *posix.Agent, path, name string) (*Root, error) {
+	return openRootBy(files.OpenDirAfresh, path, name)
+}
+
+func openRootBy(open func(string) (posix.Dir, error), path, name string) (*Root, error) {
+	dir, err := open(cmp.Or(path, "."))
+	if err != nil {
+		return nil, err
+	}
+	return &Root{dir, path, name, posix.NewCursor(dir)}, nil
+}
+
+// Close releases the directory. It does nothing to a nil root.
+func (r *Root) Close() {
+	if r != nil {
+		r.Cursor.Close()
+		r.Release()
+	}
+}
+
+// PathOf returns the path by which the user knows something below the root.
+func (r *Root) PathOf(local string) string { return pathname.Join(r.Path, local) }
+
+// Found is a local file that lies where an archived one belongs.
+type Found struct {
+	Stat   posix.Stat
+	target string
+}
+
+// Find describes the file at a path below the root.
+func (r *Root) Find(local string) (f Found, err error) {
+	parent, name := pathname.Split(local)
+	dir, err := r.Cursor.Dir(parent)
+	if err == nil {
+		f.Stat, err = dir.Lstat(name)
+	}
+	if err != nil {
+		return f, err
+	}
+	return foundAt(dir, name, f.Stat)
+}
+
+// foundAt completes what st says of a file in a directory.
+func foundAt(dir posix.Dir, name string, st posix.Stat) (f Found, err error) {
+	if f.Stat = st; st.Type() == posix.TypeSymlink {
+		f.target, err = dir.Readlink(name)
+	}
+	return f, err
+}
+
+// DiffersAt is Found.Differs for a file in a directory, whose stat the caller has.
+func DiffersAt(dir posix.Dir, name string, st posix.Stat, e *catalog.Entry) error {
+	f, err := foundAt(dir, name, st)
+	if err != nil {
+		return err
+	}
+	return f.Differs(e)
+}
+
+// Differs says how the file differs from e, as far as can be told without reading it.
+func (f Found) Differs(e *catalog.Entry) error {
+	switch {
+	case f.Stat.Type() != e.Type():
+		return fmt.Errorf("%w: it is a %s, not a %s", ErrDiffers, posix.TypeName(f.Stat.Mode), posix.TypeName(e.Mode))
+	case f.target != e.Target:
+		return fmt.Errorf("%w: it points to %s, not to %s", ErrDiffers, f.target, e.Target)
+	case e.Type() == posix.TypeFile && f.Stat.Size != e.Size:
+		return fmt.Errorf("%w: it has %d bytes, not %d", ErrDiffers, f.Stat.Size, e.Size)
+	}
+	return nil
+}
+
+// ErrSpecial returns the warning for a socket or a device.
+func ErrSpecial(st posix.Stat) error {
+	return fmt.Errorf("skipped: a %s cannot be archived", posix.TypeName(st.Mode))
+}
+
+// BeingWritten reports whether another process has a file open for writing. Asking costs as much as reading a small file, so it does not
+// ask about a small one that has been unchanged for longer than the kernel leaves pages dirty.
+func BeingWritten(file posix.File, st posix.Stat) bool {
+	const smallFile, writebackTime = 64 << 10, time.Minute
+	return (st.Size > smallFile || time.Since(st.CTime) < writebackTime) && file.HasWriter()
+}

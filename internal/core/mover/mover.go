@@ -1,0 +1,127 @@
+// Package mover keeps an archive open in a daemon, and shares the host's memory and bandwidth among its callers.
+package mover
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/gpu"
+	"nlda/internal/base/pace"
+	"nlda/internal/core/handle"
+	"nlda/internal/host/config"
+	"nlda/internal/stripes/metrics"
+	"nlda/internal/stripes/stripeio"
+)
+
+// defaultStripes is how many stripes a daemon has memory for, unless the config says.
+const defaultStripes = 8
+
+// Options changes how a Mover works.
+type Options struct {
+	// Name is how jobs know it. It is the host's short name by default, as in Slurm.
+	Name string
+	// Rate limits the bytes of files that it moves in a second, unless it is zero.
+	Rate int64
+	// Codec overrides the config's, unless it is empty.
+	Codec gpu.Mode
+	// Log is told of jobs that end, and of failures that no call hears of.
+	Log *slog.Logger
+}
+
+// Mover keeps an archive open for the calls of many users, who share its memory evenly. It opens the archive anew when the config or
+// the keyring has changed, or the catalog is replaced.
+type Mover struct {
+	name  string
+	pacer *pace.Pacer
+	pool  *stripeio.Pool
+	log   *slog.Logger
+	open  handle.Options
+
+	mu      sync.Mutex
+	current *opened
+
+	// refreshing guards the state of the config and the keyring at the last opening, and the times at which to look again.
+	refreshing             sync.Mutex
+	files                  string
+	askAt, lookAt, retryAt time.Time
+	// replaced says that the catalog has been replaced, or names another key to seal with.
+	replaced atomic.Bool
+}
+
+// HostName returns this host's name without its domain, as Slurm has it.
+func HostName() string {
+	name, _ := os.Hostname() // a daemon with no name still works
+	name, _, _ = strings.Cut(name, ".")
+	return name
+}
+
+// Open opens the archive that a config file describes.
+func Open(ctx context.Context, configPath string, opts Options) (*Mover, error) {
+	log := cmp.Or(opts.Log, slog.Default())
+	open := handle.Options{Codec: opts.Codec, Warn: func(err error) { log.Error("a GPU was given up", "error", err) }, Metrics: metrics.New()}
+	stores, err := handle.Open(ctx, configPath, open)
+	if err != nil {
+		return nil, err
+	}
+	m := New(stores, opts)
+	m.open = open
+	return m, nil
+}
+
+// New is Open for stores that are open already, which it takes over. It has no metrics.
+func New(stores *handle.Stores, opts Options) *Mover {
+	first := newOpened(stores)
+	return &Mover{
+		name: cmp.Or(opts.Name, HostName()), pacer: &pace.Pacer{Rate: opts.Rate}, pool: newPool(first.self.Config()),
+		log: cmp.Or(opts.Log, slog.Default()), current: first, files: fileStates(first.self),
+	}
+}
+
+func newPool(cfg *config.Config) *stripeio.Pool {
+	budget, one := int(cfg.Memory), cfg.Geometry().Full().BufferSize()
+	if budget == 0 {
+		budget = max(defaultStripes*one, cfg.StripeMemory())
+	}
+	reserve := 0
+	if budget >= 3*one { // so that one transfer can still have two
+		reserve = one
+	}
+	return stripeio.NewSharedPool(budget, reserve)
+}
+
+// Name returns how jobs know the daemon.
+func (m *Mover) Name() string { return m.name }
+
+// Log returns the daemon's log.
+func (m *Mover) Log() *slog.Logger { return m.log }
+
+// Metrics returns the counts and times of the daemon's own work. They go on when the archive is opened anew.
+func (m *Mover) Metrics() *metrics.Recorder { return m.open.Metrics }
+
+// ArchiveID returns the id of the archive.
+func (m *Mover) ArchiveID() string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.current.self.ArchiveID()
+}
+
+// Waiting counts the requests that wait for stripe memory.
+func (m *Mover) Waiting() int { return m.pool.Waiting() }
+
+// Enter returns the archive as the daemon itself has it now. That stays open until leave is called.
+func (m *Mover) Enter(ctx context.Context) (a *handle.Handle, leave func()) {
+	o := m.enter(ctx)
+	return o.self, o.leave
+}
+
+// Close frees the daemon's memory and, once all calls are closed, its connections.
+func (m *Mover) Close() {
+	m.current.leave()
+	m.pool.Close()
+}

@@ -1,0 +1,111 @@
+package mover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/host/keyfile"
+	"nlda/internal/host/posix"
+)
+
+const (
+	// keyringCheck is how often a daemon asks for a keyring that is behind a command, and catalogCheck how often it looks whether
+	// the catalog has been replaced.
+	keyringCheck, catalogCheck = time.Minute, 200 * time.Millisecond
+	// retryOpen is how long it waits after the archive could not be opened anew.
+	retryOpen = 10 * time.Second
+	// retryReplaced is shorter, since no call can be served while the catalog is gone.
+	retryReplaced = time.Second
+)
+
+// opened is an open archive, which is closed when the last to use it has done.
+type opened struct {
+	stores *handle.Stores
+	self   *handle.Handle
+	users  atomic.Int64
+}
+
+func (o *opened) leave() {
+	if o.users.Add(-1) == 0 {
+		_ = o.stores.Close() // all that it has written is durable already
+	}
+}
+
+func newOpened(s *handle.Stores) *opened {
+	o := &opened{stores: s, self: s.ForSelf()}
+	o.users.Store(1)
+	return o
+}
+
+// fileStates returns a text that changes whenever the config file or the keyring does.
+func fileStates(a *handle.Handle) (states string) {
+	for _, path := range []string{a.Config().File, a.Config().Keyring} {
+		st, _ := posix.StatPath(path) // not being there is a state too
+		states += fmt.Sprint(st.Inode, st.Size, st.CTime.UnixNano(), ";")
+	}
+	return states
+}
+
+// keysChanged reports whether the keyring has gained or lost a key since Open.
+func keysChanged(ctx context.Context, a *handle.Handle) bool {
+	ring, err := keyfile.Read(ctx, a.Config())
+	if err != nil {
+		return false
+	}
+	held := a.Stripes().Ring
+	return len(held.Used()) > 1 || len(ring.Keys()) != len(held.Keys()) || catalog.CheckKeyring(held, ring.Keys()) != nil
+}
+
+// enter returns the archive as it is now, which the caller must leave.
+func (m *Mover) enter(ctx context.Context) *opened {
+	if m.refreshing.TryLock() {
+		m.refresh(ctx)
+		m.refreshing.Unlock()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.current.users.Add(1)
+	return m.current
+}
+
+// refresh opens the archive anew if need be. If it cannot, as while the config is being edited, the old one serves on: that is
+// as safe as a command that has run for long.
+func (m *Mover) refresh(ctx context.Context) {
+	old, now := m.current, time.Now()
+	states := fileStates(old.self)
+	if old.self.Config().KeyringCommand != "" && now.After(m.askAt) {
+		m.askAt = now.Add(keyringCheck)
+		if keysChanged(ctx, old.self) {
+			m.files = ""
+		}
+	}
+	if now.After(m.lookAt) {
+		m.lookAt = now.Add(catalogCheck)
+		m.replaced.Store(old.self.Catalog().NeedsReopening(ctx))
+		if m.replaced.Load() && m.retryAt.After(now.Add(retryReplaced)) {
+			m.retryAt = now.Add(retryReplaced)
+		}
+	}
+	if states == m.files && !m.replaced.Load() || now.Before(m.retryAt) {
+		return
+	}
+	fresh, err := handle.Open(context.WithoutCancel(ctx), old.self.Config().File, m.open)
+	if err == nil && fresh.ForSelf().ArchiveID() != old.self.ArchiveID() {
+		err = errors.Join(errors.New("the config is now that of another archive"), fresh.Close())
+	}
+	if err != nil {
+		m.retryAt = time.Now().Add(retryOpen)
+		m.log.Warn("the config, the keyring or the catalog has changed, but the archive cannot be opened anew", "error", err)
+		return
+	}
+	m.mu.Lock()
+	m.current, m.files = newOpened(fresh), states
+	m.replaced.Store(false)
+	m.mu.Unlock()
+	old.leave()
+}

@@ -1,0 +1,367 @@
+// Package recall is the one path by which file data is read from stripes. It reconstructs, authenticates, records defects and heals.
+package recall
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"slices"
+	"sync/atomic"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
+	"nlda/internal/base/parallel"
+	"nlda/internal/catalog"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pack"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/lazyrepair"
+	"nlda/stripe"
+)
+
+const (
+	// A batch ends at either of these even within a stripe. They bound the memory of its entries.
+	maxBatchParts = pack.MaxRecords + 4096
+	maxBatchBytes = 2 * pack.MaxTrailer
+	batchesAhead  = 1
+	// FilesPerWorker are delivered by one goroutine, so that neighbours share an open directory.
+	FilesPerWorker = 64
+)
+
+// File is the state of one file in a recall.
+type File struct {
+	tree.Planned
+	// From and to bound the bytes that are wanted.
+	From, To int64
+
+	started, Done bool
+	Err           error
+	failed        atomic.Bool // err, for the goroutine that reads ahead
+	// Repacked is the file's entry now, if it has failed only because its data has been moved.
+	Repacked *catalog.Entry
+}
+
+// State lets a type that embeds a File be a Task.
+func (t *File) State() *File { return t }
+
+// Task is a transfer and what to do with its bytes. Its methods are never called at the same time as each other.
+type Task interface {
+	State() *File
+	// Write takes authenticated data, in order of offset. What it is never given is holes.
+	Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error
+	// Finish follows the last write, if all succeeded.
+	Finish(ctx context.Context, at *posix.Cursor) error
+	// Release follows finish or a failure. After cancelling, it comes with done unset.
+	Release(at *posix.Cursor)
+}
+
+// Reader is what a pipeline reads the archive with.
+type Reader struct {
+	Catalog *catalog.Catalog
+	// Tree is for looking a file up again, when its data is not where its entry said.
+	Tree    tree.View
+	Stripes *stripeio.IO
+	Guard   *revision.Guard
+	Pool    *stripeio.Pool
+	// These two may be nil.
+	Pacer   *pace.Pacer
+	Metrics *metrics.Recorder
+}
+
+// Pipeline is the pipeline behind Get, Cat, Sum and Verify:
+//
+//	gather    group consecutive pieces that lie in one stripe into a batch
+//	read      fetch, check, reconstruct and open just the cells of those pieces
+//	deliver   hand each piece to its task, many files at once; then report the batch, in order
+type Pipeline[T Task] struct {
+	Reader   Reader
+	Tally    *report.Tally
+	Root     posix.Dir // of the tasks' cursors
+	Thorough bool
+	// Heal rewrites the defective shards of stripes that are mostly read anyway.
+	Heal bool
+	// Report is told of the tasks that each batch has worked on, in order. An error from it ends the recall.
+	Report func([]T) error
+	// OnRead, if set, is told of each stripe that has been read, and of the tasks that have data in it.
+	OnRead func(context.Context, *stripeio.Result, []T)
+}
+
+type part[T Task] struct {
+	task  T
+	piece *catalog.Piece // nil if there is nothing to read
+	last  bool
+	err   error
+}
+
+type batch[T Task] struct {
+	parts  []part[T]
+	size   int
+	stripe stripe.ID // zero until a part needs one
+
+	ready  chan struct{}
+	mem    []byte
+	buf    *stripe.Buffer
+	result *stripeio.Result
+	err    error
+}
+
+// Run reads the files of some tasks, in the order given. The failure of one file is left in its state, and does not end the run.
+func (r Pipeline[T]) Run(ctx context.Context, tasks iter.Seq2[T, error]) (err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	r.Heal = r.Reader.warnIfOutdated(ctx, r.Tally) && r.Heal
+	healer := lazyrepair.NewHealer(r.Reader.Stripes, func(shards int, err error) {
+		r.Reader.Metrics.Repaired(metrics.OnRead, shards, err)
+		r.Tally.Add(report.Summary{HealedShards: int64(shards)})
+		if err != nil {
+			r.Tally.WarnOnce(err)
+		}
+	})
+	defer healer.Close()
+	batches := make(chan *batch[T], batchesAhead)
+	var gatherErr error
+	go func() {
+		defer close(batches)
+		gatherErr = r.gather(ctx, tasks, batches)
+	}()
+
+	var unfinished []T
+	for b := range batches {
+		<-b.ready
+		if err = cmp.Or(err, ctx.Err()); err == nil {
+			r.deliver(ctx, b)
+		}
+		// The memory goes back before the report, which may wait for a disk.
+		if r.Heal && err == nil && b.result != nil {
+			healer.Offer(ctx, b.result, b.buf, func() { r.Reader.Pool.Put(b.mem) })
+		} else if b.mem != nil {
+			r.Reader.Pool.Put(b.mem)
+		}
+		if err != nil {
+			continue
+		}
+		worked := make([]T, len(b.parts))
+		for i, p := range b.parts {
+			worked[i] = p.task
+		}
+		if err = cmp.Or(r.Report(worked), ctx.Err()); err != nil {
+			cancel()
+		}
+		unfinished = slices.DeleteFunc(append(unfinished, worked...), func(t T) bool { return t.State().Done || !t.State().started })
+		unfinished = slices.CompactFunc(unfinished, func(a, b T) bool { return a.State() == b.State() })
+	}
+	cursor := posix.NewCursor(r.Root)
+	defer cursor.Close()
+	for _, t := range unfinished {
+		t.Release(cursor)
+	}
+	return cmp.Or(err, gatherErr)
+}
+
+func (r Pipeline[T]) gather(ctx context.Context, tasks iter.Seq2[T, error], batches chan<- *batch[T]) error {
+	b := new(batch[T])
+	send := func() {
+		r.startRead(ctx, b)
+		batches <- b
+		b = new(batch[T])
+	}
+	for t, err := range tasks {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		first := true
+		for p := range r.parts(ctx, t) {
+			// A task has one part in a batch at most, so that parts can be delivered in any order.
+			if !first || len(b.parts) == maxBatchParts || b.size > maxBatchBytes ||
+				p.piece != nil && b.stripe != (stripe.ID{}) && b.stripe != p.piece.Stripe {
+				send()
+			}
+			first = false
+			b.parts = append(b.parts, p)
+			b.size += catalog.RecoveryBound(t.State().Entry) + 2*len(t.State().Path)
+			if p.piece != nil {
+				b.stripe = p.piece.Stripe
+				b.size += len(p.piece.Extents) * catalog.ExtentBound
+			}
+		}
+	}
+	send()
+	return nil
+}
+
+// parts yields a task's pieces. There is always one part, and always a last one.
+func (r Pipeline[T]) parts(ctx context.Context, of T) iter.Seq[part[T]] {
+	return func(yield func(part[T]) bool) {
+		t, end := of.State(), part[T]{task: of, last: true}
+		if t.From >= t.To {
+			yield(end)
+			return
+		}
+		for piece, err := range r.Reader.Catalog.Pieces(ctx, t.Entry, t.From) {
+			if end.err = cmp.Or(err, ctx.Err()); end.err != nil || t.failed.Load() {
+				break
+			}
+			p := part[T]{task: of, last: piece.End >= t.To}
+			_ = extent.EachRun(piece, t.From, t.To, func(int64, int, int) error { p.piece = piece; return nil })
+			if !yield(p) || p.last {
+				return
+			}
+		}
+		if end.err == nil && !t.failed.Load() {
+			end.err = fault.Errorf(fault.Lost, "its pieces end before it does")
+		}
+		yield(end)
+	}
+}
+
+// startRead waits for memory, and then reads the batch's stripe in the background.
+func (r Pipeline[T]) startRead(ctx context.Context, b *batch[T]) {
+	b.ready = make(chan struct{})
+	var record *catalog.Stripe
+	if b.stripe != (stripe.ID{}) {
+		if record, b.err = r.Reader.Catalog.Stripe(ctx, b.stripe); b.err == nil {
+			b.mem, b.err = r.Reader.Pool.Get(ctx, record.Layout().BufferSize())
+		}
+	}
+	if b.mem == nil {
+		close(b.ready)
+		return
+	}
+	go func() {
+		defer close(b.ready)
+		l := record.Layout()
+		want, wanted := make([]stripe.ShardSet, l.Rows), int64(0)
+		for i := range b.parts {
+			if p := &b.parts[i]; p.piece != nil {
+				t := p.task.State()
+				p.err = extent.EachRun(p.piece, t.From, t.To, func(_ int64, at, n int) error {
+					if at < 0 || n > l.Capacity()-at {
+						return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", record.ID)
+					}
+					l.Mark(want, at, n)
+					wanted += int64(n)
+					return nil
+				})
+			}
+		}
+		if b.err = r.Reader.Pacer.Wait(ctx, wanted); b.err != nil {
+			return
+		}
+		b.buf = stripe.NewBuffer(b.mem, l)
+		b.result, b.err = r.Reader.Stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Thorough: r.Thorough, Widen: r.Heal}, b.buf)
+	}()
+}
+
+func (r Pipeline[T]) deliver(ctx context.Context, b *batch[T]) {
+	if b.result != nil {
+		r.Tally.NoteProblems(b.stripe, b.result.Problems)
+	}
+	if b.result != nil && r.OnRead != nil {
+		var tasks []T
+		for _, p := range b.parts {
+			if p.piece != nil {
+				tasks = append(tasks, p.task)
+			}
+		}
+		r.OnRead(ctx, b.result, tasks)
+	}
+	InGroups(r.Root, b.parts, func(cursor *posix.Cursor, p part[T]) {
+		t := p.task.State()
+		if ctx.Err() != nil {
+			return
+		}
+		t.started = true
+		if t.Err == nil {
+			if t.Err = r.deliverPiece(ctx, cursor, b, p); errors.Is(t.Err, fault.Lost) {
+				r.checkIfMoved(ctx, t)
+			}
+		}
+		if t.Err == nil && p.last {
+			t.Err = p.task.Finish(ctx, cursor)
+		}
+		if report.IsStop(t.Err) && ctx.Err() != nil {
+			return
+		}
+		t.failed.Store(t.Err != nil)
+		if p.last {
+			t.Done = true
+			p.task.Release(cursor)
+		}
+	})
+}
+
+// checkIfMoved looks for a reason other than loss why a file's data is not where its entry said.
+func (r Pipeline[T]) checkIfMoved(ctx context.Context, t *File) {
+	if t.Path == catalog.SystemPath {
+		return
+	}
+	switch now, err := r.Reader.Tree.Resolve(ctx, t.Path); {
+	case errors.Is(err, fs.ErrNotExist) || err == nil && !now.Entry.Is(t.Entry):
+		t.Err = fault.Errorf(fault.Unavailable, "it has been moved, removed or replaced meanwhile")
+	case err == nil && now.Entry.Origin != t.Entry.Origin:
+		t.Err, t.Repacked = fault.Errorf(fault.Unavailable, "its data has been repacked meanwhile"), now.Entry
+	}
+}
+
+func (r Pipeline[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *batch[T], p part[T]) error {
+	if p.piece == nil || p.err != nil {
+		return p.err
+	}
+	if b.err != nil {
+		return b.err
+	}
+	t := p.task.State()
+	return extent.EachRun(p.piece, t.From, t.To, func(offset int64, at, n int) error {
+		if err := b.result.Err(at, n); err != nil {
+			return err
+		}
+		r.Tally.Meter().AddBytes(int64(n))
+		r.Reader.Metrics.Moved(metrics.Get, int64(n))
+		return p.task.Write(ctx, cursor, offset, b.buf.Spans(nil, at, n))
+	})
+}
+
+// InGroups calls f for each item on several goroutines, each with a cursor of its own below root.
+func InGroups[T any](root posix.Dir, items []T, f func(*posix.Cursor, T)) {
+	size := min(FilesPerWorker, len(items)/localfs.Workers+1)
+	parallel.For((len(items)+size-1)/size, localfs.Workers, func(group int) {
+		cursor := posix.NewCursor(root)
+		defer cursor.Close()
+		for _, item := range items[group*size : min(len(items), (group+1)*size)] {
+			f(cursor, item)
+		}
+	})
+}
+
+// TasksOf turns a plan into tasks.
+func TasksOf[T Task](p *tree.Plan, start func(tree.Planned) T) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		for f, err := range p.All() {
+			var t T
+			if err == nil {
+				t = start(f)
+			}
+			if !yield(t, err) {
+				return
+			}
+		}
+	}
+}
+
+// warnIfOutdated is for a call that only reads. It reports whether the catalog is current.
+func (r Reader) warnIfOutdated(ctx context.Context, t *report.Tally) (current bool) {
+	err := r.Guard.CheckRecently(ctx)
+	if errors.Is(err, revision.ErrOutdated) {
+		t.WarnOnce(fmt.Errorf("files may be missing, or in older versions: %w", err))
+	}
+	return err == nil
+}

@@ -1,0 +1,193 @@
+package tree
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
+	"nlda/internal/host/posix"
+)
+
+// Globbing says when a path that names nothing is tried as a glob. The zero value always tries it.
+type Globbing struct {
+	Never bool
+	// Wary is for a call that changes what it matches. Run twice, such a call finds the name out[12] gone, and must not go on to
+	// take out1. So a name that is in the trash, or that a move has taken away, is still a name.
+	Wary bool
+	// Dest is the destination of a move, and asName says that it is the source's new path.
+	Dest   string
+	AsName bool
+}
+
+// Each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
+// of its own.
+func (v View) Each(ctx context.Context, t *report.Tally, patterns []string, how Globbing, visit func(Node) error) error {
+	r := v.NewResolver()
+	for _, pattern := range patterns {
+		var stop error
+		err := r.match(ctx, pattern, how, func(n Node) error {
+			stop = visit(n)
+			return stop
+		})
+		if stop == nil && report.IsPathError(err) {
+			t.FailSource(pattern, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// match calls visit for the entry at a path or, if there is none, for each that it matches as a glob, in order.
+// A name wins over a glob because names can hold any character.
+func (r *Resolver) match(ctx context.Context, pattern string, how Globbing, visit func(Node) error) error {
+	clean, err := pathname.Clean(pattern)
+	if err != nil {
+		return err
+	}
+	n, err := r.Resolve(ctx, clean)
+	if err == nil {
+		return visit(n)
+	}
+	if !errors.Is(err, fs.ErrNotExist) || !pathname.IsGlob(clean) || how.Never {
+		return err
+	}
+	start, parts := Node{"/", cmp.Or(r.root, catalog.Root())}, pathname.Names(clean)
+	if how.Wary {
+		if start, parts, err = r.globStart(ctx, parts, how); err != nil {
+			return err
+		}
+	}
+	matched := false
+	err = r.glob(ctx, start, parts, func(n Node) error {
+		matched = true
+		return visit(n)
+	})
+	if err == nil && !matched {
+		err = fault.Errorf(fs.ErrNotExist, "nothing in the archive matches")
+	}
+	return err
+}
+
+// globStart returns the directory that the literal names at the start of a path lead to, and the parts that remain to be matched.
+func (r *Resolver) globStart(ctx context.Context, parts []string, how Globbing) (start Node, rest []string, err error) {
+	known, err := r.view.knownNames(ctx, parts)
+	if err != nil {
+		return start, nil, err
+	}
+	literal := "/" + strings.Join(parts[:known], "/")
+	if rest = parts[known:]; !slices.ContainsFunc(rest, pathname.IsGlob) {
+		return start, nil, fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s is a name there or in the trash, so it is not tried as a glob", literal)
+	}
+	if start, err = r.Resolve(ctx, literal); err != nil || !pathname.IsGlob(rest[0]) {
+		return start, rest, err
+	}
+	moved, err := r.view.wasMoved(ctx, start.Entry.Dir, rest[0], how)
+	if err == nil && moved {
+		err = fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s may be a name that has been moved already, so it is not tried as a glob",
+			pathname.Join(literal, rest[0]))
+	}
+	return start, rest, err
+}
+
+// knownNames returns how many names at the start of a path lead to something, in the tree or through the trash.
+func (v View) knownNames(ctx context.Context, parts []string) (int, error) {
+	top, err := v.Top(ctx)
+	if err != nil {
+		return 0, err
+	}
+	dirs := []*catalog.Entry{top}
+	for depth, name := range parts {
+		var next []*catalog.Entry
+		for _, dir := range dirs {
+			if v.user.May(dir, posix.Search) != nil {
+				continue
+			}
+			for e, err := range v.catalog.Named(ctx, dir.Dir, name) {
+				switch {
+				case err != nil:
+					return 0, err
+				case depth == len(parts)-1:
+					return len(parts), nil
+				case e.IsDir() && e.Purging: // it cannot be looked into, but its name is known
+					if pathname.IsGlob(name) {
+						return len(parts), nil
+					}
+				case e.IsDir():
+					next = append(next, e)
+				}
+			}
+		}
+		if dirs = next; len(dirs) == 0 {
+			return depth, nil
+		}
+	}
+	return 0, nil
+}
+
+// wasMoved reports whether there is a sign that a name was in a directory until a move took it away. A move leaves nothing
+// in the trash, so the signs are the record of the last move, and what this call would have left at its destination.
+func (v View) wasMoved(ctx context.Context, dir catalog.ID, name string, how Globbing) (bool, error) {
+	if turn, err := v.catalog.FinishMove(ctx); err == nil {
+		if from, _ := turn.Last(); from.Entry != nil && from.Dir == dir && from.Entry.Name == name {
+			return true, nil
+		}
+	} else if !report.IsDamage(err) {
+		return false, err
+	}
+	switch {
+	case how.Dest == "":
+		return false, nil
+	case how.AsName:
+		_, err := v.Resolve(ctx, how.Dest)
+		if report.IsPathError(err) {
+			return false, nil
+		}
+		return err == nil, err
+	}
+	there := append(pathname.Names(how.Dest), name)
+	known, err := v.knownNames(ctx, there)
+	return known == len(there), err
+}
+
+func (r *Resolver) glob(ctx context.Context, at Node, parts []string, visit func(Node) error) error {
+	if len(parts) == 0 {
+		return visit(at)
+	}
+	part, rest := parts[0], parts[1:]
+	// As in the shell, what cannot be looked into has no matches.
+	if !at.Entry.IsDir() || r.view.user.May(at.Entry, posix.Search) != nil || pathname.IsGlob(part) && r.view.user.May(at.Entry, posix.Read) != nil {
+		return nil
+	}
+	if !pathname.IsGlob(part) {
+		found, err := r.view.catalog.Lookup(ctx, at.Entry.Dir, part)
+		if err != nil || found[0].Entry == nil {
+			return err
+		}
+		return r.glob(ctx, Node{pathname.Join(at.Path, part), found[0].Entry}, rest, visit)
+	}
+	if part == "**" && len(rest) > 0 { // any number of directories, none included
+		if err := r.glob(ctx, at, rest, visit); err != nil {
+			return err
+		}
+		rest = parts
+	}
+	for e, err := range sortedEntries(ctx, r.view.catalog, at.Entry.Dir) {
+		if err != nil {
+			return err
+		}
+		if pathname.MatchName(part, e.Name) || e.Name == part {
+			if err := r.glob(ctx, Node{pathname.Join(at.Path, e.Name), e}, rest, visit); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

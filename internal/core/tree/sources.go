@@ -1,0 +1,91 @@
+package tree
+
+import (
+	"context"
+	"io/fs"
+	"strings"
+
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
+)
+
+// FindSources expands the sources of a call that reads the archive. Those that match nothing go to the tally.
+func (v View) FindSources(ctx context.Context, t *report.Tally, named []string, sel selection.Selection) (*selection.Sources, error) {
+	return v.MatchSources(ctx, t, named, sel, Globbing{})
+}
+
+// MatchSources is FindSources with a choice of when the named sources are globs.
+func (v View) MatchSources(ctx context.Context, t *report.Tally, named []string, sel selection.Selection, how Globbing) (*selection.Sources, error) {
+	all, err := selection.NewSources(sel)
+	if err != nil {
+		return nil, err
+	}
+	add := func(n Node) error { return all.Add(n.Path, n.Entry.Name) }
+	r := v.NewResolver()
+	err = all.AddAll(named, func(p string, literal bool) error {
+		if !literal {
+			return v.Each(ctx, t, []string{p}, how, add)
+		}
+		clean, err := pathname.Clean(p)
+		if err != nil {
+			return err
+		}
+		n, err := r.Resolve(ctx, clean)
+		if report.IsPathError(err) {
+			t.FailSource(p, err)
+			return nil
+		} else if err != nil {
+			return err
+		}
+		return add(n)
+	})
+	if err == nil {
+		err = all.Check()
+	}
+	if err != nil {
+		all.Close()
+		return nil, err
+	}
+	return all, nil
+}
+
+// WalkSources visits the sources and all below them that is not excluded, each with its path below the destination.
+func (v View) WalkSources(ctx context.Context, t *report.Tally, all *selection.Sources, visit func(f Planned, top bool) error) error {
+	return v.WalkSieved(ctx, t, all, selection.NewSieve(all.Excluder().Excludes), visit)
+}
+
+// WalkSieved is WalkSources for a caller that judges by itself what is excluded.
+func (v View) WalkSieved(ctx context.Context, t *report.Tally, all *selection.Sources, sieve *selection.Sieve, visit func(f Planned, top bool) error) error {
+	r := v.NewResolver()
+	for src, err := range all.All() {
+		if err != nil {
+			return err
+		}
+		if src.Within != "" {
+			continue
+		}
+		top, err := r.Resolve(ctx, src.Path)
+		if report.IsPathError(err) {
+			t.FailSource(src.Path, err)
+			continue
+		}
+		if err == nil {
+			err = v.Walk(ctx, t, top, func(n Node) error {
+				below := strings.TrimPrefix(n.Path[len(top.Path):], "/")
+				if sieve.LeavesOut(top.Path, below, n.Entry.IsDir()) {
+					return fs.SkipDir
+				}
+				if err := v.user.MayRead(n.Entry); err != nil {
+					t.Fail(n.Path, err)
+					return nil
+				}
+				return visit(Planned{Node: n, Local: pathname.Join(src.Target, below)}, below == "")
+			})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return sieve.Verdict(t)
+}

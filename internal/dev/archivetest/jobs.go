@@ -1,0 +1,85 @@
+package archivetest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"testing"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/mover"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/ops/jobs"
+)
+
+// NewForJobs has a tree with a file of five stripes, and more small files than fit in a unit. No lease runs out in it.
+func NewForJobs(t *testing.T) *Site { return newWithJobLease(t, "1h") }
+
+// NewForTakeover is a gangSite for tests that wait for a lease to run out. On a busy host a mover that is alive can lose its
+// lease too, so only one may be alive at a time: nobody is then left to take its steps.
+func NewForTakeover(t *testing.T) *Site { return newWithJobLease(t, "400ms") }
+
+func newWithJobLease(t *testing.T, lease string) *Site {
+	s := New(t, Small, 6)
+	config, err := os.OpenFile(s.At("archive/fta.toml"), os.O_APPEND|os.O_WRONLY, 0)
+	treetest.Must(t, err)
+	_, err = fmt.Fprintf(config, "[serve]\nlease = %q\nworkers = 2\n", lease)
+	treetest.Must(t, errors.Join(err, config.Close()))
+	s.Restart(0, nil)
+	s.Write("src/large", 2_500_000)
+	for i := range 12 {
+		s.Write(fmt.Sprint("src/d", i%2, "/", i), 200_000)
+	}
+	treetest.Must(t, errors.Join(os.Link(s.At("src/large"), s.At("src/d0/twin")), os.Symlink("large", s.At("src/link"))))
+	return s
+}
+
+// StartDaemon starts a mover whose steps in the stores go through a hook, and returns what drains it.
+func (s *Site) StartDaemon(name string, hook func(step int, op string) error) (drain func()) {
+	return s.StartDaemonOn(name, s.Another(1, hook))
+}
+
+// StartDaemonOn is StartDaemon for an archive that the caller has opened, which it takes over.
+func (s *Site) StartDaemonOn(name string, a *Site) (drain func()) {
+	return s.StartDaemonUntil(context.Background(), name, a)
+}
+
+// StartDaemonUntil is StartDaemonOn for a daemon that also stops when ctx ends.
+func (s *Site) StartDaemonUntil(ctx context.Context, name string, a *Site) (drain func()) {
+	m := mover.New(a.Stores, mover.Options{Name: name, Log: slog.New(slog.NewTextHandler(s.T.Output(), nil)).With("daemon", name)})
+	ctx, stop := context.WithCancel(ctx)
+	var working sync.WaitGroup
+	working.Go(func() { jobs.NewDaemon(m).Work(ctx, func() {}) })
+	drain = sync.OnceFunc(func() {
+		stop()
+		working.Wait()
+		m.Close()
+	})
+	s.T.Cleanup(drain)
+	return drain
+}
+
+// Submit enters a job, as through a daemon that does none of it.
+func (s *Site) Submit(t jobs.Transfer, opts jobs.SubmitOptions) string {
+	s.T.Helper()
+	ctx, idle := s.T.Context(), catalog.NewID()
+	treetest.Must(s.T, s.Catalog().SetMover(ctx, idle, &catalog.Mover{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}))
+	job, err := jobs.Submit(ctx, s.Handle, jobs.ThisProcess(), t, opts)
+	treetest.Must(s.T, errors.Join(err, s.Catalog().SetMover(ctx, idle, nil)))
+	return job.ID
+}
+
+// Await waits for a job, which must end with some kind of error or, if want is nil, with none.
+func (s *Site) Await(id string, want error) jobs.Job {
+	s.T.Helper()
+	ctx, cancel := context.WithTimeout(s.T.Context(), 2*time.Minute)
+	defer cancel()
+	job, err := jobs.Wait(ctx, s.Handle, id, jobs.WaitOptions{Watch: s.Watch(), Hold: true})
+	treetest.Must(s.T, err)
+	s.Expect(want, job.Err)
+	return job
+}

@@ -1,0 +1,156 @@
+// Package archivetest makes small archives for the tests of the operations, on stores that can fail, pause or lose power at any step.
+package archivetest
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"nlda/internal/core/handle"
+	"nlda/internal/core/report"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/host/posix"
+	"nlda/internal/ops/setup"
+	"nlda/internal/store"
+	"nlda/internal/store/dirstore"
+	"nlda/internal/store/faulttest"
+	"nlda/stripe"
+)
+
+// Main is the TestMain of a package that uses this one.
+func Main(m *testing.M) {
+	posix.ServeAsAgent()
+	treetest.Main(m)
+}
+
+// Small makes a stripe of about 500 kB, in two rows.
+var Small = stripe.Geometry{DataShards: 4, ParityShards: 2, ShardSize: 128 << 10}
+
+// Site is an archive in dir/archive, with room beside it for local files.
+type Site struct {
+	*handle.Handle
+	Stores *handle.Stores
+	Table  store.Table
+	// NextLeaseTerm is that of the processes that are opened from now on, if not the tests' usual one.
+	NextLeaseTerm time.Duration
+	T             *testing.T
+	Dir           string
+	Machine       *faulttest.Machine
+	Shards        *SpyShards
+	Events        []report.Event
+}
+
+// New makes an empty archive on so many disks, and closes it when the test ends.
+func New(t *testing.T, g stripe.Geometry, disks int) *Site {
+	s := &Site{T: t, Dir: treetest.TempDir(t)}
+	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g})
+	treetest.Must(t, err)
+	s.Restart(0, nil)
+	t.Cleanup(func() { treetest.Must(t, s.Close()) })
+	return s
+}
+
+// Another opens the archive beside s, as another process would. The caller closes it.
+func (s *Site) Another(seed int, hook func(step int, op string) error) *Site {
+	other := &Site{T: s.T, Dir: s.Dir, NextLeaseTerm: s.NextLeaseTerm}
+	other.Restart(seed, hook)
+	return other
+}
+
+// Restart opens the archive as a new process would, with a hook, if any, before each later step of the stores.
+func (s *Site) Restart(seed int, hook func(step int, op string) error) {
+	if s.Stores != nil {
+		treetest.Must(s.T, s.Close())
+	}
+	s.OpenOn(s.FaultyBackends(seed, hook))
+}
+
+// OpenOn opens the archive on backends that the caller has prepared.
+func (s *Site) OpenOn(b handle.Backends) {
+	var err error
+	s.Stores, err = b.Open(s.T.Context())
+	treetest.Must(s.T, err)
+	s.Handle, s.Table = s.Stores.ForSelf(), b.Table
+}
+
+// Close closes the archive. It may be called again.
+func (s *Site) Close() error { return s.Stores.Close() }
+
+// backends opens the real stores, with leases that run out soon.
+func (s *Site) backends(makeTable bool) (handle.Backends, error) {
+	b, err := handle.OpenBackends(s.T.Context(), s.At("archive"), makeTable)
+	b.LeaseTerm = cmp.Or(s.NextLeaseTerm, 60*time.Millisecond)
+	return b, err
+}
+
+// FaultyBackends opens the stores on a new Machine, which calls hook, if that is not nil, before each step.
+func (s *Site) FaultyBackends(seed int, hook func(step int, op string) error) handle.Backends {
+	all, err := s.backends(true)
+	treetest.Must(s.T, err)
+	const opening = 1
+	s.Machine = faulttest.New(uint64(seed), func(step int, op string) error {
+		if hook == nil || step <= opening {
+			return nil
+		}
+		return hook(step-opening, op)
+	})
+	on := func(m *faulttest.Machine) store.Shards {
+		return dirstore.Open(m.FS(), all.Ring.Archive().String(), handle.LocalDisks(all.Config))
+	}
+	s.Shards = &SpyShards{Shards: on(s.Machine), unstepped: on(faulttest.New(0, func(int, string) error { return nil }))}
+	all.Shards, all.Table = s.Shards, s.Machine.Table(all.Table)
+	return all
+}
+
+// Watch forgets the events so far, and returns a watch that keeps new ones in Events.
+func (s *Site) Watch() report.Watch {
+	s.Events = nil
+	return report.Watch{OnEvent: func(e report.Event) { s.Events = append(s.Events, e) }}
+}
+
+// Saw returns the last names of the files in the last call's events of one kind.
+func (s *Site) Saw(kind report.EventKind) (names []string) {
+	for _, e := range s.Events {
+		if e.Kind == kind {
+			names = append(names, filepath.Base(e.Path))
+		}
+	}
+	return names
+}
+
+// Expect ends the test unless got is some kind of error or, if want is nil, none.
+func (s *Site) Expect(want, got error) {
+	s.T.Helper()
+	if !errors.Is(got, want) {
+		s.T.Fatalf("got the error %v, want %v; events: %v", got, want, s.Events)
+	}
+}
+
+// Tiny makes stripes of 48 kB.
+var Tiny = stripe.Geometry{DataShards: 3, ParityShards: 1, ShardSize: 16 << 10}
+
+// quickDir is in memory if it can be, since these tests sync a catalog many thousand times.
+func quickDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("/dev/shm", "fta-test-") //nolint:usetesting // which has no way to choose the place
+	if err != nil {
+		return treetest.TempDir(t)
+	}
+	t.Cleanup(func() { treetest.Must(t, os.RemoveAll(dir)) })
+	return dir
+}
+
+// NewQuick is New in memory, where that is possible.
+func NewQuick(t *testing.T, g stripe.Geometry, disks int) *Site {
+	s := &Site{T: t, Dir: quickDir(t)}
+	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g})
+	treetest.Must(t, err)
+	s.Restart(0, nil)
+	t.Cleanup(func() { treetest.Must(t, s.Close()) })
+	return s
+}
+
+// Err returns the error of a call that has two results.
+func Err[T any](_ T, err error) error { return err }

@@ -1,0 +1,289 @@
+// Package check compares the catalog with itself and with the listings of the disks.
+package check
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/store"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/stripe"
+)
+
+// Archive is what a check needs of an open archive. handle.Handle describes its methods.
+type Archive interface {
+	inventory.Stores
+	CheckCurrent(context.Context, revision.Reach) error
+}
+
+// Summary counts what a Check found.
+type Summary struct {
+	Files, Dirs, Stripes int64 // the first two with the trash
+	// Problems are the files and directories that cannot be recalled whole, and the records that are damaged.
+	Problems int64
+	// DamagedShards are missing or cut short. UnlistedDisks were out of reach.
+	DamagedShards, UnlistedDisks int64
+	// GarbageBytes are what Collect would free without emptying or repacking anything. UnclaimedBytes are as in CollectSummary.
+	GarbageBytes, UnclaimedBytes int64
+}
+
+type checker struct {
+	archive Archive
+	tally   *report.Tally
+	summary Summary
+	// outdated is why the catalog lacks acknowledged changes, if so. rows says that some of its rows are damaged.
+	outdated error
+	rows     bool
+	// By stripe: why it cannot be read, and whether anything points at it. By directory: that it has been seen.
+	unreadable, wanted, dirs *spill.Map
+	last                     *catalog.Stripe
+}
+
+// Run compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
+// changes nothing but that it records the missing shards as defects.
+func Run(ctx context.Context, a Archive, watch report.Watch) (Summary, error) {
+	c := &checker{archive: a, tally: report.NewTally(watch), unreadable: spill.NewMap(spill.Budget), wanted: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
+	defer c.unreadable.Close()
+	defer c.wanted.Close()
+	defer c.dirs.Close()
+	err := c.run(ctx)
+	c.tally.NoteSuccess()
+	s, err := c.tally.Result(ctx, err)
+	c.summary.Problems, c.summary.DamagedShards = s.Failed, s.DamagedShards
+	if c.outdated != nil {
+		err = fault.Mark(fault.Lost, c.outdated)
+	} else if c.rows && errors.Is(err, fault.Lost) {
+		err = report.WithMendHint(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all", report.Plural(s.Failed, "problem", "problems")))
+	}
+	return c.summary, err
+}
+
+func (c *checker) run(ctx context.Context) error {
+	// With an outdated catalog it would only take shards that have moved for lost.
+	if err := c.archive.CheckCurrent(ctx, revision.All); errors.Is(err, revision.ErrOutdated) {
+		c.noteOutdated(err)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	disks, listing, err := inventory.Take(ctx, c.archive.Stripes())
+	if err != nil {
+		return err
+	}
+	defer listing.Close()
+	c.summary.UnlistedDisks = int64(len(listing.Unlisted))
+	for h, err := range listing.Join(ctx, c.archive.Catalog()) {
+		if err == nil && h.Record != nil && h.Record.Holds() {
+			err = c.checkShards(ctx, disks, h)
+		}
+		c.rows = c.rows || catalog.IsBadStripe(err)
+		if err = c.damage("", err); err != nil {
+			return err
+		}
+	}
+	for _, top := range []tree.Place{tree.RootPlace(), tree.SystemPlace()} {
+		if err := c.checkDir(ctx, top); err != nil {
+			return err
+		}
+	}
+	if err := c.checkOtherRows(ctx); err != nil {
+		return err
+	}
+	return c.checkLeftovers(ctx, listing)
+}
+
+func (c *checker) noteOutdated(err error) {
+	c.outdated = err
+	c.tally.Add(report.Summary{Failed: 1})
+}
+
+// checkOtherRows opens the rows that no walk of the tree comes to.
+func (c *checker) checkOtherRows(ctx context.Context) error {
+	if err := c.damage("", c.archive.Catalog().CheckSettled(ctx)); err != nil {
+		return err
+	}
+	return c.archive.Catalog().BadRows(ctx, func(in catalog.Row) bool {
+		_, isStripe := in.Stripe()
+		dir, _ := in.Dir()
+		seen, _ := c.dirs.Get(string(dir[:])) // or else it is only read twice
+		return isStripe || in.IsPiece() || seen != nil
+	}, func(row catalog.BadRow) error {
+		c.rows = true
+		return c.damage("", fmt.Errorf("%s: %w", row, row.Err))
+	})
+}
+
+// checkLeftovers looks at the shards that nothing points at.
+func (c *checker) checkLeftovers(ctx context.Context, listing *stripeio.Inventory) error {
+	var unknown int64
+	for h, err := range listing.Join(ctx, c.archive.Catalog()) {
+		if report.IsDamage(err) { // which has been reported
+			continue
+		} else if err != nil {
+			return err
+		}
+		wanted, err := c.wanted.Get(string(h.ID[:]))
+		kind := inventory.MayHoldFiles
+		if err == nil && h.Record == nil && wanted == nil {
+			kind, err = inventory.ExamineUnclaimed(ctx, c.archive, h.Shards, len(listing.Unlisted) > 0)
+		}
+		switch {
+		case err != nil:
+			return err
+		case kind == inventory.HoldsFiles:
+			unknown++
+		case kind == inventory.IsGarbage:
+			c.summary.UnclaimedBytes += inventory.SizeOf(h.Shards)
+		case h.Record != nil:
+			c.summary.GarbageBytes += inventory.SizeOf(slices.DeleteFunc(h.Shards, func(shard store.ShardInfo) bool {
+				return wanted != nil && stripeio.Names(h.Record, shard)
+			}))
+		}
+	}
+	if unknown > 0 {
+		c.noteOutdated(inventory.ErrUnknownFiles(unknown))
+	}
+	return nil
+}
+
+// damage reports an error that is one of the stored data, and returns any other.
+func (c *checker) damage(path string, err error) error {
+	if report.IsDamage(err) {
+		c.tally.Fail(path, err)
+		return nil
+	}
+	return err
+}
+
+func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h stripeio.Holding) error {
+	c.summary.Stripes++
+	c.tally.Meter().AddFiles(1)
+	record, present := h.Record, stripe.ShardSet{}
+	for _, shard := range h.Shards {
+		if stripeio.Names(record, shard) && shard.Size >= int64(record.Layout().ShardSize()) {
+			present.Add(int(shard.Name.Index))
+		}
+	}
+	// The listing is older than the record, so a shard that it lacks is only a suspect.
+	for index, shard := range record.Shards {
+		if !present.Has(index) && disks.Holder(shard).State == store.Up {
+			found, err := c.archive.Stripes().Inspect(ctx, record)
+			if errors.Is(err, catalog.ErrNoStripe) || err == nil && !found.Record.Holds() {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			record = found.Record
+			c.tally.NoteProblems(record.ID, found.Problems)
+			break
+		}
+	}
+	if health := disks.Health(record); health.Margin < 0 {
+		return c.unreadable.Put(string(record.ID[:]), []byte{byte(min(health.Defects, 255))})
+	}
+	return nil
+}
+
+func (c *checker) checkDir(ctx context.Context, dir tree.Place) error {
+	id := dir.Entry.Dir
+	if seen, err := c.dirs.Get(string(id[:])); err != nil {
+		return err
+	} else if seen != nil {
+		c.tally.Warn(dir.Path, errors.New("this directory was also met under another path: unless it has just been moved, the catalog is damaged"))
+		return nil
+	}
+	wrong := c.archive.Catalog().CheckDirectory(ctx, id)
+	c.rows = c.rows || wrong != nil
+	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.damage(dir.Path, wrong)); err != nil {
+		return err
+	}
+	for e, err := range c.archive.Catalog().Contents(ctx, id) {
+		if err != nil && report.IsDamage(err) || err == nil && e.Purging { // the first has just been reported
+			continue
+		} else if err != nil {
+			return err
+		}
+		p := dir.Below(e)
+		if err := c.checkEntry(ctx, p); errors.Is(err, fault.Unavailable) {
+			c.tally.Fail(p.Path, err)
+		} else if err = c.damage(p.Path, err); err != nil {
+			return err
+		}
+		if !e.IsDir() {
+			if id != catalog.SystemID {
+				c.summary.Files++
+			}
+			continue
+		}
+		c.summary.Dirs++
+		if err := c.checkDir(ctx, p); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *checker) checkEntry(ctx context.Context, p tree.Place) error {
+	err := c.checkStripe(ctx, &catalog.Piece{Stripe: p.Entry.Origin})
+	for piece, readErr := range c.archive.Catalog().Pieces(ctx, p.Entry, 0) {
+		if readErr == nil {
+			readErr = c.checkStripe(ctx, piece)
+		} else {
+			c.rows = true
+		}
+		if err == nil {
+			err = readErr
+		}
+	}
+	if !errors.Is(err, fault.Lost) {
+		return err
+	}
+	// A collector may have been at it since it was read.
+	for now, readErr := range c.archive.Catalog().Named(ctx, p.Dir, p.Entry.Name) {
+		if readErr != nil || now.Is(p.Entry) && now.Origin == p.Entry.Origin {
+			if p.TrashedAt != 0 {
+				return fmt.Errorf("in the trash: %w", err)
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *checker) checkStripe(ctx context.Context, piece *catalog.Piece) (err error) {
+	id := piece.Stripe
+	if c.last == nil || c.last.ID != id {
+		if err := c.wanted.Put(string(id[:]), []byte{1}); err != nil {
+			return err
+		}
+		if c.last, err = c.archive.Catalog().Stripe(ctx, id); err != nil {
+			c.rows = c.rows || id != inventory.MissingStripe
+			return err
+		}
+	}
+	defects, err := c.unreadable.Get(string(id[:]))
+	switch l := c.last.Layout(); {
+	case err != nil:
+		return err
+	case !c.last.Holds():
+		return fault.Errorf(fault.Lost, "it points at stripe %s, which is not live", id)
+	case !slices.Contains(c.archive.Stripes().Ring.Keys(), c.last.Key):
+		return fault.Errorf(fault.Denied, "stripe %s needs key %s, which the keyring lacks", id, c.last.Key)
+	case piece.Length() > c.last.Data-piece.At:
+		return fault.Errorf(fault.Lost, "a piece of it lies outside the data of stripe %s", id)
+	case defects == nil || piece.Length() == 0:
+		return nil
+	case int(defects[0]) > l.ParityShards:
+		return fault.Errorf(fault.Lost, "stripe %s has %d defects, and can spare %d shards", id, defects[0], l.ParityShards)
+	}
+	return fault.Errorf(fault.Unavailable, "too many shards of stripe %s are on disks that are down", id)
+}

@@ -1,0 +1,194 @@
+package gc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/ops/snapshot"
+	"nlda/stripe"
+)
+
+// readClock decides how much time counts as having passed.
+func (c *collector) readClock(ctx context.Context) error {
+	state, err := c.archive.Catalog().State(ctx)
+	clock, span := state.Clock.At(catalog.ReadClock(), c.archive.Config().TrashTime.Duration), c.archive.Config().TrashTime.Duration
+	if c.TrustClock {
+		clock = catalog.Clock{}
+	}
+	c.wall = time.Now()
+	c.cutoff = clock.Ago(c.wall, span)
+	c.now = c.cutoff.Add(span)
+	return err
+}
+
+// isOldEnough reports whether something has been in the trash, or left unfinished, for long enough.
+func (c *collector) isOldEnough(since time.Time) bool {
+	if !since.Before(c.cutoff) && since.Before(c.wall.Add(-c.archive.Config().TrashTime.Duration)) {
+		c.keptForClock++
+	}
+	return since.Before(c.cutoff)
+}
+
+func (c *collector) lifetimeOver(e *catalog.Entry) bool {
+	if !e.Terms.Ended() {
+		return false
+	} else if e.Terms.Ends > c.now.Unix() && c.now.Before(c.wall) {
+		c.keptForClock++
+		return false
+	}
+	return true
+}
+
+// stillBeingPut reports whether something in the trash, or anything in it, was stored by a put that is still running. No snapshot
+// can speak for that put's stripes yet, so a rebuild would bring it back if it were destroyed now.
+func (c *collector) stillBeingPut(ctx context.Context, top tree.Place) (running bool, err error) {
+	var last stripe.ID
+	look := func(p tree.Place) error {
+		if running || p.Entry.Origin == last || p.Entry.Progress != nil {
+			return nil
+		}
+		last = p.Entry.Origin
+		record, err := c.archive.Catalog().Stripe(ctx, last)
+		if err == nil {
+			running, err = c.writerIsRunning(ctx, record.Writer)
+		} else if errors.Is(err, fault.Lost) {
+			err = nil
+		}
+		return err
+	}
+	if err = look(top); err == nil && top.Entry.IsDir() {
+		err = tree.WalkPlaces(ctx, c.archive.Catalog().Contents, top, look)
+	}
+	if running {
+		c.tally.Warn(top.Path, errors.New("it stays in the trash for now, since the put that stored it is still running"))
+	}
+	return running, err
+}
+
+// beforeDestroying makes sure that a rebuild will not bring back what is about to be destroyed. The next snapshot has to be taken
+// even if it has the same names as the last, and has to cover the stripes of the puts that have died.
+func (c *collector) beforeDestroying(ctx context.Context) error {
+	destroying := c.due.Len() > 0
+	if destroying {
+		if err := snapshot.Outdate(ctx, c.archive); err != nil {
+			return err
+		}
+	}
+	return c.archive.Catalog().DropLeases(ctx, func(id catalog.ID, until time.Time) (bool, error) {
+		if !destroying && !c.EmptyTrash {
+			return until.Before(c.cutoff.Add(-c.archive.LeaseTerm())), nil
+		}
+		running, err := c.writerIsRunning(ctx, id)
+		return !running, err
+	})
+}
+
+// isExpired reports whether something is to be destroyed.
+func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
+	e := p.Entry
+	switch {
+	case e.Purging || e.Trashed != 0 && p.Dir == catalog.SystemID:
+		return true, nil
+	case e.Trashed != 0 && (c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed))):
+		running, err := c.stillBeingPut(ctx, p)
+		return !running, err
+	case e.Progress == nil:
+		return false, nil
+	case c.jobs[e.Version.Tag()]:
+		return false, nil
+	case c.resealing && e.Progress.Start > 0: // a part cannot be repacked, and would keep its key in use
+		return true, nil
+	}
+	record, err := c.archive.Catalog().Stripe(ctx, e.Origin)
+	if errors.Is(err, fault.Lost) { // without the stripe's record, nothing tells its age
+		return c.EmptyTrash, nil
+	} else if err != nil {
+		return false, fmt.Errorf("%s: %w", p.Path, err)
+	}
+	if fromPipe := e.Source == (catalog.Stamp{}); !fromPipe && !c.EmptyTrash && !c.isOldEnough(time.Unix(record.Created, 0)) {
+		return false, nil
+	}
+	running, err := c.writerIsRunning(ctx, record.Writer)
+	return !running, err
+}
+
+func (c *collector) expire(ctx context.Context) error {
+	if c.keptForClock > 0 {
+		c.tally.Warn("", fmt.Errorf("%s kept although the clock says that the time is up: the clock has jumped ahead, the archive has been idle for long, "+
+			"or its catalog was rebuilt. If it really is %s, `fta admin gc --trust-clock` goes by that", report.Plural(c.keptForClock, "item is", "items are"), c.wall.Format(time.RFC3339)))
+	}
+	if !c.DryRun {
+		if err := c.beforeDestroying(ctx); err != nil {
+			return err
+		}
+	}
+	var edits []*catalog.Edit
+	var paths []string
+	flush := func() error {
+		if !c.DryRun {
+			if err := c.archive.Catalog().Edit(ctx, edits...); err != nil {
+				return err
+			}
+		}
+		for i, edit := range edits {
+			switch e := edit.Entry; {
+			case !edit.Done && !c.DryRun:
+			case e.IsDir() && e.Trashed == 0:
+				c.summary.Ended++
+				c.tally.Warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
+			default:
+				c.summary.Destroyed++
+				c.tally.Event(report.Event{Kind: report.EventDone, Path: paths[i], Size: e.Size})
+			}
+		}
+		edits, paths = nil, nil
+		return nil
+	}
+	for p, err := range c.due.All() {
+		if err != nil {
+			return err
+		}
+		edit := &catalog.Edit{Item: p.Item, To: catalog.Destroy}
+		switch e := p.Entry; {
+		case e.IsDir() && e.Trashed == 0:
+			edit.To = endLifetime
+		case e.IsDir() && !c.DryRun:
+			if purged, err := c.archive.Catalog().Purge(ctx, p.Item); err != nil {
+				return fmt.Errorf("%s: %w", p.Path, err)
+			} else if purged {
+				c.summary.Destroyed++
+				c.tally.Event(report.Event{Kind: report.EventDone, Path: p.Path})
+			}
+			continue
+		case e.Progress != nil:
+			edit.To = func(now *catalog.Entry) *catalog.Entry {
+				if now.Origin != e.Origin { // a put has taken it up again
+					return now
+				}
+				return nil
+			}
+		}
+		if edits, paths = append(edits, edit), append(paths, p.Path); len(edits) == catalog.EditsAtOnce {
+			if err := flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return flush()
+}
+
+// endLifetime clears the lifetime, or undeleting the directory would be in vain.
+func endLifetime(now *catalog.Entry) *catalog.Entry {
+	if !now.Terms.Ended() {
+		return now
+	}
+	trashed := now.InTrash()
+	trashed.Terms.Ends = 0
+	return trashed
+}

@@ -1,0 +1,23 @@
+package gc
+
+import (
+	"context"
+	"testing"
+
+	"nlda/internal/catalog"
+)
+
+// Prepare does the first half of a collection, which only reads, and returns the second.
+func Prepare(t *testing.T, a Archive) (collect func(context.Context) error, err error) {
+	c := newCollector(a, Options{})
+	t.Cleanup(c.close)
+	return c.collect, c.prepare(t.Context(), c.mostlyDead)
+}
+
+// CollectBeside is Collect that takes a writer to be running, however late the renewals of its lease come.
+func CollectBeside(ctx context.Context, a Archive, writer catalog.ID, opts Options) (Summary, error) {
+	c := newCollector(a, opts)
+	defer c.close()
+	c.alive[writer] = true
+	return c.run(ctx, c.mostlyDead)
+}

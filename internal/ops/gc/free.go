@@ -1,0 +1,314 @@
+package gc
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"nlda/internal/base/parallel"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/store"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/stripe"
+)
+
+// free kills the stripes that nothing needs, and deletes the shards that no record wants.
+func (c *collector) free(ctx context.Context) error {
+	// By stripe: its fence when this process condemned it or, in a dry run, that it would.
+	condemned := spill.NewMap(spill.Budget)
+	defer condemned.Close()
+	n, err := c.condemn(ctx, condemned)
+	if err == nil && n > 0 && !c.DryRun {
+		err = c.confirmCondemned(ctx, condemned)
+	}
+	// Before any shard goes, so that a copy of the catalog that still needs it is known to be old.
+	if err == nil && !c.DryRun {
+		err = c.archive.Acknowledge(ctx, revision.All, nil)
+	}
+	if err == nil {
+		err = c.deleteGarbage(ctx, condemned)
+	}
+	if err != nil || c.DryRun {
+		return err
+	}
+	return c.archive.Catalog().Tidy(ctx, func(list catalog.ID) (bool, error) {
+		used, err := c.lists.Get(string(list[:]))
+		return used != nil, err
+	})
+}
+
+// freeLastSnapshot lets an empty archive take no room. Its snapshot is needed only while there are other stripes, whose files
+// it says are gone. It reports whether the archive is empty.
+func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error) {
+	for _, err := range c.archive.Catalog().Contents(ctx, catalog.RootID) {
+		return false, err
+	}
+	last := newCollector(c.archive, Options{})
+	defer last.close()
+	var drops []*catalog.Edit
+	err = tree.WalkPlaces(ctx, c.archive.Catalog().Entries, tree.SystemPlace(), func(p tree.Place) error {
+		drops = append(drops, &catalog.Edit{Item: p.Item, To: catalog.Destroy})
+		return last.countNeeded(ctx, p, 1)
+	})
+	if err != nil {
+		return false, err
+	}
+	for record, err := range c.archive.Catalog().Stripes(ctx) {
+		if err != nil {
+			return false, unlessBadStripe(err)
+		} else if c.mayStillLand(record) && !c.mayBeHidden(record) { // it never held an acknowledged file
+			continue
+		} else if needed, err := last.needed.get(record.ID); needed == 0 {
+			return false, err
+		}
+	}
+	if len(drops) == 0 {
+		return true, nil
+	} else if err := c.archive.Catalog().Edit(ctx, drops...); err != nil {
+		return false, err
+	}
+	rest := newCollector(c.archive, Options{})
+	defer rest.close()
+	rest.cutoff = c.cutoff
+	if rest.disks, rest.inventory, err = inventory.Take(ctx, c.archive.Stripes()); err != nil {
+		return false, err
+	}
+	return true, rest.free(ctx)
+}
+
+func unlessBadStripe(err error) error {
+	if catalog.IsBadStripe(err) {
+		return nil
+	}
+	return err
+}
+
+func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, err error) {
+	for record, err := range inventory.SoundStripes(ctx, c.archive.Catalog()) {
+		if err != nil {
+			return n, err
+		}
+		needed, err := c.needed.get(record.ID)
+		repacked, repackErr := c.repacks.Get(string(record.ID[:]))
+		if err = errors.Join(err, repackErr); err != nil {
+			return n, err
+		} else if record.State == catalog.Dead || needed > 0 && repacked == nil && record.State == catalog.Live {
+			continue
+		}
+		if running, err := c.writerIsRunning(ctx, record.Writer); err != nil {
+			return n, err
+		} else if running || c.DryRun && needed > 0 && repacked == nil {
+			continue
+		}
+		// A stripe that was never live has nothing pointing at it, and its writer now cannot make it so.
+		if record.Fence++; record.State == catalog.Writing {
+			record.State = catalog.Dead
+		} else {
+			record.State = catalog.Condemned
+		}
+		if !c.DryRun {
+			if err := c.archive.Catalog().SaveStripe(ctx, record); errors.Is(err, catalog.ErrChanged) {
+				continue
+			} else if err != nil {
+				return n, err
+			}
+		}
+		if record.State == catalog.Condemned {
+			n++
+		}
+		if err := condemned.Put(string(record.ID[:]), binary.BigEndian.AppendUint32(nil, record.Fence)); err != nil {
+			return n, err
+		}
+	}
+	return n, nil
+}
+
+// confirmCondemned looks for whatever points at the condemned stripes, pardons those, and makes the rest dead.
+func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) error {
+	pardoned, last := []byte{0}, stripe.ID{}
+	unrepaired, err := c.archive.Catalog().WatchRepairs(ctx)
+	if err != nil {
+		return err
+	}
+	err = c.archive.Catalog().References(ctx, func(id stripe.ID) error {
+		if id == last {
+			return nil
+		}
+		last = id
+		if fence, err := condemned.Get(string(id[:])); fence == nil {
+			return err
+		}
+		return condemned.Put(string(id[:]), pardoned)
+	})
+	if err == nil {
+		err = unrepaired(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("no stripe is freed, since it is not certain what is live: %w", err)
+	}
+	for record, err := range inventory.SoundStripes(ctx, c.archive.Catalog()) {
+		if err != nil {
+			return err
+		} else if record.State != catalog.Condemned {
+			continue
+		}
+		fence, err := condemned.Get(string(record.ID[:]))
+		switch {
+		case err != nil:
+			return err
+		case slices.Equal(fence, pardoned):
+			record.State = catalog.Live
+		case fence != nil && binary.BigEndian.Uint32(fence) == record.Fence:
+			record.State, record.Writer = catalog.Dead, catalog.ID{}
+		default: // it has been rescued since, and condemned again by another, who has yet to make sure
+			continue
+		}
+		if err := c.archive.Catalog().SaveStripe(ctx, record); err != nil && !errors.Is(err, catalog.ErrChanged) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) error {
+	if n := int64(len(c.inventory.Unlisted)); n > 0 {
+		c.tally.Warn("", fmt.Errorf("%s out of reach, and will be swept another time", report.Plural(n, "disk is", "disks are")))
+	}
+	for h, err := range c.inventory.Join(ctx, c.archive.Catalog()) {
+		if catalog.IsBadStripe(err) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		doomed, err := condemned.Get(string(h.ID[:]))
+		switch record := h.Record; {
+		case err != nil:
+		case record == nil:
+			err = c.deleteUnclaimed(ctx, h)
+		case record.State == catalog.Dead || c.DryRun && doomed != nil:
+			err = c.deleteDead(ctx, h)
+		case record.Holds():
+			err = c.deleteStrays(ctx, h)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *collector) deleteUnclaimed(ctx context.Context, h stripeio.Holding) error {
+	garbage, err := c.garbage.Get(string(h.ID[:]))
+	if garbage != nil && c.Unclaimed {
+		_, err = c.deleteShards(ctx, h.Shards)
+	} else if garbage != nil {
+		c.summary.UnclaimedBytes += inventory.SizeOf(h.Shards)
+	}
+	return err
+}
+
+// mayBeHidden reports whether shards of a stripe may be left on disks that were not listed. Its dead record then stays, so that
+// they are known for garbage, to gc and to a rebuild, if those disks come back.
+func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
+	unlisted, lost := c.inventory.Unlisted, c.disks.AnyMarkedLost()
+	return slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool {
+		holder := c.disks.Holder(shard)
+		// Nothing says where the earlier copies are of a shard that has been replaced, or that a rebuild has not found.
+		if (shard.Copy != 0 || shard.Disk == "") && (lost || len(unlisted) > 0) {
+			return true
+		}
+		return holder.State == store.Down || holder.State == store.Lost && lost || unlisted[holder.ID] != nil || unlisted[shard.Disk] != nil
+	})
+}
+
+// mayStillLand reports whether a stripe died before it was live, and so lately that its writer may yet wake and write shards. Its dead
+// record then stays too, or those would look like files that the catalog lacks.
+func (c *collector) mayStillLand(record *catalog.Stripe) bool {
+	return record.State == catalog.Dead && record.Writer != catalog.ID{} && time.Unix(record.Created, 0).After(c.cutoff)
+}
+
+// deleteDead deletes a dead stripe's shards and then, unless one may be left where it cannot be seen, its record.
+func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
+	all, err := c.deleteShards(ctx, h.Shards)
+	done := all && !c.mayBeHidden(h.Record) && !c.mayStillLand(h.Record)
+	if len(h.Shards) > 0 || done {
+		c.summary.FreedStripes++
+	}
+	if err != nil || !done || c.DryRun {
+		return err
+	}
+	// The stripe may have died, at another's hand, after the disks were listed and more of its shards were written.
+	for index, shard := range h.Record.Shards {
+		if shard.Disk != "" && !slices.ContainsFunc(h.Shards, func(s store.ShardInfo) bool { return int(s.Name.Index) == index && stripeio.Names(h.Record, s) }) {
+			at, name := h.Record.Address(index)
+			_ = c.archive.Stripes().Shards.Delete(ctx, at, name) // most likely it was never there
+		}
+	}
+	if err := c.archive.Catalog().AbandonStripe(ctx, h.Record); !errors.Is(err, catalog.ErrChanged) {
+		return err
+	}
+	return nil
+}
+
+// deleteStrays deletes the copies of a live stripe's shards that its record does not name, wherever it has seen that the copy
+// which the record names is sound.
+func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error {
+	strays := func(record *catalog.Stripe) []store.ShardInfo {
+		return slices.DeleteFunc(slices.Clone(h.Shards), func(s store.ShardInfo) bool {
+			index := int(s.Name.Index)
+			return stripeio.Names(record, s) || index < len(record.Shards) && c.disks.Condition(record.Shards[index]) != stripeio.Sound
+		})
+	}
+	record := h.Record
+	if len(strays(record)) == 0 {
+		return nil
+	}
+	if !c.DryRun {
+		var err error
+		// One may be a repair's, about to be entered. Raising the fence stops that.
+		record, err = c.archive.Catalog().UpdateStripe(ctx, h.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
+		if errors.Is(err, catalog.ErrNoStripe) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	_, err := c.deleteShards(ctx, slices.DeleteFunc(strays(record), func(s store.ShardInfo) bool {
+		if index := int(s.Name.Index); index >= len(record.Shards) || c.archive.Stripes().Seen(ctx, record, index) {
+			return false
+		}
+		c.tally.WarnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: `fta admin check --repair` puts those in their place"))
+		return true
+	}))
+	return err
+}
+
+// deleteShards reports whether all are gone. A disk that fails is warned of, and does not stop the rest.
+func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) (all bool, err error) {
+	errs := make([]error, len(shards))
+	if !c.DryRun && len(shards) > 0 {
+		if err := c.archive.CheckRecently(ctx); err != nil {
+			return false, err
+		}
+		parallel.For(len(shards), len(shards), func(i int) { errs[i] = c.archive.Stripes().Shards.Delete(ctx, shards[i].Location, shards[i].Name) })
+	}
+	all = true
+	for i, shard := range shards {
+		if errs[i] == nil {
+			c.summary.FreedShards, c.summary.FreedBytes = c.summary.FreedShards+1, c.summary.FreedBytes+shard.Size
+			c.tally.Meter().AddBytes(shard.Size)
+		} else if all = false; ctx.Err() == nil {
+			c.tally.WarnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
+		}
+	}
+	c.tally.Meter().AddFiles(1)
+	return all, ctx.Err()
+}

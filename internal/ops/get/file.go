@@ -1,0 +1,301 @@
+package get
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+)
+
+type fileAction uint8
+
+const (
+	actCreate  fileAction = iota // write it under a temporary name
+	actCompare                   // find out whether the local file is identical
+	actLink                      // give the leader's file another name
+	actSkip
+)
+
+// fileTask recalls one file.
+type fileTask struct {
+	recall.File
+	*getter
+	action fileAction
+	there  *localfs.Found // what is in its place, if anything
+	first  *fileTask
+	mark   journalMark
+	// receipt is set if a unit of the same job has left the file right, and staged if units have written part of it.
+	receipt *catalog.Receipt
+	staged  bool
+
+	temp    string
+	file    *posix.File
+	written int64 // all data before this offset is in file
+	moved   int64
+	compare localfs.Comparer
+	// layoutSet has the attributes that were set before the data.
+	layoutSet []string
+
+	attrErr error
+	placed  bool // the right file is under its name
+	retried bool
+	apart   bool // it should be a link, but is a file of its own
+}
+
+// start decides what to do about a file. It runs ahead of the reads, so that none is made in vain.
+func (g *getter) start(f tree.Planned) *fileTask {
+	t := &fileTask{File: recall.File{Planned: f}, getter: g, mark: g.journal.advance(f)}
+	if f.Flags&inNewDir == 0 {
+		if there, err := g.root.Find(f.Local); err == nil {
+			t.there = &there
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			t.Err = err
+		}
+	}
+	if t.Err == nil {
+		t.action, t.Err = t.decide()
+	}
+	if t.Err == nil && !g.DryRun {
+		switch t.action {
+		case actCreate:
+			t.temp, t.To = g.journal.tempName(f), f.Entry.Size
+			if temp, end := g.journal.leftover(f); end > 0 && end <= f.Entry.Size {
+				t.temp, t.From = temp, end
+			} else if s := g.steps.stagedFor(f); s.Ready && s.End > 0 {
+				t.temp, t.From, t.moved, t.staged = s.Temp, s.End, s.Bytes, true
+			}
+		case actCompare:
+			t.To, t.compare = f.Entry.Size, localfs.NewComparer(t.there.Stat)
+		case actLink, actSkip:
+		}
+	}
+	g.tally.Meter().AdjustTotal(-min(f.Entry.Size-(t.To-t.From), f.Entry.Size-f.Entry.Holes))
+	return t
+}
+
+func (t *fileTask) decide() (fileAction, error) {
+	e := t.Entry
+	switch first := t.firstName; {
+	case first == nil || first.Entry.Version != e.Version || !e.Linked:
+		t.firstName = t
+	case t.Flags&noLink != 0:
+	case t.there == nil || t.sameInode(first):
+		t.first = first
+		return actLink, nil
+	case t.Overwrite:
+		t.first = first
+		return actLink, t.mayReplace(t.there.Stat, localfs.ErrDiffers)
+	default:
+		t.apart = true
+	}
+	if t.there == nil {
+		return actCreate, nil
+	}
+	st := t.there.Stat
+	if err := t.there.Differs(e); err != nil || t.Flags&knownToDiffer != 0 {
+		return actCreate, t.mayReplace(st, cmp.Or(err, localfs.ErrDiffers))
+	}
+	sameTime := t.Touch || st.MTime.Equal(e.MTime.Time())
+	if sameTime {
+		t.receipt = t.steps.receiptFor(t.Planned, st)
+	}
+	switch {
+	case t.receipt != nil || sameTime && t.journal.vouchesFor(t.mark, st):
+		return actSkip, nil
+	case t.Overwrite && (!sameTime || st.Links > 1 && !e.Linked):
+		return actCreate, nil
+	case e.Type() != posix.TypeFile || t.DryRun:
+		return actSkip, nil
+	}
+	// Size and mtime can be the same when the contents are not, so only reading both tells.
+	return actCompare, nil
+}
+
+func (t *fileTask) sameInode(as *fileTask) bool {
+	return t.there != nil && as.there != nil && t.there.Stat.Inode == as.there.Stat.Inode
+}
+
+func (t *fileTask) dir(at *posix.Cursor) (posix.Dir, error) {
+	return at.Dir(pathname.Parent(t.Local))
+}
+
+// open makes the temporary file, or opens the one that is being resumed.
+func (t *fileTask) open(at *posix.Cursor) error {
+	if t.file != nil {
+		return nil
+	}
+	dir, err := t.dir(at)
+	if err != nil {
+		return err
+	}
+	var file posix.File
+	switch {
+	case t.From > 0:
+		if t.written = t.From; !t.staged {
+			t.tally.Event(report.Event{Kind: report.EventResumed, Path: t.Path, Size: t.From})
+		}
+		file, err = dir.Reopen(t.temp)
+	case t.LayoutXattrs && !t.NoXattrs && len(t.Entry.Xattrs) > 0:
+		// Lustre takes a layout only for a file that has never been opened. Restore reports what does not take.
+		if err = dir.Mknod(t.temp, posix.TypeFile); err == nil {
+			for name, value := range t.Entry.Xattrs {
+				if posix.IsLayout(name) && dir.Child(t.temp).SetXattr(name, value) == nil {
+					t.layoutSet = append(t.layoutSet, name)
+				}
+			}
+			file, err = dir.Reopen(t.temp)
+		}
+	default:
+		file, err = dir.Create(t.temp)
+	}
+	if err != nil {
+		return err
+	}
+	if t.file = &file; t.staged {
+		return t.archive.CheckMayWrite()
+	} else if t.Entry.Holes > 0 || t.Entry.Pieces > 0 {
+		return file.Truncate(t.Entry.Size)
+	}
+	return nil
+}
+
+func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
+	if t.action == actCompare {
+		if err := t.compare.Open(at, t.Local); err != nil {
+			return err
+		}
+		return t.compare.Write(ctx, offset, spans)
+	}
+	if err := t.open(at); err != nil {
+		return err
+	}
+	var n int64
+	for _, span := range spans {
+		n += int64(len(span))
+	}
+	if err := t.file.WriteAt(spans, offset); err != nil {
+		return err
+	}
+	t.written, t.moved = offset+n, t.moved+n
+	if n >= syncAheadSize {
+		t.file.StartSync()
+	}
+	return nil
+}
+
+func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
+	switch {
+	case t.DryRun || t.action == actSkip || t.action == actLink:
+		return nil
+	case t.action == actCompare:
+		return t.finishCompare(ctx, at)
+	case t.Entry.Type() != posix.TypeFile:
+		return t.finishOther(at)
+	}
+	if err := t.open(at); err != nil {
+		return err
+	}
+	attrs := t.attrs(t.Planned)
+	if len(t.layoutSet) > 0 {
+		attrs.Xattrs = maps.Clone(attrs.Xattrs)
+		for _, name := range t.layoutSet {
+			delete(attrs.Xattrs, name)
+		}
+	}
+	t.attrErr = t.restore(t.file.Node(), attrs, t.Local)
+	var err error
+	if !t.syncedInBatch() {
+		err = t.file.Sync()
+	}
+	err = cmp.Or(err, t.file.Close())
+	t.file = nil
+	return err
+}
+
+func (t *fileTask) syncedInBatch() bool {
+	return t.batchSync && t.Flags&onRootFS != 0 && t.Entry.Pieces == 0
+}
+
+// finishOther makes a symbolic link or a FIFO.
+func (t *fileTask) finishOther(at *posix.Cursor) error {
+	dir, err := t.dir(at)
+	if err != nil {
+		return err
+	}
+	if t.Entry.Type() == posix.TypeSymlink {
+		err = dir.Symlink(t.temp, t.Entry.Target)
+	} else {
+		err = dir.Mknod(t.temp, posix.TypeFIFO)
+	}
+	if err == nil {
+		t.attrErr = t.restore(dir.Child(t.temp), t.attrs(t.Planned), t.Local)
+	}
+	return err
+}
+
+func (t *fileTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
+	if err := t.compare.Open(at, t.Local); err != nil {
+		return err
+	}
+	if err := t.compare.Finish(ctx); err != nil {
+		return err
+	}
+	node := t.compare.File().Node()
+	if !node.Has(t.attrs(t.Planned), t.there.Stat) {
+		if t.Overwrite {
+			return localfs.ErrDiffers
+		}
+		t.tally.Warn(t.root.PathOf(t.Local), errors.New("it has the right contents but other attributes; --overwrite restores them"))
+	}
+	// Reading it has renewed its atime.
+	if t.Touch {
+		if err := node.SetTimes(time.Time{}, true); err != nil {
+			return err
+		}
+	}
+	if t.syncedInBatch() {
+		return nil
+	}
+	return t.compare.File().SyncIfAble() // whoever wrote it may not have
+}
+
+func (t *fileTask) Release(at *posix.Cursor) {
+	t.compare.Release()
+	keep := t.Err == nil || !t.Done && report.IsStop(t.Err)
+	if t.file != nil {
+		keep = keep && t.journal.savePart(t.Planned, t.temp, *t.file, t.written)
+		t.file.Release()
+		t.file = nil
+	}
+	if !keep {
+		t.discard(at)
+	}
+}
+
+func (t *fileTask) discard(at *posix.Cursor) {
+	if t.temp == "" || t.staged { // which the job clears away when it ends
+		return
+	}
+	dir, err := t.dir(at)
+	if err != nil {
+		return // so it cannot have been made
+	}
+	if _, err := dir.Lstat(t.temp); err != nil {
+		return
+	}
+	if err := dir.Remove(t.temp); err != nil {
+		parent := pathname.Parent(t.Local)
+		t.tally.Warn(t.root.PathOf(pathname.Join(parent, t.temp)), fmt.Errorf("this temporary file is left over: %w", err))
+	}
+}

@@ -1,0 +1,270 @@
+// Package get recalls files from the archive to a local directory.
+package get
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/core/units"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/metrics"
+	"nlda/stripe"
+)
+
+// Archive is what a get needs of an open archive. handle.Handle describes its methods.
+type Archive interface {
+	Catalog() *catalog.Catalog
+	Geometry() stripe.Geometry
+	ArchiveID() string
+	Tree() tree.View
+	Files() *posix.Agent
+	Reader() recall.Reader
+	Metrics() *metrics.Recorder
+	Attempt() (command catalog.ID, number uint32)
+	CheckMayWrite() error
+}
+
+const (
+	// manyFiles is where one sync of the file system becomes cheaper than one for each file.
+	manyFiles = 32
+	// maxPasses bounds how often a file is put back to be tried another way.
+	maxPasses = 4
+	// syncAheadSize is the size of a write from which the kernel is asked to begin writing it out at once.
+	syncAheadSize = 4 << 20
+)
+
+// CheckDest refuses a destination that no get could use.
+func CheckDest(dest string) error {
+	if dest == "" {
+		return fault.Errorf(fault.Invalid, "the destination is empty: the current directory is .")
+	}
+	return nil
+}
+
+// What a get notes about each file when it plans it. They are stored in the units of jobs, so their values are fixed.
+const (
+	inNewDir tree.Flags = 1 << iota // nothing can be in its way
+	underACL                        // it would inherit an ACL
+	onRootFS                        // it is on the same file system as the root
+	knownToDiffer
+	noLink // it gets a copy of its own
+	isDest // the destination names it, and the root is the directory above
+)
+
+// A get makes the directories while it plans the files (get_dirs.go), recalls each file under a temporary name
+// (get_file.go), renames them a batch at a time once they are durable (get_publish.go), and last gives the directories
+// their attributes. A journal lets a rerun trust what an unfinished run has done (get_journal.go).
+type getter struct {
+	archive Archive
+	Options
+	tally   *report.Tally
+	root    *localfs.Root
+	journal *journal
+
+	dirs  *tree.Plan
+	files *tree.Plan
+	again *tree.Plan // files for another pass; nil in the last
+	// batchSync says that files on the root's file system need no sync of their own.
+	batchSync bool
+	rootStat  posix.Stat
+	dirFlags  []tree.Flags // for the files in each directory on the way to the one being planned
+	lastDir   string
+	siblings  siblingStack
+	firstName *fileTask // the first name of the file last started
+
+	// role says which step of a job the get is. The rest is nil if it is no job.
+	role  units.Role
+	job   Job
+	steps *jobState
+}
+
+// Run recalls files and trees into the local directory dest, which it makes if need be. A file appears under its name
+// only when it is whole, authenticated and durable, and nothing is written outside dest. A local file with the same
+// contents is left as it is. If ctx is cancelled, Get keeps what is done and returns ErrUnavailable; calling it again
+// goes on from there.
+//
+// If dest's file system takes two of the names for one, as some do with upper and lower case, one is recalled and the other fails.
+func Run(ctx context.Context, a Archive, sources []string, dest string, opts Options) (report.Summary, error) {
+	return runSources(ctx, a, units.NoJob, nil, sources, dest, opts)
+}
+
+func runSources(ctx context.Context, a Archive, role units.Role, job Job, sources []string, dest string, opts Options) (report.Summary, error) {
+	if err := CheckDest(dest); err != nil {
+		return report.Summary{}, err
+	}
+	watch := opts.Watch
+	if role.Reports() && !opts.DryRun {
+		watch = report.CountFiles(a.Metrics(), metrics.Get, watch)
+	}
+	g := &getter{archive: a, Options: opts, role: role, job: job, tally: report.NewTally(watch), dirs: tree.NewPlan(), files: tree.NewPlan()}
+	defer g.dirs.Close()
+	if role != units.NoJob {
+		g.steps = newJobState()
+		defer g.steps.close()
+		if err := g.readJobState(ctx); err != nil {
+			return g.tally.Result(ctx, err)
+		}
+	}
+	defer func() {
+		g.files.Close()
+		g.root.Close()
+	}()
+	return g.tally.Result(ctx, g.run(ctx, sources, dest))
+}
+
+func (g *getter) run(ctx context.Context, named []string, dest string) error {
+	all, err := g.archive.Tree().FindSources(ctx, g.tally, named, g.Selection)
+	if err != nil {
+		return err
+	}
+	defer all.Close()
+	g.siblings.room = namesInMemory
+	err = g.archive.Tree().WalkSources(ctx, g.tally, all, func(f tree.Planned, top bool) error {
+		if g.journal == nil { // dest is made only once there is something to put in it
+			if err := g.openRoot(f, dest); errors.Is(err, fs.ErrPermission) {
+				return fault.Errorf(fault.Denied, "%s: %w", dest, err)
+			} else if err != nil {
+				return fmt.Errorf("%s: %w", dest, err)
+			}
+		}
+		return g.plan(ctx, f, top)
+	})
+	g.siblings.closeFrom(0)
+	if g.journal == nil {
+		return err
+	}
+	if g.role == units.Planning {
+		return cmp.Or(err, g.planUnits(ctx))
+	}
+	if err == nil {
+		err = g.checkStaged(ctx)
+	}
+	if err == nil {
+		err = g.recallFiles(ctx)
+	}
+	g.journal.close(report.IsStop(err))
+	if g.steps != nil && !report.IsStop(err) {
+		if err := g.dropStaged(ctx); err != nil {
+			return err
+		}
+	}
+	if report.IsStop(err) || g.DryRun {
+		return err
+	}
+	if err := g.archive.CheckMayWrite(); err != nil {
+		return err
+	}
+	return cmp.Or(err, g.finishDirs(ctx))
+}
+
+// openRoot opens the directory that the first source lands in, or is.
+func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
+	name := ""
+	if first.Local == "" && !first.Entry.IsDir() {
+		if dest, name = pathname.SplitLocal(dest); name == "." {
+			return errors.New("it is a directory, which a file cannot replace")
+		}
+	}
+	if !g.DryRun && dest != "" {
+		if err := g.archive.Files().MkdirAllSync(dest); err != nil {
+			return err
+		}
+	}
+	g.root, err = localfs.OpenRoot(g.archive.Files(), dest, name)
+	if g.DryRun && errors.Is(err, fs.ErrNotExist) {
+		g.journal, g.dirFlags = new(journal), []tree.Flags{inNewDir}
+		g.root, err = localfs.OpenRoot(g.archive.Files(), "/", name) // never looked into
+		if err == nil {
+			g.root.Path = dest
+		}
+		return err
+	}
+	if err == nil {
+		g.rootStat, err = g.root.Stat()
+	}
+	if err != nil {
+		return err
+	}
+	if g.DryRun {
+		g.journal, g.dirFlags = new(journal), []tree.Flags{0}
+		return nil
+	}
+	if first.Local == "" && first.Entry.IsDir() && first.Path != "/" {
+		makeWritable(g.root.Node(), g.rootStat)
+	}
+	if g.steps != nil {
+		g.journal = g.jobJournal()
+	} else {
+		command, attempt := g.archive.Attempt()
+		g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.archive.ArchiveID(), first.Path, name),
+			fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs), command, attempt)
+	}
+	flags, err := g.enter(g.root.Dir, "", 0)
+	g.dirFlags = []tree.Flags{flags}
+	return err
+}
+
+// recallFiles works through the plan, and then through the files that need another way.
+func (g *getter) recallFiles(ctx context.Context) error {
+	g.batchSync = !g.DryRun && g.files.Len() >= manyFiles && g.root.CanSyncFS()
+	g.tally.Meter().PublishTotal(g.files.DataSize())
+	if err := g.journal.check(ctx, g.files, g.Touch); err != nil {
+		return err
+	}
+	for pass := 1; g.files.Len() > 0; pass++ {
+		if g.firstName, g.again = nil, nil; pass < maxPasses {
+			g.again = tree.NewPlan()
+		}
+		r := recall.Pipeline[*fileTask]{Reader: g.archive.Reader(), Tally: g.tally, Root: g.root.Dir, Report: g.publish, Heal: !g.NoRepair}
+		err := r.Run(ctx, recall.TasksOf(g.files, g.start))
+		if g.again == nil {
+			return err
+		}
+		g.files.Close()
+		if g.files = g.again; err != nil {
+			return err
+		}
+		g.tally.Meter().AdjustTotal(g.files.DataSize())
+		g.journal.nextPass()
+	}
+	return nil
+}
+
+// attrs returns the attributes to give a recalled file.
+func (g *getter) attrs(f tree.Planned) posix.Attrs {
+	e := f.Entry
+	a := posix.Attrs{Mode: e.Mode, UID: e.UID, GID: e.GID, MTime: e.MTime.Time(), Touch: g.Touch, Xattrs: e.Xattrs, ClearACL: f.Flags&underACL != 0}
+	if g.NoXattrs {
+		return a.WithoutXattrs()
+	}
+	if len(e.Xattrs) > 0 && !g.LayoutXattrs {
+		a.Xattrs = maps.Clone(e.Xattrs)
+		maps.DeleteFunc(a.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
+	}
+	return a
+}
+
+// restore gives a file its attributes. The error that it returns is a failure, though the file's data is right.
+func (g *getter) restore(n posix.Node, a posix.Attrs, local string) error {
+	warning, err := n.Restore(a)
+	if warning != nil {
+		g.tally.Warn(g.root.PathOf(local), warning)
+	}
+	if errors.Is(err, errors.ErrUnsupported) && len(a.Xattrs) > 0 {
+		return fmt.Errorf("recalled, but %w (--no-xattrs does without)", err)
+	} else if err != nil {
+		return fmt.Errorf("recalled, but %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,60 @@
+package get
+
+import (
+	"context"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+)
+
+// A step of a job can be stopped or taken over after it has put files in place, and before it has stored their receipts. The next
+// step finds those files identical, and would count them as skipped. So a step first stores what it intends to put in place.
+// An intent vouches for nothing: it only decides how a file is counted once it has been found right.
+
+func intentDigest(local string, version catalog.Version) [16]byte {
+	return digestOf(local, version, posix.Stat{})
+}
+
+// intendFiles stores the intents for a batch that is about to be published.
+func (g *getter) intendFiles(tasks []*fileTask) error {
+	if g.steps == nil {
+		return nil
+	}
+	var intents []catalog.Receipt
+	for _, t := range tasks {
+		if t.Done && t.Err == nil && (t.action == actCreate || t.action == actLink && !t.linkedAlready()) {
+			intents = append(intents, t.receiptAs(intentDigest(t.Local, t.Entry.Version)))
+		}
+	}
+	return g.job.Intend(intents)
+}
+
+// intendDir stores the intent to make a directory that takes its archived attributes only if it is new.
+func (g *getter) intendDir(local string) error {
+	if g.steps == nil {
+		return nil
+	}
+	return g.job.Intend([]catalog.Receipt{{Digest: intentDigest(local, catalog.Version{})}})
+}
+
+// readIntents learns what the job's earlier steps were about to put in place.
+func (g *getter) readIntents(ctx context.Context) error {
+	for page, err := range g.job.Intents(ctx) {
+		if err == nil {
+			err = g.steps.rememberAll(page.Receipts)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// intentFor returns an earlier step's intent to put a file in place, or nil.
+func (g *jobState) intentFor(f tree.Planned) *catalog.Receipt {
+	if g == nil {
+		return nil
+	}
+	return g.receiptBy(intentDigest(f.Local, f.Entry.Version))
+}

@@ -1,0 +1,203 @@
+package get
+
+import (
+	"cmp"
+	"context"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/core/units"
+	"nlda/internal/host/posix"
+	"nlda/stripe"
+)
+
+func plannedOf(f catalog.UnitFile) tree.Planned {
+	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags) &^ inNewDir} // a unit may be done twice
+}
+
+func forUnit(f tree.Planned) catalog.UnitFile {
+	return catalog.UnitFile{Path: f.Path, Local: f.Local, Entry: f.Entry, Flags: uint8(f.Flags)}
+}
+
+// planner cuts the plan of a get into units. It leaves small hard-linked files to the last step, which has all their names.
+type planner struct {
+	*getter
+	units   []*catalog.Unit
+	filling catalog.Unit
+	text    int
+	stripe  stripe.ID // of the last file
+}
+
+func (g *getter) planUnits(ctx context.Context) error {
+	p := &planner{getter: g}
+	for made := g.steps.receipts; len(made) > 0; made = made[min(len(made), units.MaxFiles):] {
+		p.units = append(p.units, &catalog.Unit{Done: true, Receipts: made[:min(len(made), units.MaxFiles)]})
+	}
+	if err := p.publish(context.WithoutCancel(ctx)); err != nil {
+		return err
+	}
+	var last catalog.Version
+	for f, err := range g.files.All() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		large, again := f.Entry.Size-f.Entry.Holes > units.SplitSize(g.archive.Geometry()), f.Entry.Version == last
+		if last = f.Entry.Version; f.Entry.Linked && (again || !large) {
+			continue
+		}
+		if err := p.add(ctx, f, large); err != nil {
+			return err
+		}
+		if g.job.Due(len(p.units)) {
+			if err := p.publish(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	if len(p.units) > 0 || g.job.HasUnits() { // or else it is not worth sharing
+		p.cut()
+	}
+	return p.publish(ctx)
+}
+
+func (p *planner) publish(ctx context.Context) error {
+	ready := p.units
+	p.units = nil
+	return p.job.Publish(ctx, ready)
+}
+
+func (p *planner) cut() {
+	if u := p.filling; len(u.Files) > 0 {
+		p.units, p.filling, p.text = append(p.units, &u), catalog.Unit{}, 0
+	}
+}
+
+func (p *planner) add(ctx context.Context, f tree.Planned, large bool) error {
+	if large || p.job.Resumed() { // the rest is for the units to look at
+		switch t := p.start(f); {
+		case t.Err != nil || t.receipt != nil:
+			return nil //nolint:nilerr // the last step meets it too
+		case large && t.action == actCreate:
+			return p.addRanges(ctx, t)
+		}
+	}
+	// Where it can, a unit ends with a stripe, which is then read only once.
+	if u := p.filling; u.Bytes >= units.FullSize(p.archive.Geometry()) && f.Entry.Origin != p.stripe || len(u.Files) >= units.MaxFiles || p.text >= units.MaxText {
+		p.cut()
+	}
+	p.filling.Files, p.filling.Bytes = append(p.filling.Files, forUnit(f)), p.filling.Bytes+f.Entry.Size-f.Entry.Holes
+	p.text, p.stripe = p.text+len(f.Path)+len(f.Local)+len(f.Entry.Marshal()), f.Entry.Origin
+	return nil
+}
+
+// addRanges stages a file, unless an earlier plan has, and makes units of the pieces that it lacks.
+func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
+	s := p.steps.stagedFor(t.Planned)
+	if s.Temp == "" {
+		s.Temp = t.temp
+		err := t.open(p.root.Cursor)
+		if t.file != nil {
+			err = cmp.Or(err, t.file.Close())
+		}
+		if err != nil {
+			t.discard(p.root.Cursor)
+			return nil // the last step meets it too
+		}
+	}
+	file, e := forUnit(t.Planned), *t.Entry
+	e.Xattrs, file.Entry = nil, &e
+	u, pieces := &catalog.Unit{Range: &catalog.UnitRange{File: file, Start: s.End, Temp: s.Temp}}, int64(0)
+	for piece, err := range p.archive.Catalog().Pieces(ctx, &e, s.End) {
+		if err != nil || piece.End <= s.End {
+			break
+		}
+		u.Range.End, u.Bytes = piece.End, u.Bytes+int64(piece.Slice(u.Range.Start, piece.End).Length())
+		if pieces++; pieces < units.StripesInRange(e.Pieces) && piece.End < e.Size {
+			continue
+		}
+		p.units, pieces = append(p.units, u), 0
+		u = &catalog.Unit{Range: &catalog.UnitRange{File: file, Start: piece.End, Temp: s.Temp}}
+		if len(p.units) >= units.MaxHeld {
+			if err := p.publish(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+// inJobRoot runs part of a get that has been planned, in the directory that the plan has made.
+func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first catalog.UnitFile, opts Options, run func(*getter) error) (report.Summary, error) {
+	g := &getter{archive: a, Options: opts, role: units.InUnit, job: job, tally: report.NewTally(opts.Watch), files: tree.NewPlan(), steps: newJobState()}
+	defer g.steps.close()
+	defer func() { g.files.Close() }()
+	if first.Flags&uint8(isDest) != 0 {
+		dest, _ = pathname.SplitLocal(dest)
+	}
+	var err error
+	if g.root, err = localfs.OpenRoot(a.Files(), dest, ""); err == nil {
+		defer g.root.Close()
+		g.journal = g.jobJournal()
+		err = run(g)
+	}
+	return g.tally.Result(ctx, err)
+}
+
+// Unit recalls a unit's files, or its range, and puts the receipts in it.
+func Unit(ctx context.Context, a Archive, job Job, u *catalog.Unit, dest string, opts Options) (report.Summary, error) {
+	if u.Range != nil {
+		return inJobRoot(ctx, a, job, dest, u.Range.File, opts, func(g *getter) error { return g.recallRange(ctx, u.Range) })
+	}
+	return inJobRoot(ctx, a, job, dest, u.Files[0], opts, func(g *getter) error {
+		defer func() { u.Receipts = g.steps.receipts }()
+		for _, f := range u.Files {
+			if err := g.files.Add(plannedOf(f)); err != nil {
+				return err
+			}
+		}
+		return g.recallFiles(ctx)
+	})
+}
+
+// rangeTask writes a range of a staged file.
+type rangeTask struct {
+	recall.File
+	file    posix.File
+	written int64
+}
+
+func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
+	dir, err := g.root.Cursor.Dir(pathname.Parent(r.File.Local))
+	if err != nil {
+		return err
+	}
+	t := &rangeTask{File: recall.File{Planned: plannedOf(r.File), From: r.Start, To: r.End}}
+	if t.file, err = openStaged(dir, r.Temp, t.Entry); err != nil {
+		return err
+	}
+	// If the claim is still good, then whoever takes it away knows that the file may be open here.
+	if err = g.archive.CheckMayWrite(); err == nil {
+		reader := recall.Pipeline[*rangeTask]{Reader: g.archive.Reader(), Tally: g.tally, Heal: !g.NoRepair, Report: func([]*rangeTask) error { return t.Err }}
+		err = reader.Run(ctx, func(yield func(*rangeTask, error) bool) { yield(t, nil) })
+	}
+	if err = cmp.Or(err, t.file.Close(), ctx.Err()); err == nil {
+		g.tally.Add(report.Summary{Bytes: t.written})
+	}
+	return err
+}
+
+func (t *rangeTask) Write(_ context.Context, _ *posix.Cursor, offset int64, spans [][]byte) error {
+	for _, span := range spans {
+		t.written += int64(len(span))
+	}
+	defer t.file.StartSync()
+	return t.file.WriteAt(spans, offset)
+}
+
+func (t *rangeTask) Finish(context.Context, *posix.Cursor) error { return t.file.Sync() }
+
+func (t *rangeTask) Release(*posix.Cursor) {}

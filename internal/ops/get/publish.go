@@ -1,0 +1,219 @@
+package get
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/units"
+	"nlda/internal/host/posix"
+)
+
+// publish gives the finished files of a batch their names, once their data is durable, and reports them.
+func (g *getter) publish(tasks []*fileTask) error {
+	var ready []*fileTask
+	for _, t := range tasks {
+		if t.Done && t.Err == nil && t.action == actCreate && !g.DryRun {
+			ready = append(ready, t)
+		}
+	}
+	var stop error
+	if slices.ContainsFunc(ready, (*fileTask).syncedInBatch) {
+		// It does not say whose write failed, and says so only once. So after a failure no file can be trusted.
+		if err := g.root.SyncFS(); err != nil {
+			stop = fmt.Errorf("%s: %w", g.root.Path, err)
+		}
+	}
+	if stop == nil {
+		stop = g.intendFiles(tasks)
+	}
+	if stop = cmp.Or(stop, g.archive.CheckMayWrite(), g.archive.Files().Err()); stop != nil {
+		recall.InGroups(g.root.Dir, ready, func(at *posix.Cursor, t *fileTask) {
+			t.Err = stop
+			t.discard(at)
+		})
+		return stop
+	}
+	recall.InGroups(g.root.Dir, neighbours(ready), renameAll)
+
+	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
+	defer from.Close()
+	defer to.Close()
+	for _, t := range tasks {
+		if t.action == actLink && t.Done && !t.first.Done {
+			t.Done = false // it was cancelled before the file itself
+		}
+		if !t.Done {
+			continue
+		}
+		if t.action == actLink && t.Err == nil {
+			t.Err = t.link(from, to)
+		}
+		g.journal.finished(t, to)
+		if stop = cmp.Or(stop, g.settle(t)); t.placed && g.role == units.InUnit {
+			g.giveReceipt(t, to)
+		}
+	}
+	if g.journal.due() {
+		g.journal.save()
+	}
+	return stop
+}
+
+// neighbours cuts tasks into runs that can be renamed together.
+func neighbours(tasks []*fileTask) (runs [][]*fileTask) {
+	for len(tasks) > 0 {
+		dir := pathname.Parent(tasks[0].Local)
+		n := 1
+		for ; n < min(len(tasks), recall.FilesPerWorker); n++ {
+			if next := pathname.Parent(tasks[n].Local); next != dir || (tasks[n].there == nil) != (tasks[0].there == nil) {
+				break
+			}
+		}
+		runs, tasks = append(runs, tasks[:n]), tasks[n:]
+	}
+	return runs
+}
+
+func renameAll(at *posix.Cursor, run []*fileTask) {
+	from, to, errs := make([]string, len(run)), make([]string, len(run)), make([]error, len(run))
+	for i, t := range run {
+		from[i] = t.temp
+		_, to[i] = pathname.Split(t.Local)
+	}
+	dir, err := run[0].dir(at)
+	if err == nil {
+		errs = dir.RenameAll(from, to, run[0].there != nil)
+	}
+	for i, t := range run {
+		if t.Err = cmp.Or(err, errs[i]); t.Err != nil {
+			t.discard(at)
+		}
+	}
+}
+
+func (t *fileTask) rename(at *posix.Cursor) error {
+	dir, err := t.dir(at)
+	if err != nil {
+		return err
+	}
+	_, name := pathname.Split(t.Local)
+	return dir.Rename(t.temp, name, t.there != nil)
+}
+
+var (
+	errNoFirst = errors.New("another name of the same file could not be recalled")
+	errNoLink  = errors.New("it cannot be linked to its other names")
+)
+
+// link gives the task's name to the file that its first name has.
+func (t *fileTask) link(from, to *posix.Cursor) error {
+	first := t.first
+	switch {
+	case !first.placed && !first.retried && (t.sameInode(first) || report.IsStoreError(first.Err)):
+		return first.Err
+	case !first.placed:
+		t.Flags |= first.Flags & knownToDiffer
+		return errNoFirst
+	case t.linkedAlready():
+		t.action = actSkip
+		return nil
+	case t.DryRun:
+		return nil
+	}
+	source, err := first.dir(from)
+	if err != nil {
+		return err
+	}
+	dir, err := t.dir(to)
+	if err != nil {
+		return err
+	}
+	_, name := pathname.Split(first.Local)
+	t.temp = t.journal.tempName(t.Planned)
+	if err := dir.Link(t.temp, source, name); err != nil {
+		return fmt.Errorf("%w: %w", errNoLink, err)
+	}
+	if err = t.archive.CheckMayWrite(); err == nil {
+		err = t.rename(to)
+	}
+	t.discard(to) // a rename does nothing if both names are one file already
+	return err
+}
+
+// linkedAlready reports whether the task's name leads to the file that stays under its first name.
+func (t *fileTask) linkedAlready() bool { return t.first.action != actCreate && t.sameInode(t.first) }
+
+// settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
+func (g *getter) settle(t *fileTask) error {
+	t.placed = t.Err == nil
+	local := g.root.PathOf(t.Local)
+	if t.retried = g.again != nil && t.prepareRetry(); t.retried {
+		return g.again.Add(t.Planned)
+	}
+	if t.action == actCompare && errors.Is(t.Err, localfs.ErrDiffers) && !g.Overwrite {
+		t.Err = g.mayReplace(t.there.Stat, t.Err)
+	}
+	if t.Err == nil && t.wasThere() {
+		t.receipt = cmp.Or(g.steps.intentFor(t.Planned), t.receipt)
+	}
+	if r := t.receipt; r != nil && !r.Skipped {
+		if t.moved = r.Bytes; r.Problem != "" {
+			t.attrErr = errors.New(r.Problem)
+		}
+	}
+	switch err := cmp.Or(t.Err, t.attrErr); {
+	case report.IsStoreError(err):
+		g.tally.Fail(t.Path, err)
+	case posix.IsFull(t.Err):
+		return fmt.Errorf("%s: %w", local, err)
+	case err != nil:
+		g.tally.Fail(local, err)
+	case t.wasThere():
+		if t.apart {
+			g.tally.Warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))
+		}
+		g.tally.Event(report.Event{Kind: report.EventSkipped, Path: t.Path, Size: t.Entry.Size})
+	default:
+		if g.DryRun && t.action == actCreate {
+			t.moved = t.Entry.Size - t.Entry.Holes
+		}
+		g.tally.Add(report.Summary{Bytes: t.moved})
+		g.tally.Event(report.Event{Kind: report.EventDone, Path: t.Path, Size: t.Entry.Size})
+	}
+	return nil
+}
+
+// wasThere reports whether the file needed no recalling.
+func (t *fileTask) wasThere() bool {
+	if t.receipt != nil {
+		return t.receipt.Skipped
+	}
+	return t.action == actSkip || t.action == actCompare
+}
+
+// prepareRetry reports whether a failure can be overcome in another pass, and sets the flags for that.
+func (t *fileTask) prepareRetry() bool {
+	switch {
+	case t.Repacked != nil:
+		t.Entry = t.Repacked
+	case t.Err == nil || report.IsStoreError(t.Err) || posix.IsFull(t.Err):
+		return false
+	case t.action == actCompare && t.Overwrite: // it differs, or cannot be read
+		t.Flags |= knownToDiffer
+	case errors.Is(t.Err, errNoLink):
+		t.Flags |= noLink
+		t.tally.Warn(t.root.PathOf(t.Local), fmt.Errorf("%w, so it gets a copy", t.Err))
+	case errors.Is(t.Err, fs.ErrExist): // something has appeared in its place
+		t.Flags &^= inNewDir
+	default:
+		return errors.Is(t.Err, errNoFirst)
+	}
+	return true
+}

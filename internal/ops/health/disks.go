@@ -1,0 +1,296 @@
+package health
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/stripeio"
+	"nlda/lazyrepair"
+	"nlda/rados"
+)
+
+// DiskState says whether a disk's shards can be read. Later releases may add states.
+type DiskState string
+
+// The states of a disk.
+const (
+	DiskUp   DiskState = "up"
+	DiskDown DiskState = "down" // out of reach, and may come back
+	DiskLost DiskState = "lost" // declared gone for good
+)
+
+// DiskStatus is the state of one disk.
+type DiskStatus struct {
+	ID, Host string
+	Domain   string  // if the failure domain is not the host
+	Weight   float64 // its share of new shards
+	State    DiskState
+	Reason   string // why it is not up
+	Draining bool
+	// Shards and Bytes are what the records of live stripes have on it.
+	Shards, Bytes int64
+}
+
+// shardCounts counts the shards on each disk.
+type shardCounts struct {
+	disks stripeio.Disks
+	list  []DiskStatus
+	index map[store.DiskID]int
+}
+
+func newShardCounts(disks stripeio.Disks) *shardCounts {
+	c := &shardCounts{disks: disks, index: map[store.DiskID]int{}}
+	for _, d := range disks.All() {
+		c.of(d)
+	}
+	return c
+}
+
+// of also takes in a disk that the store has forgotten, but a record has not.
+func (c *shardCounts) of(d store.Disk) *DiskStatus {
+	if _, known := c.index[d.ID]; !known {
+		c.index[d.ID] = len(c.list)
+		c.list = append(c.list, DiskStatus{
+			ID: string(d.ID), Host: d.Host, Domain: d.Domain, Weight: d.Weight, State: DiskState(d.State.String()), Reason: d.Reason,
+			Draining: c.disks.Draining(d.ID),
+		})
+	}
+	return &c.list[c.index[d.ID]]
+}
+
+func (c *shardCounts) add(record *catalog.Stripe) {
+	for _, shard := range record.Shards {
+		holder := c.disks.Holder(shard)
+		if _, known := c.index[holder.ID]; !known && holder.State == store.Lost {
+			continue
+		}
+		if d := c.of(holder); holder.State != store.Lost || d.State == DiskLost {
+			d.Shards++
+			d.Bytes += int64(record.Layout().ShardSize())
+		}
+	}
+}
+
+// findDisks turns what a user has typed into ids. An OSD may go by its number, and a local disk without its zeros.
+func findDisks(ctx context.Context, a Archive, names []string) ([]store.DiskID, error) {
+	status, err := ReadStatus(ctx, a)
+	if err != nil {
+		return nil, err
+	}
+	var ids []store.DiskID
+	for _, name := range names {
+		found := -1
+		for _, spelling := range []string{name, "osd." + name, fmt.Sprintf("%03s", name)} {
+			if found < 0 && name != "" {
+				found = slices.IndexFunc(status.Disks, func(d DiskStatus) bool { return d.ID == spelling })
+			}
+		}
+		if found < 0 {
+			return nil, fault.Errorf(fault.Invalid, "the archive has no disk %q: `fta admin disk list` names them", name)
+		}
+		ids = append(ids, store.DiskID(status.Disks[found].ID))
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), nil
+}
+
+// Loss is what declaring some disks lost gives up.
+type Loss struct {
+	Disks         []string
+	Shards, Bytes int64
+	Stripes       int64 // that gain a defect
+	// Unrecoverable counts the stripes that are left with more defects than parity shards, and did not have that before.
+	Unrecoverable int64
+	// Unknown counts the stripes whose records are damaged, so that it cannot be told what they lose.
+	Unknown int64
+}
+
+// LoseOptions changes how LoseDisks goes about it.
+type LoseOptions struct {
+	// Confirm, if set, is told what will be given up. An error from it ends the call with nothing done.
+	// final says that it cannot be undone, as on Ceph.
+	Confirm func(loss Loss, final bool) error
+	// CephUser and CephKeyring override the config's: this takes a cephx user that may change the cluster.
+	CephUser, CephKeyring string
+}
+
+// LoseDisks declares disks gone for good, which makes defects of their shards and so moves no data. On Ceph their OSDs must
+// be down; they are marked out and lost, and their placement groups are made anew, empty, on others.
+func LoseDisks(ctx context.Context, a Archive, names []string, opts LoseOptions) (loss Loss, err error) {
+	err = a.Change(ctx, false, func() error {
+		loss, err = loseDisks(ctx, a, names, opts)
+		return err
+	})
+	return loss, err
+}
+
+func loseDisks(ctx context.Context, a Archive, names []string, opts LoseOptions) (Loss, error) {
+	ids, err := findDisks(ctx, a, names)
+	if err != nil {
+		return Loss{}, err
+	}
+	loss, err := lossOf(ctx, a, ids)
+	if err != nil {
+		return loss, err
+	}
+	confirm := func() error {
+		if opts.Confirm == nil {
+			return nil
+		}
+		return opts.Confirm(loss, a.Config().Ceph != nil)
+	}
+	if a.Config().Ceph == nil {
+		if err := confirm(); err != nil {
+			return loss, err
+		}
+		return loss, a.Stripes().Mark(ctx, ids, catalog.Lost)
+	}
+	cfg, ceph := *a.Config(), *a.Config().Ceph
+	if opts.CephUser != "" {
+		ceph.User, ceph.Keyring = opts.CephUser, ""
+	}
+	ceph.Keyring, cfg.Ceph = cmp.Or(opts.CephKeyring, ceph.Keyring), &ceph
+	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
+		return loss, report.ExplainStop(ctx, err)
+	}
+	// Ceph itself now knows, and will give the id to the next disk.
+	return loss, a.Stripes().Mark(ctx, ids, catalog.Unmarked)
+}
+
+func lossOf(ctx context.Context, a Archive, ids []store.DiskID) (loss Loss, err error) {
+	for _, id := range ids {
+		loss.Disks = append(loss.Disks, string(id))
+	}
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return loss, err
+	}
+	for record, err := range a.Catalog().Stripes(ctx) {
+		if catalog.IsBadStripe(err) {
+			loss.Unknown++
+			continue
+		} else if err != nil {
+			return loss, err
+		}
+		before, more := 0, 0
+		for _, shard := range record.Shards {
+			if holder := disks.Holder(shard); stripeio.ConditionOn(shard, holder) == stripeio.Defective {
+				before++
+			} else if slices.Contains(ids, holder.ID) {
+				more++
+			}
+		}
+		if !record.Holds() || more == 0 {
+			continue
+		}
+		loss.Stripes, loss.Shards, loss.Bytes = loss.Stripes+1, loss.Shards+int64(more), loss.Bytes+int64(more*record.Layout().ShardSize())
+		if parity := record.Layout().ParityShards; before <= parity && before+more > parity {
+			loss.Unrecoverable++
+		}
+	}
+	return loss, nil
+}
+
+// ReturnDisks takes back a drain or, for local disks, a loss. The shards that the disks still have count again.
+func ReturnDisks(ctx context.Context, a Archive, names []string) error {
+	ids, err := findDisks(ctx, a, names)
+	if err != nil {
+		return err
+	}
+	return a.Change(ctx, false, func() error { return a.Stripes().Mark(ctx, ids, catalog.Unmarked) })
+}
+
+// DrainOptions changes how DrainDisks goes about it. Threshold and All have no effect.
+type DrainOptions struct {
+	RepairOptions
+	// NoWait only marks the disks, and leaves the moving to Repair.
+	NoWait bool
+}
+
+// DrainDisks keeps new shards off disks, and moves those that they have to others. When it returns nil, no stripe needs them.
+// If too few disks are left to keep the stripes as safe as they are, it warns of that first.
+func DrainDisks(ctx context.Context, a Archive, names []string, opts DrainOptions) (summary RepairSummary, err error) {
+	err = a.Change(ctx, false, func() (err error) {
+		summary, err = drainDisks(ctx, a, names, opts)
+		return err
+	})
+	return summary, err
+}
+
+// warnOfCrowding says how much less a stripe will survive on the disks that a drain leaves, if any less.
+func warnOfCrowding(a Archive, watch report.Watch, before, after []store.Disk) {
+	shards, parity := a.Geometry().Full().Shards(), a.Config().ParityShards
+	survives := func(disks []store.Disk) placement.Losses {
+		return placement.LossesOf(placement.Resolve(disks, placement.Choose(rand.New(rand.NewPCG(0, 0)), disks, nil, shards)), parity)
+	}
+	was, is := survives(before), survives(after)
+	var less string
+	switch {
+	case len(after) < shards || is.Disks < was.Disks:
+		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d", shards, report.Plural(int64(is.Disks), "disk", "disks"), parity)
+	case is.Hosts < was.Hosts:
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Hosts), "host", "hosts"), was.Hosts)
+	case is.Domains < was.Domains:
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
+	default:
+		return
+	}
+	report.NewTally(watch).Warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`", len(after), less))
+}
+
+func drainDisks(ctx context.Context, a Archive, names []string, opts DrainOptions) (RepairSummary, error) {
+	ids, err := findDisks(ctx, a, names)
+	if err != nil {
+		return RepairSummary{}, err
+	}
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return RepairSummary{}, err
+	}
+	var left []store.Disk
+	for _, d := range disks.All() {
+		if named := slices.Contains(ids, d.ID); named && d.State == store.Lost {
+			return RepairSummary{}, fault.Errorf(fault.Invalid, "disk %s is lost, so there is nothing to drain", d.ID)
+		} else if !named && d.Weight > 0 && d.State == store.Up {
+			left = append(left, d)
+		}
+	}
+	if len(left) == 0 {
+		return RepairSummary{}, fault.Mark(fault.Invalid, errors.New("no disk would be left to take their shards"))
+	}
+	warnOfCrowding(a, opts.Watch, disks.All(), left)
+	if err := a.Stripes().Mark(ctx, ids, catalog.Draining); err != nil || opts.NoWait {
+		return RepairSummary{}, err
+	}
+	// A put that has already chosen its disks is made to look at them again before it commits.
+	for record, err := range a.Catalog().Stripes(ctx) {
+		if err == nil && record.State == catalog.Writing {
+			_, err = a.Catalog().UpdateStripe(ctx, record.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
+		}
+		if err != nil && !errors.Is(err, fault.Lost) { // which the repair reports
+			return RepairSummary{}, report.ExplainStop(ctx, err)
+		}
+	}
+	// A repair that is under way can add a shard behind the sweep, so it ends only with one that finds nothing.
+	policy := lazyrepair.Policy{Threshold: policyOf(a).Threshold, OnlyDrain: true}
+	var total RepairSummary
+	for {
+		s, err := repairBy(ctx, a, policy, opts.RepairOptions)
+		total = RepairSummary{
+			s.Stripes, total.Repaired + s.Repaired, s.Lost, s.Failed, total.RebuiltShards + s.RebuiltShards,
+			total.MovedShards + s.MovedShards, total.BytesRead + s.BytesRead, total.BytesWritten + s.BytesWritten,
+		}
+		if err != nil || s.Repaired == 0 {
+			return total, err
+		}
+	}
+}

@@ -1,0 +1,128 @@
+package health
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	mathrand "math/rand/v2"
+
+	"nlda/internal/base/parallel"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/store"
+	"nlda/internal/stripes/placement"
+	"nlda/internal/stripes/revision"
+	"nlda/stripe"
+)
+
+const probeSize, probesAtOnce = 4096, 32
+
+// Probe is what trying out the stores has shown.
+type Probe struct {
+	// CatalogErr is why the catalog could not be written.
+	CatalogErr error
+	// Outdated is why the catalog lacks changes that were acknowledged, and KeyringErr why the keyring is not up to date.
+	Outdated, KeyringErr error
+	// Unsettled is set while a repair of the catalog has not ended.
+	Unsettled error
+	// Disks have no counts of shards or bytes. DiskErrs has, by id, those that are up and yet could not keep a shard.
+	Disks    []DiskStatus
+	DiskErrs map[string]error
+	// Usable counts the disks that could, Hosts their hosts, and FileSystems theirs if they are local.
+	Usable, Hosts, FileSystems int
+	// A new, full stripe on those disks survives the loss of so many of them, or of their hosts.
+	DiskLosses, HostLosses int
+	// Writable says that they are enough for a put.
+	Writable bool
+
+	Space    Space
+	SpaceErr error
+	// PoolProblems are the settings of a Ceph cluster that Init would refuse, each with its cure.
+	PoolProblems []string
+}
+
+// RunProbe writes to the catalog, and writes, reads and deletes a small shard on each disk that takes shards. It reads no stripe
+// record, so it is quick on any archive. A shard that it leaves, as when it is killed, is unclaimed garbage to Collect.
+func RunProbe(ctx context.Context, a Archive) (Probe, error) {
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return Probe{}, report.ExplainStop(ctx, err)
+	}
+	all, p := disks.All(), Probe{Disks: newShardCounts(disks).list, DiskErrs: map[string]error{}}
+	if release, err := a.Catalog().TakeLease(ctx, catalog.NewID(), a.LeaseTerm()); release == nil {
+		p.CatalogErr = cmp.Or(err, errors.New("a new lease could not be taken"))
+	} else {
+		release()
+	}
+
+	if err := a.CheckCurrent(ctx, revision.All); errors.Is(err, revision.ErrOutdated) {
+		p.Outdated = err
+	} else if err != nil {
+		return p, report.ExplainStop(ctx, err)
+	}
+	p.KeyringErr, p.Unsettled = a.CheckKeyring(ctx), a.Catalog().CheckSettled(ctx)
+	errs := make([]error, len(all))
+	parallel.For(len(all), probesAtOnce, func(i int) {
+		if takesShards(all[i]) && ctx.Err() == nil {
+			errs[i] = probeDisk(context.WithoutCancel(ctx), a, all[i].ID)
+		}
+	})
+	var usable []store.Disk
+	hosts, weighted := map[string]bool{}, 0
+	for i, d := range all {
+		if d.Weight > 0 {
+			weighted++
+		}
+		if errs[i] != nil {
+			p.DiskErrs[string(d.ID)] = errs[i]
+		} else if takesShards(d) {
+			usable, hosts[d.Host] = append(usable, d), true
+		}
+	}
+	p.Usable, p.Hosts, p.FileSystems = len(usable), len(hosts), len(fileSystems(a, usable))
+	predictPlacement(a, &p, usable, weighted)
+
+	p.Space, p.SpaceErr = spaceOf(ctx, a, all)
+	if c := clusterOf(a); c != nil {
+		p.PoolProblems, err = c.Problems(ctx)
+	}
+	return p, report.ExplainStop(ctx, cmp.Or(ctx.Err(), err))
+}
+
+func probeDisk(ctx context.Context, a Archive, disk store.DiskID) error {
+	shards, name := a.Stripes().Shards, store.ShardName{Stripe: stripe.NewID()}
+	sent, got := make([]byte, probeSize), make([]byte, probeSize)
+	rand.Read(sent)
+	at, err := shards.Write(ctx, disk, name, sent)
+	if err != nil {
+		return fmt.Errorf("write: %w", err)
+	}
+	if _, err = shards.Read(ctx, at, name, 0, got); err != nil {
+		err = fmt.Errorf("read: %w", err)
+	} else if !bytes.Equal(got, sent) {
+		err = errors.New("it gave back other bytes than it was given")
+	}
+	if deleteErr := shards.Delete(ctx, at, name); deleteErr != nil && err == nil {
+		err = fmt.Errorf("delete: %w", deleteErr)
+	}
+	return err
+}
+
+// predictPlacement places a full stripe as a put would, when so many disks in all have a weight.
+func predictPlacement(a Archive, p *Probe, usable []store.Disk, weighted int) {
+	if len(usable) == 0 {
+		return
+	}
+	shards, parity, missing := a.Geometry().Full().Shards(), a.Config().ParityShards, 0
+	apart := a.Stripes().MaxMissing != nil && weighted >= shards
+	if apart {
+		missing = max(0, shards-len(usable))
+	}
+	chosen := placement.Choose(mathrand.New(mathrand.NewPCG(0, 0)), usable, nil, shards-missing)
+	losses := placement.LossesOf(placement.Resolve(usable, chosen), parity-missing)
+	p.DiskLosses, p.HostLosses = losses.Disks, losses.Hosts
+	p.Writable = apart && missing <= *a.Stripes().MaxMissing || !apart && 2*losses.Disks >= placement.Best(weighted, shards, parity)
+}

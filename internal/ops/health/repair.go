@@ -1,0 +1,226 @@
+package health
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/stripes/revision"
+	"nlda/lazyrepair"
+	"nlda/stripe"
+)
+
+// RepairOptions changes what Repair takes up.
+type RepairOptions struct {
+	report.Watch
+	// Threshold overrides the config's, unless it is zero. All repairs every defect.
+	Threshold int
+	All       bool
+	// Rate limits the bytes read and written in a second, unless it is zero.
+	Rate int64
+	// DryRun reports what would be done, and reads and changes nothing.
+	DryRun bool
+	// OnStripe, if set, is told of each stripe that was repaired, one at a time.
+	OnStripe func(Repaired)
+}
+
+// Repaired describes the repair of one stripe.
+type Repaired struct {
+	Stripe          stripe.ID
+	Reason          lazyrepair.Reason
+	Defects, Margin int // before it
+	Rebuilt, Moved  int // shards
+}
+
+// RepairSummary counts what a Repair did.
+type RepairSummary struct {
+	Stripes  int64 // whose records were looked at
+	Repaired int64
+	// Of the others that were due, Lost are beyond repair, and Failed may be repaired another time.
+	Lost, Failed               int64
+	RebuiltShards, MovedShards int64
+	BytesRead, BytesWritten    int64
+}
+
+func policyOf(a Archive) (p lazyrepair.Policy) {
+	if t := a.Config().RepairThreshold; t != nil {
+		p.Threshold = *t
+	}
+	return p
+}
+
+// Repair repairs the stripes that are due, worst first, and reads no shard of any other. Due are those at the threshold,
+// those that one more failure would make unreadable, and those with shards on a draining disk or off the placement rule.
+// A stripe beyond repair is left as it is; each file in it is a failure, and the error is ErrLost.
+func Repair(ctx context.Context, a Archive, opts RepairOptions) (RepairSummary, error) {
+	policy := policyOf(a)
+	if policy.All = opts.All; opts.Threshold != 0 {
+		policy.Threshold = opts.Threshold
+	}
+	if opts.Threshold < 0 || opts.Threshold > a.Config().ParityShards {
+		return RepairSummary{}, fault.Errorf(fault.Invalid, "a threshold of %d: it must be from 1 to %d, the number of parity shards",
+			opts.Threshold, a.Config().ParityShards)
+	}
+	if err := a.CheckCurrent(ctx, revision.Few); err != nil {
+		return RepairSummary{}, report.ExplainStop(ctx, err)
+	}
+	s, err := repairBy(ctx, a, policy, opts)
+	if s.Repaired > 0 && !opts.DryRun {
+		err = a.Acknowledge(ctx, revision.Few, err)
+	}
+	return s, err
+}
+
+func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts RepairOptions) (s RepairSummary, err error) {
+	trouble := newStripeFailures(a, opts.Watch)
+	meter := trouble.tally.Meter()
+	c := &lazyrepair.Coordinator{
+		IO: a.Stripes(), Pool: a.Pool(), Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: a.LeaseTerm(),
+		Planned: func(stripes, bytes int64) {
+			s.Stripes = stripes
+			meter.PublishTotal(bytes)
+		},
+		Report: func(o lazyrepair.Outcome) {
+			countRepair(a, o, opts.DryRun)
+			s.BytesRead, s.BytesWritten = s.BytesRead+o.Read, s.BytesWritten+o.Written
+			meter.AddBytes(o.Read + o.Written)
+			if o.Err != nil {
+				trouble.add(o.Stripe, o.Err)
+				return
+			}
+			meter.AddFiles(1)
+			s.Repaired++
+			s.RebuiltShards, s.MovedShards = s.RebuiltShards+int64(len(o.Rebuild)), s.MovedShards+int64(len(o.Move))
+			if opts.OnStripe != nil {
+				opts.OnStripe(Repaired{o.Stripe, o.Reason, o.Defects, o.Margin, len(o.Rebuild), len(o.Move)})
+			}
+		},
+	}
+	err = trouble.result(ctx, c.Run(ctx), "repaired")
+	s.Lost, s.Failed = trouble.lost, trouble.failed
+	return s, err
+}
+
+// ScrubOptions changes how Scrub checks.
+type ScrubOptions struct {
+	report.Watch
+	// Deep fetches the shards, and checks tags and parity too. Otherwise only checksums cross the network.
+	Deep bool
+	// Rate limits the bytes checked in a second, unless it is zero.
+	Rate int64
+	// Restart begins a new pass even if the last one is unfinished.
+	Restart bool
+}
+
+// ScrubSummary counts what a Scrub found.
+type ScrubSummary struct {
+	Stripes, Bytes int64
+	// DamagedShards leaves out those on lost disks. UnreachableShards were not checked.
+	DamagedShards, UnreachableShards int64
+	// Lost stripes cannot be recovered whole. Of Failed ones too little is within reach to tell.
+	Lost, Failed int64
+	// Resumed is when the pass began, if an earlier call began it.
+	Resumed time.Time
+}
+
+// Scrub finds missing and rotten shards, and records them as defects. It returns nil if all data can still be recovered.
+// If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
+func Scrub(ctx context.Context, a Archive, opts ScrubOptions) (s ScrubSummary, err error) {
+	if err := a.CheckCurrent(ctx, revision.Few); err != nil { // or else it would take shards that have moved for lost
+		return s, report.ExplainStop(ctx, err)
+	}
+	trouble := newStripeFailures(a, opts.Watch)
+	t := trouble.tally
+	scrubber := &lazyrepair.Scrubber{
+		IO: a.Stripes(), Pool: a.Pool(), Deep: opts.Deep, Rate: opts.Rate, Restart: opts.Restart,
+		Resumed: func(began time.Time) { s.Resumed = began },
+		Report: func(f lazyrepair.Finding) {
+			s.Stripes, s.Bytes = s.Stripes+1, s.Bytes+f.Bytes
+			t.Meter().AddFiles(1)
+			t.Meter().AddBytes(f.Bytes)
+			t.NoteProblems(f.Stripe, f.Problems)
+			if f.Err != nil {
+				trouble.add(f.Stripe, f.Err)
+			}
+		},
+	}
+	err = trouble.result(ctx, scrubber.Run(ctx), "checked")
+	shards := t.Summary()
+	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, trouble.lost, trouble.failed
+	return s, err
+}
+
+// stripeFailures gathers the stripes that a call could not deal with.
+type stripeFailures struct {
+	archive      Archive
+	tally        *report.Tally
+	lost, failed int64
+	lostStripes  *spill.Map
+	spillErr     error
+	cause        error // of a failure; for choice, one that waiting will not cure
+}
+
+func newStripeFailures(a Archive, w report.Watch) *stripeFailures {
+	return &stripeFailures{archive: a, tally: report.NewTally(w), lostStripes: spill.NewMap(spill.Budget)}
+}
+
+func (t *stripeFailures) add(id stripe.ID, err error) {
+	t.tally.Event(report.Event{Kind: report.EventFailed, Err: err})
+	if errors.Is(err, fault.Lost) && !catalog.IsBadStripe(err) {
+		t.lost++
+		t.spillErr = errors.Join(t.spillErr, t.lostStripes.Put(string(id[:]), []byte{1}))
+	} else if t.failed++; t.cause == nil || errors.Is(t.cause, fault.Unavailable) {
+		t.cause = err
+	}
+}
+
+// result names the files in the lost stripes, and returns the call's error.
+func (t *stripeFailures) result(ctx context.Context, err error, verb string) error {
+	defer t.lostStripes.Close()
+	if t.lost > 0 && err == nil {
+		err = errors.Join(t.spillErr, t.nameFiles(ctx))
+	}
+	err = report.ExplainStop(ctx, err)
+	switch {
+	case t.lost > 0 && err != nil:
+		return fault.Errorf(fault.Lost, "%s beyond repair; and %w", report.Plural(t.lost, "stripe is", "stripes are"), err)
+	case t.lost > 0:
+		return fault.Errorf(fault.Lost, "%s beyond repair: `fta get` recalls what can still be read", report.Plural(t.lost, "stripe is", "stripes are"))
+	case t.failed > 0 && err == nil:
+		return fmt.Errorf("%s could not be %s: %w", report.Plural(t.failed, "stripe", "stripes"), verb, t.cause)
+	}
+	return err
+}
+
+// nameFiles walks the whole archive, since nothing leads from a stripe to its files but the stripe itself.
+func (t *stripeFailures) nameFiles(ctx context.Context) error {
+	return t.archive.Tree().Walk(ctx, t.tally, tree.Node{Path: "/", Entry: catalog.Root()}, func(n tree.Node) error {
+		for piece, err := range t.archive.Catalog().Pieces(ctx, n.Entry, 0) {
+			if errors.Is(err, fault.Lost) {
+				t.tally.Fail(n.Path, err)
+				return nil
+			} else if err != nil {
+				return err
+			}
+			if lost, err := t.lostStripes.Get(string(piece.Stripe[:])); err != nil {
+				return err
+			} else if lost != nil && len(piece.Extents) > 0 {
+				t.tally.Fail(n.Path, fault.Errorf(fault.Lost, "it has data in stripe %s, which is beyond repair", piece.Stripe))
+				break
+			}
+		}
+		return nil
+	})
+}
+
+func countRepair(a Archive, o lazyrepair.Outcome, dryRun bool) {
+	if !dryRun && o.Reason != "" {
+		a.Metrics().Repaired(string(o.Reason), len(o.Rebuild)+len(o.Move), o.Err)
+	}
+}

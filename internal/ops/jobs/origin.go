@@ -1,0 +1,65 @@
+package jobs
+
+import (
+	"errors"
+	"io/fs"
+	"slices"
+	"sync"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/core/mover"
+	"nlda/internal/core/report"
+	"nlda/internal/host/posix"
+)
+
+// maxDirs bounds the directory identities that a job keeps.
+const maxDirs = 1024
+
+// Origin is where a request comes from: this process, or a daemon's client. It is safe for concurrent use.
+type Origin struct {
+	isClient bool
+	// Only a client has the rest.
+	daemon *Daemon
+	mu     sync.Mutex
+	dirs   []posix.DirIdentity
+}
+
+// ThisProcess returns the origin of a request that is not made through a daemon.
+func ThisProcess() *Origin { return new(Origin) }
+
+// NewClient returns the origin of one request to the daemon.
+func (d *Daemon) NewClient() *Origin { return &Origin{isClient: true, daemon: d} }
+
+// Expect makes sure that a local directory is the same here as on the host that the request comes from. A job that is submitted
+// later has each daemon check that again.
+func (o *Origin) Expect(files *posix.Agent, dir posix.DirIdentity) error {
+	if err := checkSameDir(files, dir); err != nil {
+		return err
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.isClient && len(o.dirs) < maxDirs {
+		o.dirs = append(o.dirs, dir)
+	}
+	return nil
+}
+
+func (o *Origin) expected() []posix.DirIdentity {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.Clone(o.dirs)
+}
+
+func checkSameDir(files *posix.Agent, dir posix.DirIdentity) error {
+	here, err := files.Identify(dir.Path)
+	switch {
+	case report.IsStoreError(err):
+		return err
+	case errors.Is(err, fs.ErrPermission):
+		return fault.Errorf(fault.Denied, "%s, on the mover %s: %w", dir.Path, mover.HostName(), err)
+	case err != nil || !here.Same(dir):
+		return fault.Errorf(fault.Invalid, "%s is not the same directory on the mover %s: use a file system that both hosts have mounted, or a pipe",
+			dir.Path, mover.HostName())
+	}
+	return nil
+}

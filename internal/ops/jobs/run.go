@@ -1,0 +1,265 @@
+package jobs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/access"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/report"
+	"nlda/internal/core/units"
+	"nlda/internal/ops/get"
+	"nlda/internal/ops/put"
+)
+
+// errDeclined marks the failure of a mover that cannot have the files that the submitter had.
+var errDeclined = errors.New("declined")
+
+// run does a step and gives up its claim.
+func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
+	outcome, err := w.do(ctx, a, s)
+	stopped, declined := ctx.Err() != nil, errors.Is(err, errDeclined)
+	if err != nil && !stopped {
+		w.mover.Log().Warn("a step of a job failed", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
+	}
+	if !stopped && errors.Is(err, fault.Unavailable) { // the trouble may be this mover's own
+		w.stepsMu.Lock()
+		w.backoff[s.id] = time.Now().Add(w.term / 10)
+		w.stepsMu.Unlock()
+	}
+	ctx = context.WithoutCancel(ctx)
+	j, changed, updateErr := a.Catalog().UpdateJob(ctx, s.id, func(j *catalog.Job) bool {
+		retry := errors.Is(err, fault.Unavailable) && j.Retries < maxRetries
+		again := err != nil && (stopped || declined || retry)
+		if !j.Drop(s.claim, again) {
+			return false
+		}
+		switch {
+		case declined:
+			j.Declined, j.ErrKind, j.Err = append(j.Declined, w.mover.Name()), fault.KindOf(err), err.Error()
+		case again && !stopped:
+			j.Retries++
+		case again:
+		case outcome != nil:
+			if !slices.Contains(j.Movers, w.mover.Name()) {
+				j.Movers = append(j.Movers, w.mover.Name())
+			}
+			outcome(j)
+		case s.claim.Unit == catalog.Lead:
+			endJob(j, err)
+		}
+		return true
+	})
+	countJob(a, j, changed)
+	if !changed || j.Ended == 0 {
+		return updateErr
+	}
+	w.mover.Log().Info("job ended", "job", s.id.String(), "uid", j.UID, "files", j.Counts.Files, "bytes", j.Counts.Bytes, "error", j.Err)
+	return errors.Join(a.Catalog().DropUnits(ctx, j), a.Catalog().DropIntents(ctx, j))
+}
+
+// do returns the change that a step makes to its job, unless it is to be done again or has done nothing.
+func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*catalog.Job), err error) {
+	order, err := shared.Catalog().Order(s.id).Read(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("read the job's order: %w", err)
+	}
+	a, release := w.mover.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
+	defer func() {
+		if doubt := release(); doubt != nil {
+			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
+		}
+	}()
+	s.catalog = a.Catalog()
+	a = a.WithWriteCheck(s.check)
+	_, err = a.Files().Lstat("/")
+	for _, dir := range order.Dirs {
+		if err == nil {
+			err = checkSameDir(a.Files(), dir.Posix())
+		}
+	}
+	if err != nil && !errors.Is(err, fault.Unavailable) {
+		err = fault.Mark(errDeclined, err)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case s.clearing:
+		if s.job.Get {
+			err = get.RemoveTemporaries(ctx, a, s, order.Dest)
+		}
+		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
+	case s.role() == units.Planning:
+		err = s.plan(ctx, a, order)
+		if err = cmp.Or(ctx.Err(), err); !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
+			err = nil // the last step meets it too, and names it
+		}
+		return func(j *catalog.Job) { j.Planned = true }, err
+	case s.role() == units.Finishing:
+		return s.finish(ctx, a, order)
+	}
+	summary, err := s.doUnit(ctx, a, order)
+	return func(j *catalog.Job) {
+		j.Counts.Files, j.Counts.Bytes = j.Counts.Files+summary.Files, j.Counts.Bytes+summary.Bytes
+		addShards(&j.Counts, catalog.Counts(summary))
+	}, err
+}
+
+// plan runs the first step.
+func (s *step) plan(ctx context.Context, a *handle.Handle, order *catalog.Order) (err error) {
+	sel := selectionOf(order, s.listed(ctx, order))
+	if s.job.Get {
+		_, err = get.Plan(ctx, a, s, order.Sources, order.Dest, getOptionsOf(order, sel, report.Watch{}))
+	} else {
+		_, err = put.Plan(ctx, a, s.id, s, order.Sources, order.Dest, putOptionsOf(order, sel, report.Watch{}))
+	}
+	return err
+}
+
+// transfer runs the whole put or get, for the last step.
+func (s *step) transfer(ctx context.Context, a *handle.Handle, order *catalog.Order, watch report.Watch) (report.Summary, error) {
+	sel := selectionOf(order, s.listed(ctx, order))
+	if s.job.Get {
+		return get.Finish(ctx, a, s, order.Sources, order.Dest, getOptionsOf(order, sel, watch))
+	}
+	return put.Finish(ctx, a, s.id, order.Sources, order.Dest, putOptionsOf(order, sel, watch))
+}
+
+// listed yields the sources that were submitted in a list.
+func (s *step) listed(ctx context.Context, order *catalog.Order) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for page := range order.Pages {
+			names, err := s.catalog.Names(s.id, page).Read(ctx)
+			if err != nil {
+				yield("", err)
+				return
+			}
+			for _, name := range names.Names {
+				if !yield(name, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// doUnit does the claimed unit, and records that. It keeps the warnings, which the last step will have no cause to give.
+func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *catalog.Order) (summary report.Summary, err error) {
+	row := s.catalog.Unit(s.job.ID, s.claim.Unit)
+	u, err := row.Read(ctx)
+	if err != nil || u.Done {
+		return summary, err
+	}
+	sel := selectionOf(order, s.listed(ctx, order))
+	watch := report.Watch{Meter: &s.meter, OnEvent: func(e report.Event) {
+		if (e.Kind == report.EventDamage || e.Kind == report.EventWarning && (s.job.Get || e.Path == "")) && len(u.Events) < maxUnitEvents {
+			u.Events = append(u.Events, storedEvent(e))
+		}
+	}}
+	if s.job.Get {
+		summary, err = get.Unit(ctx, a, s, u, order.Dest, getOptionsOf(order, sel, watch))
+	} else {
+		summary, err = put.Unit(ctx, a, s.id, u, putOptionsOf(order, sel, watch))
+	}
+	if err = cmp.Or(err, a.Files().Err()); err != nil && (u.Range != nil || errors.Is(err, fault.Unavailable)) {
+		return summary, err
+	}
+	u.Done, u.Groups, u.Files = true, nil, nil
+	if err := s.check(); err != nil {
+		return summary, err
+	}
+	return summary, row.Write(context.WithoutCancel(ctx), u)
+}
+
+// jobLog writes the events of a job's last step. Past its limit, failures are only counted.
+type jobLog struct {
+	*step
+	page  catalog.Log
+	pages int64
+	err   error
+	said  map[string]bool
+}
+
+func (l *jobLog) add(ctx context.Context, e catalog.Event) (added bool) {
+	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.said[e.Err] {
+		return false
+	} else if kind == report.EventWarning && e.Path == "" && len(l.said) < maxUnitEvents {
+		l.said[e.Err] = true // trouble with the stores, which each unit meets anew
+	}
+	if l.page.Events = append(l.page.Events, e); len(l.page.Events) == eventsInPage {
+		l.flush(ctx)
+	}
+	return true
+}
+
+func (l *jobLog) flush(ctx context.Context) {
+	if len(l.page.Events) > 0 && l.pages < maxLogPages && l.err == nil {
+		l.err = l.catalog.Log(l.job.ID, l.claim.Token, l.pages).Write(ctx, &l.page)
+		l.pages++
+	}
+	l.page.Events = nil
+}
+
+// finish runs the last step, and returns the change that ends the job. If it returns an error, the step is to be done again.
+func (s *step) finish(ctx context.Context, a *handle.Handle, order *catalog.Order) (end func(*catalog.Job), err error) {
+	log, warnings := &jobLog{step: s, said: map[string]bool{}}, int64(0)
+	note := func(e catalog.Event) {
+		if log.add(ctx, e) && report.EventKind(e.Kind) == report.EventWarning {
+			warnings++
+		}
+	}
+	err = s.EachUnit(ctx, func(_ int64, u *catalog.Unit) error {
+		for _, e := range u.Events {
+			note(e)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	watch := report.Watch{OnEvent: func(e report.Event) { note(storedEvent(e)) }}
+	if s.job.Units == 0 { // or else it would count the units' files again
+		watch.Meter = &s.meter
+	}
+	summary, outcome := s.transfer(ctx, a, order, watch)
+	if log.flush(context.WithoutCancel(ctx)); outcome != nil && ctx.Err() != nil || log.err != nil {
+		return nil, cmp.Or(ctx.Err(), log.err)
+	}
+	if s.job.Get && (outcome != nil || len(s.job.Seized) > 0) { // the get has swept only where it came by
+		if err := get.RemoveTemporaries(ctx, a, s, order.Dest); err != nil {
+			return nil, err
+		}
+	}
+	return func(j *catalog.Job) {
+		units := j.Counts
+		j.Counts, j.Log, j.LogPages = catalog.Counts(summary), s.claim.Token, log.pages
+		j.Counts.Warnings, j.Cancelled = warnings, false // that came too late
+		addShards(&j.Counts, units)
+		endJob(j, outcome)
+	}, nil
+}
+
+func addShards(to *catalog.Counts, more catalog.Counts) {
+	to.DamagedShards += more.DamagedShards
+	to.UnreachableShards += more.UnreachableShards
+	to.HealedShards += more.HealedShards
+}
+
+const (
+	eventsInPage, maxLogPages = 500, 2000
+	maxUnitEvents             = 1000
+)
+
+// countJob counts a job that has just been changed, if that has ended it.
+func countJob(a *handle.Handle, j *catalog.Job, changed bool) {
+	if changed && j.Ended != 0 {
+		a.Metrics().JobEnded(string(describeJob(j, nil).State))
+	}
+}

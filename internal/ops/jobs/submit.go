@@ -1,0 +1,216 @@
+package jobs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
+	"nlda/internal/host/posix"
+	"nlda/internal/ops/get"
+	"nlda/internal/ops/put"
+	"nlda/internal/stripes/revision"
+)
+
+const (
+	// maxListBytes bounds the list of sources that a job keeps in the catalog.
+	maxListBytes  = 1 << 30
+	listPageBytes = 256 << 10
+	// maxShown is how much of a path a job's own record has.
+	maxShown = 1024
+)
+
+// Transfer is a put or a get, to be made as a job. Exactly one of Put and Get is set; their Watch is not used.
+type Transfer struct {
+	Sources []string
+	Dest    string
+	Put     *put.Options
+	Get     *get.Options
+}
+
+// SubmitOptions changes how a job runs.
+type SubmitOptions struct {
+	// Key, if set, makes it safe to submit twice: an open job of the caller's with this key and destination is taken for the new one.
+	Key string
+	// Nodes keeps the job to the movers of these names. If none of them is running, any may work on it.
+	Nodes []string
+	// Held has the movers work on the job only while a WaitJob holds it, as for the length of a Slurm allocation.
+	Held bool
+}
+
+// admitting keeps submissions to this process from slipping past the limits together.
+var admitting sync.Mutex
+
+// Submit enters a job in the catalog. Past the limits on open jobs, or with no mover running, it returns ErrUnavailable.
+func Submit(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opts SubmitOptions) (Job, error) {
+	j, err := enterJob(ctx, a, from, t, opts)
+	if err != nil {
+		return Job{}, report.ExplainStop(ctx, err)
+	}
+	if from.isClient {
+		from.daemon.wake()
+	}
+	return describeJob(j, nil), nil
+}
+
+func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opts SubmitOptions) (*catalog.Job, error) {
+	order, sel, err := orderOf(a, from, t)
+	if err != nil {
+		return nil, err
+	} else if len(opts.Key) > maxShown {
+		return nil, fault.Errorf(fault.Invalid, "a job's key is past the limit of %d bytes", maxShown)
+	}
+	if t.Put != nil { // so that the refusal comes now
+		if err := a.CheckCurrent(ctx, revision.Few); err != nil {
+			return nil, err
+		}
+	}
+	j := &catalog.Job{ID: catalog.NewJobID(), UID: a.User().Caller().UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
+	if j.Nodes, err = liveNodes(ctx, a, from, opts.Nodes); err != nil {
+		return nil, err
+	}
+	// The limits are asked twice: now, so that a refusal comes at once.
+	if known, err := admitJob(ctx, a, j); known != nil || err != nil {
+		return known, err
+	}
+	if err := storeSources(ctx, a, from, j, order, sel); err != nil {
+		return nil, err
+	}
+	if free, err := a.Catalog().Order(j.ID).Create(ctx, order); err != nil || !free || time.Since(j.ID.Time()) > catalog.SubmitTime/2 {
+		return nil, cmp.Or(err, fault.Errorf(fault.Unavailable, "the job could not be entered in time"))
+	}
+	admitting.Lock()
+	defer admitting.Unlock()
+	if known, err := admitJob(ctx, a, j); known != nil || err != nil {
+		return known, err
+	}
+	if j.Submitted = time.Now().UnixMilli(); opts.Held {
+		j.HeldUntil = time.Now().Add(a.Config().Serve.Lease.Duration).UnixMilli()
+	}
+	return j, a.Catalog().AddJob(ctx, j)
+}
+
+func shown(path string) string { return path[:min(len(path), maxShown)] }
+
+// orderOf refuses what a put or a get would refuse before it begins.
+func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *catalog.Order, sel selection.Selection, err error) {
+	switch {
+	case (t.Put == nil) == (t.Get == nil) || t.Put != nil && t.Put.DryRun || t.Get != nil && t.Get.DryRun:
+		return nil, sel, fault.Errorf(fault.Invalid, "a job is either a put or a get, and no dry run")
+	case t.Put != nil:
+		o, sel = orderOfPut(*t.Put, a.Config().SHA256), t.Put.Selection
+		_, err = pathname.Clean(t.Dest)
+	default:
+		o, sel = orderOfGet(*t.Get), t.Get.Selection
+		err = get.CheckDest(t.Dest)
+	}
+	c := a.User().Caller()
+	o.GID, o.Groups, o.Dir, o.Umask, o.Sources, o.Dest = c.GID, c.Groups, c.Dir, c.Umask, t.Sources, t.Dest
+	if !from.isClient {
+		o.Dir, _ = os.Getwd() // without one, only relative paths fail
+	}
+	return o, sel, err
+}
+
+// liveNodes returns the nodes to keep a job to.
+func liveNodes(ctx context.Context, a *handle.Handle, from *Origin, nodes []string) ([]string, error) {
+	movers, err := a.Catalog().Movers(ctx)
+	if err == nil && len(movers) == 0 && !from.isClient {
+		err = fault.Errorf(fault.Unavailable, "no daemon is running to do the job: `fta serve` starts one")
+	}
+	for _, m := range movers {
+		if slices.Contains(nodes, m.Name) {
+			return nodes, nil
+		}
+	}
+	return nil, err
+}
+
+// admitJob checks the limits, or returns the job that j repeats, which it gives j's nodes.
+func admitJob(ctx context.Context, a *handle.Handle, j *catalog.Job) (known *catalog.Job, err error) {
+	all, own, limits := 0, 0, a.Config().Serve
+	for open, err := range a.Catalog().Jobs(ctx, false) {
+		if err != nil {
+			return nil, err
+		} else if all++; open.UID != j.UID {
+			continue
+		}
+		if own++; j.Key != "" && open.Key == j.Key && open.Get == j.Get && open.Dest == j.Dest && !open.Cancelled {
+			known, _, err = a.Catalog().UpdateJob(ctx, open.ID, func(open *catalog.Job) bool {
+				open.Nodes, open.Declined, open.ErrKind, open.Err = j.Nodes, nil, 0, ""
+				return true
+			})
+			return known, err
+		}
+	}
+	if own >= limits.MaxUserJobs {
+		err = fault.Errorf(fault.Unavailable, "you have %d open jobs, which is the limit: wait for one, or cancel one", own)
+	} else if all >= limits.MaxJobs {
+		err = fault.Errorf(fault.Unavailable, "the archive has %d open jobs, which is the limit: try again later", all)
+	}
+	return nil, err
+}
+
+// storeSources checks the sources, writes the pages of the list, and completes the order.
+func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *catalog.Job, order *catalog.Order, sel selection.Selection) error {
+	all, err := selection.NewSources(sel)
+	if err != nil {
+		return err
+	}
+	defer all.Close()
+	var page catalog.Names
+	var size, total int
+	flush := func() error {
+		if size == 0 {
+			return nil
+		}
+		err := a.Catalog().Names(j.ID, order.Pages).Write(ctx, &page)
+		order.Pages, page.Names, size = order.Pages+1, nil, 0
+		return err
+	}
+	var identifier posix.Identifier
+	keep := func(s posix.DirIdentity, fresh bool) {
+		if fresh && len(order.Dirs) < maxDirs {
+			order.Dirs = append(order.Dirs, catalog.DirIdentityOf(s))
+		}
+	}
+	err = all.AddAll(order.Sources, func(p string, listed bool) error {
+		if j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1; !j.Get {
+			if !from.isClient {
+				keep(identifier.Source(p))
+			}
+			if err := all.Add(p, put.LocalName(a.Files(), p)); err != nil {
+				return err
+			}
+		}
+		if listed {
+			page.Names, size, total = append(page.Names, p), size+len(p)+1, total+len(p)+1
+		}
+		if total > maxListBytes {
+			return fault.Errorf(fault.Invalid, "the list of files is past the limit of %d MiB for a job", maxListBytes>>20)
+		} else if size >= listPageBytes {
+			return flush()
+		}
+		return ctx.Err()
+	})
+	if err != nil {
+		return err
+	}
+	if from.isClient {
+		for _, s := range from.expected() {
+			keep(s, true)
+		}
+	} else if j.Get {
+		keep(identifier.Dest(order.Dest))
+	}
+	return errors.Join(all.Check(), flush())
+}

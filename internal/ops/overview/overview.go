@@ -1,0 +1,201 @@
+// Package overview gives a daemon the state of the whole archive, for its metrics and its status page.
+package overview
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nlda/internal/base/pace"
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/mover"
+	"nlda/internal/ops/health"
+	"nlda/internal/ops/jobs"
+	"nlda/internal/stripes/metrics"
+	"nlda/stripe"
+)
+
+// Overview is the state of a whole archive, as far as that can be had without a wait.
+type Overview struct {
+	Geometry  stripe.Geometry // of new stripes
+	Threshold int
+	// Disks have no counts of shards or bytes.
+	Disks []health.DiskStatus
+	Space health.Space
+
+	Movers       int
+	Jobs         map[jobs.State]int // that are open
+	WaitingUnits int64
+
+	// Sweep is nil until some mover has ended one.
+	Sweep *Sweep
+	// ReportUntil is how long this mover is the one that reports on the archive. It is zero if another is.
+	ReportUntil time.Time
+}
+
+// Sweep is a Status that some mover has taken, and left in the catalog for all. It has only the fields that take a reading of
+// every stripe record or directory, and Scrubbed.
+type Sweep struct {
+	health.Status
+	Began, Ended time.Time
+	// Outdated says that disks have changed their state since it began.
+	Outdated bool
+}
+
+// overseer is the state of Oversee.
+type overseer struct {
+	mover       *mover.Mover
+	id          catalog.ID
+	every, term time.Duration
+
+	sweeps   sync.WaitGroup
+	sweeping atomic.Bool
+	swept    chan struct{}
+}
+
+// Oversee shows the state of the archive, or why that cannot be had, a few times in each lease until ctx ends. Of all movers that
+// do so, one reports on the archive. That one sweeps when the disks have changed, and otherwise when it has rested for every and
+// for as long as the last sweep took.
+func Run(ctx context.Context, m *mover.Mover, every time.Duration, show func(Overview, error)) {
+	ctx = metrics.Untimed(ctx)
+	first, leave := m.Enter(ctx)
+	o := &overseer{mover: m, id: catalog.NewID(), every: every, term: first.Config().Serve.Lease.Duration, swept: make(chan struct{}, 1)}
+	leave()
+	for ctx.Err() == nil {
+		if view, err := o.look(ctx); ctx.Err() == nil {
+			show(view, err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-o.swept:
+		case <-time.After(min(every, o.term/4)):
+		}
+	}
+	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	last, leave := m.Enter(parting)
+	defer leave()
+	_, _ = last.Catalog().ElectReporter(parting, o.id, time.Time{}) // or else it runs out
+	o.sweeps.Wait()
+}
+
+func (o *overseer) look(ctx context.Context) (Overview, error) {
+	a, leave := o.mover.Enter(ctx)
+	defer leave()
+	idle := !o.sweeping.Load() // before the last sweep is read, or one that ends in between would seem due again
+	brief, err := health.ReadBrief(ctx, a)
+	if err != nil {
+		return Overview{}, err
+	}
+	load, err := jobs.ReadLoad(ctx, a.Catalog())
+	if err != nil {
+		return Overview{}, err
+	}
+	view := Overview{
+		Geometry: a.Geometry(), Threshold: brief.Threshold, Disks: brief.Disks, Space: brief.Space,
+		Movers: load.Daemons, Jobs: load.Open, WaitingUnits: load.WaitingUnits,
+	}
+	last, err := a.Catalog().LastSweep(ctx)
+	if err != nil {
+		return Overview{}, err
+	} else if last != nil {
+		view.Sweep = sweepOf(last)
+		view.Sweep.Outdated = last.Disks != digestOfDisks(view.Disks)
+		view.Disks = withStrays(view.Disks, last.Strays)
+	}
+	// Last, so that a mover that cannot see the archive leaves the reporting to one that can.
+	until := time.Now().Add(o.term)
+	if ours, err := a.Catalog().ElectReporter(ctx, o.id, until); !ours {
+		return view, err
+	}
+	view.ReportUntil = until
+	if s := view.Sweep; idle && (s == nil || s.Outdated || time.Since(s.Ended).Abs() >= max(o.every, s.Ended.Sub(s.Began))) {
+		o.startSweep(ctx)
+	}
+	return view, nil
+}
+
+func (o *overseer) startSweep(ctx context.Context) {
+	o.sweeping.Store(true)
+	o.sweeps.Go(func() {
+		defer o.sweeping.Store(false)
+		began := time.Now()
+		a, leave := o.mover.Enter(ctx)
+		err := sweep(ctx, a)
+		leave()
+		if err != nil && ctx.Err() == nil {
+			o.mover.Log().Error("the sweep for metrics failed", "error", err)
+			_ = pace.Sleep(ctx, max(min(o.every, time.Minute), time.Since(began)))
+		}
+		select {
+		case o.swept <- struct{}{}:
+		default:
+		}
+	})
+}
+
+func sweep(ctx context.Context, a *handle.Handle) error {
+	began := time.Now()
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return err
+	}
+	s, err := health.ReadStatus(ctx, a)
+	if err != nil {
+		return err
+	}
+	listed := min(len(disks.All()), len(s.Disks)) // the strays follow them
+	record := &catalog.Sweep{
+		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed]),
+		Files: s.Files, Dirs: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
+		Defects: s.Defects, Unfinished: s.Unfinished, Unreadable: s.Unreadable, Due: s.Due,
+		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses,
+	}
+	for _, d := range s.Disks[listed:] {
+		record.Strays = append(record.Strays, catalog.Stray{ID: d.ID, Host: d.Host, Reason: d.Reason})
+	}
+	if !s.Scrubbed.IsZero() {
+		record.Scrubbed = s.Scrubbed.Unix()
+	}
+	return a.Catalog().SaveSweep(ctx, record)
+}
+
+func sweepOf(r *catalog.Sweep) *Sweep {
+	s := &Sweep{Began: time.UnixMilli(r.Began), Ended: time.UnixMilli(r.Ended), Status: health.Status{
+		Files: r.Files, Dirs: r.Dirs, LogicalBytes: r.LogicalBytes, StoredBytes: r.StoredBytes,
+		Defects: r.Defects, Unfinished: r.Unfinished, Unreadable: r.Unreadable, Due: r.Due,
+		Margin: r.Margin, DiskLosses: r.DiskLosses, HostLosses: r.HostLosses, DomainLosses: r.DomainLosses,
+	}}
+	if r.Scrubbed != 0 {
+		s.Scrubbed = time.Unix(r.Scrubbed, 0)
+	}
+	for _, stripes := range r.Defects {
+		s.Stripes += stripes
+	}
+	return s
+}
+
+func digestOfDisks(disks []health.DiskStatus) [32]byte {
+	var text []byte
+	for _, d := range disks {
+		text = fmt.Appendf(text, "%s %s %t\n", d.ID, d.State, d.Draining)
+	}
+	return sha256.Sum256(text)
+}
+
+func withStrays(disks []health.DiskStatus, strays []catalog.Stray) []health.DiskStatus {
+	listed := map[string]bool{}
+	for _, d := range disks {
+		listed[d.ID] = true
+	}
+	for _, d := range strays {
+		if !listed[d.ID] {
+			disks = append(disks, health.DiskStatus{ID: d.ID, Host: d.Host, State: health.DiskDown, Reason: d.Reason})
+		}
+	}
+	return disks
+}

@@ -1,0 +1,93 @@
+package put
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/core/units"
+	"nlda/internal/host/posix"
+)
+
+// putFile skips, links, resumes or stores anything but a directory.
+func (p *putter) putFile(ctx context.Context, it *item) (err error) {
+	packed := false
+	defer func() {
+		if !packed {
+			it.release()
+		}
+	}()
+	if p.planner != nil {
+		return p.planFile(ctx, it)
+	}
+	if it.local.named {
+		if err := it.checkNamed(p.tally); err != nil {
+			p.tally.Fail(it.path(), err)
+			return nil
+		}
+	}
+	if it.first, err = p.links.find(it); err != nil {
+		return err
+	}
+	if old := it.found.Entry; p.unchanged(it, old) && (it.first == nil || it.first.entry.Version == old.Version) {
+		if p.step.stored(old) {
+			if it.first == nil && p.step.role != units.InUnit {
+				p.tally.Add(report.Summary{Bytes: old.Size - old.Holes})
+			}
+			p.report(it)
+			return p.links.remember(it, old)
+		}
+		// Skipping a file tells its owner that it is safe.
+		doubt, err := p.reasonToStoreAgain(ctx, it, old)
+		if err != nil {
+			return err
+		} else if doubt == "" {
+			p.tally.Meter().AdjustTotal(-it.weight())
+			p.tally.Event(report.Event{Kind: report.EventSkipped, Path: it.path(), Size: old.Size})
+			return p.links.remember(it, old)
+		}
+		p.tally.Warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", doubt))
+	}
+	if err := cmp.Or(it.dir.mayPut(it.found.Entry), it.load()); err != nil {
+		p.tally.Fail(it.path(), err)
+		return nil
+	}
+	if err := p.admit(ctx, it); report.IsRefusal(err) {
+		p.tally.Meter().AdjustTotal(-it.weight())
+		p.tally.Fail(it.path(), err)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if it.writing {
+		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
+	}
+	if it.first != nil {
+		it.release()
+		p.tally.Meter().AdjustTotal(-it.weight())
+	} else if err := p.resume(ctx, it); err != nil {
+		return err
+	}
+	packed = true
+	return p.add(ctx, it)
+}
+
+// unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
+func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
+	e := it.entry
+	if old == nil || p.Force && !p.step.stored(old) || !old.SameSource(e) {
+		return false
+	}
+	return !p.hashing || e.Type() != posix.TypeFile || old.SHA256 != nil || old.Progress != nil && old.Progress.Hash != nil
+}
+
+// admit charges a file to its directory, less the one that it replaces.
+func (p *putter) admit(ctx context.Context, it *item) error {
+	if old := it.found.Entry; old != nil {
+		return it.dir.allowance.Charge(ctx, p.archive.Catalog(), 0, it.entry.Size-old.Size)
+	}
+	return it.dir.allowance.Charge(ctx, p.archive.Catalog(), 1, it.entry.Size)
+}

@@ -1,0 +1,128 @@
+package rebuild
+
+import (
+	"context"
+	"encoding/binary"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/host/posix"
+)
+
+// carrier is an entry that holds only the pieces of a version, as far as they go.
+func carrier(version catalog.Version) *catalog.Entry {
+	return &catalog.Entry{Name: "pieces", Mode: posix.TypeFile, Version: version}
+}
+
+func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece, broken bool) error {
+	key := binary.BigEndian.AppendUint64(slices.Clone(version[:]), uint64(piece.Start))
+	if broken { // so that another copy, if there is one, comes first
+		key = append(key, 1)
+	}
+	return r.pieces.Add(key, append(slices.Clone(version[:]), piece.Marshal()...))
+}
+
+func gap(start, end int64) *catalog.Piece {
+	return &catalog.Piece{Stripe: inventory.MissingStripe, Start: start, End: end, Extents: []catalog.Extent{{Offset: start, Length: end - start}}}
+}
+
+// joinPieces lays each version's pieces end to end, as far as they go. Pieces of a resumed put or of a repack may overlap,
+// and then agree. A gap gets a piece in the missing stripe, so that the rest of the file can still be read.
+func (r *rebuilder) joinPieces(ctx context.Context) error {
+	var file *catalog.Entry
+	var pending []catalog.Listed
+	var gaps byte // in file
+	add := func(piece *catalog.Piece) {
+		if file.Piece != nil {
+			pending, file.Piece, file.Pieces = append(pending, catalog.Listed{List: r.listOf(file), Piece: file.Piece}), nil, 1
+		}
+		if file.Size = piece.End; piece.Start == 0 && len(piece.Extents) <= catalog.MaxInline {
+			file.Piece = piece
+		} else {
+			file.List = r.listOf(file)
+			pending, file.Pieces = append(pending, catalog.Listed{List: file.List, Index: file.Pieces, Piece: piece}), file.Pieces+1
+		}
+	}
+	finish := func() error {
+		if file == nil {
+			return nil
+		}
+		return r.data.Put(string(file.Version[:]), append(file.Marshal(), gaps))
+	}
+	for value, err := range r.pieces.Values() {
+		if err != nil {
+			return err
+		}
+		version := catalog.Version(value[:len(catalog.Version{})])
+		if wanted, err := r.existing.wantsData(version); err != nil {
+			return err
+		} else if !wanted {
+			continue
+		}
+		piece, err := catalog.UnmarshalPiece(value[len(version):])
+		if err == nil && (file == nil || file.Version != version) {
+			err = finish()
+			file, gaps = carrier(version), 0
+		}
+		if err == nil && len(pending) >= 64 {
+			err, pending = r.archive.Catalog().AddPieces(ctx, pending), nil
+		}
+		if err != nil {
+			return err
+		}
+		if piece.Start > file.Size {
+			gaps = 1
+			add(gap(file.Size, piece.Start))
+		}
+		if piece.End > file.Size {
+			if broken, err := r.isBroken(piece); err != nil {
+				return err
+			} else if broken {
+				gaps = 1
+			}
+			add(piece.Slice(file.Size, piece.End))
+		}
+	}
+	if err := finish(); err != nil {
+		return err
+	}
+	return r.archive.Catalog().AddPieces(ctx, pending)
+}
+
+// listOf returns the id of the list for a version's pieces. In a catalog that is in use, it must be one that no entry has.
+func (r *rebuilder) listOf(file *catalog.Entry) catalog.ID {
+	var run catalog.ID
+	if r.existing != nil {
+		run = r.existing.run
+	}
+	return catalog.DerivedID(run, "", file.Version)
+}
+
+// attach points an entry at the data that was found for its version, and reports whether that is all of it.
+func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, err error) {
+	if e.Piece == nil && e.Pieces == 0 {
+		return true, nil
+	}
+	found, gaps := carrier(e.Version), []byte{0}
+	if value, err := r.data.Get(string(e.Version[:])); err != nil {
+		return false, err
+	} else if value != nil {
+		if found, gaps, err = catalog.UnmarshalEntry(value); err != nil {
+			return false, err
+		}
+	}
+	switch e.Piece, e.List, e.Pieces = found.Piece, found.List, found.Pieces; {
+	case found.Size == e.Size:
+		return gaps[0] == 0, nil
+	case found.Size == 0 || found.Size > e.Size:
+		e.Piece, e.List, e.Pieces = gap(0, e.Size), catalog.ID{}, 0
+		return false, nil
+	}
+	var rest []catalog.Listed
+	if e.List = r.listOf(e); e.Piece != nil {
+		rest, e.Piece, e.Pieces = []catalog.Listed{{List: e.List, Piece: e.Piece}}, nil, 1
+	}
+	rest, e.Pieces = append(rest, catalog.Listed{List: e.List, Index: e.Pieces, Piece: gap(found.Size, e.Size)}), e.Pieces+1
+	return false, r.archive.Catalog().AddPieces(ctx, rest)
+}

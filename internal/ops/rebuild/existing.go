@@ -1,0 +1,195 @@
+package rebuild
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"iter"
+	"slices"
+	"sync"
+
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/stripe"
+)
+
+// existing is what a catalog that is being repaired or merged into has already. A rebuild asks it which of the names in the
+// shards are still wanted, and where. Nil is a catalog that is new, which wants them all where they are.
+type existing struct {
+	archive *handle.Handle
+	run     catalog.ID // tells this repair's piece lists from all others
+
+	// damaged are the rows of directories that were set aside. merging says that the catalog may lack anything at all.
+	damaged []damagedRow
+	merging bool
+	// behind is where the catalog stood, if it is known to be outdated. adopted has the stripes that it had no live record of.
+	behind  *catalog.Position
+	adopted *spill.Map
+	order   *recordOrder
+	// steady says that no move has taken a name past the census.
+	steady bool
+
+	mu sync.Mutex
+	// has holds the identity of all that is in any directory. broken holds the versions among those that point at a piece or a stripe
+	// that is not there.
+	has, broken *spill.Map
+	// aliases gives the id here of a directory that another catalog's snapshot has under another.
+	aliases *spill.Map
+	// unfinished has the stripes whose records add no names: those that were dead, and those whose puts may still commit.
+	unfinished *spill.Map
+	// toMend has the entries that are broken.
+	toMend *tree.Places
+	// live has the path of each directory that is in the tree, and not in the trash.
+	live *spill.Map
+	// strays are the items that the catalog lacks, though no damaged row was in their place.
+	strays *tree.Places
+	// Of all that is entered, so much has lost its latest name.
+	entered, nameless int64
+}
+
+func newExisting(a *handle.Handle) *existing {
+	return &existing{
+		archive: a, run: catalog.NewID(), toMend: tree.NewPlaces(), strays: tree.NewPlaces(), live: spill.NewMap(spill.Budget),
+		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget), unfinished: spill.NewMap(spill.Budget),
+	}
+}
+
+func (h *existing) close() {
+	h.toMend.Close()
+	h.strays.Close()
+	for _, m := range []*spill.Map{h.has, h.broken, h.aliases, h.unfinished, h.live} {
+		m.Close()
+	}
+}
+
+func (h *existing) holds(key string) (bool, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	value, err := h.has.Get(key)
+	return value != nil, err
+}
+
+func (h *existing) add(key string) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.has.Put(key, []byte{1})
+}
+
+// rowsLeft returns Catalog.Contents for directories that a mend may have taken rows out of.
+func rowsLeft(c *catalog.Catalog) tree.RowSource {
+	return func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
+		return func(yield func(*catalog.Entry, error) bool) {
+			for e, err := range c.Contents(ctx, dir) {
+				if !errors.Is(err, catalog.ErrShort) && !yield(e, err) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// findLive notes the directories that are in the tree now.
+func (h *existing) findLive(ctx context.Context) error {
+	note := func(p tree.Place) error { return h.live.Put(string(p.Entry.Dir[:]), []byte(p.Path)) }
+	if err := note(tree.RootPlace()); err != nil {
+		return err
+	}
+	return tree.WalkPlaces(ctx, h.archive.Catalog().Subdirs, tree.RootPlace(), note)
+}
+
+// pathOf returns the path of a directory that is in the tree, and otherwise an empty string.
+func (h *existing) pathOf(dir catalog.ID) (string, error) {
+	at, err := h.live.Get(string(dir[:]))
+	return string(at), err
+}
+
+// wantsStripe reports whether a stripe is worth reading. Only a merge has a use for those that are not live.
+func (h *existing) wantsStripe(ctx context.Context, id stripe.ID) (bool, error) {
+	if h == nil || h.merging {
+		return true, nil
+	}
+	record, err := h.archive.Catalog().Stripe(ctx, id)
+	if errors.Is(err, catalog.ErrNoStripe) {
+		return false, nil
+	}
+	return err == nil && record.Holds(), err
+}
+
+// readCatalog reads every directory, whether or not anything leads to it. usable says whether a stripe can be pointed at.
+func (h *existing) readCatalog(ctx context.Context, usable func(stripe.ID) (bool, error)) error {
+	before, err := h.archive.Catalog().FinishMove(ctx)
+	if err != nil {
+		return err
+	}
+	for id, err := range h.archive.Catalog().Directories(ctx) {
+		if err != nil {
+			return err
+		}
+		made, destroyed, err := h.archive.Catalog().DirState(ctx, id)
+		if err != nil {
+			return err
+		} else if !made {
+			continue
+		}
+		for e, err := range rowsLeft(h.archive.Catalog())(ctx, id) {
+			if err == nil {
+				err = h.count(ctx, catalog.Item{Dir: id, Entry: e}, destroyed, usable)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	if err := h.findLive(ctx); err != nil {
+		return err
+	}
+	after, err := h.archive.Catalog().FinishMove(ctx)
+	h.steady = err == nil && after.Count() == before.Count()
+	return err
+}
+
+func (h *existing) count(ctx context.Context, it catalog.Item, doomed bool, usable func(stripe.ID) (bool, error)) error {
+	e := it.Entry
+	if e.Progress == nil && it.Dir != catalog.SystemID {
+		// A directory's version tells its own recovery record from a later one.
+		if err := errors.Join(h.add(identity(e)), h.add(string(e.Version[:]))); err != nil {
+			return err
+		}
+		if e.Linked {
+			if err := h.add(linkedKey(e.Version)); err != nil {
+				return err
+			}
+		}
+	}
+	sound, err := usable(e.Origin)
+	for piece, readErr := range h.archive.Catalog().Pieces(ctx, e, 0) {
+		ok := false
+		if readErr == nil && err == nil {
+			ok, err = usable(piece.Stripe)
+		} else if !report.IsDamage(readErr) {
+			err = cmp.Or(err, readErr)
+		}
+		sound = sound && ok
+	}
+	if sound || doomed || e.Purging || err != nil {
+		return err
+	}
+	return errors.Join(h.broken.Put(string(e.Version[:]), []byte{1}), h.toMend.Add(slices.Clone(e.Version[:]), tree.Place{Item: it, Path: e.Name}))
+}
+
+// linkedKey marks a version that may have lost one of its names.
+func linkedKey(v catalog.Version) string { return "linked" + string(v[:]) }
+
+// wantsData reports whether the pieces of a version are to be put together.
+func (h *existing) wantsData(v catalog.Version) (bool, error) {
+	if h == nil {
+		return true, nil
+	}
+	has, err := h.holds(string(v[:]))
+	broken, brokenErr := h.broken.Get(string(v[:]))
+	linked, linkedErr := h.holds(linkedKey(v))
+	return !has || broken != nil || linked, errors.Join(err, brokenErr, linkedErr)
+}

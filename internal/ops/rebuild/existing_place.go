@@ -1,0 +1,214 @@
+package rebuild
+
+import (
+	"context"
+	"errors"
+	"path"
+	"slices"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/stripe"
+)
+
+// damagedRow is a row of a directory that was set aside or, with no key, stands for rows that are missing there.
+type damagedRow struct {
+	catalog.Row
+	dir catalog.ID
+	// filled says that something has been entered in its place.
+	filled bool
+}
+
+// enteredKey marks an entry that this repair has entered.
+func enteredKey(e *catalog.Entry) string { return "entered" + identity(e) + e.Name }
+
+// keeps reports whether an entry stays in its place whatever else is found for that name. Only a newer catalog can have replaced it.
+func (h *existing) keeps(old *catalog.Entry) (bool, error) {
+	if h == nil || h.merging {
+		return false, nil
+	}
+	entered, err := h.holds(enteredKey(old))
+	return !entered, err
+}
+
+// noteEntered is told of each name that is added.
+func (h *existing) noteEntered(it catalog.Item) error {
+	if h == nil {
+		return nil
+	} else if !it.Entry.IsDir() {
+		h.entered++
+	}
+	return h.add(enteredKey(it.Entry))
+}
+
+// rowsOf returns the damaged rows that had an item's name in its directory, and whether all of them were in the trash.
+func (h *existing) rowsOf(it catalog.Item) (rows []*damagedRow, trashed bool) {
+	trashed = true
+	for i, r := range h.damaged {
+		if r.dir != it.Dir {
+			continue
+		}
+		if held, inTrash := h.archive.Catalog().Held(r.Row, it.Entry.Name); held {
+			rows, trashed = append(rows, &h.damaged[i]), trashed && inTrash
+		}
+	}
+	return rows, trashed
+}
+
+// fillDamagedRows gives an item the place of the damaged rows that had its name in its directory, and reports whether there are any.
+func (h *existing) fillDamagedRows(it catalog.Item) bool {
+	rows, trashed := h.rowsOf(it)
+	for _, r := range rows {
+		r.filled = true
+	}
+	if len(rows) == 0 {
+		return false
+	}
+	if *it.Entry = *it.Entry.Renamed(it.Entry.Name); trashed {
+		*it.Entry = *it.Entry.InTrash()
+	}
+	return true
+}
+
+// lostRows reports whether rows have gone from a directory without trace.
+func (h *existing) lostRows(dir catalog.ID) bool {
+	return slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return r.Key == nil && r.dir == dir })
+}
+
+// isNewer reports whether a stripe was written by a catalog that knew more than this one.
+func (h *existing) isNewer(id stripe.ID) (bool, error) {
+	rank, err := h.order.of(id)
+	adopted, adoptedErr := h.adopted.Get(string(id[:]))
+	return h.merging && (adopted != nil || h.behind != nil && rank.Compare(*h.behind) > 0), errors.Join(err, adoptedErr)
+}
+
+// lacksLink reports whether the catalog has lost, or never had, one name of a hard-linked file that it has.
+func (h *existing) lacksLink(ctx context.Context, it catalog.Item, newer bool) (bool, error) {
+	if rows, _ := h.rowsOf(it); !it.Entry.Linked || !newer && len(rows) == 0 && !h.lostRows(it.Dir) {
+		return false, nil
+	}
+	for there, err := range h.archive.Catalog().Named(ctx, it.Dir, it.Entry.Name) {
+		if errors.Is(err, fault.Lost) { // its directory is still to be entered
+			break
+		} else if err != nil || there.Is(it.Entry) {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// fate is what becomes of an item that a rebuild has found.
+type fate uint8
+
+const (
+	leftOut fate = iota
+	// byPath enters it where a rebuild would.
+	byPath
+	// inPlace enters it as it is: it has its directory, and if it is one itself, that has its rows.
+	inPlace
+)
+
+var errUnsteady = fault.Errorf(fault.Unavailable, "a directory has to be put back in the tree, but files kept being moved: run this again")
+
+// relink reports whether a directory that nothing points at has its rows, or has been destroyed.
+func (h *existing) relink(ctx context.Context, id catalog.ID) (made, destroyed bool, err error) {
+	made, destroyed, err = h.archive.Catalog().DirState(ctx, id)
+	if err == nil && made && !destroyed && !h.steady {
+		err = errUnsteady // or it could get a second parent
+	}
+	if err == nil && made && !destroyed {
+		err = h.add(string(id[:]))
+	}
+	return made, destroyed, err
+}
+
+// decide says what becomes of an item, given the directory that it was in, or a zero one if that is not in the tree.
+func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (fate, error) {
+	e := p.Entry
+	has, err := h.holds(identity(e))
+	same, sameErr := h.holds(string(e.Version[:]))
+	if err := errors.Join(err, sameErr); err != nil {
+		return leftOut, err
+	}
+	made := !e.IsDir()
+	switch {
+	case e.IsDir() && has && newer && !same: // a newer catalog has given it other attributes
+		return byPath, nil
+	case e.IsDir() && (has || same):
+		return leftOut, nil
+	case e.IsDir():
+		var destroyed bool
+		if made, destroyed, err = h.relink(ctx, e.Dir); destroyed || err != nil {
+			return leftOut, err
+		}
+	case has:
+		if lacks, err := h.lacksLink(ctx, p.Item, newer); !lacks || err != nil {
+			return leftOut, err
+		}
+	}
+	belongs := h.fillDamagedRows(p.Item)
+	if !belongs && h.lostRows(p.Dir) {
+		if belongs = true; slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return r.dir == p.Dir && r.OnlyTrash() }) {
+			*e = *e.InTrash()
+		}
+	}
+	switch {
+	case made && (belongs || h.merging && e.IsDir()):
+		return inPlace, nil
+	case belongs || h.merging:
+		return byPath, nil
+	case made:
+		return leftOut, h.strays.Add([]byte(identity(e)), p)
+	}
+	return leftOut, nil
+}
+
+// placeItem reports whether an item of a snapshot is to be entered now, and gives it its place.
+func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool, err error) {
+	if h == nil {
+		return true, nil
+	}
+	if alias, err := h.aliases.Get(string(it.Dir[:])); err != nil {
+		return false, err
+	} else if alias != nil {
+		it.Dir = catalog.ID(alias)
+	}
+	e := it.Entry
+	fate, err := h.decide(ctx, tree.Place{Item: *it, Path: e.Name}, false)
+	if has, hasErr := h.holds(identity(e)); err != nil || hasErr != nil || has || !e.IsDir() {
+		return fate != leftOut, errors.Join(err, hasErr)
+	}
+	// A rebuild gives new ids to the directories that no snapshot had, so this one may be here under another.
+	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, e.Name)
+	if errors.Is(err, fault.Lost) { // its parent is itself still to be entered
+		return h.merging || fate != leftOut, nil
+	} else if err != nil || e.Trashed != 0 || found[0].Entry == nil || !found[0].Entry.IsDir() {
+		return err == nil && (h.merging || fate != leftOut), err
+	}
+	return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
+}
+
+// placeRecord says what becomes of the item of a recovery record. It gives it the directory at its path, if there is one.
+func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (fate, error) {
+	if h == nil {
+		return byPath, nil
+	}
+	e := p.Entry
+	has, err := h.holds(identity(e))
+	newer, newerErr := h.isNewer(e.Origin)
+	unfinished, unfinishedErr := h.unfinished.Get(string(e.Origin[:]))
+	if err := errors.Join(err, newerErr, unfinishedErr); err != nil || has && !e.Linked && !e.IsDir() {
+		return leftOut, err
+	}
+	if in, err := h.archive.Tree().Resolve(ctx, path.Dir(p.Path)); err == nil {
+		p.Dir = in.Entry.Dir
+	} else if !report.IsPathError(err) {
+		return leftOut, err
+	}
+	if rows, _ := h.rowsOf(p.Item); unfinished != nil && len(rows) == 0 {
+		return leftOut, nil
+	}
+	return h.decide(ctx, *p, newer)
+}

@@ -1,0 +1,283 @@
+package rebuild
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+
+	"nlda/cryptex"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/stripe"
+)
+
+// MendSummary counts what a MendCatalog did.
+type MendSummary struct {
+	// Rows were put right, or set aside. A directory's count as one, and so does a stripe whose shards were found elsewhere.
+	Rows int64
+	// Files got their names back from the shards.
+	Files int64
+}
+
+// A repair of the catalog goes in these steps. Until the last, the rows that it has set aside keep gc from freeing anything.
+//
+//	rows     mend each row that cannot be read from another in the catalog, or set it aside
+//	stripes  make the records that are missing from the shards, and point the others at the copies that are there
+//	names    if names or pieces may be missing, go through a rebuild that adds just those (mend_names.go)
+//	settle   let gc go on
+type mender struct {
+	archive *handle.Handle
+	tally   *report.Tally
+	summary MendSummary
+	force   bool
+	// filled has the directories that had something in them when the repair began.
+	filled *spill.Sorter
+	// gone has the live stripes of which no disk has a shard.
+	gone *spill.Map
+	// adopted has the stripes that have been given a live record.
+	adopted   *spill.Map
+	inventory *stripeio.Inventory
+	rebuilder *rebuilder
+}
+
+// Mend mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
+// It runs beside anything else, and can be stopped and called again. A Check after it names what is still wrong.
+func Mend(ctx context.Context, a *handle.Handle, watch report.Watch) (MendSummary, error) {
+	m := newMender(a, watch, false)
+	defer m.close()
+	err := a.CheckCurrent(ctx, revision.All)
+	if err == nil {
+		// An old catalog may list a key that has been retired since, so a merge does not ask this.
+		if err = a.CheckKeyring(ctx); !errors.Is(err, fault.Denied) || errors.Is(err, cryptex.ErrUnknownKey) {
+			err = m.run(ctx, nil)
+		}
+	}
+	if lost := m.tally.Failures(); err == nil && lost > 0 {
+		err = fault.Errorf(fault.Lost, "the catalog is mended, but %s not found again", report.Plural(lost, "name was", "names were"))
+	}
+	return m.summary, report.ExplainStop(ctx, err)
+}
+
+// merge is RebuildCatalog with Merge.
+func merge(ctx context.Context, b handle.Backends, opts Options) (summary Summary, err error) {
+	stores, err := b.Open(ctx)
+	if err != nil {
+		return summary, report.ExplainStop(ctx, err)
+	}
+	defer func() { err = errors.Join(report.ExplainStop(ctx, err), stores.Close()) }()
+	a := stores.ForSelf()
+	m := newMender(a, opts.Watch, opts.Force)
+	defer m.close()
+	err = m.run(ctx, func() error {
+		state, err := a.Catalog().State(ctx)
+		if err != nil && !errors.Is(err, fault.Lost) {
+			return err
+		}
+		if err := a.Catalog().NotePending(ctx, catalog.Row{Value: state.Append(nil)}); err != nil {
+			return err
+		}
+		return takeOver(ctx, a, opts.Force, true)
+	})
+	r := m.rebuilder
+	for _, step := range []func(context.Context) error{r.countNames, r.nameIncomplete, r.warnOfTrash} {
+		if err == nil {
+			err = step(ctx)
+		}
+	}
+	return r.summary, cmp.Or(err, r.outcome())
+}
+
+func newMender(a *handle.Handle, watch report.Watch, force bool) *mender {
+	t := report.NewTally(watch)
+	return &mender{
+		archive: a, tally: t, force: force, filled: spill.NewSorter(spill.Budget), gone: spill.NewMap(spill.Budget), adopted: spill.NewMap(spill.Budget),
+		rebuilder: newRebuilder(a, t),
+	}
+}
+
+func (m *mender) close() {
+	m.filled.Close()
+	m.gone.Close()
+	m.adopted.Close()
+	m.rebuilder.close()
+	if m.inventory != nil {
+		m.inventory.Close()
+	}
+}
+
+// run repairs the catalog. If first is not nil, that comes before all changes.
+func (m *mender) run(ctx context.Context, first func() error) error {
+	bad, err := m.findBadRows(ctx)
+	if err != nil {
+		return err
+	}
+	release, err := takeRebuildLease(ctx, m.archive)
+	if err != nil {
+		return err
+	}
+	defer release()
+	// The rows outside the directories come first, since every write needs some of them.
+	for _, row := range bad {
+		loss, err := m.archive.Catalog().Mend(ctx, row)
+		if err != nil {
+			return err
+		} else if m.summary.Rows++; loss != "" {
+			m.tally.Warn("", fmt.Errorf("%s is set aside. It held %s", row, loss))
+		}
+	}
+	if first != nil {
+		if err := first(); err != nil {
+			return err
+		}
+	}
+	if err := m.archive.Catalog().MendMoves(ctx); err != nil {
+		return err
+	}
+	for _, step := range []func(context.Context) error{m.mendDirectories, m.mendStripes, m.mendNames} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return m.archive.Acknowledge(ctx, revision.All, nil)
+}
+
+// findBadRows returns the rows outside the directories that cannot be read. It refuses if that may be for want of a key.
+func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error) {
+	const most = 100_000
+	unknown := map[cryptex.KeyID]bool{}
+	err = m.archive.Catalog().BadRows(ctx, func(catalog.Row) bool { return false }, func(row catalog.BadRow) error {
+		// Damage does not give two rows the same id, unless it has filled them with one byte.
+		id := cryptex.SealedWith(row.Value)
+		if row.IsSealed() && !slices.Contains(m.archive.Stripes().Ring.Keys(), id) && bytes.Count(id[:], id[:1]) < len(id) {
+			if unknown[id] {
+				return catalog.CheckKeyring(m.archive.Stripes().Ring, []cryptex.KeyID{id})
+			}
+			unknown[id] = true
+		}
+		if _, inDir := row.Dir(); !inDir {
+			bad = append(bad, row.Row)
+		}
+		if len(bad)+len(unknown) > most {
+			return fault.Errorf(fault.Lost, "more than %d rows are damaged: move the catalog out of the way, and run `fta admin rebuild-catalog`", most)
+		}
+		return nil
+	})
+	return bad, err
+}
+
+// mendDirectories goes through those that have rows, and then down the tree to any that has lost them all.
+func (m *mender) mendDirectories(ctx context.Context) error {
+	mend := func(id catalog.ID) error {
+		mended, err := m.archive.Catalog().MendDirectory(ctx, id)
+		m.summary.Rows += mended
+		return err
+	}
+	for id, err := range m.archive.Catalog().Directories(ctx) {
+		if err == nil {
+			err = mend(id)
+		}
+		if err != nil {
+			return err
+		}
+		for _, err := range rowsLeft(m.archive.Catalog())(ctx, id) {
+			if err = cmp.Or(err, m.filled.Add(id[:], id[:])); err != nil {
+				return err
+			}
+			break
+		}
+	}
+	remake := func(p tree.Place) error {
+		if p.Entry.Purging || !p.Entry.IsDir() {
+			return fs.SkipDir
+		}
+		if made, _, err := m.archive.Catalog().DirState(ctx, p.Entry.Dir); made || err != nil {
+			return err
+		}
+		return mend(p.Entry.Dir)
+	}
+	if err := errors.Join(remake(tree.SystemPlace()), remake(tree.RootPlace())); err != nil {
+		return err
+	}
+	return tree.WalkPlaces(ctx, rowsLeft(m.archive.Catalog()), tree.RootPlace(), remake)
+}
+
+func (m *mender) mendStripes(ctx context.Context) (err error) {
+	if _, m.inventory, err = inventory.Take(ctx, m.archive.Stripes()); err != nil {
+		return err
+	}
+	pending, err := m.archive.Catalog().Pending(ctx)
+	if err != nil {
+		return err
+	}
+	aside := map[stripe.ID]bool{}
+	for _, row := range pending.Rows {
+		if id, is := row.Stripe(); is {
+			aside[id] = true
+		}
+	}
+	for h, err := range m.inventory.Join(ctx, m.archive.Catalog()) {
+		switch {
+		case err != nil:
+		case h.Record == nil:
+			err = m.adopt(ctx, h, aside[h.ID])
+		case h.Record.Holds() && len(h.Shards) == 0 && len(m.inventory.Unlisted) == 0:
+			err = m.noteIfGone(ctx, h.Record)
+		case h.Record.Holds():
+			var moved int
+			moved, err = m.archive.Stripes().Relocate(ctx, h.Record, h.Shards)
+			m.summary.Rows += int64(min(moved, 1))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// noteIfGone looks again, since the stripe may have been written after the disks were listed.
+func (m *mender) noteIfGone(ctx context.Context, record *catalog.Stripe) error {
+	if margin, err := m.archive.Stripes().Probe(ctx, record); err != nil || margin > -record.DataShards {
+		return err
+	}
+	return m.gone.Put(string(record.ID[:]), []byte{1})
+}
+
+// adopt gives a record to a stripe that has none. Unless the catalog is known to have had one, it may lack the stripe's files too.
+func (m *mender) adopt(ctx context.Context, h stripeio.Holding, hadRecord bool) error {
+	t, err := inventory.ReadTrailer(ctx, m.archive, h.Shards)
+	switch {
+	case hadRecord && inventory.IsUnreadable(err) && len(m.inventory.Unlisted) > 0 && !m.force:
+		return fault.Errorf(fault.Unavailable, "the record of stripe %s cannot be made while disks are down: bring them back or declare them lost, and run this again", h.ID)
+	case inventory.IsUnreadable(err) || errors.Is(err, cryptex.ErrUnknownKey) && m.archive.Catalog().Retired(t.Record.Key):
+		return nil
+	case errors.Is(err, cryptex.ErrUnknownKey) && m.force:
+		return nil
+	case err != nil:
+		return err
+	case !hadRecord && (!t.Whole() || len(t.Records) == 0):
+		return nil
+	case !hadRecord:
+		if err := errors.Join(m.archive.Catalog().NotePending(ctx, catalog.Row{}), m.adopted.Put(string(h.ID[:]), []byte{1})); err != nil {
+			return err
+		}
+		m.summary.Rows++
+	}
+	// A repair that was paused must not find the fence that it knew.
+	t.Record.Fence = 1<<30 + rand.Uint32N(1<<30)
+	if err := m.archive.Catalog().SaveStripe(ctx, t.Record); !errors.Is(err, catalog.ErrChanged) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,285 @@
+package rebuild
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/host/posix"
+	"nlda/internal/ops/snapshot"
+	"nlda/stripe"
+)
+
+// mendNames adds the names and the pieces that the catalog lacks, and then settles the rows that were set aside.
+func (m *mender) mendNames(ctx context.Context) error {
+	pending, err := m.archive.Catalog().Pending(ctx)
+	if err != nil {
+		return err
+	}
+	h := newExisting(m.archive)
+	defer h.close()
+	h.adopted, h.order = m.adopted, m.rebuilder.order
+	search := false
+	for _, row := range pending.Rows {
+		if dir, inDir := row.Dir(); inDir {
+			h.damaged = append(h.damaged, damagedRow{Row: row, dir: dir})
+		} else if row.Partition == "" && row.Value != nil {
+			if at := catalog.PositionOf(row.Value); h.behind == nil || at.Compare(*h.behind) < 0 {
+				h.behind = &at
+			}
+		}
+		_, isStripe := row.Stripe()
+		h.merging = h.merging || row.Partition == ""
+		search = search || !isStripe
+	}
+	if !search {
+		if search, err = m.anyEntryBroken(ctx); err != nil {
+			return err
+		}
+	}
+	if search {
+		if err := m.search(ctx, h); err != nil {
+			return err
+		}
+	}
+	if h.behind != nil {
+		if err := m.archive.Catalog().RelistKeys(ctx); err != nil {
+			return err
+		}
+	}
+	if err := m.archive.Catalog().Settle(ctx, pending); err != nil || !search {
+		return err
+	}
+	if err := snapshot.Store(ctx, m.archive, true); err != nil && ctx.Err() == nil { // the next gc takes one
+		m.tally.Warn("", err)
+	}
+	return ctx.Err()
+}
+
+// anyEntryBroken reports whether some entry can be mended only by reading the ends of all stripes.
+func (m *mender) anyEntryBroken(ctx context.Context) (bool, error) {
+	h := newExisting(m.archive)
+	defer h.close()
+	if err := h.readCatalog(ctx, m.usable(ctx)); err != nil || h.toMend.Len() == 0 {
+		return false, err
+	}
+	return true, nil
+}
+
+// usable returns a function that reports whether a stripe has a live record, and any shard.
+func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
+	var last stripe.ID
+	var is bool
+	return func(id stripe.ID) (bool, error) {
+		if id == last {
+			return is, nil
+		}
+		record, err := m.archive.Catalog().Stripe(ctx, id)
+		if err != nil && !errors.Is(err, fault.Lost) {
+			return false, err
+		}
+		gone, goneErr := m.gone.Get(string(id[:]))
+		last, is = id, err == nil && record.Holds() && gone == nil
+		return is, goneErr
+	}
+}
+
+// search goes through a rebuild that adds only what the catalog lacks.
+func (m *mender) search(ctx context.Context, h *existing) error {
+	r := m.rebuilder
+	r.existing = h
+	if err := r.readStripes(ctx, m.inventory, m.force, m.checkStripe); err != nil {
+		return err
+	}
+	// After the stripes, so that it has all that the puts which had ended by then have committed.
+	if err := h.readCatalog(ctx, m.usable(ctx)); err != nil {
+		return err
+	}
+	if err := r.joinPieces(ctx); err != nil {
+		return err
+	}
+	n := r.newNamer()
+	defer n.close()
+	if err := n.fromSnapshots(ctx); err != nil {
+		return err
+	}
+	if err := n.fromRecords(ctx); err != nil {
+		return err
+	}
+	for p, err := range h.toMend.All() {
+		if err != nil {
+			return err
+		}
+		// It may have gone to the trash since the census.
+		for now, err := range m.archive.Catalog().Named(ctx, p.Dir, p.Entry.Name) {
+			if err == nil && now.Is(p.Entry) && now.Origin == p.Entry.Origin {
+				err = m.mendEntry(ctx, n, catalog.Item{Dir: p.Dir, Entry: now})
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	for _, step := range []func(context.Context) error{n.reviveFromTrash, n.enterStrays} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	if m.summary.Files = h.entered; h.entered > 0 && !h.merging {
+		m.tally.Warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put", report.Plural(h.entered, "file was", "files were")))
+	}
+	if err := m.nameOrphans(ctx, n); err != nil {
+		return err
+	}
+	return n.nameLosses(ctx)
+}
+
+// checkStripe notes whether a stripe's put may still commit. In a merge it also takes the shards' word for a stripe that has
+// become live since the catalog last heard of it.
+func (m *mender) checkStripe(ctx context.Context, t inventory.Trailer) error {
+	r := m.rebuilder
+	record, err := m.archive.Catalog().Stripe(ctx, t.Record.ID)
+	if errors.Is(err, catalog.ErrNoStripe) { // it has too few shards, or has just been freed
+		return r.enterIfMerging(ctx, t)
+	} else if err != nil {
+		return err
+	}
+	claimed, err := m.archive.Catalog().HasLease(ctx, record.Writer)
+	running := claimed
+	if err == nil && claimed && r.existing.merging {
+		running, err = m.archive.Catalog().AwaitRenewal(ctx, record.Writer, m.archive.LeaseTerm())
+	}
+	switch {
+	case err != nil || !running && record.Holds():
+		return err
+	case !record.Holds() && (running || !r.existing.merging):
+		return errNotWanted
+	case record.State == catalog.Writing:
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return errors.Join(m.adopted.Put(string(record.ID[:]), []byte{1}), r.overwriteStripe(ctx, t.Record))
+	case record.State == catalog.Dead: // its names are gone, but the other catalog may have kept this copy of their data
+		if err := r.overwriteStripe(ctx, t.Record); err != nil {
+			return err
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.existing.unfinished.Put(string(record.ID[:]), []byte{1})
+}
+
+func (r *rebuilder) enterIfMerging(ctx context.Context, t inventory.Trailer) error {
+	if !r.existing.merging {
+		return errNotWanted
+	}
+	return r.enterStripe(ctx, t)
+}
+
+// mendEntry points a broken entry at the stripes that have its data now.
+func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error {
+	old, next := it.Entry, *it.Entry
+	change := func(to func(now *catalog.Entry) *catalog.Entry) error {
+		edit := &catalog.Edit{Item: it, To: func(now *catalog.Entry) *catalog.Entry {
+			if now.Origin != old.Origin || now.List != old.List { // a collector or a put has been at it
+				return now
+			}
+			return to(now)
+		}}
+		err := m.archive.Catalog().Edit(ctx, edit)
+		if edit.Done {
+			m.summary.Rows++
+		}
+		return err
+	}
+	if old.Progress != nil || it.Dir == catalog.SystemID { // a put starts again, and a new snapshot is taken
+		return change(catalog.Destroy)
+	}
+	whole, err := n.attach(ctx, &next)
+	if err != nil {
+		return err
+	}
+	if !whole {
+		destroyed, err := m.wasDestroyed(n, catalog.Item{Dir: it.Dir, Entry: &next})
+		if err != nil {
+			return err
+		} else if destroyed {
+			return change(catalog.Destroy)
+		}
+		// A list that can be read still says where the data should be, in case disks come back.
+		for _, err = range m.archive.Catalog().Pieces(ctx, old, 0) {
+			if err != nil {
+				break
+			}
+		}
+		if !report.IsDamage(err) && n.existing.behind == nil {
+			return err
+		}
+	} else {
+		fallback := old.Origin
+		if n.snapshot != nil {
+			fallback = n.snapshot.Origin
+		}
+		if err := n.findOrigin(&next, fallback); err != nil {
+			return err
+		}
+	}
+	return change(func(now *catalog.Entry) *catalog.Entry {
+		mended := *now
+		mended.Origin, mended.Piece, mended.List, mended.Pieces = next.Origin, next.Piece, next.List, next.Pieces
+		return &mended
+	})
+}
+
+// wasDestroyed reports whether it is a newer catalog's doing that a file's data is not whole: its snapshot lacks the file. If it has
+// left none, having been emptied, that is taken to be so for what is in the trash and of which nothing is left.
+func (m *mender) wasDestroyed(n *namer, it catalog.Item) (bool, error) {
+	if n.existing.behind == nil || len(m.inventory.Unlisted) > 0 {
+		return false, nil
+	}
+	e := it.Entry
+	if n.snapshot == nil {
+		in, err := n.existing.pathOf(it.Dir)
+		return (in == "" || e.Trashed != 0) && e.Piece != nil && e.Piece.Stripe == inventory.MissingStripe, err
+	}
+	known, err := n.known.Get(identity(e))
+	newer, newerErr := n.existing.isNewer(n.snapshot.Origin)
+	return known == nil && newer && isWhole(n.snapshot), errors.Join(err, newerErr)
+}
+
+// nameOrphans gives a name in the root to each directory that has something in it, and that nothing points at.
+func (m *mender) nameOrphans(ctx context.Context, n *namer) error {
+	for value, err := range m.filled.Values() {
+		if err != nil {
+			return err
+		}
+		id := catalog.ID(value)
+		if pointed, err := n.existing.holds(string(id[:])); err != nil {
+			return err
+		} else if pointed || id == catalog.RootID || id == catalog.SystemID {
+			continue
+		}
+		if made, destroyed, err := n.existing.relink(ctx, id); err != nil {
+			return err
+		} else if !made || destroyed {
+			continue
+		}
+		e := m.archive.User().NewEntry(catalog.Root(), "lost+found."+id.String(), posix.TypeDir|0o700)
+		for inside, err := range rowsLeft(m.archive.Catalog())(ctx, id) {
+			if err != nil {
+				return err
+			}
+			e.Dir, e.Origin = id, inside.Origin
+			n.existing.nameless++
+			m.tally.Warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
+			if err := n.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: e}); err != nil {
+				return err
+			}
+			break
+		}
+	}
+	return n.flush(ctx)
+}

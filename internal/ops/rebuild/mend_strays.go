@@ -1,0 +1,139 @@
+package rebuild
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+)
+
+// enterStrays finds places for what the catalog lacks, although no damaged row was where the shards have it: it has been moved
+// since. Each goes where a damaged row had its name, if that is unambiguous, or else back to where it was, or to lost+found.
+func (n *namer) enterStrays(ctx context.Context) error {
+	h := n.existing
+	// By damaged row: how many strays have its name.
+	takers := make([]int, len(h.damaged))
+	fits := func(e *catalog.Entry) (rows []int) {
+		for i, r := range h.damaged {
+			if held, _ := n.archive.Catalog().Held(r.Row, e.Name); held && !r.filled {
+				rows = append(rows, i)
+			}
+		}
+		return rows
+	}
+	for p, err := range h.eachStray() {
+		if err != nil {
+			return err
+		}
+		for _, i := range fits(p.Entry) {
+			takers[i]++
+		}
+	}
+	shelf := &lostAndFound{namer: n}
+	for p, err := range h.eachStray() {
+		whole := false
+		if err == nil {
+			whole, err = n.attach(ctx, p.Entry)
+		}
+		if err != nil {
+			return err
+		}
+		rows := fits(p.Entry)
+		if len(rows) > 0 && !slices.ContainsFunc(rows, func(i int) bool { return takers[i] > 1 || h.damaged[i].dir != h.damaged[rows[0]].dir }) {
+			p.Dir = h.damaged[rows[0]].dir
+			h.fillDamagedRows(p.Item)
+			err = n.enter(ctx, p.Item)
+		} else if whole { // or else nothing shows that the catalog should have it
+			h.nameless++
+			err = shelf.put(ctx, p.Item)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return n.flush(ctx)
+}
+
+// nameLosses tells of the names in the tree that nothing was found for. It fails those that are more than the items without a name.
+func (n *namer) nameLosses(ctx context.Context) error {
+	h := n.existing
+	for _, r := range h.damaged {
+		if r.filled || !r.IsEntry() {
+			continue
+		}
+		in, err := h.pathOf(r.dir)
+		refilled, findErr := n.archive.Catalog().Refilled(ctx, r.Row) // by a repair that was stopped
+		if err = errors.Join(err, findErr); err != nil {
+			return err
+		} else if refilled || in == "" {
+			continue
+		}
+		if h.nameless--; h.nameless < 0 {
+			n.tally.Fail(in, fault.Errorf(fault.Lost, "a name in this directory is lost, and the shards do not have it: it may have been a hard link that was renamed"))
+		} else {
+			n.tally.Warn(in, errors.New("a name in this directory is lost: see where the files that were found have been put"))
+		}
+	}
+	return nil
+}
+
+// eachStray yields each once, though it may have several records.
+func (h *existing) eachStray() iter.Seq2[tree.Place, error] {
+	return func(yield func(tree.Place, error) bool) {
+		last := ""
+		for p, err := range h.strays.All() {
+			if err == nil && identity(p.Entry) == last {
+				continue
+			} else if err == nil {
+				last = identity(p.Entry)
+			}
+			if !yield(p, err) {
+				return
+			}
+		}
+	}
+}
+
+// lostAndFound is a directory in the root that only its maker can enter. It is made when it is first needed.
+type lostAndFound struct {
+	*namer
+	dir   *catalog.Entry
+	count int
+}
+
+// put enters an item where it was, if that place is in the tree and free, and otherwise on the shelf. It says where.
+func (s *lostAndFound) put(ctx context.Context, it catalog.Item) error {
+	e := it.Entry
+	in, err := s.existing.pathOf(it.Dir)
+	free := err == nil && in != "" && e.Trashed == 0
+	if free {
+		var found []catalog.Found
+		found, err = s.archive.Catalog().Lookup(ctx, it.Dir, e.Name)
+		free = err == nil && found[0].Entry == nil
+	}
+	if err == nil && !free && s.dir == nil {
+		s.dir = s.archive.User().NewEntry(catalog.Root(), "lost+found."+s.existing.run.String(), posix.TypeDir|0o700)
+		s.dir.Dir, s.dir.Origin = catalog.NewID(), e.Origin
+		err = s.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: s.dir})
+	}
+	if err != nil {
+		return err
+	}
+	if !free {
+		s.count++
+		name := fmt.Sprint(s.count, ".", e.Name)
+		in, it = "/"+s.dir.Name, catalog.Item{Dir: s.dir.Dir, Entry: e.Renamed(name[:min(len(name), catalog.MaxName)])}
+	}
+	s.tally.Warn(pathname.Join(in, it.Entry.Name), errors.New("its latest name is lost, so it is put here"))
+	if err := s.enter(ctx, it); err != nil {
+		return err
+	}
+	return s.flush(ctx) // so that the next one finds this place taken
+}

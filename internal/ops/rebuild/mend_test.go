@@ -1,0 +1,254 @@
+package rebuild_test
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/dev/archivetest"
+	"nlda/internal/dev/treetest"
+	"nlda/internal/ops/check"
+	"nlda/internal/ops/edit"
+	"nlda/internal/ops/gc"
+	"nlda/internal/ops/get"
+	"nlda/internal/ops/health"
+	"nlda/internal/ops/list"
+	"nlda/internal/ops/put"
+	"nlda/internal/ops/rebuild"
+	"nlda/internal/ops/snapshot"
+)
+
+func trashPaths(s *archivetest.Site) (paths []string) {
+	for _, item := range s.Trash() {
+		paths = append(paths, item.Path)
+	}
+	return paths
+}
+
+func TestAnyOneBadRowStopsLittleAndIsMended(t *testing.T) {
+	t.Parallel()
+	rich := archivetest.NewRich(t)
+	want, trash, rows := rich.Contents(), trashPaths(rich), rich.AllRows()
+	st := rich.AsStage()
+	for how, spoil := range map[string]func([]byte) []byte{
+		"flipped":        func(value []byte) []byte { return archivetest.Flipped(value, len(value)-5) },
+		"with a bad key": func(value []byte) []byte { return archivetest.Flipped(value, 2) },
+		"overwritten":    func(value []byte) []byte { return treetest.Bytes("noise", len(value)) },
+		"gone":           func([]byte) []byte { return nil },
+	} {
+		t.Run(how, func(t *testing.T) {
+			stride := 3
+			if how == "flipped" || how == "gone" {
+				stride = 1
+			}
+			st.EveryNthStep(t, stride, func(s *archivetest.Site, step int) bool {
+				if step > len(rows) {
+					return false
+				}
+				row := rows[step-1]
+				if _, inDir := row.Dir(); how == "gone" && string(row.Key) == "format" || how == "overwritten" && !inDir && row.Partition == "archive" {
+					return true // the first is a catalog that is missing, and the second looks like a key that is
+				}
+				t.Logf("%s is %s", row, how)
+				s.SetRow(row, spoil(row.Value))
+				s.Restart(0, nil)
+				survivesBadRow(s, row, how != "gone", want, trash)
+				return true
+			})
+		})
+	}
+}
+
+func survivesBadRow(s *archivetest.Site, row catalog.Row, noticed bool, want map[string]string, trash []string) {
+	ctx := s.T.Context()
+	dir, inDir := row.Dir()
+	_, isStripe := row.Stripe()
+	if _, err := check.Run(ctx, s.Handle, report.Watch{}); err == nil && (noticed || inDir || isStripe || row.IsPiece()) {
+		s.T.Error("the check finds nothing")
+	}
+	if s.Status().Stripes == 0 {
+		s.T.Error("the status says nothing")
+	}
+	s.Expect(nil, archivetest.Err(health.LoseDisks(ctx, s.Handle, []string{"4"}, health.LoseOptions{})))
+	s.Expect(nil, health.ReturnDisks(ctx, s.Handle, []string{"4"}))
+	if err := snapshot.Take(ctx, s.Handle); dir != catalog.SystemID {
+		s.Expect(nil, err)
+	}
+	if _, err := gc.Collect(ctx, s.Handle, gc.Options{Unclaimed: true}); !inDir && !row.IsPiece() && noticed {
+		s.Expect(nil, err)
+	}
+
+	s.Expect(nil, archivetest.Err(rebuild.Mend(ctx, s.Handle, s.Watch())))
+	s.Collect(gc.Options{Unclaimed: true})
+	if _, err := list.Stat(ctx, s.Handle, "/src/empty"); err == nil && !noticed { // nothing is left to show that it was moved after the snapshot
+		s.Rename("/src/empty", "/new/empty")
+	}
+	if s.ExpectContents(want); !slices.Equal(trashPaths(s), trash) {
+		s.T.Errorf("the trash has %q, not %q", trashPaths(s), trash)
+	}
+	s.Rename("/new/sub", "/src/sub")
+	s.Expect(nil, s.TryUndelete("/src/old", edit.UndeleteOptions{}))
+	if did, err := rebuild.Mend(ctx, s.Handle, report.Watch{}); err != nil || did != (rebuild.MendSummary{}) {
+		s.T.Errorf("a second repair did %+v, %v", did, err)
+	}
+}
+
+func rowOf(s *archivetest.Site, partition string, kind string) catalog.Row {
+	rows := s.AllRows()
+	i := slices.IndexFunc(rows, func(r catalog.Row) bool {
+		return strings.HasPrefix(r.Partition, partition) && bytes.HasPrefix(r.Key, []byte(kind))
+	})
+	return rows[i]
+}
+
+func TestFilesAreReadAndStoredBelowABadHead(t *testing.T) {
+	s := archivetest.NewRich(t)
+	head := rowOf(s, s.DirPartition("/"), "H")
+	s.SetRow(head, archivetest.Flipped(head.Value, 30))
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.At("new/sub/large")}, "/src", put.Options{})))
+	s.Rename("/src/large", "/src/d/large")
+	did, err := s.TryGet(t.Context(), "/", "out", get.Options{})
+	if s.Expect(fault.Lost, err); did.Files != 6 || !s.Status().Damaged || s.Status().Files != 6 {
+		t.Errorf("a get did %+v, and the status is %+v", did, s.Status())
+	}
+	s.Expect(fault.Lost, archivetest.Err(list.Stat(t.Context(), s.Handle, "/absent"))) // which it cannot know
+}
+
+func TestASnapshotOfADamagedCatalogLosesNoName(t *testing.T) {
+	s := archivetest.NewRich(t)
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	s.Rename("/src/large", "/large")
+	want, row := s.Contents(), rowOf(s, s.DirPartition("/src/d"), "e")
+	s.SetRow(row, archivetest.Flipped(row.Value, 30))
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	s.LoseCatalog(rebuild.Options{}, nil)
+	s.ExpectContents(want)
+	s.ExpectEmptiable()
+}
+
+func TestAMoveIsMendedWithBothOfItsRowsGone(t *testing.T) {
+	archivetest.NewStage(t).EachStep(t, func(s *archivetest.Site, step int) bool {
+		s.Rename("/src/keep/small", "/src/small")
+		victim := s.Another(step, archivetest.FailingFrom(step))
+		_ = victim.TryRename(t.Context(), "/src/keep", "/kept")
+		treetest.Must(t, victim.Close())
+		for _, row := range s.AllRows() {
+			if bytes.HasPrefix(row.Key, []byte("move")) {
+				s.SetRow(row, archivetest.Flipped(row.Value, 30))
+			}
+		}
+		s.Restart(0, nil)
+		s.Expect(fault.Lost, archivetest.EmptyTrash(t.Context(), s))
+		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+		s.Expect(nil, archivetest.EmptyTrash(t.Context(), s))
+		s.Rename("/src/small", "/small")
+		if got := s.Contents(); len(got) != 2 || len(got["/kept/large"]+got["/src/keep/large"]) != 50_000 {
+			t.Errorf("the archive has %q", slices.Collect(maps.Keys(got)))
+		}
+		return victim.Machine.Steps() > step
+	})
+}
+
+func TestARepairCrashedAtManySteps(t *testing.T) {
+	s := archivetest.NewRich(t)
+	want := s.Contents()
+	for _, row := range []catalog.Row{rowOf(s, s.DirPartition("/new/sub"), "e"), rowOf(s, "s/", ""), rowOf(s, "f/", ""), rowOf(s, s.DirPartition("/src"), "H")} {
+		s.SetRow(row, archivetest.Flipped(row.Value, 30))
+	}
+	s.AsStage().EveryNthStep(t, 7, func(s *archivetest.Site, step int) bool {
+		victim := s.Another(step, archivetest.FailingFrom(step))
+		_, _ = rebuild.Mend(t.Context(), victim.Handle, report.Watch{})
+		treetest.Must(t, victim.Close())
+		_ = archivetest.EmptyTrash(t.Context(), s) // it may refuse, but must do no harm
+		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+		s.ExpectContents(want)
+		return victim.Machine.Steps() > step
+	})
+}
+
+func TestADirectoryWithoutAnyTraceOfItsNameIsShelved(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/a/d"))
+	made := s.Records()[0]
+	data := s.Write("f", 100)
+	s.Put("f")
+	s.Rename("/f", "/a/d/f")
+	for _, kind := range []string{"d", "e"} {
+		row := rowOf(s, s.DirPartition("/a"), kind)
+		s.SetRow(row, archivetest.Flipped(row.Value, 30))
+	}
+	treetest.Must(t, errors.Join(os.Remove(s.ShardPath(made, 0)), os.Remove(s.ShardPath(made, 1))))
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	if got, err := s.Cat("/lost+found.*/f"); err != nil || !bytes.Equal(got, data) {
+		t.Errorf("it has %d bytes, %v; the repair said %v", len(got), err, s.Events)
+	}
+}
+
+func TestARepairTakesNoFileFromAnotherDirectory(t *testing.T) {
+	for _, spoiled := range [][]string{{"/src/A/out"}, {"/src/B/out"}, {"/src/A/out", "/src/B/out", "/src/C/out"}} {
+		for _, snapshotted := range []bool{false, true} {
+			s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+			for i, dir := range []string{"A", "B", "C"} {
+				s.Write("src/"+dir+"/out", 10+i)
+			}
+			treetest.Must(t, os.Link(s.At("src/B/out"), s.At("src/B/other")))
+			if s.Put("src"); snapshotted {
+				treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+			}
+			want := s.Contents()
+			for _, at := range spoiled {
+				s.SpoilEntry(at)
+			}
+			s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+			if s.ExpectContents(want); len(s.Trash()) != 0 {
+				t.Errorf("the trash has %+v", s.Trash())
+			}
+		}
+	}
+}
+
+func TestARepairSaysWhereAFileGoesWhoseNameIsLost(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	data := s.Write("tmp/f", 100)
+	s.Write("links/a", 5)
+	treetest.Must(t, os.Link(s.At("links/a"), s.At("links/b")))
+	s.Put("tmp")
+	s.Put("links")
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	s.Rename("/tmp/f", "/k/final")
+	s.Remove("/tmp")
+	s.SpoilEntry("/k/final")
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	if got, err := s.Cat("/lost+found.*/1.f"); err != nil || !bytes.Equal(got, data) || !slices.Contains(s.Saw(report.EventWarning), "1.f") {
+		t.Errorf("it has %d bytes, %v; the repair said %v", len(got), err, s.Events)
+	}
+
+	s.Rename("/links/b", "/links/c")
+	s.SpoilEntry("/links/c")
+	if s.Expect(fault.Lost, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch()))); !slices.Equal(s.Saw(report.EventFailed), []string{"links"}) {
+		t.Errorf("the repair said %v", s.Events)
+	}
+	s.Contents()
+}
+
+// Release 1 writes no spares.
+func TestAStaleSpareOfTheLastMoveIsNotUsed(t *testing.T) {
+	s := archivetest.NewRich(t)
+	stale := rowOf(s, "archive", "move~")
+	s.Rename("/src/large", "/new/large")
+	want, row := s.Contents(), rowOf(s, "archive", "move")
+	s.SetRow(stale, stale.Value)
+	s.SetRow(row, archivetest.Flipped(row.Value, 30))
+	s.Expect(fault.Lost, s.TryRename(t.Context(), "/src/d/replaced", "/new/replaced"))
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	s.Rename("/src/d/replaced", "/new/replaced")
+	s.Rename("/new/replaced", "/src/d/replaced")
+	s.ExpectContents(want)
+}

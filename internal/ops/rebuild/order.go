@@ -1,0 +1,84 @@
+package rebuild
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/stripe"
+)
+
+// recordOrder tells which of two entries for one name was stored later. Versions come from the clocks of the movers, and from
+// when each put began, so they decide only where the positions of the two stripes do not. It is safe for concurrent use.
+type recordOrder struct {
+	mu        sync.Mutex
+	positions *spill.Map // by stripe
+	covered   *spill.Map // the stripes that the snapshot speaks for
+	snapshot  catalog.Position
+}
+
+func newRecordOrder() *recordOrder {
+	return &recordOrder{positions: spill.NewMap(spill.Budget), covered: spill.NewMap(spill.Budget)}
+}
+
+func (o *recordOrder) close() {
+	o.positions.Close()
+	o.covered.Close()
+}
+
+func (o *recordOrder) add(id stripe.ID, p catalog.Position) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.positions.Put(string(id[:]), p.Append(nil))
+}
+
+func (o *recordOrder) cover(id stripe.ID) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.covered.Put(string(id[:]), []byte{1})
+}
+
+// stripeRank is what is known of when a stripe was written.
+type stripeRank struct {
+	catalog.Position
+	found, covered bool
+}
+
+func (r stripeRank) placed() bool { return r.Position != catalog.Position{} }
+
+func (o *recordOrder) of(id stripe.ID) (stripeRank, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	position, err := o.positions.Get(string(id[:]))
+	covered, coveredErr := o.covered.Get(string(id[:]))
+	return stripeRank{catalog.PositionOf(position), position != nil, covered != nil}, errors.Join(err, coveredErr)
+}
+
+// later reports whether e was stored after old, or is the same.
+func (o *recordOrder) later(e, old *catalog.Entry) (bool, error) {
+	a, err := o.of(e.Origin)
+	b, oldErr := o.of(old.Origin)
+	// A stripe without a position, which the snapshot covers, still comes before those that were written after the snapshot.
+	afterSnapshot := func(x, y stripeRank) bool { return y.covered && x.placed() && x.Compare(o.snapshot) > 0 }
+	order := 0
+	if a.placed() && b.placed() || afterSnapshot(a, b) || afterSnapshot(b, a) {
+		order = a.Compare(b.Position)
+	}
+	return cmp.Or(order, bytes.Compare(e.Version[:], old.Version[:])) >= 0, errors.Join(err, oldErr)
+}
+
+// latestFirst sorts entries by later.
+func (o *recordOrder) latestFirst(entries []*catalog.Entry) (err error) {
+	slices.SortFunc(entries, func(a, b *catalog.Entry) int {
+		later, failure := o.later(a, b)
+		if err = cmp.Or(err, failure); later {
+			return -1
+		}
+		return 1
+	})
+	return err
+}

@@ -1,0 +1,171 @@
+package rebuild
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"nlda/cryptex"
+	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/store"
+	"nlda/internal/stripes/stripeio"
+	"nlda/stripe"
+)
+
+// stripesAtOnce is how many trailers are read side by side.
+const stripesAtOnce = 8
+
+// errNotWanted has readStripes pass over a stripe.
+var errNotWanted = errors.New("the stripe holds nothing that is wanted")
+
+// readStripes notes the recovery records of every stripe on the disks, after enter has given the stripe a record.
+func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory, force bool, enter func(context.Context, inventory.Trailer) error) error {
+	down := int64(len(listing.Unlisted))
+	if err := checkEnoughUp(r.archive, int(down), force); err != nil {
+		return err
+	} else if down > 0 {
+		r.tally.Warn("", fmt.Errorf("%s down, and the shards there count as defects", report.Plural(down, "disk is", "disks are")))
+	}
+	var failed int64
+	err := parallel.Each(listing.Stripes(), stripesAtOnce, func(shards []store.ShardInfo) error {
+		if wanted, err := r.existing.wantsStripe(ctx, shards[0].Name.Stripe); !wanted || err != nil {
+			return err
+		}
+		t, err := inventory.ReadTrailer(ctx, r.archive, shards)
+		if err == nil {
+			err = enter(ctx, t)
+		}
+		if errors.Is(err, errNotWanted) {
+			return nil
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if err == nil {
+			err = r.noteStripe(t)
+		}
+		r.tally.Meter().AddBytes(t.Bytes)
+		r.tally.Meter().AddFiles(1)
+		switch {
+		case err == nil:
+			r.summary.Stripes++
+			return nil
+		case errors.Is(err, cryptex.ErrUnknownKey) || errors.Is(err, fault.Unavailable):
+			r.retry = err
+		case !inventory.IsUnreadable(err):
+			return err
+		case down > 0:
+			r.retry = fault.Errorf(fault.Unavailable, "%s down", report.Plural(down, "disk is", "disks are"))
+		}
+		failed++
+		id := stripe.ID(shards[0].Name.Stripe)
+		return cmp.Or(r.unread.Add(id[:], fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)), ctx.Err())
+	})
+	if err == nil && r.retry != nil && !force {
+		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s", report.Plural(failed, "stripe", "stripes"), r.retry, withoutDisks)
+	}
+	return err
+}
+
+// enterStripe stores the record that a stripe's shards give.
+func (r *rebuilder) enterStripe(ctx context.Context, t inventory.Trailer) error {
+	err := r.archive.Catalog().SaveStripe(ctx, t.Record)
+	if errors.Is(err, catalog.ErrChanged) { // an earlier run saw other disks
+		err = r.overwriteStripe(ctx, t.Record)
+	}
+	return err
+}
+
+func (r *rebuilder) overwriteStripe(ctx context.Context, found *catalog.Stripe) error {
+	_, err := r.archive.Catalog().UpdateStripe(ctx, found.ID, func(s *catalog.Stripe) bool {
+		s.State, s.Fence, s.Writer = catalog.Live, s.Fence+1, catalog.ID{}
+		s.Key, s.DataShards, s.BlockSize, s.Rows, s.Shards, s.Data = found.Key, found.DataShards, found.BlockSize, found.Rows, found.Shards, found.Data
+		return true
+	})
+	return err
+}
+
+// noteStripe returns ErrLost if the stripe has too few shards, though its records could be read.
+func (r *rebuilder) noteStripe(t inventory.Trailer) error {
+	id, broken := t.Record.ID, !t.Whole()
+	if err := r.order.add(id, t.Position); err != nil {
+		return err
+	}
+	for _, recovery := range t.Records {
+		if err := r.note(t, recovery, broken); err != nil {
+			return err
+		}
+	}
+	if broken {
+		return errors.Join(r.broken.Put(string(id[:]), []byte{1}), fault.Errorf(fault.Lost, "it needs %d shards", t.Record.DataShards))
+	}
+	return nil
+}
+
+// isBroken reports whether a piece cannot be counted on.
+func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
+	broken, err := r.broken.Get(string(piece.Stripe[:]))
+	return piece.Stripe == inventory.MissingStripe || broken != nil && len(piece.Extents) > 0, err
+}
+
+// linkGroup names the hard links of one version that have their records in one stripe.
+func linkGroup(e *catalog.Entry) string { return string(e.Origin[:]) + string(e.Version[:]) }
+
+// countLinks adds to the number of records in an entry's link group that no name has been found for, and returns the sum.
+func (r *rebuilder) countLinks(e *catalog.Entry, n int64) (int64, error) {
+	value, err := r.links.Get(linkGroup(e))
+	if err != nil {
+		return 0, err
+	}
+	before, _ := binary.Varint(value)
+	return before + n, r.links.Put(linkGroup(e), binary.AppendVarint(nil, before+n))
+}
+
+// wasRefused reports whether a later stripe has taken a record back.
+func (r *rebuilder) wasRefused(e *catalog.Entry) (bool, error) {
+	refused, err := r.refused.Get(linkGroup(e) + e.Name)
+	return refused != nil, err
+}
+
+func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, broken bool) error {
+	e, id := recovery.Entry, t.Record.ID
+	if recovery.Refused {
+		return r.refused.Put(linkGroup(e)+e.Name, []byte{1})
+	}
+	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
+		if piece != nil && piece.Stripe == id {
+			if err := r.notePiece(e.Version, piece, broken); err != nil {
+				return err
+			}
+		}
+	}
+	if e.Progress != nil {
+		return nil
+	}
+	e.Origin = id
+	if err := r.origins.Put(string(e.Version[:]), id[:]); err != nil {
+		return err
+	}
+	if recovery.Dir == catalog.SystemPath {
+		r.snapshots = append(r.snapshots, e)
+		return nil
+	}
+	if e.Linked {
+		if _, err := r.countLinks(e, 1); err != nil {
+			return err
+		}
+	}
+	p := tree.Place{Item: catalog.Item{Entry: e}, Path: pathname.Join(recovery.Dir, e.Name)}
+	key := fmt.Appendf(nil, "%04x%s\x00", pathname.Depth(p.Path), p.Path)
+	for _, b := range append(t.Position.Append(nil), e.Version[:]...) {
+		key = append(key, ^b)
+	}
+	return r.records.Add(key, p)
+}

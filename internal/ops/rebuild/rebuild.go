@@ -1,0 +1,257 @@
+// Package rebuild makes a catalog from the shards: a whole new one, or only what a damaged or outdated one lacks.
+package rebuild
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/handle"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/ops/list"
+	"nlda/internal/store"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+)
+
+// Options changes how RebuildCatalog ends.
+type Options struct {
+	report.Watch
+	// Force finishes even if disks that are down may hold what is needed to read some stripes.
+	Force bool
+	// Merge keeps the catalog that is in place, makes it the current one, and adds all that it lacks. It is for one that is outdated.
+	Merge bool
+}
+
+// Summary counts what a RebuildCatalog found.
+type Summary struct {
+	Stripes int64
+	// Unreadable stripes have too few shards. They may be lost data, or what a killed put has left.
+	Unreadable  int64
+	Files, Dirs int64
+	// Incomplete files have their names back, but not all of their data.
+	Incomplete int64
+	// Snapshot is when the snapshot that was used was taken, if there was one.
+	Snapshot time.Time
+}
+
+// A rebuild reads each stripe's recovery records (rebuild_read.go), puts together each version's pieces (rebuild_data.go), and enters the
+// names: first those in the latest snapshot, then those that have been stored since (rebuild_names.go).
+type rebuilder struct {
+	archive *handle.Handle
+	tally   *report.Tally
+	summary Summary
+
+	mu sync.Mutex
+	// records and pieces have what the stripes hold: by depth, path and latest first, and by version and start.
+	records   *tree.Places
+	pieces    *spill.Sorter
+	snapshots []*catalog.Entry
+	order     *recordOrder
+
+	// By version: what its pieces come to, and a stripe with its record.
+	data, origins *spill.Map
+	// broken has the stripes whose recovery records could be read, though they have too few shards.
+	broken *spill.Map
+	// links counts the records of each hard-linked version in each stripe. refused has the records that were taken back.
+	links, refused *spill.Map
+	// unread has the stripes that could not be read, and retry says why trying again may read more.
+	unread *spill.Sorter
+	retry  error
+
+	// existing is what the catalog has already, if the rebuild only adds to one.
+	existing *existing
+}
+
+// Catalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
+// the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
+// finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
+func Catalog(ctx context.Context, configPath string, opts Options) (Summary, error) {
+	b, err := handle.OpenBackends(ctx, configPath, !opts.Merge)
+	if err != nil {
+		return Summary{}, err
+	}
+	return CatalogOn(ctx, b, opts)
+}
+
+// CatalogOn is Catalog for backends that are open. It closes them.
+func CatalogOn(ctx context.Context, b handle.Backends, opts Options) (Summary, error) {
+	if opts.Merge {
+		return merge(ctx, b, opts)
+	}
+	return fromScratch(ctx, b, opts)
+}
+
+func fromScratch(ctx context.Context, b handle.Backends, opts Options) (summary Summary, err error) {
+	var cat *catalog.Catalog
+	if err = checkOwner(ctx, b); err == nil {
+		cat, err = catalog.Rebuild(ctx, b.Table, b.Ring)
+	}
+	if err != nil {
+		return summary, errors.Join(report.ExplainStop(ctx, err), b.Close())
+	}
+	stores := b.WithCatalog(cat)
+	defer func() { err = errors.Join(report.ExplainStop(ctx, err), stores.Close()) }()
+	r := newRebuilder(stores.ForSelf(), report.NewTally(opts.Watch))
+	defer r.close()
+	err = r.run(ctx, opts.Force)
+	return r.summary, err
+}
+
+func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
+	return &rebuilder{
+		archive: a, tally: t, order: newRecordOrder(),
+		records: tree.NewPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
+		broken: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget), unread: spill.NewSorter(spill.Budget),
+	}
+}
+
+func (r *rebuilder) close() {
+	r.order.close()
+	r.records.Close()
+	r.pieces.Close()
+	r.unread.Close()
+	for _, m := range []*spill.Map{r.data, r.origins, r.broken, r.links, r.refused} {
+		m.Close()
+	}
+}
+
+// checkOwner keeps a wrong keyring, or disks that are not mounted, from making an empty catalog.
+func checkOwner(ctx context.Context, b handle.Backends) error {
+	const samples = 8 // on each disk
+	survey, err := b.Shards.Survey(ctx)
+	if err != nil {
+		return err
+	}
+	var other, unlisted error
+	listed := len(survey.Disks()) == 0
+	for _, disk := range survey.Disks() {
+		var failure error
+		seen := 0
+		for shard, err := range b.Shards.List(ctx, disk.ID) {
+			if seen++; err != nil || seen > samples {
+				failure = err
+				break
+			}
+			if label, err := stripeio.ReadLabel(ctx, b.Shards, shard); err == nil && label.Archive == b.Ring.Archive() {
+				return nil
+			} else if err == nil {
+				other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s", b.Ring.Archive(), label.Archive)
+			}
+		}
+		listed, unlisted = listed || failure == nil, cmp.Or(unlisted, failure)
+	}
+	if !listed {
+		other = fault.Errorf(fault.Denied, "wrong key, or no disk is mounted: %w", unlisted)
+	}
+	return cmp.Or(ctx.Err(), other)
+}
+
+// takeRebuildLease keeps two processes from rebuilding or repairing the catalog at once.
+func takeRebuildLease(ctx context.Context, a *handle.Handle) (release func(), err error) {
+	release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
+	if release == nil && err == nil {
+		if _, err = a.Catalog().AwaitRenewal(ctx, catalog.RootID, a.LeaseTerm()); err == nil {
+			release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
+		}
+	}
+	if release == nil {
+		return nil, errors.Join(err, fault.Errorf(fault.Unavailable, "another rebuild or repair of the catalog is running"))
+	}
+	return release, nil
+}
+
+// checkEnoughUp refuses to go on if so many disks are down that they could hide a stripe.
+func checkEnoughUp(a *handle.Handle, down int, force bool) error {
+	if down <= a.Config().ParityShards || force {
+		return nil
+	}
+	return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: %s", down, withoutDisks)
+}
+
+const withoutDisks = "bring them back and run this again. To do without them, give a rebuild or a merge --force, and for a repair declare them lost"
+
+// takeOver makes every other catalog outdated. A put that one of those has acknowledged by then has written its shards, so an
+// inventory that is taken afterwards has them.
+func takeOver(ctx context.Context, a *handle.Handle, force, merging bool) error {
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return err
+	}
+	down := slices.DeleteFunc(slices.Clone(disks.All()), func(d store.Disk) bool { return d.State != store.Down })
+	if err := checkEnoughUp(a, len(down), force); err != nil {
+		return err
+	}
+	return a.TakeOver(ctx, merging)
+}
+
+func (r *rebuilder) run(ctx context.Context, force bool) error {
+	release, err := takeRebuildLease(ctx, r.archive)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if err := takeOver(ctx, r.archive, force, false); err != nil {
+		return err
+	}
+	_, listing, err := inventory.Take(ctx, r.archive.Stripes())
+	if err != nil {
+		return err
+	}
+	defer listing.Close()
+	if err := r.readStripes(ctx, listing, force, r.enterStripe); err != nil {
+		return err
+	}
+	if err := r.joinPieces(ctx); err != nil {
+		return err
+	}
+	if err := r.enterNames(ctx, len(listing.Unlisted) > 0); err != nil {
+		return err
+	}
+	if err := r.countNames(ctx); err != nil {
+		return err
+	}
+	if err := r.warnOfTrash(ctx); err != nil {
+		return err
+	}
+	if err := r.archive.Catalog().RelistKeys(ctx); err != nil {
+		return err
+	}
+	if err := r.archive.Catalog().Finish(ctx); err != nil {
+		return err
+	}
+	return cmp.Or(r.archive.Confirm(ctx, revision.All), r.outcome())
+}
+
+func (r *rebuilder) countNames(ctx context.Context) error {
+	totals, err := r.archive.Catalog().Totals(ctx, catalog.RootID)
+	r.summary.Files, r.summary.Dirs = totals.Files, totals.Dirs
+	return err
+}
+
+func (r *rebuilder) outcome() error {
+	if r.summary.Unreadable+r.summary.Incomplete == 0 {
+		return nil
+	}
+	return fault.Errorf(fault.Lost, "the catalog is rebuilt, but %s incomplete, and %s unreadable: lost, or left by a killed put",
+		report.Plural(r.summary.Incomplete, "file is", "files are"), report.Plural(r.summary.Unreadable, "stripe is", "stripes are"))
+}
+
+func (r *rebuilder) warnOfTrash(ctx context.Context) error {
+	var n int64
+	err := list.Trash(ctx, r.archive, []string{"/"}, list.Options{}, func(list.Trashed) error { n++; return nil })
+	if n > 0 {
+		r.tally.Warn("", fmt.Errorf("%s in the trash. Any that had been undeleted, or moved away from a name that was used again, is among them: "+
+			"look at `fta ls --trash` before %s", report.Plural(n, "item is", "items are"), time.Now().Add(r.archive.Config().TrashTime.Duration).Format(time.DateOnly)))
+	}
+	return err
+}

@@ -1,0 +1,162 @@
+package rebuild
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"sync"
+	"time"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/ops/snapshot"
+	"nlda/stripe"
+)
+
+// fromSnapshots enters the items of the latest snapshot that can be read. If that is partial, it goes on to those before it for the rest.
+func (n *namer) fromSnapshots(ctx context.Context) error {
+	if err := n.order.latestFirst(n.snapshots); err != nil {
+		return err
+	}
+	defer func() { n.behind = false }()
+	for _, snapshot := range n.snapshots {
+		if refused, err := n.wasRefused(snapshot); err != nil {
+			return err
+		} else if refused {
+			continue
+		}
+		whole, err := n.attach(ctx, snapshot)
+		if err == nil && whole {
+			err = n.readSnapshot(ctx, snapshot, io.Discard)
+		}
+		if errors.Is(err, fault.Lost) || err == nil && !whole {
+			n.tally.Warn("", fmt.Errorf("the snapshot of %s cannot be read", snapshot.Version.Time().Format(time.DateTime)))
+			continue
+		} else if err == nil {
+			err = n.fromSnapshot(ctx, snapshot)
+		}
+		if err != nil || isWhole(snapshot) {
+			return err
+		}
+		n.behind = true
+	}
+	return nil
+}
+
+func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, to io.Writer) error {
+	return r.archive.Reader().Stream(ctx, report.NewTally(report.Watch{}), tree.Node{Path: catalog.SystemPath, Entry: snapshot}, extent.NewStreamer(to, 0), snapshot.Size, false)
+}
+
+func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {
+	return func(yield func(*catalog.SnapshotRecord, error) bool) {
+		from, to := io.Pipe()
+		var reading sync.WaitGroup
+		defer reading.Wait()
+		defer from.Close()
+		reading.Go(func() { to.CloseWithError(r.readSnapshot(ctx, snapshot, to)) })
+		catalog.ReadSnapshot(from)(yield)
+	}
+}
+
+func (n *namer) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
+	if n.snapshot == nil {
+		rank, err := n.order.of(snapshot.Origin)
+		if err != nil {
+			return err
+		}
+		n.snapshot, n.summary.Snapshot, n.order.snapshot = snapshot, snapshot.Version.Time(), rank.Position
+	}
+	if n.existing == nil {
+		n.pending = append(n.pending, catalog.Item{Dir: catalog.SystemID, Entry: snapshot})
+	}
+	for record, err := range n.recordsOf(ctx, snapshot) {
+		if err != nil {
+			return err
+		}
+		if record.Item == nil {
+			err = errors.Join(n.order.cover(record.Covers), n.covers.Add(record.Covers[:], record.Covers[:]))
+		} else {
+			err = n.fromItem(ctx, *record.Item, snapshot.Origin)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return n.flush(ctx)
+}
+
+// identity is what an entry keeps through moves: a directory's id, or a file's version.
+func identity(e *catalog.Entry) string {
+	if e.IsDir() {
+		return string(e.Dir[:])
+	}
+	return string(e.Version[:])
+}
+
+// fromItem enters an item of a snapshot, unless a later one had it. fallback is a stripe to stand for its recovery record.
+func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.ID) error {
+	e := it.Entry
+	if had, err := n.known.Get(identity(e)); err != nil || had != nil && n.behind && !e.Linked {
+		return err
+	}
+	if e.Linked {
+		if _, err := n.countLinks(e, -1); err != nil {
+			return err
+		}
+	}
+	if err := n.findOrigin(e, fallback); err != nil {
+		return err
+	}
+	if err := n.known.Put(identity(e), slices.Concat(e.Origin[:], e.Version[:])); err != nil {
+		return err
+	}
+	if wanted, err := n.existing.placeItem(ctx, &it); !wanted || err != nil {
+		return err
+	}
+	whole, err := n.attach(ctx, e)
+	if err != nil {
+		return err
+	}
+	n.gaps = n.gaps || !whole
+	return n.enter(ctx, it)
+}
+
+// findOrigin points an entry at another stripe with its recovery record, if its own is gone.
+func (r *rebuilder) findOrigin(e *catalog.Entry, fallback stripe.ID) error {
+	if own, err := r.order.of(e.Origin); own.found || err != nil {
+		return err
+	}
+	other, err := r.origins.Get(string(e.Version[:]))
+	if e.Origin = fallback; other != nil {
+		e.Origin = stripe.ID(other)
+	}
+	return err
+}
+
+// outdates reports whether the snapshot, or a later stripe, says more about a recovery record's file than the record does.
+func (n *namer) outdates(e *catalog.Entry) (bool, error) {
+	rank, err := n.order.of(e.Origin)
+	refused, refusedErr := n.wasRefused(e)
+	known, knownErr := n.known.Get(identity(e))
+	switch err := errors.Join(err, refusedErr, knownErr); {
+	case err != nil || rank.covered || refused:
+		return true, err
+	case known == nil:
+		return false, nil
+	case e.Linked: // some of its names may have been committed after the snapshot
+		unnamed, err := n.countLinks(e, 0)
+		return unnamed <= 0, err
+	case e.IsDir(): // a later put may have given it other attributes
+		return n.order.later(&catalog.Entry{Origin: stripe.ID(known), Version: catalog.Version(known[len(stripe.ID{}):])}, e)
+	}
+	return true, nil
+}
+
+// isWhole reports whether a snapshot has every name, as one of a damaged catalog does not.
+func isWhole(e *catalog.Entry) bool { return e.Name != snapshot.PartialName }

@@ -1,0 +1,217 @@
+// Package snapshot stores the catalog's names in stripes, so that a rebuild knows of moves and removals.
+package snapshot
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"iter"
+	"sync"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/inventory"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/ops/put"
+)
+
+// Archive is what a snapshot needs of an open archive. handle.Handle describes its methods.
+type Archive interface {
+	put.Archive // since a snapshot is stored as a file
+}
+
+// A snapshot is an ordinary file in the system directory. It has all the names, and leaves finding their data to the
+// recovery records.
+const (
+	snapshotName = "snapshot"
+	// PartialName is for a snapshot of a catalog that is damaged. It covers no stripe, and the last whole one stays beside it.
+	PartialName = "partial-snapshot"
+	digestXattr = "digest"
+)
+
+// Take stores all names as they now are in stripes, so that a rebuild of the catalog knows of the moves and removals so
+// far. It does nothing if the last one is still right. Collect takes one too. Where rows are damaged it stores the rest, and a
+// rebuild has those from the snapshot before.
+func Take(ctx context.Context, a Archive) error {
+	return a.Change(ctx, false, func() error { return report.ExplainStop(ctx, Store(ctx, a, false)) })
+}
+
+func Store(ctx context.Context, a Archive, always bool) error {
+	const tries = 8
+	var err error
+	for range tries {
+		var taken bool
+		if taken, err = trySnapshot(ctx, a, always); taken && err == nil {
+			return nil
+		} else if err != nil && !errors.Is(err, fault.Unavailable) { // which it is if another snapshot got there first
+			break
+		}
+	}
+	return fmt.Errorf("no snapshot of the catalog was stored: %w", cmp.Or(err, fault.Errorf(fault.Unavailable, "files kept being moved")))
+}
+
+// Outdate has the next snapshot taken even if no name has changed.
+func Outdate(ctx context.Context, a Archive) error {
+	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName)
+	if err != nil || found[0].Entry == nil {
+		return err
+	}
+	return a.Catalog().Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: found[0].Entry}, To: func(now *catalog.Entry) *catalog.Entry {
+		next := *now
+		next.Xattrs = nil
+		return &next
+	}})
+}
+
+// snapshotter gathers the records of one snapshot.
+type snapshotter struct {
+	archive       Archive
+	covers, items *spill.Sorter
+	count         uint64
+	digest        []byte
+	partial       bool
+}
+
+func (s *snapshotter) add(to *spill.Sorter, r catalog.SnapshotRecord) error {
+	s.count++
+	return to.Add(binary.BigEndian.AppendUint64(nil, s.count), r.Marshal())
+}
+
+// unlessDamage notes an error that is damage, and returns any other.
+func (s *snapshotter) unlessDamage(err error) error {
+	if errors.Is(err, fault.Lost) {
+		s.partial = true
+		return nil
+	}
+	return err
+}
+
+// addCovers lists the stripes that can add no name after the walk has begun: those that are dead, or whose writer has finished.
+func (s *snapshotter) addCovers(ctx context.Context) error {
+	writing := map[catalog.ID]bool{}
+	for record, err := range inventory.SoundStripes(ctx, s.archive.Catalog()) {
+		if err != nil {
+			return err
+		}
+		if _, known := writing[record.Writer]; !known {
+			if len(writing) >= 100_000 {
+				clear(writing)
+			}
+			writing[record.Writer], err = s.archive.Catalog().HasLease(ctx, record.Writer)
+		}
+		if err == nil && (record.State == catalog.Dead || !writing[record.Writer] && record.State != catalog.Writing) {
+			err = s.add(s.covers, catalog.SnapshotRecord{Covers: record.ID})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *snapshotter) addItems(ctx context.Context) error {
+	readable := func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
+		return func(yield func(*catalog.Entry, error) bool) {
+			for e, err := range s.archive.Catalog().Contents(ctx, dir) {
+				if (err == nil || s.unlessDamage(err) != nil) && !yield(e, err) {
+					return
+				}
+			}
+		}
+	}
+	return tree.WalkPlaces(ctx, readable, tree.RootPlace(), func(p tree.Place) error {
+		e := p.Entry
+		if e.Purging || e.Progress != nil {
+			return fs.SkipDir
+		}
+		sum := sha256.Sum256(fmt.Appendf(nil, "%x %q %x %x %v %o %d %d", p.Dir, e.Name, e.Version, e.Tag, e.Terms, e.Mode, e.UID, e.GID))
+		subtle.XORBytes(s.digest, s.digest, sum[:])
+		return s.add(s.items, catalog.SnapshotRecord{Item: &p.Item})
+	})
+}
+
+// moves returns how many moves there have been. While their record is damaged there can be none, but one may be half done.
+func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
+	turn, err := s.archive.Catalog().FinishMove(ctx)
+	if err != nil {
+		return 0, s.unlessDamage(err)
+	}
+	return turn.Count(), nil
+}
+
+// gather reports false if there was a move meanwhile, which could take a name past the walk.
+func (s *snapshotter) gather(ctx context.Context) (steady bool, err error) {
+	before, err := s.moves(ctx)
+	settled := func(ctx context.Context) error { return s.unlessDamage(s.archive.Catalog().CheckSettled(ctx)) }
+	for _, step := range []func(context.Context) error{s.addCovers, settled, s.addItems, settled} {
+		if err == nil {
+			err = step(ctx)
+		}
+	}
+	if err != nil {
+		return false, err
+	}
+	after, err := s.moves(ctx)
+	return after == before, err
+}
+
+func trySnapshot(ctx context.Context, a Archive, always bool) (taken bool, err error) {
+	// Looking them up first keeps a walk that was held up from replacing a later one.
+	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName, PartialName)
+	if err != nil {
+		return false, err
+	}
+	s := &snapshotter{archive: a, covers: spill.NewSorter(spill.Budget), items: spill.NewSorter(spill.Budget), digest: make([]byte, sha256.Size)}
+	defer s.covers.Close()
+	defer s.items.Close()
+	if steady, err := s.gather(ctx); err != nil || !steady || s.count == 0 {
+		return steady, err
+	}
+	name, last, partial, parts := snapshotName, found[0], found[1].Entry, []*spill.Sorter{s.covers, s.items}
+	if s.partial {
+		name, last, partial, parts = PartialName, found[1], nil, parts[1:]
+	}
+	if e := last.Entry; e != nil && !always && partial == nil && bytes.Equal(e.Xattrs[digestXattr], s.digest) {
+		// It is right, if it can still be read.
+		if ok, err := inventory.NewProber(a.Stripes(), report.NewTally(report.Watch{})).Readable(ctx, e); ok || err != nil {
+			return true, err
+		}
+	}
+	if err := storeSnapshot(ctx, a, parts, name, s.digest, last); err != nil || partial == nil {
+		return true, err
+	}
+	return true, a.Catalog().Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: partial}, To: catalog.Destroy})
+}
+
+func storeSnapshot(ctx context.Context, a Archive, parts []*spill.Sorter, name string, digest []byte, found catalog.Found) error {
+	from, to := io.Pipe()
+	var feeding sync.WaitGroup
+	defer feeding.Wait()
+	defer from.Close()
+	feeding.Go(func() {
+		out := bufio.NewWriterSize(to, 1<<20)
+		for _, records := range parts {
+			for record, err := range records.Values() {
+				if err == nil {
+					_, err = out.Write(record)
+				}
+				if err != nil {
+					to.CloseWithError(err)
+					return
+				}
+			}
+		}
+		to.CloseWithError(out.Flush())
+	})
+	return put.SystemFile(ctx, a, from, name, map[string][]byte{digestXattr: digest}, found)
+}

@@ -1,0 +1,86 @@
+package verify
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"strings"
+	"time"
+
+	"nlda/internal/catalog"
+	"nlda/internal/core/report"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+)
+
+// compareAttrs says how the mode, owner, mtime and extended attributes of a name in a local directory differ from the archived
+// ones, if so. It passes over what a put would not store as it is.
+func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st posix.Stat) error {
+	stored := f.Entry
+	// A put gives no attributes to the root, nor to another user's directory.
+	if f.Path == "/" || stored.IsDir() && !c.archive.User().Owns(stored) {
+		return nil
+	}
+	local := catalog.Entry{Mode: st.Mode, UID: st.UID, GID: st.GID, Xattrs: maps.Clone(stored.Xattrs)}
+	// Setting an extended attribute moves the ctime, so those of the very file that was stored need not be read.
+	if stored.Source != (catalog.Stamp{Inode: st.Inode.Number, CTime: catalog.TimeOf(st.CTime)}) {
+		var err error
+		if local.Xattrs, err = dir.Child(name).Xattrs(); err != nil {
+			return fmt.Errorf("its extended attributes cannot be compared: %w", err)
+		}
+	}
+	// The entry may have come from the user's own put, which makes a file the user's, or from one that kept everything.
+	adopted := local
+	adopted.Xattrs = maps.Clone(local.Xattrs)
+	c.archive.User().Adopt(&adopted)
+
+	var found []string
+	if stored.Mode != local.Mode && stored.Mode != adopted.Mode {
+		found = append(found, fmt.Sprintf("the mode is %04o, not %04o", local.Mode&^posix.TypeMask, stored.Mode&^posix.TypeMask))
+	}
+	if stored.UID != local.UID && stored.UID != adopted.UID || stored.GID != local.GID && stored.GID != adopted.GID {
+		found = append(found, fmt.Sprintf("the owner is %d:%d, not %d:%d", local.UID, local.GID, stored.UID, stored.GID))
+	}
+	// A directory's mtime follows the names in it, excluded ones too, and those are compared anyway.
+	if want := stored.MTime.Time(); !stored.IsDir() && !sameTime(st.MTime, want) {
+		found = append(found, fmt.Sprintf("the mtime is %s, not %s", st.MTime.Format(time.RFC3339Nano), want.Format(time.RFC3339Nano)))
+	}
+	if !maps.EqualFunc(c.ownXattrs(stored.Xattrs), c.ownXattrs(local.Xattrs), bytes.Equal) {
+		found = append(found, "the extended attributes (xattrs or ACLs) are others")
+	}
+	if len(found) == 0 {
+		return nil
+	}
+	return fmt.Errorf("its attributes differ from the archived ones: %s", strings.Join(found, "; "))
+}
+
+// ownXattrs returns the extended attributes less those that belong to a file system, and those that the user cannot store.
+func (c *comparison) ownXattrs(xattrs map[string][]byte) map[string][]byte {
+	e := catalog.Entry{Xattrs: maps.Clone(xattrs)}
+	c.archive.User().Adopt(&e)
+	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
+	return e.Xattrs
+}
+
+// sameTime allows for a copy on a file system that keeps only whole seconds.
+func sameTime(local, stored time.Time) bool {
+	return local.Equal(stored) || local.Nanosecond() == 0 && local.Unix() == stored.Unix()
+}
+
+// maxAttrWarnings is how many files are named for their attributes. After a chown -R, all of them differ.
+const maxAttrWarnings = 10
+
+// attrWarnings counts the files whose attributes differ.
+type attrWarnings struct{ count int64 }
+
+func (w *attrWarnings) warn(t *report.Tally, path string, err error) {
+	if w.count++; w.count <= maxAttrWarnings {
+		t.Warn(path, err)
+	}
+}
+
+func (w *attrWarnings) summarise(t *report.Tally) {
+	if more := w.count - maxAttrWarnings; more > 0 {
+		t.Warn("", fmt.Errorf("the attributes of %s differ too", report.Plural(more, "more file", "more files")))
+	}
+}

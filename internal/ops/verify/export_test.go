@@ -1,0 +1,3 @@
+package verify
+
+const MaxAttrWarnings = maxAttrWarnings

@@ -1,0 +1,249 @@
+// Package verify checks the stored data of files, and compares an archived tree with a local one.
+package verify
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"hash"
+
+	sha256 "github.com/minio/sha256-simd"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
+	"nlda/internal/core/access"
+	"nlda/internal/core/extent"
+	"nlda/internal/core/localfs"
+	"nlda/internal/core/pathname"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
+	"nlda/internal/core/tree"
+	"nlda/internal/host/posix"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+)
+
+// Archive is what a verify needs of an open archive. handle.Handle describes its methods.
+type Archive interface {
+	Catalog() *catalog.Catalog
+	Stripes() *stripeio.IO
+	Tree() tree.View
+	User() access.User
+	Files() *posix.Agent
+	Reader() recall.Reader
+	CheckCurrent(context.Context, revision.Reach) error
+}
+
+// Options changes what Verify checks.
+type Options struct {
+	report.Watch
+	// Exclude is as in Selection, and applies to both sides. With Against, it leaves out what a put of that path would.
+	Exclude []string
+	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a
+	// directory that holds nothing else. Verify then returns nil only if all that is there at the end, less what is excluded, is in
+	// the archive, and no lifetime has ended above it. Names, types, contents and link targets are compared, and a file that is on
+	// one side only is a failure. Other attributes that differ are warnings.
+	Against string
+	// MinMargin, if set, fails each file that has data in a stripe which can lose fewer shards than this. Shards that are
+	// damaged or out of reach count as lost already.
+	MinMargin *int
+	// NoGlob takes each source for a name, even if there is none such.
+	NoGlob bool
+}
+
+// Run reads the sources' data and parity, checks every checksum and tag, the parity and any stored SHA-256, and records the
+// defects that it finds. Damage that the parity makes up for is an Event but no error.
+func Run(ctx context.Context, a Archive, sources []string, opts Options) (report.Summary, error) {
+	if opts.MinMargin != nil && *opts.MinMargin < 0 {
+		return report.Summary{}, fault.Errorf(fault.Invalid, "a margin cannot be negative")
+	}
+	v := &verifier{archive: a, Options: opts, tally: report.NewTally(opts.Watch)}
+	return v.tally.Result(ctx, v.run(ctx, sources))
+}
+
+// A verify plans the files, and reads them through the pipeline in recall.go, where it also measures their margins
+// (verify_margin.go). With Against, it looks at each local file while it plans (verify_against.go), compares contents and
+// attributes as it reads (verify_attrs.go), and last looks at both sides again (verify_recheck.go).
+type verifier struct {
+	archive Archive
+	Options
+	tally   *report.Tally
+	against *comparison // nil without Against
+	low     lowMargins
+}
+
+func (v *verifier) run(ctx context.Context, named []string) error {
+	all, err := v.archive.Tree().MatchSources(ctx, v.tally, named, selection.Selection{Exclude: v.Exclude, Parents: v.Against == ""}, tree.Globbing{Never: v.NoGlob})
+	if err != nil {
+		return err
+	}
+	defer all.Close()
+	files := tree.NewPlan()
+	defer files.Close()
+	if v.Against != "" {
+		// A catalog that is about to be replaced is no reason to delete anything, so that is asked before and after.
+		if err := v.archive.CheckCurrent(ctx, revision.Few); err != nil {
+			return err
+		}
+		if err := v.compare(ctx, all, files); err != nil {
+			return err
+		}
+		return v.archive.CheckCurrent(ctx, revision.Few)
+	}
+	err = v.archive.Tree().WalkSources(ctx, v.tally, all, func(f tree.Planned, _ bool) error {
+		if f.Entry.IsDir() {
+			v.tally.Add(report.Summary{Dirs: 1})
+			return nil
+		}
+		return files.Add(f)
+	})
+	if err != nil {
+		return err
+	}
+	return v.read(ctx, files, posix.Dir{})
+}
+
+// compare is the rest of run with Against.
+func (v *verifier) compare(ctx context.Context, all *selection.Sources, files *tree.Plan) (err error) {
+	if all.Len() == 0 && v.tally.Failures() > 0 {
+		return nil
+	} else if all.Len() != 1 {
+		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.Len())
+	}
+	if v.against, err = newComparison(ctx, v.archive, v.tally, all, v.Against); err != nil {
+		return err
+	}
+	defer v.against.close()
+	if err := v.against.plan(ctx, all, files); err != nil {
+		return err
+	}
+	if err := v.read(ctx, files, v.against.root.Dir); err != nil {
+		return err
+	}
+	v.against.attrs.summarise(v.tally)
+	return v.against.recheck(ctx, files.Len())
+}
+
+// read checks the planned files, whose local copies, if any, are below root.
+func (v *verifier) read(ctx context.Context, files *tree.Plan, root posix.Dir) error {
+	v.tally.Meter().PublishTotal(files.DataSize())
+	r := recall.Pipeline[*fileTask]{Reader: v.archive.Reader(), Tally: v.tally, Root: root, Thorough: true, Report: v.report, OnRead: v.measure}
+	err := r.Run(ctx, recall.TasksOf(files, v.start))
+	v.low.summarise(v.tally)
+	return err
+}
+
+// start runs ahead of the reads.
+func (v *verifier) start(f tree.Planned) *fileTask {
+	t := &fileTask{File: recall.File{Planned: f, To: f.Entry.Size}}
+	if f.Entry.SHA256 != nil {
+		t.hash = sha256.New()
+		t.hashed = extent.NewStreamer(t.hash, 0)
+	}
+	if v.against != nil && f.Flags&alreadyFailed == 0 {
+		var first *look
+		if first, t.Err = v.against.looks.get(f.Local); first != nil {
+			t.against, t.compare = v.against, localfs.NewComparer(first.stat())
+		}
+	}
+	return t
+}
+
+func (v *verifier) report(tasks []*fileTask) error {
+	for _, t := range tasks {
+		if !t.Done {
+			continue
+		}
+		if t.Err == nil && t.mismatch == nil {
+			t.Err = v.judgeMargin(t)
+		}
+		switch {
+		case t.Err != nil:
+			v.tally.Fail(t.Path, t.Err)
+		case t.mismatch != nil:
+			if err := v.against.fail(t.Local, t.mismatch); err != nil {
+				return err
+			}
+		case t.Flags&alreadyFailed == 0: // or else it has failed already
+			if t.writing {
+				v.tally.Warn(v.against.root.PathOf(t.Local), errors.New("a process has it open for writing, so it may yet change"))
+			}
+			if t.otherAttrs != nil {
+				v.against.attrs.warn(v.tally, v.against.root.PathOf(t.Local), t.otherAttrs)
+			}
+			v.tally.Add(report.Summary{Bytes: t.Entry.Size - t.Entry.Holes})
+			v.tally.Event(report.Event{Kind: report.EventDone, Path: t.Path, Size: t.Entry.Size})
+		}
+	}
+	return nil
+}
+
+// fileTask goes on checking a file's stored data after the local copy has turned out to differ.
+type fileTask struct {
+	recall.File
+	hash   hash.Hash
+	hashed *extent.Streamer
+	margin *margin // of its weakest stripe; nil if it has no data
+
+	against    *comparison // nil if there is no local copy to compare
+	compare    localfs.Comparer
+	writing    bool // another process has the local copy open for writing
+	mismatch   error
+	otherAttrs error
+}
+
+// comparing reports whether there are local contents that have matched so far.
+func (t *fileTask) comparing() bool {
+	return t.against != nil && t.mismatch == nil && t.Entry.Type() == posix.TypeFile
+}
+
+func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
+	if t.comparing() && t.compare.File() == nil {
+		t.mismatch = t.open(at)
+	}
+	if t.comparing() {
+		t.mismatch = t.compare.Write(ctx, offset, spans)
+	}
+	if t.hash != nil {
+		return t.hashed.Write(ctx, offset, spans)
+	}
+	return ctx.Err()
+}
+
+func (t *fileTask) open(at *posix.Cursor) error {
+	if err := t.compare.Open(at, t.Local); err != nil {
+		return err
+	}
+	// A write through a mapping moves the time stamps only if its page was clean, and syncing cleans the pages.
+	t.writing = localfs.BeingWritten(*t.compare.File(), t.compare.Stat())
+	if t.writing {
+		return t.compare.File().SyncIfAble()
+	}
+	return nil
+}
+
+func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
+	if err := t.Write(ctx, at, t.To, nil); err != nil {
+		return err
+	}
+	if t.hash != nil && !bytes.Equal(t.hash.Sum(nil), t.Entry.SHA256) {
+		return fault.Errorf(fault.Lost, "its data does not have the SHA-256 that was stored with it")
+	}
+	if t.comparing() {
+		t.mismatch = t.compare.Finish(ctx)
+	}
+	if t.against != nil && t.mismatch == nil {
+		parent, name := pathname.Split(t.Local)
+		var dir posix.Dir
+		if dir, t.mismatch = at.Dir(parent); t.mismatch == nil {
+			t.otherAttrs = t.against.compareAttrs(dir, name, t.Planned, t.compare.Stat())
+		}
+	}
+	return ctx.Err()
+}
+
+func (t *fileTask) Release(*posix.Cursor) { t.compare.Release() }
+
+// alreadyFailed marks a planned file whose local copy has been reported as different. Its stored data is still checked.
+const alreadyFailed tree.Flags = 1
