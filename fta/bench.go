@@ -6,13 +6,13 @@ import (
 	"nlda/internal/ops/speed"
 )
 
-// BenchCodecOptions says what BenchCodec measures.
+// BenchCodecOptions says what BenchCodec measures. See [speed.CodecOptions].
 type BenchCodecOptions = speed.CodecOptions
 
-// CodecSpeed is how fast one geometry is coded, in bytes of file data a second.
+// CodecSpeed is how fast one geometry is coded, in bytes of file data a second. See [speed.CodecSpeed].
 type CodecSpeed = speed.CodecSpeed
 
-// StoreSpeed is how fast an archive takes whole stripes and gives them back.
+// StoreSpeed is how fast an archive takes whole stripes and gives them back. See [speed.StoreSpeed].
 type StoreSpeed = speed.StoreSpeed
 
 // BenchCodec measures the code that put and get use: on one core, on all, and on the GPUs if there are any. It checks what

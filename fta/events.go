@@ -22,22 +22,22 @@ var (
 	ErrOutdated = revision.ErrOutdated
 )
 
-// EventKind says what an Event tells of.
+// EventKind says what kind of thing an Event reports. Later releases may add values.
 type EventKind = report.EventKind
 
-// Event is one thing that happened during a call.
+// Event is one thing that happened during a call. See [report.Event].
 type Event = report.Event
 
-// Summary counts what a call did.
+// Summary counts what a call did. See [report.Summary].
 type Summary = report.Summary
 
-// Watch lets a caller follow a call.
+// Watch lets a caller follow a call. See [report.Watch].
 type Watch = report.Watch
 
-// Meter shows how far a call has come.
+// Meter shows how far a call has come. See [report.Meter].
 type Meter = report.Meter
 
-// Progress is one reading of a Meter.
+// Progress is one reading of a Meter. See [report.Progress].
 type Progress = report.Progress
 
 // The values of EventKind.

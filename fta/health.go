@@ -6,43 +6,43 @@ import (
 	"nlda/internal/ops/health"
 )
 
-// Status is the state of a whole archive.
+// Status is the state of a whole archive. See [health.Status].
 type Status = health.Status
 
-// DiskStatus is the state of one disk.
+// DiskStatus is the state of one disk. See [health.DiskStatus].
 type DiskStatus = health.DiskStatus
 
-// DiskState says whether a disk's shards can be read.
+// DiskState says whether a disk's shards can be read. Later releases may add values.
 type DiskState = health.DiskState
 
-// Space is the room for shards, parity included.
+// Space is the room for shards, parity included. See [health.Space].
 type Space = health.Space
 
-// Probe is what trying out the stores has shown.
+// Probe is the result of trying out the stores. See [health.Probe].
 type Probe = health.Probe
 
-// RepairOptions changes what Repair takes up.
+// RepairOptions changes which stripes Repair works on. See [health.RepairOptions].
 type RepairOptions = health.RepairOptions
 
-// Repaired describes the repair of one stripe.
+// Repaired describes the repair of one stripe. See [health.Repaired].
 type Repaired = health.Repaired
 
-// RepairSummary counts what a Repair did.
+// RepairSummary counts what a Repair did. See [health.RepairSummary].
 type RepairSummary = health.RepairSummary
 
-// ScrubOptions changes how Scrub checks.
+// ScrubOptions changes how Scrub checks. See [health.ScrubOptions].
 type ScrubOptions = health.ScrubOptions
 
-// ScrubSummary counts what a Scrub found.
+// ScrubSummary counts what a Scrub found. See [health.ScrubSummary].
 type ScrubSummary = health.ScrubSummary
 
-// Loss is what declaring some disks lost gives up.
+// Loss is what declaring some disks lost gives up. See [health.Loss].
 type Loss = health.Loss
 
-// LoseOptions changes how LoseDisks goes about it.
+// LoseOptions changes how LoseDisks works. See [health.LoseOptions].
 type LoseOptions = health.LoseOptions
 
-// DrainOptions changes how DrainDisks goes about it.
+// DrainOptions changes how DrainDisks works. See [health.DrainOptions].
 type DrainOptions = health.DrainOptions
 
 // The values of DiskState.

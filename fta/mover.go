@@ -14,16 +14,16 @@ import (
 	"nlda/internal/ops/overview"
 )
 
-// Caller is who a daemon makes calls for.
+// Caller is who a daemon makes calls for. The user id 0 is root, so always set UID. See [access.Caller].
 type Caller = access.Caller
 
-// MoverOptions changes how a Mover works.
+// MoverOptions changes how a Mover works. See [mover.Options].
 type MoverOptions = mover.Options
 
-// Overview is the state of a whole archive, as far as that can be had without a wait.
+// Overview is the state of a whole archive, as far as it is known without reading every stripe record. See [overview.Overview].
 type Overview = overview.Overview
 
-// Sweep is a Status that some mover has taken, and left in the catalog for all.
+// Sweep is a Status that some daemon has taken, and left in the catalog for all. See [overview.Sweep].
 type Sweep = overview.Sweep
 
 // Mover keeps an archive open in a daemon. It serves the calls of many users, who share its memory evenly, and works on jobs. It opens

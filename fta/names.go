@@ -12,16 +12,16 @@ import (
 // FileType is the kind of an archived file.
 type FileType = list.FileType
 
-// Info describes an archived file.
+// Info describes an archived file. See [list.Info].
 type Info = list.Info
 
-// ListOptions changes what List visits.
+// ListOptions changes what List visits. See [list.Options].
 type ListOptions = list.Options
 
-// Usage is the size of a tree.
+// Usage is the size of a tree. See [list.Usage].
 type Usage = list.Usage
 
-// Trashed is something in the trash.
+// Trashed is something in the trash. See [list.Trashed].
 type Trashed = list.Trashed
 
 // The values of FileType.
@@ -32,22 +32,22 @@ const (
 	TypeFIFO    = list.TypeFIFO
 )
 
-// Terms are the limits on a directory and all below it.
+// Terms are the quota and the lifetime of a directory and all below it. See [quota.Terms].
 type Terms = quota.Terms
 
-// RemoveOptions changes what Remove takes.
+// RemoveOptions changes what Remove removes. See [edit.RemoveOptions].
 type RemoveOptions = edit.RemoveOptions
 
-// UndeleteOptions changes what Undelete brings back, and where.
+// UndeleteOptions changes what Undelete brings back, and where. See [edit.UndeleteOptions].
 type UndeleteOptions = edit.UndeleteOptions
 
-// MoveOptions changes where Move puts its sources.
+// MoveOptions changes where Move puts its sources. See [edit.MoveOptions].
 type MoveOptions = edit.MoveOptions
 
-// ChangeOptions changes what Chmod and Chown take.
+// ChangeOptions changes which files Chmod and Chown change. See [edit.ChangeOptions].
 type ChangeOptions = edit.ChangeOptions
 
-// Owner is what Chown sets.
+// Owner is what Chown sets. See [edit.Owner].
 type Owner = edit.Owner
 
 // List calls visit for each source that is a file, and for the entries of each that is a directory, in byte order
@@ -72,7 +72,7 @@ func (a *Archive) ListTrash(ctx context.Context, sources []string, opts ListOpti
 	return list.Trash(ctx, a.handle.Load(), sources, opts, visit)
 }
 
-// ListTerms calls visit for each directory at or below the sources that has terms, in order of path. It reads no file's entry.
+// ListTerms calls visit for each directory at or below the sources that has a quota or a lifetime, in order of path. It reads no file's entry.
 func (a *Archive) ListTerms(ctx context.Context, sources []string, watch Watch, visit func(Info) error) error {
 	return list.Terms(ctx, a.handle.Load(), sources, watch, visit)
 }
@@ -109,7 +109,7 @@ func (a *Archive) Chown(ctx context.Context, to Owner, sources []string, opts Ch
 	return edit.Chown(ctx, a.handle.Load(), to, sources, opts)
 }
 
-// SetTerms changes the terms of a directory, and returns them as they then are. change may be called more than once.
+// SetTerms changes the quota and the lifetime of a directory, and returns the result. change may be called more than once.
 func (a *Archive) SetTerms(ctx context.Context, path string, change func(*Terms)) (Terms, error) {
 	return edit.SetTerms(ctx, a.handle.Load(), path, change)
 }

@@ -6,16 +6,16 @@ import (
 	"nlda/internal/ops/setup"
 )
 
-// InitOptions describes a new archive.
+// InitOptions describes a new archive. See [setup.InitOptions].
 type InitOptions = setup.InitOptions
 
-// CephOptions says where in a Ceph cluster a new archive goes.
+// CephOptions says where in a Ceph cluster a new archive goes. See [setup.CephOptions].
 type CephOptions = setup.CephOptions
 
-// Created says where a new archive's config and keyring are.
+// Created says where a new archive's config and keyring are. See [setup.Created].
 type Created = setup.Created
 
-// AddOptions describes new local disks.
+// AddOptions describes new local disks. See [setup.AddOptions].
 type AddOptions = setup.AddOptions
 
 // Init makes an empty archive. It refuses folders that hold anything, and after a failure takes back what it made.

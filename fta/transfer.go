@@ -11,25 +11,25 @@ import (
 	"nlda/internal/ops/verify"
 )
 
-// Selection says which files a call works on, and what they are called on the other side.
+// Selection says which files a call works on, and what they are called on the other side. See [selection.Selection].
 type Selection = selection.Selection
 
-// PutOptions changes how files are stored.
+// PutOptions changes how files are stored. See [put.Options].
 type PutOptions = put.Options
 
-// GetOptions changes how files are recalled.
+// GetOptions changes how files are recalled. See [get.Options].
 type GetOptions = get.Options
 
-// CatOptions chooses a range of each file.
+// CatOptions chooses a range of each file. See [contents.CatOptions].
 type CatOptions = contents.CatOptions
 
-// SumOptions changes which files Sum covers, and what it calls them.
+// SumOptions changes which files Sum covers, and what it calls them. See [contents.SumOptions].
 type SumOptions = contents.SumOptions
 
-// Sum is the SHA-256 of an archived file.
+// Sum is the SHA-256 of an archived file. See [contents.Sum].
 type Sum = contents.Sum
 
-// VerifyOptions changes what Verify checks.
+// VerifyOptions changes what Verify checks. See [verify.Options].
 type VerifyOptions = verify.Options
 
 // Put stores local files and trees in the directory dest, which it makes if need be. When it returns nil, all of them

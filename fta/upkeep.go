@@ -10,31 +10,31 @@ import (
 	"nlda/internal/ops/snapshot"
 )
 
-// CollectOptions changes what Collect frees.
+// CollectOptions changes what Collect frees. See [gc.Options].
 type CollectOptions = gc.Options
 
-// CollectSummary counts what a Collect did.
+// CollectSummary counts what a Collect did. See [gc.Summary].
 type CollectSummary = gc.Summary
 
-// Key says what one key of the archive seals.
+// Key says what one key of the archive seals. See [keys.Key].
 type Key = keys.Key
 
-// KeyOptions changes how the keyring is changed.
+// KeyOptions changes how the keyring is changed. See [keys.Options].
 type KeyOptions = keys.Options
 
-// ResealSummary counts what a Reseal did.
+// ResealSummary counts what a Reseal did. See [keys.ResealSummary].
 type ResealSummary = keys.ResealSummary
 
-// CheckSummary counts what a Check found.
+// CheckSummary counts what a Check found. See [check.Summary].
 type CheckSummary = check.Summary
 
-// RebuildOptions changes how RebuildCatalog ends.
+// RebuildOptions changes how RebuildCatalog works. See [rebuild.Options].
 type RebuildOptions = rebuild.Options
 
-// RebuildSummary counts what a RebuildCatalog found.
+// RebuildSummary counts what a RebuildCatalog found. See [rebuild.Summary].
 type RebuildSummary = rebuild.Summary
 
-// MendSummary counts what a MendCatalog did.
+// MendSummary counts what a MendCatalog did. See [rebuild.MendSummary].
 type MendSummary = rebuild.MendSummary
 
 // RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
