@@ -14,6 +14,7 @@ import (
 	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
+	"nlda/internal/ops/jobs"
 	"nlda/internal/store/sqltable"
 )
 
@@ -35,24 +36,24 @@ func (s shell) adoptJobs() {
 	defer table.Close()
 	c, err := catalog.Open(ctx, table, ring)
 	must(s.t, err)
-	for job, err := range c.Jobs(ctx, false) {
+	for job, err := range c.Jobs().List(ctx, false) {
 		must(s.t, err)
-		order, err := c.Order(job.ID).Read(ctx)
+		order, err := jobs.OrderRow(c, job.ID).Read(ctx)
 		must(s.t, err)
 		order.Dir = s.dir
 		for i, then := range order.Dirs {
 			now, err := posix.Self.Identify(s.at(then.Path))
 			must(s.t, err)
-			order.Dirs[i] = catalog.DirIdentityOf(now)
+			order.Dirs[i] = jobs.DirIdentityOf(now)
 		}
-		must(s.t, c.Order(job.ID).Write(ctx, order))
+		must(s.t, jobs.OrderRow(c, job.ID).Write(ctx, order))
 	}
 	// On a host whose clock is behind the one that made the fixture, the killed daemons would seem to be alive.
-	movers, err := c.Movers(ctx)
+	movers, err := c.Daemons().Alive(ctx)
 	must(s.t, err)
 	for id, mover := range movers {
 		mover.Until = time.Now().Add(-time.Second).UnixMilli()
-		must(s.t, c.SetMover(ctx, id, mover))
+		must(s.t, c.Daemons().SetHeartbeat(ctx, id, mover))
 	}
 }
 

@@ -5,12 +5,14 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"strings"
 
-	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/piecelist"
+	"nlda/internal/catalog/rowstore"
+	"nlda/internal/catalog/stripetable"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -32,7 +34,8 @@ type Row struct {
 	Value     []byte `cbor:"3,keyasint,omitempty"`
 }
 
-func (*Row) validate() error { return nil }
+// Validate accepts any value.
+func (*Row) Validate() error { return nil }
 
 func (r Row) String() string {
 	if name := string(r.Key); strings.IndexFunc(name, func(c rune) bool { return c <= ' ' || c > '~' }) < 0 {
@@ -44,7 +47,7 @@ func (r Row) String() string {
 // Stripe returns the stripe whose record the row is, if it is one.
 func (r Row) Stripe() (id stripe.ID, ok bool) {
 	copy(id[:], r.Key)
-	return id, strings.HasPrefix(r.Partition, stripePrefix)
+	return id, strings.HasPrefix(r.Partition, stripetable.Prefix)
 }
 
 // Dir returns the directory that the row is in, if any.
@@ -54,7 +57,7 @@ func (r Row) Dir() (ID, bool) {
 }
 
 // IsPiece reports whether the row is in a piece list.
-func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, listPrefix) }
+func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, piecelist.Prefix) }
 
 // Held reports whether a directory's row held an entry with the given name, and whether the row was in the trash.
 func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
@@ -62,26 +65,12 @@ func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
 	if !ok || len(r.Key) == 0 {
 		return false, false
 	}
-	hash := cryptex.NewNamer(c.nameSecret, dir).Hash(name)
+	hash := c.Namer(dir).Hash(name)
 	return r.Key[0] != kindCheckpoint && bytes.HasPrefix(r.Key[1:], hash[:]), r.Key[0] == kindTrash
 }
 
-// withRepairHint adds the subject to the error of an unreadable record and, if the record is damaged, the command that mends it. It
-// returns nil and other errors as they are.
-func withRepairHint(what string, err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, fault.Lost):
-		return fmt.Errorf("%s: %w; `fta admin check --repair` mends it", what, err)
-	case unreadable(err):
-		return fmt.Errorf("%s: %w", what, err)
-	}
-	return err
-}
-
 func asideBatch(state byte, r Row) store.Batch {
-	value := withSum(&r)
+	value := encoding.WithSum(&r)
 	sum := sha256.Sum256(value)
 	mark := NewID()
 	return store.Batch{Partition: asidePartition, Set: []store.Row{{Key: append([]byte{state}, sum[:16]...), Value: value}, {Key: asideMark, Value: mark[:]}}}
@@ -136,7 +125,7 @@ func (c *Catalog) Pending(ctx context.Context) (p Pending, err error) {
 		if err != nil {
 			return p, err
 		}
-		r, err := openSummed[Row](stored.Value)
+		r, err := encoding.OpenSummed[Row](stored.Value)
 		if err != nil { // the copy is damaged too, so it must stand for any row
 			r = new(Row)
 		}
@@ -176,7 +165,7 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 
 // IsSealed reports whether the row's value is sealed, and so starts with the id of a key.
 func (r Row) IsSealed() bool {
-	return r.Partition != revisionPartition && (r.Partition != archivePartition || !bytes.Equal(r.Key, formatKey))
+	return r.Partition != revisionPartition && (r.Partition != rowstore.ArchivePartition || string(r.Key) != formatKey)
 }
 
 // IsEntry reports whether a directory's row was an entry in it, and not in its trash.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"nlda/cryptex"
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
@@ -61,7 +62,7 @@ type head struct {
 	Emptied int64 `cbor:"11,keyasint,omitzero"`
 }
 
-func (h *head) validate() error {
+func (h *head) Validate() error {
 	if h.State > closed || min(h.Rows, h.RowBytes, h.Entries, h.Checkpoints, h.Dirs) < 0 {
 		return errors.New("a directory's head is out of range")
 	}
@@ -117,7 +118,7 @@ type directory struct {
 
 func (c *Catalog) directory(id ID) *directory {
 	scope := dirPrefix + id.String()
-	return &directory{c, scope, c.ring.Box(scope), cryptex.NewNamer(c.nameSecret, id)}
+	return &directory{c, scope, c.ring.Box(scope), c.Namer(id)}
 }
 
 // bucket is one reading of a head.
@@ -134,7 +135,7 @@ func (d *directory) partition(prefix string) string { return d.scope + "/" + pre
 func headPlace(prefix string) []byte { return slices.Concat(headKey, []byte(prefix)) }
 
 func (d *directory) headRow(prefix string, h head) store.Row {
-	return store.Row{Key: headKey, Value: seal(d.box, headPlace(prefix), &h)}
+	return store.Row{Key: headKey, Value: encoding.Seal(d.box, headPlace(prefix), &h)}
 }
 
 // newBucket returns the batch that makes a bucket, unless it exists.
@@ -159,9 +160,9 @@ func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (buc
 		return bucket{}, nil, err
 	}
 	// A head is made before anything points at it, so a missing one is damage, and never an empty directory.
-	h, err := unseal[head](d.box, headPlace(prefix), values[0])
+	h, err := encoding.Unseal[head](d.box, headPlace(prefix), values[0])
 	if err != nil {
-		return bucket{prefix: prefix, stored: values[0]}, nil, withRepairHint("directory "+d.partition(prefix), d.asDamage(ctx, values[0], err))
+		return bucket{prefix: prefix, stored: values[0]}, nil, encoding.WithRepairHint("directory "+d.partition(prefix), d.AsDamage(ctx, values[0], err))
 	}
 	return bucket{prefix, *h, values[0]}, values[1:], nil
 }
@@ -170,7 +171,7 @@ func (d *directory) open(row store.Row) (slot, error) {
 	if row.Value == nil {
 		return slot{}, nil
 	}
-	e, err := unseal[Entry](d.box, row.Key, row.Value)
+	e, err := encoding.Unseal[Entry](d.box, row.Key, row.Value)
 	return slot{e, len(row.Value)}, err
 }
 
@@ -259,4 +260,15 @@ func (d *directory) fill(ctx context.Context, prefix string, names []*nameRows, 
 		}
 	}
 	return first, false, nil
+}
+
+// kindOf returns the kind of the row that holds e.
+func kindOf(e *Entry) byte {
+	switch {
+	case e.Progress != nil:
+		return kindCheckpoint
+	case e.Trashed != 0:
+		return kindTrash
+	}
+	return kindEntry
 }

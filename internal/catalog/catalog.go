@@ -1,11 +1,13 @@
-// Package catalog owns all that an archive knows besides its shards: directories, entries, piece lists and stripe
-// records, kept sealed in a store.Table, and the recovery records that repeat the entries inside each stripe.
-// It decides the order and the conditions of every write to the table. It never touches a shard or a user's file.
+// Package catalog owns all that an archive knows besides its shards, kept sealed in a store.Table. It decides the order and the
+// conditions of every write to the table, and never touches a shard or a user's file.
+//
+// This package itself opens a catalog and keeps the tree of directories, with its moves, its purges and the mending of damaged
+// rows. It also has the few small rows about the whole archive: its revision, the marks on disks and the scrub's progress. Keys,
+// stripe records, piece lists, leases, jobs and the daemons' rows each have a package below this one, which a Catalog gives access to.
 package catalog
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,40 +15,46 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/daemonstore"
+	"nlda/internal/catalog/jobstore"
+	"nlda/internal/catalog/keystate"
+	"nlda/internal/catalog/lease"
+	"nlda/internal/catalog/piecelist"
+	"nlda/internal/catalog/rowstore"
+	"nlda/internal/catalog/stripetable"
 	"nlda/internal/store"
 )
 
+const formatVersion = "1"
+
+// The keys of this package's rows in rowstore.ArchivePartition.
 const (
-	formatVersion    = "1"
-	archivePartition = "archive"
+	formatKey  = "format"
+	moveKey    = "move"
+	rootKey    = "root"
+	rebuildKey = "rebuilding"
 )
 
-var (
-	formatKey  = []byte("format")
-	secretKey  = []byte("secret")
-	retiredKey = []byte("retired")
-	keysKey    = []byte("keys")
-	moveKey    = []byte("move")
-	rootKey    = []byte("root")
-	rebuildKey = []byte("rebuilding")
+// These aliases give the embedded fields of a Catalog private names.
+type (
+	keyState    = keystate.State
+	stripeTable = stripetable.Table
+	pieceLists  = piecelist.Lists
 )
 
-// Catalog is an open catalog. It is safe for concurrent use. All shared state is in the table, so any number of processes can open
-// it.
+// Catalog is an open catalog. It is safe for concurrent use. All shared state is in the table, so any number of processes can
+// open it.
 type Catalog struct {
+	*keyState
+	*stripeTable
+	*pieceLists
+	leases *lease.Table
+
 	table      store.Table
 	ring       *cryptex.Keyring
-	nameSecret [32]byte
-	retired    []cryptex.KeyID // as of Open
 	writeCheck func() error
 	// A bucket splits past either size. Ceph warns of an object with 200,000 keys, and refuses a write of 90 MB.
 	splitRows, splitBytes int64
-}
-
-// secretRecord holds the secret from which the hashes of names are made. The secret is stored, rather than derived from a key, so
-// that keys can change while names keep their hashes.
-type secretRecord struct {
-	NameSecret [32]byte `cbor:"1,keyasint"`
 }
 
 // ErrNoCatalog means that the table is empty, or has lost the row that every catalog has.
@@ -58,20 +66,19 @@ func Create(ctx context.Context, table store.Table, ring *cryptex.Keyring) error
 }
 
 func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, more []store.Row) error {
-	var record secretRecord
-	rand.Read(record.NameSecret[:])
-	c := &Catalog{table: table, ring: ring}
+	rows := rowstore.Store{Table: table, Ring: ring}
+	keys, keyRows := keystate.New(rows)
 	first := store.Batch{
-		Partition: archivePartition,
-		If:        []store.Row{{Key: formatKey}},
-		Set:       slices.Concat(more, []store.Row{c.formatRow()}, c.secretRow().batch(&record).Set, c.keysRow().batch(&keysRecord{ring.Keys()}).Set),
+		Partition: rowstore.ArchivePartition,
+		If:        []store.Row{{Key: []byte(formatKey)}},
+		Set:       slices.Concat(more, []store.Row{formatRow(ring)}, keyRows),
 	}
-	if applied, err := c.apply(ctx, first); err != nil {
+	if applied, err := rows.Apply(ctx, first); err != nil {
 		return err
 	} else if !applied {
 		return errors.New("the table already holds a catalog")
 	}
-	return c.MakeDirs(ctx, RootID, SystemID)
+	return newCatalog(rows, keys).MakeDirs(ctx, RootID, SystemID)
 }
 
 // MakeDirs gives each directory a head, unless it has one.
@@ -97,52 +104,80 @@ func isLaterFormat(version string) bool {
 	return strings.Trim(version, "0123456789") == "" && version != formatVersion && version != "0"
 }
 
-func (c *Catalog) formatRow() store.Row {
-	return store.Row{Key: formatKey, Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, c.ring.Archive())}
+func formatRow(ring *cryptex.Keyring) store.Row {
+	return store.Row{Key: []byte(formatKey), Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, ring.Archive())}
 }
 
 // load reads the archive's rows, and tells the keyring to seal with the key that the catalog names. It also reports whether a
 // rebuild is unfinished.
 func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Catalog, rebuilding bool, err error) {
-	c = &Catalog{table: table, ring: ring, splitRows: 100_000, splitBytes: 32 << 20}
-	rows, err := c.readArchiveRows(ctx, formatKey, rebuildKey, secretKey, retiredKey, keysKey, moveKey)
+	rows := rowstore.Store{Table: table, Ring: ring}
+	values, err := fetchArchiveRows(ctx, rows)
 	if err != nil {
 		return nil, false, err
 	}
 	// If the secret opens, the catalog belongs to this keyring, and so damage to the text of the format row does not matter.
-	record, secretErr := rows.secret()
-	switch format := strings.Fields(string(rows.of(formatKey)[0])); {
-	case len(format) == 0:
+	keys, secretErr := keystate.Load(rows, values)
+	switch words := strings.Fields(string(values[formatKey])); {
+	case len(words) == 0:
 		return nil, false, ErrNoCatalog
-	case len(format) >= 3 && format[0] == "nlda-catalog" && isLaterFormat(format[1]):
-		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", format[1])
+	case len(words) >= 3 && words[0] == "nlda-catalog" && isLaterFormat(words[1]):
+		return nil, false, fmt.Errorf("the catalog has format %q, which needs a newer release", words[1])
 	case secretErr == nil:
-	case len(format) < 3 || format[0] != "nlda-catalog":
+	case len(words) < 3 || words[0] != "nlda-catalog":
 		return nil, false, ErrNoCatalog
-	case format[2] != ring.Archive().String():
-		return nil, false, fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but this is archive %s", ring.Archive(), format[2])
+	case words[2] != ring.Archive().String():
+		return nil, false, fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but this is archive %s", ring.Archive(), words[2])
 	default:
 		return nil, false, fmt.Errorf("open the catalog: %w", secretErr)
 	}
-	c.nameSecret = record.NameSecret
-	if retired, _ := c.retiredRow().from(rows.of(retiredKey)); retired != nil {
-		c.retired = retired.Gone
-	}
-	ring.Start(rows.sealingKey())
-	if m, _ := c.moveRow().from(rows.of(moveKey)); m != nil && m.Stage != stageIdle {
+	c = newCatalog(rows, keys)
+	ring.Start(keys.SealingKey(values))
+	if m, _ := c.moveRow().From(values); m != nil && m.Stage != stageIdle {
 		_, _ = c.FinishMove(ctx) // a process that cannot write must still be able to open the catalog
 	}
-	return c, rows.of(rebuildKey)[0] != nil, nil
+	return c, values[rebuildKey] != nil, nil
 }
+
+func newCatalog(rows rowstore.Store, keys *keystate.State) *Catalog {
+	return &Catalog{
+		keyState: keys, stripeTable: stripetable.New(rows, keys), pieceLists: piecelist.New(rows), leases: lease.New(rows),
+		table: rows.Table, ring: rows.Ring, splitRows: 100_000, splitBytes: 32 << 20,
+	}
+}
+
+func fetchArchiveRows(ctx context.Context, rows rowstore.Store) (rowstore.Values, error) {
+	return rows.Fetch(ctx, rowstore.ArchivePartition, formatKey, rebuildKey, keystate.SecretKey, keystate.RetiredKey, keystate.ListKey, moveKey)
+}
+
+// Jobs returns the catalog's jobs.
+func (c *Catalog) Jobs() *jobstore.Store { return jobstore.New(c.rowStore(), c.keyState) }
+
+// Daemons returns the rows through which the daemons coordinate.
+func (c *Catalog) Daemons() *daemonstore.Store { return daemonstore.New(c.rowStore()) }
+
+func (c *Catalog) rowStore() rowstore.Store { return rowstore.Store{Table: c.table, Ring: c.ring} }
 
 func (c *Catalog) apply(ctx context.Context, batch store.Batch) (bool, error) {
-	applied, err := c.table.Apply(ctx, batch)
-	return err == nil && applied[0], err
+	return c.rowStore().Apply(ctx, batch)
 }
 
-func (r *secretRecord) validate() error {
-	if r.NameSecret == [32]byte{} {
-		return errors.New("no secret for names")
+func (c *Catalog) sparedRows() []rowstore.Spared {
+	return append(c.SparedRows(), c.moveRow(), c.rootRow())
+}
+
+// SyncSpares updates the spares that are out of date because release 1 has written only the first copy.
+func (c *Catalog) SyncSpares(ctx context.Context) error {
+	values, err := c.rowStore().Fetch(ctx, rowstore.ArchivePartition, keystate.SecretKey, keystate.RetiredKey, keystate.ListKey, moveKey, rootKey)
+	if err != nil {
+		return err
+	} else if err := c.CheckFetched(values); err != nil {
+		return err
+	}
+	for _, r := range c.sparedRows() {
+		if err := r.SyncSpare(ctx, values); err != nil {
+			return err
+		}
 	}
 	return nil
 }

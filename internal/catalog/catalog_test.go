@@ -13,6 +13,9 @@ import (
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
+	"nlda/internal/catalog/keystate"
+	"nlda/internal/catalog/piecelist"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
@@ -46,9 +49,14 @@ func newFixture(t *testing.T) fixture {
 
 // through returns another process's view, with a hook before each of its steps.
 func (f fixture) through(seed int, hook func(step int, op string) error) fixture {
-	c := *f.Catalog
-	c.table = faulttest.New(uint64(seed), hook).Table(c.table)
-	f.Catalog = &c
+	values, err := fetchArchiveRows(f.t.Context(), f.rowStore())
+	must(f.t, err)
+	rows := rowstore.Store{Table: faulttest.New(uint64(seed), hook).Table(f.table), Ring: f.ring}
+	keys, err := keystate.Load(rows, values)
+	must(f.t, err)
+	other := newCatalog(rows, keys)
+	other.splitRows = f.splitRows
+	f.Catalog = other
 	return f
 }
 
@@ -245,8 +253,7 @@ func TestStripeRecordsAreCompareAndSwap(t *testing.T) {
 	must(t, err)
 	f.stripe.Shards[1].Defective = true
 	must(t, f.SaveStripe(t.Context(), f.stripe))
-	fresh := *stale
-	fresh.stored = nil
+	fresh := Stripe{ID: stale.ID, State: Live, DataShards: 1, BlockSize: 4096, Rows: 1, Shards: stale.Shards} // as if it had no record yet
 	if !errors.Is(f.SaveStripe(t.Context(), stale), ErrChanged) || !errors.Is(f.SaveStripe(t.Context(), &fresh), ErrChanged) || f.AbandonStripe(t.Context(), f.stripe) == nil {
 		t.Error("a live record was overwritten blindly")
 	}
@@ -286,12 +293,12 @@ func TestTamperingIsNoticed(t *testing.T) {
 
 func TestPieceLists(t *testing.T) {
 	f := newFixture(t)
-	const n, size = 1<<pageBits + 50, 1 << 38 // a petabyte
+	const n, size = 4096 + 50, 1 << 38 // a petabyte, in more pieces than one partition holds
 	e := f.file("huge", n*size)
 	e.List, e.Pieces = NewID(), n
 	var all []Listed
 	for i := range int64(n) {
-		all = append(all, Listed{e.List, i, &Piece{Stripe: f.stripe.ID, Start: i * size, End: (i + 1) * size}})
+		all = append(all, Listed{List: e.List, Index: i, Piece: &Piece{Stripe: f.stripe.ID, Start: i * size, End: (i + 1) * size}})
 	}
 	must(t, f.AddPieces(t.Context(), all))
 	fork, err := f.Fork(t.Context(), e)
@@ -311,7 +318,7 @@ func TestPieceLists(t *testing.T) {
 			t.Errorf("from %d: %d pieces, %v", offset, len(starts), err)
 		}
 	}
-	_, err = f.apply(t.Context(), store.Batch{Partition: listPartition(fork, 7), Set: []store.Row{{Key: listKey(7)}}})
+	_, err = f.apply(t.Context(), store.Batch{Partition: piecelist.Prefix + fork.String() + "/0", Set: []store.Row{{Key: []byte{7: 7}}}})
 	must(t, err)
 	if _, err := read(0); !errors.Is(err, fault.Lost) {
 		t.Errorf("with a piece gone: %v", err)

@@ -11,14 +11,13 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
 
 const (
-	// maxTries bounds the wait for a directory that other writers keep changing.
-	maxTries = 500
 	// readAhead is how many directories are read at once.
 	readAhead = 8
 )
@@ -99,7 +98,7 @@ func (c *Catalog) Commit(ctx context.Context, changes []*Change) error {
 	var heads []store.Batch
 	levels := map[int][]*Change{}
 	for _, change := range changes {
-		if err := change.Entry.validate(); err != nil {
+		if err := change.Entry.Validate(); err != nil {
 			return fmt.Errorf("commit %q: %w", change.Entry.Name, err)
 		}
 		if change.Self != nil && !change.Self.linked {
@@ -134,8 +133,8 @@ type proposal struct {
 
 func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 	for try := 0; len(pending) > 0; try++ {
-		if try == maxTries {
-			return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
+		if try == rowstore.MaxTries {
+			return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
 		}
 		if try > 1 {
 			time.Sleep(mathrand.N(time.Duration(try) * time.Millisecond))
@@ -174,7 +173,7 @@ func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
 		if len(batches) == 0 {
 			continue
 		}
-		if err := c.checkKeys(ctx); err != nil {
+		if err := c.CheckKeys(ctx); err != nil {
 			return err
 		}
 		if c.writeCheck != nil {

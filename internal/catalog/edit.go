@@ -2,29 +2,9 @@ package catalog
 
 import (
 	"context"
-	"errors"
 
 	"nlda/internal/store"
 )
-
-// Item is an entry, a checkpoint or something in the trash, and the directory that it is in.
-type Item struct {
-	Dir   ID     `cbor:"1,keyasint"`
-	Entry *Entry `cbor:"2,keyasint"`
-}
-
-func (it *Item) validate() error {
-	if it.Entry == nil {
-		return errors.New("an item has no entry")
-	}
-	return it.Entry.validate()
-}
-
-// Marshal encodes the item, unsealed.
-func (it Item) Marshal() []byte { return encode(&it) }
-
-// UnmarshalItem decodes the item at the start of data.
-func UnmarshalItem(data []byte) (it *Item, rest []byte, err error) { return decode[Item](data) }
 
 // Edit changes an item, if it is still there.
 type Edit struct {
@@ -65,7 +45,7 @@ func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *nameRows) error {
 		}
 	}
 	e.Done = true
-	if next != nil && next.kind() != now.entry.kind() {
+	if next != nil && kindOf(next) != kindOf(now.entry) {
 		w.addToTrash(n, next)
 		next = nil
 	}
@@ -75,7 +55,7 @@ func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *nameRows) error {
 
 // current returns the stored row that corresponds to like: the one of the same kind and name and, in the trash, of the same tag.
 func (w *bucketWriter) current(ctx context.Context, n *nameRows, like *Entry) (slot, error) {
-	switch like.kind() {
+	switch kindOf(like) {
 	case kindEntry:
 		return n.entry, nil
 	case kindCheckpoint:
@@ -94,7 +74,7 @@ func (w *bucketWriter) current(ctx context.Context, n *nameRows, like *Entry) (s
 
 // set replaces the row that current has returned. That row must exist.
 func (w *bucketWriter) set(n *nameRows, now slot, next *Entry) {
-	switch now.entry.kind() {
+	switch kindOf(now.entry) {
 	case kindEntry:
 		n.entry.entry = next
 	case kindCheckpoint:

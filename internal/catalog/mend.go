@@ -3,11 +3,14 @@ package catalog
 import (
 	"bytes"
 	"context"
-	"slices"
 	"strings"
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/jobstore"
+	"nlda/internal/catalog/keystate"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
@@ -21,16 +24,16 @@ type BadRow struct {
 // BadRows calls visit for each row that cannot be opened, except for those on which safety does not depend, such as leases. It
 // leaves out each partition for which skip returns true; skip is given a Row with only the partition set.
 func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
-	format := c.formatRow()
-	if values, err := c.table.Get(ctx, archivePartition, formatKey); err != nil {
+	want := formatRow(c.ring)
+	if values, err := c.table.Get(ctx, rowstore.ArchivePartition, want.Key); err != nil {
 		return err
-	} else if !bytes.Equal(values[0], format.Value) {
-		if err := visit(BadRow{Row{archivePartition, formatKey, values[0]}, fault.Errorf(fault.Lost, "its text is damaged")}); err != nil {
+	} else if !bytes.Equal(values[0], want.Value) {
+		if err := visit(BadRow{Row{rowstore.ArchivePartition, want.Key, values[0]}, fault.Errorf(fault.Lost, "its text is damaged")}); err != nil {
 			return err
 		}
 	}
 	for r, err := range store.Rows(ctx, c.table, revisionPartition, nil, nil) {
-		if _, wrong := openSummed[revisionRecord](r.Value); err == nil && unreadable(wrong) {
+		if _, wrong := encoding.OpenSummed[revisionRecord](r.Value); err == nil && encoding.IsUnreadable(wrong) {
 			err = visit(BadRow{Row{revisionPartition, r.Key, r.Value}, wrong})
 		}
 		if err != nil {
@@ -43,7 +46,7 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 			if err == nil {
 				continue
 			}
-			if err := visit(BadRow{Row{partition, r.Key, r.Value}, c.asDamage(ctx, r.Value, openError(err))}); err != nil {
+			if err := visit(BadRow{Row{partition, r.Key, r.Value}, c.AsDamage(ctx, r.Value, encoding.OpenError(err))}); err != nil {
 				return err
 			}
 		}
@@ -54,31 +57,31 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 // Mend deals with a damaged row that is not in a directory. It restores the row from its spare if it can, and otherwise sets it
 // aside. loss describes any information that is then gone, and that the shards cannot give back.
 func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
-	if r.Partition == archivePartition && bytes.Equal(r.Key, formatKey) {
-		_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{c.formatRow()}})
+	if r.Partition == rowstore.ArchivePartition && string(r.Key) == formatKey {
+		_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{formatRow(c.ring)}})
 		return "", err
 	}
-	if r.Partition == archivePartition && bytes.HasPrefix(r.Key, moveKey) { // first, since its spare may be stale
+	if r.Partition == rowstore.ArchivePartition && strings.HasPrefix(string(r.Key), moveKey) { // first, since its spare may be stale
 		if err := c.MendMoves(ctx); err != nil {
 			return "", err
 		}
 	}
 	for _, spared := range append(c.sparedRows(), c.revisionRow()) {
-		if !hasSpares(r.Partition) || !slices.ContainsFunc(spared.keys(), func(key []byte) bool { return bytes.Equal(key, r.Key) }) {
+		if !spared.IsAt(r.Partition, r.Key) {
 			continue
 		}
-		if done, err := spared.rewrite(ctx); done || err != nil {
+		if done, err := spared.Rewrite(ctx); done || err != nil {
 			return "", err
 		}
 	}
 	switch {
 	case r.Partition == diskPartition:
 		loss = "that this disk is lost or draining: declare it again"
-	case r.Partition == jobsPartition || strings.HasPrefix(r.Partition, jobPrefix):
+	case jobstore.Owns(r.Partition):
 		loss = "a job, or a part of one: submit it again if it has not ended"
-	case r.Partition == archivePartition && bytes.HasPrefix(r.Key, rootKey):
+	case r.Partition == rowstore.ArchivePartition && strings.HasPrefix(string(r.Key), rootKey):
 		loss = "the owner and mode of the root directory: set them again"
-	case r.Partition == archivePartition && bytes.HasPrefix(r.Key, retiredKey):
+	case r.Partition == rowstore.ArchivePartition && strings.HasPrefix(string(r.Key), keystate.RetiredKey):
 		loss = "which keys are retired: restart any process that has run since before a rotation"
 	}
 	return loss, c.SetAside(ctx, r)
@@ -92,7 +95,7 @@ func (c *Catalog) movesSeen(ctx context.Context) (seen uint64, err error) {
 			b, _, err = c.directory(id).get(ctx, prefix)
 			seen = max(seen, b.head.Step/uint64(stageCount))
 		}
-		if unlessUnreadable(err) != nil {
+		if encoding.UnlessUnreadable(err) != nil {
 			return 0, err
 		}
 	}
@@ -107,15 +110,15 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 		return err
 	}
 	r := c.moveRow()
-	last, err := r.read(ctx)
-	if unlessUnreadable(err) != nil || err == nil && (&MoveState{last: last}).Count() >= seen {
+	last, err := r.Read(ctx)
+	if encoding.UnlessUnreadable(err) != nil || err == nil && (&MoveState{last: last}).Count() >= seen {
 		return err
 	}
-	if err := c.NotePending(ctx, Row{archivePartition, moveKey, r.stored}); err != nil {
+	if err := c.NotePending(ctx, Row{rowstore.ArchivePartition, []byte(moveKey), r.Stored()}); err != nil {
 		return err
 	}
 	// Add one, in case a move has begun but has not yet recorded a step in any head.
 	nothing := Item{Entry: &Entry{Name: "none", Mode: posix.TypeFile}}
-	_, err = r.swap(ctx, &move{Count: seen + 1, From: nothing, To: nothing})
+	_, err = r.Swap(ctx, &move{Count: seen + 1, From: nothing, To: nothing})
 	return err
 }

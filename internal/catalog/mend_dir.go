@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
 )
 
@@ -21,8 +23,8 @@ func (c *Catalog) MendDirectory(ctx context.Context, id ID) (int64, error) {
 func (d *directory) mend(ctx context.Context, prefix string, settling bool) (mended int64, err error) {
 	var state bucketState
 	for try, done := 0, false; !done; try++ {
-		if try == maxTries {
-			return mended, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
+		if try == rowstore.MaxTries {
+			return mended, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
 		}
 		m, err := d.examine(ctx, prefix)
 		if err != nil {
@@ -76,7 +78,7 @@ func (m *bucketMend) sound() bool {
 func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, err error) {
 	m = &bucketMend{directory: d}
 	m.was, _, err = d.get(ctx, prefix)
-	m.headless = unreadable(err)
+	m.headless = encoding.IsUnreadable(err)
 	if m.headless {
 		m.head.State, err = d.guessState(ctx, prefix)
 	} else {
@@ -95,7 +97,7 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 			continue
 		}
 		switch s, err := d.open(row); {
-		case unreadable(err):
+		case encoding.IsUnreadable(err):
 			bad[string(row.Key)] = row.Value
 		case err != nil:
 			return nil, err
@@ -109,7 +111,7 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 	for key, e := range dirs {
 		twin := slices.Concat([]byte{kindEntry + kindSubdir - key[0]}, []byte(key[1:]))
 		if dirs[string(twin)] == nil {
-			row := store.Row{Key: twin, Value: seal(d.box, twin, e)}
+			row := store.Row{Key: twin, Value: encoding.Seal(d.box, twin, e)}
 			m.head.count(1, twin[0], slot{e, len(row.Value)})
 			m.set = append(m.set, row)
 			delete(bad, string(twin))
@@ -135,8 +137,8 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 // apply writes the changes, unless the bucket has changed since it was examined. It reports whether it has written them.
 func (m *bucketMend) apply(ctx context.Context) (bool, error) {
 	// If the bucket changed while it was read, the differences that were found may not be real.
-	if now, _, err := m.get(ctx, m.was.prefix); unlessUnreadable(err) != nil || !bytes.Equal(now.stored, m.was.stored) {
-		return false, unlessUnreadable(err)
+	if now, _, err := m.get(ctx, m.was.prefix); encoding.UnlessUnreadable(err) != nil || !bytes.Equal(now.stored, m.was.stored) {
+		return false, encoding.UnlessUnreadable(err)
 	}
 	if m.headless { // the new head must keep a paused process from repeating a step of an old move
 		moves, err := m.FinishMove(ctx)
@@ -146,7 +148,7 @@ func (m *bucketMend) apply(ctx context.Context) (bool, error) {
 		m.head.Step = (moves.Count()+1)*uint64(stageCount) - 1
 		// The lost head may also have been the only record of the last move's outcome.
 		if from, to := moves.Last(); m.scope == dirPrefix+from.Dir.String() || m.scope == dirPrefix+to.Dir.String() {
-			m.pending = append(m.pending, Row{Partition: archivePartition})
+			m.pending = append(m.pending, Row{Partition: rowstore.ArchivePartition})
 		}
 	}
 	for _, r := range m.pending {
@@ -160,5 +162,5 @@ func (m *bucketMend) apply(ctx context.Context) (bool, error) {
 // DirState says whether a directory has been made, and whether it has been or is being destroyed.
 func (c *Catalog) DirState(ctx context.Context, id ID) (made, destroyed bool, err error) {
 	b, _, err := c.directory(id).get(ctx, "")
-	return err == nil, b.head.State == closed, unlessUnreadable(err)
+	return err == nil, b.head.State == closed, encoding.UnlessUnreadable(err)
 }

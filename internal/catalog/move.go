@@ -7,6 +7,8 @@ import (
 	"reflect"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/rowstore"
 	"nlda/stripe"
 )
 
@@ -33,21 +35,22 @@ const (
 	stageCount
 )
 
-func (m *move) validate() error {
+func (m *move) Validate() error {
 	if m.Stage >= stageCount {
 		return errors.New("a move is at an unknown stage")
 	}
-	return errors.Join(m.From.validate(), m.To.validate())
+	return errors.Join(m.From.Validate(), m.To.Validate())
 }
 
-func (c *Catalog) moveRow() *row[move, *move] {
-	return &row[move, *move]{Catalog: c, partition: archivePartition, key: moveKey}
+func (c *Catalog) moveRow() *rowstore.Row[move, *move] {
+	return rowstore.NewArchiveRow[move](c.rowStore(), moveKey)
 }
 
 // MoveState is the state of the moves at one moment, when none was under way.
 type MoveState struct {
-	row  *row[move, *move]
-	last *move
+	catalog *Catalog
+	row     *rowstore.Row[move, *move]
+	last    *move
 }
 
 // Count returns how many moves there have been. As long as it stays the same, no entry has changed its parent.
@@ -68,9 +71,9 @@ func (t *MoveState) Last() (from, to Item) {
 
 // readMove reads the move record. It accepts the spare only if no head records a later move. Release 1 does not update the spare,
 // and if a move's number were used twice, its steps would count as already taken.
-func (c *Catalog) readMove(ctx context.Context, r *row[move, *move]) (*move, error) {
-	m, err := r.read(ctx)
-	if err != nil || !r.usedSpare {
+func (c *Catalog) readMove(ctx context.Context, r *rowstore.Row[move, *move]) (*move, error) {
+	m, err := r.Read(ctx)
+	if err != nil || !r.UsedSpare() {
 		return m, err
 	}
 	if seen, err := c.movesSeen(ctx); err != nil || seen <= m.Count {
@@ -81,12 +84,12 @@ func (c *Catalog) readMove(ctx context.Context, r *row[move, *move]) (*move, err
 
 // FinishMove finishes the move that is under way, if any.
 func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
-	t := &MoveState{row: c.moveRow()}
-	for range maxTries {
+	t := &MoveState{catalog: c, row: c.moveRow()}
+	for range rowstore.MaxTries {
 		m, err := c.readMove(ctx, t.row)
 		t.last = m
 		if err != nil || m == nil || m.Stage == stageIdle {
-			return t, withRepairHint("the record of the last move", err)
+			return t, encoding.WithRepairHint("the record of the last move", err)
 		}
 		done, err := c.step(ctx, m)
 		if err != nil {
@@ -98,24 +101,24 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 			m.Stage = stageIdle
 			m.From.Entry.Xattrs, m.To.Entry.Xattrs = nil, nil // every process reads this row
 		}
-		if _, err := t.row.swap(ctx, m); err != nil {
+		if _, err := t.row.Swap(ctx, m); err != nil {
 			return nil, err
 		}
 	}
-	return nil, fault.Errorf(fault.Unavailable, "other processes kept moving files through %d tries", maxTries)
+	return nil, fault.Errorf(fault.Unavailable, "other processes kept moving files through %d tries", rowstore.MaxTries)
 }
 
 // Move moves an entry, or an item out of the trash. It does nothing and returns false if there has been another move since t was
 // read. A move whose source has changed, or whose destination is in the way, has no effect.
 func (t *MoveState) Move(ctx context.Context, from Item, dir ID, name string, replace bool) (bool, error) {
-	m := &move{Count: t.Count() + 1, Stage: stageRemove, From: from, To: Item{dir, from.Entry.Renamed(name)}, Replace: replace}
-	if err := errors.Join(m.validate(), t.row.checkKeys(ctx)); err != nil {
+	m := &move{Count: t.Count() + 1, Stage: stageRemove, From: from, To: Item{Dir: dir, Entry: from.Entry.Renamed(name)}, Replace: replace}
+	if err := errors.Join(m.Validate(), t.catalog.CheckKeys(ctx)); err != nil {
 		return false, err
 	}
-	if ours, err := t.row.swap(ctx, m); !ours {
+	if ours, err := t.row.Swap(ctx, m); !ours {
 		return false, err
 	}
-	_, err := t.row.FinishMove(ctx)
+	_, err := t.catalog.FinishMove(ctx)
 	return true, err
 }
 
@@ -129,8 +132,8 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 		}
 		// A gc that is already looking for entries could miss this one while it is in neither directory, so make its stripes live
 		// again. A gc that starts later finishes the move before it looks.
-		err = c.eachStripe(ctx, now.entry, 0, func(id stripe.ID) error {
-			_, err := c.revive(ctx, id)
+		err = c.EachStripe(ctx, now.entry, 0, func(id stripe.ID) error {
+			_, err := c.Revive(ctx, id)
 			return err
 		})
 		w.set(n, now, nil)
@@ -141,7 +144,7 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 		if orphan.Trashed == 0 {
 			orphan = orphan.Renamed(fmt.Sprint("lost+found.", m.Count))
 		}
-		at = map[stage]Item{stageInsert: m.To, stagePutBack: m.From, stageLostFound: {RootID, orphan}}[m.Stage]
+		at = map[stage]Item{stageInsert: m.To, stagePutBack: m.From, stageLostFound: {Dir: RootID, Entry: orphan}}[m.Stage]
 		act = func(w *bucketWriter, n *nameRows) (bool, error) {
 			return w.insert(n, at.Entry, m.Stage == stageInsert && m.Replace) || m.Stage == stageLostFound && w.insert(n, at.Entry.InTrash(), false), nil
 		}
@@ -171,7 +174,7 @@ func (w *bucketWriter) insert(n *nameRows, e *Entry, replace bool) bool {
 // stepOnce tries a numbered step in the bucket of a name, unless some process has already tried it. It reports whether the step has
 // succeeded.
 func (d *directory) stepOnce(ctx context.Context, number uint64, entryName string, act func(*bucketWriter, *nameRows) (bool, error)) (bool, error) {
-	for range maxTries {
+	for range rowstore.MaxTries {
 		n := &nameRows{hash: d.namer.Hash(entryName)}
 		leaves, err := d.find(ctx, "", []*nameRows{n})
 		if err != nil {
@@ -200,5 +203,5 @@ func (d *directory) stepOnce(ctx context.Context, number uint64, entryName strin
 			return done, err
 		}
 	}
-	return false, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
+	return false, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
 }

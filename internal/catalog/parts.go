@@ -3,6 +3,8 @@ package catalog
 import (
 	"context"
 	"fmt"
+
+	"nlda/internal/catalog/encoding"
 )
 
 // Several daemons store one large file as follows. Its first few bytes are stored with an ordinary checkpoint, which fixes the
@@ -21,7 +23,7 @@ func AsPart(checkpoint *Entry) *Change {
 // Part returns the part of a file's version that starts at an offset, or nil.
 func (c *Catalog) Part(ctx context.Context, of *Entry, start int64) (*Entry, error) {
 	found, err := c.Lookup(ctx, SystemID, partName(of.Version, start))
-	if unreadable(err) {
+	if encoding.IsUnreadable(err) {
 		return nil, nil // the range is stored again
 	} else if err != nil {
 		return nil, err
@@ -38,7 +40,7 @@ func (c *Catalog) DropParts(ctx context.Context, parts []*Entry) error {
 	for ; len(parts) > 0; parts = parts[min(atOnce, len(parts)):] {
 		var edits []*Edit
 		for _, part := range parts[:min(atOnce, len(parts))] {
-			edits = append(edits, &Edit{Item: Item{SystemID, part}, To: func(*Entry) *Entry { return nil }})
+			edits = append(edits, &Edit{Item: Item{Dir: SystemID, Entry: part}, To: func(*Entry) *Entry { return nil }})
 		}
 		if err := c.Edit(ctx, edits...); err != nil {
 			return err

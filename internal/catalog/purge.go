@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
 )
 
@@ -35,7 +37,7 @@ func (c *Catalog) Purge(ctx context.Context, it Item) (bool, error) {
 
 // destroy closes a directory to writes, destroys its subdirectories, and only then removes its rows, which point at them.
 func (d *directory) destroy(ctx context.Context) error {
-	if b, _, err := d.get(ctx, ""); errors.Is(err, errMissing) || err == nil && b.head.Emptied != 0 {
+	if b, _, err := d.get(ctx, ""); errors.Is(err, encoding.ErrMissing) || err == nil && b.head.Emptied != 0 {
 		return nil
 	} else if err != nil {
 		return err
@@ -69,7 +71,7 @@ func (d *directory) destroy(ctx context.Context) error {
 }
 
 func (d *directory) close(ctx context.Context) error {
-	for range maxTries {
+	for range rowstore.MaxTries {
 		settled := true
 		err := d.leaves(ctx, "", func(b bucket) error {
 			if b.head.State == closed {
@@ -88,7 +90,7 @@ func (d *directory) close(ctx context.Context) error {
 			return err
 		}
 	}
-	return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", maxTries)
+	return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
 }
 
 // removeBuckets removes the rows and heads of an emptied directory at and below a prefix, except for the head of its top bucket.

@@ -154,7 +154,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		for _, row := range page {
 			s, err := d.open(row)
-			if !yield(s.entry, d.asDamage(ctx, row.Value, err)) {
+			if !yield(s.entry, d.AsDamage(ctx, row.Value, err)) {
 				return false
 			}
 			if err == nil {

@@ -2,24 +2,19 @@ package catalog
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"iter"
 	"strings"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/format"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
 
 // headsAtOnce is how many heads are rewritten in one call.
 const headsAtOnce = 500
-
-func parseID(digits string) (id ID, ok bool) {
-	raw, _ := hex.DecodeString(digits)
-	copy(id[:], raw)
-	return id, id.String() == digits
-}
 
 // Directories yields the id of every directory that has rows, whether or not an entry points at it.
 func (c *Catalog) Directories(ctx context.Context) iter.Seq2[ID, error] {
@@ -36,7 +31,7 @@ func (c *Catalog) Directories(ctx context.Context) iter.Seq2[ID, error] {
 func parseBucket(partition string) (dir ID, prefix string, ok bool) {
 	rest, isDir := strings.CutPrefix(partition, dirPrefix)
 	digits, prefix, _ := strings.Cut(rest, "/")
-	dir, ok = parseID(digits)
+	dir, ok = format.ParseID(digits)
 	return dir, prefix, ok && isDir
 }
 
@@ -48,7 +43,7 @@ func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error)
 		}
 		d := c.directory(id)
 		b, _, err := d.get(ctx, "")
-		if unreadable(err) && d.vanished(ctx) {
+		if encoding.IsUnreadable(err) && d.vanished(ctx) {
 			continue
 		} else if err == nil {
 			err = visit(id, b)
@@ -64,7 +59,7 @@ func (c *Catalog) directories(ctx context.Context, visit func(ID, bucket) error)
 // that was sealed with a retired key.
 func (d *directory) vanished(ctx context.Context) bool {
 	rows, err := d.table.Scan(ctx, d.partition(""), nil, nil)
-	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.hasRetiredKey(rows[0].Value))
+	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.HasRetiredKey(rows[0].Value))
 }
 
 // References calls visit for every stripe that an entry, a checkpoint or an item in the trash points at, perhaps many times. If a
@@ -76,7 +71,7 @@ func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) e
 	return c.rewriteHeads(ctx, func(id ID) error {
 		for e, err := range c.Contents(ctx, id) {
 			if err == nil {
-				err = c.eachStripe(ctx, e, 0, visit)
+				err = c.EachStripe(ctx, e, 0, visit)
 			}
 			if err != nil {
 				return err
@@ -126,57 +121,11 @@ func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) e
 	if err := c.directories(ctx, func(id ID, b bucket) error { return c.directory(id).dropTombstone(ctx, b) }); err != nil {
 		return err
 	}
-	for partition, err := range c.table.Partitions(ctx, listPrefix) {
-		if err != nil {
-			return err
-		}
-		digits, _, _ := strings.Cut(strings.TrimPrefix(partition, listPrefix), "/")
-		list, ok := parseID(digits)
-		if used, err := inUse(list); err != nil {
-			return err
-		} else if used || !ok {
-			continue
-		}
-		batch := store.Batch{Partition: partition}
-		for key, err := range c.deadPieces(ctx, list, partition) {
-			if err != nil {
-				return err
-			}
-			batch.Set = append(batch.Set, store.Row{Key: key})
-		}
-		if len(batch.Set) > 0 {
-			if _, err := c.apply(ctx, batch); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// deadPieces yields the keys of the pieces whose stripes are dead or have no record. No entry can come to count them, because a
-// commit checks that its stripes are live.
-func (c *Catalog) deadPieces(ctx context.Context, list ID, partition string) iter.Seq2[[]byte, error] {
-	return func(yield func([]byte, error) bool) {
-		box := c.ring.Box(listScope(list))
-		for row, err := range store.Rows(ctx, c.table, partition, nil, nil) {
-			var s *Stripe
-			if err == nil {
-				piece, openErr := unseal[Piece](box, row.Key, row.Value)
-				if openErr != nil {
-					continue
-				}
-				s, err = c.Stripe(ctx, piece.Stripe)
-			}
-			if errors.Is(err, ErrNoStripe) || err == nil && s.State == Dead {
-				if !yield(row.Key, nil) {
-					return
-				}
-			} else if err != nil && !unreadable(err) {
-				yield(nil, err)
-				return
-			}
-		}
-	}
+	// No entry can come to count such a piece, because a commit checks that its stripes are live.
+	return c.DropPieces(ctx, inUse, func(id stripe.ID) (bool, error) {
+		s, err := c.Stripe(ctx, id)
+		return errors.Is(err, ErrNoStripe) || err == nil && s.State == Dead, encoding.UnlessUnreadable(err)
+	})
 }
 
 // CheckDirectory makes sure that a directory's heads agree with its rows. It skips a bucket that changes while it is read.

@@ -1,4 +1,4 @@
-package catalog
+package catalog_test
 
 import (
 	"bytes"
@@ -15,7 +15,14 @@ import (
 	"time"
 
 	"nlda/cryptex"
+	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/jobstore"
+	"nlda/internal/catalog/keystate"
+	"nlda/internal/catalog/lease"
 	"nlda/internal/dev/treetest"
+	"nlda/internal/ops/jobs"
 	"nlda/internal/store"
 	"nlda/internal/store/sqltable"
 )
@@ -77,8 +84,8 @@ func spell(v reflect.Value) string {
 	}
 }
 
-func openAs[T any, P recordOf[T]](box *cryptex.Box, place, sealed []byte) (any, error) {
-	return unseal[T, P](box, place, sealed)
+func openAs[T any, P encoding.RecordOf[T]](box *cryptex.Box, place, sealed []byte) (any, error) {
+	return encoding.Unseal[T, P](box, place, sealed)
 }
 
 func openPlain(_ *cryptex.Box, _, value []byte) (any, error) { return value, nil }
@@ -89,34 +96,34 @@ var rowKinds = []struct {
 	open                 func(box *cryptex.Box, place, value []byte) (any, error)
 }{
 	{"format", "archive", "format", openPlain},
-	{"secret", "archive", "secret", openAs[secretRecord]},
-	{"retired", "archive", "retired", openAs[retiredRecord]},
-	{"root", "archive", "root", openAs[rootRecord]},
-	{"move", "archive", "move", openAs[move]},
+	{"secret", "archive", "secret", openAs[keystate.SecretRecord]},
+	{"retired", "archive", "retired", openAs[keystate.RetiredRecord]},
+	{"root", "archive", "root", openAs[catalog.RootRecord]},
+	{"move", "archive", "move", openAs[catalog.MoveRecord]},
 	{"rebuilding", "archive", "rebuilding", openPlain},
 	{"lock", "keyring", "lock", openPlain},
-	{"disk", "disks", "", openAs[diskRecord]},
-	{"scrub", "scrub", "checksums", openAs[ScrubState]},
-	{"deep-scrub", "scrub", "deep", openAs[ScrubState]},
-	{"lease", "l/*", "", openAs[leaseRecord]},
-	{"open-job", "jobs", "a", openAs[Job]},
-	{"ended-job", "jobs", "z", openAs[Job]},
-	{"order", "j/*/o*", "", openAs[Order]},
-	{"names", "j/*/n*", "", openAs[Names]},
-	{"unit", "j/*/u*", "", openAs[Unit]},
-	{"log", "j/*/l*", "", openAs[Log]},
-	{"mover", "movers", "", openAs[Mover]},
+	{"disk", "disks", "", openAs[catalog.DiskRecord]},
+	{"scrub", "scrub", "checksums", openAs[catalog.ScrubState]},
+	{"deep-scrub", "scrub", "deep", openAs[catalog.ScrubState]},
+	{"lease", "l/*", "", openAs[lease.Record]},
+	{"open-job", "jobs", "a", openAs[jobstore.Job]},
+	{"ended-job", "jobs", "z", openAs[jobstore.Job]},
+	{"order", "j/*/o*", "", openAs[jobs.Order]},
+	{"names", "j/*/n*", "", openAs[jobstore.Names]},
+	{"unit", "j/*/u*", "", openAs[jobstore.Unit]},
+	{"log", "j/*/l*", "", openAs[jobstore.Log]},
+	{"mover", "movers", "", openAs[daemonstore.Heartbeat]},
 	{"attempt", "attempts", "", openPlain},
-	{"chore", "chores", "", openAs[taskRecord]},
-	{"reporter", "monitor", "reporter", openAs[reporterRecord]},
-	{"sweep", "monitor", "sweep", openAs[Sweep]},
-	{"stripe", "s/*", "", openAs[Stripe]},
-	{"head", "d/*/*", "H", openAs[head]},
-	{"entry", "d/*/*", "e", openAs[Entry]},
-	{"subdirectory", "d/*/*", "d", openAs[Entry]},
-	{"checkpoint", "d/*/*", "p", openAs[Entry]},
-	{"trash", "d/*/*", "t", openAs[Entry]},
-	{"piece", "f/*/*", "", openAs[Piece]},
+	{"chore", "chores", "", openAs[daemonstore.TaskRecord]},
+	{"reporter", "monitor", "reporter", openAs[daemonstore.ReporterRecord]},
+	{"sweep", "monitor", "sweep", openAs[daemonstore.Sweep]},
+	{"stripe", "s/*", "", openAs[catalog.Stripe]},
+	{"head", "d/*/*", "H", openAs[catalog.Head]},
+	{"entry", "d/*/*", "e", openAs[catalog.Entry]},
+	{"subdirectory", "d/*/*", "d", openAs[catalog.Entry]},
+	{"checkpoint", "d/*/*", "p", openAs[catalog.Entry]},
+	{"trash", "d/*/*", "t", openAs[catalog.Entry]},
+	{"piece", "f/*/*", "", openAs[catalog.Piece]},
 }
 
 func openReleasedRow(ring *cryptex.Keyring, partition string, row store.Row) (releasedRow, error) {
@@ -192,23 +199,23 @@ func TestRelease1FixtureHasEveryKindOfRow(t *testing.T) {
 		missing[k.kind] = true
 	}
 	variants := map[string]func(releasedRow) bool{
-		"a key that is gone":    where(func(r *retiredRecord) bool { return len(r.Gone) > 0 }),
-		"a draining disk":       where(func(r *diskRecord) bool { return r.Mark == Draining }),
-		"a lost disk":           where(func(r *diskRecord) bool { return r.Mark == Lost }),
-		"an unfinished scrub":   where(func(s *ScrubState) bool { return s.Began != 0 }),
-		"a split head":          where(func(h *head) bool { return h.State == split }),
-		"a closed head":         where(func(h *head) bool { return h.State == closed }),
-		"a directory's terms":   where(func(e *Entry) bool { return e.Terms != Terms{} }),
-		"a part":                where(func(e *Entry) bool { return e.Progress != nil && e.Progress.Start > 0 }),
-		"a half-done put":       where(func(j *Job) bool { return !j.Get && len(j.Claims) > 0 && j.Counts.Bytes > 0 }),
-		"a half-done get":       where(func(j *Job) bool { return j.Get && len(j.Claims) > 0 && j.Counts.Bytes > 0 }),
-		"a failed job":          where(func(j *Job) bool { return j.Err != "" }),
-		"a unit of a put":       where(func(u *Unit) bool { return len(u.Groups) > 0 }),
-		"a unit of a get":       where(func(u *Unit) bool { return len(u.Files) > 0 }),
-		"a range of a put":      where(func(u *Unit) bool { return u.Range != nil && u.Range.Temp == "" }),
-		"a range of a get":      where(func(u *Unit) bool { return u.Range != nil && u.Range.Temp != "" }),
-		"a unit with a receipt": where(func(u *Unit) bool { return len(u.Receipts) > 0 }),
-		"a mover at work":       where(func(m *Mover) bool { return len(m.Steps) > 0 }),
+		"a key that is gone":    where(func(r *keystate.RetiredRecord) bool { return len(r.Gone) > 0 }),
+		"a draining disk":       where(func(r *catalog.DiskRecord) bool { return r.Mark == catalog.Draining }),
+		"a lost disk":           where(func(r *catalog.DiskRecord) bool { return r.Mark == catalog.Lost }),
+		"an unfinished scrub":   where(func(s *catalog.ScrubState) bool { return s.Began != 0 }),
+		"a split head":          where(func(h *catalog.Head) bool { return h.State == catalog.Split }),
+		"a closed head":         where(func(h *catalog.Head) bool { return h.State == catalog.Closed }),
+		"a directory's terms":   where(func(e *catalog.Entry) bool { return e.Terms != catalog.Terms{} }),
+		"a part":                where(func(e *catalog.Entry) bool { return e.Progress != nil && e.Progress.Start > 0 }),
+		"a half-done put":       where(func(j *jobstore.Job) bool { return !j.Get && len(j.Claims) > 0 && j.Counts.Bytes > 0 }),
+		"a half-done get":       where(func(j *jobstore.Job) bool { return j.Get && len(j.Claims) > 0 && j.Counts.Bytes > 0 }),
+		"a failed job":          where(func(j *jobstore.Job) bool { return j.Err != "" }),
+		"a unit of a put":       where(func(u *jobstore.Unit) bool { return len(u.Groups) > 0 }),
+		"a unit of a get":       where(func(u *jobstore.Unit) bool { return len(u.Files) > 0 }),
+		"a range of a put":      where(func(u *jobstore.Unit) bool { return u.Range != nil && u.Range.Temp == "" }),
+		"a range of a get":      where(func(u *jobstore.Unit) bool { return u.Range != nil && u.Range.Temp != "" }),
+		"a unit with a receipt": where(func(u *jobstore.Unit) bool { return len(u.Receipts) > 0 }),
+		"a mover at work":       where(func(m *daemonstore.Heartbeat) bool { return len(m.Steps) > 0 }),
 	}
 	for _, row := range releasedRows(t) {
 		delete(missing, row.kind)

@@ -2,23 +2,20 @@ package catalog
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"io"
-	"iter"
-	"slices"
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/rowstore"
+	"nlda/internal/catalog/stripetable"
 	"nlda/internal/store"
-	"nlda/stripe"
 )
 
 // Rebuild opens a catalog that is being rebuilt, or starts one in a table that holds none. Until Finish, Open refuses it.
 func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catalog, error) {
 	c, rebuilding, err := load(ctx, table, ring)
 	if errors.Is(err, ErrNoCatalog) {
-		for _, prefix := range []string{dirPrefix, stripePrefix} {
+		for _, prefix := range []string{dirPrefix, stripetable.Prefix} {
 			for partition, err := range table.Partitions(ctx, prefix) {
 				if err != nil {
 					return nil, err
@@ -26,7 +23,7 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 				return nil, fault.Errorf(fault.Invalid, "parts of a catalog are left, such as %s: move them out of the way first", partition)
 			}
 		}
-		if err := create(ctx, table, ring, []store.Row{{Key: rebuildKey, Value: []byte{1}}}); err != nil {
+		if err := create(ctx, table, ring, []store.Row{{Key: []byte(rebuildKey), Value: []byte{1}}}); err != nil {
 			return nil, err
 		}
 		c, rebuilding, err = load(ctx, table, ring)
@@ -42,14 +39,8 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 
 // Finish ends a rebuild.
 func (c *Catalog) Finish(ctx context.Context) error {
-	_, err := c.apply(ctx, store.Batch{Partition: archivePartition, Set: []store.Row{{Key: rebuildKey}}})
+	_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{{Key: []byte(rebuildKey)}}})
 	return err
-}
-
-// DerivedID returns an id for a directory or a list that is the same each time a rebuild is run.
-func DerivedID(parent ID, name string, version Version) ID {
-	sum := sha256.Sum256(slices.Concat(parent[:], version[:], []byte(name)))
-	return ID(sum[:len(ID{})])
 }
 
 // Restore adds items to the catalog, and makes the directories that they are in or stand for. Items may come in any order and more
@@ -59,7 +50,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 	dirs, changes := map[ID]bool{}, make([]*Change, len(items))
 	var ids []ID
 	for i, it := range items {
-		if err := it.validate(); err != nil {
+		if err := it.Validate(); err != nil {
 			return err
 		}
 		for _, id := range []ID{it.Dir, it.Entry.Dir} {
@@ -109,39 +100,4 @@ func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, repla
 		w.addToTrash(n, e)
 	}
 	return err
-}
-
-// SnapshotRecord is one record of a snapshot. It has either an item, or the id of a stripe whose recovery records the snapshot
-// supersedes.
-type SnapshotRecord struct {
-	Item   *Item     `cbor:"1,keyasint,omitzero"`
-	Covers stripe.ID `cbor:"2,keyasint,omitzero"`
-}
-
-func (r *SnapshotRecord) validate() error {
-	if r.Item == nil {
-		return nil
-	}
-	return r.Item.validate()
-}
-
-// Marshal encodes the record.
-func (r SnapshotRecord) Marshal() []byte { return encode(&r) }
-
-// ReadSnapshot yields the records of a snapshot.
-func ReadSnapshot(from io.Reader) iter.Seq2[*SnapshotRecord, error] {
-	return func(yield func(*SnapshotRecord, error) bool) {
-		for records := decoder.NewDecoder(from); ; {
-			r := new(SnapshotRecord)
-			err := records.Decode(r)
-			if errors.Is(err, io.EOF) {
-				return
-			} else if err == nil {
-				err = r.validate()
-			}
-			if !yield(r, err) || err != nil {
-				return
-			}
-		}
-	}
 }

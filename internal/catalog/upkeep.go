@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -27,7 +29,7 @@ type diskRecord struct {
 	Mark DiskMark `cbor:"1,keyasint"`
 }
 
-func (r *diskRecord) validate() error {
+func (r *diskRecord) Validate() error {
 	if r.Mark != Draining && r.Mark != Lost {
 		return fmt.Errorf("unknown mark %d on a disk", r.Mark)
 	}
@@ -41,7 +43,7 @@ func (c *Catalog) DiskMarks(ctx context.Context) (map[store.DiskID]DiskMark, err
 		if err != nil {
 			return nil, err
 		}
-		if r, err := unseal[diskRecord](box, row.Key, row.Value); err == nil {
+		if r, err := encoding.Unseal[diskRecord](box, row.Key, row.Value); err == nil {
 			marks[store.DiskID(row.Key)] = r.Mark
 		}
 	}
@@ -54,7 +56,7 @@ func (c *Catalog) MarkDisks(ctx context.Context, disks []store.DiskID, mark Disk
 	for _, id := range disks {
 		set := store.Row{Key: []byte(id)}
 		if mark != Unmarked {
-			set.Value = seal(c.ring.Box(diskPartition), set.Key, &diskRecord{mark})
+			set.Value = encoding.Seal(c.ring.Box(diskPartition), set.Key, &diskRecord{mark})
 		}
 		batch.Set = append(batch.Set, set)
 	}
@@ -71,22 +73,23 @@ type ScrubState struct {
 	Finished int64 `cbor:"3,keyasint,omitzero"`
 }
 
-func (*ScrubState) validate() error { return nil }
+// Validate accepts any value.
+func (*ScrubState) Validate() error { return nil }
 
-func (c *Catalog) scrubRow(deep bool) *row[ScrubState, *ScrubState] {
+func (c *Catalog) scrubRow(deep bool) *rowstore.Row[ScrubState, *ScrubState] {
 	key := "checksums"
 	if deep {
 		key = "deep"
 	}
-	return &row[ScrubState, *ScrubState]{Catalog: c, partition: scrubPartition, key: []byte(key)}
+	return rowstore.NewRow[ScrubState](c.rowStore(), scrubPartition, []byte(key))
 }
 
 // ScrubState returns the state of one kind of scrub. If the row is damaged, it returns the zero state, so the scrub starts again.
 func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error) {
-	state, err := c.scrubRow(deep).read(ctx)
+	state, err := c.scrubRow(deep).Read(ctx)
 	if state != nil {
 		return *state, nil
-	} else if unreadable(err) {
+	} else if encoding.IsUnreadable(err) {
 		err = nil
 	}
 	return ScrubState{}, err
@@ -95,5 +98,5 @@ func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error)
 // SaveScrubState stores the state of one kind of scrub. The write is unconditional: if two scrubs run at once, either one's
 // progress is true.
 func (c *Catalog) SaveScrubState(ctx context.Context, deep bool, state ScrubState) error {
-	return c.scrubRow(deep).write(ctx, &state)
+	return c.scrubRow(deep).Write(ctx, &state)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -25,7 +26,8 @@ type bucketWriter struct {
 // merge applies a change to the rows of one name.
 func (w *bucketWriter) merge(n *nameRows, change *Change) {
 	old, e := n.entry.entry, change.Entry
-	if change.Err = Conflict(old, e.Mode); change.Err != nil {
+	change.Err = Conflict(old, e.Mode)
+	if change.Err != nil {
 		return
 	}
 	switch {
@@ -80,7 +82,7 @@ func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
 	}
 	row := store.Row{Key: key}
 	if e != nil {
-		row.Value = seal(w.box, key, e)
+		row.Value = encoding.Seal(w.box, key, e)
 	}
 	w.head.count(-1, kind, old)
 	w.head.count(1, kind, slot{e, len(row.Value)})
@@ -104,11 +106,11 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 	if checkpoint != nil && checkpoint.List == e.List {
 		held = checkpoint.Pieces
 	}
-	err := w.eachStripe(ctx, e, held, func(id stripe.ID) error {
+	err := w.EachStripe(ctx, e, held, func(id stripe.ID) error {
 		if w.live[id] {
 			return nil
 		}
-		live, err := w.revive(ctx, id)
+		live, err := w.Revive(ctx, id)
 		if err == nil && !live {
 			return fault.Errorf(fault.Unavailable, "stripe %s was withdrawn before %q was committed", id, e.Name)
 		}
@@ -118,7 +120,7 @@ func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) erro
 		w.live[id] = live
 		return err
 	})
-	if errors.Is(err, errMissing) { // gc removes the pieces of the stripes that it has freed
+	if errors.Is(err, encoding.ErrMissing) { // gc removes the pieces of the stripes that it has freed
 		return fault.Errorf(fault.Unavailable, "a piece of %q was withdrawn before it was committed", e.Name)
 	}
 	return err

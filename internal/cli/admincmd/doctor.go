@@ -44,7 +44,8 @@ the CPU and the GPUs; it writes a small shard to each disk, and deletes it. It e
 			outcome = fmt.Errorf("%s failed", display.Count(failed, "check has", "checks have"))
 		}
 		if a.JSON {
-			return cmp.Or(jsonout.Print(a.Out, findings), outcome)
+			printErr := jsonout.Print(a.Out, findings)
+			return cmp.Or(printErr, outcome)
 		}
 		return outcome
 	}

@@ -25,7 +25,8 @@ func checkPutDest(sources []string, dest string) error {
 	}
 	what := "a local file"
 	if st, err := os.Stat(dest); err == nil && st.IsDir() {
-		if what = "a local directory beside the sources"; !isBeside(sources, dest) {
+		what = "a local directory beside the sources"
+		if !isBeside(sources, dest) {
 			return nil
 		}
 	}

@@ -21,7 +21,7 @@ func (h *Handle) WithAttempt(ctx context.Context, command []byte, number uint32)
 	sum := sha256.Sum256(fmt.Appendf(nil, "%d %x", h.User().Caller().UID, command))
 	id := catalog.ID(sum[:])
 	next := h.WithWriteCheck(func() error {
-		latest, err := h.catalog.LatestAttempt(context.WithoutCancel(ctx), id)
+		latest, err := h.catalog.Daemons().LatestAttempt(context.WithoutCancel(ctx), id)
 		if err == nil && latest > number {
 			err = fault.Errorf(fault.Unavailable, "the command has gone on with another daemon")
 		}
@@ -31,7 +31,7 @@ func (h *Handle) WithAttempt(ctx context.Context, command []byte, number uint32)
 	if number == 0 { // so that a command that needs only one try leaves no row
 		return next, nil
 	}
-	return next, h.catalog.NoteAttempt(ctx, id, number)
+	return next, h.catalog.Daemons().NoteAttempt(ctx, id, number)
 }
 
 // Attempt returns what WithAttempt was given, with an id for the command that is the user's own. Without it, both are zero.

@@ -69,5 +69,5 @@ const scheduledTasks = 1<<32 - 1
 func (m *Mover) RunIfDue(ctx context.Context, name string, every time.Duration, do func(a *handle.Handle, release func() error) error) (bool, error) {
 	a, release := m.as(ctx, access.Self(), scheduledTasks)
 	defer func() { _ = release() }() // the task has had its say, and the GPU's failure is in the log
-	return a.Catalog().RunIfDue(ctx, name, every, a.Config().Serve.Lease.Duration, func() error { return do(a, release) })
+	return a.Catalog().Daemons().RunIfDue(ctx, name, every, a.Config().Serve.Lease.Duration, func() error { return do(a, release) })
 }

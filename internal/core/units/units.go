@@ -4,7 +4,7 @@ package units
 import (
 	"context"
 
-	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/stripe"
 )
 
@@ -34,7 +34,7 @@ type Queue interface {
 	// Due reports whether a plan that holds so many units should publish them now.
 	Due(held int) bool
 	// Publish adds units to the job, so that daemons can claim them.
-	Publish(context.Context, []*catalog.Unit) error
+	Publish(context.Context, []*jobstore.Unit) error
 }
 
 const (

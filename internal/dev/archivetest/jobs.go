@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
 	"nlda/internal/core/mover"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/ops/jobs"
@@ -67,9 +68,9 @@ func (s *Site) StartDaemonUntil(ctx context.Context, name string, a *Site) (drai
 func (s *Site) Submit(t jobs.Transfer, opts jobs.SubmitOptions) string {
 	s.T.Helper()
 	ctx, idle := s.T.Context(), catalog.NewID()
-	treetest.Must(s.T, s.Catalog().SetMover(ctx, idle, &catalog.Mover{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}))
+	treetest.Must(s.T, s.Catalog().Daemons().SetHeartbeat(ctx, idle, &daemonstore.Heartbeat{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}))
 	job, err := jobs.Submit(ctx, s.Handle, jobs.ThisProcess(), t, opts)
-	treetest.Must(s.T, errors.Join(err, s.Catalog().SetMover(ctx, idle, nil)))
+	treetest.Must(s.T, errors.Join(err, s.Catalog().Daemons().SetHeartbeat(ctx, idle, nil)))
 	return job.ID
 }
 

@@ -190,7 +190,7 @@ func (c *collector) survey(ctx context.Context) error {
 		return err
 	}
 	c.jobs = map[catalog.Tag]bool{}
-	for j, err := range c.archive.Catalog().Jobs(ctx, false) {
+	for j, err := range c.archive.Catalog().Jobs().List(ctx, false) {
 		if err != nil {
 			return err
 		}

@@ -9,7 +9,7 @@ import (
 	"maps"
 	"time"
 
-	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/recall"
@@ -36,7 +36,7 @@ type fileTask struct {
 	first  *fileTask
 	mark   journalMark
 	// receipt is set if a unit of the same job has left the file right, and staged if units have written part of it.
-	receipt *catalog.Receipt
+	receipt *jobstore.Receipt
 	staged  bool
 
 	temp    string

@@ -5,6 +5,7 @@ import (
 	"iter"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 )
@@ -18,14 +19,14 @@ type Job interface {
 	// Resumed reports whether the job had units before this step began.
 	Resumed() bool
 	// EachUnit visits the job's units in order, and passes over any that cannot be read.
-	EachUnit(ctx context.Context, visit func(index int64, u *catalog.Unit) error) error
+	EachUnit(ctx context.Context, visit func(index int64, u *jobstore.Unit) error) error
 	// UnitTakenOver reports whether a unit was taken from a daemon that may only have been frozen, and so may still write.
 	// AllTakenOver reports whether that has to be assumed of every step.
 	UnitTakenOver(index int64) bool
 	AllTakenOver() bool
 	// Intend stores what this step is about to put in place, and Intents yields what all steps have stored so.
-	Intend([]catalog.Receipt) error
-	Intents(context.Context) iter.Seq2[*catalog.Intents, error]
+	Intend([]jobstore.Receipt) error
+	Intents(context.Context) iter.Seq2[*jobstore.Intents, error]
 }
 
 // Plan is the first step of a job. It makes the directories, and gives the files to the job in units.

@@ -3,7 +3,7 @@ package get
 import (
 	"context"
 
-	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/host/posix"
@@ -27,7 +27,7 @@ func RemoveTemporaries(ctx context.Context, a Archive, job Job, dest string) err
 	defer root.Close()
 	last := "/"
 	j := &journal{stalePrefixes: []string{jobPrefix(job.JobID())}}
-	sweep := func(f catalog.UnitFile) {
+	sweep := func(f jobstore.UnitFile) {
 		if parent := pathname.Parent(f.Local); parent != last {
 			if dir, err := root.Cursor.Dir(parent); err == nil {
 				j.removeTemporaries(dir, parent)
@@ -35,7 +35,7 @@ func RemoveTemporaries(ctx context.Context, a Archive, job Job, dest string) err
 			last = parent
 		}
 	}
-	err = job.EachUnit(ctx, func(index int64, u *catalog.Unit) error {
+	err = job.EachUnit(ctx, func(index int64, u *jobstore.Unit) error {
 		if u.Range != nil {
 			sweep(u.Range.File)
 		}

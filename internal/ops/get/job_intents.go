@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
 )
@@ -21,7 +22,7 @@ func (g *getter) intendFiles(tasks []*fileTask) error {
 	if g.steps == nil {
 		return nil
 	}
-	var intents []catalog.Receipt
+	var intents []jobstore.Receipt
 	for _, t := range tasks {
 		if t.Done && t.Err == nil && (t.action == actCreate || t.action == actLink && !t.linkedAlready()) {
 			intents = append(intents, t.receiptAs(intentDigest(t.Local, t.Entry.Version)))
@@ -35,7 +36,7 @@ func (g *getter) intendDir(local string) error {
 	if g.steps == nil {
 		return nil
 	}
-	return g.job.Intend([]catalog.Receipt{{Digest: intentDigest(local, catalog.Version{})}})
+	return g.job.Intend([]jobstore.Receipt{{Digest: intentDigest(local, catalog.Version{})}})
 }
 
 // readIntents learns what the job's earlier steps were about to put in place.
@@ -52,7 +53,7 @@ func (g *getter) readIntents(ctx context.Context) error {
 }
 
 // intentFor returns an earlier step's intent to put a file in place, or nil.
-func (g *jobState) intentFor(f tree.Planned) *catalog.Receipt {
+func (g *jobState) intentFor(f tree.Planned) *jobstore.Receipt {
 	if g == nil {
 		return nil
 	}

@@ -13,6 +13,7 @@ import (
 
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/recall"
 	"nlda/internal/core/tree"
@@ -28,7 +29,7 @@ type jobState struct {
 	// known has receipts and intents by digest, and staged files both by stageKey and by name.
 	known *spill.Map
 	// receipts are those that this step gives.
-	receipts  []catalog.Receipt
+	receipts  []jobstore.Receipt
 	anyStaged bool
 }
 
@@ -45,7 +46,7 @@ func newJobState() *jobState { return &jobState{known: spill.NewMap(spill.Budget
 func (g *jobState) close() { g.known.Close() }
 
 // loadAs reads what remember has stored. Not finding it only costs work.
-func loadAs[T stagedFile | catalog.Receipt](g *jobState, key string) (value T, found bool) {
+func loadAs[T stagedFile | jobstore.Receipt](g *jobState, key string) (value T, found bool) {
 	if g == nil {
 		return value, false
 	}
@@ -53,7 +54,7 @@ func loadAs[T stagedFile | catalog.Receipt](g *jobState, key string) (value T, f
 	return value, data != nil && cbor.Unmarshal(data, &value) == nil
 }
 
-func storeAs[T stagedFile | catalog.Receipt](g *jobState, key string, value T) error {
+func storeAs[T stagedFile | jobstore.Receipt](g *jobState, key string, value T) error {
 	data, err := cbor.Marshal(value)
 	if err != nil {
 		return err
@@ -74,15 +75,15 @@ func digestOf(local string, version catalog.Version, st posix.Stat) [16]byte {
 }
 
 // receiptFor returns the receipt for a local file, if it has one and has not been touched since.
-func (g *jobState) receiptFor(f tree.Planned, st posix.Stat) *catalog.Receipt {
+func (g *jobState) receiptFor(f tree.Planned, st posix.Stat) *jobstore.Receipt {
 	if g == nil {
 		return nil
 	}
 	return g.receiptBy(digestOf(f.Local, f.Entry.Version, st))
 }
 
-func (g *jobState) receiptBy(digest [16]byte) *catalog.Receipt {
-	if r, found := loadAs[catalog.Receipt](g, string(digest[:])); found {
+func (g *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
+	if r, found := loadAs[jobstore.Receipt](g, string(digest[:])); found {
 		return &r
 	}
 	return nil
@@ -101,15 +102,15 @@ func (g *getter) giveReceipt(t *fileTask, at *posix.Cursor) {
 	g.steps.receipts = append(g.steps.receipts, t.receiptAs(digestOf(t.Local, t.Entry.Version, st)))
 }
 
-func (t *fileTask) receiptAs(digest [16]byte) catalog.Receipt {
-	r := catalog.Receipt{Digest: digest, Skipped: t.wasThere(), Bytes: t.moved}
+func (t *fileTask) receiptAs(digest [16]byte) jobstore.Receipt {
+	r := jobstore.Receipt{Digest: digest, Skipped: t.wasThere(), Bytes: t.moved}
 	if t.attrErr != nil {
 		r.Problem = strings.ToValidUTF8(t.attrErr.Error(), "?")
 	}
 	return r
 }
 
-func (g *jobState) rememberAll(receipts []catalog.Receipt) error {
+func (g *jobState) rememberAll(receipts []jobstore.Receipt) error {
 	for _, r := range receipts {
 		if err := storeAs(g, string(r.Digest[:]), r); err != nil {
 			return err
@@ -125,7 +126,7 @@ func (g *jobState) madeDir(local string, now bool) bool {
 	}
 	digest := intentDigest(local, catalog.Version{})
 	if now {
-		g.receipts = append(g.receipts, catalog.Receipt{Digest: digest})
+		g.receipts = append(g.receipts, jobstore.Receipt{Digest: digest})
 	}
 	return now || g.receiptBy(digest) != nil
 }
@@ -152,7 +153,7 @@ func (g *getter) readJobState(ctx context.Context) error {
 	if err := g.readIntents(ctx); err != nil {
 		return err
 	}
-	return g.job.EachUnit(ctx, func(index int64, u *catalog.Unit) error {
+	return g.job.EachUnit(ctx, func(index int64, u *jobstore.Unit) error {
 		if err := g.steps.rememberAll(u.Receipts); err != nil {
 			return err
 		}
@@ -243,7 +244,7 @@ func (g *getter) dropStaged(ctx context.Context) error {
 	if err := g.archive.CheckMayWrite(); err != nil || !g.steps.anyStaged {
 		return err
 	}
-	return g.job.EachUnit(ctx, func(_ int64, u *catalog.Unit) error {
+	return g.job.EachUnit(ctx, func(_ int64, u *jobstore.Unit) error {
 		if r := u.Range; r != nil && r.Start == 0 {
 			(&fileTask{File: recall.File{Planned: plannedOf(r.File)}, getter: g, temp: r.Temp}).discard(g.root.Cursor)
 		}

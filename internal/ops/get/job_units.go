@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/recall"
@@ -15,19 +16,19 @@ import (
 	"nlda/stripe"
 )
 
-func plannedOf(f catalog.UnitFile) tree.Planned {
+func plannedOf(f jobstore.UnitFile) tree.Planned {
 	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags) &^ inNewDir} // a unit may be done twice
 }
 
-func forUnit(f tree.Planned) catalog.UnitFile {
-	return catalog.UnitFile{Path: f.Path, Local: f.Local, Entry: f.Entry, Flags: uint8(f.Flags)}
+func forUnit(f tree.Planned) jobstore.UnitFile {
+	return jobstore.UnitFile{Path: f.Path, Local: f.Local, Entry: f.Entry, Flags: uint8(f.Flags)}
 }
 
 // planner cuts the plan of a get into units. It leaves small hard-linked files to the last step, which has all their names.
 type planner struct {
 	*getter
-	units   []*catalog.Unit
-	filling catalog.Unit
+	units   []*jobstore.Unit
+	filling jobstore.Unit
 	text    int
 	stripe  stripe.ID // of the last file
 }
@@ -35,7 +36,7 @@ type planner struct {
 func (g *getter) planUnits(ctx context.Context) error {
 	p := &planner{getter: g}
 	for made := g.steps.receipts; len(made) > 0; made = made[min(len(made), units.MaxFiles):] {
-		p.units = append(p.units, &catalog.Unit{Done: true, Receipts: made[:min(len(made), units.MaxFiles)]})
+		p.units = append(p.units, &jobstore.Unit{Done: true, Receipts: made[:min(len(made), units.MaxFiles)]})
 	}
 	if err := p.publish(context.WithoutCancel(ctx)); err != nil {
 		return err
@@ -72,7 +73,7 @@ func (p *planner) publish(ctx context.Context) error {
 
 func (p *planner) cut() {
 	if u := p.filling; len(u.Files) > 0 {
-		p.units, p.filling, p.text = append(p.units, &u), catalog.Unit{}, 0
+		p.units, p.filling, p.text = append(p.units, &u), jobstore.Unit{}, 0
 	}
 }
 
@@ -110,7 +111,7 @@ func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 	}
 	file, e := forUnit(t.Planned), *t.Entry
 	e.Xattrs, file.Entry = nil, &e
-	u, pieces := &catalog.Unit{Range: &catalog.UnitRange{File: file, Start: s.End, Temp: s.Temp}}, int64(0)
+	u, pieces := &jobstore.Unit{Range: &jobstore.UnitRange{File: file, Start: s.End, Temp: s.Temp}}, int64(0)
 	for piece, err := range p.archive.Catalog().Pieces(ctx, &e, s.End) {
 		if err != nil || piece.End <= s.End {
 			break
@@ -120,7 +121,7 @@ func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 			continue
 		}
 		p.units, pieces = append(p.units, u), 0
-		u = &catalog.Unit{Range: &catalog.UnitRange{File: file, Start: piece.End, Temp: s.Temp}}
+		u = &jobstore.Unit{Range: &jobstore.UnitRange{File: file, Start: piece.End, Temp: s.Temp}}
 		if len(p.units) >= units.MaxHeld {
 			if err := p.publish(ctx); err != nil {
 				return err
@@ -131,7 +132,7 @@ func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 }
 
 // inJobRoot runs part of a get that has been planned, in the directory that the plan has made.
-func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first catalog.UnitFile, opts Options, run func(*getter) error) (report.Summary, error) {
+func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first jobstore.UnitFile, opts Options, run func(*getter) error) (report.Summary, error) {
 	g := &getter{archive: a, Options: opts, role: units.InUnit, job: job, tally: report.NewTally(opts.Watch), files: tree.NewPlan(), steps: newJobState()}
 	defer g.steps.close()
 	defer func() { g.files.Close() }()
@@ -148,7 +149,7 @@ func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first catal
 }
 
 // Unit recalls a unit's files, or its range, and puts the receipts in it.
-func Unit(ctx context.Context, a Archive, job Job, u *catalog.Unit, dest string, opts Options) (report.Summary, error) {
+func Unit(ctx context.Context, a Archive, job Job, u *jobstore.Unit, dest string, opts Options) (report.Summary, error) {
 	if u.Range != nil {
 		return inJobRoot(ctx, a, job, dest, u.Range.File, opts, func(g *getter) error { return g.recallRange(ctx, u.Range) })
 	}
@@ -170,7 +171,7 @@ type rangeTask struct {
 	written int64
 }
 
-func (g *getter) recallRange(ctx context.Context, r *catalog.UnitRange) error {
+func (g *getter) recallRange(ctx context.Context, r *jobstore.UnitRange) error {
 	dir, err := g.root.Cursor.Dir(pathname.Parent(r.File.Local))
 	if err != nil {
 		return err

@@ -202,8 +202,8 @@ func TestPartsOfNoJobDoNotKeepAKeyInUse(t *testing.T) {
 func TestAnOrderOfVeryManySourcesCanBeReadBack(t *testing.T) {
 	s, id := archivetest.New(t, archivetest.Small, 6), catalog.NewJobID()
 	sources := slices.Repeat([]string{"x"}, 140_000)
-	treetest.Must(t, s.Catalog().Order(id).Write(t.Context(), &catalog.Order{Sources: sources}))
-	if order, err := s.Catalog().Order(id).Read(t.Context()); err != nil || len(order.Sources) != len(sources) {
+	treetest.Must(t, jobs.OrderRow(s.Catalog(), id).Write(t.Context(), &jobs.Order{Sources: sources}))
+	if order, err := jobs.OrderRow(s.Catalog(), id).Read(t.Context()); err != nil || len(order.Sources) != len(sources) {
 		t.Error(err)
 	}
 }

@@ -13,6 +13,8 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/report"
 )
@@ -66,7 +68,7 @@ func timeOf(millis int64) time.Time {
 	return time.UnixMilli(millis)
 }
 
-func describeJob(j *catalog.Job, movers map[catalog.ID]*catalog.Mover) Job {
+func describeJob(j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) Job {
 	job := Job{
 		ID: j.ID.String(), Key: j.Key, Command: "put", State: Running, UID: j.UID, Source: j.Source, Sources: j.Sources, Dest: j.Dest,
 		Submitted: timeOf(j.Submitted), Started: timeOf(j.Started), Ended: timeOf(j.Ended), Nodes: j.Nodes, Movers: j.Movers,
@@ -76,12 +78,12 @@ func describeJob(j *catalog.Job, movers map[catalog.ID]*catalog.Mover) Job {
 		job.Command = "get"
 	}
 	for _, c := range j.Claims {
-		if c.Unit != catalog.Lead {
+		if c.Unit != jobstore.Lead {
 			job.UnitsDone--
 		}
 		if m := movers[c.Mover]; m != nil {
 			job.Working = append(job.Working, m.Name)
-			if i := slices.IndexFunc(m.Steps, func(s catalog.StepProgress) bool { return s.Token == c.Token }); i >= 0 {
+			if i := slices.IndexFunc(m.Steps, func(s daemonstore.StepProgress) bool { return s.Token == c.Token }); i >= 0 {
 				job.Progress.Files, job.Progress.Bytes = job.Progress.Files+m.Steps[i].Files, job.Progress.Bytes+m.Steps[i].Bytes
 			}
 		}
@@ -109,12 +111,12 @@ func describeJob(j *catalog.Job, movers map[catalog.ID]*catalog.Mover) Job {
 }
 
 // findJob returns one of the caller's jobs or, to an admin, any.
-func findJob(ctx context.Context, a *handle.Handle, id string) (*catalog.Job, error) {
+func findJob(ctx context.Context, a *handle.Handle, id string) (*jobstore.Job, error) {
 	parsed, ok := catalog.ParseJobID(strings.ToLower(id))
 	if !ok {
 		return nil, fault.Errorf(fault.Invalid, "%q is not the id of a job, which has 16 hex digits: `fta job list` shows them", id)
 	}
-	j, err := a.Catalog().Job(ctx, parsed)
+	j, err := a.Catalog().Jobs().Get(ctx, parsed)
 	if err != nil {
 		return nil, fmt.Errorf("job %s: %w", id, report.ExplainStop(ctx, err))
 	} else if !a.User().MayReachJobsOf(j.UID) {
@@ -129,19 +131,19 @@ func Describe(ctx context.Context, a *handle.Handle, id string) (Job, error) {
 	if err != nil {
 		return Job{}, err
 	}
-	movers, err := a.Catalog().Movers(ctx)
+	movers, err := a.Catalog().Daemons().Alive(ctx)
 	return describeJob(j, movers), report.ExplainStop(ctx, err)
 }
 
 // List calls visit for the caller's jobs or, to an admin, for all: first those that have ended, then the others, each oldest first.
 // A job that ends meanwhile may be left out.
 func List(ctx context.Context, a *handle.Handle, visit func(Job) error) error {
-	movers, err := a.Catalog().Movers(ctx)
+	movers, err := a.Catalog().Daemons().Alive(ctx)
 	if err != nil {
 		return report.ExplainStop(ctx, err)
 	}
 	for _, ended := range []bool{true, false} {
-		for j, err := range a.Catalog().Jobs(ctx, ended) {
+		for j, err := range a.Catalog().Jobs().List(ctx, ended) {
 			if err == nil && a.User().MayReachJobsOf(j.UID) {
 				err = visit(describeJob(j, movers))
 			}
@@ -159,7 +161,7 @@ func Cancel(ctx context.Context, a *handle.Handle, id string) error {
 	if err != nil {
 		return err
 	}
-	_, _, err = a.Catalog().UpdateJob(ctx, j.ID, func(j *catalog.Job) bool {
+	_, _, err = a.Catalog().Jobs().Update(ctx, j.ID, func(j *jobstore.Job) bool {
 		if j.Cancelled = true; j.Started == 0 {
 			endJob(j, errCancelled)
 		}
@@ -168,7 +170,7 @@ func Cancel(ctx context.Context, a *handle.Handle, id string) error {
 	return report.ExplainStop(ctx, err)
 }
 
-func endJob(j *catalog.Job, err error) {
+func endJob(j *jobstore.Job, err error) {
 	if j.Ended, j.ErrKind, j.Err = time.Now().UnixMilli(), fault.KindOf(err), ""; err != nil {
 		j.Err = err.Error()
 	}
@@ -196,21 +198,21 @@ func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (J
 			err = holdUntil(ctx, a, jobID, time.Now().Add(term))
 		}
 		if opts.Meter != nil && err == nil {
-			var movers map[catalog.ID]*catalog.Mover
-			movers, err = a.Catalog().Movers(ctx)
+			var movers map[catalog.ID]*daemonstore.Heartbeat
+			movers, err = a.Catalog().Daemons().Alive(ctx)
 			opts.Meter.Set(describeJob(j, movers).Progress)
 		}
 		// The longer it has run, the less a moment matters.
 		if err = cmp.Or(err, pace.Sleep(ctx, min(jobPoll+time.Since(timeOf(j.Submitted))/100, term/8))); err == nil {
-			j, err = a.Catalog().Job(ctx, jobID)
+			j, err = a.Catalog().Jobs().Get(ctx, jobID)
 		}
 	}
 	if err != nil && hold {
 		releaseHold(ctx, a, jobID)
 	}
 	for page := int64(0); err == nil && opts.OnEvent != nil && page < j.LogPages; page++ {
-		var log *catalog.Log
-		if log, err = a.Catalog().Log(jobID, j.Log, page).Read(ctx); err == nil {
+		var log *jobstore.Log
+		if log, err = a.Catalog().Jobs().Log(jobID, j.Log, page).Read(ctx); err == nil {
 			for _, e := range log.Events {
 				opts.OnEvent(eventOf(e))
 			}
@@ -226,7 +228,7 @@ func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (J
 }
 
 func holdUntil(ctx context.Context, a *handle.Handle, id catalog.JobID, until time.Time) error {
-	_, _, err := a.Catalog().UpdateJob(ctx, id, func(j *catalog.Job) bool {
+	_, _, err := a.Catalog().Jobs().Update(ctx, id, func(j *jobstore.Job) bool {
 		j.HeldUntil = until.UnixMilli()
 		return true
 	})
@@ -238,21 +240,21 @@ func releaseHold(ctx context.Context, a *handle.Handle, id catalog.JobID) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), report.GraceTime)
 	defer cancel()
 	for err := holdUntil(ctx, a, id, time.Now().Add(-time.Hour)); err == nil; err = pace.Sleep(ctx, jobPoll) {
-		if j, err := a.Catalog().Job(ctx, id); err != nil || len(j.Claims) == 0 || !j.Paused() {
+		if j, err := a.Catalog().Jobs().Get(ctx, id); err != nil || len(j.Claims) == 0 || !j.Paused() {
 			return
 		}
 	}
 }
 
-func storedEvent(e report.Event) catalog.Event {
-	stored := catalog.Event{Kind: string(e.Kind), Path: e.Path, Size: e.Size}
+func storedEvent(e report.Event) jobstore.Event {
+	stored := jobstore.Event{Kind: string(e.Kind), Path: e.Path, Size: e.Size}
 	if e.Err != nil {
 		stored.Err = e.Err.Error()
 	}
 	return stored
 }
 
-func eventOf(stored catalog.Event) report.Event {
+func eventOf(stored jobstore.Event) report.Event {
 	e := report.Event{Kind: report.EventKind(stored.Kind), Path: stored.Path, Size: stored.Size}
 	if stored.Err != "" {
 		e.Err = errors.New(stored.Err)

@@ -15,6 +15,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
 	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
 	"nlda/internal/core/selection"
@@ -274,7 +275,7 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 	_, err := edit.SetTerms(t.Context(), s.Handle, "/src", func(t *quota.Terms) { t.Files = 9 })
 	treetest.Must(t, err)
 	s.StartDaemon("stranger", nil)
-	treetest.Must(t, s.Catalog().SetMover(t.Context(), catalog.NewID(), &catalog.Mover{Name: "ours", Until: time.Now().Add(time.Hour).UnixMilli()}))
+	treetest.Must(t, s.Catalog().Daemons().SetHeartbeat(t.Context(), catalog.NewID(), &daemonstore.Heartbeat{Name: "ours", Until: time.Now().Add(time.Hour).UnixMilli()}))
 	opts := jobs.SubmitOptions{Key: "key", Nodes: []string{"ours"}, Held: true}
 	id := s.Submit(putJob(s), opts)
 	if again := s.Submit(putJob(s), opts); again != id {
@@ -293,7 +294,7 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 		t.Errorf("%d files, from %+v", files, job)
 	}
 
-	treetest.Must(t, s.Catalog().ForgetJobs(t.Context(), 0))
+	treetest.Must(t, s.Catalog().Jobs().Forget(t.Context(), 0))
 	if _, err := jobs.Describe(t.Context(), s.Handle, id); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("a job that was forgotten: %v", err)
 	}

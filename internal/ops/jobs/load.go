@@ -17,12 +17,12 @@ type Load struct {
 
 // ReadLoad counts the daemons, and the open jobs of all users.
 func ReadLoad(ctx context.Context, c *catalog.Catalog) (Load, error) {
-	daemons, err := c.Movers(ctx)
+	daemons, err := c.Daemons().Alive(ctx)
 	if err != nil {
 		return Load{}, err
 	}
 	load := Load{Daemons: len(daemons), Open: map[State]int{Queued: 0, Running: 0, Paused: 0, Cancelling: 0}}
-	for j, err := range c.Jobs(ctx, false) {
+	for j, err := range c.Jobs().List(ctx, false) {
 		if err != nil {
 			return Load{}, err
 		}

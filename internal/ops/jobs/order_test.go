@@ -6,9 +6,9 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"nlda/internal/catalog"
 	"nlda/internal/core/report"
 	"nlda/internal/core/selection"
+	"nlda/internal/dev/recordtest"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/ops/get"
 	"nlda/internal/ops/put"
@@ -64,10 +64,10 @@ func notZero(t *testing.T, of reflect.Type) reflect.Value {
 }
 
 // stored returns an order as a step reads it from the catalog, and its selection.
-func stored(t *testing.T, o *catalog.Order) (*catalog.Order, selection.Selection) {
+func stored(t *testing.T, o *Order) (*Order, selection.Selection) {
 	data, err := cbor.Marshal(o)
 	treetest.Must(t, err)
-	read := new(catalog.Order)
+	read := new(Order)
 	treetest.Must(t, cbor.Unmarshal(data, read))
 	return read, selectionOf(read, func(func(string, error) bool) {})
 }
@@ -84,4 +84,8 @@ func TestEveryOptionOfAPutReachesItsJob(t *testing.T) {
 		order, sel := stored(t, orderOfPut(opts, false))
 		return putOptionsOf(order, sel, report.Watch{})
 	})
+}
+
+func FuzzOrder(f *testing.F) {
+	recordtest.Fuzz(f, &Order{Groups: []uint32{1}, Dirs: []DirIdentity{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
 }

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
-	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/report"
@@ -35,7 +35,7 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 		w.stepsMu.Unlock()
 	}
 	ctx = context.WithoutCancel(ctx)
-	j, changed, updateErr := a.Catalog().UpdateJob(ctx, s.id, func(j *catalog.Job) bool {
+	j, changed, updateErr := a.Catalog().Jobs().Update(ctx, s.id, func(j *jobstore.Job) bool {
 		retry := errors.Is(err, fault.Unavailable) && j.Retries < maxRetries
 		again := err != nil && (stopped || declined || retry)
 		if !j.Drop(s.claim, again) {
@@ -52,7 +52,7 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 				j.Movers = append(j.Movers, w.mover.Name())
 			}
 			outcome(j)
-		case s.claim.Unit == catalog.Lead:
+		case s.claim.Unit == jobstore.Lead:
 			endJob(j, err)
 		}
 		return true
@@ -62,19 +62,19 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 		return updateErr
 	}
 	w.mover.Log().Info("job ended", "job", s.id.String(), "uid", j.UID, "files", j.Counts.Files, "bytes", j.Counts.Bytes, "error", j.Err)
-	return errors.Join(a.Catalog().DropUnits(ctx, j), a.Catalog().DropIntents(ctx, j))
+	return errors.Join(a.Catalog().Jobs().DropUnits(ctx, j), a.Catalog().Jobs().DropIntents(ctx, j))
 }
 
 // do returns the change that a step makes to its job, unless it is to be done again or has done nothing.
-func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*catalog.Job), err error) {
-	order, err := shared.Catalog().Order(s.id).Read(ctx)
+func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*jobstore.Job), err error) {
+	order, err := OrderRow(shared.Catalog(), s.id).Read(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("read the job's order: %w", err)
 	}
 	a, release := w.mover.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
 	defer func() {
 		if doubt := release(); doubt != nil {
-			outcome, err = func(j *catalog.Job) { endJob(j, doubt) }, nil
+			outcome, err = func(j *jobstore.Job) { endJob(j, doubt) }, nil
 		}
 	}()
 	s.catalog = a.Catalog()
@@ -95,25 +95,25 @@ func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcom
 		if s.job.Get {
 			err = get.RemoveTemporaries(ctx, a, s, order.Dest)
 		}
-		return func(j *catalog.Job) { endJob(j, errCancelled) }, err
+		return func(j *jobstore.Job) { endJob(j, errCancelled) }, err
 	case s.role() == units.Planning:
 		err = s.plan(ctx, a, order)
 		if err = cmp.Or(ctx.Err(), err); !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
 			err = nil // the last step meets it too, and names it
 		}
-		return func(j *catalog.Job) { j.Planned = true }, err
+		return func(j *jobstore.Job) { j.Planned = true }, err
 	case s.role() == units.Finishing:
 		return s.finish(ctx, a, order)
 	}
 	summary, err := s.doUnit(ctx, a, order)
-	return func(j *catalog.Job) {
+	return func(j *jobstore.Job) {
 		j.Counts.Files, j.Counts.Bytes = j.Counts.Files+summary.Files, j.Counts.Bytes+summary.Bytes
-		addShards(&j.Counts, catalog.Counts(summary))
+		addShards(&j.Counts, jobstore.Counts(summary))
 	}, err
 }
 
 // plan runs the first step.
-func (s *step) plan(ctx context.Context, a *handle.Handle, order *catalog.Order) (err error) {
+func (s *step) plan(ctx context.Context, a *handle.Handle, order *Order) (err error) {
 	sel := selectionOf(order, s.listed(ctx, order))
 	if s.job.Get {
 		_, err = get.Plan(ctx, a, s, order.Sources, order.Dest, getOptionsOf(order, sel, report.Watch{}))
@@ -124,7 +124,7 @@ func (s *step) plan(ctx context.Context, a *handle.Handle, order *catalog.Order)
 }
 
 // transfer runs the whole put or get, for the last step.
-func (s *step) transfer(ctx context.Context, a *handle.Handle, order *catalog.Order, watch report.Watch) (report.Summary, error) {
+func (s *step) transfer(ctx context.Context, a *handle.Handle, order *Order, watch report.Watch) (report.Summary, error) {
 	sel := selectionOf(order, s.listed(ctx, order))
 	if s.job.Get {
 		return get.Finish(ctx, a, s, order.Sources, order.Dest, getOptionsOf(order, sel, watch))
@@ -133,10 +133,10 @@ func (s *step) transfer(ctx context.Context, a *handle.Handle, order *catalog.Or
 }
 
 // listed yields the sources that were submitted in a list.
-func (s *step) listed(ctx context.Context, order *catalog.Order) iter.Seq2[string, error] {
+func (s *step) listed(ctx context.Context, order *Order) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for page := range order.Pages {
-			names, err := s.catalog.Names(s.id, page).Read(ctx)
+			names, err := s.catalog.Jobs().Names(s.id, page).Read(ctx)
 			if err != nil {
 				yield("", err)
 				return
@@ -151,8 +151,8 @@ func (s *step) listed(ctx context.Context, order *catalog.Order) iter.Seq2[strin
 }
 
 // doUnit does the claimed unit, and records that. It keeps the warnings, which the last step will have no cause to give.
-func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *catalog.Order) (summary report.Summary, err error) {
-	row := s.catalog.Unit(s.job.ID, s.claim.Unit)
+func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *Order) (summary report.Summary, err error) {
+	row := s.catalog.Jobs().Unit(s.job.ID, s.claim.Unit)
 	u, err := row.Read(ctx)
 	if err != nil || u.Done {
 		return summary, err
@@ -181,13 +181,13 @@ func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *catalog.Orde
 // jobLog writes the events of a job's last step. Past its limit, failures are only counted.
 type jobLog struct {
 	*step
-	page  catalog.Log
+	page  jobstore.Log
 	pages int64
 	err   error
 	said  map[string]bool
 }
 
-func (l *jobLog) add(ctx context.Context, e catalog.Event) (added bool) {
+func (l *jobLog) add(ctx context.Context, e jobstore.Event) (added bool) {
 	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.said[e.Err] {
 		return false
 	} else if kind == report.EventWarning && e.Path == "" && len(l.said) < maxUnitEvents {
@@ -201,21 +201,21 @@ func (l *jobLog) add(ctx context.Context, e catalog.Event) (added bool) {
 
 func (l *jobLog) flush(ctx context.Context) {
 	if len(l.page.Events) > 0 && l.pages < maxLogPages && l.err == nil {
-		l.err = l.catalog.Log(l.job.ID, l.claim.Token, l.pages).Write(ctx, &l.page)
+		l.err = l.catalog.Jobs().Log(l.job.ID, l.claim.Token, l.pages).Write(ctx, &l.page)
 		l.pages++
 	}
 	l.page.Events = nil
 }
 
 // finish runs the last step, and returns the change that ends the job. If it returns an error, the step is to be done again.
-func (s *step) finish(ctx context.Context, a *handle.Handle, order *catalog.Order) (end func(*catalog.Job), err error) {
+func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end func(*jobstore.Job), err error) {
 	log, warnings := &jobLog{step: s, said: map[string]bool{}}, int64(0)
-	note := func(e catalog.Event) {
+	note := func(e jobstore.Event) {
 		if log.add(ctx, e) && report.EventKind(e.Kind) == report.EventWarning {
 			warnings++
 		}
 	}
-	err = s.EachUnit(ctx, func(_ int64, u *catalog.Unit) error {
+	err = s.EachUnit(ctx, func(_ int64, u *jobstore.Unit) error {
 		for _, e := range u.Events {
 			note(e)
 		}
@@ -237,16 +237,16 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *catalog.Orde
 			return nil, err
 		}
 	}
-	return func(j *catalog.Job) {
+	return func(j *jobstore.Job) {
 		units := j.Counts
-		j.Counts, j.Log, j.LogPages = catalog.Counts(summary), s.claim.Token, log.pages
+		j.Counts, j.Log, j.LogPages = jobstore.Counts(summary), s.claim.Token, log.pages
 		j.Counts.Warnings, j.Cancelled = warnings, false // that came too late
 		addShards(&j.Counts, units)
 		endJob(j, outcome)
 	}, nil
 }
 
-func addShards(to *catalog.Counts, more catalog.Counts) {
+func addShards(to *jobstore.Counts, more jobstore.Counts) {
 	to.DamagedShards += more.DamagedShards
 	to.UnreachableShards += more.UnreachableShards
 	to.HealedShards += more.HealedShards
@@ -258,7 +258,7 @@ const (
 )
 
 // countJob counts a job that has just been changed, if that has ended it.
-func countJob(a *handle.Handle, j *catalog.Job, changed bool) {
+func countJob(a *handle.Handle, j *jobstore.Job, changed bool) {
 	if changed && j.Ended != 0 {
 		a.Metrics().JobEnded(string(describeJob(j, nil).State))
 	}

@@ -9,6 +9,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 )
@@ -24,10 +25,10 @@ var errTakenOver = fault.Errorf(fault.Unavailable, "another mover has taken over
 
 // step is one claim being worked on. It is the queue of a plan, and the job of a get.
 type step struct {
-	job     *catalog.Job // as of the claim, or of the last units published
+	job     *jobstore.Job // as of the claim, or of the last units published
 	id      catalog.JobID
 	uid     uint32
-	claim   catalog.Claim
+	claim   jobstore.Claim
 	catalog *catalog.Catalog
 	meter   report.Meter
 	// resumed says that there were units before this step, and clearing that the job was cancelled.
@@ -40,7 +41,7 @@ type step struct {
 
 func (s *step) role() units.Role {
 	switch {
-	case s.claim.Unit != catalog.Lead:
+	case s.claim.Unit != jobstore.Lead:
 		return units.InUnit
 	case s.job.Planned:
 		return units.Finishing
@@ -55,13 +56,13 @@ func (s *step) Resumed() bool                  { return s.resumed }
 func (s *step) UnitTakenOver(index int64) bool { return slices.Contains(s.job.Seized, index) }
 func (s *step) AllTakenOver() bool             { return slices.Contains(s.job.Seized, allSteps) }
 
-func (s *step) Intents(ctx context.Context) iter.Seq2[*catalog.Intents, error] {
-	return s.catalog.Intents(ctx, s.job)
+func (s *step) Intents(ctx context.Context) iter.Seq2[*jobstore.Intents, error] {
+	return s.catalog.Jobs().Intents(ctx, s.job)
 }
 
 // check makes sure that the claim still stands. A step that is being stopped asks too, so it takes no context.
 func (s *step) check() error {
-	j, err := s.catalog.Job(context.Background(), s.id)
+	j, err := s.catalog.Jobs().Get(context.Background(), s.id)
 	if err == nil && !slices.Contains(j.Claims, s.claim) {
 		err = errTakenOver
 	}
@@ -74,7 +75,7 @@ func (s *step) Due(held int) bool {
 }
 
 // Publish adds units to the job. A row that is taken has a unit from an earlier planner, which is as good.
-func (s *step) Publish(ctx context.Context, planned []*catalog.Unit) error {
+func (s *step) Publish(ctx context.Context, planned []*jobstore.Unit) error {
 	s.published = time.Now()
 	if len(planned) == 0 {
 		return nil
@@ -83,13 +84,13 @@ func (s *step) Publish(ctx context.Context, planned []*catalog.Unit) error {
 	for _, u := range planned {
 		for free := false; !free; index++ {
 			var err error
-			if free, err = s.catalog.Unit(s.job.ID, index).Create(ctx, u); err != nil {
+			if free, err = s.catalog.Jobs().Unit(s.job.ID, index).Create(ctx, u); err != nil {
 				return err
 			}
 		}
 		bytes += u.Bytes
 	}
-	_, held, err := s.catalog.UpdateJob(ctx, s.job.ID, func(j *catalog.Job) bool {
+	_, held, err := s.catalog.Jobs().Update(ctx, s.job.ID, func(j *jobstore.Job) bool {
 		j.Units, j.Total = index, j.Total+bytes
 		return slices.Contains(j.Claims, s.claim)
 	})
@@ -102,9 +103,9 @@ func (s *step) Publish(ctx context.Context, planned []*catalog.Unit) error {
 }
 
 // EachUnit visits the job's units, in order. One that cannot be read is passed over.
-func (s *step) EachUnit(ctx context.Context, visit func(int64, *catalog.Unit) error) error {
+func (s *step) EachUnit(ctx context.Context, visit func(int64, *jobstore.Unit) error) error {
 	for index := range s.job.Units {
-		u, err := s.catalog.Unit(s.job.ID, index).Read(ctx)
+		u, err := s.catalog.Jobs().Unit(s.job.ID, index).Read(ctx)
 		if err == nil {
 			err = visit(index, u)
 		}
@@ -116,10 +117,10 @@ func (s *step) EachUnit(ctx context.Context, visit func(int64, *catalog.Unit) er
 }
 
 // Intend takes no context, since a step that is being stopped still publishes what it has.
-func (s *step) Intend(intents []catalog.Receipt) error {
+func (s *step) Intend(intents []jobstore.Receipt) error {
 	if len(intents) == 0 {
 		return nil
 	}
 	s.intentPages++
-	return s.catalog.AddIntents(context.Background(), s.id, s.claim, s.intentPages, &catalog.Intents{Receipts: intents})
+	return s.catalog.Jobs().AddIntents(context.Background(), s.id, s.claim, s.intentPages, &jobstore.Intents{Receipts: intents})
 }

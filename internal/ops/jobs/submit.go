@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
@@ -62,7 +63,7 @@ func Submit(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opt
 	return describeJob(j, nil), nil
 }
 
-func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opts SubmitOptions) (*catalog.Job, error) {
+func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opts SubmitOptions) (*jobstore.Job, error) {
 	order, sel, err := orderOf(a, from, t)
 	if err != nil {
 		return nil, err
@@ -74,7 +75,7 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 			return nil, err
 		}
 	}
-	j := &catalog.Job{ID: catalog.NewJobID(), UID: a.User().Caller().UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
+	j := &jobstore.Job{ID: catalog.NewJobID(), UID: a.User().Caller().UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
 	if j.Nodes, err = liveNodes(ctx, a, from, opts.Nodes); err != nil {
 		return nil, err
 	}
@@ -85,7 +86,7 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 	if err := storeSources(ctx, a, from, j, order, sel); err != nil {
 		return nil, err
 	}
-	if free, err := a.Catalog().Order(j.ID).Create(ctx, order); err != nil || !free || time.Since(j.ID.Time()) > catalog.SubmitTime/2 {
+	if free, err := OrderRow(a.Catalog(), j.ID).Create(ctx, order); err != nil || !free || time.Since(j.ID.Time()) > jobstore.SubmitTime/2 {
 		return nil, cmp.Or(err, fault.Errorf(fault.Unavailable, "the job could not be entered in time"))
 	}
 	admitting.Lock()
@@ -96,13 +97,13 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 	if j.Submitted = time.Now().UnixMilli(); opts.Held {
 		j.HeldUntil = time.Now().Add(a.Config().Serve.Lease.Duration).UnixMilli()
 	}
-	return j, a.Catalog().AddJob(ctx, j)
+	return j, a.Catalog().Jobs().Add(ctx, j)
 }
 
 func shown(path string) string { return path[:min(len(path), maxShown)] }
 
 // orderOf refuses what a put or a get would refuse before it begins.
-func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *catalog.Order, sel selection.Selection, err error) {
+func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *Order, sel selection.Selection, err error) {
 	switch {
 	case (t.Put == nil) == (t.Get == nil) || t.Put != nil && t.Put.DryRun || t.Get != nil && t.Get.DryRun:
 		return nil, sel, fault.Errorf(fault.Invalid, "a job is either a put or a get, and no dry run")
@@ -123,7 +124,7 @@ func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *catalog.Order, sel 
 
 // liveNodes returns the nodes to keep a job to.
 func liveNodes(ctx context.Context, a *handle.Handle, from *Origin, nodes []string) ([]string, error) {
-	movers, err := a.Catalog().Movers(ctx)
+	movers, err := a.Catalog().Daemons().Alive(ctx)
 	if err == nil && len(movers) == 0 && !from.isClient {
 		err = fault.Errorf(fault.Unavailable, "no daemon is running to do the job: `fta serve` starts one")
 	}
@@ -136,16 +137,16 @@ func liveNodes(ctx context.Context, a *handle.Handle, from *Origin, nodes []stri
 }
 
 // admitJob checks the limits, or returns the job that j repeats, which it gives j's nodes.
-func admitJob(ctx context.Context, a *handle.Handle, j *catalog.Job) (known *catalog.Job, err error) {
+func admitJob(ctx context.Context, a *handle.Handle, j *jobstore.Job) (known *jobstore.Job, err error) {
 	all, own, limits := 0, 0, a.Config().Serve
-	for open, err := range a.Catalog().Jobs(ctx, false) {
+	for open, err := range a.Catalog().Jobs().List(ctx, false) {
 		if err != nil {
 			return nil, err
 		} else if all++; open.UID != j.UID {
 			continue
 		}
 		if own++; j.Key != "" && open.Key == j.Key && open.Get == j.Get && open.Dest == j.Dest && !open.Cancelled {
-			known, _, err = a.Catalog().UpdateJob(ctx, open.ID, func(open *catalog.Job) bool {
+			known, _, err = a.Catalog().Jobs().Update(ctx, open.ID, func(open *jobstore.Job) bool {
 				open.Nodes, open.Declined, open.ErrKind, open.Err = j.Nodes, nil, 0, ""
 				return true
 			})
@@ -161,26 +162,26 @@ func admitJob(ctx context.Context, a *handle.Handle, j *catalog.Job) (known *cat
 }
 
 // storeSources checks the sources, writes the pages of the list, and completes the order.
-func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *catalog.Job, order *catalog.Order, sel selection.Selection) error {
+func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobstore.Job, order *Order, sel selection.Selection) error {
 	all, err := selection.NewSources(sel)
 	if err != nil {
 		return err
 	}
 	defer all.Close()
-	var page catalog.Names
+	var page jobstore.Names
 	var size, total int
 	flush := func() error {
 		if size == 0 {
 			return nil
 		}
-		err := a.Catalog().Names(j.ID, order.Pages).Write(ctx, &page)
+		err := a.Catalog().Jobs().Names(j.ID, order.Pages).Write(ctx, &page)
 		order.Pages, page.Names, size = order.Pages+1, nil, 0
 		return err
 	}
 	var identifier posix.Identifier
 	keep := func(s posix.DirIdentity, fresh bool) {
 		if fresh && len(order.Dirs) < maxDirs {
-			order.Dirs = append(order.Dirs, catalog.DirIdentityOf(s))
+			order.Dirs = append(order.Dirs, DirIdentityOf(s))
 		}
 	}
 	err = all.AddAll(order.Sources, func(p string, listed bool) error {

@@ -11,6 +11,8 @@ import (
 
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/mover"
 )
@@ -96,7 +98,9 @@ func (d *Daemon) Work(ctx context.Context, ready func()) {
 	w.steps.Wait()
 	end()
 	beating.Wait()
-	w.try(context.WithoutCancel(ctx), "signing off", func(ctx context.Context, a *handle.Handle) error { return a.Catalog().SetMover(ctx, w.id, nil) })
+	w.try(context.WithoutCancel(ctx), "signing off", func(ctx context.Context, a *handle.Handle) error {
+		return a.Catalog().Daemons().SetHeartbeat(ctx, w.id, nil)
+	})
 }
 
 func (w *worker) try(ctx context.Context, what string, do func(context.Context, *handle.Handle) error) bool {
@@ -110,18 +114,18 @@ func (w *worker) try(ctx context.Context, what string, do func(context.Context, 
 }
 
 func (w *worker) renewLease(ctx context.Context, a *handle.Handle) error {
-	sign := &catalog.Mover{Name: w.mover.Name(), Until: time.Now().Add(w.term).UnixMilli()}
+	sign := &daemonstore.Heartbeat{Name: w.mover.Name(), Until: time.Now().Add(w.term).UnixMilli()}
 	w.stepsMu.Lock()
 	for token, s := range w.running {
 		p := s.meter.Read()
-		sign.Steps = append(sign.Steps, catalog.StepProgress{Token: token, Files: p.Files, Bytes: p.Bytes})
+		sign.Steps = append(sign.Steps, daemonstore.StepProgress{Token: token, Files: p.Files, Bytes: p.Bytes})
 	}
 	w.stepsMu.Unlock()
-	return a.Catalog().SetMover(ctx, w.id, sign)
+	return a.Catalog().Daemons().SetHeartbeat(ctx, w.id, sign)
 }
 
 func tidyJobs(ctx context.Context, a *handle.Handle) error {
-	for j, err := range a.Catalog().Jobs(ctx, false) {
+	for j, err := range a.Catalog().Jobs().List(ctx, false) {
 		if err == nil && j.Paused() && time.Since(timeOf(j.HeldUntil)) > a.Config().TrashTime.Duration+time.Hour {
 			err = Cancel(ctx, a, j.ID.String())
 		}
@@ -129,13 +133,13 @@ func tidyJobs(ctx context.Context, a *handle.Handle) error {
 			return err
 		}
 	}
-	return a.Catalog().ForgetJobs(ctx, a.Config().TrashTime.Duration)
+	return a.Catalog().Jobs().Forget(ctx, a.Config().TrashTime.Duration)
 }
 
 // poll stops the steps that are no longer wanted, frees those of dead movers, and claims what there is room for.
 func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
-	var jobs []*catalog.Job
-	for j, err := range a.Catalog().Jobs(ctx, false) {
+	var jobs []*jobstore.Job
+	for j, err := range a.Catalog().Jobs().List(ctx, false) {
 		if err != nil {
 			return err
 		}
@@ -144,8 +148,8 @@ func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 	if w.stopUnwanted(jobs); len(jobs) == 0 {
 		return nil
 	}
-	movers, err := a.Catalog().Movers(ctx) // after the jobs, so that whoever has a claim in those is known
-	if err != nil || movers[w.id] == nil { // then this one has been silent itself, and is no judge of the others
+	movers, err := a.Catalog().Daemons().Alive(ctx) // after the jobs, so that whoever has a claim in those is known
+	if err != nil || movers[w.id] == nil {          // then this one has been silent itself, and is no judge of the others
 		return err
 	}
 	claims := map[uint32]int{}
@@ -157,7 +161,7 @@ func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 	}
 	for len(jobs) > 0 && ctx.Err() == nil {
 		// The user who has least going on in the whole gang comes first, and then that one's job that has.
-		j := slices.MinFunc(jobs, func(x, y *catalog.Job) int {
+		j := slices.MinFunc(jobs, func(x, y *jobstore.Job) int {
 			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]), len(x.Claims)-len(y.Claims), cmp.Compare(x.Submitted, y.Submitted))
 		})
 		if took, err := w.take(ctx, a, j); err != nil {
@@ -165,17 +169,17 @@ func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 		} else if took {
 			claims[j.UID]++
 		} else {
-			jobs = slices.DeleteFunc(jobs, func(other *catalog.Job) bool { return other == j })
+			jobs = slices.DeleteFunc(jobs, func(other *jobstore.Job) bool { return other == j })
 		}
 	}
 	return nil
 }
 
-func (w *worker) stopUnwanted(jobs []*catalog.Job) {
+func (w *worker) stopUnwanted(jobs []*jobstore.Job) {
 	w.stepsMu.Lock()
 	defer w.stepsMu.Unlock()
 	for _, s := range w.running {
-		i := slices.IndexFunc(jobs, func(j *catalog.Job) bool { return j.ID == s.id })
+		i := slices.IndexFunc(jobs, func(j *jobstore.Job) bool { return j.ID == s.id })
 		if i < 0 || !slices.Contains(jobs[i].Claims, s.claim) || !s.clearing && (jobs[i].Cancelled || jobs[i].Paused()) {
 			s.stop()
 		}
@@ -188,13 +192,13 @@ func (w *worker) stopUnwanted(jobs []*catalog.Job) {
 }
 
 // takeOverDeadSteps takes away the claims that nobody is seen to work on, and ends a job that no mover is left for.
-func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *catalog.Job, movers map[catalog.ID]*catalog.Mover) (*catalog.Job, error) {
+func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) (*jobstore.Job, error) {
 	w.stepsMu.Lock()
-	dead := slices.DeleteFunc(slices.Clone(j.Claims), func(c catalog.Claim) bool {
+	dead := slices.DeleteFunc(slices.Clone(j.Claims), func(c jobstore.Claim) bool {
 		return movers[c.Mover] != nil && (c.Mover != w.id || w.running[c.Token] != nil)
 	})
 	w.stepsMu.Unlock()
-	hopeless := func(j *catalog.Job) bool {
+	hopeless := func(j *jobstore.Job) bool {
 		for _, m := range movers {
 			if wanted(j, m.Name) {
 				return false
@@ -205,13 +209,13 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *cat
 	if len(dead) == 0 && !hopeless(j) {
 		return j, nil
 	}
-	now, changed, err := a.Catalog().UpdateJob(ctx, j.ID, func(j *catalog.Job) (changed bool) {
+	now, changed, err := a.Catalog().Jobs().Update(ctx, j.ID, func(j *jobstore.Job) (changed bool) {
 		for _, c := range dead {
 			if !j.Drop(c, true) {
 				continue
 			}
 			changed = true
-			if c.Unit == catalog.Lead && j.Planned || len(j.Seized) >= maxTakenOver { // the last step writes to any staged file
+			if c.Unit == jobstore.Lead && j.Planned || len(j.Seized) >= maxTakenOver { // the last step writes to any staged file
 				j.Seized = []int64{allSteps}
 			} else {
 				j.Seized = append(j.Seized, c.Unit)
@@ -235,12 +239,12 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *cat
 }
 
 // wanted reports whether the mover of some name may work on a job. Any may clear one away.
-func wanted(j *catalog.Job, name string) bool {
+func wanted(j *jobstore.Job, name string) bool {
 	return !slices.Contains(j.Declined, name) && (len(j.Nodes) == 0 || j.Cancelled || slices.Contains(j.Nodes, name))
 }
 
 // hasRoom goes past the limit for a user who has no step here, and to clear a job away, since steps can be long.
-func (w *worker) hasRoom(j *catalog.Job) bool {
+func (w *worker) hasRoom(j *jobstore.Job) bool {
 	w.stepsMu.Lock()
 	defer w.stepsMu.Unlock()
 	most := 2 * w.most
@@ -252,9 +256,9 @@ func (w *worker) hasRoom(j *catalog.Job) bool {
 	return len(w.running) < most && w.backoff[j.ID].IsZero()
 }
 
-func (w *worker) take(ctx context.Context, a *handle.Handle, j *catalog.Job) (bool, error) {
-	var claim catalog.Claim
-	take := func(j *catalog.Job) (ok bool) {
+func (w *worker) take(ctx context.Context, a *handle.Handle, j *jobstore.Job) (bool, error) {
+	var claim jobstore.Claim
+	take := func(j *jobstore.Job) (ok bool) {
 		if wanted(j, w.mover.Name()) {
 			claim, ok = j.Take(w.id)
 		}
@@ -263,7 +267,7 @@ func (w *worker) take(ctx context.Context, a *handle.Handle, j *catalog.Job) (bo
 	if trial := *j; !w.hasRoom(j) || !take(&trial) {
 		return false, nil
 	}
-	now, took, err := a.Catalog().UpdateJob(context.WithoutCancel(ctx), j.ID, take)
+	now, took, err := a.Catalog().Jobs().Update(context.WithoutCancel(ctx), j.ID, take)
 	if !took {
 		return false, err
 	}

@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/daemonstore"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/mover"
 	"nlda/internal/ops/health"
@@ -79,7 +80,7 @@ func Run(ctx context.Context, m *mover.Mover, every time.Duration, show func(Ove
 	defer cancel()
 	last, leave := m.Enter(parting)
 	defer leave()
-	_, _ = last.Catalog().ElectReporter(parting, o.id, time.Time{}) // or else it runs out
+	_, _ = last.Catalog().Daemons().ElectReporter(parting, o.id, time.Time{}) // or else it runs out
 	o.sweeps.Wait()
 }
 
@@ -99,7 +100,7 @@ func (o *overseer) look(ctx context.Context) (Overview, error) {
 		Geometry: a.Geometry(), Threshold: brief.Threshold, Disks: brief.Disks, Space: brief.Space,
 		Movers: load.Daemons, Jobs: load.Open, WaitingUnits: load.WaitingUnits,
 	}
-	last, err := a.Catalog().LastSweep(ctx)
+	last, err := a.Catalog().Daemons().LastSweep(ctx)
 	if err != nil {
 		return Overview{}, err
 	} else if last != nil {
@@ -109,7 +110,7 @@ func (o *overseer) look(ctx context.Context) (Overview, error) {
 	}
 	// Last, so that a mover that cannot see the archive leaves the reporting to one that can.
 	until := time.Now().Add(o.term)
-	if ours, err := a.Catalog().ElectReporter(ctx, o.id, until); !ours {
+	if ours, err := a.Catalog().Daemons().ElectReporter(ctx, o.id, until); !ours {
 		return view, err
 	}
 	view.ReportUntil = until
@@ -149,22 +150,22 @@ func sweep(ctx context.Context, a *handle.Handle) error {
 		return err
 	}
 	listed := min(len(disks.All()), len(s.Disks)) // the strays follow them
-	record := &catalog.Sweep{
+	record := &daemonstore.Sweep{
 		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed]),
 		Files: s.Files, Dirs: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
 		Defects: s.Defects, Unfinished: s.Unfinished, Unreadable: s.Unreadable, Due: s.Due,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses,
 	}
 	for _, d := range s.Disks[listed:] {
-		record.Strays = append(record.Strays, catalog.Stray{ID: d.ID, Host: d.Host, Reason: d.Reason})
+		record.Strays = append(record.Strays, daemonstore.UnlistedDisk{ID: d.ID, Host: d.Host, Reason: d.Reason})
 	}
 	if !s.Scrubbed.IsZero() {
 		record.Scrubbed = s.Scrubbed.Unix()
 	}
-	return a.Catalog().SaveSweep(ctx, record)
+	return a.Catalog().Daemons().SaveSweep(ctx, record)
 }
 
-func sweepOf(r *catalog.Sweep) *Sweep {
+func sweepOf(r *daemonstore.Sweep) *Sweep {
 	s := &Sweep{Began: time.UnixMilli(r.Began), Ended: time.UnixMilli(r.Ended), Status: health.Status{
 		Files: r.Files, Dirs: r.Dirs, LogicalBytes: r.LogicalBytes, StoredBytes: r.StoredBytes,
 		Defects: r.Defects, Unfinished: r.Unfinished, Unreadable: r.Unreadable, Due: r.Due,
@@ -187,7 +188,7 @@ func digestOfDisks(disks []health.DiskStatus) [32]byte {
 	return sha256.Sum256(text)
 }
 
-func withStrays(disks []health.DiskStatus, strays []catalog.Stray) []health.DiskStatus {
+func withStrays(disks []health.DiskStatus, strays []daemonstore.UnlistedDisk) []health.DiskStatus {
 	listed := map[string]bool{}
 	for _, d := range disks {
 		listed[d.ID] = true

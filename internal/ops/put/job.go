@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
@@ -47,7 +48,7 @@ type planner struct {
 
 // draft is a unit that waits for what it depends on to be committed: the directory of each group, or the start of its file.
 type draft struct {
-	catalog.Unit
+	jobstore.Unit
 	dirs         []*archiveDir
 	head         *item
 	files, names int
@@ -111,7 +112,7 @@ func (d *draft) add(it *item) {
 		if dir.Dir = cmp.Or(it.dir.id, dir.Dir); it.dir.open {
 			dir.Mode |= 0o700
 		}
-		d.dirs, d.Groups = append(d.dirs, it.dir), append(d.Groups, catalog.UnitGroup{Local: it.local.path, Path: it.dir.path, Dir: &dir})
+		d.dirs, d.Groups = append(d.dirs, it.dir), append(d.Groups, jobstore.UnitGroup{Local: it.local.path, Path: it.dir.path, Dir: &dir})
 		d.names += len(it.local.path) + len(it.dir.path) + catalog.RecoveryBound(&dir)
 	}
 	group := &d.Groups[len(d.Groups)-1]
@@ -143,8 +144,8 @@ func (p *putter) planRanges(ctx context.Context, it *item) error {
 	stretch := file.Size / it.weight()
 	length, end := min(units.StripesInRange(it.weight()/perStripe)*perStripe, file.Size/stretch)*stretch, file.Size-units.EdgeSize
 	for start < end {
-		r := &catalog.UnitRange{File: catalog.UnitFile{Path: it.dir.path, Local: it.path(), Entry: &file}, Start: start, End: start + min(length, end-start)}
-		p.planner.drafts = append(p.planner.drafts, draft{Unit: catalog.Unit{Range: r, Bytes: (r.End - r.Start) / stretch}, head: head})
+		r := &jobstore.UnitRange{File: jobstore.UnitFile{Path: it.dir.path, Local: it.path(), Entry: &file}, Start: start, End: start + min(length, end-start)}
+		p.planner.drafts = append(p.planner.drafts, draft{Unit: jobstore.Unit{Range: r, Bytes: (r.End - r.Start) / stretch}, head: head})
 		if start = r.End; len(p.planner.drafts) >= units.MaxHeld {
 			if err := p.publish(ctx); err != nil {
 				return err
@@ -160,7 +161,7 @@ func (p *putter) publish(ctx context.Context) error {
 	if p.pending.Wait(); cmp.Or(err, ctx.Err()) != nil {
 		return cmp.Or(err, ctx.Err())
 	}
-	var ready []*catalog.Unit
+	var ready []*jobstore.Unit
 	for _, d := range p.planner.drafts {
 		groups := d.Groups
 		d.Groups = nil
@@ -178,7 +179,7 @@ func (p *putter) publish(ctx context.Context) error {
 }
 
 // Unit stores a unit's files, or its range.
-func Unit(ctx context.Context, a Archive, job catalog.JobID, u *catalog.Unit, opts Options) (report.Summary, error) {
+func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, opts Options) (report.Summary, error) {
 	return runAsChange(ctx, a, jobStep{role: units.InUnit, tag: job.Tag()}, opts, func(ctx context.Context, p *putter) error {
 		if u.Range != nil {
 			return p.putRange(ctx, u.Range)
@@ -203,7 +204,7 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *catalog.Unit, op
 	})
 }
 
-func (p *putter) putRange(ctx context.Context, r *catalog.UnitRange) error {
+func (p *putter) putRange(ctx context.Context, r *jobstore.UnitRange) error {
 	want := r.File.Entry
 	if part, err := p.archive.Catalog().Part(ctx, want, r.Start); err != nil || part != nil && part.Progress.End == r.End {
 		return err

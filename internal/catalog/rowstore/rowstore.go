@@ -1,0 +1,66 @@
+// Package rowstore reads and writes single records in a catalog's table: sealed, by compare-and-swap, and with a spare copy
+// where the whole archive depends on one. The other packages of the catalog are built on it.
+package rowstore
+
+import (
+	"context"
+	"iter"
+
+	"nlda/cryptex"
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/store"
+)
+
+// ArchivePartition holds the rows that the whole archive depends on.
+const ArchivePartition = "archive"
+
+// MaxTries bounds a loop of compare-and-swap on rows that other processes keep changing.
+const MaxTries = 500
+
+// Store is a catalog's table, and the keyring that seals its rows.
+type Store struct {
+	Table store.Table
+	Ring  *cryptex.Keyring
+}
+
+// Apply applies one batch, and reports whether its conditions held.
+func (s Store) Apply(ctx context.Context, batch store.Batch) (bool, error) {
+	applied, err := s.Table.Apply(ctx, batch)
+	return err == nil && applied[0], err
+}
+
+// Values is one atomic reading of some rows of a partition, by key.
+type Values map[string][]byte
+
+// Fetch reads the rows with the given keys, and their spares, in one call.
+func (s Store) Fetch(ctx context.Context, partition string, keys ...string) (Values, error) {
+	all := make([][]byte, 0, 2*len(keys))
+	for _, key := range keys {
+		all = append(all, []byte(key), spareKey([]byte(key)))
+	}
+	stored, err := s.Table.Get(ctx, partition, all...)
+	if err != nil {
+		return nil, err
+	}
+	values := make(Values, len(all))
+	for i, key := range all {
+		values[string(key)] = stored[i]
+	}
+	return values, nil
+}
+
+// Readable yields the sealed records of a partition whose keys lie in a range, as in store.Rows. It skips those that cannot be read.
+func Readable[T any, P encoding.RecordOf[T]](ctx context.Context, s Store, partition string, from, to []byte) iter.Seq2[P, error] {
+	return func(yield func(P, error) bool) {
+		box := s.Ring.Box(partition)
+		for row, err := range store.Rows(ctx, s.Table, partition, from, to) {
+			var record P
+			if err == nil {
+				record, err = encoding.Unseal[T, P](box, row.Key, row.Value)
+			}
+			if !encoding.IsUnreadable(err) && !yield(record, err) {
+				return
+			}
+		}
+	}
+}
