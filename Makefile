@@ -26,7 +26,7 @@ test: test-cpu test-gpu
 test-cpu:
 	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
 
-# Fails if programs written for a release would break. test-cpu includes it. See docs/architecture.md.
+# Fails if programs written for a release would break. test-cpu includes it. See docs/contributing.md.
 compat:
 	$(GO) test -vet=off -count 1 -run 'TestCompat|TestRelease|TestEveryFormat' ./cmd/fta ./internal/catalog
 
