@@ -42,8 +42,8 @@ func ExamineUnclaimed(ctx context.Context, a Stores, shards []store.ShardInfo, h
 	return MayHoldFiles, nil
 }
 
-// ErrUnknownFiles is the error for so many stripes that hold files.
-func ErrUnknownFiles(stripes int64) error {
+// UnknownFilesError is the error for so many stripes that hold files.
+func UnknownFilesError(stripes int64) error {
 	return fmt.Errorf("%w: %s files that it does not know. %s", revision.ErrOutdated, report.Plural(stripes, "stripe on the disks holds", "stripes on the disks hold"), revision.Cure)
 }
 
@@ -77,7 +77,7 @@ func CheckNoUnknownFiles(ctx context.Context, a Stores) error {
 		}
 	}
 	if unknown > 0 {
-		return ErrUnknownFiles(unknown)
+		return UnknownFilesError(unknown)
 	}
 	return nil
 }

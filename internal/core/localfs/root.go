@@ -99,8 +99,8 @@ func (f Found) Differs(e *catalog.Entry) error {
 	return nil
 }
 
-// ErrSpecial returns the warning for a socket or a device.
-func ErrSpecial(st posix.Stat) error {
+// SpecialFileError returns the warning for a socket or a device.
+func SpecialFileError(st posix.Stat) error {
 	return fmt.Errorf("skipped: a %s cannot be archived", posix.TypeName(st.Mode))
 }
 

@@ -274,7 +274,7 @@ func (r Pipeline[T]) deliver(ctx context.Context, b *batch[T]) {
 		}
 		r.OnRead(ctx, b.result, tasks)
 	}
-	InGroups(r.Root, b.parts, func(cursor *posix.Cursor, p part[T]) {
+	EachWithCursor(r.Root, b.parts, func(cursor *posix.Cursor, p part[T]) {
 		t := p.task.State()
 		if ctx.Err() != nil {
 			return
@@ -330,8 +330,8 @@ func (r Pipeline[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *
 	})
 }
 
-// InGroups calls f for each item on several goroutines, each with a cursor of its own below root.
-func InGroups[T any](root posix.Dir, items []T, f func(*posix.Cursor, T)) {
+// EachWithCursor calls f for each item on several goroutines, each with a cursor of its own below root.
+func EachWithCursor[T any](root posix.Dir, items []T, f func(*posix.Cursor, T)) {
 	size := min(FilesPerWorker, len(items)/localfs.Workers+1)
 	parallel.For((len(items)+size-1)/size, localfs.Workers, func(group int) {
 		cursor := posix.NewCursor(root)

@@ -90,19 +90,19 @@ func (e exclusion) matchesBelow(clean, below string) bool {
 
 var unescaper = strings.NewReplacer(`\\`, `\`, `\`, "")
 
-// Sieve applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
-type Sieve struct {
+// Filter applies the excludes to one walk of the sources, and remembers whether they have left anything to work on.
+type Filter struct {
 	excludes                   func(source, below string, isDir bool) bool
 	leftOut, keptAny, keptFile bool
 }
 
-// NewSieve returns a sieve that asks excludes about each file.
-func NewSieve(excludes func(source, below string, isDir bool) bool) *Sieve {
-	return &Sieve{excludes: excludes}
+// NewFilter returns a filter that asks excludes about each file.
+func NewFilter(excludes func(source, below string, isDir bool) bool) *Filter {
+	return &Filter{excludes: excludes}
 }
 
 // LeavesOut judges a file as Excluder.Excludes does.
-func (s *Sieve) LeavesOut(source, below string, isDir bool) bool {
+func (s *Filter) LeavesOut(source, below string, isDir bool) bool {
 	if s.excludes(source, below, isDir) {
 		s.leftOut = true
 		return true
@@ -112,8 +112,8 @@ func (s *Sieve) LeavesOut(source, below string, isDir bool) bool {
 	return false
 }
 
-// Verdict follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
-func (s *Sieve) Verdict(t *report.Tally) error {
+// CheckAnythingKept follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
+func (s *Filter) CheckAnythingKept(t *report.Tally) error {
 	if s.leftOut && !s.keptAny {
 		return fault.Errorf(fs.ErrNotExist, "nothing was done, since --exclude leaves out all of the sources")
 	} else if s.leftOut && !s.keptFile {

@@ -18,17 +18,17 @@ import (
 // Globbing says when a path that names nothing is tried as a glob. The zero value always tries it.
 type Globbing struct {
 	Never bool
-	// Wary is for a call that changes what it matches. Run twice, such a call finds the name out[12] gone, and must not go on to
+	// NotIfFormerName is for a call that changes what it matches. Run twice, such a call finds the name out[12] gone, and must not go on to
 	// take out1. So a name that is in the trash, or that a move has taken away, is still a name.
-	Wary bool
+	NotIfFormerName bool
 	// Dest is the destination of a move, and asName says that it is the source's new path.
 	Dest   string
 	AsName bool
 }
 
-// Each calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
+// EachMatch calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
 // of its own.
-func (v View) Each(ctx context.Context, t *report.Tally, patterns []string, how Globbing, visit func(Node) error) error {
+func (v View) EachMatch(ctx context.Context, t *report.Tally, patterns []string, how Globbing, visit func(Node) error) error {
 	r := v.NewResolver()
 	for _, pattern := range patterns {
 		var stop error
@@ -60,7 +60,7 @@ func (r *Resolver) match(ctx context.Context, pattern string, how Globbing, visi
 		return err
 	}
 	start, parts := Node{"/", cmp.Or(r.root, catalog.Root())}, pathname.Names(clean)
-	if how.Wary {
+	if how.NotIfFormerName {
 		if start, parts, err = r.globStart(ctx, parts, how); err != nil {
 			return err
 		}

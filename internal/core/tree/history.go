@@ -69,7 +69,7 @@ func (v View) EachHistory(ctx context.Context, t *report.Tally, sources []string
 			return err
 		}
 		places, err := v.History(ctx, clean, !how.Never)
-		if err == nil && how.Wary && len(places) > 0 && places[0].Path != clean {
+		if err == nil && how.NotIfFormerName && len(places) > 0 && places[0].Path != clean {
 			places, err = v.unlessNamed(ctx, clean, places, how)
 		}
 		if report.IsPathError(err) {

@@ -36,8 +36,8 @@ func (v View) MayEmpty(ctx context.Context, top Node) error {
 	return WalkPlaces(ctx, v.catalog.Subdirs, start, check)
 }
 
-// KeepOut reports whether the user may not list a directory, and tells the tally if so.
-func (v View) KeepOut(t *report.Tally, path string, dir *catalog.Entry) bool {
+// FailIfUnlistable reports whether the user may not list a directory, and tells the tally if so.
+func (v View) FailIfUnlistable(t *report.Tally, path string, dir *catalog.Entry) bool {
 	err := v.user.May(dir, access.ToList)
 	if err != nil {
 		t.Fail(path, err)

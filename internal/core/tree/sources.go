@@ -25,7 +25,7 @@ func (v View) MatchSources(ctx context.Context, t *report.Tally, named []string,
 	r := v.NewResolver()
 	err = all.AddAll(named, func(p string, literal bool) error {
 		if !literal {
-			return v.Each(ctx, t, []string{p}, how, add)
+			return v.EachMatch(ctx, t, []string{p}, how, add)
 		}
 		clean, err := pathname.Clean(p)
 		if err != nil {
@@ -52,11 +52,11 @@ func (v View) MatchSources(ctx context.Context, t *report.Tally, named []string,
 
 // WalkSources visits the sources and all below them that is not excluded, each with its path below the destination.
 func (v View) WalkSources(ctx context.Context, t *report.Tally, all *selection.Sources, visit func(f Planned, top bool) error) error {
-	return v.WalkSieved(ctx, t, all, selection.NewSieve(all.Excluder().Excludes), visit)
+	return v.WalkFiltered(ctx, t, all, selection.NewFilter(all.Excluder().Excludes), visit)
 }
 
-// WalkSieved is WalkSources for a caller that judges by itself what is excluded.
-func (v View) WalkSieved(ctx context.Context, t *report.Tally, all *selection.Sources, sieve *selection.Sieve, visit func(f Planned, top bool) error) error {
+// WalkFiltered is WalkSources for a caller that judges by itself what is excluded.
+func (v View) WalkFiltered(ctx context.Context, t *report.Tally, all *selection.Sources, filter *selection.Filter, visit func(f Planned, top bool) error) error {
 	r := v.NewResolver()
 	for src, err := range all.All() {
 		if err != nil {
@@ -73,7 +73,7 @@ func (v View) WalkSieved(ctx context.Context, t *report.Tally, all *selection.So
 		if err == nil {
 			err = v.Walk(ctx, t, top, func(n Node) error {
 				below := strings.TrimPrefix(n.Path[len(top.Path):], "/")
-				if sieve.LeavesOut(top.Path, below, n.Entry.IsDir()) {
+				if filter.LeavesOut(top.Path, below, n.Entry.IsDir()) {
 					return fs.SkipDir
 				}
 				if err := v.user.MayRead(n.Entry); err != nil {
@@ -87,5 +87,5 @@ func (v View) WalkSieved(ctx context.Context, t *report.Tally, all *selection.So
 			return err
 		}
 	}
-	return sieve.Verdict(t)
+	return filter.CheckAnythingKept(t)
 }

@@ -64,7 +64,7 @@ func (w walker) walk(ctx context.Context, at Node) error {
 		}
 		return err
 	}
-	if w.view.KeepOut(w.tally, at.Path, at.Entry) {
+	if w.view.FailIfUnlistable(w.tally, at.Path, at.Entry) {
 		return nil
 	}
 	entries := w.view.catalog.Entries(ctx, at.Entry.Dir)

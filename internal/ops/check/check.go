@@ -150,7 +150,7 @@ func (c *checker) checkLeftovers(ctx context.Context, listing *stripeio.Inventor
 		}
 	}
 	if unknown > 0 {
-		c.noteOutdated(inventory.ErrUnknownFiles(unknown))
+		c.noteOutdated(inventory.UnknownFilesError(unknown))
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ func Cat(ctx context.Context, a Archive, w io.Writer, sources []string, opts Cat
 		return report.Summary{}, fault.Errorf(fault.Invalid, "an offset or length cannot be negative")
 	}
 	t := report.NewTally(opts.Watch)
-	return t.Result(ctx, a.Tree().Each(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(n tree.Node) error {
+	return t.Result(ctx, a.Tree().EachMatch(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(n tree.Node) error {
 		if n.Entry.Type() != posix.TypeFile {
 			return fmt.Errorf("%s is a %s, and has no contents to print", n.Path, posix.TypeName(n.Entry.Mode))
 		}

@@ -156,7 +156,7 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 		}
 		return nil
 	}
-	how := tree.Globbing{Never: opts.NoGlob, Wary: true}
-	err := a.Tree().Each(ctx, t, sources, how, func(top tree.Node) error { return a.Tree().Walk(ctx, t, top, visit) })
+	how := tree.Globbing{Never: opts.NoGlob, NotIfFormerName: true}
+	err := a.Tree().EachMatch(ctx, t, sources, how, func(top tree.Node) error { return a.Tree().Walk(ctx, t, top, visit) })
 	return t.Result(ctx, cmp.Or(err, flush()))
 }

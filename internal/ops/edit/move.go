@@ -55,7 +55,7 @@ func moveAll(ctx context.Context, a Archive, sources []string, dest string, opts
 			return report.Summary{Skipped: 1}, err
 		}
 	}
-	how := tree.Globbing{Never: opts.NoGlob, Wary: true, Dest: dest, AsName: opts.AsName}
+	how := tree.Globbing{Never: opts.NoGlob, NotIfFormerName: true, Dest: dest, AsName: opts.AsName}
 	all, err := a.Tree().MatchSources(ctx, t, sources, selection.Selection{AsName: opts.AsName}, how)
 	if err != nil {
 		return t.Result(ctx, err)

@@ -65,7 +65,7 @@ func removeAll(ctx context.Context, a Archive, sources []string, opts RemoveOpti
 		return err
 	}
 	parents := a.Tree().NewResolver()
-	err := a.Tree().Each(ctx, t, sources, tree.Globbing{Never: opts.NoGlob, Wary: true}, func(n tree.Node) error {
+	err := a.Tree().EachMatch(ctx, t, sources, tree.Globbing{Never: opts.NoGlob, NotIfFormerName: true}, func(n tree.Node) error {
 		if n.Entry.IsDir() && !opts.Recursive {
 			t.Fail(n.Path, errors.New("it is a directory, which takes -r"))
 			return nil

@@ -33,7 +33,7 @@ func Undelete(ctx context.Context, a Archive, sources []string, opts UndeleteOpt
 
 func undeleteAll(ctx context.Context, a Archive, sources []string, opts UndeleteOptions) (report.Summary, error) {
 	t := report.NewTally(opts.Watch)
-	how := tree.Globbing{Never: opts.NoGlob, Wary: true}
+	how := tree.Globbing{Never: opts.NoGlob, NotIfFormerName: true}
 	if opts.As != "" {
 		how.Dest, how.AsName = path.Clean("/"+opts.As), true
 	}

@@ -308,7 +308,7 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 	}
 	if unknown > 0 {
 		c.summary.Repacked = 0
-		return inventory.ErrUnknownFiles(unknown)
+		return inventory.UnknownFilesError(unknown)
 	}
 	return nil
 }

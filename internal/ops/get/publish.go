@@ -34,13 +34,13 @@ func (g *getter) publish(tasks []*fileTask) error {
 		stop = g.intendFiles(tasks)
 	}
 	if stop = cmp.Or(stop, g.archive.CheckMayWrite(), g.archive.Files().Err()); stop != nil {
-		recall.InGroups(g.root.Dir, ready, func(at *posix.Cursor, t *fileTask) {
+		recall.EachWithCursor(g.root.Dir, ready, func(at *posix.Cursor, t *fileTask) {
 			t.Err = stop
 			t.discard(at)
 		})
 		return stop
 	}
-	recall.InGroups(g.root.Dir, neighbours(ready), renameAll)
+	recall.EachWithCursor(g.root.Dir, neighbours(ready), renameAll)
 
 	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
 	defer from.Close()

@@ -90,8 +90,8 @@ type Options struct {
 // of their names. An error from visit ends the call.
 func Files(ctx context.Context, a Archive, sources []string, opts Options, visit func(Info) error) error {
 	t := report.NewTally(opts.Watch)
-	_, err := t.Result(ctx, a.Tree().Each(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(top tree.Node) error {
-		if top.Entry.IsDir() && !opts.Self && a.Tree().KeepOut(t, top.Path, top.Entry) {
+	_, err := t.Result(ctx, a.Tree().EachMatch(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(top tree.Node) error {
+		if top.Entry.IsDir() && !opts.Self && a.Tree().FailIfUnlistable(t, top.Path, top.Entry) {
 			return nil
 		}
 		t.NoteSuccess()
@@ -172,8 +172,8 @@ type Usage struct {
 // Sizes calls visit with the size of each source. It reads one record for each directory, and none for a file.
 func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch, visit func(Usage) error) error {
 	view, t := a.Tree().AsAdmin(), report.NewTally(watch)
-	_, err := t.Result(ctx, view.Each(ctx, t, sources, tree.Globbing{}, func(top tree.Node) error {
-		if top.Entry.IsDir() && view.KeepOut(t, top.Path, top.Entry) {
+	_, err := t.Result(ctx, view.EachMatch(ctx, t, sources, tree.Globbing{}, func(top tree.Node) error {
+		if top.Entry.IsDir() && view.FailIfUnlistable(t, top.Path, top.Entry) {
 			return nil
 		}
 		t.NoteSuccess()
@@ -181,7 +181,7 @@ func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		if top.Entry.IsDir() {
 			var err error
 			enter := func(below string, dir *catalog.Entry) bool {
-				return !view.KeepOut(t, pathname.Join(top.Path, below), dir)
+				return !view.FailIfUnlistable(t, pathname.Join(top.Path, below), dir)
 			}
 			if totals, err = a.Catalog().TotalsWithin(ctx, top.Entry.Dir, enter); errors.Is(err, fault.Lost) {
 				t.Fail(top.Path, err)

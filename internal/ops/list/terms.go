@@ -25,7 +25,7 @@ func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		}
 		return nil
 	}
-	err := reach.Each(ctx, t, sources, tree.Globbing{}, func(n tree.Node) error {
+	err := reach.EachMatch(ctx, t, sources, tree.Globbing{}, func(n tree.Node) error {
 		t.NoteSuccess()
 		top := tree.Place{Item: catalog.Item{Entry: n.Entry}, Path: n.Path}
 		if err := note(top); errors.Is(err, fs.SkipDir) {

@@ -63,7 +63,7 @@ type putter struct {
 	Options
 	step    jobStep
 	tally   *report.Tally
-	sieve   *selection.Sieve
+	filter  *selection.Filter
 	hashing bool
 	version catalog.Version
 	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
@@ -119,7 +119,7 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 				return err
 			}
 		}
-		p.sieve = selection.NewSieve(all.Excluder().Excludes)
+		p.filter = selection.NewFilter(all.Excluder().Excludes)
 		if err := sizer.start(ctx, all); err != nil {
 			return err
 		}
@@ -152,7 +152,7 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 		archive: a, Options: opts, step: step, tally: report.NewTally(watch),
 		hashing: a.Config().SHA256, version: a.FirstVersion().With(step.tag), links: newLinkTable(), writer: catalog.NewID(),
 	}
-	p.sieve = selection.NewSieve(selection.Excluder(nil).Excludes)
+	p.filter = selection.NewFilter(selection.Excluder(nil).Excludes)
 	p.prober = inventory.NewProber(a.Stripes(), p.tally)
 	defer p.links.close()
 	if opts.SHA256 != nil {

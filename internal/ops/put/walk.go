@@ -56,7 +56,7 @@ func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest s
 	if err := flush(); err != nil {
 		return err
 	}
-	return p.sieve.Verdict(p.tally)
+	return p.filter.CheckAnythingKept(p.tally)
 }
 
 func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
@@ -162,7 +162,7 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *archiveDir
 			case it.err != nil:
 				p.tally.Fail(it.path(), it.err)
 			case it.stat.Special():
-				p.tally.Warn(it.path(), localfs.ErrSpecial(it.stat))
+				p.tally.Warn(it.path(), localfs.SpecialFileError(it.stat))
 			case it.entry.IsDir():
 				subdirs = append(subdirs, it)
 			default:
@@ -211,7 +211,7 @@ func (p *putter) inspectAll(items []*item, as []string) {
 // inspect reports whether a file is to be loaded.
 func (p *putter) inspect(it *item, as string) bool {
 	source, below := it.local.placeOf(it.name)
-	it.excluded = p.sieve.LeavesOut(source, below, it.stat.Type() == posix.TypeDir)
+	it.excluded = p.filter.LeavesOut(source, below, it.stat.Type() == posix.TypeDir)
 	if it.err != nil || it.excluded || it.stat.Special() {
 		return false
 	}

@@ -102,8 +102,8 @@ func (c *comparison) fail(local string, err error) error {
 // plan walks the archived side, takes the first look at the local counterpart of each entry, and adds the files to a plan.
 func (c *comparison) plan(ctx context.Context, all *selection.Sources, files *tree.Plan) error {
 	localOf := func(below string) string { return pathname.Join(c.root.Name, below) }
-	sieve := selection.NewSieve(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
-	err := c.archive.Tree().WalkSieved(ctx, c.tally, all, sieve, func(f tree.Planned, _ bool) error {
+	filter := selection.NewFilter(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
+	err := c.archive.Tree().WalkFiltered(ctx, c.tally, all, filter, func(f tree.Planned, _ bool) error {
 		f.Local = localOf(strings.TrimPrefix(f.Path[len(c.top.Path):], "/"))
 		if n := len(c.waiting); n == posix.MaxMany || n > 0 && pathname.Parent(c.waiting[0].Local) != pathname.Parent(f.Local) {
 			if err := c.lookAtWaiting(files); err != nil {

@@ -239,7 +239,7 @@ func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.En
 	path := r.root.PathOf(local)
 	switch {
 	case st.Err == nil && st.Special():
-		r.tally.Warn(path, localfs.ErrSpecial(st.Stat))
+		r.tally.Warn(path, localfs.SpecialFileError(st.Stat))
 	case e != nil && r.archive.User().MayRead(e) != nil && r.tally.Failures() > 0: // the walk of the archive has told of it
 	case e != nil:
 		r.tally.Fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
