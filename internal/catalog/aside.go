@@ -59,8 +59,8 @@ func (r Row) Dir() (ID, bool) {
 // IsPiece reports whether the row is in a piece list.
 func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, piecelist.Prefix) }
 
-// Held reports whether a directory's row held an entry with the given name, and whether the row was in the trash.
-func (c *Catalog) Held(r Row, name string) (held, trashed bool) {
+// WasEntryNamed reports whether a directory's row held an entry with the given name, and whether the row was in the trash.
+func (c *Catalog) WasEntryNamed(r Row, name string) (held, trashed bool) {
 	dir, ok := r.Dir()
 	if !ok || len(r.Key) == 0 {
 		return false, false
@@ -174,8 +174,8 @@ func (r Row) IsEntry() bool { return len(r.Key) > 0 && r.Key[0] == kindEntry }
 // OnlyTrash reports whether the Row stands for missing rows of a directory, none of which was an entry outside the trash.
 func (r Row) OnlyTrash() bool { return r.Key == nil && bytes.Equal(r.Value, []byte{kindTrash}) }
 
-// Refilled reports whether a directory has an entry again under the name of a row that was set aside.
-func (c *Catalog) Refilled(ctx context.Context, r Row) (bool, error) {
+// HasEntryAgain reports whether a directory has an entry again under the name of a row that was set aside.
+func (c *Catalog) HasEntryAgain(ctx context.Context, r Row) (bool, error) {
 	dir, _ := r.Dir()
 	n := new(nameRows)
 	copy(n.hash[:], r.Key[1:])

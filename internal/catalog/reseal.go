@@ -78,9 +78,9 @@ func (c *Catalog) RowsByKey(ctx context.Context) (map[cryptex.KeyID]int64, error
 	return counts, err
 }
 
-// SettleSplits finishes every split that is under way. Otherwise a paused process could finish one later, and would copy rows that
+// FinishSplits finishes every split that is under way. Otherwise a paused process could finish one later, and would copy rows that
 // are still sealed with an old key.
-func (c *Catalog) SettleSplits(ctx context.Context) error {
+func (c *Catalog) FinishSplits(ctx context.Context) error {
 	return c.directories(ctx, func(id ID, _ bucket) error {
 		d := c.directory(id)
 		return d.leaves(ctx, "", func(b bucket) error {
@@ -97,7 +97,7 @@ func (c *Catalog) SettleSplits(ctx context.Context) error {
 func (c *Catalog) Reseal(ctx context.Context) (changed int64, err error) {
 	const passes = 20
 	for range passes {
-		if err := c.SettleSplits(ctx); err != nil {
+		if err := c.FinishSplits(ctx); err != nil {
 			return changed, err
 		}
 		found := false

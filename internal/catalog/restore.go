@@ -11,7 +11,7 @@ import (
 	"nlda/internal/store"
 )
 
-// Rebuild opens a catalog that is being rebuilt, or starts one in a table that holds none. Until Finish, Open refuses it.
+// Rebuild opens a catalog that is being rebuilt, or starts one in a table that holds none. Until FinishRebuild, Open refuses it.
 func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catalog, error) {
 	c, rebuilding, err := load(ctx, table, ring)
 	if errors.Is(err, ErrNoCatalog) {
@@ -37,8 +37,8 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 	return c, c.MakeDirs(ctx, RootID, SystemID)
 }
 
-// Finish ends a rebuild.
-func (c *Catalog) Finish(ctx context.Context) error {
+// FinishRebuild ends a rebuild.
+func (c *Catalog) FinishRebuild(ctx context.Context) error {
 	_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{{Key: []byte(rebuildKey)}}})
 	return err
 }

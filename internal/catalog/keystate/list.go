@@ -72,8 +72,8 @@ func CheckKeyring(ring *cryptex.Keyring, needed []cryptex.KeyID) error {
 	return nil
 }
 
-// ListKeys adds the keys of a keyring to the list, in its order. It refuses if the list has a key that the keyring lacks.
-func (s *State) ListKeys(ctx context.Context, ring *cryptex.Keyring) error {
+// AddToKeyList adds the keys of a keyring to the list, in its order. It refuses if the list has a key that the keyring lacks.
+func (s *State) AddToKeyList(ctx context.Context, ring *cryptex.Keyring) error {
 	for r := s.listRow(); ; {
 		values, err := s.fetch(ctx, SecretKey, RetiredKey, ListKey)
 		if err != nil {

@@ -58,7 +58,7 @@ func (s *Site) DirPartition(path string) string {
 // SpoilEntry flips a bit in the entry at a path.
 func (s *Site) SpoilEntry(at string) {
 	for _, row := range s.AllRows() {
-		if held, _ := s.Catalog().Held(row, path.Base(at)); held && row.IsEntry() && strings.HasPrefix(row.Partition, s.DirPartition(path.Dir(at))) {
+		if held, _ := s.Catalog().WasEntryNamed(row, path.Base(at)); held && row.IsEntry() && strings.HasPrefix(row.Partition, s.DirPartition(path.Dir(at))) {
 			s.SetRow(row, Flipped(row.Value, 30))
 		}
 	}

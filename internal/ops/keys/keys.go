@@ -115,7 +115,7 @@ func changeKeyring(ctx context.Context, a Archive, opts Options, change func(*cr
 	if err != nil {
 		return err
 	}
-	return a.Catalog().ListKeys(ctx, next)
+	return a.Catalog().AddToKeyList(ctx, next)
 }
 
 // Rotate adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
@@ -183,7 +183,7 @@ func retireKey(ctx context.Context, a Archive, id string, opts Options) error {
 		return fault.Mark(fault.Invalid, err)
 	}
 	unused := func() error {
-		if err := a.Catalog().SettleSplits(ctx); err != nil {
+		if err := a.Catalog().FinishSplits(ctx); err != nil {
 			return err
 		}
 		keys, err := List(ctx, a)

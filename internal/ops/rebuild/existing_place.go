@@ -50,7 +50,7 @@ func (h *existing) rowsOf(it catalog.Item) (rows []*damagedRow, trashed bool) {
 		if r.dir != it.Dir {
 			continue
 		}
-		if held, inTrash := h.archive.Catalog().Held(r.Row, it.Entry.Name); held {
+		if held, inTrash := h.archive.Catalog().WasEntryNamed(r.Row, it.Entry.Name); held {
 			rows, trashed = append(rows, &h.damaged[i]), trashed && inTrash
 		}
 	}

@@ -22,7 +22,7 @@ func (n *namer) enterStrays(ctx context.Context) error {
 	takers := make([]int, len(h.damaged))
 	fits := func(e *catalog.Entry) (rows []int) {
 		for i, r := range h.damaged {
-			if held, _ := n.archive.Catalog().Held(r.Row, e.Name); held && !r.filled {
+			if held, _ := n.archive.Catalog().WasEntryNamed(r.Row, e.Name); held && !r.filled {
 				rows = append(rows, i)
 			}
 		}
@@ -69,7 +69,7 @@ func (n *namer) nameLosses(ctx context.Context) error {
 			continue
 		}
 		in, err := h.pathOf(r.dir)
-		refilled, findErr := n.archive.Catalog().Refilled(ctx, r.Row) // by a repair that was stopped
+		refilled, findErr := n.archive.Catalog().HasEntryAgain(ctx, r.Row) // by a repair that was stopped
 		if err = errors.Join(err, findErr); err != nil {
 			return err
 		} else if refilled || in == "" {

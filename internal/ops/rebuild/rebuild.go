@@ -226,7 +226,7 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 	if err := r.archive.Catalog().RelistKeys(ctx); err != nil {
 		return err
 	}
-	if err := r.archive.Catalog().Finish(ctx); err != nil {
+	if err := r.archive.Catalog().FinishRebuild(ctx); err != nil {
 		return err
 	}
 	return cmp.Or(r.archive.Confirm(ctx, revision.All), r.outcome())
