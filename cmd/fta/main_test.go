@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -237,7 +238,7 @@ func TestReferenceCoversEveryCommandAndFlag(t *testing.T) {
 			t.Errorf("%s is not in the reference", cmd.CommandPath())
 		}
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
-			if !bytes.Contains(reference, []byte("--"+flag.Name)) {
+			if !regexp.MustCompile("--" + flag.Name + `[^a-z0-9-]`).Match(reference) {
 				t.Errorf("fta %s --%s is not in the reference", cmd.Name(), flag.Name)
 			}
 		})

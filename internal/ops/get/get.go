@@ -208,7 +208,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 	} else {
 		command, attempt := g.archive.Attempt()
 		g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.archive.ArchiveID(), first.Path, name),
-			fmt.Sprint(g.Overwrite, g.Touch, g.LayoutXattrs, g.NoXattrs), command, attempt)
+			g.resultOptions(), command, attempt)
 	}
 	flags, err := g.enter(g.root.Dir, "", 0)
 	g.dirFlags = []tree.Flags{flags}

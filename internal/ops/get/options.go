@@ -1,6 +1,8 @@
 package get
 
 import (
+	"fmt"
+
 	"nlda/internal/core/report"
 	"nlda/internal/core/selection"
 )
@@ -22,4 +24,10 @@ type Options struct {
 	NoXattrs bool
 	// NoRepair leaves defective shards as they are. Otherwise those of a stripe that is mostly read are rewritten.
 	NoRepair bool
+}
+
+// resultOptions spells the options that change what a recalled file is like. A get resumes from the journal of an earlier one only
+// if they agree on these. A digest of the text is stored in the journal, so append a new option only when it is set.
+func (o Options) resultOptions() string {
+	return fmt.Sprint(o.Overwrite, o.Touch, o.LayoutXattrs, o.NoXattrs)
 }
