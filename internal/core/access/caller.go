@@ -6,11 +6,11 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// Caller is who a daemon makes calls for. As on the host, the user id 0 is root.
+// Caller is the user for whom a daemon makes calls. As on the host, the user id 0 is root.
 type Caller struct {
 	UID, GID uint32
 	Groups   []uint32
-	// Admin allows any change of owner, and reaches the jobs of all users.
+	// Admin lets the caller make any change of owner, and see and cancel the jobs of all users.
 	Admin bool
 	// Dir is where relative local paths start.
 	Dir   string

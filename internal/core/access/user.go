@@ -13,14 +13,14 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// The bits of a mode above those for access.
+// SetUID, SetGID and Sticky are the bits of a mode above the nine permission bits.
 const (
 	SetUID = syscall.S_ISUID
 	SetGID = syscall.S_ISGID
 	Sticky = syscall.S_ISVTX
 )
 
-// What a user needs of a directory to list it, and to add or remove a name in it.
+// ToList is the access that a user needs to list a directory, and ToChange the access to add or remove a name in it.
 const (
 	ToList   = posix.Read | posix.Search
 	ToChange = posix.Write | posix.Search
@@ -41,7 +41,7 @@ type User struct {
 	rights rights
 }
 
-// Restricted returns a user whom owners, modes and ACLs bind, as on a file system.
+// Restricted returns a user who is subject to owners, modes and ACLs, as on a file system.
 func Restricted(c Caller) User { return User{c, byMode} }
 
 // Unrestricted returns a user who may do anything. That is for root, and for whoever can read the keyring anyway.
@@ -56,8 +56,8 @@ func (u User) IsUnrestricted() bool { return u.rights == allRights }
 // IsAdmin reports whether the user may look after the quotas, owners and jobs of others.
 func (u User) IsAdmin() bool { return u.caller.Admin }
 
-// WithoutLimits returns the same caller as an unrestricted user, for look-ups whose results the user has been found to be allowed.
-// The zero User stays as it is.
+// WithoutLimits returns the same caller as an unrestricted user. It is for look-ups that come after the user's permission has been
+// checked. The zero User stays as it is.
 func (u User) WithoutLimits() User {
 	if u.rights == noRights {
 		return u
@@ -89,7 +89,8 @@ func (u User) May(e *catalog.Entry, want uint32) error {
 	return report.ErrForbidden
 }
 
-// MayRead says whether the user may read an entry's contents. Only a regular file has any that a listing does not show.
+// MayRead returns report.ErrForbidden unless the user may read an entry's contents. Only a regular file needs read permission, since
+// a listing shows all that there is to the other types.
 func (u User) MayRead(e *catalog.Entry) error {
 	if e.Type() != posix.TypeFile && u.rights != noRights {
 		return nil
@@ -97,7 +98,7 @@ func (u User) MayRead(e *catalog.Entry) error {
 	return u.May(e, posix.Read)
 }
 
-// MayReplace says whether the user may take e out of a directory or, if e is nil, add a name to it.
+// MayReplace returns report.ErrForbidden unless the user may take e out of a directory or, if e is nil, add a name to it.
 func (u User) MayReplace(dir, e *catalog.Entry) error {
 	if e != nil && dir.Mode&Sticky != 0 && !u.Owns(dir) && !u.Owns(e) {
 		return report.ErrForbidden
@@ -105,7 +106,7 @@ func (u User) MayReplace(dir, e *catalog.Entry) error {
 	return u.May(dir, ToChange)
 }
 
-// MayChown says whether the user may give an entry some owner and group.
+// MayChown returns an error unless the user may give an entry this owner and group.
 func (u User) MayChown(e *catalog.Entry, uid, gid uint32) error {
 	switch {
 	case u.IsUnrestricted() || u.IsAdmin():
@@ -117,7 +118,7 @@ func (u User) MayChown(e *catalog.Entry, uid, gid uint32) error {
 	return nil
 }
 
-// Adopt makes an entry that a restricted user is storing the user's own. It drops the set-id bits, group permissions and
+// Adopt makes a restricted user the owner of an entry that the user is storing. It drops the set-id bits, group permissions and
 // capabilities that the user could not have given to a file.
 func (u User) Adopt(e *catalog.Entry) {
 	if u.IsUnrestricted() {
@@ -129,7 +130,7 @@ func (u User) Adopt(e *catalog.Entry) {
 	if !u.InGroup(e.GID) {
 		e.GID, e.Mode = u.caller.GID, e.Mode&^SetGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
 	}
-	// A get by root would restore these, and a capability gives as much as a set-id bit.
+	// A get by root would restore these attributes, and a file capability grants as much privilege as a set-id bit.
 	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool {
 		return strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.") && !posix.IsLayout(name)
 	})

@@ -13,7 +13,7 @@ import (
 func TestTheZeroUserMayDoNothing(t *testing.T) {
 	var nobody access.User
 	for _, u := range []access.User{nobody, nobody.WithoutLimits()} {
-		// They belong to the user id 0, as the zero Caller does, and are open to all.
+		// These entries belong to the user id 0, which is also that of the zero Caller, and are open to all.
 		dir, file, link := &catalog.Entry{Mode: posix.TypeDir | 0o777}, &catalog.Entry{Mode: posix.TypeFile | 0o777}, &catalog.Entry{Mode: posix.TypeSymlink | 0o777}
 		for what, err := range map[string]error{
 			"list": u.May(dir, access.ToList), "search": u.May(dir, posix.Search), "read": u.MayRead(file), "read a link": u.MayRead(link),

@@ -6,8 +6,8 @@ import (
 	"nlda/stripe"
 )
 
-// EachRun calls f for each part of a piece's data that lies between two offsets of the file, with its place in the
-// stripe's stream.
+// EachRun calls f for each run of a piece's data that lies between the file offsets from and to. f gets the run's offset in the
+// file, its offset at in the stripe's stream, and its length n.
 func EachRun(piece *catalog.Piece, from, to int64, f func(offset int64, at, n int) error) error {
 	at := piece.At
 	for _, x := range piece.Extents {
@@ -21,7 +21,7 @@ func EachRun(piece *catalog.Piece, from, to int64, f func(offset int64, at, n in
 	return nil
 }
 
-// EachSpan is eachRun with the bytes themselves.
+// EachSpan is like EachRun, but gives f the bytes of each run, which lie in buf.
 func EachSpan(buf *stripe.Buffer, piece *catalog.Piece, from, to int64, f func(offset int64, spans [][]byte) error) error {
 	return EachRun(piece, from, to, func(offset int64, at, n int) error { return f(offset, buf.Spans(nil, at, n)) })
 }

@@ -15,8 +15,9 @@ type attempt struct {
 	number  uint32
 }
 
-// WithAttempt returns a handle for some try, counting from 0, at a command that the caller has given a random name. Once it
-// returns, the earlier tries can change nothing that this one does or finds done, even if their daemons were only frozen.
+// WithAttempt returns a handle for one attempt at a command. command is a random name that the caller has chosen, and number counts
+// the attempts from 0. Once WithAttempt returns, earlier attempts cannot change anything that this one does or finds done, even if
+// their daemons were only frozen and wake up later.
 func (h *Handle) WithAttempt(ctx context.Context, command []byte, number uint32) (*Handle, error) {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%d %x", h.User().Caller().UID, command))
 	id := catalog.ID(sum[:])
@@ -34,7 +35,8 @@ func (h *Handle) WithAttempt(ctx context.Context, command []byte, number uint32)
 	return next, h.catalog.Daemons().NoteAttempt(ctx, id, number)
 }
 
-// Attempt returns what WithAttempt was given, with an id for the command that is the user's own. Without it, both are zero.
+// Attempt returns the command's id and the attempt's number, or zeros if the handle is not from WithAttempt. The id is derived from
+// the user id and the command's name, so one user cannot interfere with another's command.
 func (h *Handle) Attempt() (command catalog.ID, number uint32) {
 	return h.attempt.command, h.attempt.number
 }

@@ -19,13 +19,13 @@ import (
 	"nlda/rados"
 )
 
-// Backends are what an archive is made of, before the catalog in the table is opened. A test can put others in their place.
+// Backends are the parts of an archive before its catalog is opened. A test can replace them.
 type Backends struct {
 	Config *config.Config
 	Ring   *cryptex.Keyring
 	Shards store.Shards
 	Table  store.Table
-	// LeaseTerm is how long a process may be silent before others take it for dead.
+	// LeaseTerm is how long a process may go without renewing its lease before others treat it as dead.
 	LeaseTerm time.Duration
 }
 
@@ -35,7 +35,8 @@ func OpenBackends(ctx context.Context, configPath string, makeTable bool) (Backe
 	if err != nil {
 		return Backends{}, err
 	} else if !cfg.HasArchive() {
-		return Backends{}, fault.Errorf(fault.Invalid, "config %s only names daemons: this must run on a mover, with the archive's own config", cfg.File)
+		return Backends{}, fault.Errorf(fault.Invalid,
+			"config %s only names daemons: this must run on a mover, with the archive's own config", cfg.File)
 	}
 	b := Backends{Config: cfg, LeaseTerm: catalog.LeaseTerm}
 	if b.Ring, err = keyfile.Read(ctx, cfg); err != nil {

@@ -24,26 +24,28 @@ func (h *Handle) TakeOver(ctx context.Context, merging bool) error {
 	return h.stores.guard.TakeOver(ctx, merging)
 }
 
-// Confirm has the disks note the catalog's state. Most calls need Acknowledge instead.
+// Confirm writes a note of the catalog's revision to the disks. Most calls need Acknowledge instead.
 func (h *Handle) Confirm(ctx context.Context, reach revision.Reach) error {
 	return h.stores.guard.Confirm(ctx, reach)
 }
 
-// Change runs a call that changes the archive. It refuses if the catalog is outdated, and otherwise has the disks note that
-// the catalog has moved on before the caller hears of the change. If the call acknowledges nothing, as in a dry run, it only refuses.
-func (h *Handle) Change(ctx context.Context, silent bool, do func() error) error {
+// Change runs do, which changes the archive. It refuses to if the catalog is outdated. Afterwards it calls Acknowledge, so that the
+// disks have a note of the new revision before the caller learns of the change. It writes no note if do returns fault.Invalid, or
+// with skipAck, which is for a dry run or for a step of a job that reports nothing as done.
+func (h *Handle) Change(ctx context.Context, skipAck bool, do func() error) error {
 	if err := h.CheckCurrent(ctx, revision.Few); err != nil {
 		return report.ExplainStop(ctx, err)
 	}
 	err := do()
-	if silent || errors.Is(err, fault.Invalid) {
+	if skipAck || errors.Is(err, fault.Invalid) {
 		return err
 	}
 	return h.Acknowledge(ctx, revision.Few, err)
 }
 
-// Acknowledge ends a call that may have changed the catalog, and returns its outcome. Even one that has failed or been stopped
-// tells of some files as done.
+// Acknowledge ends a call that may have changed the catalog. It writes a note of the new revision to the disks, and returns the
+// error that the call should return, given its outcome so far. A call that has failed or been cancelled needs this too, since it may
+// have reported some files as done.
 func (h *Handle) Acknowledge(ctx context.Context, reach revision.Reach, outcome error) error {
 	ctx, cancel := afterGrace(ctx)
 	defer cancel()
@@ -60,12 +62,12 @@ func (h *Handle) Acknowledge(ctx context.Context, reach revision.Reach, outcome 
 	return nil
 }
 
-// afterGrace returns a context that ends some time after ctx.
+// afterGrace returns a context that ends confirmTime after ctx does.
 func afterGrace(ctx context.Context) (context.Context, context.CancelFunc) {
 	later, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(confirmTime, cancel) })
 	return later, func() { stop(); cancel() }
 }
 
-// confirmTime is how long a call that has been stopped waits for the disks to take their notes.
+// confirmTime is how long a cancelled call waits for its notes to be written to the disks.
 const confirmTime = 3 * time.Second

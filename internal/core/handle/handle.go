@@ -24,13 +24,13 @@ import (
 type Handle struct {
 	stores *Stores
 	share  Share
-	// catalog is the stores', with the write checks that mayWrite makes.
+	// catalog is the catalog of the stores, with this handle's write checks added. mayWrite is the check that was added last.
 	catalog  *catalog.Catalog
 	mayWrite func() error
 	attempt  attempt
 }
 
-// Share is who a handle's calls are made for, and what they may use of the host.
+// Share says which user a handle's calls are made for, and what share of the host's memory and bandwidth they may use.
 type Share struct {
 	User access.User
 	// Files reaches local files with the user's ids.
@@ -53,19 +53,22 @@ func (s *Stores) ForSelf() *Handle {
 // User returns who the calls are made for.
 func (h *Handle) User() access.User { return h.share.User }
 
-// Files returns what reaches local files with the user's ids.
+// Files returns the agent that accesses local files with the user's ids.
 func (h *Handle) Files() *posix.Agent { return h.share.Files }
 
 // Tree returns the archive's paths as the user may see them.
 func (h *Handle) Tree() tree.View { return tree.NewView(h.catalog, h.share.User) }
 
-// Reader returns what reads file data, within the caller's memory and rate.
+// Reader returns a reader of file data that keeps within the caller's memory and rate.
 func (h *Handle) Reader() recall.Reader {
 	s := h.stores
-	return recall.Reader{Catalog: h.catalog, Tree: h.Tree(), Stripes: s.stripes, Guard: s.guard, Pool: h.share.Pool, Pacer: h.share.Pacer, Metrics: s.metrics}
+	return recall.Reader{
+		Catalog: h.catalog, Tree: h.Tree(), Stripes: s.stripes, Guard: s.guard,
+		Pool: h.share.Pool, Pacer: h.share.Pacer, Metrics: s.metrics,
+	}
 }
 
-// Packer returns what writes new stripes, within the caller's memory.
+// Packer returns a writer of new stripes that keeps within the caller's memory.
 func (h *Handle) Packer() pack.Writer {
 	return pack.Writer{Geometry: h.Geometry(), Pool: h.share.Pool, Stripes: h.stores.stripes}
 }
@@ -82,7 +85,7 @@ func (h *Handle) Config() *config.Config { return h.stores.backends.Config }
 // Catalog returns the catalog. It checks no permissions.
 func (h *Handle) Catalog() *catalog.Catalog { return h.catalog }
 
-// Stripes returns what reads and writes the shards of stripes.
+// Stripes returns the layer that reads and writes the shards of stripes.
 func (h *Handle) Stripes() *stripeio.IO { return h.stores.stripes }
 
 // Pool returns the caller's stripe memory.
@@ -94,7 +97,7 @@ func (h *Handle) Pacer() *pace.Pacer { return h.share.Pacer }
 // Metrics returns the daemon's counters. Outside a daemon it is nil, which counts nothing.
 func (h *Handle) Metrics() *metrics.Recorder { return h.stores.metrics }
 
-// LeaseTerm returns how long a process may be silent before others take it for dead.
+// LeaseTerm returns how long a process may go without renewing its lease before others treat it as dead.
 func (h *Handle) LeaseTerm() time.Duration { return h.stores.backends.LeaseTerm }
 
 // CheckKeyring makes sure that the keyring has every key that the catalog lists.

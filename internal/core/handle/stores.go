@@ -15,7 +15,7 @@ import (
 
 // Options changes how Open opens an archive.
 type Options struct {
-	// Codec overrides the config's, unless it is empty. Warn, if not nil, is told of each GPU that is given up.
+	// Codec overrides the config's codec, unless it is empty. Warn, if not nil, is called for each GPU that is taken out of use.
 	Codec gpu.Mode
 	Warn  func(error)
 	// Metrics, if not nil, counts and times all work on the archive.
@@ -51,7 +51,7 @@ func Open(ctx context.Context, configPath string, opts Options) (*Stores, error)
 	return s, nil
 }
 
-// Open opens the catalog, and codes on the CPU. The Stores own the backends from then on. If it fails, it closes them.
+// Open opens the catalog, and returns Stores that use the CPU's codec and own the backends. If it fails, it closes the backends.
 func (b Backends) Open(ctx context.Context) (*Stores, error) {
 	cat, err := catalog.Open(ctx, b.Table, b.Ring)
 	if err != nil {

@@ -24,11 +24,11 @@ func NewProber(stripes *stripeio.IO, t *report.Tally) *Prober {
 }
 
 // Readable reports whether all of an entry's data could be read now.
-func (h *Prober) Readable(ctx context.Context, e *catalog.Entry) (bool, error) {
-	for piece, err := range h.stripes.Catalog.Pieces(ctx, e, 0) {
+func (p *Prober) Readable(ctx context.Context, e *catalog.Entry) (bool, error) {
+	for piece, err := range p.stripes.Catalog.Pieces(ctx, e, 0) {
 		ok := err == nil
 		if ok && len(piece.Extents) > 0 {
-			ok, err = h.stripeReadable(ctx, piece.Stripe)
+			ok, err = p.stripeReadable(ctx, piece.Stripe)
 		}
 		if errors.Is(err, fault.Lost) {
 			return false, nil
@@ -40,24 +40,24 @@ func (h *Prober) Readable(ctx context.Context, e *catalog.Entry) (bool, error) {
 	return true, nil
 }
 
-func (h *Prober) stripeReadable(ctx context.Context, id stripe.ID) (ok bool, err error) {
-	if ok, seen := h.known[id]; seen {
+func (p *Prober) stripeReadable(ctx context.Context, id stripe.ID) (ok bool, err error) {
+	if ok, seen := p.known[id]; seen {
 		return ok, nil
 	}
-	if h.known == nil || len(h.known) >= 10_000 {
-		h.known = map[stripe.ID]bool{}
+	if p.known == nil || len(p.known) >= 10_000 {
+		p.known = map[stripe.ID]bool{}
 	}
-	record, err := h.stripes.Catalog.Stripe(ctx, id)
+	record, err := p.stripes.Catalog.Stripe(ctx, id)
 	if err != nil {
 		return false, err
 	}
-	margin, err := h.stripes.Probe(ctx, record)
+	margin, err := p.stripes.Probe(ctx, record)
 	if err != nil {
 		return false, err
 	}
 	if margin >= 0 && 2*margin < record.Layout().ParityShards {
-		h.tally.WarnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
+		p.tally.WarnOnce(errors.New("some files that are already there have lost more than half of their parity; --force stores them again"))
 	}
-	h.known[id] = record.Holds() && margin >= 0
-	return h.known[id], nil
+	p.known[id] = record.Holds() && margin >= 0
+	return p.known[id], nil
 }

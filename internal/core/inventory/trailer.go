@@ -14,7 +14,7 @@ import (
 	"nlda/stripe"
 )
 
-// Stores is what reading a stripe without its record takes.
+// Stores is what this package needs of an open archive to read a stripe that has no stripe record.
 type Stores interface {
 	Catalog() *catalog.Catalog
 	Stripes() *stripeio.IO
@@ -23,7 +23,7 @@ type Stores interface {
 
 // Trailer is what the end of a stripe's stream says about it.
 type Trailer struct {
-	// Record is the stripe's, as the shards show it.
+	// Record is the stripe record, as reconstructed from the shards.
 	Record   *catalog.Stripe
 	Position catalog.Position
 	Records  []*catalog.Recovery
@@ -79,10 +79,10 @@ func (t *Trailer) read(ctx context.Context, a Stores) error {
 	return err
 }
 
-// IsUnreadable reports whether an error from readTrailer says that the shards which were found are not enough.
+// IsUnreadable reports whether an error from ReadTrailer says that the shards which were found are not enough to read the stripe.
 func IsUnreadable(err error) bool {
 	return errors.Is(err, fault.Lost) || errors.Is(err, stripeio.ErrNotOurs)
 }
 
-// MissingStripe stands in a piece for the part of a file that a rebuild has not found. No stripe has this id.
+// MissingStripe is the stripe id that a rebuild gives to a piece whose data it has not found. No real stripe has this id.
 var MissingStripe = stripe.ID{15: 1}

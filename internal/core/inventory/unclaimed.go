@@ -15,16 +15,18 @@ import (
 	"nlda/internal/stripes/stripeio"
 )
 
-// Unclaimed is what the shards of a stripe that the catalog has no record of turn out to be.
+// Unclaimed classifies the shards of a stripe that has no stripe record.
 type Unclaimed uint8
 
+// These are the results of ExamineUnclaimed.
 const (
 	HoldsFiles   Unclaimed = iota
 	MayHoldFiles           // a disk that is out of reach, or a key that is missing, keeps it from being read
 	IsGarbage
 )
 
-// ExamineUnclaimed reads the end of such a stripe. hidden says that some disk could not be listed.
+// ExamineUnclaimed reads the trailer of a stripe that has no stripe record, to find out whether it holds files. hidden says that
+// some disk could not be listed, so that the stripe may have more shards than those given.
 func ExamineUnclaimed(ctx context.Context, a Stores, shards []store.ShardInfo, hidden bool) (Unclaimed, error) {
 	t, err := ReadTrailer(ctx, a, shards)
 	switch {
@@ -42,9 +44,10 @@ func ExamineUnclaimed(ctx context.Context, a Stores, shards []store.ShardInfo, h
 	return MayHoldFiles, nil
 }
 
-// UnknownFilesError is the error for so many stripes that hold files.
+// UnknownFilesError returns the revision.ErrOutdated for a number of stripes that hold files which the catalog does not know.
 func UnknownFilesError(stripes int64) error {
-	return fmt.Errorf("%w: %s files that it does not know. %s", revision.ErrOutdated, report.Plural(stripes, "stripe on the disks holds", "stripes on the disks hold"), revision.Cure)
+	return fmt.Errorf("%w: %s files that it does not know. %s",
+		revision.ErrOutdated, report.Plural(stripes, "stripe on the disks holds", "stripes on the disks hold"), revision.Cure)
 }
 
 // Take takes an inventory of the disks as they are now. The caller closes it.

@@ -30,7 +30,7 @@ type Comparer struct {
 	pos  int64
 }
 
-// NewComparer returns a comparer for a local file that is as st says. It opens nothing yet.
+// NewComparer returns a comparer for the local file that st describes. It does not open the file.
 func NewComparer(st posix.Stat) Comparer { return Comparer{stat: st} }
 
 // Stat returns the state that the local file must keep throughout.
@@ -39,7 +39,7 @@ func (c *Comparer) Stat() posix.Stat { return c.stat }
 // File returns the local file while it is open, and otherwise nil.
 func (c *Comparer) File() *posix.File { return c.file }
 
-// Open opens the local file, which must still be as stat found it.
+// Open opens the local file, unless it is open already. Finish checks that the file still matches Stat.
 func (c *Comparer) Open(cursor *posix.Cursor, path string) error {
 	if c.file != nil {
 		return nil
@@ -73,7 +73,7 @@ func (c *Comparer) Write(ctx context.Context, offset int64, spans [][]byte) erro
 	return nil
 }
 
-// CheckZeros returns errDiffers unless a file, whose map is data, has only zeros between two offsets.
+// CheckZeros returns ErrDiffers unless a file has only zeros between two offsets. data is the file's map of data and holes.
 func CheckZeros(ctx context.Context, file posix.File, data *posix.DataMap, from, to int64) error {
 	for from < to {
 		start, end, err := data.Next(ctx, from, to, scratchSize)
@@ -88,7 +88,7 @@ func CheckZeros(ctx context.Context, file posix.File, data *posix.DataMap, from,
 	return nil
 }
 
-// checkBytes returns errDiffers unless a file has certain bytes at an offset.
+// checkBytes returns ErrDiffers unless a file has the bytes want at an offset.
 func checkBytes(file posix.File, offset int64, want []byte) error {
 	buf, _ := scratch.Get().(*[scratchSize]byte)
 	defer scratch.Put(buf)

@@ -1,4 +1,5 @@
-// Package localfs has what put, get and verify share on the local side: a directory to stay within, and comparing a file with an archived one.
+// Package localfs has what put, get and verify share on the local side: a directory to stay within, and the comparison of a local
+// file with an archived one.
 package localfs
 
 import (
@@ -15,7 +16,7 @@ import (
 type Root struct {
 	posix.Dir
 	Path string
-	// Name is set if the call is about one file, under this name, rather than about a directory.
+	// Name is set if the call concerns only the file of this name in the directory, rather than the whole directory.
 	Name string
 	// Cursor opens the directories below it, for one goroutine.
 	Cursor *posix.Cursor
@@ -50,7 +51,7 @@ func (r *Root) Close() {
 // PathOf returns the path by which the user knows something below the root.
 func (r *Root) PathOf(local string) string { return pathname.Join(r.Path, local) }
 
-// Found is a local file that lies where an archived one belongs.
+// Found describes the local file at the path that corresponds to an archived file.
 type Found struct {
 	Stat   posix.Stat
 	target string
@@ -69,9 +70,10 @@ func (r *Root) Find(local string) (f Found, err error) {
 	return foundAt(dir, name, f.Stat)
 }
 
-// foundAt completes what st says of a file in a directory.
+// foundAt returns the Found for a file whose stat is known. For a symbolic link it reads the target.
 func foundAt(dir posix.Dir, name string, st posix.Stat) (f Found, err error) {
-	if f.Stat = st; st.Type() == posix.TypeSymlink {
+	f.Stat = st
+	if st.Type() == posix.TypeSymlink {
 		f.target, err = dir.Readlink(name)
 	}
 	return f, err
@@ -99,13 +101,13 @@ func (f Found) Differs(e *catalog.Entry) error {
 	return nil
 }
 
-// SpecialFileError returns the warning for a socket or a device.
+// SpecialFileError returns the warning that a socket or a device cannot be archived.
 func SpecialFileError(st posix.Stat) error {
 	return fmt.Errorf("skipped: a %s cannot be archived", posix.TypeName(st.Mode))
 }
 
-// BeingWritten reports whether another process has a file open for writing. Asking costs as much as reading a small file, so it does not
-// ask about a small one that has been unchanged for longer than the kernel leaves pages dirty.
+// BeingWritten reports whether another process has a file open for writing. The check costs as much as reading a small file, so it
+// is skipped for a small file that has been unchanged for longer than the kernel leaves pages dirty.
 func BeingWritten(file posix.File, st posix.Stat) bool {
 	const smallFile, writebackTime = 64 << 10, time.Minute
 	return (st.Size > smallFile || time.Since(st.CTime) < writebackTime) && file.HasWriter()

@@ -13,14 +13,14 @@ import (
 	"nlda/internal/stripes/metrics"
 )
 
-// As returns the archive as a caller has it, until ctx ends or release is called. Owners and modes bind all but root and the daemon's
-// own user, and local files are reached with the caller's ids. An error from release means that a GPU was caught giving wrong
-// results meanwhile, which puts the calls in doubt.
+// As returns a handle for a caller, which is valid until ctx ends or release is called. Owners and modes apply to every caller but
+// root and the daemon's own user, and local files are accessed with the caller's ids. An error from release means that a GPU was
+// found to give wrong results meanwhile, so the results of the calls cannot be trusted.
 func (m *Mover) As(ctx context.Context, c access.Caller) (a *handle.Handle, release func() error) {
 	return m.as(ctx, c, c.UID)
 }
 
-// as is As with the id whose share of the memory is used.
+// as is like As, but uses the share of the memory that belongs to the user id memoryOf.
 func (m *Mover) as(ctx context.Context, c access.Caller, memoryOf uint32) (a *handle.Handle, release func() error) {
 	if m.replaced.Load() { // the old catalog would only refuse the call, so it is worth waiting to see whether there is a new one by now
 		m.refreshing.Lock()
@@ -35,7 +35,11 @@ func (m *Mover) as(ctx context.Context, c access.Caller, memoryOf uint32) (a *ha
 		user = access.Unrestricted(c)
 	}
 	files, recorder := access.NewAgent(c), m.Metrics()
-	files.Clocks = posix.Clocks{Metadata: recorder.Clock(metrics.FileMetadata), Read: recorder.Clock(metrics.FileRead), Write: recorder.Clock(metrics.FileWrite)}
+	files.Clocks = posix.Clocks{
+		Metadata: recorder.Clock(metrics.FileMetadata),
+		Read:     recorder.Clock(metrics.FileRead),
+		Write:    recorder.Clock(metrics.FileWrite),
+	}
 	a = shared.stores.For(handle.Share{User: user, Files: files, Pool: m.pool.For(memoryOf), Pacer: m.pacer})
 
 	// A cancelled call has time to tidy up, but must not hang on a child process that its user has stopped.
@@ -64,10 +68,10 @@ func doubtedGPUs(a *handle.Handle) (doubts []error) {
 // scheduledTasks is the id whose share of the memory scheduled tasks use. No user can have it.
 const scheduledTasks = 1<<32 - 1
 
-// RunIfDue runs the scheduled task of some name as the daemon's own user, unless some daemon is running it or has ended it less than
-// every ago. It reports whether it ran. do gets what As returns, and need not call release.
+// RunIfDue runs the named scheduled task as the daemon's own user, unless a daemon is running it or has finished it within the
+// interval every. It reports whether it ran the task. do gets what As returns, and need not call release.
 func (m *Mover) RunIfDue(ctx context.Context, name string, every time.Duration, do func(a *handle.Handle, release func() error) error) (bool, error) {
 	a, release := m.as(ctx, access.Self(), scheduledTasks)
-	defer func() { _ = release() }() // the task has had its say, and the GPU's failure is in the log
+	defer func() { _ = release() }() // the task could call release itself, and a GPU's failure is logged anyway
 	return a.Catalog().Daemons().RunIfDue(ctx, name, every, a.Config().Serve.Lease.Duration, func() error { return do(a, release) })
 }

@@ -19,18 +19,18 @@ import (
 	"nlda/internal/stripes/stripeio"
 )
 
-// defaultStripes is how many stripes a daemon has memory for, unless the config says.
+// defaultStripes is how many stripes a daemon has memory for, unless the config sets its memory.
 const defaultStripes = 8
 
 // Options changes how a Mover works.
 type Options struct {
-	// Name is how jobs know it. It is the host's short name by default, as in Slurm.
+	// Name is the daemon's name in jobs. It is the host's short name by default, as in Slurm.
 	Name string
-	// Rate limits the bytes of files that it moves in a second, unless it is zero.
+	// Rate limits the bytes of file data that the daemon moves in a second, unless it is zero.
 	Rate int64
-	// Codec overrides the config's, unless it is empty.
+	// Codec overrides the config's codec, unless it is empty.
 	Codec gpu.Mode
-	// Log is told of jobs that end, and of failures that no call hears of.
+	// Log receives the jobs that end, and the failures that are not returned to any caller. The default is slog.Default.
 	Log *slog.Logger
 }
 
@@ -46,7 +46,8 @@ type Mover struct {
 	mu      sync.Mutex
 	current *opened
 
-	// refreshing guards the state of the config and the keyring at the last opening, and the times at which to look again.
+	// refreshing guards files, which is the result of fileStates when the archive was last opened, and the times of the next keyring
+	// check, catalog check and attempt to reopen.
 	refreshing             sync.Mutex
 	files                  string
 	askAt, lookAt, retryAt time.Time
@@ -95,13 +96,13 @@ func newPool(cfg *config.Config) *stripeio.Pool {
 	return stripeio.NewSharedPool(budget, reserve)
 }
 
-// Name returns how jobs know the daemon.
+// Name returns the daemon's name in jobs.
 func (m *Mover) Name() string { return m.name }
 
 // Log returns the daemon's log.
 func (m *Mover) Log() *slog.Logger { return m.log }
 
-// Metrics returns the counts and times of the daemon's own work. They go on when the archive is opened anew.
+// Metrics returns the counts and times of the daemon's own work. They are not reset when the archive is reopened.
 func (m *Mover) Metrics() *metrics.Recorder { return m.open.Metrics }
 
 // ArchiveID returns the id of the archive.
@@ -114,13 +115,13 @@ func (m *Mover) ArchiveID() string {
 // Waiting counts the requests that wait for stripe memory.
 func (m *Mover) Waiting() int { return m.pool.Waiting() }
 
-// Enter returns the archive as the daemon itself has it now. That stays open until leave is called.
+// Enter returns the daemon's own handle on the current archive, which stays open until leave is called.
 func (m *Mover) Enter(ctx context.Context) (a *handle.Handle, leave func()) {
 	o := m.enter(ctx)
 	return o.self, o.leave
 }
 
-// Close frees the daemon's memory and, once all calls are closed, its connections.
+// Close frees the daemon's memory. The connections are closed when the last handle has been released.
 func (m *Mover) Close() {
 	m.current.leave()
 	m.pool.Close()

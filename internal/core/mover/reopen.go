@@ -14,16 +14,16 @@ import (
 )
 
 const (
-	// keyringCheck is how often a daemon asks for a keyring that is behind a command, and catalogCheck how often it looks whether
-	// the catalog has been replaced.
+	// keyringCheck is how often a daemon runs the config's keyring command to look for changed keys. catalogCheck is how often it
+	// checks whether the catalog has been replaced.
 	keyringCheck, catalogCheck = time.Minute, 200 * time.Millisecond
-	// retryOpen is how long it waits after the archive could not be opened anew.
+	// retryOpen is how long a daemon waits after it has failed to reopen the archive.
 	retryOpen = 10 * time.Second
 	// retryReplaced is shorter, since no call can be served while the catalog is gone.
 	retryReplaced = time.Second
 )
 
-// opened is an open archive, which is closed when the last to use it has done.
+// opened is an open archive with a count of its users. It is closed when the last of them leaves.
 type opened struct {
 	stores *handle.Stores
 	self   *handle.Handle
@@ -61,7 +61,7 @@ func keysChanged(ctx context.Context, a *handle.Handle) bool {
 	return len(held.Used()) > 1 || len(ring.Keys()) != len(held.Keys()) || catalog.CheckKeyring(held, ring.Keys()) != nil
 }
 
-// enter returns the archive as it is now, which the caller must leave.
+// enter returns the current archive, reopened if need be. The caller must call its leave method.
 func (m *Mover) enter(ctx context.Context) *opened {
 	if m.refreshing.TryLock() {
 		m.refresh(ctx)
@@ -73,8 +73,8 @@ func (m *Mover) enter(ctx context.Context) *opened {
 	return m.current
 }
 
-// refresh opens the archive anew if need be. If it cannot, as while the config is being edited, the old one serves on: that is
-// as safe as a command that has run for long.
+// refresh reopens the archive if the config, the keyring or the catalog has changed. If that fails, as it may while the config is
+// being edited, the old archive stays in use. That is as safe as a long command that began before the change.
 func (m *Mover) refresh(ctx context.Context) {
 	old, now := m.current, time.Now()
 	states := fileStates(old.self)

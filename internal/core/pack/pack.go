@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	// MaxRecords and MaxTrailer end a stripe even if it has room. They bound the memory that its entries take.
+	// MaxRecords and MaxTrailer limit the number and the bytes of a stripe's recovery records. A stripe that reaches either is full
+	// even if it has room for more data. This bounds the memory that its entries take.
 	MaxRecords, MaxTrailer = 8192, 16 << 20
 	// KeepWhole is the size up to which a file is not split between stripes just to fill one.
 	KeepWhole = 256 << 10
@@ -33,11 +34,13 @@ type Builder struct {
 	mem    []byte
 	pooled bool
 	buf    *stripe.Buffer
-	// data is the length of the file data so far. reserved is the room kept for the trailer, for so many records.
+	// data is the length of the file data so far. reserved is the room kept for the trailer, and records is the number of recovery
+	// records that this room is for.
 	data, reserved, records int
 }
 
-// Begin waits for the memory of a stripe, and keeps some bytes of it for the first recovery record. The caller releases it.
+// Begin waits for the memory of a stripe, and reserves record bytes of it for the first recovery record. The caller releases the
+// builder.
 func (w Writer) Begin(ctx context.Context, record int) (*Builder, error) {
 	reserved := catalog.FooterSize + record
 	layout := w.Geometry.Full()
@@ -68,7 +71,7 @@ func (b *Builder) DataSize() int { return b.data }
 // Room returns the bytes that are left for more data and its extents.
 func (b *Builder) Room() int { return b.buf.Layout().Capacity() - b.data - b.reserved }
 
-// Reserve keeps some bytes for another recovery record, if that leaves room for one extent with want bytes of data. If it reports
+// Reserve keeps record bytes for another recovery record, if that leaves room for one extent with want bytes of data. If it reports
 // false, the stripe is full.
 func (b *Builder) Reserve(record, want int) bool {
 	if b.records >= MaxRecords || b.reserved >= MaxTrailer || b.Room() < record+catalog.ExtentBound+want {
@@ -79,7 +82,7 @@ func (b *Builder) Reserve(record, want int) bool {
 	return true
 }
 
-// Place gives a piece the next place in the stream, and points it there. The piece and its extents must fit in Room.
+// Place assigns the next bytes of the stream to a piece, and sets its Stripe and At. The piece and its extents must fit in Room.
 func (b *Builder) Place(piece *catalog.Piece) {
 	piece.Stripe, piece.At = b.id, b.data
 	b.data += piece.Length()
@@ -124,7 +127,8 @@ func (b *Builder) footerAt() int { return b.buf.Layout().Capacity() - catalog.Fo
 // SetPosition puts in the footer of a finished stripe the position by which a rebuild orders its files.
 func (b *Builder) SetPosition(p catalog.Position) { b.CopyIn(b.footerAt(), p.Append(nil)) }
 
-// Write seals, codes and writes a finished stripe, and makes it live. lease is the writer's, and warn is told of disks that fail.
+// Write seals, codes and writes a finished stripe, and makes it live. lease is the id of the writer's lease, and warn is called for
+// disks that fail.
 func (b *Builder) Write(ctx context.Context, lease catalog.ID, warn func(error)) error {
 	return b.w.Stripes.Write(ctx, stripeio.Fresh{ID: b.id, Writer: lease, Data: b.data}, b.buf, warn)
 }

@@ -10,7 +10,7 @@ import (
 	"nlda/internal/catalog"
 )
 
-// Clean returns the one spelling of an archive path, and checks it against the limits.
+// Clean returns the canonical form of an archive path, and checks its depth and its names against the catalog's limits.
 func Clean(p string) (string, error) {
 	if p == "" {
 		return "", fault.Errorf(fault.Invalid, "an archive path is empty: the root is /")

@@ -14,7 +14,7 @@ func Join(dir, name string) string {
 	return dir + "/" + name
 }
 
-// Split is the reverse of join for a relative path.
+// Split is the reverse of Join for a relative path.
 func Split(p string) (dir, name string) {
 	dir, name = path.Split(p)
 	return strings.TrimSuffix(dir, "/"), name
@@ -26,8 +26,8 @@ func Parent(local string) string {
 	return parent
 }
 
-// SplitLocal returns the directory of a local path and its name there, without tidying it: after a link, .. does not
-// mean what it seems to. A path that ends in . or .. is its own directory, with the name ".".
+// SplitLocal returns the directory of a local path and its name there. It does not clean the path, since .. after a symbolic link
+// leads to the parent of the link's target. A path that ends in . or .. is its own directory, with the name ".".
 func SplitLocal(p string) (dir, name string) {
 	dir, name = filepath.Split(strings.TrimRight(p, "/"))
 	if name == "" || name == "." || name == ".." {
@@ -36,7 +36,7 @@ func SplitLocal(p string) (dir, name string) {
 	return dir, name
 }
 
-// OwnName returns the last name in a source's path. One that is /, or ends in . or .., has none.
+// OwnName returns the last name in a source's path. It returns "" for /, and for a path that ends in "." or "..".
 func OwnName(source string) string {
 	if _, name := SplitLocal(source); name != "." {
 		return name

@@ -12,15 +12,15 @@ import (
 	"nlda/internal/core/report"
 )
 
-// Terms are the limits on a directory and all below it. A zero field is no limit.
+// Terms are the quota and the lifetime of a directory, which cover all below it. A zero field means no limit.
 type Terms struct {
-	// Bytes and Files are quotas, counted as by Usage: without the trash.
+	// Bytes and Files are the quota. They are counted as Archive.Usage counts them, without the trash.
 	Bytes, Files int64
-	// Ends is when the directory stops taking files, and from when Collect moves it to the trash.
+	// Ends is the end of the lifetime. From then on the directory takes no more files, and Archive.Collect moves it to the trash.
 	Ends time.Time
 }
 
-// TermsOf converts the terms in an entry.
+// TermsOf converts a quota and a lifetime from the form that an entry stores.
 func TermsOf(t catalog.Terms) Terms {
 	terms := Terms{Bytes: t.Bytes, Files: t.Files}
 	if t.Ends != 0 {
@@ -29,7 +29,8 @@ func TermsOf(t catalog.Terms) Terms {
 	return terms
 }
 
-// Allowance is what is left of a directory's terms, and of those above it, for one call. Nil has no limits.
+// Allowance tracks, for one call, what is left of the quota and lifetime of a directory and of those above it. A nil Allowance has
+// no limits.
 type Allowance struct {
 	path  string
 	dir   catalog.ID
@@ -38,12 +39,12 @@ type Allowance struct {
 	above *Allowance
 }
 
-// OfBytes returns an allowance of some bytes that belongs to no directory. Its refusals call it by a name.
+// OfBytes returns an allowance of a number of bytes that belongs to no directory. Its errors use name in place of a path.
 func OfBytes(name string, bytes int64) *Allowance {
 	return &Allowance{path: name, terms: catalog.Terms{Bytes: bytes}, used: new(catalog.Totals)}
 }
 
-// Within returns the allowance in a directory that lies in a's.
+// Within returns the allowance for dir, which lies below a's directory. That is a itself if dir has no limits of its own.
 func (a *Allowance) Within(path string, dir *catalog.Entry) *Allowance {
 	if dir == nil || dir.Terms == (catalog.Terms{}) {
 		return a
@@ -51,7 +52,8 @@ func (a *Allowance) Within(path string, dir *catalog.Entry) *Allowance {
 	return &Allowance{path: path, dir: dir.Dir, terms: dir.Terms, above: a}
 }
 
-// Charge takes files and bytes off the allowance, or returns a refusal. Either may be negative.
+// Charge takes files and bytes off the allowance. Either number may be negative. If a quota would be exceeded or a lifetime has
+// ended, it takes nothing, and returns an error for which report.IsRefusal is true.
 func (a *Allowance) Charge(ctx context.Context, c *catalog.Catalog, files, bytes int64) error {
 	for at := a; at != nil; at = at.above {
 		if at.used == nil {

@@ -29,38 +29,38 @@ import (
 )
 
 const (
-	// A batch ends at either of these even within a stripe. They bound the memory of its entries.
+	// A batch ends when it reaches maxBatchParts or maxBatchBytes, even within a stripe. This bounds the memory of its entries.
 	maxBatchParts = pack.MaxRecords + 4096
 	maxBatchBytes = 2 * pack.MaxTrailer
 	batchesAhead  = 1
-	// FilesPerWorker are delivered by one goroutine, so that neighbours share an open directory.
+	// FilesPerWorker is the most files that one goroutine delivers in a row, so that neighbours share an open directory.
 	FilesPerWorker = 64
 )
 
 // File is the state of one file in a recall.
 type File struct {
 	tree.Planned
-	// From and to bound the bytes that are wanted.
+	// From and To are the offsets between which the file's bytes are wanted.
 	From, To int64
 
 	started, Done bool
 	Err           error
-	failed        atomic.Bool // err, for the goroutine that reads ahead
-	// Repacked is the file's entry now, if it has failed only because its data has been moved.
+	failed        atomic.Bool // whether Err is set, for the goroutine that reads ahead
+	// Repacked is set to the file's current entry if the read has failed only because gc has moved its data.
 	Repacked *catalog.Entry
 }
 
 // State lets a type that embeds a File be a Task.
 func (t *File) State() *File { return t }
 
-// Task is a transfer and what to do with its bytes. Its methods are never called at the same time as each other.
+// Task is a file to read, and what to do with its bytes. The methods of one task are never called concurrently.
 type Task interface {
 	State() *File
-	// Write takes authenticated data, in order of offset. What it is never given is holes.
+	// Write receives authenticated data in order of offset. Any range that it does not receive is a hole.
 	Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error
-	// Finish follows the last write, if all succeeded.
+	// Finish is called after the last Write, if all of them succeeded.
 	Finish(ctx context.Context, at *posix.Cursor) error
-	// Release follows finish or a failure. After cancelling, it comes with done unset.
+	// Release is called after Finish or after a failure. If the run ends early, it is called with File.Done still false.
 	Release(at *posix.Cursor)
 }
 
@@ -72,7 +72,7 @@ type Reader struct {
 	Stripes *stripeio.IO
 	Guard   *revision.Guard
 	Pool    *stripeio.Pool
-	// These two may be nil.
+	// Pacer and Metrics may be nil.
 	Pacer   *pace.Pacer
 	Metrics *metrics.Recorder
 }
@@ -89,7 +89,7 @@ type Pipeline[T Task] struct {
 	Thorough bool
 	// Heal rewrites the defective shards of stripes that are mostly read anyway.
 	Heal bool
-	// Report is told of the tasks that each batch has worked on, in order. An error from it ends the recall.
+	// Report is called after each batch with the tasks that had a part in it, in order. An error from it ends the recall.
 	Report func([]T) error
 	// OnRead, if set, is told of each stripe that has been read, and of the tasks that have data in it.
 	OnRead func(context.Context, *stripeio.Result, []T)
@@ -140,7 +140,7 @@ func (r Pipeline[T]) Run(ctx context.Context, tasks iter.Seq2[T, error]) (err er
 		if err = cmp.Or(err, ctx.Err()); err == nil {
 			r.deliver(ctx, b)
 		}
-		// The memory goes back before the report, which may wait for a disk.
+		// The memory is returned to the pool before Report is called, since Report may wait for a disk.
 		if r.Heal && err == nil && b.result != nil {
 			healer.Offer(ctx, b.result, b.buf, func() { r.Reader.Pool.Put(b.mem) })
 		} else if b.mem != nil {
@@ -153,7 +153,10 @@ func (r Pipeline[T]) Run(ctx context.Context, tasks iter.Seq2[T, error]) (err er
 		for i, p := range b.parts {
 			worked[i] = p.task
 		}
-		if err = cmp.Or(r.Report(worked), ctx.Err()); err != nil {
+		if err = r.Report(worked); err == nil {
+			err = ctx.Err()
+		}
+		if err != nil {
 			cancel()
 		}
 		unfinished = slices.DeleteFunc(append(unfinished, worked...), func(t T) bool { return t.State().Done || !t.State().started })
@@ -198,7 +201,7 @@ func (r Pipeline[T]) gather(ctx context.Context, tasks iter.Seq2[T, error], batc
 	return nil
 }
 
-// parts yields a task's pieces. There is always one part, and always a last one.
+// parts yields one part for each piece of a task's range. It yields at least one part, and marks the final one as last.
 func (r Pipeline[T]) parts(ctx context.Context, of T) iter.Seq[part[T]] {
 	return func(yield func(part[T]) bool) {
 		t, end := of.State(), part[T]{task: of, last: true}
@@ -207,7 +210,8 @@ func (r Pipeline[T]) parts(ctx context.Context, of T) iter.Seq[part[T]] {
 			return
 		}
 		for piece, err := range r.Reader.Catalog.Pieces(ctx, t.Entry, t.From) {
-			if end.err = cmp.Or(err, ctx.Err()); end.err != nil || t.failed.Load() {
+			end.err = cmp.Or(err, ctx.Err())
+			if end.err != nil || t.failed.Load() {
 				break
 			}
 			p := part[T]{task: of, last: piece.End >= t.To}
@@ -299,7 +303,8 @@ func (r Pipeline[T]) deliver(ctx context.Context, b *batch[T]) {
 	})
 }
 
-// checkIfMoved looks for a reason other than loss why a file's data is not where its entry said.
+// checkIfMoved is called when a file's data seems to be lost. It looks the file up again, and if the file has been moved, removed,
+// replaced or repacked meanwhile, it replaces the error with one that says so.
 func (r Pipeline[T]) checkIfMoved(ctx context.Context, t *File) {
 	if t.Path == catalog.SystemPath {
 		return
@@ -342,7 +347,7 @@ func EachWithCursor[T any](root posix.Dir, items []T, f func(*posix.Cursor, T)) 
 	})
 }
 
-// TasksOf turns a plan into tasks.
+// TasksOf yields a task for each file of a plan, which start makes.
 func TasksOf[T Task](p *tree.Plan, start func(tree.Planned) T) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		for f, err := range p.All() {
@@ -357,7 +362,8 @@ func TasksOf[T Task](p *tree.Plan, start func(tree.Planned) T) iter.Seq2[T, erro
 	}
 }
 
-// warnIfOutdated is for a call that only reads. It reports whether the catalog is current.
+// warnIfOutdated gives a warning if the catalog is outdated, which does not stop a call that only reads. It reports whether the
+// catalog is known to be current.
 func (r Reader) warnIfOutdated(ctx context.Context, t *report.Tally) (current bool) {
 	err := r.Guard.CheckRecently(ctx)
 	if errors.Is(err, revision.ErrOutdated) {

@@ -9,7 +9,8 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// Stream writes a file from where out is up to an offset, and follows its data if a repack moves that meanwhile.
+// Stream writes a file's bytes to out, from out's current offset up to the offset to. If gc repacks the data meanwhile, Stream
+// continues from the new stripes.
 func (r Reader) Stream(ctx context.Context, t *report.Tally, n tree.Node, out *extent.Streamer, to int64, heal bool) error {
 	for pass := 1; ; pass++ {
 		c := NewStreamTask(tree.Planned{Node: n}, out, to)
@@ -28,17 +29,17 @@ type StreamTask struct {
 	out *extent.Streamer
 }
 
-// NewStreamTask returns a task that writes a file from where out is up to an offset.
+// NewStreamTask returns a task that writes a file's bytes to out, from out's current offset up to the offset to.
 func NewStreamTask(f tree.Planned, out *extent.Streamer, to int64) *StreamTask {
 	return &StreamTask{File: File{Planned: f, From: out.Offset(), To: to}, out: out}
 }
 
-// Write passes data on.
+// Write passes data on to the stream.
 func (t *StreamTask) Write(ctx context.Context, _ *posix.Cursor, offset int64, spans [][]byte) error {
 	return t.out.Write(ctx, offset, spans)
 }
 
-// Finish fills the last hole.
+// Finish writes the zeros of a hole at the end of the range, if there is one.
 func (t *StreamTask) Finish(ctx context.Context, _ *posix.Cursor) error {
 	return t.out.Write(ctx, t.To, nil)
 }

@@ -28,7 +28,7 @@ func ExplainStop(ctx context.Context, err error) error {
 	return err
 }
 
-// IsStop reports whether err comes from cancelling, and so says nothing about a file.
+// IsStop reports whether err comes from a cancelled or expired context, and so says nothing about a file.
 func IsStop(err error) bool {
 	return errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
 }
@@ -41,7 +41,7 @@ func IsStoreError(err error) bool {
 	return errors.Is(err, fault.Lost) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Denied)
 }
 
-// ErrForbidden means that the owner, group and mode of something in the archive do not allow a user something.
+// ErrForbidden means that the owner, group and mode of an entry deny the user the access that was asked for.
 var ErrForbidden = fmt.Errorf("%w in the archive", syscall.EACCES)
 
 // IsPathError reports whether an error from finding a path concerns that path alone.
@@ -63,7 +63,7 @@ func IsRefusal(err error) bool {
 // Refuse marks an error as one that concerns one file alone.
 func Refuse(err error) error { return refusal{err} }
 
-// WithMendHint adds to an error from a damaged row what to do about it.
+// WithMendHint adds the advice to run `fta admin check --repair` to the error from a damaged row, unless it has that already.
 func WithMendHint(err error) error {
 	if strings.Contains(err.Error(), "check --repair") {
 		return err

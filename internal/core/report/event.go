@@ -3,7 +3,7 @@ package report
 
 import "nlda/internal/stripes/metrics"
 
-// EventKind says what an Event tells of. Later releases may add kinds.
+// EventKind says what an Event reports. Later releases may add kinds.
 type EventKind string
 
 // The kinds of Event.
@@ -19,7 +19,7 @@ const (
 // Event is one thing that happened during a call.
 type Event struct {
 	Kind EventKind
-	Path string // the file, as it is called on the side that the event concerns; empty if it concerns none
+	Path string // the local or archive path, whichever side the event concerns; empty if it concerns no file
 	Size int64
 	Err  error // of a failure, a warning or damage
 }
@@ -32,10 +32,11 @@ type Summary struct {
 	Skipped  int64
 	Failed   int64
 	Warnings int64
-	// Shards that a read had to do without.
+	// DamagedShards and UnreachableShards count the shards that reads could not use: those that were missing or corrupt, and those
+	// that were out of reach.
 	DamagedShards     int64
 	UnreachableShards int64
-	// HealedShards were defective, and have been rewritten.
+	// HealedShards counts the defective shards that were rewritten during a read.
 	HealedShards int64
 }
 

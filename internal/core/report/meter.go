@@ -24,7 +24,7 @@ func (m *Meter) Read() Progress {
 	return p
 }
 
-// Set makes the meter show a reading from another, as when the call runs in another process.
+// Set makes the meter show a reading that was taken from another meter, as when the call runs in another process.
 func (m *Meter) Set(p Progress) {
 	m.files.Store(p.Files)
 	m.bytes.Store(p.Bytes)

@@ -16,7 +16,7 @@ import (
 type Tally struct {
 	onEvent func(Event)
 	meter   *Meter
-	// mayBeMissing makes a source that does not exist no failure.
+	// mayBeMissing is set if a source that does not exist is not to count as a failure.
 	mayBeMissing bool
 
 	mu        sync.Mutex
@@ -38,10 +38,10 @@ func NewTally(w Watch) *Tally {
 // Meter returns the writer of the call's meter.
 func (t *Tally) Meter() MeterWriter { return MeterWriter{t.meter} }
 
-// IgnoreMissingSources makes a source that does not exist no failure. Call it before the work begins.
+// IgnoreMissingSources makes FailSource ignore a source that does not exist. Call it before the work begins.
 func (t *Tally) IgnoreMissingSources() { t.mayBeMissing = true }
 
-// Add adds to the counts, with no event.
+// Add adds to the counts without reporting an event.
 func (t *Tally) Add(more Summary) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -99,7 +99,7 @@ func (t *Tally) Event(e Event) {
 	}
 }
 
-// Done reports a file as done or, with all that is in it, a directory.
+// Done reports that a file is done, or a directory with all that is in it.
 func (t *Tally) Done(path string, e *catalog.Entry) {
 	t.Event(Event{Kind: EventDone, Path: path, Size: e.Size})
 	if e.IsDir() {
@@ -127,7 +127,8 @@ func (t *Tally) WarnOnce(err error) {
 	}
 }
 
-// NoteProblems reports the shards that a read of a stripe had to do without.
+// NoteProblems reports the shards that a read of a stripe could not use. A defect is an event, and an unreachable shard is only
+// counted.
 func (t *Tally) NoteProblems(id stripe.ID, problems []stripeio.Problem) {
 	for _, p := range problems {
 		if p.Defect {
@@ -165,7 +166,8 @@ func (t *Tally) FailSource(path string, err error) {
 	t.Fail(path, err)
 }
 
-// Result turns what happened, and the error that ended the call if any, into what the call returns.
+// Result returns the call's summary and error. The error combines err, which ended the call if it is not nil, with the failures of
+// single files. Lost data takes precedence over every other kind of error.
 func (t *Tally) Result(ctx context.Context, err error) (Summary, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -181,7 +183,8 @@ func (t *Tally) Result(ctx context.Context, err error) (Summary, error) {
 	case t.kinds[fault.Denied] > 0:
 		return s, fault.Errorf(fault.Denied, "%s failed, some for want of a key", files(s.Failed))
 	case t.kinds[fault.Unavailable] > 0:
-		return s, fault.Errorf(fault.Unavailable, "%s failed for now: run the same command again, when any disks that are down are back", files(s.Failed))
+		return s, fault.Errorf(fault.Unavailable, "%s failed for now: run the same command again, when any disks that are down are back",
+			files(s.Failed))
 	case t.succeeded || s.Files+s.Dirs+s.Skipped > 0:
 	case t.kinds[errNoSource] == s.Failed:
 		return s, fault.Errorf(fs.ErrNotExist, "nothing was found")

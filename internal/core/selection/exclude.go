@@ -36,11 +36,11 @@ func newExcluder(globs []string) (Excluder, error) {
 	return x, nil
 }
 
-// Excludes judges a file by the source that it is in, as the caller wrote that, and by its path below the source, which is
-// empty for the source itself.
+// Excludes reports whether a pattern excludes a file. source is the source that the file is in, as the caller wrote it. below is the
+// file's path below the source, which is empty for the source itself.
 //
-// A pattern sees the source's own name and what is below it. It does not see the directories that lead to the source, unless
-// it spells them out from the start of the path: otherwise 'scratch/*' would leave out all of /scratch/run.
+// A pattern is matched against the source's own name and what is below it. It is not matched against the directories that lead to
+// the source, unless it spells them out from the start of the path: otherwise 'scratch/*' would leave out all of /scratch/run.
 func (x Excluder) Excludes(source, below string, isDir bool) bool {
 	if len(x) == 0 {
 		return false
@@ -63,14 +63,15 @@ func (x Excluder) Excludes(source, below string, isDir bool) bool {
 	})
 }
 
-// ExcludesByPath is Excludes for only those patterns that start with all of an archive path, from the root.
+// ExcludesByPath is like Excludes, but uses only the anchored patterns that begin with the whole archive path top.
 func (x Excluder) ExcludesByPath(top, below string, isDir bool) bool {
 	return slices.ContainsFunc(x, func(e exclusion) bool {
 		return below != "" && e.anchored && (isDir || !e.dirsOnly) && e.matchesBelow(top, below)
 	})
 }
 
-// matchesBelow reports whether the pattern spells out a clean path without wildcards, and the rest of it matches below.
+// matchesBelow reports whether the pattern begins with the path clean, written without wildcards, and the rest of the pattern
+// matches the path below.
 func (e exclusion) matchesBelow(clean, below string) bool {
 	glob := e.glob
 	for name := range strings.SplitSeq(clean, "/") {
@@ -78,7 +79,8 @@ func (e exclusion) matchesBelow(clean, below string) bool {
 			continue
 		}
 		var part string
-		if part, glob, _ = strings.Cut(glob, "/"); part != name && unescaper.Replace(part) != name {
+		part, glob, _ = strings.Cut(glob, "/")
+		if part != name && unescaper.Replace(part) != name {
 			return false
 		}
 	}
@@ -101,7 +103,7 @@ func NewFilter(excludes func(source, below string, isDir bool) bool) *Filter {
 	return &Filter{excludes: excludes}
 }
 
-// LeavesOut judges a file as Excluder.Excludes does.
+// LeavesOut reports whether a file is excluded. Its arguments are those of Excluder.Excludes.
 func (s *Filter) LeavesOut(source, below string, isDir bool) bool {
 	if s.excludes(source, below, isDir) {
 		s.leftOut = true
@@ -112,7 +114,8 @@ func (s *Filter) LeavesOut(source, below string, isDir bool) bool {
 	return false
 }
 
-// CheckAnythingKept follows the walk, and keeps a call that the excludes have left with nothing to do from passing for a success.
+// CheckAnythingKept is called after the walk. It returns fs.ErrNotExist if the excludes have left out everything, so that a call
+// which did nothing does not count as a success. It warns if they have left only directories.
 func (s *Filter) CheckAnythingKept(t *report.Tally) error {
 	if s.leftOut && !s.keptAny {
 		return fault.Errorf(fs.ErrNotExist, "nothing was done, since --exclude leaves out all of the sources")

@@ -29,7 +29,7 @@ type Selection struct {
 	Exclude []string
 }
 
-// Source is a path that the caller named, and where below the destination it lands: "" for the destination itself.
+// Source is a path that the caller named. Target is its path below the destination, or "" for the destination itself.
 type Source struct {
 	Path, Target string
 	// Within is the path of another source that lands on a directory above this one's target.
@@ -62,9 +62,10 @@ func (s *Sources) Len() int { return s.count }
 // Excluder returns the parsed Selection.Exclude.
 func (s *Sources) Excluder() Excluder { return s.exclude }
 
-// Add takes a source, and the last name of what it leads to.
+// Add adds the source p. name is the last name of the file that p leads to, which by default is its name in the destination.
 func (s *Sources) Add(p, name string) error {
-	switch s.count++; {
+	s.count++
+	switch {
 	case p == "" || strings.Contains(p, "\x00"):
 		return fault.Errorf(fault.Invalid, "%q is not a path", p)
 	case s.sel.AsName && s.count > 1:
@@ -76,16 +77,17 @@ func (s *Sources) Add(p, name string) error {
 	case s.sel.Parents:
 		name = path.Clean("/" + p)[1:]
 	}
-	// With the lowest byte for a slash, a directory is followed directly by all that is in it.
+	// The key has a zero byte in place of each slash, so that a directory sorts directly before all that is in it.
 	key := "/" + strings.ReplaceAll(name, "/", "\x00") + "\x00\x00"
-	// Of two spellings of one path the first is used. That must be the one which follows a link, since it stores more.
+	// If two sources are spellings of one path, All yields the one that sorts first. That must be the spelling that follows a
+	// symbolic link, such as "link/", since it stores more.
 	if !strings.HasSuffix(p, "/") && pathname.OwnName(p) != "" {
 		key += "\x01"
 	}
 	return s.sorter.Add([]byte(key), []byte(name+"\x00"+p))
 }
 
-// AddAll adds the named sources, and then those in the list.
+// AddAll calls add for each named source, and then for each source in Selection.List. literal is true for those in the list.
 func (s *Sources) AddAll(named []string, add func(p string, literal bool) error) error {
 	for _, p := range named {
 		if err := add(p, false); err != nil {
@@ -134,7 +136,7 @@ func (s *Sources) All() iter.Seq2[Source, error] {
 	}
 }
 
-// Check finds a clash among the sources before anything is done.
+// Check returns an error if two sources would land on the same name, so that a call can fail before it does anything.
 func (s *Sources) Check() error {
 	for _, err := range s.All() {
 		if err != nil {

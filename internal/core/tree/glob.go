@@ -15,19 +15,21 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// Globbing says when a path that names nothing is tried as a glob. The zero value always tries it.
+// Globbing says when a path that does not exist is tried as a glob. With the zero value it always is.
 type Globbing struct {
+	// Never takes every path literally.
 	Never bool
-	// NotIfFormerName is for a call that changes what it matches. Run twice, such a call finds the name out[12] gone, and must not go on to
-	// take out1. So a name that is in the trash, or that a move has taken away, is still a name.
+	// NotIfFormerName takes a path literally if it is in the trash, or if a move seems to have taken it away. Calls that change what
+	// they match set it. Without it, removing a file named out[12] for a second time would find that name gone, try it as a glob,
+	// and remove out1.
 	NotIfFormerName bool
-	// Dest is the destination of a move, and asName says that it is the source's new path.
+	// Dest is the destination of a move. AsName says that Dest is the source's new path, rather than a directory to move it into.
 	Dest   string
 	AsName bool
 }
 
-// EachMatch calls visit for all that the patterns match. One that matches nothing, or leads through damage, is a failure
-// of its own.
+// EachMatch calls visit for each entry that the patterns match. A pattern that matches nothing, or that leads through a damaged or
+// forbidden directory, is a failure in the tally, and the other patterns are still tried.
 func (v View) EachMatch(ctx context.Context, t *report.Tally, patterns []string, how Globbing, visit func(Node) error) error {
 	r := v.NewResolver()
 	for _, pattern := range patterns {
@@ -83,8 +85,10 @@ func (r *Resolver) globStart(ctx context.Context, parts []string, how Globbing) 
 		return start, nil, err
 	}
 	literal := "/" + strings.Join(parts[:known], "/")
-	if rest = parts[known:]; !slices.ContainsFunc(rest, pathname.IsGlob) {
-		return start, nil, fault.Errorf(fs.ErrNotExist, "it is not in the archive; and %s is a name there or in the trash, so it is not tried as a glob", literal)
+	rest = parts[known:]
+	if !slices.ContainsFunc(rest, pathname.IsGlob) {
+		return start, nil, fault.Errorf(fs.ErrNotExist,
+			"it is not in the archive; and %s is a name there or in the trash, so it is not tried as a glob", literal)
 	}
 	if start, err = r.Resolve(ctx, literal); err != nil || !pathname.IsGlob(rest[0]) {
 		return start, rest, err
@@ -97,7 +101,7 @@ func (r *Resolver) globStart(ctx context.Context, parts []string, how Globbing) 
 	return start, rest, err
 }
 
-// knownNames returns how many names at the start of a path lead to something, in the tree or through the trash.
+// knownNames returns how many of the names at the start of a path exist, either in the tree or in the trash.
 func (v View) knownNames(ctx context.Context, parts []string) (int, error) {
 	top, err := v.Top(ctx)
 	if err != nil {
@@ -125,7 +129,8 @@ func (v View) knownNames(ctx context.Context, parts []string) (int, error) {
 				}
 			}
 		}
-		if dirs = next; len(dirs) == 0 {
+		dirs = next
+		if len(dirs) == 0 {
 			return depth, nil
 		}
 	}
@@ -162,7 +167,7 @@ func (r *Resolver) glob(ctx context.Context, at Node, parts []string, visit func
 		return visit(at)
 	}
 	part, rest := parts[0], parts[1:]
-	// As in the shell, what cannot be looked into has no matches.
+	// As in the shell, a directory that the user may not search or read has no matches.
 	if !at.Entry.IsDir() || r.view.user.May(at.Entry, posix.Search) != nil || pathname.IsGlob(part) && r.view.user.May(at.Entry, posix.Read) != nil {
 		return nil
 	}

@@ -13,8 +13,8 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// History returns all that is or was at a path, in the tree and in the trash, latest first. With mayGlob, its last name
-// may be a glob.
+// History returns all that is or was at a path, in the tree and in the trash. The results are sorted by path, and then with the
+// latest removal first. With mayGlob, the last name of the path may be a glob.
 func (v View) History(ctx context.Context, clean string, mayGlob bool) ([]Place, error) {
 	top, err := v.Top(ctx)
 	if err != nil {
@@ -49,7 +49,8 @@ func (v View) History(ctx context.Context, clean string, mayGlob bool) ([]Place,
 				}
 			}
 		}
-		if places = exact; len(exact) == 0 {
+		places = exact
+		if len(exact) == 0 {
 			places = matching
 		}
 	}
@@ -62,7 +63,10 @@ func (v View) History(ctx context.Context, clean string, mayGlob bool) ([]Place,
 	return places, nil
 }
 
-func (v View) EachHistory(ctx context.Context, t *report.Tally, sources []string, how Globbing, visit func(source string, places []Place) error) error {
+// EachHistory calls visit with the History of each source, which may be empty. A source that leads through a damaged or forbidden
+// directory is a failure in the tally, and the other sources are still tried.
+func (v View) EachHistory(ctx context.Context, t *report.Tally, sources []string, how Globbing,
+	visit func(source string, places []Place) error) error {
 	for _, source := range sources {
 		clean, err := pathname.Clean(source)
 		if err != nil {
@@ -85,8 +89,8 @@ func (v View) EachHistory(ctx context.Context, t *report.Tally, sources []string
 	return nil
 }
 
-// unlessNamed returns the places that a glob has matched, or none if there is a sign that it is a name: one that is being
-// destroyed, or that an earlier run has brought back elsewhere.
+// unlessNamed returns the places that a glob has matched, unless there is a sign that the pattern is a literal name. That is so if
+// gc is destroying an entry of that name, or if an earlier undelete has brought one back to another path.
 func (v View) unlessNamed(ctx context.Context, clean string, matches []Place, how Globbing) ([]Place, error) {
 	known, err := v.knownNames(ctx, pathname.Names(clean))
 	if err != nil || known == pathname.Depth(clean) {
@@ -99,8 +103,8 @@ func (v View) unlessNamed(ctx context.Context, clean string, matches []Place, ho
 	return matches, nil
 }
 
-// Hides reports whether something has gone to the trash that the user could not have put there, and does not own. Its
-// directory may have been opened to others only since.
+// Hides reports whether an entry in the trash is hidden from the user. It is hidden if the user owns neither it nor its directory,
+// and could not have removed it. Its directory may have been private at the time of the removal, and opened to others only later.
 func (v View) Hides(p Place) bool {
 	return p.Entry.Trashed != 0 && !v.user.Owns(p.Entry) && !v.user.Owns(p.Parent) && v.user.MayReplace(p.Parent, p.Entry) != nil
 }

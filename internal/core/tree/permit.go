@@ -9,7 +9,7 @@ import (
 	"nlda/internal/core/report"
 )
 
-// MayEmpty says whether the user could remove all that is below a directory, name by name.
+// MayEmpty returns an error unless the user could remove all that is below a directory, name by name.
 func (v View) MayEmpty(ctx context.Context, top Node) error {
 	if v.user.IsUnrestricted() || !top.Entry.IsDir() {
 		return nil
@@ -36,7 +36,7 @@ func (v View) MayEmpty(ctx context.Context, top Node) error {
 	return WalkPlaces(ctx, v.catalog.Subdirs, start, check)
 }
 
-// FailIfUnlistable reports whether the user may not list a directory, and tells the tally if so.
+// FailIfUnlistable reports whether the user may not list a directory. If so, it also records that as a failure in the tally.
 func (v View) FailIfUnlistable(t *report.Tally, path string, dir *catalog.Entry) bool {
 	err := v.user.May(dir, access.ToList)
 	if err != nil {
@@ -45,7 +45,8 @@ func (v View) FailIfUnlistable(t *report.Tally, path string, dir *catalog.Entry)
 	return err != nil
 }
 
-// Top returns the root directory. Damage to its attributes stops only those whom they bind.
+// Top returns the root directory's entry. If the root's attributes are damaged, that is an error only for a restricted user, whose
+// permissions depend on them.
 func (v View) Top(ctx context.Context) (*catalog.Entry, error) {
 	e, err := v.catalog.Top(ctx)
 	if v.user.IsUnrestricted() && report.IsDamage(err) {
@@ -54,10 +55,12 @@ func (v View) Top(ctx context.Context) (*catalog.Entry, error) {
 	return e, err
 }
 
-// WithoutLimits returns the view without its user's permissions, for look-ups that the user has been found to be allowed.
+// WithoutLimits returns a view that checks no permissions. It is for look-ups that come after the user's permission has been
+// checked.
 func (v View) WithoutLimits() View { return View{v.catalog, v.user.WithoutLimits()} }
 
-// AsAdmin is WithoutLimits if the user is an admin, who looks after the quotas and sizes of directories that only their owners can list.
+// AsAdmin returns WithoutLimits for an admin, and the same view for anyone else. An admin looks after the quotas and sizes of
+// directories that only their owners can list.
 func (v View) AsAdmin() View {
 	if v.user.IsAdmin() {
 		return v.WithoutLimits()

@@ -19,8 +19,8 @@ import (
 // RowSource is one of the catalog's ways to list a directory.
 type RowSource func(context.Context, catalog.ID) iter.Seq2[*catalog.Entry, error]
 
-// WalkPlaces visits all that rows gives below a directory, parents first. visit returns fs.SkipDir to stay out of one.
-// Any error ends the walk, since its callers must not act on a part of the truth.
+// WalkPlaces visits all that rows lists below a directory, parents first. visit returns fs.SkipDir to stay out of a directory. Any
+// other error ends the walk, since the callers must not act on an incomplete listing.
 func WalkPlaces(ctx context.Context, rows RowSource, top Place, visit func(Place) error) error {
 	for e, err := range rows(ctx, top.Entry.Dir) {
 		if err != nil {
@@ -46,7 +46,7 @@ type Places struct {
 // NewPlaces returns an empty set. The caller closes it.
 func NewPlaces() *Places { return &Places{sorter: spill.NewSorter(spill.Budget)} }
 
-// Close frees its temporary file, if any.
+// Close frees the set's temporary file, if any.
 func (l *Places) Close() { l.sorter.Close() }
 
 // Len returns how many places have been added.
@@ -59,7 +59,7 @@ func (l *Places) Add(key []byte, p Place) error {
 	return l.sorter.Add(key, append(append(value, 0), p.Marshal()...))
 }
 
-// All yields the places in the order of their keys. They have lost their Parent.
+// All yields the places in the order of their keys. Their Parent is nil, since the set does not keep it.
 func (l *Places) All() iter.Seq2[Place, error] {
 	return func(yield func(Place, error) bool) {
 		for value, err := range l.sorter.Values() {
@@ -78,7 +78,8 @@ func (l *Places) All() iter.Seq2[Place, error] {
 	}
 }
 
-// Place is an item, the path that it has or had, and when it or the nearest directory above it went to the trash.
+// Place is an entry in the tree or in the trash, with the path that it has or had. TrashedAt is when it went to the trash, by itself
+// or with the nearest directory above it that did, and is zero if it is not in the trash.
 type Place struct {
 	catalog.Item
 	Path      string

@@ -19,7 +19,7 @@ type Planned struct {
 	Flags Flags
 }
 
-// Flags are bits that the maker of a plan keeps with each file, and gives their meaning.
+// Flags are bits that a plan keeps with each file. The caller that makes the plan defines what they mean.
 type Flags uint8
 
 // Plan holds any number of files, and returns them in the order in which their data lies in the stripes, with the
@@ -33,13 +33,13 @@ type Plan struct {
 // NewPlan returns an empty plan. The caller closes it.
 func NewPlan() *Plan { return &Plan{sorter: spill.NewSorter(spill.Budget)} }
 
-// Close frees its temporary file, if any.
+// Close frees the plan's temporary file, if any.
 func (p *Plan) Close() { p.sorter.Close() }
 
 // Len returns how many files have been added.
 func (p *Plan) Len() int64 { return p.count }
 
-// DataSize returns the sum of their sizes, without the holes.
+// DataSize returns the total size of the files, without their holes.
 func (p *Plan) DataSize() int64 { return p.bytes }
 
 // Add adds a file.

@@ -10,7 +10,8 @@ import (
 	"nlda/internal/core/selection"
 )
 
-// FindSources expands the sources of a call that reads the archive. Those that match nothing go to the tally.
+// FindSources expands the sources of a call that reads the archive. A source that matches nothing is a failure in the tally. The
+// caller closes the result.
 func (v View) FindSources(ctx context.Context, t *report.Tally, named []string, sel selection.Selection) (*selection.Sources, error) {
 	return v.MatchSources(ctx, t, named, sel, Globbing{})
 }
@@ -55,8 +56,9 @@ func (v View) WalkSources(ctx context.Context, t *report.Tally, all *selection.S
 	return v.WalkFiltered(ctx, t, all, selection.NewFilter(all.Excluder().Excludes), visit)
 }
 
-// WalkFiltered is WalkSources for a caller that judges by itself what is excluded.
-func (v View) WalkFiltered(ctx context.Context, t *report.Tally, all *selection.Sources, filter *selection.Filter, visit func(f Planned, top bool) error) error {
+// WalkFiltered is WalkSources with the caller's own filter in place of the sources' excludes.
+func (v View) WalkFiltered(ctx context.Context, t *report.Tally, all *selection.Sources, filter *selection.Filter,
+	visit func(f Planned, top bool) error) error {
 	r := v.NewResolver()
 	for src, err := range all.All() {
 		if err != nil {

@@ -76,7 +76,8 @@ func (r *Resolver) Resolve(ctx context.Context, clean string) (Node, error) {
 	return Node{clean, at}, nil
 }
 
-// Trail returns the root and each entry on the way to a clean path. If there is no such path, it goes as far as it can.
+// Trail returns the root and each entry on the way to a clean path. If the path cannot be resolved, Trail returns the part that can,
+// together with the error.
 func (v View) Trail(ctx context.Context, clean string) ([]Place, error) {
 	r := v.NewResolver()
 	_, err := r.Resolve(ctx, clean)

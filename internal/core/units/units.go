@@ -11,8 +11,8 @@ import (
 // Role says which step of a job a put or a get is, if any.
 type Role uint8
 
-// Only the last step decides a job's outcome, and it takes nothing on trust that a repeated command would not. So a unit can
-// fail, be done twice or be left out, and that costs only time.
+// These are the roles. Only the last step decides a job's outcome, and it checks the units' work just as a repeated command would
+// check that of an earlier run. So a unit can fail, be done twice or be left out, and that costs only time.
 const (
 	// NoJob is a put or a get that one process does by itself.
 	NoJob Role = iota
@@ -24,14 +24,14 @@ const (
 	Finishing
 )
 
-// Reports says whether the caller hears the outcome of such a step. The last step reports all of a job's files.
+// Reports says whether a step in this role reports its outcome to the caller. The last step reports all of a job's files.
 func (r Role) Reports() bool { return r == NoJob || r == Finishing }
 
 // Queue takes the units that a plan makes.
 type Queue interface {
 	// HasUnits reports whether the job has any units yet.
 	HasUnits() bool
-	// Due reports whether a plan that holds so many units should publish them now.
+	// Due reports whether a plan should publish its units now, given how many it holds.
 	Due(held int) bool
 	// Publish adds units to the job, so that daemons can claim them.
 	Publish(context.Context, []*jobstore.Unit) error
@@ -59,7 +59,7 @@ func SplitSize(g stripe.Geometry) int64 {
 	return max(stripes*int64(g.Full().Capacity()), 4*EdgeSize)
 }
 
-// StripesInRange returns how many stripes go in each range of a file that has so many.
+// StripesInRange returns how many stripes go in each range of a file that has inFile stripes.
 func StripesInRange(inFile int64) int64 {
 	const rangesInFile, most = 128, 32
 	return min(max(inFile/rangesInFile, 1), most)

@@ -128,7 +128,10 @@ func (s *Site) Collect(opts gc.Options) gc.Summary {
 
 // Trash returns what is in the trash.
 func (s *Site) Trash() (all []list.Trashed) {
-	treetest.Must(s.T, list.Trash(s.T.Context(), s.Handle, []string{"/"}, list.Options{}, func(t list.Trashed) error { all = append(all, t); return nil }))
+	treetest.Must(s.T, list.Trash(s.T.Context(), s.Handle, []string{"/"}, list.Options{}, func(t list.Trashed) error {
+		all = append(all, t)
+		return nil
+	}))
 	return all
 }
 

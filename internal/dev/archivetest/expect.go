@@ -20,7 +20,8 @@ import (
 func (s *Site) Contents() map[string]string {
 	s.T.Helper()
 	checked, err := check.Run(s.T.Context(), s.Handle, s.Watch())
-	if s.Expect(nil, err); len(s.Saw(report.EventWarning)) > 0 {
+	s.Expect(nil, err)
+	if len(s.Saw(report.EventWarning)) > 0 {
 		s.T.Fatalf("the check found %+v: %v", checked, s.Events)
 	}
 	all := map[string]string{}
@@ -35,7 +36,7 @@ func (s *Site) Contents() map[string]string {
 	return all
 }
 
-// ExpectContents fails the test unless the archive has just these files, by path.
+// ExpectContents fails the test unless the archive has exactly these files. want maps each path to its contents.
 func (s *Site) ExpectContents(want map[string]string) {
 	s.T.Helper()
 	if got := s.Contents(); !maps.Equal(got, want) {
@@ -72,7 +73,8 @@ func (s *Site) ExpectEmptiable() {
 // ExpectWhole checks that every shard is sound, by what is recorded and by reading it.
 func (s *Site) ExpectWhole() {
 	s.T.Helper()
-	if status, found := s.Status(), s.Scrub(health.ScrubOptions{Deep: true}); status.Defects[0] != status.Stripes || found.DamagedShards+found.UnreachableShards > 0 {
+	status, found := s.Status(), s.Scrub(health.ScrubOptions{Deep: true})
+	if status.Defects[0] != status.Stripes || found.DamagedShards+found.UnreachableShards > 0 {
 		s.T.Errorf("the defects are %v, and a scrub finds %+v", status.Defects, found)
 	}
 	s.RoundTrip()

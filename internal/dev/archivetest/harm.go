@@ -26,7 +26,8 @@ func (s *Site) ShardPath(record *catalog.Stripe, index int) string {
 	return s.At(filepath.Join("archive/disks", string(at.Disk), name.String()[:2], name.String()))
 }
 
-// Harms each take a shard's bytes and those of another shard, and return what is left: nil for no file.
+// Harms has the ways to damage a shard, by name. Each function takes the shard's bytes and those of another shard, and returns the
+// new contents of the shard's file, or nil to delete it.
 var Harms = map[string]func(shard, other []byte, blockSize int) []byte{
 	"missing":   func(_, _ []byte, _ int) []byte { return nil },
 	"empty":     func(_, _ []byte, _ int) []byte { return []byte{} },

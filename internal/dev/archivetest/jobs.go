@@ -17,11 +17,12 @@ import (
 	"nlda/internal/ops/jobs"
 )
 
-// NewForJobs has a tree with a file of five stripes, and more small files than fit in a unit. No lease runs out in it.
+// NewForJobs returns a site whose local tree src has a file of five stripes, and more small files than fit in a unit. Its daemons'
+// leases are too long to run out during a test.
 func NewForJobs(t *testing.T) *Site { return newWithJobLease(t, "1h") }
 
-// NewForTakeover is a gangSite for tests that wait for a lease to run out. On a busy host a mover that is alive can lose its
-// lease too, so only one may be alive at a time: nobody is then left to take its steps.
+// NewForTakeover is NewForJobs for tests that wait for a lease to run out. On a busy host a live daemon can lose its lease too, so a
+// test must keep only one daemon alive at a time. Then no other can take over its steps by accident.
 func NewForTakeover(t *testing.T) *Site { return newWithJobLease(t, "400ms") }
 
 func newWithJobLease(t *testing.T, lease string) *Site {
@@ -39,7 +40,7 @@ func newWithJobLease(t *testing.T, lease string) *Site {
 	return s
 }
 
-// StartDaemon starts a mover whose steps in the stores go through a hook, and returns what drains it.
+// StartDaemon starts a daemon that calls hook before each of its operations on the stores. It returns a function that drains it.
 func (s *Site) StartDaemon(name string, hook func(step int, op string) error) (drain func()) {
 	return s.StartDaemonOn(name, s.Another(1, hook))
 }
@@ -68,13 +69,14 @@ func (s *Site) StartDaemonUntil(ctx context.Context, name string, a *Site) (drai
 func (s *Site) Submit(t jobs.Transfer, opts jobs.SubmitOptions) string {
 	s.T.Helper()
 	ctx, idle := s.T.Context(), catalog.NewID()
-	treetest.Must(s.T, s.Catalog().Daemons().SetHeartbeat(ctx, idle, &daemonstore.Heartbeat{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}))
+	beat := &daemonstore.Heartbeat{Name: "idle", Until: time.Now().Add(time.Hour).UnixMilli()}
+	treetest.Must(s.T, s.Catalog().Daemons().SetHeartbeat(ctx, idle, beat))
 	job, err := jobs.Submit(ctx, s.Handle, jobs.ThisProcess(), t, opts)
 	treetest.Must(s.T, errors.Join(err, s.Catalog().Daemons().SetHeartbeat(ctx, idle, nil)))
 	return job.ID
 }
 
-// Await waits for a job, which must end with some kind of error or, if want is nil, with none.
+// Await waits for a job. It fails the test unless the job's error matches want, which is nil for success.
 func (s *Site) Await(id string, want error) jobs.Job {
 	s.T.Helper()
 	ctx, cancel := context.WithTimeout(s.T.Context(), 2*time.Minute)

@@ -29,7 +29,7 @@ func (s *Site) Read(name string) []byte {
 	return data
 }
 
-// LocalFiles returns all but the directories below a local one, and the notes on the disks.
+// LocalFiles returns the relative paths of the files below a local directory. It leaves out directories, and the notes on the disks.
 func (s *Site) LocalFiles(dir string) (names []string) {
 	treetest.Must(s.T, filepath.WalkDir(s.At(dir), func(path string, d fs.DirEntry, err error) error {
 		isNote := strings.HasPrefix(dir, "archive") && strings.HasPrefix(filepath.Base(path), "note.")
@@ -51,7 +51,7 @@ func (s *Site) Forge(name string) {
 	treetest.Must(s.T, os.Chtimes(s.At(name), info.ModTime(), info.ModTime()))
 }
 
-// Mount shows the directory back at pfs.
+// Mount mounts a file system with the given quirks at the local name pfs. Its files are kept in the local directory back.
 func (s *Site) Mount(quirks quirkfs.Quirks) *quirkfs.FS {
 	return quirkfs.Mount(s.T, s.At("back"), s.At("pfs"), quirks)
 }

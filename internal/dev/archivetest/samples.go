@@ -11,7 +11,8 @@ import (
 	"nlda/internal/ops/snapshot"
 )
 
-// NewRich has rows of every kind that names or data depend on, some from before its snapshot and some from after.
+// NewRich returns a site whose catalog has every kind of row that names or data depend on, some from before its snapshot and some
+// from after.
 func NewRich(t *testing.T) *Site {
 	s := NewQuick(t, Tiny, 5)
 	for name, size := range map[string]int{"src/large": 110_000, "src/d/small": 300, "src/d/replaced": 10, "src/old/junk": 20, "src/empty": 0} {
@@ -34,7 +35,7 @@ func NewRich(t *testing.T) *Site {
 	return s
 }
 
-// NewChangeable has /src/a, /src/d/b and, in the trash, /src/gone. The local directory new is there to be put.
+// NewChangeable returns a site that has /src/a, /src/d/b and, in the trash, /src/gone. The local directory new is ready to be put.
 func NewChangeable(t *testing.T) *Site {
 	s := NewQuick(t, Tiny, 6)
 	for _, name := range []string{"src/a", "src/d/b", "src/gone", "new/c"} {

@@ -34,7 +34,7 @@ type Site struct {
 	*handle.Handle
 	Stores *handle.Stores
 	Table  store.Table
-	// NextLeaseTerm is that of the processes that are opened from now on, if not the tests' usual one.
+	// NextLeaseTerm, unless it is zero, is the lease term that is used whenever the archive is opened from now on.
 	NextLeaseTerm time.Duration
 	T             *testing.T
 	Dir           string
@@ -121,7 +121,7 @@ func (s *Site) Saw(kind report.EventKind) (names []string) {
 	return names
 }
 
-// Expect ends the test unless got is some kind of error or, if want is nil, none.
+// Expect ends the test unless got matches want by errors.Is. A nil want stands for success.
 func (s *Site) Expect(want, got error) {
 	s.T.Helper()
 	if !errors.Is(got, want) {

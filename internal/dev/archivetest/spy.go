@@ -7,7 +7,7 @@ import (
 	"nlda/internal/store"
 )
 
-// SpyShards counts what is read, and calls a hook before each read.
+// SpyShards is a shard store that counts reads and writes, and calls a hook before each.
 type SpyShards struct {
 	store.Shards
 	Reads, Bytes, Writes atomic.Int64
@@ -40,7 +40,8 @@ func (s *SpyShards) Write(ctx context.Context, disk store.DiskID, name store.Sha
 	return s.Shards.Write(ctx, disk, name, data)
 }
 
-// AddNote takes steps on the first disk alone. Those on the others are the same, and would only make each test of every step longer.
+// AddNote counts as steps of the Machine only on the first disk. The steps on the other disks are the same, and would only lengthen
+// the tests that try every step.
 func (s *SpyShards) AddNote(ctx context.Context, at store.NotePlace, note string, remove []string) error {
 	if at.Disk == "000" {
 		return s.Shards.AddNote(ctx, at, note, remove)

@@ -22,7 +22,8 @@ import (
 // Action is something that a process does to an archive.
 type Action func(context.Context, *Site) error
 
-// PauseAt returns the error of the action. If that has fewer steps, meanwhile comes after it.
+// PauseAt runs an action as another process would, pauses it at step at, calls meanwhile, and lets it go on. If the action has fewer
+// steps, meanwhile is called after it. PauseAt returns the action's error.
 func (s *Site) PauseAt(at int, act Action, meanwhile func()) error {
 	paused, wake := make(chan struct{}), make(chan struct{})
 	pause := sync.OnceFunc(func() { close(paused) })
@@ -46,13 +47,14 @@ func (s *Site) PauseAt(at int, act Action, meanwhile func()) error {
 	return <-done
 }
 
-// Stage is an archive with something of everything that a collector deals with, to be copied for each step of a test.
+// Stage is an archive that is copied afresh for each step of a test. Want has the contents of its files, by path.
 type Stage struct {
 	*Site
 	Want map[string]string
 }
 
-// NewStage has files to keep, files in the trash, and the local directory new to be put.
+// NewStage returns a stage with something of all that gc deals with: files to keep, files in the trash, and the local directory new
+// to be put.
 func NewStage(t *testing.T) Stage {
 	s := &Site{T: t, Dir: quickDir(t)}
 	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: 4, Geometry: Tiny})
@@ -70,8 +72,8 @@ func NewStage(t *testing.T) Stage {
 	return Stage{s, want}
 }
 
-// EachStep calls try with a fresh copy of the archive and each step in turn, until it says that the step was not reached.
-// With -short it leaves most out, which is for the race detector's sake.
+// EachStep calls try with a fresh copy of the archive and each step in turn, until try reports that the step was not reached. With
+// -short it skips most steps, so that the tests are quick enough under the race detector.
 func (st Stage) EachStep(t *testing.T, try func(s *Site, step int) (reached bool)) {
 	st.EveryNthStep(t, 1, try)
 }
@@ -92,11 +94,13 @@ func (st Stage) EveryNthStep(t *testing.T, stride int, try func(s *Site, step in
 		stride *= 9
 	}
 	for step, reached := 1, true; reached; step += stride {
-		treetest.Must(t, errors.Join(os.RemoveAll(s.At("archive")), os.CopyFS(s.At("archive"), os.DirFS(st.At("archive"))), os.Chmod(s.At("archive/keyring"), 0o600)))
+		treetest.Must(t, errors.Join(os.RemoveAll(s.At("archive")), os.CopyFS(s.At("archive"), os.DirFS(st.At("archive"))),
+			os.Chmod(s.At("archive/keyring"), 0o600)))
 		s.Restart(0, nil)
 		func() {
 			defer func() {
-				if treetest.Must(t, s.Close()); t.Failed() {
+				treetest.Must(t, s.Close())
+				if t.Failed() {
 					t.Logf("at step %d", step)
 				}
 			}()
@@ -116,7 +120,7 @@ func (st Stage) With(changes map[string]string) map[string]string {
 	return want
 }
 
-// Paused is pauseAt that also reports whether the step was reached.
+// Paused is PauseAt that also reports whether the step was reached.
 func (s *Site) Paused(step int, act Action, meanwhile func()) (reached bool, err error) {
 	var ended atomic.Bool
 	err = s.PauseAt(step, func(ctx context.Context, victim *Site) error {
@@ -134,7 +138,7 @@ func (s *Site) Crashed(step int, act Action) (reached bool) {
 	return s.CrashedAmong(step, func(string) bool { return true }, act)
 }
 
-// CrashedAmong is crashed, if only the steps count that counts agrees to.
+// CrashedAmong is like Crashed, but counts only the steps for which counts returns true.
 func (s *Site) CrashedAmong(step int, counts func(op string) bool, act Action) (reached bool) {
 	var steps atomic.Int64
 	victim := s.Another(step, func(_ int, op string) error {

@@ -25,14 +25,15 @@ type Archive interface {
 	CheckCurrent(context.Context, revision.Reach) error
 }
 
-// Summary counts what a Check found.
+// Summary counts what Archive.Check found.
 type Summary struct {
-	Files, Dirs, Stripes int64 // the first two with the trash
+	Files, Dirs, Stripes int64 // Files and Dirs include the trash
 	// Problems are the files and directories that cannot be recalled whole, and the records that are damaged.
 	Problems int64
-	// DamagedShards are missing or cut short. UnlistedDisks were out of reach.
+	// DamagedShards counts the shards that are missing or cut short. UnlistedDisks counts the disks that could not be listed.
 	DamagedShards, UnlistedDisks int64
-	// GarbageBytes are what Collect would free without emptying or repacking anything. UnclaimedBytes are as in CollectSummary.
+	// GarbageBytes is what Archive.Collect would free without emptying the trash or repacking. UnclaimedBytes is as in
+	// CollectSummary.
 	GarbageBytes, UnclaimedBytes int64
 }
 
@@ -40,18 +41,22 @@ type checker struct {
 	archive Archive
 	tally   *report.Tally
 	summary Summary
-	// outdated is why the catalog lacks acknowledged changes, if so. rows says that some of its rows are damaged.
+	// outdated, if set, says why the catalog lacks acknowledged changes. badRows says that some of its rows are damaged.
 	outdated error
-	rows     bool
-	// By stripe: why it cannot be read, and whether anything points at it. By directory: that it has been seen.
+	badRows  bool
+	// unreadable has the number of defects of each stripe that cannot be read. wanted has the stripes that entries point at, and
+	// dirs has the directories that the walk has visited.
 	unreadable, wanted, dirs *spill.Map
 	last                     *catalog.Stripe
 }
 
-// Run compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
-// changes nothing but that it records the missing shards as defects.
+// Run compares the catalog with itself and with the listings of the disks. Unlike a scrub, it reads no file data. The only change
+// that it makes is to record missing shards as defects.
 func Run(ctx context.Context, a Archive, watch report.Watch) (Summary, error) {
-	c := &checker{archive: a, tally: report.NewTally(watch), unreadable: spill.NewMap(spill.Budget), wanted: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
+	c := &checker{
+		archive: a, tally: report.NewTally(watch),
+		unreadable: spill.NewMap(spill.Budget), wanted: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget),
+	}
 	defer c.unreadable.Close()
 	defer c.wanted.Close()
 	defer c.dirs.Close()
@@ -61,14 +66,15 @@ func Run(ctx context.Context, a Archive, watch report.Watch) (Summary, error) {
 	c.summary.Problems, c.summary.DamagedShards = s.Failed, s.DamagedShards
 	if c.outdated != nil {
 		err = fault.Mark(fault.Lost, c.outdated)
-	} else if c.rows && errors.Is(err, fault.Lost) {
-		err = report.WithMendHint(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all", report.Plural(s.Failed, "problem", "problems")))
+	} else if c.badRows && errors.Is(err, fault.Lost) {
+		err = report.WithMendHint(fault.Errorf(fault.Lost, "rows of the catalog are damaged or missing, with %s in all",
+			report.Plural(s.Failed, "problem", "problems")))
 	}
 	return c.summary, err
 }
 
 func (c *checker) run(ctx context.Context) error {
-	// With an outdated catalog it would only take shards that have moved for lost.
+	// Stop if the catalog is outdated, since shards that have been moved since would be mistaken for lost.
 	if err := c.archive.CheckCurrent(ctx, revision.All); errors.Is(err, revision.ErrOutdated) {
 		c.noteOutdated(err)
 		return nil
@@ -85,8 +91,8 @@ func (c *checker) run(ctx context.Context) error {
 		if err == nil && h.Record != nil && h.Record.Holds() {
 			err = c.checkShards(ctx, disks, h)
 		}
-		c.rows = c.rows || catalog.IsBadStripe(err)
-		if err = c.damage("", err); err != nil {
+		c.badRows = c.badRows || catalog.IsBadStripe(err)
+		if err = c.failIfDamage("", err); err != nil {
 			return err
 		}
 	}
@@ -106,19 +112,19 @@ func (c *checker) noteOutdated(err error) {
 	c.tally.Add(report.Summary{Failed: 1})
 }
 
-// checkOtherRows opens the rows that no walk of the tree comes to.
+// checkOtherRows checks the rows that the walk of the tree does not reach.
 func (c *checker) checkOtherRows(ctx context.Context) error {
-	if err := c.damage("", c.archive.Catalog().CheckSettled(ctx)); err != nil {
+	if err := c.failIfDamage("", c.archive.Catalog().CheckSettled(ctx)); err != nil {
 		return err
 	}
 	return c.archive.Catalog().BadRows(ctx, func(in catalog.Row) bool {
 		_, isStripe := in.Stripe()
 		dir, _ := in.Dir()
-		seen, _ := c.dirs.Get(string(dir[:])) // or else it is only read twice
+		seen, _ := c.dirs.Get(string(dir[:])) // after an error the directory is merely checked twice
 		return isStripe || in.IsPiece() || seen != nil
 	}, func(row catalog.BadRow) error {
-		c.rows = true
-		return c.damage("", fmt.Errorf("%s: %w", row, row.Err))
+		c.badRows = true
+		return c.failIfDamage("", fmt.Errorf("%s: %w", row, row.Err))
 	})
 }
 
@@ -155,8 +161,8 @@ func (c *checker) checkLeftovers(ctx context.Context, listing *stripeio.Inventor
 	return nil
 }
 
-// damage reports an error that is one of the stored data, and returns any other.
-func (c *checker) damage(path string, err error) error {
+// failIfDamage records err as a failure if it is due to damaged data, and then returns nil. It returns any other error.
+func (c *checker) failIfDamage(path string, err error) error {
 	if report.IsDamage(err) {
 		c.tally.Fail(path, err)
 		return nil
@@ -173,7 +179,7 @@ func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h strip
 			present.Add(int(shard.Name.Index))
 		}
 	}
-	// The listing is older than the record, so a shard that it lacks is only a suspect.
+	// The listing was taken before the record was read, so a shard that it lacks may have been written since. Inspect makes sure.
 	for index, shard := range record.Shards {
 		if !present.Has(index) && disks.Holder(shard).State == store.Up {
 			found, err := c.archive.Stripes().Inspect(ctx, record)
@@ -202,12 +208,12 @@ func (c *checker) checkDir(ctx context.Context, dir tree.Place) error {
 		return nil
 	}
 	wrong := c.archive.Catalog().CheckDirectory(ctx, id)
-	c.rows = c.rows || wrong != nil
-	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.damage(dir.Path, wrong)); err != nil {
+	c.badRows = c.badRows || wrong != nil
+	if err := errors.Join(c.dirs.Put(string(id[:]), []byte{1}), c.failIfDamage(dir.Path, wrong)); err != nil {
 		return err
 	}
 	for e, err := range c.archive.Catalog().Contents(ctx, id) {
-		if err != nil && report.IsDamage(err) || err == nil && e.Purging { // the first has just been reported
+		if err != nil && report.IsDamage(err) || err == nil && e.Purging { // CheckDirectory has reported the damage
 			continue
 		} else if err != nil {
 			return err
@@ -215,7 +221,7 @@ func (c *checker) checkDir(ctx context.Context, dir tree.Place) error {
 		p := dir.Below(e)
 		if err := c.checkEntry(ctx, p); errors.Is(err, fault.Unavailable) {
 			c.tally.Fail(p.Path, err)
-		} else if err = c.damage(p.Path, err); err != nil {
+		} else if err = c.failIfDamage(p.Path, err); err != nil {
 			return err
 		}
 		if !e.IsDir() {
@@ -238,7 +244,7 @@ func (c *checker) checkEntry(ctx context.Context, p tree.Place) error {
 		if readErr == nil {
 			readErr = c.checkStripe(ctx, piece)
 		} else {
-			c.rows = true
+			c.badRows = true
 		}
 		if err == nil {
 			err = readErr
@@ -247,7 +253,7 @@ func (c *checker) checkEntry(ctx context.Context, p tree.Place) error {
 	if !errors.Is(err, fault.Lost) {
 		return err
 	}
-	// A collector may have been at it since it was read.
+	// The entry may have been destroyed or repacked by gc since it was read. The loss counts only if the entry is still the same.
 	for now, readErr := range c.archive.Catalog().Named(ctx, p.Dir, p.Entry.Name) {
 		if readErr != nil || now.Is(p.Entry) && now.Origin == p.Entry.Origin {
 			if p.TrashedAt != 0 {
@@ -266,7 +272,7 @@ func (c *checker) checkStripe(ctx context.Context, piece *catalog.Piece) (err er
 			return err
 		}
 		if c.last, err = c.archive.Catalog().Stripe(ctx, id); err != nil {
-			c.rows = c.rows || id != inventory.MissingStripe
+			c.badRows = c.badRows || id != inventory.MissingStripe
 			return err
 		}
 	}

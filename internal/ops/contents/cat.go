@@ -22,15 +22,15 @@ type Archive interface {
 	Reader() recall.Reader
 }
 
-// CatOptions chooses a range of each file.
+// CatOptions chooses the range of each file that Archive.Cat writes.
 type CatOptions struct {
 	report.Watch
 	Offset int64
-	// Length is the most bytes to write. If nil, all from Offset on.
+	// Length is the most bytes to write of each file. If it is nil, all from Offset on is written.
 	Length *int64
 	// NoRepair is as in GetOptions.
 	NoRepair bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 

@@ -17,7 +17,7 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// SumOptions changes which files Sum covers, and what it calls them.
+// SumOptions changes which files Archive.Sum covers, and what it calls them.
 type SumOptions struct {
 	selection.Selection
 	report.Watch
@@ -26,7 +26,7 @@ type SumOptions struct {
 // Sum is the SHA-256 of an archived file.
 type Sum struct {
 	Path string
-	// Name is where Get, with the same Selection, would put the file below its destination.
+	// Name is where Archive.Get, with the same Selection, would put the file below its destination.
 	Name   string
 	SHA256 [sha256.Size]byte
 }

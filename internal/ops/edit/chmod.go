@@ -19,12 +19,12 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// ChangeOptions changes what Chmod and Chown take.
+// ChangeOptions changes which files Archive.Chmod and Archive.Chown work on.
 type ChangeOptions struct {
 	report.Watch
 	// Recursive also changes all that is below a directory.
 	Recursive bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -66,10 +66,10 @@ func Chmod(ctx context.Context, a Archive, change string, sources []string, opts
 	})
 }
 
-// Owner is what Chown sets. Nil leaves that one as it is.
+// Owner is the user and the group that Archive.Chown sets. A nil field is left as it is.
 type Owner struct{ UID, GID *uint32 }
 
-// Chown changes owners and groups. A file that gets another of either loses its set-id bits and capabilities.
+// Chown changes owners and groups. A file whose owner or group changes loses its set-id bits and capabilities.
 func Chown(ctx context.Context, a Archive, to Owner, sources []string, opts ChangeOptions) (report.Summary, error) {
 	if to == (Owner{}) || *cmp.Or(to.UID, to.GID) == math.MaxUint32 || *cmp.Or(to.GID, to.UID) == math.MaxUint32 {
 		return report.Summary{}, fault.Errorf(fault.Invalid, "no valid owner or group is given")
@@ -87,7 +87,8 @@ func Chown(ctx context.Context, a Archive, to Owner, sources []string, opts Chan
 	})
 }
 
-// changeEntries has alter work on a copy of each entry as it is at the moment of the write, and stores that if the mode or owner differ.
+// changeEntries calls alter on a copy of each entry as it is at the moment of the write, and stores the copy if its mode or owner
+// has changed.
 func changeEntries(ctx context.Context, a Archive, sources []string, opts ChangeOptions, alter func(*catalog.Entry) error) (report.Summary, error) {
 	return changing(ctx, a, false, func() (report.Summary, error) { return changeAll(ctx, a, sources, opts, alter) })
 }
@@ -104,12 +105,14 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 		var edits []*catalog.Edit
 		for _, p := range batch {
 			if p.Path == "/" {
-				err = cmp.Or(err, a.Catalog().EditTop(ctx, p.edit))
+				topErr := a.Catalog().EditTop(ctx, p.edit)
+				err = cmp.Or(err, topErr)
 			} else {
 				edits = append(edits, p.edit)
 			}
 		}
-		if err = cmp.Or(err, a.Catalog().Edit(ctx, edits...)); err != nil {
+		editErr := a.Catalog().Edit(ctx, edits...)
+		if err := cmp.Or(err, editErr); err != nil {
 			return err
 		}
 		for _, p := range batch {
@@ -122,7 +125,7 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 		batch = nil
 		return nil
 	}
-	parents := a.Tree().WithoutLimits().NewResolver() // the walk has been let through them
+	parents := a.Tree().WithoutLimits().NewResolver() // the walk has already checked the permissions of these directories
 	visit := func(n tree.Node) error {
 		parent, err := parents.Resolve(ctx, path.Dir(n.Path))
 		if report.IsPathError(err) {
@@ -135,15 +138,18 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 		p := &pending{Node: n, outcome: gone}
 		p.edit = &catalog.Edit{Item: catalog.Item{Dir: parent.Entry.Dir, Entry: n.Entry}, To: func(now *catalog.Entry) *catalog.Entry {
 			next := *now
-			if p.outcome = alter(&next); p.outcome != nil || next.SameAttrs(now) {
+			p.outcome = alter(&next)
+			if p.outcome != nil || next.SameAttrs(now) {
 				return now
 			}
 			return &next
 		}}
-		// A directory that the change opens up is changed before it is entered, and one that it closes is entered all the same.
+		// If the change gives the user access to a directory, it is written at once, so that the walk can enter the directory. If
+		// the change takes access away, the walk still enters, since it goes by the entry from before the change.
 		after := *n.Entry
 		opens := opts.Recursive && n.Entry.IsDir() && a.User().May(n.Entry, access.ToList) != nil && alter(&after) == nil
-		if batch = append(batch, p); len(batch) == catalog.EditsAtOnce || opens {
+		batch = append(batch, p)
+		if len(batch) == catalog.EditsAtOnce || opens {
 			if err := flush(); err != nil {
 				return err
 			}
@@ -158,5 +164,6 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 	}
 	how := tree.Globbing{Never: opts.NoGlob, NotIfFormerName: true}
 	err := a.Tree().EachMatch(ctx, t, sources, how, func(top tree.Node) error { return a.Tree().Walk(ctx, t, top, visit) })
-	return t.Result(ctx, cmp.Or(err, flush()))
+	flushErr := flush() // even after an error, the edits gathered so far are written
+	return t.Result(ctx, cmp.Or(err, flushErr))
 }

@@ -22,12 +22,12 @@ import (
 	"nlda/internal/ops/put"
 )
 
-// MoveOptions changes where Move puts its sources.
+// MoveOptions changes where Archive.Move puts its sources.
 type MoveOptions struct {
 	report.Watch
 	// AsName makes dest the one source's new path, rather than the directory that it goes into.
 	AsName bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -43,7 +43,7 @@ func moveAll(ctx context.Context, a Archive, sources []string, dest string, opts
 		return report.Summary{}, err
 	}
 	t := report.NewTally(opts.Watch)
-	if len(sources) == 1 { // the same command, after a crash that the opening of the archive has made good
+	if len(sources) == 1 { // this may repeat a command that crashed, and whose move has been finished since
 		from, err := pathname.Clean(sources[0])
 		to := pathname.Join(dest, path.Base(from))
 		if opts.AsName {
@@ -78,7 +78,8 @@ func moveAll(ctx context.Context, a Archive, sources []string, dest string, opts
 	return t.Result(ctx, nil)
 }
 
-// wasLastMove reports whether the last move was to one path from another, which is gone, or from the trash.
+// wasLastMove reports whether the catalog's most recent move was the one asked for: its entry is now at the path to, and came from
+// the path from, which no longer exists. An empty from stands for the trash.
 func wasLastMove(ctx context.Context, a Archive, from, to string) (bool, error) {
 	turn, err := a.Catalog().FinishMove(ctx)
 	if err != nil {
@@ -99,7 +100,8 @@ func wasLastMove(ctx context.Context, a Archive, from, to string) (bool, error) 
 		source.Entry.Name == path.Base(from), ctx.Err()
 }
 
-// moveOne moves what find returns, which is known to the user as from. A failure of this move alone goes to the tally.
+// moveOne moves the entry that find returns, and tries again if another process gets in the way. from is the source's name in
+// messages. A failure that concerns only this move is recorded in the tally and not returned.
 func moveOne(ctx context.Context, a Archive, t *report.Tally, from, to string, replace bool, find func() (tree.Place, error)) error {
 	const tries = 100
 	err := fault.Errorf(fault.Unavailable, "other processes kept changing it, or its destination")
@@ -120,7 +122,8 @@ func moveOne(ctx context.Context, a Archive, t *report.Tally, from, to string, r
 	return fmt.Errorf("%s: %w", from, err)
 }
 
-// tryMove returns neither an entry nor an error if something has changed under it.
+// tryMove makes one attempt at a move, and returns the moved entry. It returns nil and no error if the caller should try again,
+// because another process has changed something or because it has only made the destination's directory.
 func tryMove(ctx context.Context, a Archive, to string, replace bool, find func() (tree.Place, error)) (*catalog.Entry, error) {
 	turn, err := a.Catalog().FinishMove(ctx) // first, so that what is found next still holds when the move begins
 	if err != nil {
@@ -143,18 +146,21 @@ func tryMove(ctx context.Context, a Archive, to string, replace bool, find func(
 	}
 	switch last := trail[len(trail)-1]; {
 	case err == nil && (last.Entry.IsDir() || src.Entry.IsDir()):
-		return nil, report.Refuse(fmt.Errorf("%s is a %s, which a %s cannot replace", to, posix.TypeName(last.Entry.Mode), posix.TypeName(src.Entry.Mode)))
+		return nil, report.Refuse(fmt.Errorf("%s is a %s, which a %s cannot replace",
+			to, posix.TypeName(last.Entry.Mode), posix.TypeName(src.Entry.Mode)))
 	case err == nil && !replace:
 		return nil, report.Refuse(fmt.Errorf("%s exists: --overwrite swaps the two, and --as gives this one another name", to))
 	case err != nil && !last.Entry.IsDir():
 		return nil, report.Refuse(fmt.Errorf("%s is a %s, not a directory", last.Path, posix.TypeName(last.Entry.Mode)))
 	}
-	// Where directories are still to be made, the last that is there stands for them.
+	// If the destination's directory does not exist yet, permission is checked on the deepest directory above it that does.
 	into, displaced := trail[min(len(trail), pathname.Depth(to))-1].Entry, (*catalog.Entry)(nil)
 	if err == nil {
 		displaced = trail[len(trail)-1].Entry
 	}
-	if err := cmp.Or(mayMove(a.User(), src, into), a.User().MayReplace(into, displaced)); err != nil {
+	sourceErr := mayMove(a.User(), src, into)
+	destErr := a.User().MayReplace(into, displaced)
+	if err := cmp.Or(sourceErr, destErr); err != nil {
 		return nil, err
 	}
 	if err := checkRoom(ctx, a, src, to, trail); err != nil {
@@ -171,14 +177,16 @@ func tryMove(ctx context.Context, a Archive, to string, replace bool, find func(
 	if err != nil || found[0].Entry == nil || !found[0].Entry.Is(src.Entry) {
 		return nil, err
 	}
-	// The destination may have been another name of the same file all along.
-	if left, err := a.Catalog().Lookup(ctx, src.Dir, src.Entry.Name); src.Entry.Trashed == 0 && (err != nil || left[0].Entry != nil && left[0].Entry.Is(src.Entry)) {
+	// Finding the entry at the destination does not prove that it has moved, since that may have been another name of the same file
+	// all along. So check that the source is gone too.
+	left, err := a.Catalog().Lookup(ctx, src.Dir, src.Entry.Name)
+	if src.Entry.Trashed == 0 && (err != nil || left[0].Entry != nil && left[0].Entry.Is(src.Entry)) {
 		return nil, err
 	}
 	return found[0].Entry, nil
 }
 
-// checkRoom refuses a move that would break the limit of depth, or the terms of a directory that it enters.
+// checkRoom refuses a move that would exceed the limit of depth, or the quota or lifetime of a directory that it enters.
 func checkRoom(ctx context.Context, a Archive, src tree.Place, to string, trail []tree.Place) error {
 	limited := slices.DeleteFunc(slices.Clone(trail), func(p tree.Place) bool {
 		return p.Entry.Terms == (catalog.Terms{}) || src.TrashedAt == 0 && strings.HasPrefix(src.Path, p.Path+"/")
@@ -203,7 +211,7 @@ func checkRoom(ctx context.Context, a Archive, src tree.Place, to string, trail 
 	return in.Charge(ctx, a.Catalog(), adds.Files, adds.Bytes)
 }
 
-// mayMove says whether the user may take something from where it is, in the tree or the trash, to a directory.
+// mayMove returns an error unless the user may take an entry from its place, in the tree or the trash, to the directory to.
 func mayMove(u access.User, p tree.Place, to *catalog.Entry) error {
 	if p.Entry.IsDir() && p.Dir != to.Dir && !u.Owns(p.Entry) && u.May(p.Entry, posix.Write) != nil {
 		return report.ErrForbidden

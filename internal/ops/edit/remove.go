@@ -14,13 +14,13 @@ import (
 	"nlda/internal/core/tree"
 )
 
-// RemoveOptions changes what Remove takes.
+// RemoveOptions changes what Archive.Remove removes.
 type RemoveOptions struct {
 	report.Watch
-	// Recursive allows directories. Force makes a source that names nothing no failure.
+	// Recursive allows directories to be removed. Force ignores a source that does not exist.
 	Recursive, Force bool
 	DryRun           bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -86,10 +86,12 @@ func removeAll(ctx context.Context, a Archive, sources []string, opts RemoveOpti
 			return err
 		}
 		nodes = append(nodes, n)
-		if edits = append(edits, &catalog.Edit{Item: catalog.Item{Dir: parent.Entry.Dir, Entry: n.Entry}, To: (*catalog.Entry).InTrash}); len(edits) == catalog.EditsAtOnce {
+		edits = append(edits, &catalog.Edit{Item: catalog.Item{Dir: parent.Entry.Dir, Entry: n.Entry}, To: (*catalog.Entry).InTrash})
+		if len(edits) == catalog.EditsAtOnce {
 			return flush()
 		}
 		return nil
 	})
-	return t.Result(ctx, cmp.Or(err, flush()))
+	flushErr := flush() // even after an error, the edits gathered so far are written
+	return t.Result(ctx, cmp.Or(err, flushErr))
 }

@@ -10,7 +10,7 @@ import (
 	"nlda/internal/core/quota"
 )
 
-// SetTerms changes the terms of a directory, and returns them as they then are. change may be called more than once.
+// SetTerms changes the quota and lifetime of a directory, and returns their new values. change may be called more than once.
 func SetTerms(ctx context.Context, a Archive, path string, change func(*quota.Terms)) (quota.Terms, error) {
 	return changing(ctx, a, false, func() (quota.Terms, error) { return setTerms(ctx, a, path, change) })
 }
@@ -30,11 +30,13 @@ func setTerms(ctx context.Context, a Archive, path string, change func(*quota.Te
 	}
 	edit := &catalog.Edit{Item: dir.Item, To: func(now *catalog.Entry) *catalog.Entry {
 		terms = quota.TermsOf(now.Terms)
-		if change(&terms); terms.Bytes < 0 || terms.Files < 0 {
+		change(&terms)
+		if terms.Bytes < 0 || terms.Files < 0 {
 			return now
 		}
 		next := *now
-		if next.Terms = (catalog.Terms{Bytes: terms.Bytes, Files: terms.Files}); !terms.Ends.IsZero() {
+		next.Terms = catalog.Terms{Bytes: terms.Bytes, Files: terms.Files}
+		if !terms.Ends.IsZero() {
 			next.Terms.Ends = max(1, terms.Ends.Unix())
 		}
 		return &next

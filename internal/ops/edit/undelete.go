@@ -13,16 +13,16 @@ import (
 	"nlda/internal/core/tree"
 )
 
-// UndeleteOptions changes what Undelete brings back, and where.
+// UndeleteOptions changes what Archive.Undelete brings back, and where.
 type UndeleteOptions struct {
 	report.Watch
-	// ID chooses among several at one path. Without it, the one that was removed last comes back.
+	// ID is a Trashed.ID, and chooses among several entries that had one path. Without it, the one that was removed last comes back.
 	ID string
-	// As is another path for the one source.
+	// As, if set, is the path to bring the source back to, in place of its old one. There must be only one source.
 	As string
 	// Overwrite lets a file take the place of one that is there now, which goes to the trash.
 	Overwrite bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -42,7 +42,8 @@ func undeleteAll(ctx context.Context, a Archive, sources []string, opts Undelete
 			places = slices.DeleteFunc(places, func(p tree.Place) bool { return p.TrashedAt == 0 || opts.ID != "" && p.ID() != opts.ID })
 			return slices.CompactFunc(places, func(x, y tree.Place) bool { return x.Path == y.Path })
 		}
-		if places = pick(places); len(places) == 0 {
+		places = pick(places)
+		if len(places) == 0 {
 			if done, err := wasLastMove(ctx, a, "", cmp.Or(opts.As, source)); done && opts.ID == "" || err != nil {
 				t.Add(report.Summary{Skipped: 1})
 				return err

@@ -36,7 +36,7 @@ type DiskStatus struct {
 	State    DiskState
 	Reason   string // why it is not up
 	Draining bool
-	// Shards and Bytes are what the records of live stripes have on it.
+	// Shards and Bytes are what the disk holds according to the records of live stripes.
 	Shards, Bytes int64
 }
 
@@ -55,7 +55,8 @@ func newShardCounts(disks stripeio.Disks) *shardCounts {
 	return c
 }
 
-// of also takes in a disk that the store has forgotten, but a record has not.
+// of returns the status of a disk, and adds the disk to the list if it is new. A stripe record may name a disk that the store no
+// longer knows.
 func (c *shardCounts) of(d store.Disk) *DiskStatus {
 	if _, known := c.index[d.ID]; !known {
 		c.index[d.ID] = len(c.list)
@@ -103,7 +104,7 @@ func findDisks(ctx context.Context, a Archive, names []string) ([]store.DiskID, 
 	return slices.Compact(ids), nil
 }
 
-// Loss is what declaring some disks lost gives up.
+// Loss describes the shards that are given up when some disks are declared lost.
 type Loss struct {
 	Disks         []string
 	Shards, Bytes int64
@@ -114,12 +115,13 @@ type Loss struct {
 	Unknown int64
 }
 
-// LoseOptions changes how LoseDisks goes about it.
+// LoseOptions changes how Archive.LoseDisks works.
 type LoseOptions struct {
-	// Confirm, if set, is told what will be given up. An error from it ends the call with nothing done.
-	// final says that it cannot be undone, as on Ceph.
+	// Confirm, if set, is called with what will be given up. An error from it ends the call with nothing done. final says that the
+	// loss cannot be undone, as on Ceph.
 	Confirm func(loss Loss, final bool) error
-	// CephUser and CephKeyring override the config's: this takes a cephx user that may change the cluster.
+	// CephUser and CephKeyring override the config's cephx user and key. Declaring an OSD lost needs a user that may change the
+	// cluster.
 	CephUser, CephKeyring string
 }
 
@@ -162,7 +164,8 @@ func loseDisks(ctx context.Context, a Archive, names []string, opts LoseOptions)
 	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
 		return loss, report.ExplainStop(ctx, err)
 	}
-	// Ceph itself now knows, and will give the id to the next disk.
+	// Ceph now records the loss itself, and will give the OSD's id to the next new disk. So the catalog must keep no mark for that
+	// id.
 	return loss, a.Stripes().Mark(ctx, ids, catalog.Unmarked)
 }
 
@@ -200,7 +203,7 @@ func lossOf(ctx context.Context, a Archive, ids []store.DiskID) (loss Loss, err 
 	return loss, nil
 }
 
-// ReturnDisks takes back a drain or, for local disks, a loss. The shards that the disks still have count again.
+// ReturnDisks undoes a drain or, for local disks, a loss. The shards that the disks still have count again.
 func ReturnDisks(ctx context.Context, a Archive, names []string) error {
 	ids, err := findDisks(ctx, a, names)
 	if err != nil {
@@ -209,10 +212,10 @@ func ReturnDisks(ctx context.Context, a Archive, names []string) error {
 	return a.Change(ctx, false, func() error { return a.Stripes().Mark(ctx, ids, catalog.Unmarked) })
 }
 
-// DrainOptions changes how DrainDisks goes about it. Threshold and All have no effect.
+// DrainOptions changes how Archive.DrainDisks works. Threshold and All have no effect.
 type DrainOptions struct {
 	RepairOptions
-	// NoWait only marks the disks, and leaves the moving to Repair.
+	// NoWait only marks the disks as draining, and leaves it to Archive.Repair to move their shards.
 	NoWait bool
 }
 
@@ -226,7 +229,7 @@ func DrainDisks(ctx context.Context, a Archive, names []string, opts DrainOption
 	return summary, err
 }
 
-// warnOfCrowding says how much less a stripe will survive on the disks that a drain leaves, if any less.
+// warnOfCrowding warns if a stripe will survive fewer losses on the disks that remain after a drain than it does now.
 func warnOfCrowding(a Archive, watch report.Watch, before, after []store.Disk) {
 	shards, parity := a.Geometry().Full().Shards(), a.Config().ParityShards
 	survives := func(disks []store.Disk) placement.Losses {
@@ -236,15 +239,18 @@ func warnOfCrowding(a Archive, watch report.Watch, before, after []store.Disk) {
 	var less string
 	switch {
 	case len(after) < shards || is.Disks < was.Disks:
-		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d", shards, report.Plural(int64(is.Disks), "disk", "disks"), parity)
+		less = fmt.Sprintf("a stripe has %d shards, so some will share a disk, and it will survive the loss of %s rather than %d",
+			shards, report.Plural(int64(is.Disks), "disk", "disks"), parity)
 	case is.Hosts < was.Hosts:
 		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Hosts), "host", "hosts"), was.Hosts)
 	case is.Domains < was.Domains:
-		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d", report.Plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
+		less = fmt.Sprintf("a stripe will survive the loss of %s rather than %d",
+			report.Plural(int64(is.Domains), "failure domain", "failure domains"), was.Domains)
 	default:
 		return
 	}
-	report.NewTally(watch).Warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`", len(after), less))
+	report.NewTally(watch).Warn("", fmt.Errorf("this drain leaves too few disks, only %d: %s. Add disks, or take it back with `fta admin disk return`",
+		len(after), less))
 }
 
 func drainDisks(ctx context.Context, a Archive, names []string, opts DrainOptions) (RepairSummary, error) {
@@ -271,7 +277,8 @@ func drainDisks(ctx context.Context, a Archive, names []string, opts DrainOption
 	if err := a.Stripes().Mark(ctx, ids, catalog.Draining); err != nil || opts.NoWait {
 		return RepairSummary{}, err
 	}
-	// A put that has already chosen its disks is made to look at them again before it commits.
+	// Raise the fence of each stripe that is being written. A put that has already chosen its disks must then check them again
+	// before it commits.
 	for record, err := range a.Catalog().Stripes(ctx) {
 		if err == nil && record.State == catalog.Writing {
 			_, err = a.Catalog().UpdateStripe(ctx, record.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
@@ -280,7 +287,8 @@ func drainDisks(ctx context.Context, a Archive, names []string, opts DrainOption
 			return RepairSummary{}, report.ExplainStop(ctx, err)
 		}
 	}
-	// A repair that is under way can add a shard behind the sweep, so it ends only with one that finds nothing.
+	// Another repair that is under way can put a shard on a draining disk after this pass has gone by its stripe. So the drain ends
+	// only after a pass that finds nothing to move.
 	policy := lazyrepair.Policy{Threshold: policyOf(a).Threshold, OnlyDrain: true}
 	var total RepairSummary
 	for {

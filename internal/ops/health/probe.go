@@ -20,32 +20,34 @@ import (
 
 const probeSize, probesAtOnce = 4096, 32
 
-// Probe is what trying out the stores has shown.
+// Probe is the result of Archive.Probe, which tries out the catalog and each disk.
 type Probe struct {
 	// CatalogErr is why the catalog could not be written.
 	CatalogErr error
 	// Outdated is why the catalog lacks changes that were acknowledged, and KeyringErr why the keyring is not up to date.
 	Outdated, KeyringErr error
-	// Unsettled is set while a repair of the catalog has not ended.
+	// Unsettled is set while a mend of the catalog (Archive.MendCatalog) is unfinished.
 	Unsettled error
-	// Disks have no counts of shards or bytes. DiskErrs has, by id, those that are up and yet could not keep a shard.
+	// Disks lists the disks, without counts of shards or bytes. DiskErrs has the error, by disk id, of each disk that is up but
+	// failed to write, read or delete a test shard.
 	Disks    []DiskStatus
 	DiskErrs map[string]error
-	// Usable counts the disks that could, Hosts their hosts, and FileSystems theirs if they are local.
+	// Usable counts the disks that passed that test, and Hosts their hosts. FileSystems counts their file systems, if they are
+	// local.
 	Usable, Hosts, FileSystems int
-	// A new, full stripe on those disks survives the loss of so many of them, or of their hosts.
+	// DiskLosses and HostLosses are how many disks, or hosts, a new, full stripe on the usable disks could lose.
 	DiskLosses, HostLosses int
-	// Writable says that they are enough for a put.
+	// Writable says that there are enough usable disks for a put.
 	Writable bool
 
 	Space    Space
 	SpaceErr error
-	// PoolProblems are the settings of a Ceph cluster that Init would refuse, each with its cure.
+	// PoolProblems are the settings of a Ceph cluster that Init would refuse, each with advice on how to correct it.
 	PoolProblems []string
 }
 
 // RunProbe writes to the catalog, and writes, reads and deletes a small shard on each disk that takes shards. It reads no stripe
-// record, so it is quick on any archive. A shard that it leaves, as when it is killed, is unclaimed garbage to Collect.
+// record, so it is quick on any archive. If it leaves a shard behind, as when it is killed, gc treats that as an unclaimed shard.
 func RunProbe(ctx context.Context, a Archive) (Probe, error) {
 	disks, err := a.Stripes().Disks(ctx)
 	if err != nil {
@@ -111,7 +113,8 @@ func probeDisk(ctx context.Context, a Archive, disk store.DiskID) error {
 	return err
 }
 
-// predictPlacement places a full stripe as a put would, when so many disks in all have a weight.
+// predictPlacement places a full stripe on the usable disks as a put would, and sets p's DiskLosses, HostLosses and Writable.
+// weighted is the number of disks that have a weight, whether they are usable or not.
 func predictPlacement(a Archive, p *Probe, usable []store.Disk, weighted int) {
 	if len(usable) == 0 {
 		return

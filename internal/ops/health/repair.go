@@ -16,10 +16,10 @@ import (
 	"nlda/stripe"
 )
 
-// RepairOptions changes what Repair takes up.
+// RepairOptions changes which stripes Archive.Repair works on, and how.
 type RepairOptions struct {
 	report.Watch
-	// Threshold overrides the config's, unless it is zero. All repairs every defect.
+	// Threshold overrides the config's repair threshold, unless it is zero. All repairs every stripe that has a defect.
 	Threshold int
 	All       bool
 	// Rate limits the bytes read and written in a second, unless it is zero.
@@ -38,11 +38,12 @@ type Repaired struct {
 	Rebuilt, Moved  int // shards
 }
 
-// RepairSummary counts what a Repair did.
+// RepairSummary counts what Archive.Repair did.
 type RepairSummary struct {
 	Stripes  int64 // whose records were looked at
 	Repaired int64
-	// Of the others that were due, Lost are beyond repair, and Failed may be repaired another time.
+	// Lost and Failed count the stripes that were due but were not repaired. Lost ones are beyond repair, and Failed ones may be
+	// repaired another time.
 	Lost, Failed               int64
 	RebuiltShards, MovedShards int64
 	BytesRead, BytesWritten    int64
@@ -55,12 +56,13 @@ func policyOf(a Archive) (p lazyrepair.Policy) {
 	return p
 }
 
-// Repair repairs the stripes that are due, worst first, and reads no shard of any other. Due are those at the threshold,
-// those that one more failure would make unreadable, and those with shards on a draining disk or off the placement rule.
-// A stripe beyond repair is left as it is; each file in it is a failure, and the error is ErrLost.
+// Repair repairs the stripes that are due, worst first, and reads no shard of any other. A stripe is due if it is at the threshold,
+// if one more failure would make it unreadable, or if it has shards on a draining disk or off the placement rule. A stripe beyond
+// repair is left as it is; each file in it is a failure, and the error is fault.Lost.
 func Repair(ctx context.Context, a Archive, opts RepairOptions) (RepairSummary, error) {
 	policy := policyOf(a)
-	if policy.All = opts.All; opts.Threshold != 0 {
+	policy.All = opts.All
+	if opts.Threshold != 0 {
 		policy.Threshold = opts.Threshold
 	}
 	if opts.Threshold < 0 || opts.Threshold > a.Config().ParityShards {
@@ -78,8 +80,8 @@ func Repair(ctx context.Context, a Archive, opts RepairOptions) (RepairSummary, 
 }
 
 func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts RepairOptions) (s RepairSummary, err error) {
-	trouble := newStripeFailures(a, opts.Watch)
-	meter := trouble.tally.Meter()
+	failures := newStripeFailures(a, opts.Watch)
+	meter := failures.tally.Meter()
 	c := &lazyrepair.Coordinator{
 		IO: a.Stripes(), Pool: a.Pool(), Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: a.LeaseTerm(),
 		Planned: func(stripes, bytes int64) {
@@ -91,7 +93,7 @@ func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts Rep
 			s.BytesRead, s.BytesWritten = s.BytesRead+o.Read, s.BytesWritten+o.Written
 			meter.AddBytes(o.Read + o.Written)
 			if o.Err != nil {
-				trouble.add(o.Stripe, o.Err)
+				failures.add(o.Stripe, o.Err)
 				return
 			}
 			meter.AddFiles(1)
@@ -102,12 +104,12 @@ func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts Rep
 			}
 		},
 	}
-	err = trouble.result(ctx, c.Run(ctx), "repaired")
-	s.Lost, s.Failed = trouble.lost, trouble.failed
+	err = failures.result(ctx, c.Run(ctx), "repaired")
+	s.Lost, s.Failed = failures.lost, failures.failed
 	return s, err
 }
 
-// ScrubOptions changes how Scrub checks.
+// ScrubOptions changes how Archive.Scrub checks.
 type ScrubOptions struct {
 	report.Watch
 	// Deep fetches the shards, and checks tags and parity too. Otherwise only checksums cross the network.
@@ -118,25 +120,26 @@ type ScrubOptions struct {
 	Restart bool
 }
 
-// ScrubSummary counts what a Scrub found.
+// ScrubSummary counts what Archive.Scrub found.
 type ScrubSummary struct {
 	Stripes, Bytes int64
 	// DamagedShards leaves out those on lost disks. UnreachableShards were not checked.
 	DamagedShards, UnreachableShards int64
-	// Lost stripes cannot be recovered whole. Of Failed ones too little is within reach to tell.
+	// Lost counts the stripes that cannot be recovered whole. Failed counts those that could not be checked, as when too few of
+	// their shards are within reach.
 	Lost, Failed int64
 	// Resumed is when the pass began, if an earlier call began it.
 	Resumed time.Time
 }
 
-// Scrub finds missing and rotten shards, and records them as defects. It returns nil if all data can still be recovered.
-// If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
+// Scrub finds missing and corrupt shards, and records them as defects. It returns nil if all data can still be recovered. If ctx
+// ends it returns fault.Unavailable, and the next call, on any host, goes on from there.
 func Scrub(ctx context.Context, a Archive, opts ScrubOptions) (s ScrubSummary, err error) {
 	if err := a.CheckCurrent(ctx, revision.Few); err != nil { // or else it would take shards that have moved for lost
 		return s, report.ExplainStop(ctx, err)
 	}
-	trouble := newStripeFailures(a, opts.Watch)
-	t := trouble.tally
+	failures := newStripeFailures(a, opts.Watch)
+	t := failures.tally
 	scrubber := &lazyrepair.Scrubber{
 		IO: a.Stripes(), Pool: a.Pool(), Deep: opts.Deep, Rate: opts.Rate, Restart: opts.Restart,
 		Resumed: func(began time.Time) { s.Resumed = began },
@@ -146,13 +149,13 @@ func Scrub(ctx context.Context, a Archive, opts ScrubOptions) (s ScrubSummary, e
 			t.Meter().AddBytes(f.Bytes)
 			t.NoteProblems(f.Stripe, f.Problems)
 			if f.Err != nil {
-				trouble.add(f.Stripe, f.Err)
+				failures.add(f.Stripe, f.Err)
 			}
 		},
 	}
-	err = trouble.result(ctx, scrubber.Run(ctx), "checked")
+	err = failures.result(ctx, scrubber.Run(ctx), "checked")
 	shards := t.Summary()
-	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, trouble.lost, trouble.failed
+	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, failures.lost, failures.failed
 	return s, err
 }
 
@@ -163,7 +166,7 @@ type stripeFailures struct {
 	lost, failed int64
 	lostStripes  *spill.Map
 	spillErr     error
-	cause        error // of a failure; for choice, one that waiting will not cure
+	cause        error // of one failure, preferably one that waiting will not cure
 }
 
 func newStripeFailures(a Archive, w report.Watch) *stripeFailures {
@@ -175,7 +178,10 @@ func (t *stripeFailures) add(id stripe.ID, err error) {
 	if errors.Is(err, fault.Lost) && !catalog.IsBadStripe(err) {
 		t.lost++
 		t.spillErr = errors.Join(t.spillErr, t.lostStripes.Put(string(id[:]), []byte{1}))
-	} else if t.failed++; t.cause == nil || errors.Is(t.cause, fault.Unavailable) {
+		return
+	}
+	t.failed++
+	if t.cause == nil || errors.Is(t.cause, fault.Unavailable) {
 		t.cause = err
 	}
 }
@@ -191,14 +197,16 @@ func (t *stripeFailures) result(ctx context.Context, err error, verb string) err
 	case t.lost > 0 && err != nil:
 		return fault.Errorf(fault.Lost, "%s beyond repair; and %w", report.Plural(t.lost, "stripe is", "stripes are"), err)
 	case t.lost > 0:
-		return fault.Errorf(fault.Lost, "%s beyond repair: `fta get` recalls what can still be read", report.Plural(t.lost, "stripe is", "stripes are"))
+		return fault.Errorf(fault.Lost, "%s beyond repair: `fta get` recalls what can still be read",
+			report.Plural(t.lost, "stripe is", "stripes are"))
 	case t.failed > 0 && err == nil:
 		return fmt.Errorf("%s could not be %s: %w", report.Plural(t.failed, "stripe", "stripes"), verb, t.cause)
 	}
 	return err
 }
 
-// nameFiles walks the whole archive, since nothing leads from a stripe to its files but the stripe itself.
+// nameFiles reports a failure for each file that has data in a lost stripe. It has to walk the whole archive, since the catalog has
+// no index from a stripe to its files.
 func (t *stripeFailures) nameFiles(ctx context.Context) error {
 	return t.archive.Tree().Walk(ctx, t.tally, tree.Node{Path: "/", Entry: catalog.Root()}, func(n tree.Node) error {
 		for piece, err := range t.archive.Catalog().Pieces(ctx, n.Entry, 0) {

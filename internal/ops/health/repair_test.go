@@ -188,7 +188,7 @@ func TestDisksThatAreDown(t *testing.T) {
 	}
 	expectIdle(s)
 
-	// The shards have had to double up, and spread out again when they can.
+	// Some shards have had to share a disk. They spread out again when there are enough disks.
 	for _, id := range []string{"000", "001", "002"} {
 		move(id, ".away", "")
 	}
@@ -290,7 +290,7 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 	lose(s, "000", "001", "002", "003")
 	due := repaired(s, health.RepairOptions{All: true, DryRun: true}).Repaired
 
-	// The first stops dead, with its leases taken and its shards about to be written.
+	// The first repair stops dead, with its leases taken and its shards about to be written.
 	var dead atomic.Bool
 	stuck, wake := make(chan struct{}), make(chan struct{})
 	first := s.Another(0, func(int, string) error {
@@ -323,7 +323,7 @@ func TestCoordinatorsShareAndTakeOver(t *testing.T) {
 	}
 	s.ExpectWhole()
 
-	// One that is alive keeps its stripe.
+	// A repair that is still alive keeps its stripe.
 	id := catalog.ID(s.Records()[0].ID)
 	release, err := s.Catalog().TakeLease(t.Context(), id, time.Hour)
 	treetest.Must(t, err)

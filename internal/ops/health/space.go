@@ -18,12 +18,13 @@ type Space struct {
 }
 
 func (s *Space) add(used, free int64) {
-	if s.Size, s.Free = s.Size+used+free, s.Free+free; used > 0 {
+	s.Size, s.Free = s.Size+used+free, s.Free+free
+	if used > 0 {
 		s.Fullest = max(s.Fullest, float64(used)/float64(used+free))
 	}
 }
 
-// cluster is what a store on Ceph can say besides.
+// cluster has the extra methods of a shard store on Ceph.
 type cluster interface {
 	Space(context.Context) (used, free int64, err error)
 	Problems(context.Context) ([]string, error)

@@ -34,7 +34,7 @@ type Archive interface {
 	CheckKeyring(context.Context) error
 	CheckCurrent(context.Context, revision.Reach) error
 	Acknowledge(ctx context.Context, reach revision.Reach, outcome error) error
-	Change(ctx context.Context, silent bool, do func() error) error
+	Change(ctx context.Context, skipAck bool, do func() error) error
 }
 
 // Status is the state of a whole archive.
@@ -54,10 +54,10 @@ type Status struct {
 	Unreadable int64
 	// Defects counts the stripes by how many of their shards were found missing or corrupt, or are on lost disks.
 	Defects map[int]int64
-	// Due counts the stripes that Repair would take up. Threshold is that of new stripes.
+	// Due counts the stripes that Archive.Repair would work on. Threshold is the repair threshold of new stripes.
 	Due       int64
 	Threshold int
-	// Scrubbed is when the last whole pass of Scrub began, of either kind; zero if there has been none.
+	// Scrubbed is when the last complete pass of Archive.Scrub began, deep or not. It is zero if there has been none.
 	Scrubbed time.Time
 
 	// Margin is how many more shards the weakest stripe can lose; shards on disks that are down count as lost.
@@ -67,14 +67,14 @@ type Status struct {
 	// FailureDomain is what stripes are spread over: "host", or a larger unit such as "rack".
 	FailureDomain string
 
-	// Damaged says that some records could not be read, so that the figures may be too low. Check names them.
+	// Damaged says that some rows of the catalog could not be read, so the figures may be too low. Archive.Check names those rows.
 	Damaged bool
 	// Outdated, unless it is empty, says why the catalog lacks changes that were acknowledged, and what to do.
 	Outdated string
 }
 
-// ReadStatus reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that
-// reads, Verify and Scrub have met.
+// ReadStatus reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that reads, verifies
+// and scrubs have found.
 func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 	s := Status{
 		Archive: a.ArchiveID(), Geometry: a.Geometry(), Defects: map[int]int64{},
@@ -87,7 +87,7 @@ func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	census, policy := newShardCounts(disks), policyOf(a)
+	counts, policy := newShardCounts(disks), policyOf(a)
 	judge := policy.Judge(disks)
 	s.Threshold = policy.ThresholdFor(s.Geometry.ParityShards)
 	for record, err := range a.Catalog().Stripes(ctx) {
@@ -105,7 +105,7 @@ func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 		}
 		s.Stripes++
 		s.StoredBytes += int64(len(record.Shards) * record.Layout().ShardSize())
-		census.add(record)
+		counts.add(record)
 		if judge.Of(record).Reason != "" {
 			s.Due++
 		}
@@ -120,7 +120,7 @@ func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 		chosen := placement.Choose(rand.New(rand.NewPCG(0, 0)), disks.All(), nil, s.Geometry.Full().Shards())
 		s.lowerMargins(placement.Resolve(disks.All(), chosen), s.Geometry.DataShards)
 	}
-	s.Disks = census.list
+	s.Disks = counts.list
 	for _, deep := range []bool{false, true} {
 		state, err := a.Catalog().ScrubState(ctx, deep)
 		if err != nil {
@@ -148,7 +148,8 @@ func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 	return s, nil
 }
 
-// lowerMargins lowers the margins to those of a stripe that needs so many of the shards on sound.
+// lowerMargins lowers the margins to those of one stripe. sound has the disk of each of its sound shards, and needed is how many
+// shards it takes to read the stripe.
 func (s *Status) lowerMargins(sound []store.Disk, needed int) {
 	spare := len(sound) - needed
 	losses := placement.LossesOf(sound, spare)
@@ -156,7 +157,7 @@ func (s *Status) lowerMargins(sound []store.Disk, needed int) {
 	s.HostLosses, s.DomainLosses = min(s.HostLosses, losses.Hosts), min(s.DomainLosses, losses.Domains)
 }
 
-// Brief is the part of an archive's state that takes no reading of stripe records.
+// Brief is the part of an archive's state that can be had without reading the stripe records.
 type Brief struct {
 	Threshold int
 	// Disks have no counts of shards or bytes.

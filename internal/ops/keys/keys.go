@@ -31,7 +31,7 @@ type Key struct {
 	Current bool // it seals new data
 	// Missing says that the keyring lacks it, although something needs it.
 	Missing       bool
-	Stripes, Rows int64 // the second are the catalog's
+	Stripes, Rows int64 // how many stripes, and rows of the catalog, it seals
 }
 
 // List reads the whole catalog, and returns the keys, oldest first.
@@ -70,7 +70,8 @@ func List(ctx context.Context, a Archive) ([]Key, error) {
 	return keys, nil
 }
 
-// archiveKeys returns the keys that a keyring must have to be up to date, the newest last. Release 1 lists none, but its rows name them.
+// archiveKeys returns the keys that a keyring must have to be up to date, the newest last. A catalog written by release 1 has no
+// list of keys, so the keys that seal its rows are included too.
 func archiveKeys(ctx context.Context, a Archive) ([]cryptex.KeyID, error) {
 	listed, err := a.Catalog().ListedKeys(ctx)
 	if err != nil {
@@ -79,14 +80,14 @@ func archiveKeys(ctx context.Context, a Archive) ([]cryptex.KeyID, error) {
 		listed = []cryptex.KeyID{a.Stripes().Ring.Current()}
 	}
 	rows, err := a.Catalog().RowsByKey(ctx)
-	maps.DeleteFunc(rows, func(_ cryptex.KeyID, n int64) bool { return n == 1 }) // which is what damage to a row looks like
+	maps.DeleteFunc(rows, func(_ cryptex.KeyID, n int64) bool { return n == 1 }) // a lone row with a key of its own is probably damaged
 	return append(slices.Collect(maps.Keys(rows)), listed...), err
 }
 
-// Options changes how the keyring is changed.
+// Options changes how Archive.RotateKey and Archive.RetireKey change the keyring.
 type Options struct {
-	// Force goes ahead although another process has begun to change a keyring that is behind commands. If that one is not dead,
-	// a key can be lost.
+	// Force concerns a keyring that is read and written by commands named in the config. It goes ahead although another process has
+	// begun to change that keyring. If that process is still alive, a key can be lost.
 	Force bool
 }
 
@@ -118,9 +119,9 @@ func changeKeyring(ctx context.Context, a Archive, opts Options, change func(*cr
 	return a.Catalog().AddToKeyList(ctx, next)
 }
 
-// Rotate adds a new key to the keyring, and returns its id. It seals new data from the next Open on, and all old data
-// stays readable. Every mover needs the new keyring before it can read what another has sealed with it. It returns
-// ErrDenied if the keyring lacks a key of the archive.
+// Rotate adds a new key to the keyring, and returns its id. The key seals new data once the archive is opened again, and all old
+// data stays readable. Every mover needs the new keyring before it can read what another has sealed with it. Rotate returns
+// fault.Denied if the keyring lacks a key of the archive.
 func Rotate(ctx context.Context, a Archive, opts Options) (id string, err error) {
 	err = a.Change(ctx, false, func() error {
 		return changeKeyring(ctx, a, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) {
@@ -132,11 +133,11 @@ func Rotate(ctx context.Context, a Archive, opts Options) (id string, err error)
 	return id, err
 }
 
-// ResealSummary counts what a Reseal did.
+// ResealSummary counts the stripes and the rows of the catalog that Archive.Reseal has sealed with the current key.
 type ResealSummary struct{ Stripes, Rows int64 }
 
-// Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
-// garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
+// Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects garbage as
+// it goes, as gc.Collect does, and needs room for a second copy of what it reseals.
 func Reseal(ctx context.Context, a Archive, watch report.Watch) (s ResealSummary, err error) {
 	if err := a.CheckKeyring(ctx); err != nil {
 		return s, report.ExplainStop(ctx, err)
@@ -161,7 +162,8 @@ func Reseal(ctx context.Context, a Archive, watch report.Watch) (s ResealSummary
 }
 
 func (k Key) needs() string {
-	return fmt.Sprintf("key %s still seals %s and %s of the catalog", k.ID, report.Plural(k.Stripes, "stripe", "stripes"), report.Plural(k.Rows, "row", "rows"))
+	return fmt.Sprintf("key %s still seals %s and %s of the catalog",
+		k.ID, report.Plural(k.Stripes, "stripe", "stripes"), report.Plural(k.Rows, "row", "rows"))
 }
 
 // Retire takes a key out of the keyring, if nothing needs it. Processes that have sealed with it can commit no more.
@@ -194,12 +196,15 @@ func retireKey(ctx context.Context, a Archive, id string, opts Options) error {
 		}
 		return err
 	}
-	// Asking first spares running puts a bar that would be in vain.
+	// Catalog.Retire bars the key from sealing before it calls unused, which stops any put that still uses the key. Check first, so
+	// that no put is stopped for a key that cannot be retired anyway.
 	if err := unused(); err != nil {
 		return report.ExplainStop(ctx, err)
 	}
 	// The key would be gone for good, so the catalog's word is not enough: it may lack stripes, or have damaged records of some.
-	if err := cmp.Or(a.Catalog().CheckSettled(ctx), inventory.CheckNoUnknownFiles(ctx, a)); err != nil {
+	settledErr := a.Catalog().CheckSettled(ctx)
+	unknownErr := inventory.CheckNoUnknownFiles(ctx, a)
+	if err := cmp.Or(settledErr, unknownErr); err != nil {
 		return report.ExplainStop(ctx, fmt.Errorf("it is not certain that nothing needs the key: %w", err))
 	}
 	if err := a.Catalog().Retire(ctx, key, unused); err != nil {

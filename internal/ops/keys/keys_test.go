@@ -21,7 +21,7 @@ import (
 
 func TestMain(m *testing.M) { archivetest.Main(m) }
 
-// keyLines returns the keyring's lines before its keys, and those.
+// keyLines splits the keyring into its header and the lines that hold keys.
 func keyLines(s *archivetest.Site) (head string, keys []string) {
 	for line := range strings.Lines(string(s.Read("archive/keyring"))) {
 		if strings.HasPrefix(line, "key ") {

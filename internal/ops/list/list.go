@@ -54,8 +54,8 @@ type Info struct {
 	HardLinked bool
 	Xattrs     map[string][]byte
 	SHA256     []byte // if stored
-	// Margin is how many more shards the weakest of its stripes can lose, as far as is known. It is set only by Stat and
-	// with ListOptions.Margins, and only for a file that has data.
+	// Margin is how many more shards the weakest of the file's stripes can lose, as far as is known. It is set only by Archive.Stat
+	// and with ListOptions.Margins, and only for a file that has data.
 	Margin *int
 	Terms  quota.Terms // of a directory
 }
@@ -73,7 +73,7 @@ func infoOf(n tree.Node) Info {
 	return info
 }
 
-// Options changes what List visits.
+// Options changes what Archive.List and Archive.ListTrash visit.
 type Options struct {
 	report.Watch
 	// Recursive also visits all below the entries of a directory.
@@ -82,7 +82,7 @@ type Options struct {
 	Self bool
 	// Margins sets Info.Margin, which takes a look-up for each stripe.
 	Margins bool
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -196,7 +196,7 @@ func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch,
 	return err
 }
 
-// info describes a file as far as the user may know it.
+// infoFor describes a file to a user. It leaves out the SHA-256 and the extended attributes if the user may not read the file.
 func infoFor(u access.User, n tree.Node) Info {
 	info := infoOf(n)
 	if u.May(n.Entry, posix.Read) != nil {

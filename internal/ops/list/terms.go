@@ -10,7 +10,8 @@ import (
 	"nlda/internal/core/tree"
 )
 
-// Terms calls visit for each directory at or below the sources that has terms, in order of path. It reads no file's entry.
+// Terms calls visit for each directory at or below the sources that has a quota or a lifetime, in order of path. It reads no file's
+// entry.
 func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch, visit func(Info) error) error {
 	t, found, reach := report.NewTally(watch), tree.NewPlaces(), a.Tree().AsAdmin()
 	defer found.Close()

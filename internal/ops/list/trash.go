@@ -14,12 +14,12 @@ import (
 	"nlda/internal/core/tree"
 )
 
-// Trashed is something in the trash.
+// Trashed describes a file or a directory in the trash.
 type Trashed struct {
 	Info
-	// ID tells it from others at its path.
+	// ID distinguishes it from others in the trash that had the same path. UndeleteOptions.ID takes it.
 	ID string
-	// Removed is when it, or the directory that it is in, was removed or replaced. From Expires on, Collect destroys it.
+	// Removed is when it, or the directory that it is in, was removed or replaced. From Expires on, Archive.Collect destroys it.
 	Removed, Expires time.Time
 }
 

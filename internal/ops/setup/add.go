@@ -27,7 +27,8 @@ type Archive interface {
 
 // AddOptions describes new local disks.
 type AddOptions struct {
-	// Paths are empty directories, one for each real disk. Without them, Count directories are made beside those of Init.
+	// Paths are empty directories, one for each real disk. Without them, Count directories are made where Init puts its default
+	// disks.
 	Paths []string
 	Count int
 	// Host and Weight are as in the config. A zero Weight is the default.
@@ -35,12 +36,14 @@ type AddOptions struct {
 	Weight float64
 }
 
-// AddDisks labels new local disks, adds them to the config file, and returns their ids. They are used from the next Open.
+// AddDisks labels new local disks, adds them to the config file, and returns their ids. They are used once the archive is opened
+// again.
 func AddDisks(ctx context.Context, a Archive, opts AddOptions) (ids []string, err error) {
 	n := cmp.Or(len(opts.Paths), opts.Count, 1)
 	switch {
 	case a.Config().Ceph != nil:
-		return nil, fault.Errorf(fault.Invalid, "on Ceph, add the OSD to the cluster, under the shard pool's CRUSH rule: movers find it by themselves")
+		return nil, fault.Errorf(fault.Invalid,
+			"on Ceph, add the OSD to the cluster, under the shard pool's CRUSH rule: movers find it by themselves")
 	case opts.Count != 0 && len(opts.Paths) > 0:
 		return nil, fault.Errorf(fault.Invalid, "give the number of disks or their paths, not both")
 	case n < 1 || n > maxDisks:
@@ -142,8 +145,10 @@ func (o AddOptions) plan(cfg *config.Config, first, n int) (disks []config.Disk,
 					return nil, fmt.Errorf("%s is the path of disk %s: if that one is lost, take it out of %s first", d.Path, old.ID, cfg.File)
 				}
 			}
-		} else if d.Path = filepath.Join(filepath.Dir(cfg.Catalog), "disks", d.ID); filepath.Dir(cfg.Catalog) == filepath.Dir(cfg.File) {
+		} else if filepath.Dir(cfg.Catalog) == filepath.Dir(cfg.File) {
 			d.Path = filepath.Join("disks", d.ID) // so that the folder can still be moved
+		} else {
+			d.Path = filepath.Join(filepath.Dir(cfg.Catalog), "disks", d.ID)
 		}
 		if !utf8.ValidString(d.Path + d.Host) {
 			return nil, fmt.Errorf("%q cannot go in a config file, which is UTF-8", d.Path)

@@ -88,7 +88,8 @@ func (o InitOptions) plan() (dir string, cfg *config.Config, err error) {
 	if err != nil {
 		return "", nil, err
 	}
-	if cfg = config.Default(); o.Ceph != nil {
+	cfg = config.Default()
+	if o.Ceph != nil {
 		cfg = config.DefaultOnCeph()
 	}
 	cfg.Keyring = "keyring"
@@ -167,7 +168,8 @@ func checkVacant(all []string) error {
 	return nil
 }
 
-// newKeyring comes first, since it keeps out a second init.
+// newKeyring makes a keyring and writes it to a file that must not exist. An init does this before it writes anything else, so that
+// a second init in the same place fails.
 func newKeyring(path string) (*cryptex.Keyring, error) {
 	ring := cryptex.NewKeyring()
 	if err := posix.Self.MkdirAllSync(filepath.Dir(path)); err != nil {
@@ -176,7 +178,7 @@ func newKeyring(path string) (*cryptex.Keyring, error) {
 	return ring, posix.WriteNewFile(path, ring.Marshal(), 0o600)
 }
 
-// createLocal writes the config last, which makes it an archive.
+// createLocal makes an archive on local disks. It writes the config last, since the folder counts as an archive once that exists.
 func createLocal(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
 	ring, err := newKeyring(cfg.Keyring)
 	if err != nil {

@@ -23,10 +23,10 @@ import (
 
 // CodecOptions says what BenchCodec measures.
 type CodecOptions struct {
-	// Codec is gpu.Never for the CPU alone. With gpu.Always it is an error to have no GPU.
+	// Codec is gpu.Never to measure only the CPU. With gpu.Always it is an error to have no GPU.
 	Codec      gpu.Mode
 	Geometries []stripe.Geometry
-	// Bytes is the least data to go round, which should be more than the caches hold.
+	// Bytes is the least amount of data that the benchmark cycles through. It should be more than the CPU's caches hold.
 	Bytes int
 	// Time is the least that each figure is measured for.
 	Time time.Duration
@@ -38,9 +38,9 @@ type CodecSpeed struct {
 	Geometry stripe.Geometry
 	Cores    int // that could be used
 	GPUs     int
-	// Encode is sealing, coding and checksums together.
+	// Encode is the speed of sealing, coding and checksumming together.
 	Encode float64
-	// Decode is by the number of data shards that had to be reconstructed; with 0 the cells are only opened.
+	// Decode has the speed for each number of data shards that had to be reconstructed. With 0, the cells are only opened.
 	Decode map[int]float64
 	// JoulesPerGB is what the GPUs draw to encode 10⁹ bytes. It is 0 unless NVML gives the energy of all.
 	JoulesPerGB float64
@@ -61,7 +61,10 @@ func Codec(ctx context.Context, opts CodecOptions) (speeds []CodecSpeed, err err
 	if opts.Codec != gpu.Never {
 		codec, openErr := gpu.Open(gpu.Always, opts.Warn)
 		if openErr == nil {
-			defer func() { err = cmp.Or(err, codec.Close()) }()
+			defer func() {
+				closeErr := codec.Close()
+				err = cmp.Or(err, closeErr)
+			}()
 			runs = append(runs, codecRun{Codec: codec, cores: cores, gpus: workingGPUs(codec)})
 		} else if opts.Codec == gpu.Always {
 			return nil, openErr
@@ -160,7 +163,8 @@ func benchGeometry(ctx context.Context, g stripe.Geometry, runs []codecRun, opts
 	return speeds, nil
 }
 
-// atOnce is how many stripes it takes to keep all cores busy, a row each, or all GPUs, with one to start while one ends.
+// atOnce returns how many stripes to work on at once. That is enough to give each core a row or, with GPUs, two for each GPU, so
+// that one stripe can start while another ends.
 func (r codecRun) atOnce(l stripe.Layout) int {
 	if len(r.gpus) > 0 {
 		return 2 * len(r.gpus)
@@ -229,7 +233,8 @@ func (b *codecBench) fill(buf *stripe.Buffer) error {
 	return nil
 }
 
-// decode takes open stripes, and leaves them so. It times only reading them back without their first shards.
+// decode encodes the stripes, erases their first lost shards, decodes them and checks the result. It times only the decoding. The
+// stripes hold plain data before and after.
 func (b *codecBench) decode(ctx context.Context, lost int) (time.Duration, error) {
 	l := b.label.Layout
 	have, want := make([]stripe.ShardSet, l.Rows), make([]stripe.ShardSet, l.Rows)

@@ -37,8 +37,8 @@ type StoreSpeed struct {
 	Write, Read time.Duration
 }
 
-// Store writes at least so many bytes in stripes, reads them back and deletes them. They go the way that put and get
-// send them, sealed, coded and durable, but hold no files. If it is killed, gc frees what it leaves.
+// Store writes at least size bytes in stripes, reads them back and deletes them. The stripes are sealed, coded and made durable like
+// those of a put, but hold no files. If the process is killed, gc frees what it leaves.
 func Store(ctx context.Context, a Archive, size int64, watch report.Watch) (StoreSpeed, error) {
 	const mostStripes = 1 << 20
 	g := a.Geometry()

@@ -20,24 +20,25 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// comparison holds one archived file or tree against a local path, which its user will delete if all is well.
+// comparison compares one archived file or tree with a local path. The user may delete the local path if the comparison succeeds.
 type comparison struct {
 	archive Archive
 	tally   *report.Tally
 	exclude selection.Excluder
 	top     tree.Node
-	// path is the local one, as it was given. If whole is set it is the directory root, and otherwise the file root.name in that.
+	// path is the local path as it was given. If whole is set, it names the directory root. Otherwise it names the file root.Name in
+	// that directory.
 	path  string
 	whole bool
 	root  *localfs.Root
 
-	looks *looks
-	// waiting has files of one directory, to be looked at together.
+	baselines *baselines
+	// waiting holds files of one directory, whose baselines are taken together.
 	waiting []tree.Planned
-	// seen counts the looks that recheck should come upon again. leftOut says that something on either side was excluded.
+	// seen counts the baselines that recheck should find again. leftOut says that something on either side was excluded.
 	seen    int64
 	leftOut bool
-	// settled is when a write to any file that has been looked at is sure to move its time stamps.
+	// settled is the time from which a write to any file that has a baseline is sure to change its time stamps.
 	settled time.Time
 	attrs   attrWarnings
 }
@@ -56,15 +57,17 @@ func newComparison(ctx context.Context, a Archive, t *report.Tally, all *selecti
 	if err := c.openRoot(); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	c.looks = newLooks()
+	c.baselines = newBaselines()
 	return c, nil
 }
 
 func (c *comparison) openRoot() error {
 	dir, name := c.path, ""
-	if c.whole = c.top.Entry.IsDir(); !c.whole {
+	c.whole = c.top.Entry.IsDir()
+	if !c.whole {
 		st, err := c.archive.Files().Lstat(c.path)
-		switch c.whole = err == nil && st.Type() == posix.TypeDir; {
+		c.whole = err == nil && st.Type() == posix.TypeDir
+		switch {
 		case c.whole:
 			name = c.top.Entry.Name
 		case strings.HasSuffix(c.path, "/"):
@@ -80,10 +83,10 @@ func (c *comparison) openRoot() error {
 
 func (c *comparison) close() {
 	c.root.Close()
-	c.looks.close()
+	c.baselines.close()
 }
 
-// excludes judges a path below the root as a put of the local path would, so that the two agree on what is left out.
+// excludes reports whether a path below the root is excluded. It decides as a put of the local path would, so that the two agree.
 func (c *comparison) excludes(local string, isDir bool) bool {
 	if !c.whole {
 		local = ""
@@ -93,25 +96,25 @@ func (c *comparison) excludes(local string, isDir bool) bool {
 	return out
 }
 
-// fail reports a local path, and spares it the second look.
+// fail reports a local path as failed, and marks it so that recheck does not report it again.
 func (c *comparison) fail(local string, err error) error {
 	c.tally.Fail(c.root.PathOf(local), err)
-	return c.looks.put(local, look{Failed: true})
+	return c.baselines.put(local, baseline{Failed: true})
 }
 
-// plan walks the archived side, takes the first look at the local counterpart of each entry, and adds the files to a plan.
+// plan walks the archived side, takes the baseline of each entry and its local counterpart, and adds the files to a plan.
 func (c *comparison) plan(ctx context.Context, all *selection.Sources, files *tree.Plan) error {
 	localOf := func(below string) string { return pathname.Join(c.root.Name, below) }
 	filter := selection.NewFilter(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
 	err := c.archive.Tree().WalkFiltered(ctx, c.tally, all, filter, func(f tree.Planned, _ bool) error {
 		f.Local = localOf(strings.TrimPrefix(f.Path[len(c.top.Path):], "/"))
 		if n := len(c.waiting); n == posix.MaxMany || n > 0 && pathname.Parent(c.waiting[0].Local) != pathname.Parent(f.Local) {
-			if err := c.lookAtWaiting(files); err != nil {
+			if err := c.baselineWaiting(files); err != nil {
 				return err
 			}
 		}
 		if f.Entry.IsDir() {
-			return c.lookAtDir(f)
+			return c.baselineDir(f)
 		}
 		c.waiting = append(c.waiting, f)
 		return nil
@@ -119,19 +122,20 @@ func (c *comparison) plan(ctx context.Context, all *selection.Sources, files *tr
 	if err != nil {
 		return err
 	}
-	if err := c.lookAtWaiting(files); err != nil {
+	if err := c.baselineWaiting(files); err != nil {
 		return err
 	}
-	// A write in the same tick of the file system's clock as the one before leaves the stamps as they are. A whole tick after the
-	// look, that is over whatever the clock reads. So a write is either in what is read from now on, or shows in the stamps.
+	// A write in the same tick of the file system's clock as the previous write leaves the time stamps unchanged. So wait until a
+	// whole tick has passed since the baselines were taken, which does not depend on the two clocks agreeing. Any write then either
+	// came before the reads, and is compared, or changes the time stamps, and is found by recheck.
 	return pace.Sleep(ctx, time.Until(c.settled))
 }
 
-// lookAtDir returns fs.SkipDir if there is no local directory to compare an archived one with.
-func (c *comparison) lookAtDir(f tree.Planned) error {
+// baselineDir takes the baseline of a directory. It returns fs.SkipDir if there is no local directory to compare it with.
+func (c *comparison) baselineDir(f tree.Planned) error {
 	c.tally.Add(report.Summary{Dirs: 1})
-	if c.archive.User().May(f.Entry, access.ToList) != nil { // the walk tells of that
-		return c.looks.put(f.Local, look{Failed: true})
+	if c.archive.User().May(f.Entry, access.ToList) != nil { // the walk of the archive reports this
+		return c.baselines.put(f.Local, baseline{Failed: true})
 	}
 	dir, err := c.root.Cursor.Dir(f.Local)
 	var st posix.Stat
@@ -139,20 +143,24 @@ func (c *comparison) lookAtDir(f tree.Planned) error {
 		st, err = dir.Stat()
 	}
 	if err != nil {
-		return cmp.Or(c.fail(f.Local, fmt.Errorf("the archive has a directory here: %w", err)), fs.SkipDir)
+		if err := c.fail(f.Local, fmt.Errorf("the archive has a directory here: %w", err)); err != nil {
+			return err
+		}
+		return fs.SkipDir
 	}
 	if err := c.compareAttrs(dir, ".", f, st); err != nil {
 		c.attrs.warn(c.tally, c.root.PathOf(f.Local), err)
 	}
 	c.seen++
-	return c.looks.put(f.Local, newLook(st, f.Entry))
+	return c.baselines.put(f.Local, newBaseline(st, f.Entry))
 }
 
-// lookAtWaiting settles all about the waiting files that needs no data, and plans them. The stored data of one that differs is
-// still checked.
-func (c *comparison) lookAtWaiting(files *tree.Plan) error {
+// baselineWaiting takes the baselines of the waiting files, compares their types, sizes and link targets, and adds them to the plan.
+// A file that differs is added too, so that its stored data is still checked.
+func (c *comparison) baselineWaiting(files *tree.Plan) error {
 	waiting := c.waiting
-	if c.waiting = c.waiting[:0]; len(waiting) == 0 {
+	c.waiting = c.waiting[:0]
+	if len(waiting) == 0 {
 		return nil
 	}
 	names := make([]string, len(waiting))
@@ -165,7 +173,7 @@ func (c *comparison) lookAtWaiting(files *tree.Plan) error {
 		stats = dir.LstatAll(names) // recheck finds out if a cached name has misled this
 	}
 	for i, f := range waiting {
-		if errors.Is(stats[i].Err, fs.ErrNotExist) { // this host may only have cached that
+		if errors.Is(stats[i].Err, fs.ErrNotExist) { // this host may have cached that the name does not exist
 			stats[i] = dir.LstatAfresh(names[i:i+1], posix.Listing{})[0]
 		}
 		st, err := stats[i].Stat, cmp.Or(dirErr, stats[i].Err)
@@ -180,7 +188,7 @@ func (c *comparison) lookAtWaiting(files *tree.Plan) error {
 			err = c.fail(f.Local, err)
 		} else {
 			c.seen++
-			err = c.looks.put(f.Local, newLook(st, f.Entry))
+			err = c.baselines.put(f.Local, newBaseline(st, f.Entry))
 			if settled := time.Now().Add(st.Tick()); st.Type() == posix.TypeFile && settled.After(c.settled) {
 				c.settled = settled
 			}
@@ -198,7 +206,8 @@ func (c *comparison) lookAtWaiting(files *tree.Plan) error {
 // checkLink refuses a local path that is a link to a directory, of which the archive has only the link: rm -r with a slash after
 // the path would empty that directory.
 func (c *comparison) checkLink() error {
-	if _, err := c.archive.Files().Lstat(c.path + "/"); errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP) {
+	_, err := c.archive.Files().Lstat(c.path + "/")
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP) {
 		return nil
 	}
 	return errors.New("the archive has only this symbolic link, and not the directory that it leads to: a put with / after the path stores that")

@@ -22,14 +22,16 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st
 		return nil
 	}
 	local := catalog.Entry{Mode: st.Mode, UID: st.UID, GID: st.GID, Xattrs: maps.Clone(stored.Xattrs)}
-	// Setting an extended attribute moves the ctime, so those of the very file that was stored need not be read.
+	// Setting an extended attribute changes the ctime. So if the inode and the ctime are still those of the file that was stored,
+	// its extended attributes need not be read.
 	if stored.Source != (catalog.Stamp{Inode: st.Inode.Number, CTime: catalog.TimeOf(st.CTime)}) {
 		var err error
 		if local.Xattrs, err = dir.Child(name).Xattrs(); err != nil {
 			return fmt.Errorf("its extended attributes cannot be compared: %w", err)
 		}
 	}
-	// The entry may have come from the user's own put, which makes a file the user's, or from one that kept everything.
+	// The entry may come from a restricted user's put, which changes the owner and drops some bits, or from a put that kept
+	// everything. Either form counts as a match.
 	adopted := local
 	adopted.Xattrs = maps.Clone(local.Xattrs)
 	c.archive.User().Adopt(&adopted)
@@ -41,7 +43,8 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st
 	if stored.UID != local.UID && stored.UID != adopted.UID || stored.GID != local.GID && stored.GID != adopted.GID {
 		found = append(found, fmt.Sprintf("the owner is %d:%d, not %d:%d", local.UID, local.GID, stored.UID, stored.GID))
 	}
-	// A directory's mtime follows the names in it, excluded ones too, and those are compared anyway.
+	// A directory's mtime is not compared. It changes with any name in the directory, even an excluded one, and the names are
+	// compared anyway.
 	if want := stored.MTime.Time(); !stored.IsDir() && !sameTime(st.MTime, want) {
 		found = append(found, fmt.Sprintf("the mtime is %s, not %s", st.MTime.Format(time.RFC3339Nano), want.Format(time.RFC3339Nano)))
 	}
@@ -62,19 +65,20 @@ func (c *comparison) ownXattrs(xattrs map[string][]byte) map[string][]byte {
 	return e.Xattrs
 }
 
-// sameTime allows for a copy on a file system that keeps only whole seconds.
+// sameTime reports whether two mtimes match. It allows for a copy on a file system that keeps only whole seconds.
 func sameTime(local, stored time.Time) bool {
 	return local.Equal(stored) || local.Nanosecond() == 0 && local.Unix() == stored.Unix()
 }
 
-// maxAttrWarnings is how many files are named for their attributes. After a chown -R, all of them differ.
+// maxAttrWarnings is how many files get a warning of their own for differing attributes. After a chown -R, all files differ.
 const maxAttrWarnings = 10
 
 // attrWarnings counts the files whose attributes differ.
 type attrWarnings struct{ count int64 }
 
 func (w *attrWarnings) warn(t *report.Tally, path string, err error) {
-	if w.count++; w.count <= maxAttrWarnings {
+	w.count++
+	if w.count <= maxAttrWarnings {
 		t.Warn(path, err)
 	}
 }

@@ -20,7 +20,7 @@ type margin struct {
 	low bool
 }
 
-// marginAfter counts against a stripe all that the catalog knows to be wrong with it, and all that a read has met.
+// marginAfter returns a stripe's margin, counting both the bad shards that the catalog knows of and those that the read has found.
 func marginAfter(read *stripeio.Result, disks stripeio.Disks) margin {
 	record := read.Record
 	m := margin{now: -record.DataShards, whenUp: -record.DataShards}
@@ -30,7 +30,8 @@ func marginAfter(read *stripeio.Result, disks stripeio.Disks) margin {
 		if condition == stripeio.Defective || met >= 0 && read.Problems[met].Defect {
 			continue
 		}
-		if m.whenUp++; condition == stripeio.Sound && met < 0 {
+		m.whenUp++
+		if condition == stripeio.Sound && met < 0 {
 			m.now++
 		}
 	}
@@ -38,7 +39,7 @@ func marginAfter(read *stripeio.Result, disks stripeio.Disks) margin {
 	return m
 }
 
-// measure lowers the margins of some files to that of a stripe that they have data in.
+// measure lowers the margin of each file that has data in a stripe to the margin of that stripe, if that is less.
 func (v *verifier) measure(ctx context.Context, read *stripeio.Result, tasks []*fileTask) {
 	disks, err := v.archive.Stripes().Disks(ctx)
 	if err != nil {

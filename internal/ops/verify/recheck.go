@@ -26,9 +26,9 @@ var (
 	errLeftArchive    = errors.New("it was removed, moved or replaced in the archive while the verify ran")
 )
 
-// recheck follows the reads, which can take days. It walks the local side, and fails whatever is there now but was not compared,
-// or is no longer on both sides what was compared. It lists every directory again, since a directory's stamps can be too coarse to
-// show a new name. compared is the number of files that were read.
+// recheck runs after the reads, which can take days. It walks the local side again, and fails each file that is there now but was
+// not compared, or that has changed on either side since its baseline was taken. It lists every directory again, since a directory's
+// time stamps can be too coarse to show a new name. compared is the number of files that were read.
 func (c *comparison) recheck(ctx context.Context, compared int64) error {
 	r := &rechecker{comparison: c}
 	if err := r.checkRoot(ctx); err != nil {
@@ -77,15 +77,15 @@ func (c *comparison) checkLifetime(dir tree.Node) {
 	}
 }
 
-// rechecker is the state of that walk.
+// rechecker is the state of recheck's walk.
 type rechecker struct {
 	*comparison
-	// found counts the first looks that it has come upon.
+	// found counts the paths with a baseline that the walk has met. If it ends up below comparison.seen, files have been removed.
 	found int64
 }
 
-// dirPair is an open local directory, its path below the root, and the archived directory that it stands for.
-// That is nil if the comparison is of one file.
+// dirPair is an open local directory, its path below the root, and the entry of the archived directory that corresponds to it. The
+// entry is nil if only one file is compared.
 type dirPair struct {
 	posix.Dir
 	local string
@@ -111,7 +111,7 @@ func (r *rechecker) checkRoot(ctx context.Context) error {
 	case !r.top.Entry.IsDir():
 		return r.list(ctx, dirPair{Dir: dir}, st, false)
 	}
-	first, err := r.looks.get("")
+	first, err := r.baselines.get("")
 	if err != nil || first != nil && first.Failed {
 		return err
 	} else if first == nil {
@@ -122,8 +122,8 @@ func (r *rechecker) checkRoot(ctx context.Context) error {
 	return r.checkDir(ctx, dirPair{Dir: dir, entry: r.top.Entry}, first, st)
 }
 
-// checkDir checks a directory that is as st says, and all below it.
-func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *look, st posix.Stat) error {
+// checkDir checks a directory, whose current stat is st, and all below it.
+func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *baseline, st posix.Stat) error {
 	failures := r.tally.Failures()
 	if !first.sameFile(st) {
 		r.tally.Fail(r.root.PathOf(dir.local), errChangedLocally)
@@ -179,11 +179,11 @@ func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string,
 	}
 	for i, st := range dir.LstatAfresh(names, dir.listed) {
 		local, e := pathname.Join(dir.local, names[i]), archived[i].Entry
-		// What cannot be looked at may be a directory, and so counts as excluded only if a file of its name is too.
+		// A name whose stat has failed is treated as a file, so a pattern that matches only directories does not exclude it.
 		if r.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
 			continue
 		}
-		first, err := r.looks.get(local)
+		first, err := r.baselines.get(local)
 		switch {
 		case err != nil:
 			return err
@@ -195,7 +195,8 @@ func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string,
 		case !first.sameEntry(e):
 			r.tally.Fail(pathname.Join(r.top.Path, local), errLeftArchive)
 		case e.IsDir():
-			if r.found++; deep {
+			r.found++
+			if deep {
 				err = r.descend(ctx, dir, names[i], e, first, st.Stat)
 			}
 		case !first.sameFile(st.Stat) || !first.stat().Same(st.Stat) || localfs.DiffersAt(dir.Dir, names[i], st.Stat, e) != nil:
@@ -210,7 +211,8 @@ func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string,
 	return nil
 }
 
-// lookup returns what the archive has now under some names. If one file is compared, checkTrail asks about that.
+// lookup returns the entries that the archive has now under some names. If only one file is compared, it returns the entry from the
+// start of the verify, and checkTrail finds out whether that is still current.
 func (r *rechecker) lookup(ctx context.Context, dir dirPair, names []string) ([]catalog.Found, error) {
 	if dir.entry != nil {
 		return r.archive.Catalog().Lookup(ctx, dir.entry.Dir, names...)
@@ -222,7 +224,7 @@ func (r *rechecker) lookup(ctx context.Context, dir dirPair, names []string) ([]
 	return archived, nil
 }
 
-func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e *catalog.Entry, first *look, st posix.Stat) error {
+func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e *catalog.Entry, first *baseline, st posix.Stat) error {
 	local := pathname.Join(parent.local, name)
 	r.checkLifetime(tree.Node{Path: pathname.Join(r.top.Path, local), Entry: e})
 	dir, err := parent.Sub(name)
@@ -234,7 +236,7 @@ func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e 
 	return r.checkDir(ctx, dirPair{Dir: dir, local: local, entry: e}, first, st)
 }
 
-// reportUncompared tells of a local file that had no first look. e is what the archive has under its name now, if anything.
+// reportUncompared reports a local file that has no baseline. e is what the archive has under its name now, if anything.
 func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.Entry) {
 	path := r.root.PathOf(local)
 	switch {
@@ -244,7 +246,8 @@ func (r *rechecker) reportUncompared(local string, st posix.Found, e *catalog.En
 	case e != nil:
 		r.tally.Fail(path, errors.New("it was not compared: it has appeared while the verify ran, or is excluded on one side only"))
 	case !r.top.Entry.IsDir():
-		r.tally.Fail(path, fmt.Errorf("it was not compared, since %s is only one file: give the archived directory, or the local file for --against", r.top.Path))
+		r.tally.Fail(path, fmt.Errorf("it was not compared, since %s is only one file: give the archived directory, or the local file for --against",
+			r.top.Path))
 	case local == r.top.Entry.Name:
 		r.tally.Fail(path, errors.New("it is not in the archive: did you mean it, rather than its parent, for --against?"))
 	default:

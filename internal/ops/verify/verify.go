@@ -35,20 +35,20 @@ type Archive interface {
 	CheckCurrent(context.Context, revision.Reach) error
 }
 
-// Options changes what Verify checks.
+// Options changes what Archive.Verify checks.
 type Options struct {
 	report.Watch
 	// Exclude is as in Selection, and applies to both sides. With Against, it leaves out what a put of that path would.
 	Exclude []string
-	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a
-	// directory that holds nothing else. Verify then returns nil only if all that is there at the end, less what is excluded, is in
-	// the archive, and no lifetime has ended above it. Names, types, contents and link targets are compared, and a file that is on
-	// one side only is a failure. Other attributes that differ are warnings.
+	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a directory
+	// that holds nothing else. Archive.Verify then returns nil only if every local file that exists at the end of the call, and is
+	// not excluded, is in the archive, and no directory above it there has a lifetime that has ended. Names, types, contents and
+	// link targets are compared, and a file that is on one side only is a failure. Other attributes that differ are warnings.
 	Against string
 	// MinMargin, if set, fails each file that has data in a stripe which can lose fewer shards than this. Shards that are
 	// damaged or out of reach count as lost already.
 	MinMargin *int
-	// NoGlob takes each source for a name, even if there is none such.
+	// NoGlob takes each source literally. Without it, a source that does not exist is tried as a glob.
 	NoGlob bool
 }
 
@@ -62,9 +62,9 @@ func Run(ctx context.Context, a Archive, sources []string, opts Options) (report
 	return v.tally.Result(ctx, v.run(ctx, sources))
 }
 
-// A verify plans the files, and reads them through the pipeline in recall.go, where it also measures their margins
-// (verify_margin.go). With Against, it looks at each local file while it plans (verify_against.go), compares contents and
-// attributes as it reads (verify_attrs.go), and last looks at both sides again (verify_recheck.go).
+// verifier is the state of one verify. It plans the files, and reads them through a recall.Pipeline, where it also measures their
+// margins (margin.go). With Against, it takes a baseline of each local file while it plans (against.go), compares contents and
+// attributes as it reads (attrs.go), and finally checks both sides against the baselines (recheck.go).
 type verifier struct {
 	archive Archive
 	Options
@@ -74,7 +74,8 @@ type verifier struct {
 }
 
 func (v *verifier) run(ctx context.Context, named []string) error {
-	all, err := v.archive.Tree().MatchSources(ctx, v.tally, named, selection.Selection{Exclude: v.Exclude, Parents: v.Against == ""}, tree.Globbing{Never: v.NoGlob})
+	sel := selection.Selection{Exclude: v.Exclude, Parents: v.Against == ""}
+	all, err := v.archive.Tree().MatchSources(ctx, v.tally, named, sel, tree.Globbing{Never: v.NoGlob})
 	if err != nil {
 		return err
 	}
@@ -82,7 +83,7 @@ func (v *verifier) run(ctx context.Context, named []string) error {
 	files := tree.NewPlan()
 	defer files.Close()
 	if v.Against != "" {
-		// A catalog that is about to be replaced is no reason to delete anything, so that is asked before and after.
+		// The user must not delete local files on the word of an outdated catalog, so check it both before and after the comparison.
 		if err := v.archive.CheckCurrent(ctx, revision.Few); err != nil {
 			return err
 		}
@@ -134,7 +135,7 @@ func (v *verifier) read(ctx context.Context, files *tree.Plan, root posix.Dir) e
 	return err
 }
 
-// start runs ahead of the reads.
+// start makes the task for a file. It runs on the pipeline's gathering goroutine, ahead of the reads.
 func (v *verifier) start(f tree.Planned) *fileTask {
 	t := &fileTask{File: recall.File{Planned: f, To: f.Entry.Size}}
 	if f.Entry.SHA256 != nil {
@@ -142,8 +143,8 @@ func (v *verifier) start(f tree.Planned) *fileTask {
 		t.hashed = extent.NewStreamer(t.hash, 0)
 	}
 	if v.against != nil && f.Flags&alreadyFailed == 0 {
-		var first *look
-		if first, t.Err = v.against.looks.get(f.Local); first != nil {
+		var first *baseline
+		if first, t.Err = v.against.baselines.get(f.Local); first != nil {
 			t.against, t.compare = v.against, localfs.NewComparer(first.stat())
 		}
 	}
@@ -179,7 +180,8 @@ func (v *verifier) report(tasks []*fileTask) error {
 	return nil
 }
 
-// fileTask goes on checking a file's stored data after the local copy has turned out to differ.
+// fileTask checks one file's stored data, and compares it with the local copy if there is one. It goes on checking the stored data
+// after the local copy has turned out to differ.
 type fileTask struct {
 	recall.File
 	hash   hash.Hash
@@ -215,7 +217,8 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	if err := t.compare.Open(at, t.Local); err != nil {
 		return err
 	}
-	// A write through a mapping moves the time stamps only if its page was clean, and syncing cleans the pages.
+	// A write through a memory mapping changes the time stamps only if its page was clean. Syncing the file cleans its pages, so
+	// that any later write shows.
 	t.writing = localfs.BeingWritten(*t.compare.File(), t.compare.Stat())
 	if t.writing {
 		return t.compare.File().SyncIfAble()
