@@ -12,9 +12,11 @@ import (
 )
 
 const (
-	// MaxRecords and MaxTrailer limit the number and the bytes of a stripe's recovery records. A stripe that reaches either is full
-	// even if it has room for more data. This bounds the memory that its entries take.
-	MaxRecords, MaxTrailer = 8192, 16 << 20
+	// MaxRecords limits the number of a stripe's recovery records. A stripe that has so many is full even if it has room for more
+	// data. This bounds the memory that its entries take.
+	MaxRecords = 8192
+	// MaxTrailer limits the bytes of a stripe's recovery records in the same way.
+	MaxTrailer = 16 << 20
 	// KeepWhole is the size up to which a file is not split between stripes just to fill one.
 	KeepWhole = 256 << 10
 )

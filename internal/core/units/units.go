@@ -38,8 +38,10 @@ type Queue interface {
 }
 
 const (
-	// MaxFiles and MaxText bound a unit of whole files: the number of files, and the bytes of their names and entries.
-	MaxFiles, MaxText = 4096, 1 << 20
+	// MaxFiles is the most files in a unit of whole files.
+	MaxFiles = 4096
+	// MaxText bounds the bytes of the names and entries in such a unit.
+	MaxText = 1 << 20
 	// MaxHeld is how many units a plan holds before it publishes them.
 	MaxHeld = 32
 	// EdgeSize is how much of each end of a large file a put leaves out of the units. The plan stores the start, which fixes the

@@ -135,7 +135,8 @@ func (o AddOptions) plan(cfg *config.Config, first, n int) (disks []config.Disk,
 		if o.Weight != 0 {
 			d.Weight = &o.Weight
 		}
-		if len(o.Paths) > 0 {
+		switch {
+		case len(o.Paths) > 0:
 			if d.Path, err = filepath.Abs(o.Paths[i]); err != nil || o.Paths[i] == "" {
 				return nil, cmp.Or(err, errors.New("the path of a disk is empty"))
 			}
@@ -145,9 +146,9 @@ func (o AddOptions) plan(cfg *config.Config, first, n int) (disks []config.Disk,
 					return nil, fmt.Errorf("%s is the path of disk %s: if that one is lost, take it out of %s first", d.Path, old.ID, cfg.File)
 				}
 			}
-		} else if filepath.Dir(cfg.Catalog) == filepath.Dir(cfg.File) {
+		case filepath.Dir(cfg.Catalog) == filepath.Dir(cfg.File):
 			d.Path = filepath.Join("disks", d.ID) // so that the folder can still be moved
-		} else {
+		default:
 			d.Path = filepath.Join(filepath.Dir(cfg.Catalog), "disks", d.ID)
 		}
 		if !utf8.ValidString(d.Path + d.Host) {
