@@ -9,7 +9,7 @@ import (
 
 // The types, constants and functions of the packages below that nearly every caller of a Catalog needs. They are documented there.
 
-// ID and the other types here are from package format.
+//nolint:revive // each type is documented in package format
 type (
 	ID             = format.ID
 	Version        = format.Version
@@ -65,7 +65,7 @@ var (
 	ParseRevision  = format.ParseRevision
 )
 
-// Stripe and the other types here are from packages stripetable and piecelist.
+//nolint:revive // each type is documented in its own package
 type (
 	Stripe    = stripetable.Stripe
 	Shard     = stripetable.Shard
