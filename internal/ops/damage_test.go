@@ -58,7 +58,8 @@ func TestDamageCountsByRow(t *testing.T) {
 	s.Write("src/f", 520_000)
 	s.Put("src")
 	record := s.Records()[0]
-	for index := range 4 { // twice as many shards as there is parity, but two blocks in each row
+	// This damages twice as many shards as there are parity shards, but only two blocks in each row.
+	for index := range 4 {
 		shard := s.Read(strings.TrimPrefix(s.ShardPath(record, index), s.Dir))
 		shard[index%2*record.BlockSize+500]++
 		treetest.Write(t, s.ShardPath(record, index), shard)
@@ -71,7 +72,7 @@ func TestTooManyShardsGone(t *testing.T) {
 		t.Run(how, func(t *testing.T) {
 			s := archivetest.New(t, archivetest.Small, 6)
 			for i := range 8 {
-				s.Write(fmt.Sprint("src/f", i), 65_000) // each in about one cell, two to a shard
+				s.Write(fmt.Sprint("src/f", i), 65_000) // each file fills about one cell, and two share a shard
 			}
 			s.Put("src")
 			records := s.Records()

@@ -36,7 +36,7 @@ import (
 	"nlda/stripe"
 )
 
-// forgetNotes leaves the disks as release 1 would have.
+// forgetNotes removes the revision notes from the disks, since release 1 wrote none.
 func forgetNotes(s *archivetest.Site) {
 	notes, err := filepath.Glob(s.At("archive/disks/*/note.*"))
 	treetest.Must(s.T, err)
@@ -217,7 +217,7 @@ func TestShardsThatHoldFilesAreNeverUnclaimed(t *testing.T) {
 		t.Errorf("gc did %+v, and the check found %+v", collected, checked)
 	}
 
-	// With disks away they cannot be read, which does not make them garbage either.
+	// While disks are away the stripes cannot be read, but that does not make them garbage either.
 	for _, move := range [][2]string{{"archive/disks/00%d", "away%d"}, {"away%d", "archive/disks/00%d"}} {
 		s.Offline(func() (err error) {
 			for disk := range 5 {
@@ -239,8 +239,8 @@ func TestShardsThatHoldFilesAreNeverUnclaimed(t *testing.T) {
 	}
 }
 
-// twoCatalogs leaves a catalog in place that has a move which no snapshot has. Another, rebuilt while it was away, has since
-// stored, replaced, destroyed and repacked files.
+// twoCatalogs leaves an outdated catalog in place, which has a move that no snapshot has. A second catalog was rebuilt while the
+// first was away, and has since stored, replaced, destroyed and repacked files.
 func twoCatalogs(t *testing.T, s *archivetest.Site) (want map[string]string) {
 	s.Write("src/d/small", 300)
 	s.Write("src/junk", 40_000)
@@ -293,7 +293,7 @@ func TestAMergeCrashedAtManySteps(t *testing.T) {
 		_, _ = rebuild.CatalogOn(t.Context(), victim.FaultyBackends(step, archivetest.FailingFrom(step)), rebuild.Options{Merge: true})
 		s.Restart(0, nil)
 		if _, err := gc.Collect(t.Context(), s.Handle, gc.Options{EmptyTrash: true, Unclaimed: true}); !errors.Is(err, revision.ErrOutdated) {
-			s.ExpectContents(want) // so the merge has ended
+			s.ExpectContents(want) // the merge must have finished
 		}
 		s.Merge()
 		s.ExpectContents(want)
@@ -305,7 +305,8 @@ func TestAPutPausedAtEveryStepWhileAnotherCatalogIsRebuilt(t *testing.T) {
 	archivetest.NewStage(t).EveryNthStep(t, 2, func(s *archivetest.Site, step int) bool {
 		rebuilt := elsewhere(s)
 		reached, err := s.Paused(step, archivetest.PutNew, func() {
-			if _, err := rebuilt.Rebuild(rebuild.Options{}); !errors.Is(err, fault.Lost) { // for a stripe half written
+			// A half-written stripe may make the rebuild report a loss.
+			if _, err := rebuilt.Rebuild(rebuild.Options{}); !errors.Is(err, fault.Lost) {
 				treetest.Must(t, err)
 			}
 		})
@@ -370,7 +371,7 @@ func TestAMergeKeepsThisCatalogsMovesAndRemovals(t *testing.T) {
 		treetest.Must(t, os.Link(s.At("links/"+dir+"/one"), s.At("links/"+dir+"/two")))
 	}
 	s.Put("links")
-	s.Write("links/moved/more", 5) // which gives its directory a second record
+	s.Write("links/moved/more", 5) // this gives the directory a second recovery record
 	s.Put("links")
 	s.Remove("/links/removed")
 	s.Rename("/src/a", "/links/replaced/one")

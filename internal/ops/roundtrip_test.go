@@ -50,7 +50,7 @@ func TestTreesComeBackAsTheyWere(t *testing.T) {
 	}
 }
 
-// Invariant: the shards and the keyring are enough, and they give nothing away without it.
+// The shards and the keyring are enough to recover the files, and the shards reveal nothing without the keyring.
 func TestShardsAloneHoldTheFiles(t *testing.T) {
 	s := archivetest.New(t, archivetest.Small, 6)
 	want := map[string][]byte{"/src/dir/large": s.Write("src/dir/large", 1_200_000), "/src/empty": s.Write("src/empty", 0), "/src": {}, "/src/dir": {}, "/made": {}}

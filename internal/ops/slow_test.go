@@ -15,13 +15,13 @@ import (
 type stuckShards struct {
 	store.Shards
 	stuck  []store.DiskID
-	writes atomic.Int64 // that got stuck
+	writes atomic.Int64 // counts the writes that got stuck
 }
 
 func (s *stuckShards) Read(ctx context.Context, at store.Location, name store.ShardName, offset int64, buf []byte) (int, error) {
 	if slices.Contains(s.stuck, at.Disk) {
 		<-ctx.Done()
-		clear(buf) // which is still the store's to use
+		clear(buf) // the store may still write to the buffer until it returns
 		return 0, ctx.Err()
 	}
 	return s.Shards.Read(ctx, at, name, offset, buf)
@@ -33,7 +33,8 @@ func (s *stuckShards) Write(ctx context.Context, disk store.DiskID, name store.S
 		<-ctx.Done()
 		return store.Location{}, ctx.Err()
 	}
-	// On a busy host a sound disk can be slower than the hedge, and must still not be taken for a stuck one.
+	// On a busy host a sound disk can be slower than the hedge delay. Its write must still finish, so that it is not taken for
+	// stuck.
 	return s.Shards.Write(context.WithoutCancel(ctx), disk, name, data)
 }
 

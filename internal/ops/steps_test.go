@@ -28,7 +28,7 @@ func TestAWriterPausedAtEveryStepWhileGCRuns(t *testing.T) {
 	want := st.With(map[string]string{"/new/sub/file": string(st.Read("new/sub/file"))})
 	st.EachStep(t, func(s *archivetest.Site, step int) bool {
 		reached, err := s.Paused(step, archivetest.PutNew, func() { s.Expect(nil, archivetest.EmptyTrash(t.Context(), s)) })
-		if err != nil { // it may lose its own work, but must say so
+		if err != nil { // the operation may lose its own work, but must then return an error
 			s.Contents()
 			s.Put("new")
 		}
@@ -93,7 +93,8 @@ func TestAMoveCrashedOrPausedAtEveryStep(t *testing.T) {
 			return reached
 		})
 	})
-	t.Run("overtaken", func(t *testing.T) { // what it moves is destroyed before it wakes, and must stay so
+	// What the paused move is moving is destroyed before it resumes, and must stay destroyed.
+	t.Run("overtaken", func(t *testing.T) {
 		st.EachStep(t, func(s *archivetest.Site, step int) bool {
 			reached, _ := s.Paused(step, move, func() { s.Restart(0, nil); s.ExpectEmptiable() })
 			s.ExpectContents(map[string]string{})
@@ -143,7 +144,7 @@ func TestAPutPausedAtEveryStepWhileItsDirectoryGoes(t *testing.T) {
 		if errors.Is(err, fault.Lost) {
 			t.Errorf("put: %v", err)
 		}
-		s.Contents() // whose check fails if a directory has two parents
+		s.Contents() // this also checks that no directory has two parents
 		s.ExpectEmptiable()
 		return reached
 	})
@@ -153,7 +154,8 @@ func TestKeyRotationCrashedAtEveryWrite(t *testing.T) {
 	st := archivetest.NewStage(t)
 	st.EachStep(t, func(s *archivetest.Site, step int) bool {
 		s.Rotate()
-		// Most of its steps are reads, and a crash at one leaves what a crash at the next write does.
+		// Most steps of a reseal are reads. They are skipped, since a crash at a read leaves the same state as a crash at the next
+		// write.
 		reached := s.CrashedAmong(step, func(op string) bool { return op != "get" && op != "scan" }, archivetest.ResealAndRetire)
 		s.ExpectContents(st.Want)
 		s.Expect(nil, archivetest.ResealAndRetire(t.Context(), s))

@@ -15,7 +15,7 @@ import (
 	"nlda/internal/ops/gc"
 )
 
-// turnBack makes it seem that the clock has jumped ahead by some time since all that has been done so far.
+// turnBack makes it seem that the clock has jumped ahead by the given time since the last thing that was done to the archive.
 func turnBack(s *archivetest.Site, by time.Duration, otherHost bool) {
 	ctx := s.T.Context()
 	treetest.Must(s.T, tree.WalkPlaces(ctx, s.Catalog().Contents, tree.RootPlace(), func(p tree.Place) error {
@@ -44,7 +44,7 @@ func TestAClockThatJumpsAheadDestroysNothingUnasked(t *testing.T) {
 		s := archivetest.NewChangeable(t)
 		s.Expect(nil, archivetest.Err(edit.SetTerms(t.Context(), s.Handle, "/src/d", func(t *quota.Terms) { t.Ends = time.Now().AddDate(0, 0, 30) })))
 		turnBack(s, 400*24*time.Hour, otherHost)
-		if otherHost { // it need not be gc that first meets the new time
+		if otherHost { // a command other than gc may be the first to see the new time
 			s.Put("new")
 		}
 		for range 10 {

@@ -14,10 +14,11 @@ import (
 	"nlda/stripe"
 )
 
-// readClock decides how much time counts as having passed.
+// readClock sets the collector's times, chosen out any time by which the clock may have jumped ahead.
 func (c *collector) readClock(ctx context.Context) error {
 	state, err := c.archive.Catalog().State(ctx)
-	clock, span := state.Clock.At(catalog.ReadClock(), c.archive.Config().TrashTime.Duration), c.archive.Config().TrashTime.Duration
+	span := c.archive.Config().TrashTime.Duration
+	clock := state.Clock.At(catalog.ReadClock(), span)
 	if c.TrustClock {
 		clock = catalog.Clock{}
 	}
@@ -27,7 +28,7 @@ func (c *collector) readClock(ctx context.Context) error {
 	return err
 }
 
-// isOldEnough reports whether something has been in the trash, or left unfinished, for long enough.
+// isOldEnough reports whether something that went to the trash, or was left unfinished, at the given time has now expired.
 func (c *collector) isOldEnough(since time.Time) bool {
 	if !since.Before(c.cutoff) && since.Before(c.wall.Add(-c.archive.Config().TrashTime.Duration)) {
 		c.keptForClock++
@@ -45,8 +46,8 @@ func (c *collector) lifetimeOver(e *catalog.Entry) bool {
 	return true
 }
 
-// stillBeingPut reports whether something in the trash, or anything in it, was stored by a put that is still running. No snapshot
-// can speak for that put's stripes yet, so a rebuild would bring it back if it were destroyed now.
+// stillBeingPut reports whether an item in the trash, or anything below it, was stored by a put that is still running. No snapshot
+// can cover that put's stripes yet, so a rebuild would bring the item back if it were destroyed now.
 func (c *collector) stillBeingPut(ctx context.Context, top tree.Place) (running bool, err error) {
 	var last stripe.ID
 	look := func(p tree.Place) error {
@@ -71,10 +72,11 @@ func (c *collector) stillBeingPut(ctx context.Context, top tree.Place) (running 
 	return running, err
 }
 
-// beforeDestroying makes sure that a rebuild will not bring back what is about to be destroyed. The next snapshot has to be taken
-// even if it has the same names as the last, and has to cover the stripes of the puts that have died.
+// beforeDestroying makes sure that a rebuild will not bring back what is about to be destroyed. For that, the next snapshot must be
+// taken even if it has the same names as the last one. It must also cover the stripes of puts that have died, so their leases are
+// dropped.
 func (c *collector) beforeDestroying(ctx context.Context) error {
-	destroying := c.due.Len() > 0
+	destroying := c.expired.Len() > 0
 	if destroying {
 		if err := snapshot.Outdate(ctx, c.archive); err != nil {
 			return err
@@ -89,7 +91,7 @@ func (c *collector) beforeDestroying(ctx context.Context) error {
 	})
 }
 
-// isExpired reports whether something is to be destroyed.
+// isExpired reports whether an entry is to be destroyed now.
 func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 	e := p.Entry
 	switch {
@@ -102,11 +104,13 @@ func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 		return false, nil
 	case c.jobs[e.Version.Tag()]:
 		return false, nil
-	case c.resealing && e.Progress.Start > 0: // a part cannot be repacked, and would keep its key in use
+	case c.resealing && e.Progress.Start > 0:
+		// A part of a large file cannot be repacked, so it would keep the old key in use.
 		return true, nil
 	}
 	record, err := c.archive.Catalog().Stripe(ctx, e.Origin)
-	if errors.Is(err, fault.Lost) { // without the stripe's record, nothing tells its age
+	if errors.Is(err, fault.Lost) {
+		// The checkpoint's age is unknown without its stripe record.
 		return c.EmptyTrash, nil
 	} else if err != nil {
 		return false, fmt.Errorf("%s: %w", p.Path, err)
@@ -120,8 +124,10 @@ func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 
 func (c *collector) expire(ctx context.Context) error {
 	if c.keptForClock > 0 {
-		c.tally.Warn("", fmt.Errorf("%s kept although the clock says that the time is up: the clock has jumped ahead, the archive has been idle for long, "+
-			"or its catalog was rebuilt. If it really is %s, `fta admin gc --trust-clock` goes by that", report.Plural(c.keptForClock, "item is", "items are"), c.wall.Format(time.RFC3339)))
+		c.tally.Warn("", fmt.Errorf("%s kept although the clock says that the time is up: "+
+			"the clock has jumped ahead, the archive has been idle for long, or its catalog was rebuilt. "+
+			"If it really is %s, `fta admin gc --trust-clock` goes by that",
+			report.Plural(c.keptForClock, "item is", "items are"), c.wall.Format(time.RFC3339)))
 	}
 	if !c.DryRun {
 		if err := c.beforeDestroying(ctx); err != nil {
@@ -150,7 +156,7 @@ func (c *collector) expire(ctx context.Context) error {
 		edits, paths = nil, nil
 		return nil
 	}
-	for p, err := range c.due.All() {
+	for p, err := range c.expired.All() {
 		if err != nil {
 			return err
 		}
@@ -168,13 +174,14 @@ func (c *collector) expire(ctx context.Context) error {
 			continue
 		case e.Progress != nil:
 			edit.To = func(now *catalog.Entry) *catalog.Entry {
-				if now.Origin != e.Origin { // a put has taken it up again
+				if now.Origin != e.Origin { // a put has resumed from the checkpoint
 					return now
 				}
 				return nil
 			}
 		}
-		if edits, paths = append(edits, edit), append(paths, p.Path); len(edits) == catalog.EditsAtOnce {
+		edits, paths = append(edits, edit), append(paths, p.Path)
+		if len(edits) == catalog.EditsAtOnce {
 			if err := flush(); err != nil {
 				return err
 			}
@@ -183,7 +190,8 @@ func (c *collector) expire(ctx context.Context) error {
 	return flush()
 }
 
-// endLifetime clears the lifetime, or undeleting the directory would be in vain.
+// endLifetime moves a directory whose lifetime has ended to the trash. It also clears the lifetime, since the next gc would
+// otherwise trash the directory again after it was undeleted.
 func endLifetime(now *catalog.Entry) *catalog.Entry {
 	if !now.Terms.Ended() {
 		return now

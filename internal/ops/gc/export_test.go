@@ -14,7 +14,7 @@ func Prepare(t *testing.T, a Archive) (collect func(context.Context) error, err 
 	return c.collect, c.prepare(t.Context(), c.mostlyDead)
 }
 
-// CollectBeside is Collect that takes a writer to be running, however late the renewals of its lease come.
+// CollectBeside is like Collect, but it treats the given writer as running, however late its lease is renewed.
 func CollectBeside(ctx context.Context, a Archive, writer catalog.ID, opts Options) (Summary, error) {
 	c := newCollector(a, opts)
 	defer c.close()

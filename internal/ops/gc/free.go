@@ -20,16 +20,17 @@ import (
 	"nlda/stripe"
 )
 
-// free kills the stripes that nothing needs, and deletes the shards that no record wants.
+// free marks the stripes that nothing needs as dead, and deletes the shards that no stripe record needs.
 func (c *collector) free(ctx context.Context) error {
-	// By stripe: its fence when this process condemned it or, in a dry run, that it would.
+	// condemned maps each stripe that this process has condemned, or would condemn in a dry run, to its fence at that moment.
 	condemned := spill.NewMap(spill.Budget)
 	defer condemned.Close()
 	n, err := c.condemn(ctx, condemned)
 	if err == nil && n > 0 && !c.DryRun {
 		err = c.confirmCondemned(ctx, condemned)
 	}
-	// Before any shard goes, so that a copy of the catalog that still needs it is known to be old.
+	// The revision is raised before any shard is deleted, so that a copy of the catalog that still needs the shard is known to be
+	// outdated.
 	if err == nil && !c.DryRun {
 		err = c.archive.Acknowledge(ctx, revision.All, nil)
 	}
@@ -45,8 +46,8 @@ func (c *collector) free(ctx context.Context) error {
 	})
 }
 
-// freeLastSnapshot lets an empty archive take no room. Its snapshot is needed only while there are other stripes, whose files
-// it says are gone. It reports whether the archive is empty.
+// freeLastSnapshot frees the snapshot of an empty archive, so that the archive takes no space. That snapshot is needed only while
+// other stripes exist, to tell a rebuild that their files are gone. It reports whether the archive is empty.
 func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error) {
 	for _, err := range c.archive.Catalog().Contents(ctx, catalog.RootID) {
 		return false, err
@@ -64,7 +65,7 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	for record, err := range c.archive.Catalog().Stripes(ctx) {
 		if err != nil {
 			return false, unlessBadStripe(err)
-		} else if c.mayStillLand(record) && !c.mayBeHidden(record) { // it never held an acknowledged file
+		} else if c.mayStillBeWritten(record) && !c.mayBeHidden(record) { // the stripe never held an acknowledged file
 			continue
 		} else if needed, err := last.needed.get(record.ID); needed == 0 {
 			return false, err
@@ -78,7 +79,8 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	rest := newCollector(c.archive, Options{})
 	defer rest.close()
 	rest.cutoff = c.cutoff
-	if rest.disks, rest.inventory, err = inventory.Take(ctx, c.archive.Stripes()); err != nil {
+	rest.disks, rest.inventory, err = inventory.Take(ctx, c.archive.Stripes())
+	if err != nil {
 		return false, err
 	}
 	return true, rest.free(ctx)
@@ -91,6 +93,7 @@ func unlessBadStripe(err error) error {
 	return err
 }
 
+// condemn marks the stripes that nothing seems to need, and adds them to condemned. It returns how many have to be confirmed.
 func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, err error) {
 	for record, err := range inventory.SoundStripes(ctx, c.archive.Catalog()) {
 		if err != nil {
@@ -108,8 +111,10 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 		} else if running || c.DryRun && needed > 0 && repacked == nil {
 			continue
 		}
-		// A stripe that was never live has nothing pointing at it, and its writer now cannot make it so.
-		if record.Fence++; record.State == catalog.Writing {
+		// A stripe that was never live can die at once: nothing points at it, and the raised fence keeps its writer from making it
+		// live.
+		record.Fence++
+		if record.State == catalog.Writing {
 			record.State = catalog.Dead
 		} else {
 			record.State = catalog.Condemned
@@ -131,10 +136,11 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 	return n, nil
 }
 
-// confirmCondemned looks for whatever points at the condemned stripes, pardons those, and makes the rest dead.
+// confirmCondemned searches the whole catalog for references to the condemned stripes. It makes the stripes that are referenced
+// live again, and the rest dead.
 func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) error {
-	pardoned, last := []byte{0}, stripe.ID{}
-	unrepaired, err := c.archive.Catalog().WatchRepairs(ctx)
+	referenced, last := []byte{0}, stripe.ID{}
+	checkNoMend, err := c.archive.Catalog().WatchRepairs(ctx)
 	if err != nil {
 		return err
 	}
@@ -146,10 +152,10 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 		if fence, err := condemned.Get(string(id[:])); fence == nil {
 			return err
 		}
-		return condemned.Put(string(id[:]), pardoned)
+		return condemned.Put(string(id[:]), referenced)
 	})
 	if err == nil {
-		err = unrepaired(ctx)
+		err = checkNoMend(ctx)
 	}
 	if err != nil {
 		return fmt.Errorf("no stripe is freed, since it is not certain what is live: %w", err)
@@ -164,11 +170,12 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 		switch {
 		case err != nil:
 			return err
-		case slices.Equal(fence, pardoned):
+		case slices.Equal(fence, referenced):
 			record.State = catalog.Live
 		case fence != nil && binary.BigEndian.Uint32(fence) == record.Fence:
 			record.State, record.Writer = catalog.Dead, catalog.ID{}
-		default: // it has been rescued since, and condemned again by another, who has yet to make sure
+		default:
+			// Another collector has condemned the stripe, perhaps after a rescue from this one, and has yet to confirm it.
 			continue
 		}
 		if err := c.archive.Catalog().SaveStripe(ctx, record); err != nil && !errors.Is(err, catalog.ErrChanged) {
@@ -188,12 +195,12 @@ func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) err
 		} else if err != nil {
 			return err
 		}
-		doomed, err := condemned.Get(string(h.ID[:]))
+		fence, err := condemned.Get(string(h.ID[:]))
 		switch record := h.Record; {
 		case err != nil:
 		case record == nil:
 			err = c.deleteUnclaimed(ctx, h)
-		case record.State == catalog.Dead || c.DryRun && doomed != nil:
+		case record.State == catalog.Dead || c.DryRun && fence != nil:
 			err = c.deleteDead(ctx, h)
 		case record.Holds():
 			err = c.deleteStrays(ctx, h)
@@ -215,13 +222,13 @@ func (c *collector) deleteUnclaimed(ctx context.Context, h stripeio.Holding) err
 	return err
 }
 
-// mayBeHidden reports whether shards of a stripe may be left on disks that were not listed. Its dead record then stays, so that
-// they are known for garbage, to gc and to a rebuild, if those disks come back.
+// mayBeHidden reports whether shards of a stripe may remain on disks that were not listed. Its dead record is then kept, so that gc
+// and a rebuild can recognize those shards as garbage if the disks come back.
 func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
 	unlisted, lost := c.inventory.Unlisted, c.disks.AnyMarkedLost()
 	return slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool {
 		holder := c.disks.Holder(shard)
-		// Nothing says where the earlier copies are of a shard that has been replaced, or that a rebuild has not found.
+		// If a shard has been replaced, or a rebuild did not find it, the record does not say which disks have its earlier copies.
 		if (shard.Copy != 0 || shard.Disk == "") && (lost || len(unlisted) > 0) {
 			return true
 		}
@@ -229,27 +236,29 @@ func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
 	})
 }
 
-// mayStillLand reports whether a stripe died before it was live, and so lately that its writer may yet wake and write shards. Its dead
-// record then stays too, or those would look like files that the catalog lacks.
-func (c *collector) mayStillLand(record *catalog.Stripe) bool {
+// mayStillBeWritten reports whether a stripe died before it became live, and so recently that its writer may still wake up and
+// write shards. Its dead record is then kept, since those shards would otherwise look like files that the catalog lacks.
+func (c *collector) mayStillBeWritten(record *catalog.Stripe) bool {
 	return record.State == catalog.Dead && record.Writer != catalog.ID{} && time.Unix(record.Created, 0).After(c.cutoff)
 }
 
-// deleteDead deletes a dead stripe's shards and then, unless one may be left where it cannot be seen, its record.
+// deleteDead deletes a dead stripe's shards. It then deletes the stripe record, unless a shard may remain or may still be written.
 func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 	all, err := c.deleteShards(ctx, h.Shards)
-	done := all && !c.mayBeHidden(h.Record) && !c.mayStillLand(h.Record)
+	done := all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record)
 	if len(h.Shards) > 0 || done {
 		c.summary.FreedStripes++
 	}
 	if err != nil || !done || c.DryRun {
 		return err
 	}
-	// The stripe may have died, at another's hand, after the disks were listed and more of its shards were written.
+	// After the disks were listed, the writer may have written more shards, and another process may then have marked the stripe
+	// dead. So the shards that the record names and the listing lacks are deleted too.
 	for index, shard := range h.Record.Shards {
-		if shard.Disk != "" && !slices.ContainsFunc(h.Shards, func(s store.ShardInfo) bool { return int(s.Name.Index) == index && stripeio.Names(h.Record, s) }) {
+		isThisShard := func(s store.ShardInfo) bool { return int(s.Name.Index) == index && stripeio.Names(h.Record, s) }
+		if shard.Disk != "" && !slices.ContainsFunc(h.Shards, isThisShard) {
 			at, name := h.Record.Address(index)
-			_ = c.archive.Stripes().Shards.Delete(ctx, at, name) // most likely it was never there
+			_ = c.archive.Stripes().Shards.Delete(ctx, at, name) // the shard was most likely never written
 		}
 	}
 	if err := c.archive.Catalog().AbandonStripe(ctx, h.Record); !errors.Is(err, catalog.ErrChanged) {
@@ -258,8 +267,8 @@ func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 	return nil
 }
 
-// deleteStrays deletes the copies of a live stripe's shards that its record does not name, wherever it has seen that the copy
-// which the record names is sound.
+// deleteStrays deletes the copies of a live stripe's shards that its record does not name. It deletes such a copy only after it has
+// seen that the copy which the record names is sound.
 func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error {
 	strays := func(record *catalog.Stripe) []store.ShardInfo {
 		return slices.DeleteFunc(slices.Clone(h.Shards), func(s store.ShardInfo) bool {
@@ -273,7 +282,7 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 	}
 	if !c.DryRun {
 		var err error
-		// One may be a repair's, about to be entered. Raising the fence stops that.
+		// A stray may be a new copy that a repair is about to enter in the record. Raising the fence makes that repair fail.
 		record, err = c.archive.Catalog().UpdateStripe(ctx, h.ID, func(s *catalog.Stripe) bool { s.Fence++; return true })
 		if errors.Is(err, catalog.ErrNoStripe) {
 			return nil
@@ -285,27 +294,34 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 		if index := int(s.Name.Index); index >= len(record.Shards) || c.archive.Stripes().Seen(ctx, record, index) {
 			return false
 		}
-		c.tally.WarnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: `fta admin check --repair` puts those in their place"))
+		c.tally.WarnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: " +
+			"`fta admin check --repair` puts those in their place"))
 		return true
 	}))
 	return err
 }
 
-// deleteShards reports whether all are gone. A disk that fails is warned of, and does not stop the rest.
+// deleteShards deletes shards, and reports whether all of them are gone. A disk that fails causes a warning, and does not stop the
+// deletions on other disks.
 func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) (all bool, err error) {
 	errs := make([]error, len(shards))
 	if !c.DryRun && len(shards) > 0 {
 		if err := c.archive.CheckRecently(ctx); err != nil {
 			return false, err
 		}
-		parallel.For(len(shards), len(shards), func(i int) { errs[i] = c.archive.Stripes().Shards.Delete(ctx, shards[i].Location, shards[i].Name) })
+		parallel.For(len(shards), len(shards), func(i int) {
+			errs[i] = c.archive.Stripes().Shards.Delete(ctx, shards[i].Location, shards[i].Name)
+		})
 	}
 	all = true
 	for i, shard := range shards {
 		if errs[i] == nil {
 			c.summary.FreedShards, c.summary.FreedBytes = c.summary.FreedShards+1, c.summary.FreedBytes+shard.Size
 			c.tally.Meter().AddBytes(shard.Size)
-		} else if all = false; ctx.Err() == nil {
+			continue
+		}
+		all = false
+		if ctx.Err() == nil {
 			c.tally.WarnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
 		}
 	}

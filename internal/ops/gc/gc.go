@@ -1,4 +1,5 @@
-// Package gc frees the room of expired trash, of stripes that nothing needs, and of what killed puts have left.
+// Package gc is garbage collection. It frees the space of expired trash, of stripes that nothing needs, and of what killed puts
+// have left.
 package gc
 
 import (
@@ -35,70 +36,76 @@ type Archive interface {
 // endingSoon is how long before its end a lifetime draws a warning.
 const endingSoon = 7 * 24 * time.Hour
 
-// Options changes what Collect frees.
+// Options changes what Archive.Collect frees.
 type Options struct {
 	report.Watch
-	// EmptyTrash destroys all that is in the trash now, and what unfinished puts have kept for resuming.
+	// EmptyTrash destroys everything that is in the trash now, and the checkpoints that unfinished puts have kept for resuming.
 	EmptyTrash bool
 	// Unclaimed also deletes the shards of stripes that the catalog has no record of, if they hold no file that can be read.
 	Unclaimed bool
-	// TrustClock counts all time towards the trash and lifetimes, even where the clock may have jumped ahead.
+	// TrustClock counts all elapsed time towards the trash time and lifetimes, even where the clock may have jumped ahead.
 	TrustClock bool
 	// DryRun counts what would be done, and changes nothing.
 	DryRun bool
 }
 
-// Summary counts what a Collect did.
+// Summary counts what a garbage collection did.
 type Summary struct {
-	Ended     int64 // directories that went to the trash at the end of their lifetime
-	Destroyed int64 // files and whole directories that left the trash, and checkpoints
-	Repacked  int64 // stripes
-	// FreedStripes includes those that were repacked. FreedShards and FreedBytes include stray copies of live ones.
+	// Ended counts the directories that went to the trash at the end of their lifetime.
+	Ended int64
+	// Destroyed counts the files and whole directories that were removed from the trash, and the checkpoints that were dropped.
+	Destroyed int64
+	// Repacked counts the stripes that were chosen for repacking.
+	Repacked int64
+	// FreedStripes includes the stripes that were repacked. FreedShards and FreedBytes include stray copies of the shards of live
+	// stripes.
 	FreedStripes, FreedShards, FreedBytes int64
-	// UnclaimedBytes are in shards that were left for want of CollectOptions.Unclaimed.
+	// UnclaimedBytes is the size of the shards that were kept only because the option Unclaimed was not set.
 	UnclaimedBytes int64
 }
 
-// A collection goes in these steps, each of which is safe to stop in, and beside any other process:
+// collector runs one garbage collection, in the steps below. It is safe to stop during any step, and to run any step alongside
+// other processes.
 //
-//	survey    walk the tree: what has run out, and how much of each stripe the rest needs; list the disks
-//	expire    destroy what has run out, or move it to the trash (gc_expire.go)
-//	repack    copy what is left in mostly dead stripes to new ones (repack.go)
-//	snapshot  store the names as they now are, so that a rebuild knows what is about to go (snapshot.go)
-//	free      condemn the stripes that nothing needs, make sure of that, and delete their shards (gc_free.go)
+//	survey    walk the tree to find what has expired and how much of each stripe is still needed; list the disks
+//	expire    destroy what has expired, or move it to the trash (expire.go)
+//	repack    copy what is still needed from mostly dead stripes to new ones (repack.go)
+//	snapshot  store the current names, so that a rebuild knows what has been destroyed (package snapshot)
+//	free      condemn the stripes that nothing needs, confirm that nothing does, and delete their shards (free.go)
 type collector struct {
 	archive Archive
 	Options
 	tally     *report.Tally
 	summary   Summary
 	resealing bool
-	// What went to the trash before old has had its time. now is the time without any jumps of the clock, and wall with them.
+	// What went to the trash before cutoff has expired. now is the current time without any jumps of the clock, and wall is the
+	// time that the clock shows.
 	cutoff, now, wall time.Time
-	// keptForClock counts what only a jump of the clock would have ended or destroyed.
+	// keptForClock counts the items that were kept because only a jump of the clock makes them look expired.
 	keptForClock int64
 
 	disks     stripeio.Disks
 	inventory *stripeio.Inventory
-	garbage   *spill.Map // the unclaimed stripes that hold nothing
+	garbage   *spill.Map // the stripes that have no stripe record and hold no readable file
 
-	due     *tree.Places
+	expired *tree.Places
 	needed  *byteCounts
 	lists   *spill.Map
 	repacks *spill.Map
 	alive   map[catalog.ID]bool
-	jobs    map[catalog.Tag]bool // that are open
+	jobs    map[catalog.Tag]bool // the jobs that are open
 }
 
-// Collect frees the room of expired trash, of dead and mostly dead stripes, and of what killed puts have left. If it meets
-// any error while it finds out what is live, or the catalog is outdated, it deletes nothing. A stripe whose own record is damaged
-// it only leaves alone.
+// Collect frees the space of expired trash, of dead and mostly dead stripes, and of what killed puts have left. It deletes nothing
+// if the catalog is outdated, or if it meets an error while it finds out what is live. A damaged stripe record is the exception:
+// Collect leaves that stripe alone and goes on.
 func Collect(ctx context.Context, a Archive, opts Options) (Summary, error) {
 	c := newCollector(a, opts)
 	defer c.close()
 	return c.run(ctx, c.mostlyDead)
 }
 
-// CollectOldKeys is Collect, but that it repacks the stripes which an older key seals, however full they are.
+// CollectOldKeys is like Collect, but it repacks the stripes that are sealed with an older key, however full they are.
 func CollectOldKeys(ctx context.Context, a Archive, watch report.Watch) (Summary, error) {
 	current := a.Stripes().Ring.Current()
 	c := newCollector(a, Options{Watch: watch})
@@ -109,13 +116,14 @@ func CollectOldKeys(ctx context.Context, a Archive, watch report.Watch) (Summary
 
 func newCollector(a Archive, opts Options) *collector {
 	return &collector{
-		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), due: tree.NewPlaces(),
-		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget), alive: map[catalog.ID]bool{},
+		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), expired: tree.NewPlaces(),
+		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget),
+		alive: map[catalog.ID]bool{},
 	}
 }
 
 func (c *collector) close() {
-	c.due.Close()
+	c.expired.Close()
 	c.needed.counts.Close()
 	c.lists.Close()
 	c.repacks.Close()
@@ -130,7 +138,8 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 	if err != nil && !report.IsStop(err) {
 		err = fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
 	} else if err == nil {
-		if err = c.collect(ctx); err != nil && !c.DryRun { // or else freeing has done so
+		if err = c.collect(ctx); err != nil && !c.DryRun {
+			// A collection that succeeds has already acknowledged its changes, in free.
 			err = c.archive.Acknowledge(ctx, revision.Few, err)
 		}
 	}
@@ -139,7 +148,7 @@ func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, i
 	return c.summary, err
 }
 
-// prepare finds out all that there is to do, and changes nothing.
+// prepare finds out what the collection has to do. It destroys and frees nothing.
 func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (err error) {
 	if err := c.archive.CheckCurrent(ctx, revision.All); err != nil {
 		return err
@@ -152,11 +161,12 @@ func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Strip
 	} else if err != nil {
 		return err
 	}
-	// After the survey, so that it also knows of the rows that were set aside before it came to them.
+	// This check comes after the survey, so that it also sees rows that a mend set aside before the survey reached them.
 	if err := c.archive.Catalog().CheckSettled(ctx); err != nil {
 		return err
 	}
-	if c.disks, c.inventory, err = inventory.Take(ctx, c.archive.Stripes()); err != nil {
+	c.disks, c.inventory, err = inventory.Take(ctx, c.archive.Stripes())
+	if err != nil {
 		return err
 	}
 	return c.surveyStripes(ctx, wantsRepack)
@@ -166,10 +176,13 @@ func (c *collector) collect(ctx context.Context) error {
 	if err := c.expire(ctx); err != nil {
 		return err
 	}
-	// These two need room, which may be the very thing that is lacking. So their failure is told of only after the freeing.
+	// Repacking and the snapshot both need free space, which may be just what the archive lacks. So the snapshot is tried even if
+	// repacking fails, and a failure of either is reported only after the freeing.
 	var skipped error
 	if !c.DryRun {
-		skipped = cmp.Or(c.repack(ctx), snapshot.Store(ctx, c.archive, c.resealing || c.summary.Destroyed > 0))
+		repackErr := c.repack(ctx)
+		snapshotErr := snapshot.Store(ctx, c.archive, c.resealing || c.summary.Destroyed > 0)
+		skipped = cmp.Or(repackErr, snapshotErr)
 	}
 	if err := c.surveySystem(ctx); err != nil {
 		return err
@@ -204,7 +217,7 @@ func (c *collector) survey(ctx context.Context) error {
 			return err
 		}
 		if ends := time.Unix(e.Terms.Ends, 0); over || p.TrashedAt == 0 && c.lifetimeOver(e) {
-			if err := c.due.Add(append(p.Dir[:], e.Name...), p); err != nil {
+			if err := c.expired.Add(append(p.Dir[:], e.Name...), p); err != nil {
 				return err
 			}
 		} else if p.TrashedAt == 0 && e.Terms.Ends != 0 && time.Until(ends) < endingSoon {
@@ -221,8 +234,8 @@ func (c *collector) survey(ctx context.Context) error {
 	})
 }
 
-// writerIsRunning reports whether the process that has a lease is still at work. Sparing its stripes is a courtesy, and not
-// what makes collecting safe.
+// writerIsRunning reports whether the process that holds a lease is still alive. gc spares the stripes of such a process so as not
+// to make its work fail. The safety of the data does not depend on the answer.
 func (c *collector) writerIsRunning(ctx context.Context, writer catalog.ID) (alive bool, err error) {
 	if alive, known := c.alive[writer]; known {
 		return alive, nil
@@ -235,7 +248,8 @@ func (c *collector) writerIsRunning(ctx context.Context, writer catalog.ID) (ali
 	return alive, err
 }
 
-// countNeeded counts the bytes that something has in each stripe.
+// countNeeded adds the bytes that an entry needs in each stripe to c.needed, and notes that its piece list is in use. record is the
+// size of its recovery record.
 func (c *collector) countNeeded(ctx context.Context, p tree.Place, record int) error {
 	err := c.needed.add(p.Entry.Origin, record)
 	if list := p.Entry.List; err == nil && p.Entry.Pieces > 0 {
@@ -250,7 +264,8 @@ func (c *collector) countNeeded(ctx context.Context, p tree.Place, record int) e
 	return err
 }
 
-// surveySystem keeps the latest snapshot, and parts for as long as other checkpoints.
+// surveySystem goes through the system directory. It counts the latest snapshot as needed. It destroys the parts of large files
+// that unfinished jobs have left once they expire, by the same rule as other checkpoints.
 func (c *collector) surveySystem(ctx context.Context) error {
 	return tree.WalkPlaces(ctx, c.archive.Catalog().Contents, tree.SystemPlace(), func(p tree.Place) error {
 		over, err := c.isExpired(ctx, p)
@@ -263,7 +278,7 @@ func (c *collector) surveySystem(ctx context.Context) error {
 	})
 }
 
-// mostlyDead reports whether the bytes that are needed of a stripe would take less than half of its room.
+// mostlyDead reports whether repacking the bytes that are still needed from a stripe would take less than half of its space.
 func (c *collector) mostlyDead(record *catalog.Stripe, needed int64) bool {
 	now := record.Layout()
 	if 2*needed >= int64(now.Capacity()) {
@@ -290,7 +305,8 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 			c.tally.WarnOnce(report.WithMendHint(fmt.Errorf("a stripe is left alone: stripe %s has lost its record", h.ID)))
 		case h.Record == nil:
 			var kind inventory.Unclaimed
-			if kind, err = inventory.ExamineUnclaimed(ctx, c.archive, h.Shards, len(c.inventory.Unlisted) > 0); err == nil && kind == inventory.IsGarbage {
+			kind, err = inventory.ExamineUnclaimed(ctx, c.archive, h.Shards, len(c.inventory.Unlisted) > 0)
+			if err == nil && kind == inventory.IsGarbage {
 				err = c.garbage.Put(string(h.ID[:]), []byte{1})
 			} else if kind == inventory.HoldsFiles {
 				unknown++
@@ -316,7 +332,8 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 // byteCounts adds up bytes by stripe, for any number of stripes.
 type byteCounts struct {
 	counts *spill.Map
-	// Neighbours mostly share a stripe.
+	// Consecutive calls mostly name the same stripe, so the bytes for the last stripe are summed in pending before they go to
+	// counts.
 	last    stripe.ID
 	pending int64
 }
@@ -331,7 +348,8 @@ func (b *byteCounts) add(id stripe.ID, n int) (err error) {
 
 func (b *byteCounts) flush() error {
 	pending := b.pending
-	if b.pending = 0; pending == 0 {
+	b.pending = 0
+	if pending == 0 {
 		return nil
 	}
 	before, err := b.get(b.last)

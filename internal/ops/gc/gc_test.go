@@ -27,7 +27,7 @@ func TestMain(m *testing.M) { archivetest.Main(m) }
 
 func TestAVersionSortsAfterTheOneThatItReplaces(t *testing.T) {
 	mine := catalog.FirstVersion()
-	theirs := &catalog.Entry{Version: catalog.Version{0x7f}} // from a clock that is far ahead
+	theirs := &catalog.Entry{Version: catalog.Version{0x7f}} // this version comes from a clock that is far ahead
 	if next := mine.After(theirs); bytes.Compare(next[:], theirs.Version[:]) <= 0 || mine.After(nil) != mine.Next() {
 		t.Errorf("after %x comes %x", theirs.Version, next)
 	}
@@ -177,7 +177,7 @@ func TestGCWaitsForThePutOfWhatItIsToDestroy(t *testing.T) {
 	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/secret", 10)
 	s.Put("src")
-	// As if that put were still running.
+	// Holding the writer's lease makes that put look as if it were still running.
 	running, err := s.Catalog().TakeWriterLease(t.Context(), s.Records()[0].Writer, s.LeaseTerm())
 	treetest.Must(t, err)
 	s.Remove("/src")

@@ -23,7 +23,7 @@ import (
 type repacker struct {
 	*collector
 	writer catalog.ID
-	// Its own memory, so that it can hold two stripes whatever the budget.
+	// sources is a pool of the repacker's own, so that it can hold the old stripe and the new one whatever the memory budget is.
 	sources *stripeio.Pool
 
 	sourceID  stripe.ID
@@ -34,11 +34,11 @@ type repacker struct {
 
 	filling *pack.Builder
 	trailer catalog.Trailer
-	// These wait for the new stripe to be live.
+	// pieces and edits are written to the catalog once the new stripe is live.
 	pieces []catalog.Listed
 	edits  []*catalog.Edit
 
-	// The last file before and after, for its other names.
+	// before and after are the last file's entry before and after it was rewritten. Its other hard links reuse the copied data.
 	before, after *catalog.Entry
 }
 
@@ -92,30 +92,32 @@ func (r *repacker) close() {
 	r.sources.Close()
 }
 
-func (r *repacker) leaving(id stripe.ID) (bool, error) {
+func (r *repacker) isChosen(id stripe.ID) (bool, error) {
 	chosen, err := r.repacks.Get(string(id[:]))
 	return chosen != nil, err
 }
 
-// affects reports whether an entry has its recovery record, and whether it has pieces, in the stripes to repack.
-// A file that a rebuild has found incomplete stays as it is.
+// affects reports whether an entry's recovery record (origin), and whether any of its pieces (data), are in the stripes to repack.
+// It reports neither for a file that a rebuild has found incomplete, so that such a file stays as it is.
 func (r *repacker) affects(ctx context.Context, e *catalog.Entry) (origin, data bool, err error) {
 	for piece, err := range r.archive.Catalog().Pieces(ctx, e, 0) {
 		if err != nil || piece.Stripe == inventory.MissingStripe {
 			return false, false, err
 		}
-		leaving, err := r.leaving(piece.Stripe)
-		if data = data || leaving; err != nil {
+		chosen, err := r.isChosen(piece.Stripe)
+		data = data || chosen
+		if err != nil {
 			return false, false, err
 		}
 	}
-	origin, err = r.leaving(e.Origin)
+	origin, err = r.isChosen(e.Origin)
 	return origin, data, err
 }
 
 func (r *repacker) rewrite(ctx context.Context, p tree.Place) error {
 	old, next := p.Entry, *p.Entry
-	// The record has the entry as it was, since only its pieces in this very stripe count.
+	// The recovery record can hold the entry with its old pieces, since a rebuild uses only the pieces that lie in the same stripe
+	// as the record.
 	noted := *old
 	noted.Trashed = p.TrashedAt
 	record := catalog.Recovery{Dir: path.Dir(p.Path), Entry: &noted}
@@ -123,7 +125,8 @@ func (r *repacker) rewrite(ctx context.Context, p tree.Place) error {
 	_, data, err := r.affects(ctx, old)
 	switch last := r.before; {
 	case err != nil || !data:
-	case last != nil && last.Version == old.Version && last.List == old.List && last.Pieces == old.Pieces && reflect.DeepEqual(last.Piece, old.Piece):
+	case last != nil && last.Version == old.Version && last.List == old.List && last.Pieces == old.Pieces &&
+		reflect.DeepEqual(last.Piece, old.Piece):
 		next.Piece, next.List, next.Pieces = r.after.Piece, r.after.List, r.after.Pieces
 		data = false
 	default:
@@ -131,7 +134,7 @@ func (r *repacker) rewrite(ctx context.Context, p tree.Place) error {
 	}
 	if err == nil && !data {
 		if err = r.reserve(ctx, record, 0); err == nil {
-			next.Origin = r.note(record)
+			next.Origin = r.addRecord(record)
 		}
 	}
 	if err != nil {
@@ -149,26 +152,28 @@ func (r *repacker) rewrite(ctx context.Context, p tree.Place) error {
 	return nil
 }
 
-// copyData gives e a new list, or one new piece, and returns the stripe of its last record.
+// copyData copies the pieces of a file that are in the stripes to repack. It gives e a new piece list, or a single new piece, and
+// returns the stripe that has the file's last recovery record.
 func (r *repacker) copyData(ctx context.Context, record catalog.Recovery, e *catalog.Entry) (origin stripe.ID, err error) {
 	e.Piece, e.List, e.Pieces = nil, catalog.NewID(), 0
 	var kept []catalog.Listed
 	for piece, err := range r.archive.Catalog().Pieces(ctx, record.Entry, 0) {
-		leaving := false
+		chosen := false
 		if err == nil {
-			leaving, err = r.leaving(piece.Stripe)
+			chosen, err = r.isChosen(piece.Stripe)
 		}
-		if err == nil && !leaving {
+		if err == nil && !chosen {
 			kept, e.Pieces = append(kept, catalog.Listed{List: e.List, Index: e.Pieces, Piece: piece}), e.Pieces+1
 			if len(kept) == 64 {
 				err, kept = r.archive.Catalog().AddPieces(ctx, kept), nil
 			}
 		}
-		for rest := piece; err == nil && leaving && rest != nil; {
-			if record.Piece, rest, err = r.copyPiece(ctx, record, rest); err != nil {
+		for rest := piece; err == nil && chosen && rest != nil; {
+			record.Piece, rest, err = r.copyPiece(ctx, record, rest)
+			if err != nil {
 				break
 			}
-			origin = r.note(record)
+			origin = r.addRecord(record)
 			if copied := record.Piece; copied.Start == 0 && copied.End == e.Size && len(copied.Extents) <= catalog.MaxInline && e.Progress == nil {
 				e.Piece, e.List = copied, catalog.ID{}
 			} else {
@@ -201,7 +206,8 @@ func (r *repacker) copyPiece(ctx context.Context, record catalog.Recovery, piece
 		}
 		room -= int(x.Length)
 	}
-	if copied = piece.Slice(piece.Start, end); end < piece.End {
+	copied = piece.Slice(piece.Start, end)
+	if end < piece.End {
 		rest = piece.Slice(end, piece.End)
 	}
 	if copied.Length() > 0 {
@@ -215,15 +221,17 @@ func (r *repacker) copyPiece(ctx context.Context, record catalog.Recovery, piece
 	return copied, rest, nil
 }
 
-// fetch makes sure that a piece's bytes are in source, authenticated.
+// fetch makes sure that a piece's bytes are in r.source and have been authenticated.
 func (r *repacker) fetch(ctx context.Context, piece *catalog.Piece) error {
 	if piece.Stripe != r.sourceID {
 		r.dropSource()
 		var record *catalog.Stripe
-		if record, r.readErr = r.archive.Catalog().Stripe(ctx, piece.Stripe); r.readErr == nil {
+		record, r.readErr = r.archive.Catalog().Stripe(ctx, piece.Stripe)
+		if r.readErr == nil {
 			r.sourceMem, r.readErr = r.sources.Get(ctx, record.Layout().BufferSize())
 		}
-		if r.sourceID = piece.Stripe; r.readErr == nil {
+		r.sourceID = piece.Stripe
+		if r.readErr == nil {
 			r.source = stripe.NewBuffer(r.sourceMem, record.Layout())
 			r.read, r.readErr = r.archive.Stripes().Read(ctx, stripeio.Whole(record), r.source)
 		}
@@ -246,7 +254,8 @@ func (r *repacker) dropSource() {
 	r.sourceMem = nil
 }
 
-// reserve keeps room in the new stripe for a record, and makes sure of some for data: all of want, unless the new stripe is new.
+// reserve reserves room for a recovery record in the stripe that is being filled. If that stripe cannot also take want bytes of
+// data, reserve writes it and begins another, which may have room for fewer than want.
 func (r *repacker) reserve(ctx context.Context, record catalog.Recovery, want int) (err error) {
 	need := catalog.RecoveryBound(record.Entry) + len(record.Dir) + (catalog.MaxInline+4)*catalog.ExtentBound
 	if r.filling != nil && r.filling.Reserve(need, want+catalog.ExtentBound+1) {
@@ -258,8 +267,8 @@ func (r *repacker) reserve(ctx context.Context, record catalog.Recovery, want in
 	return err
 }
 
-// note adds a record that room was reserved for.
-func (r *repacker) note(record catalog.Recovery) stripe.ID {
+// addRecord adds a recovery record for which room has been reserved, and returns the id of the stripe that will hold it.
+func (r *repacker) addRecord(record catalog.Recovery) stripe.ID {
 	r.trailer.Add(record)
 	return r.filling.ID()
 }

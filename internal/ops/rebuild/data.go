@@ -10,14 +10,15 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// carrier is an entry that holds only the pieces of a version, as far as they go.
-func carrier(version catalog.Version) *catalog.Entry {
+// pieceHolder returns an entry that serves only to hold the pieces of a version. Its size is the end of the last piece so far.
+func pieceHolder(version catalog.Version) *catalog.Entry {
 	return &catalog.Entry{Name: "pieces", Mode: posix.TypeFile, Version: version}
 }
 
 func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece, broken bool) error {
 	key := binary.BigEndian.AppendUint64(slices.Clone(version[:]), uint64(piece.Start))
-	if broken { // so that another copy, if there is one, comes first
+	if broken {
+		// The longer key sorts later, so a sound copy of the piece, if there is one, is used first.
 		key = append(key, 1)
 	}
 	return r.pieces.Add(key, append(slices.Clone(version[:]), piece.Marshal()...))
@@ -27,17 +28,18 @@ func gap(start, end int64) *catalog.Piece {
 	return &catalog.Piece{Stripe: inventory.MissingStripe, Start: start, End: end, Extents: []catalog.Extent{{Offset: start, Length: end - start}}}
 }
 
-// joinPieces lays each version's pieces end to end, as far as they go. Pieces of a resumed put or of a repack may overlap,
-// and then agree. A gap gets a piece in the missing stripe, so that the rest of the file can still be read.
+// joinPieces lays the pieces of each version end to end. Pieces from a resumed put or a repack may overlap, and then hold the same
+// bytes. A gap is filled with a piece in inventory.MissingStripe, so that the rest of the file can still be read.
 func (r *rebuilder) joinPieces(ctx context.Context) error {
 	var file *catalog.Entry
 	var pending []catalog.Listed
-	var gaps byte // in file
+	var gaps byte // 1 if some of file's data is missing
 	add := func(piece *catalog.Piece) {
 		if file.Piece != nil {
 			pending, file.Piece, file.Pieces = append(pending, catalog.Listed{List: r.listOf(file), Piece: file.Piece}), nil, 1
 		}
-		if file.Size = piece.End; piece.Start == 0 && len(piece.Extents) <= catalog.MaxInline {
+		file.Size = piece.End
+		if piece.Start == 0 && len(piece.Extents) <= catalog.MaxInline {
 			file.Piece = piece
 		} else {
 			file.List = r.listOf(file)
@@ -63,7 +65,7 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 		piece, err := catalog.UnmarshalPiece(value[len(version):])
 		if err == nil && (file == nil || file.Version != version) {
 			err = finish()
-			file, gaps = carrier(version), 0
+			file, gaps = pieceHolder(version), 0
 		}
 		if err == nil && len(pending) >= 64 {
 			err, pending = r.archive.Catalog().AddPieces(ctx, pending), nil
@@ -90,7 +92,8 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 	return r.archive.Catalog().AddPieces(ctx, pending)
 }
 
-// listOf returns the id of the list for a version's pieces. In a catalog that is in use, it must be one that no entry has.
+// listOf returns the id of the list for a version's pieces. In a catalog that is in use, the id must differ from that of every
+// existing list.
 func (r *rebuilder) listOf(file *catalog.Entry) catalog.ID {
 	var run catalog.ID
 	if r.existing != nil {
@@ -99,12 +102,12 @@ func (r *rebuilder) listOf(file *catalog.Entry) catalog.ID {
 	return catalog.DerivedID(run, "", file.Version)
 }
 
-// attach points an entry at the data that was found for its version, and reports whether that is all of it.
+// attach points an entry at the data that was found for its version, and reports whether all of its data was found.
 func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, err error) {
 	if e.Piece == nil && e.Pieces == 0 {
 		return true, nil
 	}
-	found, gaps := carrier(e.Version), []byte{0}
+	found, gaps := pieceHolder(e.Version), []byte{0}
 	if value, err := r.data.Get(string(e.Version[:])); err != nil {
 		return false, err
 	} else if value != nil {
@@ -112,7 +115,8 @@ func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, e
 			return false, err
 		}
 	}
-	switch e.Piece, e.List, e.Pieces = found.Piece, found.List, found.Pieces; {
+	e.Piece, e.List, e.Pieces = found.Piece, found.List, found.Pieces
+	switch {
 	case found.Size == e.Size:
 		return gaps[0] == 0, nil
 	case found.Size == 0 || found.Size > e.Size:
@@ -120,7 +124,8 @@ func (r *rebuilder) attach(ctx context.Context, e *catalog.Entry) (whole bool, e
 		return false, nil
 	}
 	var rest []catalog.Listed
-	if e.List = r.listOf(e); e.Piece != nil {
+	e.List = r.listOf(e)
+	if e.Piece != nil {
 		rest, e.Piece, e.Pieces = []catalog.Listed{{List: e.List, Piece: e.Piece}}, nil, 1
 	}
 	rest, e.Pieces = append(rest, catalog.Listed{List: e.List, Index: e.Pieces, Piece: gap(found.Size, e.Size)}), e.Pieces+1

@@ -16,44 +16,49 @@ import (
 	"nlda/stripe"
 )
 
-// existing is what a catalog that is being repaired or merged into has already. A rebuild asks it which of the names in the
-// shards are still wanted, and where. Nil is a catalog that is new, which wants them all where they are.
+// existing describes what a catalog already holds when it is being mended or merged into. A rebuild asks it which of the names in
+// the shards are still wanted, and where they belong. A nil *existing stands for a new catalog, which wants every name where the
+// shards have it.
 type existing struct {
 	archive *handle.Handle
-	run     catalog.ID // tells this repair's piece lists from all others
+	run     catalog.ID // makes the ids of this run's piece lists differ from all others
 
-	// damaged are the rows of directories that were set aside. merging says that the catalog may lack anything at all.
+	// damaged lists the rows of directories that were set aside. merging says that the catalog may lack anything, not only those
+	// rows.
 	damaged []damagedRow
 	merging bool
-	// behind is where the catalog stood, if it is known to be outdated. adopted has the stripes that it had no live record of.
+	// behind is the catalog's old position, if it is known to be outdated. adopted holds the stripes for which it had no live
+	// record.
 	behind  *catalog.Position
 	adopted *spill.Map
 	order   *recordOrder
-	// steady says that no move has taken a name past the census.
+	// steady says that nothing was moved while readCatalog ran, so that it cannot have missed a name.
 	steady bool
 
 	mu sync.Mutex
-	// has holds the identity of all that is in any directory. broken holds the versions among those that point at a piece or a stripe
-	// that is not there.
+	// has holds the identity of every entry in any directory. broken holds the versions of those entries that point at a missing
+	// piece or stripe.
 	has, broken *spill.Map
-	// aliases gives the id here of a directory that another catalog's snapshot has under another.
+	// aliases maps a directory's id in another catalog's snapshot to its id in this catalog, where the two differ.
 	aliases *spill.Map
-	// unfinished has the stripes whose records add no names: those that were dead, and those whose puts may still commit.
+	// unfinished holds the stripes whose recovery records add no names: those that were dead, and those whose puts may still
+	// commit.
 	unfinished *spill.Map
-	// toMend has the entries that are broken.
+	// toMend holds the entries whose versions are in broken.
 	toMend *tree.Places
-	// live has the path of each directory that is in the tree, and not in the trash.
+	// live maps the id of each directory that is in the tree, and not in the trash, to its path.
 	live *spill.Map
-	// strays are the items that the catalog lacks, though no damaged row was in their place.
+	// strays holds the items that the catalog lacks, although no damaged row was in their place.
 	strays *tree.Places
-	// Of all that is entered, so much has lost its latest name.
+	// entered counts the files that have been entered. nameless counts the items that were entered without their latest name.
 	entered, nameless int64
 }
 
 func newExisting(a *handle.Handle) *existing {
 	return &existing{
 		archive: a, run: catalog.NewID(), toMend: tree.NewPlaces(), strays: tree.NewPlaces(), live: spill.NewMap(spill.Budget),
-		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget), unfinished: spill.NewMap(spill.Budget),
+		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget),
+		unfinished: spill.NewMap(spill.Budget),
 	}
 }
 
@@ -78,7 +83,8 @@ func (h *existing) add(key string) error {
 	return h.has.Put(key, []byte{1})
 }
 
-// rowsLeft returns Catalog.Contents for directories that a mend may have taken rows out of.
+// rowsLeft is like Catalog.Contents, but it does not fail on a directory that is short of rows, as one may be after a mend has set
+// some aside.
 func rowsLeft(c *catalog.Catalog) tree.RowSource {
 	return func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
 		return func(yield func(*catalog.Entry, error) bool) {
@@ -106,7 +112,7 @@ func (h *existing) pathOf(dir catalog.ID) (string, error) {
 	return string(at), err
 }
 
-// wantsStripe reports whether a stripe is worth reading. Only a merge has a use for those that are not live.
+// wantsStripe reports whether a stripe is worth reading. A mend reads only live stripes, while a merge or a full rebuild reads all.
 func (h *existing) wantsStripe(ctx context.Context, id stripe.ID) (bool, error) {
 	if h == nil || h.merging {
 		return true, nil
@@ -118,7 +124,8 @@ func (h *existing) wantsStripe(ctx context.Context, id stripe.ID) (bool, error) 
 	return err == nil && record.Holds(), err
 }
 
-// readCatalog reads every directory, whether or not anything leads to it. usable says whether a stripe can be pointed at.
+// readCatalog notes the contents of every directory, whether or not it can be reached from the root. usable reports whether an
+// entry may point at a stripe.
 func (h *existing) readCatalog(ctx context.Context, usable func(stripe.ID) (bool, error)) error {
 	before, err := h.archive.Catalog().FinishMove(ctx)
 	if err != nil {
@@ -151,10 +158,10 @@ func (h *existing) readCatalog(ctx context.Context, usable func(stripe.ID) (bool
 	return err
 }
 
-func (h *existing) count(ctx context.Context, it catalog.Item, doomed bool, usable func(stripe.ID) (bool, error)) error {
+func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool, usable func(stripe.ID) (bool, error)) error {
 	e := it.Entry
 	if e.Progress == nil && it.Dir != catalog.SystemID {
-		// A directory's version tells its own recovery record from a later one.
+		// The version is noted too, since it tells a directory's own recovery record from a later one.
 		if err := errors.Join(h.add(identity(e)), h.add(string(e.Version[:]))); err != nil {
 			return err
 		}
@@ -174,13 +181,13 @@ func (h *existing) count(ctx context.Context, it catalog.Item, doomed bool, usab
 		}
 		sound = sound && ok
 	}
-	if sound || doomed || e.Purging || err != nil {
+	if sound || dirDestroyed || e.Purging || err != nil {
 		return err
 	}
 	return errors.Join(h.broken.Put(string(e.Version[:]), []byte{1}), h.toMend.Add(slices.Clone(e.Version[:]), tree.Place{Item: it, Path: e.Name}))
 }
 
-// linkedKey marks a version that may have lost one of its names.
+// linkedKey is the key in existing.has that marks a version as hard-linked. Such a file may have lost one of its names.
 func linkedKey(v catalog.Version) string { return "linked" + string(v[:]) }
 
 // wantsData reports whether the pieces of a version are to be put together.

@@ -13,18 +13,19 @@ import (
 	"nlda/stripe"
 )
 
-// damagedRow is a row of a directory that was set aside or, with no key, stands for rows that are missing there.
+// damagedRow is a row of a directory that was set aside. If it has no key, it stands for rows that are missing from the directory.
 type damagedRow struct {
 	catalog.Row
 	dir catalog.ID
-	// filled says that something has been entered in its place.
+	// filled says that an item has been entered in the row's place.
 	filled bool
 }
 
-// enteredKey marks an entry that this repair has entered.
+// enteredKey is the key in existing.has that marks an entry as entered by this run.
 func enteredKey(e *catalog.Entry) string { return "entered" + identity(e) + e.Name }
 
-// keeps reports whether an entry stays in its place whatever else is found for that name. Only a newer catalog can have replaced it.
+// keeps reports whether an entry stays in its place, whatever else is found for its name. In a mend, this is true of every entry
+// that the catalog already had. In a merge it is true of none, since a newer catalog may have replaced the entry.
 func (h *existing) keeps(old *catalog.Entry) (bool, error) {
 	if h == nil || h.merging {
 		return false, nil
@@ -33,7 +34,7 @@ func (h *existing) keeps(old *catalog.Entry) (bool, error) {
 	return !entered, err
 }
 
-// noteEntered is told of each name that is added.
+// noteEntered records that an item has been added to the catalog.
 func (h *existing) noteEntered(it catalog.Item) error {
 	if h == nil {
 		return nil
@@ -66,13 +67,14 @@ func (h *existing) fillDamagedRows(it catalog.Item) bool {
 	if len(rows) == 0 {
 		return false
 	}
-	if *it.Entry = *it.Entry.Renamed(it.Entry.Name); trashed {
+	*it.Entry = *it.Entry.Renamed(it.Entry.Name)
+	if trashed {
 		*it.Entry = *it.Entry.InTrash()
 	}
 	return true
 }
 
-// lostRows reports whether rows have gone from a directory without trace.
+// lostRows reports whether a directory is missing rows whose names are unknown.
 func (h *existing) lostRows(dir catalog.ID) bool {
 	return slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return r.Key == nil && r.dir == dir })
 }
@@ -84,13 +86,13 @@ func (h *existing) isNewer(id stripe.ID) (bool, error) {
 	return h.merging && (adopted != nil || h.behind != nil && rank.Compare(*h.behind) > 0), errors.Join(err, adoptedErr)
 }
 
-// lacksLink reports whether the catalog has lost, or never had, one name of a hard-linked file that it has.
+// lacksLink reports whether an item is a missing name of a hard-linked file that the catalog has under another name.
 func (h *existing) lacksLink(ctx context.Context, it catalog.Item, newer bool) (bool, error) {
 	if rows, _ := h.rowsOf(it); !it.Entry.Linked || !newer && len(rows) == 0 && !h.lostRows(it.Dir) {
 		return false, nil
 	}
 	for there, err := range h.archive.Catalog().Named(ctx, it.Dir, it.Entry.Name) {
-		if errors.Is(err, fault.Lost) { // its directory is still to be entered
+		if errors.Is(err, fault.Lost) { // the item's directory has not been entered yet
 			break
 		} else if err != nil || there.Is(it.Entry) {
 			return false, err
@@ -99,24 +101,26 @@ func (h *existing) lacksLink(ctx context.Context, it catalog.Item, newer bool) (
 	return true, nil
 }
 
-// fate is what becomes of an item that a rebuild has found.
-type fate uint8
+// placement says whether and how an item that a rebuild has found is entered.
+type placement uint8
 
 const (
-	leftOut fate = iota
-	// byPath enters it where a rebuild would.
+	leftOut placement = iota
+	// byPath enters the item at its path, as a full rebuild would.
 	byPath
-	// inPlace enters it as it is: it has its directory, and if it is one itself, that has its rows.
+	// inPlace enters the item as it is. Its parent directory is known and, if the item is a directory, its rows still exist.
 	inPlace
 )
 
 var errUnsteady = fault.Errorf(fault.Unavailable, "a directory has to be put back in the tree, but files kept being moved: run this again")
 
-// relink reports whether a directory that nothing points at has its rows, or has been destroyed.
+// relink prepares to put back a directory that no entry points at. It reports whether the directory's rows exist, and whether it
+// has been destroyed. If the directory can be put back, relink notes that the catalog has it.
 func (h *existing) relink(ctx context.Context, id catalog.ID) (made, destroyed bool, err error) {
 	made, destroyed, err = h.archive.Catalog().DirState(ctx, id)
 	if err == nil && made && !destroyed && !h.steady {
-		err = errUnsteady // or it could get a second parent
+		err = errUnsteady
+		// readCatalog may have missed an entry that points at the directory, which would then get a second parent.
 	}
 	if err == nil && made && !destroyed {
 		err = h.add(string(id[:]))
@@ -124,8 +128,9 @@ func (h *existing) relink(ctx context.Context, id catalog.ID) (made, destroyed b
 	return made, destroyed, err
 }
 
-// decide says what becomes of an item, given the directory that it was in, or a zero one if that is not in the tree.
-func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (fate, error) {
+// decide chooses an item's placement. p.Dir is the directory that the item was in, or zero if that directory is not in the tree.
+// newer says that the item was stored by a newer catalog.
+func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (placement, error) {
 	e := p.Entry
 	has, err := h.holds(identity(e))
 	same, sameErr := h.holds(string(e.Version[:]))
@@ -134,7 +139,7 @@ func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (fate, 
 	}
 	made := !e.IsDir()
 	switch {
-	case e.IsDir() && has && newer && !same: // a newer catalog has given it other attributes
+	case e.IsDir() && has && newer && !same: // a newer catalog has changed the directory's attributes
 		return byPath, nil
 	case e.IsDir() && (has || same):
 		return leftOut, nil
@@ -150,7 +155,8 @@ func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (fate, 
 	}
 	belongs := h.fillDamagedRows(p.Item)
 	if !belongs && h.lostRows(p.Dir) {
-		if belongs = true; slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return r.dir == p.Dir && r.OnlyTrash() }) {
+		belongs = true
+		if slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return r.dir == p.Dir && r.OnlyTrash() }) {
 			*e = *e.InTrash()
 		}
 	}
@@ -176,22 +182,22 @@ func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool
 		it.Dir = catalog.ID(alias)
 	}
 	e := it.Entry
-	fate, err := h.decide(ctx, tree.Place{Item: *it, Path: e.Name}, false)
+	how, err := h.decide(ctx, tree.Place{Item: *it, Path: e.Name}, false)
 	if has, hasErr := h.holds(identity(e)); err != nil || hasErr != nil || has || !e.IsDir() {
-		return fate != leftOut, errors.Join(err, hasErr)
+		return how != leftOut, errors.Join(err, hasErr)
 	}
-	// A rebuild gives new ids to the directories that no snapshot had, so this one may be here under another.
+	// A rebuild gives new ids to the directories that no snapshot had, so this catalog may have the directory under another id.
 	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, e.Name)
-	if errors.Is(err, fault.Lost) { // its parent is itself still to be entered
-		return h.merging || fate != leftOut, nil
+	if errors.Is(err, fault.Lost) { // the parent has not been entered yet
+		return h.merging || how != leftOut, nil
 	} else if err != nil || e.Trashed != 0 || found[0].Entry == nil || !found[0].Entry.IsDir() {
-		return err == nil && (h.merging || fate != leftOut), err
+		return err == nil && (h.merging || how != leftOut), err
 	}
 	return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
 }
 
-// placeRecord says what becomes of the item of a recovery record. It gives it the directory at its path, if there is one.
-func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (fate, error) {
+// placeRecord chooses the placement of a recovery record's item. If the directory in the item's path exists, it sets p.Dir to it.
+func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (placement, error) {
 	if h == nil {
 		return byPath, nil
 	}

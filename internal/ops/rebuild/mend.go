@@ -23,43 +23,44 @@ import (
 	"nlda/stripe"
 )
 
-// MendSummary counts what a MendCatalog did.
+// MendSummary counts what Archive.MendCatalog did.
 type MendSummary struct {
-	// Rows were put right, or set aside. A directory's count as one, and so does a stripe whose shards were found elsewhere.
+	// Rows counts the rows that were put right or set aside. The rows of one directory count as one, and so does a stripe whose
+	// shards were found on other disks than its record named.
 	Rows int64
-	// Files got their names back from the shards.
+	// Files counts the files that got their names back from the shards.
 	Files int64
 }
 
-// A repair of the catalog goes in these steps. Until the last, the rows that it has set aside keep gc from freeing anything.
+// mender mends a catalog, in the steps below. Until the last step, the rows that it has set aside keep gc from freeing anything.
 //
-//	rows     mend each row that cannot be read from another in the catalog, or set it aside
-//	stripes  make the records that are missing from the shards, and point the others at the copies that are there
-//	names    if names or pieces may be missing, go through a rebuild that adds just those (mend_names.go)
-//	settle   let gc go on
+//	rows     restore each unreadable row from another row in the catalog, or set it aside
+//	stripes  make the missing stripe records from the shards, and point the others at the copies that exist
+//	names    if names or pieces may be missing, run a rebuild that adds only those (mend_names.go)
+//	settle   mark the rows that were set aside as dealt with, so that gc can go on
 type mender struct {
 	archive *handle.Handle
 	tally   *report.Tally
 	summary MendSummary
 	force   bool
-	// filled has the directories that had something in them when the repair began.
-	filled *spill.Sorter
-	// gone has the live stripes of which no disk has a shard.
+	// nonEmpty holds the directories that had entries when the mend began.
+	nonEmpty *spill.Sorter
+	// gone holds the live stripes of which no disk has a shard.
 	gone *spill.Map
-	// adopted has the stripes that have been given a live record.
+	// adopted holds the stripes that this run has given a live record.
 	adopted   *spill.Map
 	inventory *stripeio.Inventory
 	rebuilder *rebuilder
 }
 
-// Mend mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
-// It runs beside anything else, and can be stopped and called again. A Check after it names what is still wrong.
+// Mend restores the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.
+// It can run alongside any other operation, and can be stopped and called again. A check afterwards reports what is still wrong.
 func Mend(ctx context.Context, a *handle.Handle, watch report.Watch) (MendSummary, error) {
 	m := newMender(a, watch, false)
 	defer m.close()
 	err := a.CheckCurrent(ctx, revision.All)
 	if err == nil {
-		// An old catalog may list a key that has been retired since, so a merge does not ask this.
+		// A merge skips this check of the keyring, since an outdated catalog may list a key that has been retired since.
 		if err = a.CheckKeyring(ctx); !errors.Is(err, fault.Denied) || errors.Is(err, cryptex.ErrUnknownKey) {
 			err = m.run(ctx, nil)
 		}
@@ -70,7 +71,7 @@ func Mend(ctx context.Context, a *handle.Handle, watch report.Watch) (MendSummar
 	return m.summary, report.ExplainStop(ctx, err)
 }
 
-// merge is RebuildCatalog with Merge.
+// merge does the work of Catalog when Options.Merge is set.
 func merge(ctx context.Context, b handle.Backends, opts Options) (summary Summary, err error) {
 	stores, err := b.Open(ctx)
 	if err != nil {
@@ -91,24 +92,27 @@ func merge(ctx context.Context, b handle.Backends, opts Options) (summary Summar
 		return takeOver(ctx, a, opts.Force, true)
 	})
 	r := m.rebuilder
-	for _, step := range []func(context.Context) error{r.countNames, r.nameIncomplete, r.warnOfTrash} {
+	for _, step := range []func(context.Context) error{r.countNames, r.reportIncomplete, r.warnOfTrash} {
 		if err == nil {
 			err = step(ctx)
 		}
 	}
-	return r.summary, cmp.Or(err, r.outcome())
+	if err != nil {
+		return r.summary, err
+	}
+	return r.summary, r.outcome()
 }
 
 func newMender(a *handle.Handle, watch report.Watch, force bool) *mender {
 	t := report.NewTally(watch)
 	return &mender{
-		archive: a, tally: t, force: force, filled: spill.NewSorter(spill.Budget), gone: spill.NewMap(spill.Budget), adopted: spill.NewMap(spill.Budget),
-		rebuilder: newRebuilder(a, t),
+		archive: a, tally: t, force: force, nonEmpty: spill.NewSorter(spill.Budget), gone: spill.NewMap(spill.Budget),
+		adopted: spill.NewMap(spill.Budget), rebuilder: newRebuilder(a, t),
 	}
 }
 
 func (m *mender) close() {
-	m.filled.Close()
+	m.nonEmpty.Close()
 	m.gone.Close()
 	m.adopted.Close()
 	m.rebuilder.close()
@@ -117,7 +121,8 @@ func (m *mender) close() {
 	}
 }
 
-// run repairs the catalog. If first is not nil, that comes before all changes.
+// run mends the catalog. If first is not nil, run calls it once the rows outside the directories are mended, before any other
+// change.
 func (m *mender) run(ctx context.Context, first func() error) error {
 	bad, err := m.findBadRows(ctx)
 	if err != nil {
@@ -133,7 +138,9 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 		loss, err := m.archive.Catalog().Mend(ctx, row)
 		if err != nil {
 			return err
-		} else if m.summary.Rows++; loss != "" {
+		}
+		m.summary.Rows++
+		if loss != "" {
 			m.tally.Warn("", fmt.Errorf("%s is set aside. It held %s", row, loss))
 		}
 	}
@@ -153,12 +160,14 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 	return m.archive.Acknowledge(ctx, revision.All, nil)
 }
 
-// findBadRows returns the rows outside the directories that cannot be read. It refuses if that may be for want of a key.
+// findBadRows returns the unreadable rows outside the directories. It fails if rows seem to be unreadable only because the keyring
+// lacks their key.
 func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error) {
 	const most = 100_000
 	unknown := map[cryptex.KeyID]bool{}
 	err = m.archive.Catalog().BadRows(ctx, func(catalog.Row) bool { return false }, func(row catalog.BadRow) error {
-		// Damage does not give two rows the same id, unless it has filled them with one byte.
+		// Two rows with the same unknown key id point to a missing key. Damage does not give two rows the same id, unless it has
+		// filled them with one repeated byte.
 		id := cryptex.SealedWith(row.Value)
 		if row.IsSealed() && !slices.Contains(m.archive.Stripes().Ring.Keys(), id) && bytes.Count(id[:], id[:1]) < len(id) {
 			if unknown[id] {
@@ -177,7 +186,7 @@ func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error)
 	return bad, err
 }
 
-// mendDirectories goes through those that have rows, and then down the tree to any that has lost them all.
+// mendDirectories mends every directory that has rows. It then walks the tree to find any directory that has lost all of its rows.
 func (m *mender) mendDirectories(ctx context.Context) error {
 	mend := func(id catalog.ID) error {
 		mended, err := m.archive.Catalog().MendDirectory(ctx, id)
@@ -192,7 +201,8 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 			return err
 		}
 		for _, err := range rowsLeft(m.archive.Catalog())(ctx, id) {
-			if err = cmp.Or(err, m.filled.Add(id[:], id[:])); err != nil {
+			addErr := m.nonEmpty.Add(id[:], id[:])
+			if err := cmp.Or(err, addErr); err != nil {
 				return err
 			}
 			break
@@ -214,7 +224,8 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 }
 
 func (m *mender) mendStripes(ctx context.Context) (err error) {
-	if _, m.inventory, err = inventory.Take(ctx, m.archive.Stripes()); err != nil {
+	_, m.inventory, err = inventory.Take(ctx, m.archive.Stripes())
+	if err != nil {
 		return err
 	}
 	pending, err := m.archive.Catalog().Pending(ctx)
@@ -246,7 +257,8 @@ func (m *mender) mendStripes(ctx context.Context) (err error) {
 	return nil
 }
 
-// noteIfGone looks again, since the stripe may have been written after the disks were listed.
+// noteIfGone adds a stripe to m.gone if it has no shards. It probes the disks again, since the stripe may have been written after
+// they were listed.
 func (m *mender) noteIfGone(ctx context.Context, record *catalog.Stripe) error {
 	if margin, err := m.archive.Stripes().Probe(ctx, record); err != nil || margin > -record.DataShards {
 		return err
@@ -254,12 +266,14 @@ func (m *mender) noteIfGone(ctx context.Context, record *catalog.Stripe) error {
 	return m.gone.Put(string(record.ID[:]), []byte{1})
 }
 
-// adopt gives a record to a stripe that has none. Unless the catalog is known to have had one, it may lack the stripe's files too.
+// adopt makes a stripe record for a stripe that has none. Unless the catalog is known to have had that record, it may lack the
+// stripe's files too, so adopt notes that the names have to be searched.
 func (m *mender) adopt(ctx context.Context, h stripeio.Holding, hadRecord bool) error {
 	t, err := inventory.ReadTrailer(ctx, m.archive, h.Shards)
 	switch {
 	case hadRecord && inventory.IsUnreadable(err) && len(m.inventory.Unlisted) > 0 && !m.force:
-		return fault.Errorf(fault.Unavailable, "the record of stripe %s cannot be made while disks are down: bring them back or declare them lost, and run this again", h.ID)
+		return fault.Errorf(fault.Unavailable, "the record of stripe %s cannot be made while disks are down: "+
+			"bring them back or declare them lost, and run this again", h.ID)
 	case inventory.IsUnreadable(err) || errors.Is(err, cryptex.ErrUnknownKey) && m.archive.Catalog().Retired(t.Record.Key):
 		return nil
 	case errors.Is(err, cryptex.ErrUnknownKey) && m.force:
@@ -274,7 +288,7 @@ func (m *mender) adopt(ctx context.Context, h stripeio.Holding, hadRecord bool) 
 		}
 		m.summary.Rows++
 	}
-	// A repair that was paused must not find the fence that it knew.
+	// The fence is random, so that a paused repair does not find the value that it read from the lost record.
 	t.Record.Fence = 1<<30 + rand.Uint32N(1<<30)
 	if err := m.archive.Catalog().SaveStripe(ctx, t.Record); !errors.Is(err, catalog.ErrChanged) {
 		return err

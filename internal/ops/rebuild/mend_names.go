@@ -54,7 +54,8 @@ func (m *mender) mendNames(ctx context.Context) error {
 	if err := m.archive.Catalog().Settle(ctx, pending); err != nil || !search {
 		return err
 	}
-	if err := snapshot.Store(ctx, m.archive, true); err != nil && ctx.Err() == nil { // the next gc takes one
+	// A failure here is only a warning, since the next gc takes a snapshot.
+	if err := snapshot.Store(ctx, m.archive, true); err != nil && ctx.Err() == nil {
 		m.tally.Warn("", err)
 	}
 	return ctx.Err()
@@ -70,7 +71,7 @@ func (m *mender) anyEntryBroken(ctx context.Context) (bool, error) {
 	return true, nil
 }
 
-// usable returns a function that reports whether a stripe has a live record, and any shard.
+// usable returns a function that reports whether a stripe has a live record and at least one shard.
 func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
 	var last stripe.ID
 	var is bool
@@ -88,21 +89,21 @@ func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
 	}
 }
 
-// search goes through a rebuild that adds only what the catalog lacks.
+// search runs a rebuild that adds only what the catalog lacks.
 func (m *mender) search(ctx context.Context, h *existing) error {
 	r := m.rebuilder
 	r.existing = h
 	if err := r.readStripes(ctx, m.inventory, m.force, m.checkStripe); err != nil {
 		return err
 	}
-	// After the stripes, so that it has all that the puts which had ended by then have committed.
+	// The catalog is read after the stripes, so that it includes everything committed by the puts that had ended by then.
 	if err := h.readCatalog(ctx, m.usable(ctx)); err != nil {
 		return err
 	}
 	if err := r.joinPieces(ctx); err != nil {
 		return err
 	}
-	n := r.newNamer()
+	n := r.newNameWriter()
 	defer n.close()
 	if err := n.fromSnapshots(ctx); err != nil {
 		return err
@@ -114,7 +115,7 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 		if err != nil {
 			return err
 		}
-		// It may have gone to the trash since the census.
+		// The entry is looked up again, since it may have gone to the trash after readCatalog saw it.
 		for now, err := range m.archive.Catalog().Named(ctx, p.Dir, p.Entry.Name) {
 			if err == nil && now.Is(p.Entry) && now.Origin == p.Entry.Origin {
 				err = m.mendEntry(ctx, n, catalog.Item{Dir: p.Dir, Entry: now})
@@ -129,28 +130,30 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 			return err
 		}
 	}
-	if m.summary.Files = h.entered; h.entered > 0 && !h.merging {
-		m.tally.Warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put", report.Plural(h.entered, "file was", "files were")))
+	m.summary.Files = h.entered
+	if h.entered > 0 && !h.merging {
+		m.tally.Warn("", fmt.Errorf("%s entered again from the shards, with the owner and mode of the last snapshot or put",
+			report.Plural(h.entered, "file was", "files were")))
 	}
 	if err := m.nameOrphans(ctx, n); err != nil {
 		return err
 	}
-	return n.nameLosses(ctx)
+	return n.reportLostNames(ctx)
 }
 
-// checkStripe notes whether a stripe's put may still commit. In a merge it also takes the shards' word for a stripe that has
-// become live since the catalog last heard of it.
+// checkStripe notes whether the put that wrote a stripe may still commit. In a merge it also makes a stripe record live if the
+// shards show that the stripe was finished after this catalog last saw it.
 func (m *mender) checkStripe(ctx context.Context, t inventory.Trailer) error {
 	r := m.rebuilder
 	record, err := m.archive.Catalog().Stripe(ctx, t.Record.ID)
-	if errors.Is(err, catalog.ErrNoStripe) { // it has too few shards, or has just been freed
+	if errors.Is(err, catalog.ErrNoStripe) { // the stripe has too few shards, or has just been freed
 		return r.enterIfMerging(ctx, t)
 	} else if err != nil {
 		return err
 	}
-	claimed, err := m.archive.Catalog().HasLease(ctx, record.Writer)
-	running := claimed
-	if err == nil && claimed && r.existing.merging {
+	hasLease, err := m.archive.Catalog().HasLease(ctx, record.Writer)
+	running := hasLease
+	if err == nil && hasLease && r.existing.merging {
 		running, err = m.archive.Catalog().AwaitRenewal(ctx, record.Writer, m.archive.LeaseTerm())
 	}
 	switch {
@@ -162,7 +165,8 @@ func (m *mender) checkStripe(ctx context.Context, t inventory.Trailer) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		return errors.Join(m.adopted.Put(string(record.ID[:]), []byte{1}), r.overwriteStripe(ctx, t.Record))
-	case record.State == catalog.Dead: // its names are gone, but the other catalog may have kept this copy of their data
+	case record.State == catalog.Dead:
+		// The names of the stripe's files are gone, but the other catalog may have kept this copy of their data.
 		if err := r.overwriteStripe(ctx, t.Record); err != nil {
 			return err
 		}
@@ -180,11 +184,11 @@ func (r *rebuilder) enterIfMerging(ctx context.Context, t inventory.Trailer) err
 }
 
 // mendEntry points a broken entry at the stripes that have its data now.
-func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error {
+func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) error {
 	old, next := it.Entry, *it.Entry
 	change := func(to func(now *catalog.Entry) *catalog.Entry) error {
 		edit := &catalog.Edit{Item: it, To: func(now *catalog.Entry) *catalog.Entry {
-			if now.Origin != old.Origin || now.List != old.List { // a collector or a put has been at it
+			if now.Origin != old.Origin || now.List != old.List { // gc or a put has changed the entry meanwhile
 				return now
 			}
 			return to(now)
@@ -195,7 +199,8 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error
 		}
 		return err
 	}
-	if old.Progress != nil || it.Dir == catalog.SystemID { // a put starts again, and a new snapshot is taken
+	if old.Progress != nil || it.Dir == catalog.SystemID {
+		// A checkpoint or a snapshot can be dropped: the put starts again, and a new snapshot is taken.
 		return change(catalog.Destroy)
 	}
 	whole, err := n.attach(ctx, &next)
@@ -209,7 +214,7 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error
 		} else if destroyed {
 			return change(catalog.Destroy)
 		}
-		// A list that can be read still says where the data should be, in case disks come back.
+		// A piece list that can be read is kept, since it says where the data should be if disks come back.
 		for _, err = range m.archive.Catalog().Pieces(ctx, old, 0) {
 			if err != nil {
 				break
@@ -234,9 +239,10 @@ func (m *mender) mendEntry(ctx context.Context, n *namer, it catalog.Item) error
 	})
 }
 
-// wasDestroyed reports whether it is a newer catalog's doing that a file's data is not whole: its snapshot lacks the file. If it has
-// left none, having been emptied, that is taken to be so for what is in the trash and of which nothing is left.
-func (m *mender) wasDestroyed(n *namer, it catalog.Item) (bool, error) {
+// wasDestroyed reports whether a file's data is incomplete because a newer catalog destroyed the file. The evidence is that the
+// newer catalog's snapshot lacks the file. An archive that was emptied leaves no snapshot. In that case a file counts as destroyed
+// if it is in the trash and none of its data is left.
+func (m *mender) wasDestroyed(n *nameWriter, it catalog.Item) (bool, error) {
 	if n.existing.behind == nil || len(m.inventory.Unlisted) > 0 {
 		return false, nil
 	}
@@ -250,9 +256,9 @@ func (m *mender) wasDestroyed(n *namer, it catalog.Item) (bool, error) {
 	return known == nil && newer && isWhole(n.snapshot), errors.Join(err, newerErr)
 }
 
-// nameOrphans gives a name in the root to each directory that has something in it, and that nothing points at.
-func (m *mender) nameOrphans(ctx context.Context, n *namer) error {
-	for value, err := range m.filled.Values() {
+// nameOrphans gives a name in the root to each directory that has entries, but that no entry points at.
+func (m *mender) nameOrphans(ctx context.Context, n *nameWriter) error {
+	for value, err := range m.nonEmpty.Values() {
 		if err != nil {
 			return err
 		}

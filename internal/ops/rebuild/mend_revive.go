@@ -12,24 +12,24 @@ import (
 	"nlda/stripe"
 )
 
-// reviver puts in the tree the files that a newer catalog's snapshot has in its tree, and that a merge has left only in the trash.
-// They may have been undeleted, moved away from a name that was used again, or put in a directory that this catalog had removed.
-// Someone may have verified them there, and deleted the originals.
+// reviver restores files that a merge has left only in the trash, although a newer catalog's snapshot has them in its tree. Such a
+// file may have been undeleted, moved away from a name that was used again, or put in a directory that this catalog had removed. It
+// must not expire from the trash, since a user may have verified it in the newer catalog and deleted the original.
 type reviver struct {
-	*namer
-	// trashed has, by version, the entries that are only in the trash here. A version that is in the tree has inTree.
+	*nameWriter
+	// trashed maps a version to its entry if this catalog has it only in the trash, and to inTree if the version is in the tree.
 	trashed *spill.Map
-	// dirs has the snapshot's item for each directory in its tree.
+	// dirs maps the id of each directory in the snapshot's tree to its item.
 	dirs *spill.Map
 }
 
-func (n *namer) reviveFromTrash(ctx context.Context) error {
+func (n *nameWriter) reviveFromTrash(ctx context.Context) error {
 	if n.snapshot == nil {
 		return nil
 	} else if newer, err := n.existing.isNewer(n.snapshot.Origin); !newer || err != nil {
 		return err
 	}
-	r := &reviver{namer: n, trashed: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
+	r := &reviver{nameWriter: n, trashed: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget)}
 	defer r.trashed.Close()
 	defer r.dirs.Close()
 	if err := errors.Join(n.existing.findLive(ctx), r.findTrashed(ctx)); err != nil {
@@ -87,8 +87,8 @@ func (r *reviver) revive(ctx context.Context, it catalog.Item) error {
 	return err
 }
 
-// inTreeFor returns the directory in the tree that stands for one of the snapshot's, and makes it if need be. It reports false if a
-// later file has that name.
+// inTreeFor returns the directory in this catalog's tree that corresponds to a directory of the snapshot, and makes it if
+// necessary. It reports false if a file has taken that name since.
 func (r *reviver) inTreeFor(ctx context.Context, id catalog.ID, origin stripe.ID) (dir catalog.ID, ok bool, err error) {
 	here := id
 	if alias, err := r.existing.aliases.Get(string(id[:])); err != nil {
@@ -107,7 +107,8 @@ func (r *reviver) inTreeFor(ctx context.Context, id catalog.ID, origin stripe.ID
 	if err != nil {
 		return dir, false, err
 	}
-	if it.Dir, ok, err = r.inTreeFor(ctx, it.Dir, origin); !ok || err != nil {
+	it.Dir, ok, err = r.inTreeFor(ctx, it.Dir, origin)
+	if !ok || err != nil {
 		return dir, false, err
 	}
 	it.Entry.Dir, it.Entry.Origin = catalog.NewID(), origin
@@ -118,7 +119,7 @@ func (r *reviver) inTreeFor(ctx context.Context, id catalog.ID, origin stripe.ID
 	return there.Dir, there.IsDir(), nil
 }
 
-// enterIfFree enters an item unless its name is taken, and returns what then has that name.
+// enterIfFree enters an item unless its name is taken, and returns the entry that has the name afterwards.
 func (r *reviver) enterIfFree(ctx context.Context, it catalog.Item) (*catalog.Entry, error) {
 	found, err := r.archive.Catalog().Lookup(ctx, it.Dir, it.Entry.Name)
 	if err != nil {

@@ -14,12 +14,13 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// enterStrays finds places for what the catalog lacks, although no damaged row was where the shards have it: it has been moved
-// since. Each goes where a damaged row had its name, if that is unambiguous, or else back to where it was, or to lost+found.
-func (n *namer) enterStrays(ctx context.Context) error {
+// enterStrays finds places for the strays. A stray is an item that the catalog lacks, although no damaged row was where the shards
+// have the item, so it must have been moved since. It goes where a damaged row had its name, if that is unambiguous. Otherwise it
+// goes back to its old place, or to lost+found.
+func (n *nameWriter) enterStrays(ctx context.Context) error {
 	h := n.existing
-	// By damaged row: how many strays have its name.
-	takers := make([]int, len(h.damaged))
+	// candidates counts, for each damaged row, the strays that have its name.
+	candidates := make([]int, len(h.damaged))
 	fits := func(e *catalog.Entry) (rows []int) {
 		for i, r := range h.damaged {
 			if held, _ := n.archive.Catalog().WasEntryNamed(r.Row, e.Name); held && !r.filled {
@@ -33,10 +34,10 @@ func (n *namer) enterStrays(ctx context.Context) error {
 			return err
 		}
 		for _, i := range fits(p.Entry) {
-			takers[i]++
+			candidates[i]++
 		}
 	}
-	shelf := &lostAndFound{namer: n}
+	lostFound := &lostAndFound{nameWriter: n}
 	for p, err := range h.eachStray() {
 		whole := false
 		if err == nil {
@@ -46,13 +47,14 @@ func (n *namer) enterStrays(ctx context.Context) error {
 			return err
 		}
 		rows := fits(p.Entry)
-		if len(rows) > 0 && !slices.ContainsFunc(rows, func(i int) bool { return takers[i] > 1 || h.damaged[i].dir != h.damaged[rows[0]].dir }) {
+		if len(rows) > 0 && !slices.ContainsFunc(rows, func(i int) bool { return candidates[i] > 1 || h.damaged[i].dir != h.damaged[rows[0]].dir }) {
 			p.Dir = h.damaged[rows[0]].dir
 			h.fillDamagedRows(p.Item)
 			err = n.enter(ctx, p.Item)
-		} else if whole { // or else nothing shows that the catalog should have it
+		} else if whole {
+			// An incomplete stray is left out, since nothing shows that the catalog should have it.
 			h.nameless++
-			err = shelf.put(ctx, p.Item)
+			err = lostFound.put(ctx, p.Item)
 		}
 		if err != nil {
 			return err
@@ -61,22 +63,26 @@ func (n *namer) enterStrays(ctx context.Context) error {
 	return n.flush(ctx)
 }
 
-// nameLosses tells of the names in the tree that nothing was found for. It fails those that are more than the items without a name.
-func (n *namer) nameLosses(ctx context.Context) error {
+// reportLostNames reports the damaged entries in the tree for which no item was found. Each item that was entered without its
+// latest name may explain one of them, which is then only a warning. The rest are failures.
+func (n *nameWriter) reportLostNames(ctx context.Context) error {
 	h := n.existing
 	for _, r := range h.damaged {
 		if r.filled || !r.IsEntry() {
 			continue
 		}
 		in, err := h.pathOf(r.dir)
-		refilled, findErr := n.archive.Catalog().HasEntryAgain(ctx, r.Row) // by a repair that was stopped
+		// An earlier mend, which was stopped, may have filled the row's place.
+		refilled, findErr := n.archive.Catalog().HasEntryAgain(ctx, r.Row)
 		if err = errors.Join(err, findErr); err != nil {
 			return err
 		} else if refilled || in == "" {
 			continue
 		}
-		if h.nameless--; h.nameless < 0 {
-			n.tally.Fail(in, fault.Errorf(fault.Lost, "a name in this directory is lost, and the shards do not have it: it may have been a hard link that was renamed"))
+		h.nameless--
+		if h.nameless < 0 {
+			n.tally.Fail(in, fault.Errorf(fault.Lost, "a name in this directory is lost, and the shards do not have it: "+
+				"it may have been a hard link that was renamed"))
 		} else {
 			n.tally.Warn(in, errors.New("a name in this directory is lost: see where the files that were found have been put"))
 		}
@@ -84,7 +90,7 @@ func (n *namer) nameLosses(ctx context.Context) error {
 	return nil
 }
 
-// eachStray yields each once, though it may have several records.
+// eachStray yields each stray once, even if it has several recovery records.
 func (h *existing) eachStray() iter.Seq2[tree.Place, error] {
 	return func(yield func(tree.Place, error) bool) {
 		last := ""
@@ -101,14 +107,14 @@ func (h *existing) eachStray() iter.Seq2[tree.Place, error] {
 	}
 }
 
-// lostAndFound is a directory in the root that only its maker can enter. It is made when it is first needed.
+// lostAndFound is a directory in the root that only the user who runs the mend can enter. It is made when it is first needed.
 type lostAndFound struct {
-	*namer
+	*nameWriter
 	dir   *catalog.Entry
 	count int
 }
 
-// put enters an item where it was, if that place is in the tree and free, and otherwise on the shelf. It says where.
+// put enters an item in its old place, if that is in the tree and free, and otherwise in lost+found. A warning gives the path.
 func (s *lostAndFound) put(ctx context.Context, it catalog.Item) error {
 	e := it.Entry
 	in, err := s.existing.pathOf(it.Dir)
@@ -135,5 +141,5 @@ func (s *lostAndFound) put(ctx context.Context, it catalog.Item) error {
 	if err := s.enter(ctx, it); err != nil {
 		return err
 	}
-	return s.flush(ctx) // so that the next one finds this place taken
+	return s.flush(ctx) // so that the next item finds this place taken
 }

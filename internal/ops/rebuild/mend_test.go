@@ -54,7 +54,9 @@ func TestAnyOneBadRowStopsLittleAndIsMended(t *testing.T) {
 				}
 				row := rows[step-1]
 				if _, inDir := row.Dir(); how == "gone" && string(row.Key) == "format" || how == "overwritten" && !inDir && row.Partition == "archive" {
-					return true // the first is a catalog that is missing, and the second looks like a key that is
+					// Without its format row the catalog counts as missing, and an overwritten archive row looks like a missing
+					// key.
+					return true
 				}
 				t.Logf("%s is %s", row, how)
 				s.SetRow(row, spoil(row.Value))
@@ -87,7 +89,8 @@ func survivesBadRow(s *archivetest.Site, row catalog.Row, noticed bool, want map
 
 	s.Expect(nil, archivetest.Err(rebuild.Mend(ctx, s.Handle, s.Watch())))
 	s.Collect(gc.Options{Unclaimed: true})
-	if _, err := list.Stat(ctx, s.Handle, "/src/empty"); err == nil && !noticed { // nothing is left to show that it was moved after the snapshot
+	// Nothing is left to show that the file was moved after the snapshot, so the test moves it again.
+	if _, err := list.Stat(ctx, s.Handle, "/src/empty"); err == nil && !noticed {
 		s.Rename("/src/empty", "/new/empty")
 	}
 	if s.ExpectContents(want); !slices.Equal(trashPaths(s), trash) {
@@ -118,7 +121,8 @@ func TestFilesAreReadAndStoredBelowABadHead(t *testing.T) {
 	if s.Expect(fault.Lost, err); did.Files != 6 || !s.Status().Damaged || s.Status().Files != 6 {
 		t.Errorf("a get did %+v, and the status is %+v", did, s.Status())
 	}
-	s.Expect(fault.Lost, archivetest.Err(list.Stat(t.Context(), s.Handle, "/absent"))) // which it cannot know
+	// With a damaged row, the catalog cannot know that the name is absent.
+	s.Expect(fault.Lost, archivetest.Err(list.Stat(t.Context(), s.Handle, "/absent")))
 }
 
 func TestASnapshotOfADamagedCatalogLosesNoName(t *testing.T) {
@@ -166,7 +170,7 @@ func TestARepairCrashedAtManySteps(t *testing.T) {
 		victim := s.Another(step, archivetest.FailingFrom(step))
 		_, _ = rebuild.Mend(t.Context(), victim.Handle, report.Watch{})
 		treetest.Must(t, victim.Close())
-		_ = archivetest.EmptyTrash(t.Context(), s) // it may refuse, but must do no harm
+		_ = archivetest.EmptyTrash(t.Context(), s) // gc may refuse, but must do no harm
 		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
 		s.ExpectContents(want)
 		return victim.Machine.Steps() > step

@@ -14,27 +14,27 @@ import (
 	"nlda/stripe"
 )
 
-// namer enters the names of a rebuild.
-type namer struct {
+// nameWriter enters the names that a rebuild has found in the catalog.
+type nameWriter struct {
 	*rebuilder
-	// known has the version of each file in the snapshot, and the entry of each directory by its id.
+	// known maps the identity of each item in the snapshot to its origin stripe and its version.
 	known *spill.Map
-	// dirs has the id of each directory, by path.
+	// dirs maps the path of each directory to its id.
 	dirs     *spill.Map
 	pending  []catalog.Item
 	gaps     bool
-	snapshot *catalog.Entry // the latest that can be read, or nil
-	// covers has the stripes that it covers.
+	snapshot *catalog.Entry // the latest snapshot that can be read, or nil
+	// covers holds the stripes that the snapshot covers.
 	covers *spill.Sorter
-	// behind says that the items are from a snapshot before that one, which is partial.
+	// behind says that the items now being entered come from an earlier snapshot, because the latest one is partial.
 	behind bool
 }
 
-func (r *rebuilder) newNamer() *namer {
-	return &namer{rebuilder: r, known: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget), covers: spill.NewSorter(spill.Budget)}
+func (r *rebuilder) newNameWriter() *nameWriter {
+	return &nameWriter{rebuilder: r, known: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget), covers: spill.NewSorter(spill.Budget)}
 }
 
-func (n *namer) close() {
+func (n *nameWriter) close() {
 	n.known.Close()
 	n.dirs.Close()
 	n.covers.Close()
@@ -42,7 +42,7 @@ func (n *namer) close() {
 
 // enterNames enters all names. hidden says that some disks could not be listed.
 func (r *rebuilder) enterNames(ctx context.Context, hidden bool) error {
-	n := r.newNamer()
+	n := r.newNameWriter()
 	defer n.close()
 	if err := n.fromSnapshots(ctx); err != nil {
 		return err
@@ -53,15 +53,17 @@ func (r *rebuilder) enterNames(ctx context.Context, hidden bool) error {
 	if err := n.accountForStripes(ctx, hidden); err != nil || !n.gaps {
 		return err
 	}
-	return r.nameIncomplete(ctx)
+	return r.reportIncomplete(ctx)
 }
 
-// accountForStripes tells of the stripes that could not be read. If all files are whole, those that the snapshot covers hold only what
-// was destroyed. They get dead records, and so do those that it covers and that may come back with a disk.
-func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
-	bury := func(id stripe.ID) error {
+// accountForStripes reports the stripes that could not be read. If all files are whole, an unreadable stripe that the snapshot
+// covers holds only destroyed files, so it gets a dead record instead. If disks are hidden, so does each covered stripe that was
+// not found, since it may come back with a disk.
+func (n *nameWriter) accountForStripes(ctx context.Context, hidden bool) error {
+	markDead := func(id stripe.ID) error {
 		dead := &catalog.Stripe{ID: id, State: catalog.Dead, DataShards: 1, BlockSize: stripe.MinShardSize, Rows: 1, Shards: make([]catalog.Shard, 2)}
-		if err := n.archive.Catalog().SaveStripe(ctx, dead); !errors.Is(err, catalog.ErrChanged) { // or else it has a record
+		// ErrChanged means that the stripe already has a record.
+		if err := n.archive.Catalog().SaveStripe(ctx, dead); !errors.Is(err, catalog.ErrChanged) {
 			return err
 		}
 		return nil
@@ -73,7 +75,7 @@ func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
 		id := stripe.ID(value)
 		rank, err := n.order.of(id)
 		if err == nil && rank.covered && !n.gaps {
-			err = bury(id)
+			err = markDead(id)
 		} else {
 			n.summary.Unreadable++
 			n.tally.Warn("", errors.New(string(value[len(id):])))
@@ -91,7 +93,7 @@ func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
 			rank, err = n.order.of(stripe.ID(value))
 		}
 		if err == nil && !rank.found {
-			err = bury(stripe.ID(value))
+			err = markDead(stripe.ID(value))
 		}
 		if err != nil {
 			return err
@@ -100,8 +102,8 @@ func (n *namer) accountForStripes(ctx context.Context, hidden bool) error {
 	return nil
 }
 
-// nameIncomplete comes last, since only then do all files have paths.
-func (r *rebuilder) nameIncomplete(ctx context.Context) error {
+// reportIncomplete reports each file whose data is not all there. It must run last, since only then do all files have paths.
+func (r *rebuilder) reportIncomplete(ctx context.Context) error {
 	return tree.WalkPlaces(ctx, r.archive.Catalog().Entries, tree.RootPlace(), func(p tree.Place) error {
 		for piece, err := range r.archive.Catalog().Pieces(ctx, p.Entry, 0) {
 			broken := false
@@ -121,15 +123,15 @@ func (r *rebuilder) nameIncomplete(ctx context.Context) error {
 }
 
 // replaces reports whether an item takes the place of the entry that has its name.
-func (n *namer) replaces(e, old *catalog.Entry) (bool, error) {
+func (n *nameWriter) replaces(e, old *catalog.Entry) (bool, error) {
 	if keep, err := n.existing.keeps(old); keep || err != nil || n.behind {
 		return false, err
 	}
 	return n.order.later(e, old)
 }
 
-// fromRecords enters what the snapshot does not know of. Directories come before what is in them.
-func (n *namer) fromRecords(ctx context.Context) error {
+// fromRecords enters the items of the recovery records that the snapshot does not know of. A directory comes before its contents.
+func (n *nameWriter) fromRecords(ctx context.Context) error {
 	incomplete := tree.NewPlaces()
 	defer incomplete.Close()
 	for p, err := range n.records.All() {
@@ -146,12 +148,12 @@ func (n *namer) fromRecords(ctx context.Context) error {
 	return n.enterIncomplete(ctx, incomplete)
 }
 
-func (n *namer) fromRecord(ctx context.Context, p tree.Place, incomplete *tree.Places) error {
-	if outdated, err := n.outdates(p.Entry); outdated || err != nil {
+func (n *nameWriter) fromRecord(ctx context.Context, p tree.Place, incomplete *tree.Places) error {
+	if outdated, err := n.isSuperseded(p.Entry); outdated || err != nil {
 		return err
 	}
-	fate, err := n.existing.placeRecord(ctx, &p)
-	if fate == leftOut || err != nil {
+	how, err := n.existing.placeRecord(ctx, &p)
+	if how == leftOut || err != nil {
 		return err
 	}
 	whole, err := n.attach(ctx, p.Entry)
@@ -159,19 +161,22 @@ func (n *namer) fromRecord(ctx context.Context, p tree.Place, incomplete *tree.P
 		return err
 	}
 	if p.Dir == (catalog.ID{}) {
-		if p.Dir, err = n.dirAt(ctx, path.Dir(p.Path), p.Entry.Origin); err != nil {
+		p.Dir, err = n.dirAt(ctx, path.Dir(p.Path), p.Entry.Origin)
+		if err != nil {
 			return err
 		}
 	}
 	switch {
-	case fate == inPlace && p.Entry.IsDir():
+	case how == inPlace && p.Entry.IsDir():
 		if p.Entry.Trashed == 0 {
 			err = n.dirs.Put(p.Path, p.Entry.Dir[:])
 		}
 	case p.Entry.IsDir():
-		// A path has one directory, with the attributes of its latest record, whatever was once removed there.
+		// Each path gets one directory, with the attributes of its latest record, even if directories were removed and made again
+		// there.
 		var seen bool
-		if p.Entry.Dir, seen, err = n.idAt(ctx, p.Dir, p.Path); seen {
+		p.Entry.Dir, seen, err = n.idAt(ctx, p.Dir, p.Path)
+		if seen {
 			return err
 		}
 		p.Entry = p.Entry.Renamed(p.Entry.Name)
@@ -184,8 +189,9 @@ func (n *namer) fromRecord(ctx context.Context, p tree.Place, incomplete *tree.P
 	return n.enter(ctx, p.Item)
 }
 
-// enterIncomplete never lets a file with gaps, which may be what a killed put has left, push a whole one into the trash.
-func (n *namer) enterIncomplete(ctx context.Context, incomplete *tree.Places) error {
+// enterIncomplete enters the files that have gaps. Such a file may be what a killed put has left, so it never replaces another
+// file: if its name is taken, it goes to the trash.
+func (n *nameWriter) enterIncomplete(ctx context.Context, incomplete *tree.Places) error {
 	for p, err := range incomplete.All() {
 		if err != nil {
 			return err
@@ -211,22 +217,25 @@ func (n *namer) enterIncomplete(ctx context.Context, incomplete *tree.Places) er
 	return n.flush(ctx)
 }
 
-// idAt returns the id of the directory at a path, and whether that has been asked before.
-func (n *namer) idAt(ctx context.Context, parent catalog.ID, at string) (id catalog.ID, seen bool, err error) {
+// idAt returns the id of the directory at a path, and whether that path has been seen before.
+func (n *nameWriter) idAt(ctx context.Context, parent catalog.ID, at string) (id catalog.ID, seen bool, err error) {
 	if known, err := n.dirs.Get(at); known != nil || err != nil {
 		copy(id[:], known)
 		return id, true, err
 	}
-	// It must differ from that of any directory in the snapshot, which may have come from an earlier rebuild and moved since.
+	// The id must differ from that of every directory in the snapshot, since one of those may have got its id from an earlier
+	// rebuild at this path, and have been moved since.
 	var since catalog.Version
 	if n.snapshot != nil {
 		since = n.snapshot.Version
 	}
-	if id = catalog.DerivedID(parent, path.Base(at), since); n.existing != nil { // whose directories may have come from a rebuild too
+	id = catalog.DerivedID(parent, path.Base(at), since)
+	if n.existing != nil {
+		// The directories of the existing catalog may have got their ids from a rebuild too.
 		id = catalog.NewID()
 	}
 	switch found, err := n.archive.Catalog().Lookup(ctx, parent, path.Base(at)); {
-	case errors.Is(err, fault.Lost): // the parent is itself still to be entered
+	case errors.Is(err, fault.Lost): // the parent has not been entered yet
 	case err != nil:
 		return id, false, err
 	case found[0].Entry != nil && found[0].Entry.IsDir():
@@ -235,8 +244,8 @@ func (n *namer) idAt(ctx context.Context, parent catalog.ID, at string) (id cata
 	return id, false, n.dirs.Put(at, id[:])
 }
 
-// dirAt is idAt for a directory that is needed whether or not it has a record.
-func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id catalog.ID, err error) {
+// dirAt is like idAt, but it also enters the directory and its parents if they have no recovery records.
+func (n *nameWriter) dirAt(ctx context.Context, at string, origin stripe.ID) (id catalog.ID, err error) {
 	if at == "/" {
 		return catalog.RootID, nil
 	} else if known, err := n.dirs.Get(at); known != nil || err != nil {
@@ -253,26 +262,29 @@ func (n *namer) dirAt(ctx context.Context, at string, origin stripe.ID) (id cata
 	if found, err := n.archive.Catalog().Lookup(ctx, parent, path.Base(at)); err == nil && found[0].Entry != nil && found[0].Entry.Dir == id {
 		return id, nil
 	}
-	// It is needed for the records below it, so it is as late as they are.
+	// The directory exists for the sake of a record below it, so it takes that record's stripe as its origin and counts as equally
+	// recent.
 	e := n.archive.User().NewEntry(catalog.Root(), path.Base(at), posix.TypeDir|0o777)
 	e.Dir, e.Origin = id, origin
 	return id, n.enter(ctx, catalog.Item{Dir: parent, Entry: e})
 }
 
-func (n *namer) enter(ctx context.Context, it catalog.Item) error {
-	if it.Entry.Trashed != 0 { // it may have been undeleted since, so its time starts again
+func (n *nameWriter) enter(ctx context.Context, it catalog.Item) error {
+	if it.Entry.Trashed != 0 {
+		// The item may have been undeleted since, so its time in the trash starts again.
 		it.Entry.Trashed = time.Now().UnixNano()
 	}
 	if err := n.existing.noteEntered(it); err != nil {
 		return err
 	}
-	if n.pending = append(n.pending, it); len(n.pending) < catalog.EditsAtOnce {
+	n.pending = append(n.pending, it)
+	if len(n.pending) < catalog.EditsAtOnce {
 		return nil
 	}
 	return n.flush(ctx)
 }
 
-func (n *namer) flush(ctx context.Context) error {
+func (n *nameWriter) flush(ctx context.Context) error {
 	err := n.archive.Catalog().Restore(ctx, n.pending, n.replaces)
 	n.pending = nil
 	return err

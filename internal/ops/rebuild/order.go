@@ -12,12 +12,12 @@ import (
 	"nlda/stripe"
 )
 
-// recordOrder tells which of two entries for one name was stored later. Versions come from the clocks of the movers, and from
-// when each put began, so they decide only where the positions of the two stripes do not. It is safe for concurrent use.
+// recordOrder tells which of two entries for one name was stored later. It goes by the positions of their stripes. Versions only
+// break ties, since they depend on the movers' clocks and on when each put began. It is safe for concurrent use.
 type recordOrder struct {
 	mu        sync.Mutex
-	positions *spill.Map // by stripe
-	covered   *spill.Map // the stripes that the snapshot speaks for
+	positions *spill.Map // the position of each stripe that was read
+	covered   *spill.Map // the stripes that the snapshot covers
 	snapshot  catalog.Position
 }
 
@@ -58,7 +58,7 @@ func (o *recordOrder) of(id stripe.ID) (stripeRank, error) {
 	return stripeRank{catalog.PositionOf(position), position != nil, covered != nil}, errors.Join(err, coveredErr)
 }
 
-// later reports whether e was stored after old, or is the same.
+// later reports whether e was stored after old, or is the same version.
 func (o *recordOrder) later(e, old *catalog.Entry) (bool, error) {
 	a, err := o.of(e.Origin)
 	b, oldErr := o.of(old.Origin)
@@ -71,11 +71,12 @@ func (o *recordOrder) later(e, old *catalog.Entry) (bool, error) {
 	return cmp.Or(order, bytes.Compare(e.Version[:], old.Version[:])) >= 0, errors.Join(err, oldErr)
 }
 
-// latestFirst sorts entries by later.
+// latestFirst sorts entries so that the one stored last comes first.
 func (o *recordOrder) latestFirst(entries []*catalog.Entry) (err error) {
 	slices.SortFunc(entries, func(a, b *catalog.Entry) int {
 		later, failure := o.later(a, b)
-		if err = cmp.Or(err, failure); later {
+		err = cmp.Or(err, failure)
+		if later {
 			return -1
 		}
 		return 1

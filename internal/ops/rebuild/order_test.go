@@ -96,7 +96,7 @@ func TestWhatWasDestroyedStaysSoWhenALostDiskReturns(t *testing.T) {
 				if way == "rebuilt meanwhile" {
 					s.LoseCatalog(rebuild.Options{Force: true}, nil)
 				}
-				if way != "all destroyed" { // for a later snapshot
+				if way != "all destroyed" { // this change causes a later snapshot
 					treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/later"))
 				}
 				s.Collect(gc.Options{})
@@ -126,7 +126,7 @@ func (w wrongClock) FirstVersion() catalog.Version {
 	return v
 }
 
-// putAt stores a local file in the root, as a put that began at some time would.
+// putAt stores a local file in the root, as if the put had begun at the given time.
 func putAt(s *archivetest.Site, began time.Time, local string) {
 	s.T.Helper()
 	s.Expect(nil, archivetest.Err(put.Run(s.T.Context(), wrongClock{s.Handle, began}, []string{s.At(local)}, "/", put.Options{})))

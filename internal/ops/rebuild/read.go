@@ -1,7 +1,6 @@
 package rebuild
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -20,14 +19,17 @@ import (
 	"nlda/stripe"
 )
 
-// stripesAtOnce is how many trailers are read side by side.
+// stripesAtOnce is how many stripes' trailers are read in parallel.
 const stripesAtOnce = 8
 
-// errNotWanted has readStripes pass over a stripe.
+// errNotWanted tells readStripes to skip a stripe.
 var errNotWanted = errors.New("the stripe holds nothing that is wanted")
 
-// readStripes notes the recovery records of every stripe on the disks, after enter has given the stripe a record.
-func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory, force bool, enter func(context.Context, inventory.Trailer) error) error {
+// readStripes notes the recovery records of every stripe on the disks. For each stripe it first calls enter, which sees to the
+// stripe record.
+func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory, force bool,
+	enter func(context.Context, inventory.Trailer) error,
+) error {
 	down := int64(len(listing.Unlisted))
 	if err := checkEnoughUp(r.archive, int(down), force); err != nil {
 		return err
@@ -66,18 +68,23 @@ func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory
 		}
 		failed++
 		id := stripe.ID(shards[0].Name.Stripe)
-		return cmp.Or(r.unread.Add(id[:], fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)), ctx.Err())
+		value := fmt.Appendf(id[:len(id):len(id)], "stripe %s, with %d shards found, cannot be read: %v", id, len(shards), err)
+		if err := r.unread.Add(id[:], value); err != nil {
+			return err
+		}
+		return ctx.Err()
 	})
 	if err == nil && r.retry != nil && !force {
-		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s", report.Plural(failed, "stripe", "stripes"), r.retry, withoutDisks)
+		err = fmt.Errorf("%s cannot be read, for want of disks or keys (%w): %s",
+			report.Plural(failed, "stripe", "stripes"), r.retry, disksDownHint)
 	}
 	return err
 }
 
-// enterStripe stores the record that a stripe's shards give.
+// enterStripe stores the stripe record that was derived from a stripe's shards.
 func (r *rebuilder) enterStripe(ctx context.Context, t inventory.Trailer) error {
 	err := r.archive.Catalog().SaveStripe(ctx, t.Record)
-	if errors.Is(err, catalog.ErrChanged) { // an earlier run saw other disks
+	if errors.Is(err, catalog.ErrChanged) { // an earlier run stored a record, and may have seen other disks
 		err = r.overwriteStripe(ctx, t.Record)
 	}
 	return err
@@ -92,7 +99,8 @@ func (r *rebuilder) overwriteStripe(ctx context.Context, found *catalog.Stripe) 
 	return err
 }
 
-// noteStripe returns ErrLost if the stripe has too few shards, though its records could be read.
+// noteStripe notes a stripe's position and its recovery records. It returns fault.Lost if the stripe has too few shards, even
+// though its records could be read.
 func (r *rebuilder) noteStripe(t inventory.Trailer) error {
 	id, broken := t.Record.ID, !t.Whole()
 	if err := r.order.add(id, t.Position); err != nil {
@@ -109,16 +117,16 @@ func (r *rebuilder) noteStripe(t inventory.Trailer) error {
 	return nil
 }
 
-// isBroken reports whether a piece cannot be counted on.
+// isBroken reports whether a piece's data is missing, or lies in a stripe that has too few shards.
 func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
 	broken, err := r.broken.Get(string(piece.Stripe[:]))
 	return piece.Stripe == inventory.MissingStripe || broken != nil && len(piece.Extents) > 0, err
 }
 
-// linkGroup names the hard links of one version that have their records in one stripe.
+// linkGroup returns the key shared by the hard links of one version that have their recovery records in one stripe.
 func linkGroup(e *catalog.Entry) string { return string(e.Origin[:]) + string(e.Version[:]) }
 
-// countLinks adds to the number of records in an entry's link group that no name has been found for, and returns the sum.
+// countLinks adds n to the number of records in an entry's link group for which no name has been found, and returns the sum.
 func (r *rebuilder) countLinks(e *catalog.Entry, n int64) (int64, error) {
 	value, err := r.links.Get(linkGroup(e))
 	if err != nil {
@@ -128,7 +136,7 @@ func (r *rebuilder) countLinks(e *catalog.Entry, n int64) (int64, error) {
 	return before + n, r.links.Put(linkGroup(e), binary.AppendVarint(nil, before+n))
 }
 
-// wasRefused reports whether a later stripe has taken a record back.
+// wasRefused reports whether a later stripe has cancelled an entry's recovery record.
 func (r *rebuilder) wasRefused(e *catalog.Entry) (bool, error) {
 	refused, err := r.refused.Get(linkGroup(e) + e.Name)
 	return refused != nil, err

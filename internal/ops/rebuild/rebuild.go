@@ -23,58 +23,63 @@ import (
 	"nlda/internal/stripes/stripeio"
 )
 
-// Options changes how RebuildCatalog ends.
+// Options changes how RebuildCatalog works.
 type Options struct {
 	report.Watch
-	// Force finishes even if disks that are down may hold what is needed to read some stripes.
+	// Force finishes the rebuild even if some stripes cannot be read because disks are down or keys are missing.
 	Force bool
-	// Merge keeps the catalog that is in place, makes it the current one, and adds all that it lacks. It is for one that is outdated.
+	// Merge keeps the catalog that is in place, makes it the current one, and adds everything that it lacks. Use it for an outdated
+	// catalog.
 	Merge bool
 }
 
-// Summary counts what a RebuildCatalog found.
+// Summary counts what RebuildCatalog found.
 type Summary struct {
+	// Stripes counts the stripes that were read.
 	Stripes int64
-	// Unreadable stripes have too few shards. They may be lost data, or what a killed put has left.
-	Unreadable  int64
+	// Unreadable counts the stripes that have too few shards. They may be lost data, or what a killed put has left.
+	Unreadable int64
+	// Files and Dirs count the files and directories in the rebuilt catalog.
 	Files, Dirs int64
-	// Incomplete files have their names back, but not all of their data.
+	// Incomplete counts the files that have their names back, but not all of their data.
 	Incomplete int64
-	// Snapshot is when the snapshot that was used was taken, if there was one.
+	// Snapshot is the time of the snapshot that was used. It is zero if there was none.
 	Snapshot time.Time
 }
 
-// A rebuild reads each stripe's recovery records (rebuild_read.go), puts together each version's pieces (rebuild_data.go), and enters the
-// names: first those in the latest snapshot, then those that have been stored since (rebuild_names.go).
+// rebuilder runs one rebuild. It reads each stripe's recovery records (read.go) and joins the pieces of each version (data.go). It
+// then enters the names: first those in the latest snapshot (snapshot.go), then those that have been stored since (names.go).
 type rebuilder struct {
 	archive *handle.Handle
 	tally   *report.Tally
 	summary Summary
 
 	mu sync.Mutex
-	// records and pieces have what the stripes hold: by depth, path and latest first, and by version and start.
+	// records holds the entries found in the stripes, sorted by depth, then by path, with the latest first. pieces holds the pieces
+	// found there, sorted by version and then by start.
 	records   *tree.Places
 	pieces    *spill.Sorter
 	snapshots []*catalog.Entry
 	order     *recordOrder
 
-	// By version: what its pieces come to, and a stripe with its record.
+	// data maps a version to its joined pieces. origins maps a version to a stripe that has its recovery record.
 	data, origins *spill.Map
-	// broken has the stripes whose recovery records could be read, though they have too few shards.
+	// broken holds the stripes that have too few shards, but whose recovery records could be read.
 	broken *spill.Map
-	// links counts the records of each hard-linked version in each stripe. refused has the records that were taken back.
+	// links counts the recovery records of each hard-linked version in each stripe. refused holds the records that a later stripe
+	// has cancelled.
 	links, refused *spill.Map
-	// unread has the stripes that could not be read, and retry says why trying again may read more.
+	// unread holds the stripes that could not be read. If retry is not nil, it is the reason why another try may read more of them.
 	unread *spill.Sorter
 	retry  error
 
-	// existing is what the catalog has already, if the rebuild only adds to one.
+	// existing describes what the catalog already holds, if the rebuild only adds to a catalog. Otherwise it is nil.
 	existing *existing
 }
 
-// Catalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
-// the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
-// finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
+// Catalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped, the archive
+// cannot be opened until Catalog has been called again. If there are unreadable stripes or incomplete files it still finishes, and
+// returns fault.Lost. Once it has started, every other catalog of the archive is outdated.
 func Catalog(ctx context.Context, configPath string, opts Options) (Summary, error) {
 	b, err := handle.OpenBackends(ctx, configPath, !opts.Merge)
 	if err != nil {
@@ -83,7 +88,7 @@ func Catalog(ctx context.Context, configPath string, opts Options) (Summary, err
 	return CatalogOn(ctx, b, opts)
 }
 
-// CatalogOn is Catalog for backends that are open. It closes them.
+// CatalogOn is like Catalog, for backends that are already open. It closes them.
 func CatalogOn(ctx context.Context, b handle.Backends, opts Options) (Summary, error) {
 	if opts.Merge {
 		return merge(ctx, b, opts)
@@ -111,7 +116,8 @@ func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
 	return &rebuilder{
 		archive: a, tally: t, order: newRecordOrder(),
 		records: tree.NewPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
-		broken: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget), unread: spill.NewSorter(spill.Budget),
+		broken: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget),
+		unread: spill.NewSorter(spill.Budget),
 	}
 }
 
@@ -127,7 +133,7 @@ func (r *rebuilder) close() {
 
 // checkOwner keeps a wrong keyring, or disks that are not mounted, from making an empty catalog.
 func checkOwner(ctx context.Context, b handle.Backends) error {
-	const samples = 8 // on each disk
+	const samples = 8 // shards to try on each disk
 	survey, err := b.Shards.Survey(ctx)
 	if err != nil {
 		return err
@@ -138,14 +144,16 @@ func checkOwner(ctx context.Context, b handle.Backends) error {
 		var failure error
 		seen := 0
 		for shard, err := range b.Shards.List(ctx, disk.ID) {
-			if seen++; err != nil || seen > samples {
+			seen++
+			if err != nil || seen > samples {
 				failure = err
 				break
 			}
 			if label, err := stripeio.ReadLabel(ctx, b.Shards, shard); err == nil && label.Archive == b.Ring.Archive() {
 				return nil
 			} else if err == nil {
-				other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s", b.Ring.Archive(), label.Archive)
+				other = fault.Errorf(fault.Denied, "wrong key: the keyring belongs to archive %s, but the shards to archive %s",
+					b.Ring.Archive(), label.Archive)
 			}
 		}
 		listed, unlisted = listed || failure == nil, cmp.Or(unlisted, failure)
@@ -156,7 +164,7 @@ func checkOwner(ctx context.Context, b handle.Backends) error {
 	return cmp.Or(ctx.Err(), other)
 }
 
-// takeRebuildLease keeps two processes from rebuilding or repairing the catalog at once.
+// takeRebuildLease keeps two processes from rebuilding or mending the catalog at once.
 func takeRebuildLease(ctx context.Context, a *handle.Handle) (release func(), err error) {
 	release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
 	if release == nil && err == nil {
@@ -175,13 +183,14 @@ func checkEnoughUp(a *handle.Handle, down int, force bool) error {
 	if down <= a.Config().ParityShards || force {
 		return nil
 	}
-	return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: %s", down, withoutDisks)
+	return fault.Errorf(fault.Unavailable, "%d disks are down, enough to hide whole stripes: %s", down, disksDownHint)
 }
 
-const withoutDisks = "bring them back and run this again. To do without them, give a rebuild or a merge --force, and for a repair declare them lost"
+const disksDownHint = "bring them back and run this again. " +
+	"To do without them, give a rebuild or a merge --force, and for a repair declare them lost"
 
-// takeOver makes every other catalog outdated. A put that one of those has acknowledged by then has written its shards, so an
-// inventory that is taken afterwards has them.
+// takeOver makes every other catalog outdated. Any put that such a catalog has acknowledged by then has already written its shards,
+// so an inventory that is taken afterwards includes them.
 func takeOver(ctx context.Context, a *handle.Handle, force, merging bool) error {
 	disks, err := a.Stripes().Disks(ctx)
 	if err != nil {
@@ -229,7 +238,10 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 	if err := r.archive.Catalog().FinishRebuild(ctx); err != nil {
 		return err
 	}
-	return cmp.Or(r.archive.Confirm(ctx, revision.All), r.outcome())
+	if err := r.archive.Confirm(ctx, revision.All); err != nil {
+		return err
+	}
+	return r.outcome()
 }
 
 func (r *rebuilder) countNames(ctx context.Context) error {
@@ -251,7 +263,9 @@ func (r *rebuilder) warnOfTrash(ctx context.Context) error {
 	err := list.Trash(ctx, r.archive, []string{"/"}, list.Options{}, func(list.Trashed) error { n++; return nil })
 	if n > 0 {
 		r.tally.Warn("", fmt.Errorf("%s in the trash. Any that had been undeleted, or moved away from a name that was used again, is among them: "+
-			"look at `fta ls --trash` before %s", report.Plural(n, "item is", "items are"), time.Now().Add(r.archive.Config().TrashTime.Duration).Format(time.DateOnly)))
+			"look at `fta ls --trash` before %s",
+			report.Plural(n, "item is", "items are"),
+			time.Now().Add(r.archive.Config().TrashTime.Duration).Format(time.DateOnly)))
 	}
 	return err
 }

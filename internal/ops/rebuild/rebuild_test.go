@@ -64,7 +64,8 @@ func TestASnapshotCarriesMovesAndRemovals(t *testing.T) {
 		t.Error("a snapshot was taken though nothing had changed")
 	}
 
-	// After the snapshot: a new version, a new directory where the moved one was, and a move that it cannot know of.
+	// The changes after the snapshot are a new version, a new directory where the moved one was, and a move that a rebuild cannot
+	// know of.
 	s.Write("src/b/four", 100)
 	treetest.Must(t, errors.Join(os.Remove(s.At("src/b/three")), os.Remove(s.At("src/a/two"))))
 	s.Put("src")
@@ -165,7 +166,8 @@ func TestRebuildCrashedAtEveryStep(t *testing.T) {
 		_, err := rebuild.CatalogOn(t.Context(), s.FaultyBackends(step, archivetest.FailingFrom(step)), rebuild.Options{})
 		reached := s.Machine.Steps() > step
 		if err != nil {
-			if _, err := s.Rebuild(rebuild.Options{}); !errors.Is(err, fault.Invalid) { // unless it had finished
+			// The rebuild is refused as invalid if the first one had already finished.
+			if _, err := s.Rebuild(rebuild.Options{}); !errors.Is(err, fault.Invalid) {
 				treetest.Must(t, err)
 			}
 		}

@@ -19,8 +19,9 @@ import (
 	"nlda/stripe"
 )
 
-// fromSnapshots enters the items of the latest snapshot that can be read. If that is partial, it goes on to those before it for the rest.
-func (n *namer) fromSnapshots(ctx context.Context) error {
+// fromSnapshots enters the items of the latest snapshot that can be read. If that snapshot is partial, it takes the remaining items
+// from the earlier ones.
+func (n *nameWriter) fromSnapshots(ctx context.Context) error {
 	if err := n.order.latestFirst(n.snapshots); err != nil {
 		return err
 	}
@@ -50,7 +51,8 @@ func (n *namer) fromSnapshots(ctx context.Context) error {
 }
 
 func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, to io.Writer) error {
-	return r.archive.Reader().Stream(ctx, report.NewTally(report.Watch{}), tree.Node{Path: catalog.SystemPath, Entry: snapshot}, extent.NewStreamer(to, 0), snapshot.Size, false)
+	node := tree.Node{Path: catalog.SystemPath, Entry: snapshot}
+	return r.archive.Reader().Stream(ctx, report.NewTally(report.Watch{}), node, extent.NewStreamer(to, 0), snapshot.Size, false)
 }
 
 func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {
@@ -64,7 +66,7 @@ func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter
 	}
 }
 
-func (n *namer) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
+func (n *nameWriter) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
 	if n.snapshot == nil {
 		rank, err := n.order.of(snapshot.Origin)
 		if err != nil {
@@ -99,8 +101,9 @@ func identity(e *catalog.Entry) string {
 	return string(e.Version[:])
 }
 
-// fromItem enters an item of a snapshot, unless a later one had it. fallback is a stripe to stand for its recovery record.
-func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.ID) error {
+// fromItem enters an item of a snapshot, unless a later snapshot had it. fallback becomes the item's origin if no stripe has its
+// recovery record.
+func (n *nameWriter) fromItem(ctx context.Context, it catalog.Item, fallback stripe.ID) error {
 	e := it.Entry
 	if had, err := n.known.Get(identity(e)); err != nil || had != nil && n.behind && !e.Linked {
 		return err
@@ -127,20 +130,22 @@ func (n *namer) fromItem(ctx context.Context, it catalog.Item, fallback stripe.I
 	return n.enter(ctx, it)
 }
 
-// findOrigin points an entry at another stripe with its recovery record, if its own is gone.
+// findOrigin points an entry whose origin stripe is gone at another stripe that has its recovery record, or else at fallback.
 func (r *rebuilder) findOrigin(e *catalog.Entry, fallback stripe.ID) error {
 	if own, err := r.order.of(e.Origin); own.found || err != nil {
 		return err
 	}
 	other, err := r.origins.Get(string(e.Version[:]))
-	if e.Origin = fallback; other != nil {
+	e.Origin = fallback
+	if other != nil {
 		e.Origin = stripe.ID(other)
 	}
 	return err
 }
 
-// outdates reports whether the snapshot, or a later stripe, says more about a recovery record's file than the record does.
-func (n *namer) outdates(e *catalog.Entry) (bool, error) {
+// isSuperseded reports whether a recovery record is to be ignored, because the snapshot or a later stripe has newer information
+// about its file.
+func (n *nameWriter) isSuperseded(e *catalog.Entry) (bool, error) {
 	rank, err := n.order.of(e.Origin)
 	refused, refusedErr := n.wasRefused(e)
 	known, knownErr := n.known.Get(identity(e))
@@ -149,14 +154,14 @@ func (n *namer) outdates(e *catalog.Entry) (bool, error) {
 		return true, err
 	case known == nil:
 		return false, nil
-	case e.Linked: // some of its names may have been committed after the snapshot
+	case e.Linked: // some of the file's names may have been committed after the snapshot
 		unnamed, err := n.countLinks(e, 0)
 		return unnamed <= 0, err
-	case e.IsDir(): // a later put may have given it other attributes
+	case e.IsDir(): // a later put may have changed the directory's attributes
 		return n.order.later(&catalog.Entry{Origin: stripe.ID(known), Version: catalog.Version(known[len(stripe.ID{}):])}, e)
 	}
 	return true, nil
 }
 
-// isWhole reports whether a snapshot has every name, as one of a damaged catalog does not.
+// isWhole reports whether a snapshot has every name. A snapshot of a damaged catalog does not.
 func isWhole(e *catalog.Entry) bool { return e.Name != snapshot.PartialName }

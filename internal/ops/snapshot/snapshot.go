@@ -27,46 +27,51 @@ import (
 
 // Archive is what a snapshot needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
-	put.Archive // since a snapshot is stored as a file
+	put.Archive // a snapshot is stored as a file
 }
 
-// A snapshot is an ordinary file in the system directory. It has all the names, and leaves finding their data to the
-// recovery records.
+// A snapshot is an ordinary file in the system directory. It holds all the names. A rebuild finds their data through the recovery
+// records.
 const (
 	snapshotName = "snapshot"
-	// PartialName is for a snapshot of a catalog that is damaged. It covers no stripe, and the last whole one stays beside it.
+	// PartialName is the name of a snapshot of a damaged catalog. Such a snapshot covers no stripe, and the last whole snapshot is
+	// kept beside it.
 	PartialName = "partial-snapshot"
 	digestXattr = "digest"
 )
 
-// Take stores all names as they now are in stripes, so that a rebuild of the catalog knows of the moves and removals so
-// far. It does nothing if the last one is still right. Collect takes one too. Where rows are damaged it stores the rest, and a
-// rebuild has those from the snapshot before.
+// Take stores all current names in stripes, so that a rebuild of the catalog knows of the moves and removals so far. It does
+// nothing if the last snapshot is still up to date. If some rows are damaged it stores the rest, and a rebuild takes the missing
+// names from the previous snapshot. gc takes a snapshot too.
 func Take(ctx context.Context, a Archive) error {
 	return a.Change(ctx, false, func() error { return report.ExplainStop(ctx, Store(ctx, a, false)) })
 }
 
+// Store is like Take, for a caller that checks the catalog and acknowledges the change itself. If always is set, it stores a
+// snapshot even if the last one is up to date. It tries again, a few times, if files are moved while it reads the names.
 func Store(ctx context.Context, a Archive, always bool) error {
 	const tries = 8
 	var err error
 	for range tries {
 		var taken bool
-		if taken, err = trySnapshot(ctx, a, always); taken && err == nil {
+		if taken, err = tryOnce(ctx, a, always); taken && err == nil {
 			return nil
-		} else if err != nil && !errors.Is(err, fault.Unavailable) { // which it is if another snapshot got there first
+		} else if err != nil && !errors.Is(err, fault.Unavailable) {
+			// fault.Unavailable is worth another try, since it is the error when another snapshot was stored first.
 			break
 		}
 	}
 	return fmt.Errorf("no snapshot of the catalog was stored: %w", cmp.Or(err, fault.Errorf(fault.Unavailable, "files kept being moved")))
 }
 
-// Outdate has the next snapshot taken even if no name has changed.
+// Outdate marks the last snapshot as out of date, so that the next one is taken even if no name has changed.
 func Outdate(ctx context.Context, a Archive) error {
 	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName)
 	if err != nil || found[0].Entry == nil {
 		return err
 	}
-	return a.Catalog().Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: found[0].Entry}, To: func(now *catalog.Entry) *catalog.Entry {
+	item := catalog.Item{Dir: catalog.SystemID, Entry: found[0].Entry}
+	return a.Catalog().Edit(ctx, &catalog.Edit{Item: item, To: func(now *catalog.Entry) *catalog.Entry {
 		next := *now
 		next.Xattrs = nil
 		return &next
@@ -87,7 +92,7 @@ func (s *snapshotter) add(to *spill.Sorter, r catalog.SnapshotRecord) error {
 	return to.Add(binary.BigEndian.AppendUint64(nil, s.count), r.Marshal())
 }
 
-// unlessDamage notes an error that is damage, and returns any other.
+// unlessDamage returns err, unless it reports damage to the catalog. In that case it marks the snapshot as partial and returns nil.
 func (s *snapshotter) unlessDamage(err error) error {
 	if errors.Is(err, fault.Lost) {
 		s.partial = true
@@ -96,7 +101,8 @@ func (s *snapshotter) unlessDamage(err error) error {
 	return err
 }
 
-// addCovers lists the stripes that can add no name after the walk has begun: those that are dead, or whose writer has finished.
+// addCovers lists the stripes that the snapshot covers. These are the stripes that cannot add a name once the walk has begun,
+// because they are dead or their writer has finished.
 func (s *snapshotter) addCovers(ctx context.Context) error {
 	writing := map[catalog.ID]bool{}
 	for record, err := range inventory.SoundStripes(ctx, s.archive.Catalog()) {
@@ -140,7 +146,8 @@ func (s *snapshotter) addItems(ctx context.Context) error {
 	})
 }
 
-// moves returns how many moves there have been. While their record is damaged there can be none, but one may be half done.
+// moves returns the number of moves so far. If the row that records them is damaged, no new move can start, but one may be half
+// done, so the snapshot is partial.
 func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
 	turn, err := s.archive.Catalog().FinishMove(ctx)
 	if err != nil {
@@ -149,7 +156,8 @@ func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
 	return turn.Count(), nil
 }
 
-// gather reports false if there was a move meanwhile, which could take a name past the walk.
+// gather collects the snapshot's records. It reports false if there was a move meanwhile, since the walk may then have missed the
+// name that was moved.
 func (s *snapshotter) gather(ctx context.Context) (steady bool, err error) {
 	before, err := s.moves(ctx)
 	settled := func(ctx context.Context) error { return s.unlessDamage(s.archive.Catalog().CheckSettled(ctx)) }
@@ -165,8 +173,8 @@ func (s *snapshotter) gather(ctx context.Context) (steady bool, err error) {
 	return after == before, err
 }
 
-func trySnapshot(ctx context.Context, a Archive, always bool) (taken bool, err error) {
-	// Looking them up first keeps a walk that was held up from replacing a later one.
+func tryOnce(ctx context.Context, a Archive, always bool) (taken bool, err error) {
+	// The existing snapshots are looked up before the walk, so that a walk that is delayed cannot replace a later snapshot.
 	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName, PartialName)
 	if err != nil {
 		return false, err
@@ -182,18 +190,18 @@ func trySnapshot(ctx context.Context, a Archive, always bool) (taken bool, err e
 		name, last, partial, parts = PartialName, found[1], nil, parts[1:]
 	}
 	if e := last.Entry; e != nil && !always && partial == nil && bytes.Equal(e.Xattrs[digestXattr], s.digest) {
-		// It is right, if it can still be read.
+		// The last snapshot is up to date, so it is enough if it can still be read.
 		if ok, err := inventory.NewProber(a.Stripes(), report.NewTally(report.Watch{})).Readable(ctx, e); ok || err != nil {
 			return true, err
 		}
 	}
-	if err := storeSnapshot(ctx, a, parts, name, s.digest, last); err != nil || partial == nil {
+	if err := writeFile(ctx, a, parts, name, s.digest, last); err != nil || partial == nil {
 		return true, err
 	}
 	return true, a.Catalog().Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: partial}, To: catalog.Destroy})
 }
 
-func storeSnapshot(ctx context.Context, a Archive, parts []*spill.Sorter, name string, digest []byte, found catalog.Found) error {
+func writeFile(ctx context.Context, a Archive, parts []*spill.Sorter, name string, digest []byte, found catalog.Found) error {
 	from, to := io.Pipe()
 	var feeding sync.WaitGroup
 	defer feeding.Wait()
