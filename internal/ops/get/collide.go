@@ -16,22 +16,22 @@ import (
 )
 
 const (
-	// namesInMemory is how much a get keeps in memory of the names in all directories on the way to a file.
-	namesInMemory = 2 * spill.Budget
-	maxVerdicts   = 1024
+	// namesInMemory limits the memory that a get uses for the names in all directories on the way to a file.
+	namesInMemory        = 2 * spill.Budget
+	maxCachedDifferences = 1024
 )
 
-// Some file systems take names that differ only in case, or in Unicode form, for one. Of two such names in the archive, a get
-// would replace the first file with the second, or merge two directories. So the plan keeps the name that it meets first, and
-// the other fails. The walk's order is fixed, so a rerun and each step of a job keep the same one.
+// Some file systems treat names that differ only in case, or in Unicode form, as the same name. Given two such names in the
+// archive, a get would replace the first file with the second, or merge two directories. So the plan keeps the name that it meets
+// first, and the other fails. The walk's order is fixed, so a rerun and each step of a job keep the same name.
 //
-// Only names with the same fold.Key can collide. The file system is asked about those alone, so other gets make no more calls.
+// Only names with the same fold.Key can collide. The file system is asked only about those, so other gets make no extra calls.
 
 // siblings are the names that have been planned in one local directory.
 type siblings struct {
 	dir   string
 	names *fold.Index
-	// ignored says, of each difference that was asked about, whether this directory ignores it.
+	// ignored records, for each difference that has been tested, whether this directory ignores it.
 	ignored map[fold.Difference]bool
 }
 
@@ -41,7 +41,8 @@ type siblingStack struct {
 	room   int
 }
 
-// of returns the siblings of a local path. The walk is depth first, so it is done with any other directory at that depth or below.
+// of returns the siblings of a local path. The walk is depth first, so any other directory at that depth or below is finished, and
+// its names are dropped.
 func (stack *siblingStack) of(local string) *siblings {
 	dir := pathname.Parent(local)
 	depth := strings.Count(local, "/")
@@ -63,7 +64,7 @@ func (stack *siblingStack) closeFrom(depth int) {
 	stack.levels = stack.levels[:depth]
 }
 
-// reserveName takes a name for a file or a directory. If the name cannot be had, it reports the failure and returns fs.SkipDir.
+// reserveName reserves the local name of a file or directory. If the name collides, it reports the failure and returns fs.SkipDir.
 func (g *getter) reserveName(f tree.Planned) error {
 	_, name := pathname.Split(f.Local)
 	in := g.siblings.of(f.Local)
@@ -103,23 +104,26 @@ func (g *getter) sameName(in *siblings, name, other string) (bool, error) {
 		if !known {
 			ignored, err = g.ignores(dir, difference)
 		}
-		if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) { // then nothing can be written there either
+		if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
+			// The get cannot write in this directory either, so a test without writing is enough.
 			return oneFile(dir, name, other), nil
 		} else if err != nil {
 			return false, err
 		}
-		if in.ignored == nil || len(in.ignored) >= maxVerdicts {
+		if in.ignored == nil || len(in.ignored) >= maxCachedDifferences {
 			in.ignored = map[fold.Difference]bool{}
 		}
-		if in.ignored[difference] = ignored; !ignored {
+		in.ignored[difference] = ignored
+		if !ignored {
 			return false, nil
 		}
 	}
 	return true, nil
 }
 
-// ignores makes an empty temporary file whose name ends one way, and looks for it by the name that ends the other way. Inode
-// numbers could not tell: some of these file systems make up a new one for each spelling.
+// ignores reports whether a directory ignores a difference between names. It makes an empty temporary file whose name ends in one
+// spelling, and looks it up by the other. Comparing inode numbers would not work, since some of these file systems make up a new
+// number for each spelling.
 func (g *getter) ignores(dir posix.Dir, d fold.Difference) (bool, error) {
 	stem := g.journal.prefix + strings.ToLower(rand.Text()) + tempSuffix + "-"
 	file, err := dir.Create(stem + d.A)
@@ -134,7 +138,8 @@ func (g *getter) ignores(dir posix.Dir, d fold.Difference) (bool, error) {
 	return lookErr == nil, lookErr
 }
 
-// oneFile reports whether two names lead to a file that has only one. That is all that can be learnt without writing.
+// oneFile reports whether two names lead to the same file, and that file has only one link. This is the best test for a collision
+// that needs no writing.
 func oneFile(dir posix.Dir, name, other string) bool {
 	a, errA := dir.Lstat(name)
 	b, errB := dir.Lstat(other)

@@ -18,7 +18,7 @@ import (
 // plan makes a directory, or notes a file for later.
 func (g *getter) plan(ctx context.Context, f tree.Planned, top bool) error {
 	if f.Local == "" && f.Entry.IsDir() {
-		if f.Path == "/" { // which has no attributes of its own
+		if f.Path == "/" { // the archive's root has no attributes of its own
 			return nil
 		}
 		g.tally.Add(report.Summary{Dirs: 1})
@@ -36,7 +36,8 @@ func (g *getter) plan(ctx context.Context, f tree.Planned, top bool) error {
 	if err := g.reserveName(f); err != nil {
 		return err
 	}
-	if f.Flags = g.dirFlags[strings.Count(f.Local, "/")]; g.root.Name != "" {
+	f.Flags = g.dirFlags[strings.Count(f.Local, "/")]
+	if g.root.Name != "" {
 		f.Flags |= isDest
 	}
 	return g.files.Add(f)
@@ -59,8 +60,8 @@ func (g *getter) planParents(ctx context.Context, f tree.Planned) error {
 	return nil
 }
 
-// planDir makes a directory, or makes sure that the one there is real and writable. If it is only on the way to
-// others, it takes the archived attributes only if it is new.
+// planDir makes a directory, or makes sure that the existing one is a real directory and is writable. A directory that is only on
+// the way to a source gets the archived attributes only if it is new.
 func (g *getter) planDir(f tree.Planned, onTheWay bool) error {
 	if err := g.reserveName(f); err != nil {
 		return err
@@ -76,14 +77,14 @@ func (g *getter) planDir(f tree.Planned, onTheWay bool) error {
 	}
 	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.Local
 	if onTheWay && !g.steps.madeDir(f.Local, flags&inNewDir != 0) {
-		f.Entry = nil // it is only to be synced
+		f.Entry = nil // the directory only needs to be synced
 	} else {
 		g.tally.Add(report.Summary{Dirs: 1})
 	}
 	return g.dirs.AddDeepestFirst(f)
 }
 
-// makeDir returns the flags for what will be in the directory.
+// makeDir makes a directory if it is missing, and returns the flags for the files that will be in it.
 func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 	if g.DryRun && f.Flags&inNewDir != 0 {
 		return inNewDir, nil
@@ -104,7 +105,8 @@ func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 		if err := g.mayReplace(st, fmt.Errorf("%w: it is a %s, not a directory", localfs.ErrDiffers, posix.TypeName(st.Mode))); err != nil {
 			return 0, err
 		}
-		if flags = inNewDir; !g.DryRun {
+		flags = inNewDir
+		if !g.DryRun {
 			if err := parent.Remove(name); err != nil {
 				return 0, err
 			}
@@ -121,7 +123,7 @@ func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 				return 0, err
 			}
 		}
-		// Private until it has its own mode.
+		// The directory is private until finishDirs gives it its own mode.
 		if err := parent.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
 			flags = 0
 		} else if err != nil {
@@ -135,7 +137,7 @@ func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 	return g.enter(dir, f.Local, flags)
 }
 
-// enter completes the flags for what will be in a directory, and clears away what a killed run left there.
+// enter completes the flags for the files in a directory, and removes the temporary files that a killed run left there.
 func (g *getter) enter(dir posix.Dir, local string, flags tree.Flags) (tree.Flags, error) {
 	st, err := dir.Stat()
 	if err != nil {
@@ -153,14 +155,15 @@ func (g *getter) enter(dir posix.Dir, local string, flags tree.Flags) (tree.Flag
 	return flags, nil
 }
 
-// makeWritable opens up a read-only directory of this user's until finishDirs. If that fails, so will the writes.
+// makeWritable makes a read-only directory of this user's writable, until finishDirs sets its mode. It ignores an error, since the
+// writes in the directory will then fail and be reported.
 func makeWritable(n posix.Node, st posix.Stat) {
 	if st.Mine() && st.Mode&0o700 != 0o700 {
 		_ = n.Chmod(st.Mode&^posix.TypeMask | 0o700)
 	}
 }
 
-// mayReplace says why a local file that differs as given must stay, if so.
+// mayReplace returns nil if a local file that differs from the archived one may be replaced, and otherwise the reason why not.
 func (g *getter) mayReplace(st posix.Stat, difference error) error {
 	switch {
 	case st.Special() || st.Type() == posix.TypeDir:
@@ -171,8 +174,8 @@ func (g *getter) mayReplace(st posix.Stat, difference error) error {
 	return nil
 }
 
-// finishDirs gives the directories their attributes, which writing in them would have undone or could have been
-// refused by, and makes the names in them durable.
+// finishDirs gives the directories their attributes, and makes the names in them durable. It comes last, because writing in a
+// directory changes its mtime, and its mode may forbid writing.
 func (g *getter) finishDirs(ctx context.Context) error {
 	for f, err := range g.dirs.All() {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
@@ -208,7 +211,9 @@ func (g *getter) finishDir(f tree.Planned) error {
 		}
 	}
 	if !g.batchSync || st.Inode.Device != g.rootStat.Inode.Device {
-		err = cmp.Or(dir.SyncIfAble(), err)
+		if syncErr := dir.SyncIfAble(); syncErr != nil {
+			return syncErr
+		}
 	}
 	return err
 }

@@ -21,9 +21,9 @@ import (
 type fileAction uint8
 
 const (
-	actCreate  fileAction = iota // write it under a temporary name
+	actCreate  fileAction = iota // write the file under a temporary name
 	actCompare                   // find out whether the local file is identical
-	actLink                      // give the leader's file another name
+	actLink                      // make a hard link to the file's first name
 	actSkip
 )
 
@@ -32,10 +32,11 @@ type fileTask struct {
 	recall.File
 	*getter
 	action fileAction
-	there  *localfs.Found // what is in its place, if anything
+	there  *localfs.Found // the local file that is already in its place, if any
 	first  *fileTask
 	mark   journalMark
-	// receipt is set if a unit of the same job has left the file right, and staged if units have written part of it.
+	// receipt is set if a unit of the same job has already recalled or checked the file. staged says that units have written part
+	// of it.
 	receipt *jobstore.Receipt
 	staged  bool
 
@@ -44,16 +45,16 @@ type fileTask struct {
 	written int64 // all data before this offset is in file
 	moved   int64
 	compare localfs.Comparer
-	// layoutSet has the attributes that were set before the data.
+	// layoutSet names the extended attributes that were set before the data was written.
 	layoutSet []string
 
 	attrErr error
-	placed  bool // the right file is under its name
+	placed  bool // the right file is now under its name
 	retried bool
-	apart   bool // it should be a link, but is a file of its own
+	apart   bool // the local file should be a hard link, but is a separate file
 }
 
-// start decides what to do about a file. It runs ahead of the reads, so that none is made in vain.
+// start decides what to do about a file. It runs ahead of the reads, so that no data is read that is not needed.
 func (g *getter) start(f tree.Planned) *fileTask {
 	t := &fileTask{File: recall.File{Planned: f}, getter: g, mark: g.journal.advance(f)}
 	if f.Flags&inNewDir == 0 {
@@ -118,7 +119,7 @@ func (t *fileTask) decide() (fileAction, error) {
 	case e.Type() != posix.TypeFile || t.DryRun:
 		return actSkip, nil
 	}
-	// Size and mtime can be the same when the contents are not, so only reading both tells.
+	// Size and mtime can be the same when the contents are not, so both files have to be read and compared.
 	return actCompare, nil
 }
 
@@ -142,12 +143,14 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	var file posix.File
 	switch {
 	case t.From > 0:
-		if t.written = t.From; !t.staged {
+		t.written = t.From
+		if !t.staged {
 			t.tally.Event(report.Event{Kind: report.EventResumed, Path: t.Path, Size: t.From})
 		}
 		file, err = dir.Reopen(t.temp)
 	case t.LayoutXattrs && !t.NoXattrs && len(t.Entry.Xattrs) > 0:
-		// Lustre takes a layout only for a file that has never been opened. Restore reports what does not take.
+		// Lustre accepts a layout only for a file that has never been opened. Any attribute that fails here is tried again, and
+		// reported, by restore.
 		if err = dir.Mknod(t.temp, posix.TypeFile); err == nil {
 			for name, value := range t.Entry.Xattrs {
 				if posix.IsLayout(name) && dir.Child(t.temp).SetXattr(name, value) == nil {
@@ -162,7 +165,8 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	if err != nil {
 		return err
 	}
-	if t.file = &file; t.staged {
+	t.file = &file
+	if t.staged {
 		return t.archive.CheckMayWrite()
 	} else if t.Entry.Holes > 0 || t.Entry.Pieces > 0 {
 		return file.Truncate(t.Entry.Size)
@@ -170,6 +174,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	return nil
 }
 
+// Write writes recalled data to the temporary file, or compares it with the local file.
 func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
 	if t.action == actCompare {
 		if err := t.compare.Open(at, t.Local); err != nil {
@@ -194,6 +199,7 @@ func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, sp
 	return nil
 }
 
+// Finish ends the comparison, or gives the temporary file its attributes and closes it.
 func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	switch {
 	case t.DryRun || t.action == actSkip || t.action == actLink:
@@ -218,9 +224,9 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	if !t.syncedInBatch() {
 		err = t.file.Sync()
 	}
-	err = cmp.Or(err, t.file.Close())
+	closeErr := t.file.Close()
 	t.file = nil
-	return err
+	return cmp.Or(err, closeErr)
 }
 
 func (t *fileTask) syncedInBatch() bool {
@@ -258,7 +264,7 @@ func (t *fileTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
 		}
 		t.tally.Warn(t.root.PathOf(t.Local), errors.New("it has the right contents but other attributes; --overwrite restores them"))
 	}
-	// Reading it has renewed its atime.
+	// Reading the file has already renewed its atime.
 	if t.Touch {
 		if err := node.SetTimes(time.Time{}, true); err != nil {
 			return err
@@ -267,9 +273,10 @@ func (t *fileTask) finishCompare(ctx context.Context, at *posix.Cursor) error {
 	if t.syncedInBatch() {
 		return nil
 	}
-	return t.compare.File().SyncIfAble() // whoever wrote it may not have
+	return t.compare.File().SyncIfAble() // whoever wrote the file may not have synced it
 }
 
+// Release closes the task's files. It removes the temporary file, unless that is to be renamed or a rerun can resume it.
 func (t *fileTask) Release(at *posix.Cursor) {
 	t.compare.Release()
 	keep := t.Err == nil || !t.Done && report.IsStop(t.Err)
@@ -284,12 +291,12 @@ func (t *fileTask) Release(at *posix.Cursor) {
 }
 
 func (t *fileTask) discard(at *posix.Cursor) {
-	if t.temp == "" || t.staged { // which the job clears away when it ends
+	if t.temp == "" || t.staged { // the job removes staged files when it ends
 		return
 	}
 	dir, err := t.dir(at)
 	if err != nil {
-		return // so it cannot have been made
+		return // without its directory, the file cannot have been made
 	}
 	if _, err := dir.Lstat(t.temp); err != nil {
 		return

@@ -36,15 +36,15 @@ type Archive interface {
 }
 
 const (
-	// manyFiles is where one sync of the file system becomes cheaper than one for each file.
+	// manyFiles is the number of files from which one sync of the file system is cheaper than a sync of each file.
 	manyFiles = 32
-	// maxPasses bounds how often a file is put back to be tried another way.
+	// maxPasses limits how often a file is tried, each time in another way.
 	maxPasses = 4
-	// syncAheadSize is the size of a write from which the kernel is asked to begin writing it out at once.
+	// syncAheadSize is the smallest write that the kernel is asked to start writing to disk at once.
 	syncAheadSize = 4 << 20
 )
 
-// CheckDest refuses a destination that no get could use.
+// CheckDest returns an error for a destination that no get could use.
 func CheckDest(dest string) error {
 	if dest == "" {
 		return fault.Errorf(fault.Invalid, "the destination is empty: the current directory is .")
@@ -52,19 +52,19 @@ func CheckDest(dest string) error {
 	return nil
 }
 
-// What a get notes about each file when it plans it. They are stored in the units of jobs, so their values are fixed.
+// A get notes these flags for each file when it plans it. They are stored in the units of jobs, so their values must not change.
 const (
-	inNewDir tree.Flags = 1 << iota // nothing can be in its way
-	underACL                        // it would inherit an ACL
-	onRootFS                        // it is on the same file system as the root
+	inNewDir tree.Flags = 1 << iota // the file's directory is new, so nothing can be in its way
+	underACL                        // the file would inherit an ACL
+	onRootFS                        // the file is on the same file system as the root
 	knownToDiffer
-	noLink // it gets a copy of its own
-	isDest // the destination names it, and the root is the directory above
+	noLink // the file cannot be linked, so it gets a copy of its own
+	isDest // the destination names the file itself, and the root is the directory above
 )
 
-// A get makes the directories while it plans the files (get_dirs.go), recalls each file under a temporary name
-// (get_file.go), renames them a batch at a time once they are durable (get_publish.go), and last gives the directories
-// their attributes. A journal lets a rerun trust what an unfinished run has done (get_journal.go).
+// getter runs one get. It makes the directories while it plans the files (dirs.go), and recalls each file under a temporary name
+// (file.go). It renames the files a batch at a time once they are durable (publish.go), and finally gives the directories their
+// attributes. A journal lets a rerun trust what an unfinished run has done (journal.go).
 type getter struct {
 	archive Archive
 	Options
@@ -74,27 +74,26 @@ type getter struct {
 
 	dirs  *tree.Plan
 	files *tree.Plan
-	again *tree.Plan // files for another pass; nil in the last
+	again *tree.Plan // the files to try in another pass; nil in the last pass
 	// batchSync says that files on the root's file system need no sync of their own.
 	batchSync bool
 	rootStat  posix.Stat
-	dirFlags  []tree.Flags // for the files in each directory on the way to the one being planned
+	dirFlags  []tree.Flags // the flags for the files in each directory on the way to the file being planned
 	lastDir   string
 	siblings  siblingStack
 	firstName *fileTask // the first name of the file last started
 
-	// role says which step of a job the get is. The rest is nil if it is no job.
+	// role says which step of a job the get is. job and steps are nil if the get is not part of a job.
 	role  units.Role
 	job   Job
 	steps *jobState
 }
 
-// Run recalls files and trees into the local directory dest, which it makes if need be. A file appears under its name
-// only when it is whole, authenticated and durable, and nothing is written outside dest. A local file with the same
-// contents is left as it is. If ctx is cancelled, Get keeps what is done and returns ErrUnavailable; calling it again
-// goes on from there.
+// Run recalls files and trees into the local directory dest, which it makes if necessary. A file appears under its name only when
+// it is whole, authenticated and durable, and nothing is written outside dest. A local file with the same contents is left as it
+// is. If ctx is cancelled, Run keeps what is done and returns fault.Unavailable. Calling it again continues from there.
 //
-// If dest's file system takes two of the names for one, as some do with upper and lower case, one is recalled and the other fails.
+// If dest's file system treats two names as the same, as some do with upper and lower case, one is recalled and the other fails.
 func Run(ctx context.Context, a Archive, sources []string, dest string, opts Options) (report.Summary, error) {
 	return runSources(ctx, a, units.NoJob, nil, sources, dest, opts)
 }
@@ -145,7 +144,8 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 		return err
 	}
 	if g.role == units.Planning {
-		return cmp.Or(err, g.planUnits(ctx))
+		planErr := g.planUnits(ctx)
+		return cmp.Or(err, planErr)
 	}
 	if err == nil {
 		err = g.checkStaged(ctx)
@@ -165,14 +165,16 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	if err := g.archive.CheckMayWrite(); err != nil {
 		return err
 	}
-	return cmp.Or(err, g.finishDirs(ctx))
+	dirsErr := g.finishDirs(ctx)
+	return cmp.Or(err, dirsErr)
 }
 
-// openRoot opens the directory that the first source lands in, or is.
+// openRoot opens the local directory that the get works in. That is dest or, if dest names a single file, the directory above it.
 func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 	name := ""
 	if first.Local == "" && !first.Entry.IsDir() {
-		if dest, name = pathname.SplitLocal(dest); name == "." {
+		dest, name = pathname.SplitLocal(dest)
+		if name == "." {
 			return errors.New("it is a directory, which a file cannot replace")
 		}
 	}
@@ -184,7 +186,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 	g.root, err = localfs.OpenRoot(g.archive.Files(), dest, name)
 	if g.DryRun && errors.Is(err, fs.ErrNotExist) {
 		g.journal, g.dirFlags = new(journal), []tree.Flags{inNewDir}
-		g.root, err = localfs.OpenRoot(g.archive.Files(), "/", name) // never looked into
+		g.root, err = localfs.OpenRoot(g.archive.Files(), "/", name) // a placeholder, which is never looked into
 		if err == nil {
 			g.root.Path = dest
 		}
@@ -215,7 +217,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 	return err
 }
 
-// recallFiles works through the plan, and then through the files that need another way.
+// recallFiles recalls the planned files, and then makes further passes for those that have to be tried another way.
 func (g *getter) recallFiles(ctx context.Context) error {
 	g.batchSync = !g.DryRun && g.files.Len() >= manyFiles && g.root.CanSyncFS()
 	g.tally.Meter().PublishTotal(g.files.DataSize())
@@ -223,7 +225,8 @@ func (g *getter) recallFiles(ctx context.Context) error {
 		return err
 	}
 	for pass := 1; g.files.Len() > 0; pass++ {
-		if g.firstName, g.again = nil, nil; pass < maxPasses {
+		g.firstName, g.again = nil, nil
+		if pass < maxPasses {
 			g.again = tree.NewPlan()
 		}
 		r := recall.Pipeline[*fileTask]{Reader: g.archive.Reader(), Tally: g.tally, Root: g.root.Dir, Report: g.publish, Heal: !g.NoRepair}
@@ -232,7 +235,8 @@ func (g *getter) recallFiles(ctx context.Context) error {
 			return err
 		}
 		g.files.Close()
-		if g.files = g.again; err != nil {
+		g.files = g.again
+		if err != nil {
 			return err
 		}
 		g.tally.Meter().AdjustTotal(g.files.DataSize())
@@ -255,7 +259,7 @@ func (g *getter) attrs(f tree.Planned) posix.Attrs {
 	return a
 }
 
-// restore gives a file its attributes. The error that it returns is a failure, though the file's data is right.
+// restore gives a file its attributes. If it returns an error, the file counts as failed even though its data is right.
 func (g *getter) restore(n posix.Node, a posix.Attrs, local string) error {
 	warning, err := n.Restore(a)
 	if warning != nil {

@@ -33,7 +33,7 @@ func TestGetReplacesOnlyWhenAsked(t *testing.T) {
 	s.Get("/src", "out", get.Options{})
 
 	s.Forge("out/src/lengths/300000")
-	s.Forge("out/src/lengths/1500000") // which has a second name
+	s.Forge("out/src/lengths/1500000") // this file has a second name
 	s.Write("out/src/lengths/4015", 7)
 	treetest.Must(t, os.Remove(s.At("out/src/links/broken")))
 	treetest.Must(t, os.Symlink("elsewhere", s.At("out/src/links/broken")))
@@ -125,7 +125,7 @@ func TestGetTimesAndAttributes(t *testing.T) {
 	treetest.Same(t, s.At("plain"), s.At("inheriting/plain"))
 }
 
-// interruptGet cancels a get of /src at its nth read of a shard, and reports whether it came that far.
+// interruptGet cancels a get of /src at its nth read of a shard, and reports whether the get made that many reads.
 func interruptGet(s *archivetest.Site, n int64, local string, opts get.Options) bool {
 	ctx, cancel := context.WithCancel(s.T.Context())
 	defer cancel()

@@ -9,25 +9,26 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// RemoveTemporaries removes what a job's steps have left under temporary names, without the archive's own tree, which may have changed: the
-// staged files, and all that a mover that was given up on could still rename.
+// RemoveTemporaries removes the temporary files that a job's steps have left: the staged files, and any file that a daemon whose
+// step was taken over could still rename. It does not use the archive's tree, which may have changed since the job was planned.
 func RemoveTemporaries(ctx context.Context, a Archive, job Job, dest string) error {
 	if err := a.CheckMayWrite(); err != nil {
 		return err
 	}
 	st, err := a.Files().Lstat(dest + "/.")
 	isDir := err == nil && st.Type() == posix.TypeDir
-	if !isDir { // it names the one file
+	if !isDir { // dest names a single file
 		dest, _ = pathname.SplitLocal(dest)
 	}
 	root, err := localfs.OpenRoot(a.Files(), dest, "")
 	if err != nil {
-		return a.Files().Err() // or else there is nothing to clear
+		// If the directory cannot be opened there is nothing to remove, unless the access to local files itself has failed.
+		return a.Files().Err()
 	}
 	defer root.Close()
 	last := "/"
 	j := &journal{stalePrefixes: []string{jobPrefix(job.JobID())}}
-	sweep := func(f jobstore.UnitFile) {
+	cleanDirOf := func(f jobstore.UnitFile) {
 		if parent := pathname.Parent(f.Local); parent != last {
 			if dir, err := root.Cursor.Dir(parent); err == nil {
 				j.removeTemporaries(dir, parent)
@@ -37,15 +38,17 @@ func RemoveTemporaries(ctx context.Context, a Archive, job Job, dest string) err
 	}
 	err = job.EachUnit(ctx, func(index int64, u *jobstore.Unit) error {
 		if u.Range != nil {
-			sweep(u.Range.File)
+			cleanDirOf(u.Range.File)
 		}
 		for i := 0; i < len(u.Files) && job.UnitTakenOver(index); i++ {
-			sweep(u.Files[i])
+			cleanDirOf(u.Files[i])
 		}
 		return ctx.Err()
 	})
-	if err == nil && job.AllTakenOver() { // which may have been at work anywhere
-		if j.removeTemporaries(root.Dir, ""); isDir {
+	if err == nil && job.AllTakenOver() {
+		// A daemon whose step was taken over may have been writing anywhere below dest.
+		j.removeTemporaries(root.Dir, "")
+		if isDir {
 			removeTemporariesBelow(ctx, j, root.Dir)
 		}
 		err = ctx.Err()

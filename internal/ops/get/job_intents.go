@@ -9,9 +9,12 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// A step of a job can be stopped or taken over after it has put files in place, and before it has stored their receipts. The next
-// step finds those files identical, and would count them as skipped. So a step first stores what it intends to put in place.
-// An intent vouches for nothing: it only decides how a file is counted once it has been found right.
+// intentDigest returns the digest that identifies an intent.
+//
+// A step of a job can be stopped or taken over after it has put files in place, but before it has stored their receipts. The next
+// step finds those files identical, and would count them as skipped. So a step first stores an intent for each file that it is
+// about to put in place. An intent does not show that a file is correct. It only decides how the file is counted once it has been
+// checked.
 
 func intentDigest(local string, version catalog.Version) [16]byte {
 	return digestOf(local, version, posix.Stat{})
@@ -39,7 +42,7 @@ func (g *getter) intendDir(local string) error {
 	return g.job.Intend([]jobstore.Receipt{{Digest: intentDigest(local, catalog.Version{})}})
 }
 
-// readIntents learns what the job's earlier steps were about to put in place.
+// readIntents reads the intents of the job's earlier steps.
 func (g *getter) readIntents(ctx context.Context) error {
 	for page, err := range g.job.Intents(ctx) {
 		if err == nil {
@@ -53,9 +56,9 @@ func (g *getter) readIntents(ctx context.Context) error {
 }
 
 // intentFor returns an earlier step's intent to put a file in place, or nil.
-func (g *jobState) intentFor(f tree.Planned) *jobstore.Receipt {
-	if g == nil {
+func (js *jobState) intentFor(f tree.Planned) *jobstore.Receipt {
+	if js == nil {
 		return nil
 	}
-	return g.receiptBy(intentDigest(f.Local, f.Entry.Version))
+	return js.receiptBy(intentDigest(f.Local, f.Entry.Version))
 }

@@ -21,51 +21,52 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// jobState is what a get knows of the other steps of its job. Nil is a get that is no job.
+// jobState is what a get knows of the other steps of its job. It is nil for a get that is not part of a job.
 //
-// A unit of whole files gives them their names, and leaves a receipt for each, so that the last step need not compare them.
-// The units of a large file write to one temporary file, which is staged until the last step gives it its name.
+// A unit of whole files gives them their names, and leaves a receipt for each, so that the last step need not compare them. The
+// units of a large file all write to one temporary file, called a staged file, which the last step renames.
 type jobState struct {
-	// known has receipts and intents by digest, and staged files both by stageKey and by name.
+	// known holds receipts and intents by digest, and staged files both by stageKey and by name.
 	known *spill.Map
-	// receipts are those that this step gives.
+	// receipts are the receipts that this step has made.
 	receipts  []jobstore.Receipt
 	anyStaged bool
 }
 
 type stagedFile struct {
 	Temp string
-	// It is right up to End, which took so many Bytes.
+	// The file is correct up to the offset End. Bytes is how much data was written to get there.
 	End, Bytes int64
-	// Exposed says that a mover that was given up on may still have it open. Ready says that it has been checked, and is not.
+	// Exposed says that a daemon whose step was taken over may still have the file open. Ready says that the file has been checked,
+	// and replaced by a copy if it was exposed.
 	Exposed, Ready bool
 }
 
 func newJobState() *jobState { return &jobState{known: spill.NewMap(spill.Budget)} }
 
-func (g *jobState) close() { g.known.Close() }
+func (js *jobState) close() { js.known.Close() }
 
-// loadAs reads what remember has stored. Not finding it only costs work.
-func loadAs[T stagedFile | jobstore.Receipt](g *jobState, key string) (value T, found bool) {
-	if g == nil {
+// loadAs reads a value that storeAs has stored. It ignores errors, since a missing value only causes extra work.
+func loadAs[T stagedFile | jobstore.Receipt](js *jobState, key string) (value T, found bool) {
+	if js == nil {
 		return value, false
 	}
-	data, _ := g.known.Get(key)
+	data, _ := js.known.Get(key)
 	return value, data != nil && cbor.Unmarshal(data, &value) == nil
 }
 
-func storeAs[T stagedFile | jobstore.Receipt](g *jobState, key string, value T) error {
+func storeAs[T stagedFile | jobstore.Receipt](js *jobState, key string, value T) error {
 	data, err := cbor.Marshal(value)
 	if err != nil {
 		return err
 	}
-	return g.known.Put(key, data)
+	return js.known.Put(key, data)
 }
 
 func stageKey(local string, e *catalog.Entry) string { return string(e.Version[:]) + local }
 
-func (g *jobState) stagedFor(f tree.Planned) stagedFile {
-	s, _ := loadAs[stagedFile](g, stageKey(f.Local, f.Entry))
+func (js *jobState) stagedFor(f tree.Planned) stagedFile {
+	s, _ := loadAs[stagedFile](js, stageKey(f.Local, f.Entry))
 	return s
 }
 
@@ -75,15 +76,15 @@ func digestOf(local string, version catalog.Version, st posix.Stat) [16]byte {
 }
 
 // receiptFor returns the receipt for a local file, if it has one and has not been touched since.
-func (g *jobState) receiptFor(f tree.Planned, st posix.Stat) *jobstore.Receipt {
-	if g == nil {
+func (js *jobState) receiptFor(f tree.Planned, st posix.Stat) *jobstore.Receipt {
+	if js == nil {
 		return nil
 	}
-	return g.receiptBy(digestOf(f.Local, f.Entry.Version, st))
+	return js.receiptBy(digestOf(f.Local, f.Entry.Version, st))
 }
 
-func (g *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
-	if r, found := loadAs[jobstore.Receipt](g, string(digest[:])); found {
+func (js *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
+	if r, found := loadAs[jobstore.Receipt](js, string(digest[:])); found {
 		return &r
 	}
 	return nil
@@ -110,9 +111,9 @@ func (t *fileTask) receiptAs(digest [16]byte) jobstore.Receipt {
 	return r
 }
 
-func (g *jobState) rememberAll(receipts []jobstore.Receipt) error {
+func (js *jobState) rememberAll(receipts []jobstore.Receipt) error {
 	for _, r := range receipts {
-		if err := storeAs(g, string(r.Digest[:]), r); err != nil {
+		if err := storeAs(js, string(r.Digest[:]), r); err != nil {
 			return err
 		}
 	}
@@ -120,21 +121,21 @@ func (g *jobState) rememberAll(receipts []jobstore.Receipt) error {
 }
 
 // madeDir reports whether a directory is new, or was when the job was planned.
-func (g *jobState) madeDir(local string, now bool) bool {
-	if g == nil {
+func (js *jobState) madeDir(local string, now bool) bool {
+	if js == nil {
 		return now
 	}
 	digest := intentDigest(local, catalog.Version{})
 	if now {
-		g.receipts = append(g.receipts, jobstore.Receipt{Digest: digest})
+		js.receipts = append(js.receipts, jobstore.Receipt{Digest: digest})
 	}
-	return now || g.receiptBy(digest) != nil
+	return now || js.receiptBy(digest) != nil
 }
 
 func jobPrefix(id catalog.JobID) string { return prefixOf(id[:]) }
 
-// jobJournal returns a journal that has no file, since the catalog takes its place. All steps share its prefix, so that the last
-// can sweep up after the others.
+// jobJournal returns a journal that has no file, since a job keeps its progress in the catalog. All steps use the same name prefix,
+// so that the last step can remove the temporary files of the others.
 func (g *getter) jobJournal() *journal {
 	j := &journal{root: g.root.Dir, prefix: jobPrefix(g.job.JobID())}
 	if g.role == units.Finishing {
@@ -175,7 +176,7 @@ func (g *getter) readJobState(ctx context.Context) error {
 	})
 }
 
-// checkStaged makes sure of each staged file. One that it cannot is recalled anew.
+// checkStaged checks each staged file, and marks it as ready. A file that fails the check is recalled from the start.
 func (g *getter) checkStaged(ctx context.Context) error {
 	if g.steps == nil || !g.steps.anyStaged {
 		return nil
@@ -194,7 +195,7 @@ func (g *getter) checkStaged(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// openStaged refuses a file that has been cut short. Writing a later range would hide that.
+// openStaged opens a staged file. It refuses one that has been truncated, since writing a later range would hide the loss.
 func openStaged(dir posix.Dir, name string, e *catalog.Entry) (posix.File, error) {
 	file, err := dir.ReopenShared(name)
 	if err != nil {
@@ -210,8 +211,8 @@ func openStaged(dir posix.Dir, name string, e *catalog.Entry) (posix.File, error
 	return file, err
 }
 
-// replaceIfExposed checks a staged file and, if it is exposed, puts a copy in its place. A frozen mover that wakes goes on with the write
-// that it was in, and nothing can stop that. It must not land in a file that the user has by then.
+// replaceIfExposed checks a staged file and, if it is exposed, replaces it with a copy. A frozen daemon that wakes up finishes the
+// write that it was in, and nothing can prevent that. With the copy in place, that write cannot reach the file that the user gets.
 func (g *getter) replaceIfExposed(ctx context.Context, f tree.Planned, s stagedFile) error {
 	dir, err := g.root.Cursor.Dir(pathname.Parent(f.Local))
 	if err != nil {
@@ -226,11 +227,15 @@ func (g *getter) replaceIfExposed(ctx context.Context, f tree.Planned, s stagedF
 		return nil
 	}
 	t := &fileTask{File: recall.File{Planned: f}, getter: g, temp: g.journal.prefix + "copy-" + g.job.Token().String() + tempSuffix}
-	if err = t.open(g.root.Cursor); t.file != nil {
+	err = t.open(g.root.Cursor)
+	if t.file != nil {
 		if err == nil {
 			err = t.file.CopyFrom(ctx, old, s.End)
 		}
-		err = cmp.Or(err, t.file.Sync(), t.file.Close(), g.archive.CheckMayWrite())
+		syncErr := t.file.Sync()
+		closeErr := t.file.Close()
+		writeCheckErr := g.archive.CheckMayWrite()
+		err = cmp.Or(err, syncErr, closeErr, writeCheckErr)
 	}
 	if err == nil {
 		err = dir.Rename(t.temp, s.Temp, true)

@@ -17,20 +17,21 @@ import (
 )
 
 func plannedOf(f jobstore.UnitFile) tree.Planned {
-	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags) &^ inNewDir} // a unit may be done twice
+	// inNewDir is cleared because a unit may be run twice, and its files then exist already.
+	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags) &^ inNewDir}
 }
 
 func forUnit(f tree.Planned) jobstore.UnitFile {
 	return jobstore.UnitFile{Path: f.Path, Local: f.Local, Entry: f.Entry, Flags: uint8(f.Flags)}
 }
 
-// planner cuts the plan of a get into units. It leaves small hard-linked files to the last step, which has all their names.
+// planner divides the plan of a get into units. It leaves small hard-linked files to the last step, which sees all their names.
 type planner struct {
 	*getter
 	units   []*jobstore.Unit
 	filling jobstore.Unit
 	text    int
-	stripe  stripe.ID // of the last file
+	stripe  stripe.ID // the origin stripe of the last file added
 }
 
 func (g *getter) planUnits(ctx context.Context) error {
@@ -47,7 +48,8 @@ func (g *getter) planUnits(ctx context.Context) error {
 			return err
 		}
 		large, again := f.Entry.Size-f.Entry.Holes > units.SplitSize(g.archive.Geometry()), f.Entry.Version == last
-		if last = f.Entry.Version; f.Entry.Linked && (again || !large) {
+		last = f.Entry.Version
+		if f.Entry.Linked && (again || !large) {
 			continue
 		}
 		if err := p.add(ctx, f, large); err != nil {
@@ -59,8 +61,9 @@ func (g *getter) planUnits(ctx context.Context) error {
 			}
 		}
 	}
-	if len(p.units) > 0 || g.job.HasUnits() { // or else it is not worth sharing
-		p.cut()
+	// A job that fits in one unit is not worth sharing, so its files are left to the last step.
+	if len(p.units) > 0 || g.job.HasUnits() {
+		p.endUnit()
 	}
 	return p.publish(ctx)
 }
@@ -71,42 +74,46 @@ func (p *planner) publish(ctx context.Context) error {
 	return p.job.Publish(ctx, ready)
 }
 
-func (p *planner) cut() {
+func (p *planner) endUnit() {
 	if u := p.filling; len(u.Files) > 0 {
 		p.units, p.filling, p.text = append(p.units, &u), jobstore.Unit{}, 0
 	}
 }
 
 func (p *planner) add(ctx context.Context, f tree.Planned, large bool) error {
-	if large || p.job.Resumed() { // the rest is for the units to look at
+	// Other files are not looked at here, since their units do that.
+	if large || p.job.Resumed() {
 		switch t := p.start(f); {
 		case t.Err != nil || t.receipt != nil:
-			return nil //nolint:nilerr // the last step meets it too
+			return nil //nolint:nilerr // the last step meets the same error, and reports it
 		case large && t.action == actCreate:
 			return p.addRanges(ctx, t)
 		}
 	}
-	// Where it can, a unit ends with a stripe, which is then read only once.
-	if u := p.filling; u.Bytes >= units.FullSize(p.archive.Geometry()) && f.Entry.Origin != p.stripe || len(u.Files) >= units.MaxFiles || p.text >= units.MaxText {
-		p.cut()
+	// Where possible, a unit ends at the end of a stripe, so that the stripe is read only once.
+	if u := p.filling; u.Bytes >= units.FullSize(p.archive.Geometry()) && f.Entry.Origin != p.stripe ||
+		len(u.Files) >= units.MaxFiles || p.text >= units.MaxText {
+		p.endUnit()
 	}
 	p.filling.Files, p.filling.Bytes = append(p.filling.Files, forUnit(f)), p.filling.Bytes+f.Entry.Size-f.Entry.Holes
 	p.text, p.stripe = p.text+len(f.Path)+len(f.Local)+len(f.Entry.Marshal()), f.Entry.Origin
 	return nil
 }
 
-// addRanges stages a file, unless an earlier plan has, and makes units of the pieces that it lacks.
+// addRanges creates the staged file for a large file, unless an earlier plan has done so, and makes units of the pieces that it
+// lacks.
 func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 	s := p.steps.stagedFor(t.Planned)
 	if s.Temp == "" {
 		s.Temp = t.temp
 		err := t.open(p.root.Cursor)
 		if t.file != nil {
-			err = cmp.Or(err, t.file.Close())
+			closeErr := t.file.Close()
+			err = cmp.Or(err, closeErr)
 		}
 		if err != nil {
 			t.discard(p.root.Cursor)
-			return nil // the last step meets it too
+			return nil // the last step meets the same error, and reports it
 		}
 	}
 	file, e := forUnit(t.Planned), *t.Entry
@@ -117,7 +124,8 @@ func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 			break
 		}
 		u.Range.End, u.Bytes = piece.End, u.Bytes+int64(piece.Slice(u.Range.Start, piece.End).Length())
-		if pieces++; pieces < units.StripesInRange(e.Pieces) && piece.End < e.Size {
+		pieces++
+		if pieces < units.StripesInRange(e.Pieces) && piece.End < e.Size {
 			continue
 		}
 		p.units, pieces = append(p.units, u), 0
@@ -131,16 +139,22 @@ func (p *planner) addRanges(ctx context.Context, t *fileTask) error {
 	return ctx.Err()
 }
 
-// inJobRoot runs part of a get that has been planned, in the directory that the plan has made.
-func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first jobstore.UnitFile, opts Options, run func(*getter) error) (report.Summary, error) {
-	g := &getter{archive: a, Options: opts, role: units.InUnit, job: job, tally: report.NewTally(opts.Watch), files: tree.NewPlan(), steps: newJobState()}
+// inJobRoot runs one unit of a planned get, in the destination directory that the plan has made.
+func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first jobstore.UnitFile, opts Options,
+	run func(*getter) error,
+) (report.Summary, error) {
+	g := &getter{
+		archive: a, Options: opts, role: units.InUnit, job: job, tally: report.NewTally(opts.Watch),
+		files: tree.NewPlan(), steps: newJobState(),
+	}
 	defer g.steps.close()
 	defer func() { g.files.Close() }()
 	if first.Flags&uint8(isDest) != 0 {
 		dest, _ = pathname.SplitLocal(dest)
 	}
 	var err error
-	if g.root, err = localfs.OpenRoot(a.Files(), dest, ""); err == nil {
+	g.root, err = localfs.OpenRoot(a.Files(), dest, "")
+	if err == nil {
 		defer g.root.Close()
 		g.journal = g.jobJournal()
 		err = run(g)
@@ -148,7 +162,7 @@ func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first jobst
 	return g.tally.Result(ctx, err)
 }
 
-// Unit recalls a unit's files, or its range, and puts the receipts in it.
+// Unit runs one unit of a job. It recalls the unit's files and stores their receipts in u, or recalls its range of a large file.
 func Unit(ctx context.Context, a Archive, job Job, u *jobstore.Unit, dest string, opts Options) (report.Summary, error) {
 	if u.Range != nil {
 		return inJobRoot(ctx, a, job, dest, u.Range.File, opts, func(g *getter) error { return g.recallRange(ctx, u.Range) })
@@ -177,20 +191,28 @@ func (g *getter) recallRange(ctx context.Context, r *jobstore.UnitRange) error {
 		return err
 	}
 	t := &rangeTask{File: recall.File{Planned: plannedOf(r.File), From: r.Start, To: r.End}}
-	if t.file, err = openStaged(dir, r.Temp, t.Entry); err != nil {
+	t.file, err = openStaged(dir, r.Temp, t.Entry)
+	if err != nil {
 		return err
 	}
-	// If the claim is still good, then whoever takes it away knows that the file may be open here.
+	// The write check comes after the open. If the claim still stands, any daemon that takes it over later will know that the file
+	// may be open here.
 	if err = g.archive.CheckMayWrite(); err == nil {
-		reader := recall.Pipeline[*rangeTask]{Reader: g.archive.Reader(), Tally: g.tally, Heal: !g.NoRepair, Report: func([]*rangeTask) error { return t.Err }}
+		reader := recall.Pipeline[*rangeTask]{
+			Reader: g.archive.Reader(), Tally: g.tally, Heal: !g.NoRepair,
+			Report: func([]*rangeTask) error { return t.Err },
+		}
 		err = reader.Run(ctx, func(yield func(*rangeTask, error) bool) { yield(t, nil) })
 	}
-	if err = cmp.Or(err, t.file.Close(), ctx.Err()); err == nil {
+	closeErr := t.file.Close()
+	err = cmp.Or(err, closeErr, ctx.Err())
+	if err == nil {
 		g.tally.Add(report.Summary{Bytes: t.written})
 	}
 	return err
 }
 
+// Write writes recalled data to the staged file.
 func (t *rangeTask) Write(_ context.Context, _ *posix.Cursor, offset int64, spans [][]byte) error {
 	for _, span := range spans {
 		t.written += int64(len(span))
@@ -199,6 +221,8 @@ func (t *rangeTask) Write(_ context.Context, _ *posix.Cursor, offset int64, span
 	return t.file.WriteAt(spans, offset)
 }
 
+// Finish makes the range durable.
 func (t *rangeTask) Finish(context.Context, *posix.Cursor) error { return t.file.Sync() }
 
+// Release does nothing, since recallRange closes the file.
 func (t *rangeTask) Release(*posix.Cursor) {}

@@ -23,34 +23,35 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// saveEvery bounds the finished files that a rerun of a killed get has to compare.
+// saveEvery is how often the journal is saved. It limits how many finished files a rerun of a killed get has to compare.
 const saveEvery = 5 * time.Second
 
-// journal is a small file in the destination while a get is unfinished. A rerun must otherwise read every file on both
-// sides to know that it is identical, and a get that is longer than its job's time limit would never end.
+// journal is a small file that stays in the destination while a get is unfinished. Without it, a rerun would have to read every
+// finished file on both sides to know that it is identical, and a get that takes longer than its Slurm job's time limit would never
+// end.
 //
-// It only ever saves work: without one, or with one that does not fit, a get compares everything. Temporary names start
-// with the journal's, so that whoever holds its lock can clear away those of a dead run. A run that cannot have the
-// lock goes without.
+// The journal only saves work: if there is none, or it does not match, the get compares everything. Temporary files have the same
+// name prefix as the journal, so that whoever holds its lock can remove those of a dead run. A run that cannot get the lock works
+// without a journal.
 type journal struct {
 	root   posix.Dir
 	file   *posix.File
-	prefix string // of this run's names
-	// salt makes the temporary names of each pass new. So a name in the journal never comes to mean other contents.
+	prefix string // starts the names of this run's journal and temporary files
+	// salt gives each pass new temporary names, so that a name in the journal never comes to stand for other contents.
 	salt journalMark
-	// parts are the paths of the temporary files that were kept for a rerun: the earlier run's, and this one's.
+	// parts are the paths of the temporary files that were kept for a rerun: first the earlier run's, then this run's.
 	parts [2]string
-	// stalePrefixes are the prefixes of the runs that have gone before, and spare, if set, names what of theirs must stay.
+	// stalePrefixes are the name prefixes of earlier runs. spare, if set, reports which of their temporary files must be kept.
 	stalePrefixes []string
 	spare         func(name string) bool
 
-	// What the earlier run left. Read-only once check has run.
+	// old is the state that the earlier run left. It is read-only once check has run.
 	old journalState
 
-	position  journalMark // of the file last started
-	laterPass bool        // past the first pass, positions mean nothing
+	position  journalMark // the position of the file that was started last
+	laterPass bool        // the first pass is over, and positions are no longer tracked
 
-	// What this run will leave.
+	// state is the state that this run will leave.
 	state    journalState
 	reached  journalMark
 	touched  [sha256.Size]byte
@@ -65,13 +66,13 @@ type journalMark struct {
 }
 
 type journalState struct {
-	// All files up to Done were right at DoneAt, which is in nanoseconds on the file system's own clock.
+	// All files up to Done were correct at the time DoneAt, which is in nanoseconds on the file system's own clock.
 	Done   journalMark
 	DoneAt int64
-	// Touched is a hash of those files' mtimes, if the get chose them. Otherwise the archive has them.
+	// Touched is a hash of those files' mtimes, if Options.Touch set them. Otherwise the mtimes can be compared with the archive's.
 	Touched [sha256.Size]byte
-	// The temporary file Part, of the file that PartOf is the hash of, is durable up to PartEnd if its ctime is
-	// still PartAt.
+	// Part is the name of a temporary file that can be resumed, and PartOf is a hash that identifies the file being recalled to it.
+	// Its data is durable up to PartEnd, provided that its ctime is still PartAt.
 	PartAt  int64
 	PartOf  [sha256.Size]byte
 	Part    [tempNameSize]byte
@@ -83,8 +84,8 @@ const (
 	tempNameSize = len(".fta-") + 16 + len("-") + 24 + len(tempSuffix)
 )
 
-// openJournal opens or starts the journal of the command that identity describes.
-// Its position counts only for a run with the same options.
+// openJournal opens or creates the journal of the command that identity describes. The position in the journal is valid only for a
+// run with the same options.
 func openJournal(root posix.Dir, identity, options string, command catalog.ID, attempt uint32) *journal {
 	sum := sha256.Sum256([]byte(identity))
 	j := &journal{root: root, prefix: prefixOf(sum[:]), lastSave: time.Now()}
@@ -93,7 +94,8 @@ func openJournal(root posix.Dir, identity, options string, command catalog.ID, a
 	unlocked := prefixOf(command[:])
 	if command == (catalog.ID{}) {
 		unlocked = prefixOf(j.salt.Digest[:])
-	} else if attempt > 0 { // the earlier tries may be frozen, with the lock or without
+	} else if attempt > 0 {
+		// Earlier attempts at this command may be frozen, with or without the lock, so their files may have either prefix.
 		j.stalePrefixes = []string{j.prefix, unlocked}
 	}
 	file, err := root.Create(j.name())
@@ -105,7 +107,8 @@ func openJournal(root posix.Dir, identity, options string, command catalog.ID, a
 		locked, lockErr := file.TryLock()
 		// The run that held the lock may have removed the file in between.
 		if st, err := file.Stat(); locked && err == nil && st.Links == 1 {
-			if j.file = &file; resumed {
+			j.file = &file
+			if resumed {
 				j.stalePrefixes = append(j.stalePrefixes, j.prefix)
 			}
 			j.load()
@@ -132,7 +135,7 @@ func (j *journal) load() {
 	j.state = j.old
 }
 
-// parseJournal returns the zero state for anything that is not whole.
+// parseJournal decodes a journal. It returns the zero state if the journal is incomplete or damaged.
 func parseJournal(data []byte) (s journalState) {
 	if _, err := binary.Decode(data, binary.LittleEndian, &s); err != nil || !bytes.Equal(data, s.marshal()) {
 		return journalState{}
@@ -141,7 +144,7 @@ func parseJournal(data []byte) (s journalState) {
 }
 
 func (s journalState) marshal() []byte {
-	data, _ := binary.Append(nil, binary.LittleEndian, s) // which fails only for types of no fixed size
+	data, _ := binary.Append(nil, binary.LittleEndian, s) // Append fails only for types of no fixed size
 	sum := sha256.Sum256(data)
 	return append(data, sum[:]...)
 }
@@ -176,7 +179,8 @@ func (j *journal) check(ctx context.Context, files *tree.Plan, touch bool) error
 		if touch {
 			touched = withMTime(touched, cursor, f.Local)
 		}
-		if mark = mark.next(f); mark.Count == j.old.Done.Count {
+		mark = mark.next(f)
+		if mark.Count == j.old.Done.Count {
 			break
 		}
 	}
@@ -200,7 +204,7 @@ func (j *journal) nextPass() {
 	rand.Read(j.salt.Digest[:])
 }
 
-// vouchesFor reports whether the earlier run left the file at a position right, and nothing has touched it since.
+// vouchesFor reports whether the earlier run finished the file at a position, and nothing has changed the file since.
 func (j *journal) vouchesFor(mark journalMark, st posix.Stat) bool {
 	return mark.Count > 0 && mark.Count <= j.old.Done.Count && st.CTime.UnixNano() <= j.old.DoneAt
 }
@@ -219,7 +223,7 @@ func (j *journal) leftover(f tree.Planned) (temp string, end int64) {
 	return temp, j.old.PartEnd
 }
 
-// removeTemporaries removes the temporary files that a killed run left in a directory, but for the one that can be resumed.
+// removeTemporaries removes the temporary files that a killed run left in a directory, except for the one that can be resumed.
 func (j *journal) removeTemporaries(dir posix.Dir, local string) {
 	if len(j.stalePrefixes) == 0 {
 		return
@@ -242,24 +246,26 @@ func (j *journal) removeTemporaries(dir posix.Dir, local string) {
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {
 				j.parts[0] = pathname.Join(local, name)
 			} else {
-				_ = dir.Remove(name) // at worst it stays
+				_ = dir.Remove(name) // at worst the file stays
 			}
 		}
 	}
 }
 
-// finished notes the outcome of each file, in the plan's order.
+// finished notes the outcome of a file. It must be called in the plan's order.
 func (j *journal) finished(t *fileTask, at *posix.Cursor) {
-	if j.failed = j.failed || t.Err != nil || t.attrErr != nil || t.mark.Count != j.reached.Count+1; j.failed {
+	j.failed = j.failed || t.Err != nil || t.attrErr != nil || t.mark.Count != j.reached.Count+1
+	if j.failed {
 		return
 	}
-	if j.reached = t.mark; t.Touch {
+	j.reached = t.mark
+	if t.Touch {
 		j.touched = withMTime(j.touched, at, t.Local)
 	}
 }
 
-// savePart records that a temporary file is right up to end, and reports whether a rerun will find it so.
-// Nothing more may be written to it.
+// savePart records that a temporary file is correct up to end, and reports whether a rerun will be able to resume it. Nothing may
+// be written to the file afterwards.
 func (j *journal) savePart(f tree.Planned, temp string, file posix.File, end int64) bool {
 	if j.file == nil || j.laterPass || end == 0 || file.Sync() != nil {
 		return false
@@ -283,7 +289,8 @@ func (j *journal) save() {
 	if j.file == nil || j.reached.Count <= j.state.Done.Count {
 		return
 	}
-	if !j.write() { // to learn the file system's time
+	// The first write only updates the journal's ctime, which gives the time on the file system's clock.
+	if !j.write() {
 		return
 	}
 	if st, err := j.file.Stat(); err == nil {
@@ -294,7 +301,7 @@ func (j *journal) save() {
 
 func (j *journal) write() bool { return j.file.WriteAt([][]byte{j.state.marshal()}, 0) == nil }
 
-// close removes the journal, unless the get is to be continued.
+// close removes the journal and the temporary files that were kept. If keep is set it saves the journal instead, for a rerun.
 func (j *journal) close(keep bool) {
 	if j.file == nil {
 		return

@@ -7,22 +7,23 @@ import (
 	"nlda/internal/core/selection"
 )
 
-// Options changes how files are recalled.
+// Options changes how a get recalls files.
 type Options struct {
 	selection.Selection
 	report.Watch
 	// DryRun reports what would be recalled, and changes nothing. It reads no data, so it takes a local file with
 	// the right size and mtime to be identical.
 	DryRun bool
-	// Overwrite replaces local files that differ from the archived ones. Without it they are failures.
+	// Overwrite replaces local files that differ from the archived ones. Without it, each such file is a failure.
 	Overwrite bool
-	// Touch sets the mtime to now, as the atime always is.
+	// Touch sets each file's mtime to the current time instead of the archived one. The atime is always set to the current time.
 	Touch bool
 	// LayoutXattrs also restores the extended attributes that belong to a file system, such as lustre.*.
 	LayoutXattrs bool
 	// NoXattrs restores no extended attributes, and so no ACLs.
 	NoXattrs bool
-	// NoRepair leaves defective shards as they are. Otherwise those of a stripe that is mostly read are rewritten.
+	// NoRepair leaves defective shards as they are. Without it, a get that reads most of a stripe also rewrites its defective
+	// shards.
 	NoRepair bool
 }
 

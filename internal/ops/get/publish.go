@@ -25,7 +25,8 @@ func (g *getter) publish(tasks []*fileTask) error {
 	}
 	var stop error
 	if slices.ContainsFunc(ready, (*fileTask).syncedInBatch) {
-		// It does not say whose write failed, and says so only once. So after a failure no file can be trusted.
+		// SyncFS does not say which file's write failed, and it reports a failure only once. So after a failure no file can be
+		// trusted.
 		if err := g.root.SyncFS(); err != nil {
 			stop = fmt.Errorf("%s: %w", g.root.Path, err)
 		}
@@ -33,21 +34,24 @@ func (g *getter) publish(tasks []*fileTask) error {
 	if stop == nil {
 		stop = g.intendFiles(tasks)
 	}
-	if stop = cmp.Or(stop, g.archive.CheckMayWrite(), g.archive.Files().Err()); stop != nil {
+	writeCheckErr := g.archive.CheckMayWrite()
+	filesErr := g.archive.Files().Err()
+	stop = cmp.Or(stop, writeCheckErr, filesErr)
+	if stop != nil {
 		recall.EachWithCursor(g.root.Dir, ready, func(at *posix.Cursor, t *fileTask) {
 			t.Err = stop
 			t.discard(at)
 		})
 		return stop
 	}
-	recall.EachWithCursor(g.root.Dir, neighbours(ready), renameAll)
+	recall.EachWithCursor(g.root.Dir, renameGroups(ready), renameAll)
 
 	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
 	defer from.Close()
 	defer to.Close()
 	for _, t := range tasks {
 		if t.action == actLink && t.Done && !t.first.Done {
-			t.Done = false // it was cancelled before the file itself
+			t.Done = false // the get was cancelled before the link's first name was done
 		}
 		if !t.Done {
 			continue
@@ -56,7 +60,9 @@ func (g *getter) publish(tasks []*fileTask) error {
 			t.Err = t.link(from, to)
 		}
 		g.journal.finished(t, to)
-		if stop = cmp.Or(stop, g.settle(t)); t.placed && g.role == units.InUnit {
+		settleErr := g.settle(t)
+		stop = cmp.Or(stop, settleErr)
+		if t.placed && g.role == units.InUnit {
 			g.giveReceipt(t, to)
 		}
 	}
@@ -66,8 +72,8 @@ func (g *getter) publish(tasks []*fileTask) error {
 	return stop
 }
 
-// neighbours cuts tasks into runs that can be renamed together.
-func neighbours(tasks []*fileTask) (runs [][]*fileTask) {
+// renameGroups divides tasks into groups that can be renamed together.
+func renameGroups(tasks []*fileTask) (runs [][]*fileTask) {
 	for len(tasks) > 0 {
 		dir := pathname.Parent(tasks[0].Local)
 		n := 1
@@ -92,7 +98,8 @@ func renameAll(at *posix.Cursor, run []*fileTask) {
 		errs = dir.RenameAll(from, to, run[0].there != nil)
 	}
 	for i, t := range run {
-		if t.Err = cmp.Or(err, errs[i]); t.Err != nil {
+		t.Err = cmp.Or(err, errs[i])
+		if t.Err != nil {
 			t.discard(at)
 		}
 	}
@@ -112,7 +119,7 @@ var (
 	errNoLink  = errors.New("it cannot be linked to its other names")
 )
 
-// link gives the task's name to the file that its first name has.
+// link makes the task's name a hard link to the file's first name.
 func (t *fileTask) link(from, to *posix.Cursor) error {
 	first := t.first
 	switch {
@@ -143,18 +150,20 @@ func (t *fileTask) link(from, to *posix.Cursor) error {
 	if err = t.archive.CheckMayWrite(); err == nil {
 		err = t.rename(to)
 	}
-	t.discard(to) // a rename does nothing if both names are one file already
+	// A rename does nothing if both names are already the same file, so the temporary name may still exist.
+	t.discard(to)
 	return err
 }
 
-// linkedAlready reports whether the task's name leads to the file that stays under its first name.
+// linkedAlready reports whether the task's name is already a link to the first name's file, and that file is not being replaced.
 func (t *fileTask) linkedAlready() bool { return t.first.action != actCreate && t.sameInode(t.first) }
 
 // settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
 func (g *getter) settle(t *fileTask) error {
 	t.placed = t.Err == nil
 	local := g.root.PathOf(t.Local)
-	if t.retried = g.again != nil && t.prepareRetry(); t.retried {
+	t.retried = g.again != nil && t.prepareRetry()
+	if t.retried {
 		return g.again.Add(t.Planned)
 	}
 	if t.action == actCompare && errors.Is(t.Err, localfs.ErrDiffers) && !g.Overwrite {
@@ -164,7 +173,8 @@ func (g *getter) settle(t *fileTask) error {
 		t.receipt = cmp.Or(g.steps.intentFor(t.Planned), t.receipt)
 	}
 	if r := t.receipt; r != nil && !r.Skipped {
-		if t.moved = r.Bytes; r.Problem != "" {
+		t.moved = r.Bytes
+		if r.Problem != "" {
 			t.attrErr = errors.New(r.Problem)
 		}
 	}
@@ -205,12 +215,12 @@ func (t *fileTask) prepareRetry() bool {
 		t.Entry = t.Repacked
 	case t.Err == nil || report.IsStoreError(t.Err) || posix.IsFull(t.Err):
 		return false
-	case t.action == actCompare && t.Overwrite: // it differs, or cannot be read
+	case t.action == actCompare && t.Overwrite: // the local file differs, or cannot be read
 		t.Flags |= knownToDiffer
 	case errors.Is(t.Err, errNoLink):
 		t.Flags |= noLink
 		t.tally.Warn(t.root.PathOf(t.Local), fmt.Errorf("%w, so it gets a copy", t.Err))
-	case errors.Is(t.Err, fs.ErrExist): // something has appeared in its place
+	case errors.Is(t.Err, fs.ErrExist): // another file has appeared in its place
 		t.Flags &^= inNewDir
 	default:
 		return errors.Is(t.Err, errNoFirst)

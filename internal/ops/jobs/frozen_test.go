@@ -21,7 +21,7 @@ import (
 	"nlda/internal/store"
 )
 
-// lateTable freezes its process just after it has been told, for the nth time, that it may go on: the worst moment there is.
+// lateTable freezes its process just after its nth successful check that it may go on, which is the worst moment for a freeze.
 type lateTable struct {
 	store.Table
 	partition      string
@@ -45,7 +45,7 @@ func (l *lateTable) Get(ctx context.Context, partition string, keys ...[]byte) (
 	return values, err
 }
 
-// late opens the archive for such a process, in a site whose src has three names of one file and two other files.
+// late opens the archive for a process that lateTable freezes. The site's src has three names of one file, and two other files.
 func late(t *testing.T, partition string, n int) (s, a *archivetest.Site, table *lateTable, thaw func()) {
 	s = archivetest.NewForTakeover(t)
 	treetest.Must(t, os.RemoveAll(s.At("src")))
@@ -64,7 +64,7 @@ func late(t *testing.T, partition string, n int) (s, a *archivetest.Site, table 
 	return s, a, table, sync.OnceFunc(func() { close(table.thawed) })
 }
 
-// moveOn has the user replace what a get has left, runs wake, and makes sure that nothing else has changed since.
+// moveOn replaces what a get has left, as its user might. It then calls wake, and checks that nothing changes afterwards.
 func moveOn(s *archivetest.Site, wake func()) {
 	s.T.Helper()
 	for _, name := range []string{"a", "b", "twin", "d/c", "d/twin"} {

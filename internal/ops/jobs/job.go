@@ -29,32 +29,33 @@ type State string
 const (
 	Queued     State = "queued"
 	Running    State = "running"
-	Paused     State = "paused" // it waits for a WaitJob that holds it
+	Paused     State = "paused" // the job is waiting for a WaitJob call to hold it
 	Cancelling State = "cancelling"
 	Done       State = "done"
 	Failed     State = "failed"
 	Cancelled  State = "cancelled"
 )
 
-// Job is a put or a get that is kept in the catalog, and that movers share.
+// Job describes a put or a get that is kept in the catalog, so that daemons can share it.
 type Job struct {
 	ID      string
-	Key     string // as it was submitted with
+	Key     string // the SubmitOptions.Key that the job was submitted with
 	Command string // "put" or "get"
 	State   State
 	UID     uint32
-	// Source is the first of so many Sources.
+	// Source is the first of the job's sources, and Sources is their number.
 	Source  string
 	Sources int64
 	Dest    string
 
 	Submitted, Started, Ended time.Time
-	// Nodes are the movers that may work on it, if not all. Movers are those that have, and Working those that are at it.
+	// Nodes names the daemons that may work on the job, or is empty if all may. Movers names the daemons that have worked on it,
+	// and Working those that are working on it now.
 	Nodes, Movers, Working []string
 	Units, UnitsDone       int64
 	Progress               report.Progress
 
-	// Once it has ended, these are what Put or Get would have returned.
+	// Once the job has ended, Summary and Err are what Archive.Put or Archive.Get would have returned.
 	Summary report.Summary
 	Err     error
 }
@@ -68,11 +69,12 @@ func timeOf(millis int64) time.Time {
 	return time.UnixMilli(millis)
 }
 
-func describeJob(j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) Job {
+func describeJob(j *jobstore.Job, daemons map[catalog.ID]*daemonstore.Heartbeat) Job {
 	job := Job{
 		ID: j.ID.String(), Key: j.Key, Command: "put", State: Running, UID: j.UID, Source: j.Source, Sources: j.Sources, Dest: j.Dest,
 		Submitted: timeOf(j.Submitted), Started: timeOf(j.Started), Ended: timeOf(j.Ended), Nodes: j.Nodes, Movers: j.Movers,
-		Units: j.Units, UnitsDone: j.Next - int64(len(j.Again)), Progress: report.Progress{Files: j.Counts.Files, Bytes: j.Counts.Bytes, TotalBytes: -1},
+		Units: j.Units, UnitsDone: j.Next - int64(len(j.Again)),
+		Progress: report.Progress{Files: j.Counts.Files, Bytes: j.Counts.Bytes, TotalBytes: -1},
 	}
 	if j.Get {
 		job.Command = "get"
@@ -81,7 +83,7 @@ func describeJob(j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) 
 		if c.Unit != jobstore.Lead {
 			job.UnitsDone--
 		}
-		if m := movers[c.Mover]; m != nil {
+		if m := daemons[c.Mover]; m != nil {
 			job.Working = append(job.Working, m.Name)
 			if i := slices.IndexFunc(m.Steps, func(s daemonstore.StepProgress) bool { return s.Token == c.Token }); i >= 0 {
 				job.Progress.Files, job.Progress.Bytes = job.Progress.Files+m.Steps[i].Files, job.Progress.Bytes+m.Steps[i].Bytes
@@ -89,12 +91,14 @@ func describeJob(j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) 
 		}
 	}
 	slices.Sort(job.Working)
-	if job.Working = slices.Compact(job.Working); j.Planned && j.Total > 0 {
+	job.Working = slices.Compact(job.Working)
+	if j.Planned && j.Total > 0 {
 		job.Progress.TotalBytes = max(j.Total, job.Progress.Bytes)
 	}
 	switch {
 	case j.Ended != 0:
-		if job.State, job.Summary, job.Err = Failed, report.Summary(j.Counts), j.ErrKind.Err(j.Err); job.Err == nil {
+		job.State, job.Summary, job.Err = Failed, report.Summary(j.Counts), j.ErrKind.Err(j.Err)
+		if job.Err == nil {
 			job.State, job.Progress.TotalBytes = Done, job.Progress.Bytes
 		} else if j.Cancelled {
 			job.State = Cancelled
@@ -110,7 +114,7 @@ func describeJob(j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) 
 	return job
 }
 
-// findJob returns one of the caller's jobs or, to an admin, any.
+// findJob returns the job with an id, if it is the caller's or the caller is an admin.
 func findJob(ctx context.Context, a *handle.Handle, id string) (*jobstore.Job, error) {
 	parsed, ok := catalog.ParseJobID(strings.ToLower(id))
 	if !ok {
@@ -125,27 +129,27 @@ func findJob(ctx context.Context, a *handle.Handle, id string) (*jobstore.Job, e
 	return j, nil
 }
 
-// Describe describes one job.
+// Describe returns the current state of one job.
 func Describe(ctx context.Context, a *handle.Handle, id string) (Job, error) {
 	j, err := findJob(ctx, a, id)
 	if err != nil {
 		return Job{}, err
 	}
-	movers, err := a.Catalog().Daemons().Alive(ctx)
-	return describeJob(j, movers), report.ExplainStop(ctx, err)
+	daemons, err := a.Catalog().Daemons().Alive(ctx)
+	return describeJob(j, daemons), report.ExplainStop(ctx, err)
 }
 
-// List calls visit for the caller's jobs or, to an admin, for all: first those that have ended, then the others, each oldest first.
-// A job that ends meanwhile may be left out.
+// List calls visit for each of the caller's jobs, or for every job if the caller is an admin. The jobs that have ended come first,
+// and each group is in order of age, oldest first. A job that ends during the call may be left out.
 func List(ctx context.Context, a *handle.Handle, visit func(Job) error) error {
-	movers, err := a.Catalog().Daemons().Alive(ctx)
+	daemons, err := a.Catalog().Daemons().Alive(ctx)
 	if err != nil {
 		return report.ExplainStop(ctx, err)
 	}
 	for _, ended := range []bool{true, false} {
 		for j, err := range a.Catalog().Jobs().List(ctx, ended) {
 			if err == nil && a.User().MayReachJobsOf(j.UID) {
-				err = visit(describeJob(j, movers))
+				err = visit(describeJob(j, daemons))
 			}
 			if err != nil {
 				return report.ExplainStop(ctx, err)
@@ -155,14 +159,15 @@ func List(ctx context.Context, a *handle.Handle, visit func(Job) error) error {
 	return nil
 }
 
-// Cancel asks the movers to stop a job. What it has stored or recalled stays. One that has ended is left as it is.
+// Cancel asks the daemons to stop a job. What the job has stored or recalled stays. A job that has ended is left as it is.
 func Cancel(ctx context.Context, a *handle.Handle, id string) error {
 	j, err := findJob(ctx, a, id)
 	if err != nil {
 		return err
 	}
 	_, _, err = a.Catalog().Jobs().Update(ctx, j.ID, func(j *jobstore.Job) bool {
-		if j.Cancelled = true; j.Started == 0 {
+		j.Cancelled = true
+		if j.Started == 0 {
 			endJob(j, errCancelled)
 		}
 		return true
@@ -171,21 +176,22 @@ func Cancel(ctx context.Context, a *handle.Handle, id string) error {
 }
 
 func endJob(j *jobstore.Job, err error) {
-	if j.Ended, j.ErrKind, j.Err = time.Now().UnixMilli(), fault.KindOf(err), ""; err != nil {
+	j.Ended, j.ErrKind, j.Err = time.Now().UnixMilli(), fault.KindOf(err), ""
+	if err != nil {
 		j.Err = err.Error()
 	}
 }
 
-// WaitOptions changes how a job is waited for.
+// WaitOptions changes how Archive.WaitJob waits for a job.
 type WaitOptions struct {
-	// Watch follows its progress, and at the end is told of its failures and warnings.
+	// Watch follows the job's progress, and receives its failures and warnings when it has ended.
 	report.Watch
-	// Hold keeps a job that was submitted as Held going while the call lasts. If ctx ends, the call returns once the movers
-	// have committed their work.
+	// Hold keeps a job that was submitted with SubmitOptions.Held running while the call lasts. If the call's context ends, the
+	// call returns once the daemons have committed their work.
 	Hold bool
 }
 
-// Wait returns a job once it has ended. Whether it went well is in Job.Err.
+// Wait waits for a job to end, and returns it. The job's own outcome is in Job.Err.
 func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (Job, error) {
 	j, err := findJob(ctx, a, id)
 	if err != nil {
@@ -198,12 +204,14 @@ func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (J
 			err = holdUntil(ctx, a, jobID, time.Now().Add(term))
 		}
 		if opts.Meter != nil && err == nil {
-			var movers map[catalog.ID]*daemonstore.Heartbeat
-			movers, err = a.Catalog().Daemons().Alive(ctx)
-			opts.Meter.Set(describeJob(j, movers).Progress)
+			var daemons map[catalog.ID]*daemonstore.Heartbeat
+			daemons, err = a.Catalog().Daemons().Alive(ctx)
+			opts.Meter.Set(describeJob(j, daemons).Progress)
 		}
-		// The longer it has run, the less a moment matters.
-		if err = cmp.Or(err, pace.Sleep(ctx, min(jobPoll+time.Since(timeOf(j.Submitted))/100, term/8))); err == nil {
+		// The longer the job has run, the less a short delay matters, so the polls become less frequent.
+		sleepErr := pace.Sleep(ctx, min(jobPoll+time.Since(timeOf(j.Submitted))/100, term/8))
+		err = cmp.Or(err, sleepErr)
+		if err == nil {
 			j, err = a.Catalog().Jobs().Get(ctx, jobID)
 		}
 	}
@@ -235,7 +243,7 @@ func holdUntil(ctx context.Context, a *handle.Handle, id catalog.JobID, until ti
 	return err
 }
 
-// releaseHold pauses a job, and waits for its movers. If that fails, the hold runs out.
+// releaseHold pauses a job, and waits for the daemons to give up their claims on it. If that fails, the hold expires by itself.
 func releaseHold(ctx context.Context, a *handle.Handle, id catalog.JobID) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), report.GraceTime)
 	defer cancel()

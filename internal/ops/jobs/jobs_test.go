@@ -95,7 +95,7 @@ func TestSharedFilesWithHolesAndNewNames(t *testing.T) {
 	}
 }
 
-// freezer stops all of a mover's steps from the nth on, or fails them.
+// freezer blocks or fails all of a daemon's store operations from the nth on.
 type freezer struct {
 	n              int
 	crash          bool
@@ -116,7 +116,8 @@ func (f *freezer) hook(step int, _ string) error {
 	return nil
 }
 
-// A mover freezes or dies at some step, and another ends the job. The user then changes the outcome, which the first must not undo.
+// A daemon freezes or dies at some store operation, and another finishes the job. The user then changes the result, and the first
+// daemon must not undo that change.
 func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
 	places := 30
 	if testing.Short() {
@@ -124,12 +125,14 @@ func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
 	}
 	for _, way := range []string{"put", "get"} {
 		all := &freezer{n: math.MaxInt, thawed: make(chan struct{})}
-		loseAMover(t, way, archivetest.NewForJobs(t), all) // whose mover does not add steps by renewing its lease
+		// In this site, the daemon does not add store operations by renewing its lease.
+		loseAMover(t, way, archivetest.NewForJobs(t), all)
 		for i := range places {
 			f := &freezer{n: 8 + int(all.steps.Load())*(2*i+1)/(2*places), crash: i%3 == 2, frozen: make(chan struct{}), thawed: make(chan struct{})}
 			t.Run(fmt.Sprint(way, "/", i), func(t *testing.T) {
 				t.Parallel()
-				// A mover also takes steps while it waits, so a slow run has more. A place past this run's end is tried again earlier.
+				// A daemon also uses the stores while it waits, so a slow run has more operations. If this run ends before the
+				// chosen place, an earlier place is tried.
 				for !loseAMover(t, way, archivetest.NewForTakeover(t), f) {
 					f = &freezer{n: f.n * 3 / 4, crash: f.crash, frozen: make(chan struct{}), thawed: make(chan struct{})}
 				}
@@ -191,11 +194,12 @@ func loseAMover(t *testing.T, way string, s *archivetest.Site, f *freezer) (lost
 	return true
 }
 
-// stopAfter runs a mover until so many units are done, and drains it.
+// stopAfter runs a daemon until the given number of units are done, and then drains it.
 func stopAfter(s *archivetest.Site, units int64, id string) {
 	ctx, stop := context.WithCancel(s.T.Context())
 	defer stop()
-	first := s.Another(1, func(int, string) error { // it looks at each of its steps, so it cannot run on unnoticed
+	// The hook runs at each of the daemon's store operations, so the daemon cannot run on unnoticed.
+	first := s.Another(1, func(int, string) error {
 		if job, err := jobs.Describe(ctx, s.Handle, id); err != nil || job.UnitsDone >= units {
 			stop()
 		}
@@ -284,7 +288,7 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 	jobID, _ := catalog.ParseJobID(id)
 	treetest.Must(t, jobs.HoldUntil(t.Context(), s.Handle, jobID, time.Now().Add(-time.Second)))
 	s.StartDaemon("ours", nil)
-	// The mover takes the oldest job first, so it has passed this one over by the time that it has done a later one.
+	// The daemon takes the oldest job first, so once it has finished a later job, it must have skipped this one.
 	s.Await(s.Submit(jobs.Transfer{Sources: []string{"/src"}, Dest: s.At("out"), Get: new(get.Options)}, jobs.SubmitOptions{Nodes: opts.Nodes}), nil)
 	if job, err := jobs.Describe(t.Context(), s.Handle, id); err != nil || job.State != jobs.Paused || !job.Started.IsZero() {
 		t.Errorf("a job that nobody holds: %+v, %v", job, err)

@@ -9,9 +9,9 @@ import (
 // Load counts the work that the daemons have.
 type Load struct {
 	Daemons int
-	// Open counts the jobs that have not ended. It has every state that they can be in.
+	// Open counts the jobs that have not ended, by state. It has a key for every state that such a job can be in.
 	Open map[State]int
-	// WaitingUnits could be claimed now.
+	// WaitingUnits counts the units that could be claimed now.
 	WaitingUnits int64
 }
 

@@ -18,7 +18,7 @@ const maxDirs = 1024
 // Origin is where a request comes from: this process, or a daemon's client. It is safe for concurrent use.
 type Origin struct {
 	isClient bool
-	// Only a client has the rest.
+	// The remaining fields are set only for a client.
 	daemon *Daemon
 	mu     sync.Mutex
 	dirs   []posix.DirIdentity
@@ -30,8 +30,8 @@ func ThisProcess() *Origin { return new(Origin) }
 // NewClient returns the origin of one request to the daemon.
 func (d *Daemon) NewClient() *Origin { return &Origin{isClient: true, daemon: d} }
 
-// Expect makes sure that a local directory is the same here as on the host that the request comes from. A job that is submitted
-// later has each daemon check that again.
+// Expect checks that a local directory is the same here as on the host that the request comes from. If the request then submits a
+// job, each daemon that works on it repeats the check.
 func (o *Origin) Expect(files *posix.Agent, dir posix.DirIdentity) error {
 	if err := checkSameDir(files, dir); err != nil {
 		return err

@@ -19,7 +19,7 @@ import (
 	"nlda/internal/ops/put"
 )
 
-// errDeclined marks the failure of a mover that cannot have the files that the submitter had.
+// errDeclined marks the failure of a daemon that cannot reach the same files as the job's submitter.
 var errDeclined = errors.New("declined")
 
 // run does a step and gives up its claim.
@@ -29,7 +29,8 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 	if err != nil && !stopped {
 		w.mover.Log().Warn("a step of a job failed", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
 	}
-	if !stopped && errors.Is(err, fault.Unavailable) { // the trouble may be this mover's own
+	if !stopped && errors.Is(err, fault.Unavailable) {
+		// The fault may be this daemon's own, so it leaves the job to the others for a while.
 		w.stepsMu.Lock()
 		w.backoff[s.id] = time.Now().Add(w.term / 10)
 		w.stepsMu.Unlock()
@@ -65,7 +66,8 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 	return errors.Join(a.Catalog().Jobs().DropUnits(ctx, j), a.Catalog().Jobs().DropIntents(ctx, j))
 }
 
-// do returns the change that a step makes to its job, unless it is to be done again or has done nothing.
+// do runs a step, and returns the change to make to its job. The change is not used if the step is to be run again, and is nil if
+// the step has done nothing.
 func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*jobstore.Job), err error) {
 	order, err := OrderRow(shared.Catalog(), s.id).Read(ctx)
 	if err != nil {
@@ -73,8 +75,8 @@ func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcom
 	}
 	a, release := w.mover.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
 	defer func() {
-		if doubt := release(); doubt != nil {
-			outcome, err = func(j *jobstore.Job) { endJob(j, doubt) }, nil
+		if releaseErr := release(); releaseErr != nil {
+			outcome, err = func(j *jobstore.Job) { endJob(j, releaseErr) }, nil
 		}
 	}()
 	s.catalog = a.Catalog()
@@ -91,15 +93,16 @@ func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcom
 	switch {
 	case err != nil:
 		return nil, err
-	case s.clearing:
+	case s.cleaningUp:
 		if s.job.Get {
 			err = get.RemoveTemporaries(ctx, a, s, order.Dest)
 		}
 		return func(j *jobstore.Job) { endJob(j, errCancelled) }, err
 	case s.role() == units.Planning:
 		err = s.plan(ctx, a, order)
-		if err = cmp.Or(ctx.Err(), err); !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
-			err = nil // the last step meets it too, and names it
+		err = cmp.Or(ctx.Err(), err)
+		if !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
+			err = nil // the last step meets the same error, and reports it
 		}
 		return func(j *jobstore.Job) { j.Planned = true }, err
 	case s.role() == units.Finishing:
@@ -150,7 +153,8 @@ func (s *step) listed(ctx context.Context, order *Order) iter.Seq2[string, error
 	}
 }
 
-// doUnit does the claimed unit, and records that. It keeps the warnings, which the last step will have no cause to give.
+// doUnit runs the claimed unit, and records that it is done. It stores the unit's warnings, since the last step will not meet their
+// causes again.
 func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *Order) (summary report.Summary, err error) {
 	row := s.catalog.Jobs().Unit(s.job.ID, s.claim.Unit)
 	u, err := row.Read(ctx)
@@ -168,7 +172,9 @@ func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *Order) (summ
 	} else {
 		summary, err = put.Unit(ctx, a, s.id, u, putOptionsOf(order, sel, watch))
 	}
-	if err = cmp.Or(err, a.Files().Err()); err != nil && (u.Range != nil || errors.Is(err, fault.Unavailable)) {
+	filesErr := a.Files().Err()
+	err = cmp.Or(err, filesErr)
+	if err != nil && (u.Range != nil || errors.Is(err, fault.Unavailable)) {
 		return summary, err
 	}
 	u.Done, u.Groups, u.Files = true, nil, nil
@@ -178,22 +184,23 @@ func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *Order) (summ
 	return summary, row.Write(context.WithoutCancel(ctx), u)
 }
 
-// jobLog writes the events of a job's last step. Past its limit, failures are only counted.
+// jobLog writes the events of a job's last step to the catalog. Once the log is full, further failures are only counted.
 type jobLog struct {
 	*step
-	page  jobstore.Log
-	pages int64
-	err   error
-	said  map[string]bool
+	page   jobstore.Log
+	pages  int64
+	err    error
+	logged map[string]bool
 }
 
 func (l *jobLog) add(ctx context.Context, e jobstore.Event) (added bool) {
-	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.said[e.Err] {
+	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.logged[e.Err] {
 		return false
-	} else if kind == report.EventWarning && e.Path == "" && len(l.said) < maxUnitEvents {
-		l.said[e.Err] = true // trouble with the stores, which each unit meets anew
+	} else if kind == report.EventWarning && e.Path == "" && len(l.logged) < maxUnitEvents {
+		l.logged[e.Err] = true // a warning without a path is about the stores, and every unit repeats it
 	}
-	if l.page.Events = append(l.page.Events, e); len(l.page.Events) == eventsInPage {
+	l.page.Events = append(l.page.Events, e)
+	if len(l.page.Events) == eventsInPage {
 		l.flush(ctx)
 	}
 	return true
@@ -209,7 +216,7 @@ func (l *jobLog) flush(ctx context.Context) {
 
 // finish runs the last step, and returns the change that ends the job. If it returns an error, the step is to be done again.
 func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end func(*jobstore.Job), err error) {
-	log, warnings := &jobLog{step: s, said: map[string]bool{}}, int64(0)
+	log, warnings := &jobLog{step: s, logged: map[string]bool{}}, int64(0)
 	note := func(e jobstore.Event) {
 		if log.add(ctx, e) && report.EventKind(e.Kind) == report.EventWarning {
 			warnings++
@@ -225,14 +232,17 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 		return nil, err
 	}
 	watch := report.Watch{OnEvent: func(e report.Event) { note(storedEvent(e)) }}
-	if s.job.Units == 0 { // or else it would count the units' files again
+	// If the job has units, the last step gets no meter, since it would count their files again.
+	if s.job.Units == 0 {
 		watch.Meter = &s.meter
 	}
 	summary, outcome := s.transfer(ctx, a, order, watch)
-	if log.flush(context.WithoutCancel(ctx)); outcome != nil && ctx.Err() != nil || log.err != nil {
+	log.flush(context.WithoutCancel(ctx))
+	if outcome != nil && ctx.Err() != nil || log.err != nil {
 		return nil, cmp.Or(ctx.Err(), log.err)
 	}
-	if s.job.Get && (outcome != nil || len(s.job.Seized) > 0) { // the get has swept only where it came by
+	if s.job.Get && (outcome != nil || len(s.job.Seized) > 0) {
+		// The get has removed temporary files only from the directories that it visited.
 		if err := get.RemoveTemporaries(ctx, a, s, order.Dest); err != nil {
 			return nil, err
 		}
@@ -240,7 +250,8 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 	return func(j *jobstore.Job) {
 		units := j.Counts
 		j.Counts, j.Log, j.LogPages = jobstore.Counts(summary), s.claim.Token, log.pages
-		j.Counts.Warnings, j.Cancelled = warnings, false // that came too late
+		// A cancellation that arrived during the last step came too late to count.
+		j.Counts.Warnings, j.Cancelled = warnings, false
 		addShards(&j.Counts, units)
 		endJob(j, outcome)
 	}, nil
@@ -257,7 +268,7 @@ const (
 	maxUnitEvents             = 1000
 )
 
-// countJob counts a job that has just been changed, if that has ended it.
+// countJob counts a job in the metrics, if the change that was just made has ended it.
 func countJob(a *handle.Handle, j *jobstore.Job, changed bool) {
 	if changed && j.Ended != 0 {
 		a.Metrics().JobEnded(string(describeJob(j, nil).State))

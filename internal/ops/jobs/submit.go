@@ -26,11 +26,11 @@ const (
 	// maxListBytes bounds the list of sources that a job keeps in the catalog.
 	maxListBytes  = 1 << 30
 	listPageBytes = 256 << 10
-	// maxShown is how much of a path a job's own record has.
+	// maxShown is how many bytes of a path are kept in a job's own row.
 	maxShown = 1024
 )
 
-// Transfer is a put or a get, to be made as a job. Exactly one of Put and Get is set; their Watch is not used.
+// Transfer is a put or a get that is to run as a job. Exactly one of Put and Get must be set. Their Watch is not used.
 type Transfer struct {
 	Sources []string
 	Dest    string
@@ -40,18 +40,19 @@ type Transfer struct {
 
 // SubmitOptions changes how a job runs.
 type SubmitOptions struct {
-	// Key, if set, makes it safe to submit twice: an open job of the caller's with this key and destination is taken for the new one.
+	// Key, if set, makes it safe to submit the same job twice. If the caller has an open job with this key, command and
+	// destination, that job is returned and no new one is made.
 	Key string
-	// Nodes keeps the job to the movers of these names. If none of them is running, any may work on it.
+	// Nodes restricts the job to the daemons with these names. If none of them is running, any daemon may work on it.
 	Nodes []string
-	// Held has the movers work on the job only while a WaitJob holds it, as for the length of a Slurm allocation.
+	// Held makes the daemons work on the job only while an Archive.WaitJob call holds it, for example during a Slurm allocation.
 	Held bool
 }
 
-// admitting keeps submissions to this process from slipping past the limits together.
+// admitting serializes the submissions in this process, so that concurrent ones cannot exceed the limits together.
 var admitting sync.Mutex
 
-// Submit enters a job in the catalog. Past the limits on open jobs, or with no mover running, it returns ErrUnavailable.
+// Submit enters a job in the catalog. It returns fault.Unavailable if a limit on open jobs is reached, or if no daemon is running.
 func Submit(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, opts SubmitOptions) (Job, error) {
 	j, err := enterJob(ctx, a, from, t, opts)
 	if err != nil {
@@ -70,16 +71,18 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 	} else if len(opts.Key) > maxShown {
 		return nil, fault.Errorf(fault.Invalid, "a job's key is past the limit of %d bytes", maxShown)
 	}
-	if t.Put != nil { // so that the refusal comes now
+	// A put into an outdated catalog is refused now, rather than when the job runs.
+	if t.Put != nil {
 		if err := a.CheckCurrent(ctx, revision.Few); err != nil {
 			return nil, err
 		}
 	}
 	j := &jobstore.Job{ID: catalog.NewJobID(), UID: a.User().Caller().UID, Key: opts.Key, Get: t.Get != nil, Dest: shown(t.Dest)}
-	if j.Nodes, err = liveNodes(ctx, a, from, opts.Nodes); err != nil {
+	j.Nodes, err = liveNodes(ctx, a, from, opts.Nodes)
+	if err != nil {
 		return nil, err
 	}
-	// The limits are asked twice: now, so that a refusal comes at once.
+	// The limits are checked twice. This first check refuses the job before its sources are stored.
 	if known, err := admitJob(ctx, a, j); known != nil || err != nil {
 		return known, err
 	}
@@ -94,7 +97,8 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 	if known, err := admitJob(ctx, a, j); known != nil || err != nil {
 		return known, err
 	}
-	if j.Submitted = time.Now().UnixMilli(); opts.Held {
+	j.Submitted = time.Now().UnixMilli()
+	if opts.Held {
 		j.HeldUntil = time.Now().Add(a.Config().Serve.Lease.Duration).UnixMilli()
 	}
 	return j, a.Catalog().Jobs().Add(ctx, j)
@@ -102,7 +106,7 @@ func enterJob(ctx context.Context, a *handle.Handle, from *Origin, t Transfer, o
 
 func shown(path string) string { return path[:min(len(path), maxShown)] }
 
-// orderOf refuses what a put or a get would refuse before it begins.
+// orderOf makes the order for a transfer. It refuses what a put or a get would refuse before it begins.
 func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *Order, sel selection.Selection, err error) {
 	switch {
 	case (t.Put == nil) == (t.Get == nil) || t.Put != nil && t.Put.DryRun || t.Get != nil && t.Get.DryRun:
@@ -117,18 +121,18 @@ func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *Order, sel selectio
 	c := a.User().Caller()
 	o.GID, o.Groups, o.Dir, o.Umask, o.Sources, o.Dest = c.GID, c.Groups, c.Dir, c.Umask, t.Sources, t.Dest
 	if !from.isClient {
-		o.Dir, _ = os.Getwd() // without one, only relative paths fail
+		o.Dir, _ = os.Getwd() // without a working directory, only relative paths fail
 	}
 	return o, sel, err
 }
 
-// liveNodes returns the nodes to keep a job to.
+// liveNodes returns the nodes to restrict a job to: the given ones if a daemon is running on any of them, and otherwise nil.
 func liveNodes(ctx context.Context, a *handle.Handle, from *Origin, nodes []string) ([]string, error) {
-	movers, err := a.Catalog().Daemons().Alive(ctx)
-	if err == nil && len(movers) == 0 && !from.isClient {
+	daemons, err := a.Catalog().Daemons().Alive(ctx)
+	if err == nil && len(daemons) == 0 && !from.isClient {
 		err = fault.Errorf(fault.Unavailable, "no daemon is running to do the job: `fta serve` starts one")
 	}
-	for _, m := range movers {
+	for _, m := range daemons {
 		if slices.Contains(nodes, m.Name) {
 			return nodes, nil
 		}
@@ -136,16 +140,19 @@ func liveNodes(ctx context.Context, a *handle.Handle, from *Origin, nodes []stri
 	return nil, err
 }
 
-// admitJob checks the limits, or returns the job that j repeats, which it gives j's nodes.
+// admitJob checks the limits on open jobs. If j repeats an open job, it instead gives that job j's nodes and returns it.
 func admitJob(ctx context.Context, a *handle.Handle, j *jobstore.Job) (known *jobstore.Job, err error) {
 	all, own, limits := 0, 0, a.Config().Serve
 	for open, err := range a.Catalog().Jobs().List(ctx, false) {
 		if err != nil {
 			return nil, err
-		} else if all++; open.UID != j.UID {
+		}
+		all++
+		if open.UID != j.UID {
 			continue
 		}
-		if own++; j.Key != "" && open.Key == j.Key && open.Get == j.Get && open.Dest == j.Dest && !open.Cancelled {
+		own++
+		if j.Key != "" && open.Key == j.Key && open.Get == j.Get && open.Dest == j.Dest && !open.Cancelled {
 			known, _, err = a.Catalog().Jobs().Update(ctx, open.ID, func(open *jobstore.Job) bool {
 				open.Nodes, open.Declined, open.ErrKind, open.Err = j.Nodes, nil, 0, ""
 				return true
@@ -185,7 +192,8 @@ func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobsto
 		}
 	}
 	err = all.AddAll(order.Sources, func(p string, listed bool) error {
-		if j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1; !j.Get {
+		j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1
+		if !j.Get {
 			if !from.isClient {
 				keep(identifier.Source(p))
 			}

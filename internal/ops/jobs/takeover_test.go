@@ -15,8 +15,8 @@ import (
 	"nlda/internal/ops/put"
 )
 
-// takeOver freezes a mover at its first step in the stores once some of the work shows, and has a second mover end the job.
-// The first has then had no chance to record that work.
+// takeOver freezes a daemon at its first store operation after some of its work has become visible, and has a second daemon finish
+// the job. The first daemon has then had no chance to record that work.
 func takeOver(s *archivetest.Site, transfer jobs.Transfer, shows func() bool) jobs.Job {
 	s.T.Helper()
 	id := s.Submit(transfer, jobs.SubmitOptions{})

@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	// maxRetries is how often a job's steps are tried again after trouble that may pass. After that they are left to the last step.
+	// maxRetries is how often a job's steps are tried again after errors that may be temporary. After that, their work is left to
+	// the last step.
 	maxRetries = 6
-	// maxTakenOver is how many seized steps a job keeps track of.
+	// maxTakenOver is how many taken-over steps a job lists individually.
 	maxTakenOver = 1000
 	tidyEvery    = time.Hour
 )
@@ -28,27 +29,27 @@ const (
 // worker is the state of Work.
 type worker struct {
 	*Daemon
-	id    catalog.ID
-	term  time.Duration
-	most  int
-	steps sync.WaitGroup
+	id       catalog.ID
+	term     time.Duration
+	maxSteps int
+	steps    sync.WaitGroup
 
 	stepsMu sync.Mutex
-	running map[catalog.ID]*step // by token
+	running map[catalog.ID]*step // the steps in progress, by the token of their claim
 	backoff map[catalog.JobID]time.Time
 	served  map[uint32]time.Time
 }
 
-// Daemon is a daemon's part in the jobs.
+// Daemon is the part of a daemon that works on jobs.
 type Daemon struct {
 	mover *mover.Mover
 	woken chan struct{}
 }
 
-// NewDaemon returns the part of the daemon that has a mover. It does nothing until Work is called.
+// NewDaemon returns a Daemon that works through m. It does nothing until Work is called.
 func NewDaemon(m *mover.Mover) *Daemon { return &Daemon{m, make(chan struct{}, 1)} }
 
-// wake has Work look for steps now, rather than at its next poll.
+// wake makes Work look for steps now, rather than at its next poll.
 func (d *Daemon) wake() {
 	select {
 	case d.woken <- struct{}{}:
@@ -56,37 +57,40 @@ func (d *Daemon) wake() {
 	}
 }
 
-// Work claims steps of the archive's jobs and does them, until ctx ends. Then it commits what it has, and leaves the rest to
-// other movers. It calls ready once they can know of it.
+// Work claims steps of the archive's jobs and runs them, until ctx ends. It then commits what it has done, and leaves the rest to
+// other daemons. It calls ready after its first attempt to announce itself to them.
 func (d *Daemon) Work(ctx context.Context, ready func()) {
 	first, leave := d.mover.Enter(ctx)
 	w := &worker{
-		Daemon: d, id: catalog.NewID(), term: first.Config().Serve.Lease.Duration, most: first.Config().Serve.Workers,
+		Daemon: d, id: catalog.NewID(), term: first.Config().Serve.Lease.Duration, maxSteps: first.Config().Serve.Workers,
 		running: map[catalog.ID]*step{}, backoff: map[catalog.JobID]time.Time{}, served: map[uint32]time.Time{},
 	}
 	leave()
 	alive, end := context.WithCancel(context.WithoutCancel(ctx))
-	var beating sync.WaitGroup
+	var background sync.WaitGroup
 	var failing atomic.Bool
 	w.try(alive, "signing on", w.renewLease)
 	ready()
-	beating.Go(func() {
+	background.Go(func() {
 		for pace.Sleep(alive, w.term/10) == nil {
-			if !failing.Load() || ctx.Err() != nil { // one that cannot follow the jobs must not keep its claims
+			// A daemon that cannot poll the jobs lets its lease expire, so that it does not keep its claims.
+			if !failing.Load() || ctx.Err() != nil {
 				w.try(alive, "renewing the lease", w.renewLease)
 			}
 		}
 	})
-	beating.Go(func() {
+	background.Go(func() {
 		for err := error(nil); err == nil; err = pace.Sleep(ctx, tidyEvery/4) {
-			if _, err := d.mover.RunIfDue(ctx, "jobs", tidyEvery, func(a *handle.Handle, _ func() error) error { return tidyJobs(ctx, a) }); err != nil && ctx.Err() == nil {
+			tidy := func(a *handle.Handle, _ func() error) error { return tidyJobs(ctx, a) }
+			if _, err := d.mover.RunIfDue(ctx, "jobs", tidyEvery, tidy); err != nil && ctx.Err() == nil {
 				d.mover.Log().Warn("forgetting old jobs failed", "error", err)
 			}
 		}
 	})
 	for ctx.Err() == nil {
 		wait := jobPoll
-		if failing.Store(!w.try(ctx, "looking for jobs", w.poll)); failing.Load() {
+		failing.Store(!w.try(ctx, "looking for jobs", w.poll))
+		if failing.Load() {
 			wait = w.term / 4
 		}
 		select {
@@ -97,7 +101,7 @@ func (d *Daemon) Work(ctx context.Context, ready func()) {
 	}
 	w.steps.Wait()
 	end()
-	beating.Wait()
+	background.Wait()
 	w.try(context.WithoutCancel(ctx), "signing off", func(ctx context.Context, a *handle.Handle) error {
 		return a.Catalog().Daemons().SetHeartbeat(ctx, w.id, nil)
 	})
@@ -114,14 +118,14 @@ func (w *worker) try(ctx context.Context, what string, do func(context.Context, 
 }
 
 func (w *worker) renewLease(ctx context.Context, a *handle.Handle) error {
-	sign := &daemonstore.Heartbeat{Name: w.mover.Name(), Until: time.Now().Add(w.term).UnixMilli()}
+	heartbeat := &daemonstore.Heartbeat{Name: w.mover.Name(), Until: time.Now().Add(w.term).UnixMilli()}
 	w.stepsMu.Lock()
 	for token, s := range w.running {
 		p := s.meter.Read()
-		sign.Steps = append(sign.Steps, daemonstore.StepProgress{Token: token, Files: p.Files, Bytes: p.Bytes})
+		heartbeat.Steps = append(heartbeat.Steps, daemonstore.StepProgress{Token: token, Files: p.Files, Bytes: p.Bytes})
 	}
 	w.stepsMu.Unlock()
-	return a.Catalog().Daemons().SetHeartbeat(ctx, w.id, sign)
+	return a.Catalog().Daemons().SetHeartbeat(ctx, w.id, heartbeat)
 }
 
 func tidyJobs(ctx context.Context, a *handle.Handle) error {
@@ -136,7 +140,7 @@ func tidyJobs(ctx context.Context, a *handle.Handle) error {
 	return a.Catalog().Jobs().Forget(ctx, a.Config().TrashTime.Duration)
 }
 
-// poll stops the steps that are no longer wanted, frees those of dead movers, and claims what there is room for.
+// poll stops the steps that are no longer wanted, frees the steps of dead daemons, and claims as many steps as there is room for.
 func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 	var jobs []*jobstore.Job
 	for j, err := range a.Catalog().Jobs().List(ctx, false) {
@@ -145,24 +149,30 @@ func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 		}
 		jobs = append(jobs, j)
 	}
-	if w.stopUnwanted(jobs); len(jobs) == 0 {
+	w.stopUnwanted(jobs)
+	if len(jobs) == 0 {
 		return nil
 	}
-	movers, err := a.Catalog().Daemons().Alive(ctx) // after the jobs, so that whoever has a claim in those is known
-	if err != nil || movers[w.id] == nil {          // then this one has been silent itself, and is no judge of the others
+	// The daemons are read after the jobs, so that every live daemon with a claim in those jobs is seen.
+	daemons, err := a.Catalog().Daemons().Alive(ctx)
+	// If this daemon's own lease has expired, it must not judge whether the others are alive.
+	if err != nil || daemons[w.id] == nil {
 		return err
 	}
 	claims := map[uint32]int{}
 	for i, j := range jobs {
-		if jobs[i], err = w.takeOverDeadSteps(ctx, a, j, movers); err != nil {
+		jobs[i], err = w.takeOverDeadSteps(ctx, a, j, daemons)
+		if err != nil {
 			return err
 		}
 		claims[j.UID] += len(jobs[i].Claims)
 	}
 	for len(jobs) > 0 && ctx.Err() == nil {
-		// The user who has least going on in the whole gang comes first, and then that one's job that has.
+		// The user with the fewest claims across all daemons comes first. Among that user's jobs, the one with the fewest claims
+		// does.
 		j := slices.MinFunc(jobs, func(x, y *jobstore.Job) int {
-			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]), len(x.Claims)-len(y.Claims), cmp.Compare(x.Submitted, y.Submitted))
+			return cmp.Or(claims[x.UID]-claims[y.UID], w.served[x.UID].Compare(w.served[y.UID]),
+				len(x.Claims)-len(y.Claims), cmp.Compare(x.Submitted, y.Submitted))
 		})
 		if took, err := w.take(ctx, a, j); err != nil {
 			return err
@@ -180,7 +190,7 @@ func (w *worker) stopUnwanted(jobs []*jobstore.Job) {
 	defer w.stepsMu.Unlock()
 	for _, s := range w.running {
 		i := slices.IndexFunc(jobs, func(j *jobstore.Job) bool { return j.ID == s.id })
-		if i < 0 || !slices.Contains(jobs[i].Claims, s.claim) || !s.clearing && (jobs[i].Cancelled || jobs[i].Paused()) {
+		if i < 0 || !slices.Contains(jobs[i].Claims, s.claim) || !s.cleaningUp && (jobs[i].Cancelled || jobs[i].Paused()) {
 			s.stop()
 		}
 	}
@@ -191,22 +201,24 @@ func (w *worker) stopUnwanted(jobs []*jobstore.Job) {
 	}
 }
 
-// takeOverDeadSteps takes away the claims that nobody is seen to work on, and ends a job that no mover is left for.
-func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *jobstore.Job, movers map[catalog.ID]*daemonstore.Heartbeat) (*jobstore.Job, error) {
+// takeOverDeadSteps drops the claims that no live daemon is working on. It also ends a job that no remaining daemon can work on.
+func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *jobstore.Job,
+	daemons map[catalog.ID]*daemonstore.Heartbeat,
+) (*jobstore.Job, error) {
 	w.stepsMu.Lock()
 	dead := slices.DeleteFunc(slices.Clone(j.Claims), func(c jobstore.Claim) bool {
-		return movers[c.Mover] != nil && (c.Mover != w.id || w.running[c.Token] != nil)
+		return daemons[c.Mover] != nil && (c.Mover != w.id || w.running[c.Token] != nil)
 	})
 	w.stepsMu.Unlock()
-	hopeless := func(j *jobstore.Job) bool {
-		for _, m := range movers {
-			if wanted(j, m.Name) {
+	noDaemonLeft := func(j *jobstore.Job) bool {
+		for _, m := range daemons {
+			if mayWorkOn(j, m.Name) {
 				return false
 			}
 		}
 		return len(j.Declined) > 0 && len(j.Claims) == 0
 	}
-	if len(dead) == 0 && !hopeless(j) {
+	if len(dead) == 0 && !noDaemonLeft(j) {
 		return j, nil
 	}
 	now, changed, err := a.Catalog().Jobs().Update(ctx, j.ID, func(j *jobstore.Job) (changed bool) {
@@ -215,13 +227,14 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *job
 				continue
 			}
 			changed = true
-			if c.Unit == jobstore.Lead && j.Planned || len(j.Seized) >= maxTakenOver { // the last step writes to any staged file
+			if c.Unit == jobstore.Lead && j.Planned || len(j.Seized) >= maxTakenOver {
+				// The last step may have written to any staged file, so taking it over counts as taking over all steps.
 				j.Seized = []int64{allSteps}
 			} else {
 				j.Seized = append(j.Seized, c.Unit)
 			}
 		}
-		if !hopeless(j) {
+		if !noDaemonLeft(j) {
 			return changed
 		}
 		if j.Cancelled {
@@ -238,19 +251,21 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *job
 	return cmp.Or(now, j), err
 }
 
-// wanted reports whether the mover of some name may work on a job. Any may clear one away.
-func wanted(j *jobstore.Job, name string) bool {
+// mayWorkOn reports whether the daemon with a name may work on a job. The job's nodes do not restrict who cleans up after it is
+// cancelled.
+func mayWorkOn(j *jobstore.Job, name string) bool {
 	return !slices.Contains(j.Declined, name) && (len(j.Nodes) == 0 || j.Cancelled || slices.Contains(j.Nodes, name))
 }
 
-// hasRoom goes past the limit for a user who has no step here, and to clear a job away, since steps can be long.
+// hasRoom reports whether this daemon can take another step of a job. Since steps can be long, it allows twice the usual number for
+// a user who has no step running here, and for cleaning up after a cancelled job.
 func (w *worker) hasRoom(j *jobstore.Job) bool {
 	w.stepsMu.Lock()
 	defer w.stepsMu.Unlock()
-	most := 2 * w.most
+	most := 2 * w.maxSteps
 	for _, s := range w.running {
 		if s.uid == j.UID && !j.Cancelled {
-			most = w.most
+			most = w.maxSteps
 		}
 	}
 	return len(w.running) < most && w.backoff[j.ID].IsZero()
@@ -259,7 +274,7 @@ func (w *worker) hasRoom(j *jobstore.Job) bool {
 func (w *worker) take(ctx context.Context, a *handle.Handle, j *jobstore.Job) (bool, error) {
 	var claim jobstore.Claim
 	take := func(j *jobstore.Job) (ok bool) {
-		if wanted(j, w.mover.Name()) {
+		if mayWorkOn(j, w.mover.Name()) {
 			claim, ok = j.Take(w.id)
 		}
 		return ok
@@ -272,7 +287,10 @@ func (w *worker) take(ctx context.Context, a *handle.Handle, j *jobstore.Job) (b
 		return false, err
 	}
 	ctx, stop := context.WithCancel(ctx)
-	s := &step{job: now, id: j.ID, uid: j.UID, claim: claim, resumed: now.Units > 0, clearing: now.Cancelled, published: time.Now(), wake: w.wake, stop: stop}
+	s := &step{
+		job: now, id: j.ID, uid: j.UID, claim: claim, resumed: now.Units > 0, cleaningUp: now.Cancelled,
+		published: time.Now(), wake: w.wake, stop: stop,
+	}
 	*j, w.served[j.UID] = *now, time.Now()
 	j.Claims = slices.Clone(j.Claims)
 	w.stepsMu.Lock()
@@ -281,7 +299,9 @@ func (w *worker) take(ctx context.Context, a *handle.Handle, j *jobstore.Job) (b
 	w.steps.Go(func() {
 		defer w.wake()
 		defer stop()
-		w.try(context.WithoutCancel(ctx), "ending a step of job "+s.id.String(), func(_ context.Context, a *handle.Handle) error { return w.run(ctx, a, s) })
+		w.try(context.WithoutCancel(ctx), "ending a step of job "+s.id.String(), func(_ context.Context, a *handle.Handle) error {
+			return w.run(ctx, a, s)
+		})
 		w.stepsMu.Lock()
 		delete(w.running, claim.Token)
 		w.stepsMu.Unlock()

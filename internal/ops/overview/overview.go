@@ -20,35 +20,40 @@ import (
 	"nlda/stripe"
 )
 
-// Overview is the state of a whole archive, as far as that can be had without a wait.
+// Overview is the state of a whole archive, as far as it can be read quickly.
 type Overview struct {
-	Geometry  stripe.Geometry // of new stripes
+	// Geometry is the geometry of new stripes.
+	Geometry stripe.Geometry
+	// Threshold is the number of defects at which a stripe is repaired.
 	Threshold int
-	// Disks have no counts of shards or bytes.
+	// Disks lists the disks, without their counts of shards and bytes.
 	Disks []health.DiskStatus
 	Space health.Space
 
-	Movers       int
-	Jobs         map[jobs.State]int // that are open
+	// Movers counts the daemons that are running.
+	Movers int
+	// Jobs counts the jobs that have not ended, by state.
+	Jobs map[jobs.State]int
+	// WaitingUnits counts the units that a daemon could claim now.
 	WaitingUnits int64
 
-	// Sweep is nil until some mover has ended one.
+	// Sweep is the latest sweep. It is nil until some daemon has finished one.
 	Sweep *Sweep
-	// ReportUntil is how long this mover is the one that reports on the archive. It is zero if another is.
+	// ReportUntil is the time until which this daemon is the one that reports on the archive. It is zero if another daemon is.
 	ReportUntil time.Time
 }
 
-// Sweep is a Status that some mover has taken, and left in the catalog for all. It has only the fields that take a reading of
-// every stripe record or directory, and Scrubbed.
+// Sweep is a Status that one daemon has read, and stored in the catalog for all daemons. It has only Scrubbed and the fields that
+// require reading every stripe record or directory.
 type Sweep struct {
 	health.Status
 	Began, Ended time.Time
-	// Outdated says that disks have changed their state since it began.
+	// Outdated says that the state of some disk has changed since the sweep began.
 	Outdated bool
 }
 
-// overseer is the state of Oversee.
-type overseer struct {
+// monitor is the state of Run.
+type monitor struct {
 	mover       *mover.Mover
 	id          catalog.ID
 	every, term time.Duration
@@ -58,16 +63,16 @@ type overseer struct {
 	swept    chan struct{}
 }
 
-// Oversee shows the state of the archive, or why that cannot be had, a few times in each lease until ctx ends. Of all movers that
-// do so, one reports on the archive. That one sweeps when the disks have changed, and otherwise when it has rested for every and
-// for as long as the last sweep took.
+// Run calls show with the state of the archive, or with the error that kept it from being read, a few times in each lease term
+// until ctx ends. Of all daemons that call Run, one is elected to report on the archive. That daemon starts a sweep when the disks
+// have changed. Otherwise it starts one when the time since the last sweep reaches both every and the length of that sweep.
 func Run(ctx context.Context, m *mover.Mover, every time.Duration, show func(Overview, error)) {
 	ctx = metrics.Untimed(ctx)
 	first, leave := m.Enter(ctx)
-	o := &overseer{mover: m, id: catalog.NewID(), every: every, term: first.Config().Serve.Lease.Duration, swept: make(chan struct{}, 1)}
+	o := &monitor{mover: m, id: catalog.NewID(), every: every, term: first.Config().Serve.Lease.Duration, swept: make(chan struct{}, 1)}
 	leave()
 	for ctx.Err() == nil {
-		if view, err := o.look(ctx); ctx.Err() == nil {
+		if view, err := o.read(ctx); ctx.Err() == nil {
 			show(view, err)
 		}
 		select {
@@ -76,18 +81,20 @@ func Run(ctx context.Context, m *mover.Mover, every time.Duration, show func(Ove
 		case <-time.After(min(every, o.term/4)):
 		}
 	}
-	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	exitCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	last, leave := m.Enter(parting)
+	last, leave := m.Enter(exitCtx)
 	defer leave()
-	_, _ = last.Catalog().Daemons().ElectReporter(parting, o.id, time.Time{}) // or else it runs out
+	// This gives up the role of reporter. If it fails, the role expires by itself.
+	_, _ = last.Catalog().Daemons().ElectReporter(exitCtx, o.id, time.Time{})
 	o.sweeps.Wait()
 }
 
-func (o *overseer) look(ctx context.Context) (Overview, error) {
+func (o *monitor) read(ctx context.Context) (Overview, error) {
 	a, leave := o.mover.Enter(ctx)
 	defer leave()
-	idle := !o.sweeping.Load() // before the last sweep is read, or one that ends in between would seem due again
+	// This is read before the last sweep is. Otherwise a sweep that ended in between would seem to be due again.
+	idle := !o.sweeping.Load()
 	brief, err := health.ReadBrief(ctx, a)
 	if err != nil {
 		return Overview{}, err
@@ -106,9 +113,9 @@ func (o *overseer) look(ctx context.Context) (Overview, error) {
 	} else if last != nil {
 		view.Sweep = sweepOf(last)
 		view.Sweep.Outdated = last.Disks != digestOfDisks(view.Disks)
-		view.Disks = withStrays(view.Disks, last.Strays)
+		view.Disks = withUnlisted(view.Disks, last.Strays)
 	}
-	// Last, so that a mover that cannot see the archive leaves the reporting to one that can.
+	// The election comes last, so that a daemon that cannot read the archive leaves the reporting to one that can.
 	until := time.Now().Add(o.term)
 	if ours, err := a.Catalog().Daemons().ElectReporter(ctx, o.id, until); !ours {
 		return view, err
@@ -120,7 +127,7 @@ func (o *overseer) look(ctx context.Context) (Overview, error) {
 	return view, nil
 }
 
-func (o *overseer) startSweep(ctx context.Context) {
+func (o *monitor) startSweep(ctx context.Context) {
 	o.sweeping.Store(true)
 	o.sweeps.Go(func() {
 		defer o.sweeping.Store(false)
@@ -149,7 +156,7 @@ func sweep(ctx context.Context, a *handle.Handle) error {
 	if err != nil {
 		return err
 	}
-	listed := min(len(disks.All()), len(s.Disks)) // the strays follow them
+	listed := min(len(disks.All()), len(s.Disks)) // in s.Disks, the disks that the store does not list come after these
 	record := &daemonstore.Sweep{
 		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed]),
 		Files: s.Files, Dirs: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
@@ -188,12 +195,12 @@ func digestOfDisks(disks []health.DiskStatus) [32]byte {
 	return sha256.Sum256(text)
 }
 
-func withStrays(disks []health.DiskStatus, strays []daemonstore.UnlistedDisk) []health.DiskStatus {
+func withUnlisted(disks []health.DiskStatus, unlisted []daemonstore.UnlistedDisk) []health.DiskStatus {
 	listed := map[string]bool{}
 	for _, d := range disks {
 		listed[d.ID] = true
 	}
-	for _, d := range strays {
+	for _, d := range unlisted {
 		if !listed[d.ID] {
 			disks = append(disks, health.DiskStatus{ID: d.ID, Host: d.Host, State: health.DiskDown, Reason: d.Reason})
 		}

@@ -13,54 +13,58 @@ import (
 	"nlda/internal/stripes/metrics"
 )
 
-// batchesWaiting bounds the units that are full but not committed. Their stripe memory is bounded by the pool.
+// batchesWaiting limits the batches that are full but not yet committed. The pool limits the memory of their stripes.
 const batchesWaiting = 4
 
 // committer is the state of the commit stage.
 type committer struct {
 	submit func(*batch)
-	// pending counts the units that have been submitted, and are not yet committed.
+	// pending counts the batches that have been submitted and are not yet committed.
 	pending sync.WaitGroup
-	// stopCommitter waits for the units that were submitted, and returns the first failure.
+	// stopCommitter waits for the batches that were submitted, and returns the first failure.
 	stopCommitter func() error
-	// unsure says that a commit has failed, and may yet land.
-	unsure bool
+	// commitInDoubt says that a commit returned an error, but may still take effect.
+	commitInDoubt bool
 }
 
-// startCommitter starts the last stage. Stripes are written side by side, but committed in order and only up to the
-// first failure: a unit may depend on any before it, for its directories, its earlier pieces or its first names.
+// startCommitter starts the last stage. Stripes are written in parallel, but committed in order and only up to the first failure.
+// This is because a batch may depend on any earlier one, for its directories, for the earlier pieces of a file, or for the first
+// name of a hard-linked file.
 func (p *putter) startCommitter(ctx context.Context, abort func()) {
-	units, result := make(chan *batch, batchesWaiting), make(chan error)
-	claim := sync.OnceValue(func() (err error) {
+	batches, result := make(chan *batch, batchesWaiting), make(chan error)
+	takeLease := sync.OnceValue(func() (err error) {
 		p.lease, err = p.archive.Catalog().TakeWriterLease(ctx, p.writer, p.archive.LeaseTerm())
 		return err
 	})
-	p.submit = func(u *batch) {
+	p.submit = func(b *batch) {
 		p.pending.Add(1)
-		awaitTurn := p.archive.Pacer().Book(int64(u.stripe.DataSize())) // here, since they are committed in this order
+		// The turn is booked here, not in the goroutine, so that batches get their turns in the order in which they are committed.
+		awaitTurn := p.archive.Pacer().Book(int64(b.stripe.DataSize()))
 		go func() {
-			err := cmp.Or(claim(), awaitTurn(ctx))
+			leaseErr := takeLease()
+			turnErr := awaitTurn(ctx)
+			err := cmp.Or(leaseErr, turnErr)
 			if err == nil {
-				err = p.write(ctx, u.stripe)
+				err = p.write(ctx, b.stripe)
 			}
-			u.stripe.Release()
-			u.written <- err
+			b.stripe.Release()
+			b.written <- err
 		}()
-		units <- u
+		batches <- b
 	}
 	p.stopCommitter = func() error {
-		close(units)
+		close(batches)
 		return <-result
 	}
 	go func() {
 		var failure error
-		for u := range units {
-			err := <-u.written
+		for b := range batches {
+			err := <-b.written
 			if err == nil && failure == nil {
-				err = p.commit(ctx, u)
+				err = p.commit(ctx, b)
 			}
 			if err != nil && failure == nil {
-				failure = fmt.Errorf("%s%s: %w", u.slots[len(u.slots)-1].path(), andOthers(len(u.slots)-1), err)
+				failure = fmt.Errorf("%s%s: %w", b.slots[len(b.slots)-1].path(), andOthers(len(b.slots)-1), err)
 				abort()
 			}
 			p.pending.Done()
@@ -69,7 +73,7 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	}()
 }
 
-// write gives a stripe its position, by which a rebuild orders its files, and makes it live.
+// write gives a stripe its position, by which a rebuild orders its files. It then writes the stripe and makes it live.
 func (p *putter) write(ctx context.Context, b *pack.Builder) error {
 	state, err := p.archive.Catalog().State(ctx)
 	if err != nil {
@@ -79,19 +83,21 @@ func (p *putter) write(ctx context.Context, b *pack.Builder) error {
 	return b.Write(ctx, p.writer, p.tally.WarnOnce)
 }
 
-// takeBack writes a stripe that cancels the recovery records of the files that the catalog has refused. A rebuild would otherwise
-// enter them, in place of the files that they lost to.
-func (p *putter) takeBack(ctx context.Context, changes []*catalog.Change) error {
+// cancelRefused writes a stripe that cancels the recovery records of the files that the catalog has refused. A rebuild would
+// otherwise enter those files in place of the ones that the catalog kept.
+func (p *putter) cancelRefused(ctx context.Context, changes []*catalog.Change) error {
 	var trailer catalog.Trailer
 	for _, change := range changes {
 		if e := change.Entry; change.Err != nil && e.Progress == nil {
-			trailer.Add(catalog.Recovery{Dir: "/", Refused: true, Entry: &catalog.Entry{Name: e.Name, Mode: posix.TypeFile, Version: e.Version, Origin: e.Origin}})
+			refused := &catalog.Entry{Name: e.Name, Mode: posix.TypeFile, Version: e.Version, Origin: e.Origin}
+			trailer.Add(catalog.Recovery{Dir: "/", Refused: true, Entry: refused})
 		}
 	}
 	if len(trailer.Records) == 0 {
 		return nil
 	}
-	b, err := p.archive.Packer().OnlyRecords(&trailer) // all of the pool may be waiting for this commit
+	// This stripe does not use the pool, since all of the pool's memory may be held by batches that wait for this commit.
+	b, err := p.archive.Packer().OnlyRecords(&trailer)
 	if err != nil {
 		return err
 	}
@@ -105,15 +111,18 @@ func andOthers(n int) string {
 	return fmt.Sprintf(" and %d more", n)
 }
 
-// commit enters a live stripe's files in the catalog: first their pieces, then the entries that count them.
-func (p *putter) commit(ctx context.Context, u *batch) error {
+// commit enters the files of a batch whose stripe is live in the catalog: first their pieces, then the entries that refer to them.
+func (p *putter) commit(ctx context.Context, b *batch) error {
 	var pieces []catalog.Listed
-	changes := make([]*catalog.Change, len(u.slots))
-	for i, s := range u.slots {
+	changes := make([]*catalog.Change, len(b.slots))
+	for i, s := range b.slots {
 		if s.piece != nil && s.record.Piece == nil {
 			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
 		}
-		changes[i] = &catalog.Change{Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied, OwnOnly: !p.archive.User().IsUnrestricted()}
+		changes[i] = &catalog.Change{
+			Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied,
+			OwnOnly: !p.archive.User().IsUnrestricted(),
+		}
 		if s.from > 0 {
 			changes[i] = catalog.AsPart(s.record)
 		}
@@ -122,14 +131,14 @@ func (p *putter) commit(ctx context.Context, u *batch) error {
 		return err
 	}
 	if err := p.lease.Catalog.Commit(ctx, changes); err != nil {
-		p.unsure = true
+		p.commitInDoubt = true
 		return err
 	}
-	if err := p.takeBack(ctx, changes); err != nil {
+	if err := p.cancelRefused(ctx, changes); err != nil {
 		return err
 	}
 	var bytes int64
-	for i, s := range u.slots {
+	for i, s := range b.slots {
 		if s.piece != nil {
 			bytes += int64(s.piece.Length())
 		}
@@ -137,7 +146,7 @@ func (p *putter) commit(ctx context.Context, u *batch) error {
 			p.tally.Fail(s.path(), err)
 		} else if s.last {
 			p.report(s.item)
-			_ = p.archive.Catalog().DropParts(ctx, s.parts) // or else a collector does
+			_ = p.archive.Catalog().DropParts(ctx, s.parts) // if this fails, gc drops the parts later
 		}
 	}
 	p.tally.Add(report.Summary{Bytes: bytes})

@@ -28,8 +28,8 @@ import (
 	"nlda/stripe"
 )
 
-// A put that replaces a file, makes directories, spreads a file over three stripes and links to it is hit at each step
-// of the stores in turn. The step's number is the seed for what is left of unfinished writes.
+// The put replaces a file, makes directories, spreads a file over three stripes and links to it. The test injects a fault at each
+// of its store operations in turn. The operation's number seeds what is left of unfinished writes.
 func TestPutFailedCrashedAndInterrupted(t *testing.T) {
 	for _, trouble := range []string{"fail", "crash", "interrupt"} {
 		t.Run(trouble, func(t *testing.T) {
@@ -114,7 +114,7 @@ func checkSurvivors(s *archivetest.Site, oldReplaced []byte, putSucceeded bool) 
 	}
 }
 
-// interruptPut cancels a put of src once it has begun to write so many shards.
+// interruptPut cancels a put of src once it has begun to write the given number of shards.
 func interruptPut(s *archivetest.Site, shards int64, opts put.Options) report.Summary {
 	ctx, cancel := context.WithCancel(s.T.Context())
 	defer cancel()
@@ -162,7 +162,7 @@ func TestPutResumesALargeFile(t *testing.T) {
 				t.Errorf("the last put moved %d bytes, want %d: %v", last.Bytes, want, err)
 			}
 			s.RoundTrip()
-			_, err = verify.Run(t.Context(), s.Handle, []string{"/"}, verify.Options{}) // which checks the sum
+			_, err = verify.Run(t.Context(), s.Handle, []string{"/"}, verify.Options{}) // verify also checks the SHA-256
 			treetest.Must(t, err)
 		})
 	}
@@ -207,7 +207,7 @@ func TestPutSeesChangesBehindTheMtime(t *testing.T) {
 	s.RoundTrip()
 }
 
-// putMeanwhile puts src, and calls meanwhile when the put first commits a file, which holds it up.
+// putMeanwhile puts src. When the put first commits a file, it calls meanwhile, and the put waits for that to return.
 func putMeanwhile(s *archivetest.Site, meanwhile func()) error {
 	s.Events = nil
 	once := sync.OnceFunc(meanwhile)

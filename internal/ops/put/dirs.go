@@ -18,18 +18,19 @@ type archiveDir struct {
 	node *catalog.Node
 	// id is zero if the directory is new, and so has nothing to look up.
 	id catalog.ID
-	// implied is the entry that makes a directory that is only on the way to others. It is added with the first of them.
+	// implied is the item that makes the directory, if it is new and only on the way to the sources. It is added together with the
+	// first thing that goes in the directory.
 	implied   *item
 	allowance *quota.Allowance
 
-	// entry has the attributes that it will have. open says that the user may write in it whatever those are, since it is the
-	// user's own and is itself being stored.
+	// entry has the attributes that the directory will have. open says that the user may write in it whatever those attributes are,
+	// because the user owns it and this put is storing it.
 	entry *catalog.Entry
 	user  access.User
 	open  bool
 }
 
-// mayPut says whether the user may store something in the directory, in place of old if that is not nil.
+// mayPut returns an error unless the user may store something in the directory, in place of old if that is not nil.
 func (d *archiveDir) mayPut(old *catalog.Entry) error {
 	if d.open {
 		return nil
@@ -48,7 +49,7 @@ func (d *archiveDir) lookup(ctx context.Context, c *catalog.Catalog, names ...st
 	return found, nil
 }
 
-// child returns the directory that it, an entry for one, stands for, and gives the entry that directory's id.
+// child returns the archiveDir for an item that is a directory, and gives the item's entry that directory's id.
 func (it *item) child() *archiveDir {
 	dir := &archiveDir{path: pathname.Join(it.dir.path, it.entry.Name), entry: it.entry, user: it.dir.user, open: true}
 	dir.allowance = it.dir.allowance.Within(dir.path, it.found.Entry)
@@ -68,8 +69,8 @@ func (it *item) child() *archiveDir {
 // errNotDir marks a path that leads through something that is not a directory.
 var errNotDir = errors.New("not a directory")
 
-// reach returns the directory at a clean path, which need not exist yet. Any of its last directories that are new take
-// the attributes of the local ones in originals.
+// reach returns the archiveDir for a clean path, which need not exist yet. originals lists the local directories that correspond to
+// the last names in the path. A new directory takes the attributes of its original, if it has one.
 func (p *putter) reach(ctx context.Context, clean string, originals []string) (*archiveDir, error) {
 	if p.root == nil {
 		top, err := p.archive.Tree().Top(ctx)
@@ -83,7 +84,7 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 	}
 	at := p.root
 	for depth, name := range pathname.Names(clean) {
-		if depth >= len(p.trail) || p.trail[depth].path != pathname.Join(at.path, name) {
+		if depth >= len(p.lastPath) || p.lastPath[depth].path != pathname.Join(at.path, name) {
 			found, err := at.lookup(ctx, p.archive.Catalog(), name)
 			if err != nil {
 				return nil, err
@@ -109,14 +110,14 @@ func (p *putter) reach(ctx context.Context, clean string, originals []string) (*
 			} else if p.step.stored(it.found.Entry) {
 				p.dirsOfPlan++
 			}
-			p.trail = append(p.trail[:depth], dir)
+			p.lastPath = append(p.lastPath[:depth], dir)
 		}
-		at = p.trail[depth]
+		at = p.lastPath[depth]
 	}
 	return at, nil
 }
 
-// addImplied makes sure that a directory from reach is on its way into the catalog.
+// addImplied adds a directory that reach returned to the pipeline, if it is new and has not been added yet.
 func (p *putter) addImplied(ctx context.Context, dir *archiveDir) error {
 	it := dir.implied
 	if it == nil {
@@ -126,7 +127,7 @@ func (p *putter) addImplied(ctx context.Context, dir *archiveDir) error {
 	return p.add(ctx, it)
 }
 
-// Mkdir makes directories and their parents. One that exists is no error.
+// Mkdir makes directories and their parents. It is not an error if a directory already exists.
 func Mkdir(ctx context.Context, a Archive, paths ...string) error {
 	_, err := runAsChange(ctx, a, jobStep{}, Options{}, func(ctx context.Context, p *putter) error {
 		for _, path := range paths {

@@ -12,7 +12,7 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// putFile skips, links, resumes or stores anything but a directory.
+// putFile handles any item that is not a directory. It skips, links, resumes or stores it.
 func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	packed := false
 	defer func() {
@@ -29,7 +29,8 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			return nil
 		}
 	}
-	if it.first, err = p.links.find(it); err != nil {
+	it.first, err = p.links.find(it)
+	if err != nil {
 		return err
 	}
 	if old := it.found.Entry; p.unchanged(it, old) && (it.first == nil || it.first.entry.Version == old.Version) {
@@ -40,23 +41,25 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			p.report(it)
 			return p.links.remember(it, old)
 		}
-		// Skipping a file tells its owner that it is safe.
-		doubt, err := p.reasonToStoreAgain(ctx, it, old)
+		// Skipping a file tells its owner that the archive has it, so the archived copy is checked first.
+		reason, err := p.reasonToStoreAgain(ctx, it, old)
 		if err != nil {
 			return err
-		} else if doubt == "" {
-			p.tally.Meter().AdjustTotal(-it.weight())
+		} else if reason == "" {
+			p.tally.Meter().AdjustTotal(-it.estimatedBytes())
 			p.tally.Event(report.Event{Kind: report.EventSkipped, Path: it.path(), Size: old.Size})
 			return p.links.remember(it, old)
 		}
-		p.tally.Warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", doubt))
+		p.tally.Warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", reason))
 	}
-	if err := cmp.Or(it.dir.mayPut(it.found.Entry), it.load()); err != nil {
+	denied := it.dir.mayPut(it.found.Entry)
+	loadErr := it.load()
+	if err := cmp.Or(denied, loadErr); err != nil {
 		p.tally.Fail(it.path(), err)
 		return nil
 	}
-	if err := p.admit(ctx, it); report.IsRefusal(err) {
-		p.tally.Meter().AdjustTotal(-it.weight())
+	if err := p.chargeQuota(ctx, it); report.IsRefusal(err) {
+		p.tally.Meter().AdjustTotal(-it.estimatedBytes())
 		p.tally.Fail(it.path(), err)
 		return nil
 	} else if err != nil {
@@ -67,7 +70,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	}
 	if it.first != nil {
 		it.release()
-		p.tally.Meter().AdjustTotal(-it.weight())
+		p.tally.Meter().AdjustTotal(-it.estimatedBytes())
 	} else if err := p.resume(ctx, it); err != nil {
 		return err
 	}
@@ -75,7 +78,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	return p.add(ctx, it)
 }
 
-// unchanged reports whether old was stored from this very file as it is now, and has all that this put would store.
+// unchanged reports whether old was stored from this same file in its present state, and has everything that this put would store.
 func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
 	e := it.entry
 	if old == nil || p.Force && !p.step.stored(old) || !old.SameSource(e) {
@@ -84,8 +87,8 @@ func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
 	return !p.hashing || e.Type() != posix.TypeFile || old.SHA256 != nil || old.Progress != nil && old.Progress.Hash != nil
 }
 
-// admit charges a file to its directory, less the one that it replaces.
-func (p *putter) admit(ctx context.Context, it *item) error {
+// chargeQuota charges a file to its directory's quotas, less the size of the file that it replaces.
+func (p *putter) chargeQuota(ctx context.Context, it *item) error {
 	if old := it.found.Entry; old != nil {
 		return it.dir.allowance.Charge(ctx, p.archive.Catalog(), 0, it.entry.Size-old.Size)
 	}

@@ -23,8 +23,8 @@ var errChanged = errors.New("it changed while it was being read, and is not stor
 
 // item is one file on its way into the archive.
 type item struct {
-	local *localDir // nil if it has no local original; open only while the walk is in it
-	name  string    // in local
+	local *localDir // nil if the item has no local original; open only while the walk is in that directory
+	name  string    // the file's name in local
 	stat  posix.Stat
 	dir   *archiveDir
 	found catalog.Found
@@ -32,24 +32,26 @@ type item struct {
 
 	excluded bool
 	implied  bool
-	self     *catalog.Node // of a directory
+	self     *catalog.Node // the item's own node, if it is a directory
 	first    *item         // an earlier name of the same file, whose data this one shares
 
-	opened  *posix.Opened // for load, if that was done with others
+	opened  *posix.Opened // the file for load to use, if it was opened together with others
 	loaded  bool
 	writing bool // another process has it open for writing
 	file    *posix.File
-	data    *posix.DataMap // of file
+	data    *posix.DataMap // where file has data and where it has holes
 	hash    hash.Hash
 	next    int64 // the offset of the next piece
 	err     error
 
-	// If until is set, only the range from from up to there is stored, and leaves a checkpoint or, past the start, a part.
+	// If until is not zero, only the bytes between from and until are stored. That leaves a checkpoint if from is zero, and
+	// otherwise a part, which is a checkpoint for a range in the middle of the file.
 	from, until int64
-	parts       []*catalog.Entry // that its list was made from
+	// parts are the parts whose pieces went into the item's piece list.
+	parts []*catalog.Entry
 }
 
-// end returns the offset up to which it is to be stored.
+// end returns the offset up to which the item is to be stored.
 func (it *item) end() int64 { return cmp.Or(it.until, it.entry.Size) }
 
 func (it *item) path() string {
@@ -59,7 +61,7 @@ func (it *item) path() string {
 	return it.local.pathOf(it.name)
 }
 
-// describe makes the entry, as far as stat tells.
+// describe makes the item's entry from its stat.
 func (it *item) describe(name string) {
 	st := it.stat
 	it.entry = &catalog.Entry{Name: name, Mode: st.Mode, UID: st.UID, GID: st.GID, MTime: catalog.TimeOf(st.MTime)}
@@ -73,7 +75,8 @@ func (it *item) describe(name string) {
 	it.dir.user.Adopt(it.entry)
 }
 
-// load opens a regular file, and completes the entry but for the data.
+// load completes the item's entry, except for the data. It opens a regular file, and reads a link's target and the extended
+// attributes.
 func (it *item) load() (err error) {
 	if it.loaded {
 		return nil
@@ -90,12 +93,12 @@ func (it *item) load() (err error) {
 		file := it.opened.File
 		it.file, it.data = &file, file.DataMap(it.stat)
 		file.DropCache(it.stat)
-		// A write through a mapping moves the time stamps only if its page was clean. Syncing cleans the pages, and
-		// with no stamp in its entry the file is never taken to be unchanged.
+		// A write through a memory mapping changes the time stamps only if its page was clean, so the file is synced to clean its
+		// pages. Its entry also gets no stamp, so that a later put never takes the file to be unchanged.
 		it.writing = localfs.BeingWritten(file, it.stat)
 		if it.writing {
 			it.entry.Source = catalog.Stamp{}
-			_ = file.Sync() // a failed write is for the writer to hear of
+			_ = file.Sync() // a failed write concerns the process that made it, not this put
 		}
 		if err = it.takeXattrs(it.opened.Xattrs, nil); err != nil {
 			it.release()
@@ -103,7 +106,8 @@ func (it *item) load() (err error) {
 		return err
 	}
 	if it.entry.Type() == posix.TypeSymlink {
-		if it.entry.Target, err = it.local.Readlink(it.name); err != nil || it.entry.Target == "" {
+		it.entry.Target, err = it.local.Readlink(it.name)
+		if err != nil || it.entry.Target == "" {
 			return cmp.Or(err, errors.New("the link has no target"))
 		}
 	}
@@ -117,11 +121,12 @@ func (it *item) load() (err error) {
 	return err
 }
 
-// checkNamed speaks up when a source that the caller named stands for data that storing it would not keep.
+// checkNamed warns or fails if a source that the caller named is a link or a FIFO, since storing it does not store the data behind
+// it.
 func (it *item) checkNamed(t *report.Tally) error {
 	switch it.entry.Type() {
 	case posix.TypeSymlink:
-		// What the shell makes of <(command), and /dev/stdin.
+		// The shell's <(command) and /dev/stdin are links of this kind.
 		if target, _ := it.local.Readlink(it.name); strings.HasPrefix(target, "pipe:[") || strings.HasPrefix(target, "/proc/self/fd/") {
 			return errors.New("it is a link to an open file: to store what comes through it, use `fta put - -T PATH`")
 		}
@@ -139,7 +144,8 @@ func (it *item) copyAttrs(local *posix.Agent, path string) {
 		return
 	}
 	defer dir.Release()
-	if it.stat, err = dir.Stat(); err == nil {
+	it.stat, err = dir.Stat()
+	if err == nil {
 		it.describe(it.entry.Name)
 		if it.readXattrs(dir.Child(".")) != nil {
 			it.entry.Xattrs = nil
@@ -150,7 +156,8 @@ func (it *item) copyAttrs(local *posix.Agent, path string) {
 func (it *item) readXattrs(n posix.Node) error { return it.takeXattrs(n.Xattrs()) }
 
 func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
-	if it.entry.Xattrs = xattrs; err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
+	it.entry.Xattrs = xattrs
+	if err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
 		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
 	}
 	it.dir.user.Adopt(it.entry)
@@ -164,31 +171,33 @@ func (it *item) release() {
 	}
 }
 
-func (it *item) weight() int64 { return weight(it.stat) }
+func (it *item) estimatedBytes() int64 { return estimatedBytes(it.stat) }
 
-// weight estimates the bytes that storing a file will move.
-func weight(st posix.Stat) int64 {
+// estimatedBytes estimates the bytes that storing a file will move.
+func estimatedBytes(st posix.Stat) int64 {
 	if st.Type() != posix.TypeFile {
 		return 0
 	}
 	return min(st.Size, st.Allocated)
 }
 
-// cut returns the next piece of the file, as much as fits in room bytes of a stream along with its extents.
-func (it *item) cut(ctx context.Context, room int) (*catalog.Piece, error) {
+// nextPiece returns the next piece of the file. The piece is as long as fits, with its extents, in room bytes of a stream.
+func (it *item) nextPiece(ctx context.Context, room int) (*catalog.Piece, error) {
 	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.end()
 	for piece.End < size {
 		start, end := piece.End, size
-		if it.stat.Allocated < it.entry.Size { // only then is it worth asking for holes
+		if it.stat.Allocated < it.entry.Size { // only such a file can have holes
 			var err error
 			if start, end, err = it.data.Next(ctx, start, size, int64(max(room, 1))); err != nil {
 				return nil, err
 			}
 		}
-		if piece.End = start; start == size {
+		piece.End = start
+		if start == size {
 			break
 		}
-		if room -= catalog.ExtentBound; room <= 0 || len(piece.Extents) == catalog.MaxExtents {
+		room -= catalog.ExtentBound
+		if room <= 0 || len(piece.Extents) == catalog.MaxExtents {
 			break
 		}
 		n := min(end-start, int64(room))
@@ -198,7 +207,8 @@ func (it *item) cut(ctx context.Context, room int) (*catalog.Piece, error) {
 	return piece, nil
 }
 
-// checkUnchanged is called after each piece is read. It is what makes the pieces one state of the file.
+// checkUnchanged fails if the file has changed. It is called after each piece is read, so that all pieces are from one state of the
+// file.
 func (it *item) checkUnchanged() error {
 	now, err := it.file.Stat()
 	switch {
@@ -218,7 +228,7 @@ func (it *item) checkUnchanged() error {
 	return cmp.Or(err, errors.New("it has contents but no size: put it through a pipe"))
 }
 
-// hashState returns what restoreHash takes, or nil if the hash cannot be continued.
+// hashState returns the hash's state for restoreHash, or nil if the hash cannot be continued.
 func (it *item) hashState() []byte {
 	if h, ok := it.hash.(encoding.BinaryMarshaler); ok {
 		if state, err := h.MarshalBinary(); err == nil {

@@ -14,12 +14,12 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// jobStep says which step of which job a put is. The zero value is a put that is no job.
+// jobStep says which step of which job a put is. The zero value stands for a put that is not part of a job.
 type jobStep struct {
 	role units.Role
-	// tag is in the version of each entry that the job stores.
+	// tag is part of the version of each entry that the job stores.
 	tag   catalog.Tag
-	queue units.Queue // while planning
+	queue units.Queue // set only while planning
 }
 
 // stored reports whether some step of the same job has stored an entry.
@@ -27,27 +27,30 @@ func (s jobStep) stored(e *catalog.Entry) bool {
 	return s.role != units.NoJob && e.Version.Tag() == s.tag
 }
 
-// Plan is the first step of a job. It stores the directories, and gives the files to a queue in units.
-func Plan(ctx context.Context, a Archive, job catalog.JobID, queue units.Queue, sources []string, dest string, opts Options) (report.Summary, error) {
+// Plan runs the first step of a job. It stores the directories, divides the files into units, and gives those to queue.
+func Plan(ctx context.Context, a Archive, job catalog.JobID, queue units.Queue,
+	sources []string, dest string, opts Options,
+) (report.Summary, error) {
 	return runSources(ctx, a, jobStep{units.Planning, job.Tag(), queue}, sources, dest, opts)
 }
 
-// Finish is the last step of a job. It stores what the units have left, and counts their files as its own.
+// Finish runs the last step of a job. It stores whatever the units have not stored, and counts their files in its summary too.
 func Finish(ctx context.Context, a Archive, job catalog.JobID, sources []string, dest string, opts Options) (report.Summary, error) {
 	return runSources(ctx, a, jobStep{role: units.Finishing, tag: job.Tag()}, sources, dest, opts)
 }
 
-// planner gathers units while a put walks its sources and stores only the directories. It reports nothing and may leave
-// out what it likes: the put that finishes the job walks them again.
+// planner gathers units while a put walks its sources and stores only the directories. It reports nothing, and it is safe for it to
+// leave any file out, since the job's last step walks the sources again.
 type planner struct {
-	filling draft
-	drafts  []draft
-	// split has the hard-linked files that have been shared out under one of their names.
+	filling pendingUnit
+	pending []pendingUnit
+	// split holds the large hard-linked files that have already been divided into ranges under one of their names.
 	split map[string]bool
 }
 
-// draft is a unit that waits for what it depends on to be committed: the directory of each group, or the start of its file.
-type draft struct {
+// pendingUnit is a unit that cannot be published until what it depends on is committed. That is the directory of each of its groups
+// or, for a range, the start of the file.
+type pendingUnit struct {
 	jobstore.Unit
 	dirs         []*archiveDir
 	head         *item
@@ -59,21 +62,22 @@ func (p *putter) plan(ctx context.Context, walk func() error) error {
 	if err := walk(); err != nil {
 		return err
 	}
-	if pl := p.planner; len(pl.drafts) > 0 || p.step.queue.HasUnits() { // or else it is not worth sharing
-		pl.cut()
+	// A job that fits in one unit is not worth sharing, so its files are left to the last step.
+	if pl := p.planner; len(pl.pending) > 0 || p.step.queue.HasUnits() {
+		pl.endUnit()
 	}
 	return p.publish(ctx)
 }
 
-func (pl *planner) cut() {
+func (pl *planner) endUnit() {
 	if pl.filling.files > 0 {
-		pl.drafts, pl.filling = append(pl.drafts, pl.filling), draft{}
+		pl.pending, pl.filling = append(pl.pending, pl.filling), pendingUnit{}
 	}
 }
 
 func (p *putter) planFile(ctx context.Context, it *item) error {
 	pl := p.planner
-	large := it.weight() > units.SplitSize(p.archive.Geometry()) && !p.hashing
+	large := it.estimatedBytes() > units.SplitSize(p.archive.Geometry()) && !p.hashing
 	if it.entry.Linked && (!large || pl.split[linkKey(it)]) {
 		return nil
 	} else if it.entry.Linked {
@@ -82,7 +86,7 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 	if p.unchanged(it, it.found.Entry) {
 		return nil
 	}
-	if err := p.admit(ctx, it); report.IsRefusal(err) {
+	if err := p.chargeQuota(ctx, it); report.IsRefusal(err) {
 		return nil
 	} else if err != nil {
 		return err
@@ -97,56 +101,63 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 	} else {
 		pl.filling.add(it)
 	}
-	if d := pl.filling; d.Bytes >= units.FullSize(p.archive.Geometry()) || d.files >= units.MaxFiles || d.names >= units.MaxText {
-		pl.cut()
+	if u := pl.filling; u.Bytes >= units.FullSize(p.archive.Geometry()) || u.files >= units.MaxFiles || u.names >= units.MaxText {
+		pl.endUnit()
 	}
-	if p.step.queue.Due(len(pl.drafts)) {
+	if p.step.queue.Due(len(pl.pending)) {
 		return p.publish(ctx)
 	}
 	return nil
 }
 
-func (d *draft) add(it *item) {
-	if n := len(d.dirs); n == 0 || d.dirs[n-1] != it.dir || d.Groups[n-1].Local != it.local.path {
+func (u *pendingUnit) add(it *item) {
+	if n := len(u.dirs); n == 0 || u.dirs[n-1] != it.dir || u.Groups[n-1].Local != it.local.path {
 		dir := *it.dir.entry
-		if dir.Dir = cmp.Or(it.dir.id, dir.Dir); it.dir.open {
+		dir.Dir = cmp.Or(it.dir.id, dir.Dir)
+		if it.dir.open {
 			dir.Mode |= 0o700
 		}
-		d.dirs, d.Groups = append(d.dirs, it.dir), append(d.Groups, jobstore.UnitGroup{Local: it.local.path, Path: it.dir.path, Dir: &dir})
-		d.names += len(it.local.path) + len(it.dir.path) + catalog.RecoveryBound(&dir)
+		u.dirs, u.Groups = append(u.dirs, it.dir), append(u.Groups, jobstore.UnitGroup{Local: it.local.path, Path: it.dir.path, Dir: &dir})
+		u.names += len(it.local.path) + len(it.dir.path) + catalog.RecoveryBound(&dir)
 	}
-	group := &d.Groups[len(d.Groups)-1]
+	group := &u.Groups[len(u.Groups)-1]
 	group.Names, group.As = append(group.Names, it.name), append(group.As, it.entry.Name)
-	d.files, d.names, d.Bytes = d.files+1, d.names+len(it.name)+len(it.entry.Name), d.Bytes+it.weight()
-	d.Size += it.entry.Size
+	u.files, u.names, u.Bytes = u.files+1, u.names+len(it.name)+len(it.entry.Name), u.Bytes+it.estimatedBytes()
+	u.Size += it.entry.Size
 }
 
-// planRanges stores the start of a file, unless there is a checkpoint to go on from, and drafts the rest but for its end.
+// planRanges divides a large file into units of one range each. It stores the start of the file itself, unless there is a
+// checkpoint to continue from, and leaves the end of the file to the last step.
 func (p *putter) planRanges(ctx context.Context, it *item) error {
 	if it.load() != nil || it.writing {
-		return nil //nolint:nilerr // the last step meets it too
+		return nil //nolint:nilerr // the last step meets the same error, and reports it
 	}
 	var head *item
 	file, start := *it.entry, int64(units.EdgeSize)
 	file.Xattrs = nil
-	perStripe := int64(max(units.EdgeSize, p.archive.Geometry().Full().Capacity()-catalog.FooterSize-catalog.RecoveryBound(it.entry)-len(it.dir.path)-catalog.ExtentBound))
+	overhead := catalog.FooterSize + catalog.RecoveryBound(it.entry) + len(it.dir.path) + catalog.ExtentBound
+	perStripe := int64(max(units.EdgeSize, p.archive.Geometry().Full().Capacity()-overhead))
 	if old := it.found.Checkpoint; p.unchanged(it, old) {
 		file.Version, start = old.Version, old.Progress.End
 	} else {
-		first := *it // which takes the open file with it
+		first := *it // the copy takes over the open file
 		first.until, it.file, head = start, nil, &first
 		if err := p.add(ctx, head); err != nil {
 			return err
 		}
 		file.Version = p.version
 	}
-	// Whole stripes, unless the file has holes. Those stretch the ranges, so that each has about as much data.
-	stretch := file.Size / it.weight()
-	length, end := min(units.StripesInRange(it.weight()/perStripe)*perStripe, file.Size/stretch)*stretch, file.Size-units.EdgeSize
+	// A range is a whole number of stripes, unless the file has holes. Then the ranges are stretched to hold about as much data.
+	stretch := file.Size / it.estimatedBytes()
+	length, end := min(units.StripesInRange(it.estimatedBytes()/perStripe)*perStripe, file.Size/stretch)*stretch, file.Size-units.EdgeSize
 	for start < end {
-		r := &jobstore.UnitRange{File: jobstore.UnitFile{Path: it.dir.path, Local: it.path(), Entry: &file}, Start: start, End: start + min(length, end-start)}
-		p.planner.drafts = append(p.planner.drafts, draft{Unit: jobstore.Unit{Range: r, Bytes: (r.End - r.Start) / stretch}, head: head})
-		if start = r.End; len(p.planner.drafts) >= units.MaxHeld {
+		r := &jobstore.UnitRange{
+			File:  jobstore.UnitFile{Path: it.dir.path, Local: it.path(), Entry: &file},
+			Start: start, End: start + min(length, end-start),
+		}
+		p.planner.pending = append(p.planner.pending, pendingUnit{Unit: jobstore.Unit{Range: r, Bytes: (r.End - r.Start) / stretch}, head: head})
+		start = r.End
+		if len(p.planner.pending) >= units.MaxHeld {
 			if err := p.publish(ctx); err != nil {
 				return err
 			}
@@ -155,36 +166,38 @@ func (p *putter) planRanges(ctx context.Context, it *item) error {
 	return nil
 }
 
-// publish commits all that is on its way, and then lets the movers have the drafts.
+// publish waits until everything in the pipeline is committed, and then makes the pending units available to the daemons.
 func (p *putter) publish(ctx context.Context) error {
 	err := p.flush()
-	if p.pending.Wait(); cmp.Or(err, ctx.Err()) != nil {
-		return cmp.Or(err, ctx.Err())
+	p.pending.Wait()
+	if err := cmp.Or(err, ctx.Err()); err != nil {
+		return err
 	}
 	var ready []*jobstore.Unit
-	for _, d := range p.planner.drafts {
-		groups := d.Groups
-		d.Groups = nil
+	for _, u := range p.planner.pending {
+		groups := u.Groups
+		u.Groups = nil
 		for i, group := range groups {
-			if d.dirs[i].node.Is(group.Dir.Dir) {
-				d.Groups = append(d.Groups, group)
+			if u.dirs[i].node.Is(group.Dir.Dir) {
+				u.Groups = append(u.Groups, group)
 			}
 		}
-		if len(d.Groups) > 0 || d.Range != nil && (d.head == nil || d.head.err == nil) {
-			ready = append(ready, &d.Unit)
+		if len(u.Groups) > 0 || u.Range != nil && (u.head == nil || u.head.err == nil) {
+			ready = append(ready, &u.Unit)
 		}
 	}
-	p.planner.drafts = nil
+	p.planner.pending = nil
 	return p.step.queue.Publish(ctx, ready)
 }
 
-// Unit stores a unit's files, or its range.
+// Unit runs one unit of a job. It stores the unit's files, or its range of a large file.
 func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, opts Options) (report.Summary, error) {
 	return runAsChange(ctx, a, jobStep{role: units.InUnit, tag: job.Tag()}, opts, func(ctx context.Context, p *putter) error {
 		if u.Range != nil {
 			return p.putRange(ctx, u.Range)
 		}
-		// The planner has charged the quotas with the files as they were. Any that have grown are left to the last step.
+		// The planner has charged the quotas with the sizes that the files had then. Files that have since grown past that total
+		// are left to the last step.
 		room := quota.OfBytes("a unit", u.Size+1)
 		for _, group := range u.Groups {
 			local, err := openParent(p.archive.Files(), group.Local)
@@ -194,9 +207,13 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, o
 			}
 			local.named = false
 			id := group.Dir.Dir
-			dir := &archiveDir{path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)), entry: group.Dir, user: p.archive.User(), allowance: room}
+			dir := &archiveDir{
+				path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)),
+				entry: group.Dir, user: p.archive.User(), allowance: room,
+			}
 			err = p.walkNames(ctx, local, dir, group.Names, group.As)
-			if local.Release(); err != nil {
+			local.Release()
+			if err != nil {
 				return err
 			}
 		}
@@ -216,7 +233,8 @@ func (p *putter) putRange(ctx context.Context, r *jobstore.UnitRange) error {
 	}
 	defer local.Release()
 	it := &item{local: local, name: name, dir: &archiveDir{path: r.File.Path, user: p.archive.User()}, from: r.Start, next: r.Start, until: r.End}
-	if it.stat, err = local.Lstat(name); err != nil {
+	it.stat, err = local.Lstat(name)
+	if err != nil {
 		return err
 	} else if it.stat.Type() != posix.TypeFile {
 		return errChanged

@@ -9,7 +9,7 @@ import (
 
 // linkTable remembers the first name of each file that has several, so that the others share its data and version.
 type linkTable struct {
-	pending map[string]*item // in the unit being filled, so their entries are not complete
+	pending map[string]*item // first names in the batch being filled, whose entries are not complete yet
 	settled *spill.Map
 }
 
@@ -17,7 +17,8 @@ func newLinkTable() linkTable { return linkTable{map[string]*item{}, spill.NewMa
 
 func (t linkTable) close() { t.settled.Close() }
 
-// linkKey includes the stamps, so that a file that changed between two of its names is two files.
+// linkKey identifies a hard-linked file. It includes the time stamps and the size, so that a file that changes between the visits
+// to two of its names is stored as two files.
 func linkKey(it *item) string {
 	st := it.stat
 	return fmt.Sprintf("%x %x %x %x %x", st.Inode.Device, st.Inode.Number, st.CTime.UnixNano(), st.MTime.UnixNano(), st.Size)
@@ -55,7 +56,7 @@ func (t linkTable) remember(it *item, e *catalog.Entry) error {
 	return t.settled.Put(linkKey(it), e.Marshal())
 }
 
-// settle is called when the unit's entries are complete.
+// settle remembers the pending first names. Call it once the batch's entries are complete.
 func (t linkTable) settle() error {
 	defer clear(t.pending)
 	for _, it := range t.pending {

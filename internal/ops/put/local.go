@@ -15,14 +15,15 @@ import (
 type localDir struct {
 	posix.Dir
 	path string
-	// named is set for the directory that holds a source; any other has the source that it is in, and its path below that.
+	// named is set for the directory that holds a source. For any other directory, source is the source that it lies in, and below
+	// is its path within that source.
 	named         bool
 	source, below string
-	// listed is the part of its listing that the walk is in.
+	// listed is the part of the directory's listing that the walk is working on.
 	listed posix.Listing
 }
 
-// placeOf returns the source that a name in the directory is or is in, and its path below that.
+// placeOf returns the source that a name in the directory belongs to, and the name's path within that source.
 func (d *localDir) placeOf(name string) (source, below string) {
 	if d.named {
 		return d.pathOf(name), ""
@@ -43,20 +44,21 @@ func (d *localDir) sub(name string) (*localDir, error) {
 	return &localDir{Dir: dir, path: d.pathOf(name), source: source, below: below}, err
 }
 
-// openParent opens the directory that splitLocal returned.
+// openParent opens a directory that pathname.SplitLocal returned.
 func openParent(local *posix.Agent, dir string) (*localDir, error) {
 	opened, err := local.OpenDir(cmp.Or(dir, "."))
 	return &localDir{Dir: opened, path: dir, named: true}, err
 }
 
-// openParentAfresh is openParent for a directory whose files are to be stored. A path that this host has cached could lead to
-// one that another has since replaced.
+// openParentAfresh is like openParent, for a directory whose files are to be stored. It bypasses this host's cache of names, which
+// could lead to a directory that another host has since replaced.
 func openParentAfresh(local *posix.Agent, dir string) (*localDir, error) {
 	opened, err := local.OpenDirAfresh(cmp.Or(dir, "."))
 	return &localDir{Dir: opened, path: dir, named: true}, err
 }
 
-// covered reports whether putting the source that s seems to be within will really reach it, with no link between.
+// covered reports whether the put of s.Within, the source that s seems to lie in, will really reach s, with no symbolic link
+// between.
 func covered(local *posix.Agent, s selection.Source) bool {
 	if s.Within == "" {
 		return false
@@ -79,13 +81,15 @@ func covered(local *posix.Agent, s selection.Source) bool {
 		return false
 	}
 	st, err := holder.Lstat(name)
-	// The other source stores a link as a link, but this one may ask for what is behind it.
+	// The enclosing source stores a link as a link, but s may ask for the directory that the link leads to.
 	return err == nil && (st.Type() != posix.TypeSymlink || !strings.HasSuffix(s.Path, "/") && pathname.OwnName(s.Path) != "")
 }
 
-// locate is splitLocal for the source of a put. A slash after a symbolic link makes it stand for the directory that it leads to.
+// locate is like pathname.SplitLocal, for the source of a put. A symbolic link followed by a slash stands for the directory that it
+// leads to.
 func locate(local *posix.Agent, source string) (dir, name string) {
-	if dir, name = pathname.SplitLocal(source); name != "." && strings.HasSuffix(source, "/") {
+	dir, name = pathname.SplitLocal(source)
+	if name != "." && strings.HasSuffix(source, "/") {
 		if st, err := local.Lstat(dir + name); err == nil && st.Type() == posix.TypeSymlink {
 			return source, "."
 		}
@@ -93,7 +97,7 @@ func locate(local *posix.Agent, source string) (dir, name string) {
 	return dir, name
 }
 
-// LocalName returns the name under which a local path lands in a directory: none for the root.
+// LocalName returns the name that a local path gets in the destination directory. It is empty for the root.
 func LocalName(files *posix.Agent, p string) string {
 	if _, name := pathname.SplitLocal(p); name != "." {
 		return name

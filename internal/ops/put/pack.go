@@ -18,10 +18,10 @@ import (
 	"nlda/stripe"
 )
 
-// bytesPerTask is the most that a reader takes on at a time.
+// bytesPerTask is how many bytes of reads make a full task for a reader.
 const bytesPerTask = 4 << 20
 
-// readsPerTask is the most reads that a reader takes on at a time. Each holds a file open.
+// readsPerTask is the largest number of reads in one task for a reader. Each read holds a file open.
 var readsPerTask = posix.Descriptors(4*localfs.Workers, 32)
 
 // batch is the files that share one stripe, and that are committed together.
@@ -32,22 +32,22 @@ type batch struct {
 	written chan error
 }
 
-// slot is an item's part in a unit: its entry, or one piece of it and a checkpoint.
+// slot is an item's share of a batch: either its final entry, or one piece of it and a checkpoint.
 type slot struct {
 	*item
 	piece *catalog.Piece
 	last  bool
-	// record is the entry or checkpoint to commit, made when the unit is full.
+	// record is the entry or checkpoint to commit. It is made when the batch is full.
 	record *catalog.Entry
 
 	unread  atomic.Int32
 	readErr atomic.Pointer[error]
 }
 
-// ends reports whether this put stores no more of the item.
+// ends reports whether this is the last slot that this put stores of the item.
 func (s *slot) ends() bool { return s.last || s.piece.End == s.until }
 
-// read is a run of a file's bytes, and its place in a unit's stream.
+// read is a run of a file's bytes, and its place in the stream of a batch's stripe.
 type read struct {
 	batch  *batch
 	slot   *slot
@@ -55,23 +55,23 @@ type read struct {
 	at, n  int
 }
 
-// packer is the state of the pack stage. All but dropped belongs to the goroutine that feeds the put.
+// packer is the state of the pack stage. Only the goroutine that feeds the put may use its fields, except for dropped.
 type packer struct {
 	batch     *batch
 	task      []read
 	taskBytes int
 	tasks     chan []read
 	readers   sync.WaitGroup
-	// dropped says that cancelling cost a file its place.
+	// dropped says that a file was left out of its batch because the put was cancelled.
 	dropped atomic.Bool
 }
 
-// add takes over an item, and packs it into as many units as it needs.
+// add takes ownership of an item, and packs it into as many batches as it needs.
 func (p *putter) add(ctx context.Context, it *item) error {
 	if err := p.addImplied(ctx, it.dir); err != nil || p.DryRun {
 		it.release()
 		if err == nil {
-			p.tally.Add(report.Summary{Bytes: it.weight()})
+			p.tally.Add(report.Summary{Bytes: it.estimatedBytes()})
 			p.report(it)
 		}
 		return err
@@ -82,15 +82,17 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		size = 0
 	}
 	for {
-		u, err := p.reserve(ctx, it, min(size-it.next, pack.KeepWhole))
+		b, err := p.reserve(ctx, it, min(size-it.next, pack.KeepWhole))
 		if err != nil {
 			it.release()
 			return err
 		}
 		s := &slot{item: it, last: true}
 		if size > 0 {
-			if s.piece, err = it.cut(ctx, u.stripe.Room()); err != nil {
-				if it.release(); report.IsStop(err) {
+			s.piece, err = it.nextPiece(ctx, b.stripe.Room())
+			if err != nil {
+				it.release()
+				if report.IsStop(err) {
 					return err
 				}
 				p.tally.Fail(it.path(), err)
@@ -98,8 +100,8 @@ func (p *putter) add(ctx context.Context, it *item) error {
 			}
 			s.last = s.piece.End == it.entry.Size
 		}
-		u.place(s)
-		p.startReading(u, s)
+		b.place(s)
+		p.startReading(b, s)
 		if s.last {
 			p.links.add(it)
 		}
@@ -124,20 +126,20 @@ func (p *putter) begin(it *item) {
 	}
 }
 
-// reserve returns a unit in which it has kept room for an item's record, and which has room for some of its data:
-// all of want, unless the unit is new.
+// reserve reserves room for an item's recovery record, and returns the batch that has it. If the current batch cannot also take
+// want bytes of data, reserve flushes it and begins another, which may have room for fewer than want.
 func (p *putter) reserve(ctx context.Context, it *item, want int64) (*batch, error) {
 	record := catalog.RecoveryBound(it.entry)
 	if it.first != nil {
 		record = catalog.RecoveryBound(it.first.entry) + len(it.entry.Name) + catalog.MaxInline*catalog.ExtentBound
 	}
-	if u := p.batch; u != nil {
+	if b := p.batch; b != nil {
 		need := record
-		if len(u.slots) == 0 || u.slots[len(u.slots)-1].dir != it.dir {
+		if len(b.slots) == 0 || b.slots[len(b.slots)-1].dir != it.dir {
 			need += len(it.dir.path)
 		}
-		if u.stripe.Reserve(need, int(want)) {
-			return u, ctx.Err()
+		if b.stripe.Reserve(need, int(want)) {
+			return b, ctx.Err()
 		}
 		if err := p.flush(); err != nil {
 			return nil, err
@@ -153,16 +155,16 @@ func (p *putter) reserve(ctx context.Context, it *item, want int64) (*batch, err
 }
 
 // place adds a slot, whose piece comes next in the stream.
-func (u *batch) place(s *slot) {
-	u.slots = append(u.slots, s)
+func (b *batch) place(s *slot) {
+	b.slots = append(b.slots, s)
 	if piece := s.piece; piece != nil {
-		u.stripe.Place(piece)
+		b.stripe.Place(piece)
 		s.next = piece.End
 	}
 }
 
-// startReading hands a slot's reads to the readers. Small files go in batches, and large ones in parts.
-func (p *putter) startReading(u *batch, s *slot) {
+// startReading hands a slot's reads to the readers. Several small files share one task, and a large file is split among several.
+func (p *putter) startReading(b *batch, s *slot) {
 	if s.file == nil {
 		return
 	}
@@ -171,19 +173,20 @@ func (p *putter) startReading(u *batch, s *slot) {
 		at := s.piece.At
 		for _, x := range s.piece.Extents {
 			for done := 0; done < int(x.Length); done += bytesPerTask {
-				reads = append(reads, read{u, s, x.Offset + int64(done), at + done, min(bytesPerTask, int(x.Length)-done)})
+				reads = append(reads, read{b, s, x.Offset + int64(done), at + done, min(bytesPerTask, int(x.Length)-done)})
 			}
 			at += int(x.Length)
 		}
 	}
-	if len(reads) == 0 { // there is still the check that it has not changed
-		reads = []read{{batch: u, slot: s}}
+	if len(reads) == 0 { // an empty read still leads to the check that the file has not changed
+		reads = []read{{batch: b, slot: s}}
 	}
 	s.unread.Store(int32(len(reads)))
-	u.reading.Add(1)
+	b.reading.Add(1)
 	for _, r := range reads {
 		p.task = append(p.task, r)
-		if p.taskBytes += r.n; p.taskBytes >= bytesPerTask || len(p.task) == readsPerTask {
+		p.taskBytes += r.n
+		if p.taskBytes >= bytesPerTask || len(p.task) == readsPerTask {
 			p.dispatch()
 		}
 	}
@@ -224,10 +227,11 @@ func (p *putter) stopReaders() {
 }
 
 // finishReading decides whether what was read of a file can be trusted, and hashes it.
-func (s *slot) finishReading(ctx context.Context, u *batch) {
+func (s *slot) finishReading(ctx context.Context, b *batch) {
 	s.err = s.checkUnchanged()
 	if err := s.readErr.Load(); err != nil && s.err == nil {
-		if s.err = *err; errors.Is(s.err, io.ErrUnexpectedEOF) {
+		s.err = *err
+		if errors.Is(s.err, io.ErrUnexpectedEOF) {
 			s.err = errors.New("it is shorter than its size says")
 		}
 	}
@@ -235,16 +239,16 @@ func (s *slot) finishReading(ctx context.Context, u *batch) {
 		s.release()
 	}
 	if s.err == nil {
-		s.err = s.hashPiece(ctx, u)
+		s.err = s.hashPiece(ctx, b)
 	}
 }
 
-func (s *slot) hashPiece(ctx context.Context, u *batch) error {
+func (s *slot) hashPiece(ctx context.Context, b *batch) error {
 	if s.hash == nil || s.piece == nil {
 		return nil
 	}
 	out := extent.NewStreamer(s.hash, s.piece.Start)
-	err := extent.EachSpan(u.stripe.Buffer(), s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
+	err := extent.EachSpan(b.stripe.Buffer(), s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
 		return out.Write(ctx, offset, spans)
 	})
 	if err != nil {
@@ -253,19 +257,19 @@ func (s *slot) hashPiece(ctx context.Context, u *batch) error {
 	return out.Write(ctx, s.piece.End, nil)
 }
 
-// flush ends the unit that is being filled, if any, and passes it on.
+// flush ends the batch that is being filled, if there is one, and passes it to the commit stage.
 func (p *putter) flush() error {
-	u := p.batch
-	if u == nil {
+	b := p.batch
+	if b == nil {
 		return nil
 	}
 	p.batch = nil
 	p.dispatch()
-	u.reading.Wait()
+	b.reading.Wait()
 
 	var trailer catalog.Trailer
-	good := u.slots[:0]
-	for _, s := range u.slots {
+	good := b.slots[:0]
+	for _, s := range b.slots {
 		if s.first != nil {
 			s.err = s.first.err
 		}
@@ -275,28 +279,28 @@ func (p *putter) flush() error {
 		case s.err != nil:
 			p.tally.Fail(s.path(), s.err)
 		default:
-			trailer.Add(s.describe(u.stripe.ID()))
+			trailer.Add(s.describe(b.stripe.ID()))
 			good = append(good, s)
 			continue
 		}
 		if s.piece != nil {
-			u.stripe.Zero(s.piece.At, s.piece.Length())
+			b.stripe.Zero(s.piece.At, s.piece.Length())
 		}
 	}
-	u.slots = good
+	b.slots = good
 	err := p.links.settle()
 	if err == nil && len(good) > 0 {
-		err = u.stripe.Finish(&trailer)
+		err = b.stripe.Finish(&trailer)
 	}
 	if err != nil || len(good) == 0 {
-		u.stripe.Release()
+		b.stripe.Release()
 		return err
 	}
-	p.submit(u)
+	p.submit(b)
 	return nil
 }
 
-// describe makes the slot's record, and returns its copy for the stripe.
+// describe makes the slot's entry or checkpoint, and returns the recovery record for it.
 func (s *slot) describe(origin stripe.ID) catalog.Recovery {
 	e := s.entry
 	if s.first != nil {

@@ -1,4 +1,4 @@
-// Package put stores local files and streams in the archive. Each stage of its pipeline has a file, which putter lists.
+// Package put stores local files and streams in the archive. A put is a pipeline, whose stages the comment on putter describes.
 package put
 
 import (
@@ -41,7 +41,7 @@ type Archive interface {
 	Change(ctx context.Context, silent bool, do func() error) error
 }
 
-// Options changes how files are stored.
+// Options changes how a put stores files.
 type Options struct {
 	selection.Selection
 	report.Watch
@@ -53,11 +53,11 @@ type Options struct {
 	Force bool
 }
 
-// A put is a pipeline. Each stage has its own file:
+// putter runs one put, as a pipeline. Each stage has its own file:
 //
-//	walk     list directories, look their names up in the catalog, skip what is unchanged, open the rest
-//	pack     give each file its place in a unit, the stream of one stripe, and have readers fill it
-//	commit   seal, code and write units side by side; then commit their entries, in order
+//	walk     list directories, look their names up in the catalog, skip what is unchanged, and open the rest
+//	pack     give each file its place in a batch, which shares one stripe, and have readers fill the stripe's stream
+//	commit   seal, code and write the batches' stripes in parallel, and then commit their entries in order
 type putter struct {
 	archive Archive
 	Options
@@ -66,25 +66,26 @@ type putter struct {
 	filter  *selection.Filter
 	hashing bool
 	version catalog.Version
-	// writer is the lease that tells a collector to spare this put's stripes. It is claimed for the first.
+	// writer is the id of the lease that tells gc to spare this put's stripes. The lease is taken before the first stripe is
+	// written.
 	writer catalog.ID
 	lease  *catalog.Writer
 
 	packer
 	committer
-	dirsOfPlan int64    // directories on the way to the sources that an earlier step of the job has made
-	planner    *planner // while a job is planned
+	dirsOfPlan int64    // counts the directories on the way to the sources that an earlier step of the job made
+	planner    *planner // set only while a job is being planned
 	links      linkTable
 	prober     *inventory.Prober
 	root       *archiveDir
-	trail      []*archiveDir        // the directories on the way to the last source
+	lastPath   []*archiveDir        // the directories on the way to the last source
 	own        map[posix.Inode]bool // the archive's own directories
 }
 
-// Run stores local files and trees in the directory dest, which it makes if need be. When it returns nil, all of them
-// are durable. Calling it again skips what is stored and unchanged, and continues a large file where it stopped.
-// A source that is a symbolic link is stored as one, unless its path ends in a slash.
-// If ctx is cancelled, it commits what it has read, and returns ErrUnavailable.
+// Run stores local files and trees in the directory dest, which it makes if necessary. When it returns nil, all of them are
+// durable. Calling it again skips what is stored and unchanged, and continues a large file where it stopped. A source that is a
+// symbolic link is stored as a link, unless its path ends in a slash. If ctx is cancelled, Run commits what it has read, and
+// returns fault.Unavailable.
 func Run(ctx context.Context, a Archive, sources []string, dest string, opts Options) (report.Summary, error) {
 	return runSources(ctx, a, jobStep{}, sources, dest, opts)
 }
@@ -133,8 +134,11 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 	})
 }
 
-// runAsChange is runPut as a change to the archive. Of a job's steps, only the last acknowledges anything.
-func runAsChange(ctx context.Context, a Archive, step jobStep, opts Options, feed func(context.Context, *putter) error) (summary report.Summary, err error) {
+// feeder is the first stage of a put. It adds items to the pipeline.
+type feeder func(context.Context, *putter) error
+
+// runAsChange calls runPipeline within Archive.Change. Of a job's steps, only the last acknowledges the change.
+func runAsChange(ctx context.Context, a Archive, step jobStep, opts Options, feed feeder) (summary report.Summary, err error) {
 	err = a.Change(ctx, opts.DryRun || !step.role.Reports(), func() (err error) {
 		summary, err = runPipeline(ctx, a, step, opts, feed)
 		return err
@@ -142,8 +146,8 @@ func runAsChange(ctx context.Context, a Archive, step jobStep, opts Options, fee
 	return summary, err
 }
 
-// runPipeline runs the pipeline behind feed, which is its first stage.
-func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, feed func(context.Context, *putter) error) (report.Summary, error) {
+// runPipeline runs the pipeline, with feed as its first stage.
+func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, feed feeder) (report.Summary, error) {
 	watch := opts.Watch
 	if step.role.Reports() && !opts.DryRun {
 		watch = report.CountFiles(a.Metrics(), metrics.Put, watch)
@@ -159,7 +163,8 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 		p.hashing = *opts.SHA256
 	}
 
-	// Cancelling ctx stops the feeding at once, and the rest after a grace time. A failure of the rest stops all.
+	// Cancelling ctx stops the first stage at once, and the later stages after a grace time. A failure in a later stage stops them
+	// all.
 	draining, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	feeding, stop := context.WithCancel(ctx)
@@ -181,13 +186,15 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 	}
 	p.stopReaders()
 	failure := p.stopCommitter()
-	if err = cmp.Or(failure, err); p.lease != nil {
-		p.lease.Release(!p.unsure)
+	err = cmp.Or(failure, err)
+	if p.lease != nil {
+		p.lease.Release(!p.commitInDoubt)
 	}
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()
 	}
-	// A put that is no job makes the directories on the way only if something goes in them, and a job must count alike.
+	// An ordinary put makes the directories on the way to its sources only if something goes in them. A job counts them by the same
+	// rule.
 	if s := p.tally.Summary(); s.Files+s.Dirs+s.Skipped > 0 {
 		p.tally.Add(report.Summary{Dirs: p.dirsOfPlan})
 	}

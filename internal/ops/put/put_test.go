@@ -34,7 +34,7 @@ func TestMain(m *testing.M) { archivetest.Main(m) }
 
 func TestStreams(t *testing.T) {
 	s := archivetest.New(t, archivetest.Small, 6)
-	// Around the size that just fills the first stripe.
+	// The sizes tested are around the one that just fills the first stripe.
 	fits := archivetest.Small.Full().Capacity() - catalog.FooterSize - catalog.RecoveryBound(&catalog.Entry{Name: "f"}) - len("/") - catalog.ExtentBound
 	for _, size := range []int{0, 1, fits, fits + 1, 2_500_000} {
 		data := treetest.Bytes("stream", size)
@@ -126,7 +126,7 @@ func TestPutWithDisksOut(t *testing.T) {
 	}
 	s.RoundTrip()
 
-	// This one goes while the process still takes it to be up.
+	// This disk disappears while the process still believes that it is up.
 	treetest.Must(t, os.Remove(s.At("archive/disks/004/label")))
 	s.Write("src/g", 15_000)
 	before := s.LocalFiles("archive/disks")

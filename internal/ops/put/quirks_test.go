@@ -25,7 +25,7 @@ import (
 	"nlda/internal/stripes/stripeio"
 )
 
-// sparse makes a file that is a hole but for some random bytes at each offset.
+// sparse makes a file that is all holes, except for some random bytes at each offset.
 func sparse(s *archivetest.Site, name string, size int64, length int, offsets ...int64) {
 	s.T.Helper()
 	treetest.Write(s.T, s.At(name), nil)
@@ -84,7 +84,7 @@ func TestFalseHolesAreRead(t *testing.T) {
 	}
 }
 
-// Release 1 stored such a file, or the start of one, with zeros for the data that it was not told of.
+// Release 1 stored zeros for any data that the file system reported as a hole, in whole files and in checkpoints.
 func TestFalseHolesOfAnEarlierPutAreNotKept(t *testing.T) {
 	for _, unfinished := range []bool{false, true} {
 		s := archivetest.New(t, archivetest.Small, 6)
@@ -127,7 +127,7 @@ func TestHonestHolesAreNotRead(t *testing.T) {
 		t.Errorf("%d bytes were read", read)
 	}
 
-	// Reading all of this one would take longer than the tests are given.
+	// Reading all of this file would take longer than the tests' time limit.
 	sparse(s, "local/f", 1<<40, 4096, 1<<39)
 	f, err := os.OpenFile(s.At("local/f"), os.O_WRONLY, 0)
 	treetest.Must(t, err)
@@ -161,7 +161,7 @@ func TestCachesAreNotBelieved(t *testing.T) {
 	}
 }
 
-// A name that this host has cached can lead to a file that has another name by now, or to nothing though there is a file.
+// A name that this host has cached can lead to a file that has since been renamed, or to nothing although a file exists.
 func TestACachedNameIsNotBelieved(t *testing.T) {
 	for _, source := range []string{"pfs/run", "pfs/run/sub/log"} {
 		for _, rotated := range []string{"run/sub/log", "run/sub"} {

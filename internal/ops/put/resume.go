@@ -17,7 +17,7 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 	if p.DryRun || !p.unchanged(it, old) {
 		return nil
 	}
-	// Its version would sort before that of the file that it is to replace.
+	// The checkpoint is not used if its version would sort before that of the file that it is to replace.
 	if there := it.found.Entry; there != nil && bytes.Compare(old.Version[:], there.Version[:]) < 0 {
 		return nil
 	}
@@ -26,7 +26,7 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 		return err
 	}
 	if p.hashing && it.restoreHash(old.Progress.Hash) != nil {
-		return nil //nolint:nilerr // starting again is always right
+		return nil //nolint:nilerr // it is always safe to store the file from its start
 	}
 	list, err := p.archive.Catalog().Fork(ctx, chain...)
 	if errors.Is(err, fault.Lost) {
@@ -49,15 +49,16 @@ func (p *putter) resume(ctx context.Context, it *item) error {
 	return nil
 }
 
-// chain returns a checkpoint and the parts that follow on from it, as far as there is no doubt about them.
+// chain returns a checkpoint and the parts that follow it without a gap. It stops before the first that cannot be relied on.
 func (p *putter) chain(ctx context.Context, it *item, checkpoint *catalog.Entry) (chain []*catalog.Entry, err error) {
 	for link := checkpoint; link != nil; {
 		if !p.step.stored(link) {
-			if doubt, err := p.reasonToStoreAgain(ctx, it, link); err != nil || doubt != "" {
+			if reason, err := p.reasonToStoreAgain(ctx, it, link); err != nil || reason != "" {
 				return chain, err
 			}
 		}
-		if chain = append(chain, link); p.hashing { // a hash cannot skip a range
+		chain = append(chain, link)
+		if p.hashing { // a hash cannot skip a range
 			break
 		}
 		if link, err = p.archive.Catalog().Part(ctx, checkpoint, link.Progress.End); err != nil {

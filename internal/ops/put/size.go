@@ -13,16 +13,16 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// sizeAfter spares a short put the second walk.
+// sizeAfter is how long the sizer waits before it enters a directory, so that a short put is spared the second walk.
 const sizeAfter = time.Second
 
-// sizer walks the sources a second time, beside the put, to give its meter a total. It ignores all errors: the put
-// meets them too.
+// sizer walks the sources a second time, alongside the put, to give the put's meter a total. It ignores all errors, since the put
+// meets and reports them too.
 type sizer struct {
 	local   *posix.Agent
 	meter   *report.Meter
-	paths   *spill.Sorter // its own copy, since a sorter has one reader
-	pause   func()        // before the first directory
+	paths   *spill.Sorter // a copy of the sources' paths, since a sorter can have only one reader
+	pause   func()        // waits for sizeAfter, the first time that it is called
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
@@ -74,7 +74,7 @@ func (z *sizer) measure(ctx context.Context, in *localDir, names []string, exclu
 		if st.Err != nil || exclude.Excludes(source, below, st.Type() == posix.TypeDir) {
 			continue
 		}
-		report.WriterOf(z.meter).AdjustTotal(weight(st.Stat))
+		report.WriterOf(z.meter).AdjustTotal(estimatedBytes(st.Stat))
 		if st.Type() == posix.TypeDir {
 			z.measureDir(ctx, in, names[i], exclude)
 		}

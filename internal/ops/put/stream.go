@@ -20,13 +20,13 @@ import (
 
 const (
 	streamChunk = 1 << 20
-	// signalTime covers the gap between a signal killing the program that feeds a pipe, which looks like the end of
-	// the data, and the same signal cancelling the put.
+	// signalTime is how long a put waits after the end of its stream. A signal that kills the program feeding a pipe looks like the
+	// end of the data, and the wait gives the same signal time to cancel the put.
 	signalTime = 100 * time.Millisecond
 )
 
-// Stream stores all that r gives as the file dest. The file appears only if r ends cleanly, and a stream cannot be
-// resumed. After cancelling, one Read of r may still be under way. Of the options, Selection does not apply.
+// Stream stores everything read from r as the file dest. The file appears only if r ends cleanly, and a stream cannot be resumed.
+// After ctx is cancelled, one Read of r may still be under way. Options.Selection does not apply.
 func Stream(ctx context.Context, a Archive, r io.Reader, dest string, opts Options) (report.Summary, error) {
 	dest, err := pathname.Clean(dest)
 	if err != nil {
@@ -46,10 +46,12 @@ func Stream(ctx context.Context, a Archive, r io.Reader, dest string, opts Optio
 			return err
 		}
 		it.found = found[0]
-		if err := cmp.Or(dir.mayPut(it.found.Entry), catalog.Conflict(it.found.Entry, it.entry.Mode)); err != nil {
+		denied := dir.mayPut(it.found.Entry)
+		conflict := catalog.Conflict(it.found.Entry, it.entry.Mode)
+		if err := cmp.Or(denied, conflict); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
 		}
-		if err := p.admit(ctx, it); err != nil {
+		if err := p.chargeQuota(ctx, it); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
 		}
 		if p.DryRun {
@@ -58,19 +60,19 @@ func Stream(ctx context.Context, a Archive, r io.Reader, dest string, opts Optio
 		if err := p.addImplied(ctx, dir); err != nil {
 			return err
 		}
-		return p.addStream(ctx, it, newPump(ctx, r, signalTime))
+		return p.addStream(ctx, it, newReadAhead(ctx, r, signalTime))
 	})
 }
 
-// addStream is add for data of unknown length.
-func (p *putter) addStream(ctx context.Context, it *item, in *pump) error {
+// addStream is like add, for data of unknown length.
+func (p *putter) addStream(ctx context.Context, it *item, in *readAhead) error {
 	p.begin(it)
 	for {
-		u, err := p.reserve(ctx, it, pack.KeepWhole)
+		b, err := p.reserve(ctx, it, pack.KeepWhole)
 		if err != nil {
 			return err
 		}
-		n, ended, err := in.fill(ctx, u.stripe.Buffer().Spans(nil, u.stripe.DataSize(), u.stripe.Room()-catalog.ExtentBound), p.tally.Meter())
+		n, ended, err := in.fill(ctx, b.stripe.Buffer().Spans(nil, b.stripe.DataSize(), b.stripe.Room()-catalog.ExtentBound), p.tally.Meter())
 		if err == nil {
 			err = it.dir.allowance.Charge(ctx, p.archive.Catalog(), 0, int64(n))
 		}
@@ -83,25 +85,25 @@ func (p *putter) addStream(ctx context.Context, it *item, in *pump) error {
 			s.piece = &catalog.Piece{Start: it.next, End: it.entry.Size, Extents: []catalog.Extent{{Offset: it.next, Length: int64(n)}}}
 		}
 		it.entry.MTime = catalog.TimeOf(time.Now())
-		u.place(s)
-		it.err = s.hashPiece(ctx, u)
+		b.place(s)
+		it.err = s.hashPiece(ctx, b)
 		if err := p.flush(); err != nil || ended || it.err != nil {
 			return err
 		}
 	}
 }
 
-// pump reads a stream ahead, on a goroutine of its own because a Read cannot be cancelled.
-type pump struct {
+// readAhead reads a stream ahead of the put. It does so on a goroutine of its own, because a Read cannot be cancelled.
+type readAhead struct {
 	full, empty chan []byte
-	err         error // why full was closed
+	err         error // the reason why full was closed
 	chunk, rest []byte
-	linger      time.Duration // after the end, for a cancelling that may be on its way
+	linger      time.Duration // how long to wait after the end, in case the put is about to be cancelled
 }
 
-func newPump(ctx context.Context, r io.Reader, linger time.Duration) *pump {
+func newReadAhead(ctx context.Context, r io.Reader, linger time.Duration) *readAhead {
 	const chunks = 4
-	in := &pump{linger: linger, full: make(chan []byte, chunks), empty: make(chan []byte, chunks)}
+	in := &readAhead{linger: linger, full: make(chan []byte, chunks), empty: make(chan []byte, chunks)}
 	for range chunks {
 		in.empty <- make([]byte, streamChunk)
 	}
@@ -112,7 +114,7 @@ func newPump(ctx context.Context, r io.Reader, linger time.Duration) *pump {
 			case <-ctx.Done():
 				in.err = ctx.Err()
 			case chunk := <-in.empty:
-				// Not io.ReadFull, which would pass off a reader's own ErrUnexpectedEOF as the end.
+				// io.ReadFull is not used, since a reader's own io.ErrUnexpectedEOF would then look like the end of the stream.
 				n := 0
 				for n < len(chunk) && in.err == nil {
 					var got int
@@ -127,7 +129,7 @@ func newPump(ctx context.Context, r io.Reader, linger time.Duration) *pump {
 }
 
 // more waits until there is data in rest, or the stream has ended.
-func (in *pump) more(ctx context.Context) (bool, error) {
+func (in *readAhead) more(ctx context.Context) (bool, error) {
 	for len(in.rest) == 0 {
 		if in.chunk != nil {
 			in.empty <- in.chunk[:cap(in.chunk)]
@@ -150,8 +152,8 @@ func (in *pump) more(ctx context.Context) (bool, error) {
 	return true, nil
 }
 
-// fill copies the stream into spans, and says whether that was the last of it.
-func (in *pump) fill(ctx context.Context, spans [][]byte, meter report.MeterWriter) (n int, ended bool, err error) {
+// fill copies the stream into spans, and reports whether the stream has ended.
+func (in *readAhead) fill(ctx context.Context, spans [][]byte, meter report.MeterWriter) (n int, ended bool, err error) {
 	for {
 		if more, err := in.more(ctx); !more || len(spans) == 0 {
 			return n, !more, err
@@ -159,20 +161,21 @@ func (in *pump) fill(ctx context.Context, spans [][]byte, meter report.MeterWrit
 		copied := copy(spans[0], in.rest)
 		n, in.rest = n+copied, in.rest[copied:]
 		meter.AddBytes(int64(copied))
-		if spans[0] = spans[0][copied:]; len(spans[0]) == 0 {
+		spans[0] = spans[0][copied:]
+		if len(spans[0]) == 0 {
 			spans = spans[1:]
 		}
 	}
 }
 
-// SystemFile stores all that r gives in the system directory, which has the snapshots, in place of what the caller has found under
-// that name. It does not check or acknowledge the catalog's revision, which is left to the caller.
+// SystemFile stores everything read from r in the system directory, where the snapshots are. The file replaces found, which is what
+// the caller has looked up under that name. The caller must check and acknowledge the catalog's revision itself.
 func SystemFile(ctx context.Context, a Archive, r io.Reader, name string, xattrs map[string][]byte, found catalog.Found) error {
 	_, err := runPipeline(ctx, a, jobStep{}, Options{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
 		dir := &archiveDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0), user: p.archive.User()}
 		it := &item{dir: dir, found: found, entry: a.User().NewEntry(tree.SystemPlace().Entry, name, posix.TypeFile|0o600)}
 		it.entry.Xattrs = xattrs
-		return p.addStream(ctx, it, newPump(ctx, r, 0))
+		return p.addStream(ctx, it, newReadAhead(ctx, r, 0))
 	})
 	return err
 }

@@ -7,7 +7,7 @@ import (
 	"nlda/internal/core/localfs"
 )
 
-// reasonToStoreAgain says why what an earlier put has stored of an unchanged file cannot be relied on, if so.
+// reasonToStoreAgain returns the reason why an earlier put's copy of an unchanged file cannot be relied on, or "" if it can.
 func (p *putter) reasonToStoreAgain(ctx context.Context, it *item, old *catalog.Entry) (string, error) {
 	if ok, err := p.prober.Readable(ctx, old); err != nil || !ok {
 		return "cannot be read at present", err
@@ -18,15 +18,16 @@ func (p *putter) reasonToStoreAgain(ctx context.Context, it *item, old *catalog.
 	return "", nil
 }
 
-// holesAreZeros reports whether the local file has only zeros where an entry or a checkpoint of it has holes. An earlier put may
-// have believed a file system that passed over data. It looks only if the file has more blocks than were stored.
+// holesAreZeros reports whether the local file has only zeros where its entry or checkpoint has holes. An earlier put may have
+// believed a file system that reported data as a hole. For a finished entry, the file is read only if it has more bytes allocated
+// than were stored.
 func (p *putter) holesAreZeros(ctx context.Context, it *item, old *catalog.Entry) (bool, error) {
 	if old.Holes == 0 || old.Progress == nil && it.stat.Allocated <= old.Size-old.Holes {
 		return true, nil
 	}
 	file, err := it.local.Open(it.name)
 	if err != nil {
-		return false, nil // storing it again meets the same error, and names it
+		return false, nil // storing the file again meets the same error, and reports it
 	}
 	defer file.Release()
 	file.DropCache(it.stat)

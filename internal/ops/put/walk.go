@@ -19,7 +19,7 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// walkSources puts the sources. Neighbours in one directory go together, so that a long list is looked up in batches.
+// walkSources puts the sources. Consecutive sources in one directory are handled together, so that a long list needs few lookups.
 func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
 	var from, to string
 	var local, as []string
@@ -36,7 +36,8 @@ func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest s
 		}
 		target, err := pathname.Clean(pathname.Join(dest, src.Target))
 		if err != nil {
-			p.tally.Fail(src.Path, errors.New(err.Error())) // of this source only, not of the request
+			// The error's kind is dropped, since it concerns only this source and not the whole request.
+			p.tally.Fail(src.Path, errors.New(err.Error()))
 			continue
 		}
 		dir, name := locate(p.archive.Files(), src.Path)
@@ -81,7 +82,8 @@ func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []
 	return p.walkNames(ctx, parent, dir, local, as)
 }
 
-// originals returns, with Parents, the local directories that the last directories on the way to a source are copies of.
+// originals returns the local directories on the way to a source, if the option Parents is set. The last directories on the way to
+// its target are copies of them.
 func (p *putter) originals(source string) (paths []string) {
 	for dir := filepath.Dir(filepath.Clean(source)); p.Parents && dir != "." && dir != "/"; dir = filepath.Dir(dir) {
 		paths = append(paths, dir)
@@ -90,7 +92,7 @@ func (p *putter) originals(source string) (paths []string) {
 	return paths
 }
 
-// walkIntoRoot puts what is in a local directory straight into the root, which has no attributes to take.
+// walkIntoRoot puts the contents of a local directory straight into the root, which takes no attributes from it.
 func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 	parent, err := openParentAfresh(p.archive.Files(), from)
 	var local *localDir
@@ -114,8 +116,8 @@ func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
 	return p.walkDir(ctx, local, st, root)
 }
 
-// walkDir puts what is in a directory that was as st says. If its names change before all below it is done, a file
-// may have been missed, which must not pass for success.
+// walkDir puts the contents of a directory, whose stat before the walk was st. If the directory changes before everything below it
+// is done, a file may have been missed, so that is reported as a failure.
 func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, dir *archiveDir) error {
 	st.Settle()
 	local.DropCache(st)
@@ -124,7 +126,8 @@ func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, di
 		names := listed.Names
 		if err != nil || len(names) == 0 {
 			now, statErr := local.Stat()
-			if err = cmp.Or(err, statErr); err == nil && !st.Same(now) {
+			err = cmp.Or(err, statErr)
+			if err == nil && !st.Same(now) {
 				err = errors.New("the directory changed while it was being read, so a file may have been missed")
 			}
 			if err != nil {
@@ -133,7 +136,8 @@ func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, di
 			return nil
 		}
 		local.listed = listed
-		slices.Sort(names) // so that what is recalled together, by a glob, tends to lie together
+		// Sorting tends to put files that a glob recalls together in the same stripe.
+		slices.Sort(names)
 		if err := p.walkNames(ctx, local, dir, names, names); err != nil {
 			return err
 		}
@@ -154,7 +158,8 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *archiveDir
 		}
 		p.inspectAll(items, as[start:])
 		for _, it := range items {
-			switch err = cmp.Or(err, ctx.Err()); {
+			err = cmp.Or(err, ctx.Err())
+			switch {
 			case err != nil || it.excluded:
 				it.release()
 			case it.err != nil && local.named:
@@ -181,7 +186,8 @@ func (p *putter) walkNames(ctx context.Context, local *localDir, dir *archiveDir
 	return nil
 }
 
-// lstat describes some files of a directory. A unit of a job spares itself the doubt about cached names, since the last step has it.
+// lstat returns the stats of some files in a directory. A unit of a job trusts this host's cache of names, since the last step
+// checks every file again without it.
 func (p *putter) lstat(local *localDir, names []string) []posix.Found {
 	if p.step.role == units.InUnit {
 		return local.LstatAll(names)
@@ -197,7 +203,8 @@ func (p *putter) inspectAll(items []*item, as []string) {
 		if !p.inspect(it, as[i]) {
 			continue
 		}
-		if wanted = append(wanted, it); it.entry.Type() == posix.TypeFile {
+		wanted = append(wanted, it)
+		if it.entry.Type() == posix.TypeFile {
 			it.stat.Settle()
 			regular, names = append(regular, it), append(names, it.name)
 		}
@@ -208,7 +215,7 @@ func (p *putter) inspectAll(items []*item, as []string) {
 	parallel.For(len(wanted), localfs.Workers, func(i int) { wanted[i].err = wanted[i].load() })
 }
 
-// inspect reports whether a file is to be loaded.
+// inspect makes an item's entry and checks it. It reports whether the file is to be loaded.
 func (p *putter) inspect(it *item, as string) bool {
 	source, below := it.local.placeOf(it.name)
 	it.excluded = p.filter.LeavesOut(source, below, it.stat.Type() == posix.TypeDir)
@@ -219,7 +226,9 @@ func (p *putter) inspect(it *item, as string) bool {
 	if pathname.Depth(it.dir.path) >= catalog.MaxDepth {
 		it.err = pathname.ErrTooDeep
 	}
-	it.err = cmp.Or(it.err, catalog.CheckName(as), catalog.Conflict(it.found.Entry, it.stat.Mode))
+	badName := catalog.CheckName(as)
+	conflict := catalog.Conflict(it.found.Entry, it.stat.Mode)
+	it.err = cmp.Or(it.err, badName, conflict)
 	if it.err != nil || it.entry.IsDir() || p.unchanged(it, it.found.Entry) {
 		return false
 	}
@@ -228,7 +237,7 @@ func (p *putter) inspect(it *item, as string) bool {
 }
 
 func (p *putter) putDir(ctx context.Context, it *item) error {
-	if p.step.role == units.InUnit { // it was a file when the unit was planned
+	if p.step.role == units.InUnit { // the directory was a file when the unit was planned
 		return nil
 	}
 	old := it.found.Entry
@@ -263,7 +272,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	}
 	dir := it.child()
 	switch {
-	case old != nil && !p.archive.User().Owns(old): // it keeps its own attributes
+	case old != nil && !p.archive.User().Owns(old): // another user's directory keeps its attributes
 	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
 		if err := p.add(ctx, it); err != nil {
 			return err
@@ -274,7 +283,7 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	return p.walkDir(ctx, local, it.stat, dir)
 }
 
-// isOwn reports whether a directory is one that this put writes to. Reading it could go on for ever.
+// isOwn reports whether a local directory is one of the archive's own, which this put writes to. Storing it might never end.
 func (p *putter) isOwn(dir posix.Inode) bool {
 	if p.own == nil {
 		p.own = map[posix.Inode]bool{}
