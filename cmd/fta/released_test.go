@@ -41,10 +41,10 @@ func (s shell) adoptJobs() {
 		order, err := jobs.OrderRow(c, job.ID).Read(ctx)
 		must(s.t, err)
 		order.Dir = s.dir
-		for i, then := range order.Dirs {
+		for i, then := range order.Sightings {
 			now, err := posix.Self.Identify(s.at(then.Path))
 			must(s.t, err)
-			order.Dirs[i] = jobs.DirIdentityOf(now)
+			order.Sightings[i] = jobs.DirIdentityOf(now)
 		}
 		must(s.t, jobs.OrderRow(c, job.ID).Write(ctx, order))
 	}

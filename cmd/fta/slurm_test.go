@@ -87,7 +87,7 @@ func TestAtASite(t *testing.T) {
 	s.byDirective(t)
 	s.start("--bwlimit=250K")
 	s.stopping(t)
-	s.gang(t)
+	s.sharedJob(t)
 	root.run(0, "admin", "check")
 	if found := root.sh("find . " + slurm + " -name hacked"); found != "" {
 		t.Errorf("a shell has read a path: %s", found)
@@ -172,8 +172,8 @@ func (s *batchSite) stopping(t *testing.T) {
 	a.run(0, "verify", "/alice/requeued/large", "--against", "input/large")
 }
 
-// gang has two slow daemons share one file. One is killed, and one is frozen until a third has ended the job.
-func (s *batchSite) gang(t *testing.T) {
+// sharedJob has two slow daemons share one file. One is killed, and one is frozen until a third has ended the job.
+func (s *batchSite) sharedJob(t *testing.T) {
 	for _, args := range [][]string{{"put", "input/large", "/alice/gang"}, {"get", "/alice/gang/large", "gang"}} {
 		s.start("--bwlimit=150K")
 		s.daemons["n3"].drain()

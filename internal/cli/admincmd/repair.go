@@ -54,8 +54,8 @@ Several can run at once, on any hosts: they share the work, and take over from o
 	r.AddDryRunFlag(cmd)
 	cmd.Flags().BoolVar(&opts.All, "all", false, "repair every defect")
 	cmd.Flags().IntVar(&opts.Threshold, "threshold", 0, "repair at `N` defects (default: as in the config, or three quarters of the parity)")
-	cmd.Flags().BoolVar(&keepRunning, "watch", false, "keep running, as the coordinator")
-	cmd.Flags().Var(&every, "interval", "with --watch, the time between sweeps")
+	cmd.Flags().BoolVar(&keepRunning, "watch", false, "keep running, and repair again at each interval")
+	cmd.Flags().Var(&every, "interval", "with --watch, the time between passes")
 	cmd.MarkFlagsMutuallyExclusive("all", "threshold")
 	cmd.MarkFlagsMutuallyExclusive("watch", "dry-run")
 	// Each run opens the archive anew, and so sees new disks and keys.

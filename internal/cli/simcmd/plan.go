@@ -51,7 +51,7 @@ anything in a tenancy is within the target. It also lists some that have more pa
 	flags.IntVar(&goal.HostLosses, "host-losses", 1, "a sound stripe must survive the loss of any `N` hosts")
 	flags.IntVar(&goal.MaxShards, "max-shards", defaults.DataShards+defaults.ParityShards, "at most `N` shards in a stripe")
 	flags.Var(&goal.Bandwidth, "bandwidth", "how much data is to be put in a second")
-	flags.Var(&goal.FTABandwidth, "fta-bandwidth", "how much one FTA moves to or from the disks in a second")
+	flags.Var(&goal.FTABandwidth, "fta-bandwidth", "how much one mover moves to or from the disks in a second")
 	seedFlag(cmd, &goal.Seed)
 	return simulator(a, cmd, func(ctx context.Context) (simReport, error) {
 		if err := finishSite(); err != nil {

@@ -38,7 +38,7 @@ func siteFlags(cmd *cobra.Command) (site *durability.Site, finishSite func() err
 	flags.Var(&site.ScrubInterval, "scrub-interval", "the time between scrubs of a stripe, or 0 for none")
 	flags.Float64Var(&site.ReadRate, "read-rate", 0, "each stripe is read, and so healed, `N` times a year")
 	flags.Var(&site.RepairBandwidth, "repair-bandwidth", "how much repair reads and writes in a second")
-	flags.Var(&site.SweepTime, "sweep-time", "how long a sweep over the stripe records takes, with the pause after it")
+	flags.Var(&site.SweepTime, "sweep-time", "how long a repair pass over the stripe records takes, with the pause after it")
 	cmd.MarkFlagsRequiredTogether("weibull-shape", "weibull-scale")
 	cmd.MarkFlagsMutuallyExclusive("annual-failure-rate", "weibull-shape")
 	return site, func() error {

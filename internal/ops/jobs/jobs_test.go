@@ -118,7 +118,7 @@ func (f *freezer) hook(step int, _ string) error {
 
 // A daemon freezes or dies at some store operation, and another finishes the job. The user then changes the result, and the first
 // daemon must not undo that change.
-func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
+func TestADaemonIsLostAtManyStepsOfAJob(t *testing.T) {
 	places := 30
 	if testing.Short() {
 		places = 4
@@ -126,14 +126,14 @@ func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
 	for _, way := range []string{"put", "get"} {
 		all := &freezer{n: math.MaxInt, thawed: make(chan struct{})}
 		// In this site, the daemon does not add store operations by renewing its lease.
-		loseAMover(t, way, archivetest.NewForJobs(t), all)
+		loseADaemon(t, way, archivetest.NewForJobs(t), all)
 		for i := range places {
 			f := &freezer{n: 8 + int(all.steps.Load())*(2*i+1)/(2*places), crash: i%3 == 2, frozen: make(chan struct{}), thawed: make(chan struct{})}
 			t.Run(fmt.Sprint(way, "/", i), func(t *testing.T) {
 				t.Parallel()
 				// A daemon also uses the stores while it waits, so a slow run has more operations. If this run ends before the
 				// chosen place, an earlier place is tried.
-				for !loseAMover(t, way, archivetest.NewForTakeover(t), f) {
+				for !loseADaemon(t, way, archivetest.NewForTakeover(t), f) {
 					f = &freezer{n: f.n * 3 / 4, crash: f.crash, frozen: make(chan struct{}), thawed: make(chan struct{})}
 				}
 			})
@@ -141,7 +141,7 @@ func TestAMoverIsLostAtManyStepsOfAJob(t *testing.T) {
 	}
 }
 
-func loseAMover(t *testing.T, way string, s *archivetest.Site, f *freezer) (lost bool) {
+func loseADaemon(t *testing.T, way string, s *archivetest.Site, f *freezer) (lost bool) {
 	transfer := putJob(s)
 	if way == "get" {
 		s.Put("src")
@@ -304,7 +304,7 @@ func TestAJobKeepsToItsQuotaItsNodesAndItsHold(t *testing.T) {
 	}
 }
 
-func TestAJobEndsIfNoMoverHasItsFiles(t *testing.T) {
+func TestAJobEndsIfNoDaemonHasItsFiles(t *testing.T) {
 	s := archivetest.NewForJobs(t)
 	id := s.Submit(putJob(s), jobs.SubmitOptions{})
 	treetest.Must(t, errors.Join(os.Rename(s.At("src"), s.At("old")), os.Mkdir(s.At("src"), 0o755)))

@@ -23,8 +23,8 @@ type Order struct {
 	Groups []uint32 `cbor:"2,keyasint,omitempty"`
 	Dir    string   `cbor:"3,keyasint,omitzero"`
 	Umask  uint32   `cbor:"4,keyasint,omitzero"`
-	// Dirs identifies the local directories as the submitter saw them. A daemon that sees others at those paths declines the job.
-	Dirs []DirIdentity `cbor:"5,keyasint,omitempty"`
+	// Sightings identifies the local directories as the submitter saw them. A daemon that sees others at those paths declines the job.
+	Sightings []DirIdentity `cbor:"5,keyasint,omitempty"`
 
 	Sources []string `cbor:"6,keyasint,omitempty"`
 	// Listed says that there is also a list of sources, which is stored as Pages pages of jobstore.Names.

@@ -87,5 +87,5 @@ func TestEveryOptionOfAPutReachesItsJob(t *testing.T) {
 }
 
 func FuzzOrder(f *testing.F) {
-	recordtest.Fuzz(f, &Order{Groups: []uint32{1}, Dirs: []DirIdentity{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
+	recordtest.Fuzz(f, &Order{Groups: []uint32{1}, Sightings: []DirIdentity{{Path: ".", Number: 2}}, Sources: []string{"a"}, Listed: true, Pages: 1, Dest: "/"})
 }

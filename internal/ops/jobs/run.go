@@ -82,7 +82,7 @@ func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcom
 	s.catalog = a.Catalog()
 	a = a.WithWriteCheck(s.check)
 	_, err = a.Files().Lstat("/")
-	for _, dir := range order.Dirs {
+	for _, dir := range order.Sightings {
 		if err == nil {
 			err = checkSameDir(a.Files(), dir.Posix())
 		}

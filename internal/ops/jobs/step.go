@@ -21,7 +21,7 @@ const (
 	allSteps = -2
 )
 
-var errTakenOver = fault.Errorf(fault.Unavailable, "another mover has taken over this step of the job")
+var errTakenOver = fault.Errorf(fault.Unavailable, "another daemon has taken over this step of the job")
 
 // step is a claimed step that this daemon is working on. It implements units.Queue and get.Job.
 type step struct {

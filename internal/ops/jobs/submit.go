@@ -187,8 +187,8 @@ func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobsto
 	}
 	var identifier posix.Identifier
 	keep := func(s posix.DirIdentity, fresh bool) {
-		if fresh && len(order.Dirs) < maxDirs {
-			order.Dirs = append(order.Dirs, DirIdentityOf(s))
+		if fresh && len(order.Sightings) < maxDirs {
+			order.Sightings = append(order.Sightings, DirIdentityOf(s))
 		}
 	}
 	err = all.AddAll(order.Sources, func(p string, listed bool) error {

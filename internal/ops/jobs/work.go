@@ -240,7 +240,7 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *job
 		if j.Cancelled {
 			endJob(j, errCancelled)
 		} else {
-			endJob(j, cmp.Or(j.ErrKind.Err(j.Err), errors.New("no mover can reach its files")))
+			endJob(j, cmp.Or(j.ErrKind.Err(j.Err), errors.New("no daemon can reach its files")))
 		}
 		return true
 	})

@@ -38,7 +38,7 @@ type Archive interface {
 	Metrics() *metrics.Recorder
 	LeaseTerm() time.Duration
 	FirstVersion() catalog.Version
-	Change(ctx context.Context, silent bool, do func() error) error
+	Change(ctx context.Context, skipAck bool, do func() error) error
 }
 
 // Options changes how a put stores files.
