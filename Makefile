@@ -22,12 +22,9 @@ demo: build
 
 test: test-cpu test-gpu
 
-# The longest tests, and those that mostly wait for Ceph or for leases, start first, so that the others run beside them.
-SLOW_FIRST := ./cmd/fta ./internal/ops ./rados ./internal/ops/jobs ./internal/ops/put
-
 # Lint runs vet.
 test-cpu:
-	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list $(SLOW_FIRST) ./... | grep -v '^nlda/gpu')
+	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
 
 # Fails if programs written for a release would break. test-cpu includes it. See docs/contributing.md.
 compat:
@@ -35,7 +32,7 @@ compat:
 
 # The whole short suite under the race detector. It takes too long for `make test`, so CI runs it besides.
 test-race:
-	$(GO) test -vet=off -race -short -p 3 -parallel 4 -timeout 60m $(SLOW_FIRST) ./...
+	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 60m ./...
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
 GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0
