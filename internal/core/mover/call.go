@@ -9,8 +9,6 @@ import (
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/report"
-	"nlda/internal/host/posix"
-	"nlda/internal/stripes/metrics"
 )
 
 // As returns a handle for a caller, which is valid until ctx ends or release is called. Owners and modes apply to every caller but
@@ -34,12 +32,7 @@ func (m *Mover) as(ctx context.Context, c access.Caller, memoryOf uint32) (a *ha
 	if c.UID == 0 || c.UID == shared.self.User().Caller().UID {
 		user = access.Unrestricted(c)
 	}
-	files, recorder := access.NewAgent(c), m.Metrics()
-	files.Clocks = posix.Clocks{
-		Metadata: recorder.Clock(metrics.FileMetadata),
-		Read:     recorder.Clock(metrics.FileRead),
-		Write:    recorder.Clock(metrics.FileWrite),
-	}
+	files := m.host.Files(c)
 	a = shared.stores.For(handle.Share{User: user, Files: files, Pool: m.pool.For(memoryOf), Pacer: m.pacer})
 
 	// A cancelled call has time to tidy up, but must not hang on a child process that its user has stopped.

@@ -13,8 +13,10 @@ import (
 
 	"nlda/gpu"
 	"nlda/internal/base/pace"
+	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
 	"nlda/internal/host/config"
+	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
 )
@@ -37,11 +39,12 @@ type Options struct {
 // Mover keeps an archive open for the calls of many users, who share its memory evenly. It opens the archive anew when the config or
 // the keyring has changed, or the catalog is replaced.
 type Mover struct {
-	name  string
-	pacer *pace.Pacer
-	pool  *stripeio.Pool
-	log   *slog.Logger
-	open  handle.Options
+	name    string
+	pacer   *pace.Pacer
+	pool    *stripeio.Pool
+	log     *slog.Logger
+	host    Host
+	metrics *metrics.Recorder
 
 	mu      sync.Mutex
 	current *opened
@@ -62,25 +65,55 @@ func HostName() string {
 	return name
 }
 
+// Host is how a Mover reaches the stores and the local files. The simulation has its own.
+type Host struct {
+	// Open opens the archive anew.
+	Open func(context.Context) (*handle.Stores, error)
+	// Files returns the agent that reaches local files for one call.
+	Files func(access.Caller) *posix.Agent
+}
+
 // Open opens the archive that a config file describes.
 func Open(ctx context.Context, configPath string, opts Options) (*Mover, error) {
-	log := cmp.Or(opts.Log, slog.Default())
-	open := handle.Options{Codec: opts.Codec, Warn: func(err error) { log.Error("a GPU was given up", "error", err) }, Metrics: metrics.New()}
+	log, recorder := cmp.Or(opts.Log, slog.Default()), metrics.New()
+	open := handle.Options{Codec: opts.Codec, Warn: func(err error) { log.Error("a GPU was given up", "error", err) }, Metrics: recorder}
 	stores, err := handle.Open(ctx, configPath, open)
 	if err != nil {
 		return nil, err
 	}
-	m := New(stores, opts)
-	m.open = open
+	m := NewOn(thisHost(stores, open), stores, opts)
+	m.metrics = recorder
 	return m, nil
 }
 
 // New is Open for stores that are open already, which it takes over. It has no metrics.
 func New(stores *handle.Stores, opts Options) *Mover {
+	return NewOn(thisHost(stores, handle.Options{}), stores, opts)
+}
+
+// NewOn is New on a given host.
+func NewOn(host Host, stores *handle.Stores, opts Options) *Mover {
 	first := newOpened(stores)
 	return &Mover{
 		name: cmp.Or(opts.Name, HostName()), pacer: &pace.Pacer{Rate: opts.Rate}, pool: newPool(first.self.Config()),
-		log: cmp.Or(opts.Log, slog.Default()), current: first, files: fileStates(first.self),
+		log: cmp.Or(opts.Log, slog.Default()), host: host, current: first, files: fileStates(first.self),
+	}
+}
+
+// thisHost reopens the config of some stores, and reaches each caller's files through a process with the caller's ids.
+func thisHost(stores *handle.Stores, open handle.Options) Host {
+	configPath := stores.ForSelf().Config().File
+	return Host{
+		Open: func(ctx context.Context) (*handle.Stores, error) { return handle.Open(ctx, configPath, open) },
+		Files: func(c access.Caller) *posix.Agent {
+			files := access.NewAgent(c)
+			files.Clocks = posix.Clocks{
+				Metadata: open.Metrics.Clock(metrics.FileMetadata),
+				Read:     open.Metrics.Clock(metrics.FileRead),
+				Write:    open.Metrics.Clock(metrics.FileWrite),
+			}
+			return files
+		},
 	}
 }
 
@@ -103,7 +136,7 @@ func (m *Mover) Name() string { return m.name }
 func (m *Mover) Log() *slog.Logger { return m.log }
 
 // Metrics returns the counts and times of the daemon's own work. They are not reset when the archive is reopened.
-func (m *Mover) Metrics() *metrics.Recorder { return m.open.Metrics }
+func (m *Mover) Metrics() *metrics.Recorder { return m.metrics }
 
 // ArchiveID returns the id of the archive.
 func (m *Mover) ArchiveID() string {

@@ -94,7 +94,7 @@ func (m *Mover) refresh(ctx context.Context) {
 	if states == m.files && !m.replaced.Load() || now.Before(m.retryAt) {
 		return
 	}
-	fresh, err := handle.Open(context.WithoutCancel(ctx), old.self.Config().File, m.open)
+	fresh, err := m.host.Open(context.WithoutCancel(ctx))
 	if err == nil && fresh.ForSelf().ArchiveID() != old.self.ArchiveID() {
 		err = errors.Join(errors.New("the config is now that of another archive"), fresh.Close())
 	}
