@@ -1,0 +1,69 @@
+package model
+
+import "slices"
+
+// Backup is the moment at which the catalog was copied.
+type Backup struct{ when tick }
+
+// BackUp notes that the catalog is being copied now.
+func (m *Model) BackUp() Backup {
+	m.now++
+	return Backup{m.now}
+}
+
+// Rebuild begins a time during which the catalog is lost or damaged. The call ends when it has been rebuilt or mended. Anything
+// but a put may be undone, back to the last snapshot.
+func (m *Model) Rebuild() *Call {
+	since := m.snapshot
+	return m.recover(func(h *history) bool { return h.edited < max(since, h.stored) })
+}
+
+// Restore begins a time during which an old copy of the catalog is in place. The call ends when the shards have been merged into it.
+// Anything but a put may be undone, back to the copy. That includes a gc.
+func (m *Model) Restore(b Backup) *Call {
+	for _, f := range m.files {
+		if f.destroyed > b.when {
+			f.destroyed = 0
+		}
+	}
+	since := min(b.when, m.snapshot)
+	return m.recover(func(h *history) bool { return h.edited < max(since, h.stored) && h.dirEdited < since })
+}
+
+// recover begins a recovery that keeps the paths for which isKept is true. The others may come to hold anything, though no file that
+// is owed may be lost.
+func (m *Model) recover(isKept func(*history) bool) *Call {
+	c := m.newCall()
+	c.recovers, c.moves, c.collects, m.recovered = true, true, true, true
+	for _, top := range Tops {
+		for _, dir := range Subdirs {
+			for _, ends := range m.lifetimes {
+				c.limitLifetime(top+"/"+dir, ends)
+			}
+		}
+	}
+	return c.begin(func() {
+		for _, p := range allPaths {
+			c.write(inTrash(p), anything)
+			past := m.history[p]
+			beingEdited := slices.ContainsFunc(m.active, func(other *Call) bool { return other != c && slices.Contains(other.edits, p) })
+			if beingEdited || !isKept(past) {
+				c.edit(p, "/")
+				c.write(inTree(p), anything)
+			}
+			for _, d := range past.doubtful {
+				if past.stored < max(d.when, past.edited) {
+					c.write(inTree(p), d.Holding)
+				}
+			}
+			for _, other := range m.active {
+				if h, has := other.puts[p]; has && (other.began < c.began || !other.succeeded) {
+					c.write(inTree(p), h)
+				}
+			}
+		}
+	})
+}
+
+// Recovered reports whether the catalog has ever been lost, damaged or old.
+func (m *Model) Recovered() bool { return m.recovered }

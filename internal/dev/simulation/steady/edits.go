@@ -1,0 +1,49 @@
+package steady
+
+// Edit replaces the one place in a file that has the text Old.
+type Edit struct{ File, Old, New string }
+
+// importRuntime is the edit that lets a file of a package use the runtime's additions.
+func importRuntime(file, pkg string) Edit {
+	return Edit{file, "\npackage " + pkg + "\n", "\npackage " + pkg + "\n\nimport simulation \"runtime\"\n"}
+}
+
+// goEdits are made to Go's own source. With one processor and no garbage collection during a run, they leave nothing to chance.
+var goEdits = []Edit{
+	// Without its monitor thread, the scheduler never preempts a goroutine, and runs them in the order in which they became ready.
+	{"runtime/proc.go", `const haveSysmon = GOARCH != "wasm"`, "const haveSysmon = false"},
+	{"internal/sync/mutex.go", "starvationThresholdNs = 1e6", "starvationThresholdNs = 1 << 62"},
+	// The fake clock also moves while a goroutine waits for a mutex, whose holder may be waiting for a store.
+	{"runtime/runtime2.go", "var isIdleInSynctest = [len(waitReasonStrings)]bool{",
+		"var isIdleInSynctest = [len(waitReasonStrings)]bool{waitReasonSyncMutexLock: true, waitReasonSyncRWMutexLock: true, waitReasonSyncRWMutexRLock: true,"},
+
+	// A goroutine belongs to the process of the one that started it, and reads the clock of that process's host.
+	{"runtime/runtime2.go", "\tbubble  *synctestBubble\n", "\tbubble *synctestBubble; simulated *simulatedProcess\n"},
+	{"runtime/proc.go", "newg.bubble = callergp.bubble", "newg.bubble, newg.simulated = callergp.bubble, callergp.simulated"},
+	{"runtime/time.go", "return sec, nsec, 0", "return simulatedNow(bubble.now)"},
+
+	// These are all the sources of randomness.
+	{"runtime/select.go", "cheaprandn(uint32(norder + 1))", "simulatedChoice(uint32(norder + 1))"},
+	{"runtime/time.go", "t.rand = cheaprand()", "t.rand = 0"},
+	{"runtime/rand.go", "func maps_rand() uint64 {\n\treturn rand()", "func maps_rand() uint64 {\n\treturn Simulation.seed"},
+	{"runtime/alg.go", "hashkey[i] = uintptr(bootstrapRand())", "hashkey[i] = uintptr(i+1) * 0x2545f491"},
+	{"runtime/alg.go", "key[i] = bootstrapRand()", "key[i] = uint64(i+1) * 0x9e3779b97f4a7c15"},
+	importRuntime("math/rand/v2/rand.go", "rand"),
+	{"math/rand/v2/rand.go", "return runtime_rand()", "return simulation.SimulatedRandom()"},
+	importRuntime("crypto/internal/fips140/drbg/rand.go", "drbg"),
+	{"crypto/internal/fips140/drbg/rand.go", "\t\tsysrand.Read(b)\n", "\t\tfor i := range b { b[i] = byte(simulation.SimulatedRandom()) }\n"},
+}
+
+// projectEdits are made to the archive's source, where it asks the kernel for something that varies, or has a size that a small run
+// would never reach or would pay for.
+var projectEdits = []Edit{
+	{"internal/host/posix/uptime.go", "package posix\n", "package posix\n\nimport simulation \"runtime\"\n"},
+	{"internal/host/posix/uptime.go", "return bootID(), time.Duration(t.Nano())", "id, up := simulation.SimulatedUptime(); return id, time.Duration(up)"},
+	// Entries hold these, and their length must not vary. No file is changed in place, so nothing needs its ctime.
+	{"internal/host/posix/stat.go", "Inode{st.Dev, st.Ino}", "Inode{st.Dev, st.Ino | 1<<40}"},
+	{"internal/host/posix/stat.go", "CTime: time.Unix(st.Ctim.Unix())", "CTime: time.Unix(1, 1)"},
+
+	importRuntime("internal/catalog/catalog.go", "catalog"),
+	{"internal/catalog/catalog.go", "splitRows: 100_000", "splitRows: simulation.Simulation.SplitRows"},
+	{"internal/ops/put/stream.go", "streamChunk = 1 << 20", "streamChunk = 4 << 10"},
+}
