@@ -183,7 +183,7 @@ func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 	request := stripeio.Whole(record)
 	request.Thorough = true
 	result, err := s.IO.Read(ctx, request, stripe.NewBuffer(mem, record.Layout()))
-	if errors.Is(err, catalog.ErrNoStripe) {
+	if errors.Is(err, catalog.ErrNoStripe) || err == nil && errors.Is(result.Unrecorded, catalog.ErrNoStripe) { // it has been freed
 		return Finding{}, nil
 	} else if err != nil {
 		return f, err

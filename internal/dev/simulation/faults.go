@@ -64,7 +64,8 @@ func (p *process) admit(c storeCall) (due plan.Fault, takes time.Duration, refus
 		}
 	}
 	if i := slices.IndexFunc(p.armed, func(f plan.Fault) bool { return f.At <= 0 }); i >= 0 && !p.calm {
-		due, p.armed = p.armed[i], slices.Delete(p.armed, i, i+1)
+		due = p.armed[i]
+		p.armed = slices.Delete(p.armed, i, i+1)
 		due.For += p.step + 1
 		p.struck++
 		p.result.Counts[string(due.Kind)]++

@@ -1,6 +1,7 @@
 package gc
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -78,7 +79,7 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	}
 	rest := newCollector(c.archive, Options{})
 	defer rest.close()
-	rest.cutoff = c.cutoff
+	rest.cutoff, rest.wall = c.cutoff, c.wall
 	rest.disks, rest.inventory, err = inventory.Take(ctx, c.archive.Stripes())
 	if err != nil {
 		return false, err
@@ -115,7 +116,7 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 		// live.
 		record.Fence++
 		if record.State == catalog.Writing {
-			record.State = catalog.Dead
+			c.markDead(record)
 		} else {
 			record.State = catalog.Condemned
 		}
@@ -173,7 +174,7 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 		case slices.Equal(fence, referenced):
 			record.State = catalog.Live
 		case fence != nil && binary.BigEndian.Uint32(fence) == record.Fence:
-			record.State, record.Writer = catalog.Dead, catalog.ID{}
+			c.markDead(record)
 		default:
 			// Another collector has condemned the stripe, perhaps after a rescue from this one, and has yet to confirm it.
 			continue
@@ -183,6 +184,19 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 		}
 	}
 	return nil
+}
+
+// markDead makes a condemned or unfinished stripe dead. If a write to it may still reach a disk, it leaves the record such that
+// mayStillBeWritten is true for a trash time from now. That is so if the stripe is unfinished, if a write has failed and its shard has
+// gone elsewhere, or if a repair has raised the fence. Condemning the stripe has raised that only once.
+func (c *collector) markDead(record *catalog.Stripe) {
+	rewritten := slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool { return shard.Copy != 0 || shard.Disk == "" })
+	if record.State == catalog.Writing || rewritten || record.Fence > 1 {
+		record.Writer, record.Created = cmp.Or(record.Writer, catalog.SystemID), max(record.Created, c.wall.Unix())
+	} else {
+		record.Writer = catalog.ID{}
+	}
+	record.State = catalog.Dead
 }
 
 func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) error {
@@ -236,7 +250,7 @@ func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
 	})
 }
 
-// mayStillBeWritten reports whether a stripe died before it became live, and so recently that its writer may still wake up and
+// mayStillBeWritten reports whether a stripe has died so recently that a put or a repair may still wake up and
 // write shards. Its dead record is then kept, since those shards would otherwise look like files that the catalog lacks.
 func (c *collector) mayStillBeWritten(record *catalog.Stripe) bool {
 	return record.State == catalog.Dead && record.Writer != catalog.ID{} && time.Unix(record.Created, 0).After(c.cutoff)
@@ -258,7 +272,9 @@ func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 		isThisShard := func(s store.ShardInfo) bool { return int(s.Name.Index) == index && stripeio.Names(h.Record, s) }
 		if shard.Disk != "" && !slices.ContainsFunc(h.Shards, isThisShard) {
 			at, name := h.Record.Address(index)
-			_ = c.archive.Stripes().Shards.Delete(ctx, at, name) // the shard was most likely never written
+			if c.archive.Stripes().Shards.Delete(ctx, at, name) != nil && c.disks.Holder(shard).State != store.Lost {
+				return ctx.Err() // the record stays, for the next gc to try again
+			}
 		}
 	}
 	if err := c.archive.Catalog().AbandonStripe(ctx, h.Record); !errors.Is(err, catalog.ErrChanged) {

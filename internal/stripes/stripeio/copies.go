@@ -41,7 +41,7 @@ func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store
 	}
 	switched := false
 	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
-		switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record)
+		switched = mayReplace(record, now)
 		if switched {
 			for index, shard := range better {
 				now.Shards[index] = shard

@@ -100,6 +100,10 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 			return err
 		}
 	}
+	record, err := s.announceReplacement(ctx, record)
+	if err != nil {
+		return err
+	}
 	w := writer{IO: s, record: record.Clone(), shard: func(index int) []byte { return shards[index] }, refused: map[store.DiskID]error{}}
 	indexes := slices.Sorted(maps.Keys(shards))
 	for w.written.Len() < len(indexes) {
@@ -113,8 +117,8 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 		}
 	}
 	switched := false
-	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
-		switched = now.Holds() && now.Fence == record.Fence && now.SameShards(record)
+	_, err = s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
+		switched = mayReplace(record, now)
 		if switched {
 			for _, index := range indexes {
 				now.Shards[index] = w.record.Shards[index]
@@ -123,14 +127,34 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 		return switched
 	})
 	switch {
-	case err != nil: // the record may have been switched despite the error, so both copies stay
+	case err != nil && !errors.Is(err, catalog.ErrNoStripe): // the record may have been switched despite the error, so both copies stay
 		return err
-	case !switched:
+	case err != nil || !switched:
 		s.discard(ctx, w.record, indexes)
 		return catalog.ErrChanged
 	}
 	s.discard(ctx, record, indexes)
 	return nil
+}
+
+// mayReplace reports whether copies that were made from one reading of a stripe record may be entered in a later one.
+func mayReplace(then, now *catalog.Stripe) bool {
+	return now.Holds() && now.Fence == then.Fence && now.SameShards(then)
+}
+
+// announceReplacement raises a stripe's fence before any new copy is written, and returns the record. That tells gc that there may be
+// copies which the record does not name, so that it keeps the record for a while after it has freed the stripe.
+func (s *IO) announceReplacement(ctx context.Context, record *catalog.Stripe) (*catalog.Stripe, error) {
+	unchanged := false
+	now, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
+		unchanged = mayReplace(record, now)
+		now.Fence++
+		return unchanged
+	})
+	if err == nil && !unchanged {
+		err = catalog.ErrChanged
+	}
+	return now, err
 }
 
 // placeAgain chooses a disk for each of the given shards that has not been written. Unlike place, it accepts any placement,

@@ -181,5 +181,5 @@ func (m *Model) Collect(emptyTrash bool) *Call {
 
 // Adds reports whether a put is sure to have stored a new file at a path, where it replaced nothing.
 func (c *Call) Adds(p string) bool {
-	return len(c.reach(p)) == 1 && !c.amidRecovery && slices.Equal(c.saw[inTree(p)], holdings{Nothing})
+	return !c.detoured && !c.amidRecovery && slices.Equal(c.saw[inTree(p)], holdings{Nothing})
 }

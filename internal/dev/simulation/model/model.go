@@ -94,6 +94,8 @@ type Call struct {
 	// from and to are set for the move of a directory. detours has the moves of directories during this call.
 	from, to string
 	detours  [][2]string
+	// detoured says that one of those may have taken the call to another path.
+	detoured bool
 
 	moves, collects, snapshots, recovers bool
 	// amidMoves and amidRecovery say that a call of that kind was under way during this one. So does amidGC.
@@ -194,7 +196,7 @@ func (c *Call) reach(p string) []string {
 	for i := 0; i < len(paths); i++ {
 		for _, move := range c.detours {
 			if Within(paths[i], move[0]) && !slices.Contains(paths, moved(paths[i], move[0], move[1])) {
-				paths = append(paths, moved(paths[i], move[0], move[1]))
+				paths, c.detoured = append(paths, moved(paths[i], move[0], move[1])), true
 			}
 		}
 	}
@@ -207,14 +209,14 @@ func (c *Call) Succeeded() {
 	m.Update()
 	m.now++
 	for at, left := range c.leaves {
-		if len(left) > 0 && len(c.reach(at.path)) == 1 {
+		if len(left) > 0 && !c.detoured {
 			m.forget(at, c.began, nil)
 			c.may[at] = left
 		}
 	}
 	for p, h := range c.puts {
 		f, past := m.files[h.File], m.history[p]
-		if f.lastPut == 0 && !c.disturbed[p] {
+		if f.lastPut == 0 && !c.disturbed[p] && !c.detoured {
 			past.stored = max(past.stored, c.began)
 		}
 		f.acknowledged = max(f.acknowledged, c.began)

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strconv"
@@ -46,11 +47,13 @@ func main() {
 }
 
 func simulate(ctx context.Context) error {
-	dir, err := os.MkdirTemp("", "fta-simulate-")
+	dir, err := filepath.Abs("bin/simulate") // which is kept, to spare the next call the linking
+	if err == nil {
+		err = os.MkdirAll(dir, 0o777)
+	}
 	if err != nil {
 		return err
 	}
-	defer func() { _ = os.RemoveAll(dir) }()
 	if *bugs != "" {
 		return findPlantedBugs(ctx, dir, strings.TrimPrefix(*bugs, "all"))
 	}
