@@ -124,7 +124,10 @@ func (k *Keyring) reload(wanted KeyID) {
 		return
 	}
 	k.former = append(k.former, k.keys[len(k.keys)-1].id)
-	k.keys = slices.Concat(k.keys, slices.DeleteFunc(slices.Clone(now.keys), func(of key) bool { return slices.Contains(k.keys, of) }))
+	added := slices.DeleteFunc(slices.Clone(now.keys), func(of key) bool { return slices.Contains(k.keys, of) })
+	// The wanted key becomes the current one, since it is known to be in use. A later key may be from a rotation that has not ended,
+	// and may never reach the other movers.
+	k.keys = withLast(slices.Concat(k.keys, added), wanted)
 }
 
 // WithCurrent returns a keyring with the same keys, in which the given key comes last and so seals new data. If the keyring

@@ -147,7 +147,7 @@ func (c *Catalog) CheckSettled(ctx context.Context) error {
 func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 	for i, r := range p.Rows {
 		if dir, is := r.Dir(); is {
-			if _, err := c.directory(dir).mend(ctx, "", true); err != nil {
+			if _, err := c.directory(dir).mend(ctx, "", settling); err != nil {
 				return err
 			}
 		}

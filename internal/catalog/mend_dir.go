@@ -15,12 +15,26 @@ import (
 // entry is stored twice, and is mended from its other copy. Anything else that is damaged or missing is noted as pending, and a
 // listing gives ErrShort until Settle is called. It returns how many buckets it has changed.
 func (c *Catalog) MendDirectory(ctx context.Context, id ID) (int64, error) {
-	return c.directory(id).mend(ctx, "", false)
+	return c.directory(id).mend(ctx, "", mendRows)
 }
 
-// mend mends the buckets at and below prefix. With settling, it accepts that missing rows are gone for good, and so makes the
-// heads count only the rows that exist.
-func (d *directory) mend(ctx context.Context, prefix string, settling bool) (mended int64, err error) {
+// RemakeDirectory is MendDirectory for a directory that an entry points at. If it has no rows at all, they are noted as missing.
+func (c *Catalog) RemakeDirectory(ctx context.Context, id ID) (int64, error) {
+	return c.directory(id).mend(ctx, "", mendOrRemake)
+}
+
+type mendMode uint8
+
+const (
+	// mendRows leaves a directory alone if nothing is left of it, since gc may just have removed its last head.
+	mendRows mendMode = iota
+	mendOrRemake
+	// settling accepts that missing rows are gone for good, and so makes the heads count only the rows that exist.
+	settling
+)
+
+// mend mends the buckets at and below prefix.
+func (d *directory) mend(ctx context.Context, prefix string, mode mendMode) (mended int64, err error) {
 	var state bucketState
 	for try, done := 0, false; !done; try++ {
 		if try == rowstore.MaxTries {
@@ -30,7 +44,10 @@ func (d *directory) mend(ctx context.Context, prefix string, settling bool) (men
 		if err != nil {
 			return mended, err
 		}
-		if settling {
+		if mode == mendRows && prefix == "" && m.was.stored == nil && d.vanished(ctx) {
+			return mended, nil
+		}
+		if mode == settling {
 			m.pending = slices.DeleteFunc(m.pending, func(r Row) bool { return r.Key == nil })
 		}
 		if len(m.pending) > 0 { // count one row too many, so that listings give ErrShort until this is settled
@@ -52,7 +69,7 @@ func (d *directory) mend(ctx context.Context, prefix string, settling bool) (men
 				return mended, err
 			}
 		}
-		below, err := d.mend(ctx, child, settling)
+		below, err := d.mend(ctx, child, mode)
 		mended += below
 		if err != nil {
 			return mended, err

@@ -118,13 +118,22 @@ func (c *command) disksWell() error {
 	return nil
 }
 
+// flipBit spares the key id in a shard's first header. gc keeps a lone shard that seems to need a key which it lacks, for good.
+func flipBit(shard []byte, at int) []byte {
+	if at/8 == 5 {
+		at -= 8
+	}
+	shard[at] ^= 1 << rand.IntN(8)
+	return shard
+}
+
 func (c *command) rot() error {
 	damages := []func(data []byte) []byte{
 		func([]byte) []byte { return nil },
 		func([]byte) []byte { return []byte{} },
 		func(data []byte) []byte { return data[:1+rand.IntN(len(data))-min(1, len(data)-1)] },
-		func(data []byte) []byte { data[rand.IntN(len(data))] ^= 1 << rand.IntN(8); return data },
-		func(data []byte) []byte { data[rand.IntN(min(len(data), 60))] ^= 1 << rand.IntN(8); return data }, // in the header
+		func(data []byte) []byte { return flipBit(data, rand.IntN(len(data))) },
+		func(data []byte) []byte { return flipBit(data, rand.IntN(min(len(data), 60))) }, // in the header
 	}
 	c.locked(func() {
 		for range c.N {

@@ -45,6 +45,7 @@ const patience = 3 * leaseTerm
 func (s *site) runSteps() {
 	for _, step := range s.plan.Steps {
 		s.nextStep()
+		s.locked(func() { s.result.LastStep = step.ID })
 		c := s.newCommand(step)
 		s.commands.Go(func() {
 			steady.Become(s.console.clock, c.seed)

@@ -188,14 +188,13 @@ func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error)
 
 // mendDirectories mends every directory that has rows. It then walks the tree to find any directory that has lost all of its rows.
 func (m *mender) mendDirectories(ctx context.Context) error {
-	mend := func(id catalog.ID) error {
-		mended, err := m.archive.Catalog().MendDirectory(ctx, id)
+	count := func(mended int64, err error) error {
 		m.summary.Rows += mended
 		return err
 	}
 	for id, err := range m.archive.Catalog().Directories(ctx) {
 		if err == nil {
-			err = mend(id)
+			err = count(m.archive.Catalog().MendDirectory(ctx, id))
 		}
 		if err != nil {
 			return err
@@ -215,7 +214,7 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 		if made, _, err := m.archive.Catalog().DirState(ctx, p.Entry.Dir); made || err != nil {
 			return err
 		}
-		return mend(p.Entry.Dir)
+		return count(m.archive.Catalog().RemakeDirectory(ctx, p.Entry.Dir))
 	}
 	if err := errors.Join(remake(tree.SystemPlace()), remake(tree.RootPlace())); err != nil {
 		return err

@@ -3,13 +3,29 @@ package plan
 import "slices"
 
 // Shrink returns a plan that is as short and as plain as it can find, and for which fails is still true.
-func Shrink(p Plan, fails func(Plan) bool) Plan {
+// lastStep is the ID of the latest step that had begun when p failed.
+func Shrink(p Plan, lastStep int, fails func(Plan) bool) Plan {
 	try := func(q Plan) bool {
 		if !fails(q) {
 			return false
 		}
 		p = q
 		return true
+	}
+	if i := slices.IndexFunc(p.Steps, func(s Step) bool { return s.ID > lastStep }); i >= 0 {
+		try(Plan{p.Site, p.Steps[:i]})
+	}
+	// Whole kinds of step go first, since most of them usually play no part, and each later try is then quicker.
+	for _, kind := range slices.Backward(kindsOfStep) {
+		q := p
+		for i, s := range slices.Backward(p.Steps) {
+			if s.Op == kind.op {
+				q = q.without(i, i+1, true)
+			}
+		}
+		if len(q.Steps) < len(p.Steps) {
+			try(q)
+		}
 	}
 	for shrunk := true; shrunk; {
 		shrunk = false

@@ -29,7 +29,7 @@ var (
 	first    = flag.Uint64("from", uint64(time.Now().Unix()%1e6)*1e6, "the first seed to search")
 	workers  = flag.Int("workers", runtime.NumCPU(), "how many runs to make at once")
 	without  = flag.String("without", "", "leave these ops, with commas between, out of the plans")
-	shrink   = flag.Bool("shrink", true, "shrink the plan of a seed that fails")
+	shrink   = flag.Duration("shrink", 2*time.Minute, "spend at most this long on shrinking a plan that fails")
 	replay   = flag.String("replay", "", "run one seed, or the plan in a file")
 	trace    = flag.Bool("trace", false, "with -replay, print each step and each call to a store")
 	bugs     = flag.String("bugs", "", "plant each bug whose name starts with this, or all for \"all\", and see that a search finds it")
@@ -89,12 +89,12 @@ func leftOut() (ops []plan.Op) {
 	return ops
 }
 
-// describe returns a failure and, with shrink, the text of a short plan that has one of the same kind.
-func describe(w *worker, p plan.Plan, r plan.Result, shrink bool) string {
+// describe returns a failure and, if there is time to shrink it, the text of a short plan that has one of the same kind.
+func describe(w *worker, p plan.Plan, r plan.Result, limit time.Duration) string {
 	comment := func(text string) string { return "# " + strings.ReplaceAll(text, "\n", "\n# ") + "\n" }
 	text := comment(fmt.Sprintf("seed %d: %s", p.Site.Seed, r.Failure))
-	if shrink {
-		p, r = w.shrink(p, r)
+	if limit > 0 && w.trace == nil {
+		p, r = w.shrink(p, r, limit)
 		text += comment(fmt.Sprintf("in %d steps: %s", len(p.Steps), r.Failure)) + string(p.Text())
 	}
 	return text
@@ -120,6 +120,6 @@ func replayOne(program, what string) error {
 		fmt.Printf("%d calls to the stores, with the digest %016x\n", result.Calls, result.Digest)
 		return err
 	}
-	fmt.Print(describe(w, p, result, *shrink && !*trace))
+	fmt.Print(describe(w, p, result, *shrink))
 	return errors.New("the run failed")
 }

@@ -105,12 +105,15 @@ func (w *worker) run(p plan.Plan) (result plan.Result, err error) {
 	return result, nil
 }
 
-// shrink returns a short plan that fails in the same way as p, and how it fails.
-func (w *worker) shrink(p plan.Plan, how plan.Result) (plan.Plan, plan.Result) {
-	kind := how.Kind()
-	p = plan.Shrink(p, func(q plan.Plan) bool {
+// shrink returns the shortest plan that it finds in some time which fails in the same way as p, and how it fails.
+func (w *worker) shrink(p plan.Plan, how plan.Result, limit time.Duration) (plan.Plan, plan.Result) {
+	signature, began := how.Signature(), time.Now()
+	p = plan.Shrink(p, how.LastStep, func(q plan.Plan) bool {
+		if time.Since(began) > limit {
+			return false
+		}
 		result, err := w.run(q)
-		if err != nil || result.Kind() != kind {
+		if err != nil || result.Signature() != signature {
 			return false
 		}
 		how = result
