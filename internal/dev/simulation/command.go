@@ -193,11 +193,14 @@ func (c *command) fromConsole(do work) error {
 	return p.use(do)
 }
 
-// watch puts the command's warnings and failures in the trace.
+// watch puts the command's warnings and failures in the trace, and checks each damaged shard that it finds.
 func (c *command) watch() report.Watch {
 	return report.Watch{OnEvent: func(e report.Event) {
 		if e.Err != nil && c.Trace != nil {
 			c.log(c.name, fmt.Sprintf("%s %s: %v", e.Kind, e.Path, e.Err))
+		}
+		if e.Kind == report.EventDamage {
+			c.judge(func() error { return c.explainDamage(e.Err) })
 		}
 	}}
 }

@@ -12,7 +12,6 @@ import (
 	"nlda/internal/core/handle"
 	"nlda/internal/core/mover"
 	"nlda/internal/dev/simulation/plan"
-	"nlda/internal/dev/simulation/steady"
 	"nlda/internal/host/posix"
 	"nlda/internal/ops/jobs"
 )
@@ -156,47 +155,6 @@ func (c *command) restartDaemon() error {
 			d.struck++
 			d.interrupt()
 		}
-	})
-	return nil
-}
-
-func (c *command) powerLoss() error {
-	c.locked(func() {
-		for i, h := range c.hosts {
-			if c.Flag || i == c.Host {
-				c.cutPower(h)
-			}
-		}
-	})
-	return nil
-}
-
-// cutPower crashes all of a host's processes. The site must be locked.
-func (c *command) cutPower(h *host) {
-	for _, p := range c.processes {
-		if p.host == h {
-			p.crash()
-		}
-	}
-}
-
-func (c *command) skew() error {
-	if !steady.Active() {
-		return errSkipped
-	}
-	c.locked(func() {
-		c.hosts[c.Host].clock.Skew = int64(c.N) * int64(time.Second)
-		c.clockChanges++
-		c.model.Update()
-	})
-	return nil
-}
-
-func (c *command) wait() error {
-	steady.Skip(time.Duration(c.N) * time.Hour)
-	c.locked(func() {
-		c.clockChanges++
-		c.model.Update()
 	})
 	return nil
 }

@@ -2,9 +2,11 @@ package simulation
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 
 	"nlda/internal/core/handle"
 	"nlda/internal/dev/simulation/plan"
@@ -25,12 +27,16 @@ type disks struct {
 	// harmed has the shards of each stripe that may be unusable. changes counts all harm and all changes of state.
 	harmed  map[stripe.ID]stripe.ShardSet
 	changes int
+	// everHarmed has the shards that have been in harmed, as messages name them.
+	everHarmed map[string]bool
 	// unknown says that a recovery may have lost track of some shards, so that no more harm is safe until all is healed.
 	unknown bool
 }
 
 func newDisks() disks {
-	return disks{down: map[int]bool{}, lost: map[int]bool{}, destroyed: map[int]bool{}, harmed: map[stripe.ID]stripe.ShardSet{}}
+	return disks{
+		everHarmed: map[string]bool{}, down: map[int]bool{}, lost: map[int]bool{}, destroyed: map[int]bool{}, harmed: map[stripe.ID]stripe.ShardSet{},
+	}
 }
 
 func (s *site) diskCount() int { return s.plan.Site.Disks + s.disks.added }
@@ -53,8 +59,21 @@ func (s *site) harm(shards ...store.ShardName) bool {
 		after[name.Stripe] = set
 	}
 	maps.Copy(s.disks.harmed, after)
+	for _, name := range shards {
+		s.disks.everHarmed[fmt.Sprintf("shard %d of stripe %x", name.Index, name.Stripe)] = true
+	}
 	s.disks.changes++
 	return true
+}
+
+// explainDamage returns an error unless a fault accounts for a shard that was found damaged. Otherwise the archive has itself deleted
+// or misplaced it, which parity would hide. The site must be locked.
+func (s *site) explainDamage(problem error) error {
+	shard, _, _ := strings.Cut(problem.Error(), ",")
+	if s.disks.everHarmed[shard] || s.model.Recovered() {
+		return nil
+	}
+	return fmt.Errorf("damaged: no fault has touched %w", problem)
 }
 
 func (s *site) shardsOn(disks ...int) (names []store.ShardName) {

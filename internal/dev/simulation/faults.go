@@ -138,6 +138,18 @@ func (p *process) reach(ctx context.Context, c storeCall, f plan.Fault) error {
 	return c.failure
 }
 
+// landingTime is how long after the beginning of its step a late call may land.
+const landingTime = 20 * time.Millisecond
+
+// landLateCalls lets all late calls land. A process may be frozen for days, but a call that is on its way does not take so long.
+func (s *site) landLateCalls() {
+	s.locked(func() {
+		s.jumpSoon()
+		s.beforeJump, s.jumpSoon = context.WithCancel(context.Background())
+	})
+	time.Sleep(landingTime)
+}
+
 // landLater lets a call take effect during a later step.
 func (p *process) landLater(c storeCall, step int) {
 	if c.detach == nil {
@@ -148,10 +160,13 @@ func (p *process) landLater(c storeCall, step int) {
 		about = c.about()
 	}
 	var within time.Duration
-	p.locked(func() { p.inLimbo, within = p.inLimbo+1, time.Duration(p.random.Int64N(int64(20*time.Millisecond))) })
+	var soon context.Context
+	p.locked(func() {
+		p.inLimbo, within, soon = p.inLimbo+1, time.Duration(p.random.Int64N(int64(landingTime))), p.beforeJump
+	})
 	p.commands.Go(func() {
 		steady.Become(p.console.clock, p.seed)
-		p.awaitStep(step, nil)
+		p.awaitStep(step, soon.Done())
 		time.Sleep(within)
 		err := do(context.Background())
 		p.log(p.name, fmt.Sprintf("  LANDS %s %s: %v", c.name, about, err))

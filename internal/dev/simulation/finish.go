@@ -24,6 +24,9 @@ import (
 // deadline is how long all that is under way may take once the faults are over.
 const deadline = 5 * time.Minute
 
+// firstEndingID is above the ID of any step in a plan.
+const firstEndingID = 10_000
+
 // ending is the part of a run after its last step. Nothing fails it any more, so each of its commands must succeed.
 type ending struct {
 	*site
@@ -32,7 +35,7 @@ type ending struct {
 
 func (s *site) finish() {
 	e := &ending{site: s}
-	stages := []func() error{e.calmDown, e.cureCatalog, e.restoreDisks, e.removeUnreadable, e.storeOneMore, e.collectAll, e.rebuild}
+	stages := []func() error{e.calmDown, e.cureCatalog, e.restoreDisks, e.cureCatalog, e.removeUnreadable, e.storeOneMore, e.collectAll, e.rebuild}
 	if s.plan.Site.Seed%4 == 0 { // some runs also rebuild while all of the garbage is still there
 		stages = slices.Insert(stages, 2, e.rebuild)
 	}
@@ -49,7 +52,7 @@ func (s *site) finish() {
 
 func (e *ending) next(step plan.Step) *command {
 	e.commands++
-	step.ID = 10_000 + e.commands
+	step.ID = firstEndingID + e.commands
 	return e.newCommand(step)
 }
 
@@ -127,10 +130,11 @@ func (e *ending) calmDown() error {
 
 // cureCatalog merges what commands have stored through an old catalog since the last recovery, if they have.
 func (e *ending) cureCatalog() error {
+	if !e.hasRecovered() {
+		return nil
+	}
 	c := e.next(plan.Step{Op: "cure"})
-	recovered := false
-	e.locked(func() { recovered = e.model.Recovered() })
-	if is, _ := c.diagnose(); recovered && is != sound {
+	if is, _ := c.diagnose(); is != sound {
 		e.locked(func() { e.running[c] = true })
 		defer e.locked(func() { delete(e.running, c) })
 		if err := c.mishap((*model.Model).Rebuild, func() error { return nil }); err != nil {
@@ -138,7 +142,12 @@ func (e *ending) cureCatalog() error {
 		}
 		e.locked(func() { c.call.End(false) })
 	}
-	return e.perform(plan.Step{Op: plan.Audit})
+	return nil
+}
+
+func (s *site) hasRecovered() (has bool) {
+	s.locked(func() { has = s.model.Recovered() })
+	return has
 }
 
 // restoreDisks puts every disk back in use that is not destroyed.
@@ -162,14 +171,9 @@ func (e *ending) restoreDisks() error {
 	})
 }
 
-// removeUnreadable removes the files that a recovery has brought back without their data. Those were never acknowledged, or had
+// removeUnreadable audits the archive. It then removes the files that a recovery has brought back without their data. Those were never acknowledged, or had
 // been destroyed.
 func (e *ending) removeUnreadable() error {
-	recovered := false
-	e.locked(func() { recovered = e.model.Recovered() })
-	if !recovered {
-		return nil
-	}
 	c := e.next(plan.Step{Op: plan.Audit})
 	items, err := c.readEverything()
 	if err != nil {
@@ -269,8 +273,5 @@ func (e *ending) checkNoGarbage() error {
 }
 
 func (e *ending) rebuild() error {
-	if err := e.perform(plan.Step{Op: plan.LoseCatalog}); err != nil {
-		return err
-	}
-	return e.perform(plan.Step{Op: plan.Audit})
+	return e.perform(plan.Step{Op: plan.LoseCatalog})
 }

@@ -23,11 +23,12 @@ type Hardware interface {
 	TakeDown(disk int, silently bool)
 	BringBack(disks ...int)
 	// EmptyCatalog puts an empty table in the place of the catalog's. With keepOld, those who have the old one open can go on with it.
+	// Real hardware is only asked for that at the end of a run, when no process is left.
 	EmptyCatalog(keepOld bool) error
 }
 
 // NeedMemory are the ops that only the stores in memory support.
-var NeedMemory = []plan.Op{plan.AddDisk, plan.Lose, plan.DiskFull, plan.Rot, plan.BackUp, plan.Restore}
+var NeedMemory = []plan.Op{plan.AddDisk, plan.Lose, plan.DiskFull, plan.Rot, plan.BackUp, plan.Restore, plan.LoseCatalog}
 
 // memory is the Hardware in memory.
 type memory struct {

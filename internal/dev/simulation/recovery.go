@@ -118,21 +118,15 @@ func (c *command) mishap(begin func(*model.Model) *model.Call, happen func() err
 	if err != nil {
 		return err
 	}
-	_ = c.audit() // which has failed the run if it has found anything wrong
+	// An audit fails the run itself if it finds anything wrong. Until the faults are over, it may also be unable to read the catalog.
+	if err := c.audit(); c.ID > firstEndingID {
+		return err
+	}
 	return nil
 }
 
 func (c *command) loseCatalog() error {
-	return c.mishap((*model.Model).Rebuild, func() error {
-		if c.memory == nil { // a real table cannot be emptied in one step
-			c.locked(func() {
-				for _, h := range c.hosts {
-					c.cutPower(h)
-				}
-			})
-		}
-		return c.Hardware.EmptyCatalog(c.Flag)
-	})
+	return c.mishap((*model.Model).Rebuild, func() error { return c.Hardware.EmptyCatalog(c.Flag) })
 }
 
 func (c *command) restore() error {

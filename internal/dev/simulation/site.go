@@ -60,9 +60,12 @@ type site struct {
 	running   map[*command]bool
 	processes []*process
 	// halfMoved has a channel for each move that may be half done. It is closed once another command has finished the move.
-	halfMoved    []chan struct{}
-	quotas       map[string]*quota
+	halfMoved []chan struct{}
+	quotas    map[string]*quota
+	// clockChanges counts the jumps of clocks. jumpSoon ends beforeJump when time is about to be skipped.
 	clockChanges int
+	beforeJump   context.Context
+	jumpSoon     context.CancelFunc
 
 	configText []byte
 	config     *config.Config
@@ -94,6 +97,7 @@ func newSite(p plan.Plan, opts Options) *site {
 		s.hosts = append(s.hosts, &host{clock: &steady.Host{Boot: name}, keyring: filepath.Join(s.Dir, name, "keyring")})
 	}
 	s.stopDaemons, s.endDaemons = context.WithCancel(context.Background())
+	s.beforeJump, s.jumpSoon = context.WithCancel(context.Background())
 	s.console.keyring = s.hosts[0].keyring
 	s.model = model.New(trashTime, s.clocks)
 	return s

@@ -88,9 +88,7 @@ func (c *command) check() error {
 
 // mend must change nothing that users can see, unless an earlier recovery has left something to do.
 func (c *command) mend() error {
-	skip := false
-	c.locked(func() { skip = c.model.Recovered() })
-	if skip {
+	if c.hasRecovered() {
 		return errSkipped
 	}
 	return c.noLoss(c.run(func(ctx context.Context, a *handle.Handle) error {

@@ -33,6 +33,7 @@ func (w *writer) place(ctx context.Context) (p writePlan, err error) {
 		if holder := survey.Holder(shard); w.written.Has(index) && holder.State == store.Up && !survey.Draining(holder.ID) {
 			held = append(held, holder.ID)
 		} else {
+			w.mayHaveStrays = w.mayHaveStrays || w.written.Has(index)
 			w.written.Remove(index)
 			unplaced = append(unplaced, index)
 		}

@@ -86,14 +86,15 @@ func (w *writer) reloadRecord(ctx context.Context) error {
 
 type writer struct {
 	*IO
-	record       *catalog.Stripe
-	shard        func(index int) []byte
-	warn         func(error)
-	recordSaved  bool
-	writeInDoubt bool // a write has reported an error, but its shard may still reach the disk
-	rounds       int
-	written      stripe.ShardSet
-	refused      map[store.DiskID]error
+	record      *catalog.Stripe
+	shard       func(index int) []byte
+	warn        func(error)
+	recordSaved bool
+	// mayHaveStrays says that a copy which is not in written may be on a disk, or reach it later.
+	mayHaveStrays bool
+	rounds        int
+	written       stripe.ShardSet
+	refused       map[store.DiskID]error
 }
 
 func (w *writer) writeShards(ctx context.Context) error {
@@ -162,7 +163,7 @@ func (w *writer) writeRound(ctx context.Context, p writePlan) error {
 			out--
 			late.reset()
 			shard := &w.record.Shards[o.index]
-			w.writeInDoubt = w.writeInDoubt || o.err != nil && !errors.Is(o.err, store.ErrFull)
+			w.mayHaveStrays = w.mayHaveStrays || o.err != nil && !errors.Is(o.err, store.ErrFull)
 			shard.Slot = o.slot
 			switch {
 			case o.err == nil:
@@ -191,10 +192,10 @@ func (w *writer) abandon(ctx context.Context) {
 		return w.Shards.Delete(ctx, at, name)
 	})
 	// Errors are ignored, since a record that stays in the state Writing does no harm.
-	if err == nil && !w.writeInDoubt {
+	if err == nil && !w.mayHaveStrays {
 		_ = w.Catalog.AbandonStripe(ctx, w.record)
 	} else if err == nil {
-		w.record.State = catalog.Dead // so that gc deletes any shard that reaches its disk later
+		w.record.State = catalog.Dead // so that gc deletes those copies
 		_ = w.Catalog.SaveStripe(ctx, w.record)
 	}
 }

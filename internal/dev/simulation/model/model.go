@@ -52,6 +52,8 @@ type file struct {
 	owner int
 	// acknowledged is the beginning of the latest call to show that the archive has the file. It is zero until a put succeeds.
 	acknowledged tick
+	// seen says that an audit has found it.
+	seen bool
 	// lastPut is when a put of it last ended. expired is when a gc last had the right to destroy it.
 	lastPut, expired tick
 	// destroyed is when it was found to be gone for good, or zero.

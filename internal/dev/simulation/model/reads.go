@@ -120,7 +120,7 @@ func (c *Call) Audit(items []Item) error {
 			return fmt.Errorf("unreadable: %s, %v: %w", it.Path, it.Holding, it.Err)
 		}
 		found.add(spot{it.Path, it.Trashed}, it.Holding)
-		present[it.File] = true
+		present[it.File], m.files[it.File].seen = true, true
 	}
 	for _, p := range allPaths {
 		if len(found[inTree(p)]) == 0 {
@@ -167,7 +167,7 @@ func (c *Call) learn(items []Item, found bySpot, present map[File]bool) {
 			}
 			return false
 		})
-		if !present[id] && !beingPut && !c.amidGC && f.acknowledged != 0 && f.destroyed == 0 && f.lastPut < m.collected {
+		if !present[id] && !beingPut && !c.amidGC && (f.seen || f.acknowledged != 0) && f.destroyed == 0 && f.lastPut < m.collected {
 			f.destroyed = c.began
 		}
 	}

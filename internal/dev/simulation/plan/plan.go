@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 
 	"nlda/internal/dev/simulation/model"
 )
@@ -205,4 +206,23 @@ func Parse(text []byte) (p Plan, err error) {
 		}
 		p.Steps = append(p.Steps, s)
 	}
+}
+
+// Varied returns a plan that differs a little from p. Variant 0 is p itself, the next few have their faults a call or two away, and
+// the rest have other timings.
+func (p Plan) Varied(variant int) Plan {
+	shifts := []int{0, 1, -1, 2, -2}
+	if variant >= len(shifts) {
+		p.Site.Seed += uint64(variant)
+		return p
+	}
+	p.Steps = slices.Clone(p.Steps)
+	for i := range p.Steps {
+		faults := slices.Clone(p.Steps[i].Faults)
+		for j := range faults {
+			faults[j].At += shifts[variant]
+		}
+		p.Steps[i].Faults = faults
+	}
+	return p
 }

@@ -59,7 +59,7 @@ func (p Plan) without(from, to int, adjust bool) Plan {
 	for i := 0; adjust && i < from; i++ {
 		steps[i].Faults = slices.Clone(steps[i].Faults)
 		for j, f := range steps[i].Faults {
-			if over := i + f.For; over > from {
+			if over := i + 1 + f.For; over > from {
 				steps[i].Faults[j].For -= min(over, to) - from
 			}
 		}

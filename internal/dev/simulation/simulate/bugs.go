@@ -1,5 +1,110 @@
 package main
 
-import "context"
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
 
-func findPlantedBugs(ctx context.Context, dir, prefix string) error { return nil }
+	"nlda/internal/dev/simulation/plan"
+	"nlda/internal/dev/simulation/steady"
+)
+
+// plantedBug is a change to the archive's source that the simulation must notice.
+type plantedBug struct {
+	name  string
+	edits []steady.Edit
+}
+
+func edit(file, old, with string) steady.Edit {
+	return steady.Edit{File: "internal/" + file, Old: old, New: with}
+}
+
+// gcTrustsAnOldCatalog makes gc as it was in release 1: it asked the disks for no notes, and deleted every copy that its catalog did
+// not name.
+var gcTrustsAnOldCatalog = []steady.Edit{
+	edit("ops/gc/gc.go", "c.archive.CheckCurrent(ctx, revision.All); err != nil", "ctx.Err(); err != nil"),
+	edit("ops/gc/gc.go", "if unknown > 0 {", "if false {"),
+	edit("ops/gc/free.go", "err = c.archive.Acknowledge(ctx, revision.All, nil)", "_ = c.archive.Acknowledge(ctx, revision.All, nil)"),
+	edit("ops/gc/free.go", "c.archive.CheckRecently(ctx); err != nil", "ctx.Err(); err != nil"),
+	edit("ops/gc/free.go", "c.archive.Stripes().Seen(ctx, record, index)", "true"),
+}
+
+var plantedBugs = []plantedBug{
+	{"release-1-gc-trusts-an-old-catalog", gcTrustsAnOldCatalog},
+	{"release-1-rebuild-revives-a-killed-put", []steady.Edit{
+		edit("ops/gc/expire.go", "if !destroying && !c.EmptyTrash {", "if true {"),
+	}},
+	{"release-1-rebuild-revives-from-a-returned-disk", []steady.Edit{
+		edit("ops/gc/free.go", "all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record)", "all && !c.mayStillBeWritten(h.Record)"),
+		edit("ops/gc/free.go", "!= nil && c.disks.Holder(shard).State != store.Lost {", "!= nil && false {"),
+	}},
+	{"release-1-rebuild-orders-by-the-clock", []steady.Edit{
+		edit("ops/put/commit.go", "b.SetPosition(state.Next())", "_ = state"),
+	}},
+	{"no-fence-before-a-stray-is-deleted", []steady.Edit{
+		edit("ops/gc/free.go", "{ s.Fence++; return true }", "{ return false }"),
+	}},
+	{"no-compare-and-swap-of-a-stripe", []steady.Edit{
+		edit("catalog/stripetable/stripetable.go", "If:        []store.Row{{Key: s.ID[:], Value: s.stored}},", ""),
+	}},
+	{"no-compare-and-swap-of-a-directory", []steady.Edit{
+		edit("catalog/bucket.go", "If:        []store.Row{{Key: headKey, Value: b.stored}},", ""),
+	}},
+	{"a-move-repeats-a-step", []steady.Edit{
+		edit("catalog/move.go", "b.head.Step >= number || b.head.State == closed", "b.head.State == closed"),
+	}},
+	{"gc-forgets-the-trash", []steady.Edit{
+		edit("ops/gc/expire.go", "(c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed)))", "!e.IsDir()"),
+	}},
+	{"a-put-hides-a-failed-commit", []steady.Edit{
+		edit("ops/put/commit.go", "p.commitInDoubt = true\n\t\treturn err", "p.commitInDoubt = true"),
+	}},
+	{"a-key-in-use-is-retired", []steady.Edit{
+		edit("ops/keys/keys.go", "k.ID == id && k.Stripes+k.Rows > 0", "false"),
+	}},
+	{"a-private-file-can-be-read", []steady.Edit{
+		edit("core/access/user.go", "return u.May(e, posix.Read)", "return nil"),
+	}},
+}
+
+// findTime is how long a search may take to find a planted bug.
+const findTime = time.Minute
+
+// findPlantedBugs plants each bug whose name has a prefix, and searches for it from seed 1 on.
+func findPlantedBugs(ctx context.Context, dir, prefix string) error {
+	var tried, missed []string
+	for _, bug := range plantedBugs {
+		if !strings.HasPrefix(bug.name, prefix) {
+			continue
+		}
+		program, err := buildWorker(ctx, dir, bug.edits...)
+		if err != nil {
+			return fmt.Errorf("%s: %w", bug.name, err)
+		}
+		failures := make(chan string, *workers)
+		s := search{program: program, workers: *workers, first: 1, failures: 1, steps: stepsInPlan}
+		s.found = func(_ *worker, p plan.Plan, r plan.Result) {
+			failures <- fmt.Sprintf("seed %d: %.100s", p.Site.Seed, r.Failure)
+		}
+		limited, cancel := context.WithTimeout(ctx, findTime)
+		t, err := s.run(limited)
+		cancel()
+		if err != nil {
+			return err
+		}
+		tried = append(tried, bug.name)
+		if t.failures == 0 {
+			missed = append(missed, bug.name)
+			fmt.Printf("%-48s MISSED in %d runs\n", bug.name, t.runs)
+		} else {
+			fmt.Printf("%-48s found in %4.1f s, %s\n", bug.name, t.took.Seconds(), <-failures)
+		}
+	}
+	if len(tried) == 0 {
+		return fmt.Errorf("no planted bug has a name that starts with %q", prefix)
+	} else if len(missed) > 0 {
+		return fmt.Errorf("%d of %d planted bugs were missed: %s", len(missed), len(tried), strings.Join(missed, ", "))
+	}
+	return nil
+}

@@ -48,6 +48,9 @@ func main() {
 
 func simulate(ctx context.Context) error {
 	dir, err := filepath.Abs("bin/simulate") // which is kept, to spare the next call the linking
+	if *bugs != "" {
+		dir += "-bugs"
+	}
 	if err == nil {
 		err = os.MkdirAll(dir, 0o777)
 	}
