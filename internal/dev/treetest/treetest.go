@@ -2,10 +2,10 @@
 package treetest
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -45,15 +45,18 @@ func Write(t testing.TB, path string, data []byte) {
 // TempDir is t.TempDir for trees that have read-only directories.
 func TempDir(t testing.TB) string {
 	dir := t.TempDir()
-	t.Cleanup(func() {
-		_ = filepath.WalkDir(dir, func(path string, d fs.DirEntry, _ error) error {
-			if d != nil && d.IsDir() {
-				_ = os.Chmod(path, 0o755) // t.TempDir reports what then cannot be removed
-			}
-			return nil
-		})
-	})
+	t.Cleanup(func() { unlock(dir) })
 	return dir
+}
+
+// unlock makes the directories of a tree writable, so that it can be removed.
+func unlock(dir string) {
+	_ = filepath.WalkDir(dir, func(path string, d fs.DirEntry, _ error) error {
+		if d != nil && d.IsDir() {
+			_ = os.Chmod(path, 0o755) // the removal reports what is then left
+		}
+		return nil
+	})
 }
 
 // ACL returns the extended attribute for an ACL that lets user 4242 read, and the owning group do nothing.
@@ -166,19 +169,19 @@ func digest(t testing.TB, path string) []byte {
 	f, err := os.Open(path)
 	Must(t, err)
 	defer f.Close()
-	var all bytes.Buffer
+	sum, buf := sha256.New(), make([]byte, 32<<10)
 	for end := int64(0); ; {
 		start, err := f.Seek(end, unix.SEEK_DATA)
 		if err != nil {
-			sum := sha256.Sum256(all.Bytes())
-			return sum[:8]
+			return sum.Sum(nil)[:8]
 		}
 		end, err = f.Seek(start, unix.SEEK_HOLE)
 		Must(t, err)
-		data := make([]byte, end-start)
-		_, err = f.ReadAt(data, start)
-		Must(t, err)
-		fmt.Fprintf(&all, "%d:%s", start, data)
+		fmt.Fprintf(sum, "%d:", start)
+		n, err := io.CopyBuffer(sum, io.NewSectionReader(f, start, end-start), buf)
+		if Must(t, err); n != end-start {
+			t.Fatalf("%s has shrunk while it was read", path)
+		}
 	}
 }
 
