@@ -34,7 +34,7 @@ type fixture struct {
 }
 
 func newFixture(t *testing.T) fixture {
-	table, err := sqltable.Create(t.TempDir(), time.Minute)
+	table, err := sqltable.Create(treetest.QuickDir(t), time.Minute)
 	must(t, err)
 	t.Cleanup(func() { must(t, table.Close()) })
 	ring := cryptex.NewKeyring()

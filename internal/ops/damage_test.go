@@ -27,7 +27,7 @@ func TestReadsGoAroundUpToMBadShards(t *testing.T) {
 	kinds := slices.Sorted(maps.Keys(archivetest.Harms))
 	for seed, how := range append(kinds, "mixed", "mixed", "mixed") {
 		t.Run(how, func(t *testing.T) {
-			s, rng := archivetest.New(t, g, 10), rand.New(rand.NewPCG(uint64(seed), 0))
+			s, rng := archivetest.NewQuick(t, g, 10), rand.New(rand.NewPCG(uint64(seed), 0))
 			s.Write("src/large", 1_100_000)
 			s.Write("src/small", 1000)
 			s.Put("src")
@@ -54,7 +54,7 @@ func TestReadsGoAroundUpToMBadShards(t *testing.T) {
 }
 
 func TestDamageCountsByRow(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	s.Write("src/f", 520_000)
 	s.Put("src")
 	record := s.Records()[0]
@@ -70,7 +70,7 @@ func TestDamageCountsByRow(t *testing.T) {
 func TestTooManyShardsGone(t *testing.T) {
 	for how, want := range map[string]error{"missing": fault.Lost, "forged": fault.Lost, "down": fault.Unavailable, "failing": fault.Unavailable} {
 		t.Run(how, func(t *testing.T) {
-			s := archivetest.New(t, archivetest.Small, 6)
+			s := archivetest.NewQuick(t, archivetest.Small, 6)
 			for i := range 8 {
 				s.Write(fmt.Sprint("src/f", i), 65_000) // each file fills about one cell, and two share a shard
 			}
@@ -121,7 +121,7 @@ func TestTooManyShardsGone(t *testing.T) {
 }
 
 func TestLargeFileWithALostStripeLeavesNothing(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	data := s.Write("src/large", 3_000_000)
 	s.Put("src")
 	n, err := s.Tree().NewResolver().Resolve(t.Context(), "/src/large")

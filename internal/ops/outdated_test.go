@@ -47,7 +47,7 @@ func forgetNotes(s *archivetest.Site) {
 
 // elsewhere returns a site that has the same disks and keyring, and no catalog yet.
 func elsewhere(s *archivetest.Site) *archivetest.Site {
-	other := &archivetest.Site{T: s.T, Dir: treetest.TempDir(s.T)}
+	other := &archivetest.Site{T: s.T, Dir: treetest.QuickDir(s.T)}
 	treetest.Write(s.T, other.At("archive/fta.toml"), s.Read("archive/fta.toml"))
 	treetest.Must(s.T, errors.Join(os.Symlink(s.At("archive/disks"), other.At("archive/disks")), os.Symlink(s.At("archive/keyring"), other.At("archive/keyring"))))
 	return other

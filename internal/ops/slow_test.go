@@ -45,7 +45,7 @@ func stick(s *archivetest.Site, disks ...store.DiskID) *stuckShards {
 }
 
 func TestReadsHedgeStuckDisks(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	s.Write("src/large", 3_000_000)
 	s.Write("src/small", 100)
 	s.Put("src")
@@ -62,7 +62,7 @@ func TestReadsHedgeStuckDisks(t *testing.T) {
 }
 
 func TestWritesLeaveStuckDisks(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 8)
+	s := archivetest.NewQuick(t, archivetest.Small, 8)
 	stuck := stick(s, "001", "006")
 	s.Write("src/large", 3_000_000)
 	s.Put("src")

@@ -26,7 +26,7 @@ func NewForJobs(t *testing.T) *Site { return newWithJobLease(t, "1h") }
 func NewForTakeover(t *testing.T) *Site { return newWithJobLease(t, "400ms") }
 
 func newWithJobLease(t *testing.T, lease string) *Site {
-	s := New(t, Small, 6)
+	s := NewQuick(t, Small, 6)
 	config, err := os.OpenFile(s.At("archive/fta.toml"), os.O_APPEND|os.O_WRONLY, 0)
 	treetest.Must(t, err)
 	_, err = fmt.Fprintf(config, "[serve]\nlease = %q\nworkers = 2\n", lease)

@@ -4,7 +4,6 @@ package archivetest
 import (
 	"cmp"
 	"errors"
-	"os"
 	"path/filepath"
 	"testing"
 	"time"
@@ -45,7 +44,11 @@ type Site struct {
 
 // New makes an empty archive on so many disks, and closes it when the test ends.
 func New(t *testing.T, g stripe.Geometry, disks int) *Site {
-	s := &Site{T: t, Dir: treetest.TempDir(t)}
+	return newIn(t, treetest.TempDir(t), g, disks)
+}
+
+func newIn(t *testing.T, dir string, g stripe.Geometry, disks int) *Site {
+	s := &Site{T: t, Dir: dir}
 	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g})
 	treetest.Must(t, err)
 	s.Restart(0, nil)
@@ -83,6 +86,9 @@ func (s *Site) Close() error { return s.Stores.Close() }
 func (s *Site) backends(makeTable bool) (handle.Backends, error) {
 	b, err := handle.OpenBackends(s.T.Context(), s.At("archive"), makeTable)
 	b.LeaseTerm = cmp.Or(s.NextLeaseTerm, 60*time.Millisecond)
+	if err == nil {
+		err = useMemory(&b)
+	}
 	return b, err
 }
 
@@ -132,24 +138,9 @@ func (s *Site) Expect(want, got error) {
 // Tiny makes stripes of 48 kB.
 var Tiny = stripe.Geometry{DataShards: 3, ParityShards: 1, ShardSize: 16 << 10}
 
-// quickDir is in memory if it can be, since these tests sync a catalog many thousand times.
-func quickDir(t *testing.T) string {
-	dir, err := os.MkdirTemp("/dev/shm", "fta-test-") //nolint:usetesting // which has no way to choose the place
-	if err != nil {
-		return treetest.TempDir(t)
-	}
-	t.Cleanup(func() { treetest.Must(t, os.RemoveAll(dir)) })
-	return dir
-}
-
-// NewQuick is New in memory, where that is possible.
+// NewQuick is New in memory, where that is possible. It is for tests that are not about the local file system.
 func NewQuick(t *testing.T, g stripe.Geometry, disks int) *Site {
-	s := &Site{T: t, Dir: quickDir(t)}
-	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g})
-	treetest.Must(t, err)
-	s.Restart(0, nil)
-	t.Cleanup(func() { treetest.Must(t, s.Close()) })
-	return s
+	return newIn(t, treetest.QuickDir(t), g, disks)
 }
 
 // Err returns the error of a call that has two results.

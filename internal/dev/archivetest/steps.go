@@ -15,7 +15,6 @@ import (
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/keys"
 	"nlda/internal/ops/put"
-	"nlda/internal/ops/setup"
 	"nlda/internal/store/faulttest"
 )
 
@@ -51,15 +50,14 @@ func (s *Site) PauseAt(at int, act Action, meanwhile func()) error {
 type Stage struct {
 	*Site
 	Want map[string]string
+
+	rows *memRows
 }
 
 // NewStage returns a stage with something of all that gc deals with: files to keep, files in the trash, and the local directory new
 // to be put.
 func NewStage(t *testing.T) Stage {
-	s := &Site{T: t, Dir: quickDir(t)}
-	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: 4, Geometry: Tiny})
-	treetest.Must(t, err)
-	s.Restart(0, nil)
+	s := NewQuick(t, Tiny, 4)
 	s.Write("src/keep/large", 50_000)
 	s.Write("src/keep/small", 500)
 	s.Write("src/old/junk", 90_000)
@@ -68,8 +66,9 @@ func NewStage(t *testing.T) Stage {
 	s.Write("new/sub/file", 60_000)
 	s.Remove("/src/old")
 	want := s.Contents()
+	rows := s.rowsInMemory()
 	treetest.Must(t, s.Close())
-	return Stage{s, want}
+	return Stage{s, want, rows}
 }
 
 // EachStep calls try with a fresh copy of the archive and each step in turn, until try reports that the step was not reached. With
@@ -80,22 +79,33 @@ func (st Stage) EachStep(t *testing.T, try func(s *Site, step int) (reached bool
 
 // AsStage makes a stage of a site, as it is now.
 func (s *Site) AsStage() Stage {
-	copied := &Site{T: s.T, Dir: quickDir(s.T)}
+	copied := &Site{T: s.T, Dir: treetest.QuickDir(s.T)}
 	s.Offline(func() error { return os.CopyFS(copied.Dir, os.DirFS(s.Dir)) })
-	return Stage{Site: copied}
+	return Stage{Site: copied, rows: s.rowsInMemory()}
+}
+
+// CopyTo replaces the archive of a closed site with a copy of the stage's, for the nth of many runs. One run in nine has its catalog
+// in SQLite. The others have it in memory, which gives the same steps for about half the work.
+func (st Stage) CopyTo(s *Site, n int) {
+	treetest.Must(s.T, errors.Join(os.RemoveAll(s.At("archive")), os.CopyFS(s.At("archive/disks"), os.DirFS(st.At("archive/disks"))),
+		os.WriteFile(s.At("archive/fta.toml"), st.Read("archive/fta.toml"), 0o644), os.WriteFile(s.At("archive/keyring"), st.Read("archive/keyring"), 0o600)))
+	if n%9 == 0 {
+		treetest.Must(s.T, os.CopyFS(s.At("archive/catalog"), os.DirFS(st.At("archive/catalog"))))
+	} else {
+		s.keepInMemory(st.rows)
+	}
 }
 
 // EveryNthStep is EachStep for one step in so many.
 func (st Stage) EveryNthStep(t *testing.T, stride int, try func(s *Site, step int) (reached bool)) {
 	t.Parallel() // much of the time goes to waiting for leases
-	s := &Site{T: t, Dir: quickDir(t)}
+	s := &Site{T: t, Dir: treetest.QuickDir(t)}
 	treetest.Must(t, os.CopyFS(s.At("new"), os.DirFS(st.At("new"))))
 	if testing.Short() {
 		stride *= 9
 	}
 	for step, reached := 1, true; reached; step += stride {
-		treetest.Must(t, errors.Join(os.RemoveAll(s.At("archive")), os.CopyFS(s.At("archive"), os.DirFS(st.At("archive"))),
-			os.Chmod(s.At("archive/keyring"), 0o600)))
+		st.CopyTo(s, step/stride)
 		s.Restart(0, nil)
 		func() {
 			defer func() {

@@ -13,6 +13,7 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/store"
 	"nlda/internal/store/dirstore"
 	"nlda/internal/store/faulttest"
@@ -37,7 +38,7 @@ type Archive struct {
 
 // New returns an empty archive that lasts as long as the test.
 func New(t *testing.T, disks int) *Archive {
-	dir, ring := t.TempDir(), cryptex.NewKeyring()
+	dir, ring := treetest.QuickDir(t), cryptex.NewKeyring()
 	a := &Archive{IO: &stripeio.IO{Ring: ring, Codec: stripe.CPU()}, t: t}
 	for i := range disks {
 		id := fmt.Sprintf("%02d", i)

@@ -21,7 +21,7 @@ import (
 func TestMain(m *testing.M) { archivetest.Main(m) }
 
 func TestTheTrash(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	first, inner := s.Write("src/f", 100), s.Write("src/d/e/inner", 200)
 	s.Put("src")
 	second := s.Write("src/f", 101)
@@ -49,7 +49,7 @@ func TestTheTrash(t *testing.T) {
 }
 
 func TestQuotasAndLifetimes(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	limit := func(path string, terms quota.Terms) {
 		_, err := edit.SetTerms(t.Context(), s.Handle, path, func(t *quota.Terms) { *t = terms })
 		treetest.Must(t, err)
@@ -97,7 +97,7 @@ func TestQuotasAndLifetimes(t *testing.T) {
 }
 
 func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	pad := map[string][]byte{"user.pad": make([]byte, 200<<10)}
 	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/d/sub"))
 	trail, err := s.Tree().Trail(t.Context(), "/d/sub")

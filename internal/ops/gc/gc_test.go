@@ -34,7 +34,7 @@ func TestAVersionSortsAfterTheOneThatItReplaces(t *testing.T) {
 }
 
 func TestRepackKeepsTreesAsTheyWere(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	treetest.Tricky(t, s.At("src"))
 	for _, name := range slices.Concat([]string{""}, s.LocalFiles("src")) {
 		if len(name) < 100 && !strings.Contains(name, "frozen") {
@@ -70,7 +70,7 @@ func TestRepackKeepsTreesAsTheyWere(t *testing.T) {
 
 func TestReadsFollowARepack(t *testing.T) {
 	for _, how := range []string{"get", "cat"} {
-		s := archivetest.New(t, archivetest.Small, 6)
+		s := archivetest.NewQuick(t, archivetest.Small, 6)
 		data := s.Write("src/a", 1000)
 		s.Write("src/b", 400_000)
 		s.Put("src")
@@ -95,7 +95,7 @@ func TestReadsFollowARepack(t *testing.T) {
 
 func TestAnErrorStopsAllDeletion(t *testing.T) {
 	for _, prefix := range []string{"d/", "f/"} {
-		s := archivetest.New(t, archivetest.Tiny, 4)
+		s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 		s.Write("src/keep/large", 100_000)
 		s.Write("junk", 100_000)
 		s.Put("src")
@@ -122,7 +122,7 @@ func TestAnErrorStopsAllDeletion(t *testing.T) {
 }
 
 func TestGCComesBackForDisksThatWereDown(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("f", 100_000)
 	s.Put("f")
 	s.Remove("/f")
@@ -137,7 +137,7 @@ func TestGCComesBackForDisksThatWereDown(t *testing.T) {
 }
 
 func TestGCSparesARunningPut(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.NextLeaseTerm = time.Minute
 	s.Restart(0, nil)
 	s.Write("src/f", 1000)

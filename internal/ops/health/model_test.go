@@ -33,7 +33,7 @@ func TestRepairModel(t *testing.T) {
 	for seed := range uint64(4) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			g := stripe.Geometry{DataShards: 4, ParityShards: 4, ShardSize: 8192}
-			m := &model{Site: archivetest.New(t, g, 11), rng: rand.New(rand.NewPCG(seed, 4)), files: map[string][]byte{}}
+			m := &model{Site: archivetest.NewQuick(t, g, 11), rng: rand.New(rand.NewPCG(seed, 4)), files: map[string][]byte{}}
 			m.putOne(m.Site)
 			for range 50 {
 				switch m.rng.IntN(8) {

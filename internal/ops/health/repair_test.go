@@ -34,7 +34,7 @@ func TestMain(m *testing.M) { archivetest.Main(m) }
 var roomy = stripe.Geometry{DataShards: 6, ParityShards: 4, ShardSize: 70_000}
 
 func filledSite(t *testing.T, disks int) *archivetest.Site {
-	s := archivetest.New(t, roomy, disks)
+	s := archivetest.NewQuick(t, roomy, disks)
 	s.Write("src/large", 2_000_000)
 	s.Write("src/small", 1000)
 	s.Put("src")
@@ -102,7 +102,7 @@ func TestAGetHealsWhatItFinds(t *testing.T) {
 }
 
 func TestASmallReadRecordsButDoesNotHeal(t *testing.T) {
-	s := archivetest.New(t, stripe.Geometry{DataShards: 4, ParityShards: 2, ShardSize: 512 << 10}, 6)
+	s := archivetest.NewQuick(t, stripe.Geometry{DataShards: 4, ParityShards: 2, ShardSize: 512 << 10}, 6)
 	s.Write("src/f", 2_000_000)
 	s.Put("src")
 	s.Harm("missing", s.Records()[0], 5, 0)
@@ -201,7 +201,7 @@ func TestDisksThatAreDown(t *testing.T) {
 }
 
 func TestOneHostFromLoss(t *testing.T) {
-	s := archivetest.New(t, roomy, 1)
+	s := archivetest.NewQuick(t, roomy, 1)
 	for host := range 4 {
 		s.AddDisks(setup.AddOptions{Count: 4, Host: fmt.Sprint("h", host)})
 	}
@@ -243,7 +243,7 @@ func TestDrain(t *testing.T) {
 
 func TestBeyondRepair(t *testing.T) {
 	for _, how := range []string{"missing", "flipped", "forged"} {
-		s := archivetest.New(t, roomy, 10)
+		s := archivetest.NewQuick(t, roomy, 10)
 		s.Write("src/doomed", 300_000)
 		s.Put("src")
 		record := s.Records()[0]
@@ -372,7 +372,7 @@ func TestAReadOutlivesTheMoveOfItsShards(t *testing.T) {
 }
 
 func TestThreeRoundsOfTwentyDisks(t *testing.T) {
-	s := archivetest.New(t, stripe.Geometry{DataShards: 120, ParityShards: 24, ShardSize: 4096}, 210)
+	s := archivetest.NewQuick(t, stripe.Geometry{DataShards: 120, ParityShards: 24, ShardSize: 4096}, 210)
 	s.Write("src/f", 1_500_000)
 	s.Put("src")
 	for round := range 3 {

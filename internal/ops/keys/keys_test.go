@@ -157,7 +157,7 @@ func TestTheListOfKeysFollowsAMergeAndARebuild(t *testing.T) {
 }
 
 func TestKeys(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/old", 60_000)
 	s.Put("src")
 	early := s.Another(0, nil) // which has to pick up the new key by itself

@@ -34,11 +34,10 @@ func TestPutFailedCrashedAndInterrupted(t *testing.T) {
 	for _, trouble := range []string{"fail", "crash", "interrupt"} {
 		t.Run(trouble, func(t *testing.T) {
 			t.Parallel()
-			s := archivetest.New(t, stripe.Geometry{DataShards: 2, ParityShards: 1, ShardSize: 8192}, 4)
+			s := archivetest.NewQuick(t, stripe.Geometry{DataShards: 2, ParityShards: 1, ShardSize: 8192}, 4)
 			old := s.Write("src/replaced", 100)
 			s.Put("src")
-			treetest.Must(t, s.Close())
-			treetest.Must(t, os.CopyFS(s.At("before"), os.DirFS(s.At("archive"))))
+			before := s.AsStage()
 			s.Write("src/replaced", 200)
 			s.Write("src/a/b/large", 33_000)
 			s.Write("src/a/empty", 0)
@@ -48,8 +47,7 @@ func TestPutFailedCrashedAndInterrupted(t *testing.T) {
 			at := 0
 			for ; at == 0 || hit.Swap(false); at++ {
 				treetest.Must(t, s.Close())
-				treetest.Must(t, errors.Join(os.RemoveAll(s.At("archive")), os.CopyFS(s.At("archive"), os.DirFS(s.At("before")))))
-				treetest.Must(t, os.Chmod(s.At("archive/keyring"), 0o600))
+				before.CopyTo(s, at)
 				ctx, cancel := context.WithCancel(t.Context())
 				s.Restart(at, func(step int, _ string) error {
 					if step != at+1 && (trouble != "crash" || step <= at) {

@@ -28,7 +28,7 @@ import (
 func TestMain(m *testing.M) { archivetest.Main(m) }
 
 func TestRebuildWithMShardsGone(t *testing.T) {
-	s := archivetest.New(t, archivetest.Small, 6)
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	treetest.Tricky(t, s.At("src"))
 	s.Write("src/large", 1_700_000)
 	s.Put("src")
@@ -48,7 +48,7 @@ func TestRebuildWithMShardsGone(t *testing.T) {
 }
 
 func TestASnapshotCarriesMovesAndRemovals(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	for _, name := range []string{"a/one", "a/two", "b/three", "b/four"} {
 		s.Write("src/"+name, 20_000)
 	}
@@ -90,7 +90,7 @@ func TestRebuildNamesWhatItCannotFind(t *testing.T) {
 }
 
 func TestAnIncompleteVersionDoesNotPushAWholeOneOut(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	data := s.Write("f", 100)
 	s.Put("f")
 	first := s.Records()[0]
@@ -104,7 +104,7 @@ func TestAnIncompleteVersionDoesNotPushAWholeOneOut(t *testing.T) {
 }
 
 func rebuildWithout(t *testing.T, shards ...int) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	data := s.Write("src/large", 200_000)
 	s.Write("src/small", 100)
 	s.Put("src")
@@ -131,7 +131,7 @@ func rebuildWithout(t *testing.T, shards ...int) {
 }
 
 func TestRebuildWaitsForDisksThatAreDown(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/f", 100_000)
 	s.Put("src")
 	treetest.Must(t, errors.Join(s.Close(), os.RemoveAll(s.At("archive/catalog")), os.Rename(s.At("archive/disks/000"), s.At("0")), os.Rename(s.At("archive/disks/001"), s.At("1"))))
@@ -147,7 +147,7 @@ func TestRebuildWaitsForDisksThatAreDown(t *testing.T) {
 }
 
 func TestRebuildCanBeForced(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("f", 40_000)
 	s.Put("f")
 	treetest.Must(t, errors.Join(os.RemoveAll(s.At("archive/disks/000")), os.RemoveAll(s.At("archive/disks/001"))))
@@ -180,7 +180,7 @@ func TestRebuildCrashedAtEveryStep(t *testing.T) {
 }
 
 func TestRebuiltTrashStartsItsTimeAgain(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/f", 100)
 	s.Put("src")
 	s.Remove("/src/f")
@@ -194,7 +194,7 @@ func TestRebuiltTrashStartsItsTimeAgain(t *testing.T) {
 }
 
 func TestALinkStoredAfterTheSnapshotComesBack(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/a/f", 100)
 	s.Write("src/b/other", 1)
 	treetest.Must(t, os.Link(s.At("src/a/f"), s.At("src/b/f")))
@@ -207,7 +207,7 @@ func TestALinkStoredAfterTheSnapshotComesBack(t *testing.T) {
 }
 
 func TestDisksThatCouldHideAStripeStopARebuild(t *testing.T) {
-	s := archivetest.New(t, archivetest.Tiny, 4)
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/d"))
 	for _, shard := range s.Records()[0].Shards {
 		treetest.Must(t, os.RemoveAll(s.At("archive/disks/"+string(shard.Disk))))

@@ -43,7 +43,7 @@ func TestTrafficIsThatOfARealArchive(t *testing.T) {
 
 // replay loses and replaces disks of a local archive as a trial does, with a repair after each, and adds those up.
 func replay(t *testing.T, s Site, policy Policy) (total fta.RepairSummary) {
-	ctx, dir := t.Context(), treetest.TempDir(t)
+	ctx, dir := t.Context(), treetest.QuickDir(t)
 	geometry := stripe.Geometry{DataShards: s.DataShards, ParityShards: s.ParityShards, ShardSize: int(s.ShardSize)}
 	created, err := fta.Init(ctx, fta.InitOptions{Dir: filepath.Join(dir, "archive"), Disks: s.Disks, Geometry: geometry})
 	must(t, err)
