@@ -30,9 +30,10 @@ type Cluster struct {
 	Conf string
 	OSDs int // the number of OSDs in the shard pool; the catalog's three are numbered after them
 
-	dir  string
-	fail func(error)
-	stop func() error
+	dir   string
+	admin *admin
+	fail  func(error)
+	stop  func() error
 }
 
 // Start starts a cluster, passing flags to dev-cluster. The cluster stops when this process ends, however it ends. fail is
@@ -43,11 +44,17 @@ func Start(fail func(error), osds int, flags ...string) *Cluster {
 	c.dir, c.stop, err = Keep("ceph", append([]string{strconv.Itoa(osds)}, flags...)...)
 	c.check(err)
 	c.Conf = filepath.Join(c.dir, "ceph.conf")
+	if c.admin, err = startAdmin(c.Conf); err != nil {
+		c.fail(errors.Join(err, c.stop()))
+	}
 	return c
 }
 
 // Stop stops the cluster, and removes its data.
-func (c *Cluster) Stop() { c.check(c.stop()) }
+func (c *Cluster) Stop() {
+	c.admin.stop()
+	c.check(c.stop())
+}
 
 func (c *Cluster) check(err error) {
 	if err != nil {
@@ -57,40 +64,37 @@ func (c *Cluster) check(err error) {
 
 // Run runs one of Ceph's programs on the cluster, and returns its output.
 func (c *Cluster) Run(program string, args ...string) string {
-	return c.run("", program, append([]string{"--conf", c.Conf}, args...)...)
+	return c.run(program, append([]string{"--conf", c.Conf}, args...)...)
 }
 
-func (c *Cluster) run(input, program string, args ...string) string {
+func (c *Cluster) run(program string, args ...string) string {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program, args...)
 	var stderr bytes.Buffer
-	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if said := "\n" + stderr.String(); err != nil || strings.Contains(said, "\nError") || strings.Contains(said, "\nInvalid") {
-		c.fail(errors.Join(fmt.Errorf("%s %q %.200q: %s", program, args, input, &stderr), err))
+		c.fail(errors.Join(fmt.Errorf("%s %q: %s", program, args, &stderr), err))
 	}
 	return string(out)
 }
 
-// Ceph runs some lines of ceph commands, and returns their output.
-func (c *Cluster) Ceph(lines ...string) string {
-	return c.run(strings.Join(lines, "\n")+"\n", "ceph", "--conf", c.Conf, "--format", "json")
-}
+// Ceph runs some lines of ceph commands for the monitor, and returns their output.
+func (c *Cluster) Ceph(lines ...string) string { return c.ask(strings.Join(lines, "\n"), true) }
 
-// Monitor sends JSON commands, one to a line, straight to the monitor through Ceph's Python binding. It is a hundred times
-// as fast as the method Ceph, and can send commands that otherwise only a manager sends.
-func (c *Cluster) Monitor(commands string) string {
-	const program = `
-import rados, sys
-with rados.Rados(conffile=sys.argv[1]) as cluster:
-    for line in sys.stdin:
-        code, output, status = cluster.mon_command(line, b"")
-        if code:
-            sys.exit(status)
-        sys.stdout.buffer.write(output)
-`
-	return c.run(commands, "/usr/bin/python3", "-c", program, c.Conf)
+// Monitor sends JSON commands, one to a line, straight to the monitor. It is faster than the method Ceph, and can send commands that
+// otherwise only a manager sends.
+func (c *Cluster) Monitor(commands string) string { return c.ask(commands, false) }
+
+func (c *Cluster) ask(commands string, inWords bool) string {
+	var all strings.Builder
+	for command := range strings.Lines(commands) {
+		output, err := c.admin.ask(command, inWords)
+		c.check(err)
+		all.WriteString(output)
+	}
+	return all.String()
 }
 
 // Signal sends a signal to OSDs. After SIGSTOP it waits until all their threads have stopped, since a thread can still
@@ -124,7 +128,14 @@ func (c *Cluster) stopped(pid int) bool {
 // TakeDown sends a signal that stops OSDs, and has Ceph mark them down.
 func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
 	c.Signal(sig, osds...)
-	c.Ceph("osd down " + strings.Join(words(osds), " "))
+	c.markDown(osds)
+}
+
+// markDown has Ceph mark OSDs down. Those that are running come back, and their placement groups peer again.
+func (c *Cluster) markDown(osds []int) {
+	command, err := json.Marshal(map[string]any{"prefix": "osd down", "ids": words(osds)})
+	c.check(err)
+	c.Monitor(string(command))
 }
 
 // Rot changes a byte of an object directly on a BlueStore OSD's disk, without the OSD's knowledge. The object must be too
@@ -147,13 +158,13 @@ func (c *Cluster) Rot(namespace string, at Place) {
 			c.check(errors.Join(err, disk.Sync()))
 		}
 	}
-	c.run("", script("ceph"), "start", c.dir, strconv.Itoa(at.OSD))
+	c.run(script("ceph"), "start", c.dir, strconv.Itoa(at.OSD))
 	c.Settle()
 }
 
 // Restart starts OSDs that were killed, and waits for the shard pool to be whole.
 func (c *Cluster) Restart(osds ...int) {
-	c.run("", script("ceph"), append([]string{"start", c.dir}, words(osds)...)...)
+	c.run(script("ceph"), append([]string{"start", c.dir}, words(osds)...)...)
 	c.Settle()
 }
 
@@ -165,12 +176,29 @@ func (c *Cluster) Thaw(osds ...int) {
 
 // Settle waits until every placement group of the shard pool answers, and none is being moved.
 func (c *Cluster) Settle() {
-	c.Until("the cluster has settled", func() bool {
-		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-		defer cancel()
-		return !c.moving() && exec.CommandContext(ctx, "rados", "--conf", c.Conf, "--pool", ShardPool, "--namespace", "none", "ls").Run() == nil &&
-			!c.moving()
-	})
+	c.Until("the cluster has settled", func() bool { return !c.moving() && c.answers() && !c.moving() })
+}
+
+// answers reports whether every placement group of the shard pool answers a listing. If some are laggy, it has them peer
+// again, and reports false.
+func (c *Cluster) answers() bool {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	listed := make(chan error, 1)
+	go func() {
+		listed <- exec.CommandContext(ctx, "rados", "--conf", c.Conf, "--pool", ShardPool, "--namespace", "none", "ls").Run()
+	}()
+	for undisturbed := true; ; {
+		select {
+		case err := <-listed:
+			return err == nil && undisturbed
+		case <-time.After(time.Second):
+			if osds := c.laggy(); len(osds) > 0 {
+				c.markDown(osds)
+				undisturbed = false
+			}
+		}
+	}
 }
 
 func (c *Cluster) moving() bool {
@@ -185,18 +213,15 @@ func (c *Cluster) moving() bool {
 func (c *Cluster) Move(lines ...string) {
 	c.Ceph(lines...)
 	c.Settle()
-	c.repeer()
-	c.Settle()
 }
 
-// repeer marks all OSDs of the shard pool down, so that their placement groups peer again. After a move in a pool of size
-// 1, Ceph 16 sometimes leaves a group in the state "laggy" until that happens.
+// repeer marks all OSDs of the shard pool down, in case a placement group is laggy.
 func (c *Cluster) repeer() {
 	all := make([]int, c.OSDs)
 	for i := range all {
 		all[i] = i
 	}
-	c.Ceph("osd down " + strings.Join(words(all), " "))
+	c.markDown(all)
 }
 
 // Until waits for something to come true.
