@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -250,6 +251,12 @@ func (s space) agree(m *shards, all []stored) {
 func (s space) drift() {
 	m := s.mover()
 	all, groups := s.fill(m, 5, 30), len(s.survey(m).Groups)
+	// If the cluster map changed during the survey, as it does for a while after a pool is made, the monitor's answers are newer
+	// than the mover's map. Until the mover has caught up, it rightly asks about all those groups again when an OSD goes out.
+	s.Until("the mover's map is as new as its answers", func() bool {
+		now := s.survey(m)
+		return !slices.ContainsFunc(now.Groups, func(g group) bool { return g.Asked > now.Epoch || !g.Answered })
+	})
 	s.Ceph("osd out 5")
 	s.Until("the OSD takes no shards", func() bool { return s.survey(m).byOSD[5].Weight == 0 })
 	if asked := s.asked(m); asked >= 2*groups {
