@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -67,23 +68,42 @@ func (s shell) recall() {
 	treetest.Same(s.t, s.at("src"), out+"/src")
 }
 
+type cephCase struct {
+	name string
+	run  func(cephShell)
+}
+
+// onOneCluster returns a test that runs some cases in turn on a cluster of its own.
+func onOneCluster(cases []cephCase) func(*testing.T) {
+	return func(t *testing.T) {
+		cluster := cephtest.For(t, 10, "--bluestore", "--cephx")
+		for _, c := range cases {
+			t.Run(c.name, func(t *testing.T) {
+				s := cephShell{shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}, cluster.In(t), c.name}
+				s.run(0, s.initArgs("archive")...)
+				c.run(s)
+			})
+		}
+	}
+}
+
+// The parts of this test are the package's longest, and mostly wait. So they all start at once, where t.Parallel would have them
+// queue behind other tests.
 func TestOnCeph(t *testing.T) {
 	t.Parallel()
-	cluster := cephtest.For(t, 10, "--bluestore", "--cephx")
-	for _, c := range []struct {
-		name string
-		run  func(cephShell)
-	}{
-		{"RoundTrip", cephShell.roundTrip}, {"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals},
-		{"Rebuild", cephShell.rebuild}, {"OldCatalog", cephShell.oldCatalog}, {"TwoCatalogs", cephShell.twoCatalogs},
-		{"Frozen", cephShell.frozen}, {"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full},
+	var parts sync.WaitGroup
+	for name, part := range map[string]func(*testing.T){
+		// The first two export and import the catalog pool, with all of its namespaces, so they run while it is small.
+		"KeptDisks": onOneCluster([]cephCase{
+			{"OldCatalog", cephShell.oldCatalog}, {"TwoCatalogs", cephShell.twoCatalogs}, {"RoundTrip", cephShell.roundTrip},
+			{"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals}, {"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen},
+		}),
+		"LostDisks": onOneCluster([]cephCase{{"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full}}),
+		"AtASite":   atASite,
 	} {
-		t.Run(c.name, func(t *testing.T) {
-			s := cephShell{shell{t: t, dir: treetest.TempDir(t), binary: "fta"}, cluster.In(t), c.name}
-			s.run(0, s.initArgs("archive")...)
-			c.run(s)
-		})
+		parts.Go(func() { t.Run(name, part) })
 	}
+	parts.Wait()
 }
 
 func (s cephShell) roundTrip() {

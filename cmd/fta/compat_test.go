@@ -98,7 +98,7 @@ func TestCompatExitCodes(t *testing.T) {
 
 // newOwnSite has an archive that needs no privilege to serve.
 func newOwnSite(t *testing.T) shell {
-	s := shell{t: t, dir: t.TempDir(), binary: "fta"}
+	s := shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}
 	s.run(0, "init", "archive", "--disks=4", "--data-shards=2", "--parity-shards=1", "--shard-size=16K")
 	s.file("src/file", 1000)
 	return s

@@ -33,16 +33,13 @@ const patience = 2 * time.Minute
 
 const project, operators = 5001, 5002
 
-// newSite returns root's shell in a directory that all users can enter, with a copy of the binary that they can run.
+// newSite returns root's shell in a directory that all users can enter, with a binary that they can run.
 func newSite(t *testing.T) shell {
 	if os.Geteuid() != 0 {
 		cephtest.Need(t, "root", fs.ErrPermission)
 	}
-	dir, err := os.MkdirTemp("", "fta-") //nolint:usetesting // short, for the sockets
-	must(t, err)
-	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
-	s := shell{t: t, dir: dir, binary: filepath.Join(dir, "fta")}
-	must(t, errors.Join(os.Chmod(dir, 0o755), exec.CommandContext(t.Context(), "install", "-m755", fmt.Sprintf("/proc/%d/exe", os.Getpid()), s.binary).Run()))
+	s := shell{t: t, dir: treetest.QuickDir(t), binary: sharedBinary}
+	must(t, os.Chmod(s.dir, 0o755))
 	return s
 }
 
@@ -81,20 +78,24 @@ func (s shell) sh(line string) string {
 // file makes a file of the user's, of random bytes.
 func (s shell) file(name string, size int) {
 	s.t.Helper()
-	s.sh("mkdir -p " + filepath.Dir(name))
+	if _, err := os.Stat(s.at(filepath.Dir(name))); err != nil {
+		s.sh("mkdir -p " + filepath.Dir(name))
+	}
 	treetest.Write(s.t, s.at(name), treetest.Bytes(name, size))
 	if s.user != nil {
 		must(s.t, os.Chown(s.at(name), int(s.user.Uid), int(s.user.Gid)))
 	}
 }
 
-// eventually waits for something that is bound to happen.
+// eventually waits for something that is bound to happen. Many checks start a program, which takes the processor away from what is
+// awaited, so the pauses grow with the time that has passed and with the time that a check takes.
 func (s shell) eventually(what string, happened func() bool) {
 	s.t.Helper()
-	for began := time.Now(); !happened(); time.Sleep(min(300*time.Millisecond, 50*time.Millisecond+time.Since(began)/10)) {
+	for began, checked := time.Now(), time.Now(); !happened(); checked = time.Now() {
 		if time.Since(began) > patience {
 			s.t.Fatalf("it never happened that %s", what)
 		}
+		time.Sleep(min(time.Second, 20*time.Millisecond+time.Since(began)/10+2*time.Since(checked)))
 	}
 }
 

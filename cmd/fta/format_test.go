@@ -14,6 +14,7 @@ import (
 )
 
 func TestOthersCanDecodeAStripe(t *testing.T) {
+	t.Parallel()
 	s := shell{t: t, dir: t.TempDir(), binary: "fta"}
 	_, err := os.Stat("/usr/include/isa-l.h")
 	cephtest.Need(t, "the packages libisal-dev and libssl-dev", err)
@@ -38,6 +39,7 @@ func TestOthersCanDecodeAStripe(t *testing.T) {
 
 // Each released format has an archive in testdata, which scripts/make-fixture made then and nothing may change.
 func TestEveryFormatStillOpens(t *testing.T) {
+	t.Parallel()
 	fixtures, err := filepath.Glob("testdata/format-*.tar.gz")
 	if err != nil || len(fixtures) == 0 {
 		t.Fatalf("there are no fixtures: %v", err)

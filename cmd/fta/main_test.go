@@ -28,9 +28,31 @@ import (
 
 var must = treetest.Must
 
-func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"fta": main}) }
+func TestMain(m *testing.M) { testscript.Main(withSharedBinary{m}, map[string]func(){"fta": main}) }
+
+// sharedBinary is a copy of the test binary, named fta, that all users can run. It comes first in PATH.
+var sharedBinary string
+
+type withSharedBinary struct{ *testing.M }
+
+func (m withSharedBinary) Run() int {
+	dir, err := os.MkdirTemp("", "fta-bin-")
+	if err != nil {
+		panic(err)
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
+	sharedBinary = filepath.Join(dir, "fta")
+	// One large write lets the kernel cache the file in large pages, which makes each of thousands of starts cheaper.
+	self, err := os.ReadFile("/proc/self/exe")
+	if err = errors.Join(err, os.WriteFile(sharedBinary, self, 0o755), os.Chmod(sharedBinary, 0o755), os.Chmod(dir, 0o755),
+		os.Setenv("PATH", dir+":"+os.Getenv("PATH"))); err != nil {
+		panic(err)
+	}
+	return m.M.Run()
+}
 
 func TestScripts(t *testing.T) {
+	t.Parallel()
 	// Full disks are real, small file systems, which takes the right to mount. CI must have it.
 	mountErr := exec.CommandContext(t.Context(), "unshare", "-m", "mount", "-t", "tmpfs", "tmpfs", t.TempDir()).Run()
 	if mountErr != nil && os.Getenv("CI") != "" {
@@ -108,14 +130,13 @@ func (s shell) run(code int, args ...string) string {
 func (s shell) at(name string) string { return filepath.Join(s.dir, name) }
 
 func TestAsAnOrdinaryUser(t *testing.T) {
+	t.Parallel()
 	s := shell{t: t, dir: treetest.TempDir(t), binary: "fta"}
 	treetest.Tricky(t, s.at("src"))
 	if os.Geteuid() == 0 {
 		const nobody = 65534
-		self, err := os.ReadFile("/proc/self/exe")
-		must(t, err)
-		s.binary, s.user = s.at("fta"), &syscall.Credential{Uid: nobody, Gid: nobody}
-		must(t, errors.Join(os.WriteFile(s.binary, self, 0o755), os.Chmod(filepath.Dir(s.dir), 0o755)))
+		s.user = &syscall.Credential{Uid: nobody, Gid: nobody}
+		must(t, os.Chmod(filepath.Dir(s.dir), 0o755))
 		must(t, exec.CommandContext(t.Context(), "chown", "-hR", fmt.Sprint(nobody, ":", nobody), s.dir).Run())
 		must(t, syscall.Chmod(s.at("src/modes/setuid"), 0o4711))
 	}
@@ -176,6 +197,7 @@ func (s shell) signalled(sig syscall.Signal, idle bool, args ...string) int {
 }
 
 func TestSignals(t *testing.T) {
+	t.Parallel()
 	s := shell{t: t, dir: t.TempDir(), binary: "fta"}
 	long := strings.Repeat("n", 250)
 	for i := range 300 { // with -v, more than a pipe holds

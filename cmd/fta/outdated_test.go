@@ -104,7 +104,7 @@ func (s cephShell) twoCatalogs() { s.shell.twoCatalogs(s.cephCatalogs()) }
 
 func newLocalShell(t *testing.T) shell {
 	t.Parallel()
-	s := shell{t: t, dir: treetest.TempDir(t), binary: "fta"}
+	s := shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}
 	s.run(0, "init", "archive", "--disks=10", "--data-shards=4", "--parity-shards=2", "--shard-size=64K")
 	return s
 }

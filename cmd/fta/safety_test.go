@@ -33,6 +33,7 @@ func (w way) script(text string) {
 
 // eachWay runs a test directly, through a daemon as an ordinary user and, with jobs, as that user's jobs.
 func eachWay(t *testing.T, jobs bool, test func(*testing.T, way)) {
+	t.Parallel()
 	for _, name := range []string{"directly", "through a daemon", "as a job"} {
 		if name == "as a job" && !jobs {
 			continue
@@ -119,6 +120,7 @@ exits 1 fta stat /alice/bad`)
 }
 
 func TestAStageOutFollowsALinkAndDoubtsTheFileSystem(t *testing.T) {
+	t.Parallel()
 	root := newLocalSite(t, "")
 	server := root.serve("mover").unix
 	user := root.as("alice", alice, server)
@@ -296,6 +298,7 @@ fi`)
 }
 
 func TestALifetimeIsToldBack(t *testing.T) {
+	t.Parallel()
 	s := newLocalSite(t, "")
 	s.run(0, "mkdir", "/c")
 	for _, through := range []shell{s, s.with("FTA_SERVER=" + s.serve("mover").unix)} {

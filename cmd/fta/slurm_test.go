@@ -66,8 +66,8 @@ func (s *batchSite) underWay(slurmJob string) (id string) {
 	return id
 }
 
-func TestAtASite(t *testing.T) {
-	t.Parallel()
+// atASite is a part of TestOnCeph.
+func atASite(t *testing.T) {
 	root := newSite(t)
 	ceph, slurm := cephtest.For(t, 6), root.cluster(root.binary, "--server", "unix:"+root.at("n3.sock"))
 	root = root.with("SLURM_CONF="+slurm+"/slurm.conf", "FTA_MUNGE_SOCKET="+slurm+"/munge.socket")
@@ -169,7 +169,8 @@ func (s *batchSite) stopping(t *testing.T) {
 	if j := a.job(id); j.State != "done" || j.Bytes != 12<<20 {
 		t.Errorf("in the end: %+v", j)
 	}
-	a.run(0, "verify", "/alice/requeued/large", "--against", "input/large")
+	s.start() // without the limit, which would hold for the verify too
+	s.alice.run(0, "verify", "/alice/requeued/large", "--against", "input/large")
 }
 
 // sharedJob has two slow daemons share one file. One is killed, and one is frozen until a third has ended the job.
