@@ -95,7 +95,10 @@ func (c *Catalog) rewriteHeads(ctx context.Context, visit func(ID) error) error 
 		rewrites, dirs = nil, nil
 		return err
 	}
-	err := c.directories(ctx, func(id ID, _ bucket) error {
+	err := c.directories(ctx, func(id ID, top bucket) error {
+		if top.head.Emptied != 0 { // it has been destroyed, and another gc may be about to remove its last head
+			return nil
+		}
 		d := c.directory(id)
 		dirs = append(dirs, id)
 		err := d.leaves(ctx, "", func(b bucket) error {

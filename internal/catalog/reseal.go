@@ -81,7 +81,10 @@ func (c *Catalog) RowsByKey(ctx context.Context) (map[cryptex.KeyID]int64, error
 // FinishSplits finishes every split that is under way. Otherwise a paused process could finish one later, and would copy rows that
 // are still sealed with an old key.
 func (c *Catalog) FinishSplits(ctx context.Context) error {
-	return c.directories(ctx, func(id ID, _ bucket) error {
+	return c.directories(ctx, func(id ID, top bucket) error {
+		if top.head.Emptied != 0 {
+			return nil
+		}
 		d := c.directory(id)
 		return d.leaves(ctx, "", func(b bucket) error {
 			if b.head.State != frozen {

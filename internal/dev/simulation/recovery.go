@@ -198,7 +198,7 @@ func (c *command) diagnose() (ailment, error) {
 		return outdated, nil
 	case says(err, "check --repair"):
 		return damaged, nil
-	case err == nil || opened && errors.Is(err, fault.Lost): // an audit tells whether those files may be unreadable
+	case err == nil || opened && (errors.Is(err, fault.Lost) || errors.Is(err, fault.Unavailable)): // an audit tells whether those files may be unreadable
 		return sound, nil
 	}
 	return "", err

@@ -114,7 +114,9 @@ func (c *checker) noteOutdated(err error) {
 
 // checkOtherRows checks the rows that the walk of the tree does not reach.
 func (c *checker) checkOtherRows(ctx context.Context) error {
-	if err := c.failIfDamage("", c.archive.Catalog().CheckSettled(ctx)); err != nil {
+	unsettled := c.archive.Catalog().CheckSettled(ctx)
+	c.badRows = c.badRows || report.IsDamage(unsettled)
+	if err := c.failIfDamage("", unsettled); err != nil {
 		return err
 	}
 	return c.archive.Catalog().BadRows(ctx, func(in catalog.Row) bool {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
@@ -70,7 +71,9 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 // the step has done nothing.
 func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*jobstore.Job), err error) {
 	order, err := OrderRow(shared.Catalog(), s.id).Read(ctx)
-	if err != nil {
+	if errors.Is(err, encoding.ErrMissing) { // no archived data is lost, so this must not exit as if it were
+		return nil, fault.Errorf(fault.Unavailable, "the job's order is gone, as when its submission was held up for long: submit it again")
+	} else if err != nil {
 		return nil, fmt.Errorf("read the job's order: %w", err)
 	}
 	a, release := w.mover.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})

@@ -15,12 +15,8 @@ func pieceHolder(version catalog.Version) *catalog.Entry {
 	return &catalog.Entry{Name: "pieces", Mode: posix.TypeFile, Version: version}
 }
 
-func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece, broken bool) error {
+func (r *rebuilder) notePiece(version catalog.Version, piece *catalog.Piece) error {
 	key := binary.BigEndian.AppendUint64(slices.Clone(version[:]), uint64(piece.Start))
-	if broken {
-		// The longer key sorts later, so a sound copy of the piece, if there is one, is used first.
-		key = append(key, 1)
-	}
 	return r.pieces.Add(key, append(slices.Clone(version[:]), piece.Marshal()...))
 }
 
@@ -29,12 +25,16 @@ func gap(start, end int64) *catalog.Piece {
 }
 
 // joinPieces lays the pieces of each version end to end. Pieces from a resumed put or a repack may overlap, and then hold the same
-// bytes. A gap is filled with a piece in inventory.MissingStripe, so that the rest of the file can still be read.
+// bytes, of which the soundest copy is taken. A gap is filled with a piece in inventory.MissingStripe, so that the rest of the file can still be read.
 func (r *rebuilder) joinPieces(ctx context.Context) error {
 	var file *catalog.Entry
 	var pending []catalog.Listed
 	var gaps byte // 1 if some of file's data is missing
-	add := func(piece *catalog.Piece) {
+	var chooser copyChooser
+	chooser.emit = func(piece *catalog.Piece, lacks lack) {
+		if lacks == tooMany {
+			gaps = 1
+		}
 		if file.Piece != nil {
 			pending, file.Piece, file.Pieces = append(pending, catalog.Listed{List: r.listOf(file), Piece: file.Piece}), nil, 1
 		}
@@ -50,6 +50,7 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 		if file == nil {
 			return nil
 		}
+		chooser.finish()
 		return r.data.Put(string(file.Version[:]), append(file.Marshal(), gaps))
 	}
 	for value, err := range r.pieces.Values() {
@@ -73,18 +74,11 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if piece.Start > file.Size {
-			gaps = 1
-			add(gap(file.Size, piece.Start))
+		lacks, err := r.lackOf(piece)
+		if err != nil {
+			return err
 		}
-		if piece.End > file.Size {
-			if broken, err := r.isBroken(piece); err != nil {
-				return err
-			} else if broken {
-				gaps = 1
-			}
-			add(piece.Slice(file.Size, piece.End))
-		}
+		chooser.add(piece, lacks)
 	}
 	if err := finish(); err != nil {
 		return err

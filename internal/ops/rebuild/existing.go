@@ -171,8 +171,17 @@ func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool
 			}
 		}
 	}
+	sound, err := allUsable(ctx, h.archive.Catalog(), e, usable)
+	if sound || dirDestroyed || e.Purging || err != nil {
+		return err
+	}
+	return errors.Join(h.broken.Put(string(e.Version[:]), []byte{1}), h.toMend.Add(slices.Clone(e.Version[:]), tree.Place{Item: it, Path: e.Name}))
+}
+
+// allUsable reports whether all of an entry's pieces can be read, and it points only at usable stripes.
+func allUsable(ctx context.Context, c *catalog.Catalog, e *catalog.Entry, usable func(stripe.ID) (bool, error)) (bool, error) {
 	sound, err := usable(e.Origin)
-	for piece, readErr := range h.archive.Catalog().Pieces(ctx, e, 0) {
+	for piece, readErr := range c.Pieces(ctx, e, 0) {
 		ok := false
 		if readErr == nil && err == nil {
 			ok, err = usable(piece.Stripe)
@@ -181,10 +190,7 @@ func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool
 		}
 		sound = sound && ok
 	}
-	if sound || dirDestroyed || e.Purging || err != nil {
-		return err
-	}
-	return errors.Join(h.broken.Put(string(e.Version[:]), []byte{1}), h.toMend.Add(slices.Clone(e.Version[:]), tree.Place{Item: it, Path: e.Name}))
+	return sound, err
 }
 
 // linkedKey is the key in existing.has that marks a version as hard-linked. Such a file may have lost one of its names.

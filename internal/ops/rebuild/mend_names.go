@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
@@ -89,6 +90,17 @@ func (m *mender) usable(ctx context.Context) func(stripe.ID) (bool, error) {
 	}
 }
 
+// intact narrows usable to the stripes that were read with all of their shards. A newer catalog may have copied the data of any other
+// to a new stripe, and have begun to delete it.
+func (m *mender) intact(usable func(stripe.ID) (bool, error)) func(stripe.ID) (bool, error) {
+	return func(id stripe.ID) (bool, error) {
+		is, err := usable(id)
+		rank, rankErr := m.rebuilder.order.of(id)
+		lacks, lackErr := m.rebuilder.lackOfStripe(id)
+		return is && rank.found && lacks == 0, errors.Join(err, rankErr, lackErr)
+	}
+}
+
 // search runs a rebuild that adds only what the catalog lacks.
 func (m *mender) search(ctx context.Context, h *existing) error {
 	r := m.rebuilder
@@ -97,7 +109,11 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 		return err
 	}
 	// The catalog is read after the stripes, so that it includes everything committed by the puts that had ended by then.
-	if err := h.readCatalog(ctx, m.usable(ctx)); err != nil {
+	usable := m.usable(ctx)
+	if h.behind != nil {
+		usable = m.intact(usable)
+	}
+	if err := h.readCatalog(ctx, usable); err != nil {
 		return err
 	}
 	if err := r.joinPieces(ctx); err != nil {
@@ -199,12 +215,17 @@ func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) 
 		}
 		return err
 	}
-	if old.Progress != nil || it.Dir == catalog.SystemID {
+	// An entry whose stripes only lack some shards is changed only if there is a better copy of all of its data.
+	usable, err := allUsable(ctx, m.archive.Catalog(), old, m.usable(ctx))
+	droppable := old.Progress != nil || it.Dir == catalog.SystemID
+	if err != nil || usable && droppable {
+		return err
+	} else if droppable {
 		// A checkpoint or a snapshot can be dropped: the put starts again, and a new snapshot is taken.
 		return change(catalog.Destroy)
 	}
 	whole, err := n.attach(ctx, &next)
-	if err != nil {
+	if err != nil || usable && !whole {
 		return err
 	}
 	if !whole {
@@ -230,6 +251,9 @@ func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) 
 		}
 		if err := n.findOrigin(&next, fallback); err != nil {
 			return err
+		}
+		if usable && next.Origin == old.Origin && next.Pieces+old.Pieces == 0 && reflect.DeepEqual(next.Piece, old.Piece) {
+			return nil
 		}
 	}
 	return change(func(now *catalog.Entry) *catalog.Entry {

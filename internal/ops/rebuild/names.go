@@ -106,13 +106,13 @@ func (n *nameWriter) accountForStripes(ctx context.Context, hidden bool) error {
 func (r *rebuilder) reportIncomplete(ctx context.Context) error {
 	return tree.WalkPlaces(ctx, r.archive.Catalog().Entries, tree.RootPlace(), func(p tree.Place) error {
 		for piece, err := range r.archive.Catalog().Pieces(ctx, p.Entry, 0) {
-			broken := false
+			var lacks lack
 			if err == nil {
-				broken, err = r.isBroken(piece)
+				lacks, err = r.lackOf(piece)
 			}
 			if err != nil {
 				return err
-			} else if broken {
+			} else if lacks == tooMany {
 				r.summary.Incomplete++
 				r.tally.Fail(p.Path, fault.Errorf(fault.Lost, "its data from byte %d on is not all there", piece.Start))
 				break

@@ -102,25 +102,31 @@ func (r *rebuilder) overwriteStripe(ctx context.Context, found *catalog.Stripe) 
 // noteStripe notes a stripe's position and its recovery records. It returns fault.Lost if the stripe has too few shards, even
 // though its records could be read.
 func (r *rebuilder) noteStripe(t inventory.Trailer) error {
-	id, broken := t.Record.ID, !t.Whole()
-	if err := r.order.add(id, t.Position); err != nil {
+	id, lacks := t.Record.ID, lackOfTrailer(t)
+	err := r.order.add(id, t.Position)
+	if err == nil && lacks > 0 {
+		err = r.lacks.Put(string(id[:]), []byte{byte(lacks)})
+	}
+	if err != nil {
 		return err
 	}
 	for _, recovery := range t.Records {
-		if err := r.note(t, recovery, broken); err != nil {
+		if err := r.note(t, recovery, lacks); err != nil {
 			return err
 		}
 	}
-	if broken {
-		return errors.Join(r.broken.Put(string(id[:]), []byte{1}), fault.Errorf(fault.Lost, "it needs %d shards", t.Record.DataShards))
+	if lacks == tooMany {
+		return fault.Errorf(fault.Lost, "it needs %d shards", t.Record.DataShards)
 	}
 	return nil
 }
 
-// isBroken reports whether a piece's data is missing, or lies in a stripe that has too few shards.
-func (r *rebuilder) isBroken(piece *catalog.Piece) (bool, error) {
-	broken, err := r.broken.Get(string(piece.Stripe[:]))
-	return piece.Stripe == inventory.MissingStripe || broken != nil && len(piece.Extents) > 0, err
+// noteOrigin notes that a stripe has a version's recovery record, unless a sounder one has it too.
+func (r *rebuilder) noteOrigin(v catalog.Version, id stripe.ID, lacks lack) error {
+	if other, err := r.origins.Get(string(v[:])); err != nil || other != nil && lack(other[len(id)]) <= lacks {
+		return err
+	}
+	return r.origins.Put(string(v[:]), append(id[:], byte(lacks)))
 }
 
 // linkGroup returns the key shared by the hard links of one version that have their recovery records in one stripe.
@@ -142,14 +148,14 @@ func (r *rebuilder) wasRefused(e *catalog.Entry) (bool, error) {
 	return refused != nil, err
 }
 
-func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, broken bool) error {
+func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, lacks lack) error {
 	e, id := recovery.Entry, t.Record.ID
 	if recovery.Refused {
 		return r.refused.Put(linkGroup(e)+e.Name, []byte{1})
 	}
 	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
 		if piece != nil && piece.Stripe == id {
-			if err := r.notePiece(e.Version, piece, broken); err != nil {
+			if err := r.notePiece(e.Version, piece); err != nil {
 				return err
 			}
 		}
@@ -158,7 +164,7 @@ func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, broken
 		return nil
 	}
 	e.Origin = id
-	if err := r.origins.Put(string(e.Version[:]), id[:]); err != nil {
+	if err := r.noteOrigin(e.Version, id, lacks); err != nil {
 		return err
 	}
 	if recovery.Dir == catalog.SystemPath {

@@ -62,10 +62,10 @@ type rebuilder struct {
 	snapshots []*catalog.Entry
 	order     *recordOrder
 
-	// data maps a version to its joined pieces. origins maps a version to a stripe that has its recovery record.
+	// data maps a version to its joined pieces. origins maps a version to a stripe that has its recovery record, and its lack.
 	data, origins *spill.Map
-	// broken holds the stripes that have too few shards, but whose recovery records could be read.
-	broken *spill.Map
+	// lacks has the lack of each stripe whose recovery records could be read, unless that is zero.
+	lacks *spill.Map
 	// links counts the recovery records of each hard-linked version in each stripe. refused holds the records that a later stripe
 	// has cancelled.
 	links, refused *spill.Map
@@ -116,7 +116,7 @@ func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
 	return &rebuilder{
 		archive: a, tally: t, order: newRecordOrder(),
 		records: tree.NewPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
-		broken: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget),
+		lacks: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget),
 		unread: spill.NewSorter(spill.Budget),
 	}
 }
@@ -126,7 +126,7 @@ func (r *rebuilder) close() {
 	r.records.Close()
 	r.pieces.Close()
 	r.unread.Close()
-	for _, m := range []*spill.Map{r.data, r.origins, r.broken, r.links, r.refused} {
+	for _, m := range []*spill.Map{r.data, r.origins, r.lacks, r.links, r.refused} {
 		m.Close()
 	}
 }

@@ -130,17 +130,20 @@ func (n *nameWriter) fromItem(ctx context.Context, it catalog.Item, fallback str
 	return n.enter(ctx, it)
 }
 
-// findOrigin points an entry whose origin stripe is gone at another stripe that has its recovery record, or else at fallback.
+// findOrigin points an entry at the soundest stripe that has its recovery record, or at fallback if none of them can be read whole.
 func (r *rebuilder) findOrigin(e *catalog.Entry, fallback stripe.ID) error {
-	if own, err := r.order.of(e.Origin); own.found || err != nil {
-		return err
+	own, err := r.order.of(e.Origin)
+	lacks, lackErr := r.lackOfStripe(e.Origin)
+	other, otherErr := r.origins.Get(string(e.Version[:]))
+	if !own.found {
+		lacks = tooMany
 	}
-	other, err := r.origins.Get(string(e.Version[:]))
-	e.Origin = fallback
-	if other != nil {
+	if other != nil && lack(other[len(e.Origin)]) < lacks {
 		e.Origin = stripe.ID(other)
+	} else if lacks == tooMany {
+		e.Origin = fallback
 	}
-	return err
+	return errors.Join(err, lackErr, otherErr)
 }
 
 // isSuperseded reports whether a recovery record is to be ignored, because the snapshot or a later stripe has newer information
