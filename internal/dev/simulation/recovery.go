@@ -164,6 +164,11 @@ func (c *command) rotRow() error {
 			rotten := cloneRows([]store.Row{row})
 			rotten[0].Value[rand.IntN(len(row.Value))] ^= 1 << rand.IntN(8)
 			c.log(c.name, fmt.Sprintf("ROTS %.10s %s", b.Partition, showKey(row.Key)))
+			c.locked(func() {
+				if b.Partition[:2] == "s/" && len(c.disks.down) > 0 { // the record may be all that says that a shard there is garbage
+					c.model.ForgetDestroyed()
+				}
+			})
 			if string(row.Key) != "format" { // whose digit would name a later release
 				_, err = table.Apply(ctx, store.Batch{Partition: b.Partition, If: []store.Row{row}, Set: rotten})
 			}

@@ -38,6 +38,8 @@ type worker struct {
 	running map[catalog.ID]*step // the steps in progress, by the token of their claim
 	backoff map[catalog.JobID]time.Time
 	served  map[uint32]time.Time
+
+	silence silence
 }
 
 // Daemon is the part of a daemon that works on jobs.
@@ -159,6 +161,7 @@ func (w *worker) poll(ctx context.Context, a *handle.Handle) error {
 	if err != nil || daemons[w.id] == nil {
 		return err
 	}
+	w.silence.dropSilent(daemons, 2*w.term)
 	claims := map[uint32]int{}
 	for i, j := range jobs {
 		jobs[i], err = w.takeOverDeadSteps(ctx, a, j, daemons)

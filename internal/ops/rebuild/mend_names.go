@@ -52,10 +52,10 @@ func (m *mender) mendNames(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := m.archive.Catalog().Settle(ctx, pending); err != nil || !search {
+	if err := m.archive.Catalog().Settle(ctx, pending); err != nil || !search && len(pending.Rows) == 0 {
 		return err
 	}
-	// A failure here is only a warning, since the next gc takes a snapshot.
+	// The last snapshot may lack what was damaged. A failure here is only a warning, since the next gc takes a snapshot.
 	if err := snapshot.Store(ctx, m.archive, true); err != nil && ctx.Err() == nil {
 		m.tally.Warn("", err)
 	}
@@ -141,7 +141,7 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 			}
 		}
 	}
-	for _, step := range []func(context.Context) error{n.reviveFromTrash, n.enterStrays} {
+	for _, step := range []func(context.Context) error{n.reviveFromTrash, n.enterStrays, n.keepSnapshot} {
 		if err := step(ctx); err != nil {
 			return err
 		}

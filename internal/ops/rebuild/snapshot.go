@@ -93,6 +93,17 @@ func (n *nameWriter) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) 
 	return n.flush(ctx)
 }
 
+// keepSnapshot enters the latest snapshot in a catalog that is being mended, which may have lost it or have an older one. gc would
+// otherwise free it, even if there is no room for a new one. It is entered without its digest, so it counts as out of date.
+func (n *nameWriter) keepSnapshot(ctx context.Context) error {
+	if n.snapshot == nil {
+		return nil
+	}
+	kept := *n.snapshot
+	kept.Xattrs = nil
+	return n.archive.Catalog().Restore(ctx, []catalog.Item{{Dir: catalog.SystemID, Entry: &kept}}, n.replaces)
+}
+
 // identity is what an entry keeps through moves: a directory's id, or a file's version.
 func identity(e *catalog.Entry) string {
 	if e.IsDir() {

@@ -10,16 +10,22 @@ func (m *Model) Put(user int, files map[string]Holding, repeats bool) *Call {
 	c := m.newCall()
 	c.puts = files
 	for _, h := range files {
-		if m.files[h.File] == nil {
-			m.files[h.File] = &file{owner: user}
+		if f := m.files[h.File]; f != nil {
+			c.repeatsPut = c.repeatsPut || f.began < c.began
+		} else {
+			m.files[h.File] = &file{owner: user, began: c.began}
 		}
 		m.files[h.File].destroyed = 0
 	}
+	c.repeatsPut = c.repeatsPut || repeats
 	return c.begin(func() {
 		for named, h := range files {
 			for _, p := range c.reach(named) {
 				c.displace(p)
 				c.leave(p, h)
+				if chmodded := (Holding{h.File, !h.Private}); c.repeatsPut && c.saw[inTree(p)].allows(chmodded) { // the put skips it
+					c.leave(p, chmodded)
+				}
 				if repeats {
 					c.write(inTrash(p), h)
 				}

@@ -52,12 +52,17 @@ type file struct {
 	owner int
 	// acknowledged is the beginning of the latest call to show that the archive has the file. It is zero until a put succeeds.
 	acknowledged tick
+	// began is when its first put did. doubted says that some put of it has failed, and may have left a part of another copy.
+	began   tick
+	doubted bool
 	// seen says that an audit has found it.
 	seen bool
 	// lastPut is when a put of it last ended. expired is when a gc last had the right to destroy it.
 	lastPut, expired tick
 	// destroyed is when it was found to be gone for good, or zero.
 	destroyed tick
+	// mayReturn says that it can never be known to be gone for good.
+	mayReturn bool
 	// trashed is the earliest time, by any clock, at which it may have gone to the trash.
 	trashed time.Time
 }
@@ -93,6 +98,8 @@ type Call struct {
 	edits    []string
 	editsDir bool
 	puts     map[string]Holding
+	// repeatsPut says that it may find its files stored already.
+	repeatsPut bool
 	// from and to are set for the move of a directory. detours has the moves of directories during this call.
 	from, to string
 	detours  [][2]string
@@ -218,7 +225,7 @@ func (c *Call) Succeeded() {
 	}
 	for p, h := range c.puts {
 		f, past := m.files[h.File], m.history[p]
-		if f.lastPut == 0 && !c.disturbed[p] && !c.detoured {
+		if f.began == c.began && !c.disturbed[p] && !c.detoured {
 			past.stored = max(past.stored, c.began)
 		}
 		f.acknowledged = max(f.acknowledged, c.began)
@@ -276,7 +283,8 @@ func (c *Call) End(unsure bool) {
 		c.settle()
 	}
 	for p, h := range c.puts {
-		m.files[h.File].lastPut = m.now
+		f := m.files[h.File]
+		f.lastPut, f.doubted = m.now, f.doubted || unsure || !c.succeeded
 		if past := m.history[p]; unsure || !c.succeeded || c.disturbed[p] {
 			for _, either := range append(holdings{h}, c.saw[inTree(p)]...) {
 				past.doubtful = redate(past.doubtful, either, m.now)

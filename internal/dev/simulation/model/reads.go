@@ -82,7 +82,7 @@ func (c *Call) SawContents(user int, p string, got File) error {
 // mayBeUnreadable reports whether a file may have lost its data: gc may have destroyed it during the call, or a recovery may have
 // brought back the name of one that was never whole or has been destroyed.
 func (c *Call) mayBeUnreadable(f *file) bool {
-	return f.expired >= c.began || c.model.recovered && (f.acknowledged == 0 || f.expired != 0)
+	return f.expired >= c.began || c.model.recovered && (f.acknowledged == 0 || f.doubted || f.expired != 0)
 }
 
 // SawLoss returns an error unless a read at or below a path may have failed because data is lost.
@@ -109,7 +109,7 @@ type Item struct {
 // Audit checks a list of all the files in the tree and the trash, which a read of the root has made. It then narrows the model down
 // to that list.
 func (c *Call) Audit(items []Item) error {
-	m, found, present := c.model, bySpot{}, map[File]bool{}
+	m, found, present, readable := c.model, bySpot{}, map[File]bool{}, map[File]bool{}
 	if c.amidRecovery {
 		return nil
 	}
@@ -119,6 +119,7 @@ func (c *Call) Audit(items []Item) error {
 		} else if it.Err != nil && !c.mayBeUnreadable(m.files[it.File]) {
 			return fmt.Errorf("unreadable: %s, %v: %w", it.Path, it.Holding, it.Err)
 		}
+		readable[it.File] = readable[it.File] || it.Err == nil
 		found.add(spot{it.Path, it.Trashed}, it.Holding)
 		present[it.File], m.files[it.File].seen = true, true
 	}
@@ -134,8 +135,8 @@ func (c *Call) Audit(items []Item) error {
 		return nil
 	}
 	for id, f := range m.files {
-		if !present[id] && f.owed() && f.lastPut != 0 && f.lastPut < c.began {
-			return fmt.Errorf("lost: file %d was acknowledged and has not expired, but is in neither the tree nor the trash", id)
+		if !readable[id] && f.owed() && f.lastPut != 0 && f.lastPut < c.began {
+			return fmt.Errorf("lost: file %d was acknowledged and has not expired, but neither the tree nor the trash has a whole copy", id)
 		}
 	}
 	c.learn(items, found, present)
@@ -167,7 +168,7 @@ func (c *Call) learn(items []Item, found bySpot, present map[File]bool) {
 			}
 			return false
 		})
-		if !present[id] && !beingPut && !c.amidGC && (f.seen || f.acknowledged != 0) && f.destroyed == 0 && f.lastPut < m.collected {
+		if !present[id] && !beingPut && !c.amidGC && (f.seen || f.acknowledged != 0) && f.destroyed == 0 && !f.mayReturn && f.lastPut < m.collected {
 			f.destroyed = c.began
 		}
 	}

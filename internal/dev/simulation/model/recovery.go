@@ -67,3 +67,10 @@ func (m *Model) recover(isKept func(*history) bool) *Call {
 
 // Recovered reports whether the catalog has ever been lost, damaged or old.
 func (m *Model) Recovered() bool { return m.recovered }
+
+// ForgetDestroyed says that the archive may have lost track of what it has destroyed.
+func (m *Model) ForgetDestroyed() {
+	for _, f := range m.files {
+		f.destroyed, f.mayReturn = 0, f.mayReturn || f.expired != 0
+	}
+}
