@@ -3,11 +3,12 @@ GO ?= go
 LINT_VERSION := v2.15.0
 LINT := $(shell $(GO) env GOPATH)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 10s
+SIMTIME ?= 10m
 PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-cpu test-race test-gpu compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-gpu test-simulation simulate simulate-bugs compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -24,7 +25,7 @@ test: test-cpu test-gpu
 
 # Lint runs vet.
 test-cpu:
-	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list ./... | grep -v '^nlda/gpu')
+	$(GO) test -vet=off -p 4 -parallel 6 -timeout 40m -skip GPU $$($(GO) list ./... | grep -vE '^nlda/(gpu|internal/dev/simulation)')
 
 # Fails if programs written for a release would break. test-cpu includes it. See docs/contributing.md.
 compat:
@@ -33,6 +34,19 @@ compat:
 # The whole short suite under the race detector. It takes too long for `make test`, so CI runs it besides.
 test-race:
 	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 60m ./...
+
+# The simulation's own tests, the cases that it has found, its run on Ceph, and a fixed set of seeds. CI runs it besides `make test`.
+test-simulation:
+	$(GO) test -vet=off -count 1 -timeout 20m ./internal/dev/simulation/...
+	$(GO) run ./internal/dev/simulation/simulate -from 1 -runs 1400
+
+# Searches new seeds on all cores. See docs/simulation.md.
+simulate:
+	$(GO) run ./internal/dev/simulation/simulate -time $(SIMTIME) $(SIMFLAGS)
+
+# Fails unless the simulation finds each of the planted bugs within a minute.
+simulate-bugs:
+	$(GO) run ./internal/dev/simulation/simulate -bugs all
 
 # The CUDA path behind a simulated driver, and then on the host's GPUs if it has any. See docs/gpu.md.
 GPU_TESTS = $(GO) test -vet=off -count 1 ./gpu/... & $(GO) test -vet=off -count 1 -run GPU ./cmd/fta; command=$$?; wait $$! && test $$command = 0

@@ -97,6 +97,9 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 	m.was, _, err = d.get(ctx, prefix)
 	m.headless = encoding.IsUnreadable(err)
 	if m.headless {
+		if err := d.CheckHasKey(ctx, m.was.stored); err != nil {
+			return nil, err
+		}
 		m.head.State, err = d.guessState(ctx, prefix)
 	} else {
 		m.head = head{State: m.was.head.State, Step: m.was.head.Step, Refused: m.was.head.Refused, Emptied: m.was.head.Emptied}
@@ -115,6 +118,9 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 		}
 		switch s, err := d.open(row); {
 		case encoding.IsUnreadable(err):
+			if err := d.CheckHasKey(ctx, row.Value); err != nil {
+				return nil, err
+			}
 			bad[string(row.Key)] = row.Value
 		case err != nil:
 			return nil, err
@@ -179,5 +185,8 @@ func (m *bucketMend) apply(ctx context.Context) (bool, error) {
 // DirState says whether a directory has been made, and whether it has been or is being destroyed.
 func (c *Catalog) DirState(ctx context.Context, id ID) (made, destroyed bool, err error) {
 	b, _, err := c.directory(id).get(ctx, "")
-	return err == nil, b.head.State == closed, encoding.UnlessUnreadable(err)
+	if encoding.IsUnreadable(err) {
+		return false, false, c.CheckHasKey(ctx, b.stored)
+	}
+	return err == nil, b.head.State == closed, err
 }

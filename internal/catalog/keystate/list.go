@@ -111,6 +111,22 @@ func (s *State) AsDamage(ctx context.Context, sealed []byte, err error) error {
 	return err
 }
 
+// CheckHasKey fails if a value is sealed with a key of the archive that this keyring lacks. Such a value is not damaged, and must not
+// be mended. Checking the keyring beforehand is not enough, since the key may be newer than that check.
+func (s *State) CheckHasKey(ctx context.Context, sealed []byte) error {
+	id := cryptex.SealedWith(sealed)
+	if sealed == nil || slices.Contains(s.rows.Ring.Keys(), id) {
+		return nil
+	}
+	listed, err := s.ListedKeys(ctx)
+	if slices.Contains(listed, id) {
+		return CheckKeyring(s.rows.Ring, []cryptex.KeyID{id})
+	} else if errors.Is(err, fault.Lost) {
+		return nil
+	}
+	return err
+}
+
 // Retired reports whether a key had been retired when the catalog was opened. Nothing that is sealed with such a key is needed.
 func (s *State) Retired(id cryptex.KeyID) bool { return slices.Contains(s.retired, id) }
 

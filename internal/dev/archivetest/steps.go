@@ -16,6 +16,7 @@ import (
 	"nlda/internal/ops/keys"
 	"nlda/internal/ops/put"
 	"nlda/internal/store/faulttest"
+	"nlda/internal/store/memstore"
 )
 
 // Action is something that a process does to an archive.
@@ -51,7 +52,7 @@ type Stage struct {
 	*Site
 	Want map[string]string
 
-	rows *memRows
+	rows *memstore.Table
 }
 
 // NewStage returns a stage with something of all that gc deals with: files to keep, files in the trash, and the local directory new

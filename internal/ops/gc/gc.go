@@ -89,11 +89,12 @@ type collector struct {
 	garbage   *spill.Map // the stripes that have no stripe record and hold no readable file
 
 	expired *tree.Places
-	needed  *byteCounts
-	lists   *spill.Map
-	repacks *spill.Map
-	alive   map[catalog.ID]bool
-	jobs    map[catalog.Tag]bool // the jobs that are open
+	// needed has all the bytes that entries need in each stripe, and data those of them that are file data.
+	needed, data *byteCounts
+	lists        *spill.Map
+	repacks      *spill.Map
+	alive        map[catalog.ID]bool
+	jobs         map[catalog.Tag]bool // the jobs that are open
 }
 
 // Collect frees the space of expired trash, of dead and mostly dead stripes, and of what killed puts have left. It deletes nothing
@@ -118,13 +119,14 @@ func newCollector(a Archive, opts Options) *collector {
 	return &collector{
 		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), expired: tree.NewPlaces(),
 		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget),
-		alive: map[catalog.ID]bool{},
+		data: &byteCounts{counts: spill.NewMap(spill.Budget)}, alive: map[catalog.ID]bool{},
 	}
 }
 
 func (c *collector) close() {
 	c.expired.Close()
 	c.needed.counts.Close()
+	c.data.counts.Close()
 	c.lists.Close()
 	c.repacks.Close()
 	c.garbage.Close()
@@ -259,7 +261,7 @@ func (c *collector) countNeeded(ctx context.Context, p tree.Place, record int) e
 		if err = errors.Join(err, readErr); err != nil {
 			return fmt.Errorf("%s: %w", p.Path, err)
 		}
-		err = c.needed.add(piece.Stripe, 1+piece.Length()+len(piece.Extents)*catalog.ExtentBound)
+		err = errors.Join(c.needed.add(piece.Stripe, 1+piece.Length()+len(piece.Extents)*catalog.ExtentBound), c.data.add(piece.Stripe, piece.Length()))
 	}
 	return err
 }
@@ -288,6 +290,12 @@ func (c *collector) mostlyDead(record *catalog.Stripe, needed int64) bool {
 	return 2*fit.Shards()*fit.ShardSize() < now.Shards()*now.ShardSize()
 }
 
+// isBeyondRepair reports whether a stripe has more defects than parity. If only recovery records are needed from it, such as those
+// of directories, a repack writes them anew from the catalog. Otherwise every scrub and repair would report it for ever.
+func (c *collector) isBeyondRepair(record *catalog.Stripe) bool {
+	return c.disks.Health(record).Defects > record.Layout().ParityShards
+}
+
 // surveyStripes chooses the stripes to repack, and finds out what is in those that the catalog has no record of.
 func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) error {
 	var unknown int64
@@ -298,7 +306,9 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 		} else if err != nil {
 			return err
 		}
-		needed, err := c.needed.get(h.ID)
+		needed, neededErr := c.needed.get(h.ID)
+		data, dataErr := c.data.get(h.ID)
+		err = errors.Join(neededErr, dataErr)
 		switch {
 		case err != nil:
 		case h.Record == nil && needed > 0:
@@ -311,7 +321,7 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 			} else if kind == inventory.HoldsFiles {
 				unknown++
 			}
-		case h.Record.Holds() && needed > 0 && wantsRepack(h.Record, needed):
+		case h.Record.Holds() && needed > 0 && (wantsRepack(h.Record, needed) || data == 0 && c.isBeyondRepair(h.Record)):
 			var running bool
 			if running, err = c.writerIsRunning(ctx, h.Record.Writer); err == nil && !running {
 				c.summary.Repacked++

@@ -61,7 +61,8 @@ func Mend(ctx context.Context, a *handle.Handle, watch report.Watch) (MendSummar
 	err := a.CheckCurrent(ctx, revision.All)
 	if err == nil {
 		// A merge skips this check of the keyring, since an outdated catalog may list a key that has been retired since.
-		if err = a.CheckKeyring(ctx); !errors.Is(err, fault.Denied) || errors.Is(err, cryptex.ErrUnknownKey) {
+		// A mend goes on if the list of keys cannot be read, since that may be the row to mend.
+		if err = a.CheckKeyring(ctx); err == nil || errors.Is(err, fault.Lost) || errors.Is(err, cryptex.ErrUnknownKey) {
 			err = m.run(ctx, nil)
 		}
 	}

@@ -244,17 +244,16 @@ func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) 
 		if !report.IsDamage(err) && n.existing.behind == nil {
 			return err
 		}
-	} else {
-		fallback := old.Origin
-		if n.snapshot != nil {
-			fallback = n.snapshot.Origin
-		}
-		if err := n.findOrigin(&next, fallback); err != nil {
-			return err
-		}
-		if usable && next.Origin == old.Origin && next.Pieces+old.Pieces == 0 && reflect.DeepEqual(next.Piece, old.Piece) {
-			return nil
-		}
+	}
+	fallback := old.Origin
+	if n.snapshot != nil {
+		fallback = n.snapshot.Origin
+	}
+	if err := n.findOrigin(&next, fallback); err != nil {
+		return err
+	}
+	if usable && next.Origin == old.Origin && next.Pieces+old.Pieces == 0 && reflect.DeepEqual(next.Piece, old.Piece) {
+		return nil
 	}
 	return change(func(now *catalog.Entry) *catalog.Entry {
 		mended := *now

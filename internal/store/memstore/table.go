@@ -1,4 +1,4 @@
-// Package memstore has both stores in memory, for the simulation. Its disks can be taken away, filled and damaged.
+// Package memstore has both stores in memory, for the simulation and for tests. Its disks can be taken away, filled and damaged.
 package memstore
 
 import (
@@ -24,6 +24,17 @@ type Table struct {
 // NewTable returns an empty table, whose Scan returns at most pageRows rows.
 func NewTable(pageRows int) *Table {
 	return &Table{partitions: map[string][]store.Row{}, pageRows: min(pageRows, store.MaxRows)}
+}
+
+// Clone returns a table with the same rows.
+func (t *Table) Clone() *Table {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	copied := NewTable(t.pageRows)
+	for name, rows := range t.partitions {
+		copied.partitions[name] = slices.Clone(rows) // the bytes of a stored row never change
+	}
+	return copied
 }
 
 // Replace makes every later call fail with store.ErrReplaced, as when another file has taken the place of a catalog's.

@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"time"
 
@@ -71,34 +73,25 @@ var plantedBugs = []plantedBug{
 // findTime is how long a search may take to find a planted bug.
 const findTime = time.Minute
 
-// findPlantedBugs plants each bug whose name has a prefix, and searches for it from seed 1 on.
-func findPlantedBugs(ctx context.Context, dir, prefix string) error {
+// findPlantedBugs plants each bug whose name has a prefix, and searches for it from seed 1 on. sound is the worker without any.
+func findPlantedBugs(ctx context.Context, sound, prefix string) error {
+	dir, err := os.MkdirTemp("", "fta-simulate-")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
 	var tried, missed []string
 	for _, bug := range plantedBugs {
 		if !strings.HasPrefix(bug.name, prefix) {
 			continue
 		}
-		program, err := buildWorker(ctx, dir, bug.edits...)
+		found, err := bug.find(ctx, sound, dir)
 		if err != nil {
 			return fmt.Errorf("%s: %w", bug.name, err)
 		}
-		failures := make(chan string, *workers)
-		s := search{program: program, workers: *workers, first: 1, failures: 1, steps: stepsInPlan}
-		s.found = func(_ *worker, p plan.Plan, r plan.Result) {
-			failures <- fmt.Sprintf("seed %d: %.100s", p.Site.Seed, r.Failure)
-		}
-		limited, cancel := context.WithTimeout(ctx, findTime)
-		t, err := s.run(limited)
-		cancel()
-		if err != nil {
-			return err
-		}
 		tried = append(tried, bug.name)
-		if t.failures == 0 {
+		if !found {
 			missed = append(missed, bug.name)
-			fmt.Printf("%-48s MISSED in %d runs\n", bug.name, t.runs)
-		} else {
-			fmt.Printf("%-48s found in %4.1f s, %s\n", bug.name, t.took.Seconds(), <-failures)
 		}
 	}
 	if len(tried) == 0 {
@@ -107,4 +100,34 @@ func findPlantedBugs(ctx context.Context, dir, prefix string) error {
 		return fmt.Errorf("%d of %d planted bugs were missed: %s", len(missed), len(tried), strings.Join(missed, ", "))
 	}
 	return nil
+}
+
+// find builds a worker with the bug in dir, searches, and prints the outcome.
+func (b plantedBug) find(ctx context.Context, sound, dir string) (bool, error) {
+	program, err := buildWorker(ctx, dir, b.edits...)
+	if err != nil {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, findTime)
+	defer cancel()
+	failing := make(chan plan.Plan, *workers)
+	s := search{program: program, workers: *workers, first: 1, failures: 1, steps: stepsInPlan}
+	s.found = func(_ *worker, p plan.Plan, _ plan.Result) { failing <- p }
+	t, err := s.run(ctx)
+	if err != nil || t.failures == 0 {
+		fmt.Printf("%-48s MISSED in %d runs\n", b.name, t.runs)
+		return false, err
+	}
+	p, with, without := <-failing, &worker{program: program}, &worker{program: sound}
+	defer with.stop()
+	defer without.stop()
+	planted, plantedErr := with.run(p)
+	control, controlErr := without.run(p)
+	if err := errors.Join(plantedErr, controlErr); err != nil {
+		return false, err
+	} else if planted.Failure == "" || control.Failure != "" {
+		return false, fmt.Errorf("seed %d must fail with the bug and only with it, but gives %q and %q", p.Site.Seed, planted.Failure, control.Failure)
+	}
+	fmt.Printf("%-48s found in %4.1f s, by seed %d: %.90s\n", b.name, t.took.Seconds(), p.Site.Seed, planted.Failure)
+	return true, nil
 }

@@ -48,23 +48,19 @@ func main() {
 
 func simulate(ctx context.Context) error {
 	dir, err := filepath.Abs("bin/simulate") // which is kept, to spare the next call the linking
-	if *bugs != "" {
-		dir += "-bugs"
-	}
 	if err == nil {
 		err = os.MkdirAll(dir, 0o777)
 	}
 	if err != nil {
 		return err
 	}
-	if *bugs != "" {
-		return findPlantedBugs(ctx, dir, strings.TrimPrefix(*bugs, "all"))
-	}
 	program, err := buildWorker(ctx, dir)
 	if err != nil {
 		return err
 	} else if *replay != "" {
 		return replayOne(program, *replay)
+	} else if *bugs != "" {
+		return findPlantedBugs(ctx, program, strings.TrimPrefix(*bugs, "all"))
 	}
 	if *duration > 0 {
 		var cancel func()
