@@ -159,12 +159,22 @@ func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (buc
 	if err != nil {
 		return bucket{}, nil, err
 	}
-	// A head is made before anything points at it, so a missing one is damage, and never an empty directory.
+	if values[0] == nil && prefix != "" && d.isEmptied(ctx) {
+		return bucket{prefix: prefix, head: head{State: closed}}, make([][]byte, len(keys)), nil
+	}
+	// A head is made before anything points at it, so any other that is missing is damage, and never an empty directory.
 	h, err := encoding.Unseal[head](d.box, headPlace(prefix), values[0])
 	if err != nil {
 		return bucket{prefix: prefix, stored: values[0]}, nil, encoding.WithRepairHint("directory "+d.partition(prefix), d.AsDamage(ctx, values[0], err))
 	}
 	return bucket{prefix, *h, values[0]}, values[1:], nil
+}
+
+// isEmptied reports whether the directory has been destroyed. The buckets below its first are then being removed, under any reader
+// that is still in them.
+func (d *directory) isEmptied(ctx context.Context) bool {
+	top, _, err := d.get(ctx, "")
+	return err == nil && top.head.Emptied != 0
 }
 
 func (d *directory) open(row store.Row) (slot, error) {

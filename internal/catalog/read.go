@@ -150,7 +150,7 @@ func (d *directory) scan(ctx context.Context, prefix string, cursor []byte, yiel
 		}
 		counting = counting && bytes.Equal(now.stored, first.stored)
 		if len(page) == 0 {
-			return !counting || fail(fmt.Errorf("%w: it has %d of the directory's %d entries", ErrShort, seen, expected))
+			return !counting || prefix != "" && d.isEmptied(ctx) || fail(fmt.Errorf("%w: it has %d of the directory's %d entries", ErrShort, seen, expected))
 		}
 		for _, row := range page {
 			s, err := d.open(row)

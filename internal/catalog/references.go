@@ -72,6 +72,10 @@ func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) e
 		for e, err := range c.Contents(ctx, id) {
 			if err == nil {
 				err = c.EachStripe(ctx, e, 0, visit)
+				// If it has moved or been repacked, its stripes were made live again, after the heads had been rewritten.
+				if c.HasLeft(ctx, Item{Dir: id, Entry: e}, err) {
+					continue
+				}
 			}
 			if err != nil {
 				return err
@@ -79,6 +83,20 @@ func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) e
 		}
 		return nil
 	})
+}
+
+// HasLeft reports whether the error from reading an item's pieces is explained by the item's having been destroyed, repacked or moved
+// since it was read. Its pieces may then have been removed.
+func (c *Catalog) HasLeft(ctx context.Context, it Item, piecesErr error) bool {
+	if !errors.Is(piecesErr, encoding.ErrMissing) {
+		return false
+	}
+	for now, err := range c.Named(ctx, it.Dir, it.Entry.Name) {
+		if err != nil || now.List == it.Entry.List {
+			return false
+		}
+	}
+	return true
 }
 
 // rewriteHeads rewrites the heads of each directory, and then calls visit for the directory. Any commit that has already made

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"strings"
 
 	"nlda/internal/base/fault"
@@ -47,7 +48,13 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 		if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State != frozen {
 			return err
 		}
-		return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
+		// A mend makes a head count a row too many until it has ended, and has to write to the directory before that.
+		pending, err := d.Pending(ctx)
+		if err != nil {
+			return err
+		} else if !slices.ContainsFunc(pending.Rows, func(r Row) bool { return r.Partition == d.partition(b.prefix) }) {
+			return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
+		}
 	}
 	if applied, err := d.apply(ctx, d.update(b, head{State: split}, nil)); err != nil || !applied {
 		return err

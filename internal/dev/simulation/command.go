@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/core/report"
 	"nlda/internal/dev/simulation/model"
 	"nlda/internal/dev/simulation/plan"
@@ -17,8 +18,9 @@ import (
 type command struct {
 	*site
 	plan.Step
-	name string
-	seed uint64
+	name    string
+	seed    uint64
+	started time.Time
 	// yield closes yielded, which lets the next step begin.
 	yielded chan struct{}
 	yield   func()
@@ -35,7 +37,7 @@ type command struct {
 }
 
 func (s *site) newCommand(step plan.Step) *command {
-	c := &command{site: s, Step: step, name: fmt.Sprint(step.ID, ".", step.Op), yielded: make(chan struct{})}
+	c := &command{site: s, Step: step, name: fmt.Sprint(step.ID, ".", step.Op), yielded: make(chan struct{}), started: time.Now()}
 	c.seed = (s.plan.Site.Seed<<20 + uint64(step.ID)) * 0x9e3779b97f4a7c15
 	c.yield = sync.OnceFunc(func() { close(c.yielded) })
 	return c
@@ -209,7 +211,9 @@ func (c *command) watch() report.Watch {
 // stripe can bear.
 func (c *command) noLoss(err error) error {
 	c.judge(func() error {
-		if errors.Is(err, fault.Lost) && !c.model.Recovered() {
+		// A destroyed directory leaves its head for a day, to tell the processes that are still in it.
+		overslept := time.Since(c.started) >= 24*time.Hour-c.widestSkew && errors.Is(err, encoding.ErrMissing)
+		if errors.Is(err, fault.Lost) && !c.model.Recovered() && !overslept {
 			return fmt.Errorf("alarm: nothing is lost, but: %w", err)
 		}
 		return nil

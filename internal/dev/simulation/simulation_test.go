@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -52,8 +53,8 @@ func TestOnCeph(t *testing.T) {
 	}
 	const osds = 6
 	cluster := cephtest.For(t, osds)
-	p := plan.Generate(cephSeed, 60, slices.Concat(NeedMemory, []plan.Op{plan.DiskDown, plan.DisksWell})...)
-	p.Site.DataShards, p.Site.ParityShards, p.Site.Disks, p.Site.Daemons, p.Site.Hedge = 2, 2, osds, 2, true
+	p := variedPlan(60)
+	p.Site.DataShards, p.Site.ParityShards, p.Site.Disks, p.Site.Hedge = 2, 2, osds, true
 	// One OSD is killed and then one frozen, each while the commands before it are still under way.
 	p.Steps = slices.Concat(
 		p.Steps[:15], []plan.Step{{ID: 1001, Op: plan.DiskDown, N: 1, Overlap: 1}},
@@ -70,8 +71,17 @@ func TestOnCeph(t *testing.T) {
 	}
 }
 
-// cephSeed gives a plan that has jobs, moves, gc and repairs.
-const cephSeed = 1
+// variedPlan returns the first plan for real hardware that has jobs, the main commands and the main faults. It leaves the disks alone.
+func variedPlan(steps int) plan.Plan {
+	without := slices.Concat(NeedMemory, []plan.Op{plan.DiskDown, plan.DisksWell, plan.RotRow, plan.Drain, plan.Return})
+	for seed := uint64(0); ; seed++ {
+		p := plan.Generate(seed, steps, without...)
+		lacks := func(word string) bool { return !bytes.Contains(p.Text(), []byte(`"`+word+`"`)) }
+		if !slices.ContainsFunc([]string{"job", "get", "mv", "rm", "gc", "repair", "crash", "freeze", "late"}, lacks) {
+			return p
+		}
+	}
+}
 
 // ceph is the Hardware of a real cluster.
 type ceph struct {

@@ -66,6 +66,8 @@ type site struct {
 	clockChanges int
 	beforeJump   context.Context
 	jumpSoon     context.CancelFunc
+	// widestSkew is how far two readings of clocks may have differed at most.
+	widestSkew time.Duration
 
 	configText []byte
 	config     *config.Config

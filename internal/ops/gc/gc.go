@@ -178,6 +178,12 @@ func (c *collector) collect(ctx context.Context) error {
 	if err := c.expire(ctx); err != nil {
 		return err
 	}
+	// The next snapshot must rank after any that is under way and still has what was destroyed.
+	if c.summary.Destroyed > 0 && !c.DryRun {
+		if err := c.archive.Acknowledge(ctx, revision.Few, nil); err != nil {
+			return err
+		}
+	}
 	// Repacking and the snapshot both need free space, which may be just what the archive lacks. So the snapshot is tried even if
 	// repacking fails, and a failure of either is reported only after the freeing.
 	var skipped error
@@ -258,7 +264,9 @@ func (c *collector) countNeeded(ctx context.Context, p tree.Place, record int) e
 		err = c.lists.Put(string(list[:]), []byte{1})
 	}
 	for piece, readErr := range c.archive.Catalog().Pieces(ctx, p.Entry, 0) {
-		if err = errors.Join(err, readErr); err != nil {
+		if readErr != nil && err == nil && c.archive.Catalog().HasLeft(ctx, p.Item, readErr) {
+			return nil
+		} else if err = errors.Join(err, readErr); err != nil {
 			return fmt.Errorf("%s: %w", p.Path, err)
 		}
 		err = errors.Join(c.needed.add(piece.Stripe, 1+piece.Length()+len(piece.Extents)*catalog.ExtentBound), c.data.add(piece.Stripe, piece.Length()))

@@ -79,7 +79,7 @@ func (p *putter) write(ctx context.Context, b *pack.Builder) error {
 	if err != nil {
 		return err
 	}
-	b.SetPosition(state.Next())
+	b.SetPosition(cmp.Or(p.position, state.Next()))
 	return b.Write(ctx, p.writer, p.tally.WarnOnce)
 }
 

@@ -66,6 +66,8 @@ type putter struct {
 	filter  *selection.Filter
 	hashing bool
 	version catalog.Version
+	// position, unless it is zero, is the position of all the stripes. Otherwise each gets the one at which it is written.
+	position catalog.Position
 	// writer is the id of the lease that tells gc to spare this put's stripes. The lease is taken before the first stripe is
 	// written.
 	writer catalog.ID

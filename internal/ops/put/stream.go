@@ -168,13 +168,23 @@ func (in *readAhead) fill(ctx context.Context, spans [][]byte, meter report.Mete
 	}
 }
 
-// SystemFile stores everything read from r in the system directory, where the snapshots are. The file replaces found, which is what
-// the caller has looked up under that name. The caller must check and acknowledge the catalog's revision itself.
-func SystemFile(ctx context.Context, a Archive, r io.Reader, name string, xattrs map[string][]byte, found catalog.Found) error {
+// System describes a file in the system directory, where the snapshots are.
+type System struct {
+	Name   string
+	Xattrs map[string][]byte
+	// Replaces is what the caller has looked up under that name.
+	Replaces catalog.Found
+	// Position is the catalog's next position from before the caller gathered the contents. So a file whose writing is held up does
+	// not count as later than one that was gathered after it.
+	Position catalog.Position
+}
+
+// SystemFile stores everything read from r as f. The caller must check and acknowledge the catalog's revision itself.
+func SystemFile(ctx context.Context, a Archive, r io.Reader, f System) error {
 	_, err := runPipeline(ctx, a, jobStep{}, Options{SHA256: new(false)}, func(ctx context.Context, p *putter) error {
 		dir := &archiveDir{path: catalog.SystemPath, id: catalog.SystemID, node: catalog.ExistingNode(catalog.SystemID, 0), user: p.archive.User()}
-		it := &item{dir: dir, found: found, entry: a.User().NewEntry(tree.SystemPlace().Entry, name, posix.TypeFile|0o600)}
-		it.entry.Xattrs = xattrs
+		it := &item{dir: dir, found: f.Replaces, entry: a.User().NewEntry(tree.SystemPlace().Entry, f.Name, posix.TypeFile|0o600)}
+		it.entry.Xattrs, p.position = f.Xattrs, f.Position
 		return p.addStream(ctx, it, newReadAhead(ctx, r, 0))
 	})
 	return err

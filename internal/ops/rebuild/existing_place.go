@@ -58,6 +58,13 @@ func (h *existing) rowsOf(it catalog.Item) (rows []*damagedRow, trashed bool) {
 	return rows, trashed
 }
 
+func (h *existing) anyRowNamed(name string) bool {
+	return slices.ContainsFunc(h.damaged, func(r damagedRow) bool {
+		held, _ := h.archive.Catalog().WasEntryNamed(r.Row, name)
+		return held
+	})
+}
+
 // fillDamagedRows gives an item the place of the damaged rows that had its name in its directory, and reports whether there are any.
 func (h *existing) fillDamagedRows(it catalog.Item) bool {
 	rows, trashed := h.rowsOf(it)
@@ -213,7 +220,8 @@ func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (placement, e
 	} else if !report.IsPathError(err) {
 		return leftOut, err
 	}
-	if rows, _ := h.rowsOf(p.Item); unfinished != nil && len(rows) == 0 {
+	// The record's directory may have been moved or removed since, so a damaged row of that name in any directory may have held it.
+	if unfinished != nil && !h.anyRowNamed(e.Name) {
 		return leftOut, nil
 	}
 	return h.decide(ctx, *p, newer)

@@ -244,12 +244,7 @@ func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) 
 		if !report.IsDamage(err) && n.existing.behind == nil {
 			return err
 		}
-	}
-	fallback := old.Origin
-	if n.snapshot != nil {
-		fallback = n.snapshot.Origin
-	}
-	if err := n.findOrigin(&next, fallback); err != nil {
+	} else if err := n.findOrigin(&next, n.originOr(old.Origin)); err != nil {
 		return err
 	}
 	if usable && next.Origin == old.Origin && next.Pieces+old.Pieces == 0 && reflect.DeepEqual(next.Piece, old.Piece) {
@@ -260,6 +255,14 @@ func (m *mender) mendEntry(ctx context.Context, n *nameWriter, it catalog.Item) 
 		mended.Origin, mended.Piece, mended.List, mended.Pieces = next.Origin, next.Piece, next.List, next.Pieces
 		return &mended
 	})
+}
+
+// originOr returns the origin for an entry whose own recovery record is gone: that of the snapshot, or other if there is none.
+func (n *nameWriter) originOr(other stripe.ID) stripe.ID {
+	if n.snapshot == nil {
+		return other
+	}
+	return n.snapshot.Origin
 }
 
 // wasDestroyed reports whether a file's data is incomplete because a newer catalog destroyed the file. The evidence is that the
@@ -302,6 +305,11 @@ func (m *mender) nameOrphans(ctx context.Context, n *nameWriter) error {
 				return err
 			}
 			e.Dir, e.Origin = id, inside.Origin
+			if usable, err := m.usable(ctx)(e.Origin); err != nil {
+				return err
+			} else if !usable {
+				e.Origin = n.originOr(e.Origin)
+			}
 			n.existing.nameless++
 			m.tally.Warn("/"+e.Name, errors.New("this directory has lost its name, and is put here"))
 			if err := n.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: e}); err != nil {

@@ -19,10 +19,12 @@ type recordOrder struct {
 	positions *spill.Map // the position of each stripe that was read
 	covered   *spill.Map // the stripes that the snapshot covers
 	snapshot  catalog.Position
+	// snapshots has the version of each snapshot, by its origin.
+	snapshots map[stripe.ID]catalog.Version
 }
 
 func newRecordOrder() *recordOrder {
-	return &recordOrder{positions: spill.NewMap(spill.Budget), covered: spill.NewMap(spill.Budget)}
+	return &recordOrder{positions: spill.NewMap(spill.Budget), covered: spill.NewMap(spill.Budget), snapshots: map[stripe.ID]catalog.Version{}}
 }
 
 func (o *recordOrder) close() {
@@ -58,10 +60,29 @@ func (o *recordOrder) of(id stripe.ID) (stripeRank, error) {
 	return stripeRank{catalog.PositionOf(position), position != nil, covered != nil}, errors.Join(err, coveredErr)
 }
 
+// noteSnapshot notes the stripe that has a snapshot's recovery record.
+func (o *recordOrder) noteSnapshot(e *catalog.Entry) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.snapshots[e.Origin] = e.Version
+}
+
+// ofEntry returns the rank of an entry's origin. An entry that has lost its own has that of a snapshot, which only says that the
+// entry is not later than the snapshot.
+func (o *recordOrder) ofEntry(e *catalog.Entry) (stripeRank, error) {
+	o.mu.Lock()
+	snapshot, borrowed := o.snapshots[e.Origin]
+	o.mu.Unlock()
+	if borrowed && snapshot != e.Version {
+		return stripeRank{found: true, covered: true}, nil
+	}
+	return o.of(e.Origin)
+}
+
 // later reports whether e was stored after old, or is the same version.
 func (o *recordOrder) later(e, old *catalog.Entry) (bool, error) {
-	a, err := o.of(e.Origin)
-	b, oldErr := o.of(old.Origin)
+	a, err := o.ofEntry(e)
+	b, oldErr := o.ofEntry(old)
 	// A stripe without a position, which the snapshot covers, still comes before those that were written after the snapshot.
 	afterSnapshot := func(x, y stripeRank) bool { return y.covered && x.placed() && x.Compare(o.snapshot) > 0 }
 	order := 0

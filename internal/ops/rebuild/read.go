@@ -169,6 +169,7 @@ func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, lacks 
 	}
 	if recovery.Dir == catalog.SystemPath {
 		r.snapshots = append(r.snapshots, e)
+		r.order.noteSnapshot(e)
 		return nil
 	}
 	if e.Linked {

@@ -116,7 +116,9 @@ func identity(e *catalog.Entry) string {
 // recovery record.
 func (n *nameWriter) fromItem(ctx context.Context, it catalog.Item, fallback stripe.ID) error {
 	e := it.Entry
-	if had, err := n.known.Get(identity(e)); err != nil || had != nil && n.behind && !e.Linked {
+	// A snapshot has a directory twice if that was removed during the walk: in the tree, and in the trash. It must be entered only
+	// once, or gc would destroy its contents in the tree together with those in the trash.
+	if had, err := n.known.Get(identity(e)); err != nil || had != nil && (e.IsDir() || n.behind && !e.Linked) {
 		return err
 	}
 	if e.Linked {

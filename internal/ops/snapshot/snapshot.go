@@ -179,6 +179,10 @@ func tryOnce(ctx context.Context, a Archive, always bool) (taken bool, err error
 	if err != nil {
 		return false, err
 	}
+	before, err := a.Catalog().State(ctx)
+	if err != nil {
+		return false, err
+	}
 	s := &snapshotter{archive: a, covers: spill.NewSorter(spill.Budget), items: spill.NewSorter(spill.Budget), digest: make([]byte, sha256.Size)}
 	defer s.covers.Close()
 	defer s.items.Close()
@@ -195,13 +199,14 @@ func tryOnce(ctx context.Context, a Archive, always bool) (taken bool, err error
 			return true, err
 		}
 	}
-	if err := writeFile(ctx, a, parts, name, s.digest, last); err != nil || partial == nil {
+	file := put.System{Name: name, Xattrs: map[string][]byte{digestXattr: s.digest}, Replaces: last, Position: before.Next()}
+	if err := writeFile(ctx, a, parts, file); err != nil || partial == nil {
 		return true, err
 	}
 	return true, a.Catalog().Edit(ctx, &catalog.Edit{Item: catalog.Item{Dir: catalog.SystemID, Entry: partial}, To: catalog.Destroy})
 }
 
-func writeFile(ctx context.Context, a Archive, parts []*spill.Sorter, name string, digest []byte, found catalog.Found) error {
+func writeFile(ctx context.Context, a Archive, parts []*spill.Sorter, file put.System) error {
 	from, to := io.Pipe()
 	var feeding sync.WaitGroup
 	defer feeding.Wait()
@@ -221,5 +226,5 @@ func writeFile(ctx context.Context, a Archive, parts []*spill.Sorter, name strin
 		}
 		to.CloseWithError(out.Flush())
 	})
-	return put.SystemFile(ctx, a, from, name, map[string][]byte{digestXattr: digest}, found)
+	return put.SystemFile(ctx, a, from, file)
 }

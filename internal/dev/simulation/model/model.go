@@ -57,8 +57,8 @@ type file struct {
 	doubted bool
 	// seen says that an audit has found it.
 	seen bool
-	// lastPut is when a put of it last ended. expired is when a gc last had the right to destroy it.
-	lastPut, expired tick
+	// lastSuccess is when a put of it last succeeded, and lastPut when one last ended. expired is when a gc last had the right to destroy it.
+	lastSuccess, lastPut, expired tick
 	// destroyed is when it was found to be gone for good, or zero.
 	destroyed tick
 	// mayReturn says that it can never be known to be gone for good.
@@ -228,7 +228,7 @@ func (c *Call) Succeeded() {
 		if f.began == c.began && !c.disturbed[p] && !c.detoured {
 			past.stored = max(past.stored, c.began)
 		}
-		f.acknowledged = max(f.acknowledged, c.began)
+		f.acknowledged, f.lastSuccess = max(f.acknowledged, c.began), m.now
 	}
 	if c.snapshots && !c.amidRecovery {
 		m.snapshot = max(m.snapshot, c.began)

@@ -135,7 +135,7 @@ func (c *Call) Audit(items []Item) error {
 		return nil
 	}
 	for id, f := range m.files {
-		if !readable[id] && f.owed() && f.lastPut != 0 && f.lastPut < c.began {
+		if !readable[id] && f.owed() && f.lastSuccess < c.began {
 			return fmt.Errorf("lost: file %d was acknowledged and has not expired, but neither the tree nor the trash has a whole copy", id)
 		}
 	}

@@ -42,7 +42,7 @@ var plantedBugs = []plantedBug{
 		edit("ops/gc/free.go", "!= nil && c.disks.Holder(shard).State != store.Lost {", "!= nil && false {"),
 	}},
 	{"release-1-rebuild-orders-by-the-clock", []steady.Edit{
-		edit("ops/put/commit.go", "b.SetPosition(state.Next())", "_ = state"),
+		edit("ops/put/commit.go", "b.SetPosition(cmp.Or(p.position, state.Next()))", "_ = state"),
 	}},
 	{"no-fence-before-a-stray-is-deleted", []steady.Edit{
 		edit("ops/gc/free.go", "{ s.Fence++; return true }", "{ return false }"),

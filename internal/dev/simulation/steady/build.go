@@ -66,7 +66,7 @@ func (o Overlay) edit(root string, edits []Edit) error {
 func (o Overlay) Build(ctx context.Context, pkg, dir string) (program string, err error) {
 	replace := map[string]string{}
 	for path, text := range o {
-		replace[path] = filepath.Join(dir, fmt.Sprintf("%x.go", sha256.Sum256([]byte(path))))
+		replace[path] = filepath.Join(dir, fmt.Sprintf("%x.txt", sha256.Sum256([]byte(path))))
 		if err := os.WriteFile(replace[path], []byte(text), 0o600); err != nil {
 			return "", err
 		}
