@@ -120,3 +120,16 @@ func FuzzBoxOpen(f *testing.F) {
 		}
 	})
 }
+
+// The newest key may be from a rotation that never ends, and so must not seal anything before the catalog lists it.
+func TestAReloadSealsWithTheKeyThatIsInUse(t *testing.T) {
+	running := NewKeyring()
+	inUse := running.Rotated()
+	running.Follow(func() (*Keyring, error) { return inUse.Rotated(), nil })
+	if _, err := running.Box("scope").Open(inUse.Box("scope").Seal([]byte("value"), nil), nil); err != nil {
+		t.Fatal(err)
+	}
+	if len(running.Keys()) != 3 || running.Current() != inUse.Current() {
+		t.Errorf("of the keys %v it seals with %s, want %s", running.Keys(), running.Current(), inUse.Current())
+	}
+}

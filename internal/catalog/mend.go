@@ -61,11 +61,6 @@ func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 		_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{formatRow(c.ring)}})
 		return "", err
 	}
-	if r.IsSealed() {
-		if err := c.CheckHasKey(ctx, r.Value); err != nil {
-			return "", err
-		}
-	}
 	if r.Partition == rowstore.ArchivePartition && strings.HasPrefix(string(r.Key), moveKey) { // first, since its spare may be stale
 		if err := c.MendMoves(ctx); err != nil {
 			return "", err
@@ -119,7 +114,7 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 	if encoding.UnlessUnreadable(err) != nil || err == nil && (&MoveState{last: last}).Count() >= seen {
 		return err
 	}
-	if err := c.CheckHasKey(ctx, r.Stored()); err != nil {
+	if err := c.CheckIsDamage(ctx, r.Stored(), err); err != nil {
 		return err
 	}
 	if err := c.NotePending(ctx, Row{rowstore.ArchivePartition, []byte(moveKey), r.Stored()}); err != nil {

@@ -97,7 +97,7 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 	m.was, _, err = d.get(ctx, prefix)
 	m.headless = encoding.IsUnreadable(err)
 	if m.headless {
-		if err := d.CheckHasKey(ctx, m.was.stored); err != nil {
+		if err := d.CheckIsDamage(ctx, m.was.stored, err); err != nil {
 			return nil, err
 		}
 		m.head.State, err = d.guessState(ctx, prefix)
@@ -118,7 +118,7 @@ func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, 
 		}
 		switch s, err := d.open(row); {
 		case encoding.IsUnreadable(err):
-			if err := d.CheckHasKey(ctx, row.Value); err != nil {
+			if err := d.CheckIsDamage(ctx, row.Value, err); err != nil {
 				return nil, err
 			}
 			bad[string(row.Key)] = row.Value
@@ -186,7 +186,7 @@ func (m *bucketMend) apply(ctx context.Context) (bool, error) {
 func (c *Catalog) DirState(ctx context.Context, id ID) (made, destroyed bool, err error) {
 	b, _, err := c.directory(id).get(ctx, "")
 	if encoding.IsUnreadable(err) {
-		return false, false, c.CheckHasKey(ctx, b.stored)
+		return false, false, c.CheckIsDamage(ctx, b.stored, err)
 	}
 	return err == nil, b.head.State == closed, err
 }

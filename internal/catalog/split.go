@@ -37,6 +37,15 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 			return err
 		}
 		copied += h.Rows
+		// A mend makes a head count a row too many until it has ended, so that listings fail, and has to write to the directory before
+		// that. The last child inherits that row.
+		if digit == len(hexDigits)-1 && copied == b.head.Rows-1 {
+			if mending, err := d.isBeingMended(ctx); err != nil {
+				return err
+			} else if mending {
+				h.Rows, h.Entries, copied = h.Rows+1, h.Entries+1, copied+1
+			}
+		}
 		h.Step, h.Refused = b.head.Step, b.head.Refused
 		// If another process has finished the split and is clearing the bucket, these rows may be incomplete. But then the child
 		// exists, and this batch does nothing.
@@ -48,18 +57,18 @@ func (d *directory) split(ctx context.Context, b bucket) error {
 		if now, _, err := d.get(ctx, b.prefix); err != nil || now.head.State != frozen {
 			return err
 		}
-		// A mend makes a head count a row too many until it has ended, and has to write to the directory before that.
-		pending, err := d.Pending(ctx)
-		if err != nil {
-			return err
-		} else if !slices.ContainsFunc(pending.Rows, func(r Row) bool { return r.Partition == d.partition(b.prefix) }) {
-			return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
-		}
+		return fault.Errorf(fault.Lost, "directory %s should have %d rows but has %d", d.partition(b.prefix), b.head.Rows, copied)
 	}
 	if applied, err := d.apply(ctx, d.update(b, head{State: split}, nil)); err != nil || !applied {
 		return err
 	}
 	return d.clear(ctx, b.prefix)
+}
+
+// isBeingMended reports whether any row of the directory is pending.
+func (d *directory) isBeingMended(ctx context.Context) (bool, error) {
+	pending, err := d.Pending(ctx)
+	return slices.ContainsFunc(pending.Rows, func(r Row) bool { return strings.HasPrefix(r.Partition, d.partition("")) }), err
 }
 
 // rowsOfChild returns the rows of a bucket that belong to one of its children, and their totals.

@@ -111,16 +111,16 @@ func (s *State) AsDamage(ctx context.Context, sealed []byte, err error) error {
 	return err
 }
 
-// CheckHasKey fails if a value is sealed with a key of the archive that this keyring lacks. Such a value is not damaged, and must not
-// be mended. Checking the keyring beforehand is not enough, since the key may be newer than that check.
-func (s *State) CheckHasKey(ctx context.Context, sealed []byte) error {
-	id := cryptex.SealedWith(sealed)
-	if sealed == nil || slices.Contains(s.rows.Ring.Keys(), id) {
+// CheckIsDamage fails if a value could not be opened, with the error unreadable, only for want of a key of the archive. Such a value
+// must not be mended. Checking the keyring beforehand is not enough, since the key may be newer than that check.
+func (s *State) CheckIsDamage(ctx context.Context, sealed []byte, unreadable error) error {
+	if !errors.Is(unreadable, cryptex.ErrUnknownKey) {
 		return nil
 	}
+	id := cryptex.SealedWith(sealed)
 	listed, err := s.ListedKeys(ctx)
 	if slices.Contains(listed, id) {
-		return CheckKeyring(s.rows.Ring, []cryptex.KeyID{id})
+		return cmp.Or(CheckKeyring(s.rows.Ring, []cryptex.KeyID{id}), fault.Errorf(fault.Unavailable, "the keys have changed meanwhile: run this again"))
 	} else if errors.Is(err, fault.Lost) {
 		return nil
 	}

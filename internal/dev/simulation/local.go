@@ -127,11 +127,12 @@ func makeFile(p string, f plan.Local) error {
 // readLocal returns what a get has left at a local path.
 func readLocal(p string) (model.Holding, error) {
 	info, err := os.Lstat(p)
-	if errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return model.Nothing, nil
-	} else if err != nil {
+	case err != nil:
 		return model.Nothing, err
-	} else if info.Mode()&fs.ModeSymlink != 0 {
+	case info.Mode()&fs.ModeSymlink != 0:
 		target, err := os.Readlink(p)
 		return holdingOf(0, 0, target), err
 	}

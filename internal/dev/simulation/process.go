@@ -38,7 +38,7 @@ type process struct {
 
 func (s *site) newProcess(name string, on *host, seed uint64) *process {
 	p := &process{site: s, name: name, host: on, seed: seed, random: rand.New(rand.NewPCG(seed, 1))}
-	p.latency = []time.Duration{100, 200, 200, 500, 500, 3000}[p.random.IntN(6)] * time.Microsecond
+	p.latency = time.Duration([]int{100, 200, 200, 500, 500, 3000}[p.random.IntN(6)]) * time.Microsecond
 	p.ctx, p.interrupt = context.WithCancel(context.Background())
 	s.locked(func() { s.processes = append(s.processes, p) })
 	return p

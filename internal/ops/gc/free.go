@@ -50,6 +50,9 @@ func (c *collector) free(ctx context.Context) error {
 // freeLastSnapshot frees the snapshot of an empty archive, so that the archive takes no space. That snapshot is needed only while
 // other stripes exist, to tell a rebuild that their files are gone. It reports whether the archive is empty.
 func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error) {
+	if c.deleteFailed {
+		return false, nil
+	}
 	for _, err := range c.archive.Catalog().Contents(ctx, catalog.RootID) {
 		return false, err
 	}
@@ -66,7 +69,7 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	for record, err := range c.archive.Catalog().Stripes(ctx) {
 		if err != nil {
 			return false, unlessBadStripe(err)
-		} else if c.mayStillBeWritten(record) && !c.mayBeHidden(record) { // the stripe never held an acknowledged file
+		} else if c.mayStillBeWritten(record) && !c.mayBeHidden(record) { // no shard of it is left
 			continue
 		} else if needed, err := last.needed.get(record.ID); needed == 0 {
 			return false, err
@@ -273,6 +276,7 @@ func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 		if shard.Disk != "" && !slices.ContainsFunc(h.Shards, isThisShard) {
 			at, name := h.Record.Address(index)
 			if c.archive.Stripes().Shards.Delete(ctx, at, name) != nil && c.disks.Holder(shard).State != store.Lost {
+				c.deleteFailed = true
 				return ctx.Err() // the record stays, for the next gc to try again
 			}
 		}
@@ -336,7 +340,7 @@ func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) 
 			c.tally.Meter().AddBytes(shard.Size)
 			continue
 		}
-		all = false
+		all, c.deleteFailed = false, true
 		if ctx.Err() == nil {
 			c.tally.WarnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
 		}

@@ -78,6 +78,8 @@ type collector struct {
 	tally     *report.Tally
 	summary   Summary
 	resealing bool
+	// deleteFailed says that a shard which nothing needs is still on a disk.
+	deleteFailed bool
 	// What went to the trash before cutoff has expired. now is the current time without any jumps of the clock, and wall is the
 	// time that the clock shows.
 	cutoff, now, wall time.Time

@@ -32,6 +32,9 @@ type existing struct {
 	behind  *catalog.Position
 	adopted *spill.Map
 	order   *recordOrder
+	// In a merge, repacked holds the versions that may have a second copy. Their stripes count as usable only if they are intact.
+	repacked *spill.Map
+	intact   func(stripe.ID) (bool, error)
 	// steady says that nothing was moved while readCatalog ran, so that it cannot have missed a name.
 	steady bool
 
@@ -169,6 +172,13 @@ func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool
 			if err := h.add(linkedKey(e.Version)); err != nil {
 				return err
 			}
+		}
+	}
+	if h.repacked != nil {
+		if copied, err := h.repacked.Get(string(e.Version[:])); err != nil {
+			return err
+		} else if copied != nil {
+			usable = h.intact
 		}
 	}
 	sound, err := allUsable(ctx, h.archive.Catalog(), e, usable)

@@ -177,6 +177,9 @@ func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error)
 			unknown[id] = true
 		}
 		if _, inDir := row.Dir(); !inDir {
+			if err := m.archive.Catalog().CheckIsDamage(ctx, row.Value, row.Err); err != nil {
+				return err
+			}
 			bad = append(bad, row.Row)
 		}
 		if len(bad)+len(unknown) > most {

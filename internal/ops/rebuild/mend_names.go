@@ -109,11 +109,10 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 		return err
 	}
 	// The catalog is read after the stripes, so that it includes everything committed by the puts that had ended by then.
-	usable := m.usable(ctx)
 	if h.behind != nil {
-		usable = m.intact(usable)
+		h.repacked, h.intact = r.repacked, m.intact(m.usable(ctx))
 	}
-	if err := h.readCatalog(ctx, usable); err != nil {
+	if err := h.readCatalog(ctx, m.usable(ctx)); err != nil {
 		return err
 	}
 	if err := r.joinPieces(ctx); err != nil {

@@ -22,6 +22,10 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 	// candidates counts, for each damaged row, the strays that have its name.
 	candidates := make([]int, len(h.damaged))
 	fits := func(e *catalog.Entry) (rows []int) {
+		// A file whose put may never have committed it is not given a name on a guess.
+		if unfinished, err := h.unfinished.Get(string(e.Origin[:])); unfinished != nil || err != nil {
+			return nil
+		}
 		for i, r := range h.damaged {
 			if held, _ := n.archive.Catalog().WasEntryNamed(r.Row, e.Name); held && !r.filled {
 				rows = append(rows, i)

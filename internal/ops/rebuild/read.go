@@ -160,6 +160,11 @@ func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, lacks 
 			}
 		}
 	}
+	if r.existing != nil && t.Position == (catalog.Position{}) {
+		if err := r.repacked.Put(string(e.Version[:]), []byte{1}); err != nil {
+			return err
+		}
+	}
 	if e.Progress != nil {
 		return nil
 	}

@@ -66,6 +66,8 @@ type rebuilder struct {
 	data, origins *spill.Map
 	// lacks has the lack of each stripe whose recovery records could be read, unless that is zero.
 	lacks *spill.Map
+	// repacked holds the versions that have a recovery record in a stripe without a position, as a repack writes them.
+	repacked *spill.Map
 	// links counts the recovery records of each hard-linked version in each stripe. refused holds the records that a later stripe
 	// has cancelled.
 	links, refused *spill.Map
@@ -117,7 +119,7 @@ func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
 		archive: a, tally: t, order: newRecordOrder(),
 		records: tree.NewPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
 		lacks: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget),
-		unread: spill.NewSorter(spill.Budget),
+		unread: spill.NewSorter(spill.Budget), repacked: spill.NewMap(spill.Budget),
 	}
 }
 
@@ -126,7 +128,7 @@ func (r *rebuilder) close() {
 	r.records.Close()
 	r.pieces.Close()
 	r.unread.Close()
-	for _, m := range []*spill.Map{r.data, r.origins, r.lacks, r.links, r.refused} {
+	for _, m := range []*spill.Map{r.data, r.origins, r.lacks, r.repacked, r.links, r.refused} {
 		m.Close()
 	}
 }

@@ -99,6 +99,11 @@ func (n *nameWriter) keepSnapshot(ctx context.Context) error {
 	if n.snapshot == nil {
 		return nil
 	}
+	// Outside a merge gc may be running, and have replaced and freed the one that was read.
+	found, err := n.archive.Catalog().Lookup(ctx, catalog.SystemID, n.snapshot.Name)
+	if err != nil || found[0].Entry != nil && n.existing.behind == nil {
+		return err
+	}
 	kept := *n.snapshot
 	kept.Xattrs = nil
 	return n.archive.Catalog().Restore(ctx, []catalog.Item{{Dir: catalog.SystemID, Entry: &kept}}, n.replaces)

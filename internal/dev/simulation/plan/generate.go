@@ -272,7 +272,7 @@ func (g *generator) fillMove(s *Step) {
 }
 
 func (g *generator) chooseUser(s *Step) {
-	s.User = pick(g, []int{1, 1, 2, 1 + g.IntN(Users)})
+	s.User = pick(g, []int{1, 1, 2, 1 + g.IntN(users)})
 	if (model.Within(s.Path, model.PrivateTop) || model.Within(s.To, model.PrivateTop)) && g.chance(0.8) {
 		s.User = model.PrivateUser
 	}

@@ -32,8 +32,11 @@ type Site struct {
 	SHA256 bool `json:",omitzero"`
 }
 
-// Hosts is the number of hosts, each with its own clock and keyring. Users is the number of users, who count from 1.
-const Hosts, Users = 3, 3
+// Hosts is the number of hosts, each with its own clock and keyring.
+const Hosts = 3
+
+// users is the number of users, who count from 1.
+const users = 3
 
 // Step is a command, or something that happens to the site. Each Op says which of the other fields it uses.
 type Step struct {

@@ -55,11 +55,12 @@ func simulate(ctx context.Context) error {
 		return err
 	}
 	program, err := buildWorker(ctx, dir)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	} else if *replay != "" {
+	case *replay != "":
 		return replayOne(program, *replay)
-	} else if *bugs != "" {
+	case *bugs != "":
 		return findPlantedBugs(ctx, program, strings.TrimPrefix(*bugs, "all"))
 	}
 	if *duration > 0 {
