@@ -52,7 +52,7 @@ func TestOnCeph(t *testing.T) {
 		t.Skip("it takes a minute")
 	}
 	const osds = 6
-	cluster := cephtest.For(t, osds)
+	cluster := cephtest.For(t, osds, "--bluestore") // since an OSD that is killed must keep its data
 	p := variedPlan(60)
 	p.Site.DataShards, p.Site.ParityShards, p.Site.Disks, p.Site.Hedge = 2, 2, osds, true
 	// One OSD is killed and then one frozen, each while the commands before it are still under way.
@@ -63,8 +63,8 @@ func TestOnCeph(t *testing.T) {
 		p.Steps[45:],
 	)
 	hardware := &ceph{cluster: cluster, frozen: map[int]bool{}}
-	t.Cleanup(func() { treetest.Must(t, hardware.close()) })
 	result := runInRealTime(t, p, hardware)
+	treetest.Must(t, hardware.close()) // not after a failure, when commands may still be using the connections
 	t.Log(result.Counts)
 	if result.Counts[string(plan.DiskDown)] != 2 || result.Counts[string(plan.Put)] == 0 {
 		t.Errorf("the run has done too little: %v", result.Counts)
