@@ -60,10 +60,15 @@ func (s *site) harm(shards ...store.ShardName) bool {
 	}
 	maps.Copy(s.disks.harmed, after)
 	for _, name := range shards {
-		s.disks.everHarmed[fmt.Sprintf("shard %d of stripe %x", name.Index, name.Stripe)] = true
+		s.disks.everHarmed[describe(name)] = true
 	}
 	s.disks.changes++
 	return true
+}
+
+// describe names a shard as the archive's messages do.
+func describe(name store.ShardName) string {
+	return fmt.Sprintf("shard %d of stripe %x", name.Index, name.Stripe)
 }
 
 // explainDamage returns an error unless a fault accounts for a shard that was found damaged. Otherwise the archive has itself deleted

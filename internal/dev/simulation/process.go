@@ -21,6 +21,8 @@ type process struct {
 	host     *host
 	seed     uint64
 	isDaemon bool
+	// mishapsBefore is how many mishaps the catalog had had when the process began.
+	mishapsBefore int
 	// ctx is cancelled by a signal or a crash.
 	ctx       context.Context
 	interrupt context.CancelFunc
@@ -40,7 +42,7 @@ func (s *site) newProcess(name string, on *host, seed uint64) *process {
 	p := &process{site: s, name: name, host: on, seed: seed, random: rand.New(rand.NewPCG(seed, 1))}
 	p.latency = time.Duration([]int{100, 200, 200, 500, 500, 3000}[p.random.IntN(6)]) * time.Microsecond
 	p.ctx, p.interrupt = context.WithCancel(context.Background())
-	s.locked(func() { s.processes = append(s.processes, p) })
+	s.locked(func() { s.processes, p.mishapsBefore = append(s.processes, p), s.catalog.mishaps })
 	return p
 }
 

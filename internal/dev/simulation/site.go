@@ -12,6 +12,7 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/stripetable"
 	"nlda/internal/core/handle"
 	"nlda/internal/dev/simulation/model"
 	"nlda/internal/dev/simulation/plan"
@@ -37,6 +38,8 @@ type site struct {
 	console *host
 	// memory is the hardware, unless that is real.
 	memory *memory
+	// records reads the stripe records that are in memory.
+	records *stripetable.Table
 
 	commands, daemons sync.WaitGroup
 	// stopDaemons ends when endDaemons is called.
@@ -171,7 +174,7 @@ func (s *site) install() error {
 	for i := range shape.Daemons {
 		s.startDaemon(i)
 	}
-	return nil
+	return s.watchDeletions()
 }
 
 func makeTops(ctx context.Context, a *handle.Handle) error {

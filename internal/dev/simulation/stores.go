@@ -204,7 +204,7 @@ func (s faultyShards) Checksums(ctx context.Context, at store.Location, name sto
 }
 
 func (s faultyShards) Delete(ctx context.Context, at store.Location, name store.ShardName) error {
-	do := func(ctx context.Context) error { return s.Shards.Delete(ctx, at, name) }
+	do := func(ctx context.Context) error { return s.p.deleteShard(ctx, s.Shards, at, name) }
 	return s.p.call(ctx, storeCall{
 		name: "delete", class: plan.ShardWrite, failure: errDisk, about: aboutShard(at.Disk, name), do: do,
 		detach: func(bool) func(context.Context) error { return do },

@@ -54,6 +54,9 @@ func Generate(seed uint64, steps int, without ...Op) Plan {
 	g := &generator{Rand: rand.New(rand.NewPCG(seed, 16)), used: map[model.File]bool{}}
 	g.chooseSite(seed)
 	g.chooseMix(without)
+	if seed%8 == 5 {
+		g.concentrateOnShards(without, seed%16 == 5)
+	}
 	for id := 1; id <= steps; id++ {
 		kind := pick(g, g.ops)
 		s := Step{ID: id, Op: kind.op, Host: g.IntN(Hosts)}
@@ -118,6 +121,22 @@ func (g *generator) chooseMix(without []Op) {
 	}
 	g.names = model.Names[:1+g.IntN(len(model.Names))]
 	g.faulty, g.overlapping = pick(g, []float64{0.1, 0.3, 0.3, 0.6}), pick(g, []float64{0, 0.2, 0.5, 0.8})
+}
+
+// concentrateOnShards makes a plan in which shards keep moving between disks while gc runs, and with oldCatalogs, while backups are
+// restored. A mix that is left to chance seldom has enough of all of these at once.
+func (g *generator) concentrateOnShards(without []Op, oldCatalogs bool) {
+	weights := map[Op]int{Put: 4, Remove: 1, Drain: 8, Return: 6, Collect: 8, Scrub: 2}
+	if oldCatalogs {
+		weights[BackUp], weights[Restore] = 1, 2
+	}
+	g.ops = nil
+	for _, kind := range kindsOfStep {
+		if !slices.Contains(without, kind.op) {
+			g.ops = append(g.ops, slices.Repeat([]kindOfStep{kind}, weights[kind.op])...)
+		}
+	}
+	g.faults, g.faulty = []Kind{Freeze, Freeze, Delay, Late}, 0.6
 }
 
 func (g *generator) anyFile() string { return path.Join(pick(g, g.dirs), pick(g, g.names)) }

@@ -21,7 +21,7 @@ var (
 )
 
 // Environment is what a program from Build needs in its environment. It must collect garbage itself, between runs.
-var Environment = []string{"GOMAXPROCS=1", "GOGC=off", "GOMEMLIMIT=off", "GODEBUG=asyncpreemptoff=1"}
+var Environment = []string{"GOMAXPROCS=1", "GOGC=off", "GOMEMLIMIT=off", "GODEBUG=asyncpreemptoff=1,adaptivestackstart=0"}
 
 // Overlay is the text of the files that a build sees in place of the real ones, by their paths.
 type Overlay map[string]string

@@ -32,6 +32,11 @@ var goEdits = []Edit{
 	{"math/rand/v2/rand.go", "return runtime_rand()", "return simulation.SimulatedRandom()"},
 	importRuntime("crypto/internal/fips140/drbg/rand.go", "drbg"),
 	{"crypto/internal/fips140/drbg/rand.go", "\t\tsysrand.Read(b)\n", "\t\tfor i := range b { b[i] = byte(simulation.SimulatedRandom()) }\n"},
+
+	// These only save time. A run starts many goroutines, and fills a heap that the next run will need again.
+	{"runtime/proc.go", "newg = malg(stackMin)", "newg = malg(int32(startingStackSize))"},
+	{"runtime/stack.go", "var startingStackSize uint32 = fixedStack", "var startingStackSize uint32 = 16 << 10"},
+	{"runtime/mem_linux.go", "if debug.disablethp != 0 {", "if sysHugePageOS(v, n); false {"},
 }
 
 // projectEdits are made to the archive's source, where it asks the kernel for something that varies, or has a size that a small run
@@ -45,5 +50,15 @@ var projectEdits = []Edit{
 
 	importRuntime("internal/catalog/catalog.go", "catalog"),
 	{"internal/catalog/catalog.go", "splitRows: 100_000", "splitRows: simulation.Simulation.SplitRows"},
+	// The same few keys are derived again and again.
+	{"cryptex/keyring.go", "func (k *Keyring) derive(from key, info string) []byte {", `type derivation struct{ key, archive, info string }
+		var derived = map[derivation][]byte{}
+		func (k *Keyring) derive(from key, info string) []byte {
+			d := derivation{string(from.secret[:]), string(k.archive[:]), info}
+			if len(derived) > 5000 { clear(derived) }
+			if derived[d] == nil { derived[d] = k.deriveAnew(from, info) }
+			return slices.Clone(derived[d])
+		}
+		func (k *Keyring) deriveAnew(from key, info string) []byte {`},
 	{"internal/ops/put/stream.go", "streamChunk = 1 << 20", "streamChunk = 4 << 10"},
 }
