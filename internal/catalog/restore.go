@@ -65,7 +65,36 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 	if err := c.MakeDirs(ctx, ids...); err != nil {
 		return err
 	}
-	return c.commitLevel(ctx, changes)
+	for _, level := range parentsFirst(changes) {
+		if err := c.commitLevel(ctx, level); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// parentsFirst divides changes into levels, such that a directory's entry is on an earlier level than what is in the directory. If
+// the contents were committed first and the process then stopped, a merge that is run again would find that the catalog has those
+// files, and leave them in a directory that no path leads to.
+func parentsFirst(changes []*Change) (levels [][]*Change) {
+	parents := map[ID]ID{}
+	for _, change := range changes {
+		if change.Entry.IsDir() {
+			parents[change.Entry.Dir] = change.Parent.id
+		}
+	}
+	for _, change := range changes {
+		depth := 0
+		// The depth is bounded in case damaged items form a cycle.
+		for dir, ok := parents[change.Parent.id]; ok && depth < len(parents); dir, ok = parents[dir] {
+			depth++
+		}
+		for len(levels) <= depth {
+			levels = append(levels, nil)
+		}
+		levels[depth] = append(levels[depth], change)
+	}
+	return levels
 }
 
 func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, replaces func(e, old *Entry) (bool, error)) (err error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
 	"nlda/internal/core/access"
@@ -142,10 +143,25 @@ type feeder func(context.Context, *putter) error
 // runAsChange calls runPipeline within Archive.Change. Of a job's steps, only the last acknowledges the change.
 func runAsChange(ctx context.Context, a Archive, step jobStep, opts Options, feed feeder) (summary report.Summary, err error) {
 	err = a.Change(ctx, opts.DryRun || !step.role.Reports(), func() (err error) {
+		if !opts.DryRun {
+			if err := finishMove(ctx, a.Catalog()); err != nil {
+				return err
+			}
+		}
 		summary, err = runPipeline(ctx, a, step, opts, feed)
 		return err
 	})
 	return summary, err
+}
+
+// finishMove finishes a move that a failed or killed mv has left half done. Any process may finish that move, days later, and it
+// would then push a file that has been stored at its destination meanwhile into the trash.
+func finishMove(ctx context.Context, c *catalog.Catalog) error {
+	_, err := c.FinishMove(ctx)
+	if errors.Is(err, fault.Lost) { // no process can finish a move whose record is damaged
+		return nil
+	}
+	return report.ExplainStop(ctx, err)
 }
 
 // runPipeline runs the pipeline, with feed as its first stage.
