@@ -1,6 +1,7 @@
 package edit_test
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -46,6 +47,22 @@ func TestTheTrash(t *testing.T) {
 	}
 	s.ExpectContents(want)
 	s.ExpectEmptiable()
+}
+
+func TestAFailedMoveNeverReplacesALaterPut(t *testing.T) {
+	archivetest.NewStage(t).EachStep(t, func(s *archivetest.Site, step int) bool {
+		// The put runs on an archive that is already open, as in a daemon, since opening one finishes the move.
+		victim := s.Another(step, archivetest.FailingFrom(step))
+		reached := victim.TryRename(t.Context(), "/src/keep/large", "/src/keep/small") != nil
+		s.Expect(nil, victim.Close())
+		later := s.Write("src/keep/small", 700)
+		s.Put("src")
+		s.Expect(nil, archivetest.Err(s.Catalog().FinishMove(t.Context())))
+		if got, err := s.Cat("/src/keep/small"); err != nil || !bytes.Equal(got, later) {
+			t.Errorf("the path has %d bytes, not the %d that were put last: %v", len(got), len(later), err)
+		}
+		return reached
+	})
 }
 
 func TestQuotasAndLifetimes(t *testing.T) {

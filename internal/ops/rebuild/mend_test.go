@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"nlda/internal/base/fault"
@@ -174,6 +175,32 @@ func TestARepairCrashedAtManySteps(t *testing.T) {
 		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
 		s.ExpectContents(want)
 		return victim.Machine.Steps() > step
+	})
+}
+
+func TestAMergeThatIsRunAgainLeavesNoFileWithoutAPath(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	s.BackUp("backup")
+	for _, name := range []string{"a/1", "a/b/2", "a/b/c/3", "d/4", "d/e/5"} {
+		s.Write("new/"+name, 100)
+	}
+	s.Put("new")
+	want := s.Contents()
+	s.RestoreBackup("backup")
+	s.AsStage().EachStep(t, func(s *archivetest.Site, step int) bool {
+		var writes atomic.Int64
+		failing := func(_ int, op string) error {
+			if op == "apply" {
+				writes.Add(1)
+			}
+			return archivetest.FailingFrom(step)(int(writes.Load()), op)
+		}
+		treetest.Must(t, s.Close())
+		_, _ = rebuild.CatalogOn(t.Context(), s.FaultyBackends(step, failing), rebuild.Options{Merge: true})
+		s.Restart(0, nil)
+		s.Merge()
+		s.ExpectContents(want)
+		return writes.Load() >= int64(step)
 	})
 }
 
