@@ -1,4 +1,4 @@
-// Package parallel runs the iterations of a loop on several goroutines.
+// Package parallel runs the iterations of a loop, or the steps of a walk, on several goroutines.
 package parallel
 
 import (

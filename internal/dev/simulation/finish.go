@@ -18,6 +18,7 @@ import (
 	"nlda/internal/ops/edit"
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/health"
+	"nlda/internal/ops/verify"
 	"nlda/internal/store"
 )
 
@@ -181,6 +182,13 @@ func (e *ending) removeUnreadable() error {
 	}
 	e.locked(func() { c.call.End(false) })
 	for _, it := range items {
+		var remnant bool
+		e.locked(func() { remnant = it.Err == nil && !it.Trashed && e.model.MayBeRemnant(it.File) })
+		if remnant { // its own bytes may lie in the one shard that is left of its stripe
+			it.Err = e.do(plan.Verify, func(ctx context.Context, a *handle.Handle) error {
+				return dropResult(verify.Run(ctx, a, []string{it.Path}, verify.Options{NoGlob: true, MinMargin: new(0)}))
+			})
+		}
 		if it.Err != nil && !it.Trashed && model.IsFile(it.Path) {
 			err = errors.Join(err, e.perform(plan.Step{Op: plan.Remove, Path: it.Path}))
 		} else if it.Err != nil && !it.Trashed {

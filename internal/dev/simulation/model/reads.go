@@ -82,8 +82,15 @@ func (c *Call) SawContents(user int, p string, got File) error {
 // mayBeUnreadable reports whether a file may have lost its data: gc may have destroyed it during the call, or a recovery may have
 // brought back the name of one that was never whole or has been destroyed.
 func (c *Call) mayBeUnreadable(f *file) bool {
-	return f.expired >= c.began || c.model.recovered && (f.acknowledged == 0 || f.doubted || f.expired != 0)
+	return f.expired >= c.began || c.model.mayBeRemnant(f)
 }
+
+func (m *Model) mayBeRemnant(f *file) bool {
+	return m.recovered && (f.acknowledged == 0 || f.doubted || f.expired != 0)
+}
+
+// MayBeRemnant reports whether a recovery may have brought a file back from what was left of a stripe.
+func (m *Model) MayBeRemnant(f File) bool { return m.files[f] != nil && m.mayBeRemnant(m.files[f]) }
 
 // SawLoss returns an error unless a read at or below a path may have failed because data is lost.
 func (c *Call) SawLoss(top string, loss error) error {
