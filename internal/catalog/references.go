@@ -62,6 +62,11 @@ func (d *directory) vanished(ctx context.Context) bool {
 	return err == nil && (len(rows) == 0 || len(rows) == 1 && d.HasRetiredKey(rows[0].Value))
 }
 
+// HasVanished reports whether an error from reading a directory is explained by its having no rows at all any more.
+func (c *Catalog) HasVanished(ctx context.Context, id ID, readErr error) bool {
+	return errors.Is(readErr, encoding.ErrMissing) && c.directory(id).vanished(ctx)
+}
+
 // References calls visit for every stripe that an entry, a checkpoint or an item in the trash points at, perhaps many times. If a
 // stripe was condemned before the call, is not visited, and is still condemned, then nothing points at it and nothing ever will.
 func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) error {

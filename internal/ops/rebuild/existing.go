@@ -87,12 +87,12 @@ func (h *existing) add(key string) error {
 }
 
 // rowsLeft is like Catalog.Contents, but it does not fail on a directory that is short of rows, as one may be after a mend has set
-// some aside.
+// some aside, nor on one whose last head a gc has just removed.
 func rowsLeft(c *catalog.Catalog) tree.RowSource {
 	return func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
 		return func(yield func(*catalog.Entry, error) bool) {
 			for e, err := range c.Contents(ctx, dir) {
-				if !errors.Is(err, catalog.ErrShort) && !yield(e, err) {
+				if c.HasVanished(ctx, dir, err) || !errors.Is(err, catalog.ErrShort) && !yield(e, err) {
 					return
 				}
 			}
