@@ -25,7 +25,7 @@ func (c *command) skew() error {
 		c.hosts[c.Host].clock.Skew = int64(c.N) * int64(time.Second)
 		c.widestSkew += (time.Duration(c.N) * time.Second).Abs()
 		c.clockChanges++
-		c.model.Update()
+		c.model.Skew()
 	})
 	return nil
 }

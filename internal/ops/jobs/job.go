@@ -224,6 +224,9 @@ func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (J
 			for _, e := range log.Events {
 				opts.OnEvent(eventOf(e))
 			}
+		} else if errors.Is(err, fault.Lost) { // the job's own record has its outcome
+			opts.OnEvent(report.Event{Kind: report.EventWarning, Err: fmt.Errorf("a part of the job's messages cannot be shown: %w", err)})
+			err = nil
 		}
 	}
 	if report.IsStop(err) {

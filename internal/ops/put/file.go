@@ -69,6 +69,10 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
 	}
 	if it.first != nil {
+		// The first name may be one that was skipped, and whose attributes have since been changed in the archive.
+		if first, own := it.first.entry, it.entry; it.first.local == nil {
+			first.Mode, first.UID, first.GID, first.Xattrs = own.Mode, own.UID, own.GID, own.Xattrs
+		}
 		it.release()
 		p.tally.Meter().AdjustTotal(-it.estimatedBytes())
 	} else if err := p.resume(ctx, it); err != nil {

@@ -24,6 +24,7 @@ import (
 	"nlda/internal/dev/archivetest"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/host/posix"
+	"nlda/internal/ops/edit"
 	"nlda/internal/ops/get"
 	"nlda/internal/ops/list"
 	"nlda/internal/ops/put"
@@ -93,6 +94,19 @@ func TestRecordLargerThanAStripe(t *testing.T) {
 	treetest.Must(t, os.Symlink(strings.Repeat("t", 4095), s.At("src/link")))
 	s.Put("src")
 	s.RoundTrip()
+}
+
+func TestAHardLinkTakesNoModeFromANameThatWasSharedInTheArchive(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	s.Write("src/a", 100)
+	treetest.Must(t, errors.Join(os.Chmod(s.At("src/a"), 0o600), os.Link(s.At("src/a"), s.At("src/b"))))
+	s.Put("src")
+	s.Remove("/src/b")
+	treetest.Must(t, archivetest.Err(edit.Chmod(t.Context(), s.Handle, "644", []string{"/src/a"}, edit.ChangeOptions{})))
+	s.Put("src")
+	if info, err := list.Stat(t.Context(), s.Handle, "/src/b"); err != nil || info.Mode&0o777 != 0o600 {
+		t.Errorf("the link has the mode %o: %v", info.Mode, err)
+	}
 }
 
 func TestPutsSideBySide(t *testing.T) {

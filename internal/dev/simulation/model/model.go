@@ -19,8 +19,11 @@ type Model struct {
 	trashTime time.Duration
 	clocks    func() (slowest, fastest time.Time)
 
-	now    tick
-	active []*Call
+	now tick
+	// lastStored is when the latest put began that has stored a new file anywhere. skewed says that clocks have differed.
+	lastStored tick
+	skewed     bool
+	active     []*Call
 	// settled has what the calls that are over may have left at each spot, and when the last such call ended.
 	settled map[spot][]dated
 	history map[string]*history
@@ -44,6 +47,8 @@ type history struct {
 	edited, dirEdited tick
 	// stored is when the latest put began that stored a new file here, undisturbed.
 	stored tick
+	// storedBefore is what Model.lastStored was then.
+	storedBefore tick
 	// doubtful has the files of the puts that failed or were disturbed, and what those replaced. A rebuild may bring either.
 	doubtful []dated
 }
@@ -84,9 +89,9 @@ func New(trashTime time.Duration, clocks func() (slowest, fastest time.Time)) *M
 
 // Call is a command, from its beginning until it can have no more effect.
 type Call struct {
-	model  *Model
-	began  tick
-	effect func()
+	model               *Model
+	began, storedBefore tick
+	effect              func()
 
 	// saw has all that other calls may have had at the spots that this one has looked at. disturbed has the paths that other calls
 	// may have changed meanwhile.
@@ -114,7 +119,7 @@ type Call struct {
 
 func (m *Model) newCall() *Call {
 	m.now++
-	return &Call{model: m, began: m.now, saw: bySpot{}, may: bySpot{}, leaves: bySpot{}, disturbed: map[string]bool{}}
+	return &Call{model: m, began: m.now, storedBefore: m.lastStored, saw: bySpot{}, may: bySpot{}, leaves: bySpot{}, disturbed: map[string]bool{}}
 }
 
 // begin makes a call active. effect says what it may do, by calling look and write, and is repeated whenever that may have changed.
@@ -226,7 +231,8 @@ func (c *Call) Succeeded() {
 	for p, h := range c.puts {
 		f, past := m.files[h.File], m.history[p]
 		if f.began == c.began && !c.disturbed[p] && !c.detoured {
-			past.stored = max(past.stored, c.began)
+			past.stored, past.storedBefore = max(past.stored, c.began), max(past.storedBefore, c.storedBefore)
+			m.lastStored = max(m.lastStored, c.began)
 		}
 		f.acknowledged, f.lastSuccess = max(f.acknowledged, c.began), m.now
 	}

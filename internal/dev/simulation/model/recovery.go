@@ -52,7 +52,8 @@ func (m *Model) recover(isKept func(*history) bool) *Call {
 				c.write(inTree(p), anything)
 			}
 			for _, d := range past.doubtful {
-				if past.stored < max(d.when, past.edited) {
+				// A failed put and the next to be acknowledged have the same position, so only their clocks tell them apart.
+				if past.stored < max(d.when, past.edited) || m.skewed && past.storedBefore < d.when {
 					c.write(inTree(p), d.Holding)
 				}
 			}
@@ -63,6 +64,12 @@ func (m *Model) recover(isKept func(*history) bool) *Call {
 			}
 		}
 	})
+}
+
+// Skew says that a host's clock has been set.
+func (m *Model) Skew() {
+	m.skewed = true
+	m.Update()
 }
 
 // Recovered reports whether the catalog has ever been lost, damaged or old.
