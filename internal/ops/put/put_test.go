@@ -104,8 +104,8 @@ func TestAHardLinkTakesNoModeFromANameThatWasSharedInTheArchive(t *testing.T) {
 	s.Remove("/src/b")
 	treetest.Must(t, archivetest.Err(edit.Chmod(t.Context(), s.Handle, "644", []string{"/src/a"}, edit.ChangeOptions{})))
 	s.Put("src")
-	if info, err := list.Stat(t.Context(), s.Handle, "/src/b"); err != nil || info.Mode&0o777 != 0o600 {
-		t.Errorf("the link has the mode %o: %v", info.Mode, err)
+	if info, err := list.Stat(t.Context(), s.Handle, "/src/b"); err != nil || info.Perm != 0o600 {
+		t.Errorf("the link has the mode %o: %v", info.Perm, err)
 	}
 }
 
