@@ -7,7 +7,6 @@ import "sync"
 type Queue struct {
 	room  int
 	tasks []*task // those whose outcome has not been handed back
-	err   error
 
 	mu      sync.Mutex
 	idle    int // how many more goroutines may start
@@ -17,7 +16,7 @@ type Queue struct {
 type task struct {
 	weight int
 	work   func()
-	then   func() error
+	then   func()
 	done   chan struct{}
 }
 
@@ -25,18 +24,15 @@ type task struct {
 func NewQueue(workers, room int) *Queue { return &Queue{idle: workers, room: room} }
 
 // Add runs work in the background. A later call of Add or Wait calls then, once work and all earlier tasks have ended. Either
-// function may be nil, and then may not use the queue. After a then has failed no other is called, and that error is returned.
-func (q *Queue) Add(weight int, work func(), then func() error) error {
+// function may be nil, and neither may use the queue.
+func (q *Queue) Add(weight int, work, then func()) {
 	for len(q.tasks) > 0 && (q.room < weight || q.tasks[0].ended()) {
 		q.handBack()
-	}
-	if q.err != nil {
-		return q.err
 	}
 	t := &task{weight: weight, work: work, then: then}
 	q.tasks, q.room = append(q.tasks, t), q.room-weight
 	if work == nil {
-		return nil
+		return
 	}
 	t.done = make(chan struct{})
 	q.mu.Lock()
@@ -46,15 +42,13 @@ func (q *Queue) Add(weight int, work func(), then func() error) error {
 		q.idle--
 		go q.serve()
 	}
-	return nil
 }
 
 // Wait ends all tasks. It must be called before the queue is dropped, and the queue can be used again afterwards.
-func (q *Queue) Wait() error {
+func (q *Queue) Wait() {
 	for len(q.tasks) > 0 {
 		q.handBack()
 	}
-	return q.err
 }
 
 func (t *task) ended() bool {
@@ -72,8 +66,8 @@ func (q *Queue) handBack() {
 	if t.done != nil {
 		<-t.done
 	}
-	if q.err == nil && t.then != nil {
-		q.err = t.then()
+	if t.then != nil {
+		t.then()
 	}
 }
 

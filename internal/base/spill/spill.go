@@ -1,6 +1,6 @@
-// Package spill has a sorter and a map that use a bounded amount of memory, however much is put in them. Beyond the bound
-// they use a private SQLite database. That is an unnamed file in TMPDIR, so nothing is left behind after a crash. Neither
-// type is safe for concurrent use.
+// Package spill has a sorter, a map and a pipe that use a bounded amount of memory, however much is put in them. Beyond the bound
+// they use an unnamed file in TMPDIR, so nothing is left behind after a crash. For the sorter and the map that is a private SQLite
+// database, and they are not safe for concurrent use.
 package spill
 
 import (

@@ -22,6 +22,8 @@ var (
 // ErrDiffers means that a local file is not a copy of the archived one.
 var ErrDiffers = errors.New("differs from the archived file")
 
+var errChanged = errors.New("it changed while it was being compared")
+
 // Comparer compares a file's data, given in order, with a local file of the same size.
 type Comparer struct {
 	file *posix.File
@@ -96,6 +98,11 @@ func checkBytes(file posix.File, offset int64, want []byte) error {
 	if err := file.ReadAt([][]byte{got}, offset); err != nil {
 		return err
 	}
+	return firstDifference(got, want, offset)
+}
+
+// firstDifference returns ErrDiffers unless two runs of bytes of one length, which start at an offset, are equal.
+func firstDifference(got, want []byte, offset int64) error {
 	if !bytes.Equal(got, want) {
 		at := 0
 		for got[at] == want[at] {
@@ -113,7 +120,7 @@ func (c *Comparer) Finish(ctx context.Context) error {
 	}
 	now, err := c.file.Stat()
 	if err == nil && !c.stat.Same(now) {
-		err = errors.New("it changed while it was being compared")
+		err = errChanged
 	}
 	return err
 }
@@ -124,4 +131,21 @@ func (c *Comparer) Release() {
 		c.file.Release()
 		c.file, c.data = nil, nil
 	}
+}
+
+// CompareAll compares the small files with some names, which stats describe, with their archived data. It does not find out whether
+// a file changes meanwhile. writing says of each what File.BeingWritten does.
+func CompareAll(dir posix.Dir, names []string, stats []posix.Stat, data [][]byte) (writing []bool, errs []error) {
+	for i, read := range dir.ReadAll(names, stats, posix.ToCompare) {
+		err := read.Err
+		switch {
+		case err != nil:
+		case !stats[i].Same(read.Before) || len(read.Data) < len(data[i]):
+			err = errChanged
+		default:
+			err = firstDifference(read.Data[:len(data[i])], data[i], 0)
+		}
+		writing, errs = append(writing, read.Writing), append(errs, err)
+	}
+	return writing, errs
 }

@@ -5,9 +5,14 @@ import "nlda/internal/host/posix"
 const (
 	// NamesAtOnce is how much of a directory is listed, sorted and looked up together.
 	NamesAtOnce = 8192
-	// Workers is how many goroutines of one call work on local files at once.
-	Workers = 8
+	// RunLength is the most files of one directory that a goroutine takes at once, and an agent in one request.
+	RunLength = 16
 )
 
-// FilesAtOnce is how many files are looked at and opened together.
-var FilesAtOnce = posix.Descriptors(8, posix.MaxMany)
+var (
+	// Workers is how many goroutines in one stage of a call work on local files at once. It is enough to fill the round trips of a
+	// parallel file system. On a local one most of them never start, since the others do not wait.
+	Workers = posix.Descriptors(32, 64)
+	// FilesAhead is how many files a stage may have opened or read before the next stage wants them.
+	FilesAhead = max(RunLength, posix.Descriptors(16, 1024))
+)

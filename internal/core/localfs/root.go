@@ -5,7 +5,7 @@ package localfs
 import (
 	"cmp"
 	"fmt"
-	"time"
+	"slices"
 
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
@@ -54,43 +54,48 @@ func (r *Root) PathOf(local string) string { return pathname.Join(r.Path, local)
 // Found describes the local file at the path that corresponds to an archived file.
 type Found struct {
 	Stat   posix.Stat
+	Err    error
 	target string
 }
 
-// Find describes the file at a path below the root.
-func (r *Root) Find(local string) (f Found, err error) {
-	parent, name := pathname.Split(local)
-	dir, err := r.Cursor.Dir(parent)
-	if err == nil {
-		f.Stat, err = dir.Lstat(name)
-	}
+// FindAll describes the files at some paths below the root, which all lie in one directory. Several goroutines may call it.
+func (r *Root) FindAll(locals []string) []Found {
+	found, names := make([]Found, len(locals)), make([]string, len(locals))
+	dir, err := r.Reach(pathname.Parent(locals[0]))
 	if err != nil {
-		return f, err
+		return slices.Repeat([]Found{{Err: err}}, len(locals))
 	}
-	return foundAt(dir, name, f.Stat)
+	defer dir.Release()
+	for i, local := range locals {
+		_, names[i] = pathname.Split(local)
+	}
+	for i, st := range dir.LstatAll(names) {
+		if found[i].Err = st.Err; st.Err == nil {
+			found[i] = foundAt(dir, names[i], st.Stat)
+		}
+	}
+	return found
 }
 
 // foundAt returns the Found for a file whose stat is known. For a symbolic link it reads the target.
-func foundAt(dir posix.Dir, name string, st posix.Stat) (f Found, err error) {
+func foundAt(dir posix.Dir, name string, st posix.Stat) (f Found) {
 	f.Stat = st
 	if st.Type() == posix.TypeSymlink {
-		f.target, err = dir.Readlink(name)
+		f.target, f.Err = dir.Readlink(name)
 	}
-	return f, err
+	return f
 }
 
 // DiffersAt is Found.Differs for a file in a directory, whose stat the caller has.
 func DiffersAt(dir posix.Dir, name string, st posix.Stat, e *catalog.Entry) error {
-	f, err := foundAt(dir, name, st)
-	if err != nil {
-		return err
-	}
-	return f.Differs(e)
+	return foundAt(dir, name, st).Differs(e)
 }
 
 // Differs says how the file differs from e, as far as can be told without reading it.
 func (f Found) Differs(e *catalog.Entry) error {
 	switch {
+	case f.Err != nil:
+		return f.Err
 	case f.Stat.Type() != e.Type():
 		return fmt.Errorf("%w: it is a %s, not a %s", ErrDiffers, posix.TypeName(f.Stat.Mode), posix.TypeName(e.Mode))
 	case f.target != e.Target:
@@ -104,11 +109,4 @@ func (f Found) Differs(e *catalog.Entry) error {
 // SpecialFileError returns the warning that a socket or a device cannot be archived.
 func SpecialFileError(st posix.Stat) error {
 	return fmt.Errorf("skipped: a %s cannot be archived", posix.TypeName(st.Mode))
-}
-
-// BeingWritten reports whether another process has a file open for writing. The check costs as much as reading a small file, so it
-// is skipped for a small file that has been unchanged for longer than the kernel leaves pages dirty.
-func BeingWritten(file posix.File, st posix.Stat) bool {
-	const smallFile, writebackTime = 64 << 10, time.Minute
-	return (st.Size > smallFile || time.Since(st.CTime) < writebackTime) && file.HasWriter()
 }

@@ -13,7 +13,6 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
-	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
 	"nlda/internal/core/extent"
 	"nlda/internal/core/localfs"
@@ -33,8 +32,6 @@ const (
 	maxBatchParts = pack.MaxRecords + 4096
 	maxBatchBytes = 2 * pack.MaxTrailer
 	batchesAhead  = 1
-	// FilesPerWorker is the most files that one goroutine delivers in a row, so that neighbours share an open directory.
-	FilesPerWorker = 64
 )
 
 // File is the state of one file in a recall.
@@ -42,12 +39,32 @@ type File struct {
 	tree.Planned
 	// From and To are the offsets between which the file's bytes are wanted.
 	From, To int64
+	// Small may be set if IsSmall is true and all of the file is wanted. The pipeline then also gathers its bytes in Data, and calls
+	// FinishSmall after Finish. Data is valid only during that call.
+	Small bool
+	Data  []byte
 
 	started, Done bool
 	Err           error
 	failed        atomic.Bool // whether Err is set, for the goroutine that reads ahead
 	// Repacked is set to the file's current entry if the read has failed only because gc has moved its data.
 	Repacked *catalog.Entry
+}
+
+// IsSmall reports whether a file is best read or written whole, together with its neighbours.
+func IsSmall(e *catalog.Entry) bool {
+	return e.Type() == posix.TypeFile && e.Size <= posix.MaxSmall && e.Pieces == 0 && e.Holes == 0
+}
+
+// gather appends to Data. The usual single span is not copied.
+func (t *File) gather(spans [][]byte) {
+	for _, span := range spans {
+		if t.Data == nil {
+			t.Data = slices.Clip(span)
+		} else {
+			t.Data = append(t.Data, span...)
+		}
+	}
 }
 
 // State lets a type that embeds a File be a Task.
@@ -89,6 +106,8 @@ type Pipeline[T Task] struct {
 	Thorough bool
 	// Heal rewrites the defective shards of stripes that are mostly read anyway.
 	Heal bool
+	// FinishSmall finishes some small files of one directory. It leaves each one's failure in its state.
+	FinishSmall func(*posix.Cursor, []T)
 	// Report is called after each batch with the tasks that had a part in it, in order. An error from it ends the recall.
 	Report func([]T) error
 	// OnRead, if set, is told of each stripe that has been read, and of the tasks that have data in it.
@@ -278,29 +297,50 @@ func (r Pipeline[T]) deliver(ctx context.Context, b *batch[T]) {
 		}
 		r.OnRead(ctx, b.result, tasks)
 	}
-	EachWithCursor(r.Root, b.parts, func(cursor *posix.Cursor, p part[T]) {
-		t := p.task.State()
-		if ctx.Err() != nil {
-			return
-		}
-		t.started = true
-		if t.Err == nil {
-			if t.Err = r.deliverPiece(ctx, cursor, b, p); errors.Is(t.Err, fault.Lost) {
-				r.checkIfMoved(ctx, t)
+	localfs.EachRun(r.Root, b.parts, func(p part[T]) string { return p.task.State().Local }, func(cursor *posix.Cursor, run []part[T]) {
+		var small []T
+		for _, p := range run {
+			if r.deliverPart(ctx, cursor, b, p) {
+				small = append(small, p.task)
 			}
 		}
-		if t.Err == nil && p.last {
-			t.Err = p.task.Finish(ctx, cursor)
+		if len(small) > 0 {
+			r.FinishSmall(cursor, small)
 		}
-		if report.IsStop(t.Err) && ctx.Err() != nil {
-			return
-		}
-		t.failed.Store(t.Err != nil)
-		if p.last {
-			t.Done = true
-			p.task.Release(cursor)
+		for _, task := range small {
+			t := task.State()
+			t.Data, t.Done = nil, true
+			task.Release(cursor)
 		}
 	})
+}
+
+// deliverPart hands a part to its task. It reports whether that is a small file, which now has its data.
+func (r Pipeline[T]) deliverPart(ctx context.Context, cursor *posix.Cursor, b *batch[T], p part[T]) (small bool) {
+	t := p.task.State()
+	if ctx.Err() != nil {
+		return false
+	}
+	t.started = true
+	if t.Err == nil {
+		if t.Err = r.deliverPiece(ctx, cursor, b, p); errors.Is(t.Err, fault.Lost) {
+			r.checkIfMoved(ctx, t)
+		}
+	}
+	if t.Err == nil && p.last {
+		if t.Err = p.task.Finish(ctx, cursor); t.Err == nil && t.Small {
+			return true
+		}
+	}
+	if report.IsStop(t.Err) && ctx.Err() != nil {
+		return false
+	}
+	t.failed.Store(t.Err != nil)
+	if p.last {
+		t.Data, t.Done = nil, true
+		p.task.Release(cursor)
+	}
+	return false
 }
 
 // checkIfMoved is called when a file's data seems to be lost. It looks the file up again, and if the file has been moved, removed,
@@ -331,19 +371,11 @@ func (r Pipeline[T]) deliverPiece(ctx context.Context, cursor *posix.Cursor, b *
 		}
 		r.Tally.Meter().AddBytes(int64(n))
 		r.Reader.Metrics.Moved(metrics.Get, int64(n))
-		return p.task.Write(ctx, cursor, offset, b.buf.Spans(nil, at, n))
-	})
-}
-
-// EachWithCursor calls f for each item on several goroutines, each with a cursor of its own below root.
-func EachWithCursor[T any](root posix.Dir, items []T, f func(*posix.Cursor, T)) {
-	size := min(FilesPerWorker, len(items)/localfs.Workers+1)
-	parallel.For((len(items)+size-1)/size, localfs.Workers, func(group int) {
-		cursor := posix.NewCursor(root)
-		defer cursor.Close()
-		for _, item := range items[group*size : min(len(items), (group+1)*size)] {
-			f(cursor, item)
+		spans := b.buf.Spans(nil, at, n)
+		if t.Small {
+			t.gather(spans)
 		}
+		return p.task.Write(ctx, cursor, offset, spans)
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -21,21 +22,30 @@ import (
 
 const (
 	agentCommand = "act-as-user"
-	agentConns   = 8
+	// connsVariable tells the child how many connections it has.
+	connsVariable = "CONNS"
 	// agentTimeout is longer than the failover of a parallel file system's server.
 	agentTimeout = 20 * time.Minute
 )
+
+// agentConns is how many requests an agent can have under way.
+var agentConns = Descriptors(64, 64)
 
 // Agent accesses files as a given user, from a working directory of that user's. Every call that takes a name or changes a
 // file's attributes is made by a child process, which has the user's ids and no privileges or secrets. Files and
 // directories that are opened through an Agent go on using that Agent.
 type Agent struct {
-	// Clocks may be set before the agent is used.
+	// Clocks and Gate may be set before the agent is used. Several agents can share them.
 	Clocks Clocks
+	Gate   *Gate
 
 	setup agentSetup
 	start func() error
-	conns chan *agentConn
+	// idle has the connections that are not in use, and free a token for each. The last one used is used first, since the first
+	// request on a connection costs several times as much as later ones.
+	mu   sync.Mutex
+	idle []*agentConn
+	free chan struct{}
 	// ended is cancelled when the agent stops working. Its cause says why.
 	ended context.Context
 	end   context.CancelCauseFunc
@@ -64,7 +74,7 @@ var errAgentClosed = fault.Errorf(fault.Unavailable, "the process that acts for 
 
 // NewAgent returns an agent whose process starts when it is first needed. The program must call ServeAsAgent first thing.
 func NewAgent(user User, dir string, umask uint32) *Agent {
-	a := &Agent{setup: agentSetup{user, dir, umask}, conns: make(chan *agentConn, agentConns)}
+	a := &Agent{setup: agentSetup{user, dir, umask}, free: make(chan struct{}, agentConns)}
 	a.ended, a.end = context.WithCancelCause(context.Background())
 	a.start = sync.OnceValue(func() error {
 		err := a.spawn()
@@ -108,7 +118,7 @@ func (a *Agent) spawn() error {
 	// The child starts as root and drops its privileges itself, because the user could trace a process that was executed
 	// under the user's ids.
 	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
-	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2"}, os.Stderr
+	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2", fmt.Sprint(connsVariable, "=", agentConns)}, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	for range agentConns {
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
@@ -122,7 +132,8 @@ func (a *Agent) spawn() error {
 			return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
 		}
 		context.AfterFunc(a.ended, func() { _ = c.conn.Close() })
-		a.conns <- c
+		a.idle = slices.Insert(a.idle, 0, c) // the child is set up through the first
+		a.free <- struct{}{}
 		cmd.ExtraFiles = append(cmd.ExtraFiles, theirs)
 	}
 	// Keep the child from inheriting descriptors that a C library opened without O_CLOEXEC. Kernels before 5.11 lack this
@@ -150,8 +161,11 @@ func (a *Agent) ask(request agentRequest, fds ...int) (reply agentReply, fd int,
 }
 
 func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, opened []int, err error) {
-	c := <-a.conns
-	defer func() { a.conns <- c }()
+	c := a.takeConn()
+	defer a.returnConn(c)
+	width, leave := a.Gate.enter(max(request.Width, 1))
+	defer leave()
+	request.Width = width
 	if err := a.Err(); err != nil {
 		return reply, nil, err
 	}
@@ -178,6 +192,22 @@ func (a *Agent) exchange(request agentRequest, fds ...int) (reply agentReply, op
 		File{fd: fd}.Release()
 	}
 	return reply, nil, a.Err()
+}
+
+func (a *Agent) takeConn() *agentConn {
+	<-a.free
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	c := a.idle[len(a.idle)-1]
+	a.idle = a.idle[:len(a.idle)-1]
+	return c
+}
+
+func (a *Agent) returnConn(c *agentConn) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.idle = append(a.idle, c)
+	a.free <- struct{}{}
 }
 
 // do is ask for a request that has no result.

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strconv"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,8 @@ func ServeAsAgent() {
 	signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
 	hungUp := make(chan struct{})
 	var c child
-	for i := range agentConns {
+	conns, _ := strconv.Atoi(os.Getenv(connsVariable))
+	for i := range conns {
 		conn, err := newAgentConn(3 + i)
 		if err == nil && i == 0 {
 			err = c.setUp(conn)
@@ -96,13 +98,19 @@ func (c *child) serve(conn *agentConn) error {
 			return err
 		}
 		var reply agentReply
-		var opened []int
-		if request.Names != nil {
-			opened = c.carryOutMany(request, fds, &reply)
-		} else {
-			opened, err = c.carryOut(request, append(fds, unix.AT_FDCWD), &reply)
+		dirs := [2]Dir{Self.cwd(), Self.cwd()}
+		for i, fd := range fds {
+			dirs[i].fd = fd
 		}
-		reply.Err = newAgentError(err)
+		switch {
+		case len(fds) == 0 && !filepath.IsAbs(request.Name) && c.noDir != nil:
+			reply.err = c.noDir
+		case request.Names != nil:
+			reply.Many = dirs[0].carryOutEach(request)
+		default:
+			reply.err = carryOut(&request, dirs[0], dirs[1], &reply)
+		}
+		opened := reply.pack()
 		for _, fd := range fds {
 			if err := (File{fd: fd}).Close(); err != nil {
 				reply.CloseErr = newAgentError(err)
@@ -118,23 +126,28 @@ func (c *child) serve(conn *agentConn) error {
 	}
 }
 
-func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened []int, err error) {
-	dir, node := Dir{File{fd: fds[0]}}, Node{fd: fds[0], name: r.Name}
-	if fds[0] == unix.AT_FDCWD && !filepath.IsAbs(r.Name) && c.noDir != nil {
-		return nil, c.noDir
-	}
+// carryOut does one operation in this process, on a directory or file. second is the other directory of an operation that has two.
+func carryOut(r *agentRequest, dir, second Dir, reply *agentReply) (err error) {
+	node := Node{fd: dir.fd, name: r.Name}
 	switch r.Op {
 	case opOpen:
 		var f File
-		if f, err = dir.open(r.Name, int(r.Number), r.Perm); err == nil {
-			opened = []int{f.fd}
-		}
-	case opOpenWithXattrs:
-		o := dir.OpenWithXattrs(r.Name)
-		reply.Xattrs, err = o.Xattrs, o.Err
-		if err == nil {
-			opened = []int{o.fd}
-		}
+		f, err = dir.open(r.Name, int(r.Number), r.Perm)
+		reply.fd, reply.Opened = f.fd, err == nil
+	case opBelow:
+		var below Dir
+		below, err = dir.below(r.Name, int(r.Number))
+		reply.fd, reply.Opened = below.fd, err == nil
+	case opOpenToStore:
+		var f File
+		f, err = dir.openToRead(r.Name, ToStore, reply)
+		reply.fd, reply.Opened = f.fd, err == nil
+	case opLstatCached:
+		reply.Stat, err = statCached(dir.fd, r.Name, unix.AT_SYMLINK_NOFOLLOW)
+	case opReadSmall:
+		err = dir.readSmall(r.Name, r.File, Reading(r.Yes), reply)
+	case opCreateSmall:
+		err = dir.createSmall(r.Name, r.File, reply)
 	case opLstat:
 		reply.Stat, err = dir.lstat(r.Name)
 	case opLookUpAgain:
@@ -148,7 +161,7 @@ func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened [
 	case opSymlink:
 		err = dir.Symlink(r.Name, r.Other)
 	case opLink:
-		err = dir.Link(r.Name, Dir{File{fd: fds[1]}}, r.Other)
+		err = dir.Link(r.Name, second, r.Other)
 	case opRemove:
 		err = dir.Remove(r.Name)
 	case opRename:
@@ -178,5 +191,5 @@ func (c *child) carryOut(r agentRequest, fds []int, reply *agentReply) (opened [
 	default:
 		err = errors.ErrUnsupported
 	}
-	return opened, err
+	return err
 }

@@ -2,6 +2,7 @@ package posix
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/gob"
 	"errors"
 	"io"
@@ -43,8 +44,12 @@ const (
 	opSetTimes
 	opMkdirAll
 	opAbsolute
-	opOpenWithXattrs
+	opOpenToStore
+	opLstatCached
 	opLookUpAgain
+	opBelow
+	opReadSmall
+	opCreateSmall
 )
 
 // agentRequest has the arguments of whichever method Op stands for.
@@ -58,17 +63,39 @@ type agentRequest struct {
 	Value       []byte
 	Attrs       *Attrs
 	Stat        *Stat
-	// If Names is set, the operation is done for each of them, and the results are in the reply's Many.
+	File        *smallFile
+	// If Names is set, the operation is done for each of them, Width at a time, and the results are in the reply's Many.
 	Names, Others []string
+	Files         []smallFile
+	Width         int
 }
 
 type agentReply struct {
-	Stat                   *unix.Stat_t
-	Text                   string
-	Yes                    bool
-	Xattrs                 map[string][]byte
-	Err, Warning, CloseErr *agentError
-	Many                   []agentReply
+	Stat, After                     *unix.Stat_t
+	Text                            string
+	Yes                             bool
+	Xattrs                          map[string][]byte
+	Data                            []byte
+	Err, Warning, AttrErr, CloseErr *agentError
+	Many                            []agentReply
+	// Opened says that the operation has opened the file fd.
+	Opened bool
+	fd     int
+	// err is an error of this process, which takes the place of Err.
+	err error
+}
+
+func (r *agentReply) failure() error { return cmp.Or(r.err, r.Err.orNil()) }
+
+// pack readies a reply for sending, and returns the files that go with it.
+func (r *agentReply) pack() (opened []int) {
+	if r.Err = newAgentError(r.err); r.Opened {
+		opened = append(opened, r.fd)
+	}
+	for i := range r.Many {
+		opened = append(opened, r.Many[i].pack()...)
+	}
+	return opened
 }
 
 // agentError is an error in a form that can be sent over an agentConn. It keeps the error numbers, so errors.Is still
@@ -137,7 +164,7 @@ func receive[T agentRequest | agentReply](c *agentConn, message *T) (fds []int, 
 
 // Read supplies the gob decoder with bytes, and saves the file descriptors that arrive with them.
 func (c *agentConn) Read(buf []byte) (int, error) {
-	var control [4*MaxMany + 64]byte
+	var control [4*MaxOpened + 64]byte
 	n, size, flags, _, err := c.conn.ReadMsgUnix(buf, control[:])
 	if err != nil {
 		return 0, err

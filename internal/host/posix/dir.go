@@ -80,7 +80,7 @@ func (d Dir) List(n int) (Listing, error) {
 	var buf [16 << 10]byte
 	for len(l.Names) < n {
 		var size int
-		err := call("readdir", func() (err error) {
+		err := d.as.inTurn("readdir", func() (err error) {
 			if size, err = unix.ReadDirent(d.fd, buf[:]); errors.Is(err, unix.EBADF) {
 				return unix.EACCES // see OpenDir
 			}
@@ -116,7 +116,7 @@ func (d Dir) Names(n int) ([]string, error) {
 func (d Dir) Lstat(name string) (Stat, error) {
 	if d.as != nil {
 		reply, _, err := d.as.ask(agentRequest{Op: opLstat, Name: name}, d.fd)
-		return d.as.newStat(cmp.Or(reply.Stat, new(unix.Stat_t))), err
+		return d.as.newStat(reply.Stat), err
 	}
 	st, err := d.lstat(name)
 	return d.as.newStat(st), err
@@ -243,48 +243,4 @@ func (d Dir) Rename(from, to string, replace bool) error {
 		return call("rename", rename)
 	}
 	return err
-}
-
-// Cursor opens directories below a root, and keeps the most recent one open. It is not safe for concurrent use.
-type Cursor struct {
-	root Dir
-	path string // the path of dir below the root; empty while dir is the root
-	dir  Dir
-}
-
-// NewCursor returns a cursor at root. The cursor never closes root.
-func NewCursor(root Dir) *Cursor { return &Cursor{root: root, dir: root} }
-
-// Dir opens a slash-separated path below the root, through real directories only. The result is valid until the next call.
-func (c *Cursor) Dir(path string) (Dir, error) {
-	if path == c.path {
-		return c.dir, nil
-	}
-	rest, below := strings.CutPrefix(path, c.path+"/")
-	if !below {
-		c.Close()
-		rest = path
-	}
-	for rest != "" {
-		var name string
-		name, rest, _ = strings.Cut(rest, "/")
-		if name == ".." {
-			return Dir{}, errors.New("the path leads outside its root")
-		}
-		next, err := c.dir.Sub(name)
-		c.Close()
-		if err != nil {
-			return Dir{}, err
-		}
-		c.dir, c.path = next, strings.TrimSuffix(path[:len(path)-len(rest)], "/")
-	}
-	return c.dir, nil
-}
-
-// Close returns the cursor to its root.
-func (c *Cursor) Close() {
-	if c.path != "" {
-		c.dir.Release()
-	}
-	c.dir, c.path = c.root, ""
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,6 +27,7 @@ func (f File) Release() { _ = unix.Close(f.fd) }
 
 // Stat describes the file as it is now, whatever this host has cached.
 func (f File) Stat() (Stat, error) {
+	defer f.as.turn()()
 	st, err := statAfresh(f.fd, "", unix.AT_EMPTY_PATH)
 	return f.as.newStat(st), err
 }
@@ -43,6 +45,7 @@ func (f File) WriteAt(spans [][]byte, offset int64) error {
 }
 
 func (f File) transfer(name string, op func(int, [][]byte, int64) (int, error), short error, spans [][]byte, offset int64) error {
+	defer f.as.turn()()
 	for len(spans) > 0 {
 		var n int
 		err := f.as.withoutPrivileges(func() error {
@@ -80,7 +83,7 @@ func (f File) Truncate(size int64) error {
 // Sync makes the file durable.
 func (f File) Sync() error {
 	defer f.as.clocks().Write.Enter().Leave()
-	return call("sync", func() error { return unix.Fsync(f.fd) })
+	return f.as.inTurn("sync", func() error { return unix.Fsync(f.fd) })
 }
 
 // SyncIfAble is like Sync, but succeeds if the file's mode or its file system does not allow a sync. Use it only for a file
@@ -111,7 +114,7 @@ func (f File) TryLock() (locked bool, err error) {
 // SyncFS makes all that was written to the file's file system durable: one call in place of one for each file.
 func (f File) SyncFS() error {
 	defer f.as.clocks().Write.Enter().Leave()
-	return call("syncfs", func() error { return unix.Syncfs(f.fd) })
+	return f.as.inTurn("syncfs", func() error { return unix.Syncfs(f.fd) })
 }
 
 // CanSyncFS reports whether SyncFS is as good as a Sync of each file. That takes a local file system, and
@@ -129,10 +132,29 @@ func (f File) CanSyncFS() bool {
 	return err == nil && flags&unix.O_PATH == 0 && (major > 5 || major == 5 && minor >= 8)
 }
 
-// HasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease
+// BeingWritten reports whether another process has the file, which st describes, open for writing. If so it syncs the file: a write
+// through a memory mapping changes the time stamps only if its page was clean.
+func (f File) BeingWritten(st Stat) bool { return st.mayHaveWriter() && f.syncIfWritten() }
+
+// mayHaveWriter reports whether it is worth asking for a file's writers. That costs as much as reading a small file, so it is skipped
+// for a small file that has been unchanged for longer than the kernel leaves pages dirty.
+func (s Stat) mayHaveWriter() bool {
+	const small, writebackTime = 64 << 10, time.Minute
+	return s.Size > small || time.Since(s.CTime) < writebackTime
+}
+
+func (f File) syncIfWritten() bool {
+	written := f.hasWriter()
+	if written {
+		_ = f.Sync() // a failed write concerns the process that made it
+	}
+	return written
+}
+
+// hasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease
 // (F_SETLEASE), which the kernel refuses while there is a writer. Only the file's owner can ask, and only on a local file
 // system does a refusal prove that there is a writer.
-func (f File) HasWriter() bool {
+func (f File) hasWriter() bool {
 	err := f.as.withoutPrivileges(func() error {
 		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
 		if err == nil {

@@ -13,10 +13,20 @@ import (
 
 // statAfresh is like fstatat, but makes a network file system ask its server. On a local file system it costs no more.
 func statAfresh(dir int, name string, flags int) (*unix.Stat_t, error) {
+	return statx(dir, name, flags, unix.AT_STATX_FORCE_SYNC)
+}
+
+// statCached is like fstatat.
+func statCached(dir int, name string, flags int) (*unix.Stat_t, error) {
+	return statx(dir, name, flags, unix.AT_STATX_SYNC_AS_STAT)
+}
+
+func statx(dir int, name string, flags, freshness int) (*unix.Stat_t, error) {
 	st := new(unix.Stat_t)
 	return st, call("stat", func() error {
 		var x unix.Statx_t
-		err := unix.Statx(dir, name, flags|unix.AT_STATX_FORCE_SYNC|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS, &x)
+		// The atime is not asked for, since every read makes the cached one stale.
+		err := unix.Statx(dir, name, flags|freshness|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS&^unix.STATX_ATIME, &x)
 		if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) { // a kernel before 4.11, or a container's filter
 			return unix.Fstatat(dir, name, st, flags)
 		}
@@ -57,11 +67,16 @@ func (d Dir) lookUpAgain(name string) {
 // name is looked up again unless it leads to the inode that listed, a recent listing, has for it. listed may be empty.
 func (d Dir) LstatAfresh(names []string, listed Listing) []Found {
 	found, onFUSE := d.LstatAll(names), sync.OnceValue(func() bool { return d.fsType() == unix.FUSE_SUPER_MAGIC })
+	var doubtful []string
+	var places []int
 	for i, name := range names {
 		if inode, ok := listed.inodes[name]; (!ok || found[i].Err != nil || found[i].Inode.Number != inode) && onFUSE() {
-			d.lookUpAgain(name)
-			found[i].Stat, found[i].Err = d.Lstat(name)
+			doubtful, places = append(doubtful, name), append(places, i)
 		}
+	}
+	d.each(agentRequest{Op: opLookUpAgain, Names: doubtful}, 1) // these lock the directory
+	for i, again := range d.LstatAll(doubtful) {
+		found[places[i]] = again
 	}
 	return found
 }

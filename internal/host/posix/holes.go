@@ -38,6 +38,9 @@ type DataMap struct {
 // DataMap returns the map of the file that st describes. It costs nothing until it is used.
 func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
 
+// DataMapOf returns the map of a file that has been read whole.
+func DataMapOf(data []byte) *DataMap { return &DataMap{seekChecked: true, window: data} }
+
 // Next returns the first run of data between the offsets from and to, cut to a length of most bytes. Everything between
 // from and start is zeros. If only zeros are left, start and end both equal to.
 func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end int64, err error) {
@@ -135,7 +138,7 @@ func (m *DataMap) blockAt(ctx context.Context, offset, limit int64) ([]byte, err
 // start and end both equal to.
 func (f File) seekData(from, to int64) (start, end int64, err error) {
 	seek := func(offset int64, whence int) (found int64, err error) {
-		err = call("seek", func() (err error) {
+		err = f.as.inTurn("seek", func() (err error) {
 			found, err = unix.Seek(f.fd, offset, whence)
 			return err
 		})

@@ -1,19 +1,18 @@
 package posix
 
 import (
-	"cmp"
-
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/base/parallel"
 )
 
-// The methods in this file work on many names of one directory at once. They overlap the waits for a network file system,
-// and through an agent they need only one request.
+// The methods in this file and in small.go work on many names of one directory. Through an agent they need only one request.
 const (
-	// MaxMany is the most names that one call takes.
-	MaxMany = 128
-	workers = 8
+	// MaxOpened is the most files that one call may open.
+	MaxOpened = 128
+	// A stat of many names has one call in flight for each namesPerCall of them, up to mostCalls. The other methods make one call
+	// at a time, and their callers run several.
+	namesPerCall, mostCalls = 4, 64
 )
 
 // Found is the outcome of an Lstat.
@@ -23,104 +22,104 @@ type Found struct {
 }
 
 // LstatAll is Lstat for each name.
-func (d Dir) LstatAll(names []string) []Found {
+func (d Dir) LstatAll(names []string) []Found { return d.lstatAll(opLstat, names) }
+
+// LstatCached is like LstatAll, but saves a call for each name by believing this host's cache.
+func (d Dir) LstatCached(names []string) []Found { return d.lstatAll(opLstatCached, names) }
+
+func (d Dir) lstatAll(op agentOp, names []string) []Found {
 	found := make([]Found, len(names))
-	if d.as == nil {
-		parallel.For(len(names), workers, func(i int) { found[i].Stat, found[i].Err = d.Lstat(names[i]) })
-		return found
-	}
-	replies, _, err := d.as.askMany(agentRequest{Op: opLstat}, names, nil, d.fd)
-	for i, reply := range replies {
-		found[i] = Found{d.as.newStat(cmp.Or(reply.Stat, new(unix.Stat_t))), cmp.Or(err, reply.Err.orNil())}
+	for i, reply := range d.each(agentRequest{Op: op, Names: names}, min(1+len(names)/namesPerCall, mostCalls)) {
+		found[i] = Found{d.as.newStat(reply.Stat), reply.failure()}
 	}
 	return found
 }
 
-// Opened is a file that is open for reading, and its extended attributes.
+// Opened is a file that is open for reading. After an error the file is not open.
 type Opened struct {
 	File
+	// Stat describes the file when it was opened, as far as this host knew.
+	Stat   Stat
 	Xattrs map[string][]byte
 	Err    error
 }
 
-// OpenWithXattrs opens a file and reads its extended attributes. After an error the file is not open.
-func (d Dir) OpenWithXattrs(name string) (o Opened) {
-	o.File, o.Err = d.Open(name)
-	if o.Err == nil {
-		o.Xattrs, o.Err = o.Node().Xattrs()
-		if o.Err != nil {
-			o.Release()
-		}
-	}
-	return o
-}
-
-// OpenAll is OpenWithXattrs for each name.
+// OpenAll opens at most MaxOpened files, and reads their extended attributes.
 func (d Dir) OpenAll(names []string) []Opened {
 	opened := make([]Opened, len(names))
-	if d.as == nil {
-		parallel.For(len(names), workers, func(i int) { opened[i] = d.OpenWithXattrs(names[i]) })
-		return opened
-	}
-	replies, fds, err := d.as.askMany(agentRequest{Op: opOpenWithXattrs}, names, nil, d.fd)
-	for i, reply := range replies {
-		opened[i].Err = cmp.Or(err, reply.Err.orNil())
-		if opened[i].Err == nil {
-			opened[i].File, opened[i].Xattrs, fds = File{fds[0], d.as}, reply.Xattrs, fds[1:]
-		}
+	for i, reply := range d.each(agentRequest{Op: opOpenToStore, Names: names}, 1) {
+		opened[i] = Opened{File{reply.fd, d.as}, d.as.newStat(reply.Stat), reply.Xattrs, reply.failure()}
 	}
 	return opened
+}
+
+// openToRead opens a file, and puts what it learns of that in a reply.
+func (d Dir) openToRead(name string, how Reading, reply *agentReply) (File, error) {
+	f, err := d.Open(name)
+	if err != nil {
+		return f, err
+	}
+	reply.Stat, err = statCached(f.fd, "", unix.AT_EMPTY_PATH)
+	if err == nil && how == ToStore {
+		reply.Xattrs, err = f.Node().Xattrs()
+	}
+	if err != nil {
+		f.Release()
+	}
+	return f, err
 }
 
 // RenameAll calls Rename for each pair of names, and returns the error of each.
 func (d Dir) RenameAll(from, to []string, replace bool) []error {
 	errs := make([]error, len(from))
-	if d.as == nil {
-		for i := range from {
-			errs[i] = d.Rename(from[i], to[i], replace)
-		}
-		return errs
-	}
-	replies, _, err := d.as.askMany(agentRequest{Op: opRename, Yes: replace}, from, to, d.fd)
-	for i, reply := range replies {
-		errs[i] = cmp.Or(err, reply.Err.orNil())
+	for i, reply := range d.each(agentRequest{Op: opRename, Names: from, Others: to, Yes: replace}, 1) {
+		errs[i] = reply.failure()
 	}
 	return errs
 }
 
-// askMany has the child do one operation for each name. If others is not nil, others[i] is the second name that goes with
-// names[i]. askMany returns a reply for each name, even when it also returns an error.
-func (a *Agent) askMany(request agentRequest, names, others []string, dir int) (replies []agentReply, opened []int, err error) {
-	if len(names) == 0 {
-		return nil, nil, nil
+// each does a request's operation for each of its names, with at most width calls in flight, and returns a reply for each.
+func (d Dir) each(request agentRequest, width int) []agentReply {
+	if len(request.Names) == 0 {
+		return nil
 	}
-	request.Names, request.Others = names, others
+	if d.as == nil {
+		width, leave := ownGate.enter(width)
+		defer leave()
+		request.Width = width
+		return d.carryOutEach(request)
+	}
+	request.Width = width
 	var reply agentReply
-	if err = a.start(); err == nil {
-		reply, opened, err = a.exchange(request, dir)
+	var opened []int
+	err := d.as.start()
+	if err == nil {
+		reply, opened, err = d.as.exchange(request, d.fd)
 	}
 	if err != nil {
-		return make([]agentReply, len(names)), nil, err
+		reply.Many = make([]agentReply, len(request.Names))
 	}
-	return reply.Many, opened, nil
+	for i := range reply.Many {
+		one := &reply.Many[i]
+		if one.err = err; one.Opened {
+			one.fd, opened = opened[0], opened[1:]
+		}
+	}
+	return reply.Many
 }
 
-// carryOutMany is the child's side of askMany.
-func (c *child) carryOutMany(request agentRequest, fds []int, reply *agentReply) (opened []int) {
-	reply.Many = make([]agentReply, len(request.Names))
-	each := make([][]int, len(request.Names))
-	parallel.For(len(each), workers, func(i int) {
+func (d Dir) carryOutEach(request agentRequest) []agentReply {
+	replies := make([]agentReply, len(request.Names))
+	parallel.For(len(replies), request.Width, func(i int) {
 		one := request
 		one.Name = one.Names[i]
 		if one.Others != nil {
 			one.Other = one.Others[i]
 		}
-		var err error
-		each[i], err = c.carryOut(one, fds, &reply.Many[i])
-		reply.Many[i].Err = newAgentError(err)
+		if one.Files != nil {
+			one.File = &one.Files[i]
+		}
+		replies[i].err = carryOut(&one, d, Dir{}, &replies[i])
 	})
-	for _, some := range each {
-		opened = append(opened, some...)
-	}
-	return opened
+	return replies
 }

@@ -32,6 +32,13 @@ func (n Node) Restore(a Attrs) (warning, err error) {
 		reply, _, err := n.as.ask(agentRequest{Op: opRestore, Name: n.name, Attrs: &a}, n.fd)
 		return reply.Warning.orNil(), err
 	}
+	// An open file has just been made or looked at, so the cache can tell which calls would change nothing.
+	var now *unix.Stat_t
+	if n.name == "" {
+		if st, err := statx(n.fd, "", unix.AT_EMPTY_PATH, unix.AT_STATX_DONT_SYNC); err == nil {
+			now = st
+		}
+	}
 	var warnings, errs []error
 	note := func(err error, minor bool) {
 		if err != nil && minor {
@@ -43,8 +50,11 @@ func (n Node) Restore(a Attrs) (warning, err error) {
 
 	// The order matters: chown clears set-id bits and capabilities, and an ACL or a mode can take away the write
 	// permission that other attributes need.
-	perm, err := n.chown(a)
-	note(err, false)
+	perm := a.Mode &^ TypeMask
+	if now == nil || now.Uid != a.UID || now.Gid != a.GID {
+		perm, err = n.chown(a)
+		note(err, false)
+	}
 	if len(a.Xattrs) > 0 {
 		for _, name := range slices.Sorted(maps.Keys(a.Xattrs)) {
 			if name != accessACL {
@@ -64,7 +74,9 @@ func (n Node) Restore(a Attrs) (warning, err error) {
 		} else if a.ClearACL {
 			note(n.removeXattr(accessACL), false)
 		}
-		note(n.Chmod(perm), false)
+		if now == nil || now.Mode != a.Mode || perm != a.Mode&0o777 || len(a.Xattrs) > 0 || a.ClearACL {
+			note(n.Chmod(perm), false)
+		}
 	}
 	note(n.SetTimes(a.MTime, a.Touch), false)
 	return oneLine(warnings), oneLine(errs)

@@ -61,6 +61,9 @@ type Stat struct {
 }
 
 func (a *Agent) newStat(st *unix.Stat_t) Stat {
+	if st == nil {
+		return Stat{}
+	}
 	return Stat{
 		Inode: Inode{st.Dev, st.Ino}, Mode: st.Mode, UID: st.Uid, GID: st.Gid,
 		Links: uint64(st.Nlink), //nolint:unconvert // narrower on arm64

@@ -90,7 +90,8 @@ func (g *getter) checkApart(in *siblings, name, other string) error {
 }
 
 func (g *getter) sameName(in *siblings, name, other string) (bool, error) {
-	if g.DryRun && g.dirFlags[pathname.Depth("/"+in.dir)]&inNewDir != 0 {
+	g.planning.Wait()
+	if level := g.levels[pathname.Depth("/"+in.dir)]; level.failed || g.DryRun && level.flags&inNewDir != 0 {
 		return false, nil // there is no directory to ask
 	}
 	dir, err := g.root.Cursor.Dir(in.dir)

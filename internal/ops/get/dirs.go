@@ -8,12 +8,34 @@ import (
 	"io/fs"
 	"strings"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
 )
+
+const (
+	// plannedAhead is how many files may wait for their directories to be made. A directory counts for dirWeight files.
+	plannedAhead, dirWeight = 8192, 8
+)
+
+// localDir is a directory that the plan has met.
+type localDir struct {
+	// flags, which are for the files in it, and usable are set when made is closed.
+	made   chan struct{}
+	flags  tree.Flags
+	usable bool
+	// failed is set later, on the goroutine that plans.
+	failed bool
+}
+
+func rootLevel(flags tree.Flags) []*localDir {
+	root := &localDir{made: make(chan struct{}), flags: flags, usable: true}
+	close(root.made)
+	return []*localDir{root}
+}
 
 // plan makes a directory, or notes a file for later.
 func (g *getter) plan(ctx context.Context, f tree.Planned, top bool) error {
@@ -30,17 +52,24 @@ func (g *getter) plan(ctx context.Context, f tree.Planned, top bool) error {
 			return err
 		}
 	}
-	if f.Entry.IsDir() {
+	parent := g.levels[strings.Count(f.Local, "/")]
+	if parent.failed {
+		return fs.SkipDir
+	} else if f.Entry.IsDir() {
 		return g.planDir(f, false)
 	}
 	if err := g.reserveName(f); err != nil {
 		return err
 	}
-	f.Flags = g.dirFlags[strings.Count(f.Local, "/")]
-	if g.root.Name != "" {
-		f.Flags |= isDest
-	}
-	return g.files.Add(f)
+	g.planning.Add(1, nil, func() {
+		if f.Flags = parent.flags; g.root.Name != "" {
+			f.Flags |= isDest
+		}
+		if parent.usable && g.planErr == nil {
+			g.planErr = g.files.Add(f)
+		}
+	})
+	return g.planErr
 }
 
 // planParents makes the directories on the way to a source that keeps its whole path.
@@ -60,28 +89,40 @@ func (g *getter) planParents(ctx context.Context, f tree.Planned) error {
 	return nil
 }
 
-// planDir makes a directory, or makes sure that the existing one is a real directory and is writable. A directory that is only on
-// the way to a source gets the archived attributes only if it is new.
+// planDir makes a directory in the background, or makes sure that the existing one is a real directory and is writable. A directory
+// that is only on the way to a source gets the archived attributes only if it is new.
 func (g *getter) planDir(f tree.Planned, onTheWay bool) error {
 	if err := g.reserveName(f); err != nil {
 		return err
 	}
 	depth := strings.Count(f.Local, "/")
-	f.Flags = g.dirFlags[depth]
-	flags, err := g.makeDir(f, onTheWay)
-	if posix.IsFull(err) {
-		return fmt.Errorf("%s: %w", g.root.PathOf(f.Local), err)
-	} else if err != nil {
-		g.tally.Fail(g.root.PathOf(f.Local), err)
-		return fs.SkipDir
-	}
-	g.dirFlags, g.lastDir = append(g.dirFlags[:depth+1], flags), f.Local
-	if onTheWay && !g.steps.madeDir(f.Local, flags&inNewDir != 0) {
-		f.Entry = nil // the directory only needs to be synced
-	} else {
-		g.tally.Add(report.Summary{Dirs: 1})
-	}
-	return g.dirs.AddDeepestFirst(f)
+	parent, dir := g.levels[depth], &localDir{made: make(chan struct{})}
+	g.levels, g.lastDir = append(g.levels[:depth+1], dir), f.Local
+	var err error
+	g.planning.Add(dirWeight, func() {
+		defer close(dir.made)
+		if <-parent.made; parent.usable {
+			f.Flags = parent.flags
+			dir.flags, err = g.makeDir(f, onTheWay)
+			dir.usable = err == nil
+		}
+	}, func() {
+		dir.failed = !dir.usable
+		switch {
+		case g.planErr != nil || !parent.usable:
+		case posix.IsFull(err):
+			g.planErr = fmt.Errorf("%s: %w", g.root.PathOf(f.Local), err)
+		case err != nil:
+			g.tally.Fail(g.root.PathOf(f.Local), err)
+		case onTheWay && !g.steps.madeDir(f.Local, dir.flags&inNewDir != 0):
+			f.Entry = nil // the directory only needs to be synced
+			g.planErr = g.dirs.AddDeepestFirst(f)
+		default:
+			g.tally.Add(report.Summary{Dirs: 1})
+			g.planErr = g.dirs.AddDeepestFirst(f)
+		}
+	})
+	return g.planErr
 }
 
 // makeDir makes a directory if it is missing, and returns the flags for the files that will be in it.
@@ -90,55 +131,63 @@ func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 		return inNewDir, nil
 	}
 	parentPath, name := pathname.Split(f.Local)
-	parent, err := g.root.Cursor.Dir(parentPath)
+	parent, err := g.root.Reach(parentPath)
 	if err != nil {
 		return 0, err
 	}
-	st, err := parent.Lstat(name)
-	var flags tree.Flags
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		flags = inNewDir
-	case err != nil:
-		return 0, err
-	case st.Type() != posix.TypeDir:
-		if err := g.mayReplace(st, fmt.Errorf("%w: it is a %s, not a directory", localfs.ErrDiffers, posix.TypeName(st.Mode))); err != nil {
+	defer parent.Release()
+	isNew := f.Flags&inNewDir != 0
+	if !isNew {
+		if isNew, err = g.clearWay(parent, name, onTheWay); err != nil {
 			return 0, err
 		}
-		flags = inNewDir
-		if !g.DryRun {
-			if err := parent.Remove(name); err != nil {
-				return 0, err
-			}
+	}
+	if g.DryRun && isNew {
+		return inNewDir, nil
+	} else if g.DryRun {
+		return 0, nil
+	}
+	if isNew && onTheWay {
+		if err := g.intendDir(f.Local); err != nil {
+			return 0, err
 		}
+	}
+	if isNew {
+		// The directory is private until finishDirs gives it its own mode. It is on its parent's file system, and has its default ACL.
+		if err := parent.Mkdir(name, 0o700); !errors.Is(err, fs.ErrExist) {
+			return f.Flags | inNewDir, err
+		}
+	}
+	dir, err := parent.Sub(name)
+	if err != nil {
+		return 0, err
+	}
+	defer dir.Release()
+	return g.enter(dir, f.Local)
+}
+
+// clearWay readies the place of a directory, and reports whether the directory is missing there.
+func (g *getter) clearWay(parent posix.Dir, name string, onTheWay bool) (missing bool, err error) {
+	st, err := parent.Lstat(name)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return true, nil
+	case err != nil:
+		return false, err
+	case st.Type() != posix.TypeDir:
+		err := g.mayReplace(st, fmt.Errorf("%w: it is a %s, not a directory", localfs.ErrDiffers, posix.TypeName(st.Mode)))
+		if err == nil && !g.DryRun {
+			err = parent.Remove(name)
+		}
+		return true, err
 	case !onTheWay && !g.DryRun:
 		makeWritable(parent.Child(name), st)
 	}
-	if g.DryRun {
-		return flags, nil
-	}
-	if flags&inNewDir != 0 {
-		if onTheWay {
-			if err := g.intendDir(f.Local); err != nil {
-				return 0, err
-			}
-		}
-		// The directory is private until finishDirs gives it its own mode.
-		if err := parent.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
-			flags = 0
-		} else if err != nil {
-			return 0, err
-		}
-	}
-	dir, err := g.root.Cursor.Dir(f.Local)
-	if err != nil {
-		return 0, err
-	}
-	return g.enter(dir, f.Local, flags)
+	return false, nil
 }
 
-// enter completes the flags for the files in a directory, and removes the temporary files that a killed run left there.
-func (g *getter) enter(dir posix.Dir, local string, flags tree.Flags) (tree.Flags, error) {
+// enter returns the flags for the files in an existing directory, and removes the temporary files that a killed run left there.
+func (g *getter) enter(dir posix.Dir, local string) (flags tree.Flags, err error) {
 	st, err := dir.Stat()
 	if err != nil {
 		return 0, err
@@ -149,9 +198,7 @@ func (g *getter) enter(dir posix.Dir, local string, flags tree.Flags) (tree.Flag
 	if dir.PassesOnACL() {
 		flags |= underACL
 	}
-	if flags&inNewDir == 0 {
-		g.journal.removeTemporaries(dir, local)
-	}
+	g.journal.removeTemporaries(dir, local)
 	return flags, nil
 }
 
@@ -177,14 +224,23 @@ func (g *getter) mayReplace(st posix.Stat, difference error) error {
 // finishDirs gives the directories their attributes, and makes the names in them durable. It comes last, because writing in a
 // directory changes its mtime, and its mode may forbid writing.
 func (g *getter) finishDirs(ctx context.Context) error {
+	queue, depth := parallel.NewQueue(localfs.Workers, 2*localfs.Workers), 0
+	defer queue.Wait()
 	for f, err := range g.dirs.All() {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
-		if err := g.finishDir(f); err != nil {
-			g.tally.Fail(g.root.PathOf(f.Local), err)
+		if next := pathname.Depth("/" + f.Local); next != depth {
+			queue.Wait()
+			depth = next
 		}
+		queue.Add(1, func() { err = g.finishDir(f) }, func() {
+			if err != nil {
+				g.tally.Fail(g.root.PathOf(f.Local), err)
+			}
+		})
 	}
+	queue.Wait()
 	sync := g.root.SyncIfAble
 	if g.batchSync {
 		sync = g.root.SyncFS
@@ -196,10 +252,11 @@ func (g *getter) finishDirs(ctx context.Context) error {
 }
 
 func (g *getter) finishDir(f tree.Planned) error {
-	dir, err := g.root.Cursor.Dir(f.Local)
+	dir, err := g.root.OpenBelow(f.Local)
 	if err != nil {
 		return err
 	}
+	defer dir.Release()
 	st, err := dir.Stat()
 	if err != nil {
 		return err

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"slices"
 	"time"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
@@ -49,20 +51,54 @@ type fileTask struct {
 	layoutSet []string
 
 	attrErr error
+	// final describes the file under its name, if a receipt or the journal needs that.
+	final   posix.Found
 	placed  bool // the right file is now under its name
 	retried bool
 	apart   bool // the local file should be a hard link, but is a separate file
 }
 
-// start decides what to do about a file. It runs ahead of the reads, so that no data is read that is not needed.
-func (g *getter) start(f tree.Planned) *fileTask {
-	t := &fileTask{File: recall.File{Planned: f}, getter: g, mark: g.journal.advance(f)}
-	if f.Flags&inNewDir == 0 {
-		if there, err := g.root.Find(f.Local); err == nil {
-			t.there = &there
-		} else if !errors.Is(err, fs.ErrNotExist) {
-			t.Err = err
+// tasks yields a task for each planned file. It looks at the places of many files at once.
+func (g *getter) tasks(yield func(*fileTask, error) bool) {
+	queue, going := parallel.NewQueue(localfs.Workers, localfs.FilesAhead), true
+	defer queue.Wait()
+	for run, err := range localfs.Runs(g.files) {
+		if err != nil {
+			queue.Wait()
+			going = going && yield(nil, err)
 		}
+		if err != nil || !going {
+			return
+		}
+		var found []localfs.Found
+		look := func() { found = g.find(run) }
+		if !slices.ContainsFunc(run, func(f tree.Planned) bool { return f.Flags&inNewDir == 0 }) {
+			look, found = nil, slices.Repeat([]localfs.Found{{Err: fs.ErrNotExist}}, len(run))
+		}
+		queue.Add(len(run), look, func() {
+			for i, f := range run {
+				going = going && yield(g.start(f, &found[i]), nil)
+			}
+		})
+	}
+}
+
+// find describes what is in the places of some files of one directory.
+func (g *getter) find(run []tree.Planned) []localfs.Found {
+	locals := make([]string, len(run))
+	for i, f := range run {
+		locals[i] = f.Local
+	}
+	return g.root.FindAll(locals)
+}
+
+// start decides what to do about a file. It runs ahead of the reads, so that no data is read that is not needed.
+func (g *getter) start(f tree.Planned, there *localfs.Found) *fileTask {
+	t := &fileTask{File: recall.File{Planned: f}, getter: g, mark: g.journal.advance(f)}
+	if there.Err == nil {
+		t.there = there
+	} else if !errors.Is(there.Err, fs.ErrNotExist) {
+		t.Err = there.Err
 	}
 	if t.Err == nil {
 		t.action, t.Err = t.decide()
@@ -76,6 +112,7 @@ func (g *getter) start(f tree.Planned) *fileTask {
 			} else if s := g.steps.stagedFor(f); s.Ready && s.End > 0 {
 				t.temp, t.From, t.moved, t.staged = s.Temp, s.End, s.Bytes, true
 			}
+			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && !t.setsLayout()
 		case actCompare:
 			t.To, t.compare = f.Entry.Size, localfs.NewComparer(t.there.Stat)
 		case actLink, actSkip:
@@ -131,6 +168,8 @@ func (t *fileTask) dir(at *posix.Cursor) (posix.Dir, error) {
 	return at.Dir(pathname.Parent(t.Local))
 }
 
+func (t *fileTask) setsLayout() bool { return t.LayoutXattrs && !t.NoXattrs && len(t.Entry.Xattrs) > 0 }
+
 // open makes the temporary file, or opens the one that is being resumed.
 func (t *fileTask) open(at *posix.Cursor) error {
 	if t.file != nil {
@@ -148,7 +187,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 			t.tally.Event(report.Event{Kind: report.EventResumed, Path: t.Path, Size: t.From})
 		}
 		file, err = dir.Reopen(t.temp)
-	case t.LayoutXattrs && !t.NoXattrs && len(t.Entry.Xattrs) > 0:
+	case t.setsLayout():
 		// Lustre accepts a layout only for a file that has never been opened. Any attribute that fails here is tried again, and
 		// reported, by restore.
 		if err = dir.Mknod(t.temp, posix.TypeFile); err == nil {
@@ -176,7 +215,9 @@ func (t *fileTask) open(at *posix.Cursor) error {
 
 // Write writes recalled data to the temporary file, or compares it with the local file.
 func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
-	if t.action == actCompare {
+	if t.Small {
+		return nil
+	} else if t.action == actCompare {
 		if err := t.compare.Open(at, t.Local); err != nil {
 			return err
 		}
@@ -202,7 +243,7 @@ func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, sp
 // Finish ends the comparison, or gives the temporary file its attributes and closes it.
 func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	switch {
-	case t.DryRun || t.action == actSkip || t.action == actLink:
+	case t.DryRun || t.Small || t.action == actSkip || t.action == actLink:
 		return nil
 	case t.action == actCompare:
 		return t.finishCompare(ctx, at)
@@ -227,6 +268,24 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	closeErr := t.file.Close()
 	t.file = nil
 	return cmp.Or(err, closeErr)
+}
+
+// createSmall makes the temporary files for some small files of one directory.
+func (g *getter) createSmall(at *posix.Cursor, tasks []*fileTask) {
+	files := make([]posix.NewFile, len(tasks))
+	for i, t := range tasks {
+		files[i] = posix.NewFile{Name: t.temp, Data: t.Data, Attrs: g.attrs(t.Planned), Sync: !t.syncedInBatch()}
+	}
+	dir, err := tasks[0].dir(at)
+	made := slices.Repeat([]posix.Created{{Err: err}}, len(tasks))
+	if err == nil {
+		made = dir.CreateAll(files)
+	}
+	for i, t := range tasks {
+		if t.Err = made[i].Err; t.Err == nil {
+			t.moved, t.attrErr = t.Entry.Size, g.judgeRestore(files[i].Attrs, t.Local, made[i].Warning, made[i].AttrErr)
+		}
+	}
 }
 
 func (t *fileTask) syncedInBatch() bool {

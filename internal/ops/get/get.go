@@ -10,6 +10,7 @@ import (
 	"maps"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
@@ -78,7 +79,10 @@ type getter struct {
 	// batchSync says that files on the root's file system need no sync of their own.
 	batchSync bool
 	rootStat  posix.Stat
-	dirFlags  []tree.Flags // the flags for the files in each directory on the way to the file being planned
+	// planning runs the steps of the plan, and planErr is the first error that ends it.
+	planning  *parallel.Queue
+	planErr   error
+	levels    []*localDir // the directories on the way to the file being planned
 	lastDir   string
 	siblings  siblingStack
 	firstName *fileTask // the first name of the file last started
@@ -129,6 +133,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 	}
 	defer all.Close()
 	g.siblings.room = namesInMemory
+	g.planning = parallel.NewQueue(localfs.Workers, plannedAhead)
 	err = g.archive.Tree().WalkSources(ctx, g.tally, all, func(f tree.Planned, top bool) error {
 		if g.journal == nil { // dest is made only once there is something to put in it
 			if err := g.openRoot(f, dest); errors.Is(err, fs.ErrPermission) {
@@ -139,6 +144,8 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 		}
 		return g.plan(ctx, f, top)
 	})
+	g.planning.Wait()
+	err = cmp.Or(err, g.planErr)
 	g.siblings.closeFrom(0)
 	if g.journal == nil {
 		return err
@@ -185,7 +192,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 	}
 	g.root, err = localfs.OpenRoot(g.archive.Files(), dest, name)
 	if g.DryRun && errors.Is(err, fs.ErrNotExist) {
-		g.journal, g.dirFlags = new(journal), []tree.Flags{inNewDir}
+		g.journal, g.levels = new(journal), rootLevel(inNewDir)
 		g.root, err = localfs.OpenRoot(g.archive.Files(), "/", name) // a placeholder, which is never looked into
 		if err == nil {
 			g.root.Path = dest
@@ -199,7 +206,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 		return err
 	}
 	if g.DryRun {
-		g.journal, g.dirFlags = new(journal), []tree.Flags{0}
+		g.journal, g.levels = new(journal), rootLevel(0)
 		return nil
 	}
 	if first.Local == "" && first.Entry.IsDir() && first.Path != "/" {
@@ -212,8 +219,8 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 		g.journal = openJournal(g.root.Dir, fmt.Sprintf("%s %q %q", g.archive.ArchiveID(), first.Path, name),
 			g.resultOptions(), command, attempt)
 	}
-	flags, err := g.enter(g.root.Dir, "", 0)
-	g.dirFlags = []tree.Flags{flags}
+	flags, err := g.enter(g.root.Dir, "")
+	g.levels = rootLevel(flags)
 	return err
 }
 
@@ -221,7 +228,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 func (g *getter) recallFiles(ctx context.Context) error {
 	g.batchSync = !g.DryRun && g.files.Len() >= manyFiles && g.root.CanSyncFS()
 	g.tally.Meter().PublishTotal(g.files.DataSize())
-	if err := g.journal.check(ctx, g.files, g.Touch); err != nil {
+	if err := g.journal.check(ctx, g.files, g.Touch, g.find); err != nil {
 		return err
 	}
 	for pass := 1; g.files.Len() > 0; pass++ {
@@ -229,8 +236,10 @@ func (g *getter) recallFiles(ctx context.Context) error {
 		if pass < maxPasses {
 			g.again = tree.NewPlan()
 		}
-		r := recall.Pipeline[*fileTask]{Reader: g.archive.Reader(), Tally: g.tally, Root: g.root.Dir, Report: g.publish, Heal: !g.NoRepair}
-		err := r.Run(ctx, recall.TasksOf(g.files, g.start))
+		r := recall.Pipeline[*fileTask]{
+			Reader: g.archive.Reader(), Tally: g.tally, Root: g.root.Dir, FinishSmall: g.createSmall, Report: g.publish, Heal: !g.NoRepair,
+		}
+		err := r.Run(ctx, g.tasks)
 		if g.again == nil {
 			return err
 		}
@@ -262,6 +271,10 @@ func (g *getter) attrs(f tree.Planned) posix.Attrs {
 // restore gives a file its attributes. If it returns an error, the file counts as failed even though its data is right.
 func (g *getter) restore(n posix.Node, a posix.Attrs, local string) error {
 	warning, err := n.Restore(a)
+	return g.judgeRestore(a, local, warning, err)
+}
+
+func (g *getter) judgeRestore(a posix.Attrs, local string, warning, err error) error {
 	if warning != nil {
 		g.tally.Warn(g.root.PathOf(local), warning)
 	}

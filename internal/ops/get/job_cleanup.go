@@ -63,7 +63,7 @@ func removeTemporariesBelow(ctx context.Context, j *journal, top posix.Dir) {
 	}
 	defer listing.Release()
 	for ctx.Err() == nil {
-		names, _ := listing.Names(localfs.FilesAtOnce)
+		names, _ := listing.Names(localfs.NamesAtOnce)
 		if len(names) == 0 {
 			return
 		}

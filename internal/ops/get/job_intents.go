@@ -39,6 +39,8 @@ func (g *getter) intendDir(local string) error {
 	if g.steps == nil {
 		return nil
 	}
+	g.steps.mu.Lock()
+	defer g.steps.mu.Unlock()
 	return g.job.Intend([]jobstore.Receipt{{Digest: intentDigest(local, catalog.Version{})}})
 }
 

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -28,6 +29,8 @@ import (
 type jobState struct {
 	// known holds receipts and intents by digest, and staged files both by stageKey and by name.
 	known *spill.Map
+	// mu guards known, and the intents for directories.
+	mu sync.Mutex
 	// receipts are the receipts that this step has made.
 	receipts  []jobstore.Receipt
 	anyStaged bool
@@ -51,7 +54,9 @@ func loadAs[T stagedFile | jobstore.Receipt](js *jobState, key string) (value T,
 	if js == nil {
 		return value, false
 	}
+	js.mu.Lock()
 	data, _ := js.known.Get(key)
+	js.mu.Unlock()
 	return value, data != nil && cbor.Unmarshal(data, &value) == nil
 }
 
@@ -60,6 +65,8 @@ func storeAs[T stagedFile | jobstore.Receipt](js *jobState, key string, value T)
 	if err != nil {
 		return err
 	}
+	js.mu.Lock()
+	defer js.mu.Unlock()
 	return js.known.Put(key, data)
 }
 
@@ -88,19 +95,6 @@ func (js *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
 		return &r
 	}
 	return nil
-}
-
-func (g *getter) giveReceipt(t *fileTask, at *posix.Cursor) {
-	dir, err := t.dir(at)
-	if err != nil {
-		return
-	}
-	_, name := pathname.Split(t.Local)
-	st, err := dir.Lstat(name)
-	if err != nil {
-		return
-	}
-	g.steps.receipts = append(g.steps.receipts, t.receiptAs(digestOf(t.Local, t.Entry.Version, st)))
 }
 
 func (t *fileTask) receiptAs(digest [16]byte) jobstore.Receipt {

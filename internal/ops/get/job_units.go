@@ -17,8 +17,7 @@ import (
 )
 
 func plannedOf(f jobstore.UnitFile) tree.Planned {
-	// inNewDir is cleared because a unit may be run twice, and its files then exist already.
-	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags) &^ inNewDir}
+	return tree.Planned{Node: tree.Node{Path: f.Path, Entry: f.Entry}, Local: f.Local, Flags: tree.Flags(f.Flags)}
 }
 
 func forUnit(f tree.Planned) jobstore.UnitFile {
@@ -83,7 +82,7 @@ func (p *planner) endUnit() {
 func (p *planner) add(ctx context.Context, f tree.Planned, large bool) error {
 	// Other files are not looked at here, since their units do that.
 	if large || p.job.Resumed() {
-		switch t := p.start(f); {
+		switch t := p.start(f, &p.find([]tree.Planned{f})[0]); {
 		case t.Err != nil || t.receipt != nil:
 			return nil //nolint:nilerr // the last step meets the same error, and reports it
 		case large && t.action == actCreate:
@@ -169,8 +168,16 @@ func Unit(ctx context.Context, a Archive, job Job, u *jobstore.Unit, dest string
 	}
 	return inJobRoot(ctx, a, job, dest, u.Files[0], opts, func(g *getter) error {
 		defer func() { u.Receipts = g.steps.receipts }()
+		// If the unit has been run before, some of its files exist although their directories were new. A file that is overlooked here
+		// is found when its name turns out to be taken.
+		var stale tree.Flags
+		if g.root.FindAll([]string{u.Files[0].Local})[0].Err == nil {
+			stale = inNewDir
+		}
 		for _, f := range u.Files {
-			if err := g.files.Add(plannedOf(f)); err != nil {
+			planned := plannedOf(f)
+			planned.Flags &^= stale
+			if err := g.files.Add(planned); err != nil {
 				return err
 			}
 		}

@@ -16,6 +16,7 @@ import (
 
 	sha256 "github.com/minio/sha256-simd"
 
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
@@ -154,36 +155,39 @@ func (m journalMark) next(f tree.Planned) journalMark {
 }
 
 // withMTime adds the mtime of a local file to a hash.
-func withMTime(digest [sha256.Size]byte, at *posix.Cursor, local string) [sha256.Size]byte {
-	parent, name := pathname.Split(local)
-	var st posix.Stat
-	dir, err := at.Dir(parent)
-	if err == nil {
-		st, err = dir.Lstat(name)
-	}
+func withMTime(digest [sha256.Size]byte, st posix.Stat, err error) [sha256.Size]byte {
 	return sha256.Sum256(fmt.Append(digest[:], st.MTime.UnixNano(), err))
 }
 
 // check forgets the earlier run's position unless this plan starts with exactly the same files.
-func (j *journal) check(ctx context.Context, files *tree.Plan, touch bool) error {
+func (j *journal) check(ctx context.Context, files *tree.Plan, touch bool, find func([]tree.Planned) []localfs.Found) error {
 	if j.old.Done.Count == 0 {
 		return nil
 	}
-	cursor := posix.NewCursor(j.root)
-	defer cursor.Close()
 	mark, touched := j.position, j.touched
-	for f, err := range files.All() {
+	queue := parallel.NewQueue(localfs.Workers, localfs.FilesAhead)
+	defer queue.Wait()
+	for run, err := range localfs.Runs(files) {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
-		if touch {
-			touched = withMTime(touched, cursor, f.Local)
+		run = run[:min(int64(len(run)), j.old.Done.Count-mark.Count)]
+		for _, f := range run {
+			mark = mark.next(f)
 		}
-		mark = mark.next(f)
+		if touch {
+			var found []localfs.Found
+			queue.Add(len(run), func() { found = find(run) }, func() {
+				for _, f := range found {
+					touched = withMTime(touched, f.Stat, f.Err)
+				}
+			})
+		}
 		if mark.Count == j.old.Done.Count {
 			break
 		}
 	}
+	queue.Wait()
 	if mark != j.old.Done || touched != j.old.Touched {
 		j.old.Done, j.state.Done = journalMark{}, journalMark{}
 	}
@@ -253,14 +257,14 @@ func (j *journal) removeTemporaries(dir posix.Dir, local string) {
 }
 
 // finished notes the outcome of a file. It must be called in the plan's order.
-func (j *journal) finished(t *fileTask, at *posix.Cursor) {
+func (j *journal) finished(t *fileTask) {
 	j.failed = j.failed || t.Err != nil || t.attrErr != nil || t.mark.Count != j.reached.Count+1
 	if j.failed {
 		return
 	}
 	j.reached = t.mark
 	if t.Touch {
-		j.touched = withMTime(j.touched, at, t.Local)
+		j.touched = withMTime(j.touched, t.final.Stat, t.final.Err)
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
-	"nlda/internal/core/recall"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
@@ -38,13 +37,19 @@ func (g *getter) publish(tasks []*fileTask) error {
 	filesErr := g.archive.Files().Err()
 	stop = cmp.Or(stop, writeCheckErr, filesErr)
 	if stop != nil {
-		recall.EachWithCursor(g.root.Dir, ready, func(at *posix.Cursor, t *fileTask) {
-			t.Err = stop
-			t.discard(at)
+		g.eachRun(ready, func(at *posix.Cursor, run []*fileTask) {
+			for _, t := range run {
+				t.Err = stop
+				t.discard(at)
+			}
 		})
 		return stop
 	}
-	recall.EachWithCursor(g.root.Dir, renameGroups(ready), renameAll)
+	g.eachRun(ready, renameAll)
+	needsFinal := g.role == units.InUnit || g.Touch && g.journal.file != nil
+	if needsFinal {
+		g.eachRun(slices.DeleteFunc(slices.Clone(tasks), func(t *fileTask) bool { return !t.Done || t.Err != nil || t.action == actLink }), statFinal)
+	}
 
 	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
 	defer from.Close()
@@ -57,13 +62,15 @@ func (g *getter) publish(tasks []*fileTask) error {
 			continue
 		}
 		if t.action == actLink && t.Err == nil {
-			t.Err = t.link(from, to)
+			if t.Err = t.link(from, to); needsFinal {
+				statFinal(to, []*fileTask{t})
+			}
 		}
-		g.journal.finished(t, to)
+		g.journal.finished(t)
 		settleErr := g.settle(t)
 		stop = cmp.Or(stop, settleErr)
-		if t.placed && g.role == units.InUnit {
-			g.giveReceipt(t, to)
+		if t.placed && g.role == units.InUnit && t.final.Err == nil {
+			g.steps.receipts = append(g.steps.receipts, t.receiptAs(digestOf(t.Local, t.Entry.Version, t.final.Stat)))
 		}
 	}
 	if g.journal.due() {
@@ -72,36 +79,51 @@ func (g *getter) publish(tasks []*fileTask) error {
 	return stop
 }
 
-// renameGroups divides tasks into groups that can be renamed together.
-func renameGroups(tasks []*fileTask) (runs [][]*fileTask) {
-	for len(tasks) > 0 {
-		dir := pathname.Parent(tasks[0].Local)
-		n := 1
-		for ; n < min(len(tasks), recall.FilesPerWorker); n++ {
-			if next := pathname.Parent(tasks[n].Local); next != dir || (tasks[n].there == nil) != (tasks[0].there == nil) {
-				break
-			}
-		}
-		runs, tasks = append(runs, tasks[:n]), tasks[n:]
+// eachRun calls f at once for many runs of tasks, each of which lies in one directory.
+func (g *getter) eachRun(tasks []*fileTask, f func(*posix.Cursor, []*fileTask)) {
+	localfs.EachRun(g.root.Dir, tasks, func(t *fileTask) string { return t.Local }, f)
+}
+
+func namesOf(run []*fileTask) []string {
+	names := make([]string, len(run))
+	for i, t := range run {
+		_, names[i] = pathname.Split(t.Local)
 	}
-	return runs
+	return names
 }
 
 func renameAll(at *posix.Cursor, run []*fileTask) {
-	from, to, errs := make([]string, len(run)), make([]string, len(run)), make([]error, len(run))
-	for i, t := range run {
-		from[i] = t.temp
-		_, to[i] = pathname.Split(t.Local)
-	}
-	dir, err := run[0].dir(at)
-	if err == nil {
-		errs = dir.RenameAll(from, to, run[0].there != nil)
-	}
-	for i, t := range run {
-		t.Err = cmp.Or(err, errs[i])
-		if t.Err != nil {
-			t.discard(at)
+	for len(run) > 0 {
+		replace, n := run[0].there != nil, 1
+		for n < len(run) && (run[n].there != nil) == replace {
+			n++
 		}
+		temps, errs := make([]string, n), make([]error, n)
+		for i, t := range run[:n] {
+			temps[i] = t.temp
+		}
+		dir, err := run[0].dir(at)
+		if err == nil {
+			errs = dir.RenameAll(temps, namesOf(run[:n]), replace)
+		}
+		for i, t := range run[:n] {
+			if t.Err = cmp.Or(err, errs[i]); t.Err != nil {
+				t.discard(at)
+			}
+		}
+		run = run[n:]
+	}
+}
+
+// statFinal describes some files of one directory under their names.
+func statFinal(at *posix.Cursor, run []*fileTask) {
+	dir, err := run[0].dir(at)
+	found := slices.Repeat([]posix.Found{{Err: err}}, len(run))
+	if err == nil {
+		found = dir.LstatAll(namesOf(run))
+	}
+	for i, t := range run {
+		t.final = found[i]
 	}
 }
 

@@ -244,10 +244,12 @@ func TestFileThatMovesBehindTheWalkIsNotPassedOver(t *testing.T) {
 	s := archivetest.New(t, archivetest.Small, 6)
 	s.Write("src/a/first", 10)
 	s.Write("src/m/large", 12_000_000)
-	s.Write("src/z/moved", 10)
+	moved := s.Write("src/z/moved", 10)
 	s.Expect(fault.Partial, putMeanwhile(s, func() { treetest.Must(t, os.Rename(s.At("src/z/moved"), s.At("src/a/moved"))) }))
 	s.Put("src")
-	s.RoundTrip()
+	if got, err := s.Cat("/src/a/moved"); err != nil || !bytes.Equal(got, moved) {
+		t.Errorf("the archive has %d bytes, %v", len(got), err)
+	}
 }
 
 func TestFileWrittenThroughAMappingIsStoredAgain(t *testing.T) {

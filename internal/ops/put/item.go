@@ -13,36 +13,38 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
-	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
-var errChanged = errors.New("it changed while it was being read, and is not stored")
+var (
+	errChanged = errors.New("it changed while it was being read, and is not stored")
+	errShort   = errors.New("it is shorter than its size says")
+)
 
 // item is one file on its way into the archive.
 type item struct {
 	local *localDir // nil if the item has no local original; open only while the walk is in that directory
 	name  string    // the file's name in local
+	as    string    // and in the archive
 	stat  posix.Stat
 	dir   *archiveDir
 	found catalog.Found
 	entry *catalog.Entry
 
-	excluded bool
-	implied  bool
-	self     *catalog.Node // the item's own node, if it is a directory
-	first    *item         // an earlier name of the same file, whose data this one shares
+	implied bool
+	self    *catalog.Node // the item's own node, if it is a directory
+	first   *item         // an earlier name of the same file, whose data this one shares
 
-	opened  *posix.Opened // the file for load to use, if it was opened together with others
-	loaded  bool
-	writing bool // another process has it open for writing
-	file    *posix.File
-	data    *posix.DataMap // where file has data and where it has holes
-	hash    hash.Hash
-	next    int64 // the offset of the next piece
-	err     error
+	loaded   bool
+	writing  bool // another process has it open for writing
+	file     *posix.File
+	contents []byte         // of a small file, which has been read whole and is not open
+	data     *posix.DataMap // where the file has data and where it has holes
+	hash     hash.Hash
+	next     int64 // the offset of the next piece
+	err      error
 
 	// If until is not zero, only the bytes between from and until are stored. That leaves a checkpoint if from is zero, and
 	// otherwise a part, which is a checkpoint for a range in the middle of the file.
@@ -73,52 +75,6 @@ func (it *item) describe(name string) {
 		it.entry.Size = st.Size
 	}
 	it.dir.user.Adopt(it.entry)
-}
-
-// load completes the item's entry, except for the data. It opens a regular file, and reads a link's target and the extended
-// attributes.
-func (it *item) load() (err error) {
-	if it.loaded {
-		return nil
-	}
-	it.loaded = true
-	it.stat.Settle()
-	if it.entry.Type() == posix.TypeFile {
-		if it.opened == nil {
-			it.opened = new(it.local.OpenWithXattrs(it.name))
-		}
-		if it.opened.Err != nil {
-			return it.opened.Err
-		}
-		file := it.opened.File
-		it.file, it.data = &file, file.DataMap(it.stat)
-		file.DropCache(it.stat)
-		// A write through a memory mapping changes the time stamps only if its page was clean, so the file is synced to clean its
-		// pages. Its entry also gets no stamp, so that a later put never takes the file to be unchanged.
-		it.writing = localfs.BeingWritten(file, it.stat)
-		if it.writing {
-			it.entry.Source = catalog.Stamp{}
-			_ = file.Sync() // a failed write concerns the process that made it, not this put
-		}
-		if err = it.takeXattrs(it.opened.Xattrs, nil); err != nil {
-			it.release()
-		}
-		return err
-	}
-	if it.entry.Type() == posix.TypeSymlink {
-		it.entry.Target, err = it.local.Readlink(it.name)
-		if err != nil || it.entry.Target == "" {
-			return cmp.Or(err, errors.New("the link has no target"))
-		}
-	}
-	if err := it.readXattrs(it.local.Child(it.name)); err != nil {
-		return err
-	}
-	now, err := it.local.Lstat(it.name)
-	if err == nil && !it.stat.Same(now) {
-		err = errChanged
-	}
-	return err
 }
 
 // checkNamed warns or fails if a source that the caller named is a link or a FIFO, since storing it does not store the data behind
@@ -167,8 +123,8 @@ func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
 func (it *item) release() {
 	if it.file != nil {
 		it.file.Release()
-		it.file, it.data = nil, nil
 	}
+	it.file, it.contents, it.data = nil, nil, nil
 }
 
 func (it *item) estimatedBytes() int64 { return estimatedBytes(it.stat) }
@@ -211,21 +167,39 @@ func (it *item) nextPiece(ctx context.Context, room int) (*catalog.Piece, error)
 // file.
 func (it *item) checkUnchanged() error {
 	now, err := it.file.Stat()
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	if now.Size == 0 {
+		if err = it.file.ReadAt([][]byte{{0}}, 0); err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
+			return err
+		}
+	}
+	return it.checkAfter(now, err == nil)
+}
+
+// checkAfter checks the stat of a file that has just been read.
+func (it *item) checkAfter(now posix.Stat, hasData bool) error {
+	switch {
 	case now.Links == 0:
 		return errors.New("it was removed while it was being read, and is not stored")
 	case !it.stat.Same(now):
 		return errChanged
-	case now.Size > 0:
-		return nil
+	case now.Size == 0 && hasData: // as in /proc
+		return errors.New("it has contents but no size: put it through a pipe")
 	}
-	// Files such as those in /proc have contents but no size.
-	if err = it.file.ReadAt([][]byte{{0}}, 0); errors.Is(err, io.ErrUnexpectedEOF) {
-		return nil
+	return nil
+}
+
+// readAt fills spans from an offset of the file.
+func (it *item) readAt(spans [][]byte, offset int64) error {
+	if it.file != nil {
+		return it.file.ReadAt(spans, offset)
 	}
-	return cmp.Or(err, errors.New("it has contents but no size: put it through a pipe"))
+	for _, span := range spans {
+		offset += int64(copy(span, it.contents[offset:]))
+	}
+	return nil
 }
 
 // hashState returns the hash's state for restoreHash, or nil if the hash cannot be continued.

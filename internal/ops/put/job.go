@@ -199,25 +199,20 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, o
 		// The planner has charged the quotas with the sizes that the files had then. Files that have since grown past that total
 		// are left to the last step.
 		room := quota.OfBytes("a unit", u.Size+1)
+		w := p.newWalker()
 		for _, group := range u.Groups {
-			local, err := openParent(p.archive.Files(), group.Local)
-			if err != nil {
-				p.tally.Fail(group.Local, err)
-				continue
+			if !w.going(ctx) {
+				break
 			}
-			local.named = false
 			id := group.Dir.Dir
-			dir := &archiveDir{
+			w.enterParent(place{path: group.Local}, &archiveDir{
 				path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)),
 				entry: group.Dir, user: p.archive.User(), allowance: room,
-			}
-			err = p.walkNames(ctx, local, dir, group.Names, group.As)
-			local.Release()
-			if err != nil {
-				return err
-			}
+			}, nil)
+			w.addNames(ctx, group.Names, group.As, nil)
+			w.leave(ctx)
 		}
-		return nil
+		return w.finish(ctx)
 	})
 }
 

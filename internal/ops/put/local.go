@@ -11,50 +11,48 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// localDir is an open local directory, and its place in a source.
-type localDir struct {
-	posix.Dir
+// place is where a local directory lies.
+type place struct {
 	path string
 	// named is set for the directory that holds a source. For any other directory, source is the source that it lies in, and below
 	// is its path within that source.
 	named         bool
 	source, below string
-	// listed is the part of the directory's listing that the walk is working on.
-	listed posix.Listing
+}
+
+// localDir is an open local directory.
+type localDir struct {
+	posix.Dir
+	place
 }
 
 // placeOf returns the source that a name in the directory belongs to, and the name's path within that source.
-func (d *localDir) placeOf(name string) (source, below string) {
+func (d place) placeOf(name string) (source, below string) {
 	if d.named {
 		return d.pathOf(name), ""
 	}
 	return d.source, pathname.Join(d.below, name)
 }
 
-func (d *localDir) pathOf(name string) string {
+func (d place) pathOf(name string) string {
 	if name == "." {
 		return d.path
 	}
 	return pathname.Join(d.path, name)
 }
 
-func (d *localDir) sub(name string) (*localDir, error) {
-	dir, err := d.Sub(name)
+func (d place) sub(name string) place {
 	source, below := d.placeOf(name)
-	return &localDir{Dir: dir, path: d.pathOf(name), source: source, below: below}, err
+	return place{path: d.pathOf(name), source: source, below: below}
 }
+
+// dirOrDot returns the path by which to open a directory that pathname.SplitLocal returned.
+func dirOrDot(dir string) string { return cmp.Or(dir, ".") }
 
 // openParent opens a directory that pathname.SplitLocal returned.
 func openParent(local *posix.Agent, dir string) (*localDir, error) {
-	opened, err := local.OpenDir(cmp.Or(dir, "."))
-	return &localDir{Dir: opened, path: dir, named: true}, err
-}
-
-// openParentAfresh is like openParent, for a directory whose files are to be stored. It bypasses this host's cache of names, which
-// could lead to a directory that another host has since replaced.
-func openParentAfresh(local *posix.Agent, dir string) (*localDir, error) {
-	opened, err := local.OpenDirAfresh(cmp.Or(dir, "."))
-	return &localDir{Dir: opened, path: dir, named: true}, err
+	opened, err := local.OpenDir(dirOrDot(dir))
+	return &localDir{opened, place{path: dir, named: true}}, err
 }
 
 // covered reports whether the put of s.Within, the source that s seems to lie in, will really reach s, with no symbolic link

@@ -18,11 +18,12 @@ import (
 	"nlda/stripe"
 )
 
-// bytesPerTask is how many bytes of reads make a full task for a reader.
-const bytesPerTask = 4 << 20
-
-// readsPerTask is the largest number of reads in one task for a reader. Each read holds a file open.
-var readsPerTask = posix.Descriptors(4*localfs.Workers, 32)
+const (
+	// bytesPerTask is how many bytes of reads make a full task for a reader.
+	bytesPerTask = 4 << 20
+	// minOpenRead and minCopy are the least that a read counts for, from an open file and from memory.
+	minOpenRead, minCopy = bytesPerTask / 4, bytesPerTask / 64
+)
 
 // batch is the files that share one stripe, and that are committed together.
 type batch struct {
@@ -165,7 +166,7 @@ func (b *batch) place(s *slot) {
 
 // startReading hands a slot's reads to the readers. Several small files share one task, and a large file is split among several.
 func (p *putter) startReading(b *batch, s *slot) {
-	if s.file == nil {
+	if s.file == nil && s.contents == nil {
 		return
 	}
 	var reads []read
@@ -183,10 +184,14 @@ func (p *putter) startReading(b *batch, s *slot) {
 	}
 	s.unread.Store(int32(len(reads)))
 	b.reading.Add(1)
+	least := minCopy
+	if s.file != nil {
+		least = minOpenRead
+	}
 	for _, r := range reads {
 		p.task = append(p.task, r)
-		p.taskBytes += r.n
-		if p.taskBytes >= bytesPerTask || len(p.task) == readsPerTask {
+		p.taskBytes += max(r.n, least)
+		if p.taskBytes >= bytesPerTask {
 			p.dispatch()
 		}
 	}
@@ -195,7 +200,7 @@ func (p *putter) startReading(b *batch, s *slot) {
 func (p *putter) dispatch() {
 	if len(p.task) > 0 {
 		p.tasks <- p.task
-		p.task, p.taskBytes = make([]read, 0, readsPerTask), 0
+		p.task, p.taskBytes = nil, 0
 	}
 }
 
@@ -207,7 +212,7 @@ func (p *putter) startReaders(ctx context.Context) {
 			for task := range p.tasks {
 				for _, r := range task {
 					spans = r.batch.stripe.Buffer().Spans(spans[:0], r.at, r.n)
-					if err := r.slot.file.ReadAt(spans, r.offset); err != nil {
+					if err := r.slot.readAt(spans, r.offset); err != nil {
 						r.slot.readErr.CompareAndSwap(nil, &err)
 					}
 					p.tally.Meter().AddBytes(int64(r.n))
@@ -228,11 +233,13 @@ func (p *putter) stopReaders() {
 
 // finishReading decides whether what was read of a file can be trusted, and hashes it.
 func (s *slot) finishReading(ctx context.Context, b *batch) {
-	s.err = s.checkUnchanged()
+	if s.file != nil { // a small file was checked when it was read
+		s.err = s.checkUnchanged()
+	}
 	if err := s.readErr.Load(); err != nil && s.err == nil {
 		s.err = *err
 		if errors.Is(s.err, io.ErrUnexpectedEOF) {
-			s.err = errors.New("it is shorter than its size says")
+			s.err = errShort
 		}
 	}
 	if s.ends() {

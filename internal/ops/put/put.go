@@ -56,7 +56,8 @@ type Options struct {
 
 // putter runs one put, as a pipeline. Each stage has its own file:
 //
-//	walk     list directories, look their names up in the catalog, skip what is unchanged, and open the rest
+//	scan     list directories and stat their files, as far ahead as it can, which also gives the meter its total
+//	walk     look the names up in the catalog, skip what is unchanged, and load the rest: open each file, or read it if it is small
 //	pack     give each file its place in a batch, which shares one stripe, and have readers fill the stripe's stream
 //	commit   seal, code and write the batches' stripes in parallel, and then commit their entries in order
 type putter struct {
@@ -64,7 +65,6 @@ type putter struct {
 	Options
 	step    jobStep
 	tally   *report.Tally
-	filter  *selection.Filter
 	hashing bool
 	version catalog.Version
 	// position, unless it is zero, is the position of all the stripes. Otherwise each gets the one at which it is written.
@@ -81,8 +81,7 @@ type putter struct {
 	links      linkTable
 	prober     *inventory.Prober
 	root       *archiveDir
-	lastPath   []*archiveDir        // the directories on the way to the last source
-	own        map[posix.Inode]bool // the archive's own directories
+	lastPath   []*archiveDir // the directories on the way to the last source
 }
 
 // Run stores local files and trees in the directory dest, which it makes if necessary. When it returns nil, all of them are
@@ -103,8 +102,6 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 		return report.Summary{}, err
 	}
 	defer all.Close()
-	sizer := newSizer(a.Files(), opts.Meter)
-	defer sizer.close()
 	err = all.AddAll(sources, func(p string, _ bool) error {
 		if err := all.Add(p, LocalName(a.Files(), p)); err != nil {
 			return err
@@ -122,10 +119,6 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 			if _, err := p.reach(ctx, dest, nil); err != nil {
 				return err
 			}
-		}
-		p.filter = selection.NewFilter(all.Excluder().Excludes)
-		if err := sizer.start(ctx, all); err != nil {
-			return err
 		}
 		if all.Len() == 0 {
 			p.tally.Warn("", errors.New("the list of files is empty"))
@@ -174,7 +167,6 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 		archive: a, Options: opts, step: step, tally: report.NewTally(watch),
 		hashing: a.Config().SHA256, version: a.FirstVersion().With(step.tag), links: newLinkTable(), writer: catalog.NewID(),
 	}
-	p.filter = selection.NewFilter(selection.Excluder(nil).Excludes)
 	p.prober = inventory.NewProber(a.Stripes(), p.tally)
 	defer p.links.close()
 	if opts.SHA256 != nil {

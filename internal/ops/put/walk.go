@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"path"
 	"path/filepath"
 	"slices"
 
@@ -19,67 +17,111 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// walkSources puts the sources. Consecutive sources in one directory are handled together, so that a long list needs few lookups.
-func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
-	var from, to string
-	var local, as []string
-	flush := func() error {
-		defer func() { local, as = nil, nil }()
-		return p.walkSiblings(ctx, from, to, local, as)
-	}
-	for src, err := range all.All() {
-		if err != nil {
-			return err
-		}
-		if covered(p.archive.Files(), src) {
-			continue
-		}
-		target, err := pathname.Clean(pathname.Join(dest, src.Target))
-		if err != nil {
-			// The error's kind is dropped, since it concerns only this source and not the whole request.
-			p.tally.Fail(src.Path, errors.New(err.Error()))
-			continue
-		}
-		dir, name := locate(p.archive.Files(), src.Path)
-		if dir != from || path.Dir(target) != to || len(local) == localfs.NamesAtOnce || target == "/" {
-			if err := flush(); err != nil {
-				return err
-			}
-		}
-		if target == "/" {
-			if err := p.walkIntoRoot(ctx, dir, name); err != nil {
-				return err
-			}
-			continue
-		}
-		from, to, local, as = dir, path.Dir(target), append(local, name), append(as, path.Base(target))
-	}
-	if err := flush(); err != nil {
-		return err
-	}
-	return p.filter.CheckAnythingKept(p.tally)
+// dirWeight is what a step that concerns a directory counts for in the walk's queue, where a file counts for one.
+const dirWeight = 2
+
+// walker is the second stage of a put. It follows the scan through the archive's tree. Each step has a part that waits for the
+// catalog or the file system, which runs in the background, and a part that feeds the pack stage, which runs in order.
+type walker struct {
+	*putter
+	queue *parallel.Queue
+	// checks has the last look at each directory.
+	checks *parallel.Queue
+	stack  []*visit
+	err    error
 }
 
-func (p *putter) walkSiblings(ctx context.Context, from, to string, local, as []string) error {
-	if len(local) == 0 {
-		return nil
-	}
-	dir, err := p.reach(ctx, to, p.originals(pathname.Join(from, local[0])))
-	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, report.ErrForbidden) {
-		return err
-	}
-	var parent *localDir
-	if err == nil {
-		parent, err = openParentAfresh(p.archive.Files(), from)
-	}
-	if err != nil {
-		for _, name := range local {
-			p.tally.FailSource(pathname.Join(from, name), err)
+// visit is a local directory that the walk is in, and the archive directory that it goes to.
+type visit struct {
+	// The next three are set when entered is closed. local is open if dir is not nil, and dir is nil if nothing can be stored there.
+	entered chan struct{}
+	local   *localDir
+	dir     *archiveDir
+	// refusal is why sources cannot be stored there.
+	refusal error
+
+	// stat describes the local directory before it was listed. It is nil for one that only holds sources.
+	stat *posix.Stat
+	// subdirs are the directories among the last names that were seen, by their index. They are complete when looked is closed.
+	subdirs map[int]*item
+	looked  chan struct{}
+}
+
+// walkSources puts the sources.
+func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
+	scanning, stop := context.WithCancel(ctx)
+	defer stop()
+	scan, scanErr := p.newScanner(all.Excluder()), make(chan error)
+	go func() { scanErr <- scan.run(scanning, all, dest) }()
+	w := p.newWalker()
+	for w.going(ctx) {
+		seen, err := scan.out.Receive()
+		if w.err = cmp.Or(err, ctx.Err()); w.err != nil || seen == nil {
+			break
 		}
-		return nil
+		switch seen.Kind {
+		case sawSources:
+			w.enterSources(ctx, seen.From, seen.Names[0], seen.To)
+		case sawDir:
+			w.enterDir(ctx, seen.Index, seen.Xattrs)
+		case sawNames:
+			w.addNames(ctx, seen.Names, seen.As, seen.Stats)
+		case sawEnd:
+			w.leave(ctx)
+		}
 	}
-	defer parent.Release()
-	return p.walkNames(ctx, parent, dir, local, as)
+	if w.err != nil {
+		stop()
+	}
+	scan.out.Close()
+	err := w.finish(ctx)
+	return cmp.Or(err, <-scanErr)
+}
+
+func (p *putter) newWalker() *walker {
+	return &walker{putter: p, queue: parallel.NewQueue(localfs.Workers, localfs.FilesAhead), checks: parallel.NewQueue(localfs.Workers, localfs.Workers)}
+}
+
+// going reports whether the walk is to go on. The steps that are under way end either way, and release what they hold.
+func (w *walker) going(ctx context.Context) bool {
+	w.err = cmp.Or(w.err, ctx.Err())
+	return w.err == nil
+}
+
+func (w *walker) finish(ctx context.Context) error {
+	for len(w.stack) > 0 {
+		w.leave(ctx)
+	}
+	w.queue.Wait()
+	w.checks.Wait()
+	return w.err
+}
+
+func (w *walker) top() *visit { return w.stack[len(w.stack)-1] }
+
+// enterSources enters a local directory that holds sources, of which one has the name first.
+func (w *walker) enterSources(ctx context.Context, from, first, to string) {
+	dir, err := w.reach(ctx, to, w.originals(pathname.Join(from, first)))
+	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, report.ErrForbidden) {
+		w.err = err
+		return
+	}
+	w.enterParent(place{path: from, named: true}, dir, err)
+}
+
+// enterParent enters a local directory by its path, unless refusal is set.
+func (w *walker) enterParent(at place, dir *archiveDir, refusal error) {
+	v := &visit{entered: make(chan struct{}), local: &localDir{place: at}, refusal: refusal}
+	w.stack = append(w.stack, v)
+	w.queue.Add(dirWeight, func() {
+		defer close(v.entered)
+		if v.refusal != nil {
+			return
+		}
+		if v.local.Dir, v.refusal = w.archive.Files().OpenDir(dirOrDot(at.path)); v.refusal == nil {
+			v.dir = dir
+		}
+	}, nil)
 }
 
 // originals returns the local directories on the way to a source, if the option Parents is set. The last directories on the way to
@@ -92,210 +134,183 @@ func (p *putter) originals(source string) (paths []string) {
 	return paths
 }
 
-// walkIntoRoot puts the contents of a local directory straight into the root, which takes no attributes from it.
-func (p *putter) walkIntoRoot(ctx context.Context, from, name string) error {
-	parent, err := openParentAfresh(p.archive.Files(), from)
-	var local *localDir
-	if err == nil {
-		defer parent.Release()
-		local, err = parent.sub(name)
-	}
-	if err != nil {
-		p.tally.FailSource(pathname.Join(from, name), fmt.Errorf("only a directory can be stored as /: %w", err))
-		return nil
-	}
-	defer local.Release()
-	root, err := p.reach(ctx, "/", nil)
-	if err != nil {
-		return err
-	}
-	st, err := local.Stat()
-	if err != nil {
-		return err
-	}
-	return p.walkDir(ctx, local, st, root)
+// enterDir enters one of the subdirectories of the current directory, and stores it.
+func (w *walker) enterDir(ctx context.Context, index int, xattrs map[string][]byte) {
+	parent := w.top()
+	it, looked := parent.subdirs[index], parent.looked
+	v := &visit{entered: make(chan struct{}), stat: &it.stat}
+	w.stack = append(w.stack, v)
+	var err error
+	w.queue.Add(dirWeight, func() {
+		defer close(v.entered)
+		if <-looked; it.dir != nil && ctx.Err() == nil {
+			err = w.openDir(v, it, xattrs)
+		}
+	}, func() {
+		switch {
+		case !w.going(ctx):
+		case err != nil:
+			w.tally.Fail(it.path(), err)
+		case v.dir != nil && it.entry != nil:
+			w.err = w.putDir(ctx, it)
+		}
+	})
 }
 
-// walkDir puts the contents of a directory, whose stat before the walk was st. If the directory changes before everything below it
-// is done, a file may have been missed, so that is reported as a failure.
-func (p *putter) walkDir(ctx context.Context, local *localDir, st posix.Stat, dir *archiveDir) error {
-	st.Settle()
-	local.DropCache(st)
-	for {
-		listed, err := local.List(localfs.NamesAtOnce)
-		names := listed.Names
-		if err != nil || len(names) == 0 {
-			now, statErr := local.Stat()
-			err = cmp.Or(err, statErr)
-			if err == nil && !st.Same(now) {
-				err = errors.New("the directory changed while it was being read, so a file may have been missed")
-			}
-			if err != nil {
-				p.tally.Fail(local.path, err)
-			}
-			return nil
-		}
-		local.listed = listed
-		// Sorting tends to put files that a glob recalls together in the same stripe.
-		slices.Sort(names)
-		if err := p.walkNames(ctx, local, dir, names, names); err != nil {
+// openDir checks that a directory may be stored, and completes its entry and its visit.
+func (p *putter) openDir(v *visit, it *item, xattrs map[string][]byte) (err error) {
+	if it.as != intoRoot {
+		if err := p.mayEnter(it); err != nil {
+			return err
+		} else if err := it.takeXattrs(xattrs, nil); err != nil {
 			return err
 		}
+	}
+	v.local = &localDir{place: it.local.sub(it.name)}
+	if v.local.Dir, err = it.local.Reach(it.name); err != nil {
+		return err
+	}
+	if v.dir = it.dir; it.as != intoRoot { // the root takes no attributes from a local directory
+		v.dir = it.child()
+	}
+	return nil
+}
+
+func (p *putter) mayEnter(it *item) error {
+	switch old := it.found.Entry; {
+	case it.check() != nil:
+		return it.err
+	case old == nil:
+		return it.dir.mayPut(nil)
+	case !p.archive.User().Owns(old):
+		return p.archive.User().May(old, posix.Search)
+	}
+	return nil
+}
+
+func (p *putter) putDir(ctx context.Context, it *item) error {
+	switch old := it.found.Entry; {
+	case old != nil && !p.archive.User().Owns(old): // another user's directory keeps its attributes
+	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
+		return p.add(ctx, it)
+	case p.step.stored(old):
+		p.report(it)
+	}
+	return nil
+}
+
+// addNames puts some files of the current directory, under the names in as if that is not nil. Without stats it takes its own.
+func (w *walker) addNames(ctx context.Context, names, as []string, stats []posix.Stat) {
+	v, items := w.top(), make([]*item, len(names))
+	looked := make(chan struct{})
+	v.subdirs, v.looked = map[int]*item{}, looked
+	var files []*item
+	for i, name := range names {
+		it := &item{name: name, as: name}
+		if items[i] = it; as != nil {
+			it.as = as[i]
+		}
+		if stats != nil {
+			it.stat = stats[i]
+		}
+		if it.stat.Type() == posix.TypeDir {
+			v.subdirs[i] = it
+		} else {
+			files = append(files, it)
+		}
+	}
+	var err error
+	w.queue.Add(dirWeight, func() {
+		defer close(looked)
+		if <-v.entered; v.dir != nil {
+			err = w.lookUp(ctx, v, items, stats == nil)
+		}
+	}, func() {
+		if w.err = cmp.Or(w.err, err); v.refusal != nil && w.going(ctx) {
+			for _, name := range names {
+				w.tally.FailSource(v.local.pathOf(name), v.refusal)
+			}
+		}
+	})
+	for run := range slices.Chunk(files, localfs.RunLength) {
+		if !w.going(ctx) {
+			return
+		}
+		w.queue.Add(len(run), func() {
+			if <-looked; run[0].dir != nil && ctx.Err() == nil {
+				w.loadAll(run)
+			}
+		}, func() { w.putFiles(ctx, run) })
 	}
 }
 
-// walkNames puts some files of one local directory into dir, under the names in as. Subdirectories come last.
-func (p *putter) walkNames(ctx context.Context, local *localDir, dir *archiveDir, names, as []string) error {
-	found, err := dir.lookup(ctx, p.archive.Catalog(), as...)
+// lookUp finds out what the archive has under the items' names. If it fails, the items get no directory.
+func (p *putter) lookUp(ctx context.Context, v *visit, items []*item, withStats bool) error {
+	names, as := make([]string, len(items)), make([]string, len(items))
+	for i, it := range items {
+		names[i], as[i] = it.name, it.as
+	}
+	found, err := v.dir.lookup(ctx, p.archive.Catalog(), as...)
 	if err != nil {
 		return err
 	}
-	var subdirs []*item
-	for start := 0; start < len(names); start += localfs.FilesAtOnce {
-		items := make([]*item, min(localfs.FilesAtOnce, len(names)-start))
-		for i, seen := range p.lstat(local, names[start:start+len(items)]) {
-			items[i] = &item{local: local, name: names[start+i], dir: dir, found: found[start+i], stat: seen.Stat, err: seen.Err}
-		}
-		p.inspectAll(items, as[start:])
-		for _, it := range items {
-			err = cmp.Or(err, ctx.Err())
-			switch {
-			case err != nil || it.excluded:
-				it.release()
-			case it.err != nil && local.named:
-				p.tally.FailSource(it.path(), it.err)
-			case it.err != nil:
-				p.tally.Fail(it.path(), it.err)
-			case it.stat.Special():
-				p.tally.Warn(it.path(), localfs.SpecialFileError(it.stat))
-			case it.entry.IsDir():
-				subdirs = append(subdirs, it)
-			default:
-				err = p.putFile(ctx, it)
-			}
-		}
-		if err != nil {
-			return err
-		}
+	for i, it := range items {
+		it.local, it.dir, it.found = v.local, v.dir, found[i]
 	}
-	for _, it := range subdirs {
-		if err := p.putDir(ctx, it); err != nil {
-			return err
+	if withStats { // only a unit of a job lacks them, and the last step checks every file again, without the cache
+		for i, st := range v.local.LstatCached(names) {
+			items[i].stat, items[i].err = st.Stat, st.Err
 		}
 	}
 	return nil
 }
 
-// lstat returns the stats of some files in a directory. A unit of a job trusts this host's cache of names, since the last step
-// checks every file again without it.
-func (p *putter) lstat(local *localDir, names []string) []posix.Found {
-	if p.step.role == units.InUnit {
-		return local.LstatAll(names)
-	}
-	return local.LstatAfresh(names, local.listed)
-}
-
-// inspectAll finds out what some files of one directory are, and opens those that will probably be stored.
-func (p *putter) inspectAll(items []*item, as []string) {
-	var wanted, regular []*item
-	var names []string
-	for i, it := range items {
-		if !p.inspect(it, as[i]) {
-			continue
-		}
-		wanted = append(wanted, it)
-		if it.entry.Type() == posix.TypeFile {
-			it.stat.Settle()
-			regular, names = append(regular, it), append(names, it.name)
+func (w *walker) putFiles(ctx context.Context, items []*item) {
+	for _, it := range items {
+		switch {
+		case !w.going(ctx) || it.dir == nil:
+			it.release()
+		case it.err != nil:
+			w.tally.Fail(it.path(), it.err)
+		default:
+			w.err = w.putFile(ctx, it)
 		}
 	}
-	for i, opened := range items[0].local.OpenAll(names) {
-		regular[i].opened = &opened
-	}
-	parallel.For(len(wanted), localfs.Workers, func(i int) { wanted[i].err = wanted[i].load() })
 }
 
-// inspect makes an item's entry and checks it. It reports whether the file is to be loaded.
-func (p *putter) inspect(it *item, as string) bool {
-	source, below := it.local.placeOf(it.name)
-	it.excluded = p.filter.LeavesOut(source, below, it.stat.Type() == posix.TypeDir)
-	if it.err != nil || it.excluded || it.stat.Special() {
-		return false
-	}
-	it.describe(as)
-	if pathname.Depth(it.dir.path) >= catalog.MaxDepth {
-		it.err = pathname.ErrTooDeep
-	}
-	badName := catalog.CheckName(as)
-	conflict := catalog.Conflict(it.found.Entry, it.stat.Mode)
-	it.err = cmp.Or(it.err, badName, conflict)
-	if it.err != nil || it.entry.IsDir() || p.unchanged(it, it.found.Entry) {
-		return false
-	}
-	it.err = it.dir.mayPut(it.found.Entry)
-	return it.err == nil && p.planner == nil
-}
-
-func (p *putter) putDir(ctx context.Context, it *item) error {
-	if p.step.role == units.InUnit { // the directory was a file when the unit was planned
-		return nil
-	}
-	old := it.found.Entry
-	var err error
-	if old == nil {
-		err = it.dir.mayPut(nil)
-	} else if !p.archive.User().Owns(old) {
-		err = p.archive.User().May(old, posix.Search)
-	}
-	if err != nil {
-		p.tally.Fail(it.path(), err)
-		return nil
-	}
-	if p.isOwn(it.stat.Inode) {
-		p.tally.Fail(it.path(), errors.New("it is part of the archive itself: exclude it"))
-		return nil
-	}
-	local, err := it.local.sub(it.name)
-	if err != nil {
-		p.tally.Fail(it.path(), err)
-		return nil
-	}
-	defer local.Release()
-	if _, err = local.Lstat("."); err != nil {
-		err = fmt.Errorf("it cannot be entered: %w", posix.Cause(err))
-	} else {
-		err = it.readXattrs(local.Child("."))
-	}
-	if err != nil {
-		p.tally.Fail(it.path(), err)
-		return nil
-	}
-	dir := it.child()
-	switch {
-	case old != nil && !p.archive.User().Owns(old): // another user's directory keeps its attributes
-	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
-		if err := p.add(ctx, it); err != nil {
-			return err
+// leave leaves the current directory. If that changes before all below it has been packed, a file may have been missed, so that is
+// reported as a failure.
+func (w *walker) leave(ctx context.Context) {
+	v := w.top()
+	w.stack = w.stack[:len(w.stack)-1]
+	w.queue.Add(dirWeight, nil, func() {
+		if v.dir == nil {
+			return
+		} else if v.stat == nil || w.step.role == units.Planning || !w.going(ctx) {
+			v.local.Release()
+			return
 		}
-	case p.step.stored(old):
-		p.report(it)
-	}
-	return p.walkDir(ctx, local, it.stat, dir)
-}
-
-// isOwn reports whether a local directory is one of the archive's own, which this put writes to. Storing it might never end.
-func (p *putter) isOwn(dir posix.Inode) bool {
-	if p.own == nil {
-		p.own = map[posix.Inode]bool{}
-		paths := []string{p.archive.Config().Catalog}
-		for _, d := range p.archive.Config().Disks {
-			paths = append(paths, d.Path)
-		}
-		for _, path := range paths {
-			if st, err := posix.StatPath(path); err == nil && path != "" {
-				p.own[st.Inode] = true
+		var err error
+		w.checks.Add(1, func() {
+			defer v.local.Release()
+			var now posix.Stat
+			if now, err = v.local.Stat(); err == nil && !v.stat.Same(now) {
+				err = errors.New("the directory changed while it was being read, so a file may have been missed")
 			}
-		}
+		}, func() {
+			if err != nil {
+				w.tally.Fail(v.local.path, err)
+			}
+		})
+	})
+}
+
+// check makes the item's entry, and sets and returns its error if the archive cannot take it.
+func (it *item) check() error {
+	it.describe(it.as)
+	if pathname.Depth(it.dir.path) >= catalog.MaxDepth {
+		it.err = cmp.Or(it.err, pathname.ErrTooDeep)
 	}
-	return p.own[dir]
+	it.err = cmp.Or(it.err, catalog.CheckName(it.as), catalog.Conflict(it.found.Entry, it.stat.Mode))
+	return it.err
 }

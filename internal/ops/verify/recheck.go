@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
@@ -40,7 +41,7 @@ func (c *comparison) recheck(ctx context.Context, compared int64) error {
 	switch {
 	case r.found != c.seen:
 		c.tally.Fail(c.path, errors.New("files were removed from it while the verify ran"))
-	case compared == 0 && c.leftOut:
+	case compared == 0 && c.leftOut.Load():
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since --exclude leaves out every file")
 	case compared == 0 && c.seen <= 1: // which is also what a file system that is not mounted looks like
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since both sides are empty")
@@ -82,158 +83,173 @@ type rechecker struct {
 	*comparison
 	// found counts the paths with a baseline that the walk has met. If it ends up below comparison.seen, files have been removed.
 	found int64
-}
-
-// dirPair is an open local directory, its path below the root, and the entry of the archived directory that corresponds to it. The
-// entry is nil if only one file is compared.
-type dirPair struct {
-	posix.Dir
-	local string
-	entry *catalog.Entry
-	// listed is the part of its listing that the walk is in.
-	listed posix.Listing
+	// now is the local directory that the comparison's path leads to by now.
+	now posix.Dir
+	// lastLooks has the last look at each directory.
+	lastLooks *parallel.Queue
+	err       error
 }
 
 // checkRoot opens the local path again, since it may lead elsewhere by now.
-func (r *rechecker) checkRoot(ctx context.Context) error {
-	dir, err := r.archive.Files().OpenDirAfresh(cmp.Or(r.root.Path, "."))
+func (r *rechecker) checkRoot(ctx context.Context) (err error) {
+	r.now, err = r.archive.Files().OpenDirAfresh(cmp.Or(r.root.Path, "."))
 	var st posix.Stat
 	if err == nil {
-		defer dir.Release()
-		st, err = dir.Stat()
+		defer r.now.Release()
+		st, err = r.now.Stat()
 	}
+	top := &dirPair{rechecker: r, ctx: ctx, stat: st}
 	switch {
 	case err != nil:
 		r.tally.Fail(r.path, err)
 		return nil
 	case !r.whole:
-		return r.checkNames(ctx, dirPair{Dir: dir}, []string{r.root.Name}, false)
+		names := []string{r.root.Name}
+		_, visit := top.Look(localfs.Part{Dir: r.now, Names: names, Stats: r.now.LstatAfresh(names, posix.Listing{})})
+		return visit()
 	case !r.top.Entry.IsDir():
-		return r.list(ctx, dirPair{Dir: dir}, st, false)
+		return top.walk()
 	}
 	first, err := r.baselines.get("")
-	if err != nil || first != nil && first.Failed {
+	switch {
+	case err != nil || first != nil && first.Failed:
 		return err
-	} else if first == nil {
+	case first == nil:
 		r.tally.Fail(r.top.Path, errLeftArchive)
+		return nil
+	case !first.sameFile(st):
+		r.tally.Fail(r.root.PathOf(""), errChangedLocally)
 		return nil
 	}
 	r.found++
-	return r.checkDir(ctx, dirPair{Dir: dir, entry: r.top.Entry}, first, st)
+	top.entry, top.first = r.top.Entry, first
+	r.lastLooks = parallel.NewQueue(localfs.Workers, localfs.Workers)
+	err = top.walk()
+	r.lastLooks.Wait()
+	return cmp.Or(err, r.err)
 }
 
-// checkDir checks a directory, whose current stat is st, and all below it.
-func (r *rechecker) checkDir(ctx context.Context, dir dirPair, first *baseline, st posix.Stat) error {
-	failures := r.tally.Failures()
-	if !first.sameFile(st) {
-		r.tally.Fail(r.root.PathOf(dir.local), errChangedLocally)
-		return nil
+// dirPair is a local directory, and the archived directory that corresponds to it.
+type dirPair struct {
+	*rechecker
+	ctx   context.Context
+	local string
+	stat  posix.Stat // before the listing
+	// entry is nil if only one file is compared. first is the directory's baseline, or nil if only its own names are to be checked.
+	entry *catalog.Entry
+	first *baseline
+	// failures is how many there had been when the walk entered the directory.
+	failures int64
+}
+
+func (d *dirPair) walk() error {
+	return localfs.Walk(d.ctx, d.now, []localfs.Subdir{d.subdir()}, posix.Dir.LstatAfresh)
+}
+
+func (d *dirPair) subdir() localfs.Subdir {
+	return localfs.Subdir{Path: d.local, Stat: d.stat, Visitor: d}
+}
+
+// Look checks some of the directory's names.
+func (d *dirPair) Look(part localfs.Part) (below []localfs.Subdir, visit func() error) {
+	var notes []func() // what to report, on the walk's own goroutine
+	archived, err := d.lookup(part.Names)
+	for i := 0; i < len(part.Names) && err == nil; i++ {
+		var note func()
+		var sub *dirPair
+		if note, sub, err = d.check(part.Dir, part.Names[i], part.Stats[i], archived[i].Entry); note != nil {
+			notes = append(notes, note)
+		}
+		if sub != nil {
+			below = append(below, sub.subdir())
+		}
 	}
-	if err := r.list(ctx, dir, st, true); err != nil || r.tally.Failures() > failures {
-		return err
+	return below, func() error {
+		if part.First {
+			d.failures = d.tally.Failures()
+		}
+		if listErr := cmp.Or(part.OpenErr, part.Err); listErr != nil {
+			d.tally.Fail(d.root.PathOf(d.local), listErr)
+		}
+		for _, note := range notes {
+			note()
+		}
+		if errors.Is(err, fault.Lost) {
+			d.tally.Fail(pathname.Join(d.top.Path, d.local), err)
+			return nil
+		}
+		return cmp.Or(err, d.err)
 	}
-	now, err := dir.Stat()
+}
+
+// check checks one name, under which the archive now has e. It returns what there is to note, if anything, and a directory to enter.
+func (d *dirPair) check(dir posix.Dir, name string, st posix.Found, e *catalog.Entry) (note func(), sub *dirPair, err error) {
+	local := pathname.Join(d.local, name)
+	// A name whose stat has failed is treated as a file, so a pattern that matches only directories does not exclude it.
+	if d.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
+		return nil, nil, nil
+	}
+	fail := func(path string, err error) func() { return func() { d.tally.Fail(path, err) } }
+	first, err := d.baselines.get(local)
 	switch {
-	case err != nil:
-		r.tally.Fail(r.root.PathOf(dir.local), err)
-	case len(r.exclude) == 0 && !first.stat().Same(now):
-		r.tally.Fail(r.root.PathOf(dir.local), errChangedLocally)
-	case !st.Same(now):
-		// A name has come or gone since the listing began. That is no failure if it is an excluded one.
-		return (&rechecker{comparison: r.comparison}).list(ctx, dir, now, false)
+	case err != nil || first != nil && first.Failed:
+		return nil, nil, err
+	case first == nil:
+		return func() { d.reportUncompared(local, st, e) }, nil, nil
+	case st.Err != nil:
+		return fail(d.root.PathOf(local), st.Err), nil, nil
+	case !first.sameEntry(e):
+		return fail(pathname.Join(d.top.Path, local), errLeftArchive), nil, nil
+	case !first.sameFile(st.Stat) || !e.IsDir() && (!first.stat().Same(st.Stat) || localfs.DiffersAt(dir, name, st.Stat, e) != nil):
+		return fail(d.root.PathOf(local), errChangedLocally), nil, nil
+	case e.IsDir() && d.first != nil:
+		return func() {
+			d.found++
+			d.checkLifetime(tree.Node{Path: pathname.Join(d.top.Path, local), Entry: e})
+		}, &dirPair{rechecker: d.rechecker, ctx: d.ctx, local: local, stat: st.Stat, entry: e, first: first}, nil
 	}
-	return nil
-}
-
-// list checks each name in a directory and, if deep, all below them.
-func (r *rechecker) list(ctx context.Context, dir dirPair, st posix.Stat, deep bool) error {
-	listing, err := dir.Sub(".") // to list it from the start
-	if err != nil {
-		r.tally.Fail(r.root.PathOf(dir.local), err)
-		return nil
-	}
-	defer listing.Release()
-	listing.DropCache(st)
-	for {
-		if dir.listed, err = listing.List(localfs.NamesAtOnce); err != nil {
-			r.tally.Fail(r.root.PathOf(dir.local), err)
-			return nil
-		} else if len(dir.listed.Names) == 0 {
-			return nil
-		}
-		for some := range slices.Chunk(dir.listed.Names, posix.MaxMany) {
-			if err := r.checkNames(ctx, dir, some, deep); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-func (r *rechecker) checkNames(ctx context.Context, dir dirPair, names []string, deep bool) error {
-	archived, err := r.lookup(ctx, dir, names)
-	if errors.Is(err, fault.Lost) {
-		r.tally.Fail(pathname.Join(r.top.Path, dir.local), err)
-		return nil
-	} else if err = cmp.Or(err, ctx.Err()); err != nil {
-		return err
-	}
-	for i, st := range dir.LstatAfresh(names, dir.listed) {
-		local, e := pathname.Join(dir.local, names[i]), archived[i].Entry
-		// A name whose stat has failed is treated as a file, so a pattern that matches only directories does not exclude it.
-		if r.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
-			continue
-		}
-		first, err := r.baselines.get(local)
-		switch {
-		case err != nil:
-			return err
-		case first == nil:
-			r.reportUncompared(local, st, e)
-		case first.Failed:
-		case st.Err != nil:
-			r.tally.Fail(r.root.PathOf(local), st.Err)
-		case !first.sameEntry(e):
-			r.tally.Fail(pathname.Join(r.top.Path, local), errLeftArchive)
-		case e.IsDir():
-			r.found++
-			if deep {
-				err = r.descend(ctx, dir, names[i], e, first, st.Stat)
-			}
-		case !first.sameFile(st.Stat) || !first.stat().Same(st.Stat) || localfs.DiffersAt(dir.Dir, names[i], st.Stat, e) != nil:
-			r.tally.Fail(r.root.PathOf(local), errChangedLocally)
-		default:
-			r.found++
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return func() { d.found++ }, nil, nil
 }
 
 // lookup returns the entries that the archive has now under some names. If only one file is compared, it returns the entry from the
 // start of the verify, and checkTrail finds out whether that is still current.
-func (r *rechecker) lookup(ctx context.Context, dir dirPair, names []string) ([]catalog.Found, error) {
-	if dir.entry != nil {
-		return r.archive.Catalog().Lookup(ctx, dir.entry.Dir, names...)
+func (d *dirPair) lookup(names []string) ([]catalog.Found, error) {
+	if d.entry != nil && len(names) > 0 {
+		return d.archive.Catalog().Lookup(d.ctx, d.entry.Dir, names...)
 	}
 	archived := make([]catalog.Found, len(names))
-	if i := slices.Index(names, r.root.Name); i >= 0 {
-		archived[i].Entry = r.top.Entry
+	if i := slices.Index(names, d.root.Name); i >= 0 {
+		archived[i].Entry = d.top.Entry
 	}
 	return archived, nil
 }
 
-func (r *rechecker) descend(ctx context.Context, parent dirPair, name string, e *catalog.Entry, first *baseline, st posix.Stat) error {
-	local := pathname.Join(parent.local, name)
-	r.checkLifetime(tree.Node{Path: pathname.Join(r.top.Path, local), Entry: e})
-	dir, err := parent.Sub(name)
-	if err != nil {
-		r.tally.Fail(r.root.PathOf(local), err)
+// Leave takes a last look at the directory itself, unless something in it has failed.
+func (d *dirPair) Leave() error {
+	if d.first == nil || d.tally.Failures() > d.failures {
 		return nil
 	}
-	defer dir.Release()
-	return r.checkDir(ctx, dirPair{Dir: dir, local: local, entry: e}, first, st)
+	var now posix.Stat
+	var err error
+	d.lastLooks.Add(1, func() {
+		var dir posix.Dir
+		if dir, err = d.now.Reach(d.local); err == nil {
+			defer dir.Release()
+			now, err = dir.Stat()
+		}
+	}, func() {
+		switch {
+		case err != nil:
+			d.tally.Fail(d.root.PathOf(d.local), err)
+		case now.Inode != d.stat.Inode || len(d.exclude) == 0 && !d.first.stat().Same(now):
+			d.tally.Fail(d.root.PathOf(d.local), errChangedLocally)
+		case !d.stat.Same(now) && d.err == nil:
+			// A name has come or gone since the listing began. That is no failure if it is an excluded one.
+			again := &dirPair{rechecker: &rechecker{comparison: d.comparison, now: d.now}, ctx: d.ctx, local: d.local, stat: now, entry: d.entry}
+			d.err = again.walk()
+		}
+	})
+	return d.err
 }
 
 // reportUncompared reports a local file that has no baseline. e is what the archive has under its name now, if anything.

@@ -63,7 +63,7 @@ func Run(ctx context.Context, a Archive, sources []string, opts Options) (report
 }
 
 // verifier is the state of one verify. It plans the files, and reads them through a recall.Pipeline, where it also measures their
-// margins (margin.go). With Against, it takes a baseline of each local file while it plans (against.go), compares contents and
+// margins (margin.go). With Against, it takes a baseline of each local file while it plans (plan.go), compares contents and
 // attributes as it reads (attrs.go), and finally checks both sides against the baselines (recheck.go).
 type verifier struct {
 	archive Archive
@@ -129,7 +129,9 @@ func (v *verifier) compare(ctx context.Context, all *selection.Sources, files *t
 // read checks the planned files, whose local copies, if any, are below root.
 func (v *verifier) read(ctx context.Context, files *tree.Plan, root posix.Dir) error {
 	v.tally.Meter().PublishTotal(files.DataSize())
-	r := recall.Pipeline[*fileTask]{Reader: v.archive.Reader(), Tally: v.tally, Root: root, Thorough: true, Report: v.report, OnRead: v.measure}
+	r := recall.Pipeline[*fileTask]{
+		Reader: v.archive.Reader(), Tally: v.tally, Root: root, Thorough: true, FinishSmall: v.against.compareSmall, Report: v.report, OnRead: v.measure,
+	}
 	err := r.Run(ctx, recall.TasksOf(files, v.start))
 	v.low.summarise(v.tally)
 	return err
@@ -146,6 +148,7 @@ func (v *verifier) start(f tree.Planned) *fileTask {
 		var first *baseline
 		if first, t.Err = v.against.baselines.get(f.Local); first != nil {
 			t.against, t.compare = v.against, localfs.NewComparer(first.stat())
+			t.Small = recall.IsSmall(f.Entry)
 		}
 	}
 	return t
@@ -195,9 +198,9 @@ type fileTask struct {
 	otherAttrs error
 }
 
-// comparing reports whether there are local contents that have matched so far.
+// comparing reports whether there are local contents that have matched so far. Those of a small file are left to compareSmall.
 func (t *fileTask) comparing() bool {
-	return t.against != nil && t.mismatch == nil && t.Entry.Type() == posix.TypeFile
+	return t.against != nil && !t.Small && t.mismatch == nil && t.Entry.Type() == posix.TypeFile
 }
 
 func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, spans [][]byte) error {
@@ -217,12 +220,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	if err := t.compare.Open(at, t.Local); err != nil {
 		return err
 	}
-	// A write through a memory mapping changes the time stamps only if its page was clean. Syncing the file cleans its pages, so
-	// that any later write shows.
-	t.writing = localfs.BeingWritten(*t.compare.File(), t.compare.Stat())
-	if t.writing {
-		return t.compare.File().SyncIfAble()
-	}
+	t.writing = t.compare.File().BeingWritten(t.compare.Stat())
 	return nil
 }
 
@@ -236,7 +234,7 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	if t.comparing() {
 		t.mismatch = t.compare.Finish(ctx)
 	}
-	if t.against != nil && t.mismatch == nil {
+	if t.against != nil && !t.Small && t.mismatch == nil {
 		parent, name := pathname.Split(t.Local)
 		var dir posix.Dir
 		if dir, t.mismatch = at.Dir(parent); t.mismatch == nil {
@@ -244,6 +242,25 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 		}
 	}
 	return ctx.Err()
+}
+
+// compareSmall compares some small files of one directory with their local copies. recheck finds out whether one changes meanwhile.
+func (c *comparison) compareSmall(at *posix.Cursor, tasks []*fileTask) {
+	dir, err := at.Dir(pathname.Parent(tasks[0].Local))
+	names, stats, data := make([]string, len(tasks)), make([]posix.Stat, len(tasks)), make([][]byte, len(tasks))
+	for i, t := range tasks {
+		_, names[i] = pathname.Split(t.Local)
+		stats[i], data[i], t.mismatch = t.compare.Stat(), t.Data, err
+	}
+	if err != nil {
+		return
+	}
+	writing, errs := localfs.CompareAll(dir, names, stats, data)
+	for i, t := range tasks {
+		if t.writing, t.mismatch = writing[i], errs[i]; t.mismatch == nil {
+			t.otherAttrs = c.compareAttrs(dir, names[i], t.Planned, stats[i])
+		}
+	}
 }
 
 func (t *fileTask) Release(*posix.Cursor) { t.compare.Release() }

@@ -1,0 +1,147 @@
+package put
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/host/posix"
+)
+
+// loadAll makes the entries of some files of one directory, and loads those that will probably be stored.
+func (p *putter) loadAll(items []*item) {
+	// The scan may have been long ago. A file that has changed since then is looked at anew, once.
+	moved := p.loadWanted(items)
+	if len(moved) == 0 {
+		return
+	}
+	for i, now := range moved[0].local.LstatAfresh(namesOf(moved), posix.Listing{}) {
+		it := moved[i]
+		it.release()
+		p.tally.Meter().AdjustTotal(estimatedBytes(now.Stat) - it.estimatedBytes())
+		it.stat, it.err, it.loaded = now.Stat, now.Err, false
+	}
+	p.loadWanted(moved)
+}
+
+// loadWanted returns the items whose files were no longer as their stats say when they were opened.
+func (p *putter) loadWanted(items []*item) (moved []*item) {
+	var small, large []*item
+	for _, it := range items {
+		switch {
+		case !p.wants(it):
+		case it.entry.Type() != posix.TypeFile:
+			it.err = it.load()
+		case it.stat.Size <= posix.MaxSmall && !p.DryRun:
+			small = append(small, it)
+		default:
+			large = append(large, it)
+		}
+	}
+	stats := make([]posix.Stat, len(small))
+	for i, it := range small {
+		stats[i] = it.stat
+	}
+	for _, it := range slices.Concat(small, large) {
+		it.stat.Settle()
+	}
+	local := items[0].local
+	for i, read := range local.ReadAll(namesOf(small), stats, posix.ToStore) {
+		it := small[i]
+		if it.err = it.takeContents(read); read.Err == nil && !it.stat.Same(read.Before) {
+			moved = append(moved, it)
+		}
+	}
+	for i, opened := range local.OpenAll(namesOf(large)) {
+		it := large[i]
+		if it.err = it.takeFile(opened); opened.Err == nil && !it.stat.Same(opened.Stat) {
+			moved = append(moved, it)
+		}
+	}
+	return moved
+}
+
+func namesOf(items []*item) []string {
+	names := make([]string, len(items))
+	for i, it := range items {
+		names[i] = it.name
+	}
+	return names
+}
+
+// wants makes an item's entry and checks it. It reports whether the file is to be loaded.
+func (p *putter) wants(it *item) bool {
+	if it.err == nil && (it.stat.Special() || it.stat.Type() == posix.TypeDir) { // it was something else when it was first seen
+		it.err = errChanged
+	}
+	if it.check() != nil || p.unchanged(it, it.found.Entry) {
+		return false
+	}
+	it.err = it.dir.mayPut(it.found.Entry)
+	return it.err == nil && p.planner == nil
+}
+
+// load completes the item's entry, except for the data. It opens a regular file, and reads a link's target and the extended
+// attributes.
+func (it *item) load() (err error) {
+	if it.loaded {
+		return nil
+	}
+	it.loaded = true
+	it.stat.Settle()
+	if it.entry.Type() == posix.TypeFile {
+		return it.takeFile(it.local.OpenAll([]string{it.name})[0])
+	}
+	if it.entry.Type() == posix.TypeSymlink {
+		it.entry.Target, err = it.local.Readlink(it.name)
+		if err != nil || it.entry.Target == "" {
+			return cmp.Or(err, errors.New("the link has no target"))
+		}
+	}
+	if err := it.readXattrs(it.local.Child(it.name)); err != nil {
+		return err
+	}
+	now, err := it.local.Lstat(it.name)
+	if err == nil && !it.stat.Same(now) {
+		err = errChanged
+	}
+	return err
+}
+
+// takeFile gives the item its open file.
+func (it *item) takeFile(opened posix.Opened) error {
+	if opened.Err != nil {
+		return opened.Err
+	}
+	file := opened.File
+	it.file, it.data = &file, file.DataMap(it.stat)
+	file.DropCache(it.stat)
+	return it.complete(opened.Xattrs, file.BeingWritten(it.stat))
+}
+
+// takeContents gives the item all of its file's data, in place of an open file.
+func (it *item) takeContents(read posix.Contents) error {
+	if read.Err != nil {
+		return read.Err
+	}
+	it.contents, it.data = read.Data, posix.DataMapOf(read.Data)
+	if err := it.checkAfter(read.After, len(read.Data) > 0); err != nil {
+		return err
+	} else if int64(len(read.Data)) < it.stat.Size {
+		return errShort
+	}
+	return it.complete(read.Xattrs, read.Writing)
+}
+
+func (it *item) complete(xattrs map[string][]byte, writing bool) error {
+	it.loaded, it.writing = true, writing
+	if writing { // with no stamp, a later put never takes the file to be unchanged
+		it.entry.Source = catalog.Stamp{}
+	}
+	err := it.takeXattrs(xattrs, nil)
+	if err != nil {
+		it.release()
+	}
+	return err
+}
