@@ -68,6 +68,7 @@ func (b Backends) WithCatalog(cat *catalog.Catalog) *Stores {
 	}
 	guard := &revision.Guard{Notes: b.Shards, Catalog: cat, Hedge: stripes.Hedge, TrashTime: b.Config.TrashTime.Duration}
 	stripes.MayReplace = guard.CheckRecently
+	stripes.MayDiscard = func(ctx context.Context) error { return guard.Check(ctx, revision.Few) }
 	return &Stores{backends: b, catalog: cat, stripes: stripes, guard: guard, pool: stripeio.NewPool(b.Config.StripeMemory())}
 }
 

@@ -127,7 +127,7 @@ func (t *fileTask) decide() (fileAction, error) {
 	switch first := t.firstName; {
 	case first == nil || first.Entry.Version != e.Version || !e.Linked:
 		t.firstName = t
-	case t.Flags&noLink != 0:
+	case t.Flags&noLink != 0 || !first.Entry.SameAttrs(e): // a link could not have a mode or an owner of its own
 	case t.there == nil || t.sameInode(first):
 		t.first = first
 		return actLink, nil

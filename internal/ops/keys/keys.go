@@ -207,8 +207,27 @@ func retireKey(ctx context.Context, a Archive, id string, opts Options) error {
 	if err := cmp.Or(settledErr, unknownErr); err != nil {
 		return report.ExplainStop(ctx, fmt.Errorf("it is not certain that nothing needs the key: %w", err))
 	}
+	if err := checkDeleted(ctx, a, key); err != nil {
+		return report.ExplainStop(ctx, err)
+	}
 	if err := a.Catalog().Retire(ctx, key, unused); err != nil {
 		return report.ExplainStop(ctx, err)
 	}
 	return changeKeyring(ctx, a, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
+}
+
+// checkDeleted fails if a dead stripe that a key sealed still has shards. Without the key, a rebuild could not tell them from data, and
+// no gc after it would delete them.
+func checkDeleted(ctx context.Context, a Archive, key cryptex.KeyID) error {
+	for record, err := range a.Catalog().Stripes(ctx) {
+		if err != nil {
+			return err
+		}
+		for i := 0; i < len(record.Shards) && record.Key == key && record.State == catalog.Dead; i++ {
+			if a.Stripes().Seen(ctx, record, i) {
+				return fmt.Errorf("key %s seals shards that gc has yet to delete: run `fta admin gc` first", key)
+			}
+		}
+	}
+	return nil
 }

@@ -133,6 +133,11 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 		s.discard(ctx, w.record, indexes)
 		return catalog.ErrChanged
 	}
+	if s.MayDiscard != nil {
+		if err := s.MayDiscard(ctx); err != nil {
+			return err
+		}
+	}
 	s.discard(ctx, record, indexes)
 	return nil
 }

@@ -32,6 +32,8 @@ type IO struct {
 	// MayReplace, if set, is called before shards are replaced, since that deletes their old copies. An error from it stops the
 	// replacement.
 	MayReplace func(context.Context) error
+	// MayDiscard, if set, is asked before the old copies are deleted. Another catalog that was built meanwhile would still name them.
+	MayDiscard func(context.Context) error
 
 	refusals, slow diskFailures
 	marks          markCache
