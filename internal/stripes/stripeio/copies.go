@@ -43,6 +43,7 @@ func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store
 	_, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
 		switched = mayReplace(record, now)
 		if switched {
+			now.Fence++ // which tells gc that there may be copies that the record does not name
 			for index, shard := range better {
 				now.Shards[index] = shard
 			}
