@@ -118,7 +118,7 @@ func (a *Agent) spawn() error {
 	// The child starts as root and drops its privileges itself, because the user could trace a process that was executed
 	// under the user's ids.
 	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
-	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=2", fmt.Sprint(connsVariable, "=", agentConns)}, os.Stderr
+	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=8", fmt.Sprint(connsVariable, "=", agentConns)}, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	for range agentConns {
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)

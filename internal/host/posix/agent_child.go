@@ -106,7 +106,7 @@ func (c *child) serve(conn *agentConn) error {
 		case len(fds) == 0 && !filepath.IsAbs(request.Name) && c.noDir != nil:
 			reply.err = c.noDir
 		case request.Names != nil:
-			reply.Many = dirs[0].carryOutEach(request)
+			reply.Many = dirs[0].carryOutEach(request, dirs[1])
 		default:
 			reply.err = carryOut(&request, dirs[0], dirs[1], &reply)
 		}
@@ -164,6 +164,12 @@ func carryOut(r *agentRequest, dir, second Dir, reply *agentReply) (err error) {
 		err = dir.Link(r.Name, second, r.Other)
 	case opRemove:
 		err = dir.Remove(r.Name)
+	case opRemoveDir:
+		err = dir.RemoveDir(r.Name)
+	case opMove:
+		err = dir.move(second, r.Name, r.Other)
+	case opStripe:
+		reply.Value = dir.LayoutFor(r.Number)
 	case opRename:
 		err = dir.Rename(r.Name, r.Other, r.Yes)
 	case opTruncate:
@@ -175,9 +181,7 @@ func carryOut(r *agentRequest, dir, second Dir, reply *agentReply) (err error) {
 	case opPassesOnACL:
 		reply.Yes = dir.PassesOnACL()
 	case opRestore:
-		var warning error
-		warning, err = node.Restore(*r.Attrs)
-		reply.Warning = newAgentError(warning)
+		reply.setRestored(node.Restore(*r.Attrs))
 	case opHas:
 		reply.Yes = node.Has(*r.Attrs, *r.Stat)
 	case opChmod:

@@ -48,6 +48,9 @@ const (
 	opLstatCached
 	opLookUpAgain
 	opBelow
+	opRemoveDir
+	opMove
+	opStripe
 	opReadSmall
 	opCreateSmall
 )
@@ -75,7 +78,7 @@ type agentReply struct {
 	Text                            string
 	Yes                             bool
 	Xattrs                          map[string][]byte
-	Data                            []byte
+	Value                           []byte
 	Err, Warning, AttrErr, CloseErr *agentError
 	Many                            []agentReply
 	// Opened says that the operation has opened the file fd.
@@ -86,6 +89,14 @@ type agentReply struct {
 }
 
 func (r *agentReply) failure() error { return cmp.Or(r.err, r.Err.orNil()) }
+
+func (r *agentReply) setRestored(to Restored) {
+	r.Text, r.Warning, r.AttrErr = to.Unsupported, newAgentError(to.Warning), newAgentError(to.Err)
+}
+
+func (r *agentReply) restored() Restored {
+	return Restored{r.Text, r.Warning.orNil(), r.AttrErr.orNil()}
+}
 
 // pack readies a reply for sending, and returns the files that go with it.
 func (r *agentReply) pack() (opened []int) {

@@ -222,25 +222,38 @@ func (d Dir) Remove(name string) error {
 	return call("unlink", func() error { return unix.Unlinkat(d.fd, name, 0) })
 }
 
+// RemoveDir removes an empty directory.
+func (d Dir) RemoveDir(name string) error {
+	if d.as != nil {
+		return d.as.do(agentRequest{Op: opRemoveDir, Name: name}, d.fd)
+	}
+	return call("rmdir", func() error { return unix.Unlinkat(d.fd, name, unix.AT_REMOVEDIR) })
+}
+
 // Rename changes a name. Unless replace is set, it fails with fs.ErrExist if the new name is taken.
 func (d Dir) Rename(from, to string, replace bool) error {
 	if d.as != nil {
 		return d.as.do(agentRequest{Op: opRename, Name: from, Other: to, Yes: replace}, d.fd)
 	}
-	rename := func() error { return unix.Renameat(d.fd, from, d.fd, to) }
 	if replace {
-		return call("rename", rename)
+		return call("rename", func() error { return unix.Renameat(d.fd, from, d.fd, to) })
 	}
 	err := call("rename", func() error { return unix.Renameat2(d.fd, from, d.fd, to, unix.RENAME_NOREPLACE) })
 	if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOSYS) {
 		return err
 	}
-	// NFS and Lustre lack RENAME_NOREPLACE. Making a hard link also fails if the name is taken, so link and then unlink.
-	if err = d.Link(to, d, from); err == nil {
-		return d.Remove(from)
+	return d.move(d, from, to) // NFS and Lustre lack RENAME_NOREPLACE
+}
+
+// move gives a file in the directory from a name here, by making a hard link, which fails if the name is taken. A rename between two
+// directories would also take a lock on the whole file system.
+func (d Dir) move(from Dir, name, to string) error {
+	err := d.Link(to, from, name)
+	if err == nil {
+		return from.Remove(name)
 	}
-	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // the file system has no hard links either
-		return call("rename", rename)
+	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // the file system has no hard links
+		return call("rename", func() error { return unix.Renameat(from.fd, name, d.fd, to) })
 	}
 	return err
 }

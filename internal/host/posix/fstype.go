@@ -53,3 +53,10 @@ func (f File) isRemote(device uint64) bool {
 	}
 	return remote
 }
+
+// HasCheapLinks reports whether the file lies on a network file system where a hard link, and the removal of the first name, cost no
+// more than any other call. CephFS has to move the inode afterwards.
+func (f File) HasCheapLinks() bool {
+	t := f.fsType()
+	return t != unix.CEPH_SUPER_MAGIC && !slices.Contains(privateTypes, t)
+}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -16,6 +17,8 @@ const (
 	// cheapHoles is the largest total size of holes that is read to be safe, when a file's block count neither confirms nor
 	// contradicts the holes that the file system reports.
 	cheapHoles = 1 << 30
+	// leastSampled is the size from which a file is worth some reads to see whether it is sparse.
+	leastSampled = 16 << 20
 )
 
 var zeroBlock [blockSize]byte
@@ -30,6 +33,8 @@ type DataMap struct {
 	stat Stat
 	// seekTrusted says whether SEEK_DATA can be relied on for this file. It is valid once seekChecked is set.
 	seekChecked, seekTrusted bool
+	// searched says that the file has holes which its file system hides. It is valid once sampled is set.
+	sampled, searched bool
 	// window has the bytes from offset windowAt on, while the file is searched by reading.
 	window   []byte
 	windowAt int64
@@ -39,7 +44,59 @@ type DataMap struct {
 func (f File) DataMap(st Stat) *DataMap { return &DataMap{file: f, stat: st} }
 
 // DataMapOf returns the map of a file that has been read whole.
-func DataMapOf(data []byte) *DataMap { return &DataMap{seekChecked: true, window: data} }
+func DataMapOf(data []byte, st Stat) *DataMap {
+	return &DataMap{stat: st, seekChecked: true, sampled: true, window: data}
+}
+
+// MayHaveHoles reports whether it is worth asking Next. Otherwise all of the file is best taken as data.
+//
+// Some file systems, such as CephFS, neither count a file's blocks nor report its holes. There a large file is searched by reading if
+// a few samples of it are mostly zeros.
+func (m *DataMap) MayHaveHoles() bool {
+	if !m.sampled {
+		m.sampled = true
+		if m.stat.Size >= leastSampled && m.hidesHoles() && m.seemsSparse() {
+			m.seekChecked, m.seekTrusted, m.searched = true, false, true
+		}
+	}
+	return m.searched || m.stat.Allocated < m.stat.Size
+}
+
+func (m *DataMap) hidesHoles() bool {
+	if !m.file.isRemote(m.stat.Inode.Device) {
+		return false
+	} else if m.stat.Allocated >= m.stat.Size && !slices.Contains([]int64{unix.CEPH_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC}, m.file.fsType()) {
+		return false
+	}
+	start, end, err := m.file.seekData(0, m.stat.Size)
+	return err == nil && end-start == m.stat.Size
+}
+
+func (m *DataMap) seemsSparse() bool {
+	const samples, mostWithData = 8, 3
+	var block [blockSize]byte
+	withData := 0
+	for i := int64(0); i < samples && withData <= mostWithData; i++ {
+		// The offsets avoid round fractions of the size, where a sparse file tends to have its data.
+		at := m.stat.Size / (samples*16 + 1) * (i*16 + 7) &^ (blockSize - 1)
+		if m.file.ReadAt([][]byte{block[:]}, at) != nil || block != zeroBlock {
+			withData++
+		}
+	}
+	return withData <= mostWithData
+}
+
+// ReportedData returns how much of the file its file system reports as data, which it does for a file on tape too.
+func (m *DataMap) ReportedData(ctx context.Context) (total int64) {
+	for at := int64(0); at < m.stat.Size; {
+		start, end, err := m.file.seekData(at, m.stat.Size)
+		if err != nil || ctx.Err() != nil {
+			return m.stat.Size
+		}
+		at, total = end, total+end-start
+	}
+	return total
+}
 
 // Next returns the first run of data between the offsets from and to, cut to a length of most bytes. Everything between
 // from and start is zeros. If only zeros are left, start and end both equal to.

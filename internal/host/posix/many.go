@@ -1,6 +1,8 @@
 package posix
 
 import (
+	"slices"
+
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/base/parallel"
@@ -78,8 +80,19 @@ func (d Dir) RenameAll(from, to []string, replace bool) []error {
 	return errs
 }
 
+// MoveAll moves files here from another directory, to names that must be free, and returns the error of each.
+func (d Dir) MoveAll(from Dir, names, to []string) []error {
+	errs := make([]error, len(names))
+	for i, reply := range d.eachWith(from, agentRequest{Op: opMove, Names: names, Others: to}, 1) {
+		errs[i] = reply.failure()
+	}
+	return errs
+}
+
 // each does a request's operation for each of its names, with at most width calls in flight, and returns a reply for each.
-func (d Dir) each(request agentRequest, width int) []agentReply {
+func (d Dir) each(request agentRequest, width int) []agentReply { return d.eachWith(d, request, width) }
+
+func (d Dir) eachWith(second Dir, request agentRequest, width int) []agentReply {
 	if len(request.Names) == 0 {
 		return nil
 	}
@@ -87,14 +100,14 @@ func (d Dir) each(request agentRequest, width int) []agentReply {
 		width, leave := ownGate.enter(width)
 		defer leave()
 		request.Width = width
-		return d.carryOutEach(request)
+		return d.carryOutEach(request, second)
 	}
 	request.Width = width
 	var reply agentReply
 	var opened []int
 	err := d.as.start()
 	if err == nil {
-		reply, opened, err = d.as.exchange(request, d.fd)
+		reply, opened, err = d.as.exchange(request, slices.Compact([]int{d.fd, second.fd})...)
 	}
 	if err != nil {
 		reply.Many = make([]agentReply, len(request.Names))
@@ -108,7 +121,7 @@ func (d Dir) each(request agentRequest, width int) []agentReply {
 	return reply.Many
 }
 
-func (d Dir) carryOutEach(request agentRequest) []agentReply {
+func (d Dir) carryOutEach(request agentRequest, second Dir) []agentReply {
 	replies := make([]agentReply, len(request.Names))
 	parallel.For(len(replies), request.Width, func(i int) {
 		one := request
@@ -119,7 +132,7 @@ func (d Dir) carryOutEach(request agentRequest) []agentReply {
 		if one.Files != nil {
 			one.File = &one.Files[i]
 		}
-		replies[i].err = carryOut(&one, d, Dir{}, &replies[i])
+		replies[i].err = carryOut(&one, d, second, &replies[i])
 	})
 	return replies
 }

@@ -2,6 +2,7 @@ package posix
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -24,13 +25,23 @@ type Attrs struct {
 	ClearACL bool
 }
 
-// Restore gives a file its attributes, and sets its atime to now. It does all that it can even after a failure.
-// Owners are set where permitted. A failure to set an extended attribute is only a warning if the attribute needs
-// privileges or belongs to the file system. Any other failure is an error.
-func (n Node) Restore(a Attrs) (warning, err error) {
+// Restored is the outcome of Restore.
+type Restored struct {
+	// Unsupported names what the file system cannot hold at all, such as "modes", if anything.
+	Unsupported string
+	// Warning is about extended attributes that need privileges, or that belong to the file system.
+	Warning error
+	Err     error
+}
+
+// Restore gives a file its attributes, and sets its atime to now. It does all that it can even after a failure. Owners are set where
+// permitted. The caller has made the file, unless it is a directory.
+func (n Node) Restore(a Attrs) Restored {
 	if n.as != nil {
 		reply, _, err := n.as.ask(agentRequest{Op: opRestore, Name: n.name, Attrs: &a}, n.fd)
-		return reply.Warning.orNil(), err
+		r := reply.restored()
+		r.Err = cmp.Or(err, r.Err)
+		return r
 	}
 	// An open file has just been made or looked at, so the cache can tell which calls would change nothing.
 	var now *unix.Stat_t
@@ -39,47 +50,78 @@ func (n Node) Restore(a Attrs) (warning, err error) {
 			now = st
 		}
 	}
-	var warnings, errs []error
-	note := func(err error, minor bool) {
-		if err != nil && minor {
-			warnings = append(warnings, err)
-		} else if err != nil {
-			errs = append(errs, err)
-		}
-	}
-
-	// The order matters: chown clears set-id bits and capabilities, and an ACL or a mode can take away the write
-	// permission that other attributes need.
+	var r restoring
+	// The order matters: chown clears set-id bits and capabilities, an ACL or a mode can take away the write permission that other
+	// attributes need, and chmod rewrites a rich ACL.
 	perm := a.Mode &^ TypeMask
 	if now == nil || now.Uid != a.UID || now.Gid != a.GID {
+		var err error
 		perm, err = n.chown(a)
-		note(err, false)
+		r.fail(err)
 	}
-	if len(a.Xattrs) > 0 {
-		for _, name := range slices.Sorted(maps.Keys(a.Xattrs)) {
-			if name != accessACL {
-				note(n.SetXattr(name, a.Xattrs[name]), isOptional(name))
-			}
+	names := slices.Sorted(maps.Keys(a.Xattrs))
+	for _, name := range names {
+		if name != accessACL && !slices.Contains(richACLs, name) {
+			r.noteXattr(name, n.SetXattr(name, a.Xattrs[name]))
 		}
 	}
 	if a.Mode&TypeMask != TypeSymlink {
-		if _, has := a.Xattrs[defaultACL]; !has && a.ClearACL && a.Mode&TypeMask == TypeDir {
-			note(n.removeXattr(defaultACL), false)
-		}
-		if acl, has := a.Xattrs[accessACL]; has {
-			if err := n.SetXattr(accessACL, acl); err != nil {
-				note(err, false)
-				perm = withoutACL(perm, acl)
-			}
-		} else if a.ClearACL {
-			note(n.removeXattr(accessACL), false)
-		}
+		perm = n.restoreACL(a, perm, &r)
 		if now == nil || now.Mode != a.Mode || perm != a.Mode&0o777 || len(a.Xattrs) > 0 || a.ClearACL {
-			note(n.Chmod(perm), false)
+			othersDir := a.Mode&TypeMask == TypeDir && (now == nil || now.Uid != euid() && euid() != 0)
+			if err := n.Chmod(perm); errors.Is(err, unix.ENOTSUP) || errors.Is(err, unix.EPERM) && !othersDir {
+				r.unsupported = append(r.unsupported, "modes")
+			} else {
+				r.fail(err)
+			}
 		}
 	}
-	note(n.SetTimes(a.MTime, a.Touch), false)
-	return oneLine(warnings), oneLine(errs)
+	for _, name := range names {
+		if slices.Contains(richACLs, name) {
+			r.noteXattr(name, n.SetXattr(name, a.Xattrs[name]))
+		}
+	}
+	r.fail(n.SetTimes(a.MTime, a.Touch))
+	return Restored{strings.Join(slices.Compact(slices.Sorted(slices.Values(r.unsupported))), " or "), oneLine(r.warnings), oneLine(r.errs)}
+}
+
+// restoring gathers the outcome of Restore.
+type restoring struct {
+	unsupported    []string
+	warnings, errs []error
+}
+
+func (r *restoring) fail(err error) {
+	if err != nil {
+		r.errs = append(r.errs, err)
+	}
+}
+
+func (r *restoring) noteXattr(name string, err error) {
+	switch {
+	case isACL(name) && errors.Is(err, unix.ENOTSUP):
+		r.unsupported = append(r.unsupported, "ACLs of their kind")
+	case err != nil && isOptional(name):
+		r.warnings = append(r.warnings, err)
+	default:
+		r.fail(err)
+	}
+}
+
+// restoreACL sets or clears a file's POSIX ACL, and returns the permission bits that are safe to set afterwards.
+func (n Node) restoreACL(a Attrs, perm uint32, r *restoring) uint32 {
+	if _, has := a.Xattrs[defaultACL]; !has && a.ClearACL && a.Mode&TypeMask == TypeDir {
+		r.fail(n.removeXattr(defaultACL))
+	}
+	if acl, has := a.Xattrs[accessACL]; has {
+		if err := n.SetXattr(accessACL, acl); err != nil {
+			r.noteXattr(accessACL, err)
+			return withoutACL(perm, acl)
+		}
+	} else if a.ClearACL {
+		r.fail(n.removeXattr(accessACL))
+	}
+	return perm
 }
 
 func isOptional(xattr string) bool {
@@ -114,17 +156,21 @@ func (n Node) Has(a Attrs, st Stat) bool {
 		reply, _, _ := n.as.ask(agentRequest{Op: opHas, Name: n.name, Attrs: &a, Stat: &st}, n.fd) // after an error, false is the safe answer
 		return reply.Yes
 	}
+	for name, want := range a.Xattrs {
+		switch value, err := n.xattr(name); {
+		case name == accessACL && errors.Is(err, unix.ENOTSUP):
+			a.Mode = withoutACL(a.Mode, want)
+		case isOptional(name) || isACL(name) && errors.Is(err, unix.ENOTSUP):
+		case err != nil || !bytes.Equal(value, want):
+			return false
+		}
+	}
 	differing := st.Mode ^ a.Mode
 	if st.UID != a.UID || st.GID != a.GID {
 		if euid() == 0 {
 			return false
 		}
 		differing &^= unix.S_ISUID | unix.S_ISGID
-	}
-	for name, want := range a.Xattrs {
-		if value, err := n.xattr(name); !isOptional(name) && (err != nil || !bytes.Equal(value, want)) {
-			return false
-		}
 	}
 	return differing == 0
 }

@@ -52,7 +52,7 @@ func (d Dir) ReadAll(names []string, stats []Stat, how Reading) []Contents {
 		files[i] = smallFile{Size: st.Size, Device: st.Inode.Device, Recent: st.mayHaveWriter()}
 	}
 	for i, r := range d.each(agentRequest{Op: opReadSmall, Names: names, Files: files, Yes: bool(how)}, 1) {
-		all[i] = Contents{r.Data, d.as.newStat(r.Stat), d.as.newStat(r.After), r.Xattrs, r.Yes, r.failure()}
+		all[i] = Contents{r.Value, d.as.newStat(r.Stat), d.as.newStat(r.After), r.Xattrs, r.Yes, r.failure()}
 	}
 	return all
 }
@@ -74,7 +74,7 @@ func (d Dir) readSmall(name string, want *smallFile, how Reading, reply *agentRe
 	} else if err != nil {
 		return err
 	}
-	reply.Data = data
+	reply.Value = data
 	if how == ToStore {
 		reply.After, err = statAfresh(f.fd, "", unix.AT_EMPTY_PATH)
 		return err
@@ -90,8 +90,11 @@ type NewFile struct {
 	Sync  bool
 }
 
-// Created is the outcome of making a file. Warning and AttrErr are the results of Restore, and the data is whole in spite of them.
-type Created struct{ Warning, AttrErr, Err error }
+// Created is the outcome of making a file. Unless Err is set, the file has its data, whatever became of its attributes.
+type Created struct {
+	Attrs Restored
+	Err   error
+}
 
 // CreateAll makes small files that must not exist, with their data and attributes. A file that fails may be left behind.
 func (d Dir) CreateAll(files []NewFile) []Created {
@@ -100,7 +103,7 @@ func (d Dir) CreateAll(files []NewFile) []Created {
 		names[i], small[i] = files[i].Name, smallFile{Data: files[i].Data, Attrs: &files[i].Attrs, Sync: files[i].Sync}
 	}
 	for i, r := range d.each(agentRequest{Op: opCreateSmall, Names: names, Files: small}, 1) {
-		all[i] = Created{r.Warning.orNil(), r.AttrErr.orNil(), r.failure()}
+		all[i] = Created{r.restored(), r.failure()}
 	}
 	return all
 }
@@ -114,8 +117,7 @@ func (d Dir) createSmall(name string, want *smallFile, reply *agentReply) error 
 		err = f.WriteAt([][]byte{want.Data}, 0)
 	}
 	if err == nil {
-		warning, attrErr := f.Node().Restore(*want.Attrs)
-		reply.Warning, reply.AttrErr = newAgentError(warning), newAgentError(attrErr)
+		reply.setRestored(f.Node().Restore(*want.Attrs))
 	}
 	if err == nil && want.Sync {
 		err = f.Sync()

@@ -57,7 +57,9 @@ type Stat struct {
 	Allocated int64
 	MTime     time.Time
 	CTime     time.Time
-	mine      bool
+	// Restless says that reading the file moves its ctime, which therefore tells nothing.
+	Restless bool
+	mine     bool
 }
 
 func (a *Agent) newStat(st *unix.Stat_t) Stat {
@@ -91,7 +93,18 @@ func (s Stat) Special() bool {
 // Same reports whether a later Stat is of the same file, and shows no change. A directory's size is ignored: on CephFS it
 // is the size of everything below the directory, and is updated some seconds after the last write.
 func (s Stat) Same(later Stat) bool {
-	return s.Inode == later.Inode && (s.Size == later.Size || s.Type() == TypeDir) && s.MTime.Equal(later.MTime) && s.CTime.Equal(later.CTime)
+	return s.Inode == later.Inode && (s.Size == later.Size || s.Type() == TypeDir) && s.MTime.Equal(later.MTime) &&
+		(s.Restless || s.CTime.Equal(later.CTime))
+}
+
+// HasMTime reports whether the file has an mtime, as nearly as its file system can keep that. The file's ctime shows how near that is.
+func (s Stat) HasMTime(t time.Time) bool {
+	for _, step := range []time.Duration{1, 100, time.Microsecond, 10 * time.Millisecond, time.Second, 2 * time.Second} {
+		if s.MTime.Equal(t.Truncate(step)) && s.CTime.Equal(s.CTime.Truncate(step)) {
+			return true
+		}
+	}
+	return false
 }
 
 // Tick returns the resolution of the file's time stamps: the longest time within which two changes can get the same stamp.

@@ -16,6 +16,13 @@ const (
 	defaultACL = "system.posix_acl_default"
 )
 
+// richACLs are the extended attributes that hold the ACLs of NFSv4, GPFS and SMB. Only the same kind of file system can take one.
+var richACLs = []string{"system.nfs4_acl", "system.nfs4_dacl", "system.nfs4_sacl", "system.gpfs_nfs4_acl", "system.cifs_acl", "system.richacl"}
+
+func isACL(name string) bool {
+	return name == accessACL || name == defaultACL || slices.Contains(richACLs, name)
+}
+
 // maxXattr is the kernel's limit on a value, and on the list of names.
 const maxXattr = 64 << 10
 
@@ -33,7 +40,7 @@ var layoutPrefixes = []string{
 
 // IsLayout reports whether an extended attribute belongs to the file system rather than to the file.
 func IsLayout(name string) bool {
-	return slices.ContainsFunc(layoutPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+	return !isACL(name) && slices.ContainsFunc(layoutPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 }
 
 // Node is a file whose attributes can be read and set: an open one, or one that is reached by name because it

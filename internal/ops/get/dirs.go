@@ -262,7 +262,8 @@ func (g *getter) finishDir(f tree.Planned) error {
 		return err
 	}
 	if f.Entry != nil {
-		if err = g.restore(dir.Node(), g.attrs(f), f.Local); errors.Is(err, fs.ErrPermission) && !st.Mine() {
+		attrs := g.attrs(f)
+		if err = g.judge(dir.Node().Restore(attrs), attrs, f.Local); errors.Is(err, fs.ErrPermission) && !st.Mine() {
 			g.tally.Warn(g.root.PathOf(f.Local), errors.New("the directory is another user's, so it keeps its own attributes"))
 			err = nil
 		}

@@ -43,6 +43,7 @@ type fileTask struct {
 	staged  bool
 
 	temp    string
+	annex   string // the directory that temp is in, unless that is the file's own
 	file    *posix.File
 	written int64 // all data before this offset is in file
 	moved   int64
@@ -51,6 +52,8 @@ type fileTask struct {
 	layoutSet []string
 
 	attrErr error
+	// unsupported is what the file system cannot hold of the file's attributes.
+	unsupported string
 	// final describes the file under its name, if a receipt or the journal needs that.
 	final   posix.Found
 	placed  bool // the right file is now under its name
@@ -112,7 +115,7 @@ func (g *getter) start(f tree.Planned, there *localfs.Found) *fileTask {
 			} else if s := g.steps.stagedFor(f); s.Ready && s.End > 0 {
 				t.temp, t.From, t.moved, t.staged = s.Temp, s.End, s.Bytes, true
 			}
-			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && !t.setsLayout()
+			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && !(t.LayoutXattrs && len(f.Entry.Xattrs) > 0)
 		case actCompare:
 			t.To, t.compare = f.Entry.Size, localfs.NewComparer(t.there.Stat)
 		case actLink, actSkip:
@@ -144,7 +147,7 @@ func (t *fileTask) decide() (fileAction, error) {
 	if err := t.there.Differs(e); err != nil || t.Flags&knownToDiffer != 0 {
 		return actCreate, t.mayReplace(st, cmp.Or(err, localfs.ErrDiffers))
 	}
-	sameTime := t.Touch || st.MTime.Equal(e.MTime.Time())
+	sameTime := t.Touch || st.HasMTime(e.MTime.Time())
 	if sameTime {
 		t.receipt = t.steps.receiptFor(t.Planned, st)
 	}
@@ -168,31 +171,53 @@ func (t *fileTask) dir(at *posix.Cursor) (posix.Dir, error) {
 	return at.Dir(pathname.Parent(t.Local))
 }
 
-func (t *fileTask) setsLayout() bool { return t.LayoutXattrs && !t.NoXattrs && len(t.Entry.Xattrs) > 0 }
+func (t *fileTask) tempDir(at *posix.Cursor) (posix.Dir, error) {
+	return at.Dir(cmp.Or(t.annex, pathname.Parent(t.Local)))
+}
+
+// layout returns the extended attributes that say how to lay the file out: the archived ones if those are wanted, and otherwise
+// those that suit its size.
+func (t *fileTask) layout(dir posix.Dir) map[string][]byte {
+	layout := map[string][]byte{}
+	for name, value := range t.Entry.Xattrs {
+		if t.LayoutXattrs && !t.NoXattrs && posix.IsLayout(name) {
+			layout[name] = value
+		}
+	}
+	if len(layout) == 0 {
+		if wide := dir.LayoutFor(t.Entry.Size); wide != nil {
+			layout[posix.LayoutXattr] = wide
+		}
+	}
+	return layout
+}
 
 // open makes the temporary file, or opens the one that is being resumed.
 func (t *fileTask) open(at *posix.Cursor) error {
 	if t.file != nil {
 		return nil
 	}
-	dir, err := t.dir(at)
+	if t.From == 0 {
+		t.annex = t.annexFor(t)
+	}
+	dir, err := t.tempDir(at)
 	if err != nil {
 		return err
 	}
 	var file posix.File
-	switch {
+	switch layout := t.layout(dir); {
 	case t.From > 0:
 		t.written = t.From
 		if !t.staged {
 			t.tally.Event(report.Event{Kind: report.EventResumed, Path: t.Path, Size: t.From})
 		}
 		file, err = dir.Reopen(t.temp)
-	case t.setsLayout():
-		// Lustre accepts a layout only for a file that has never been opened. Any attribute that fails here is tried again, and
-		// reported, by restore.
+	case len(layout) > 0:
+		// Lustre accepts a layout only for a file that has never been opened. An archived attribute that fails here is tried
+		// again, and reported, with the others.
 		if err = dir.Mknod(t.temp, posix.TypeFile); err == nil {
-			for name, value := range t.Entry.Xattrs {
-				if posix.IsLayout(name) && dir.Child(t.temp).SetXattr(name, value) == nil {
+			for name, value := range layout {
+				if dir.Child(t.temp).SetXattr(name, value) == nil {
 					t.layoutSet = append(t.layoutSet, name)
 				}
 			}
@@ -260,7 +285,7 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 			delete(attrs.Xattrs, name)
 		}
 	}
-	t.attrErr = t.restore(t.file.Node(), attrs, t.Local)
+	t.noteRestored(t.file.Node().Restore(attrs), attrs)
 	var err error
 	if !t.syncedInBatch() {
 		err = t.file.Sync()
@@ -272,20 +297,26 @@ func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 
 // createSmall makes the temporary files for some small files of one directory.
 func (g *getter) createSmall(at *posix.Cursor, tasks []*fileTask) {
-	files := make([]posix.NewFile, len(tasks))
+	files, annex := make([]posix.NewFile, len(tasks)), g.annexFor(tasks...)
 	for i, t := range tasks {
+		t.annex = annex
 		files[i] = posix.NewFile{Name: t.temp, Data: t.Data, Attrs: g.attrs(t.Planned), Sync: !t.syncedInBatch()}
 	}
-	dir, err := tasks[0].dir(at)
+	dir, err := tasks[0].tempDir(at)
 	made := slices.Repeat([]posix.Created{{Err: err}}, len(tasks))
 	if err == nil {
 		made = dir.CreateAll(files)
 	}
 	for i, t := range tasks {
 		if t.Err = made[i].Err; t.Err == nil {
-			t.moved, t.attrErr = t.Entry.Size, g.judgeRestore(files[i].Attrs, t.Local, made[i].Warning, made[i].AttrErr)
+			t.moved = t.Entry.Size
+			t.noteRestored(made[i].Attrs, files[i].Attrs)
 		}
 	}
+}
+
+func (t *fileTask) noteRestored(r posix.Restored, a posix.Attrs) {
+	t.attrErr, t.unsupported = t.judge(r, a, t.Local), r.Unsupported
 }
 
 func (t *fileTask) syncedInBatch() bool {
@@ -304,7 +335,8 @@ func (t *fileTask) finishOther(at *posix.Cursor) error {
 		err = dir.Mknod(t.temp, posix.TypeFIFO)
 	}
 	if err == nil {
-		t.attrErr = t.restore(dir.Child(t.temp), t.attrs(t.Planned), t.Local)
+		attrs := t.attrs(t.Planned)
+		t.noteRestored(dir.Child(t.temp).Restore(attrs), attrs)
 	}
 	return err
 }
@@ -340,7 +372,7 @@ func (t *fileTask) Release(at *posix.Cursor) {
 	t.compare.Release()
 	keep := t.Err == nil || !t.Done && report.IsStop(t.Err)
 	if t.file != nil {
-		keep = keep && t.journal.savePart(t.Planned, t.temp, *t.file, t.written)
+		keep = keep && t.annex == "" && t.journal.savePart(t.Planned, t.temp, *t.file, t.written)
 		t.file.Release()
 		t.file = nil
 	}
@@ -353,7 +385,7 @@ func (t *fileTask) discard(at *posix.Cursor) {
 	if t.temp == "" || t.staged { // the job removes staged files when it ends
 		return
 	}
-	dir, err := t.dir(at)
+	dir, err := t.tempDir(at)
 	if err != nil {
 		return // without its directory, the file cannot have been made
 	}
@@ -361,7 +393,10 @@ func (t *fileTask) discard(at *posix.Cursor) {
 		return
 	}
 	if err := dir.Remove(t.temp); err != nil {
-		parent := pathname.Parent(t.Local)
-		t.tally.Warn(t.root.PathOf(pathname.Join(parent, t.temp)), fmt.Errorf("this temporary file is left over: %w", err))
+		t.warnOfLeftover(pathname.Join(cmp.Or(t.annex, pathname.Parent(t.Local)), t.temp), err)
 	}
+}
+
+func (g *getter) warnOfLeftover(local string, err error) {
+	g.tally.Warn(g.root.PathOf(local), fmt.Errorf("this temporary file is left over: %w", err))
 }

@@ -85,6 +85,7 @@ type getter struct {
 	levels    []*localDir // the directories on the way to the file being planned
 	lastDir   string
 	siblings  siblingStack
+	annexes   annexes
 	firstName *fileTask // the first name of the file last started
 
 	// role says which step of a job the get is. job and steps are nil if the get is not part of a job.
@@ -227,6 +228,7 @@ func (g *getter) openRoot(first tree.Planned, dest string) (err error) {
 // recallFiles recalls the planned files, and then makes further passes for those that have to be tried another way.
 func (g *getter) recallFiles(ctx context.Context) error {
 	g.batchSync = !g.DryRun && g.files.Len() >= manyFiles && g.root.CanSyncFS()
+	g.annexes.worthwhile = !g.DryRun && g.files.Len() > filesInPlace && g.root.HasCheapLinks()
 	g.tally.Meter().PublishTotal(g.files.DataSize())
 	if err := g.journal.check(ctx, g.files, g.Touch, g.find); err != nil {
 		return err
@@ -268,20 +270,23 @@ func (g *getter) attrs(f tree.Planned) posix.Attrs {
 	return a
 }
 
-// restore gives a file its attributes. If it returns an error, the file counts as failed even though its data is right.
-func (g *getter) restore(n posix.Node, a posix.Attrs, local string) error {
-	warning, err := n.Restore(a)
-	return g.judgeRestore(a, local, warning, err)
-}
-
-func (g *getter) judgeRestore(a posix.Attrs, local string, warning, err error) error {
-	if warning != nil {
-		g.tally.Warn(g.root.PathOf(local), warning)
+// judge reports what a file has not been given of its attributes. If it returns an error, the file counts as failed even though its
+// data is right.
+func (g *getter) judge(r posix.Restored, a posix.Attrs, local string) error {
+	g.warnOfUnsupported(r.Unsupported)
+	if r.Warning != nil {
+		g.tally.Warn(g.root.PathOf(local), r.Warning)
 	}
-	if errors.Is(err, errors.ErrUnsupported) && len(a.Xattrs) > 0 {
-		return fmt.Errorf("recalled, but %w (--no-xattrs does without)", err)
-	} else if err != nil {
-		return fmt.Errorf("recalled, but %w", err)
+	if errors.Is(r.Err, errors.ErrUnsupported) && len(a.Xattrs) > 0 {
+		return fmt.Errorf("recalled, but %w (--no-xattrs does without)", r.Err)
+	} else if r.Err != nil {
+		return fmt.Errorf("recalled, but %w", r.Err)
 	}
 	return nil
+}
+
+func (g *getter) warnOfUnsupported(what string) {
+	if what != "" {
+		g.tally.WarnOnce(fmt.Errorf("the destination's file system cannot hold %s, so files are recalled without those", what))
+	}
 }

@@ -97,10 +97,15 @@ func (js *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
 	return nil
 }
 
+// unsupportedMark starts the problem in a receipt if that is only a warning.
+const unsupportedMark = "the file system cannot hold "
+
 func (t *fileTask) receiptAs(digest [16]byte) jobstore.Receipt {
 	r := jobstore.Receipt{Digest: digest, Skipped: t.wasThere(), Bytes: t.moved}
 	if t.attrErr != nil {
 		r.Problem = strings.ToValidUTF8(t.attrErr.Error(), "?")
+	} else if t.unsupported != "" {
+		r.Problem = unsupportedMark + t.unsupported
 	}
 	return r
 }

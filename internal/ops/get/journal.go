@@ -250,7 +250,7 @@ func (j *journal) removeTemporaries(dir posix.Dir, local string) {
 			if st, err := dir.Lstat(name); err == nil && name == string(j.old.Part[:]) && st.CTime.UnixNano() == j.old.PartAt {
 				j.parts[0] = pathname.Join(local, name)
 			} else {
-				_ = dir.Remove(name) // at worst the file stays
+				_ = removeTemporary(dir, name, st.Type() == posix.TypeDir) // at worst it stays
 			}
 		}
 	}

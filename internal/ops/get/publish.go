@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"strings"
 
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
@@ -16,6 +17,7 @@ import (
 
 // publish gives the finished files of a batch their names, once their data is durable, and reports them.
 func (g *getter) publish(tasks []*fileTask) error {
+	defer g.removeAnnexes()
 	var ready []*fileTask
 	for _, t := range tasks {
 		if t.Done && t.Err == nil && t.action == actCreate && !g.DryRun {
@@ -95,24 +97,40 @@ func namesOf(run []*fileTask) []string {
 func renameAll(at *posix.Cursor, run []*fileTask) {
 	for len(run) > 0 {
 		replace, n := run[0].there != nil, 1
-		for n < len(run) && (run[n].there != nil) == replace {
+		for n < len(run) && (run[n].there != nil) == replace && run[n].annex == run[0].annex {
 			n++
 		}
-		temps, errs := make([]string, n), make([]error, n)
+		errs, err := renameAlike(at, run[:n])
 		for i, t := range run[:n] {
-			temps[i] = t.temp
-		}
-		dir, err := run[0].dir(at)
-		if err == nil {
-			errs = dir.RenameAll(temps, namesOf(run[:n]), replace)
-		}
-		for i, t := range run[:n] {
-			if t.Err = cmp.Or(err, errs[i]); t.Err != nil {
+			if t.Err = err; err == nil {
+				t.Err = errs[i]
+			}
+			if t.Err != nil {
 				t.discard(at)
 			}
 		}
 		run = run[n:]
 	}
+}
+
+// renameAlike names some files whose temporary files lie in one directory, and that all replace a file or all do not.
+func renameAlike(at *posix.Cursor, run []*fileTask) ([]error, error) {
+	first, temps := run[0], make([]string, len(run))
+	for i, t := range run {
+		temps[i] = t.temp
+	}
+	dir, err := first.dir(at)
+	if err != nil {
+		return nil, err
+	} else if first.annex == "" {
+		return dir.RenameAll(temps, namesOf(run), first.there != nil), nil
+	}
+	annex, err := first.root.Reach(first.annex)
+	if err != nil {
+		return nil, err
+	}
+	defer annex.Release()
+	return dir.MoveAll(annex, temps, namesOf(run)), nil
 }
 
 // statFinal describes some files of one directory under their names.
@@ -196,7 +214,9 @@ func (g *getter) settle(t *fileTask) error {
 	}
 	if r := t.receipt; r != nil && !r.Skipped {
 		t.moved = r.Bytes
-		if r.Problem != "" {
+		if what, minor := strings.CutPrefix(r.Problem, unsupportedMark); minor {
+			g.warnOfUnsupported(what)
+		} else if r.Problem != "" {
 			t.attrErr = errors.New(r.Problem)
 		}
 	}

@@ -67,6 +67,8 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	}
 	if it.writing {
 		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
+	} else if it.moved { // which is all that shows of a writer on another host
+		p.tally.Warn(it.path(), errors.New("it has been written to since this put began, so what is stored may not be its last state"))
 	}
 	if it.first != nil {
 		// The first name may be one that was skipped, and whose attributes have since been changed in the archive.

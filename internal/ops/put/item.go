@@ -37,14 +37,15 @@ type item struct {
 	self    *catalog.Node // the item's own node, if it is a directory
 	first   *item         // an earlier name of the same file, whose data this one shares
 
-	loaded   bool
-	writing  bool // another process has it open for writing
-	file     *posix.File
-	contents []byte         // of a small file, which has been read whole and is not open
-	data     *posix.DataMap // where the file has data and where it has holes
-	hash     hash.Hash
-	next     int64 // the offset of the next piece
-	err      error
+	loaded bool
+	// moved says that the file changed between the scan and the load, and writing that another process has it open for writing.
+	moved, writing bool
+	file           *posix.File
+	contents       []byte         // of a small file, which has been read whole and is not open
+	data           *posix.DataMap // where the file has data and where it has holes
+	hash           hash.Hash
+	next           int64 // the offset of the next piece
+	err            error
 
 	// If until is not zero, only the bytes between from and until are stored. That leaves a checkpoint if from is zero, and
 	// otherwise a part, which is a checkpoint for a range in the middle of the file.
@@ -70,6 +71,9 @@ func (it *item) describe(name string) {
 	if st.Type() != posix.TypeDir {
 		it.entry.Source = catalog.Stamp{Inode: st.Inode.Number, CTime: catalog.TimeOf(st.CTime)}
 		it.entry.Linked = st.Links > 1
+	}
+	if st.Restless { // with no stamp, a later put never takes the file to be unchanged
+		it.entry.Source = catalog.Stamp{}
 	}
 	if st.Type() == posix.TypeFile {
 		it.entry.Size = st.Size
@@ -133,6 +137,8 @@ func (it *item) estimatedBytes() int64 { return estimatedBytes(it.stat) }
 func estimatedBytes(st posix.Stat) int64 {
 	if st.Type() != posix.TypeFile {
 		return 0
+	} else if st.MayBeOffline() {
+		return st.Size
 	}
 	return min(st.Size, st.Allocated)
 }
@@ -142,7 +148,7 @@ func (it *item) nextPiece(ctx context.Context, room int) (*catalog.Piece, error)
 	piece, size := &catalog.Piece{Start: it.next, End: it.next}, it.end()
 	for piece.End < size {
 		start, end := piece.End, size
-		if it.stat.Allocated < it.entry.Size { // only such a file can have holes
+		if it.data.MayHaveHoles() {
 			var err error
 			if start, end, err = it.data.Next(ctx, start, size, int64(max(room, 1))); err != nil {
 				return nil, err

@@ -129,8 +129,12 @@ func (u *pendingUnit) add(it *item) {
 // planRanges divides a large file into units of one range each. It stores the start of the file itself, unless there is a
 // checkpoint to continue from, and leaves the end of the file to the last step.
 func (p *putter) planRanges(ctx context.Context, it *item) error {
-	if it.load() != nil || it.writing {
+	if !it.bringOnline() || it.load() != nil || it.writing || it.stat.Restless {
 		return nil //nolint:nilerr // the last step meets the same error, and reports it
+	}
+	data := it.estimatedBytes()
+	if it.stat.MayBeOffline() { // or else it is nearly all holes
+		data = max(it.data.ReportedData(ctx), 1)
 	}
 	var head *item
 	file, start := *it.entry, int64(units.EdgeSize)
@@ -148,8 +152,8 @@ func (p *putter) planRanges(ctx context.Context, it *item) error {
 		file.Version = p.version
 	}
 	// A range is a whole number of stripes, unless the file has holes. Then the ranges are stretched to hold about as much data.
-	stretch := file.Size / it.estimatedBytes()
-	length, end := min(units.StripesInRange(it.estimatedBytes()/perStripe)*perStripe, file.Size/stretch)*stretch, file.Size-units.EdgeSize
+	stretch := file.Size / data
+	length, end := min(units.StripesInRange(data/perStripe)*perStripe, file.Size/stretch)*stretch, file.Size-units.EdgeSize
 	for start < end {
 		r := &jobstore.UnitRange{
 			File:  jobstore.UnitFile{Path: it.dir.path, Local: it.path(), Entry: &file},

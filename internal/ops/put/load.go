@@ -21,6 +21,7 @@ func (p *putter) loadAll(items []*item) {
 		it.release()
 		p.tally.Meter().AdjustTotal(estimatedBytes(now.Stat) - it.estimatedBytes())
 		it.stat, it.err, it.loaded = now.Stat, now.Err, false
+		it.moved = !it.stat.MTime.Equal(it.entry.MTime.Time())
 	}
 	p.loadWanted(moved)
 }
@@ -30,7 +31,7 @@ func (p *putter) loadWanted(items []*item) (moved []*item) {
 	var small, large []*item
 	for _, it := range items {
 		switch {
-		case !p.wants(it):
+		case !p.wants(it) || !p.DryRun && !it.bringOnline():
 		case it.entry.Type() != posix.TypeFile:
 			it.err = it.load()
 		case it.stat.Size <= posix.MaxSmall && !p.DryRun:
@@ -57,9 +58,26 @@ func (p *putter) loadWanted(items []*item) (moved []*item) {
 		it := large[i]
 		if it.err = it.takeFile(opened); opened.Err == nil && !it.stat.Same(opened.Stat) {
 			moved = append(moved, it)
+		} else if it.err == nil && !p.DryRun {
+			it.data.MayHaveHoles() // while many files wait together
 		}
 	}
 	return moved
+}
+
+// bringOnline has a file fetched from tape if it may be there, and describes it anew. It reports whether the item is still sound.
+func (it *item) bringOnline() bool {
+	if !it.stat.MayBeOffline() {
+		return true
+	}
+	now, err := it.local.BringOnline(it.name, it.stat)
+	if it.err = err; err == nil && now.Inode != it.stat.Inode {
+		it.err = errChanged
+	} else if err == nil {
+		it.stat = now
+		it.describe(it.entry.Name)
+	}
+	return it.err == nil
 }
 
 func namesOf(items []*item) []string {
@@ -125,7 +143,7 @@ func (it *item) takeContents(read posix.Contents) error {
 	if read.Err != nil {
 		return read.Err
 	}
-	it.contents, it.data = read.Data, posix.DataMapOf(read.Data)
+	it.contents, it.data = read.Data, posix.DataMapOf(read.Data, it.stat)
 	if err := it.checkAfter(read.After, len(read.Data) > 0); err != nil {
 		return err
 	} else if int64(len(read.Data)) < it.stat.Size {

@@ -45,7 +45,7 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st
 	}
 	// A directory's mtime is not compared. It changes with any name in the directory, even an excluded one, and the names are
 	// compared anyway.
-	if want := stored.MTime.Time(); !stored.IsDir() && !sameTime(st.MTime, want) {
+	if want := stored.MTime.Time(); !stored.IsDir() && !st.HasMTime(want) {
 		found = append(found, fmt.Sprintf("the mtime is %s, not %s", st.MTime.Format(time.RFC3339Nano), want.Format(time.RFC3339Nano)))
 	}
 	if !maps.EqualFunc(c.ownXattrs(stored.Xattrs), c.ownXattrs(local.Xattrs), bytes.Equal) {
@@ -63,11 +63,6 @@ func (c *comparison) ownXattrs(xattrs map[string][]byte) map[string][]byte {
 	c.archive.User().Adopt(&e)
 	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
 	return e.Xattrs
-}
-
-// sameTime reports whether two mtimes match. It allows for a copy on a file system that keeps only whole seconds.
-func sameTime(local, stored time.Time) bool {
-	return local.Equal(stored) || local.Nanosecond() == 0 && local.Unix() == stored.Unix()
 }
 
 // maxAttrWarnings is how many files get a warning of their own for differing attributes. After a chown -R, all files differ.

@@ -16,6 +16,7 @@ type baseline struct {
 	Mode, UID, GID  uint32
 	Size, Allocated int64
 	MTime, CTime    catalog.Time
+	Restless        bool
 
 	Version catalog.Version
 	Dir     catalog.ID
@@ -26,14 +27,14 @@ type baseline struct {
 func newBaseline(st posix.Stat, e *catalog.Entry) baseline {
 	return baseline{
 		Inode: st.Inode, Mode: st.Mode, UID: st.UID, GID: st.GID, Size: st.Size, Allocated: st.Allocated,
-		MTime: catalog.TimeOf(st.MTime), CTime: catalog.TimeOf(st.CTime), Version: e.Version, Dir: e.Dir,
+		MTime: catalog.TimeOf(st.MTime), CTime: catalog.TimeOf(st.CTime), Restless: st.Restless, Version: e.Version, Dir: e.Dir,
 	}
 }
 
 func (b *baseline) stat() posix.Stat {
 	return posix.Stat{
 		Inode: b.Inode, Mode: b.Mode, UID: b.UID, GID: b.GID, Size: b.Size, Allocated: b.Allocated,
-		MTime: b.MTime.Time(), CTime: b.CTime.Time(),
+		MTime: b.MTime.Time(), CTime: b.CTime.Time(), Restless: b.Restless,
 	}
 }
 

@@ -136,6 +136,9 @@ func (p *planner) look(run []tree.Planned) []posix.Found {
 		if errors.Is(st.Err, fs.ErrNotExist) { // this host may have cached that the name does not exist
 			*st = dir.LstatAfresh(names[i:i+1], posix.Listing{})[0]
 		}
+		if st.Err == nil && st.MayBeOffline() {
+			st.Stat, st.Err = dir.BringOnline(names[i], st.Stat)
+		}
 		if st.Err == nil {
 			st.Err = localfs.DiffersAt(dir, names[i], st.Stat, f.Entry)
 		}
