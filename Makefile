@@ -8,7 +8,7 @@ PREFIX ?= /usr/local
 # go-nvml wraps functions that its own header marks as deprecated.
 export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 
-.PHONY: build build-arm64 demo test test-cpu test-race test-gpu test-simulation simulate simulate-bugs compat bench-gpu generate lint fuzz bench bench-scale bench-daemon bench-repair bench-ceph full-width clean
+.PHONY: build build-arm64 demo test test-cpu test-race test-gpu test-simulation simulate simulate-bugs compat bench-gpu generate lint fuzz bench bench-latency bench-scale bench-daemon bench-repair bench-ceph full-width clean
 
 build:
 	$(GO) build -o bin/fta ./cmd/fta
@@ -96,6 +96,10 @@ fuzz:
 # Beside the peers. It needs restic, rclone, libisal-dev, libssl-dev and Ceph's daemons. See docs/performance.md.
 bench: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) codec speed ceph
+
+# Small files on a slow file system. It needs rclone, and root to mount that.
+bench-latency: build
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) latency
 
 # Needs 16 GiB in /dev/shm, and 33 GiB in /var/tmp.
 bench-scale: build

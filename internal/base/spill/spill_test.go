@@ -49,3 +49,37 @@ func TestMap(t *testing.T) {
 		m.Close()
 	}
 }
+
+func TestAPipeKeepsItsOrder(t *testing.T) {
+	const values = 3000
+	for name, c := range map[string]struct {
+		fileLimit int64
+		tmp       string
+		// ahead says that the sender ends before anything is received.
+		ahead bool
+	}{
+		"with a file": {1 << 30, t.TempDir(), true}, "with a small file": {500, t.TempDir(), false},
+		"without a file": {0, t.TempDir(), false}, "without TMPDIR": {1 << 30, t.TempDir() + "/none", false},
+	} {
+		t.Setenv("TMPDIR", c.tmp)
+		p, sent := NewPipe[string](10, c.fileLimit), make(chan struct{})
+		go func() {
+			for i := range values {
+				p.Send(new(fmt.Sprint(i)), 1)
+			}
+			p.CloseSend()
+			close(sent)
+		}()
+		if c.ahead {
+			<-sent
+		}
+		for i := range values {
+			if got, err := p.Receive(); err != nil || got == nil || *got != fmt.Sprint(i) {
+				t.Fatalf("%s: value %d is %v: %v", name, i, got, err)
+			}
+		}
+		if got, err := p.Receive(); got != nil || err != nil || p.Send(new("late"), 1) {
+			t.Errorf("%s: after the end it has %v: %v", name, got, err)
+		}
+	}
+}

@@ -102,11 +102,12 @@ func NewOn(host Host, stores *handle.Stores, opts Options) *Mover {
 
 // thisHost reopens the config of some stores, and reaches each caller's files through a process with the caller's ids.
 func thisHost(stores *handle.Stores, open handle.Options) Host {
-	configPath := stores.ForSelf().Config().File
+	configPath, gate := stores.ForSelf().Config().File, posix.NewGate(stores.ForSelf().Config().Serve.FileCalls)
 	return Host{
 		Open: func(ctx context.Context) (*handle.Stores, error) { return handle.Open(ctx, configPath, open) },
 		Files: func(c access.Caller) *posix.Agent {
 			files := access.NewAgent(c)
+			files.Gate = gate
 			files.Clocks = posix.Clocks{
 				Metadata: open.Metrics.Clock(metrics.FileMetadata),
 				Read:     open.Metrics.Clock(metrics.FileRead),

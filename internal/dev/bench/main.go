@@ -47,6 +47,10 @@ func run(parts []string) (err error) {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
+		"latency": {
+			{"5,000 files of 1-8 KiB in 500 directories", latencyTree(10), workspace.latency},
+			{"5,000 files of 1-8 KiB in one directory", latencyTree(latencyFiles), workspace.latency},
+		},
 		"codec": {{"RS(120,24) on one core", noInput, workspace.codec}},
 		"scale": {
 			{"a 400 MiB file", noInput, scale(func(times int) func(string) error { return largeFile(int64(times) * 400 << 20) })},
@@ -69,7 +73,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not codec, speed, scale, memory, daemon, repair, ceph or wide", part)
+			return fmt.Errorf("%q is not codec, speed, latency, scale, memory, daemon, repair, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")

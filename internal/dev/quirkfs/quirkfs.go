@@ -1,11 +1,13 @@
-// Package quirkfs mounts, for a test, a view of a directory that behaves like a network file system. A change that the test
+// Package quirkfs mounts, for a test or a benchmark, a view of a directory that behaves like a network file system. A change that the test
 // makes to the directory itself looks like a change by another host. It needs root, but no installed software.
 package quirkfs
 
 import (
+	"errors"
 	"os"
+	"slices"
+	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -24,10 +26,25 @@ type Quirks struct {
 	FalseHoles bool
 	// Migrated gives every file no blocks, as when it has been moved to tape.
 	Migrated bool
+	// Released gives every file one block, as Lustre does when it has been moved to tape.
+	Released bool
+	// ReadsThatMoveCTime is how many reads, from the first on, change the ctime of every file, as a fetch from tape may.
+	ReadsThatMoveCTime int64
+	// HiddenHoles counts holes as blocks and reports them as data, as CephFS does.
+	HiddenHoles bool
+	// NoModes refuses chmod, and NoLinks refuses hard links, as exFAT does.
+	NoModes, NoLinks bool
+	// Xattr is an extended attribute that everything has, with the value XattrValue, and that can be set.
+	Xattr      string
+	XattrValue []byte
+	// Latency is added to each call. The kernel then keeps names and attributes for a second.
+	Latency time.Duration
 	// FrozenStamps gives everything the same mtime and ctime for ever, as the coarsest of clocks would.
 	FrozenStamps bool
 	// WholeSeconds cuts the time stamps to seconds, and sets them an hour back, as a Lustre server with a wrong clock would.
 	WholeSeconds bool
+	// CoarseStamps only cuts them to seconds.
+	CoarseStamps bool
 	// DriftingDirs gives a directory another size each time that it is asked, as CephFS does after a write.
 	DriftingDirs bool
 }
@@ -37,7 +54,15 @@ type FS struct {
 	quirks Quirks
 	drift  atomic.Uint64
 	read   atomic.Int64
+	reads  atomic.Int64
 	onRead atomic.Pointer[func()]
+	at     string
+	server *fuse.Server
+
+	mu        sync.Mutex
+	valuesSet []string
+	inFlight  int
+	traffic   Traffic
 }
 
 // Mount creates the directory at, and mounts a view of the directory back on it until the test ends. Without FUSE it skips
@@ -45,40 +70,63 @@ type FS struct {
 // process serves the mount and cannot answer while it forks.
 func Mount(t *testing.T, back, at string, quirks Quirks) *FS {
 	t.Helper()
-	for _, dir := range []string{back, at} {
-		if err := os.MkdirAll(dir, 0o755); err != nil {
-			t.Fatal(err)
+	mounted, err := Start(back, at, quirks)
+	cephtest.Need(t, "FUSE, and the right to mount it", err)
+	t.Cleanup(func() {
+		if err := mounted.Unmount(); err != nil {
+			t.Error(err)
 		}
+	})
+	return mounted
+}
+
+// Start is Mount outside of a test. The caller unmounts the view.
+func Start(back, at string, quirks Quirks) (*FS, error) {
+	if err := errors.Join(os.MkdirAll(back, 0o755), os.MkdirAll(at, 0o755)); err != nil {
+		return nil, err
 	}
 	root, err := fs.NewLoopbackRoot(back)
 	if err != nil {
-		t.Fatal(err)
+		return nil, err
 	}
 	var keep time.Duration
 	if quirks.Caches {
 		keep = time.Hour
+	} else if quirks.Latency > 0 {
+		keep = time.Second
 	}
 	opts := &fs.Options{EntryTimeout: &keep, AttrTimeout: &keep, NegativeTimeout: &keep, NullPermissions: true, MountOptions: fuse.MountOptions{
-		Name: "quirkfs", AllowOther: true, DirectMountStrict: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
+		Name: "quirkfs", AllowOther: true, DirectMountStrict: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true, MaxBackground: 256,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fuse.CAP_AUTO_INVAL_DATA,
 	}}
-	mounted := &FS{quirks: quirks}
-	server, err := fuse.NewServer(&quirky{fs.NewNodeFS(root, opts), mounted}, at, &opts.MountOptions)
-	cephtest.Need(t, "FUSE, and the right to mount it", err)
-	go server.Serve()
-	t.Cleanup(func() {
-		// A daemon of the test's may not have closed its last file yet.
-		if server.Unmount() != nil {
-			if err := unix.Unmount(at, unix.MNT_FORCE|unix.MNT_DETACH); err != nil {
-				t.Error(err)
-			}
-			server.Wait()
-		}
-	})
-	if err := server.WaitMount(); err != nil {
-		t.Fatal(err)
+	mounted := &FS{quirks: quirks, at: at}
+	var served fuse.RawFileSystem = &quirky{fs.NewNodeFS(root, opts), mounted}
+	if quirks.Latency > 0 {
+		served = distant{served, mounted}
 	}
-	return mounted
+	if mounted.server, err = fuse.NewServer(served, at, &opts.MountOptions); err != nil {
+		return nil, err
+	}
+	go mounted.server.Serve()
+	return mounted, mounted.server.WaitMount()
+}
+
+// Unmount ends the view.
+func (f *FS) Unmount() error {
+	if f.server.Unmount() == nil {
+		return nil
+	}
+	// A daemon may not have closed its last file yet.
+	err := unix.Unmount(f.at, unix.MNT_FORCE|unix.MNT_DETACH)
+	f.server.Wait()
+	return err
+}
+
+// ValuesSet returns the values that Quirks.Xattr has been given so far.
+func (f *FS) ValuesSet() []string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Clone(f.valuesSet)
 }
 
 // BytesRead returns how much data the kernel has asked for so far.
@@ -86,81 +134,3 @@ func (f *FS) BytesRead() int64 { return f.read.Load() }
 
 // AfterNextRead has the next read of any file call a function before it returns its data.
 func (f *FS) AfterNextRead(do func()) { f.onRead.Store(&do) }
-
-// quirky changes the answers of a loopback file system.
-type quirky struct {
-	fuse.RawFileSystem
-	*FS
-}
-
-func (q *quirky) distort(attr *fuse.Attr) {
-	switch {
-	case q.quirks.FrozenStamps:
-		attr.Mtime, attr.Mtimensec, attr.Ctime, attr.Ctimensec = 1e9, 1, 1e9, 1
-	case q.quirks.WholeSeconds:
-		attr.Mtime, attr.Mtimensec, attr.Ctime, attr.Ctimensec = attr.Mtime-3600, 0, attr.Ctime-3600, 0
-	}
-	if q.quirks.Migrated && attr.IsRegular() {
-		attr.Blocks = 0
-	}
-	if q.quirks.DriftingDirs && attr.IsDir() {
-		attr.Size = q.drift.Add(1)
-	}
-}
-
-func (q *quirky) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	status := q.RawFileSystem.Lookup(cancel, in, name, out)
-	q.distort(&out.Attr)
-	return status
-}
-
-func (q *quirky) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	status := q.RawFileSystem.GetAttr(cancel, in, out)
-	q.distort(&out.Attr)
-	return status
-}
-
-// Statx is not supported, so that all attributes come through GetAttr.
-func (q *quirky) Statx(<-chan struct{}, *fuse.StatxIn, *fuse.StatxOut) fuse.Status {
-	return fuse.ENOSYS
-}
-
-// Flush is not supported, so that closing a file never waits for this process. A child that it has just forked closes files
-// while this process cannot answer.
-func (q *quirky) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
-
-func (q *quirky) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	status := q.RawFileSystem.Open(cancel, in, out)
-	if q.quirks.Caches {
-		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
-	}
-	return status
-}
-
-func (q *quirky) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	status := q.RawFileSystem.OpenDir(cancel, in, out)
-	if q.quirks.Caches {
-		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_CACHE_DIR
-	}
-	return status
-}
-
-func (q *quirky) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	q.read.Add(int64(in.Size))
-	result, status := q.RawFileSystem.Read(cancel, in, buf)
-	do := q.onRead.Swap(nil)
-	if do == nil || !status.Ok() {
-		return result, status
-	}
-	data, status := result.Bytes(buf) // read the data now, not when the reply is sent
-	(*do)()
-	return fuse.ReadResultData(data), status
-}
-
-func (q *quirky) Lseek(cancel <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	status := q.RawFileSystem.Lseek(cancel, in, out)
-	if q.quirks.FalseHoles && status.Ok() && in.Whence == unix.SEEK_DATA && out.Offset > in.Offset {
-		return fuse.Status(syscall.ENXIO)
-	}
-	return status
-}

@@ -19,6 +19,7 @@ type Serve struct {
 	Workers      int `toml:"workers"`
 	MaxJobs      int `toml:"max_jobs"`
 	MaxUserJobs  int `toml:"max_user_jobs"`
+	FileCalls    int `toml:"file_calls"`
 
 	Lease     Duration `toml:"lease"`
 	DrainTime Duration `toml:"drain_time"`
@@ -44,7 +45,7 @@ type Slurm struct {
 
 func defaultServe() Serve {
 	return Serve{
-		MaxTransfers: 8, MaxUserCalls: 128, Workers: 4, MaxJobs: 1000, MaxUserJobs: 100,
+		MaxTransfers: 8, MaxUserCalls: 128, Workers: 4, MaxJobs: 1000, MaxUserJobs: 100, FileCalls: 512,
 		Lease: Duration{20 * time.Second}, DrainTime: Duration{30 * time.Second}, StallTime: Duration{2 * time.Minute},
 		SweepEvery: Duration{5 * time.Minute},
 	}
@@ -56,6 +57,7 @@ func (s Serve) validate() error {
 		value int
 	}{
 		{"max_transfers", s.MaxTransfers}, {"max_user_calls", s.MaxUserCalls}, {"workers", s.Workers}, {"max_jobs", s.MaxJobs}, {"max_user_jobs", s.MaxUserJobs},
+		{"file_calls", s.FileCalls},
 	} {
 		if limit.value < 1 || limit.value > 100_000 {
 			return fmt.Errorf(`"%s" is %d: it must be from 1 to 100,000`, limit.key, limit.value)

@@ -208,3 +208,41 @@ func TestADirectorysSizeMayDrift(t *testing.T) {
 	s.Put("pfs/run")
 	s.Expect(nil, s.Verify("/run", "pfs/run"))
 }
+
+func TestAFileOnTapeIsSharedOutAndStoredThoughReadsMoveItsCTime(t *testing.T) {
+	for name, reads := range map[string]int64{"never": 0, "once": 1, "always": 1 << 20} {
+		t.Run(name, func(t *testing.T) {
+			s := archivetest.NewForJobs(t)
+			s.Mount(quirkfs.Quirks{Released: true, ReadsThatMoveCTime: reads})
+			s.Write("back/large", 2_500_000)
+			s.StartDaemon("a", nil)
+			job := s.Await(s.Submit(jobs.Transfer{Sources: []string{s.At("pfs")}, Dest: "/", Put: new(put.Options)}, jobs.SubmitOptions{}), nil)
+			if reads <= 1 && job.Units < 2 {
+				t.Errorf("the job had %d units, so the file was not shared", job.Units)
+			}
+			holds(s, "/pfs/large", "back/large")
+			s.Write("back/small", 3000)
+			// A ctime that tells nothing must not let a change pass for none.
+			if again := s.Put("pfs"); (again.Skipped == 1) != (reads <= 1) {
+				t.Errorf("a second put did %+v", again)
+			}
+			s.Expect(nil, s.Verify("/pfs", "pfs"))
+		})
+	}
+}
+
+func TestHolesThatTheFileSystemHidesAreNotStored(t *testing.T) {
+	s := archivetest.New(t, archivetest.Small, 6)
+	mounted := s.Mount(quirkfs.Quirks{HiddenHoles: true})
+	const size = 17 << 20
+	s.Write("back/dense", size)
+	if s.Put("pfs"); mounted.BytesRead() > size+size/8 {
+		t.Errorf("%d bytes of a file without holes were read", mounted.BytesRead())
+	}
+	sparse(s, "back/sparse", 40<<20, 8192, 0, 20<<20, 40<<20-8192)
+	s.Put("pfs")
+	if holds(s, "/pfs/sparse", "back/sparse"); dataSize(s, "/pfs/sparse") != 3*8192 {
+		t.Errorf("%d bytes were stored", dataSize(s, "/pfs/sparse"))
+	}
+	s.Expect(nil, s.Verify("/pfs", "pfs"))
+}
