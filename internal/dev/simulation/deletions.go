@@ -55,6 +55,9 @@ func (p *process) deleteShard(ctx context.Context, from store.Shards, at store.L
 	p.locked(func() {
 		// A process that is older than the catalog may have had good reason in the one before.
 		excused = p.mishapsBefore != p.catalog.mishaps || p.disks.everHarmed[describe(name)]
+		// A repair that fails takes back the copies that it has made of a shard that was missing.
+		shard := record.Shards[name.Index]
+		excused = excused || shard.Defective && shard.Copy != name.Copy && slices.Contains(p.wrote, name)
 		for disk := 0; !excused && disk < p.diskCount(); disk++ {
 			excused = slices.ContainsFunc(p.shardsOn(disk), isCopy)
 		}

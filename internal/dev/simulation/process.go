@@ -12,6 +12,7 @@ import (
 	"nlda/internal/dev/simulation/plan"
 	"nlda/internal/dev/simulation/steady"
 	"nlda/internal/host/keyfile"
+	"nlda/internal/store"
 )
 
 // process is one simulated process. All of its calls to the stores go through its method call.
@@ -28,6 +29,7 @@ type process struct {
 	interrupt context.CancelFunc
 
 	// The site's lock guards the rest.
+	wrote  []store.ShardName
 	random *rand.Rand
 	// latency is how long its calls take, on average. Processes differ widely, so that one can do much between two calls of another.
 	latency time.Duration

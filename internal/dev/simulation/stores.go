@@ -161,6 +161,7 @@ func (s faultyShards) read(ctx context.Context, name string, about func() string
 
 func (s faultyShards) Write(ctx context.Context, disk store.DiskID, name store.ShardName, data []byte) (at store.Location, err error) {
 	at.Disk = disk
+	s.p.locked(func() { s.p.wrote = append(s.p.wrote, name) })
 	err = s.p.call(ctx, storeCall{
 		name: "write", class: plan.ShardWrite, failure: errDisk, about: aboutShard(disk, name),
 		do: func(ctx context.Context) error {
