@@ -4,6 +4,7 @@ package localfs
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -105,6 +106,9 @@ func (f Found) Differs(e *catalog.Entry) error {
 	}
 	return nil
 }
+
+// ErrRestless is the warning for files whose stat has Restless set.
+var ErrRestless = errors.New("reading some files moves their ctimes, so only their sizes and mtimes can show that they change")
 
 // SpecialFileError returns the warning that a socket or a device cannot be archived.
 func SpecialFileError(st posix.Stat) error {

@@ -327,6 +327,9 @@ func (r Pipeline[T]) deliverPart(ctx context.Context, cursor *posix.Cursor, b *b
 			r.checkIfMoved(ctx, t)
 		}
 	}
+	if t.Err == nil && p.last && t.Small && int64(len(t.Data)) != t.Entry.Size {
+		t.Err = fault.Errorf(fault.Lost, "its data is not as long as its entry says")
+	}
 	if t.Err == nil && p.last {
 		if t.Err = p.task.Finish(ctx, cursor); t.Err == nil && t.Small {
 			return true

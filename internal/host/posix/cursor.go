@@ -37,31 +37,41 @@ func (d Dir) below(path string, flags int) (Dir, error) {
 	} else if path == "" {
 		names[0] = "."
 	}
-	flags |= unix.O_DIRECTORY | unix.O_NOFOLLOW
-	// Any failure is met again below, where its error names the true cause.
-	if len(names) > 1 && len(path) < unix.PathMax && !lacksOpenat2.Load() {
-		fd, err := unix.Openat2(d.fd, path, &unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_NO_SYMLINKS})
-		if err == nil {
-			return Dir{File{fd: fd}}, nil
-		}
-		lacksOpenat2.Store(errors.Is(err, unix.ENOSYS))
-	}
 	at := d
-	for i, name := range names {
-		how := unix.O_PATH | unix.O_DIRECTORY | unix.O_NOFOLLOW
-		if i == len(names)-1 {
-			how = flags
-		}
-		next, err := at.open(name, how, 0)
-		if i > 0 {
+	for len(names) > 0 {
+		next, n, err := at.descend(names, flags)
+		if at != d {
 			at.Release()
 		}
 		if err != nil {
 			return Dir{}, err
 		}
-		at = Dir{next}
+		at, names = next, names[n:]
 	}
 	return at, nil
+}
+
+// descend goes down by as many of some names as one call can take, and returns how many. It uses flags only for the last name of all.
+func (d Dir) descend(names []string, flags int) (to Dir, n int, err error) {
+	flagsFor := func(n int) int {
+		if n < len(names) {
+			return unix.O_PATH | unix.O_DIRECTORY | unix.O_NOFOLLOW
+		}
+		return flags | unix.O_DIRECTORY | unix.O_NOFOLLOW
+	}
+	for length := 0; n < len(names) && length+len(names[n]) < unix.PathMax && !lacksOpenat2.Load(); n++ {
+		length += len(names[n]) + 1
+	}
+	if n > 1 {
+		how := &unix.OpenHow{Flags: uint64(flagsFor(n) | unix.O_CLOEXEC), Resolve: unix.RESOLVE_NO_SYMLINKS}
+		if to.fd, err = unix.Openat2(d.fd, strings.Join(names[:n], "/"), how); err == nil {
+			return to, n, nil
+		}
+		// Any other failure is met again name by name, where its error names the true cause.
+		lacksOpenat2.Store(errors.Is(err, unix.ENOSYS))
+	}
+	to.File, err = d.open(names[0], flagsFor(1), 0)
+	return to, 1, err
 }
 
 // Cursor reaches directories below a root, and keeps the most recent one. It is not safe for concurrent use.

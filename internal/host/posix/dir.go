@@ -252,7 +252,15 @@ func (d Dir) move(from Dir, name, to string) error {
 	if err == nil {
 		return from.Remove(name)
 	}
-	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) { // the file system has no hard links
+	if errors.Is(err, unix.EEXIST) {
+		return err
+	}
+	// The file system may have no hard links.
+	renameErr := call("rename", func() error { return unix.Renameat2(from.fd, name, d.fd, to, unix.RENAME_NOREPLACE) })
+	if !errors.Is(renameErr, unix.EINVAL) && !errors.Is(renameErr, unix.ENOSYS) {
+		return renameErr
+	}
+	if _, statErr := d.Lstat(to); errors.Is(statErr, unix.ENOENT) {
 		return call("rename", func() error { return unix.Renameat(from.fd, name, d.fd, to) })
 	}
 	return err

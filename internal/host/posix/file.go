@@ -134,7 +134,9 @@ func (f File) CanSyncFS() bool {
 
 // BeingWritten reports whether another process has the file, which st describes, open for writing. If so it syncs the file: a write
 // through a memory mapping changes the time stamps only if its page was clean.
-func (f File) BeingWritten(st Stat) bool { return st.mayHaveWriter() && f.syncIfWritten() }
+func (f File) BeingWritten(st Stat) (written bool, syncErr error) {
+	return f.syncIfWritten(st.mayHaveWriter())
+}
 
 // mayHaveWriter reports whether it is worth asking for a file's writers. That costs as much as reading a small file, so it is skipped
 // for a small file that has been unchanged for longer than the kernel leaves pages dirty.
@@ -143,12 +145,11 @@ func (s Stat) mayHaveWriter() bool {
 	return s.Size > small || time.Since(s.CTime) < writebackTime
 }
 
-func (f File) syncIfWritten() bool {
-	written := f.hasWriter()
-	if written {
-		_ = f.Sync() // a failed write concerns the process that made it
+func (f File) syncIfWritten(worthAsking bool) (bool, error) {
+	if !worthAsking || !f.hasWriter() {
+		return false, nil
 	}
-	return written
+	return true, f.SyncIfAble()
 }
 
 // hasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease

@@ -30,9 +30,11 @@ func (d Dir) LstatAll(names []string) []Found { return d.lstatAll(opLstat, names
 func (d Dir) LstatCached(names []string) []Found { return d.lstatAll(opLstatCached, names) }
 
 func (d Dir) lstatAll(op agentOp, names []string) []Found {
-	found := make([]Found, len(names))
-	for i, reply := range d.each(agentRequest{Op: op, Names: names}, min(1+len(names)/namesPerCall, mostCalls)) {
-		found[i] = Found{d.as.newStat(reply.Stat), reply.failure()}
+	found := make([]Found, 0, len(names))
+	for some := range slices.Chunk(names, namesPerCall*mostCalls) { // a long request would seem to the gate to have stalled
+		for _, reply := range d.each(agentRequest{Op: op, Names: some}, min(1+len(some)/namesPerCall, mostCalls)) {
+			found = append(found, Found{d.as.newStat(reply.Stat), reply.failure()})
+		}
 	}
 	return found
 }

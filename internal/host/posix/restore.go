@@ -3,6 +3,7 @@ package posix
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
@@ -67,6 +68,9 @@ func (n Node) Restore(a Attrs) Restored {
 	}
 	if a.Mode&TypeMask != TypeSymlink {
 		perm = n.restoreACL(a, perm, &r)
+		if deniesByName(a.Xattrs[nfs4ACL]) { // the ACL widens the mode again, if it can be set
+			perm &^= 0o077
+		}
 		if now == nil || now.Mode != a.Mode || perm != a.Mode&0o777 || len(a.Xattrs) > 0 || a.ClearACL {
 			othersDir := a.Mode&TypeMask == TypeDir && (now == nil || now.Uid != euid() && euid() != 0)
 			if err := n.Chmod(perm); errors.Is(err, unix.ENOTSUP) || errors.Is(err, unix.EPERM) && !othersDir {
@@ -133,20 +137,41 @@ func (a Attrs) WithoutXattrs() Attrs {
 	if acl, has := a.Xattrs[accessACL]; has {
 		a.Mode = withoutACL(a.Mode, acl)
 	}
+	if deniesByName(a.Xattrs[nfs4ACL]) {
+		a.Mode &^= 0o077
+	}
 	a.Xattrs = nil
 	return a
 }
 
 // withoutACL returns the mode for a file that loses its ACL. While a file has an ACL, its group bits are the ACL's mask,
-// which may allow more than the owning group itself was allowed.
+// which may allow more than the owning group itself was allowed. And a user or group that the ACL names must get no more than it had.
 func withoutACL(mode uint32, acl []byte) uint32 {
-	var allowed uint32
 	for e := range aclEntries(acl) {
-		if e.tag == aclOwningGroup {
-			allowed = e.perm
+		switch denied := ^e.perm & 7; e.tag {
+		case aclOwningGroup:
+			mode &^= denied << 3
+		case aclUser:
+			mode &^= denied<<3 | denied
+		case aclGroup:
+			mode &^= denied
 		}
 	}
-	return mode &^ (^allowed & 7 << 3)
+	return mode
+}
+
+// deniesByName reports whether an NFSv4 ACL denies anything to a named user or group. The ACL is a count of entries in XDR, each with a
+// type, flags, a mask and a name. The names of the owner, the group and everyone else end in @.
+func deniesByName(acl []byte) bool {
+	const word, head, deny = 4, 16, 1
+	for acl = acl[min(word, len(acl)):]; len(acl) >= head; {
+		length := min(uint64(binary.BigEndian.Uint32(acl[head-word:])), uint64(len(acl)-head))
+		if binary.BigEndian.Uint32(acl) == deny && !bytes.HasSuffix(acl[head:][:length], []byte("@")) {
+			return true
+		}
+		acl = acl[min(head+(length+word-1)/word*word, uint64(len(acl))):]
+	}
+	return false
 }
 
 // Has reports whether the file that st describes already has all the attributes that Restore could give it, ignoring its
@@ -166,6 +191,9 @@ func (n Node) Has(a Attrs, st Stat) bool {
 		}
 	}
 	differing := st.Mode ^ a.Mode
+	if deniesByName(a.Xattrs[nfs4ACL]) {
+		differing &^= 0o077
+	}
 	if st.UID != a.UID || st.GID != a.GID {
 		if euid() == 0 {
 			return false

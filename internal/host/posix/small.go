@@ -67,7 +67,9 @@ func (d Dir) readSmall(name string, want *smallFile, how Reading, reply *agentRe
 		return nil
 	}
 	f.DropCache(Stat{Inode: Inode{Device: want.Device}})
-	reply.Yes = want.Recent && f.syncIfWritten()
+	if reply.Yes, err = f.syncIfWritten(want.Recent); err != nil && how == ToCompare {
+		return err
+	}
 	data := make([]byte, max(want.Size, 1))
 	if err = f.ReadAt([][]byte{data}, 0); errors.Is(err, io.ErrUnexpectedEOF) {
 		data = nil

@@ -16,8 +16,10 @@ const (
 	defaultACL = "system.posix_acl_default"
 )
 
+const nfs4ACL = "system.nfs4_acl"
+
 // richACLs are the extended attributes that hold the ACLs of NFSv4, GPFS and SMB. Only the same kind of file system can take one.
-var richACLs = []string{"system.nfs4_acl", "system.nfs4_dacl", "system.nfs4_sacl", "system.gpfs_nfs4_acl", "system.cifs_acl", "system.richacl"}
+var richACLs = []string{nfs4ACL, "system.nfs4_dacl", "system.nfs4_sacl", "system.gpfs_nfs4_acl", "system.cifs_acl", "system.richacl"}
 
 func isACL(name string) bool {
 	return name == accessACL || name == defaultACL || slices.Contains(richACLs, name)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/localfs"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
@@ -64,6 +65,9 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 		return nil
 	} else if err != nil {
 		return err
+	}
+	if it.stat.Restless {
+		p.tally.WarnOnce(localfs.ErrRestless)
 	}
 	if it.writing {
 		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))

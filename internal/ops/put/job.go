@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/jobstore"
@@ -213,7 +214,7 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, o
 				path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)),
 				entry: group.Dir, user: p.archive.User(), allowance: room,
 			}, nil)
-			w.addNames(ctx, group.Names, group.As, nil)
+			w.addNames(ctx, group.Names, group.As, nil, time.Now())
 			w.leave(ctx)
 		}
 		return w.finish(ctx)

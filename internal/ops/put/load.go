@@ -4,15 +4,50 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/host/posix"
 )
 
-// loadAll makes the entries of some files of one directory, and loads those that will probably be stored.
-func (p *putter) loadAll(items []*item) {
-	// The scan may have been long ago. A file that has changed since then is looked at anew, once.
-	moved := p.loadWanted(items)
+// staleAfter is how long a look at a file is believed. The scan can be hours ahead, and a loaded file can wait as long behind a large one.
+const staleAfter = 2 * time.Second
+
+// run is some files of one directory that are loaded together.
+type run struct {
+	items []*item
+	// seen is when they were last looked at.
+	seen time.Time
+}
+
+// load makes the entries of a run's files, and loads those that will probably be stored.
+func (p *putter) load(r *run) {
+	began := time.Now()
+	p.reload(p.loadWanted(r.items))
+	if slices.ContainsFunc(r.items, func(it *item) bool { return it.err == nil && !it.loaded }) {
+		p.refresh(r)
+	} else {
+		r.seen = began
+	}
+}
+
+// refresh looks at a run's files again if that was last done long ago, and loads those that have changed.
+func (p *putter) refresh(r *run) {
+	if time.Since(r.seen) < staleAfter || p.planner != nil {
+		return
+	}
+	r.seen = time.Now()
+	var moved []*item
+	for i, now := range r.items[0].local.LstatAll(namesOf(r.items)) {
+		if it := r.items[i]; it.err == nil && (now.Err != nil || !it.stat.Same(now.Stat)) {
+			moved = append(moved, it)
+		}
+	}
+	p.reload(moved)
+}
+
+// reload starts again with some files of one directory that have changed since they were looked at.
+func (p *putter) reload(moved []*item) {
 	if len(moved) == 0 {
 		return
 	}
@@ -20,8 +55,8 @@ func (p *putter) loadAll(items []*item) {
 		it := moved[i]
 		it.release()
 		p.tally.Meter().AdjustTotal(estimatedBytes(now.Stat) - it.estimatedBytes())
+		it.moved = it.moved || !now.MTime.Equal(it.stat.MTime)
 		it.stat, it.err, it.loaded = now.Stat, now.Err, false
-		it.moved = !it.stat.MTime.Equal(it.entry.MTime.Time())
 	}
 	p.loadWanted(moved)
 }
@@ -135,7 +170,8 @@ func (it *item) takeFile(opened posix.Opened) error {
 	file := opened.File
 	it.file, it.data = &file, file.DataMap(it.stat)
 	file.DropCache(it.stat)
-	return it.complete(opened.Xattrs, file.BeingWritten(it.stat))
+	writing, _ := file.BeingWritten(it.stat) // a failed write concerns the process that made it, not this put
+	return it.complete(opened.Xattrs, writing)
 }
 
 // takeContents gives the item all of its file's data, in place of an open file.

@@ -9,9 +9,11 @@ import (
 	"path"
 	"sync"
 	"syscall"
+	"time"
 
 	"nlda/internal/base/parallel"
 	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
@@ -36,6 +38,8 @@ type sighting struct {
 	// Names are local names, and Stats describe them. As has their names in the archive, if they are sources.
 	Names, As []string
 	Stats     []posix.Stat
+	// At is how long after the scan's start the stats were taken.
+	At time.Duration
 	// Index says which of the last Names of its parent a directory is.
 	Index  int
 	Xattrs map[string][]byte
@@ -59,13 +63,14 @@ type scanner struct {
 	filter  *selection.Filter
 	stat    localfs.StatFunc
 	// own returns the archive's own directories, which this put writes to. Storing one might never end.
-	own func() map[posix.Inode]bool
-	out *spill.Pipe[sighting]
+	own   func() map[posix.Inode]bool
+	out   *spill.Pipe[sighting]
+	began time.Time
 }
 
 func (p *putter) newScanner(exclude selection.Excluder) *scanner {
 	s := &scanner{
-		files: p.archive.Files(), tally: p.tally, exclude: exclude, filter: selection.NewFilter(exclude.Excludes),
+		began: time.Now(), files: p.archive.Files(), tally: p.tally, exclude: exclude, filter: selection.NewFilter(exclude.Excludes),
 		stat: posix.Dir.LstatAfresh, own: sync.OnceValue(func() map[posix.Inode]bool { return ownDirs(p.archive.Config()) }),
 	}
 	backlog := int64(maxBacklog)
@@ -184,7 +189,7 @@ func (s *scanner) walkSiblings(ctx context.Context, root posix.Dir, g siblings, 
 	if err := s.send(&sighting{Kind: sawSources, From: g.from, To: g.to, Names: g.names[:1]}); err != nil {
 		return err
 	}
-	top := &scanned{scanner: s, place: place{path: g.from, named: true}, entered: true}
+	top := &scanned{scanner: s, place: place{path: g.from, named: true}, depth: pathname.Depth(g.to), entered: true}
 	below, visit := top.sift(g.names, g.as, stats)
 	if err := visit(); err != nil {
 		return err
@@ -200,6 +205,7 @@ type scanned struct {
 	*scanner
 	place
 	belowRoot string
+	depth     int // in the archive
 	index     int
 	entered   bool
 }
@@ -249,7 +255,8 @@ func (d *scanned) Leave() error {
 // sift decides what becomes of some names. It returns the directories to enter, and a function that reports the names that cannot be
 // stored, and passes the others on.
 func (d *scanned) sift(names, as []string, stats []posix.Found) (below []localfs.Subdir, visit func() error) {
-	kept, problems := &sighting{Kind: sawNames, Names: make([]string, 0, len(names)), Stats: make([]posix.Stat, 0, len(names))}, map[int]error{}
+	kept := &sighting{Kind: sawNames, Names: make([]string, 0, len(names)), Stats: make([]posix.Stat, 0, len(names)), At: time.Since(d.began)}
+	problems := map[int]error{}
 	for i, name := range names {
 		st, toRoot := stats[i], as != nil && as[i] == intoRoot
 		source, within := d.placeOf(name)
@@ -260,11 +267,16 @@ func (d *scanned) sift(names, as []string, stats []posix.Found) (below []localfs
 		case !toRoot && d.exclude.Excludes(source, within, isDir), st.Special() && st.Err == nil:
 		case st.Err != nil:
 			problems[i] = st.Err
+		case d.depth >= catalog.MaxDepth:
+			problems[i] = pathname.ErrTooDeep
 		case isDir && !toRoot && d.own()[st.Inode]:
 			problems[i] = errors.New("it is part of the archive itself: exclude it")
 		default:
 			if isDir {
 				sub := &scanned{scanner: d.scanner, place: d.sub(name), belowRoot: pathname.Join(d.belowRoot, name), index: len(kept.Names)}
+				if sub.depth = d.depth; !toRoot {
+					sub.depth++
+				}
 				below = append(below, localfs.Subdir{Path: sub.belowRoot, Stat: st.Stat, Visitor: sub})
 			}
 			kept.Names, kept.Stats = append(kept.Names, name), append(kept.Stats, st.Stat)

@@ -1,7 +1,6 @@
 package put_test
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -41,16 +40,22 @@ func awaitTotal(ctx context.Context, meter *report.Meter) (err error) {
 
 func TestAFileThatChangesLongAfterTheScanIsStoredAsItIsThen(t *testing.T) {
 	s, meter := archivetest.NewQuick(t, archivetest.Small, 6), new(report.Meter)
+	s.Write("src/z/archived", 100)
+	s.Put("src")
 	s.Write("src/a", 12_000_000)
+	s.Write("src/loaded", 100)
 	for i := range 1200 { // more than are loaded ahead
 		s.Write(fmt.Sprint("src/m/", i), 0)
 	}
 	s.Write("src/z/small", 100)
 	s.Write("src/z/large", 100_000)
-	var small, large []byte
+	changed := map[string]int{"src/loaded": 101, "src/z/archived": 100, "src/z/small": 50_000, "src/z/large": 200}
 	meanwhile := sync.OnceValue(func() error {
 		err := awaitTotal(t.Context(), meter)
-		small, large = s.Write("src/z/small", 50_000), s.Write("src/z/large", 200)
+		time.Sleep(put.StaleAfter)
+		for name, size := range changed {
+			s.Write(name, size)
+		}
 		return err
 	})
 	s.Restart(0, func(_ int, op string) error {
@@ -63,9 +68,10 @@ func TestAFileThatChangesLongAfterTheScanIsStoredAsItIsThen(t *testing.T) {
 	watch.Meter = meter
 	summary, err := put.Run(t.Context(), s.Handle, []string{s.At("src")}, "/", put.Options{Watch: watch})
 	s.Expect(nil, err)
-	for path, want := range map[string][]byte{"/src/z/small": small, "/src/z/large": large} {
-		if got, err := s.Cat(path); err != nil || !bytes.Equal(got, want) || summary.Warnings != 2 {
-			t.Errorf("%s has %d bytes, after the events %v: %v", path, len(got), s.Saw(report.EventWarning), err)
-		}
+	for name := range changed {
+		holds(s, "/"+name, name)
+	}
+	if summary.Warnings != int64(len(changed)) {
+		t.Errorf("there were warnings of %v", s.Saw(report.EventWarning))
 	}
 }

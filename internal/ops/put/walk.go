@@ -6,6 +6,7 @@ import (
 	"errors"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
@@ -65,7 +66,7 @@ func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest s
 		case sawDir:
 			w.enterDir(ctx, seen.Index, seen.Xattrs)
 		case sawNames:
-			w.addNames(ctx, seen.Names, seen.As, seen.Stats)
+			w.addNames(ctx, seen.Names, seen.As, seen.Stats, scan.began.Add(seen.At))
 		case sawEnd:
 			w.leave(ctx)
 		}
@@ -199,8 +200,9 @@ func (p *putter) putDir(ctx context.Context, it *item) error {
 	return nil
 }
 
-// addNames puts some files of the current directory, under the names in as if that is not nil. Without stats it takes its own.
-func (w *walker) addNames(ctx context.Context, names, as []string, stats []posix.Stat) {
+// addNames puts some files of the current directory, under the names in as if that is not nil. stats describe the files at
+// the time seen. Without stats it takes its own.
+func (w *walker) addNames(ctx context.Context, names, as []string, stats []posix.Stat, seen time.Time) {
 	v, items := w.top(), make([]*item, len(names))
 	looked := make(chan struct{})
 	v.subdirs, v.looked = map[int]*item{}, looked
@@ -232,15 +234,16 @@ func (w *walker) addNames(ctx context.Context, names, as []string, stats []posix
 			}
 		}
 	})
-	for run := range slices.Chunk(files, localfs.RunLength) {
+	for some := range slices.Chunk(files, localfs.RunLength) {
 		if !w.going(ctx) {
 			return
 		}
-		w.queue.Add(len(run), func() {
-			if <-looked; run[0].dir != nil && ctx.Err() == nil {
-				w.loadAll(run)
+		r := &run{some, seen}
+		w.queue.Add(len(some), func() {
+			if <-looked; some[0].dir != nil && ctx.Err() == nil {
+				w.load(r)
 			}
-		}, func() { w.putFiles(ctx, run) })
+		}, func() { w.putFiles(ctx, r) })
 	}
 }
 
@@ -265,11 +268,18 @@ func (p *putter) lookUp(ctx context.Context, v *visit, items []*item, withStats 
 	return nil
 }
 
-func (w *walker) putFiles(ctx context.Context, items []*item) {
-	for _, it := range items {
-		switch {
-		case !w.going(ctx) || it.dir == nil:
+func (w *walker) putFiles(ctx context.Context, r *run) {
+	for len(r.items) > 0 {
+		it := r.items[0]
+		going := w.going(ctx) && it.dir != nil
+		if going {
+			w.refresh(r)
+		}
+		switch r.items = r.items[1:]; {
+		case !going:
 			it.release()
+		case it.err != nil && it.local.named:
+			w.tally.FailSource(it.path(), it.err)
 		case it.err != nil:
 			w.tally.Fail(it.path(), it.err)
 		default:

@@ -154,6 +154,9 @@ func (p *planner) addFile(f tree.Planned, st posix.Found) (err error) {
 		f.Flags |= alreadyFailed
 		err = p.fail(f.Local, st.Err)
 	} else {
+		if st.Restless {
+			p.tally.WarnOnce(localfs.ErrRestless)
+		}
 		p.seen++
 		err = p.baselines.put(f.Local, newBaseline(st.Stat, f.Entry))
 		if settled := time.Now().Add(st.Tick()); st.Type() == posix.TypeFile && settled.After(p.settled) {

@@ -216,12 +216,12 @@ func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, sp
 	return ctx.Err()
 }
 
-func (t *fileTask) open(at *posix.Cursor) error {
+func (t *fileTask) open(at *posix.Cursor) (err error) {
 	if err := t.compare.Open(at, t.Local); err != nil {
 		return err
 	}
-	t.writing = t.compare.File().BeingWritten(t.compare.Stat())
-	return nil
+	t.writing, err = t.compare.File().BeingWritten(t.compare.Stat())
+	return err
 }
 
 func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {

@@ -1,0 +1,3 @@
+package put
+
+const StaleAfter = staleAfter
