@@ -33,8 +33,13 @@ func (s *State) withoutRetired(values rowstore.Values, ids []cryptex.KeyID) []cr
 
 // SealingKey returns the newest of the keyring's keys that is not retired.
 func (s *State) SealingKey(values rowstore.Values) cryptex.KeyID {
-	list, _ := s.listRow().From(values) // without the list, fall back on the keyring's order
+	list, err := s.listRow().From(values) // without the list, fall back on the keyring's order
 	held := s.withoutRetired(values, s.rows.Ring.Keys())
+	if errors.Is(err, cryptex.ErrUnknownKey) {
+		// This keyring is out of date. Its last key may be one that no other keyring has, from a rotation that lost a race. The key that
+		// seals the secret is surely one of the archive's.
+		list = &ListRecord{[]cryptex.KeyID{cryptex.SealedWith(values[SecretKey])}}
+	}
 	if list != nil {
 		for _, id := range slices.Backward(list.Keys) {
 			if slices.Contains(held, id) {

@@ -76,6 +76,18 @@ func TestAStaleKeyringChangesNothing(t *testing.T) {
 	}
 }
 
+func TestAKeyFromARotationThatLostARaceSealsNothing(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	losers := s.Stripes().Ring.Rotated().Marshal()
+	s.Rotate()
+	head, lines := keyLines(s)
+	setKeyring(s, string(losers))
+	data := s.Write("src/f", 100)
+	s.Put("src")
+	setKeyring(s, head, lines...)
+	s.ExpectContents(map[string]string{"/src/f": string(data)})
+}
+
 func TestTheOrderOfAKeyringDoesNotMatter(t *testing.T) {
 	for _, listed := range []bool{true, false} {
 		s := archivetest.NewQuick(t, archivetest.Tiny, 4)

@@ -86,7 +86,13 @@ func (c *Call) mayBeUnreadable(f *file) bool {
 }
 
 func (m *Model) mayBeRemnant(f *file) bool {
-	return m.recovered && (f.acknowledged == 0 || f.doubted || f.expired != 0)
+	doubted := f.doubted
+	for _, c := range m.active { // a put that has succeeded stays active while an earlier attempt at it may still act
+		for _, h := range c.puts {
+			doubted = doubted || c.succeeded && m.files[h.File] == f
+		}
+	}
+	return m.recovered && (f.acknowledged == 0 || doubted || f.expired != 0)
 }
 
 // MayBeRemnant reports whether a recovery may have brought a file back from what was left of a stripe.
