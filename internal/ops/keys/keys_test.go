@@ -80,6 +80,7 @@ func TestAKeyFromARotationThatLostARaceSealsNothing(t *testing.T) {
 	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	losers := s.Stripes().Ring.Rotated().Marshal()
 	s.Rotate()
+	s.Rotate() // which seals the list with a key that the loser lacks
 	head, lines := keyLines(s)
 	setKeyring(s, string(losers))
 	data := s.Write("src/f", 100)
