@@ -1,6 +1,7 @@
 package fta
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -53,6 +54,24 @@ func (m *Mover) As(ctx context.Context, c Caller) *Archive {
 	h, release := m.mover.As(ctx, c)
 	return newArchive(h, m.jobs.NewClient(), release)
 }
+
+// Run calls do with the archive as As gives it, for work on some local paths, and returns its error. If none of the paths is
+// relative, the work has no working directory. Run fails with ErrUnavailable if one of the paths is on a file system that hangs,
+// or if do does not return soon after ctx ends. do may then still be running, but can commit nothing.
+func (m *Mover) Run(ctx context.Context, c Caller, paths []string, do func(context.Context, *Archive) error) error {
+	return m.mover.Run(ctx, mover.Work{Caller: c, Paths: paths, Do: func(ctx context.Context, h *handle.Handle, release func() error) error {
+		origin := m.jobs.NewClient()
+		err := do(ctx, newArchive(h, origin, release))
+		if err == nil {
+			err = origin.Recheck(h.Files())
+		}
+		releaseErr := release()
+		return cmp.Or(err, releaseErr)
+	}})
+}
+
+// Hung returns the mount points of the file systems that have stopped answering. The daemon takes no work on them until they do.
+func (m *Mover) Hung() []string { return m.mover.Hung() }
 
 // Work claims steps of the archive's jobs and does them, until ctx ends. Then it commits what it has, and leaves the rest to
 // other daemons. It calls ready once they can know of it.

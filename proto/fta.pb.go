@@ -2243,7 +2243,9 @@ type Failure struct {
 	Kind    Failure_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=nlda.v1.Failure_Kind" json:"kind,omitempty"`
 	Message []byte                 `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	// The daemon is stopping, and the call may succeed on another daemon.
-	Draining      bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
+	Draining bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
+	// This daemon cannot reach the call's local files, because it lacks their file system or that hangs. Another daemon may.
+	OutOfReach    bool `protobuf:"varint,4,opt,name=out_of_reach,json=outOfReach,proto3" json:"out_of_reach,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2295,6 +2297,13 @@ func (x *Failure) GetMessage() []byte {
 func (x *Failure) GetDraining() bool {
 	if x != nil {
 		return x.Draining
+	}
+	return false
+}
+
+func (x *Failure) GetOutOfReach() bool {
+	if x != nil {
+		return x.OutOfReach
 	}
 	return false
 }
@@ -4475,11 +4484,13 @@ const file_fta_proto_rawDesc = "" +
 	"\x0fcollect_summary\x18\x0e \x01(\v2\x17.nlda.v1.CollectSummaryH\x00R\x0ecollectSummary\x12<\n" +
 	"\rcheck_summary\x18\x0f \x01(\v2\x15.nlda.v1.CheckSummaryH\x00R\fcheckSummary\x129\n" +
 	"\fmend_summary\x18\x10 \x01(\v2\x14.nlda.v1.MendSummaryH\x00R\vmendSummaryB\x06\n" +
-	"\x04item\"\x87\x02\n" +
+	"\x04item\"\xa9\x02\n" +
 	"\aFailure\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.nlda.v1.Failure.KindR\x04kind\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\fR\amessage\x12\x1a\n" +
-	"\bdraining\x18\x03 \x01(\bR\bdraining\"\x9a\x01\n" +
+	"\bdraining\x18\x03 \x01(\bR\bdraining\x12 \n" +
+	"\fout_of_reach\x18\x04 \x01(\bR\n" +
+	"outOfReach\"\x9a\x01\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\r\n" +
 	"\tKIND_LOST\x10\x01\x12\x0f\n" +
@@ -4664,13 +4675,14 @@ const file_fta_proto_rawDesc = "" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xe1\f\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x99\r\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
 	"\bTransfer\x12\x18.nlda.v1.TransferRequest\x1a\x0f.nlda.v1.Report(\x010\x01\x12-\n" +
 	"\x03Cat\x12\x13.nlda.v1.CatRequest\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
-	"\x06Verify\x12\x16.nlda.v1.VerifyRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
+	"\x06Verify\x12\x16.nlda.v1.VerifyRequest\x1a\x0f.nlda.v1.Report0\x01\x126\n" +
+	"\x0eCheckDirectory\x12\x11.nlda.v1.Sighting\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
 	"\x04List\x12\x14.nlda.v1.ListRequest\x1a\x0f.nlda.v1.Report0\x01\x124\n" +
 	"\tListTrash\x12\x14.nlda.v1.ListRequest\x1a\x0f.nlda.v1.Report0\x01\x125\n" +
 	"\tListTerms\x12\x15.nlda.v1.PathsRequest\x1a\x0f.nlda.v1.Report0\x01\x120\n" +
@@ -4818,65 +4830,67 @@ var file_fta_proto_depIdxs = []int32{
 	6,  // 47: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
 	11, // 48: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
 	12, // 49: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	14, // 50: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	14, // 51: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 52: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 53: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 54: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 55: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	13, // 56: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 57: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 58: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 59: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 60: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 61: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 62: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 63: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 64: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 65: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 66: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 67: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 68: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 69: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 70: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 71: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	24, // 72: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 73: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 74: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 75: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 76: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 77: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 78: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 79: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 80: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 81: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 82: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 83: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 104: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 105: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 106: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	76, // [76:107] is the sub-list for method output_type
-	45, // [45:76] is the sub-list for method input_type
+	10, // 50: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
+	14, // 51: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	14, // 52: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 53: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 54: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 55: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 56: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	13, // 57: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	15, // 58: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	16, // 59: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	17, // 60: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	18, // 61: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	19, // 62: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	1,  // 63: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	20, // 64: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	20, // 65: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	20, // 66: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	21, // 67: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	22, // 68: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	23, // 69: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 70: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 71: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 72: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	24, // 73: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	25, // 74: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	25, // 75: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 76: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 77: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 78: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	26, // 79: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	26, // 80: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	26, // 81: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	26, // 82: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	26, // 83: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	26, // 84: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	26, // 85: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	26, // 86: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	26, // 87: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	26, // 88: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	26, // 89: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	26, // 90: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	26, // 91: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	26, // 92: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	26, // 93: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	26, // 94: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	26, // 95: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	26, // 96: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	26, // 97: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	26, // 98: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	26, // 99: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	26, // 100: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	26, // 101: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	26, // 102: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	26, // 103: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	26, // 104: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	26, // 105: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	26, // 106: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	26, // 107: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	26, // 108: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	77, // [77:109] is the sub-list for method output_type
+	45, // [45:77] is the sub-list for method input_type
 	45, // [45:45] is the sub-list for extension type_name
 	45, // [45:45] is the sub-list for extension extendee
 	0,  // [0:45] is the sub-list for field type_name

@@ -23,37 +23,38 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Archive_Login_FullMethodName       = "/nlda.v1.Archive/Login"
-	Archive_Interrupt_FullMethodName   = "/nlda.v1.Archive/Interrupt"
-	Archive_Transfer_FullMethodName    = "/nlda.v1.Archive/Transfer"
-	Archive_Cat_FullMethodName         = "/nlda.v1.Archive/Cat"
-	Archive_Verify_FullMethodName      = "/nlda.v1.Archive/Verify"
-	Archive_List_FullMethodName        = "/nlda.v1.Archive/List"
-	Archive_ListTrash_FullMethodName   = "/nlda.v1.Archive/ListTrash"
-	Archive_ListTerms_FullMethodName   = "/nlda.v1.Archive/ListTerms"
-	Archive_Stat_FullMethodName        = "/nlda.v1.Archive/Stat"
-	Archive_Usage_FullMethodName       = "/nlda.v1.Archive/Usage"
-	Archive_Status_FullMethodName      = "/nlda.v1.Archive/Status"
-	Archive_Mkdir_FullMethodName       = "/nlda.v1.Archive/Mkdir"
-	Archive_Move_FullMethodName        = "/nlda.v1.Archive/Move"
-	Archive_Remove_FullMethodName      = "/nlda.v1.Archive/Remove"
-	Archive_Undelete_FullMethodName    = "/nlda.v1.Archive/Undelete"
-	Archive_Chmod_FullMethodName       = "/nlda.v1.Archive/Chmod"
-	Archive_Chown_FullMethodName       = "/nlda.v1.Archive/Chown"
-	Archive_ListJobs_FullMethodName    = "/nlda.v1.Archive/ListJobs"
-	Archive_ShowJob_FullMethodName     = "/nlda.v1.Archive/ShowJob"
-	Archive_WaitJob_FullMethodName     = "/nlda.v1.Archive/WaitJob"
-	Archive_CancelJob_FullMethodName   = "/nlda.v1.Archive/CancelJob"
-	Archive_Repair_FullMethodName      = "/nlda.v1.Archive/Repair"
-	Archive_Scrub_FullMethodName       = "/nlda.v1.Archive/Scrub"
-	Archive_Collect_FullMethodName     = "/nlda.v1.Archive/Collect"
-	Archive_Snapshot_FullMethodName    = "/nlda.v1.Archive/Snapshot"
-	Archive_Check_FullMethodName       = "/nlda.v1.Archive/Check"
-	Archive_MendCatalog_FullMethodName = "/nlda.v1.Archive/MendCatalog"
-	Archive_SetTerms_FullMethodName    = "/nlda.v1.Archive/SetTerms"
-	Archive_DrainDisks_FullMethodName  = "/nlda.v1.Archive/DrainDisks"
-	Archive_ReturnDisks_FullMethodName = "/nlda.v1.Archive/ReturnDisks"
-	Archive_ListKeys_FullMethodName    = "/nlda.v1.Archive/ListKeys"
+	Archive_Login_FullMethodName          = "/nlda.v1.Archive/Login"
+	Archive_Interrupt_FullMethodName      = "/nlda.v1.Archive/Interrupt"
+	Archive_Transfer_FullMethodName       = "/nlda.v1.Archive/Transfer"
+	Archive_Cat_FullMethodName            = "/nlda.v1.Archive/Cat"
+	Archive_Verify_FullMethodName         = "/nlda.v1.Archive/Verify"
+	Archive_CheckDirectory_FullMethodName = "/nlda.v1.Archive/CheckDirectory"
+	Archive_List_FullMethodName           = "/nlda.v1.Archive/List"
+	Archive_ListTrash_FullMethodName      = "/nlda.v1.Archive/ListTrash"
+	Archive_ListTerms_FullMethodName      = "/nlda.v1.Archive/ListTerms"
+	Archive_Stat_FullMethodName           = "/nlda.v1.Archive/Stat"
+	Archive_Usage_FullMethodName          = "/nlda.v1.Archive/Usage"
+	Archive_Status_FullMethodName         = "/nlda.v1.Archive/Status"
+	Archive_Mkdir_FullMethodName          = "/nlda.v1.Archive/Mkdir"
+	Archive_Move_FullMethodName           = "/nlda.v1.Archive/Move"
+	Archive_Remove_FullMethodName         = "/nlda.v1.Archive/Remove"
+	Archive_Undelete_FullMethodName       = "/nlda.v1.Archive/Undelete"
+	Archive_Chmod_FullMethodName          = "/nlda.v1.Archive/Chmod"
+	Archive_Chown_FullMethodName          = "/nlda.v1.Archive/Chown"
+	Archive_ListJobs_FullMethodName       = "/nlda.v1.Archive/ListJobs"
+	Archive_ShowJob_FullMethodName        = "/nlda.v1.Archive/ShowJob"
+	Archive_WaitJob_FullMethodName        = "/nlda.v1.Archive/WaitJob"
+	Archive_CancelJob_FullMethodName      = "/nlda.v1.Archive/CancelJob"
+	Archive_Repair_FullMethodName         = "/nlda.v1.Archive/Repair"
+	Archive_Scrub_FullMethodName          = "/nlda.v1.Archive/Scrub"
+	Archive_Collect_FullMethodName        = "/nlda.v1.Archive/Collect"
+	Archive_Snapshot_FullMethodName       = "/nlda.v1.Archive/Snapshot"
+	Archive_Check_FullMethodName          = "/nlda.v1.Archive/Check"
+	Archive_MendCatalog_FullMethodName    = "/nlda.v1.Archive/MendCatalog"
+	Archive_SetTerms_FullMethodName       = "/nlda.v1.Archive/SetTerms"
+	Archive_DrainDisks_FullMethodName     = "/nlda.v1.Archive/DrainDisks"
+	Archive_ReturnDisks_FullMethodName    = "/nlda.v1.Archive/ReturnDisks"
+	Archive_ListKeys_FullMethodName       = "/nlda.v1.Archive/ListKeys"
 )
 
 // ArchiveClient is the client API for Archive service.
@@ -70,6 +71,8 @@ type ArchiveClient interface {
 	Transfer(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[TransferRequest, Report], error)
 	Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// CheckDirectory fails unless the daemon sees the same local directory as the caller, and its file system answers.
+	CheckDirectory(ctx context.Context, in *Sighting, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ListTrash(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ListTerms(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -178,9 +181,28 @@ func (c *archiveClient) Verify(ctx context.Context, in *VerifyRequest, opts ...g
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_VerifyClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) CheckDirectory(ctx context.Context, in *Sighting, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[3], Archive_CheckDirectory_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Sighting, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_CheckDirectoryClient = grpc.ServerStreamingClient[Report]
+
 func (c *archiveClient) List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[3], Archive_List_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[4], Archive_List_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -199,7 +221,7 @@ type Archive_ListClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListTrash(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[4], Archive_ListTrash_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[5], Archive_ListTrash_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -218,7 +240,7 @@ type Archive_ListTrashClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListTerms(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[5], Archive_ListTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[6], Archive_ListTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -237,7 +259,7 @@ type Archive_ListTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Stat(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[6], Archive_Stat_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[7], Archive_Stat_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -256,7 +278,7 @@ type Archive_StatClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Usage(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[7], Archive_Usage_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[8], Archive_Usage_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -275,7 +297,7 @@ type Archive_UsageClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Status(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[8], Archive_Status_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[9], Archive_Status_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -294,7 +316,7 @@ type Archive_StatusClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Mkdir(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[9], Archive_Mkdir_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[10], Archive_Mkdir_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -313,7 +335,7 @@ type Archive_MkdirClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Move(ctx context.Context, in *MoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[10], Archive_Move_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[11], Archive_Move_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -332,7 +354,7 @@ type Archive_MoveClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Remove(ctx context.Context, in *RemoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[11], Archive_Remove_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[12], Archive_Remove_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -351,7 +373,7 @@ type Archive_RemoveClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[12], Archive_Undelete_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[13], Archive_Undelete_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -370,7 +392,7 @@ type Archive_UndeleteClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Chmod(ctx context.Context, in *ChmodRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[13], Archive_Chmod_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[14], Archive_Chmod_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -389,7 +411,7 @@ type Archive_ChmodClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Chown(ctx context.Context, in *ChownRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[14], Archive_Chown_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[15], Archive_Chown_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -408,7 +430,7 @@ type Archive_ChownClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListJobs(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[15], Archive_ListJobs_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[16], Archive_ListJobs_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -427,7 +449,7 @@ type Archive_ListJobsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ShowJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[16], Archive_ShowJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_ShowJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -446,7 +468,7 @@ type Archive_ShowJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) WaitJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_WaitJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_WaitJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -465,7 +487,7 @@ type Archive_WaitJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) CancelJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_CancelJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_CancelJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -484,7 +506,7 @@ type Archive_CancelJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_Repair_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_Repair_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -503,7 +525,7 @@ type Archive_RepairClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Scrub(ctx context.Context, in *ScrubRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_Scrub_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Scrub_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -522,7 +544,7 @@ type Archive_ScrubClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Collect_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_Collect_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -541,7 +563,7 @@ type Archive_CollectClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Snapshot(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_Snapshot_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_Snapshot_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -560,7 +582,7 @@ type Archive_SnapshotClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Check(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_Check_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_Check_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -579,7 +601,7 @@ type Archive_CheckClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_MendCatalog_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_MendCatalog_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -598,7 +620,7 @@ type Archive_MendCatalogClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_SetTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_SetTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -617,7 +639,7 @@ type Archive_SetTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_DrainDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_DrainDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -636,7 +658,7 @@ type Archive_DrainDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_ReturnDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_ReturnDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -655,7 +677,7 @@ type Archive_ReturnDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_ListKeys_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_ListKeys_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -686,6 +708,8 @@ type ArchiveServer interface {
 	Transfer(grpc.BidiStreamingServer[TransferRequest, Report]) error
 	Cat(*CatRequest, grpc.ServerStreamingServer[Report]) error
 	Verify(*VerifyRequest, grpc.ServerStreamingServer[Report]) error
+	// CheckDirectory fails unless the daemon sees the same local directory as the caller, and its file system answers.
+	CheckDirectory(*Sighting, grpc.ServerStreamingServer[Report]) error
 	List(*ListRequest, grpc.ServerStreamingServer[Report]) error
 	ListTrash(*ListRequest, grpc.ServerStreamingServer[Report]) error
 	ListTerms(*PathsRequest, grpc.ServerStreamingServer[Report]) error
@@ -737,6 +761,9 @@ func (UnimplementedArchiveServer) Cat(*CatRequest, grpc.ServerStreamingServer[Re
 }
 func (UnimplementedArchiveServer) Verify(*VerifyRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Verify not implemented")
+}
+func (UnimplementedArchiveServer) CheckDirectory(*Sighting, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method CheckDirectory not implemented")
 }
 func (UnimplementedArchiveServer) List(*ListRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method List not implemented")
@@ -901,6 +928,17 @@ func _Archive_Verify_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_VerifyServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_CheckDirectory_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Sighting)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).CheckDirectory(m, &grpc.GenericServerStream[Sighting, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_CheckDirectoryServer = grpc.ServerStreamingServer[Report]
 
 func _Archive_List_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(ListRequest)
@@ -1219,6 +1257,11 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Verify",
 			Handler:       _Archive_Verify_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "CheckDirectory",
+			Handler:       _Archive_CheckDirectory_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -17,7 +17,13 @@ import (
 // diagnoses runs the doctor, which must have a finding that starts with each "STATUS CHECK" and has the text after the colon.
 func (s shell) diagnoses(code int, want ...string) {
 	s.t.Helper()
-	out, err := s.command("doctor", "--json").Output()
+	s.diagnosesOf(nil, code, want...)
+}
+
+// diagnosesOf is diagnoses with some directories to check.
+func (s shell) diagnosesOf(dirs []string, code int, want ...string) {
+	s.t.Helper()
+	out, err := s.command(append([]string{"doctor", "--json"}, dirs...)...).Output()
 	var findings []jsonout.Finding
 	if jsonErr := json.Unmarshal(out, &findings); codeOf(err) != code || jsonErr != nil {
 		s.t.Fatalf("%v, %v, want exit code %d\n%s", err, jsonErr, code, out)

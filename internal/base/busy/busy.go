@@ -3,6 +3,7 @@ package busy
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -12,7 +13,14 @@ type Clock struct {
 	active  int
 	since   time.Time
 	reading Reading
+
+	// If ended is set, the clock counts there, and leaves the measuring to whole.
+	ended *atomic.Int64
+	whole *Clock
 }
+
+// Counting returns a view of the clock that also adds one to ended for each operation that ends through it. c may be nil.
+func (c *Clock) Counting(ended *atomic.Int64) *Clock { return &Clock{ended: ended, whole: c} }
 
 // Reading is what a Clock has measured, in seconds. It includes operations that have not ended, so a hung one is visible.
 type Reading struct {
@@ -35,6 +43,11 @@ func (c *Clock) Read() Reading { return c.advance(0) }
 func (c *Clock) advance(change int) Reading {
 	if c == nil {
 		return Reading{}
+	} else if c.ended != nil {
+		if change < 0 {
+			c.ended.Add(1)
+		}
+		return c.whole.advance(change)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

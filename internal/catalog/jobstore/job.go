@@ -44,7 +44,7 @@ type Job struct {
 	Again   []int64 `cbor:"18,keyasint,omitempty"`
 	Planned bool    `cbor:"19,keyasint,omitzero"`
 	Claims  []Claim `cbor:"20,keyasint,omitempty"`
-	// Seized has the steps that were taken away from a silent daemon, which may only be paused.
+	// Seized has the steps that were taken away from a silent daemon, which may only be paused, or given up while they were stuck.
 	Seized  []int64 `cbor:"21,keyasint,omitempty"`
 	Retries int     `cbor:"22,keyasint,omitzero"`
 

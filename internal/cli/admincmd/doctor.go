@@ -17,18 +17,20 @@ import (
 
 func doctorCommand(a *app.App) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "doctor",
+		Use:   "doctor [DIR...]",
 		Short: "Check this host's setup, and say what to fix",
 		Long: `Doctor checks the config, MUNGE, each daemon and Slurm. On a mover it also checks the keyring, the stores, placement,
-the CPU and the GPUs; it writes a small shard to each disk, and deletes it. It exits 1 if a check fails, but not for a warning.`,
-		Example: "  fta doctor\n  fta doctor --server fta1:770,fta2:770",
-		Args:    cobra.NoArgs,
+the CPU and the GPUs; it writes a small shard to each disk, and deletes it. It exits 1 if a check fails, but not for a warning.
+
+For each local DIR it asks every daemon whether it sees the same directory, and whether that file system answers.`,
+		Example: "  fta doctor\n  fta doctor --server fta1:770,fta2:770\n  fta doctor /scratch /project",
+		Args:    cobra.ArbitraryArgs,
 	}
 	a.AddJSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
 		a.Start()
 		ctx, findings, failed := cmd.Context(), []jsonout.Finding{}, int64(0)
-		doctor.Run(ctx, func() (*config.Config, error) { return doctorSettings(a) }, func(f doctor.Finding) {
+		doctor.Run(ctx, func() (*config.Config, error) { return doctorSettings(a) }, paths, func(f doctor.Finding) {
 			findings = append(findings, jsonout.Finding(f))
 			if f.Status == doctor.Failed {
 				failed++

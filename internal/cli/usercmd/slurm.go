@@ -118,7 +118,11 @@ func (h *handoff) submitToSlurm(ctx context.Context, archive app.Archive, t fta.
 	c := &slurm.Command{Args: h.app.Args, Nonce: rand.Text(), Env: map[string]string{
 		"FTA_CONFIG": cfg.File, "FTA_SERVER": strings.Join(cfg.Servers, ","), "FTA_MUNGE_SOCKET": cfg.MungeSocket,
 	}}
-	if c.Dir, err = os.Getwd(); err != nil {
+	workDir := client.RealWorkDir
+	if client.NeedsLinkToWorkDir(t) {
+		workDir = os.Getwd
+	}
+	if c.Dir, err = workDir(); err != nil {
 		return fmt.Errorf("the working directory: %w", err)
 	}
 	var identifier posix.Identifier

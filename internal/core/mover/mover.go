@@ -1,4 +1,5 @@
-// Package mover keeps an archive open in a daemon, and shares the host's memory and bandwidth among its callers.
+// Package mover keeps an archive open in a daemon, shares the host's memory and bandwidth among its callers, and abandons their work
+// if it hangs.
 package mover
 
 import (
@@ -16,6 +17,7 @@ import (
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
 	"nlda/internal/host/config"
+	"nlda/internal/host/mounts"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
@@ -45,6 +47,7 @@ type Mover struct {
 	log     *slog.Logger
 	host    Host
 	metrics *metrics.Recorder
+	mounts  *mounts.Watch
 
 	mu      sync.Mutex
 	current *opened
@@ -93,10 +96,11 @@ func New(stores *handle.Stores, opts Options) *Mover {
 
 // NewOn is New on a given host.
 func NewOn(host Host, stores *handle.Stores, opts Options) *Mover {
-	first := newOpened(stores)
+	first, log := newOpened(stores), cmp.Or(opts.Log, slog.Default())
+	tick := max(first.self.Config().Serve.Lease.Duration/ticksInLease, minTick)
 	return &Mover{
 		name: cmp.Or(opts.Name, HostName()), pacer: &pace.Pacer{Rate: opts.Rate}, pool: newPool(first.self.Config()),
-		log: cmp.Or(opts.Log, slog.Default()), host: host, current: first, files: fileStates(first.self),
+		log: log, host: host, mounts: mounts.NewWatch(tick, log), current: first, files: fileStates(first.self),
 	}
 }
 

@@ -1,14 +1,9 @@
 package jobs
 
 import (
-	"errors"
-	"io/fs"
 	"slices"
 	"sync"
 
-	"nlda/internal/base/fault"
-	"nlda/internal/core/mover"
-	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
 
@@ -50,16 +45,5 @@ func (o *Origin) expected() []posix.DirIdentity {
 	return slices.Clone(o.dirs)
 }
 
-func checkSameDir(files *posix.Agent, dir posix.DirIdentity) error {
-	here, err := files.Identify(dir.Path)
-	switch {
-	case report.IsStoreError(err):
-		return err
-	case errors.Is(err, fs.ErrPermission):
-		return fault.Errorf(fault.Denied, "%s, on the mover %s: %w", dir.Path, mover.HostName(), err)
-	case err != nil || !here.Same(dir):
-		return fault.Errorf(fault.Invalid, "%s is not the same directory on the mover %s: use a file system that both hosts have mounted, or a pipe",
-			dir.Path, mover.HostName())
-	}
-	return nil
-}
+// Recheck checks that the directories that Expect has accepted have not been replaced since.
+func (o *Origin) Recheck(files *posix.Agent) error { return recheckDirs(files, o.expected()) }

@@ -14,23 +14,30 @@ import (
 	"nlda/internal/catalog/jobstore"
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
+	"nlda/internal/core/mover"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 	"nlda/internal/ops/get"
 	"nlda/internal/ops/put"
 )
 
-// errDeclined marks the failure of a daemon that cannot reach the same files as the job's submitter.
-var errDeclined = errors.New("declined")
-
 // run does a step and gives up its claim.
 func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
-	outcome, err := w.do(ctx, a, s)
-	stopped, declined := ctx.Err() != nil, errors.Is(err, errDeclined)
-	if err != nil && !stopped {
+	outcome, err := w.attempt(ctx, a, s)
+	hang, hung := errors.AsType[mover.HungError](err)
+	stopped, abandoned := ctx.Err() != nil, errors.Is(err, mover.ErrAbandoned)
+	// A hang may end, so the job waits for this daemon if no other can do it. But a cancelled job must not wait.
+	declined := errors.Is(err, mover.ErrOutOfReach) && !hung || s.cleaningUp && !stopped && (hung || abandoned)
+	if abandoned {
+		w.mover.Log().Warn("a step of a job is stuck, and was given back", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
+	} else if err != nil && !stopped {
 		w.mover.Log().Warn("a step of a job failed", "job", s.id.String(), "unit", s.claim.Unit, "error", err)
 	}
-	if !stopped && errors.Is(err, fault.Unavailable) {
+	if hung {
+		w.stepsMu.Lock()
+		w.hungOn[s.id] = hang.Mount
+		w.stepsMu.Unlock()
+	} else if !stopped && errors.Is(err, fault.Unavailable) {
 		// The fault may be this daemon's own, so it leaves the job to the others for a while.
 		w.stepsMu.Lock()
 		w.backoff[s.id] = time.Now().Add(w.term / 10)
@@ -39,14 +46,17 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 	ctx = context.WithoutCancel(ctx)
 	j, changed, updateErr := a.Catalog().Jobs().Update(ctx, s.id, func(j *jobstore.Job) bool {
 		retry := errors.Is(err, fault.Unavailable) && j.Retries < maxRetries
-		again := err != nil && (stopped || declined || retry)
+		again := err != nil && (stopped || declined || hung || abandoned || retry)
 		if !j.Drop(s.claim, again) {
 			return false
+		}
+		if abandoned {
+			noteTakenOver(j, s.claim)
 		}
 		switch {
 		case declined:
 			j.Declined, j.ErrKind, j.Err = append(j.Declined, w.mover.Name()), fault.KindOf(err), err.Error()
-		case again && !stopped:
+		case again && !stopped && !hung:
 			j.Retries++
 		case again:
 		case outcome != nil:
@@ -67,40 +77,44 @@ func (w *worker) run(ctx context.Context, a *handle.Handle, s *step) error {
 	return errors.Join(a.Catalog().Jobs().DropUnits(ctx, j), a.Catalog().Jobs().DropIntents(ctx, j))
 }
 
-// do runs a step, and returns the change to make to its job. The change is not used if the step is to be run again, and is nil if
-// the step has done nothing.
-func (w *worker) do(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*jobstore.Job), err error) {
+// attempt runs a step as the job's user, and returns the change to make to its job. The change is not used if the step is to be run
+// again, and is nil if the step has done nothing.
+func (w *worker) attempt(ctx context.Context, shared *handle.Handle, s *step) (outcome func(*jobstore.Job), err error) {
+	if s.cleaningUp && !s.job.Get { // a put leaves nothing on the local side
+		return func(j *jobstore.Job) { endJob(j, errCancelled) }, nil
+	}
 	order, err := OrderRow(shared.Catalog(), s.id).Read(ctx)
 	if errors.Is(err, encoding.ErrMissing) { // no archived data is lost, so this must not exit as if it were
 		return nil, fault.Errorf(fault.Unavailable, "the job's order is gone, as when its submission was held up for long: submit it again")
 	} else if err != nil {
 		return nil, fmt.Errorf("read the job's order: %w", err)
 	}
-	a, release := w.mover.As(ctx, access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask})
-	defer func() {
-		if releaseErr := release(); releaseErr != nil {
-			outcome, err = func(j *jobstore.Job) { endJob(j, releaseErr) }, nil
-		}
-	}()
-	s.catalog = a.Catalog()
-	a = a.WithWriteCheck(s.check)
-	_, err = a.Files().Lstat("/")
-	for _, dir := range order.Sightings {
-		if err == nil {
-			err = checkSameDir(a.Files(), dir.Posix())
-		}
+	var done func(*jobstore.Job)
+	err = w.mover.Run(ctx, mover.Work{
+		Caller: access.Caller{UID: s.uid, GID: order.GID, Groups: order.Groups, Dir: order.Dir, Umask: order.Umask},
+		Paths:  order.localPaths(s.job.Get), Expendable: s.cleaningUp,
+		Do: func(ctx context.Context, a *handle.Handle, release func() error) (err error) {
+			s.catalog = a.Catalog()
+			done, err = s.do(ctx, a.WithWriteCheck(s.check), order)
+			if releaseErr := release(); releaseErr != nil {
+				done, err = func(j *jobstore.Job) { endJob(j, releaseErr) }, nil
+			}
+			return err
+		},
+	})
+	if errors.Is(err, mover.ErrAbandoned) { // the step may still set done
+		return nil, err
 	}
-	if err != nil && !errors.Is(err, fault.Unavailable) {
-		err = fault.Mark(errDeclined, err)
-	}
-	switch {
+	return done, err
+}
+
+// do does the work of a step, and has the results of attempt.
+func (s *step) do(ctx context.Context, a *handle.Handle, order *Order) (outcome func(*jobstore.Job), err error) {
+	switch err = order.checkReach(a.Files(), s.job.Get); {
 	case err != nil:
 		return nil, err
 	case s.cleaningUp:
-		if s.job.Get {
-			err = get.RemoveTemporaries(ctx, a, s, order.Dest)
-		}
-		return func(j *jobstore.Job) { endJob(j, errCancelled) }, err
+		return func(j *jobstore.Job) { endJob(j, errCancelled) }, get.RemoveTemporaries(ctx, a, s, order.Dest)
 	case s.role() == units.Planning:
 		err = s.plan(ctx, a, order)
 		err = cmp.Or(ctx.Err(), err)
@@ -243,6 +257,9 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 	log.flush(context.WithoutCancel(ctx))
 	if outcome != nil && ctx.Err() != nil || log.err != nil {
 		return nil, cmp.Or(ctx.Err(), log.err)
+	}
+	if err := recheckDirs(a.Files(), order.dirs()); err != nil {
+		return nil, err
 	}
 	if s.job.Get && (outcome != nil || len(s.job.Seized) > 0) {
 		// The get has removed temporary files only from the directories that it visited.

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -38,6 +40,7 @@ type worker struct {
 	running map[catalog.ID]*step // the steps in progress, by the token of their claim
 	backoff map[catalog.JobID]time.Time
 	served  map[uint32]time.Time
+	hungOn  map[catalog.JobID]string // the mount point of a file system that the job needs, and that hangs
 
 	silence silence
 }
@@ -66,6 +69,7 @@ func (d *Daemon) Work(ctx context.Context, ready func()) {
 	w := &worker{
 		Daemon: d, id: catalog.NewID(), term: first.Config().Serve.Lease.Duration, maxSteps: first.Config().Serve.Workers,
 		running: map[catalog.ID]*step{}, backoff: map[catalog.JobID]time.Time{}, served: map[uint32]time.Time{},
+		hungOn: map[catalog.JobID]string{},
 	}
 	leave()
 	alive, end := context.WithCancel(context.WithoutCancel(ctx))
@@ -202,6 +206,8 @@ func (w *worker) stopUnwanted(jobs []*jobstore.Job) {
 			delete(w.backoff, id)
 		}
 	}
+	hung := w.mover.Hung()
+	maps.DeleteFunc(w.hungOn, func(_ catalog.JobID, mount string) bool { return !slices.Contains(hung, mount) })
 }
 
 // takeOverDeadSteps drops the claims that no live daemon is working on. It also ends a job that no remaining daemon can work on.
@@ -226,23 +232,20 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *job
 	}
 	now, changed, err := a.Catalog().Jobs().Update(ctx, j.ID, func(j *jobstore.Job) (changed bool) {
 		for _, c := range dead {
-			if !j.Drop(c, true) {
-				continue
-			}
-			changed = true
-			if c.Unit == jobstore.Lead && j.Planned || len(j.Seized) >= maxTakenOver {
-				// The last step may have written to any staged file, so taking it over counts as taking over all steps.
-				j.Seized = []int64{allSteps}
-			} else {
-				j.Seized = append(j.Seized, c.Unit)
+			if j.Drop(c, true) {
+				noteTakenOver(j, c)
+				changed = true
 			}
 		}
 		if !noDaemonLeft(j) {
 			return changed
 		}
-		if j.Cancelled {
+		switch {
+		case j.Cancelled && j.Get:
+			endJob(j, fmt.Errorf("%w, but temporary files named .fta-* may be left: %s", errCancelled, j.Err))
+		case j.Cancelled:
 			endJob(j, errCancelled)
-		} else {
+		default:
 			endJob(j, cmp.Or(j.ErrKind.Err(j.Err), errors.New("no daemon can reach its files")))
 		}
 		return true
@@ -254,6 +257,16 @@ func (w *worker) takeOverDeadSteps(ctx context.Context, a *handle.Handle, j *job
 	return cmp.Or(now, j), err
 }
 
+// noteTakenOver records that a claim has been dropped while its step may still be running.
+func noteTakenOver(j *jobstore.Job, c jobstore.Claim) {
+	if c.Unit == jobstore.Lead && j.Planned || len(j.Seized) >= maxTakenOver {
+		// The last step may have written to any staged file, so taking it over counts as taking over all steps.
+		j.Seized = []int64{allSteps}
+	} else {
+		j.Seized = append(j.Seized, c.Unit)
+	}
+}
+
 // mayWorkOn reports whether the daemon with a name may work on a job. The job's nodes do not restrict who cleans up after it is
 // cancelled.
 func mayWorkOn(j *jobstore.Job, name string) bool {
@@ -261,7 +274,8 @@ func mayWorkOn(j *jobstore.Job, name string) bool {
 }
 
 // hasRoom reports whether this daemon can take another step of a job. Since steps can be long, it allows twice the usual number for
-// a user who has no step running here, and for cleaning up after a cancelled job.
+// a user who has no step running here, and for cleaning up after a cancelled job. It takes that step even if the job's file system
+// hangs, in order to decline it.
 func (w *worker) hasRoom(j *jobstore.Job) bool {
 	w.stepsMu.Lock()
 	defer w.stepsMu.Unlock()
@@ -271,7 +285,7 @@ func (w *worker) hasRoom(j *jobstore.Job) bool {
 			most = w.maxSteps
 		}
 	}
-	return len(w.running) < most && w.backoff[j.ID].IsZero()
+	return len(w.running) < most && w.backoff[j.ID].IsZero() && (w.hungOn[j.ID] == "" || j.Cancelled)
 }
 
 func (w *worker) take(ctx context.Context, a *handle.Handle, j *jobstore.Job) (bool, error) {

@@ -60,33 +60,45 @@ type attempt struct {
 }
 
 func (c *Client) do(ctx context.Context, k call) error {
+	outOfReach := map[int]error{} // why a daemon cannot reach the call's files, by its index
 	for tries := 1; ; tries++ {
 		if c.conn == nil {
-			if err := c.reconnect(ctx, k.retry == retryAndWait); err != nil {
+			if err := c.reconnect(ctx, k.retry == retryAndWait, outOfReach); err != nil {
 				return err
 			}
 		}
 		at, err := c.try(ctx, k)
-		draining := errors.Is(err, wire.ErrDraining)
-		if !at.lost && !at.tooOld && !draining {
+		draining, passedOn := errors.Is(err, wire.ErrDraining), errors.Is(err, wire.ErrOutOfReach)
+		if !at.lost && !at.tooOld && !draining && !passedOn {
 			return err
+		}
+		if passedOn {
+			outOfReach[c.current] = err
 		}
 		_ = c.Close()
 		c.current = (c.current + 1) % len(c.opts.Servers)
 		safe := at.tooOld || draining && !at.begun || k.retry >= retryAlways ||
 			k.retry == retryIfNoOutput && !at.gotOutput || k.retry == retryIfNotBegun && !at.begun
-		if !safe || ctx.Err() != nil || tries >= len(c.opts.Servers) && k.retry != retryAndWait {
+		switch {
+		case !safe || ctx.Err() != nil:
+			return err
+		case len(outOfReach) == len(c.opts.Servers):
+			return c.noDaemon(outOfReach)
+		case passedOn:
+			tries-- // that daemon is not tried again, so this cannot go on for ever
+		case tries >= len(c.opts.Servers) && k.retry != retryAndWait:
 			return err
 		}
-		if c.opts.OnFailover != nil && at.begun {
+		// A site may have movers that lack some file systems, which is no cause for a warning.
+		if c.opts.OnFailover != nil && at.begun && errors.Is(err, fault.Unavailable) {
 			c.opts.OnFailover(err)
 		}
 	}
 }
 
-func (c *Client) reconnect(ctx context.Context, patient bool) error {
+func (c *Client) reconnect(ctx context.Context, patient bool, outOfReach map[int]error) error {
 	for began := time.Now(); ; {
-		err := c.connectAny(ctx)
+		err := c.connectAny(ctx, outOfReach)
 		if !patient || !errors.Is(err, fault.Unavailable) || time.Since(began) > restartTime || pace.Sleep(ctx, time.Second/2) != nil {
 			return err
 		}

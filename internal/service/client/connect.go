@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net"
 	"os"
 	"strings"
@@ -68,7 +69,7 @@ func Dial(ctx context.Context, opts Options) (*Client, error) {
 		}
 	}
 	c := &Client{opts: opts}
-	return c, c.reconnect(ctx, opts.Patient)
+	return c, c.reconnect(ctx, opts.Patient, nil)
 }
 
 // Close closes the connection.
@@ -87,26 +88,44 @@ func (c *Client) Slurm() (partition string, args []string) {
 
 func (c *Client) server() string { return c.opts.Servers[c.current] }
 
-func (c *Client) connectAny(ctx context.Context) error {
-	var reasons []string
-	kind := fault.Denied // unless waiting could help with one of them
+// connectAny connects to the next daemon that accepts the login, other than those that have already passed the call on.
+func (c *Client) connectAny(ctx context.Context, outOfReach map[int]error) error {
+	reasons := map[int]error{}
+	maps.Copy(reasons, outOfReach)
 	for range c.opts.Servers {
-		err := c.connect(ctx)
-		if err == nil {
-			return nil
-		} else if ctx.Err() != nil {
-			return stopped(ctx)
+		if reasons[c.current] == nil {
+			err := c.connect(ctx)
+			if err == nil {
+				return nil
+			} else if ctx.Err() != nil {
+				return stopped(ctx)
+			} else if !errors.Is(err, fault.Denied) {
+				err = fault.Mark(fault.Unavailable, err)
+			}
+			reasons[c.current] = err
 		}
-		if !errors.Is(err, fault.Denied) {
-			kind = fault.Unavailable
-		}
-		reasons = append(reasons, fmt.Sprintf("%s: %s", c.server(), err))
 		c.current = (c.current + 1) % len(c.opts.Servers)
 	}
-	if len(reasons) == 1 {
-		return fault.Errorf(kind, "daemon %s", reasons[0])
+	return c.noDaemon(reasons)
+}
+
+// noDaemon returns the error for when each daemon has a reason not to serve. It is fault.Unavailable if waiting could help with
+// any of them.
+func (c *Client) noDaemon(reasons map[int]error) error {
+	var texts []string
+	kind := fault.Invalid
+	for i, server := range c.opts.Servers {
+		if errors.Is(reasons[i], fault.Denied) && !errors.Is(kind, fault.Unavailable) {
+			kind = fault.Denied
+		} else if fault.KindOf(reasons[i]) == fault.KindOf(fault.Unavailable) {
+			kind = fault.Unavailable
+		}
+		texts = append(texts, fmt.Sprintf("%s: %s", server, reasons[i]))
 	}
-	return fault.Errorf(kind, "no daemon can be used: %s", strings.Join(reasons, "; "))
+	if len(texts) == 1 {
+		return fault.Errorf(kind, "daemon %s", texts[0])
+	}
+	return fault.Errorf(kind, "no daemon can be used: %s", strings.Join(texts, "; "))
 }
 
 func stopped(ctx context.Context) error {
@@ -198,7 +217,7 @@ func (c *Client) connect(ctx context.Context) (err error) {
 }
 
 func (c *Client) logIn(ctx context.Context, binding string) (err error) {
-	dir, _ := os.Getwd() // without a working directory, only relative paths fail
+	dir, _ := RealWorkDir() // without a working directory, only relative paths fail
 	request := &ftapb.LoginRequest{Directory: []byte(dir), Umask: *cmp.Or(c.opts.Umask, new(posix.Umask())), AsUid: c.opts.As}
 	if binding != "" {
 		if request.Credential, err = c.opts.Munge.Encode(wire.FromClient+binding, munge.Anyone, wire.CredentialLife); err != nil {

@@ -158,7 +158,8 @@ func (c *Client) move(ctx context.Context, t fta.Transfer, sel fta.Selection, wa
 
 // Put stores files. Like the other methods, it does what the method of that name on fta.Archive does.
 func (c *Client) Put(ctx context.Context, sources []string, dest string, opts fta.PutOptions) (fta.Summary, error) {
-	return c.move(ctx, fta.Transfer{Sources: sources, Dest: dest, Put: &opts}, opts.Selection, opts.Watch)
+	t := keepNames(fta.Transfer{Sources: sources, Dest: dest, Put: &opts})
+	return c.move(ctx, t, t.Put.Selection, opts.Watch)
 }
 
 // Get recalls files.
@@ -178,6 +179,7 @@ func (c *Client) Sum(ctx context.Context, sources []string, opts fta.SumOptions,
 
 // Submit submits a job.
 func (c *Client) Submit(ctx context.Context, t fta.Transfer, opts fta.SubmitOptions) (job fta.Job, err error) {
+	t = keepNames(t)
 	var sel fta.Selection
 	if t.Put != nil {
 		sel = t.Put.Selection
@@ -251,4 +253,9 @@ func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOp
 		}
 	}
 	return c.summary(ctx, k)
+}
+
+// CheckDirectory checks that a daemon sees the same local directory as this host, and that its file system answers there.
+func (c *Client) CheckDirectory(ctx context.Context, dir posix.DirIdentity) error {
+	return c.do(ctx, call{retry: retryAlways, open: opener(c, ftapb.ArchiveClient.CheckDirectory, wire.FromDirIdentity(dir))})
 }

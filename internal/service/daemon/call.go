@@ -55,6 +55,12 @@ type call struct {
 
 // run waits for a slot for a call, and then runs its body with the caller's view of the archive.
 func (s *server) run(stream reports, class callClass, body func(*call) error) error {
+	return s.runOn(nil, stream, class, body)
+}
+
+// runOn is run for a call that uses some local paths. If their file system hangs, it returns while the body is still stuck, so that
+// the call's slot is free and its client can go to another daemon.
+func (s *server) runOn(paths []string, stream reports, class callClass, body func(*call) error) error {
 	caller, err := s.callerIn(stream.Context())
 	if err != nil {
 		return err
@@ -87,7 +93,6 @@ func (s *server) run(stream reports, class callClass, body func(*call) error) er
 		return err
 	}
 
-	c.Archive = s.mover.As(c.ctx, caller)
 	c.watch = fta.Watch{Meter: new(fta.Meter), OnEvent: func(e fta.Event) {
 		_ = c.add(&ftapb.Item{Item: &ftapb.Item_Event{Event: wire.FromEvent(e)}}) // it fails only if the call has been stopped
 	}}
@@ -100,9 +105,17 @@ func (s *server) run(stream reports, class callClass, body func(*call) error) er
 			_ = c.add(nil) // a failure aborts the call, and so ends this loop
 		}
 	})
-	err = body(c)
-	if closeErr := c.Close(); err == nil {
-		err = closeErr
+	if len(paths) > 0 {
+		err = s.mover.Run(c.ctx, caller, paths, func(_ context.Context, a *fta.Archive) error { // c.ctx ends when runOn returns
+			c.Archive = a
+			return body(c)
+		})
+	} else {
+		c.Archive = s.mover.As(c.ctx, caller)
+		err = body(c)
+		if closeErr := c.Close(); err == nil {
+			err = closeErr
+		}
 	}
 	stopTicking()
 	ticker.Wait()
@@ -213,13 +226,4 @@ func (c *call) finish(summary *ftapb.Item, err error) error {
 
 func (c *call) summarise(s fta.Summary, err error) error {
 	return c.finish(&ftapb.Item{Item: &ftapb.Item_Summary{Summary: wire.FromSummary(s)}}, err)
-}
-
-func (c *call) expect(dirs ...*ftapb.Sighting) error {
-	for _, s := range dirs {
-		if err := c.Expect(wire.ToDirIdentity(s)); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -151,6 +151,7 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	ready, failed := make(chan struct{}), make(chan error, len(listeners))
 	background.Go(func() { s.mover.Work(ctx, func() { close(ready) }) })
 	<-ready
+	background.Go(func() { s.reportHangs(ctx, state) })
 	for _, task := range s.scheduledTasks() {
 		background.Go(func() { s.runOnSchedule(ctx, task) })
 	}

@@ -52,6 +52,9 @@ func (s *server) serveMetrics(ctx context.Context) (stop func(), err error) {
 func (s *server) collectors() []prometheus.Collector {
 	all := []prometheus.Collector{s.requests, prometheus.NewGaugeFunc(
 		prometheus.GaugeOpts{Name: "fta_open_calls", Help: "Commands that run or wait on this daemon."}, s.openCalls)}
+	all = append(all, prometheus.NewGaugeFunc(
+		prometheus.GaugeOpts{Name: "fta_hung_file_systems", Help: "File systems that have stopped answering this daemon."},
+		func() float64 { return float64(len(s.mover.Hung())) }))
 	for queue, waiting := range map[string]func() int{"transfers": s.transfers.Waiting, "other_calls": s.others.Waiting, "memory": s.mover.Waiting} {
 		all = append(all, prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "fta_queue_length", Help: "Commands that wait for their turn, or stripes for memory.", ConstLabels: prometheus.Labels{"queue": queue},

@@ -88,7 +88,7 @@ func (s *server) Transfer(stream ftapb.Archive_TransferServer) error {
 	if start.GetSubmit() != nil {
 		class = classLight
 	}
-	return s.run(stream, class, func(c *call) error {
+	return s.runOn(localPathsOf(start), stream, class, func(c *call) error {
 		if err := c.expect(start.GetSightings()...); err != nil {
 			return err
 		}
@@ -134,7 +134,7 @@ func (s *server) Cat(r *ftapb.CatRequest, stream ftapb.Archive_CatServer) error 
 }
 
 func (s *server) Verify(r *ftapb.VerifyRequest, stream ftapb.Archive_VerifyServer) error {
-	return s.run(stream, classTransfer, func(c *call) error {
+	return s.runOn(localPaths(r.GetSightings(), r.GetAgainst()), stream, classTransfer, func(c *call) error {
 		if err := c.expect(r.GetSightings()...); err != nil {
 			return err
 		}

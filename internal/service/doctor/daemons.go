@@ -45,13 +45,21 @@ func (c *checker) munge(context.Context) {
 	c.ok("munged makes and accepts a credential")
 }
 
-// daemons tries each daemon separately, since a command would silently skip a dead one. If the config names no servers, it tries
-// this host's own daemon.
-func (c *checker) daemons(ctx context.Context) {
-	addresses, own := slices.Concat(addressesOn("unix", c.cfg.Servers), addressesOn("tcp", c.cfg.Servers)), len(c.cfg.Servers) == 0
-	if own {
-		addresses = addressesOn("unix", c.cfg.Serve.Listen)
+// daemonAddresses returns the config's servers or, if it names none, the sockets of this host's own daemon.
+func (c *checker) daemonAddresses() []string {
+	if len(c.cfg.Servers) == 0 {
+		return addressesOn("unix", c.cfg.Serve.Listen)
 	}
+	return slices.Concat(addressesOn("unix", c.cfg.Servers), addressesOn("tcp", c.cfg.Servers))
+}
+
+func (c *checker) dial(ctx context.Context, address string) (*client.Client, error) {
+	return client.Dial(ctx, client.Options{Servers: []string{address}, Munge: munge.Socket(c.cfg.MungeSocket)})
+}
+
+// daemons tries each daemon separately, since a command would silently skip a dead one.
+func (c *checker) daemons(ctx context.Context) {
+	addresses, own := c.daemonAddresses(), len(c.cfg.Servers) == 0
 	if len(addresses) == 0 {
 		c.skip("the config names no daemon, and no socket of this host's own")
 		return
@@ -80,7 +88,7 @@ func (c *checker) daemons(ctx context.Context) {
 func (c *checker) ask(ctx context.Context, address string) (site config.Slurm, err error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	daemon, err := client.Dial(ctx, client.Options{Servers: []string{address}, Munge: munge.Socket(c.cfg.MungeSocket)})
+	daemon, err := c.dial(ctx, address)
 	if err != nil {
 		return site, err
 	}

@@ -34,6 +34,7 @@ type checker struct {
 	cfg    *config.Config
 	report func(Finding)
 	check  string
+	paths  []string
 	// slurm is the config's Slurm settings or, if it has none, those of a daemon.
 	slurm config.Slurm
 }
@@ -46,9 +47,10 @@ func (c *checker) skip(why string)         { c.report(Finding{c.check, Skipped, 
 func (c *checker) warn(detail, fix string) { c.report(Finding{c.check, Warning, detail, fix}) }
 func (c *checker) fail(detail, fix string) { c.report(Finding{c.check, Failed, detail, fix}) }
 
-// Run reports each finding as it is made, until ctx ends. load returns the config that other commands would use.
-func Run(ctx context.Context, load func() (*config.Config, error), report func(Finding)) {
-	c := &checker{check: "config", report: func(f Finding) {
+// Run reports each finding as it is made, until ctx ends. load returns the config that other commands would use. Each
+// daemon is asked whether it can reach the local paths.
+func Run(ctx context.Context, load func() (*config.Config, error), paths []string, report func(Finding)) {
+	c := &checker{check: "config", paths: paths, report: func(f Finding) {
 		if ctx.Err() == nil { // after an interruption, checks fail for that reason alone
 			report(f)
 		}
@@ -65,7 +67,7 @@ func Run(ctx context.Context, load func() (*config.Config, error), report func(F
 		mover bool
 	}{
 		{"config", c.config, false}, {"keyring", c.archive, true}, {"cpu", c.cpu, true}, {"gpu", c.gpu, true},
-		{"munge", c.munge, false}, {"daemons", c.daemons, false}, {"slurm", c.cluster, false},
+		{"munge", c.munge, false}, {"daemons", c.daemons, false}, {"paths", c.reach, false}, {"slurm", c.cluster, false},
 	} {
 		c.check = step.check
 		if ctx.Err() == nil && (c.cfg.HasArchive() || !step.mover) {

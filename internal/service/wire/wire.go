@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/core/mover"
 	ftapb "nlda/proto"
 )
 
@@ -88,9 +89,10 @@ var codeOf = map[ftapb.Failure_Kind]codes.Code{
 
 // Errors that change how a failure is sent.
 var (
-	ErrDraining  = errors.New("the daemon is stopping")
-	ErrAnonymous = errors.New("the caller is not known")
-	ErrTooMany   = errors.New("a limit is reached")
+	ErrDraining   = errors.New("the daemon is stopping")
+	ErrOutOfReach = mover.ErrOutOfReach
+	ErrAnonymous  = errors.New("the caller is not known")
+	ErrTooMany    = errors.New("a limit is reached")
 )
 
 // maxMessage keeps an error within what gRPC allows for trailers.
@@ -104,7 +106,10 @@ func fromError(err error) *ftapb.Failure {
 	if len(text) > maxMessage {
 		text = text[:maxMessage/2] + "..." + text[len(text)-maxMessage/2:]
 	}
-	return &ftapb.Failure{Kind: ftapb.Failure_Kind(fault.KindOf(err)), Message: []byte(text), Draining: errors.Is(err, ErrDraining)}
+	return &ftapb.Failure{
+		Kind: ftapb.Failure_Kind(fault.KindOf(err)), Message: []byte(text),
+		Draining: errors.Is(err, ErrDraining), OutOfReach: errors.Is(err, ErrOutOfReach),
+	}
 }
 
 func toError(f *ftapb.Failure) error {
@@ -119,6 +124,9 @@ func toError(f *ftapb.Failure) error {
 	err := kind.Err(string(f.GetMessage()))
 	if f.GetDraining() {
 		err = fault.Mark(ErrDraining, err)
+	}
+	if f.GetOutOfReach() {
+		err = fault.Mark(ErrOutOfReach, err)
 	}
 	return err
 }

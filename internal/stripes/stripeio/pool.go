@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"nlda/internal/base/fair"
+	"nlda/internal/base/fault"
 )
 
 // Pool hands out stripe memory within a budget. It reuses memory that is returned, so that its pages fault in only once. A
@@ -14,6 +15,10 @@ import (
 type Pool struct {
 	*memoryPool
 	user uint32
+	// held is what this view has taken and not put back. writtenOff is the part of that which no longer counts against the budget.
+	// The pool's mutex guards these.
+	held, writtenOff int
+	abandoned        bool
 }
 
 type memoryPool struct {
@@ -23,6 +28,8 @@ type memoryPool struct {
 	mu     sync.Mutex
 	idle   [][]byte
 	mapped int
+	// allWrittenOff is the sum of writtenOff over all views.
+	allWrittenOff int
 }
 
 // NewPool returns a pool with a budget in bytes.
@@ -34,7 +41,19 @@ func NewSharedPool(budget, reserve int) *Pool {
 }
 
 // For returns a view of the pool that charges its requests to one user.
-func (p *Pool) For(user uint32) *Pool { return &Pool{p.memoryPool, user} }
+func (p *Pool) For(user uint32) *Pool { return &Pool{memoryPool: p.memoryPool, user: user} }
+
+var errAbandoned = fault.Errorf(fault.Unavailable, "the work was abandoned, and gets no more memory")
+
+// Abandon is for a view whose user is stuck. The view gets no more memory, and what it holds stays valid until it is put back, but
+// no longer keeps others waiting. At most one more budget is written off in this way, so memory is still bounded.
+func (p *Pool) Abandon() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	n := min(p.held-p.writtenOff, p.budget-p.allWrittenOff)
+	p.abandoned, p.writtenOff, p.allWrittenOff = true, p.writtenOff+n, p.allWrittenOff+n
+	p.available.Release(p.user, int64(n))
+}
 
 // Waiting counts the requests that wait for memory.
 func (p *Pool) Waiting() int { return p.available.Waiting() }
@@ -51,33 +70,53 @@ func sizeClass(size int) int {
 
 // Get waits for memory of the given size. Its contents are whatever the last user left.
 func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
-	if err := p.available.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
+	charge := min(size, p.budget)
+	if err := p.available.Acquire(ctx, p.user, int64(charge)); err != nil {
 		return nil, err
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	mem, err := p.take(size)
+	if err != nil {
+		p.available.Release(p.user, int64(charge))
+		return nil, err
+	}
+	p.held += charge
+	return mem, nil
+}
+
+func (p *Pool) take(size int) ([]byte, error) {
+	if p.abandoned {
+		return nil, errAbandoned
+	}
 	class := sizeClass(size)
 	if i := slices.IndexFunc(p.idle, func(mem []byte) bool { return cap(mem) == class }); i >= 0 {
 		mem := p.idle[i]
 		p.idle = slices.Delete(p.idle, i, i+1)
 		return mem[:size], nil
 	}
-	p.freeIdle(p.budget - class)
+	p.freeIdle(p.budget + p.allWrittenOff - class)
 	mem, err := allocate(class)
 	if err != nil {
-		p.available.Release(p.user, int64(min(size, p.budget)))
 		return nil, fmt.Errorf("allocate %d bytes for a stripe: %w", size, err)
 	}
 	p.mapped += class
 	return mem[:size], nil
 }
 
-// Put takes back what Get returned.
+// Put takes back what Get of the same view returned.
 func (p *Pool) Put(mem []byte) {
 	p.mu.Lock()
+	defer p.mu.Unlock()
+	charge := min(len(mem), p.budget)
+	// What still counts against the budget is given back first, since others may be waiting for it.
+	counted := min(charge, p.held-p.writtenOff)
+	p.held, p.writtenOff, p.allWrittenOff = p.held-charge, p.writtenOff-(charge-counted), p.allWrittenOff-(charge-counted)
 	p.idle = append(p.idle, mem)
-	p.mu.Unlock()
-	p.available.Release(p.user, int64(min(len(mem), p.budget)))
+	if p.abandoned {
+		p.freeIdle(p.budget + p.allWrittenOff)
+	}
+	p.available.Release(p.user, int64(counted))
 }
 
 // Close frees the memory that is not in use.

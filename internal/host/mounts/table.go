@@ -1,0 +1,84 @@
+// Package mounts finds the file systems that a path leads through on this host, and those that are missing or have stopped
+// answering.
+package mounts
+
+import (
+	"iter"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// mount is a place where a file system is mounted. Bind mounts of one file system have the same device.
+type mount struct{ point, device string }
+
+// unescape decodes a path in mountinfo or fstab.
+var unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace
+
+// rows yields the fields of each line of a file that has at least n. A file that cannot be read has no rows.
+func rows(file string, n int) iter.Seq[[]string] {
+	return func(yield func([]string) bool) {
+		text, _ := os.ReadFile(file)
+		for line := range strings.Lines(string(text)) {
+			if fields := strings.Fields(line); len(fields) >= n && fields[0][0] != '#' && !yield(fields) {
+				return
+			}
+		}
+	}
+}
+
+// readTable returns the device that is mounted at each mount point. It makes no call to those file systems.
+func readTable() map[string]string {
+	devices := map[string]string{}
+	for fields := range rows("/proc/self/mountinfo", 5) {
+		devices[unescape(fields[4])] = fields[2] // a later mount covers an earlier one
+	}
+	return devices
+}
+
+// resolve follows an absolute path and its links, and yields each real path that it passes, from the root on. It yields a path
+// before it makes any call on it, so the caller can stop short of a file system that hangs. A name that cannot be looked at is
+// taken not to be a link.
+func resolve(path string) iter.Seq[string] {
+	const maxLinks = 40
+	return func(yield func(string) bool) {
+		at, rest := "/", path
+		for links := 0; yield(at) && rest != ""; {
+			var name string
+			name, rest, _ = strings.Cut(strings.TrimLeft(rest, "/"), "/")
+			next := filepath.Join(at, name)
+			if !yield(next) {
+				return
+			}
+			target, err := os.Readlink(next)
+			if err != nil || links == maxLinks {
+				at = next
+				continue
+			}
+			links, rest = links+1, target+"/"+rest
+			if filepath.IsAbs(target) {
+				at = "/"
+			}
+		}
+	}
+}
+
+// Missing returns the mount point from /etc/fstab that an absolute path leads through, if nothing is mounted there. Otherwise it
+// returns "".
+func Missing(path string) string {
+	mounted, missing := readTable(), map[string]bool{}
+	for fields := range rows("/etc/fstab", 2) {
+		if point := filepath.Clean(unescape(fields[1])); point != "/" && mounted[point] == "" {
+			missing[point] = true
+		}
+	}
+	if len(missing) == 0 || len(mounted) == 0 {
+		return ""
+	}
+	for at := range resolve(path) {
+		if missing[at] {
+			return at
+		}
+	}
+	return ""
+}
