@@ -40,6 +40,11 @@ test-simulation:
 	$(GO) test -vet=off -count 1 -timeout 20m ./internal/dev/simulation/...
 	$(GO) run ./internal/dev/simulation/simulate -from 1 -runs 1400
 
+# Three movers and a login node on real CephFS. It needs root. CI runs it besides `make test`. See docs/daemon.md.
+.PHONY: test-site
+test-site:
+	$(GO) test -tags site -count 1 -timeout 10m -run TestSite ./cmd/fta
+
 # Searches new seeds on all cores. See docs/simulation.md.
 simulate:
 	$(GO) run ./internal/dev/simulation/simulate -time $(SIMTIME) $(SIMFLAGS)
