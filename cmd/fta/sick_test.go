@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"cmp"
+	"fmt"
 	"net"
 	"os"
 	"regexp"
@@ -14,9 +15,11 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
+	"nlda/fta"
 	"nlda/internal/cli/exit"
 	"nlda/internal/dev/quirkfs"
 	"nlda/internal/dev/treetest"
+	"nlda/internal/service/client"
 )
 
 // These tests do not run in parallel, because a daemon's mount namespace would keep the mounts of other tests in use.
@@ -45,8 +48,8 @@ func (s shell) serveAfter(setup, name string) monitored {
 
 // serveSick starts a daemon that has its own client of pfs, which the test can make hang.
 func (s shell) serveSick() (monitored, *quirkfs.Hanging) {
-	client := quirkfs.MountHanging(s.t, s.at("back"), s.at("client"))
-	return s.serveAfter("mount --bind client pfs", "sick"), client
+	view := quirkfs.MountHanging(s.t, s.at("back"), s.at("client"))
+	return s.serveAfter("mount --bind client pfs", "sick"), view
 }
 
 func (s shell) via(daemons ...string) shell {
@@ -101,6 +104,45 @@ func TestADaemonThatLacksTheMountPassesWorkOn(t *testing.T) {
 	s.via(good.unix).diagnosesOf([]string{"pfs"}, 0, "ok paths: good.sock")
 }
 
+// Slurm's hooks cannot look at the files, so they send no identities of directories.
+func TestAJobForAnotherUserAvoidsAMountThatIsMissing(t *testing.T) {
+	s := newSharedSite(t)
+	treetest.Write(t, s.at("fstab"), []byte("# a comment\nserver:/ "+s.at("pfs")+"/ nfs defaults 0 0\n"))
+	s.sh("ln -s pfs link")
+	bare := s.serveAfter("mount --bind fstab /etc/fstab; umount -l pfs", "bare")
+	recall := func() fta.Job {
+		hook, err := client.Dial(t.Context(), client.Options{Servers: []string{bare.unix}, As: new(uint32(0))})
+		must(t, err)
+		defer hook.Close()
+		job, err := hook.Submit(t.Context(), fta.Transfer{Sources: []string{"/large"}, Dest: s.at("link/out"), Get: new(fta.GetOptions)}, fta.SubmitOptions{})
+		must(t, err)
+		job, err = hook.WaitJob(t.Context(), job.ID, fta.WaitOptions{})
+		must(t, err)
+		return job
+	}
+	if job := recall(); job.Err == nil || !strings.Contains(job.Err.Error(), "pfs is not mounted there") {
+		t.Errorf("without the mount: %+v", job)
+	}
+	s.serveAfter("mount --bind fstab /etc/fstab", "whole")
+	must(t, recall().Err)
+	s.sh("cmp large back/out/large")
+}
+
+func TestATransferIsNotTrustedIfItsMountWentAway(t *testing.T) {
+	s := newSharedSite(t)
+	sick, view := s.serveSick()
+	view.Delay(quirkfs.Write)
+	get, said := s.via(sick.unix).command("get", "/large", "pfs"), new(bytes.Buffer)
+	get.Stderr = said
+	must(t, get.Start())
+	s.eventually("the get was writing", func() bool { return view.Waiting() > 0 })
+	s.sh(fmt.Sprintf("nsenter -t %d -m sh -c 'while umount -l %s; do :; done' 2>/dev/null", sick.Process.Pid, s.at("pfs")))
+	view.Thaw()
+	if code := codeOf(get.Wait()); code != exit.Usage || !strings.Contains(said.String(), "not mounted there") {
+		t.Errorf("exit code %d: %s", code, said)
+	}
+}
+
 func TestAWorkingDirectoryBehindALinkThatTheDaemonLacks(t *testing.T) {
 	s := newSharedSite(t)
 	s.sh("mkdir -p home back/real; echo 1 >back/real/a; echo 2 >back/b; ln -s ../pfs/real home/scratch")
@@ -122,8 +164,8 @@ func TestAWorkingDirectoryBehindALinkThatTheDaemonLacks(t *testing.T) {
 
 func TestAJobIsTakenFromADaemonWhoseFileSystemHangs(t *testing.T) {
 	s := newSharedSite(t)
-	sick, client := s.serveSick()
-	client.FreezeAt(quirkfs.Write)
+	sick, view := s.serveSick()
+	view.FreezeAt(quirkfs.Write)
 	id := s.via(sick.unix).id("get", "--detach", "/large", "pfs/out")
 	s.awaitHangs(sick, "1")
 	s.awaitState(id, "queued")
@@ -139,7 +181,7 @@ func TestAJobIsTakenFromADaemonWhoseFileSystemHangs(t *testing.T) {
 
 	// The write that was stuck must not reach the user's file.
 	s.sh("dd if=/dev/zero of=back/out/large bs=1M count=3 conv=notrunc status=none")
-	client.Thaw()
+	view.Thaw()
 	s.awaitHangs(sick, "0")
 	good.drain()
 	s.run(0, "job", "wait", s.id("get", "--detach", "/large", "pfs/again"))
@@ -151,20 +193,20 @@ func TestAJobIsTakenFromADaemonWhoseFileSystemHangs(t *testing.T) {
 
 func TestACommandLeavesADaemonWhoseFileSystemHangs(t *testing.T) {
 	s := newSharedSite(t)
-	sick, client := s.serveSick()
+	sick, view := s.serveSick()
 	both := s.via(sick.unix, s.serve("good").unix)
-	client.FreezeAt(quirkfs.Write)
+	view.FreezeAt(quirkfs.Write)
 	both.expect(0, []string{"get", "/large", "pfs/out"}, "going on with the next daemon", "hangs on the mover")
 	s.sh("cmp large back/out/large")
 	// It has its slot and its memory back.
 	if out := s.via(sick.unix).run(0, "cat", "/large"); out != string(treetest.Bytes("large", largeSize)) {
 		t.Errorf("cat gave %d bytes", len(out))
 	}
-	client.Thaw()
+	view.Thaw()
 	s.awaitHangs(sick, "0")
 
 	// A put that wakes up brings back nothing that has been removed since.
-	client.FreezeAt(quirkfs.Read)
+	view.FreezeAt(quirkfs.Read)
 	both.expect(0, []string{"put", "pfs/out", "/"}, "going on with the next daemon")
 	s.run(0, "verify", "/out", "--against", "back/out")
 	s.run(0, "rm", "/out/large")
@@ -175,21 +217,21 @@ func TestACommandLeavesADaemonWhoseFileSystemHangs(t *testing.T) {
 		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", sick.port)
 		return err != nil || conn.Close() != nil
 	})
-	client.Thaw()
+	view.Thaw()
 	must(t, sick.Wait())
 	s.run(exit.Failed, "stat", "/out/large")
 }
 
 func TestOneLongCallIsNotAHang(t *testing.T) {
 	s := newSharedSite(t)
-	sick, client := s.serveSick()
+	sick, view := s.serveSick()
 	s.sh("cp large back/on-tape")
-	client.Delay(quirkfs.Read)
+	view.Delay(quirkfs.Read)
 	put, said := s.via(sick.unix).command("put", "pfs/on-tape", "/"), new(bytes.Buffer)
 	put.Stderr = said
 	must(t, put.Start())
-	s.eventually("the read had lasted for twice as many probes as a hang takes", func() bool { return client.Probes() > 35 || sick.hasGivenUp() })
-	client.Thaw()
+	s.eventually("the read had lasted for twice as many probes as a hang takes", func() bool { return view.Probes() > 35 || sick.hasGivenUp() })
+	view.Thaw()
 	if err := put.Wait(); err != nil || sick.hasGivenUp() {
 		t.Errorf("%v: %s", err, said)
 	}
@@ -213,11 +255,11 @@ func TestACancelEndsThoughItsOnlyDaemonIsStuck(t *testing.T) {
 			}
 			s := newSharedSite(t)
 			s.sh("cp large back/on-tape")
-			sick, client := s.serveSick()
-			c.stick(client)
+			sick, view := s.serveSick()
+			c.stick(view)
 			s = s.via(sick.unix)
 			id := s.id(append(c.args, "--detach")...)
-			s.eventually("a call was stuck", func() bool { return client.Waiting() > 0 })
+			s.eventually("a call was stuck", func() bool { return view.Waiting() > 0 })
 			s.run(0, "job", "cancel", id)
 			s.awaitState(id, "cancelled")
 			s.expect(exit.Failed, []string{"job", "wait", id}, cmp.Or(c.says, "cancelled"))
@@ -227,9 +269,9 @@ func TestACancelEndsThoughItsOnlyDaemonIsStuck(t *testing.T) {
 
 func TestADaemonServesOtherFileSystemsWhileOneHangs(t *testing.T) {
 	s := newSharedSite(t)
-	sick, client := s.serveSick()
+	sick, view := s.serveSick()
 	s = s.via(sick.unix)
-	client.FreezeAt(quirkfs.Write)
+	view.FreezeAt(quirkfs.Write)
 	stuck := s.id("get", "--detach", "/large", "pfs/out")
 	s.awaitHangs(sick, "1")
 
@@ -239,7 +281,7 @@ func TestADaemonServesOtherFileSystemsWhileOneHangs(t *testing.T) {
 	inHung.dir = s.at("pfs")
 	inHung.with("FTA_CONFIG=").run(0, "verify", "/local", "--against", s.at("local"))
 
-	client.Thaw()
+	view.Thaw()
 	s.awaitState(stuck, "done")
 	s.sh("cmp large back/out/large")
 }

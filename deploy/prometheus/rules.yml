@@ -100,6 +100,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use the catalog or the cluster."
 
+      - alert: FTAFileSystemHung
+        expr: max by (archive, instance) (fta_hung_file_systems) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "A file system hangs on {{ $labels.instance }}."
+
       - alert: FTAArchiveUnreported
         expr: group by (archive) (max_over_time(fta_stores_reachable[1d])) unless on (archive) fta_archive_daemons
         for: 10m

@@ -184,6 +184,20 @@ tests:
           - exp_labels: { archive: a, instance: fta1, severity: critical }
             exp_annotations: { summary: "fta1 cannot use the catalog or the cluster." }
 
+  - name: FTAFileSystemHung names the daemon, and lets a short hang pass
+    interval: 1m
+    input_series:
+      - { series: 'fta_hung_file_systems{archive="a",instance="fta1"}', values: 0 1x4 0 }
+      - { series: 'fta_hung_file_systems{archive="a",instance="fta2"}', values: 0 0 1 1 0x2 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: FTAFileSystemHung, exp_alerts: [] }
+      - eval_time: 3m
+        alertname: FTAFileSystemHung
+        exp_alerts:
+          - exp_labels: { archive: a, instance: fta1, severity: warning }
+            exp_annotations: { summary: "A file system hangs on fta1." }
+      - { eval_time: 6m, alertname: FTAFileSystemHung, exp_alerts: [] }
+
   - name: FTAArchiveUnreported fires when all daemons have gone
     interval: 1m
     input_series:

@@ -59,6 +59,8 @@ type Mover struct {
 	askAt, lookAt, retryAt time.Time
 	// replaced says that the catalog has been replaced, or names another key to seal with.
 	replaced atomic.Bool
+	// asking says that the keyring command is running, and staleKeys that it has given other keys.
+	asking, staleKeys atomic.Bool
 }
 
 // HostName returns this host's name without its domain, as Slurm has it.

@@ -78,11 +78,20 @@ func (m *Mover) enter(ctx context.Context) *opened {
 func (m *Mover) refresh(ctx context.Context) {
 	old, now := m.current, time.Now()
 	states := fileStates(old.self)
-	if old.self.Config().KeyringCommand != "" && now.After(m.askAt) {
+	if old.self.Config().KeyringCommand != "" && now.After(m.askAt) && m.asking.CompareAndSwap(false, true) {
+		// No caller waits for the command, since it cannot start while this process has a file open on a file system that hangs.
 		m.askAt = now.Add(keyringCheck)
-		if keysChanged(ctx, old.self) {
-			m.files = ""
-		}
+		old.users.Add(1)
+		go func() {
+			defer m.asking.Store(false)
+			defer old.leave()
+			if keysChanged(context.WithoutCancel(ctx), old.self) {
+				m.staleKeys.Store(true)
+			}
+		}()
+	}
+	if m.staleKeys.Swap(false) {
+		m.files = ""
 	}
 	if now.After(m.lookAt) {
 		m.lookAt = now.Add(catalogCheck)

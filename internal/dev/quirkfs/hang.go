@@ -80,10 +80,7 @@ func (h *Hanging) locked(do func()) {
 	h.changed.Broadcast()
 }
 
-// Freeze makes all calls wait, as when the file system's client hangs.
-func (h *Hanging) Freeze() { h.locked(func() { h.frozen = true }) }
-
-// FreezeAt makes all calls wait from the next one of some kinds on.
+// FreezeAt makes all calls wait from the next one of some kinds on, as when the file system's client hangs.
 func (h *Hanging) FreezeAt(calls ...Call) { h.locked(func() { h.trigger = calls }) }
 
 // Delay makes only some kinds of call wait, as a read does for a file that is on tape.
@@ -140,11 +137,8 @@ func (g gated) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.Att
 // Statx is not supported, so that all attributes come through GetAttr.
 func (g gated) Statx(<-chan struct{}, *fuse.StatxIn, *fuse.StatxOut) fuse.Status { return fuse.ENOSYS }
 
-// Flush comes with each close of a descriptor, in any process that has a copy of it.
-func (g gated) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	g.pass(other)
-	return g.RawFileSystem.Flush(cancel, in)
-}
+// Flush is not supported, so that closing a file never waits.
+func (g gated) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
 func (g gated) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	g.pass(Read)

@@ -85,3 +85,35 @@ func TestASharedPoolKeepsItsReserveForAnotherUser(t *testing.T) {
 	greedy.Put(held)
 	must(t, <-more)
 }
+
+func TestAbandonedMemoryStaysValidAndIsWrittenOffUpToOneBudget(t *testing.T) {
+	pool := stripeio.NewPool(2 * mebibyte)
+	defer pool.Close()
+	first, second := pool.For(1), pool.For(1)
+	stuck := get(t, first, 2*mebibyte)
+	stuck[0] = 7
+	waiting := getLater(t.Context(), t, pool, 2*mebibyte)
+	first.Abandon()
+	if err := <-waiting; err != nil {
+		t.Fatal(err)
+	}
+	if _, err := first.Get(t.Context(), mebibyte); err == nil {
+		t.Error("an abandoned view got more memory")
+	}
+
+	alsoStuck := get(t, second, 2*mebibyte)
+	clear(alsoStuck)
+	second.Abandon()
+	waiting = getLater(t.Context(), t, pool, mebibyte)
+	if stuck[0] != 7 {
+		t.Error("abandoned memory was given to another user")
+	}
+	first.Put(stuck)
+	if pool.Waiting() != 1 {
+		t.Error("memory that was written off has been added to the budget again")
+	}
+	second.Put(alsoStuck)
+	if err := <-waiting; err != nil {
+		t.Fatal(err)
+	}
+}
