@@ -69,7 +69,6 @@ type stageLoad struct {
 func (m *monitor) servePage(w http.ResponseWriter, _ *http.Request) {
 	s := m.current()
 	p := page{Archive: m.archive, Daemon: m.Name, Now: time.Now().UTC(), verdict: judge(s, m.SweepEvery)}
-	p.note(len(m.Mover.Hung()) > 0, degraded, "A file system hangs on this daemon's host. The daemon's log says which.")
 	if s != nil {
 		p.View, p.Hosts, p.Bars = &s.Overview, byHost(s.Disks), bars(s.Overview)
 		p.Queued, p.Doing = s.Jobs[fta.JobQueued], s.Jobs[fta.JobRunning]
