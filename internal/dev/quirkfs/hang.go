@@ -129,9 +129,14 @@ func (g gated) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, ou
 	return g.RawFileSystem.Lookup(cancel, in, name, out)
 }
 
+// GetAttr gives the root the inode number 1, as CephFS does.
 func (g gated) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	g.pass(other)
-	return g.RawFileSystem.GetAttr(cancel, in, out)
+	status := g.RawFileSystem.GetAttr(cancel, in, out)
+	if in.NodeId == fuse.FUSE_ROOT_ID {
+		out.Ino = 1
+	}
+	return status
 }
 
 // Statx is not supported, so that all attributes come through GetAttr.

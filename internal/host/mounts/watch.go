@@ -95,7 +95,6 @@ func (w *Watch) probe(m mount) {
 // a client that holds a lease on the directory can answer statx itself, and CephFS answers statfs without its metadata server. An
 // error is an answer too.
 func ask(point string) {
-	for unix.Statfs(point, new(unix.Statfs_t)) == unix.EINTR { //nolint:errorlint,revive // a bare errno, and nothing to do but repeat
-	}
+	_ = unix.Statfs(point, new(unix.Statfs_t))
 	_ = unix.Statx(unix.AT_FDCWD, point, unix.AT_STATX_FORCE_SYNC|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS, new(unix.Statx_t))
 }

@@ -94,15 +94,16 @@ func (c *Client) connectAny(ctx context.Context, outOfReach map[int]error) error
 	maps.Copy(reasons, outOfReach)
 	for range c.opts.Servers {
 		if reasons[c.current] == nil {
-			err := c.connect(ctx)
-			if err == nil {
+			switch err := c.connect(ctx); {
+			case err == nil:
 				return nil
-			} else if ctx.Err() != nil {
+			case ctx.Err() != nil:
 				return stopped(ctx)
-			} else if !errors.Is(err, fault.Denied) {
-				err = fault.Mark(fault.Unavailable, err)
+			case errors.Is(err, fault.Denied):
+				reasons[c.current] = err
+			default:
+				reasons[c.current] = fault.Mark(fault.Unavailable, err)
 			}
-			reasons[c.current] = err
 		}
 		c.current = (c.current + 1) % len(c.opts.Servers)
 	}
