@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -28,6 +29,8 @@ import (
 type jobState struct {
 	// known holds receipts and intents by digest, and staged files both by stageKey and by name.
 	known *spill.Map
+	// mu guards known, and the intents for directories.
+	mu sync.Mutex
 	// receipts are the receipts that this step has made.
 	receipts  []jobstore.Receipt
 	anyStaged bool
@@ -51,7 +54,9 @@ func loadAs[T stagedFile | jobstore.Receipt](js *jobState, key string) (value T,
 	if js == nil {
 		return value, false
 	}
+	js.mu.Lock()
 	data, _ := js.known.Get(key)
+	js.mu.Unlock()
 	return value, data != nil && cbor.Unmarshal(data, &value) == nil
 }
 
@@ -60,6 +65,8 @@ func storeAs[T stagedFile | jobstore.Receipt](js *jobState, key string, value T)
 	if err != nil {
 		return err
 	}
+	js.mu.Lock()
+	defer js.mu.Unlock()
 	return js.known.Put(key, data)
 }
 
@@ -90,23 +97,15 @@ func (js *jobState) receiptBy(digest [16]byte) *jobstore.Receipt {
 	return nil
 }
 
-func (g *getter) giveReceipt(t *fileTask, at *posix.Cursor) {
-	dir, err := t.dir(at)
-	if err != nil {
-		return
-	}
-	_, name := pathname.Split(t.Local)
-	st, err := dir.Lstat(name)
-	if err != nil {
-		return
-	}
-	g.steps.receipts = append(g.steps.receipts, t.receiptAs(digestOf(t.Local, t.Entry.Version, st)))
-}
+// unsupportedMark starts the problem in a receipt if that is only a warning.
+const unsupportedMark = "the file system cannot hold "
 
 func (t *fileTask) receiptAs(digest [16]byte) jobstore.Receipt {
 	r := jobstore.Receipt{Digest: digest, Skipped: t.wasThere(), Bytes: t.moved}
 	if t.attrErr != nil {
 		r.Problem = strings.ToValidUTF8(t.attrErr.Error(), "?")
+	} else if t.unsupported != "" {
+		r.Problem = unsupportedMark + t.unsupported
 	}
 	return r
 }
