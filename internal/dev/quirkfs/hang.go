@@ -142,8 +142,11 @@ func (g gated) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.Att
 // Statx is not supported, so that all attributes come through GetAttr.
 func (g gated) Statx(<-chan struct{}, *fuse.StatxIn, *fuse.StatxOut) fuse.Status { return fuse.ENOSYS }
 
-// Flush is not supported, so that closing a file never waits.
-func (g gated) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+// Flush comes with each close of a descriptor, in any process that has a copy of it.
+func (g gated) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	g.pass(other)
+	return g.RawFileSystem.Flush(cancel, in)
+}
 
 func (g gated) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	g.pass(Read)

@@ -7,17 +7,16 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"os/exec"
 	"runtime"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"nlda/internal/base/busy"
 	"nlda/internal/base/fault"
+	"nlda/internal/host/launch"
 )
 
 const (
@@ -117,9 +116,7 @@ func (a *Agent) spawn() error {
 	}
 	// The child starts as root and drops its privileges itself, because the user could trace a process that was executed
 	// under the user's ids.
-	cmd := exec.CommandContext(a.ended, "/proc/self/exe", agentCommand)
-	cmd.Args[0], cmd.Dir, cmd.Env, cmd.Stderr = "fta", "/", []string{"GOMAXPROCS=8", fmt.Sprint(connsVariable, "=", agentConns)}, os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	var passed []*os.File
 	for range agentConns {
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
@@ -134,15 +131,12 @@ func (a *Agent) spawn() error {
 		context.AfterFunc(a.ended, func() { _ = c.conn.Close() })
 		a.idle = slices.Insert(a.idle, 0, c) // the child is set up through the first
 		a.free <- struct{}{}
-		cmd.ExtraFiles = append(cmd.ExtraFiles, theirs)
+		passed = append(passed, theirs)
 	}
-	// Keep the child from inheriting descriptors that a C library opened without O_CLOEXEC. Kernels before 5.11 lack this
-	// call.
-	_ = unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC)
-	if err := cmd.Start(); err != nil {
+	env := []string{"GOMAXPROCS=8", fmt.Sprint(connsVariable, "=", agentConns)}
+	if err := launch.Start(a.ended, agentCommand, env, passed); err != nil {
 		return fault.Errorf(fault.Unavailable, "start a process for user %d: %w", a.uid(), err)
 	}
-	go func() { _ = cmd.Wait() }() // its exit shows as an error on the connections
 	_, _, err := a.exchange(agentRequest{Setup: &a.setup})
 	return err
 }

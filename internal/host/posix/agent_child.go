@@ -11,11 +11,14 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"nlda/internal/host/launch"
 )
 
 // ServeAsAgent returns at once, unless this process was started by an Agent. In that case it serves the Agent's requests,
 // and then exits.
 func ServeAsAgent() {
+	launch.Serve()
 	if len(os.Args) != 2 || os.Args[1] != agentCommand {
 		return
 	}
