@@ -149,11 +149,37 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 			return w.insert(n, at.Entry, m.Stage == stageInsert && m.Replace) || m.Stage == stageLostFound && w.insert(n, at.Entry.InTrash(), false), nil
 		}
 	}
-	done, err = c.directory(at.Dir).stepOnce(ctx, m.Count*uint64(stageCount)+uint64(m.Stage), at.Entry.Name, act)
+	d, number := c.directory(at.Dir), m.Count*uint64(stageCount)+uint64(m.Stage)
+	done, err = d.stepOnce(ctx, number, at.Entry.Name, act)
 	if errors.Is(err, fault.Lost) && m.Stage != stageLostFound { // one damaged directory must not stop every move for good
-		return false, nil
+		return d.refuseStep(ctx, number, at.Entry.Name)
 	}
 	return done, err
+}
+
+// refuseStep is stepOnce for a name whose rows cannot be read. It records the refusal in the head, since a process that read them
+// before the damage could otherwise take the step after the move has been given up. A damaged head stops such a process by itself.
+func (d *directory) refuseStep(ctx context.Context, number uint64, entryName string) (done bool, err error) {
+	n, prefix := nameRows{hash: d.namer.Hash(entryName)}, ""
+	for range rowstore.MaxTries {
+		switch b, _, err := d.get(ctx, prefix); {
+		case errors.Is(err, fault.Lost):
+			return false, nil
+		case err != nil:
+			return false, err
+		case b.head.State == split:
+			digit := n.hash.digit(len(prefix))
+			prefix += hexDigits[digit : digit+1]
+		case b.head.Step >= number || b.head.State != open:
+			return b.head.Step == number && !b.head.Refused, nil
+		default:
+			b.head.Step, b.head.Refused = number, true
+			if applied, err := d.apply(ctx, d.update(b, b.head, nil)); applied || err != nil {
+				return false, err
+			}
+		}
+	}
+	return false, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
 }
 
 func (w *bucketWriter) insert(n *nameRows, e *Entry, replace bool) bool {

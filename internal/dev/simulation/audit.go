@@ -25,7 +25,8 @@ func (c *command) audit() error {
 // readEverything reads each file in the tree and the trash, holds them against the model, and returns them.
 func (c *command) readEverything() (items []model.Item, err error) {
 	var before int
-	c.locked(func() { before = c.catalog.mishaps })
+	var calm bool // a process that began earlier may lack a disk in its config
+	c.locked(func() { before, calm = c.catalog.mishaps, c.calm })
 	err = c.fromConsole(func(ctx context.Context, a *handle.Handle) error {
 		err := c.finishingMoves(func() error {
 			_, err := a.Catalog().FinishMove(ctx)
@@ -40,7 +41,7 @@ func (c *command) readEverything() (items []model.Item, err error) {
 			if p.Entry.Purging {
 				return fs.SkipDir
 			} else if !p.Entry.IsDir() && p.Entry.Progress == nil {
-				items = append(items, c.readItem(ctx, a, p))
+				items = append(items, c.readItem(ctx, a, p, calm))
 			}
 			return nil
 		})
@@ -56,8 +57,8 @@ func (c *command) readEverything() (items []model.Item, err error) {
 	return items, err
 }
 
-// readItem reads a file without healing it. It is no error if disks are down.
-func (c *command) readItem(ctx context.Context, a *handle.Handle, p tree.Place) model.Item {
+// readItem reads a file without healing it. Until the faults are over, it is no error if disks are down.
+func (c *command) readItem(ctx context.Context, a *handle.Handle, p tree.Place, calm bool) model.Item {
 	e := p.Entry
 	it := model.Item{Path: p.Path, Holding: holdingOf(e.Mode, e.Size, e.Target), Trashed: p.TrashedAt != 0}
 	if e.Type() != posix.TypeFile {
@@ -68,10 +69,8 @@ func (c *command) readItem(ctx context.Context, a *handle.Handle, p tree.Place) 
 	if err == nil && !bytes.Equal(data.Bytes(), contentsOf(it.File)) {
 		c.fail(fmt.Errorf("corrupt: %s has bytes that were never put", p.Path))
 	}
-	c.locked(func() {
-		if c.calm || !errors.Is(err, fault.Unavailable) {
-			it.Err = err
-		}
-	})
+	if calm || !errors.Is(err, fault.Unavailable) {
+		it.Err = err
+	}
 	return it
 }

@@ -115,7 +115,7 @@ func (g *getter) start(f tree.Planned, there *localfs.Found) *fileTask {
 			} else if s := g.steps.stagedFor(f); s.Ready && s.End > 0 {
 				t.temp, t.From, t.moved, t.staged = s.Temp, s.End, s.Bytes, true
 			}
-			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && !(t.LayoutXattrs && len(f.Entry.Xattrs) > 0)
+			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && (!t.LayoutXattrs || len(f.Entry.Xattrs) == 0)
 		case actCompare:
 			t.To, t.compare = f.Entry.Size, localfs.NewComparer(t.there.Stat)
 		case actLink, actSkip:

@@ -193,22 +193,24 @@ func (d *dirPair) check(dir posix.Dir, name string, st posix.Found, e *catalog.E
 	first, err := d.baselines.get(local)
 	switch {
 	case err != nil || first != nil && first.Failed:
-		return nil, nil, err
 	case first == nil:
-		return func() { d.reportUncompared(local, st, e) }, nil, nil
+		note = func() { d.reportUncompared(local, st, e) }
 	case st.Err != nil:
-		return fail(d.root.PathOf(local), st.Err), nil, nil
+		note = fail(d.root.PathOf(local), st.Err)
 	case !first.sameEntry(e):
-		return fail(pathname.Join(d.top.Path, local), errLeftArchive), nil, nil
+		note = fail(pathname.Join(d.top.Path, local), errLeftArchive)
 	case !first.sameFile(st.Stat) || !e.IsDir() && (!first.stat().Same(st.Stat) || localfs.DiffersAt(dir, name, st.Stat, e) != nil):
-		return fail(d.root.PathOf(local), errChangedLocally), nil, nil
+		note = fail(d.root.PathOf(local), errChangedLocally)
 	case e.IsDir() && d.first != nil:
-		return func() {
+		note = func() {
 			d.found++
 			d.checkLifetime(tree.Node{Path: pathname.Join(d.top.Path, local), Entry: e})
-		}, &dirPair{rechecker: d.rechecker, ctx: d.ctx, local: local, stat: st.Stat, entry: e, first: first}, nil
+		}
+		sub = &dirPair{rechecker: d.rechecker, ctx: d.ctx, local: local, stat: st.Stat, entry: e, first: first}
+	default:
+		note = func() { d.found++ }
 	}
-	return func() { d.found++ }, nil, nil
+	return note, sub, err
 }
 
 // lookup returns the entries that the archive has now under some names. If only one file is compared, it returns the entry from the
