@@ -135,6 +135,10 @@ func (c *command) restore() error {
 		if b = c.catalog.backup; b == nil {
 			return nil
 		}
+		// After an earlier recovery, the newer catalog may be all that says that a shard on an absent disk is garbage.
+		if m.Recovered() && len(c.disks.down) > 0 {
+			defer m.ForgetDestroyed()
+		}
 		return m.Restore(b.taken)
 	}, func() error {
 		old := memstore.NewTable(c.plan.Site.PageRows)

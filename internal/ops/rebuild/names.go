@@ -168,7 +168,9 @@ func (n *nameWriter) fromRecord(ctx context.Context, p tree.Place, incomplete *t
 	}
 	switch {
 	case how == inPlace && p.Entry.IsDir():
-		if p.Entry.Trashed == 0 {
+		// If a later record has the path already, this directory goes to the trash, and must not take that one's files with it.
+		var later []byte
+		if later, err = n.dirs.Get(p.Path); err == nil && later == nil && p.Entry.Trashed == 0 {
 			err = n.dirs.Put(p.Path, p.Entry.Dir[:])
 		}
 	case p.Entry.IsDir():
