@@ -13,14 +13,18 @@ import (
 // path below root, and f gets a cursor of its own there.
 func EachRun[T any](root posix.Dir, items []T, local func(T) string, f func(*posix.Cursor, []T)) {
 	var runs [][]T
-	for longest := min(RunLength, len(items)/Workers+1); len(items) > 0; {
+	workers, length := Workers, RunLength
+	if len(items) > Workers && root != (posix.Dir{}) && root.IsLocal() {
+		workers, length = min(Workers, localWorkers), localRunLength
+	}
+	for longest := min(length, len(items)/workers+1); len(items) > 0; {
 		dir, n := pathname.Parent(local(items[0])), 1
 		for n < min(len(items), longest) && pathname.Parent(local(items[n])) == dir {
 			n++
 		}
 		runs, items = append(runs, items[:n]), items[n:]
 	}
-	parallel.For(len(runs), Workers, func(i int) {
+	parallel.For(len(runs), workers, func(i int) {
 		cursor := posix.NewCursor(root)
 		defer cursor.Close()
 		f(cursor, runs[i])

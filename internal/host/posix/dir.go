@@ -143,7 +143,7 @@ func (d Dir) Reopen(name string) (File, error) { return d.reopen(name, 0) }
 // ReopenShared is like Reopen, for a file in which other hosts are writing other ranges. It makes writes synchronous where
 // that is needed: a client of NFS or SMB otherwise writes back whole pages, with its stale copy of the neighbouring range.
 func (d Dir) ReopenShared(name string) (File, error) {
-	if d.isLocal() || slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, d.fsType()) {
+	if d.IsLocal() || slices.Contains([]int64{lustre, gpfs, unix.CEPH_SUPER_MAGIC}, d.fsType()) {
 		return d.Reopen(name)
 	}
 	return d.reopen(name, unix.O_DSYNC)

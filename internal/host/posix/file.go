@@ -122,7 +122,7 @@ func (f File) SyncFS() error {
 func (f File) CanSyncFS() bool {
 	var kernel unix.Utsname
 	var major, minor int
-	if !f.isLocal() || unix.Uname(&kernel) != nil {
+	if !f.IsLocal() || unix.Uname(&kernel) != nil {
 		return false
 	}
 	if _, err := fmt.Sscanf(unix.ByteSliceToString(kernel.Release[:]), "%d.%d", &major, &minor); err != nil {
@@ -163,5 +163,5 @@ func (f File) hasWriter() bool {
 		}
 		return err
 	})
-	return errors.Is(err, unix.EAGAIN) && f.isLocal()
+	return errors.Is(err, unix.EAGAIN) && f.IsLocal()
 }

@@ -34,7 +34,8 @@ func (f File) fsType() int64 {
 	return fs.Type
 }
 
-func (f File) isLocal() bool { return slices.Contains(localTypes, f.fsType()) }
+// IsLocal reports whether the file lies on one of the kernel's own file systems for disks and memory.
+func (f File) IsLocal() bool { return slices.Contains(localTypes, f.fsType()) }
 
 // remoteDevices caches the results of isRemote by device number, but only those that are harmless if they become stale.
 var remoteDevices sync.Map

@@ -119,7 +119,7 @@ func (m *DataMap) Next(ctx context.Context, from, to, most int64) (start, end in
 func (m *DataMap) seekIsCredible(ctx context.Context) (bool, error) {
 	// The kernel's own file systems are trusted. Their block counts would mislead, since they report a preallocated range
 	// as a hole.
-	if !m.file.isRemote(m.stat.Inode.Device) && (m.file.isLocal() || m.file.fsType() == unix.OVERLAYFS_SUPER_MAGIC) {
+	if !m.file.isRemote(m.stat.Inode.Device) && (m.file.IsLocal() || m.file.fsType() == unix.OVERLAYFS_SUPER_MAGIC) {
 		return true, nil
 	}
 	var runs, data, blocks int64
