@@ -115,14 +115,14 @@ func socketPair() (ours *net.UnixConn, theirs *os.File, err error) {
 		return nil, nil, os.NewSyscallError("socketpair", err)
 	}
 	theirs = os.NewFile(uintptr(pair[1]), "launcher")
-	if ours, err = connOf(os.NewFile(uintptr(pair[0]), "launcher")); err != nil {
+	if ours, err = ConnOf(os.NewFile(uintptr(pair[0]), "launcher")); err != nil {
 		return nil, nil, errors.Join(err, theirs.Close())
 	}
 	return ours, theirs, nil
 }
 
-// connOf makes a connection of a Unix socket, and closes the file.
-func connOf(file *os.File) (*net.UnixConn, error) {
+// ConnOf makes a connection of a Unix socket, and closes the file.
+func ConnOf(file *os.File) (*net.UnixConn, error) {
 	defer file.Close()
 	conn, err := net.FileConn(file)
 	if err != nil {

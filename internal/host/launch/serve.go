@@ -21,7 +21,7 @@ func Serve() {
 	}
 	// A service manager signals the children too, and a daemon that drains still needs them.
 	signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
-	conn, err := connOf(os.NewFile(3, "launcher"))
+	conn, err := ConnOf(os.NewFile(3, "launcher"))
 	if err != nil {
 		os.Exit(1)
 	}
@@ -55,7 +55,7 @@ func filesIn(control []byte) (files []*os.File) {
 
 // tend starts a child, unless its request has an error already, and kills it when its line is closed.
 func tend(r request, err error, lineFile *os.File, files []*os.File) {
-	line, lineErr := connOf(lineFile)
+	line, lineErr := ConnOf(lineFile)
 	var child *exec.Cmd
 	if err == nil && lineErr == nil {
 		child, err = fork(r, files)

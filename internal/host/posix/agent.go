@@ -3,9 +3,7 @@ package posix
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"os"
 	"runtime"
 	"slices"
@@ -240,15 +238,9 @@ func (a *Agent) withoutPrivileges(f func() error) error {
 }
 
 func newAgentConn(fd int) (*agentConn, error) {
-	file := os.NewFile(uintptr(fd), "agent")
-	defer file.Close()
-	conn, err := net.FileConn(file)
+	conn, err := launch.ConnOf(os.NewFile(uintptr(fd), "agent"))
 	if err != nil {
 		return nil, err
 	}
-	unixConn, ok := conn.(*net.UnixConn)
-	if !ok {
-		return nil, errors.New("not a Unix socket")
-	}
-	return wrapConn(unixConn), nil
+	return wrapConn(conn), nil
 }

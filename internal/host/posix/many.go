@@ -8,7 +8,7 @@ import (
 	"nlda/internal/base/parallel"
 )
 
-// The methods in this file and in small.go work on many names of one directory. Through an agent they need only one request.
+// The methods in this file and in small.go work on many names of one directory. Through an agent, one request serves many names.
 const (
 	// MaxOpened is the most files that one call may open.
 	MaxOpened = 128
