@@ -50,7 +50,7 @@ var projectEdits = []Edit{
 
 	importRuntime("internal/catalog/catalog.go", "catalog"),
 	{"internal/catalog/catalog.go", "splitRows: 100_000", "splitRows: simulation.Simulation.SplitRows"},
-	// The same few keys are derived again and again.
+	// The same few keys are derived and expanded again and again.
 	{"cryptex/keyring.go", "func (k *Keyring) derive(from key, info string) []byte {", `type derivation struct{ key, archive, info string }
 		var derived = map[derivation][]byte{}
 		func (k *Keyring) derive(from key, info string) []byte {
@@ -60,5 +60,14 @@ var projectEdits = []Edit{
 			return slices.Clone(derived[d])
 		}
 		func (k *Keyring) deriveAnew(from key, info string) []byte {`},
+	{"cryptex/box.go", "= must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key))))\n\treturn b.aeads[id], nil\n}", `= ciphers[string(key)]
+			if b.aeads[id] == nil {
+				if len(ciphers) > 5000 { clear(ciphers) }
+				b.aeads[id] = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key))))
+				ciphers[string(key)] = b.aeads[id]
+			}
+			return b.aeads[id], nil
+		}
+		var ciphers = map[string]cipher.AEAD{}`},
 	{"internal/ops/put/stream.go", "streamChunk = 1 << 20", "streamChunk = 4 << 10"},
 }
