@@ -364,6 +364,35 @@ func TestAMergeLeavesInTheTreeWhatTheNewerCatalogHadThere(t *testing.T) {
 	}
 }
 
+func TestAMergeKeepsWhatWasPutInADirectoryThatThisCatalogHasDestroyed(t *testing.T) {
+	s := archivetest.NewChangeable(t)
+	s.Write("src/d/sub/old", 10)
+	s.Put("src")
+	s.Collect(gc.Options{EmptyTrash: true})
+	s.Remove("/src/d")
+	s.AsStage().EachStep(t, func(s *archivetest.Site, step int) bool {
+		// The gc stops before its snapshot, so the rebuild brings the directory back under its old id.
+		reached := s.CrashedAmong(step, func(op string) bool { return op == "apply" }, archivetest.EmptyTrash)
+		s.Restart(0, nil)
+		s.BackUp("first")
+		s.LoseCatalog(rebuild.Options{}, nil)
+		if _, err := list.Stat(t.Context(), s.Handle, "/src/d"); err != nil {
+			return false
+		}
+		want := s.Write("fresh", 10)
+		s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.At("fresh")}, "/src/d/sub", put.Options{})))
+		s.Expect(nil, snapshot.Take(t.Context(), s.Handle))
+		s.RestoreBackup("first")
+		s.Merge()
+		s.Collect(gc.Options{EmptyTrash: true})
+		if got, err := s.Cat("/src/d/sub/fresh"); err != nil || !bytes.Equal(got, want) {
+			t.Errorf("after step %d the file has %d bytes: %v", step, len(got), err)
+		}
+		s.ExpectEmptiable()
+		return reached
+	})
+}
+
 func TestAMergeKeepsThisCatalogsMovesAndRemovals(t *testing.T) {
 	s := archivetest.NewChangeable(t)
 	for _, dir := range []string{"removed", "replaced", "moved"} {

@@ -143,6 +143,10 @@ func (h *existing) readCatalog(ctx context.Context, usable func(stripe.ID) (bool
 			return err
 		} else if !made {
 			continue
+		} else if destroyed && h.merging {
+			if err := h.add(doomedKey(id)); err != nil {
+				return err
+			}
 		}
 		for e, err := range rowsLeft(h.archive.Catalog())(ctx, id) {
 			if err == nil {
@@ -174,6 +178,11 @@ func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool
 			}
 		}
 	}
+	if e.Purging && h.merging {
+		if err := h.noteDoomed(ctx, tree.Place{Item: it, Path: e.Name}); err != nil {
+			return err
+		}
+	}
 	if h.repacked != nil {
 		if copied, err := h.repacked.Get(string(e.Version[:])); err != nil {
 			return err
@@ -186,6 +195,19 @@ func (h *existing) count(ctx context.Context, it catalog.Item, dirDestroyed bool
 		return err
 	}
 	return errors.Join(h.broken.Put(string(e.Version[:]), []byte{1}), h.toMend.Add(slices.Clone(e.Version[:]), tree.Place{Item: it, Path: e.Name}))
+}
+
+// doomedKey is the key in existing.has that marks, in a merge, a directory that gc has destroyed or has begun to.
+func doomedKey(dir catalog.ID) string { return "doomed" + string(dir[:]) }
+
+func (h *existing) noteDoomed(ctx context.Context, top tree.Place) error {
+	note := func(p tree.Place) error {
+		if !p.Entry.IsDir() {
+			return nil
+		}
+		return h.add(doomedKey(p.Entry.Dir))
+	}
+	return errors.Join(note(top), tree.WalkPlaces(ctx, rowsLeft(h.archive.Catalog()), top, note))
 }
 
 // allUsable reports whether all of an entry's pieces can be read, and it points only at usable stripes.

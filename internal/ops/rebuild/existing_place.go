@@ -190,17 +190,25 @@ func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool
 	}
 	e := it.Entry
 	how, err := h.decide(ctx, tree.Place{Item: *it, Path: e.Name}, false)
-	if has, hasErr := h.holds(identity(e)); err != nil || hasErr != nil || has || !e.IsDir() {
-		return how != leftOut, errors.Join(err, hasErr)
+	has, hasErr := h.holds(identity(e))
+	doomed, doomedErr := h.holds(doomedKey(e.Dir))
+	if err := errors.Join(err, hasErr, doomedErr); err != nil || has && !doomed || !e.IsDir() {
+		return how != leftOut, err
 	}
 	// A rebuild gives new ids to the directories that no snapshot had, so this catalog may have the directory under another id.
 	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, e.Name)
-	if errors.Is(err, fault.Lost) { // the parent has not been entered yet
-		return h.merging || how != leftOut, nil
-	} else if err != nil || e.Trashed != 0 || found[0].Entry == nil || !found[0].Entry.IsDir() {
-		return err == nil && (h.merging || how != leftOut), err
+	if err != nil && !errors.Is(err, fault.Lost) { // which means that the parent has not been entered yet
+		return false, err
+	} else if err == nil && e.Trashed == 0 && found[0].Entry != nil && found[0].Entry.IsDir() {
+		return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
 	}
-	return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
+	if doomed {
+		// The other catalog may have stored files in it since, and they need a directory that stays.
+		was := e.Dir
+		e.Dir = catalog.NewID()
+		return true, h.aliases.Put(string(was[:]), e.Dir[:])
+	}
+	return h.merging || how != leftOut, nil
 }
 
 // placeRecord chooses the placement of a recovery record's item. If the directory in the item's path exists, it sets p.Dir to it.
