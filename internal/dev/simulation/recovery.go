@@ -28,6 +28,8 @@ type catalogState struct {
 	// ailing says that it is lost, old or damaged, and has not been cured yet. mishaps counts how often that has happened.
 	ailing  bool
 	mishaps int
+	// partial says that it has been rebuilt while a disk was away.
+	partial bool
 }
 
 type backup struct {
@@ -248,6 +250,12 @@ func (c *command) cure() (err error) {
 
 // treat runs the command for an ailment. With force, it does without the disks that are down.
 func (c *command) treat(is ailment, force bool) error {
+	c.locked(func() {
+		c.catalog.partial = c.catalog.partial || is == lost && len(c.disks.down) > 0
+		if is == outdated && c.catalog.partial { // only the lost catalog knew which stripes on that disk were garbage
+			c.model.ForgetDestroyed()
+		}
+	})
 	return c.inProcess(func(p *process) error {
 		if is == damaged {
 			return p.use(func(ctx context.Context, a *handle.Handle) error {
