@@ -133,6 +133,9 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 		return err
 	}
 	defer all.Close()
+	if g.role == units.Planning && !g.job.HasUnits() && g.isSmall(ctx, all) {
+		return nil
+	}
 	g.siblings.room = namesInMemory
 	g.planning = parallel.NewQueue(localfs.Workers, plannedAhead)
 	err = g.archive.Tree().WalkSources(ctx, g.tally, all, func(f tree.Planned, top bool) error {

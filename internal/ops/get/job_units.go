@@ -10,6 +10,7 @@ import (
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/recall"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/core/tree"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
@@ -31,6 +32,15 @@ type planner struct {
 	filling jobstore.Unit
 	text    int
 	stripe  stripe.ID // the origin stripe of the last file added
+}
+
+// isSmall reports whether a job is not worth sharing. Its plan then leaves even the directories to the last step, which need not look
+// for files in a directory that it has made itself.
+func (g *getter) isSmall(ctx context.Context, all *selection.Sources) bool {
+	gauge := units.NewGauge(g.archive.Geometry())
+	return g.archive.Tree().WalkSources(ctx, report.NewTally(report.Watch{}), all, func(f tree.Planned, _ bool) error {
+		return gauge.Add(1, f.Entry.Size-f.Entry.Holes)
+	}) == nil
 }
 
 func (g *getter) planUnits(ctx context.Context) error {

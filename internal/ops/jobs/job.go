@@ -209,7 +209,7 @@ func Wait(ctx context.Context, a *handle.Handle, id string, opts WaitOptions) (J
 			opts.Meter.Set(describeJob(j, daemons).Progress)
 		}
 		// The longer the job has run, the less a short delay matters, so the polls become less frequent.
-		sleepErr := pace.Sleep(ctx, min(jobPoll+time.Since(timeOf(j.Submitted))/100, term/8))
+		sleepErr := pace.Sleep(ctx, min(jobPoll/10+max(time.Since(timeOf(j.Submitted)), 0)/50, term/8))
 		err = cmp.Or(err, sleepErr)
 		if err == nil {
 			j, err = a.Catalog().Jobs().Get(ctx, jobID)

@@ -116,6 +116,11 @@ func (s *step) do(ctx context.Context, a *handle.Handle, order *Order) (outcome 
 	case s.cleaningUp:
 		return func(j *jobstore.Job) { endJob(j, errCancelled) }, get.RemoveTemporaries(ctx, a, s, order.Dest)
 	case s.role() == units.Planning:
+		if !s.job.Get && !s.HasUnits() && s.job.Sources <= units.MaxAlone {
+			if outcome, err = s.finish(ctx, a, order); !errors.Is(err, units.ErrWorthSharing) {
+				return outcome, err
+			}
+		}
 		err = s.plan(ctx, a, order)
 		err = cmp.Or(ctx.Err(), err)
 		if !report.IsStop(err) && !errors.Is(err, fault.Unavailable) {
@@ -148,6 +153,8 @@ func (s *step) transfer(ctx context.Context, a *handle.Handle, order *Order, wat
 	sel := selectionOf(order, s.listed(ctx, order))
 	if s.job.Get {
 		return get.Finish(ctx, a, s, order.Sources, order.Dest, getOptionsOf(order, sel, watch))
+	} else if !s.job.Planned {
+		return put.FinishAlone(ctx, a, s.id, order.Sources, order.Dest, putOptionsOf(order, sel, watch))
 	}
 	return put.Finish(ctx, a, s.id, order.Sources, order.Dest, putOptionsOf(order, sel, watch))
 }
@@ -254,6 +261,9 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 		watch.Meter = &s.meter
 	}
 	summary, outcome := s.transfer(ctx, a, order, watch)
+	if errors.Is(outcome, units.ErrWorthSharing) {
+		return nil, outcome
+	}
 	log.flush(context.WithoutCancel(ctx))
 	if outcome != nil && ctx.Err() != nil || log.err != nil {
 		return nil, cmp.Or(ctx.Err(), log.err)

@@ -21,6 +21,8 @@ type jobStep struct {
 	// tag is part of the version of each entry that the job stores.
 	tag   catalog.Tag
 	queue units.Queue // set only while planning
+	// unplanned says that the last step is also the first.
+	unplanned bool
 }
 
 // stored reports whether some step of the same job has stored an entry.
@@ -32,7 +34,7 @@ func (s jobStep) stored(e *catalog.Entry) bool {
 func Plan(ctx context.Context, a Archive, job catalog.JobID, queue units.Queue,
 	sources []string, dest string, opts Options,
 ) (report.Summary, error) {
-	return runSources(ctx, a, jobStep{units.Planning, job.Tag(), queue}, sources, dest, opts)
+	return runSources(ctx, a, jobStep{role: units.Planning, tag: job.Tag(), queue: queue}, sources, dest, opts)
 }
 
 // Finish runs the last step of a job. It stores whatever the units have not stored, and counts their files in its summary too.

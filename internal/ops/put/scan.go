@@ -66,6 +66,7 @@ type scanner struct {
 	own   func() map[posix.Inode]bool
 	out   *spill.Pipe[sighting]
 	began time.Time
+	gauge *units.Gauge // set only by scanIfSmall
 }
 
 func (p *putter) newScanner(exclude selection.Excluder) *scanner {
@@ -102,7 +103,9 @@ func (s *scanner) send(seen *sighting) error {
 	for _, value := range seen.Xattrs {
 		weight += len(value) >> 8
 	}
-	if !s.out.Send(seen, weight) {
+	if err := s.weigh(seen, weight); err != nil {
+		return err
+	} else if !s.out.Send(seen, weight) {
 		return context.Canceled
 	}
 	return nil

@@ -52,8 +52,15 @@ type visit struct {
 func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
 	scanning, stop := context.WithCancel(ctx)
 	defer stop()
-	scan, scanErr := p.newScanner(all.Excluder()), make(chan error)
-	go func() { scanErr <- scan.run(scanning, all, dest) }()
+	scan, scanErr := p.newScanner(all.Excluder()), make(chan error, 1)
+	if !p.step.unplanned {
+		go func() { scanErr <- scan.run(scanning, all, dest) }()
+	} else if err := p.scanIfSmall(ctx, scan, all, dest); err != nil {
+		scan.out.Close()
+		return err
+	} else {
+		close(scanErr)
+	}
 	w := p.newWalker()
 	for w.going(ctx) {
 		seen, err := scan.out.Receive()
