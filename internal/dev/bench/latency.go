@@ -11,10 +11,7 @@ import (
 	"nlda/internal/dev/quirkfs"
 )
 
-const (
-	latencyFiles = 5000
-	roundTrip    = time.Millisecond
-)
+const roundTrip = time.Millisecond
 
 // latencyTree makes small files in directories of perDir files, which lie two levels down.
 func latencyTree(perDir int) func(dir string) error {
@@ -22,7 +19,7 @@ func latencyTree(perDir int) func(dir string) error {
 		const subdirs, least, most = 25, 1 << 10, 8 << 10
 		source := randomBytes()
 		sizes := rand.New(source)
-		for i := range latencyFiles {
+		for i := range *files {
 			sub := filepath.Join(dir, fmt.Sprint("run", i/perDir/subdirs), fmt.Sprint("step", i/perDir%subdirs))
 			data := make([]byte, least+sizes.IntN(most-least+1))
 			_, err := source.Read(data)
@@ -79,7 +76,7 @@ func (w workspace) latency(name string) error {
 		} else if !s.peer {
 			ratio = fmt.Sprintf(": %.2f times the time of %s", took/median(seconds[s.beside]), s.beside)
 		}
-		fmt.Printf("  %-21s %5.2f s of %.2f, %4.1f calls a file%s\n", s.name, took, seconds[s.name], float64(calls[s.name])/latencyFiles, ratio)
+		fmt.Printf("  %-21s %5.2f s of %.2f, %4.1f calls a file%s\n", s.name, took, seconds[s.name], float64(calls[s.name])/float64(*files), ratio)
 	}
 	return nil
 }

@@ -21,6 +21,7 @@ var (
 	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
 	warm   = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
 	plotTo = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
+	files  = flag.Int("files", 5000, "how many files the part latency moves")
 	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
 
@@ -48,8 +49,8 @@ func run(parts []string) (err error) {
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
 		},
 		"latency": {
-			{"5,000 files of 1-8 KiB in 500 directories", latencyTree(10), workspace.latency},
-			{"5,000 files of 1-8 KiB in one directory", latencyTree(latencyFiles), workspace.latency},
+			{fmt.Sprint(*files, " files of 1-8 KiB, ten to a directory"), latencyTree(10), workspace.latency},
+			{fmt.Sprint(*files, " files of 1-8 KiB in one directory"), latencyTree(*files), workspace.latency},
 		},
 		"codec": {{"RS(120,24) on one core", noInput, workspace.codec}},
 		"scale": {
