@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"nlda/internal/catalog"
+	"nlda/internal/store"
 	"nlda/stripe"
 )
 
@@ -32,12 +33,20 @@ func (r *reader) recordProblems(ctx context.Context) {
 	if errors.Is(r.result.Unrecorded, catalog.ErrNoStripe) || !r.result.Record.Holds() { // it is being freed
 		return
 	}
+	_, unread := errors.AsType[unreadRecordError](r.result.Unrecorded)
 	for index, s := range r.shards {
+		// Only the present record tells a missing shard from one that has been moved.
+		s.defect = s.defect && (!unread || !errors.Is(s.cause, store.ErrNotFound))
 		if s.cause != nil && s.needed && r.result.Record.Shards[index].Copy == r.Record.Shards[index].Copy {
 			r.result.Problems = append(r.result.Problems, Problem{index, s.disk, s.defect, s.cause})
 		}
 	}
 }
+
+// unreadRecordError is a failure to read a stripe record again.
+type unreadRecordError struct{ error }
+
+func (e unreadRecordError) Unwrap() error { return e.error }
 
 // noteDefects saves, for each shard index in seen, whether that shard is defective. It returns the updated record, even if that
 // could not be saved.
@@ -55,8 +64,14 @@ func (s *IO) noteDefects(ctx context.Context, record *catalog.Stripe, seen map[i
 	if !note(noted) {
 		return record, nil
 	}
-	saved, err := s.Catalog.UpdateStripe(ctx, record.ID, note)
-	if err != nil {
+	read := false
+	saved, err := s.Catalog.UpdateStripe(ctx, record.ID, func(now *catalog.Stripe) bool {
+		read = true
+		return note(now)
+	})
+	if err != nil && !read {
+		return noted, unreadRecordError{err}
+	} else if err != nil {
 		return noted, err
 	}
 	return saved, nil
