@@ -47,6 +47,8 @@ type existing struct {
 	// unfinished holds the stripes whose recovery records add no names: those that were dead, and those whose puts may still
 	// commit.
 	unfinished *spill.Map
+	// uncommitted holds the files of such stripes that the catalog lacks, and whose names no damaged row had.
+	uncommitted *tree.Places
 	// toMend holds the entries whose versions are in broken.
 	toMend *tree.Places
 	// live maps the id of each directory that is in the tree, and not in the trash, to its path.
@@ -61,13 +63,14 @@ func newExisting(a *handle.Handle) *existing {
 	return &existing{
 		archive: a, run: catalog.NewID(), toMend: tree.NewPlaces(), strays: tree.NewPlaces(), live: spill.NewMap(spill.Budget),
 		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget),
-		unfinished: spill.NewMap(spill.Budget),
+		unfinished: spill.NewMap(spill.Budget), uncommitted: tree.NewPlaces(),
 	}
 }
 
 func (h *existing) close() {
 	h.toMend.Close()
 	h.strays.Close()
+	h.uncommitted.Close()
 	for _, m := range []*spill.Map{h.has, h.broken, h.aliases, h.unfinished, h.live} {
 		m.Close()
 	}

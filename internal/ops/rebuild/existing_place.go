@@ -230,7 +230,10 @@ func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (placement, e
 	}
 	// The record's directory may have been moved or removed since, so a damaged row of that name in any directory may have held it.
 	if unfinished != nil && !h.anyRowNamed(e.Name) {
-		return leftOut, nil
+		if h.merging || has || e.IsDir() {
+			return leftOut, nil
+		}
+		return leftOut, h.uncommitted.Add([]byte(identity(e)), *p)
 	}
 	return h.decide(ctx, *p, newer)
 }

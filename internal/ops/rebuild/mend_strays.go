@@ -33,7 +33,7 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 		}
 		return rows
 	}
-	for p, err := range h.eachStray() {
+	for p, err := range eachOnce(h.strays) {
 		if err != nil {
 			return err
 		}
@@ -42,7 +42,7 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 		}
 	}
 	lostFound := &lostAndFound{nameWriter: n}
-	for p, err := range h.eachStray() {
+	for p, err := range eachOnce(h.strays) {
 		whole := false
 		if err == nil {
 			whole, err = n.attach(ctx, p.Entry)
@@ -64,7 +64,37 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 			return err
 		}
 	}
-	return n.flush(ctx)
+	if err := n.flush(ctx); err != nil {
+		return err
+	}
+	return lostFound.putUncommitted(ctx)
+}
+
+// putUncommitted enters the files that seem not to have been committed, if a lost name is still unexplained. One of them may have been
+// committed after all, and renamed. The name still counts as lost, since nothing shows that.
+func (s *lostAndFound) putUncommitted(ctx context.Context) error {
+	var lost int64
+	for _, r := range s.existing.damaged {
+		if !r.filled && r.IsEntry() {
+			lost++
+		}
+	}
+	if lost <= s.existing.nameless {
+		return nil
+	}
+	for p, err := range eachOnce(s.existing.uncommitted) {
+		whole := false
+		if err == nil {
+			whole, err = s.attach(ctx, p.Entry)
+		}
+		if err == nil && whole {
+			err = s.put(ctx, p.Item)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // reportLostNames reports the damaged entries in the tree for which no item was found. Each item that was entered without its
@@ -94,11 +124,11 @@ func (n *nameWriter) reportLostNames(ctx context.Context) error {
 	return nil
 }
 
-// eachStray yields each stray once, even if it has several recovery records.
-func (h *existing) eachStray() iter.Seq2[tree.Place, error] {
+// eachOnce yields each item once, even if it has several recovery records.
+func eachOnce(items *tree.Places) iter.Seq2[tree.Place, error] {
 	return func(yield func(tree.Place, error) bool) {
 		last := ""
-		for p, err := range h.strays.All() {
+		for p, err := range items.All() {
 			if err == nil && identity(p.Entry) == last {
 				continue
 			} else if err == nil {
