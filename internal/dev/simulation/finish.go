@@ -218,19 +218,27 @@ func (e *ending) storeOneMore() error {
 // collectAll checks that a repair and a gc leave sound stripes, and nothing else.
 func (e *ending) collectAll() error {
 	steady.Skip(2*trashTime + time.Hour) // past every lifetime
+	var last gc.Summary
 	collect := func() error {
 		c := e.next(plan.Step{Op: plan.Collect})
 		c.begin(func(m *model.Model) *model.Call { return m.Collect(true) })
 		defer e.locked(func() { c.call.End(false) })
-		return c.acknowledge(e.do(plan.Collect, func(ctx context.Context, a *handle.Handle) error {
-			_, err := gc.Collect(ctx, a, gc.Options{Watch: c.watch(), EmptyTrash: true, Unclaimed: true, TrustClock: true})
+		return c.acknowledge(e.do(plan.Collect, func(ctx context.Context, a *handle.Handle) (err error) {
+			last, err = gc.Collect(ctx, a, gc.Options{Watch: c.watch(), EmptyTrash: true, Unclaimed: true, TrustClock: true})
 			return err
 		}))
 	}
 	heal := func() error { return e.perform(plan.Step{Op: plan.Heal}) }
 	audit := func() error { return e.perform(plan.Step{Op: plan.Audit}) }
+	noGarbage := func() error {
+		// A repacked file gets a new recovery record, and the stripe that had only its old one is left to the next gc.
+		if err := e.checkNoGarbage(); err == nil || last.Repacked == 0 {
+			return err
+		}
+		return errors.Join(collect(), e.checkNoGarbage())
+	}
 	// The first gc moves the directories whose lifetimes have ended to the trash.
-	for _, stage := range []func() error{collect, heal, e.forgetDestroyedDisks, collect, e.checkNoGarbage, audit} {
+	for _, stage := range []func() error{collect, heal, e.forgetDestroyedDisks, collect, noGarbage, audit} {
 		if err := stage(); err != nil {
 			return err
 		}
