@@ -374,6 +374,7 @@ func TestAMergeKeepsWhatWasPutInADirectoryThatThisCatalogHasDestroyed(t *testing
 		// The gc stops before its snapshot, so the rebuild brings the directory back under its old id.
 		reached := s.CrashedAmong(step, func(op string) bool { return op == "apply" }, archivetest.EmptyTrash)
 		s.Restart(0, nil)
+		treetest.Must(t, os.RemoveAll(s.At("first")))
 		s.BackUp("first")
 		s.LoseCatalog(rebuild.Options{}, nil)
 		if _, err := list.Stat(t.Context(), s.Handle, "/src/d"); err != nil {

@@ -37,6 +37,8 @@ type existing struct {
 	intact   func(stripe.ID) (bool, error)
 	// steady says that nothing was moved while readCatalog ran, so that it cannot have missed a name.
 	steady bool
+	// holdsOffGC says that some rows are pending, so that gc frees nothing.
+	holdsOffGC bool
 
 	mu sync.Mutex
 	// has holds the identity of every entry in any directory. broken holds the versions of those entries that point at a missing

@@ -23,7 +23,7 @@ func (m *mender) mendNames(ctx context.Context) error {
 	}
 	h := newExisting(m.archive)
 	defer h.close()
-	h.adopted, h.order = m.adopted, m.rebuilder.order
+	h.adopted, h.order, h.holdsOffGC = m.adopted, m.rebuilder.order, len(pending.Rows) > 0
 	search := false
 	for _, row := range pending.Rows {
 		if dir, inDir := row.Dir(); inDir {

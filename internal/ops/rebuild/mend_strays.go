@@ -19,6 +19,10 @@ import (
 // goes back to its old place, or to lost+found.
 func (n *nameWriter) enterStrays(ctx context.Context) error {
 	h := n.existing
+	if !h.holdsOffGC { // no name has been lost, and what seems astray is what a gc is destroying
+		return nil
+	}
+	anyLost := slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return !r.filled && r.IsEntry() })
 	// candidates counts, for each damaged row, the strays that have its name.
 	candidates := make([]int, len(h.damaged))
 	fits := func(e *catalog.Entry) (rows []int) {
@@ -64,24 +68,15 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := n.flush(ctx); err != nil {
+	if err := n.flush(ctx); err != nil || !anyLost {
 		return err
 	}
 	return lostFound.putUncommitted(ctx)
 }
 
-// putUncommitted enters the files that seem not to have been committed, if a lost name is still unexplained. One of them may have been
-// committed after all, and renamed. The name still counts as lost, since nothing shows that.
+// putUncommitted enters the files that seem not to have been committed. One of them may have been after all, and then renamed to a
+// name that is lost. That name still counts as lost, since nothing shows this.
 func (s *lostAndFound) putUncommitted(ctx context.Context) error {
-	var lost int64
-	for _, r := range s.existing.damaged {
-		if !r.filled && r.IsEntry() {
-			lost++
-		}
-	}
-	if lost <= s.existing.nameless {
-		return nil
-	}
 	for p, err := range eachOnce(s.existing.uncommitted) {
 		whole := false
 		if err == nil {

@@ -34,6 +34,8 @@ type Model struct {
 	// snapshot is when the latest successful snapshot began. collected is the same for gc, and is zero if another has run since.
 	snapshot, collected tick
 	recovered           bool
+	// forgetful says that what was removed before the last snapshot may return too.
+	forgetful bool
 }
 
 type dated struct {

@@ -14,7 +14,7 @@ func (m *Model) BackUp() Backup {
 // Rebuild begins a time during which the catalog is lost or damaged. The call ends when it has been rebuilt or mended. Anything
 // but a put may be undone, back to the last snapshot.
 func (m *Model) Rebuild() *Call {
-	since := m.snapshot
+	since := m.horizon()
 	return m.recover(func(h *history) bool { return h.edited < max(since, h.stored) })
 }
 
@@ -26,8 +26,16 @@ func (m *Model) Restore(b Backup) *Call {
 			f.destroyed = 0
 		}
 	}
-	since := min(b.when, m.snapshot)
+	since := min(b.when, m.horizon())
 	return m.recover(func(h *history) bool { return h.edited < max(since, h.stored) && h.dirEdited < since })
+}
+
+// horizon returns the time before which no recovery undoes anything.
+func (m *Model) horizon() tick {
+	if m.forgetful {
+		return 0
+	}
+	return m.snapshot
 }
 
 // recover begins a recovery that keeps the paths for which isKept is true. The others may come to hold anything, though no file that
@@ -77,6 +85,7 @@ func (m *Model) Recovered() bool { return m.recovered }
 
 // ForgetDestroyed says that the archive may have lost track of what it has destroyed.
 func (m *Model) ForgetDestroyed() {
+	m.forgetful = true
 	for _, f := range m.files {
 		f.destroyed, f.mayReturn = 0, f.mayReturn || f.expired != 0
 	}
