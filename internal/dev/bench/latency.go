@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"time"
 
@@ -29,6 +30,14 @@ func latencyTree(perDir int) func(dir string) error {
 		}
 		return nil
 	}
+}
+
+// linkedTree makes a latencyTree in which each file has a second name, in another directory.
+func linkedTree(dir string) error {
+	if err := latencyTree(10)(filepath.Join(dir, "a")); err != nil {
+		return err
+	}
+	return exec.Command("cp", "-al", filepath.Join(dir, "a"), filepath.Join(dir, "b")).Run()
 }
 
 // latencyStep is one timed command. It is compared with the step named beside, as a speed if that is a peer's and else as a time.

@@ -21,7 +21,7 @@ var (
 	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
 	warm   = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
 	plotTo = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
-	files  = flag.Int("files", 5000, "how many files the part latency moves")
+	files  = flag.Int("files", 5000, "how many files the parts latency and links move")
 	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
 
@@ -52,6 +52,7 @@ func run(parts []string) (err error) {
 			{fmt.Sprint(*files, " files of 1-8 KiB, ten to a directory"), latencyTree(10), workspace.latency},
 			{fmt.Sprint(*files, " files of 1-8 KiB in one directory"), latencyTree(*files), workspace.latency},
 		},
+		"links": {{fmt.Sprint(*files, " files of 1-8 KiB with two names each"), linkedTree, workspace.latency}},
 		"codec": {{"RS(120,24) on one core", noInput, workspace.codec}},
 		"scale": {
 			{"a 400 MiB file", noInput, scale(func(times int) func(string) error { return largeFile(int64(times) * 400 << 20) })},
@@ -74,7 +75,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not codec, speed, latency, scale, memory, daemon, repair, ceph or wide", part)
+			return fmt.Errorf("%q is not codec, speed, latency, links, scale, memory, daemon, repair, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")

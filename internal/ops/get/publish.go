@@ -48,25 +48,16 @@ func (g *getter) publish(tasks []*fileTask) error {
 		return stop
 	}
 	g.eachRun(ready, renameAll)
-	needsFinal := g.role == units.InUnit || g.Touch && g.journal.file != nil
-	if needsFinal {
-		g.eachRun(slices.DeleteFunc(slices.Clone(tasks), func(t *fileTask) bool { return !t.Done || t.Err != nil || t.action == actLink }), statFinal)
+	g.linkAll(tasks)
+	if g.role == units.InUnit || g.Touch && g.journal.file != nil {
+		g.eachRun(slices.DeleteFunc(slices.Clone(tasks), func(t *fileTask) bool { return !t.Done || t.Err != nil }), statFinal)
 	}
-
-	from, to := posix.NewCursor(g.root.Dir), posix.NewCursor(g.root.Dir)
-	defer from.Close()
-	defer to.Close()
 	for _, t := range tasks {
-		if t.action == actLink && t.Done && !t.first.Done {
-			t.Done = false // the get was cancelled before the link's first name was done
-		}
 		if !t.Done {
 			continue
 		}
-		if t.action == actLink && t.Err == nil {
-			if t.Err = t.link(from, to); needsFinal {
-				statFinal(to, []*fileTask{t})
-			}
+		if t.action == actLink && t.Err == nil && !t.first.placed {
+			t.Err = t.inheritFailure()
 		}
 		g.journal.finished(t)
 		settleErr := g.settle(t)
@@ -144,59 +135,6 @@ func statFinal(at *posix.Cursor, run []*fileTask) {
 		t.final = found[i]
 	}
 }
-
-func (t *fileTask) rename(at *posix.Cursor) error {
-	dir, err := t.dir(at)
-	if err != nil {
-		return err
-	}
-	_, name := pathname.Split(t.Local)
-	return dir.Rename(t.temp, name, t.there != nil)
-}
-
-var (
-	errNoFirst = errors.New("another name of the same file could not be recalled")
-	errNoLink  = errors.New("it cannot be linked to its other names")
-)
-
-// link makes the task's name a hard link to the file's first name.
-func (t *fileTask) link(from, to *posix.Cursor) error {
-	first := t.first
-	switch {
-	case !first.placed && !first.retried && (t.sameInode(first) || report.IsStoreError(first.Err)):
-		return first.Err
-	case !first.placed:
-		t.Flags |= first.Flags & knownToDiffer
-		return errNoFirst
-	case t.linkedAlready():
-		t.action = actSkip
-		return nil
-	case t.DryRun:
-		return nil
-	}
-	source, err := first.dir(from)
-	if err != nil {
-		return err
-	}
-	dir, err := t.dir(to)
-	if err != nil {
-		return err
-	}
-	_, name := pathname.Split(first.Local)
-	t.temp = t.journal.tempName(t.Planned)
-	if err := dir.Link(t.temp, source, name); err != nil {
-		return fmt.Errorf("%w: %w", errNoLink, err)
-	}
-	if err = t.archive.CheckMayWrite(); err == nil {
-		err = t.rename(to)
-	}
-	// A rename does nothing if both names are already the same file, so the temporary name may still exist.
-	t.discard(to)
-	return err
-}
-
-// linkedAlready reports whether the task's name is already a link to the first name's file, and that file is not being replaced.
-func (t *fileTask) linkedAlready() bool { return t.first.action != actCreate && t.sameInode(t.first) }
 
 // settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
 func (g *getter) settle(t *fileTask) error {
