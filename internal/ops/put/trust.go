@@ -2,7 +2,9 @@ package put
 
 import (
 	"context"
+	"errors"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
 )
@@ -37,7 +39,9 @@ func (p *putter) holesAreZeros(ctx context.Context, it *item, old *catalog.Entry
 	}
 	zerosUpTo := func(to int64) bool { return at >= to || localfs.CheckZeros(ctx, file, data, at, to) == nil }
 	for piece, err := range p.archive.Catalog().Pieces(ctx, old, at) {
-		if err != nil {
+		if errors.Is(err, fault.Lost) { // as when gc has just destroyed the entry
+			return false, nil
+		} else if err != nil {
 			return false, err
 		}
 		for _, x := range piece.Extents {

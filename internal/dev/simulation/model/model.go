@@ -94,6 +94,8 @@ type Call struct {
 	model               *Model
 	began, storedBefore tick
 	effect              func()
+	// earliest is when it began, by the slowest clock. It may have read the time at any moment since.
+	earliest time.Time
 
 	// saw has all that other calls may have had at the spots that this one has looked at. disturbed has the paths that other calls
 	// may have changed meanwhile.
@@ -121,7 +123,11 @@ type Call struct {
 
 func (m *Model) newCall() *Call {
 	m.now++
-	return &Call{model: m, began: m.now, storedBefore: m.lastStored, saw: bySpot{}, may: bySpot{}, leaves: bySpot{}, disturbed: map[string]bool{}}
+	slowest, _ := m.clocks()
+	return &Call{
+		model: m, began: m.now, earliest: slowest, storedBefore: m.lastStored,
+		saw: bySpot{}, may: bySpot{}, leaves: bySpot{}, disturbed: map[string]bool{},
+	}
 }
 
 // begin makes a call active. effect says what it may do, by calling look and write, and is repeated whenever that may have changed.
@@ -179,6 +185,9 @@ func (c *Call) write(at spot, what ...Holding) {
 	c.grew = c.may.add(at, what...) || c.grew
 	if at.trashed {
 		slowest, _ := c.model.clocks()
+		if c.earliest.Before(slowest) {
+			slowest = c.earliest
+		}
 		c.model.eachFile(what, func(f *file) {
 			if f.trashed.IsZero() || slowest.Before(f.trashed) {
 				f.trashed = slowest
