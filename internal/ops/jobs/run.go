@@ -261,7 +261,8 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 		watch.Meter = &s.meter
 	}
 	summary, outcome := s.transfer(ctx, a, order, watch)
-	if errors.Is(outcome, units.ErrWorthSharing) {
+	// A first step leaves a job to other daemons after a fault that may be its own.
+	if errors.Is(outcome, units.ErrWorthSharing) || !s.job.Planned && errors.Is(outcome, fault.Unavailable) && s.job.Retries < maxRetries {
 		return nil, outcome
 	}
 	log.flush(context.WithoutCancel(ctx))
