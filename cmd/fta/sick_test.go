@@ -104,6 +104,33 @@ func TestADaemonThatLacksTheMountPassesWorkOn(t *testing.T) {
 	s.via(good.unix).diagnosesOf([]string{"pfs"}, 0, "ok paths: good.sock")
 }
 
+func TestADaemonThatLacksAMountFurtherDownPassesWorkOn(t *testing.T) {
+	s := newSharedSite(t)
+	s.sh("mkdir -p proj/a/data; echo a > proj/readme; ln -s proj link")
+	quirkfs.MountHanging(t, s.at("inner"), s.at("proj/a/data"))
+	s.sh("echo precious > proj/a/data/results")
+	bare := s.serveAfter("umount -l proj/a/data", "bare")
+	only := s.via(bare.unix)
+	only.run(0, "put", "--exclude", "a", "proj", "/part")
+	only.run(0, "verify", "--exclude", "a", "/part/proj", "--against", "proj")
+	only.run(0, "get", "/large", "proj/a")
+	s.sh("rm proj/a/large")
+	for _, args := range [][]string{
+		{"put", "proj", "/"},
+		{"put", "link/", "/"},
+		{"put", "--detach", "proj", "/"},
+		{"verify", "/part/proj", "--against", "proj"},
+		{"get", "/part/pro?", "."},
+	} {
+		only.expect(exit.Usage, args, "a/data is not the same directory")
+	}
+	all := s.via(bare.unix, s.serve("good").unix)
+	all.run(0, "put", "proj", "/")
+	if got := all.run(0, "cat", "/proj/a/data/results"); !strings.Contains(got, "precious") {
+		t.Errorf("the file holds %q", got)
+	}
+}
+
 // Slurm's hooks cannot look at the files, so they send no identities of directories.
 func TestAJobForAnotherUserAvoidsAMountThatIsMissing(t *testing.T) {
 	s := newSharedSite(t)
@@ -111,14 +138,11 @@ func TestAJobForAnotherUserAvoidsAMountThatIsMissing(t *testing.T) {
 	s.sh("ln -s pfs link")
 	bare := s.serveAfter("mount --bind fstab /etc/fstab; umount -l pfs", "bare")
 	recall := func() fta.Job {
-		hook, err := client.Dial(t.Context(), client.Options{Servers: []string{bare.unix}, As: new(uint32(0))})
-		must(t, err)
-		defer hook.Close()
-		job, err := hook.Submit(t.Context(), fta.Transfer{Sources: []string{"/large"}, Dest: s.at("link/out"), Get: new(fta.GetOptions)}, fta.SubmitOptions{})
-		must(t, err)
-		job, err = hook.WaitJob(t.Context(), job.ID, fta.WaitOptions{})
-		must(t, err)
-		return job
+		return s.runForAnother(bare, fta.Transfer{Sources: []string{"/large"}, Dest: s.at("link/out"), Get: new(fta.GetOptions)})
+	}
+	if job := s.runForAnother(bare, fta.Transfer{Sources: []string{s.dir}, Dest: "/", Put: new(fta.PutOptions)}); job.Err == nil ||
+		!strings.Contains(job.Err.Error(), "pfs in it is not mounted there") {
+		t.Errorf("with the mount in its source: %+v", job)
 	}
 	if job := recall(); job.Err == nil || !strings.Contains(job.Err.Error(), "pfs is not mounted there") {
 		t.Errorf("without the mount: %+v", job)
@@ -126,6 +150,31 @@ func TestAJobForAnotherUserAvoidsAMountThatIsMissing(t *testing.T) {
 	s.serveAfter("mount --bind fstab /etc/fstab", "whole")
 	must(t, recall().Err)
 	s.sh("cmp large back/out/large")
+}
+
+// runForAnother runs a job as Slurm's hooks do.
+func (s shell) runForAnother(d monitored, transfer fta.Transfer) fta.Job {
+	hook, err := client.Dial(s.t.Context(), client.Options{Servers: []string{d.unix}, As: new(uint32(0))})
+	must(s.t, err)
+	defer hook.Close()
+	job, err := hook.Submit(s.t.Context(), transfer, fta.SubmitOptions{})
+	must(s.t, err)
+	job, err = hook.WaitJob(s.t.Context(), job.ID, fta.WaitOptions{})
+	must(s.t, err)
+	return job
+}
+
+func TestADaemonWhoseConfigHangsStillRunsJobs(t *testing.T) {
+	s := newSharedSite(t)
+	view := quirkfs.MountHanging(t, s.at("etc"), s.at("shared"))
+	s.sh("cp archive/fta.toml etc/")
+	user := s.via(s.serveAfter("mount --bind shared/fta.toml archive/fta.toml", "sick").unix)
+	view.FreezeAt(quirkfs.Write)
+	s.sh("(echo 1 >shared/trigger) >/dev/null 2>&1 &")
+	s.eventually("the daemon was waiting for its config", func() bool { return view.Waiting() > 1 })
+	user.awaitState(user.id("get", "--detach", "/large", "pfs/out"), "done")
+	s.sh("cmp large back/out/large")
+	view.Thaw()
 }
 
 func TestATransferIsNotTrustedIfItsMountWentAway(t *testing.T) {

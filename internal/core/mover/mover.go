@@ -57,6 +57,8 @@ type Mover struct {
 	refreshing             sync.Mutex
 	files                  string
 	askAt, lookAt, retryAt time.Time
+	// stuck, unless it is nil, will get the result of a fileStates that has not ended in time. refreshing guards it too.
+	stuck chan string
 	// replaced says that the catalog has been replaced, or names another key to seal with.
 	replaced atomic.Bool
 	// asking says that the keyring command is running, and staleKeys that it has given other keys.

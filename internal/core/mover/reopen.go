@@ -21,6 +21,8 @@ const (
 	retryOpen = 10 * time.Second
 	// retryReplaced is shorter, since no call can be served while the catalog is gone.
 	retryReplaced = time.Second
+	// statTime is how long a caller waits for a look at the config and the keyring.
+	statTime = 2 * time.Second
 )
 
 // opened is an open archive with a count of its users. It is closed when the last of them leaves.
@@ -51,6 +53,23 @@ func fileStates(a *handle.Handle) (states string) {
 	return states
 }
 
+// fileStatesInTime is fileStates, unless their file system hangs. Then the daemon goes on with what it has.
+func (m *Mover) fileStatesInTime(a *handle.Handle) (states string, answered bool) {
+	if m.stuck != nil && len(m.stuck) == 0 {
+		return "", false
+	}
+	result := make(chan string, 1)
+	go func() { result <- fileStates(a) }()
+	select {
+	case states = <-result:
+		m.stuck = nil
+	case <-time.After(statTime):
+		m.stuck = result
+		m.log.Warn("the file system of the config or the keyring does not answer, so changes to them are not seen")
+	}
+	return states, m.stuck == nil
+}
+
 // keysChanged reports whether the keyring has gained or lost a key since Open.
 func keysChanged(ctx context.Context, a *handle.Handle) bool {
 	ring, err := keyfile.Read(ctx, a.Config())
@@ -77,7 +96,10 @@ func (m *Mover) enter(ctx context.Context) *opened {
 // being edited, the old archive stays in use. That is as safe as a long command that began before the change.
 func (m *Mover) refresh(ctx context.Context) {
 	old, now := m.current, time.Now()
-	states := fileStates(old.self)
+	states, answered := m.fileStatesInTime(old.self)
+	if !answered {
+		return
+	}
 	if old.self.Config().KeyringCommand != "" && now.After(m.askAt) && m.asking.CompareAndSwap(false, true) {
 		// No caller waits for the command, since it cannot start while this process has a file open on a file system that hangs.
 		m.askAt = now.Add(keyringCheck)

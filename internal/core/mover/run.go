@@ -68,7 +68,8 @@ func (m *Mover) Run(ctx context.Context, w Work) error {
 	if !slices.ContainsFunc(w.Paths, func(path string) bool { return !filepath.IsAbs(path) }) {
 		w.Caller.Dir = ""
 	}
-	c, route, ended := m.begin(ctx, w.Caller, w.Caller.UID), m.mounts.Route(w.absolutePaths()), make(chan error, 1)
+	c, ended := m.begin(ctx, w.Caller, w.Caller.UID), make(chan error, 1)
+	route := m.mounts.Route(w.absolutePaths(), c.handle.Files().PeekLink)
 	go func() {
 		var err error
 		if mount := route.KnownHung(); mount != "" {

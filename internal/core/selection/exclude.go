@@ -22,7 +22,8 @@ type exclusion struct {
 	anchored, dirsOnly bool
 }
 
-func newExcluder(globs []string) (Excluder, error) {
+// NewExcluder parses the globs of Selection.Exclude.
+func NewExcluder(globs []string) (Excluder, error) {
 	var x Excluder
 	for _, glob := range globs {
 		// Braces are not special, as in the shell's own matching and in rsync's.

@@ -49,7 +49,7 @@ func NewSources(sel Selection) (*Sources, error) {
 	if sel.AsName && sel.Parents {
 		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
 	}
-	exclude, err := newExcluder(sel.Exclude)
+	exclude, err := NewExcluder(sel.Exclude)
 	return &Sources{sel: sel, exclude: exclude, sorter: spill.NewSorter(spill.Budget)}, err
 }
 

@@ -11,6 +11,7 @@ import (
 type Route struct {
 	watch    *Watch
 	paths    []string
+	readlink Readlink
 	followed atomic.Bool
 
 	mu     sync.Mutex
@@ -18,7 +19,9 @@ type Route struct {
 }
 
 // Route returns the route of some absolute paths.
-func (w *Watch) Route(paths []string) *Route { return &Route{watch: w, paths: paths} }
+func (w *Watch) Route(paths []string, readlink Readlink) *Route {
+	return &Route{watch: w, paths: paths, readlink: readlink}
+}
 
 // KnownHung returns the mount point of a file system on the route that is already known to hang, or "". It blocks if it meets one
 // that hangs but is not known to yet, which Probe can then find.
@@ -45,7 +48,7 @@ func (r *Route) Probe() string {
 func (r *Route) follow() {
 	devices := readTable()
 	for _, path := range r.paths {
-		for at := range resolve(path) {
+		for at := range resolve(path, r.readlink) {
 			m := mount{at, devices[at]}
 			if m.device == "" || slices.Contains(r.found(), m) {
 				continue

@@ -36,10 +36,13 @@ func readTable() map[string]string {
 	return devices
 }
 
+// Readlink is os.Readlink, perhaps with other rights.
+type Readlink func(path string) (target string, err error)
+
 // resolve follows an absolute path and its links, and yields each real path that it passes, from the root on. It yields a path
 // before it makes any call on it, so the caller can stop short of a file system that hangs. A name that cannot be looked at is
 // taken not to be a link.
-func resolve(path string) iter.Seq[string] {
+func resolve(path string, readlink Readlink) iter.Seq[string] {
 	const maxLinks = 40
 	return func(yield func(string) bool) {
 		at, rest := "/", path
@@ -50,7 +53,7 @@ func resolve(path string) iter.Seq[string] {
 			if !yield(next) {
 				return
 			}
-			target, err := os.Readlink(next)
+			target, err := readlink(next)
 			if err != nil || links == maxLinks {
 				at = next
 				continue
@@ -61,24 +64,4 @@ func resolve(path string) iter.Seq[string] {
 			}
 		}
 	}
-}
-
-// Missing returns the mount point from /etc/fstab that an absolute path leads through, if nothing is mounted there. Otherwise it
-// returns "".
-func Missing(path string) string {
-	mounted, missing := readTable(), map[string]bool{}
-	for fields := range rows("/etc/fstab", 2) {
-		if point := filepath.Clean(unescape(fields[1])); point != "/" && mounted[point] == "" {
-			missing[point] = true
-		}
-	}
-	if len(missing) == 0 || len(mounted) == 0 {
-		return ""
-	}
-	for at := range resolve(path) {
-		if missing[at] {
-			return at
-		}
-	}
-	return ""
 }

@@ -3,6 +3,7 @@ package posix
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"runtime"
@@ -235,6 +236,18 @@ func (a *Agent) withoutPrivileges(f func() error) error {
 	}
 	runtime.UnlockOSThread()
 	return err
+}
+
+// PeekLink reads a link without the child, which may be stuck. Where root is squashed, only the user's id may get to the link.
+func (a *Agent) PeekLink(path string) (target string, err error) {
+	read := func() (err error) {
+		target, err = os.Readlink(path)
+		return err
+	}
+	if err = read(); a != nil && errors.Is(err, os.ErrPermission) {
+		err = a.withoutPrivileges(read)
+	}
+	return target, err
 }
 
 func newAgentConn(fd int) (*agentConn, error) {

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/core/mover"
 	"nlda/internal/core/report"
+	"nlda/internal/core/sight"
 	"nlda/internal/host/mounts"
 	"nlda/internal/host/posix"
 )
@@ -103,12 +105,21 @@ func (o *Order) checkReach(files *posix.Agent, isGet bool) error {
 		return nil
 	}
 	// Slurm's hooks cannot see the files, so this host's own list of what it should have mounted is all that there is to go by.
-	for _, path := range o.localPaths(isGet) {
+	missing, expected, survey := mounts.ReadMissing(true), mounts.ReadMissing(false), sight.New(selectionOf(o, nil))
+	for _, named := range o.localPaths(isGet) {
+		path := named
 		if !filepath.IsAbs(path) {
 			path = o.Dir + "/" + path
 		}
-		if point := mounts.Missing(path); point != "" {
+		if point := missing.OnTheWayTo(path); point != "" {
 			return notSameDir(path, fmt.Errorf("%s is not mounted there", point))
+		} else if isGet || !slices.Contains(o.Sources, named) {
+			continue
+		}
+		for _, below := range expected.Below(path) {
+			if !survey.Excludes(named, below) {
+				return notSameDir(path, fmt.Errorf("%s in it is not mounted there", below))
+			}
 		}
 	}
 	return nil

@@ -16,7 +16,7 @@ import (
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 	"nlda/internal/core/selection"
-	"nlda/internal/host/posix"
+	"nlda/internal/core/sight"
 	"nlda/internal/ops/get"
 	"nlda/internal/ops/put"
 	"nlda/internal/stripes/revision"
@@ -185,18 +185,15 @@ func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobsto
 		order.Pages, page.Names, size = order.Pages+1, nil, 0
 		return err
 	}
-	var identifier posix.Identifier
-	keep := func(s posix.DirIdentity, fresh bool) {
-		if fresh && len(order.Sightings) < maxDirs {
-			order.Sightings = append(order.Sightings, DirIdentityOf(s))
-		}
+	survey, look := sight.New(sel), func(string) {}
+	if !from.isClient && j.Get {
+		look = survey.Dest(order.Dest)
+	} else if !from.isClient {
+		look = survey.Source
 	}
 	err = all.AddAll(order.Sources, func(p string, listed bool) error {
 		j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1
-		if !j.Get {
-			if !from.isClient {
-				keep(identifier.Source(p))
-			}
+		if look(p); !j.Get {
 			if err := all.Add(p, put.LocalName(a.Files(), p)); err != nil {
 				return err
 			}
@@ -214,12 +211,12 @@ func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobsto
 	if err != nil {
 		return err
 	}
+	dirs := survey.Found()
 	if from.isClient {
-		for _, s := range from.expected() {
-			keep(s, true)
-		}
-	} else if j.Get {
-		keep(identifier.Dest(order.Dest))
+		dirs = from.expected()
+	}
+	for _, dir := range dirs[:min(len(dirs), maxDirs)] {
+		order.Sightings = append(order.Sightings, DirIdentityOf(dir))
 	}
 	return errors.Join(all.Check(), flush())
 }

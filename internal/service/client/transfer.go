@@ -16,6 +16,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/base/spill"
+	"nlda/internal/core/sight"
 	"nlda/internal/host/posix"
 	"nlda/internal/service/wire"
 	ftapb "nlda/proto"
@@ -30,25 +31,30 @@ const (
 
 // request is a transfer, in a form that can be sent more than once.
 type request struct {
-	start      *ftapb.TransferStart
-	list       *spill.Sorter
-	identifier posix.Identifier
+	start *ftapb.TransferStart
+	list  *spill.Sorter
 }
 
-func (r *request) addDirIdentity(s posix.DirIdentity, fresh bool) {
-	if fresh {
-		r.start.Sightings = append(r.start.Sightings, wire.FromDirIdentity(s))
+func sightingsOf(survey *sight.Survey) (all []*ftapb.Sighting) {
+	for _, dir := range survey.Found() {
+		all = append(all, wire.FromDirIdentity(dir))
 	}
+	return all
 }
 
 // fill reads the whole list of files. Unless skipLocal is set, it also adds the identities of the local directories to the start.
 func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, skipLocal bool) error {
-	if t.Get != nil && t.Put == nil && !skipLocal && t.Dest != "" {
-		r.addDirIdentity(r.identifier.Dest(t.Dest))
+	survey, look := sight.New(sel), func(string) {}
+	defer func() { r.start.Sightings = sightingsOf(survey) }()
+	switch {
+	case skipLocal:
+	case t.Put != nil:
+		look = survey.Source
+	case t.Get != nil && t.Dest != "":
+		look = survey.Dest(t.Dest)
 	}
-	local := t.Put != nil && !skipLocal
-	for i := 0; local && i < len(t.Sources); i++ {
-		r.addDirIdentity(r.identifier.Source(t.Sources[i]))
+	for _, source := range t.Sources {
+		look(source)
 	}
 	if sel.List == nil {
 		return nil
@@ -61,9 +67,7 @@ func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, s
 			return fault.Errorf(fault.Invalid, "the list of files: %w", err)
 		}
 		count++
-		if local {
-			r.addDirIdentity(r.identifier.Source(name))
-		}
+		look(name)
 		if err := r.list.Add(binary.BigEndian.AppendUint64(nil, count), []byte(name)); err != nil {
 			return err
 		}
@@ -242,9 +246,9 @@ func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts ft
 func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
 	r := wire.FromVerifyOptions(sources, opts)
 	if opts.Against != "" {
-		if s, ok := new(posix.Identifier).Dest(opts.Against); ok {
-			r.Sightings = append(r.Sightings, wire.FromDirIdentity(s))
-		}
+		survey := sight.New(fta.Selection{Exclude: opts.Exclude})
+		survey.Tree(opts.Against)
+		r.Sightings = sightingsOf(survey)
 	}
 	k := call{retry: retryAlways, watch: opts.Watch, open: opener(c, ftapb.ArchiveClient.Verify, r)}
 	if opts.Against != "" {
