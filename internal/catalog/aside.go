@@ -79,10 +79,13 @@ func asideBatch(state byte, r Row) store.Batch {
 // asideMark is the key of a random value that changes whenever a row is set aside.
 var asideMark = []byte("mark")
 
-// WatchRepairs returns a function that fails if any row has been set aside since this call, or is pending. If it succeeds, a walk
+// WatchRepairs fails if any row is pending. It returns a function that fails if any has been set aside since. If that succeeds, a walk
 // of the catalog between the two calls has missed no row by its being set aside.
 func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context) error, err error) {
 	before, err := c.table.Get(ctx, asidePartition, asideMark)
+	if err == nil {
+		err = c.CheckSettled(ctx) // a repair that is under way could end without changing the mark
+	}
 	return func(ctx context.Context) error {
 		now, err := c.table.Get(ctx, asidePartition, asideMark)
 		if err == nil && !bytes.Equal(now[0], before[0]) {

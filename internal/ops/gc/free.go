@@ -146,7 +146,7 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 	referenced, last := []byte{0}, stripe.ID{}
 	checkNoMend, err := c.archive.Catalog().WatchRepairs(ctx)
 	if err != nil {
-		return err
+		return fmt.Errorf("no stripe is freed: %w", err)
 	}
 	err = c.archive.Catalog().References(ctx, func(id stripe.ID) error {
 		if id == last {

@@ -161,6 +161,12 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 func (m *mender) checkStripe(ctx context.Context, t inventory.Trailer) error {
 	r := m.rebuilder
 	record, err := m.archive.Catalog().Stripe(ctx, t.Record.ID)
+	// A gc that has already confirmed a condemned stripe would free it, although files may now be entered in it.
+	if err == nil && record.State == catalog.Condemned {
+		if _, err = m.archive.Catalog().Revive(ctx, record.ID); err == nil {
+			record, err = m.archive.Catalog().Stripe(ctx, record.ID)
+		}
+	}
 	if errors.Is(err, catalog.ErrNoStripe) { // the stripe has too few shards, or has just been freed
 		return r.enterIfMerging(ctx, t)
 	} else if err != nil {

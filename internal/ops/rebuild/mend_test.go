@@ -283,3 +283,11 @@ func TestAStaleSpareOfTheLastMoveIsNotUsed(t *testing.T) {
 	s.Rename("/new/replaced", "/src/d/replaced")
 	s.ExpectContents(want)
 }
+
+// A mend that had only noted missing rows would end without a trace, and could enter files behind the walk of a gc.
+func TestAWalkForReferencesCannotBeginDuringAMend(t *testing.T) {
+	s := archivetest.NewRich(t)
+	s.Expect(nil, archivetest.Err(s.Catalog().WatchRepairs(t.Context())))
+	s.Expect(nil, s.Catalog().NotePending(t.Context(), catalog.Row{Partition: s.DirPartition("/src")}))
+	s.Expect(fault.Lost, archivetest.Err(s.Catalog().WatchRepairs(t.Context())))
+}
