@@ -62,6 +62,12 @@ func (c *command) shareKeys() (err error) {
 	return err
 }
 
+// readmitKeys is for a rebuild, which lists every key of its host's keyring, even one that has been retired. The site must be locked.
+func (c *command) readmitKeys() {
+	text, err := os.ReadFile(c.hosts[c.Host].keyring)
+	c.keys.retired = slices.DeleteFunc(c.keys.retired, func(id string) bool { return err == nil && bytes.Contains(text, []byte("key "+id)) })
+}
+
 func (c *command) rotate() error {
 	err := c.run(func(ctx context.Context, a *handle.Handle) error {
 		_, err := keyops.Rotate(ctx, a, keyops.Options{})

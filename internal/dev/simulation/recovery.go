@@ -255,6 +255,9 @@ func (c *command) treat(is ailment, force bool) error {
 		if is == outdated && c.catalog.partial { // only the lost catalog knew which stripes on that disk were garbage
 			c.model.ForgetDestroyed()
 		}
+		if is == lost {
+			c.readmitKeys()
+		}
 	})
 	return c.inProcess(func(p *process) error {
 		if is == damaged {
