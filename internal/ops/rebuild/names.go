@@ -261,8 +261,10 @@ func (n *nameWriter) dirAt(ctx context.Context, at string, origin stripe.ID) (id
 	if err != nil {
 		return id, err
 	}
-	if found, err := n.archive.Catalog().Lookup(ctx, parent, path.Base(at)); err == nil && found[0].Entry != nil && found[0].Entry.Dir == id {
-		return id, nil
+	switch found, err := n.archive.Catalog().Lookup(ctx, parent, path.Base(at)); {
+	case errors.Is(err, fault.Lost): // the parent has not been entered yet
+	case err != nil || found[0].Entry != nil && found[0].Entry.Dir == id:
+		return id, err
 	}
 	// The directory exists for the sake of a record below it, so it takes that record's stripe as its origin and counts as equally
 	// recent.
