@@ -55,7 +55,9 @@ func (c *collector) repack(ctx context.Context) error {
 			return fs.SkipDir
 		}
 		origin, data, err := r.affects(ctx, p.Entry)
-		if err != nil || !origin && !data {
+		if c.archive.Catalog().HasLeft(ctx, p.Item, err) {
+			return nil
+		} else if err != nil || !origin && !data {
 			return err
 		}
 		return plan.Add(slices.Clone(p.Entry.Version[:]), p)
@@ -70,7 +72,9 @@ func (c *collector) repack(ctx context.Context) error {
 	defer release()
 	for p, err := range plan.All() {
 		if err == nil {
-			err = r.rewrite(ctx, p)
+			if err = r.rewrite(ctx, p); c.archive.Catalog().HasLeft(ctx, p.Item, err) {
+				continue
+			}
 		}
 		if report.IsRefusal(err) && ctx.Err() == nil {
 			c.tally.Fail(p.Path, err)
