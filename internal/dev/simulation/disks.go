@@ -75,7 +75,8 @@ func describe(name store.ShardName) string {
 // or misplaced it, which parity would hide. The site must be locked.
 func (s *site) explainDamage(problem error) error {
 	shard, _, _ := strings.Cut(problem.Error(), ",")
-	if s.disks.everHarmed[shard] || s.model.Recovered() {
+	// A process may not have heard yet that a lost disk has been returned, and written to.
+	if s.disks.everHarmed[shard] || s.model.Recovered() || says(problem, "its disk was declared lost") {
 		return nil
 	}
 	return fmt.Errorf("damaged: no fault has touched %w", problem)

@@ -125,8 +125,15 @@ func Stat(ctx context.Context, a Archive, path string) (Info, error) {
 	}
 	var margin *int
 	n, err := a.Tree().Resolve(ctx, clean)
-	if err == nil {
-		margin, err = marginOf(ctx, a, n.Entry)
+	for err == nil {
+		if margin, err = marginOf(ctx, a, n.Entry); !errors.Is(err, fault.Lost) {
+			break
+		}
+		// gc may have repacked the file since it was looked up, or destroyed it.
+		was, lost := n.Entry.Origin, err
+		if n, err = a.Tree().Resolve(ctx, clean); err == nil && n.Entry.Origin == was {
+			err = lost
+		}
 	}
 	if err != nil {
 		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: report.ExplainStop(ctx, err)}
