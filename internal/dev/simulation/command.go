@@ -31,6 +31,8 @@ type command struct {
 	shared  bool
 	// attempts are the parts of it that it has stopped waiting for.
 	attempts sync.WaitGroup
+	// missedRow says that a file has failed for want of a row of the catalog.
+	missedRow bool
 	// faultless says that no fault has struck its process, and err is what it has returned.
 	faultless bool
 	err       error
@@ -201,6 +203,9 @@ func (c *command) watch() report.Watch {
 		if e.Err != nil && c.Trace != nil {
 			c.log(c.name, fmt.Sprintf("%s %s: %v", e.Kind, e.Path, e.Err))
 		}
+		if errors.Is(e.Err, encoding.ErrMissing) {
+			c.locked(func() { c.missedRow = true })
+		}
 		if e.Kind == report.EventDamage {
 			c.judge(func() error { return c.explainDamage(e.Err) })
 		}
@@ -212,7 +217,7 @@ func (c *command) watch() report.Watch {
 func (c *command) noLoss(err error) error {
 	c.judge(func() error {
 		// A destroyed directory leaves its head for a day, to tell the processes that are still in it.
-		overslept := time.Since(c.started) >= 24*time.Hour-c.widestSkew && errors.Is(err, encoding.ErrMissing)
+		overslept := time.Since(c.started) >= 24*time.Hour-c.widestSkew && (c.missedRow || errors.Is(err, encoding.ErrMissing))
 		if errors.Is(err, fault.Lost) && !c.model.Recovered() && !overslept {
 			return fmt.Errorf("alarm: nothing is lost, but: %w", err)
 		}
