@@ -52,11 +52,17 @@ var latencySteps = []latencyStep{
 	{name: "rclone in", peer: true, line: `rclone -q --config= copy --transfers 32 pfs/src copy`},
 	{name: "put", beside: "rclone in", line: `"$0" -q put pfs/src /`},
 	{name: "put again", beside: "put", line: `"$0" -q put pfs/src /`},
+	{name: "put of a list", beside: "put", line: `(cd back; find src -type f) | (cd pfs; "$0" -q put --parents --files-from - /listed)`},
+	{name: "put of a full list", beside: "put", line: `(cd back; find src) | (cd pfs; "$0" -q put --parents --files-from - /full)`},
 	{name: "verify --against", beside: "put", line: `"$0" -q verify /src --against pfs/src`},
 	{name: "put through a daemon", beside: "put", line: `"$0" -q --server "$1" put pfs/src /served`},
 	{name: "put as a job", beside: "put", line: `export FTA_SERVER=$1; id=$("$0" -q put --detach pfs/src /job); "$0" -q job wait $id`},
 	{name: "rclone out", peer: true, line: `rclone -q --config= copy --transfers 32 copy pfs/out/peer`, out: "out/peer"},
 	{name: "get", beside: "rclone out", line: `"$0" -q get /src pfs/out/alone`, out: "out/alone/src"},
+	{
+		name: "get of a list", beside: "get", out: "out/listed/src",
+		line: `(cd back; find src -type f) | sed 's,^,/,' | "$0" -q get --parents --files-from - pfs/out/listed`,
+	},
 	{name: "get through a daemon", beside: "get", line: `"$0" -q --server "$1" get /served/src pfs/out/served`, out: "out/served/src"},
 	{
 		name: "get as a job", beside: "get", out: "out/job/src",

@@ -71,7 +71,7 @@ var errNotDir = errors.New("not a directory")
 
 // reach returns the archiveDir for a clean path, which need not exist yet. originals lists the local directories that correspond to
 // the last names in the path. A new directory takes the attributes of its original, if it has one.
-func (p *putter) reach(ctx context.Context, clean string, originals []string) (*archiveDir, error) {
+func (p *putter) reach(ctx context.Context, clean string, originals []original) (*archiveDir, error) {
 	if p.root == nil {
 		top, err := p.archive.Tree().Top(ctx)
 		if err != nil {

@@ -97,22 +97,6 @@ func (it *item) checkNamed(t *report.Tally) error {
 	return nil
 }
 
-// copyAttrs gives the entry of an implied directory the attributes of a local one, if they can be read.
-func (it *item) copyAttrs(local *posix.Agent, path string) {
-	dir, err := local.OpenDir(path)
-	if err != nil {
-		return
-	}
-	defer dir.Release()
-	it.stat, err = dir.Stat()
-	if err == nil {
-		it.describe(it.entry.Name)
-		if it.readXattrs(dir.Child(".")) != nil {
-			it.entry.Xattrs = nil
-		}
-	}
-}
-
 func (it *item) readXattrs(n posix.Node) error { return it.takeXattrs(n.Xattrs()) }
 
 func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {

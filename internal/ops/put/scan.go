@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"path"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -34,7 +36,8 @@ const (
 type sighting struct {
 	Kind sightingKind
 	// From and To are the local directory that holds some sources, and the archive directory that they go to.
-	From, To string
+	From, To  string
+	Originals []original
 	// Names are local names, and Stats describe them. As has their names in the archive, if they are sources.
 	Names, As []string
 	Stats     []posix.Stat
@@ -66,13 +69,16 @@ type scanner struct {
 	own   func() map[posix.Inode]bool
 	out   *spill.Pipe[sighting]
 	began time.Time
-	gauge *units.Gauge // set only by scanIfSmall
+	// originals is Options.originals.
+	originals func(source string) []original
+	gauge     *units.Gauge // set only by scanIfSmall
 }
 
 func (p *putter) newScanner(exclude selection.Excluder) *scanner {
 	s := &scanner{
 		began: time.Now(), files: p.archive.Files(), tally: p.tally, exclude: exclude, filter: selection.NewFilter(exclude.Excludes),
 		stat: posix.Dir.LstatAfresh, own: sync.OnceValue(func() map[posix.Inode]bool { return ownDirs(p.archive.Config()) }),
+		originals: p.originals,
 	}
 	backlog := int64(maxBacklog)
 	if p.Meter == nil {
@@ -100,8 +106,14 @@ func ownDirs(cfg *config.Config) map[posix.Inode]bool {
 
 func (s *scanner) send(seen *sighting) error {
 	weight := 1 + len(seen.Names)
-	for _, value := range seen.Xattrs {
-		weight += len(value) >> 8
+	add := func(xattrs map[string][]byte) {
+		for _, value := range xattrs {
+			weight += len(value) >> 8
+		}
+	}
+	add(seen.Xattrs)
+	for _, o := range seen.Originals {
+		add(o.Xattrs)
 	}
 	if err := s.weigh(seen, weight); err != nil {
 		return err
@@ -116,6 +128,9 @@ func (s *scanner) send(seen *sighting) error {
 type siblings struct {
 	from, to  string
 	names, as []string
+	// originals is that of the first source. The scan has already met the first known of them.
+	originals []original
+	known     int
 }
 
 // intoRoot stands in place of a name in the archive, for a directory whose contents go straight into the root.
@@ -126,17 +141,20 @@ func (s *scanner) run(ctx context.Context, all *selection.Sources, dest string) 
 	defer s.out.CloseSend()
 	queue, group := parallel.NewQueue(localfs.Workers, localfs.NamesAtOnce), siblings{}
 	var failure error
+	var last []original
 	flush := func() {
 		if g := group; len(g.names) > 0 {
-			group = siblings{}
+			g.originals = s.originals(pathname.Join(g.from, g.names[0]))
+			for g.known < min(len(last), len(g.originals)) && last[g.known].Path == g.originals[g.known].Path {
+				g.known++
+			}
+			group, last = siblings{}, slices.Clone(g.originals)
 			s.enqueue(ctx, queue, g, &failure)
 		}
 	}
-	for src, err := range all.All() {
+	for src, err := range s.uncovered(ctx, all) {
 		if failure = cmp.Or(failure, err, ctx.Err()); failure != nil {
 			break
-		} else if covered(s.files, src) {
-			continue
 		}
 		target, err := pathname.Clean(pathname.Join(dest, src.Target))
 		if err != nil {
@@ -152,7 +170,7 @@ func (s *scanner) run(ctx context.Context, all *selection.Sources, dest string) 
 		if from != group.from || to != group.to || len(group.names) == localfs.NamesAtOnce {
 			flush()
 		}
-		group = siblings{from, to, append(group.names, name), append(group.as, as)}
+		group = siblings{from: from, to: to, names: append(group.names, name), as: append(group.as, as)}
 	}
 	if failure == nil {
 		flush()
@@ -165,6 +183,24 @@ func (s *scanner) run(ctx context.Context, all *selection.Sources, dest string) 
 	return s.filter.CheckAnythingKept(s.tally)
 }
 
+// uncovered yields the sources that the walk of another source will not reach. It looks at many at once.
+func (s *scanner) uncovered(ctx context.Context, all *selection.Sources) iter.Seq2[selection.Source, error] {
+	return func(yield func(selection.Source, error) bool) {
+		queue, going := parallel.NewQueue(localfs.Workers, localfs.FilesAhead), true
+		defer queue.Wait()
+		for src, err := range all.All() {
+			var look func()
+			skip := false
+			if err == nil && src.Within != "" {
+				look = func() { skip = covered(s.files, src) }
+			}
+			if queue.Add(1, look, func() { going = going && (skip && ctx.Err() == nil || yield(src, err)) }); !going {
+				return
+			}
+		}
+	}
+}
+
 func (s *scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings, failure *error) {
 	var root posix.Dir
 	var openErr error
@@ -173,6 +209,9 @@ func (s *scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 		// This host's cache of names could lead to a directory that another host has since replaced.
 		if root, openErr = s.files.OpenDirAfresh(dirOrDot(g.from)); openErr == nil {
 			stats = s.stat(root, g.names, posix.Listing{})
+			for i := g.known; i < len(g.originals); i++ {
+				g.originals[i].look(s.files)
+			}
 		}
 	}, func() {
 		if openErr != nil {
@@ -189,7 +228,7 @@ func (s *scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 }
 
 func (s *scanner) walkSiblings(ctx context.Context, root posix.Dir, g siblings, stats []posix.Found) error {
-	if err := s.send(&sighting{Kind: sawSources, From: g.from, To: g.to, Names: g.names[:1]}); err != nil {
+	if err := s.send(&sighting{Kind: sawSources, From: g.from, To: g.to, Originals: g.originals}); err != nil {
 		return err
 	}
 	top := &scanned{scanner: s, place: place{path: g.from, named: true}, depth: pathname.Depth(g.to), entered: true}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -69,7 +68,7 @@ func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest s
 		}
 		switch seen.Kind {
 		case sawSources:
-			w.enterSources(ctx, seen.From, seen.Names[0], seen.To)
+			w.enterSources(ctx, seen.From, seen.To, seen.Originals)
 		case sawDir:
 			w.enterDir(ctx, seen.Index, seen.Xattrs)
 		case sawNames:
@@ -107,9 +106,9 @@ func (w *walker) finish(ctx context.Context) error {
 
 func (w *walker) top() *visit { return w.stack[len(w.stack)-1] }
 
-// enterSources enters a local directory that holds sources, of which one has the name first.
-func (w *walker) enterSources(ctx context.Context, from, first, to string) {
-	dir, err := w.reach(ctx, to, w.originals(pathname.Join(from, first)))
+// enterSources enters a local directory that holds sources.
+func (w *walker) enterSources(ctx context.Context, from, to string, originals []original) {
+	dir, err := w.reach(ctx, to, originals)
 	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, report.ErrForbidden) {
 		w.err = err
 		return
@@ -130,16 +129,6 @@ func (w *walker) enterParent(at place, dir *archiveDir, refusal error) {
 			v.dir = dir
 		}
 	}, nil)
-}
-
-// originals returns the local directories on the way to a source, if the option Parents is set. The last directories on the way to
-// its target are copies of them.
-func (p *putter) originals(source string) (paths []string) {
-	for dir := filepath.Dir(filepath.Clean(source)); p.Parents && dir != "." && dir != "/"; dir = filepath.Dir(dir) {
-		paths = append(paths, dir)
-	}
-	slices.Reverse(paths)
-	return paths
 }
 
 // enterDir enters one of the subdirectories of the current directory, and stores it.

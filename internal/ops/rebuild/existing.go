@@ -148,7 +148,8 @@ func (h *existing) readCatalog(ctx context.Context, usable func(stripe.ID) (bool
 			return err
 		} else if !made {
 			continue
-		} else if destroyed && h.merging {
+		}
+		if destroyed && h.merging {
 			if err := h.add(doomedKey(id)); err != nil {
 				return err
 			}
