@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"nlda/internal/core/pathname"
 	"nlda/internal/core/selection"
 	"nlda/internal/host/mounts"
 	"nlda/internal/host/posix"
@@ -18,13 +19,14 @@ type Survey struct {
 	exclude    selection.Excluder
 	points     mounts.Points
 	identifier posix.Identifier
+	added      map[string]bool
 	found      []posix.DirIdentity
 }
 
 // New begins the survey of a command. It does not read sel.List.
 func New(sel selection.Selection) *Survey {
 	exclude, _ := selection.NewExcluder(sel.Exclude) // the command itself reports a bad glob
-	return &Survey{sel: sel, exclude: exclude, points: mounts.ReadPoints()}
+	return &Survey{sel: sel, exclude: exclude, points: mounts.ReadPoints(), added: map[string]bool{}}
 }
 
 // Found returns the identities.
@@ -39,13 +41,22 @@ func (s *Survey) keep(dir posix.DirIdentity, fresh bool) {
 // Source adds a source of a put.
 func (s *Survey) Source(local string) {
 	s.keep(s.identifier.Source(local))
-	s.addMountsBelow(local, s.points.Below(local))
+	for _, below := range s.points.Below(local) {
+		if !s.Excludes(local, below) {
+			s.addMount(local, below)
+		}
+	}
 }
 
-// Tree adds a path that is compared with the archive.
-func (s *Survey) Tree(local string) {
+// Copy adds a local path that is compared with one in the archive.
+func (s *Survey) Copy(local, archived string) {
 	s.keep(s.identifier.Dest(local))
-	s.addMountsBelow(local, s.points.Below(local+"/"))
+	for _, below := range s.points.Below(local + "/") {
+		byPath := func(dir string) bool { return s.exclude.ExcludesByPath(path.Clean("/"+archived), dir, true) }
+		if !s.Excludes(local, below) && !atOrAbove(below, byPath) {
+			s.addMount(local, below)
+		}
+	}
 }
 
 // Dest adds the destination of a get. It returns a function that adds the place in it that a source goes to.
@@ -63,40 +74,42 @@ func (s *Survey) Dest(local string) (addTarget func(source string)) {
 
 // reaches reports whether a get of a source, which may be a glob, may write in a directory below its destination.
 func (s *Survey) reaches(source, below string) bool {
-	var target []string
-	switch source = path.Clean("/" + source); {
-	case s.sel.AsName || source == "/":
-	case s.sel.Parents:
-		target = strings.Split(source[1:], "/")
-	default:
-		target = []string{path.Base(source)}
+	parts, names := pathname.Names(path.Clean("/"+source)), strings.Split(below, "/")
+	target := parts // the end of parts that is kept in the destination
+	if s.sel.AsName {
+		target = nil
+	} else if !s.sel.Parents {
+		target = parts[max(len(parts)-1, 0):]
 	}
-	names := strings.Split(below, "/")
 	n := min(len(names), len(target))
-	return slices.EqualFunc(target[:n], names[:n], func(glob, name string) bool {
-		matches, _ := path.Match(glob, name) // a bad glob can still be a name
-		return matches || glob == name
-	}) && !s.Excludes(source, path.Join(names[n:]...))
-}
-
-func (s *Survey) addMountsBelow(source string, points []string) {
-	for _, below := range points {
-		if !s.Excludes(source, below) {
-			s.addMount(source, below)
-		}
+	if !slices.EqualFunc(target[:n], names[:n], func(glob, name string) bool { return glob == name || pathname.MatchName(glob, name) }) {
+		return false
 	}
+	copy(target, names) // the excludes go by what a glob has matched
+	return !s.Excludes("/"+path.Join(parts...), path.Join(names[n:]...))
 }
 
+// addMount does without the identifier, which leaves out directories of a file system that it has seen.
 func (s *Survey) addMount(dir, below string) {
-	s.keep(s.identifier.Source(strings.TrimRight(dir, "/") + "/" + below))
+	point := strings.TrimRight(dir, "/") + "/" + below
+	if !s.added[point] {
+		s.added[point] = true
+		identity, err := posix.Self.Identify(point)
+		s.keep(identity, err == nil)
+	}
 }
 
 // Excludes reports whether a directory below a source is left out, by itself or with one above it.
 func (s *Survey) Excludes(source, below string) bool {
+	return atOrAbove(below, func(dir string) bool { return s.exclude.Excludes(source, dir, true) })
+}
+
+// atOrAbove reports whether something holds for a relative path, or for a directory on the way to it. The first of those is "".
+func atOrAbove(below string, holds func(dir string) bool) bool {
 	for ; below != "" && below != "."; below = path.Dir(below) {
-		if s.exclude.Excludes(source, below, true) {
+		if holds(below) {
 			return true
 		}
 	}
-	return s.exclude.Excludes(source, "", true)
+	return holds("")
 }

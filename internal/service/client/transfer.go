@@ -245,9 +245,9 @@ func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts ft
 // Verify checks files.
 func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
 	r := wire.FromVerifyOptions(sources, opts)
-	if opts.Against != "" {
+	if opts.Against != "" && len(sources) > 0 {
 		survey := sight.New(fta.Selection{Exclude: opts.Exclude})
-		survey.Tree(opts.Against)
+		survey.Copy(opts.Against, sources[0])
 		r.Sightings = sightingsOf(survey)
 	}
 	k := call{retry: retryAlways, watch: opts.Watch, open: opener(c, ftapb.ArchiveClient.Verify, r)}
