@@ -28,7 +28,7 @@ type catalogState struct {
 	// ailing says that it is lost, old or damaged, and has not been cured yet. mishaps counts how often that has happened.
 	ailing  bool
 	mishaps int
-	// partial says that it has been rebuilt while a disk was away.
+	// partial says that it has been rebuilt or merged while a disk was away.
 	partial bool
 }
 
@@ -251,10 +251,10 @@ func (c *command) cure() (err error) {
 // treat runs the command for an ailment. With force, it does without the disks that are down.
 func (c *command) treat(is ailment, force bool) error {
 	c.locked(func() {
-		c.catalog.partial = c.catalog.partial || is == lost && len(c.disks.down) > 0
 		if is == outdated && c.catalog.partial { // only the lost catalog knew which stripes on that disk were garbage
 			c.model.ForgetDestroyed()
 		}
+		c.catalog.partial = c.catalog.partial || is != damaged && len(c.disks.down) > 0
 		if is == lost {
 			c.readmitKeys()
 		}
