@@ -104,6 +104,10 @@ func codeOf(err error) int {
 
 // shell runs fta in a directory, with the archive that is in it.
 type shell struct {
+	// mountedDir is a working directory on a file system that the test itself serves. A child must enter it after its exec: until then
+	// the test's garbage collector waits for the child, and so does the file system.
+	mountedDir string
+
 	t      *testing.T
 	dir    string
 	binary string
@@ -113,6 +117,9 @@ type shell struct {
 
 func (s shell) command(args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.t.Context(), s.binary, args...)
+	if s.mountedDir != "" {
+		cmd = exec.CommandContext(s.t.Context(), "env", append([]string{"-C", s.mountedDir, s.binary}, args...)...)
+	}
 	cmd.Dir, cmd.SysProcAttr = s.dir, &syscall.SysProcAttr{Credential: s.user}
 	cmd.Env = append(append(os.Environ(), "FTA_CONFIG=archive", "FTA_SERVER=", "GORACE=atexit_sleep_ms=0"), s.env...)
 	return cmd

@@ -197,7 +197,7 @@ func TestAWorkingDirectoryBehindALinkThatTheDaemonLacks(t *testing.T) {
 	s.sh("mkdir -p home back/real; echo 1 >back/real/a; echo 2 >back/b; ln -s ../pfs/real home/scratch")
 	homeless := s.serveAfter("mount -t tmpfs none home", "homeless")
 	user := s.via(homeless.unix).with("PWD="+s.at("home/scratch"), "FTA_CONFIG=")
-	user.dir = s.at("home/scratch")
+	user.mountedDir = s.at("home/scratch")
 	user.run(0, "put", "a", "/one")
 	user.run(0, "job", "wait", user.id("get", "--detach", "/one/a", "out"))
 	user.run(0, "verify", "/one/a", "--against", "out/a")
@@ -327,7 +327,7 @@ func TestADaemonServesOtherFileSystemsWhileOneHangs(t *testing.T) {
 	s.run(0, "get", "/large", "local")
 	s.awaitState(s.id("put", "--detach", "local", "/"), "done")
 	inHung := s
-	inHung.dir = s.at("pfs")
+	inHung.mountedDir = s.at("pfs")
 	inHung.with("FTA_CONFIG=").run(0, "verify", "/local", "--against", s.at("local"))
 
 	view.Thaw()
