@@ -112,7 +112,7 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 			err = w.writeRound(ctx, p)
 		}
 		if err != nil {
-			s.discard(ctx, w.record, slices.Collect(w.written.All()))
+			s.takeBack(ctx, w.record, slices.Collect(w.written.All()))
 			return err
 		}
 	}
@@ -130,7 +130,7 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 	case err != nil && !errors.Is(err, catalog.ErrNoStripe): // the record may have been switched despite the error, so both copies stay
 		return err
 	case err != nil || !switched:
-		s.discard(ctx, w.record, indexes)
+		s.takeBack(ctx, w.record, indexes)
 		return catalog.ErrChanged
 	}
 	if s.MayDiscard != nil {
@@ -191,6 +191,17 @@ func (w *writer) placeAgain(ctx context.Context, indexes []int) (p writePlan, er
 		w.record.Shards[index] = catalog.Shard{Disk: chosen[i], Copy: newCopy()}
 	}
 	return p, nil
+}
+
+// takeBack discards the new copies of a replacement that has failed, unless a mend has found them and entered them in the record.
+func (s *IO) takeBack(ctx context.Context, written *catalog.Stripe, indexes []int) {
+	now, err := s.Catalog.Stripe(ctx, written.ID)
+	if err == nil && now.Holds() {
+		indexes = slices.DeleteFunc(indexes, func(i int) bool { return now.Shards[i].Copy == written.Shards[i].Copy })
+	} else if err != nil && !errors.Is(err, catalog.ErrNoStripe) {
+		return // gc deletes them
+	}
+	s.discard(ctx, written, indexes)
 }
 
 // discard deletes copies that no record points at, from the disks that are up. It ignores errors, since a copy that stays only
