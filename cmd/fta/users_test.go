@@ -61,7 +61,7 @@ func TestUsersHaveOnlyTheirOwnFiles(t *testing.T) {
 	b.refused("job wait " + b.id("put", "--detach", "../alice/shut", "/bob/new"))
 	b.expect(exit.Denied, []string{"put", b.sh("mkdir -m400 dark; echo dark"), "/bob"}, "it cannot be entered: permission denied")
 	b.run(0, "put", "link", "/bob")
-	b.shows(`"$fta" ls -R /bob`, "/bob/link\n/bob/new")
+	b.shows(`"$fta" ls -R /bob`, "/bob/link")
 	b.sh(`echo secret >guess; "$fta" put guess /bob`)
 	b.refused("verify /bob/guess --against ../alice/shut")
 	c.run(0, "put", "../alice/group", "/carol")
