@@ -94,8 +94,10 @@ func (c *command) retire() error {
 		id = a.Stripes().Ring.Keys()[0].String()
 		return keyops.Retire(ctx, a, id, keyops.Options{})
 	})
-	if err == nil {
-		c.locked(func() { c.keys.retired = append(c.keys.retired, id) })
-	}
+	c.locked(func() {
+		if err == nil && !c.catalog.ailing { // or else a rebuild that is under way may list the key again
+			c.keys.retired = append(c.keys.retired, id)
+		}
+	})
 	return c.noLoss(err)
 }
