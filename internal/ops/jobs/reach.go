@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
-	"slices"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/core/mover"
@@ -105,22 +104,29 @@ func (o *Order) checkReach(files *posix.Agent, isGet bool) error {
 		return nil
 	}
 	// Slurm's hooks cannot see the files, so this host's own list of what it should have mounted is all that there is to go by.
-	missing, expected, survey := mounts.ReadMissing(true), mounts.ReadMissing(false), sight.New(selectionOf(o, nil))
-	for _, named := range o.localPaths(isGet) {
-		path := named
-		if !filepath.IsAbs(path) {
-			path = o.Dir + "/" + path
+	missing := mounts.ReadMissing(true)
+	for _, path := range o.localPaths(isGet) {
+		if point := missing.OnTheWayTo(o.absolute(path)); point != "" {
+			return notSameDir(o.absolute(path), fmt.Errorf("%s is not mounted there", point))
 		}
-		if point := missing.OnTheWayTo(path); point != "" {
-			return notSameDir(path, fmt.Errorf("%s is not mounted there", point))
-		} else if isGet || !slices.Contains(o.Sources, named) {
-			continue
-		}
-		for _, below := range expected.Below(path) {
-			if !survey.Excludes(named, below) {
-				return notSameDir(path, fmt.Errorf("%s in it is not mounted there", below))
+	}
+	if isGet || len(missing) == 0 {
+		return nil
+	}
+	expected, survey := mounts.ReadMissing(false), sight.New(selectionOf(o, nil))
+	for _, source := range o.Sources {
+		for _, below := range expected.Below(o.absolute(source)) {
+			if !survey.Excludes(source, below) {
+				return notSameDir(o.absolute(source), fmt.Errorf("%s in it is not mounted there", below))
 			}
 		}
 	}
 	return nil
+}
+
+func (o *Order) absolute(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return o.Dir + "/" + path
 }
