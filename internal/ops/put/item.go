@@ -97,8 +97,6 @@ func (it *item) checkNamed(t *report.Tally) error {
 	return nil
 }
 
-func (it *item) readXattrs(n posix.Node) error { return it.takeXattrs(n.Xattrs()) }
-
 func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
 	it.entry.Xattrs = xattrs
 	if err == nil && it.entry.XattrSize() > catalog.MaxXattrs {

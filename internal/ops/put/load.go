@@ -152,7 +152,7 @@ func (it *item) load() (err error) {
 			return cmp.Or(err, errors.New("the link has no target"))
 		}
 	}
-	if err := it.readXattrs(it.local.Child(it.name)); err != nil {
+	if err := it.takeXattrs(it.local.Child(it.name).Xattrs()); err != nil {
 		return err
 	}
 	now, err := it.local.Lstat(it.name)
