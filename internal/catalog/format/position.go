@@ -3,7 +3,8 @@ package format
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
+	"strconv"
+	"strings"
 )
 
 // Position orders the states of an archive's catalog without a clock. Each acknowledged change raises the serial, and each rebuild
@@ -40,10 +41,19 @@ type Revision struct {
 	Random uint32
 }
 
-func (r Revision) String() string { return fmt.Sprintf("%d.%d.%d", r.Generation, r.Serial, r.Random) }
+func (r Revision) String() string {
+	return strconv.FormatUint(r.Generation, 10) + "." + strconv.FormatUint(r.Serial, 10) + "." + strconv.FormatUint(uint64(r.Random), 10)
+}
 
 // ParseRevision is the reverse of String.
 func ParseRevision(text string) (r Revision, ok bool) {
-	_, err := fmt.Sscanf(text, "%d.%d.%d", &r.Generation, &r.Serial, &r.Random)
-	return r, err == nil && r.String() == text
+	rest := text
+	next := func() uint64 {
+		var word string
+		word, rest, _ = strings.Cut(rest, ".")
+		n, _ := strconv.ParseUint(word, 10, 64) // a word that is no number fails the comparison below
+		return n
+	}
+	r.Generation, r.Serial, r.Random = next(), next(), uint32(next())
+	return r, r.String() == text
 }
