@@ -128,14 +128,18 @@ func (s *site) configPath() string { return filepath.Join(s.Dir, config.FileName
 func (s *site) writeConfig(cfg *config.Config) error {
 	text := fmt.Appendf(nil, "trash_time = %q\nsha256 = %t\n%s[serve]\nlease = %q\nworkers = 2\n",
 		trashTime, s.plan.Site.SHA256, cfg.Text(), 2*leaseTerm)
+	defer s.locked(func() { s.configText = nil })
 	return os.WriteFile(s.configPath(), text, 0o600)
 }
 
 // loadConfig returns the config as it is now, for a host.
 func (s *site) loadConfig(on *host) (cfg *config.Config, err error) {
 	s.locked(func() {
-		var text []byte
-		if text, err = os.ReadFile(s.configPath()); err == nil && !bytes.Equal(text, s.configText) {
+		text := s.configText
+		if s.configText == nil || s.disks.added > 0 { // no other command changes the file
+			text, err = os.ReadFile(s.configPath())
+		}
+		if err == nil && !bytes.Equal(text, s.configText) {
 			s.configText = text
 			s.config, err = config.Load(s.configPath())
 		}

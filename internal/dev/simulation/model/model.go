@@ -25,7 +25,7 @@ type Model struct {
 	skewed     bool
 	active     []*Call
 	// settled has what the calls that are over may have left at each spot, and when the last such call ended.
-	settled map[spot][]dated
+	settled [][]dated
 	history map[string]*history
 	files   map[File]*file
 	// lifetimes has the earliest end of a lifetime that each directory may have.
@@ -81,7 +81,7 @@ func (f *file) owed() bool { return f.acknowledged > f.expired }
 func New(trashTime time.Duration, clocks func() (slowest, fastest time.Time)) *Model {
 	m := &Model{
 		trashTime: trashTime, clocks: clocks, now: 1, snapshot: 1,
-		settled: map[spot][]dated{}, history: map[string]*history{}, files: map[File]*file{}, lifetimes: map[string]time.Time{},
+		settled: make([][]dated, 2*len(allPaths)), history: map[string]*history{}, files: map[File]*file{}, lifetimes: map[string]time.Time{},
 	}
 	for _, p := range allPaths {
 		m.settled[inTree(p)], m.history[p] = []dated{{Nothing, 0}}, new(history)
@@ -126,7 +126,7 @@ func (m *Model) newCall() *Call {
 	slowest, _ := m.clocks()
 	return &Call{
 		model: m, began: m.now, earliest: slowest, storedBefore: m.lastStored,
-		saw: bySpot{}, may: bySpot{}, leaves: bySpot{}, disturbed: map[string]bool{},
+		saw: newBySpot(), may: newBySpot(), leaves: newBySpot(), disturbed: map[string]bool{},
 	}
 }
 
@@ -174,7 +174,7 @@ func (c *Call) look(at spot) holdings {
 	for _, other := range c.model.active {
 		if written := other.may[at]; other != c && len(written) > 0 {
 			c.saw.add(at, written...)
-			c.disturbed[at.path] = true
+			c.disturbed[at.path()] = true
 		}
 	}
 	return c.saw[at]
@@ -183,7 +183,7 @@ func (c *Call) look(at spot) holdings {
 // write says that the call may put some holdings at a spot.
 func (c *Call) write(at spot, what ...Holding) {
 	c.grew = c.may.add(at, what...) || c.grew
-	if at.trashed {
+	if at.trashed() {
 		slowest, _ := c.model.clocks()
 		if c.earliest.Before(slowest) {
 			slowest = c.earliest
@@ -235,7 +235,7 @@ func (c *Call) Succeeded() {
 	m.now++
 	for at, left := range c.leaves {
 		if len(left) > 0 && !c.detoured {
-			m.forget(at, c.began, nil)
+			m.forget(spot(at), c.began, nil)
 			c.may[at] = left
 		}
 	}
@@ -288,7 +288,7 @@ func (c *Call) settle() {
 	if c.collects {
 		m.collected = 0
 	}
-	c.may, c.edits = bySpot{}, nil
+	c.may, c.edits = newBySpot(), nil
 }
 
 // End says that nothing more of the call can reach the stores. unsure says that a process which did not succeed has worked on it.

@@ -10,10 +10,11 @@ import (
 // The model has a fixed, small set of paths, so that calls often meet. Each top directory has the files and the subdirectories, and
 // each subdirectory has the files.
 var (
-	Tops     = []string{"/a", "/b", PrivateTop}
-	Subdirs  = []string{"d", "e"}
-	Names    = []string{"x", "y", "z"}
-	allPaths = filesBelowRoot()
+	Tops    = []string{"/a", "/b", PrivateTop}
+	Subdirs = []string{"d", "e"}
+	Names   = []string{"x", "y", "z"}
+
+	allPaths, numberOf = filesBelowRoot()
 )
 
 // PrivateTop is the top directory that only PrivateUser may enter. The others are open to all.
@@ -25,19 +26,24 @@ const (
 // Admin is the user who may read everything.
 const Admin = 0
 
-func filesBelowRoot() (all []string) {
+func filesBelowRoot() (all []string, numbers map[string]int) {
+	numbers = map[string]int{}
 	for _, top := range Tops {
 		for _, dir := range append([]string{""}, Subdirs...) {
 			for _, name := range Names {
-				all = append(all, path.Join(top, dir, name))
+				p := path.Join(top, dir, name)
+				all, numbers[p] = append(all, p), len(numbers)
 			}
 		}
 	}
-	return all
+	return all, numbers
 }
 
 // IsFile reports whether a path is one that a file can have.
-func IsFile(p string) bool { return slices.Contains(allPaths, p) }
+func IsFile(p string) bool {
+	_, is := numberOf[p]
+	return is
+}
 
 // Within reports whether a path is top, or lies below it.
 func Within(p, top string) bool {
@@ -95,16 +101,33 @@ func (s holdings) files() holdings {
 }
 
 // spot is a path in the tree, or in the trash. A spot in the trash holds all that had its path, so it can hold several files at once.
-type spot struct {
-	path    string
-	trashed bool
+// It is a number, since a run looks up millions of them.
+type spot int
+
+func spotOf(p string, trashed bool) spot {
+	if trashed {
+		return inTrash(p)
+	}
+	return inTree(p)
 }
 
-func inTree(p string) spot  { return spot{p, false} }
-func inTrash(p string) spot { return spot{p, true} }
+func inTree(p string) spot {
+	n, is := numberOf[p]
+	if !is {
+		panic("no file can have the path " + p)
+	}
+	return spot(2 * n)
+}
+
+func inTrash(p string) spot { return inTree(p) + 1 }
+
+func (at spot) path() string  { return allPaths[at/2] }
+func (at spot) trashed() bool { return at%2 == 1 }
 
 // bySpot has a set for each spot.
-type bySpot map[spot]holdings
+type bySpot []holdings
+
+func newBySpot() bySpot { return make(bySpot, 2*len(allPaths)) }
 
 // add adds to a spot's set, and reports whether that has grown.
 func (b bySpot) add(at spot, more ...Holding) (grew bool) {

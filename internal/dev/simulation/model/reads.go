@@ -20,8 +20,8 @@ func (m *Model) Read(top string) *Call {
 
 // possible returns all that a read may have found at a spot.
 func (c *Call) possible(at spot) (all holdings) {
-	for _, p := range c.reach(at.path) {
-		all = append(all, c.saw[spot{p, at.trashed}]...)
+	for _, p := range c.reach(at.path()) {
+		all = append(all, c.saw[spotOf(p, at.trashed())]...)
 	}
 	return all
 }
@@ -47,21 +47,21 @@ func (c *Call) exists(p string, h Holding) error {
 }
 
 // Saw returns an error unless a read may have found a holding at a path.
-func (c *Call) Saw(p string, h Holding) error { return c.sawAt(inTree(p), h) }
+func (c *Call) Saw(p string, h Holding) error { return c.sawAt(p, false, h) }
 
-func (c *Call) sawAt(at spot, h Holding) error {
-	if err := c.exists(at.path, h); err != nil || c.amidRecovery || !IsFile(at.path) {
+func (c *Call) sawAt(p string, trashed bool, h Holding) error {
+	if err := c.exists(p, h); err != nil || c.amidRecovery || !IsFile(p) {
 		return err
 	}
-	switch may := c.possible(at); {
+	switch may := c.possible(spotOf(p, trashed)); {
 	case may.allows(h):
 		return nil
-	case at.trashed:
-		return fmt.Errorf("trashed: the trash has %v as %s, but can have only %v", h, at.path, may)
+	case trashed:
+		return fmt.Errorf("trashed: the trash has %v as %s, but can have only %v", h, p, may)
 	case h == Nothing:
-		return fmt.Errorf("missing: %s holds nothing, but must hold one of %v", at.path, may)
+		return fmt.Errorf("missing: %s holds nothing, but must hold one of %v", p, may)
 	default:
-		return fmt.Errorf("wrong: %s holds %v, but must hold one of %v", at.path, h, may)
+		return fmt.Errorf("wrong: %s holds %v, but must hold one of %v", p, h, may)
 	}
 }
 
@@ -122,18 +122,20 @@ type Item struct {
 // Audit checks a list of all the files in the tree and the trash, which a read of the root has made. It then narrows the model down
 // to that list.
 func (c *Call) Audit(items []Item) error {
-	m, found, present, readable := c.model, bySpot{}, map[File]bool{}, map[File]bool{}
+	m, found, present, readable := c.model, newBySpot(), map[File]bool{}, map[File]bool{}
 	if c.amidRecovery {
 		return nil
 	}
 	for _, it := range items {
-		if err := c.sawAt(spot{it.Path, it.Trashed}, it.Holding); err != nil {
+		if err := c.sawAt(it.Path, it.Trashed, it.Holding); err != nil {
 			return err
 		} else if it.Err != nil && !c.mayBeUnreadable(m.files[it.File]) {
 			return fmt.Errorf("unreadable: %s, %v: %w", it.Path, it.Holding, it.Err)
 		}
 		readable[it.File] = readable[it.File] || it.Err == nil
-		found.add(spot{it.Path, it.Trashed}, it.Holding)
+		if IsFile(it.Path) {
+			found.add(spotOf(it.Path, it.Trashed), it.Holding)
+		}
 		present[it.File], m.files[it.File].seen = true, true
 	}
 	for _, p := range allPaths {

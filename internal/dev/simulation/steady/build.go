@@ -18,6 +18,8 @@ var (
 	addedToRuntime string
 	//go:embed added/steady.txt
 	addedHere string
+	//go:embed added/encoding.txt
+	addedToEncoding string
 )
 
 // Environment is what a program from Build needs in its environment. It must collect garbage itself, between runs.
@@ -37,6 +39,7 @@ func NewOverlay(ctx context.Context, more ...Edit) (Overlay, error) {
 	o := Overlay{
 		filepath.Join(goSource, "runtime/simulation.go"):                   addedToRuntime,
 		filepath.Join(project, "internal/dev/simulation/steady/edited.go"): addedHere,
+		filepath.Join(project, "internal/catalog/encoding/remembered.go"):  addedToEncoding,
 	}
 	if err := o.edit(goSource, goEdits); err != nil {
 		return nil, fmt.Errorf("%w: the edits are for Go 1.26", err)

@@ -37,6 +37,8 @@ var goEdits = []Edit{
 	{"runtime/proc.go", "newg = malg(stackMin)", "newg = malg(int32(startingStackSize))"},
 	{"runtime/stack.go", "var startingStackSize uint32 = fixedStack", "var startingStackSize uint32 = 16 << 10"},
 	{"runtime/mem_linux.go", "if debug.disablethp != 0 {", "if sysHugePageOS(v, n); false {"},
+	// It opens only regular files and directories, which cannot be polled.
+	{"os/file_unix.go", "pollable := kind == kindOpenFile || ", "pollable := "},
 }
 
 // projectEdits are made to the archive's source, where it asks the kernel for something that varies, or has a size that a small run
@@ -60,14 +62,22 @@ var projectEdits = []Edit{
 			return slices.Clone(derived[d])
 		}
 		func (k *Keyring) deriveAnew(from key, info string) []byte {`},
-	{"cryptex/box.go", "= must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key))))\n\treturn b.aeads[id], nil\n}", `= ciphers[string(key)]
-			if b.aeads[id] == nil {
-				if len(ciphers) > 5000 { clear(ciphers) }
-				b.aeads[id] = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key))))
-				ciphers[string(key)] = b.aeads[id]
+	{"cryptex/box.go", ", aeads: map[KeyID]cipher.AEAD{}}", "}"},
+	{"cryptex/box.go", "func (b *Box) aead(id KeyID) (cipher.AEAD, error) {", `type boxKey struct{ id KeyID; info string }
+		var ciphers = map[boxKey]cipher.AEAD{}
+		func (b *Box) aead(id KeyID) (cipher.AEAD, error) {
+			for _, held := range b.ring.held() {
+				if aead := ciphers[boxKey{id, b.info}]; held.id == id && aead != nil { return aead, nil }
 			}
-			return b.aeads[id], nil
+			if len(ciphers) > 1000 { clear(ciphers) }
+			if b.aeads == nil { b.aeads = map[KeyID]cipher.AEAD{} }
+			aead, err := b.aeadAnew(id)
+			ciphers[boxKey{id, b.info}] = aead
+			return aead, err
 		}
-		var ciphers = map[string]cipher.AEAD{}`},
+		func (b *Box) aeadAnew(id KeyID) (cipher.AEAD, error) {`},
+	// So are the same few records decoded. See added/encoding.txt.
+	{"internal/catalog/encoding/encoding.go", "func Decode[", "func decodeAnew["},
+	{"internal/ops/snapshot/snapshot.go", "NewWriterSize(to, 1<<20)", "NewWriterSize(to, 64<<10)"},
 	{"internal/ops/put/stream.go", "streamChunk = 1 << 20", "streamChunk = 4 << 10"},
 }
