@@ -3,6 +3,7 @@ package catalog
 import (
 	"bytes"
 	"context"
+	"errors"
 	"slices"
 
 	"nlda/internal/base/fault"
@@ -13,9 +14,23 @@ import (
 
 // MendDirectory makes each head of a directory agree with its rows, and removes the rows that cannot be read. A subdirectory's
 // entry is stored twice, and is mended from its other copy. Anything else that is damaged or missing is noted as pending, and a
-// listing gives ErrShort until Settle is called. It returns how many buckets it has changed.
+// listing gives ErrShort until Settle is called. It returns how many buckets it has changed, or ErrBare.
 func (c *Catalog) MendDirectory(ctx context.Context, id ID) (int64, error) {
 	return c.directory(id).mend(ctx, "", mendRows)
+}
+
+// ErrBare means that a directory has nothing but a damaged head, and has been left so. That may be the last head of a destroyed
+// directory, where an open one would let a late writer store files that no path leads to. If an entry points at the directory, call
+// RemakeDirectory, and otherwise DropBareHead.
+var ErrBare = errors.New("the directory has nothing but a damaged head")
+
+// DropBareHead removes the head of a directory for which MendDirectory has returned ErrBare, unless it has been mended since.
+func (c *Catalog) DropBareHead(ctx context.Context, id ID) (int64, error) {
+	m, err := c.directory(id).examine(ctx, "")
+	if err != nil || !m.isBare() {
+		return 0, err
+	}
+	return 1, c.SetAside(ctx, Row{m.partition(""), headKey, m.was.stored})
 }
 
 // RemakeDirectory is MendDirectory for a directory that an entry points at. If it has no rows at all, they are noted as missing.
@@ -46,6 +61,8 @@ func (d *directory) mend(ctx context.Context, prefix string, mode mendMode) (men
 		}
 		if mode == mendRows && prefix == "" && m.was.stored == nil && d.vanished(ctx) {
 			return mended, nil
+		} else if mode == mendRows && m.isBare() {
+			return mended, ErrBare
 		}
 		if mode == settling {
 			m.pending = slices.DeleteFunc(m.pending, func(r Row) bool { return r.Key == nil })
@@ -90,6 +107,10 @@ type bucketMend struct {
 
 func (m *bucketMend) sound() bool {
 	return !m.headless && len(m.set)+len(m.pending) == 0 && m.head == m.was.head
+}
+
+func (m *bucketMend) isBare() bool {
+	return m.headless && m.was.prefix == "" && m.was.stored != nil && m.head == head{} && len(m.set) == 0
 }
 
 func (d *directory) examine(ctx context.Context, prefix string) (m *bucketMend, err error) {

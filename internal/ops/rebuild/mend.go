@@ -2,7 +2,6 @@ package rebuild
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -190,25 +189,26 @@ func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error)
 	return bad, err
 }
 
-// mendDirectories mends every directory that has rows. It then walks the tree to find any directory that has lost all of its rows.
+// mendDirectories mends every directory that has rows. It then walks the tree to find any directory that has lost all of its rows,
+// or has only a damaged head. Such a head is removed if the walk does not meet it.
 func (m *mender) mendDirectories(ctx context.Context) error {
 	count := func(mended int64, err error) error {
 		m.summary.Rows += mended
 		return err
 	}
+	bare := spill.NewSorter(spill.Budget)
+	defer bare.Close()
 	for id, err := range m.archive.Catalog().Directories(ctx) {
 		if err == nil {
 			err = count(m.archive.Catalog().MendDirectory(ctx, id))
 		}
+		if errors.Is(err, catalog.ErrBare) {
+			err = bare.Add(id[:], id[:])
+		} else if err == nil {
+			err = m.noteIfNonEmpty(ctx, id)
+		}
 		if err != nil {
 			return err
-		}
-		for _, err := range rowsLeft(m.archive.Catalog())(ctx, id) {
-			addErr := m.nonEmpty.Add(id[:], id[:])
-			if err := cmp.Or(err, addErr); err != nil {
-				return err
-			}
-			break
 		}
 	}
 	remake := func(p tree.Place) error {
@@ -223,7 +223,28 @@ func (m *mender) mendDirectories(ctx context.Context) error {
 	if err := errors.Join(remake(tree.SystemPlace()), remake(tree.RootPlace())); err != nil {
 		return err
 	}
-	return tree.WalkPlaces(ctx, rowsLeft(m.archive.Catalog()), tree.RootPlace(), remake)
+	if err := tree.WalkPlaces(ctx, rowsLeft(m.archive.Catalog()), tree.RootPlace(), remake); err != nil {
+		return err
+	}
+	for id, err := range bare.Values() {
+		if err == nil {
+			err = count(m.archive.Catalog().DropBareHead(ctx, catalog.ID(id)))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *mender) noteIfNonEmpty(ctx context.Context, dir catalog.ID) error {
+	for _, err := range rowsLeft(m.archive.Catalog())(ctx, dir) {
+		if err != nil {
+			return err
+		}
+		return m.nonEmpty.Add(dir[:], dir[:])
+	}
+	return nil
 }
 
 func (m *mender) mendStripes(ctx context.Context) (err error) {

@@ -291,3 +291,20 @@ func TestAWalkForReferencesCannotBeginDuringAMend(t *testing.T) {
 	s.Expect(nil, s.Catalog().NotePending(t.Context(), catalog.Row{Partition: s.DirPartition("/src")}))
 	s.Expect(fault.Lost, archivetest.Err(s.Catalog().WatchRepairs(t.Context())))
 }
+
+func TestAMendDoesNotReopenADestroyedDirectory(t *testing.T) {
+	s := archivetest.NewRich(t)
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/stays", "/goes"))
+	heads := []catalog.Row{rowOf(s, s.DirPartition("/stays"), "H"), rowOf(s, s.DirPartition("/goes"), "H")}
+	s.Expect(nil, archivetest.Err(edit.Remove(t.Context(), s.Handle, []string{"/goes"}, edit.RemoveOptions{Recursive: true})))
+	s.Expect(nil, archivetest.EmptyTrash(t.Context(), s))
+	for _, head := range heads {
+		s.SetRow(head, archivetest.Flipped(head.Value, 30))
+	}
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	s.Expect(nil, archivetest.Err(check.Run(t.Context(), s.Handle, report.Watch{})))
+	s.Rename("/new/sub", "/stays/sub")
+	if slices.ContainsFunc(s.AllRows(), func(r catalog.Row) bool { return r.Partition == heads[1].Partition }) {
+		t.Error("the destroyed directory has a head again")
+	}
+}
