@@ -21,9 +21,10 @@ const mostAdded = 3
 
 // disks is what has been done to the disks. No stripe is ever harmed beyond its parity, so all that was stored must stay readable.
 type disks struct {
-	// lost has the disks that were given up, which are down. destroyed has those of them that cannot come back.
-	down, lost, destroyed map[int]bool
-	added                 int
+	// lost has the disks that were given up, which are down. destroyed has those of them that cannot come back. returned
+	// has the disks that were lost, and then returned.
+	down, lost, destroyed, returned map[int]bool
+	added                           int
 	// harmed has the shards of each stripe that may be unusable. changes counts all harm and all changes of state.
 	harmed  map[stripe.ID]stripe.ShardSet
 	changes int
@@ -35,7 +36,8 @@ type disks struct {
 
 func newDisks() disks {
 	return disks{
-		everHarmed: map[string]bool{}, down: map[int]bool{}, lost: map[int]bool{}, destroyed: map[int]bool{}, harmed: map[stripe.ID]stripe.ShardSet{},
+		everHarmed: map[string]bool{}, down: map[int]bool{}, lost: map[int]bool{}, destroyed: map[int]bool{}, returned: map[int]bool{},
+		harmed: map[stripe.ID]stripe.ShardSet{},
 	}
 }
 
@@ -75,9 +77,13 @@ func describe(name store.ShardName) string {
 // or misplaced it, which parity would hide. The site must be locked.
 func (s *site) explainDamage(problem error) error {
 	shard, _, _ := strings.Cut(problem.Error(), ",")
-	// A process may not have heard yet that a lost disk has been returned, and written to.
-	if s.disks.everHarmed[shard] || s.model.Recovered() || says(problem, "its disk was declared lost") {
+	if s.disks.everHarmed[shard] || s.model.Recovered() {
 		return nil
+	}
+	for disk := range s.disks.returned { // a process may not have heard of that yet, and the disk may have been written to
+		if says(problem, fmt.Sprintf("on disk %s: its disk was declared lost", s.Hardware.DiskID(disk))) {
+			return nil
+		}
 	}
 	return fmt.Errorf("damaged: no fault has touched %w", problem)
 }
@@ -261,6 +267,7 @@ func (c *command) returnDisk() error {
 		if err == nil && c.disks.lost[c.N] {
 			delete(c.disks.lost, c.N)
 			delete(c.disks.down, c.N)
+			c.disks.returned[c.N] = true
 			c.memory.BringBack(c.N)
 		}
 	})

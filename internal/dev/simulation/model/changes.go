@@ -21,6 +21,10 @@ func (m *Model) Put(user int, files map[string]Holding, repeats bool) *Call {
 	return c.begin(func() {
 		for named, h := range files {
 			for _, p := range c.reach(named) {
+				if p != named { // its recovery record has the old path, so only a later snapshot knows of the new one
+					c.edit(named, "/")
+					c.edit(p, "/")
+				}
 				c.displace(p)
 				c.leave(p, h)
 				if chmodded := (Holding{h.File, !h.Private}); c.repeatsPut && c.saw[inTree(p)].allows(chmodded) { // the put skips it
