@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"nlda/cryptex"
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/core/report"
@@ -116,7 +117,7 @@ func (c *command) linger() {
 			time.Sleep(leaseTerm)
 		}
 	}
-	if (c.Op == plan.Move || c.Op == plan.Undelete) && c.err != nil && !c.faultless {
+	if (c.Op == plan.Move || c.Op == plan.Undelete) && c.err != nil && (!c.faultless || errors.Is(c.err, cryptex.ErrUnknownKey)) {
 		finished := make(chan struct{})
 		c.locked(func() { c.halfMoved = append(c.halfMoved, finished) })
 		c.yield()
