@@ -256,13 +256,21 @@ func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
 // mayStillBeWritten reports whether a stripe has died so recently that a put or a repair may still wake up and
 // write shards. Its dead record is then kept, since those shards would otherwise look like files that the catalog lacks.
 func (c *collector) mayStillBeWritten(record *catalog.Stripe) bool {
-	return record.State == catalog.Dead && record.Writer != catalog.ID{} && time.Unix(record.Created, 0).After(c.cutoff)
+	return mayHaveUnnamedCopies(record) && time.Unix(record.Created, 0).After(c.cutoff)
+}
+
+// mayHaveUnnamedCopies reports whether a stripe is dead, and markDead has found that shards may exist which its record does not name.
+func mayHaveUnnamedCopies(record *catalog.Stripe) bool {
+	return record.State == catalog.Dead && record.Writer != catalog.ID{}
 }
 
 // deleteDead deletes a dead stripe's shards. It then deletes the stripe record, unless a shard may remain or may still be written.
 func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 	all, err := c.deleteShards(ctx, h.Shards)
-	done := all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record)
+	// The time of its death may be from a clock that is far behind, so it does not show that the listing has all of the copies.
+	listed, listedErr := c.deadWhenListed.Get(string(h.ID[:]))
+	err = errors.Join(err, listedErr)
+	done := all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record) && (listed != nil || !mayHaveUnnamedCopies(h.Record))
 	if len(h.Shards) > 0 || done {
 		c.summary.FreedStripes++
 	}

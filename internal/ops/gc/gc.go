@@ -89,6 +89,8 @@ type collector struct {
 	disks     stripeio.Disks
 	inventory *stripeio.Inventory
 	garbage   *spill.Map // the stripes that have no stripe record and hold no readable file
+	// deadWhenListed has the stripes that may have unnamed copies, and that were dead when the disks had been listed.
+	deadWhenListed *spill.Map
 
 	expired *tree.Places
 	// needed has all the bytes that entries need in each stripe, and data those of them that are file data.
@@ -121,7 +123,7 @@ func newCollector(a Archive, opts Options) *collector {
 	return &collector{
 		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), expired: tree.NewPlaces(),
 		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget),
-		data: &byteCounts{counts: spill.NewMap(spill.Budget)}, alive: map[catalog.ID]bool{},
+		data: &byteCounts{counts: spill.NewMap(spill.Budget)}, deadWhenListed: spill.NewMap(spill.Budget), alive: map[catalog.ID]bool{},
 	}
 }
 
@@ -132,6 +134,7 @@ func (c *collector) close() {
 	c.lists.Close()
 	c.repacks.Close()
 	c.garbage.Close()
+	c.deadWhenListed.Close()
 	if c.inventory != nil {
 		c.inventory.Close()
 	}
@@ -331,6 +334,8 @@ func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog
 			} else if kind == inventory.HoldsFiles {
 				unknown++
 			}
+		case mayHaveUnnamedCopies(h.Record):
+			err = c.deadWhenListed.Put(string(h.ID[:]), []byte{1})
 		case h.Record.Holds() && needed > 0 && (wantsRepack(h.Record, needed) || data == 0 && c.isBeyondRepair(h.Record)):
 			var running bool
 			if running, err = c.writerIsRunning(ctx, h.Record.Writer); err == nil && !running {
