@@ -44,6 +44,8 @@ type checker struct {
 	// outdated, if set, says why the catalog lacks acknowledged changes. badRows says that some of its rows are damaged.
 	outdated error
 	badRows  bool
+	// unsettled says that a mend has not ended.
+	unsettled bool
 	// unreadable has the number of defects of each stripe that cannot be read. wanted has the stripes that entries point at, and
 	// dirs has the directories that the walk has visited.
 	unreadable, wanted, dirs *spill.Map
@@ -115,7 +117,8 @@ func (c *checker) noteOutdated(err error) {
 // checkOtherRows checks the rows that the walk of the tree does not reach.
 func (c *checker) checkOtherRows(ctx context.Context) error {
 	unsettled := c.archive.Catalog().CheckSettled(ctx)
-	c.badRows = c.badRows || report.IsDamage(unsettled)
+	c.unsettled = report.IsDamage(unsettled)
+	c.badRows = c.badRows || c.unsettled
 	if err := c.failIfDamage("", unsettled); err != nil {
 		return err
 	}
@@ -157,7 +160,7 @@ func (c *checker) checkLeftovers(ctx context.Context, listing *stripeio.Inventor
 			}))
 		}
 	}
-	if unknown > 0 {
+	if unknown > 0 && !c.unsettled { // or else the mend has set their records aside, and makes new ones when it is run again
 		c.noteOutdated(inventory.UnknownFilesError(unknown))
 	}
 	return nil

@@ -125,14 +125,44 @@ var errUnsteady = fault.Errorf(fault.Unavailable, "a directory has to be put bac
 // has been destroyed. If the directory can be put back, relink notes that the catalog has it.
 func (h *existing) relink(ctx context.Context, id catalog.ID) (made, destroyed bool, err error) {
 	made, destroyed, err = h.archive.Catalog().DirState(ctx, id)
-	if err == nil && made && !destroyed && !h.steady {
-		err = errUnsteady
-		// readCatalog may have missed an entry that points at the directory, which would then get a second parent.
-	}
 	if err == nil && made && !destroyed {
-		err = h.add(string(id[:]))
+		err = h.notePutBack(id)
 	}
 	return made, destroyed, err
+}
+
+func (h *existing) notePutBack(dir catalog.ID) error {
+	if !h.steady { // readCatalog may have missed an entry that points at the directory, which would then get a second parent
+		return errUnsteady
+	}
+	return h.add(string(dir[:]))
+}
+
+// relinkAt is like relink, for a directory that was at a known place. If another directory is there now, this one counts as not
+// made. The two then become one, since the loser of the name would take its files to the trash.
+func (h *existing) relinkAt(ctx context.Context, it catalog.Item) (made, destroyed bool, err error) {
+	made, destroyed, err = h.archive.Catalog().DirState(ctx, it.Entry.Dir)
+	if err != nil || !made || destroyed {
+		return made, destroyed, err
+	}
+	if rows, trashed := h.rowsOf(it); it.Dir != (catalog.ID{}) && it.Entry.Trashed == 0 && (len(rows) == 0 || !trashed) {
+		if there, err := h.directoryAt(ctx, it); err != nil || there != nil {
+			return false, false, err
+		}
+	}
+	return true, false, h.notePutBack(it.Entry.Dir)
+}
+
+// directoryAt returns the directory that has an item's name in the catalog, or nil.
+func (h *existing) directoryAt(ctx context.Context, it catalog.Item) (*catalog.Entry, error) {
+	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, it.Entry.Name)
+	switch {
+	case errors.Is(err, fault.Lost): // the parent has not been entered yet
+		return nil, nil
+	case err != nil || found[0].Entry == nil || !found[0].Entry.IsDir():
+		return nil, err
+	}
+	return found[0].Entry, nil
 }
 
 // decide chooses an item's placement. p.Dir is the directory that the item was in, or zero if that directory is not in the tree.
@@ -152,7 +182,7 @@ func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (placem
 		return leftOut, nil
 	case e.IsDir():
 		var destroyed bool
-		if made, destroyed, err = h.relink(ctx, e.Dir); destroyed || err != nil {
+		if made, destroyed, err = h.relinkAt(ctx, p.Item); destroyed || err != nil {
 			return leftOut, err
 		}
 	case has:
@@ -196,11 +226,10 @@ func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool
 		return how != leftOut, err
 	}
 	// A rebuild gives new ids to the directories that no snapshot had, so this catalog may have the directory under another id.
-	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, e.Name)
-	if err != nil && !errors.Is(err, fault.Lost) { // which means that the parent has not been entered yet
+	if there, err := h.directoryAt(ctx, *it); err != nil {
 		return false, err
-	} else if err == nil && e.Trashed == 0 && found[0].Entry != nil && found[0].Entry.IsDir() {
-		return false, h.aliases.Put(string(e.Dir[:]), found[0].Entry.Dir[:])
+	} else if there != nil && e.Trashed == 0 {
+		return false, h.aliases.Put(string(e.Dir[:]), there.Dir[:])
 	}
 	if doomed {
 		// The other catalog may have stored files in it since, and they need a directory that stays.

@@ -308,3 +308,30 @@ func TestAMendDoesNotReopenADestroyedDirectory(t *testing.T) {
 		t.Error("the destroyed directory has a head again")
 	}
 }
+
+func TestAMergePutsNoDirectoryInTheTrashForOneThatWasNeverEntered(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	s.Write("new/kept", 100)
+	s.Put("new")
+	want := s.Contents()
+	s.BackUp("backup")
+	s.Rename("/new", "/old")
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/new"))
+	head := rowOf(s, s.DirPartition("/new"), "H")
+	s.RestoreBackup("backup")
+	s.SetRow(head, head.Value) // as a put leaves it that fails before it has entered its directory
+	s.Merge()
+	s.ExpectContents(want)
+}
+
+func TestACheckAsksForAStoppedMendToBeRunAgain(t *testing.T) {
+	s := archivetest.NewRich(t)
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/last"))
+	dir, err := s.Tree().Resolve(t.Context(), "/last")
+	treetest.Must(t, err)
+	treetest.Must(t, s.Catalog().Edit(t.Context(), &catalog.Edit{Item: catalog.Item{Dir: catalog.RootID, Entry: dir.Entry}, To: catalog.Destroy}))
+	treetest.Must(t, s.Catalog().SetAside(t.Context(), rowOf(s, "s/", string(dir.Entry.Origin[:]))))
+	if _, err := check.Run(t.Context(), s.Handle, report.Watch{}); err == nil || !strings.Contains(err.Error(), "check --repair") {
+		t.Errorf("the check says: %v", err)
+	}
+}
