@@ -56,7 +56,7 @@ func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn fu
 			// stripe live.
 			record.State = catalog.Live
 			err = s.Catalog.SaveStripe(ctx, record)
-		} else if !errors.Is(err, catalog.ErrChanged) {
+		} else if !errors.Is(err, catalog.ErrChanged) && !errors.Is(err, store.ErrReplaced) { // a new catalog may name the shards
 			w.abandon(ctx)
 		}
 		w.rounds++
