@@ -48,10 +48,7 @@ func (c *command) shareKeys() (err error) {
 		ring, err = c.joinKeyrings()
 		for i := 0; err == nil && i < len(c.hosts); i++ {
 			path := c.hosts[i].keyring
-			busy := c.isRunning(func(other *command) bool {
-				return other != c && other.Host == i && (other.Op == plan.Rotate || other.Op == plan.Retire)
-			})
-			if old, _ := os.ReadFile(path); busy || bytes.Equal(old, ring.Marshal()) {
+			if old, _ := os.ReadFile(path); c.isChangingKeys(i) || bytes.Equal(old, ring.Marshal()) {
 				continue
 			}
 			if err = os.WriteFile(path+".copy", ring.Marshal(), 0o600); err == nil {
@@ -60,6 +57,22 @@ func (c *command) shareKeys() (err error) {
 		}
 	})
 	return err
+}
+
+// isChangingKeys reports whether another command is changing a host's keyring. The site must be locked.
+func (c *command) isChangingKeys(onHost int) bool {
+	return c.isRunning(func(other *command) bool {
+		return other != c && other.Host == onHost && (other.Op == plan.Rotate || other.Op == plan.Retire)
+	})
+}
+
+// lacksKeys reports whether shareKeys has had to leave out a key on the command's host. The site must be locked.
+func (c *command) lacksKeys() bool {
+	all, err := c.joinKeyrings()
+	own, ownErr := os.ReadFile(c.hosts[c.Host].keyring)
+	return err == nil && ownErr == nil && slices.ContainsFunc(all.Keys(), func(id cryptex.KeyID) bool {
+		return !bytes.Contains(own, []byte("key "+id.String()))
+	})
 }
 
 // readmitKeys is for a rebuild, which lists every key of its host's keyring, even one that has been retired. The site must be locked.

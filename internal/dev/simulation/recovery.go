@@ -248,9 +248,10 @@ func (c *command) cure() (err error) {
 	return err
 }
 
-// treat runs the command for an ailment. With force, it does without the disks that are down.
+// treat runs the command for an ailment. With force, it does without the disks that are down, but never without a key.
 func (c *command) treat(is ailment, force bool) error {
 	c.locked(func() {
+		force = force && (is == damaged || !c.lacksKeys())
 		if is == outdated && c.catalog.partial { // only the lost catalog knew which stripes on that disk were garbage
 			c.model.ForgetDestroyed()
 		}
