@@ -151,10 +151,16 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 	}
 	d, number := c.directory(at.Dir), m.Count*uint64(stageCount)+uint64(m.Stage)
 	done, err = d.stepOnce(ctx, number, at.Entry.Name, act)
-	if errors.Is(err, fault.Lost) && m.Stage != stageLostFound { // one damaged directory must not stop every move for good
-		return d.refuseStep(ctx, number, at.Entry.Name)
+	if !errors.Is(err, fault.Lost) {
+		return done, err
 	}
-	return done, err
+	// One damaged directory must not stop every move for good. If the item has nowhere left to go, a mend finds it in the shards.
+	if m.Stage == stageLostFound {
+		if err := c.NotePending(ctx, Row{Partition: rowstore.ArchivePartition}); err != nil {
+			return false, err
+		}
+	}
+	return d.refuseStep(ctx, number, at.Entry.Name)
 }
 
 // refuseStep is stepOnce for a name whose rows cannot be read. It records the refusal in the head, since a process that read them

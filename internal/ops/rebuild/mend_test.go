@@ -335,3 +335,22 @@ func TestACheckAsksForAStoppedMendToBeRunAgain(t *testing.T) {
 		t.Errorf("the check says: %v", err)
 	}
 }
+
+func TestAMoveThatHasOnlyADamagedRootToGoToIsMended(t *testing.T) {
+	archivetest.NewStage(t).EachStep(t, func(s *archivetest.Site, step int) bool {
+		s.Rename("/src/keep/small", "/small")
+		want := s.Contents()["/small"]
+		victim := s.Another(step, archivetest.FailingFrom(step))
+		_ = victim.TryRename(t.Context(), "/small", "/renamed")
+		treetest.Must(t, victim.Close())
+		head := rowOf(s, s.DirPartition("/"), "H")
+		s.SetRow(head, archivetest.Flipped(head.Value, 30))
+		s.Restart(0, nil)
+		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+		s.Expect(nil, archivetest.EmptyTrash(t.Context(), s))
+		if got := s.Contents(); len(got) != 2 || !slices.Contains(slices.Collect(maps.Values(got)), want) {
+			t.Errorf("the archive has %q", slices.Collect(maps.Keys(got)))
+		}
+		return victim.Machine.Steps() > step
+	})
+}
