@@ -30,6 +30,8 @@ type command struct {
 	// workers are the processes that have worked on it. shared says that they may still do so after it has returned.
 	workers []*process
 	shared  bool
+	// retried says that a part of it has failed, and may have been done again.
+	retried bool
 	// attempts are the parts of it that it has stopped waiting for.
 	attempts sync.WaitGroup
 	// missedRow says that a file has failed for want of a row of the catalog.
@@ -98,7 +100,7 @@ func (c *command) perform() {
 	c.linger()
 	c.locked(func() {
 		if c.call != nil {
-			c.call.End(c.shared)
+			c.call.End(c.shared || c.retried)
 		}
 		delete(c.running, c)
 	})

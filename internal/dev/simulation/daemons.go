@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
@@ -48,10 +49,7 @@ func (p *process) serve() error {
 	if err != nil {
 		return err
 	}
-	log := slog.New(slog.DiscardHandler)
-	if p.Trace != nil {
-		log = slog.New(slog.NewTextHandler(traceWriter{p}, nil))
-	}
+	log := slog.New(slog.NewTextHandler(daemonLog{p}, nil))
 	host := mover.Host{Open: p.open, Files: func(access.Caller) *posix.Agent { return posix.Self }}
 	d := &daemon{process: p, mover: mover.NewOn(host, stores, mover.Options{Name: p.host.clock.Boot, Log: log})}
 	d.jobs = jobs.NewDaemon(d.mover)
@@ -66,10 +64,16 @@ func (p *process) serve() error {
 	return nil
 }
 
-type traceWriter struct{ *process }
+// daemonLog puts a daemon's log in the trace, and notes the jobs that have had a step fail.
+type daemonLog struct{ *process }
 
-func (w traceWriter) Write(line []byte) (int, error) {
-	w.log(w.name, string(line[:len(line)-1]))
+func (w daemonLog) Write(line []byte) (int, error) {
+	text := string(line[:len(line)-1])
+	if _, rest, failed := strings.Cut(text, `"a step of a job failed" job=`); failed {
+		id, _, _ := strings.Cut(rest, " ")
+		w.locked(func() { w.jobsWithFailures = append(w.jobsWithFailures, id) })
+	}
+	w.log(w.name, text)
 	return len(line), nil
 }
 

@@ -65,6 +65,8 @@ type site struct {
 	// halfMoved has a channel for each move that may be half done. It is closed once another command has finished the move.
 	halfMoved []chan struct{}
 	quotas    map[string]*quota
+	// jobsWithFailures has the id of each job of which a step has failed.
+	jobsWithFailures []string
 	// clockChanges counts the jumps of clocks. jumpSoon ends beforeJump when time is about to be skipped.
 	clockChanges int
 	beforeJump   context.Context
