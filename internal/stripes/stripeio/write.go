@@ -73,6 +73,11 @@ func (s *IO) Write(ctx context.Context, fresh Fresh, buf *stripe.Buffer, warn fu
 // the write. Or a drain has touched it so that its disks are checked again, or it was resealed, and the write goes on.
 func (w *writer) reloadRecord(ctx context.Context) error {
 	now, err := w.Catalog.Stripe(ctx, w.record.ID)
+	if errors.Is(err, catalog.ErrNoStripe) { // unless gc has removed the record, a new catalog may be about to name the shards
+		if err := w.Catalog.CheckSame(ctx); err != nil {
+			return err
+		}
+	}
 	if errors.Is(err, catalog.ErrNoStripe) || err == nil && now.State == catalog.Dead {
 		w.discard(ctx, w.record, slices.Collect(w.written.All()))
 		return fault.Errorf(fault.Unavailable, "stripe %s was collected as garbage while this process was held up", w.record.ID)
