@@ -56,6 +56,11 @@ func (r Row) Dir() (ID, bool) {
 	return id, ok
 }
 
+// IsMove reports whether the row stands for a move whose item may be in no directory.
+func (r Row) IsMove() bool {
+	return r.Partition == rowstore.ArchivePartition && (r.Key == nil || string(r.Key) == moveKey)
+}
+
 // IsPiece reports whether the row is in a piece list.
 func (r Row) IsPiece() bool { return strings.HasPrefix(r.Partition, piecelist.Prefix) }
 

@@ -1,8 +1,10 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/store"
 )
 
@@ -47,6 +49,16 @@ func (d *directory) findWithoutHeads(ctx context.Context, names []*nameRows) boo
 		}
 	}
 	return true
+}
+
+// holdsWithoutHead reports whether the rows that can be read have an entry, under its name and in or out of the trash as it is.
+func (d *directory) holdsWithoutHead(ctx context.Context, e *Entry) (holds bool, err error) {
+	d.scan(ctx, "", []byte{kindOf(e)}, func(found *Entry, readErr error) bool {
+		holds = readErr == nil && found.Is(e) && found.Name == e.Name && found.Tag == e.Tag
+		err = encoding.UnlessUnreadable(readErr)
+		return !holds && err == nil
+	})
+	return holds, cmp.Or(err, ctx.Err())
 }
 
 // scanWithoutHead is like scan, for a bucket whose head is damaged.

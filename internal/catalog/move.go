@@ -154,23 +154,32 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 	if !errors.Is(err, fault.Lost) {
 		return done, err
 	}
-	// One damaged directory must not stop every move for good. If the item has nowhere left to go, a mend finds it in the shards.
-	if m.Stage == stageLostFound {
-		if err := c.NotePending(ctx, Row{Partition: rowstore.ArchivePartition}); err != nil {
-			return false, err
-		}
+	return d.stepPastDamage(ctx, m.Stage, number, at.Entry)
+}
+
+// stepPastDamage settles a step in a directory that is too damaged for it, so that this does not stop every move for good. If the
+// item may then be in no directory, it has a mend look for that in the shards.
+func (d *directory) stepPastDamage(ctx context.Context, at stage, number uint64, e *Entry) (done bool, err error) {
+	done, err = d.refuseStep(ctx, number, e.Name)
+	astray := at == stageLostFound && !done
+	if errors.Is(err, fault.Lost) { // the head may have recorded the step, so only the rows can tell
+		var there bool
+		there, err = d.holdsWithoutHead(ctx, e)
+		done, astray = there && at != stageRemove, !there && (at == stageRemove || at == stageLostFound)
 	}
-	return d.refuseStep(ctx, number, at.Entry.Name)
+	if err == nil && astray {
+		err = d.NotePending(ctx, Row{Partition: rowstore.ArchivePartition})
+	}
+	return done, err
 }
 
 // refuseStep is stepOnce for a name whose rows cannot be read. It records the refusal in the head, since a process that read them
-// before the damage could otherwise take the step after the move has been given up. A damaged head stops such a process by itself.
+// before the damage could otherwise take the step after the move has been given up. If the head is damaged, which stops such a process by
+// itself, it returns that error.
 func (d *directory) refuseStep(ctx context.Context, number uint64, entryName string) (done bool, err error) {
 	n, prefix := nameRows{hash: d.namer.Hash(entryName)}, ""
 	for range rowstore.MaxTries {
 		switch b, _, err := d.get(ctx, prefix); {
-		case errors.Is(err, fault.Lost):
-			return false, nil
 		case err != nil:
 			return false, err
 		case b.head.State == split:

@@ -39,6 +39,8 @@ type existing struct {
 	steady bool
 	// holdsOffGC says that some rows are pending, so that gc frees nothing.
 	holdsOffGC bool
+	// moveLost says that the item of a move may be in no directory.
+	moveLost bool
 
 	mu sync.Mutex
 	// has holds the identity of every entry in any directory. broken holds the versions of those entries that point at a missing

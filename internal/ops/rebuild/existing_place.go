@@ -24,6 +24,9 @@ type damagedRow struct {
 // enteredKey is the key in existing.has that marks an entry as entered by this run.
 func enteredKey(e *catalog.Entry) string { return "entered" + identity(e) + e.Name }
 
+// parentedKey is the key in existing.has that marks a directory for which this run has made an entry.
+func parentedKey(dir catalog.ID) string { return "parented" + string(dir[:]) }
+
 // keeps reports whether an entry stays in its place, whatever else is found for its name. In a mend, this is true of every entry
 // that the catalog already had. In a merge it is true of none, since a newer catalog may have replaced the entry.
 func (h *existing) keeps(old *catalog.Entry) (bool, error) {
@@ -40,6 +43,8 @@ func (h *existing) noteEntered(it catalog.Item) error {
 		return nil
 	} else if !it.Entry.IsDir() {
 		h.entered++
+	} else if err := h.add(parentedKey(it.Entry.Dir)); err != nil {
+		return err
 	}
 	return h.add(enteredKey(it.Entry))
 }
@@ -122,35 +127,30 @@ const (
 var errUnsteady = fault.Errorf(fault.Unavailable, "a directory has to be put back in the tree, but files kept being moved: run this again")
 
 // relink prepares to put back a directory that no entry points at. It reports whether the directory's rows exist, and whether it
-// has been destroyed. If the directory can be put back, relink notes that the catalog has it.
+// has been destroyed.
 func (h *existing) relink(ctx context.Context, id catalog.ID) (made, destroyed bool, err error) {
 	made, destroyed, err = h.archive.Catalog().DirState(ctx, id)
-	if err == nil && made && !destroyed {
-		err = h.notePutBack(id)
+	if err == nil && made && !destroyed && !h.steady {
+		// readCatalog may have missed an entry that points at the directory, which would then get a second parent.
+		err = errUnsteady
 	}
 	return made, destroyed, err
 }
 
-func (h *existing) notePutBack(dir catalog.ID) error {
-	if !h.steady { // readCatalog may have missed an entry that points at the directory, which would then get a second parent
-		return errUnsteady
-	}
-	return h.add(string(dir[:]))
-}
-
-// relinkAt is like relink, for a directory that was at a known place. If another directory is there now, this one counts as not
-// made. The two then become one, since the loser of the name would take its files to the trash.
+// relinkAt is like relink, for a directory that was at a known place, and notes that the catalog has it. But if a merge finds another
+// directory there, this one counts as not made. The two then become one, since the loser of the name would take its files to the trash.
 func (h *existing) relinkAt(ctx context.Context, it catalog.Item) (made, destroyed bool, err error) {
-	made, destroyed, err = h.archive.Catalog().DirState(ctx, it.Entry.Dir)
+	made, destroyed, err = h.relink(ctx, it.Entry.Dir)
 	if err != nil || !made || destroyed {
 		return made, destroyed, err
 	}
-	if rows, trashed := h.rowsOf(it); it.Dir != (catalog.ID{}) && it.Entry.Trashed == 0 && (len(rows) == 0 || !trashed) {
+	rows, _ := h.rowsOf(it)
+	if h.merging && it.Dir != (catalog.ID{}) && it.Entry.Trashed == 0 && len(rows) == 0 && !h.lostRows(it.Dir) {
 		if there, err := h.directoryAt(ctx, it); err != nil || there != nil {
 			return false, false, err
 		}
 	}
-	return true, false, h.notePutBack(it.Entry.Dir)
+	return true, false, h.add(string(it.Entry.Dir[:]))
 }
 
 // directoryAt returns the directory that has an item's name in the catalog, or nil.

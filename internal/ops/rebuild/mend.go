@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math/rand/v2"
 	"slices"
 
@@ -16,7 +15,6 @@ import (
 	"nlda/internal/core/handle"
 	"nlda/internal/core/inventory"
 	"nlda/internal/core/report"
-	"nlda/internal/core/tree"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -187,64 +185,6 @@ func (m *mender) findBadRows(ctx context.Context) (bad []catalog.Row, err error)
 		return nil
 	})
 	return bad, err
-}
-
-// mendDirectories mends every directory that has rows. It then walks the tree to find any directory that has lost all of its rows,
-// or has only a damaged head. Such a head is removed if the walk does not meet it.
-func (m *mender) mendDirectories(ctx context.Context) error {
-	count := func(mended int64, err error) error {
-		m.summary.Rows += mended
-		return err
-	}
-	bare := spill.NewSorter(spill.Budget)
-	defer bare.Close()
-	for id, err := range m.archive.Catalog().Directories(ctx) {
-		if err == nil {
-			err = count(m.archive.Catalog().MendDirectory(ctx, id))
-		}
-		if errors.Is(err, catalog.ErrBare) {
-			err = bare.Add(id[:], id[:])
-		} else if err == nil {
-			err = m.noteIfNonEmpty(ctx, id)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	remake := func(p tree.Place) error {
-		if p.Entry.Purging || !p.Entry.IsDir() {
-			return fs.SkipDir
-		}
-		if made, _, err := m.archive.Catalog().DirState(ctx, p.Entry.Dir); made || err != nil {
-			return err
-		}
-		return count(m.archive.Catalog().RemakeDirectory(ctx, p.Entry.Dir))
-	}
-	if err := errors.Join(remake(tree.SystemPlace()), remake(tree.RootPlace())); err != nil {
-		return err
-	}
-	if err := tree.WalkPlaces(ctx, rowsLeft(m.archive.Catalog()), tree.RootPlace(), remake); err != nil {
-		return err
-	}
-	for id, err := range bare.Values() {
-		if err == nil {
-			err = count(m.archive.Catalog().DropBareHead(ctx, catalog.ID(id)))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (m *mender) noteIfNonEmpty(ctx context.Context, dir catalog.ID) error {
-	for _, err := range rowsLeft(m.archive.Catalog())(ctx, dir) {
-		if err != nil {
-			return err
-		}
-		return m.nonEmpty.Add(dir[:], dir[:])
-	}
-	return nil
 }
 
 func (m *mender) mendStripes(ctx context.Context) (err error) {

@@ -34,7 +34,7 @@ func (m *mender) mendNames(ctx context.Context) error {
 			}
 		}
 		_, isStripe := row.Stripe()
-		h.merging = h.merging || row.Partition == ""
+		h.merging, h.moveLost = h.merging || row.Partition == "", h.moveLost || row.IsMove()
 		search = search || !isStripe
 	}
 	if !search {
@@ -294,9 +294,11 @@ func (m *mender) nameOrphans(ctx context.Context, n *nameWriter) error {
 			return err
 		}
 		id := catalog.ID(value)
-		if pointed, err := n.existing.holds(string(id[:])); err != nil {
+		pointed, err := n.existing.holds(string(id[:]))
+		parented, parentedErr := n.existing.holds(parentedKey(id))
+		if err := errors.Join(err, parentedErr); err != nil {
 			return err
-		} else if pointed || id == catalog.RootID || id == catalog.SystemID {
+		} else if pointed || parented || id == catalog.RootID || id == catalog.SystemID {
 			continue
 		}
 		if made, destroyed, err := n.existing.relink(ctx, id); err != nil {

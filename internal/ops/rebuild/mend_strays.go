@@ -22,7 +22,7 @@ func (n *nameWriter) enterStrays(ctx context.Context) error {
 	if !h.holdsOffGC { // no name has been lost, and what seems astray is what a gc is destroying
 		return nil
 	}
-	anyLost := slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return !r.filled && r.IsEntry() })
+	anyLost := h.moveLost || slices.ContainsFunc(h.damaged, func(r damagedRow) bool { return !r.filled && r.IsEntry() })
 	// candidates counts, for each damaged row, the strays that have its name.
 	candidates := make([]int, len(h.damaged))
 	fits := func(e *catalog.Entry) (rows []int) {

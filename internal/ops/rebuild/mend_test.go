@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
@@ -336,21 +337,65 @@ func TestACheckAsksForAStoppedMendToBeRunAgain(t *testing.T) {
 	}
 }
 
-func TestAMoveThatHasOnlyADamagedRootToGoToIsMended(t *testing.T) {
-	archivetest.NewStage(t).EachStep(t, func(s *archivetest.Site, step int) bool {
-		s.Rename("/src/keep/small", "/small")
-		want := s.Contents()["/small"]
-		victim := s.Another(step, archivetest.FailingFrom(step))
-		_ = victim.TryRename(t.Context(), "/small", "/renamed")
-		treetest.Must(t, victim.Close())
-		head := rowOf(s, s.DirPartition("/"), "H")
-		s.SetRow(head, archivetest.Flipped(head.Value, 30))
-		s.Restart(0, nil)
-		s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
-		s.Expect(nil, archivetest.EmptyTrash(t.Context(), s))
-		if got := s.Contents(); len(got) != 2 || !slices.Contains(slices.Collect(maps.Values(got)), want) {
-			t.Errorf("the archive has %q", slices.Collect(maps.Keys(got)))
+func TestAKilledMoveLeavesOneEntryWhicheverHeadRots(t *testing.T) {
+	for name, c := range map[string]struct{ from, to, rots string }{
+		"within the root":      {"/src", "/renamed", "/"},
+		"the destination":      {"/src/keep", "/kept", "/"},
+		"a directory's source": {"/src/keep", "/kept", "/src"},
+		"a file's source":      {"/fresh", "/src/fresh", "/"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			archivetest.NewStage(t).EachStep(t, func(s *archivetest.Site, step int) bool { return killMove(s, step, c.from, c.to, c.rots) })
+		})
+	}
+}
+
+// killMove kills a move at a step, damages a directory's head, and mends that. It reports whether the move had more steps.
+func killMove(s *archivetest.Site, step int, from, to, rots string) bool {
+	ctx := s.T.Context()
+	s.Write("fresh", 100)
+	s.Put("fresh") // which no snapshot has
+	want, partition := slices.Sorted(maps.Values(s.Contents())), s.DirPartition(rots)
+	victim := s.Another(step, archivetest.FailingFrom(step))
+	_ = victim.TryRename(ctx, from, to)
+	s.Expect(nil, victim.Close())
+	head := rowOf(s, partition, "H")
+	s.SetRow(head, archivetest.Flipped(head.Value, 30))
+	s.Restart(0, nil)
+	for _, record := range s.Records() { // as if the put had not ended, so that its records do not show what it has committed
+		if release, err := s.Catalog().TakeLease(ctx, record.Writer, time.Hour); err == nil && release != nil {
+			defer release()
 		}
-		return victim.Machine.Steps() > step
-	})
+	}
+	s.Expect(nil, archivetest.Err(rebuild.Mend(ctx, s.Handle, s.Watch())))
+	if got := s.Contents(); !slices.Equal(slices.Sorted(maps.Values(got)), want) {
+		s.T.Errorf("the archive has %q", slices.Collect(maps.Keys(got)))
+	}
+	return victim.Machine.Steps() > step
+}
+
+func TestADirectoryWhoseRowInTheTrashIsMissingGetsOneParent(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	s.Write("a/file", 100)
+	s.Put("a")
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	s.Remove("/a")
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/a"))
+	s.SetRow(rowOf(s, s.DirPartition("/"), "t"), nil)
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	if s.ExpectContents(map[string]string{}); !slices.Equal(trashPaths(s), []string{"/a"}) {
+		t.Errorf("the trash has %q", trashPaths(s))
+	}
+}
+
+func TestAnEmptyDirectoryKeepsItsHeadWhileItsParentHasNoName(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/parent/empty"))
+	root := s.DirPartition("/")
+	for _, row := range []catalog.Row{rowOf(s, s.DirPartition("/parent/empty"), "H"), rowOf(s, root, "d"), rowOf(s, root, "e")} {
+		s.SetRow(row, archivetest.Flipped(row.Value, 30))
+	}
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	s.Expect(nil, archivetest.Err(check.Run(t.Context(), s.Handle, report.Watch{})))
+	s.Expect(nil, archivetest.Err(list.Stat(t.Context(), s.Handle, "/parent/empty")))
 }
