@@ -198,10 +198,16 @@ func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h strip
 			break
 		}
 	}
-	if health := disks.Health(record); health.Margin < 0 {
-		return c.unreadable.Put(string(record.ID[:]), []byte{byte(min(health.Defects, 255))})
+	health := disks.Health(record)
+	if health.Margin >= 0 {
+		return nil
 	}
-	return nil
+	// A catalog that was restored during a drain names the copies that the drain has deleted. A mend enters the new ones.
+	c.badRows = c.badRows || slices.ContainsFunc(h.Shards, func(other store.ShardInfo) bool {
+		index := int(other.Name.Index)
+		return index < len(record.Shards) && record.Shards[index].Defective && !stripeio.Names(record, other)
+	})
+	return c.unreadable.Put(string(record.ID[:]), []byte{byte(min(health.Defects, 255))})
 }
 
 func (c *checker) checkDir(ctx context.Context, dir tree.Place) error {
