@@ -142,7 +142,12 @@ func (t *Table) Revive(ctx context.Context, id stripe.ID) (bool, error) {
 // SaveStripe stores a record by compare-and-swap. It returns ErrChanged if the stored record has changed since s was read or last
 // saved or, for a new s, if a record exists.
 func (t *Table) SaveStripe(ctx context.Context, s *Stripe) error {
-	return t.swapStripe(ctx, s, encoding.Seal(t.rows.Ring.Box(stripePartition(s.ID)), s.ID[:], s))
+	// A record keeps its key until it is resealed. That key cannot have been retired, whereas this process's own may have been.
+	ring := t.rows.Ring
+	if key := cryptex.SealedWith(s.stored); s.stored != nil && key != ring.Current() {
+		ring = ring.WithCurrent(key)
+	}
+	return t.swapStripe(ctx, s, encoding.Seal(ring.Box(stripePartition(s.ID)), s.ID[:], s))
 }
 
 // AbandonStripe removes the record of a stripe that never became live, or is dead.
