@@ -26,18 +26,24 @@ type nameWriter struct {
 	snapshot *catalog.Entry // the latest snapshot that can be read, or nil
 	// covers holds the stripes that the snapshot covers.
 	covers *spill.Sorter
+	// doubts has the doubt of each item that has one.
+	doubts *spill.Map
 	// behind says that the items now being entered come from an earlier snapshot, because the latest one is partial.
 	behind bool
 }
 
 func (r *rebuilder) newNameWriter() *nameWriter {
-	return &nameWriter{rebuilder: r, known: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget), covers: spill.NewSorter(spill.Budget)}
+	return &nameWriter{
+		rebuilder: r, known: spill.NewMap(spill.Budget), dirs: spill.NewMap(spill.Budget), covers: spill.NewSorter(spill.Budget),
+		doubts: spill.NewMap(spill.Budget),
+	}
 }
 
 func (n *nameWriter) close() {
 	n.known.Close()
 	n.dirs.Close()
 	n.covers.Close()
+	n.doubts.Close()
 }
 
 // enterNames enters all names. hidden says that some disks could not be listed.
@@ -122,14 +128,6 @@ func (r *rebuilder) reportIncomplete(ctx context.Context) error {
 	})
 }
 
-// replaces reports whether an item takes the place of the entry that has its name.
-func (n *nameWriter) replaces(e, old *catalog.Entry) (bool, error) {
-	if keep, err := n.existing.keeps(old); keep || err != nil || n.behind {
-		return false, err
-	}
-	return n.order.later(e, old)
-}
-
 // fromRecords enters the items of the recovery records that the snapshot does not know of. A directory comes before its contents.
 func (n *nameWriter) fromRecords(ctx context.Context) error {
 	incomplete := tree.NewPlaces()
@@ -150,6 +148,9 @@ func (n *nameWriter) fromRecords(ctx context.Context) error {
 
 func (n *nameWriter) fromRecord(ctx context.Context, p tree.Place, incomplete *tree.Places) error {
 	if outdated, err := n.isSuperseded(p.Entry); outdated || err != nil {
+		return err
+	}
+	if withdrawn, err := n.isWithdrawn(ctx, p.Entry); withdrawn || err != nil {
 		return err
 	}
 	how, err := n.existing.placeRecord(ctx, &p)

@@ -137,10 +137,18 @@ func (n *nameWriter) fromItem(ctx context.Context, it catalog.Item, fallback str
 	if err := n.known.Put(identity(e), slices.Concat(e.Origin[:], e.Version[:])); err != nil {
 		return err
 	}
+	trashed := e.Trashed != 0
 	if wanted, err := n.existing.placeItem(ctx, &it); !wanted || err != nil {
 		return err
 	}
 	whole, err := n.attach(ctx, e)
+	switch { // several items may fit a damaged row
+	case err != nil || n.existing == nil || n.existing.merging || e.Trashed != 0:
+	case !whole:
+		err = n.noteDoubt(e, lacksData)
+	case trashed:
+		err = n.noteDoubt(e, wasTrashed)
+	}
 	if err != nil {
 		return err
 	}
@@ -164,14 +172,12 @@ func (r *rebuilder) findOrigin(e *catalog.Entry, fallback stripe.ID) error {
 	return errors.Join(err, lackErr, otherErr)
 }
 
-// isSuperseded reports whether a recovery record is to be ignored, because the snapshot or a later stripe has newer information
-// about its file.
+// isSuperseded reports whether a recovery record is to be ignored, because the snapshot has newer information about its file.
 func (n *nameWriter) isSuperseded(e *catalog.Entry) (bool, error) {
 	rank, err := n.order.of(e.Origin)
-	refused, refusedErr := n.wasRefused(e)
 	known, knownErr := n.known.Get(identity(e))
-	switch err := errors.Join(err, refusedErr, knownErr); {
-	case err != nil || rank.covered || refused:
+	switch err := errors.Join(err, knownErr); {
+	case err != nil || rank.covered:
 		return true, err
 	case known == nil:
 		return false, nil
