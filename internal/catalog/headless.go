@@ -53,11 +53,14 @@ func (d *directory) findWithoutHeads(ctx context.Context, names []*nameRows) boo
 
 // holdsWithoutHead reports whether the rows that can be read have an entry, under its name and in or out of the trash as it is.
 func (d *directory) holdsWithoutHead(ctx context.Context, e *Entry) (holds bool, err error) {
-	d.scan(ctx, "", []byte{kindOf(e)}, func(found *Entry, readErr error) bool {
+	look := func(found *Entry, readErr error) bool {
 		holds = readErr == nil && found.Is(e) && found.Name == e.Name && found.Tag == e.Tag
 		err = encoding.UnlessUnreadable(readErr)
 		return !holds && err == nil
-	})
+	}
+	if d.scan(ctx, "", []byte{kindOf(e)}, look) && e.IsDir() { // a mend would restore a directory's entry from its copy
+		d.scan(ctx, "", []byte{kindSubdir}, look)
+	}
 	return holds, cmp.Or(err, ctx.Err())
 }
 

@@ -167,7 +167,8 @@ func (d *directory) stepPastDamage(ctx context.Context, at stage, number uint64,
 		there, err = d.holdsWithoutHead(ctx, e)
 		done, astray = there && at != stageRemove, !there && (at == stageRemove || at == stageLostFound)
 	}
-	if err == nil && astray {
+	// If nothing at all is left of the source, gc has destroyed it, or else a mend looks for its rows anyway.
+	if err == nil && astray && (at != stageRemove || !d.vanished(ctx)) {
 		err = d.NotePending(ctx, Row{Partition: rowstore.ArchivePartition})
 	}
 	return done, err

@@ -146,20 +146,19 @@ func (h *existing) relinkAt(ctx context.Context, it catalog.Item) (made, destroy
 	}
 	rows, _ := h.rowsOf(it)
 	if h.merging && it.Dir != (catalog.ID{}) && it.Entry.Trashed == 0 && len(rows) == 0 && !h.lostRows(it.Dir) {
-		if there, err := h.directoryAt(ctx, it); err != nil || there != nil {
+		if there, err := h.entryAt(ctx, it); err != nil || there != nil && there.IsDir() {
 			return false, false, err
 		}
 	}
 	return true, false, h.add(string(it.Entry.Dir[:]))
 }
 
-// directoryAt returns the directory that has an item's name in the catalog, or nil.
-func (h *existing) directoryAt(ctx context.Context, it catalog.Item) (*catalog.Entry, error) {
+// entryAt returns the entry that has an item's name in the catalog, or nil.
+func (h *existing) entryAt(ctx context.Context, it catalog.Item) (*catalog.Entry, error) {
 	found, err := h.archive.Catalog().Lookup(ctx, it.Dir, it.Entry.Name)
-	switch {
-	case errors.Is(err, fault.Lost): // the parent has not been entered yet
+	if errors.Is(err, fault.Lost) { // the parent has not been entered yet
 		return nil, nil
-	case err != nil || found[0].Entry == nil || !found[0].Entry.IsDir():
+	} else if err != nil {
 		return nil, err
 	}
 	return found[0].Entry, nil
@@ -197,6 +196,14 @@ func (h *existing) decide(ctx context.Context, p tree.Place, newer bool) (placem
 			*e = *e.InTrash()
 		}
 	}
+	if made && belongs && e.IsDir() && e.Trashed == 0 {
+		// If its name has been used again, one of the two would go to the trash, with files that nobody has removed.
+		if there, err := h.entryAt(ctx, p.Item); err != nil {
+			return leftOut, err
+		} else if there != nil {
+			return leftOut, h.strays.Add([]byte(identity(e)), p)
+		}
+	}
 	switch {
 	case made && (belongs || h.merging && e.IsDir()):
 		return inPlace, nil
@@ -226,9 +233,9 @@ func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool
 		return how != leftOut, err
 	}
 	// A rebuild gives new ids to the directories that no snapshot had, so this catalog may have the directory under another id.
-	if there, err := h.directoryAt(ctx, *it); err != nil {
+	if there, err := h.entryAt(ctx, *it); err != nil {
 		return false, err
-	} else if there != nil && e.Trashed == 0 {
+	} else if there != nil && there.IsDir() && e.Trashed == 0 {
 		return false, h.aliases.Put(string(e.Dir[:]), there.Dir[:])
 	}
 	if doomed {

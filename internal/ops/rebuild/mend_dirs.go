@@ -83,7 +83,7 @@ func (m *mender) mendBare(ctx context.Context, bare *spill.Map) error {
 			return err
 		}
 		for e, err := range rowsLeft(c)(ctx, id) {
-			if err == nil && e.IsDir() {
+			if err == nil && e.IsDir() && !e.Purging {
 				err = ifBare(e.Dir, c.RemakeDirectory)
 			} else if report.IsDamage(err) { // it is one of the bare ones
 				err = nil

@@ -399,3 +399,21 @@ func TestAnEmptyDirectoryKeepsItsHeadWhileItsParentHasNoName(t *testing.T) {
 	s.Expect(nil, archivetest.Err(check.Run(t.Context(), s.Handle, report.Watch{})))
 	s.Expect(nil, archivetest.Err(list.Stat(t.Context(), s.Handle, "/parent/empty")))
 }
+
+func TestADirectoryWhoseNameWasLostAndUsedAgainStaysInTheTree(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	data := s.Write("a/file", 100)
+	s.Put("a")
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	s.Rename("/a", "/b")
+	root := s.DirPartition("/")
+	rows := []catalog.Row{rowOf(s, root, "d"), rowOf(s, root, "e")}
+	treetest.Must(t, put.Mkdir(t.Context(), s.Handle, "/a"))
+	for _, row := range rows {
+		s.SetRow(row, nil)
+	}
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, s.Watch())))
+	if got, err := s.Cat("/lost+found.*/*a/file"); err != nil || !bytes.Equal(got, data) {
+		t.Errorf("it has %d bytes, %v; the trash has %q", len(got), err, trashPaths(s))
+	}
+}

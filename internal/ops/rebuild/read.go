@@ -144,14 +144,14 @@ func (r *rebuilder) countLinks(e *catalog.Entry, n int64) (int64, error) {
 
 // wasRefused reports whether a later stripe has cancelled an entry's recovery record.
 func (r *rebuilder) wasRefused(e *catalog.Entry) (bool, error) {
-	refused, err := r.refused.Get(linkGroup(e) + e.Name)
+	refused, err := r.refused.Get(recordKey(e))
 	return refused != nil, err
 }
 
 func (r *rebuilder) note(t inventory.Trailer, recovery *catalog.Recovery, lacks lack) error {
 	e, id := recovery.Entry, t.Record.ID
 	if recovery.Refused {
-		return r.refused.Put(linkGroup(e)+e.Name, []byte{1})
+		return r.refused.Put(recordKey(e), []byte{1})
 	}
 	for _, piece := range []*catalog.Piece{e.Piece, recovery.Piece} {
 		if piece != nil && piece.Stripe == id {

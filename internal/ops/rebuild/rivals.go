@@ -16,20 +16,23 @@ const (
 	wasTrashed doubt = iota + 1
 	// wasWithdrawn marks a file whose put was refused, though a rebuild may have entered it before that.
 	wasWithdrawn
-	// lacksData marks a file that is not whole.
-	lacksData
+	// seemsDestroyed marks a file that a snapshot has in the trash, and that is not whole.
+	seemsDestroyed
 )
+
+// recordKey tells apart the recovery records of one version, of which a resumed put may have had one refused and another committed.
+func recordKey(e *catalog.Entry) string { return linkGroup(e) + e.Name }
 
 func (n *nameWriter) noteDoubt(e *catalog.Entry, d doubt) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.doubts.Put(identity(e)+e.Name, []byte{byte(d)})
+	return n.doubts.Put(recordKey(e), []byte{byte(d)})
 }
 
 func (n *nameWriter) doubtOf(e *catalog.Entry) (doubt, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	d, err := n.doubts.Get(identity(e) + e.Name)
+	d, err := n.doubts.Get(recordKey(e))
 	if d == nil {
 		return 0, err
 	}

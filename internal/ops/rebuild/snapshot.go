@@ -142,12 +142,12 @@ func (n *nameWriter) fromItem(ctx context.Context, it catalog.Item, fallback str
 		return err
 	}
 	whole, err := n.attach(ctx, e)
-	switch { // several items may fit a damaged row
-	case err != nil || n.existing == nil || n.existing.merging || e.Trashed != 0:
-	case !whole:
-		err = n.noteDoubt(e, lacksData)
-	case trashed:
+	switch {
+	case err != nil || !trashed || e.Trashed != 0: // or else it has been given a damaged row's name, which other items may fit too
+	case whole:
 		err = n.noteDoubt(e, wasTrashed)
+	default:
+		err = n.noteDoubt(e, seemsDestroyed)
 	}
 	if err != nil {
 		return err
