@@ -16,6 +16,7 @@ import (
 	"nlda/internal/core/report"
 	"nlda/internal/host/keyfile"
 	"nlda/internal/ops/gc"
+	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 )
 
@@ -216,14 +217,23 @@ func retireKey(ctx context.Context, a Archive, id string, opts Options) error {
 	return changeKeyring(ctx, a, opts, func(ring *cryptex.Keyring) (*cryptex.Keyring, error) { return ring.Without(key) })
 }
 
-// checkDeleted fails if a dead stripe that a key sealed still has shards. Without the key, a rebuild could not tell them from data, and
+// checkDeleted fails if a dead stripe that a key sealed still has shards, or may have. Without the key, a rebuild could not tell them from data, and
 // no gc after it would delete them.
 func checkDeleted(ctx context.Context, a Archive, key cryptex.KeyID) error {
 	for record, err := range a.Catalog().Stripes(ctx) {
 		if err != nil {
 			return err
+		} else if record.Key != key || record.State != catalog.Dead {
+			continue
 		}
-		for i := 0; i < len(record.Shards) && record.Key == key && record.State == catalog.Dead; i++ {
+		disks, err := a.Stripes().Disks(ctx)
+		if err != nil {
+			return err
+		} else if slices.ContainsFunc(disks.All(), func(d store.Disk) bool { return d.State == store.Down }) {
+			return fault.Errorf(fault.Unavailable, "key %s may seal freed shards on a disk that is down: "+
+				"bring that back or declare it lost, and run `fta admin gc` first", key)
+		}
+		for i := range record.Shards {
 			if a.Stripes().Seen(ctx, record, i) {
 				return fmt.Errorf("key %s seals shards that gc has yet to delete: run `fta admin gc` first", key)
 			}
