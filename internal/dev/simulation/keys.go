@@ -15,6 +15,8 @@ import (
 
 // keys is what the admins know of the keys.
 type keys struct {
+	// first is the text of every host's keyring, until a rotation begins. Then it is nil.
+	first   []byte
 	retired []string
 }
 
@@ -25,6 +27,9 @@ func (s *site) allKeys() (ring *cryptex.Keyring, err error) {
 }
 
 func (s *site) joinKeyrings() (*cryptex.Keyring, error) {
+	if s.keys.first != nil {
+		return cryptex.ParseKeyring(s.keys.first)
+	}
 	var all []byte
 	for _, h := range s.hosts {
 		text, err := os.ReadFile(h.keyring)
@@ -44,6 +49,9 @@ func (s *site) joinKeyrings() (*cryptex.Keyring, error) {
 // shareKeys gives every key to every host, but for one on which the keyring is being changed.
 func (c *command) shareKeys() (err error) {
 	c.locked(func() {
+		if c.keys.first != nil {
+			return
+		}
 		var ring *cryptex.Keyring
 		ring, err = c.joinKeyrings()
 		for i := 0; err == nil && i < len(c.hosts); i++ {
@@ -82,6 +90,7 @@ func (c *command) readmitKeys() {
 }
 
 func (c *command) rotate() error {
+	c.locked(func() { c.keys.first = nil })
 	err := c.run(func(ctx context.Context, a *handle.Handle) error {
 		_, err := keyops.Rotate(ctx, a, keyops.Options{})
 		return err

@@ -156,8 +156,9 @@ func (s *site) loadConfig(on *host) (cfg *config.Config, err error) {
 // install makes the archive and its top directories, and starts the daemons.
 func (s *site) install() error {
 	ring, shape := cryptex.NewKeyring(), s.plan.Site
+	s.keys.first = ring.Marshal()
 	for _, h := range s.hosts {
-		if err := errors.Join(os.Mkdir(filepath.Dir(h.keyring), 0o700), os.WriteFile(h.keyring, ring.Marshal(), 0o600)); err != nil {
+		if err := errors.Join(os.Mkdir(filepath.Dir(h.keyring), 0o700), os.WriteFile(h.keyring, s.keys.first, 0o600)); err != nil {
 			return err
 		}
 	}

@@ -37,6 +37,9 @@ var goEdits = []Edit{
 	{"runtime/proc.go", "newg = malg(stackMin)", "newg = malg(int32(startingStackSize))"},
 	{"runtime/stack.go", "var startingStackSize uint32 = fixedStack", "var startingStackSize uint32 = 16 << 10"},
 	{"runtime/mem_linux.go", "if debug.disablethp != 0 {", "if sysHugePageOS(v, n); false {"},
+	// Nothing reads the scheduler's latencies, and there is no second processor to wake.
+	{"runtime/proc.go", "if !gp.tracking {\n\t\treturn", "if true {\n\t\treturn"},
+	{"runtime/proc.go", "func wakep() {\n", "func wakep() {\n\tif gomaxprocs == 1 && getg().m.p != 0 && sched.npidle.Load() == 0 { return }\n"},
 	// It opens only regular files and directories, which cannot be polled.
 	{"os/file_unix.go", "pollable := kind == kindOpenFile || ", "pollable := "},
 }
