@@ -205,7 +205,8 @@ func (c *checker) checkShards(ctx context.Context, disks stripeio.Disks, h strip
 	// A catalog that was restored during a drain names the copies that the drain has deleted. A mend enters the new ones.
 	c.badRows = c.badRows || slices.ContainsFunc(h.Shards, func(other store.ShardInfo) bool {
 		index := int(other.Name.Index)
-		return index < len(record.Shards) && record.Shards[index].Defective && !present.Has(index) && !stripeio.Names(record, other)
+		return index < len(record.Shards) && record.Shards[index].Defective && !present.Has(index) && !stripeio.Names(record, other) &&
+			c.archive.Stripes().IsSoundCopy(ctx, record, other)
 	})
 	return c.unreadable.Put(string(record.ID[:]), []byte{byte(min(health.Defects, 255))})
 }

@@ -23,6 +23,11 @@ func (s *IO) Seen(ctx context.Context, record *catalog.Stripe, index int) bool {
 	return at.Disk != "" && s.checkCopy(ctx, record, at, name) == nil
 }
 
+// IsSoundCopy reports whether a shard that was listed is whole and sound, whichever copy its stripe's record names.
+func (s *IO) IsSoundCopy(ctx context.Context, record *catalog.Stripe, found store.ShardInfo) bool {
+	return s.checkCopy(ctx, record, found.Location, found.Name) == nil
+}
+
 // Relocate updates a stripe record that has missed a repair or a drain. For each shard whose recorded copy is missing, corrupt or
 // unreachable, it points the record at a sound copy among found, if there is one. It returns how many shards it has changed.
 func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store.ShardInfo) (int, error) {
@@ -32,7 +37,7 @@ func (s *IO) Relocate(ctx context.Context, record *catalog.Stripe, found []store
 		if _, have := better[index]; have || index >= len(record.Shards) || Names(record, info) {
 			continue
 		}
-		if !s.Seen(ctx, record, index) && s.checkCopy(ctx, record, info.Location, info.Name) == nil {
+		if !s.Seen(ctx, record, index) && s.IsSoundCopy(ctx, record, info) {
 			better[index] = catalog.Shard{Disk: info.Location.Disk, Slot: info.Location.Slot, Copy: info.Name.Copy}
 		}
 	}
