@@ -1,0 +1,171 @@
+package pass
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"time"
+
+	"nlda/internal/base/pace"
+	"nlda/internal/catalog/format"
+	"nlda/internal/catalog/rowstore"
+)
+
+const (
+	// window is how many units a worker reads at once when it looks for a free one.
+	window = 64
+	// A worker that waits for others looks again after firstPoll, and then ever more slowly, down to pollsInTerm looks in a term.
+	firstPoll   = 10 * time.Millisecond
+	pollsInTerm = 10
+)
+
+// Func does one unit, from the unit's cursor on, and returns its result, which should be well under a kilobyte. Its context also
+// ends if the unit is taken over or the pass is superseded.
+type Func func(context.Context, *Unit) (result []byte, err error)
+
+// errEnded means that another worker has ended the pass.
+var errEnded = errors.New("the pass has ended")
+
+// Work does free units, one at a time, and returns nil once the pass has ended. When only units that others hold are left, it
+// waits, and takes over any whose lease it has seen stand still for its term. A worker that is alone does the units in order.
+//
+// If do fails or ctx ends, Work saves the unit's cursor, frees the unit and returns the error. term is that of its own leases.
+func (p *Pass) Work(ctx context.Context, term time.Duration, do Func) error {
+	for range rowstore.MaxTries {
+		h, err := p.doAll(ctx, term, do)
+		if errors.Is(err, errEnded) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if ended, err := p.store.rows.Apply(ctx, p.store.replaceHead(p.name, h, &headRecord{Whole: &p.record})); ended || err != nil {
+			return err
+		}
+	}
+	return ErrSuperseded
+}
+
+// Help is like Work, but returns once all units are done, and does not end the pass. It is for a process that will not look at
+// the results. The pass stays unfinished until one that will has called Work.
+func (p *Pass) Help(ctx context.Context, term time.Duration, do Func) error {
+	if _, err := p.doAll(ctx, term, do); !errors.Is(err, errEnded) {
+		return err
+	}
+	return nil
+}
+
+// doAll returns the head once it has read through all units and found each done. That last reading finds any row that has been
+// damaged since its unit was done.
+func (p *Pass) doAll(ctx context.Context, term time.Duration, do Func) (head, error) {
+	w := &worker{pass: p, term: term, do: do, seen: map[int]sighting{}}
+	for {
+		open, err := w.round(ctx, p.allUnits())
+		if err != nil || len(open) == 0 && !w.tried {
+			return w.head, err
+		}
+		for poll := firstPoll; len(open) > 0; {
+			if !w.tried {
+				if err := pace.Sleep(ctx, poll); err != nil {
+					return head{}, err
+				}
+				poll = max(firstPoll, min(2*poll, term/pollsInTerm))
+			}
+			if open, err = w.round(ctx, open); err != nil {
+				return head{}, err
+			}
+		}
+	}
+}
+
+// worker is the state of one call of Work or Help.
+type worker struct {
+	pass *Pass
+	term time.Duration
+	do   Func
+
+	head  head // as last read
+	tried bool // to take a unit, in the last round
+	seen  map[int]sighting
+}
+
+// sighting says since when a worker has seen another's lease on a unit unchanged.
+type sighting struct {
+	lease leaseRecord
+	since time.Time
+}
+
+// round goes through some units once, and does those that it can take. It returns those that are still open.
+func (w *worker) round(ctx context.Context, todo []int) (open []int, err error) {
+	w.tried = false
+	for {
+		units, err := w.read(ctx, todo[:min(window, len(todo))])
+		if err != nil {
+			return nil, err
+		}
+		for _, u := range units {
+			todo = todo[1:]
+			if u.Done {
+				delete(w.seen, u.index)
+				continue
+			} else if !w.isFree(u) {
+				open = append(open, u.index)
+				continue
+			}
+			w.tried = true
+			done, err := w.attempt(ctx, u)
+			if err != nil {
+				return nil, err
+			} else if !done {
+				open, todo = append(open, u.index), rotateAtRandom(todo)
+			}
+			break // the rest of the window is out of date by now
+		}
+		if len(todo) == 0 {
+			return open, nil
+		}
+	}
+}
+
+// rotateAtRandom sends a worker that has lost a unit to another place, so that workers do not race for each unit in turn.
+func rotateAtRandom(todo []int) []int {
+	random := format.NewID()
+	at := binary.BigEndian.Uint64(random[:]) % uint64(len(todo)+1)
+	return slices.Concat(todo[at:], todo[:at])
+}
+
+func (w *worker) read(ctx context.Context, indexes []int) (units []unitRow, err error) {
+	w.head, units, err = w.pass.readUnits(ctx, indexes)
+	switch {
+	case err != nil:
+		return nil, err
+	case w.head.Whole.is(w.pass.record):
+		return nil, errEnded
+	case !w.head.Unfinished.is(w.pass.record):
+		return nil, ErrSuperseded
+	}
+	return units, nil
+}
+
+func (w *worker) isFree(u unitRow) bool {
+	if u.Lease == nil {
+		return true
+	}
+	if last, known := w.seen[u.index]; known && last.lease == *u.Lease {
+		return time.Since(last.since).Milliseconds() >= u.Lease.Term
+	}
+	w.seen[u.index] = sighting{*u.Lease, time.Now()}
+	return false
+}
+
+// attempt takes a unit and does it. It returns false if another worker has got the unit, first or later.
+func (w *worker) attempt(ctx context.Context, row unitRow) (done bool, err error) {
+	u := &Unit{
+		Index: row.index, Cursor: row.Data, cursor: row.Data,
+		pass: w.pass, head: w.head, row: row, lease: leaseRecord{Holder: format.NewID(), Term: w.term.Milliseconds()},
+	}
+	if taken, err := u.take(ctx); !taken {
+		return false, err
+	}
+	return u.run(ctx, w.term, w.do)
+}
