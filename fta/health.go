@@ -72,9 +72,15 @@ func (a *Archive) Repair(ctx context.Context, opts RepairOptions) (RepairSummary
 }
 
 // Scrub finds missing and rotten shards, and records them as defects. It returns nil if all data can still be recovered.
-// If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there.
+// If ctx ends it returns ErrUnavailable, and the next call, on any host, goes on from there. Calls that run at once share the work.
 func (a *Archive) Scrub(ctx context.Context, opts ScrubOptions) (ScrubSummary, error) {
 	return health.Scrub(ctx, a.handle.Load(), opts)
+}
+
+// HelpScrub takes a share of an unfinished Scrub, if there is one, and returns when no work is left. It never begins a pass, and
+// its result covers only the stripes that it has checked itself.
+func (a *Archive) HelpScrub(ctx context.Context, opts ScrubOptions) (ScrubSummary, error) {
+	return health.HelpScrub(ctx, a.handle.Load(), opts)
 }
 
 // LoseDisks declares disks gone for good, which makes defects of their shards and so moves no data. On Ceph their OSDs must

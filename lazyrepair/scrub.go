@@ -1,26 +1,18 @@
 package lazyrepair
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
-	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
-	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/pass"
 	"nlda/internal/store"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
-)
-
-const (
-	// A scrub checks scrubBatch stripes in parallel, and advances its position only when all of them are done. It saves the
-	// position at intervals of saveEvery.
-	scrubBatch = 4
-	saveEvery  = 2 * time.Second
 )
 
 // Finding is what a scrub has found in one stripe.
@@ -52,95 +44,61 @@ type Scrubber struct {
 	Rate int64
 	// Restart begins a new pass, even if the last one is unfinished.
 	Restart bool
-	// Resumed is called if the run continues an unfinished pass, with the time at which that pass began.
+	// Resumed is called if the run joins a pass that another has begun, with the time at which that pass began.
 	Resumed func(began time.Time)
 	// Report is called for each stripe, one call at a time.
 	Report func(Finding)
 
+	// LeaseTerm is how long a run may fail to renew its lease on a range of stripes before another takes the range over. Zero
+	// means 20 seconds.
+	LeaseTerm time.Duration
+
 	pace pace.Pacer
 }
 
-// Run checks the stripes in order of id, from where the last run stopped. When ctx ends, it saves its position in the catalog.
+// Run joins the unfinished pass, or begins one, and checks stripes until the pass has ended. Any number of runs can share a pass,
+// on any hosts. When ctx ends, Run saves its position in the catalog.
+//
+// If it returns nil, its findings stand for the whole pass: it has checked again, and reported, each stripe that another run found
+// lost or could not check.
 func (s *Scrubber) Run(ctx context.Context) error {
 	s.pace.Rate = s.Rate
-	state, err := s.IO.Catalog.ScrubState(ctx, s.Deep)
-	if err != nil {
-		return err
+	passes := s.IO.Catalog.Passes()
+	join := passes.Join
+	if s.Restart {
+		join = passes.Restart
 	}
-	if state.Began == 0 || s.Restart {
-		state.Began, state.Through = time.Now().Unix(), stripe.ID{}
-	} else {
-		s.Resumed(time.Unix(state.Began, 0))
+	for {
+		p, err := join(ctx, catalog.ScrubPass(s.Deep), func() (pass.Plan, error) { return s.plan(ctx) })
+		if err != nil {
+			return err
+		}
+		if err := s.share(p).complete(ctx); !errors.Is(err, pass.ErrSuperseded) {
+			return err
+		}
+		join = passes.Join
 	}
-	if err = s.pass(ctx, &state); err == nil {
-		state = catalog.ScrubState{Finished: state.Began}
-	}
-	// The position is saved after an error too, and above all when ctx has ended.
-	saving, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
-	defer cancel()
-	saveErr := s.IO.Catalog.SaveScrubState(saving, s.Deep, state)
-	if err != nil {
-		return err
-	}
-	return saveErr
 }
 
-func (s *Scrubber) pass(ctx context.Context, state *catalog.ScrubState) error {
-	disks, err := s.IO.Disks(ctx)
-	if err != nil {
-		return err
-	}
-	var batch []stripe.ID
-	done, saved := state.Through, time.Now()
-	flush := func() error {
-		findings, errs := make([]Finding, len(batch)), make([]error, len(batch))
-		parallel.For(len(batch), scrubBatch, func(i int) { findings[i], errs[i] = s.check(ctx, batch[i]) })
-		for i, id := range batch {
-			if errs[i] != nil {
-				return errs[i]
-			}
-			if findings[i].Bytes > 0 {
-				s.Report(findings[i])
-			}
-			if bytes.Compare(id[:], done[:]) > 0 {
-				state.Through = id
-			}
-		}
-		batch = batch[:0]
-		if time.Since(saved) < saveEvery {
-			return nil
-		}
-		saved = time.Now()
-		return s.IO.Catalog.SaveScrubState(ctx, s.Deep, *state)
-	}
-	for record, err := range s.IO.Catalog.Stripes(ctx) {
-		switch {
-		case errors.Is(err, fault.Lost):
-			s.Report(Finding{Err: err})
-		case err != nil:
+// Help checks stripes of the unfinished pass, if there is one, until none is left. Unlike Run, it neither begins nor ends a pass,
+// and its findings cover only the stripes that it has checked itself.
+func (s *Scrubber) Help(ctx context.Context) error {
+	s.pace.Rate = s.Rate
+	for {
+		p, err := s.IO.Catalog.Passes().Unfinished(ctx, catalog.ScrubPass(s.Deep))
+		if p == nil {
 			return err
-		case !record.Holds():
-		// The result of the run that ends a pass stands for the whole pass. So stripes that an earlier run has passed are checked
-		// again if they are unreadable.
-		case bytes.Compare(record.ID[:], done[:]) > 0 || disks.Health(record).Margin < 0:
-			if err := s.pace.Wait(ctx, int64(len(record.Shards)*record.Layout().ShardSize())); err != nil {
-				return err
-			}
-			batch = append(batch, record.ID)
-			// With a rate limit, check each stripe as soon as the limit allows. If it waited for a full batch, a deadline could
-			// end the run first, and the wait would be wasted.
-			if len(batch) == scrubBatch || s.Rate > 0 {
-				if err := flush(); err != nil {
-					return err
-				}
-			}
+		}
+		if err := p.Help(ctx, s.leaseTerm(), s.share(p).doUnit); !errors.Is(err, pass.ErrSuperseded) {
+			return err
 		}
 	}
-	return flush()
 }
+
+func (s *Scrubber) leaseTerm() time.Duration { return cmp.Or(s.LeaseTerm, catalog.LeaseTerm) }
 
 // check scrubs one stripe. It reads the stripe record again, since in a slow scrub the listed one may be old.
-func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
+func (s *Scrubber) check(ctx context.Context, id stripe.ID, disks stripeio.Disks) (Finding, error) {
 	record, err := s.IO.Catalog.Stripe(ctx, id)
 	if errors.Is(err, catalog.ErrNoStripe) || err == nil && !record.Holds() {
 		return Finding{}, nil
@@ -148,10 +106,6 @@ func (s *Scrubber) check(ctx context.Context, id stripe.ID) (Finding, error) {
 		return Finding{}, err
 	}
 	f := Finding{Stripe: id, Bytes: int64(len(record.Shards) * record.Layout().ShardSize())}
-	disks, err := s.IO.Disks(ctx)
-	if err != nil {
-		return f, err
-	}
 	if !s.Deep {
 		found, err := s.IO.Inspect(ctx, record)
 		if errors.Is(err, catalog.ErrNoStripe) || err == nil && !found.Record.Holds() { // it has been freed

@@ -18,6 +18,7 @@ import (
 type scrub struct {
 	deep, restart bool
 	stopAfter     int
+	onReport      func(checked int)
 
 	resumed  bool
 	checked  []byte
@@ -34,13 +35,16 @@ func (s scrub) run(t *testing.T, a *stripetest.Archive) scrub {
 		Resumed: func(time.Time) { s.resumed = true },
 		Report: func(f lazyrepair.Finding) {
 			s.checked, s.findings[f.Stripe[0]] = append(s.checked, f.Stripe[0]), f
+			if s.onReport != nil {
+				s.onReport(len(s.checked))
+			}
 			if len(s.checked) == s.stopAfter {
 				cancel()
 			}
 		},
 	}
 	if err := scrubber.Run(ctx); !errors.Is(err, ctx.Err()) {
-		t.Fatalf("the scrub gave %v, want %v", err, ctx.Err())
+		t.Errorf("the scrub gave %v, want %v", err, ctx.Err())
 	}
 	return s
 }
@@ -102,7 +106,7 @@ func TestAScrubResumesWhereItStopped(t *testing.T) {
 	}{
 		{scrub{stopAfter: 4}, false, all[:4]},
 		{scrub{deep: true}, false, all},               // deep passes have a position of their own
-		{scrub{}, true, []byte{2, 5, 6, 7, 8, 9, 10}}, // the unreadable stripe is reported again
+		{scrub{}, true, []byte{5, 6, 7, 8, 9, 10, 2}}, // the unreadable stripe is reported again
 		{scrub{stopAfter: 8}, false, all[:8]},
 		{scrub{restart: true}, false, all},
 	} {

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/catalog/rowstore"
@@ -64,9 +65,9 @@ func (c *Catalog) MarkDisks(ctx context.Context, disks []store.DiskID, mark Disk
 	return err
 }
 
-// ScrubState is how far scrubbing has come. Times are in Unix seconds.
+// ScrubState says when the last whole scrub began. Times are in Unix seconds.
 type ScrubState struct {
-	// Began is zero unless a pass is unfinished. That pass has checked the stripes up to and including Through.
+	// Began and Through are the position of a pass that release 1 has left unfinished. Only release 1 uses them.
 	Began   int64     `cbor:"1,keyasint,omitzero"`
 	Through stripe.ID `cbor:"2,keyasint,omitzero"`
 	// Finished is when the last whole pass began.
@@ -84,7 +85,7 @@ func (c *Catalog) scrubRow(deep bool) *rowstore.Row[ScrubState, *ScrubState] {
 	return rowstore.NewRow[ScrubState](c.rowStore(), scrubPartition, []byte(key))
 }
 
-// ScrubState returns the state of one kind of scrub. If the row is damaged, it returns the zero state, so the scrub starts again.
+// ScrubState returns the state of one kind of scrub. If the row is damaged, it returns the zero state.
 func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error) {
 	state, err := c.scrubRow(deep).Read(ctx)
 	if state != nil {
@@ -95,8 +96,29 @@ func (c *Catalog) ScrubState(ctx context.Context, deep bool) (ScrubState, error)
 	return ScrubState{}, err
 }
 
-// SaveScrubState stores the state of one kind of scrub. The write is unconditional: if two scrubs run at once, either one's
-// progress is true.
-func (c *Catalog) SaveScrubState(ctx context.Context, deep bool, state ScrubState) error {
-	return c.scrubRow(deep).Write(ctx, &state)
+// ScrubPass returns the name of one kind of scrub's passes.
+func ScrubPass(deep bool) string {
+	if deep {
+		return "deep-scrub"
+	}
+	return "scrub"
+}
+
+// NoteWholeScrub copies the beginning of the last whole pass to the scrub's state. It reads the state before it reads the pass, so
+// a process that was paused cannot set the state back. Since the pass has ended by then, it goes on for a while after ctx ends.
+func (c *Catalog) NoteWholeScrub(ctx context.Context, deep bool) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	for row := c.scrubRow(deep); ; {
+		if _, err := row.Read(ctx); encoding.UnlessUnreadable(err) != nil {
+			return err
+		}
+		passes, err := c.Passes().State(ctx, ScrubPass(deep))
+		if err != nil || passes.Whole.Number == 0 {
+			return err
+		}
+		if done, err := row.Swap(ctx, &ScrubState{Finished: passes.Whole.Began.Unix()}); done || err != nil {
+			return err
+		}
+	}
 }

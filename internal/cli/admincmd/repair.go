@@ -92,7 +92,8 @@ func scrubCommand(a *app.App) *cobra.Command {
 		Use:   "scrub",
 		Short: "Find missing and rotten shards",
 		Long: `Scrub checks every shard, and records those that are missing or rotten as defects. It repairs nothing, and exits 0
-if all data can still be recovered. If it is stopped or out of time it exits 75, and the next run goes on from there.`,
+if all data can still be recovered. If it is stopped or out of time it exits 75, and the next run goes on from there.
+Scrubs that run at once, on any hosts, share the work.`,
 		Example: "  fta admin scrub --bwlimit 2GiB --max-time 6h",
 		Args:    cobra.NoArgs,
 	}

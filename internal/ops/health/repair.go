@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
@@ -109,56 +108,6 @@ func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts Rep
 	return s, err
 }
 
-// ScrubOptions changes how Archive.Scrub checks.
-type ScrubOptions struct {
-	report.Watch
-	// Deep fetches the shards, and checks tags and parity too. Otherwise only checksums cross the network.
-	Deep bool
-	// Rate limits the bytes checked in a second, unless it is zero.
-	Rate int64
-	// Restart begins a new pass even if the last one is unfinished.
-	Restart bool
-}
-
-// ScrubSummary counts what Archive.Scrub found.
-type ScrubSummary struct {
-	Stripes, Bytes int64
-	// DamagedShards leaves out those on lost disks. UnreachableShards were not checked.
-	DamagedShards, UnreachableShards int64
-	// Lost counts the stripes that cannot be recovered whole. Failed counts those that could not be checked, as when too few of
-	// their shards are within reach.
-	Lost, Failed int64
-	// Resumed is when the pass began, if an earlier call began it.
-	Resumed time.Time
-}
-
-// Scrub finds missing and corrupt shards, and records them as defects. It returns nil if all data can still be recovered. If ctx
-// ends it returns fault.Unavailable, and the next call, on any host, goes on from there.
-func Scrub(ctx context.Context, a Archive, opts ScrubOptions) (s ScrubSummary, err error) {
-	if err := a.CheckCurrent(ctx, revision.Few); err != nil { // or else it would take shards that have moved for lost
-		return s, report.ExplainStop(ctx, err)
-	}
-	failures := newStripeFailures(a, opts.Watch)
-	t := failures.tally
-	scrubber := &lazyrepair.Scrubber{
-		IO: a.Stripes(), Pool: a.Pool(), Deep: opts.Deep, Rate: opts.Rate, Restart: opts.Restart,
-		Resumed: func(began time.Time) { s.Resumed = began },
-		Report: func(f lazyrepair.Finding) {
-			s.Stripes, s.Bytes = s.Stripes+1, s.Bytes+f.Bytes
-			t.Meter().AddFiles(1)
-			t.Meter().AddBytes(f.Bytes)
-			t.NoteProblems(f.Stripe, f.Problems)
-			if f.Err != nil {
-				failures.add(f.Stripe, f.Err)
-			}
-		},
-	}
-	err = failures.result(ctx, scrubber.Run(ctx), "checked")
-	shards := t.Summary()
-	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, failures.lost, failures.failed
-	return s, err
-}
-
 // stripeFailures gathers the stripes that a call could not deal with.
 type stripeFailures struct {
 	archive      Archive
@@ -167,6 +116,7 @@ type stripeFailures struct {
 	lostStripes  *spill.Map
 	spillErr     error
 	cause        error // of one failure, preferably one that waiting will not cure
+	unnamed      bool  // result leaves it to another call to name the files
 }
 
 func newStripeFailures(a Archive, w report.Watch) *stripeFailures {
@@ -189,7 +139,7 @@ func (t *stripeFailures) add(id stripe.ID, err error) {
 // result names the files in the lost stripes, and returns the call's error.
 func (t *stripeFailures) result(ctx context.Context, err error, verb string) error {
 	defer t.lostStripes.Close()
-	if t.lost > 0 && err == nil {
+	if t.lost > 0 && err == nil && !t.unnamed {
 		err = errors.Join(t.spillErr, t.nameFiles(ctx))
 	}
 	err = report.ExplainStop(ctx, err)

@@ -1,0 +1,108 @@
+package stripetable
+
+import (
+	"bytes"
+	"context"
+	"iter"
+
+	"nlda/internal/store"
+	"nlda/stripe"
+)
+
+const (
+	// partitionCount follows from the three hex digits in a partition's name.
+	partitionCount = 4096
+	// Listing the partitions is one call, but on Ceph it goes through the whole catalog. So they are listed only if the archive has
+	// proved to be small, by emptyRun empty partitions in a row, and only if that can save more than fewScans scans.
+	emptyRun = 4
+	fewScans = 256
+)
+
+// Range is the partitions from First up to, but not including, End. They are numbered by the first three hex digits of their
+// stripes' ids, from 0 to 4,095.
+type Range struct{ First, End int }
+
+// MaxParts is the most ranges that the partitions can be cut into.
+const MaxParts = partitionCount
+
+// Part returns one of several ranges of nearly equal size that together cover all partitions.
+func Part(index, parts int) Range {
+	return Range{index * partitionCount / parts, (index + 1) * partitionCount / parts}
+}
+
+func partitionNumber(id stripe.ID) int { return int(id[0])<<4 | int(id[1])>>4 }
+
+// bounds returns a partition's name, and the range of keys that its records lie in.
+func bounds(number int) (partition string, from, to []byte) {
+	lowest := stripe.ID{byte(number >> 4), byte(number << 4)}
+	highest := append([]byte{lowest[0], lowest[1] | 0xf}, bytes.Repeat([]byte{0xff}, len(lowest)-2)...)
+	return stripePartition(lowest), lowest[:], store.After(highest)
+}
+
+// StripesIn is like Stripes for a range of partitions. Unless after is nil, it reads only the records whose ids are higher.
+func (t *Table) StripesIn(ctx context.Context, r Range, after *stripe.ID) iter.Seq2[*Stripe, error] {
+	return func(yield func(*Stripe, error) bool) {
+		first, empty := r.First, 0
+		if after != nil {
+			first = max(first, partitionNumber(*after))
+		}
+		var listed map[string]bool
+		for number := first; number < r.End; number++ {
+			if listed == nil && empty == emptyRun && r.End-number > fewScans {
+				var err error
+				if listed, err = t.listPartitions(ctx); err != nil {
+					yield(nil, err)
+					return
+				}
+			}
+			partition, from, to := bounds(number)
+			if listed != nil && !listed[partition] {
+				continue
+			} else if after != nil && number == partitionNumber(*after) {
+				from = store.After(after[:])
+			}
+			empty++
+			box := t.rows.Ring.Box(partition)
+			for row, err := range store.Rows(ctx, t.rows.Table, partition, from, to) {
+				if err != nil {
+					yield(nil, err)
+					return
+				}
+				empty = 0
+				if !t.keys.HasRetiredKey(row.Value) && !yield(t.openStripe(ctx, box, row)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (t *Table) listPartitions(ctx context.Context) (map[string]bool, error) {
+	listed := map[string]bool{}
+	for partition, err := range t.rows.Table.Partitions(ctx, Prefix) {
+		if err != nil {
+			return nil, err
+		}
+		listed[partition] = true
+	}
+	return listed, nil
+}
+
+// EstimateStripes returns a rough number of stripe records, for cutting work into parts. It takes a few calls, and counts no
+// further than about four million.
+func (t *Table) EstimateStripes(ctx context.Context) (int, error) {
+	const samples = 4
+	found := 0
+	for i := range samples {
+		partition, from, to := bounds(Part(i, samples).First)
+		page, err := t.rows.Table.Scan(ctx, partition, from, to)
+		if err != nil {
+			return 0, err
+		} else if len(page) == 0 { // so most partitions have few records
+			listed, err := t.listPartitions(ctx)
+			return len(listed), err
+		}
+		found += len(page)
+	}
+	return found * partitionCount / samples, nil
+}
