@@ -118,6 +118,10 @@ bench-daemon: build
 bench-repair: build
 	$(GO) run ./internal/dev/bench repair
 
+.PHONY: bench-scrub
+bench-scrub: build
+	$(GO) run ./internal/dev/bench scrub
+
 # These need Ceph's daemons. See docs/ceph.md.
 bench-ceph: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) ceph

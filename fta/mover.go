@@ -85,6 +85,14 @@ func (m *Mover) Chore(ctx context.Context, name string, every time.Duration, do 
 	})
 }
 
+// SharedChore is Chore for a task whose work all daemons share, such as "scrub". The task is also due while its pass is unfinished.
+// In one daemon at a time, leads is true, and do should run the whole operation. In the others it should only help.
+func (m *Mover) SharedChore(ctx context.Context, name string, every time.Duration, do func(a *Archive, leads bool) error) (bool, error) {
+	return m.mover.RunShared(ctx, name, every, func(h *handle.Handle, release func() error, leads bool) error {
+		return do(newArchive(h, m.jobs.NewClient(), release), leads)
+	})
+}
+
 // Oversee shows the state of the archive, or why that cannot be had, a few times in each lease until ctx ends. Of all daemons that
 // call it, one reports on the archive. That one sweeps when the disks have changed, and otherwise when it has rested for every and
 // for as long as the last sweep took.

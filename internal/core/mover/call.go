@@ -105,3 +105,11 @@ func (m *Mover) RunIfDue(ctx context.Context, name string, every time.Duration, 
 	defer func() { _ = release() }() // the task could call release itself, and a GPU's failure is logged anyway
 	return a.Catalog().Daemons().RunIfDue(ctx, name, every, a.Config().Serve.Lease.Duration, func() error { return do(a, release) })
 }
+
+// RunShared is RunIfDue for a task that all daemons share. daemonstore.Store.RunShared describes it.
+func (m *Mover) RunShared(ctx context.Context, name string, every time.Duration, do func(a *handle.Handle, release func() error, leads bool) error) (bool, error) {
+	begun := m.begin(ctx, access.Self(), scheduledTasks)
+	a, release := begun.handle, begun.release
+	defer func() { _ = release() }() // as in RunIfDue
+	return a.Catalog().Daemons().RunShared(ctx, name, every, a.Config().Serve.Lease.Duration, func(leads bool) error { return do(a, release, leads) })
+}

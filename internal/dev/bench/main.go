@@ -65,6 +65,7 @@ func run(parts []string) (err error) {
 		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
 		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
 		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.idleRepair}},
+		"scrub":  {{"a 64 MiB file", largeFile(64 << 20), workspace.scrubScaling}},
 		"memory": {
 			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
 			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
@@ -75,7 +76,7 @@ func run(parts []string) (err error) {
 	}
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not codec, speed, latency, links, scale, memory, daemon, repair, ceph or wide", part)
+			return fmt.Errorf("%q is not codec, speed, latency, links, scale, memory, daemon, repair, scrub, ceph or wide", part)
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")
