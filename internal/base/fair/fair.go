@@ -70,6 +70,24 @@ func (s *Semaphore) Waiting() (n int) {
 	return n
 }
 
+// IsInTheWay reports whether a user should give up a unit for another who waits. That is so if no user holds more, and the one who
+// waits holds nothing, or would still hold no more than this user afterwards.
+func (s *Semaphore) IsInTheWay(user uint32) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	own, wanted := s.users[user], false
+	if own == nil || own.held == 0 {
+		return false
+	}
+	for _, a := range s.users {
+		if a.held > own.held {
+			return false
+		}
+		wanted = wanted || len(a.waiting) > 0 && (a.held == 0 || a.held+1 < own.held)
+	}
+	return wanted
+}
+
 func (s *Semaphore) change(user uint32, f func(*account)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"nlda/fta"
-	"nlda/internal/base/fair"
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/service/wire"
@@ -25,10 +24,10 @@ const reportEvery = 100 * time.Millisecond
 type callClass int
 
 const (
-	classLight    callClass = iota // it takes one of the slots for other calls
+	classLight    callClass = iota // it takes a brief slot, and a slow one if it lasts
 	classTransfer                  // it moves data, and takes one of the transfers' slots
 	classWait                      // it takes no slot, and ends at once when the daemon drains
-	classAdmin                     // like classLight, but only admins may make it
+	classAdmin                     // only admins may make it, and it takes one of their slots
 )
 
 type reports interface {
@@ -70,18 +69,14 @@ func (s *server) runOn(paths []string, stream reports, class callClass, body fun
 	c := &call{server: s, stream: stream, audit: stream.Context().Value(auditKey{}).(*auditLine)}
 	c.connected, c.abort = context.WithCancelCause(stream.Context())
 	defer c.abort(nil)
+	release, err := s.awaitTurn(c, class, caller.UID)
+	if err != nil {
+		return err
+	}
+	defer release()
 	ending := s.stopping
 	if class == classWait {
 		ending = s.draining
-	} else {
-		slots := s.others
-		if class == classTransfer {
-			slots = s.transfers
-		}
-		if err := s.awaitTurn(c.connected, slots, caller.UID); err != nil {
-			return err
-		}
-		defer slots.Release(caller.UID, 1)
 	}
 	var interrupt context.CancelCauseFunc
 	c.ctx, interrupt = context.WithCancelCause(c.connected)
@@ -128,15 +123,15 @@ func (s *server) runOn(paths []string, stream reports, class callClass, body fun
 	return err
 }
 
-func (s *server) awaitTurn(ctx context.Context, slots *fair.Semaphore, uid uint32) error {
-	ctx, cancel := context.WithCancel(ctx)
+func (s *server) awaitTurn(c *call, class callClass, uid uint32) (release func(), err error) {
+	ctx, cancel := context.WithCancel(c.connected)
 	defer cancel()
 	defer context.AfterFunc(s.draining, cancel)()
-	err := slots.Acquire(ctx, uid, 1)
+	release, err = s.slots.acquire(ctx, class, uid, c.abort)
 	if err != nil && s.draining.Err() != nil {
-		return errDraining
+		return nil, errDraining
 	}
-	return err
+	return release, err
 }
 
 // register lets the connection's Interrupt requests stop a call, until unregister is called.
@@ -176,7 +171,7 @@ func (c *call) await(ctx context.Context, exchange func() error) error {
 		case <-ctx.Done():
 			return fault.Mark(ctx.Err(), context.Cause(ctx))
 		case <-time.After(wait):
-			if s.mover.Waiting()+s.transfers.Waiting()+s.others.Waiting() > 0 {
+			if s.mover.Waiting()+s.slots.transfers.Waiting()+s.slots.waitingOthers() > 0 {
 				c.abort(fault.Errorf(fault.Unavailable, "the command's input or output stood still for %s while others were waiting", s.config.Serve.StallTime))
 			}
 		}

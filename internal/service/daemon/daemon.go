@@ -24,19 +24,14 @@ import (
 
 	"nlda/fta"
 	"nlda/gpu"
-	"nlda/internal/base/fair"
 	"nlda/internal/base/fault"
 	"nlda/internal/host/config"
 	"nlda/internal/service/wire"
 	ftapb "nlda/proto"
 )
 
-const (
-	// CommitTime is how long a call has to commit its work, once it is told to stop.
-	CommitTime = 18 * time.Second
-	// lightCallsPerTransfer sets the number of slots for other calls, as a multiple of max_transfers.
-	lightCallsPerTransfer = 2
-)
+// CommitTime is how long a call has to commit its work, once it is told to stop.
+const CommitTime = 18 * time.Second
 
 type server struct {
 	ftapb.UnimplementedArchiveServer
@@ -46,11 +41,11 @@ type server struct {
 	audit  *slog.Logger
 	roles  roles
 
-	transfers, others *fair.Semaphore
-	requests          *prometheus.CounterVec
-	lastCall          atomic.Uint64
-	mu                sync.Mutex
-	calls             map[uint32]int // running or waiting, by user
+	slots    *slots
+	requests *prometheus.CounterVec
+	lastCall atomic.Uint64
+	mu       sync.Mutex
+	calls    map[uint32]int // running or waiting, by user
 
 	// draining is cancelled when the daemon stops admitting calls, and stopping when it interrupts the calls that still run.
 	draining, stopping context.Context
@@ -60,7 +55,7 @@ type server struct {
 // jobs, gives up the claims that it has, and gives running calls drain_time to end before it interrupts them.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
 	s := &server{config: cfg, log: log, draining: ctx, calls: map[uint32]int{}, requests: newRequestCounter()}
-	s.transfers, s.others = slots(cfg.Serve.MaxTransfers), slots(lightCallsPerTransfer*cfg.Serve.MaxTransfers)
+	s.slots = newSlots(cfg.Serve.MaxTransfers)
 	if s.roles, err = findRoles(cfg); err != nil {
 		return err
 	}
@@ -88,9 +83,6 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) 
 	}
 	return s.serve(ctx, listeners)
 }
-
-// slots returns n slots for calls. If there are four or more, one is reserved for users who hold none.
-func slots(n int) *fair.Semaphore { return fair.New(int64(n), int64(min(n/4, 1))) }
 
 func (s *server) listen(ctx context.Context, text string) (net.Listener, error) {
 	network, address, err := wire.ParseAddress(text)

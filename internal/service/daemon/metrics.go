@@ -55,7 +55,7 @@ func (s *server) collectors() []prometheus.Collector {
 	all = append(all, prometheus.NewGaugeFunc(
 		prometheus.GaugeOpts{Name: "fta_hung_file_systems", Help: "File systems that have stopped answering this daemon."},
 		func() float64 { return float64(len(s.mover.Hung())) }))
-	for queue, waiting := range map[string]func() int{"transfers": s.transfers.Waiting, "other_calls": s.others.Waiting, "memory": s.mover.Waiting} {
+	for queue, waiting := range map[string]func() int{"transfers": s.slots.transfers.Waiting, "other_calls": s.slots.waitingOthers, "memory": s.mover.Waiting} {
 		all = append(all, prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "fta_queue_length", Help: "Commands that wait for their turn, or stripes for memory.", ConstLabels: prometheus.Labels{"queue": queue},
 		}, func() float64 { return float64(waiting()) }))
