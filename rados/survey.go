@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"nlda/internal/store"
 )
@@ -17,6 +18,9 @@ type survey struct {
 	byOSD     map[int32]store.Disk
 	// writable has the OSDs that can be written to, by the id of their disk.
 	writable map[store.DiskID]int32
+	// upInCeph has every OSD. Unlike the state of its disk, it is the same for all processes.
+	upInCeph map[int32]bool
+	digests  func() digests
 }
 
 func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd)) }
@@ -24,6 +28,7 @@ func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd
 // newSurvey combines a group map, the cluster's maps, and the OSDs that have stopped answering this process.
 func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
 	s := &survey{groupMap: c, namespace: namespace, byOSD: map[int32]store.Disk{}, writable: map[store.DiskID]int32{}}
+	s.upInCeph, s.digests = map[int32]bool{}, sync.OnceValue(s.computeDigests)
 	hasData, awaited, answers := map[int32]bool{}, map[int32]bool{}, map[int32]bool{}
 	for n, g := range c.Groups {
 		hasData[g.Home], awaited[g.Target] = true, true
@@ -54,7 +59,7 @@ func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int3
 		default:
 			d.State, d.Weight = store.Up, 0
 		}
-		s.byOSD[o.ID] = d
+		s.byOSD[o.ID], s.upInCeph[o.ID] = d, o.Up != 0
 	}
 	for _, osd := range slices.Sorted(maps.Keys(s.byOSD)) {
 		if positions[osd].inRule || hasData[osd] {
