@@ -13,6 +13,7 @@ import (
 // concurrent use.
 type Chooser struct {
 	disks []diskLoad
+	all   []host
 	hosts []*host // those with at least one usable disk
 	// usable are the disks that take shards, and upTo the running sum of their weights.
 	usable []int
@@ -25,12 +26,14 @@ type Chooser struct {
 type diskLoad struct {
 	shards int     // of the stripe that is being placed, like all counts in this file
 	weight float64 // 0 if it takes no shards
-	host   *host
+	host   int     // its index in all; without pointers, the garbage collector skips the disks
 }
 
 // host is the usable disks of one host in one domain.
 type host struct {
+	name             [2]string // the domain's and the host's
 	disks            []int
+	size             int // how many disks it has, usable or not
 	inDomain, onHost *int
 	// least is the fewest shards on any of the disks, and weight is the total weight of the disks that have that few.
 	least  int
@@ -38,44 +41,68 @@ type host struct {
 	stale  bool
 }
 
-// NewChooser returns a chooser for the disks as they are now.
-func NewChooser(disks []store.Disk) *Chooser {
-	takes := func(d store.Disk) bool { return d.State == store.Up && d.Weight > 0 }
+// NewChooser returns a chooser for the disks as they are now. It passes over those whose indexes are in avoid, as if they were down.
+func NewChooser(disks []store.Disk, avoid ...int) *Chooser {
+	avoided := make([]bool, len(disks))
+	for _, i := range avoid {
+		avoided[i] = true
+	}
+	takes := func(i int) bool { return disks[i].State == store.Up && disks[i].Weight > 0 && !avoided[i] }
 	heaviest := 0.0
-	for _, d := range disks {
-		if takes(d) {
-			heaviest = max(heaviest, d.Weight)
+	for i := range disks {
+		if takes(i) {
+			heaviest = max(heaviest, disks[i].Weight)
 		}
 	}
+	c := &Chooser{disks: make([]diskLoad, len(disks)), usable: make([]int, 0, len(disks)), upTo: make([]float64, 0, len(disks))}
+	c.findHosts(disks)
+	sum := 0.0
+	for i := range disks {
+		if !takes(i) {
+			continue
+		}
+		h := &c.all[c.disks[i].host]
+		if h.disks == nil {
+			h.disks, c.hosts = make([]int, 0, h.size), append(c.hosts, h)
+		}
+		h.disks = append(h.disks, i)
+		// Scaled so that no sum overflows and no weight vanishes.
+		c.disks[i].weight = max(disks[i].Weight/heaviest, math.SmallestNonzeroFloat64)
+		sum += c.disks[i].weight
+		c.usable, c.upTo = append(c.usable, i), append(c.upTo, sum)
+	}
+	return c
+}
+
+// findHosts gives each disk its host.
+func (c *Chooser) findHosts(disks []store.Disk) {
 	counter := func(totals map[string]*int, name string) *int {
 		if totals[name] == nil {
 			totals[name] = new(int)
 		}
 		return totals[name]
 	}
-	c, sum := &Chooser{disks: make([]diskLoad, len(disks))}, 0.0
-	hosts, inDomain, onHost := map[[2]string]*host{}, map[string]*int{}, map[string]*int{}
-	for i, d := range disks {
-		h := hosts[[2]string{d.Domain, d.Host}]
-		if h == nil {
-			h = &host{inDomain: counter(inDomain, d.Domain), onHost: counter(onHost, d.Host), stale: true}
-			hosts[[2]string{d.Domain, d.Host}] = h
+	indexes, inDomain, onHost := map[[2]string]int{}, map[string]*int{}, map[string]*int{}
+	at := 0
+	for i := range disks {
+		name := [2]string{disks[i].Domain, disks[i].Host}
+		// Disks are mostly numbered host by host, or across the hosts in turn. Trying those two first saves most look-ups.
+		switch {
+		case at < len(c.all) && c.all[at].name == name:
+		case at+1 < len(c.all) && c.all[at+1].name == name:
+			at++
+		default:
+			var known bool
+			at, known = indexes[name]
+			if !known {
+				at, indexes[name] = len(c.all), len(c.all)
+				c.all = append(c.all, host{name: name, inDomain: counter(inDomain, name[0]), onHost: counter(onHost, name[1]), stale: true})
+			}
 		}
-		c.disks[i].host = h
-		if !takes(d) {
-			continue
-		}
-		h.disks = append(h.disks, i)
-		if len(h.disks) == 1 {
-			c.hosts = append(c.hosts, h)
-		}
-		// Scaled so that no sum overflows and no weight vanishes.
-		c.disks[i].weight = max(d.Weight/heaviest, math.SmallestNonzeroFloat64)
-		sum += c.disks[i].weight
-		c.usable, c.upTo = append(c.usable, i), append(c.upTo, sum)
+		c.disks[i].host = at
+		c.all[at].size++
 	}
 	c.oneDomain = len(inDomain) == 1
-	return c
 }
 
 // Choose is like the function Choose, with disks given by their indexes.
@@ -103,10 +130,11 @@ func (c *Chooser) Choose(rng *rand.Rand, held []int, n int) []int {
 func (c *Chooser) add(shards int, disks ...int) {
 	for _, i := range disks {
 		d := &c.disks[i]
+		h := &c.all[d.host]
 		d.shards += shards
-		*d.host.inDomain += shards
-		*d.host.onHost += shards
-		d.host.stale = true
+		*h.inDomain += shards
+		*h.onHost += shards
+		h.stale = true
 	}
 }
 
@@ -116,7 +144,7 @@ func (c *Chooser) guess(rng *rand.Rand) (disk int, found bool) {
 	for range len(c.hosts) / 32 {
 		at, _ := slices.BinarySearch(c.upTo, rng.Float64()*c.upTo[len(c.upTo)-1])
 		disk = c.usable[at]
-		h := c.disks[disk].host
+		h := &c.all[c.disks[disk].host]
 		if *h.onHost == 0 && (*h.inDomain == 0 || c.oneDomain) {
 			return disk, true
 		}

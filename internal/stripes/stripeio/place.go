@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
@@ -38,30 +40,28 @@ func (w *writer) place(ctx context.Context) (p writePlan, err error) {
 			unplaced = append(unplaced, index)
 		}
 	}
-	disks := slices.DeleteFunc(slices.Clone(survey.All()), func(d store.Disk) bool { return d.Weight <= 0 })
-	if len(disks) == 0 {
+	disks := w.candidates(survey.All(), held, len(unplaced))
+	if disks.weighted == 0 {
 		return p, fault.Errorf(fault.Invalid, "no disk has a weight above zero")
 	}
-	out, cause := w.excludeFailed(disks)
-	free := w.excludeSlow(disks, held, len(unplaced))
-	p.spare = max(0, free-len(unplaced))
+	p.spare = max(0, disks.free-len(unplaced))
 
 	shards, parity, missing := len(w.record.Shards), w.record.Layout().ParityShards, 0
-	apart := w.MaxMissing != nil && len(disks) >= shards
+	apart := w.MaxMissing != nil && disks.weighted >= shards
 	if apart {
-		missing = max(0, len(unplaced)-free)
+		missing = max(0, len(unplaced)-disks.free)
 	}
 	p.pending = unplaced[:len(unplaced)-missing] // leave out the last shards, which are parity, rather than data
-	chosen := placement.Choose(newRand(), disks, held, len(p.pending))
+	chosen, cause := disks.choose(newRand(), len(p.pending)), disks.cause()
 
 	// A stripe with several shards on one disk must still survive half as many disk losses as it would with all disks up.
-	best, survives := placement.Best(len(disks), shards, parity), placement.Survives(slices.Concat(held, chosen), parity-missing)
+	best, survives := placement.Best(disks.weighted, shards, parity), placement.Survives(slices.Concat(held, chosen), parity-missing)
 	switch {
 	case len(chosen) < len(p.pending), !apart && 2*survives < best, missing > 0 && (missing > *w.MaxMissing || errors.Is(cause, store.ErrFull)):
-		return p, fmt.Errorf("%d of %d disks cannot be written, too many to store data safely: %w", out, len(disks), cause)
+		return p, fmt.Errorf("%d of %d disks cannot be written, too many to store data safely: %w", disks.out, disks.weighted, cause)
 	case survives < best:
 		p.warnings = append(p.warnings, fmt.Errorf("%d of %d disks cannot be written, so new data survives %d more disk losses rather than %d",
-			out, len(disks), survives, best))
+			disks.out, disks.weighted, survives, best))
 	}
 	for i, index := range unplaced {
 		shard := catalog.Shard{Defective: i >= len(chosen)}
@@ -76,57 +76,122 @@ func (w *writer) place(ctx context.Context) (p writePlan, err error) {
 	return p, nil
 }
 
-// excludeFailed marks as down the disks that have refused a write recently. It returns how many disks cannot be written in all,
-// and the reason for one of them.
-func (w *writer) excludeFailed(disks []store.Disk) (out int, cause error) {
-	for i := range disks {
-		d := &disks[i]
-		why := w.refused[d.ID]
-		if why == nil {
-			why = w.refusals.get(d.ID)
-		}
-		switch {
-		case why != nil:
-			d.State = store.Down
-		case d.State != store.Up:
-			why = fmt.Errorf("%w: %s", store.ErrDiskDown, d.Reason)
-		default:
-			continue
-		}
-		out++
-		// Prefer to report a full disk, since waiting will not help with that.
-		if cause == nil || errors.Is(why, store.ErrFull) {
-			cause = fmt.Errorf("disk %s: %w", d.ID, why)
-		}
-	}
-	switch {
-	case cause == nil:
-		return 0, fault.Errorf(fault.Unavailable, "shards moved while they were being written")
-	case errors.Is(cause, store.ErrFull):
-		return out, cause
-	case errors.Is(cause, fs.ErrPermission):
-		return out, fault.Mark(fault.Denied, cause)
-	}
-	return out, fault.Mark(fault.Unavailable, cause)
+// candidates is the disks as a writer finds them in one round. Only disks with a weight count. It refers to disks by their indexes
+// in all, since a copy of thousands of disks would take longer than the choice. If no shard needs a disk, held and free mean nothing.
+type candidates struct {
+	all   []store.Disk
+	held  []int // the disk of each shard that stays where it is
+	avoid []int // disks that have refused a write or been slow recently
+
+	weighted int
+	out      int // how many cannot be written
+	free     int // how many are up, not avoided, and hold no shard of the stripe
+	// example is one of the disks that cannot be written, and refusal its error, if it has refused a write.
+	example *store.Disk
+	refusal error
 }
 
-// excludeSlow marks as down the disks that have been slow recently, as long as a disk is left for each of the needed shards. It
-// returns how many disks are then up and hold no shard of the stripe.
-func (w *writer) excludeSlow(disks []store.Disk, held []store.DiskID, needed int) (free int) {
-	var slow []*store.Disk
-	for i := range disks {
-		if d := &disks[i]; d.State == store.Up && !slices.Contains(held, d.ID) {
-			free++
-			if w.slow.get(d.ID) != nil {
-				slow = append(slow, d)
+// candidates sorts out the disks for a stripe that has shards on held. It avoids slow disks only as long as a disk is left for each
+// of the needed shards.
+func (w *writer) candidates(all []store.Disk, held []store.DiskID, needed int) candidates {
+	known := w.knownOf(held, needed)
+	c := candidates{all: all}
+	var slow []int
+	for i := range all {
+		d := &all[i]
+		if d.Weight <= 0 {
+			continue
+		}
+		c.weighted++
+		facts := known[d.ID]
+		for range facts.shards {
+			c.held = append(c.held, i)
+		}
+		if facts.refusal != nil || d.State != store.Up {
+			c.out, c.avoid = c.out+1, append(c.avoid, i)
+			// Prefer to report a full disk, since waiting will not help with that.
+			if c.example == nil || errors.Is(facts.refusal, store.ErrFull) {
+				c.example, c.refusal = d, facts.refusal
+			}
+		} else if facts.shards == 0 {
+			c.free++
+			if facts.slow {
+				slow = append(slow, i)
 			}
 		}
 	}
-	for _, d := range slow[:min(len(slow), max(0, free-needed))] {
-		d.State = store.Down
-		free--
+	slow = slow[:min(len(slow), max(0, c.free-needed))]
+	c.free, c.avoid = c.free-len(slow), append(c.avoid, slow...)
+	return c
+}
+
+// diskFacts is what a writer knows of a disk, beyond what the survey says.
+type diskFacts struct {
+	shards  int // of this stripe
+	refusal error
+	slow    bool
+}
+
+// knownOf gathers the facts in one small map, so that each disk takes one look-up.
+func (w *writer) knownOf(held []store.DiskID, needed int) map[store.DiskID]diskFacts {
+	known := map[store.DiskID]diskFacts{}
+	if needed > 0 { // otherwise no disk is chosen, and all that matters is which cannot be written
+		for id := range w.slow.recent() {
+			known[id] = diskFacts{slow: true}
+		}
+		for _, id := range held {
+			known[id] = diskFacts{shards: known[id].shards + 1}
+		}
 	}
-	return free
+	refusals := w.refusals.recent()
+	maps.Copy(refusals, w.refused)
+	for id, refusal := range refusals {
+		known[id] = diskFacts{shards: known[id].shards, refusal: refusal}
+	}
+	return known
+}
+
+// choose returns disks for n more shards, or none if no disk can be written.
+func (c candidates) choose(rng *rand.Rand, n int) (chosen []store.DiskID) {
+	if n == 0 {
+		return nil
+	}
+	for _, i := range placement.NewChooser(c.all, c.avoid...).Choose(rng, c.held, n) {
+		chosen = append(chosen, c.all[i].ID)
+	}
+	return chosen
+}
+
+// cause returns the error to give if the disks are too few.
+func (c candidates) cause() error {
+	if c.example == nil {
+		return fault.Errorf(fault.Unavailable, "shards moved while they were being written")
+	}
+	why := c.refusal
+	if why == nil {
+		why = fmt.Errorf("%w: %s", store.ErrDiskDown, c.example.Reason)
+	}
+	cause := fmt.Errorf("disk %s: %w", c.example.ID, why)
+	switch {
+	case errors.Is(cause, store.ErrFull):
+		return cause
+	case errors.Is(cause, fs.ErrPermission):
+		return fault.Mark(fault.Denied, cause)
+	}
+	return fault.Mark(fault.Unavailable, cause)
+}
+
+// recent returns the cause of each failure that is still remembered. The caller may change the result.
+func (m *diskFailures) recent() map[store.DiskID]error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	causes := map[store.DiskID]error{}
+	for disk, f := range m.byDisk {
+		if f.cause != nil && time.Since(f.when) < failureAge {
+			causes[disk] = f.cause
+		}
+	}
+	return causes
 }
 
 func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }

@@ -11,7 +11,6 @@ import (
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
 	"nlda/internal/store"
-	"nlda/internal/stripes/placement"
 	"nlda/stripe"
 )
 
@@ -177,15 +176,14 @@ func (w *writer) placeAgain(ctx context.Context, indexes []int) (p writePlan, er
 			held = append(held, holder.ID)
 		}
 	}
-	disks := slices.DeleteFunc(slices.Clone(survey.All()), func(d store.Disk) bool { return d.Weight <= 0 })
-	if len(disks) == 0 {
+	disks := w.candidates(survey.All(), held, len(p.pending))
+	if disks.weighted == 0 {
 		return p, fault.Errorf(fault.Invalid, "no disk is left to take shards")
 	}
-	_, cause := w.excludeFailed(disks)
-	p.spare = max(0, w.excludeSlow(disks, held, len(p.pending))-len(p.pending))
-	chosen := placement.Choose(newRand(), disks, held, len(p.pending))
-	if chosen == nil {
-		return p, fmt.Errorf("no disk can be written: %w", cause)
+	p.spare = max(0, disks.free-len(p.pending))
+	chosen := disks.choose(newRand(), len(p.pending))
+	if len(chosen) < len(p.pending) {
+		return p, fmt.Errorf("no disk can be written: %w", disks.cause())
 	}
 	for i, index := range p.pending {
 		w.record.Shards[index] = catalog.Shard{Disk: chosen[i], Copy: newCopy()}
