@@ -55,6 +55,9 @@ type group struct {
 
 func (g group) settled() bool { return g.Answered && g.Marked }
 
+// takesWrites reports whether the group can take new shards, provided that its OSD is up.
+func (g group) takesWrites() bool { return g.settled() && !g.Moving }
+
 // advance returns the group map for a newer cluster map, and the groups to ask the monitors about before it is used.
 func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []int) {
 	next = &groupMap{
@@ -75,14 +78,24 @@ func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []i
 		next.OSDs[o.ID] = osdState{UUID: o.UUID, UpFrom: o.UpFrom, Weight: o.Weight}
 		all = all || o.Weight > c.OSDs[o.ID].Weight
 	}
+	changed := map[int32]bool{}
+	for _, osds := range []map[int32]osdState{c.OSDs, next.OSDs} {
+		for osd := range osds {
+			if c.OSDs[osd] != next.OSDs[osd] {
+				changed[osd] = true
+			}
+		}
+	}
 	for n := range next.Groups {
 		g := &next.Groups[n]
-		was, is := c.OSDs[g.Home], next.OSDs[g.Home]
-		if was.UUID != is.UUID && is.UUID != destroyedUUID { // the id has gone to a new disk, or to none
-			g.Home = noOSD
+		if changed[g.Home] {
+			was, is := c.OSDs[g.Home], next.OSDs[g.Home]
+			if was.UUID != is.UUID && is.UUID != destroyedUUID { // the id has gone to a new disk, or to none
+				g.Home = noOSD
+			}
+			g.Answered = g.Answered && was.UUID == is.UUID && was.UpFrom == is.UpFrom
 		}
-		g.Answered = g.Answered && was.UUID == is.UUID && was.UpFrom == is.UpFrom
-		moved := all || c.OSDs[g.Target] != next.OSDs[g.Target] || c.Overrides[n] != next.Overrides[n]
+		moved := all || changed[g.Target] || c.Overrides[n] != next.Overrides[n]
 		// A monitor's answer that is newer than the old cluster map may show a state that came and went between the two maps.
 		passing := g.Asked > c.Epoch && (g.Moving || next.InChange != c.InChange)
 		if moved || passing || !g.Answered && g.Asked != m.Epoch {

@@ -2,70 +2,84 @@ package rados
 
 import (
 	"encoding/binary"
-	"encoding/hex"
 	"math/bits"
 )
 
 // hashName is how Ceph hashes an object's name: Bob Jenkins's hash of 1996, which it calls rjenkins. Computing it here
 // saves asking a monitor about each key. Every process checks one result against a monitor's before it relies on it.
 func hashName(name []byte) uint32 {
+	state, rest := hashBlocks(name)
+	return state.plus(lastBlock(rest, uint32(len(name)))).mixed().c
+}
+
+// hashBlock is how many bytes the hash takes in at a time.
+const hashBlock = 12
+
+// words is a block, as the hash reads it.
+type words struct{ x, y, z uint32 }
+
+func wordsOf(block []byte) words {
+	return words{binary.LittleEndian.Uint32(block), binary.LittleEndian.Uint32(block[4:]), binary.LittleEndian.Uint32(block[8:])}
+}
+
+func (w words) minus(v words) words { return words{w.x - v.x, w.y - v.y, w.z - v.z} }
+
+// lastBlock puts the length of a text into its last block, which is never full.
+func lastBlock(w words, length uint32) words { return words{w.x, w.y, w.z<<8 + length} }
+
+type hashState struct{ a, b, c uint32 }
+
+// hashBlocks returns the state after the whole blocks of a text, and the rest of the text as words, padded with zeros.
+func hashBlocks(text []byte) (state hashState, rest words) {
 	const goldenRatio = 0x9e3779b9
-	a, b, c := uint32(goldenRatio), uint32(goldenRatio), uint32(0)
-	length := uint32(len(name))
-	for last := false; !last; {
-		var block [12]byte
-		n := copy(block[:], name)
-		name, last = name[n:], n < len(block)
-		third := binary.LittleEndian.Uint32(block[8:])
-		if last {
-			third = third<<8 + length
+	for state = (hashState{goldenRatio, goldenRatio, 0}); ; text = text[hashBlock:] {
+		var block [hashBlock]byte
+		n := copy(block[:], text)
+		rest = wordsOf(block[:])
+		if n < hashBlock {
+			return state, rest
 		}
-		a, b, c = a+binary.LittleEndian.Uint32(block[:]), b+binary.LittleEndian.Uint32(block[4:]), c+third
-		for _, shift := range [3][3]int{{13, 8, 13}, {12, 16, 5}, {3, 10, 15}} {
-			a = (a - b - c) ^ c>>shift[0]
-			b = (b - c - a) ^ a<<shift[1]
-			c = (c - a - b) ^ b>>shift[2]
-		}
+		state = state.plus(rest).mixed()
 	}
-	return c
 }
 
-// key is a number whose text, as an object's locator or its name, decides the object's placement group.
-type key uint32
+// plus adds the three words of a block. The state must then be mixed.
+func (s hashState) plus(w words) hashState { return hashState{s.a + w.x, s.b + w.y, s.c + w.z} }
 
-func (k key) appendText(text []byte) []byte {
-	var raw [4]byte
-	binary.BigEndian.PutUint32(raw[:], uint32(k))
-	return hex.AppendEncode(text, raw[:])
+func (s hashState) mixed() hashState {
+	one := [1]hashState{s}
+	mix(one[:])
+	return one[0]
 }
 
-func (k key) String() string { return string(k.appendText(nil)) }
-
-func (k key) hash(namespace string) uint32 {
-	text := make([]byte, 0, 64)
-	if namespace != "" {
-		text = append(append(text, namespace...), 0x1f)
+// mix mixes many states in one loop, so that the processor can work on several at once.
+func mix(states []hashState) {
+	for i, s := range states {
+		a, b, c := s.a, s.b, s.c
+		a = (a - b - c) ^ c>>13
+		b = (b - c - a) ^ a<<8
+		c = (c - a - b) ^ b>>13
+		a = (a - b - c) ^ c>>12
+		b = (b - c - a) ^ a<<16
+		c = (c - a - b) ^ b>>5
+		a = (a - b - c) ^ c>>3
+		b = (b - c - a) ^ a<<10
+		c = (c - a - b) ^ b>>15
+		states[i] = hashState{a, b, c}
 	}
-	return hashName(k.appendText(text))
 }
+
+// hashWidth returns how many of a hash's low bits decide its group.
+func hashWidth(groups int) int { return bits.Len(uint(groups - 1)) }
 
 // groupOf returns the placement group of a hash. If the number of groups is not a power of two, some groups get a double share.
-func groupOf(hash uint32, groups int) int {
-	mask := uint32(1)<<bits.Len(uint(groups-1)) - 1
+func groupOf(hash uint32, groups int) int { return maskedGroup(hash, hashMask(groups), groups) }
+
+func hashMask(groups int) uint32 { return 1<<hashWidth(groups) - 1 }
+
+func maskedGroup(hash, mask uint32, groups int) int {
 	if int(hash&mask) >= groups {
 		mask >>= 1
 	}
 	return int(hash & mask)
-}
-
-// firstKeys returns the first key that falls in each group.
-func firstKeys(namespace string, groups int) []key {
-	keys, found := make([]key, groups), make([]bool, groups)
-	for k, left := key(0), groups; left > 0; k++ {
-		if n := groupOf(k.hash(namespace), groups); !found[n] {
-			keys[n], found[n] = k, true
-			left--
-		}
-	}
-	return keys
 }

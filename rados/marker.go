@@ -54,7 +54,6 @@ func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait
 	if len(which) == 0 {
 		return nil
 	}
-	keys := firstKeys(c.markerNamespace(), len(groups))
 	probing, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	quiet := time.AfterFunc(wait, giveUp)
@@ -69,11 +68,12 @@ func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait
 		if err != nil {
 			break
 		}
+		k := c.markerKeys.of(n, len(groups))
 		quiet.Reset(wait)
 		wg.Go(func() {
 			defer leave()
 			err := within(probing, c.ShardTimeout.Duration, "the Ceph pool "+c.ShardPool, func(ctx context.Context) (err error) {
-				groups[n], err = c.probe(ctx, groups[n], keys[n])
+				groups[n], err = c.probe(ctx, groups[n], k)
 				return err
 			})
 			if err == nil {

@@ -203,7 +203,7 @@ type mapping struct {
 func (c *client) checkHash(ctx context.Context, pool poolInfo) error {
 	const sample key = 0x0123abcd
 	m, err := ask[mapping](ctx, c, command{Prefix: "osd map", Pool: c.ShardPool, Object: sample.String(), Namespace: c.Namespace})
-	if err == nil && m.Hash != pool.pgID(int(sample.hash(c.Namespace))) {
+	if err == nil && m.Hash != pool.pgID(int(c.shardKeys.hasher.hash(sample))) {
 		return fault.Errorf(fault.Invalid, "the pool %s does not hash names with rjenkins, so shards cannot be steered in it", c.ShardPool)
 	}
 	return err

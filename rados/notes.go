@@ -22,10 +22,10 @@ func (s *shards) NotePlaces(ctx context.Context) ([]store.NotePlace, error) {
 	if err != nil {
 		return nil, err
 	}
-	keys, places := firstKeys(s.Namespace, len(current.Groups)), make([]store.NotePlace, notePlaces)
+	groups, places := len(current.Groups), make([]store.NotePlace, notePlaces)
 	for number := range places {
-		group := groupOf(key(number).hash(s.markerNamespace()), len(current.Groups))
-		places[number] = store.NotePlace{Location: store.Location{Slot: slotOf(keys[group], current.Groups[group].Generation)}, Number: number}
+		n := groupOf(s.markerKeys.hasher.hash(key(number)), groups)
+		places[number] = store.NotePlace{Location: store.Location{Slot: slotOf(s.shardKeys.of(n, groups), current.Groups[n].Generation)}, Number: number}
 	}
 	return store.AcrossHosts(current, places), nil
 }

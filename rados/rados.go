@@ -50,10 +50,13 @@ type client struct {
 	users   atomic.Int32
 
 	shardPool, markerPool, catalogPool *librados.Pool
+	// shardKeys and markerKeys are for the namespaces of shardPool and markerPool.
+	shardKeys, markerKeys *firstKeys
 }
 
 func connect(ctx context.Context, cfg *config.Config) (*client, error) {
 	c := &client{Ceph: cfg.Ceph, timeout: cfg.Timeout.Duration}
+	c.shardKeys, c.markerKeys = newFirstKeys(c.Namespace), newFirstKeys(c.markerNamespace())
 	for _, file := range []string{c.Conf, c.Keyring} {
 		if file == "" {
 			continue

@@ -96,8 +96,7 @@ func (s *shards) Write(ctx context.Context, disk store.DiskID, name store.ShardN
 	if err != nil {
 		return store.Location{}, err
 	}
-	// The key is derived from the name, so that a second write of that name reaches the same object, and fails.
-	at, err := current.steer(disk, key(hashName([]byte(name.String()))))
+	at, err := current.steer(disk, name)
 	if err != nil {
 		return at, err
 	}
@@ -144,17 +143,17 @@ func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.S
 	if err != nil {
 		return err
 	}
-	osd, known := current.osdOf(disk)
-	if d := current.byOSD[osd]; !known || d.State != store.Up {
+	osd, known := current.byDisk[disk]
+	if !known {
+		return fmt.Errorf("%w: Ceph has no such OSD", store.ErrDiskDown)
+	} else if d := current.byOSD[osd]; d.State != store.Up {
 		return fmt.Errorf("%w: %s", store.ErrDiskDown, d.Reason)
 	}
-	keys, width := firstKeys(s.Namespace, len(current.Groups)), bits.Len(uint(len(current.Groups)-1))
-	for hash := range uint32(1) << width {
+	width := hashWidth(len(current.Groups))
+	for _, hash := range current.hashesByOSD()[osd] {
 		n := groupOf(hash, len(current.Groups))
-		if current.Groups[n].Home != osd {
-			continue
-		}
-		guard := func(ctx context.Context, call func(context.Context) error) error { return s.guard(ctx, keys[n], call) }
+		k := s.shardKeys.of(n, len(current.Groups))
+		guard := func(ctx context.Context, call func(context.Context) error) error { return s.guard(ctx, k, call) }
 		err := pages(ctx, s.shardPool, int(bits.Reverse32(hash)>>(32-width)), 1<<width, guard, func(page []librados.Object) error {
 			found, err := s.describe(ctx, disk, current.Groups[n].Generation, page)
 			for _, info := range found {

@@ -13,38 +13,36 @@ import (
 // survey implements store.Survey. Once made, it does not change.
 type survey struct {
 	*groupMap
-	namespace string
-	list      []store.Disk
-	byOSD     map[int32]store.Disk
-	// writable has the OSDs that can be written to, by the id of their disk.
-	writable map[store.DiskID]int32
+	hasher *keyHasher
+	list   []store.Disk
+	byOSD  map[int32]store.Disk
+	byDisk map[store.DiskID]int32
 	// upInCeph has every OSD. Unlike the state of its disk, it is the same for all processes.
 	upInCeph map[int32]bool
-	digests  func() digests
+
+	// Each of these takes a pass over the groups, and many commands need none of them. So they are made on first use.
+	digests     func() digests
+	steering    func() *steering
+	hashesByOSD func() map[int32][]uint32
 }
 
 func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd)) }
 
 // newSurvey combines a group map, the cluster's maps, and the OSDs that have stopped answering this process.
 func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
-	s := &survey{groupMap: c, namespace: namespace, byOSD: map[int32]store.Disk{}, writable: map[store.DiskID]int32{}}
-	s.upInCeph, s.digests = map[int32]bool{}, sync.OnceValue(s.computeDigests)
-	hasData, awaited, answers := map[int32]bool{}, map[int32]bool{}, map[int32]bool{}
-	for n, g := range c.Groups {
-		hasData[g.Home], awaited[g.Target] = true, true
-		answers[g.Target] = answers[g.Target] || g.Answered
-		if s.takesWrites(n) {
-			s.writable[diskID(g.Home)] = g.Home
-		}
+	s := &survey{
+		groupMap: c, hasher: newKeyHasher(namespace),
+		byOSD: make(map[int32]store.Disk, len(osds)), byDisk: make(map[store.DiskID]int32, len(osds)), upInCeph: make(map[int32]bool, len(osds)),
 	}
+	s.digests, s.steering, s.hashesByOSD = sync.OnceValue(s.computeDigests), sync.OnceValue(s.newSteering), sync.OnceValue(s.groupHashes)
+	roles := rolesOf(c.Groups, osds)
 	for _, o := range osds {
-		at := positions[o.ID]
+		at, role := positions[o.ID], roles[o.ID]
 		d := store.Disk{ID: diskID(o.ID), Domain: at.domain, Weight: at.weight}
 		d.Host = cmp.Or(at.host, string(d.ID))
 		if !at.inRule {
 			d.Weight = 0
 		}
-		_, takes := s.writable[d.ID]
 		switch {
 		case o.lost():
 			d.State, d.Reason, d.Weight = store.Lost, "Ceph has it as lost", 0
@@ -52,31 +50,48 @@ func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int3
 			d.Reason = "Ceph has marked it down"
 		case silent[o.ID]:
 			d.Reason = "it has stopped answering"
-		case awaited[o.ID] && !answers[o.ID]:
+		case role.awaited && !role.answers:
 			d.Reason = "its placement groups do not answer"
-		case takes:
+		case role.takesWrites:
 			d.State, d.Weight = store.Up, d.Weight*o.Weight
 		default:
 			d.State, d.Weight = store.Up, 0
 		}
-		s.byOSD[o.ID], s.upInCeph[o.ID] = d, o.Up != 0
+		s.byOSD[o.ID], s.byDisk[d.ID], s.upInCeph[o.ID] = d, o.ID, o.Up != 0
 	}
 	for _, osd := range slices.Sorted(maps.Keys(s.byOSD)) {
-		if positions[osd].inRule || hasData[osd] {
+		if positions[osd].inRule || roles[osd].hasData {
 			s.list = append(s.list, s.byOSD[osd])
 		}
 	}
 	return s
 }
 
-// takesWrites reports whether a group can take new shards, provided that its OSD is up.
-func (s *survey) takesWrites(group int) bool {
-	return s.Groups[group].settled() && !s.Groups[group].Moving
+// osdRole is what an OSD is to the placement groups.
+type osdRole struct {
+	hasData, takesWrites bool // it is the home of a group; and of one that takes writes
+	awaited, answers     bool // it is the target of a group; and of one that answers
+}
+
+func rolesOf(groups []group, osds []osdInfo) map[int32]*osdRole {
+	roles := make(map[int32]*osdRole, len(osds))
+	for _, o := range osds {
+		roles[o.ID] = new(osdRole)
+	}
+	for _, g := range groups {
+		if home := roles[g.Home]; home != nil {
+			home.hasData, home.takesWrites = true, home.takesWrites || g.takesWrites()
+		}
+		if target := roles[g.Target]; target != nil {
+			target.awaited, target.answers = true, target.answers || g.Answered
+		}
+	}
+	return roles
 }
 
 func (s *survey) Disks() []store.Disk { return s.list }
 
-func (s *survey) groupOf(k key) int { return groupOf(k.hash(s.namespace), len(s.Groups)) }
+func (s *survey) groupOf(k key) int { return groupOf(s.hasher.hash(k), len(s.Groups)) }
 
 func (s *survey) Holder(at store.Location) store.Disk {
 	k, generation := splitSlot(at)
@@ -99,25 +114,12 @@ func (s *survey) holderOf(group int) store.Disk {
 	return d
 }
 
-// steer returns a location on a disk, with the first key at or after from whose placement group is on that disk. All of the
-// disk's groups are equally likely.
-func (s *survey) steer(disk store.DiskID, from key) (store.Location, error) {
-	osd, ok := s.writable[disk]
-	if !ok {
-		return store.Location{}, fmt.Errorf("%w: it has no placement group that takes writes", store.ErrDiskDown)
+// groupHashes returns, for each OSD, the values of a hash's low bits that lead to its groups.
+func (s *survey) groupHashes() map[int32][]uint32 {
+	hashes := map[int32][]uint32{}
+	for hash := range uint32(1) << hashWidth(len(s.Groups)) {
+		osd := s.Groups[groupOf(hash, len(s.Groups))].Home
+		hashes[osd] = append(hashes[osd], hash)
 	}
-	for k := from; ; k++ {
-		if n := s.groupOf(k); s.Groups[n].Home == osd && s.takesWrites(n) {
-			return store.Location{Disk: disk, Slot: slotOf(k, s.Groups[n].Generation)}, nil
-		}
-	}
-}
-
-func (s *survey) osdOf(disk store.DiskID) (int32, bool) {
-	for osd, d := range s.byOSD {
-		if d.ID == disk {
-			return osd, true
-		}
-	}
-	return noOSD, false
+	return hashes
 }
