@@ -7,6 +7,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"nlda/internal/catalog/daemonstore"
 	"nlda/internal/core/access"
 	"nlda/internal/core/handle"
 	"nlda/internal/core/mover"
@@ -23,6 +24,12 @@ type MoverOptions = mover.Options
 
 // Overview is the state of a whole archive, as far as it is known without reading every stripe record. See [overview.Overview].
 type Overview = overview.Overview
+
+// Outcomes is how an archive's upkeep has gone. See [daemonstore.Outcomes].
+type Outcomes = daemonstore.Outcomes
+
+// TaskOutcome is how one scheduled task has gone. See [daemonstore.TaskOutcome].
+type TaskOutcome = daemonstore.TaskOutcome
 
 // Sweep is a Status that some daemon has taken, and left in the catalog for all. See [overview.Sweep].
 type Sweep = overview.Sweep

@@ -35,6 +35,22 @@ groups:
         annotations:
           summary: "No whole scrub has begun in 30 days."
 
+      - alert: FTASnapshotOld
+        expr: |
+          time() - max by (archive) (max_over_time(fta_archive_snapshot_timestamp_seconds[5m])) > 3 * 86400
+          and on (archive) max by (archive) (max_over_time(fta_archive_stored_bytes[5m])) > 0
+        for: 6h
+        labels: { severity: warning }
+        annotations:
+          summary: "The catalog's snapshot has not been brought up to date in three days."
+
+      - alert: FTAGCFailed
+        expr: max by (archive) (max_over_time(fta_archive_task_failed{task="gc"}[5m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The last gc has failed."
+
       - alert: FTADisksDown
         expr: max by (archive, host) (max_over_time(fta_archive_disks{state="down"}[2m])) > 0
         for: 15m

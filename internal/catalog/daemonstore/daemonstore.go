@@ -1,5 +1,6 @@
 // Package daemonstore keeps the rows through which daemons coordinate outside a job: their heartbeats, the attempts of
-// commands that have failed over, the last runs of scheduled tasks, and the sweep for the metrics with its elected reporter.
+// commands that have failed over, the last runs of scheduled tasks, the outcomes of upkeep, and the sweep for the metrics with
+// its elected reporter.
 package daemonstore
 
 import (

@@ -18,3 +18,5 @@ func FuzzHeartbeat(f *testing.F) {
 func FuzzSweep(f *testing.F) {
 	recordtest.Fuzz(f, &Sweep{Began: 1, Ended: 2, Strays: []UnlistedDisk{{ID: "000", Reason: "gone"}}, Defects: map[int]int64{0: 5, 2: 1}, Margin: -1})
 }
+
+func FuzzOutcome(f *testing.F) { recordtest.Fuzz(f, &outcomeRecord{1, true}) }

@@ -71,6 +71,7 @@ func (s *Store) runAlone(ctx context.Context, name string, term time.Duration, d
 		return false, err
 	}
 	failure := do()
+	s.NoteOutcome(ctx, name, failure)
 	if err := s.taskRow(name).Write(ctx, &TaskRecord{time.Now().UnixMilli()}); failure == nil {
 		failure = err
 	}

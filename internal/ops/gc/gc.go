@@ -107,7 +107,11 @@ type collector struct {
 func Collect(ctx context.Context, a Archive, opts Options) (Summary, error) {
 	c := newCollector(a, opts)
 	defer c.close()
-	return c.run(ctx, c.mostlyDead)
+	summary, err := c.run(ctx, c.mostlyDead)
+	if !opts.DryRun {
+		a.Catalog().Daemons().NoteOutcome(ctx, "gc", err)
+	}
+	return summary, err
 }
 
 // CollectOldKeys is like Collect, but it repacks the stripes that are sealed with an older key, however full they are.

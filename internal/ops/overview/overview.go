@@ -37,6 +37,9 @@ type Overview struct {
 	// WaitingUnits counts the units that a daemon could claim now.
 	WaitingUnits int64
 
+	// Upkeep says how the snapshots and the scheduled tasks have gone.
+	Upkeep daemonstore.Outcomes
+
 	// Sweep is the latest sweep. It is nil until some daemon has finished one.
 	Sweep *Sweep
 	// ReportUntil is the time until which this daemon is the one that reports on the archive. It is zero if another daemon is.
@@ -106,6 +109,9 @@ func (o *monitor) read(ctx context.Context) (Overview, error) {
 	view := Overview{
 		Geometry: a.Geometry(), Threshold: brief.Threshold, Disks: brief.Disks, Space: brief.Space,
 		Movers: load.Daemons, Jobs: load.Open, WaitingUnits: load.WaitingUnits,
+	}
+	if view.Upkeep, err = a.Catalog().Daemons().Outcomes(ctx); err != nil {
+		return Overview{}, err
 	}
 	last, err := a.Catalog().Daemons().LastSweep(ctx)
 	if err != nil {

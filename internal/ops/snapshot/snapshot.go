@@ -15,6 +15,7 @@ import (
 	"io/fs"
 	"iter"
 	"sync"
+	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
@@ -186,6 +187,11 @@ func tryOnce(ctx context.Context, a Archive, always bool) (taken bool, err error
 	s := &snapshotter{archive: a, covers: spill.NewSorter(spill.Budget), items: spill.NewSorter(spill.Budget), digest: make([]byte, sha256.Size)}
 	defer s.covers.Close()
 	defer s.items.Close()
+	defer func(began time.Time) {
+		if taken && err == nil && !s.partial {
+			a.Catalog().Daemons().NoteSnapshot(ctx, began)
+		}
+	}(time.Now())
 	if steady, err := s.gather(ctx); err != nil || !steady || s.count == 0 {
 		return steady, err
 	}

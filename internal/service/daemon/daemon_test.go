@@ -53,6 +53,23 @@ func TestTransfersQueueAndOtherCallsPassThem(t *testing.T) {
 	must(t, queued.finish().err)
 }
 
+func TestTheMetricsSayHowGCAndItsSnapshotHaveGone(t *testing.T) {
+	s := newSite(t)
+	s.config.Serve.MetricsListen, s.config.Serve.SweepEvery.Duration = "127.0.0.1:0", 50*time.Millisecond
+	c := s.start().connect()
+	c.put("/file")
+	const snapshot, recently = `fta_archive_snapshot_timestamp_seconds\{.*\}`, `[1-9].*`
+	s.awaitMetric(snapshot, "0")
+	must(t, collect(c.Collect(t.Context(), new(ftapb.CollectRequest))).err)
+	s.awaitMetric(snapshot, recently)
+	s.awaitMetric(`fta_archive_task_failed\{.*task="gc"\}`, "0")
+
+	must(t, os.Rename(s.at("archive/disks"), s.at("unmounted")))
+	s.eventually("a gc failed", func() bool { return collect(c.Collect(t.Context(), new(ftapb.CollectRequest))).err != nil })
+	s.awaitMetric(`fta_archive_task_failed\{.*task="gc"\}`, "1")
+	s.awaitMetric(`fta_archive_task_success_timestamp_seconds\{.*task="gc"\}`, recently)
+}
+
 func TestDrainingRefusesNewCallsAndLetsRunningOnesEnd(t *testing.T) {
 	s := newSite(t)
 	s.config.Serve.MaxTransfers, s.config.Serve.MetricsListen, s.config.Serve.DrainTime.Duration = 1, "127.0.0.1:0", time.Hour

@@ -49,6 +49,7 @@ func (m *monitor) collect(to sink) {
 		add(to, "fta_archive_jobs", "Open jobs, by state.", n, "state", string(state))
 	}
 	add(to, "fta_archive_waiting_units", "Units of jobs that wait for a daemon.", s.WaitingUnits)
+	collectUpkeep(to, s.Upkeep)
 
 	draining := 0
 	for _, h := range byHost(s.Disks) {
@@ -71,6 +72,14 @@ func (m *monitor) collect(to sink) {
 	}
 	add(to, "fta_archive_sweep_timestamp_seconds", "When the last whole sweep began, or 0.", unixTime(began))
 	add(to, "fta_archive_sweep_interval_seconds", "The setting sweep_every.", m.SweepEvery.Seconds())
+}
+
+func collectUpkeep(to sink, o fta.Outcomes) {
+	add(to, "fta_archive_snapshot_timestamp_seconds", "When the catalog's snapshot was last known to be up to date, or 0.", unixTime(o.Snapshot))
+	for name, task := range o.Tasks {
+		add(to, "fta_archive_task_success_timestamp_seconds", "When a task last succeeded, or 0.", unixTime(task.Succeeded), "task", name)
+		add(to, "fta_archive_task_failed", "Whether the last run of a task failed.", oneIf(task.Failed), "task", name)
+	}
 }
 
 func collectSweep(to sink, s *fta.Sweep, parity int) {
