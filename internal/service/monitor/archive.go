@@ -76,7 +76,9 @@ func (m *monitor) collect(to sink) {
 
 func collectUpkeep(to sink, o fta.Outcomes) {
 	add(to, "fta_archive_snapshot_timestamp_seconds", "When the catalog's snapshot was last known to be up to date, or 0.", unixTime(o.Snapshot))
-	for name, task := range o.Tasks {
+	tasks := map[string]fta.TaskOutcome{"repair": {}, "scrub": {}, "gc": {}} // so that a task which has never run shows
+	maps.Copy(tasks, o.Tasks)
+	for name, task := range tasks {
 		add(to, "fta_archive_task_success_timestamp_seconds", "When a task last succeeded, or 0.", unixTime(task.Succeeded), "task", name)
 		add(to, "fta_archive_task_failed", "Whether the last run of a task failed.", oneIf(task.Failed), "task", name)
 	}
