@@ -1,7 +1,9 @@
 package daemon_test
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net"
 	"os"
@@ -18,6 +20,7 @@ import (
 	"nlda/fta"
 	"nlda/internal/base/fault"
 	"nlda/internal/host/config"
+	"nlda/internal/host/posix"
 	"nlda/internal/service/wire"
 	ftapb "nlda/proto"
 )
@@ -51,6 +54,65 @@ func TestTransfersQueueAndOtherCallsPassThem(t *testing.T) {
 	must(t, running.finish().err)
 	queued.begin()
 	must(t, queued.finish().err)
+}
+
+func TestSlowCallsLockNoOtherUserOut(t *testing.T) {
+	s := newSite(t)
+	s.config.Serve.MaxTransfers = 1 // so there are two slots of each other kind
+	c := s.start().connect()
+	other := s.connectAs(posix.User{UID: 4001, GID: 4001})
+	c.put("/file")
+	for range 2 {
+		scrub, err := c.Scrub(t.Context(), &ftapb.ScrubRequest{BytesPerSecond: 1})
+		must(t, err)
+		_, err = scrub.Recv()
+		must(t, err)
+	}
+	ended := make(chan error, 4)
+	for range cap(ended) { // jobs whose lists of names never come
+		start := wire.FromTransfer(fta.Transfer{Dest: s.at("recalled"), Get: new(fta.GetOptions)})
+		start.Listed, start.Submit = true, wire.FromSubmitOptions(fta.SubmitOptions{Held: true})
+		stream, err := c.Transfer(t.Context())
+		must(t, err)
+		must(t, stream.Send(&ftapb.TransferRequest{Part: &ftapb.TransferRequest_Start{Start: start}}))
+		_, err = stream.Recv()
+		must(t, err)
+		go func() { ended <- collect(stream, nil).err }()
+	}
+	must(t, other.stat("/").err)
+	if err := wire.Failure(<-ended); !errors.Is(err, fault.Unavailable) || !strings.Contains(err.Error(), "slow commands") {
+		t.Errorf("the call that made way: %v", err)
+	}
+}
+
+func TestDaemonsJoinAnUnfinishedScrubUnasked(t *testing.T) {
+	first := newSite(t)
+	first.config.Serve.ScrubEvery.Duration, first.config.Serve.UpkeepLimit = time.Hour, 1
+	a, err := fta.Open(t.Context(), first.config.File)
+	must(t, err)
+	defer a.Close()
+	for i := range 24 { // a stripe each, and so at least two units
+		must(t, a.Mkdir(t.Context(), fmt.Sprint("/", i)))
+	}
+	second := &site{t: t, dir: first.dir, config: new(*first.config)}
+	second.config.Serve.Name, second.config.Serve.Listen = "second", []string{"unix:" + first.at("sock2")}
+	second.config.Serve.ScrubEvery.Duration, second.config.Serve.UpkeepLimit = time.Second, 0
+	second.config.Serve.MetricsListen = "127.0.0.1:0"
+
+	// The first daemon leads, and is too slow to check any stripe. So the second can do all but one unit.
+	first.start()
+	first.eventually("the first daemon began a pass", func() bool {
+		ctx, stop := context.WithTimeout(t.Context(), 100*time.Millisecond)
+		defer stop()
+		summary, _ := a.HelpScrub(ctx, fta.ScrubOptions{Rate: 1})
+		return !summary.Resumed.IsZero()
+	})
+	second.start().awaitMetric(`fta_shard_duration_seconds_count\{.*operation="checksum"\}`, `[1-9].*`)
+	first.drain()
+	second.eventually("the second daemon helped, and then ended the pass", func() bool {
+		_, after, helped := strings.Cut(second.log.String(), "upkeep helped")
+		return helped && strings.Contains(after, "upkeep done")
+	})
 }
 
 func TestTheMetricsSayHowGCAndItsSnapshotHaveGone(t *testing.T) {

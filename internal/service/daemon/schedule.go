@@ -74,7 +74,8 @@ func (s *server) runIfDue(ctx context.Context, task scheduledTask, log *slog.Log
 		}
 	}}
 	var summary slog.Value
-	ran, message := false, "upkeep done"
+	var ran bool
+	message := "upkeep done"
 	run := func(a *fta.Archive, leads bool) (err error) {
 		do := task.do
 		if !leads {

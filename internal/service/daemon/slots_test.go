@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// crowd makes calls that take an hour unless they are ousted.
+// crowd makes calls that take ten minutes unless they are ousted.
 type crowd struct {
 	*slots
 	t                     *testing.T
@@ -41,7 +41,7 @@ func (c *crowd) call(class callClass, uid uint32) {
 		}
 		defer c.running.Add(-1)
 		select {
-		case <-time.After(time.Hour):
+		case <-time.After(10 * time.Minute):
 		case <-ctx.Done():
 			if errors.Is(context.Cause(ctx), errOusted) {
 				c.ousted.Add(1)
