@@ -3,6 +3,7 @@ package rados
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 )
 
 // digests is the result of Digests.
@@ -32,6 +33,6 @@ func (s *survey) computeDigests() digests {
 		}
 	}
 	d := digests{homes: sha256.Sum256(homes)}
-	d.all = sha256.Sum256(append(answering, d.homes[:]...))
+	d.all = sha256.Sum256(slices.Concat(d.homes[:], answering))
 	return d
 }

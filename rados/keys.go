@@ -1,14 +1,21 @@
 package rados
 
-import "sync"
+import (
+	"encoding/binary"
+	"sync"
+)
 
 // key is a number whose text, as an object's locator or its name, decides the object's placement group.
 type key uint32
 
 func (k key) digits() (text [8]byte) {
-	for i := range text {
-		text[i] = "0123456789abcdef"[k>>(28-4*i)&0xf]
-	}
+	const ones = 0x0101010101010101
+	x := uint64(k) // spread to a nibble in each byte
+	x = (x | x<<16) & 0x0000ffff0000ffff
+	x = (x | x<<8) & 0x00ff00ff00ff00ff
+	x = (x | x<<4) & (0x0f * ones)
+	letters := (x + 6*ones) >> 4 & ones
+	binary.BigEndian.PutUint64(text[:], x+'0'*ones+letters*('a'-'0'-10))
 	return text
 }
 
