@@ -112,7 +112,7 @@ func TestOnCeph(t *testing.T) {
 		run  func(space)
 	}{
 		{"Hash", space.hash}, {"Steering", space.steering}, {"Cancelling", space.cancelling}, {"TimeOut", space.timeOut},
-		{"SilentCatalog", space.silentCatalog}, {"WrongPool", space.wrongPool}, {"Drift", space.drift}, {"Split", space.split},
+		{"SilentCatalog", space.silentCatalog}, {"ScanBounds", space.scanBounds}, {"WrongPool", space.wrongPool}, {"Drift", space.drift}, {"Split", space.split},
 		{"Racks", space.racks}, {"DeadDisk", space.deadDisk},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.run(newSpace(t, cluster)) })
@@ -307,12 +307,12 @@ func (s space) racks() {
 func (s space) deadDisk() {
 	m := s.mover()
 	s.Until("the OSD takes shards", func() bool { return s.survey(m).byOSD[2].Weight > 0 })
-	shard := s.fill(m, 2, 1)[0]
-	pg := s.Places(s.cfg.Ceph.Namespace)[0].PG
-	expect := func(when string, state store.DiskState, want error) {
+	all := s.fill(m, 2, 30)
+	shard, places := all[0], s.Places(s.cfg.Ceph.Namespace)
+	expect := func(when string, state store.DiskState, want ...error) {
 		for _, mover := range []*shards{m, s.mover()} {
 			s.Until(when, func() bool { return s.survey(mover).Holder(shard.at).State == state })
-			if err := s.read(mover, shard); !errors.Is(err, want) {
+			if err := s.read(mover, shard); !slices.ContainsFunc(want, func(w error) bool { return errors.Is(err, w) }) {
 				s.t.Fatalf("%s: Read: %v", when, err)
 			}
 		}
@@ -327,10 +327,16 @@ func (s space) deadDisk() {
 	s.fill(m, 0, 100) // none of which may go to a group that blocks
 
 	s.Ceph("osd lost 2 --yes-i-really-mean-it")
-	expect("an OSD that is declared lost is lost", store.Lost, store.ErrDiskDown)
+	// In a pool whose groups have moved about, Ceph now brings some back empty by itself. The others go on blocking.
+	expect("an OSD that is declared lost is lost", store.Lost, store.ErrDiskDown, store.ErrNotFound)
 	s.Monitor(`{"prefix": "osd destroy-actual", "id": 2, "yes_i_really_mean_it": true}`)
-	expect("an OSD that is destroyed is lost", store.Lost, store.ErrDiskDown)
-	s.Ceph("osd force-create-pg " + pg + " --yes-i-really-mean-it")
+	expect("an OSD that is destroyed is lost", store.Lost, store.ErrDiskDown, store.ErrNotFound)
+	blocked := slices.IndexFunc(all, func(shard stored) bool { return errors.Is(s.read(m, shard), store.ErrDiskDown) })
+	if blocked < 0 {
+		s.t.Fatal("none of the lost OSD's groups is down")
+	}
+	shard = all[blocked]
+	s.Ceph("osd force-create-pg " + places[slices.IndexFunc(places, func(p cephtest.Place) bool { return p.Name == shard.name.String() })].PG + " --yes-i-really-mean-it")
 	s.Until("the group answers", func() bool { return errors.Is(s.read(m, shard), store.ErrNotFound) })
 	expect("a group that was made anew has lost its shards", store.Lost, store.ErrNotFound)
 }

@@ -37,7 +37,7 @@ func noteObject(at store.NotePlace) librados.Object {
 func (s *shards) ReadNotes(ctx context.Context, at store.NotePlace) (notes []string, err error) {
 	k, _ := splitSlot(at.Location)
 	err = s.guard(ctx, k, func(ctx context.Context) error {
-		pairs, _, err := s.markerPool.Scan(ctx, noteObject(at), "", maxNotes)
+		pairs, _, err := s.markerPool.Scan(ctx, noteObject(at), "", "", maxNotes)
 		for _, pair := range pairs {
 			notes = append(notes, string(pair.Key))
 		}

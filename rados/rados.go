@@ -48,6 +48,8 @@ type client struct {
 	timeout time.Duration
 	conn    *librados.Conn
 	users   atomic.Int32
+	// scanned counts the rows that scans of the table have fetched.
+	scanned atomic.Int64
 
 	shardPool, markerPool, catalogPool *librados.Pool
 	// shardKeys and markerKeys are for the namespaces of shardPool and markerPool.

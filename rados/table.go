@@ -80,29 +80,6 @@ func (t table) Get(ctx context.Context, partition string, keys ...[]byte) ([][]b
 	return values, nil
 }
 
-func (t table) scan(ctx context.Context, partition string, from []byte, most int) (pairs []librados.Pair, version uint64, err error) {
-	err = t.read(ctx, func(ctx context.Context) (err error) {
-		pairs, version, err = t.catalogPool.Scan(ctx, librados.Object{Name: partition}, hex.EncodeToString(from), most)
-		return err
-	})
-	return pairs, version, err
-}
-
-func (t table) Scan(ctx context.Context, partition string, from, to []byte) (rows []store.Row, err error) {
-	pairs, _, err := t.scan(ctx, partition, from, store.MaxRows)
-	for _, pair := range pairs {
-		key, err := decodeKey(pair.Key)
-		if err != nil {
-			return nil, err
-		}
-		if to != nil && bytes.Compare(key, to) >= 0 {
-			break
-		}
-		rows = append(rows, store.Row{Key: key, Value: pair.Value})
-	}
-	return rows, err
-}
-
 func (t table) Apply(ctx context.Context, batches ...store.Batch) ([]bool, error) {
 	applied := make([]bool, len(batches))
 	err := parallel.Try(len(batches), smallOps, func(i int) error {
@@ -126,7 +103,7 @@ func (t table) Apply(ctx context.Context, batches ...store.Batch) ([]bool, error
 // since an empty object only wastes space.
 func (t table) removeIfEmpty(ctx context.Context, partition string) {
 	// To an OSD, a version of zero means any.
-	if pairs, version, err := t.scan(ctx, partition, nil, 1); err == nil && len(pairs) == 0 && version != 0 {
+	if pairs, version, err := t.scan(ctx, partition, nil, "", 1); err == nil && len(pairs) == 0 && version != 0 {
 		_ = t.limited(ctx, func(ctx context.Context) error {
 			return t.catalogPool.RemoveVersion(ctx, librados.Object{Name: partition}, version)
 		})
@@ -139,7 +116,7 @@ func (t table) Partitions(ctx context.Context, prefix string) iter.Seq2[string, 
 			page = slices.DeleteFunc(page, func(o librados.Object) bool { return !strings.HasPrefix(o.Name, prefix) })
 			hasKey := make([]bool, len(page))
 			err := parallel.Try(len(page), smallOps, func(i int) error {
-				pairs, _, err := t.scan(ctx, page[i].Name, nil, 1)
+				pairs, _, err := t.scan(ctx, page[i].Name, nil, "", 1)
 				hasKey[i] = len(pairs) > 0
 				return err
 			})

@@ -61,11 +61,11 @@ func (p *Pool) Lookup(ctx context.Context, o Object, keys [][]byte) ([]Pair, err
 	return pairs, err
 }
 
-// Scan returns the object's version and the first pairs whose keys sort after a string, which cannot hold a zero byte. It returns
-// up to most pairs, and fewer if the OSD has a lower limit.
-func (p *Pool) Scan(ctx context.Context, o Object, after string, most int) (pairs []Pair, version uint64, err error) {
+// Scan returns the object's version and the first pairs whose keys sort after a string and start with a prefix. Neither can hold a
+// zero byte. It returns up to most pairs, and fewer if the OSD has a lower limit.
+func (p *Pool) Scan(ctx context.Context, o Object, after, prefix string, most int) (pairs []Pair, version uint64, err error) {
 	return p.readPairs(ctx, o, func(op unsafe.Pointer, held *pinned, iterator *unsafe.Pointer, result *C.int) {
-		C.fta_read_op_omap_get_vals2(op, text(after), text(""), C.uint64_t(most), iterator, output[C.uchar](held), result)
+		C.fta_read_op_omap_get_vals2(op, text(after), text(prefix), C.uint64_t(most), iterator, output[C.uchar](held), result)
 	})
 }
 
