@@ -40,7 +40,7 @@ func Check(ctx context.Context, cfg *config.Config) error {
 // Problems says which settings of the pools are unfit for an archive, and how to fix each.
 func (c *client) Problems(ctx context.Context) ([]string, error) {
 	var now topology
-	if err := (&tracker{client: c}).fetchMaps(ctx, &now); err != nil {
+	if err := newTracker(c).fetchMaps(ctx, &now); err != nil {
 		return nil, err
 	}
 	catalogPool, err := now.osdMap.pool(c.CatalogPool)

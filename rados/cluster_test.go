@@ -112,7 +112,8 @@ func TestOnCeph(t *testing.T) {
 		run  func(space)
 	}{
 		{"Hash", space.hash}, {"Steering", space.steering}, {"Cancelling", space.cancelling}, {"TimeOut", space.timeOut},
-		{"SilentCatalog", space.silentCatalog}, {"ScanBounds", space.scanBounds}, {"WrongPool", space.wrongPool}, {"Drift", space.drift}, {"Split", space.split},
+		{"SilentCatalog", space.silentCatalog}, {"ScanBounds", space.scanBounds}, {"OneAsks", space.oneAsks}, {"TakeOver", space.takeOver},
+		{"StuckAsker", space.stuckAsker}, {"WrongPool", space.wrongPool}, {"Drift", space.drift}, {"Split", space.split},
 		{"Racks", space.racks}, {"DeadDisk", space.deadDisk},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.run(newSpace(t, cluster)) })

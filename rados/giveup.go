@@ -24,7 +24,7 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 		return err
 	}
 	defer c.conn.Close()
-	t := &tracker{client: c}
+	t := newTracker(c)
 	if _, err := t.deadOSDs(ctx, disks); err != nil {
 		return err
 	}

@@ -127,8 +127,12 @@ func (g *group) setMapping(m *mapping) {
 	if len(m.Acting) > 0 {
 		target = m.Acting[0]
 	}
+	g.setTarget(target, m.Epoch, !slices.Equal(m.Up, m.Acting))
+}
+
+func (g *group) setTarget(target int32, asked uint32, moving bool) {
 	g.Answered = g.Answered && target == g.Target
-	g.Target, g.Asked, g.Moving = target, m.Epoch, !slices.Equal(m.Up, m.Acting)
+	g.Target, g.Asked, g.Moving = target, asked, moving
 }
 
 func decodeGroupMap(data []byte) (*groupMap, error) {

@@ -18,7 +18,7 @@ const notePlaces = 32
 const maxNotes = 1000
 
 func (s *shards) NotePlaces(ctx context.Context) ([]store.NotePlace, error) {
-	current, err := s.survey(ctx)
+	current, err := s.timelySurvey(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -54,7 +54,7 @@ func (s *shards) Space(ctx context.Context) (used, free int64, err error) {
 }
 
 func (s *shards) Survey(ctx context.Context) (store.Survey, error) {
-	current, err := s.survey(ctx)
+	current, err := s.timelySurvey(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -139,7 +139,7 @@ func (s *shards) List(ctx context.Context, disk store.DiskID) iter.Seq2[store.Sh
 }
 
 func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.ShardInfo, error) bool) error {
-	current, err := s.survey(ctx)
+	current, err := s.timelySurvey(ctx)
 	if err != nil {
 		return err
 	}

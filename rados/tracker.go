@@ -3,12 +3,12 @@ package rados
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
 
 	"nlda/internal/base/fault"
-	"nlda/internal/base/parallel"
 	"nlda/internal/store"
 )
 
@@ -32,6 +32,23 @@ type tracker struct {
 	nextProbe time.Time
 	// asked counts the monitor calls about single groups.
 	asked int
+	// mapGroup makes one such call.
+	mapGroup func(ctx context.Context, pg string) (*mapping, error)
+	// expires is set by an update that waits for another process. It is when the update would have had its answers by itself.
+	expires atomic.Pointer[time.Time]
+}
+
+func newTracker(c *client) *tracker {
+	return &tracker{client: c, mapGroup: func(ctx context.Context, pg string) (*mapping, error) {
+		return ask[mapping](ctx, c, command{Prefix: "pg map", PG: pg})
+	}}
+}
+
+// overdue reports whether the last group map has been kept for longer than it would have been without waiting for another
+// process. It may be called during an update.
+func (t *tracker) overdue() bool {
+	expires := t.expires.Load()
+	return expires != nil && time.Now().After(*expires)
 }
 
 // topology is all that is known of the cluster at one epoch.
@@ -64,7 +81,18 @@ func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 		t.probeGap = 0
 	}
 	asked := t.asked
-	if next.groupMap, err = t.updateGroups(ctx, before, next.osdMap, next.pool); err != nil {
+	var unsure []int
+	next.groupMap, unsure = before.advance(next.osdMap, next.pool)
+	if before.Pool != "" && before.Pool != next.groupMap.Pool {
+		return false, fault.Errorf(fault.Invalid, "%s is not the pool that has this archive's shards: it is %s, and they are in %s",
+			t.ShardPool, next.groupMap.Pool, before.Pool)
+	}
+	release, err := t.locate(ctx, next.groupMap, unsure, next.osdMap, next.pool)
+	defer release()
+	if err != nil {
+		return false, err
+	}
+	if err := t.probeUnsettled(ctx, before, next.groupMap, next.osdMap); err != nil {
 		return false, err
 	}
 	t.topology, t.probeGap = next, min(2*t.probeGap+pollEvery/2, maxProbeGap)
@@ -98,26 +126,8 @@ func (t *tracker) fetchMaps(ctx context.Context, into *topology) (err error) {
 	return err
 }
 
-// updateGroups returns the group map for the cluster map m. It asks the monitors about the groups that can have moved, and probes
-// those that have not answered where they are now.
-func (t *tracker) updateGroups(ctx context.Context, before *groupMap, m *osdMap, pool poolInfo) (*groupMap, error) {
-	next, unsure := before.advance(m, pool)
-	if before.Pool != "" && before.Pool != next.Pool {
-		return nil, fault.Errorf(fault.Invalid, "%s is not the pool that has this archive's shards: it is %s, and they are in %s",
-			t.ShardPool, next.Pool, before.Pool)
-	}
-	t.asked += len(unsure)
-	err := parallel.Try(len(unsure), 8, func(i int) error {
-		reply, err := ask[mapping](ctx, t.client, command{Prefix: "pg map", PG: pool.pgID(unsure[i])})
-		if err == nil {
-			next.Groups[unsure[i]].setMapping(reply)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-
+// probeUnsettled probes the groups of next that have not answered where they are now.
+func (t *tracker) probeUnsettled(ctx context.Context, before, next *groupMap, m *osdMap) error {
 	up := map[int32]bool{}
 	for _, o := range m.OSDs {
 		up[o.ID] = o.Up != 0
@@ -134,7 +144,7 @@ func (t *tracker) updateGroups(ctx context.Context, before *groupMap, m *osdMap,
 			wait = firstProbeWait
 		}
 	}
-	return next, t.probeAll(ctx, next.Groups, unsettled, wait)
+	return t.probeAll(ctx, next.Groups, unsettled, wait)
 }
 
 // load returns the stored group map. If that is missing or damaged it returns an empty one, since the map can always be made

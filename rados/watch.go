@@ -23,7 +23,7 @@ type watcher struct {
 
 	// trackerLock is held to use the tracker. It is a channel so that a wait for it can be cancelled.
 	trackerLock chan struct{}
-	tracker     tracker
+	tracker     *tracker
 	alive       context.Context
 	stop        context.CancelFunc
 	running     sync.WaitGroup
@@ -40,7 +40,7 @@ type waiter struct {
 }
 
 func newWatcher(c *client) *watcher {
-	w := &watcher{client: c, trackerLock: make(chan struct{}, 1), tracker: tracker{client: c}, silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
+	w := &watcher{client: c, trackerLock: make(chan struct{}, 1), tracker: newTracker(c), silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
 	w.alive, w.stop = context.WithCancel(context.Background())
 	return w
 }
@@ -59,6 +59,19 @@ func (w *watcher) survey(ctx context.Context) (*survey, error) {
 	return w.current.Load(), ctx.Err()
 }
 
+// timelySurvey is survey for the start of a piece of work. If the survey is overdue, it waits for the update that is under way.
+// Operations on single shards do not, since their callers would take the wait for a slow disk.
+func (w *watcher) timelySurvey(ctx context.Context) (*survey, error) {
+	if w.tracker.overdue() {
+		select {
+		case w.trackerLock <- struct{}{}:
+			<-w.trackerLock
+		case <-ctx.Done():
+		}
+	}
+	return w.survey(ctx)
+}
+
 func (w *watcher) refresh(ctx context.Context) error {
 	select {
 	case w.trackerLock <- struct{}{}:
@@ -66,6 +79,7 @@ func (w *watcher) refresh(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	defer w.tracker.expires.Store(nil) // only once the new survey is in use
 	changed, err := w.tracker.update(ctx)
 	if !changed {
 		return err
