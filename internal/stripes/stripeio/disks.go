@@ -2,6 +2,7 @@ package stripeio
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -24,6 +25,8 @@ type markCache struct {
 	mu    sync.Mutex
 	marks map[store.DiskID]catalog.DiskMark
 	read  time.Time
+	// marked is the list of a survey, surveyed, with the marks applied.
+	surveyed, marked []store.Disk
 }
 
 // Disks surveys the disks.
@@ -39,15 +42,23 @@ func (s *IO) Disks(ctx context.Context) (Disks, error) {
 		if err != nil {
 			return Disks{}, err
 		}
+		if !maps.Equal(marks, s.marks.marks) {
+			s.marks.surveyed = nil
+		}
 		s.marks.marks, s.marks.read = marks, time.Now()
 	}
 	d := Disks{survey, s.marks.marks, survey.Disks()}
-	if len(d.marks) > 0 {
-		d.all = slices.Clone(d.all)
+	if len(d.marks) == 0 || len(d.all) == 0 {
+		return d, nil
+	}
+	// A survey's list never changes, so the same memory means the same disks.
+	if c := &s.marks; len(c.surveyed) != len(d.all) || &c.surveyed[0] != &d.all[0] {
+		c.surveyed, c.marked = d.all, make([]store.Disk, len(d.all))
 		for i, disk := range d.all {
-			d.all[i] = d.marked(disk)
+			c.marked[i] = d.marked(disk)
 		}
 	}
+	d.all = s.marks.marked
 	return d, nil
 }
 
@@ -182,7 +193,11 @@ func (m *diskFailures) set(disk store.DiskID, cause error) {
 	if m.byDisk == nil {
 		m.byDisk = map[store.DiskID]diskFailure{}
 	}
-	m.byDisk[disk] = diskFailure{cause, time.Now()}
+	if cause == nil {
+		delete(m.byDisk, disk)
+	} else {
+		m.byDisk[disk] = diskFailure{cause, time.Now()}
+	}
 }
 
 func (m *diskFailures) get(disk store.DiskID) error {
