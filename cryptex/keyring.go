@@ -152,6 +152,13 @@ func withLast(keys []key, id KeyID) []key {
 	return slices.Concat(keys[:i], keys[i+1:], keys[i:i+1])
 }
 
+// WithOnly returns a keyring of the same archive whose one key is made from a secret. The secret must be random.
+func (k *Keyring) WithOnly(secret [32]byte) *Keyring {
+	only := key{secret: [secretSize]byte(k.derive(key{secret: secret}, "nlda/2 key"))}
+	only.id = k.fingerprint(only)
+	return &Keyring{archive: k.archive, keys: []key{only}}
+}
+
 // Archive returns the archive that the keys belong to.
 func (k *Keyring) Archive() ArchiveID { return k.archive }
 

@@ -58,6 +58,12 @@ func (a *Archive) Status(ctx context.Context) (Status, error) {
 	return health.ReadStatus(ctx, a.handle.Load())
 }
 
+// FreshStatus is like Status, but its result is never Lagging. If the disks have changed, it helps to look at every stripe's record, and
+// waits for that to end.
+func (a *Archive) FreshStatus(ctx context.Context) (Status, error) {
+	return health.ReadFreshStatus(ctx, a.handle.Load())
+}
+
 // Probe writes to the catalog, and writes, reads and deletes a small shard on each disk that takes shards. It reads no stripe
 // record, so it is quick on any archive. A shard that it leaves, as when it is killed, is unclaimed garbage to Collect.
 func (a *Archive) Probe(ctx context.Context) (Probe, error) {

@@ -107,6 +107,10 @@ func (m *Mover) Oversee(ctx context.Context, every time.Duration, show func(Over
 	overview.Run(ctx, m.mover, every, show)
 }
 
+// KeepCensus keeps the figures of Status from lagging, until ctx ends. When the disks have changed, all daemons that call it share the look
+// at every stripe's record.
+func (m *Mover) KeepCensus(ctx context.Context) { overview.KeepCensus(ctx, m.mover) }
+
 // Name returns how jobs know the daemon.
 func (m *Mover) Name() string { return m.mover.Name() }
 

@@ -3,6 +3,8 @@ package fta
 import (
 	"context"
 
+	"nlda/internal/ops/upgrade"
+
 	"nlda/internal/ops/check"
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/keys"
@@ -37,6 +39,18 @@ type RebuildSummary = rebuild.Summary
 // MendSummary counts what a MendCatalog did. See [rebuild.MendSummary].
 type MendSummary = rebuild.MendSummary
 
+// UpgradeOptions changes how Upgrade works. See [upgrade.Options].
+type UpgradeOptions = upgrade.Options
+
+// UpgradeSummary says what an Upgrade did. See [upgrade.Summary].
+type UpgradeSummary = upgrade.Summary
+
+// Upgrade converts the archive to format 2, in place, and makes that format's index if it is not ready. It moves no file data. It runs
+// beside anything else, and can be stopped and called again. From its first write on, release 1 refuses the archive.
+func (a *Archive) Upgrade(ctx context.Context, opts UpgradeOptions) (UpgradeSummary, error) {
+	return upgrade.Run(ctx, a.handle.Load(), opts)
+}
+
 // RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
 // the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
 // finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
@@ -49,6 +63,17 @@ func RebuildCatalog(ctx context.Context, configPath string, opts RebuildOptions)
 // it only leaves alone.
 func (a *Archive) Collect(ctx context.Context, opts CollectOptions) (CollectSummary, error) {
 	return gc.Collect(ctx, a.handle.Load(), opts)
+}
+
+// Inventory lists every disk, and deletes the shards that no stripe needs. Calls that run at once share the work, and the next call goes
+// on from where one was stopped. In format 1 it does nothing, since each Collect lists the disks.
+func (a *Archive) Inventory(ctx context.Context, watch Watch) (CollectSummary, error) {
+	return gc.Inventory(ctx, a.handle.Load(), watch, false)
+}
+
+// HelpInventory takes a share of an unfinished Inventory, if there is one, and returns when no work is left.
+func (a *Archive) HelpInventory(ctx context.Context, watch Watch) (CollectSummary, error) {
+	return gc.Inventory(ctx, a.handle.Load(), watch, true)
 }
 
 // Snapshot stores all names as they now are in stripes, so that a rebuild of the catalog knows of the moves and removals so

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"sync"
 	"time"
@@ -48,10 +49,12 @@ type Coordinator struct {
 	Pool *stripeio.Pool
 
 	Policy Policy
+	// Only, unless it is nil, has the only stripes that may be due. Otherwise every stripe's record is read.
+	Only iter.Seq2[stripe.ID, error]
 	// Rate limits the bytes read and written in a second, unless it is zero.
 	Rate   int64
 	DryRun bool
-	// Planned is called once, before any repair, with the number of stripes in the archive and the bytes that the repairs will
+	// Planned is called once, before any repair, with the number of stripes that were looked at and the bytes that the repairs will
 	// read and write.
 	Planned func(stripes, bytes int64)
 	// Report is called for each stripe that was due, and for each damaged stripe record, one call at a time.
@@ -64,7 +67,7 @@ type Coordinator struct {
 	reporting sync.Mutex
 }
 
-// Run reads all stripe records once, and repairs the stripes that are due, smallest margin first. It skips a stripe whose lease
+// Run reads the stripes' records once, and repairs the stripes that are due, smallest margin first. It skips a stripe whose lease
 // another coordinator holds, but does not return until that stripe is repaired too. If the lease runs out, Run takes the stripe
 // over.
 func (c *Coordinator) Run(ctx context.Context) error {
@@ -93,7 +96,7 @@ func (c *Coordinator) findDue(ctx context.Context) (*spill.Sorter, error) {
 	}
 	queue, judge := spill.NewSorter(queueMemory), c.Policy.Judge(disks)
 	var stripes, bytes int64
-	for record, err := range c.IO.Catalog.Stripes(ctx) {
+	for record, err := range c.records(ctx) {
 		switch {
 		case errors.Is(err, fault.Lost):
 			c.report(Outcome{Err: err})
@@ -115,6 +118,23 @@ func (c *Coordinator) findDue(ctx context.Context) (*spill.Sorter, error) {
 	}
 	c.Planned(stripes, bytes)
 	return queue, nil
+}
+
+func (c *Coordinator) records(ctx context.Context) iter.Seq2[*catalog.Stripe, error] {
+	if c.Only == nil {
+		return c.IO.Catalog.Stripes(ctx)
+	}
+	return func(yield func(*catalog.Stripe, error) bool) {
+		for id, err := range c.Only {
+			var record *catalog.Stripe
+			if err == nil {
+				record, err = c.IO.Catalog.Stripe(ctx, id)
+			}
+			if !errors.Is(err, catalog.ErrNoStripe) && !yield(record, err) {
+				return
+			}
+		}
+	}
 }
 
 func cost(record *catalog.Stripe, v Verdict) (read, written int64) {

@@ -11,12 +11,13 @@
 package ftapb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 )
 
 const (
@@ -1675,6 +1676,7 @@ type CollectRequest struct {
 	Unclaimed     bool                   `protobuf:"varint,2,opt,name=unclaimed,proto3" json:"unclaimed,omitempty"`
 	DryRun        bool                   `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	TrustClock    bool                   `protobuf:"varint,4,opt,name=trust_clock,json=trustClock,proto3" json:"trust_clock,omitempty"`
+	Inventory     bool                   `protobuf:"varint,5,opt,name=inventory,proto3" json:"inventory,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1733,6 +1735,13 @@ func (x *CollectRequest) GetDryRun() bool {
 func (x *CollectRequest) GetTrustClock() bool {
 	if x != nil {
 		return x.TrustClock
+	}
+	return false
+}
+
+func (x *CollectRequest) GetInventory() bool {
+	if x != nil {
+		return x.Inventory
 	}
 	return false
 }
@@ -3147,7 +3156,12 @@ type ArchiveStatus struct {
 	// Some records could not be read, so the figures may be too low.
 	Damaged bool `protobuf:"varint,22,opt,name=damaged,proto3" json:"damaged,omitempty"`
 	// If the catalog lacks changes that were acknowledged, this says why. Otherwise it is empty.
-	Outdated      string `protobuf:"bytes,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
+	Outdated string `protobuf:"bytes,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
+	// The disks have changed since the stripes were last looked at, so the figures that depend on them may be out of date.
+	Lagging bool  `protobuf:"varint,24,opt,name=lagging,proto3" json:"lagging,omitempty"`
+	Format  int64 `protobuf:"varint,25,opt,name=format,proto3" json:"format,omitempty"`
+	// The format is 2, but its index is not ready, so commands take as long as in format 1.
+	Unindexed     bool `protobuf:"varint,26,opt,name=unindexed,proto3" json:"unindexed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3341,6 +3355,27 @@ func (x *ArchiveStatus) GetOutdated() string {
 		return x.Outdated
 	}
 	return ""
+}
+
+func (x *ArchiveStatus) GetLagging() bool {
+	if x != nil {
+		return x.Lagging
+	}
+	return false
+}
+
+func (x *ArchiveStatus) GetFormat() int64 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *ArchiveStatus) GetUnindexed() bool {
+	if x != nil {
+		return x.Unindexed
+	}
+	return false
 }
 
 type Repaired struct {
@@ -4442,14 +4477,15 @@ const file_fta_proto_rawDesc = "" +
 	"\fScrubRequest\x12\x12\n" +
 	"\x04deep\x18\x01 \x01(\bR\x04deep\x12\x18\n" +
 	"\arestart\x18\x02 \x01(\bR\arestart\x12(\n" +
-	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"\x89\x01\n" +
+	"\x10bytes_per_second\x18\x03 \x01(\x03R\x0ebytesPerSecond\"\xa7\x01\n" +
 	"\x0eCollectRequest\x12\x1f\n" +
 	"\vempty_trash\x18\x01 \x01(\bR\n" +
 	"emptyTrash\x12\x1c\n" +
 	"\tunclaimed\x18\x02 \x01(\bR\tunclaimed\x12\x17\n" +
 	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12\x1f\n" +
 	"\vtrust_clock\x18\x04 \x01(\bR\n" +
-	"trustClock\"\xb6\x01\n" +
+	"trustClock\x12\x1c\n" +
+	"\tinventory\x18\x05 \x01(\bR\tinventory\"\xb6\x01\n" +
 	"\x0fSetTermsRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x19\n" +
 	"\x05bytes\x18\x02 \x01(\x03H\x00R\x05bytes\x88\x01\x01\x12\x19\n" +
@@ -4582,7 +4618,7 @@ const file_fta_proto_rawDesc = "" +
 	"\bprogress\x18\x10 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12*\n" +
 	"\asummary\x18\x11 \x01(\v2\x10.nlda.v1.SummaryR\asummary\x12*\n" +
 	"\afailure\x18\x12 \x01(\v2\x10.nlda.v1.FailureR\afailure\x12\x10\n" +
-	"\x03key\x18\x13 \x01(\tR\x03key\"\x9c\t\n" +
+	"\x03key\x18\x13 \x01(\tR\x03key\"\xec\t\n" +
 	"\rArchiveStatus\x12\x18\n" +
 	"\aarchive\x18\x01 \x01(\tR\aarchive\x12\x1f\n" +
 	"\vdata_shards\x18\x02 \x01(\x03R\n" +
@@ -4610,7 +4646,10 @@ const file_fta_proto_rawDesc = "" +
 	"\x16survives_domain_losses\x18\x14 \x01(\x03R\x14survivesDomainLosses\x12%\n" +
 	"\x0efailure_domain\x18\x15 \x01(\tR\rfailureDomain\x12\x18\n" +
 	"\adamaged\x18\x16 \x01(\bR\adamaged\x12\x1a\n" +
-	"\boutdated\x18\x17 \x01(\tR\boutdated\x1a:\n" +
+	"\boutdated\x18\x17 \x01(\tR\boutdated\x12\x18\n" +
+	"\alagging\x18\x18 \x01(\bR\alagging\x12\x16\n" +
+	"\x06format\x18\x19 \x01(\x03R\x06format\x12\x1c\n" +
+	"\tunindexed\x18\x1a \x01(\bR\tunindexed\x1a:\n" +
 	"\fDefectsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1a\xd2\x01\n" +
@@ -4675,7 +4714,7 @@ const file_fta_proto_rawDesc = "" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x99\r\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xcd\r\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
@@ -4688,7 +4727,8 @@ const file_fta_proto_rawDesc = "" +
 	"\tListTerms\x12\x15.nlda.v1.PathsRequest\x1a\x0f.nlda.v1.Report0\x01\x120\n" +
 	"\x04Stat\x12\x15.nlda.v1.PathsRequest\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
 	"\x05Usage\x12\x15.nlda.v1.PathsRequest\x1a\x0f.nlda.v1.Report0\x01\x12-\n" +
-	"\x06Status\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
+	"\x06Status\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x122\n" +
+	"\vFreshStatus\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
 	"\x05Mkdir\x12\x15.nlda.v1.PathsRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
 	"\x04Move\x12\x14.nlda.v1.MoveRequest\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
 	"\x06Remove\x12\x16.nlda.v1.RemoveRequest\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
@@ -4837,60 +4877,62 @@ var file_fta_proto_depIdxs = []int32{
 	13, // 54: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
 	13, // 55: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
 	1,  // 56: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	13, // 57: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 58: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 59: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 60: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 61: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 62: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 63: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 64: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 65: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 66: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 67: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 68: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 69: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 70: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 71: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 72: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	24, // 73: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 74: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 75: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 76: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 77: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 78: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 79: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 80: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 81: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 82: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
-	26, // 83: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 104: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	26, // 105: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 106: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 107: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 108: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	77, // [77:109] is the sub-list for method output_type
-	45, // [45:77] is the sub-list for method input_type
+	1,  // 57: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
+	13, // 58: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	15, // 59: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	16, // 60: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	17, // 61: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	18, // 62: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	19, // 63: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	1,  // 64: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	20, // 65: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	20, // 66: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	20, // 67: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	21, // 68: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	22, // 69: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	23, // 70: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 71: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 72: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 73: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	24, // 74: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	25, // 75: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	25, // 76: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 77: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 78: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 79: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	26, // 80: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	26, // 81: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	26, // 82: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	26, // 83: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	26, // 84: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	26, // 85: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	26, // 86: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	26, // 87: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	26, // 88: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	26, // 89: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	26, // 90: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
+	26, // 91: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	26, // 92: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	26, // 93: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	26, // 94: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	26, // 95: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	26, // 96: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	26, // 97: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	26, // 98: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	26, // 99: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	26, // 100: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	26, // 101: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	26, // 102: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	26, // 103: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	26, // 104: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	26, // 105: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	26, // 106: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	26, // 107: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	26, // 108: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	26, // 109: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	26, // 110: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	78, // [78:111] is the sub-list for method output_type
+	45, // [45:78] is the sub-list for method input_type
 	45, // [45:45] is the sub-list for extension type_name
 	45, // [45:45] is the sub-list for extension extendee
 	0,  // [0:45] is the sub-list for field type_name

@@ -12,6 +12,7 @@ package ftapb
 
 import (
 	context "context"
+
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -35,6 +36,7 @@ const (
 	Archive_Stat_FullMethodName           = "/nlda.v1.Archive/Stat"
 	Archive_Usage_FullMethodName          = "/nlda.v1.Archive/Usage"
 	Archive_Status_FullMethodName         = "/nlda.v1.Archive/Status"
+	Archive_FreshStatus_FullMethodName    = "/nlda.v1.Archive/FreshStatus"
 	Archive_Mkdir_FullMethodName          = "/nlda.v1.Archive/Mkdir"
 	Archive_Move_FullMethodName           = "/nlda.v1.Archive/Move"
 	Archive_Remove_FullMethodName         = "/nlda.v1.Archive/Remove"
@@ -79,6 +81,8 @@ type ArchiveClient interface {
 	Stat(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Usage(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Status(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// FreshStatus is Status, but it waits until no figure lags.
+	FreshStatus(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Mkdir(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Move(ctx context.Context, in *MoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Remove(ctx context.Context, in *RemoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -314,9 +318,28 @@ func (c *archiveClient) Status(ctx context.Context, in *Nothing, opts ...grpc.Ca
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_StatusClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) FreshStatus(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[10], Archive_FreshStatus_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Nothing, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_FreshStatusClient = grpc.ServerStreamingClient[Report]
+
 func (c *archiveClient) Mkdir(ctx context.Context, in *PathsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[10], Archive_Mkdir_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[11], Archive_Mkdir_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -335,7 +358,7 @@ type Archive_MkdirClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Move(ctx context.Context, in *MoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[11], Archive_Move_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[12], Archive_Move_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -354,7 +377,7 @@ type Archive_MoveClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Remove(ctx context.Context, in *RemoveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[12], Archive_Remove_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[13], Archive_Remove_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -373,7 +396,7 @@ type Archive_RemoveClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[13], Archive_Undelete_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[14], Archive_Undelete_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -392,7 +415,7 @@ type Archive_UndeleteClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Chmod(ctx context.Context, in *ChmodRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[14], Archive_Chmod_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[15], Archive_Chmod_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -411,7 +434,7 @@ type Archive_ChmodClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Chown(ctx context.Context, in *ChownRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[15], Archive_Chown_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[16], Archive_Chown_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -430,7 +453,7 @@ type Archive_ChownClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListJobs(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[16], Archive_ListJobs_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_ListJobs_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -449,7 +472,7 @@ type Archive_ListJobsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ShowJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_ShowJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_ShowJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -468,7 +491,7 @@ type Archive_ShowJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) WaitJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_WaitJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_WaitJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -487,7 +510,7 @@ type Archive_WaitJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) CancelJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_CancelJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_CancelJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -506,7 +529,7 @@ type Archive_CancelJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_Repair_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Repair_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -525,7 +548,7 @@ type Archive_RepairClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Scrub(ctx context.Context, in *ScrubRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Scrub_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_Scrub_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -544,7 +567,7 @@ type Archive_ScrubClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_Collect_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_Collect_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -563,7 +586,7 @@ type Archive_CollectClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Snapshot(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_Snapshot_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_Snapshot_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -582,7 +605,7 @@ type Archive_SnapshotClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Check(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_Check_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_Check_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -601,7 +624,7 @@ type Archive_CheckClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_MendCatalog_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_MendCatalog_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -620,7 +643,7 @@ type Archive_MendCatalogClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_SetTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_SetTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -639,7 +662,7 @@ type Archive_SetTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_DrainDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_DrainDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -658,7 +681,7 @@ type Archive_DrainDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_ReturnDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_ReturnDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -677,7 +700,7 @@ type Archive_ReturnDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_ListKeys_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[30], Archive_ListKeys_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -716,6 +739,8 @@ type ArchiveServer interface {
 	Stat(*PathsRequest, grpc.ServerStreamingServer[Report]) error
 	Usage(*PathsRequest, grpc.ServerStreamingServer[Report]) error
 	Status(*Nothing, grpc.ServerStreamingServer[Report]) error
+	// FreshStatus is Status, but it waits until no figure lags.
+	FreshStatus(*Nothing, grpc.ServerStreamingServer[Report]) error
 	Mkdir(*PathsRequest, grpc.ServerStreamingServer[Report]) error
 	Move(*MoveRequest, grpc.ServerStreamingServer[Report]) error
 	Remove(*RemoveRequest, grpc.ServerStreamingServer[Report]) error
@@ -782,6 +807,9 @@ func (UnimplementedArchiveServer) Usage(*PathsRequest, grpc.ServerStreamingServe
 }
 func (UnimplementedArchiveServer) Status(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Status not implemented")
+}
+func (UnimplementedArchiveServer) FreshStatus(*Nothing, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method FreshStatus not implemented")
 }
 func (UnimplementedArchiveServer) Mkdir(*PathsRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Mkdir not implemented")
@@ -1005,6 +1033,17 @@ func _Archive_Status_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_StatusServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_FreshStatus_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Nothing)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).FreshStatus(m, &grpc.GenericServerStream[Nothing, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_FreshStatusServer = grpc.ServerStreamingServer[Report]
 
 func _Archive_Mkdir_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(PathsRequest)
@@ -1292,6 +1331,11 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Status",
 			Handler:       _Archive_Status_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "FreshStatus",
+			Handler:       _Archive_FreshStatus_Handler,
 			ServerStreams: true,
 		},
 		{

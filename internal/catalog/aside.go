@@ -103,21 +103,26 @@ func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context)
 
 // NotePending stores a copy of a row as pending. It leaves the row itself in place.
 func (c *Catalog) NotePending(ctx context.Context, r Row) error {
-	_, err := c.apply(ctx, asideBatch(asidePending, r))
+	if _, err := c.apply(ctx, asideBatch(asidePending, r)); err != nil {
+		return err
+	}
+	_, err := c.index.Distrust(ctx) // since a mend changes rows without keeping the index
 	return err
 }
 
 // SetAside stores a copy of a row among those set aside, and then removes the row from its partition, unless it has changed. A
 // stripe record or a piece becomes pending.
 func (c *Catalog) SetAside(ctx context.Context, r Row) error {
-	state := byte(asideKept)
+	var err error
 	if _, isStripe := r.Stripe(); isStripe || r.IsPiece() {
-		state = asidePending
+		err = c.NotePending(ctx, r)
+	} else {
+		_, err = c.apply(ctx, asideBatch(asideKept, r))
 	}
-	if _, err := c.apply(ctx, asideBatch(state, r)); err != nil {
+	if err != nil {
 		return err
 	}
-	_, err := c.apply(ctx, store.Batch{Partition: r.Partition, If: []store.Row{{Key: r.Key, Value: r.Value}}, Set: []store.Row{{Key: r.Key}}})
+	_, err = c.apply(ctx, store.Batch{Partition: r.Partition, If: []store.Row{{Key: r.Key, Value: r.Value}}, Set: []store.Row{{Key: r.Key}}})
 	return err
 }
 
@@ -153,6 +158,11 @@ func (c *Catalog) CheckSettled(ctx context.Context) error {
 
 // Settle marks pending rows as dealt with. Call it once all that can be recovered for them has been recovered.
 func (c *Catalog) Settle(ctx context.Context, p Pending) error {
+	if len(p.Rows) > 0 { // in case the process that noted them was stopped before it did this
+		if _, err := c.index.Distrust(ctx); err != nil {
+			return err
+		}
+	}
 	for i, r := range p.Rows {
 		if dir, is := r.Dir(); is {
 			if _, err := c.directory(dir).mend(ctx, "", settling); err != nil {

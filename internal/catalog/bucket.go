@@ -60,6 +60,9 @@ type head struct {
 	Refused bool   `cbor:"10,keyasint,omitzero"`
 	// Emptied is when a closed directory lost its last row, in Unix seconds.
 	Emptied int64 `cbor:"11,keyasint,omitzero"`
+	// Indexed is stored in the root's first head in format 2, only so that a process of release 1 that is still running can find no
+	// path. It is false once it has been read.
+	Indexed bool `cbor:"12,keyasint,omitzero"`
 }
 
 func (h *head) Validate() error {
@@ -111,6 +114,7 @@ type slot struct {
 // directory reads and writes the buckets of one directory. It is not safe for concurrent use.
 type directory struct {
 	*Catalog
+	id    ID
 	scope string
 	box   *cryptex.Box
 	namer *cryptex.Namer
@@ -118,7 +122,7 @@ type directory struct {
 
 func (c *Catalog) directory(id ID) *directory {
 	scope := dirPrefix + id.String()
-	return &directory{c, scope, c.ring.Box(scope), c.Namer(id)}
+	return &directory{c, id, scope, c.ring.Box(scope), c.Namer(id)}
 }
 
 // bucket is one reading of a head.
@@ -135,6 +139,7 @@ func (d *directory) partition(prefix string) string { return d.scope + "/" + pre
 func headPlace(prefix string) []byte { return slices.Concat(headKey, []byte(prefix)) }
 
 func (d *directory) headRow(prefix string, h head) store.Row {
+	h.Indexed = d.id == RootID && prefix == "" && d.Indexed()
 	return store.Row{Key: headKey, Value: encoding.Seal(d.box, headPlace(prefix), &h)}
 }
 
@@ -152,6 +157,16 @@ func (d *directory) update(b bucket, h head, rows []store.Row) store.Batch {
 	}
 }
 
+// rewrite returns the batch that stores a head as it is, and so makes any write fail that is conditional on it. The head keeps its
+// key, since this process's own may have been retired.
+func (d *directory) rewrite(b bucket) store.Batch {
+	same := *d
+	if key := cryptex.SealedWith(b.stored); key != d.ring.Current() {
+		same.box = d.ring.WithCurrent(key).Box(d.scope)
+	}
+	return same.update(b, b.head, nil)
+}
+
 // get reads a bucket's head and the given keys in one atomic call. There must be fewer than store.MaxRows keys. If the head is
 // damaged, the bucket that comes with the error still has its stored bytes.
 func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (bucket, [][]byte, error) {
@@ -166,6 +181,10 @@ func (d *directory) get(ctx context.Context, prefix string, keys ...[]byte) (buc
 	h, err := encoding.Unseal[head](d.box, headPlace(prefix), values[0])
 	if err != nil {
 		return bucket{prefix: prefix, stored: values[0]}, nil, encoding.WithRepairHint("directory "+d.partition(prefix), d.AsDamage(ctx, values[0], err))
+	}
+	if h.Indexed {
+		h.Indexed = false
+		d.NoteIndexed()
 	}
 	return bucket{prefix, *h, values[0]}, values[1:], nil
 }

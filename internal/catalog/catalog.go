@@ -7,6 +7,7 @@
 package catalog
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -15,17 +16,19 @@ import (
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/backrefs"
+	"nlda/internal/catalog/census"
 	"nlda/internal/catalog/daemonstore"
+	"nlda/internal/catalog/index"
 	"nlda/internal/catalog/jobstore"
 	"nlda/internal/catalog/keystate"
 	"nlda/internal/catalog/lease"
 	"nlda/internal/catalog/piecelist"
+	"nlda/internal/catalog/rollup"
 	"nlda/internal/catalog/rowstore"
 	"nlda/internal/catalog/stripetable"
 	"nlda/internal/store"
 )
-
-const formatVersion = "1"
 
 // The keys of this package's rows in rowstore.ArchivePartition.
 const (
@@ -48,7 +51,10 @@ type Catalog struct {
 	*keyState
 	*stripeTable
 	*pieceLists
-	leases *lease.Table
+	leases   *lease.Table
+	index    *index.Index
+	backrefs *backrefs.Table
+	rollup   *rollup.Table
 
 	table      store.Table
 	ring       *cryptex.Keyring
@@ -60,25 +66,40 @@ type Catalog struct {
 // ErrNoCatalog means that the table is empty, or has lost the row that every catalog has.
 var ErrNoCatalog = fault.Errorf(fault.Lost, "the catalog is missing, or has lost its format record: `fta admin rebuild-catalog` makes one from the shards")
 
-// Create starts a catalog, with an empty root directory, in a table that has none.
+// Create starts a catalog in format 2, with an empty root directory, in a table that has none.
 func Create(ctx context.Context, table store.Table, ring *cryptex.Keyring) error {
-	return create(ctx, table, ring, nil)
+	return create(ctx, table, ring, true, nil)
 }
 
-func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, more []store.Row) error {
+// CreateFormat1 is like Create, but makes a catalog that release 1 can use too.
+func CreateFormat1(ctx context.Context, table store.Table, ring *cryptex.Keyring) error {
+	return create(ctx, table, ring, false, nil)
+}
+
+func create(ctx context.Context, table store.Table, ring *cryptex.Keyring, indexed bool, more []store.Row) error {
 	rows := rowstore.Store{Table: table, Ring: ring}
 	keys, keyRows := keystate.New(rows)
 	first := store.Batch{
 		Partition: rowstore.ArchivePartition,
 		If:        []store.Row{{Key: []byte(formatKey)}},
-		Set:       slices.Concat(more, []store.Row{formatRow(ring)}, keyRows),
+		Set:       slices.Concat(more, []store.Row{formatRow(ring, indexed)}, keyRows),
+	}
+	if indexed {
+		mark, _ := keys.IndexedBatch(nil) // there is no row that could be damaged
+		first.Set = append(first.Set, mark.Set...)
+		keys.NoteIndexed()
 	}
 	if applied, err := rows.Apply(ctx, first); err != nil {
 		return err
 	} else if !applied {
 		return errors.New("the table already holds a catalog")
 	}
-	return newCatalog(rows, keys).MakeDirs(ctx, RootID, SystemID)
+	c := newCatalog(rows, keys)
+	if err := c.MakeDirs(ctx, RootID, SystemID); err != nil || !indexed {
+		return err
+	}
+	_, err := table.Apply(ctx, census.EmptyBatch(c.index), c.index.StateBatch(index.State{Era: NewID(), Ready: true}))
+	return err
 }
 
 // MakeDirs gives each directory a head, unless it has one.
@@ -101,11 +122,15 @@ func Open(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catal
 }
 
 func isLaterFormat(version string) bool {
-	return strings.Trim(version, "0123456789") == "" && version != formatVersion && version != "0"
+	return strings.Trim(version, "0123456789") == "" && !slices.Contains([]string{"0", "1", "2"}, version)
 }
 
-func formatRow(ring *cryptex.Keyring) store.Row {
-	return store.Row{Key: []byte(formatKey), Value: fmt.Appendf(nil, "nlda-catalog %s %s", formatVersion, ring.Archive())}
+func formatRow(ring *cryptex.Keyring, indexed bool) store.Row {
+	version := 1
+	if indexed {
+		version = 2
+	}
+	return store.Row{Key: []byte(formatKey), Value: fmt.Appendf(nil, "nlda-catalog %d %s", version, ring.Archive())}
 }
 
 // load reads the archive's rows, and tells the keyring to seal with the key that the catalog names. It also reports whether a
@@ -131,6 +156,9 @@ func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Cat
 	default:
 		return nil, false, fmt.Errorf("open the catalog: %w", secretErr)
 	}
+	if bytes.Equal(values[formatKey], formatRow(ring, true).Value) {
+		keys.NoteIndexed()
+	}
 	c = newCatalog(rows, keys)
 	ring.Start(keys.SealingKey(values))
 	if m, _ := c.moveRow().From(values); m != nil && m.Stage != stageIdle {
@@ -140,10 +168,12 @@ func load(ctx context.Context, table store.Table, ring *cryptex.Keyring) (c *Cat
 }
 
 func newCatalog(rows rowstore.Store, keys *keystate.State) *Catalog {
-	return &Catalog{
+	c := &Catalog{
 		keyState: keys, stripeTable: stripetable.New(rows, keys), pieceLists: piecelist.New(rows), leases: lease.New(rows),
-		table: rows.Table, ring: rows.Ring, splitRows: 100_000, splitBytes: 32 << 20,
+		table: rows.Table, ring: rows.Ring, splitRows: 100_000, splitBytes: 32 << 20, index: index.New(rows.Table, keys),
 	}
+	c.backrefs, c.rollup = backrefs.New(c.index), rollup.New(c.index, directoryRows{c})
+	return c
 }
 
 func fetchArchiveRows(ctx context.Context, rows rowstore.Store) (rowstore.Values, error) {
@@ -152,6 +182,14 @@ func fetchArchiveRows(ctx context.Context, rows rowstore.Store) (rowstore.Values
 
 // Jobs returns the catalog's jobs.
 func (c *Catalog) Jobs() *jobstore.Store { return jobstore.New(c.rowStore(), c.keyState) }
+
+// Index returns the state and the queues of the index.
+func (c *Catalog) Index() *index.Index { return c.index }
+
+// NewCensus returns the catalog's census of stripes. Call it once, before the catalog is used.
+func (c *Catalog) NewCensus(view func(context.Context) (census.View, error)) *census.Census {
+	return census.New(c.index, c.stripeTable, c.leases, view)
+}
 
 // Daemons returns the rows through which the daemons coordinate.
 func (c *Catalog) Daemons() *daemonstore.Store { return daemonstore.New(c.rowStore()) }

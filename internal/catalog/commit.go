@@ -5,16 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	mathrand "math/rand/v2"
 	"slices"
-	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog/rowstore"
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
-	"nlda/stripe"
 )
 
 const (
@@ -111,87 +108,98 @@ func (c *Catalog) Commit(ctx context.Context, changes []*Change) error {
 			return err
 		}
 	}
+	var inOrder [][]*Change
 	for _, depth := range slices.Sorted(maps.Keys(levels)) {
-		if err := c.commitLevel(ctx, levels[depth]); err != nil {
-			return err
+		inOrder = append(inOrder, levels[depth])
+	}
+	return c.commitLevels(ctx, inOrder, func(change *Change) {
+		if self := change.Self; self != nil {
+			self.id, self.linked, self.err = change.adopted, change.Err == nil, change.Err
 		}
-		for _, change := range levels[depth] {
-			if self := change.Self; self != nil {
-				self.id, self.linked, self.err = change.adopted, change.Err == nil, change.Err
+	})
+}
+
+// commitLevels commits one level of changes after another. After each it calls done, unless that is nil, for each of its changes.
+func (c *Catalog) commitLevels(ctx context.Context, levels [][]*Change, done func(*Change)) error {
+	var intents []*intent
+	for _, level := range levels {
+		for try, pending := 0, level; len(pending) > 0; try++ {
+			if err := rowstore.Pause(ctx, try, "a directory"); err != nil {
+				return err
 			}
+			left, announced, err := c.tryCommit(ctx, pending)
+			if err != nil {
+				return err
+			}
+			pending, intents = left, append(intents, announced...)
+		}
+		for i := 0; done != nil && i < len(level); i++ {
+			done(level[i])
 		}
 	}
+	c.settleOwn(ctx, intents)
 	return nil
 }
 
-// proposal is a conditional write to one bucket, and the changes that it carries. If the batch has no partition, there is nothing
-// to write yet, and the changes must be proposed again.
+// proposal is a conditional write to one bucket, and the changes that it carries. If it has no writer, there is nothing to write yet,
+// and the changes must be proposed again.
 type proposal struct {
-	batch   store.Batch
+	writer  *bucketWriter
 	changes []*Change
 }
 
-func (c *Catalog) commitLevel(ctx context.Context, pending []*Change) error {
-	for try := 0; len(pending) > 0; try++ {
-		if try == rowstore.MaxTries {
-			return fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)
-		}
-		if try > 1 {
-			time.Sleep(mathrand.N(time.Duration(try) * time.Millisecond))
-		}
-		byDir := map[ID][]*Change{}
-		for _, change := range pending {
-			switch parent := change.Parent; {
-			case parent.err != nil:
-				change.Err = fmt.Errorf("its directory could not be made: %w", parent.err)
-			case !parent.linked:
-				return errors.New("an entry came before its directory")
-			default:
-				byDir[parent.id] = append(byDir[parent.id], change)
-			}
-		}
-		dirs := slices.Collect(maps.Keys(byDir))
-		proposed := make([][]proposal, len(dirs))
-		err := parallel.Try(len(dirs), readAhead, func(i int) (err error) {
-			proposed[i], err = c.directory(dirs[i]).propose(ctx, byDir[dirs[i]])
-			return err
-		})
-		if err != nil {
-			return err
-		}
-
-		pending = nil
-		var ready []proposal
-		var batches []store.Batch
-		for _, p := range slices.Concat(proposed...) {
-			if p.batch.Partition == "" {
-				pending = append(pending, p.changes...)
-			} else {
-				ready, batches = append(ready, p), append(batches, p.batch)
-			}
-		}
-		if len(batches) == 0 {
-			continue
-		}
-		if err := c.CheckKeys(ctx); err != nil {
-			return err
-		}
-		if c.writeCheck != nil {
-			if err := c.writeCheck(); err != nil {
-				return err
-			}
-		}
-		applied, err := c.table.Apply(ctx, batches...)
-		if err != nil {
-			return err
-		}
-		for i, p := range ready {
-			if !applied[i] {
-				pending = append(pending, p.changes...)
-			}
+// tryCommit makes one attempt at some changes. It returns those that have to be tried again, and the intents that it has stored.
+func (c *Catalog) tryCommit(ctx context.Context, changes []*Change) (pending []*Change, intents []*intent, err error) {
+	byDir := map[ID][]*Change{}
+	for _, change := range changes {
+		switch parent := change.Parent; {
+		case parent.err != nil:
+			change.Err = fmt.Errorf("its directory could not be made: %w", parent.err)
+		case !parent.linked:
+			return nil, nil, errors.New("an entry came before its directory")
+		default:
+			byDir[parent.id] = append(byDir[parent.id], change)
 		}
 	}
-	return nil
+	dirs := slices.Collect(maps.Keys(byDir))
+	proposed := make([][]proposal, len(dirs))
+	err = parallel.Try(len(dirs), readAhead, func(i int) (err error) {
+		proposed[i], err = c.directory(dirs[i]).propose(ctx, byDir[dirs[i]])
+		return err
+	})
+	var ready []proposal
+	var writers []*bucketWriter
+	for _, p := range slices.Concat(proposed...) {
+		if p.writer == nil {
+			pending = append(pending, p.changes...)
+		} else {
+			ready, writers = append(ready, p), append(writers, p.writer)
+		}
+	}
+	if err != nil || len(ready) == 0 {
+		return pending, nil, err
+	}
+	// This also tells of an upgrade. The write check comes last, so that whoever takes the right to write away finds the intents.
+	if err = c.CheckKeys(ctx); err == nil {
+		intents, err = c.prepare(ctx, writers...)
+	}
+	if err == nil && c.writeCheck != nil {
+		err = c.writeCheck()
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	batches := make([]store.Batch, len(writers))
+	for i, w := range writers {
+		batches[i] = w.batch()
+	}
+	applied, err := c.table.Apply(ctx, batches...)
+	for i := 0; err == nil && i < len(ready); i++ {
+		if !applied[i] {
+			pending = append(pending, ready[i].changes...)
+		}
+	}
+	return pending, intents, err
 }
 
 // propose reads what the directory holds under the changes' names, and works out the writes.
@@ -211,7 +219,6 @@ func (d *directory) propose(ctx context.Context, changes []*Change) ([]proposal,
 	}
 
 	proposals := make([]proposal, len(leaves))
-	live := map[stripe.ID]bool{}
 	for i, leaf := range leaves {
 		p := &proposals[i]
 		for _, n := range leaf.names {
@@ -230,22 +237,19 @@ func (d *directory) propose(ctx context.Context, changes []*Change) ([]proposal,
 			p.changes = nil
 			continue
 		}
-		w := &bucketWriter{directory: d, prefix: leaf.prefix, head: leaf.head, live: live, rows: make([]store.Row, 0, len(leaf.names)+1)}
+		p.writer = d.newWriter(leaf.bucket)
 		for _, n := range leaf.names {
 			before := *n
+			p.writer.begin(n)
 			for _, change := range byHash[n.hash] {
-				if change.edit != nil {
-					err = change.edit(ctx, w, n)
-				} else if err = w.checkLive(ctx, change.Entry, n.checkpoint.entry); err == nil {
-					w.merge(n, change)
-				}
-				if err != nil {
+				if change.edit == nil {
+					p.writer.merge(n, change)
+				} else if err := change.edit(ctx, p.writer, n); err != nil {
 					return nil, err
 				}
 			}
-			w.writeName(before, n)
+			p.writer.writeName(before, n)
 		}
-		p.batch = d.update(leaf.bucket, w.head, w.rows)
 	}
 	return proposals, nil
 }

@@ -22,7 +22,7 @@ func (c *Catalog) Edit(ctx context.Context, edits ...*Edit) error {
 	for i, edit := range edits {
 		changes[i] = &Change{Parent: ExistingNode(edit.Dir, 0), Entry: edit.Entry, edit: edit.apply}
 	}
-	err := c.commitLevel(ctx, changes)
+	err := c.commitLevels(ctx, [][]*Change{changes}, nil)
 	for i, edit := range edits {
 		edit.Done = edit.Done && err == nil && changes[i].Err == nil
 	}
@@ -40,9 +40,7 @@ func (e *Edit) apply(ctx context.Context, w *bucketWriter, n *nameRows) error {
 		return nil
 	}
 	if next != nil && next.Origin != now.entry.Origin {
-		if err := w.checkLive(ctx, next, nil); err != nil {
-			return err
-		}
+		w.name().mustBeLive = true
 	}
 	e.Done = true
 	if next != nil && kindOf(next) != kindOf(now.entry) {
@@ -65,7 +63,7 @@ func (w *bucketWriter) current(ctx context.Context, n *nameRows, like *Entry) (s
 	if s, ok := w.trashed[string(key)]; ok {
 		return s, nil
 	}
-	values, err := w.table.Get(ctx, w.partition(w.prefix), key)
+	values, err := w.table.Get(ctx, w.partition(w.was.prefix), key)
 	if err != nil {
 		return slot{}, err
 	}

@@ -48,5 +48,11 @@ func (w *Writer) Release(sure bool) { w.held.Release(sure) }
 // DropLeases removes the leases that are revoked or damaged, and those for which over returns true, given their ids and ends. It
 // revokes them first, then fails every commit that has already checked its lease, and only then removes them.
 func (c *Catalog) DropLeases(ctx context.Context, over func(id ID, until time.Time) (bool, error)) error {
-	return c.leases.Drop(ctx, over, func() error { return c.rewriteHeads(ctx, func(ID) error { return nil }) })
+	return c.leases.Drop(ctx, over, func() error {
+		// A commit that has checked its lease has stored an intent, unless it began before the index was made.
+		if state, err := c.index.State(ctx); err != nil || state.Ready && c.eachIntents(ctx, 0, func([]*intent) error { return nil }) == nil {
+			return err
+		}
+		return c.rewriteHeads(ctx, func(ID) error { return nil })
+	})
 }

@@ -11,7 +11,6 @@ import (
 	"nlda/internal/catalog/jobstore"
 	"nlda/internal/catalog/keystate"
 	"nlda/internal/catalog/rowstore"
-	"nlda/internal/host/posix"
 	"nlda/internal/store"
 )
 
@@ -24,11 +23,12 @@ type BadRow struct {
 // BadRows calls visit for each row that cannot be opened, except for those on which safety does not depend, such as leases. It
 // leaves out each partition for which skip returns true; skip is given a Row with only the partition set.
 func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
-	want := formatRow(c.ring)
-	if values, err := c.table.Get(ctx, rowstore.ArchivePartition, want.Key); err != nil {
+	values, err := fetchArchiveRows(ctx, c.rowStore())
+	if err != nil {
 		return err
-	} else if !bytes.Equal(values[0], want.Value) {
-		if err := visit(BadRow{Row{rowstore.ArchivePartition, want.Key, values[0]}, fault.Errorf(fault.Lost, "its text is damaged")}); err != nil {
+	}
+	if text := values[formatKey]; !bytes.Equal(text, formatRow(c.ring, true).Value) && !bytes.Equal(text, formatRow(c.ring, c.IndexedIn(values)).Value) {
+		if err := visit(BadRow{Row{rowstore.ArchivePartition, []byte(formatKey), text}, fault.Errorf(fault.Lost, "its text is damaged")}); err != nil {
 			return err
 		}
 	}
@@ -58,7 +58,7 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 // aside. loss describes any information that is then gone, and that the shards cannot give back.
 func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 	if r.Partition == rowstore.ArchivePartition && string(r.Key) == formatKey {
-		_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{formatRow(c.ring)}})
+		_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{formatRow(c.ring, c.Indexed())}})
 		return "", err
 	}
 	if r.Partition == rowstore.ArchivePartition && strings.HasPrefix(string(r.Key), moveKey) { // first, since its spare may be stale
@@ -121,7 +121,8 @@ func (c *Catalog) MendMoves(ctx context.Context) error {
 		return err
 	}
 	// Add one, in case a move has begun but has not yet recorded a step in any head.
-	nothing := Item{Entry: &Entry{Name: "none", Mode: posix.TypeFile}}
-	_, err = r.Swap(ctx, &move{Count: seen + 1, From: nothing, To: nothing})
+	next := noMove(seen + 1)
+	next.Indexed = c.Indexed()
+	_, err = r.Swap(ctx, next)
 	return err
 }

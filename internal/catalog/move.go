@@ -9,7 +9,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/catalog/rowstore"
-	"nlda/stripe"
+	"nlda/internal/host/posix"
 )
 
 // move is the record of the current or last move. A move changes two buckets, which no single write can do. So it is recorded
@@ -22,6 +22,14 @@ type move struct {
 	To    Item   `cbor:"4,keyasint"`
 	// Replace lets a file at the destination go to the trash.
 	Replace bool `cbor:"5,keyasint,omitzero"`
+	// Indexed is set in format 2. It keeps release 1 from taking a step, and tells any other process to keep the index.
+	Indexed bool `cbor:"6,keyasint,omitzero"`
+}
+
+// noMove returns the record of a move that has ended, and has done nothing.
+func noMove(count uint64) *move {
+	nothing := Item{Entry: &Entry{Name: "none", Mode: posix.TypeFile}}
+	return &move{Count: count, From: nothing, To: nothing}
 }
 
 type stage uint8
@@ -91,7 +99,13 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 		if err != nil || m == nil || m.Stage == stageIdle {
 			return t, encoding.WithRepairHint("the record of the last move", err)
 		}
+		if m.Indexed {
+			c.NoteIndexed()
+		}
 		done, err := c.step(ctx, m)
+		if err == nil && done && m.Indexed && m.Stage == stageRemove {
+			err = c.logMove(ctx, m)
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -115,6 +129,7 @@ func (t *MoveState) Move(ctx context.Context, from Item, dir ID, name string, re
 	if err := errors.Join(m.Validate(), t.catalog.CheckKeys(ctx)); err != nil {
 		return false, err
 	}
+	m.Indexed = t.catalog.Indexed()
 	if ours, err := t.row.Swap(ctx, m); !ours {
 		return false, err
 	}
@@ -132,8 +147,8 @@ func (c *Catalog) step(ctx context.Context, m *move) (done bool, err error) {
 		}
 		// A gc that is already looking for entries could miss this one while it is in neither directory, so make its stripes live
 		// again. A gc that starts later finishes the move before it looks.
-		err = c.EachStripe(ctx, now.entry, 0, func(id stripe.ID) error {
-			_, err := c.Revive(ctx, id)
+		err = c.eachUse(ctx, now.entry, 0, func(u use) error {
+			_, err := c.Revive(ctx, u.stripe)
 			return err
 		})
 		w.set(n, now, nil)
@@ -232,17 +247,27 @@ func (d *directory) stepOnce(ctx context.Context, number uint64, entryName strin
 			}
 			continue
 		}
-		w, before := &bucketWriter{directory: d, prefix: b.prefix, head: b.head}, *n
+		w, before := d.newWriter(b), *n
+		w.begin(n)
 		done, err := act(w, n)
 		if errors.Is(err, fault.Lost) {
-			w, *n, done = &bucketWriter{directory: d, head: b.head}, before, false
+			w, done = d.newWriter(b), false
 		} else if err != nil {
 			return false, err
+		} else {
+			w.writeName(before, n)
 		}
-		w.writeName(before, n)
 		w.head.Step, w.head.Refused = number, !done
-		if applied, err := d.apply(ctx, d.update(b, w.head, w.rows)); applied || err != nil {
-			return done, err
+		intents, err := d.prepare(ctx, w)
+		if err != nil {
+			return false, err
+		}
+		applied, err := d.apply(ctx, w.batch())
+		if err != nil {
+			return false, err
+		}
+		if d.settleOwn(ctx, intents); applied {
+			return done, nil
 		}
 	}
 	return false, fault.Errorf(fault.Unavailable, "other processes kept changing a directory through %d tries", rowstore.MaxTries)

@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/base/parallel"
 	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/index"
 	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
 )
@@ -62,12 +64,37 @@ func (d *directory) destroy(ctx context.Context) error {
 			return failure
 		}
 	}
+	if err := d.release(ctx); err != nil {
+		return err
+	}
 	// Every bucket is closed or split for good, so these writes need no condition.
 	tombstone := store.Batch{Partition: d.partition(""), Set: []store.Row{d.headRow("", head{State: closed, Emptied: time.Now().Unix()})}}
 	if _, err := d.apply(ctx, tombstone); err != nil {
 		return err
 	}
 	return d.removeBuckets(ctx, "")
+}
+
+// release queues the stripes that a closed directory needs for gc, and the directory itself for DropTombstones.
+func (d *directory) release(ctx context.Context) error {
+	if err := d.CheckSame(ctx); err != nil || !d.Indexed() { // which tells of an upgrade
+		return err
+	}
+	var released []index.Release
+	err := d.eachReference(ctx, d.id, func(_ *Entry, name index.Name, u use) error {
+		if released = append(released, index.Release{Stripe: u.stripe, Name: name, Bytes: u.bytes}); len(released) < index.MaxListed {
+			return nil
+		}
+		defer func() { released = nil }()
+		return d.index.Add(ctx, map[index.Queue]*index.Work{index.Suspects: {Released: released}})
+	})
+	if errors.Is(err, fault.Lost) && !d.isEmptied(ctx) { // damage must not keep it in the trash, but some of its stripes stay unknown
+		_, err = d.index.Distrust(ctx)
+	}
+	if err != nil && !errors.Is(err, fault.Lost) {
+		return err
+	}
+	return d.index.Add(ctx, map[index.Queue]*index.Work{index.Suspects: {Released: released}, index.Emptied: {Dirs: []ID{d.id}}})
 }
 
 func (d *directory) close(ctx context.Context) error {
@@ -108,14 +135,50 @@ func (d *directory) removeBuckets(ctx context.Context, prefix string) error {
 	return err
 }
 
+func (b bucket) isOldTombstone() bool {
+	return b.head.Emptied != 0 && time.Since(time.Unix(b.head.Emptied, 0)) >= tombstoneAge
+}
+
 // dropTombstone removes the last head of a directory that was destroyed at least tombstoneAge ago.
 func (d *directory) dropTombstone(ctx context.Context, b bucket) error {
-	if b.head.Emptied == 0 || time.Since(time.Unix(b.head.Emptied, 0)) < tombstoneAge {
+	if !b.isOldTombstone() {
 		return nil
+	} else if d.Indexed() {
+		if err := d.rollup.Remove(ctx, d.id); err != nil {
+			return err
+		}
 	}
 	if err := d.removeBuckets(ctx, ""); err != nil {
 		return err
 	}
 	_, err := d.apply(ctx, store.Batch{Partition: d.partition(""), Set: []store.Row{{Key: headKey}}})
 	return err
+}
+
+// queueTombstones queues every destroyed directory that still has a head for DropTombstones.
+func (c *Catalog) queueTombstones(ctx context.Context) error {
+	return c.directories(ctx, func(id ID, top bucket) error {
+		if top.head.State != closed {
+			return nil
+		}
+		return c.index.Add(ctx, map[index.Queue]*index.Work{index.Emptied: {Dirs: []ID{id}}})
+	})
+}
+
+// DropTombstones removes what is left of the directories that were destroyed long ago, as far as the index knows of them.
+func (c *Catalog) DropTombstones(ctx context.Context) error {
+	return parallel.Each(c.index.Read(ctx, index.Emptied), index.AtOnce, func(w *index.Work) error {
+		for _, id := range w.Dirs {
+			d := c.directory(id)
+			b, _, err := d.get(ctx, "")
+			if encoding.IsUnreadable(err) && d.vanished(ctx) {
+				continue
+			} else if err != nil || !b.isOldTombstone() {
+				return encoding.UnlessUnreadable(err)
+			} else if err := d.dropTombstone(ctx, b); err != nil {
+				return err
+			}
+		}
+		return c.index.Remove(ctx, []index.Ticket{w.Ticket})
+	})
 }

@@ -2,15 +2,10 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
-	"path"
-	"sync"
-
-	"golang.org/x/sync/errgroup"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/host/posix"
@@ -57,6 +52,11 @@ func (c *Catalog) Subdirs(ctx context.Context, dir ID) iter.Seq2[*Entry, error] 
 // Trash is like Entries, for what was removed or replaced in a directory.
 func (c *Catalog) Trash(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
 	return c.rowsOf(ctx, dir, kindTrash)
+}
+
+// Checkpoints is like Entries, for the checkpoints of unfinished puts.
+func (c *Catalog) Checkpoints(ctx context.Context, dir ID) iter.Seq2[*Entry, error] {
+	return c.rowsOf(ctx, dir, kindCheckpoint)
 }
 
 // Contents yields a directory's checkpoints, then its entries, then its trash. A file passes through them in that order, so one
@@ -175,80 +175,4 @@ func (d *directory) scanChildren(ctx context.Context, prefix string, cursor []by
 		}
 	}
 	return true
-}
-
-// Totals are the sums over a tree, without its top and without the trash.
-type Totals struct {
-	Files, Dirs, Bytes, Holes int64
-	Depth                     int // of its deepest entry
-}
-
-// Totals adds up the heads of the directories below one, and reads no file's entry. If it meets damage, it returns that error
-// with the sums of all that it could read.
-func (c *Catalog) Totals(ctx context.Context, top ID) (Totals, error) {
-	return c.TotalsWithin(ctx, top, func(string, *Entry) bool { return true })
-}
-
-// TotalsWithin is like Totals, but descends only into the directories for which enter returns true. enter is given paths relative
-// to top, and is called from several goroutines.
-func (c *Catalog) TotalsWithin(ctx context.Context, top ID, enter func(below string, dir *Entry) bool) (t Totals, err error) {
-	var mu sync.Mutex
-	var damage error
-	noteDamage := func(err error) error {
-		if !errors.Is(err, fault.Lost) {
-			return err
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		damage = cmp.Or(damage, err)
-		return nil
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(readAhead)
-	var add func(id ID, at string, depth int) error
-	add = func(id ID, at string, depth int) error {
-		sum, err := c.directory(id).sum(ctx)
-		mu.Lock()
-		t.Files, t.Dirs, t.Bytes, t.Holes = t.Files+sum.Entries-sum.Dirs, t.Dirs+sum.Dirs, t.Bytes+sum.FileBytes, t.Holes+sum.Holes
-		if sum.Entries > 0 {
-			t.Depth = max(t.Depth, depth)
-		}
-		mu.Unlock()
-		if err = noteDamage(err); err != nil || sum.Dirs == 0 {
-			return err
-		}
-		for e, err := range c.Subdirs(ctx, id) {
-			if err == nil {
-				below := path.Join(at, e.Name)
-				descend := func() error { return add(e.Dir, below, depth+1) }
-				if enter(below, e) && !group.TryGo(descend) {
-					err = descend()
-				}
-			}
-			if err = noteDamage(err); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	group.Go(func() error { return add(top, "", 1) })
-	err = group.Wait()
-	return t, cmp.Or(err, damage)
-}
-
-// sum adds up a directory's heads. If one is damaged, it adds up the entries instead, and returns that sum with the error.
-func (d *directory) sum(ctx context.Context) (sum head, err error) {
-	err = d.leaves(ctx, "", func(b bucket) error {
-		h := b.head
-		sum.Entries, sum.Dirs, sum.FileBytes, sum.Holes = sum.Entries+h.Entries, sum.Dirs+h.Dirs, sum.FileBytes+h.FileBytes, sum.Holes+h.Holes
-		return nil
-	})
-	if errors.Is(err, fault.Lost) {
-		sum = head{}
-		d.scan(ctx, "", []byte{kindEntry}, func(e *Entry, _ error) bool {
-			sum.count(1, kindEntry, slot{entry: e})
-			return true
-		})
-	}
-	return sum, err
 }

@@ -9,6 +9,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/catalog/format"
+	"nlda/internal/catalog/index"
 	"nlda/internal/store"
 	"nlda/stripe"
 )
@@ -74,19 +75,7 @@ func (c *Catalog) References(ctx context.Context, visit func(stripe.ID) error) e
 		return err
 	}
 	return c.rewriteHeads(ctx, func(id ID) error {
-		for e, err := range c.Contents(ctx, id) {
-			if err == nil {
-				err = c.EachStripe(ctx, e, 0, visit)
-				// If it has moved or been repacked, its stripes were made live again, after the heads had been rewritten.
-				if c.HasLeft(ctx, Item{Dir: id, Entry: e}, err) {
-					continue
-				}
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
+		return c.eachReference(ctx, id, func(_ *Entry, _ index.Name, u use) error { return visit(u.stripe) })
 	})
 }
 
@@ -126,7 +115,7 @@ func (c *Catalog) rewriteHeads(ctx context.Context, visit func(ID) error) error 
 		dirs = append(dirs, id)
 		err := d.leaves(ctx, "", func(b bucket) error {
 			if b.head.State == open {
-				rewrites = append(rewrites, d.update(b, b.head, nil))
+				rewrites = append(rewrites, d.rewrite(b))
 			}
 			return nil
 		})
@@ -157,25 +146,27 @@ func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) e
 // CheckDirectory makes sure that a directory's heads agree with its rows. It skips a bucket that changes while it is read.
 func (c *Catalog) CheckDirectory(ctx context.Context, id ID) error {
 	d := c.directory(id)
-	return d.leaves(ctx, "", func(b bucket) error {
-		if b.head.Emptied != 0 {
-			return nil
+	return d.leaves(ctx, "", func(b bucket) error { return d.checkBucket(ctx, b) })
+}
+
+func (d *directory) checkBucket(ctx context.Context, b bucket) error {
+	if b.head.Emptied != 0 || b.stored == nil {
+		return nil
+	}
+	var counted head
+	for row, err := range store.Rows(ctx, d.table, d.partition(b.prefix), store.After(headKey), nil) {
+		var s slot
+		if err == nil {
+			s, err = d.open(row)
 		}
-		var counted head
-		for row, err := range store.Rows(ctx, c.table, d.partition(b.prefix), store.After(headKey), nil) {
-			var s slot
-			if err == nil {
-				s, err = d.open(row)
-			}
-			if err != nil {
-				return err
-			}
-			counted.count(1, row.Key[0], s)
-		}
-		counted.State, counted.Step, counted.Refused = b.head.State, b.head.Step, b.head.Refused
-		if now, _, err := d.get(ctx, b.prefix); err != nil || counted == b.head || string(now.stored) != string(b.stored) {
+		if err != nil {
 			return err
 		}
-		return fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
-	})
+		counted.count(1, row.Key[0], s)
+	}
+	counted.State, counted.Step, counted.Refused = b.head.State, b.head.Step, b.head.Refused
+	if now, _, err := d.get(ctx, b.prefix); err != nil || counted == b.head || string(now.stored) != string(b.stored) {
+		return err
+	}
+	return fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
 }

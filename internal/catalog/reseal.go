@@ -24,8 +24,8 @@ type sealedRow struct {
 	place []byte
 }
 
-// eachPage calls visit for the sealed rows of the catalog, one page of one partition at a time. It leaves out leases, heartbeats
-// and the monitor's rows, and the partitions for which skip returns true, if skip is not nil.
+// eachPage calls visit for the sealed rows of the catalog, one page of one partition at a time. It leaves out leases, heartbeats,
+// the monitor's rows, the log of moves and the index, and the partitions for which skip returns true, if skip is not nil.
 func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool, visit func(partition string, box *cryptex.Box, rows []sealedRow) error) error {
 	for partition, err := range c.table.Partitions(ctx, "") {
 		if err != nil {
@@ -51,6 +51,7 @@ func (c *Catalog) eachPage(ctx context.Context, skip func(partition string) bool
 			for _, r := range page {
 				switch {
 				case partition == rowstore.ArchivePartition && (string(r.Key) == formatKey || string(r.Key) == rebuildKey) || c.HasRetiredKey(r.Value):
+				case strings.HasPrefix(partition, stripetable.Prefix) && !stripetable.IsRecord(r.Key):
 				case isDir && bytes.Equal(r.Key, headKey):
 					rows = append(rows, sealedRow{r, headPlace(partition[len(scope)+1:])})
 				default:

@@ -11,7 +11,8 @@ import (
 	"nlda/internal/store"
 )
 
-// Rebuild opens a catalog that is being rebuilt, or starts one in a table that holds none. Until FinishRebuild, Open refuses it.
+// Rebuild opens a catalog that is being rebuilt, or starts one in format 1 in a table that holds none.
+// Until FinishRebuild, Open refuses it.
 func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Catalog, error) {
 	c, rebuilding, err := load(ctx, table, ring)
 	if errors.Is(err, ErrNoCatalog) {
@@ -23,7 +24,7 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 				return nil, fault.Errorf(fault.Invalid, "parts of a catalog are left, such as %s: move them out of the way first", partition)
 			}
 		}
-		if err := create(ctx, table, ring, []store.Row{{Key: []byte(rebuildKey), Value: []byte{1}}}); err != nil {
+		if err := create(ctx, table, ring, false, []store.Row{{Key: []byte(rebuildKey), Value: []byte{1}}}); err != nil {
 			return nil, err
 		}
 		c, rebuilding, err = load(ctx, table, ring)
@@ -65,12 +66,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 	if err := c.MakeDirs(ctx, ids...); err != nil {
 		return err
 	}
-	for _, level := range parentsFirst(changes) {
-		if err := c.commitLevel(ctx, level); err != nil {
-			return err
-		}
-	}
-	return nil
+	return c.commitLevels(ctx, parentsFirst(changes), nil)
 }
 
 // parentsFirst divides changes into levels, such that a directory's entry is on an earlier level than what is in the directory. If

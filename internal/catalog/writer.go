@@ -2,26 +2,43 @@ package catalog
 
 import (
 	"bytes"
-	"context"
-	"errors"
 	"slices"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/store"
-	"nlda/stripe"
 )
 
 // bucketWriter gathers the rows of one write to a bucket, and keeps its head's totals in step.
 type bucketWriter struct {
 	*directory
-	prefix string
-	head   head
-	rows   []store.Row
-	live   map[stripe.ID]bool
+	was  bucket
+	head head
+	rows []store.Row
+	// changed has what the rows change under each name. The last is the name that is being worked on.
+	changed []*nameChange
 	// trashed has the rows of the trash that are among rows, by key.
 	trashed map[string]slot
 }
+
+// nameChange is what one write does under one name.
+type nameChange struct {
+	hash           nameHash
+	removed, added []*Entry
+	// mustBeLive says that the write must not be made unless the stripes of what it adds are live.
+	mustBeLive bool
+}
+
+func (d *directory) newWriter(b bucket) *bucketWriter {
+	return &bucketWriter{directory: d, was: b, head: b.head}
+}
+
+// begin must be called before any row of a name is written.
+func (w *bucketWriter) begin(n *nameRows) { w.changed = append(w.changed, &nameChange{hash: n.hash}) }
+
+func (w *bucketWriter) name() *nameChange { return w.changed[len(w.changed)-1] }
+
+func (w *bucketWriter) batch() store.Batch { return w.update(w.was, w.head, w.rows) }
 
 // merge applies a change to the rows of one name.
 func (w *bucketWriter) merge(n *nameRows, change *Change) {
@@ -30,6 +47,7 @@ func (w *bucketWriter) merge(n *nameRows, change *Change) {
 	if change.Err != nil {
 		return
 	}
+	w.name().mustBeLive = true
 	switch {
 	case e.Progress != nil:
 		n.checkpoint.entry = e
@@ -84,6 +102,14 @@ func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
 	if e != nil {
 		row.Value = encoding.Seal(w.box, key, e)
 	}
+	if n := w.name(); kind != kindSubdir {
+		if old.entry != nil {
+			n.removed = append(n.removed, old.entry)
+		}
+		if e != nil {
+			n.added = append(n.added, e)
+		}
+	}
 	w.head.count(-1, kind, old)
 	w.head.count(1, kind, slot{e, len(row.Value)})
 	if kind == kindTrash {
@@ -96,32 +122,4 @@ func (w *bucketWriter) write(kind byte, key []byte, old slot, e *Entry) {
 		w.trashed[string(key)] = slot{e, len(row.Value)}
 	}
 	w.rows = append(w.rows, row)
-}
-
-// checkLive makes sure that every stripe that e points at is live, except those that its checkpoint already points at. It runs
-// after the head was read, and the write is conditional on that head. So gc can condemn a stripe, rewrite each head, and then look
-// for entries that point at the stripe, without missing one.
-func (w *bucketWriter) checkLive(ctx context.Context, e, checkpoint *Entry) error {
-	var held int64
-	if checkpoint != nil && checkpoint.List == e.List {
-		held = checkpoint.Pieces
-	}
-	err := w.EachStripe(ctx, e, held, func(id stripe.ID) error {
-		if w.live[id] {
-			return nil
-		}
-		live, err := w.Revive(ctx, id)
-		if err == nil && !live {
-			return fault.Errorf(fault.Unavailable, "stripe %s was withdrawn before %q was committed", id, e.Name)
-		}
-		if len(w.live) >= store.MaxRows {
-			clear(w.live)
-		}
-		w.live[id] = live
-		return err
-	})
-	if errors.Is(err, encoding.ErrMissing) { // gc removes the pieces of the stripes that it has freed
-		return fault.Errorf(fault.Unavailable, "a piece of %q was withdrawn before it was committed", e.Name)
-	}
-	return err
 }

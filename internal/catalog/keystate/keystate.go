@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
@@ -30,6 +31,7 @@ type State struct {
 	rows       rowstore.Store
 	nameSecret [32]byte
 	retired    []cryptex.KeyID // as of Load
+	indexed    atomic.Bool
 }
 
 // SecretRecord holds the secret from which the hashes of names are made. The secret is stored, rather than derived from a key, so
@@ -79,6 +81,7 @@ func Load(rows rowstore.Store, values rowstore.Values) (*State, error) {
 	s.nameSecret = record.NameSecret
 	if retired, _ := s.retiredRow().From(values); retired != nil {
 		s.retired = retired.Gone
+		s.indexed.Store(retired.Indexed)
 	}
 	return s, nil
 }
@@ -106,15 +109,17 @@ func (s *State) NeedsReopening(ctx context.Context) bool {
 	if err != nil {
 		return errors.Is(err, store.ErrReplaced)
 	}
+	s.noteFormat(values)
 	return s.checkSame(values) != nil || s.SealingKey(values) != s.rows.Ring.Current()
 }
 
 // CheckSame returns store.ErrReplaced if the table no longer holds the catalog that was opened.
 func (s *State) CheckSame(ctx context.Context) error {
-	values, err := s.fetch(ctx, SecretKey)
+	values, err := s.fetch(ctx, SecretKey, RetiredKey)
 	if err != nil {
 		return err
 	}
+	s.noteFormat(values)
 	return s.checkSame(values)
 }
 

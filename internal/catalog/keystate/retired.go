@@ -15,6 +15,9 @@ import (
 type RetiredRecord struct {
 	Barred []cryptex.KeyID `cbor:"1,keyasint,omitempty"`
 	Gone   []cryptex.KeyID `cbor:"2,keyasint,omitempty"`
+	// Indexed is set in format 2. It is here because every commit reads this row, and release 1 refuses a field that it does not
+	// know.
+	Indexed bool `cbor:"3,keyasint,omitzero"`
 }
 
 // Validate accepts any value.
@@ -39,6 +42,7 @@ func (s *State) CheckFetched(values rowstore.Values) error {
 	if err := s.checkSame(values); err != nil {
 		return err
 	}
+	s.noteFormat(values)
 	retired, err := s.retiredRow().From(values)
 	if retired == nil {
 		return encoding.WithRepairHint("the record of retired keys", err)

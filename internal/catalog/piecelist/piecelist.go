@@ -154,23 +154,26 @@ func (l *Lists) Fork(ctx context.Context, checkpoints ...*format.Entry) (format.
 	return list, l.AddPieces(ctx, pending)
 }
 
-// EachStripe calls visit for each stripe that e points at. It leaves out the first skip pieces of e's list.
-func (l *Lists) EachStripe(ctx context.Context, e *format.Entry, skip int64, visit func(stripe.ID) error) error {
-	if err := visit(e.Origin); err != nil {
+// PiecesFrom yields a file's pieces in order, but for the first skip pieces of its list.
+func (l *Lists) PiecesFrom(ctx context.Context, e *format.Entry, skip int64) iter.Seq2[*format.Piece, error] {
+	if e.Piece != nil {
+		return l.Pieces(ctx, e, 0)
+	}
+	return l.listed(ctx, e, skip, e.Pieces)
+}
+
+// DropPiece removes a piece from its list, if it lies in the given stripe.
+func (l *Lists) DropPiece(ctx context.Context, list format.ID, index int64, in stripe.ID) error {
+	partition, key := listPartition(list, index), listKey(index)
+	values, err := l.rows.Table.Get(ctx, partition, key)
+	if err != nil {
 		return err
 	}
-	if e.Piece != nil {
-		return visit(e.Piece.Stripe)
+	if piece, err := encoding.Unseal[format.Piece](l.rows.Ring.Box(listScope(list)), key, values[0]); err != nil || piece.Stripe != in {
+		return encoding.UnlessUnreadable(err)
 	}
-	for piece, err := range l.listed(ctx, e, skip, e.Pieces) {
-		if err == nil {
-			err = visit(piece.Stripe)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	_, err = l.rows.Apply(ctx, store.Batch{Partition: partition, If: []store.Row{{Key: key, Value: values[0]}}, Set: []store.Row{{Key: key}}})
+	return err
 }
 
 // DropPieces removes the pieces in the stripes for which gone returns true. It skips the lists for which inUse returns true, and

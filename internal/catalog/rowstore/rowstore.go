@@ -5,8 +5,11 @@ package rowstore
 import (
 	"context"
 	"iter"
+	"math/rand/v2"
+	"time"
 
 	"nlda/cryptex"
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/store"
 )
@@ -62,5 +65,60 @@ func Readable[T any, P encoding.RecordOf[T]](ctx context.Context, s Store, parti
 				return
 			}
 		}
+	}
+}
+
+// ApplyEach is like Table.Apply, but several batches may be for one partition. It does nothing if there are none.
+func (s Store) ApplyEach(ctx context.Context, batches []store.Batch) ([]bool, error) {
+	var rounds [][]int
+	seen, applied := map[string]int{}, make([]bool, len(batches))
+	for i, b := range batches {
+		if seen[b.Partition] == len(rounds) {
+			rounds = append(rounds, nil)
+		}
+		rounds[seen[b.Partition]] = append(rounds[seen[b.Partition]], i)
+		seen[b.Partition]++
+	}
+	for _, round := range rounds {
+		some := make([]store.Batch, len(round))
+		for j, i := range round {
+			some[j] = batches[i]
+		}
+		done, err := s.Table.Apply(ctx, some...)
+		if err != nil {
+			return nil, err
+		}
+		for j, i := range round {
+			applied[i] = done[j]
+		}
+	}
+	return applied, nil
+}
+
+// Pause comes before each try of a compare-and-swap, counting from 0. From the third on it waits a little, so that rivals take
+// turns. After MaxTries it fails, and says what has kept changing.
+func Pause(ctx context.Context, try int, what string) error {
+	if try >= MaxTries {
+		return fault.Errorf(fault.Unavailable, "other processes kept changing %s through %d tries", what, MaxTries)
+	} else if try > 1 {
+		time.Sleep(rand.N(time.Duration(try) * time.Millisecond))
+	}
+	return ctx.Err()
+}
+
+// Clear removes the rows of a partition whose keys lie in a range, as in store.Rows.
+func (s Store) Clear(ctx context.Context, partition string, from, to []byte) error {
+	for {
+		page, err := s.Table.Scan(ctx, partition, from, to)
+		if len(page) == 0 {
+			return err
+		}
+		for i := range page {
+			page[i].Value = nil
+		}
+		if _, err := s.Apply(ctx, store.Batch{Partition: partition, Set: page}); err != nil {
+			return err
+		}
+		from = store.After(page[len(page)-1].Key)
 	}
 }

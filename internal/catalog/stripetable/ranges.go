@@ -10,8 +10,6 @@ import (
 )
 
 const (
-	// partitionCount follows from the three hex digits in a partition's name.
-	partitionCount = 4096
 	// Listing the partitions is one call, but on Ceph it goes through the whole catalog. So they are listed only if the archive has
 	// proved to be small, by emptyRun empty partitions in a row, and only if that can save more than fewScans scans.
 	emptyRun = 4
@@ -23,14 +21,12 @@ const (
 type Range struct{ First, End int }
 
 // MaxParts is the most ranges that the partitions can be cut into.
-const MaxParts = partitionCount
+const MaxParts = Partitions
 
 // Part returns one of several ranges of nearly equal size that together cover all partitions.
 func Part(index, parts int) Range {
-	return Range{index * partitionCount / parts, (index + 1) * partitionCount / parts}
+	return Range{index * Partitions / parts, (index + 1) * Partitions / parts}
 }
-
-func partitionNumber(id stripe.ID) int { return int(id[0])<<4 | int(id[1])>>4 }
 
 // bounds returns a partition's name, and the range of keys that its records lie in.
 func bounds(number int) (partition string, from, to []byte) {
@@ -44,7 +40,7 @@ func (t *Table) StripesIn(ctx context.Context, r Range, after *stripe.ID) iter.S
 	return func(yield func(*Stripe, error) bool) {
 		first, empty := r.First, 0
 		if after != nil {
-			first = max(first, partitionNumber(*after))
+			first = max(first, PartitionOf(*after))
 		}
 		var listed map[string]bool
 		for number := first; number < r.End; number++ {
@@ -58,7 +54,7 @@ func (t *Table) StripesIn(ctx context.Context, r Range, after *stripe.ID) iter.S
 			partition, from, to := bounds(number)
 			if listed != nil && !listed[partition] {
 				continue
-			} else if after != nil && number == partitionNumber(*after) {
+			} else if after != nil && number == PartitionOf(*after) {
 				from = store.After(after[:])
 			}
 			empty++
@@ -104,5 +100,5 @@ func (t *Table) EstimateStripes(ctx context.Context) (int, error) {
 		}
 		found += len(page)
 	}
-	return found * partitionCount / samples, nil
+	return found * Partitions / samples, nil
 }

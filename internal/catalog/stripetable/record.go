@@ -56,6 +56,9 @@ type Stripe struct {
 	// Writer is the id of the lease of the process that wrote the stripe, and that may not yet have committed its files. Gc clears
 	// it when it marks a stripe dead that has been live.
 	Writer format.ID `cbor:"10,keyasint,omitzero"`
+	// Indexed says that the census counts the stripe, and that it has a row of back-references. It also keeps release 1 from reading
+	// or changing the record.
+	Indexed bool `cbor:"11,keyasint,omitzero"`
 
 	stored []byte // as last read or written, for compare-and-swap
 }

@@ -7,11 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
 
 	"nlda/cryptex"
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog/backrefs"
 	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/index"
 	"nlda/internal/catalog/keystate"
 	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
@@ -23,12 +24,18 @@ const Prefix = "s/"
 
 // Table is the stripe records of a catalog. It is safe for concurrent use.
 type Table struct {
-	rows rowstore.Store
-	keys *keystate.State
+	rows    rowstore.Store
+	keys    *keystate.State
+	index   *index.Index
+	refs    *backrefs.Table
+	backlog backlog
 }
 
 // New returns the stripe records that are kept in rows.
-func New(rows rowstore.Store, keys *keystate.State) *Table { return &Table{rows, keys} }
+func New(rows rowstore.Store, keys *keystate.State) *Table {
+	x := index.New(rows.Table, keys)
+	return &Table{rows: rows, keys: keys, index: x, refs: backrefs.New(x)}
+}
 
 // ErrChanged means that a conditional write lost to another process.
 var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the stripe's record")
@@ -36,8 +43,15 @@ var ErrChanged = fault.Errorf(fault.Unavailable, "another process changed the st
 // ErrNoStripe means that a stripe has no record. That is damage only if an entry or a piece points at the stripe.
 var ErrNoStripe = fault.Errorf(fault.Lost, "it is not in the catalog")
 
-// stripePartition spreads the records over 4,096 partitions: 30,000 in each at 60 PB.
-func stripePartition(id stripe.ID) string { return Prefix + id.String()[:3] }
+// Partitions is the number of partitions that the records are spread over: 30,000 in each at 60 PB.
+const Partitions = 4096
+
+// PartitionOf returns the number of the partition that has a stripe's record.
+func PartitionOf(id stripe.ID) int { return int(id[0])<<4 | int(id[1])>>4 }
+
+func partitionName(n int) string { return fmt.Sprintf("%s%03x", Prefix, n) }
+
+func stripePartition(id stripe.ID) string { return partitionName(PartitionOf(id)) }
 
 // Stripe returns a stripe's record.
 func (t *Table) Stripe(ctx context.Context, id stripe.ID) (*Stripe, error) {
@@ -78,35 +92,16 @@ func (t *Table) openStripe(ctx context.Context, box *cryptex.Box, row store.Row)
 	} else if err != nil {
 		return nil, fmt.Errorf("stripe %s: %w", id, err)
 	}
+	if s.Indexed {
+		t.keys.NoteIndexed()
+	}
 	s.ID, s.stored = id, row.Value
 	return s, nil
 }
 
 // Stripes yields every stripe's record, in order of id. For a damaged record it yields a *BadStripe error, and goes on.
 func (t *Table) Stripes(ctx context.Context) iter.Seq2[*Stripe, error] {
-	return func(yield func(*Stripe, error) bool) {
-		var partitions []string
-		for partition, err := range t.rows.Table.Partitions(ctx, Prefix) {
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			partitions = append(partitions, partition)
-		}
-		slices.Sort(partitions)
-		for _, partition := range partitions {
-			box := t.rows.Ring.Box(partition)
-			for row, err := range store.Rows(ctx, t.rows.Table, partition, nil, nil) {
-				if err != nil {
-					yield(nil, err)
-					return
-				}
-				if !t.keys.HasRetiredKey(row.Value) && !yield(t.openStripe(ctx, box, row)) {
-					return
-				}
-			}
-		}
-	}
+	return t.StripesIn(ctx, Range{0, Partitions}, nil)
 }
 
 // UpdateStripe reads a stripe's record, calls change, and saves the record if change returns true. It starts again if another
@@ -142,12 +137,18 @@ func (t *Table) Revive(ctx context.Context, id stripe.ID) (bool, error) {
 // SaveStripe stores a record by compare-and-swap. It returns ErrChanged if the stored record has changed since s was read or last
 // saved or, for a new s, if a record exists.
 func (t *Table) SaveStripe(ctx context.Context, s *Stripe) error {
-	// A record keeps its key until it is resealed. That key cannot have been retired, whereas this process's own may have been.
+	s.Indexed = t.index.Kept()
+	return t.swapStripe(ctx, s, s)
+}
+
+// seal seals a record. It keeps its key until it is resealed. That key cannot have been retired, whereas this process's own may have
+// been.
+func (t *Table) seal(s *Stripe) []byte {
 	ring := t.rows.Ring
 	if key := cryptex.SealedWith(s.stored); s.stored != nil && key != ring.Current() {
 		ring = ring.WithCurrent(key)
 	}
-	return t.swapStripe(ctx, s, encoding.Seal(ring.Box(stripePartition(s.ID)), s.ID[:], s))
+	return encoding.Seal(ring.Box(stripePartition(s.ID)), s.ID[:], s)
 }
 
 // AbandonStripe removes the record of a stripe that never became live, or is dead.
@@ -158,12 +159,26 @@ func (t *Table) AbandonStripe(ctx context.Context, s *Stripe) error {
 	return t.swapStripe(ctx, s, nil)
 }
 
-func (t *Table) swapStripe(ctx context.Context, s *Stripe, value []byte) error {
-	applied, err := t.rows.Apply(ctx, store.Batch{
+func (t *Table) swapBatch(s *Stripe, value []byte) store.Batch {
+	return store.Batch{
 		Partition: stripePartition(s.ID),
 		If:        []store.Row{{Key: s.ID[:], Value: s.stored}},
 		Set:       []store.Row{{Key: s.ID[:], Value: value}},
-	})
+	}
+}
+
+// swapStripe replaces the record that s was read from with next, or removes it if next is nil.
+func (t *Table) swapStripe(ctx context.Context, s, next *Stripe) (err error) {
+	var value []byte
+	if next != nil {
+		value = t.seal(next)
+	}
+	var applied bool
+	if s.Indexed {
+		applied, err = t.announceAndApply(ctx, s, next, t.swapBatch(s, value))
+	} else {
+		applied, err = t.rows.Apply(ctx, t.swapBatch(s, value))
+	}
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ func Commands(a *app.App) []*cobra.Command {
 
 func adminCommand(a *app.App) *cobra.Command {
 	return app.Group("admin", "Look after the disks and the stored data", diskCommand(a), repairCommand(a), scrubCommand(a),
-		gcCommand(a), snapshotCommand(a), checkCommand(a), rebuildCommand(a), keyCommand(a), quotaCommand(a))
+		gcCommand(a), snapshotCommand(a), checkCommand(a), rebuildCommand(a), keyCommand(a), quotaCommand(a), upgradeCommand(a))
 }
 
 func rateFlag(cmd *cobra.Command, what string) *config.Size {

@@ -38,6 +38,9 @@ func diskListCommand(a *app.App) *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if s.Lagging && !a.Quiet {
+			fmt.Fprintln(os.Stderr, "fta: warning: the disks have changed, so what each holds may be out of date: `fta status --fresh` waits for that")
+		}
 		if a.JSON {
 			return jsonout.Print(a.Out, jsonout.NewDisks(s.Disks))
 		}
@@ -45,7 +48,7 @@ func diskListCommand(a *app.App) *cobra.Command {
 		fmt.Fprintln(table, "ID\tHOST\tSTATE\tWEIGHT\tSHARDS\tSIZE\tNOTE")
 		for _, d := range s.Disks {
 			note := d.Reason
-			if d.Draining && d.Shards == 0 {
+			if d.Draining && d.Shards == 0 && !s.Lagging {
 				note = "drained"
 			} else if d.Draining {
 				note = strings.TrimSuffix("draining; "+note, "; ")
@@ -113,7 +116,11 @@ their placement groups anew on other OSDs. That cannot be undone, so it asks fir
 }
 
 func describeLoss(l fta.Loss) string {
-	text := fmt.Sprintf("%s (%s) of %s", display.Count(l.Shards, "shard", "shards"), display.Size(l.Bytes), display.Count(l.Stripes, "stripe", "stripes"))
+	stripes := display.Count(l.Stripes, "stripe", "stripes")
+	if l.AtMost {
+		stripes = "up to " + stripes
+	}
+	text := fmt.Sprintf("%s (%s) of %s", display.Count(l.Shards, "shard", "shards"), display.Size(l.Bytes), stripes)
 	if l.Unrecoverable > 0 {
 		text += fmt.Sprintf("; %s BEYOND REPAIR without them", display.Count(l.Unrecoverable, "stripe is", "stripes are"))
 	}

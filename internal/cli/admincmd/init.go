@@ -35,6 +35,7 @@ the catalog go to two pools of a Ceph cluster instead, after a check of the pool
 	flags.IntVar(&defaults.DataShards, "data-shards", defaults.DataShards, "`K` data shards in a stripe")
 	flags.IntVar(&defaults.ParityShards, "parity-shards", defaults.ParityShards, "`M` parity shards in a stripe: how many it can lose")
 	flags.Var(&defaults.ShardSize, "shard-size", "size of a shard; on Ceph, 4MiB unless it is given")
+	flags.IntVar(&opts.Format, "format", 0, "the catalog's format `N`: with 1, release 1 can use the archive too (default 2)")
 	var ceph fta.CephOptions
 	flags.StringVar(&ceph.Conf, "ceph-conf", "", "keep the archive in the Ceph cluster of this `FILE`")
 	flags.StringVar(&ceph.ShardPool, "shard-pool", "", "the `POOL` for shards, of size 1")
@@ -49,6 +50,8 @@ the catalog go to two pools of a Ceph cluster instead, after a check of the pool
 		switch {
 		case flags.Changed("disks") && opts.Disks == 0:
 			return exit.UsageError("0 disks: at least 1 is needed")
+		case flags.Changed("format") && opts.Format == 0:
+			return exit.UsageError("format 0: it must be 1 or 2")
 		case len(args) == 1 && args[0] == "":
 			return exit.UsageError("the directory is an empty string")
 		case len(args) == 1:

@@ -27,7 +27,7 @@ func gcCommand(a *app.App) *cobra.Command {
 		Use:   "gc",
 		Short: "Free the room of expired trash and dead stripes",
 		Long: `Gc destroys what has been in the trash for its time, moves directories whose lifetime has ended to the trash, repacks
-mostly dead stripes, stores a snapshot of the catalog, and deletes the shards that nothing needs.
+mostly dead and tiny stripes, stores a snapshot of the catalog, and deletes the shards that nothing needs.
 It runs beside anything else. If it cannot be sure what is live, it deletes nothing.`,
 		Args: cobra.NoArgs,
 	}
@@ -36,6 +36,7 @@ It runs beside anything else. If it cannot be sure what is live, it deletes noth
 	r.AddDryRunFlag(cmd)
 	cmd.Flags().BoolVar(&opts.EmptyTrash, "empty-trash", false, "destroy all that is in the trash now, and what killed puts kept for resuming")
 	cmd.Flags().BoolVar(&opts.Unclaimed, "unclaimed", false, "also delete shards that have no record in the catalog, if they hold no readable file")
+	cmd.Flags().BoolVar(&opts.Inventory, "inventory", false, "also list every disk, for shards that no stripe's record names")
 	cmd.Flags().BoolVar(&opts.TrustClock, "trust-clock", false, "go by this host's clock even if it seems to have jumped ahead")
 	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, _ []string) error {
 		return progress.Report(r, func(watch fta.Watch) (jsonout.Collect, string, error) {

@@ -33,6 +33,7 @@ type Archive interface {
 	Stat(ctx context.Context, path string) (fta.Info, error)
 	Usage(ctx context.Context, sources []string, watch fta.Watch, visit func(fta.Usage) error) error
 	Status(ctx context.Context) (fta.Status, error)
+	FreshStatus(ctx context.Context) (fta.Status, error)
 
 	Mkdir(ctx context.Context, paths ...string) error
 	Move(ctx context.Context, sources []string, dest string, opts fta.MoveOptions) (fta.Summary, error)

@@ -90,6 +90,13 @@ type Check struct {
 	RecoveredFiles int64 `json:"recovered_files"`
 }
 
+// Upgrade says what `admin upgrade` has done.
+type Upgrade struct {
+	From    int  `json:"from"`
+	Format  int  `json:"format"`
+	Indexed bool `json:"indexed"`
+}
+
 // Rebuild has the counts that `admin rebuild-catalog` reports.
 type Rebuild struct {
 	Stripes    int64     `json:"stripes"`

@@ -31,6 +31,9 @@ type Status struct {
 	Scrubbed          time.Time     `json:"scrubbed,omitzero"`
 	Damaged           bool          `json:"damaged,omitempty"`
 	Outdated          string        `json:"outdated,omitempty"`
+	Lagging           bool          `json:"lagging,omitempty"`
+	Format            int           `json:"format"`
+	Unindexed         bool          `json:"unindexed,omitempty"`
 	Disks             []Disk        `json:"disks"`
 }
 
@@ -42,7 +45,7 @@ func NewStatus(s fta.Status) Status {
 		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
 		RepairThreshold: s.Threshold, DueStripes: s.Due, Scrubbed: s.Scrubbed.UTC(), Disks: NewDisks(s.Disks),
-		Damaged: s.Damaged, Outdated: s.Outdated,
+		Damaged: s.Damaged, Outdated: s.Outdated, Lagging: s.Lagging, Format: s.Format, Unindexed: s.Unindexed,
 	}
 }
 

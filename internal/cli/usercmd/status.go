@@ -22,19 +22,25 @@ func statusCommand(a *app.App) *cobra.Command {
 		Use:   "status",
 		Short: "Show the archive's size, its disks, and the losses that it can survive",
 		Args:  cobra.NoArgs,
-		RunE: a.WithArchive(func(ctx context.Context, archive app.Archive, _ []string) error {
-			s, err := archive.Status(ctx)
-			if err != nil {
-				return err
-			}
-			if a.JSON {
-				return jsonout.Print(a.Out, jsonout.NewStatus(s))
-			}
-			printStatus(a, s)
-			return nil
-		}),
 	}
+	var fresh bool
+	cmd.Flags().BoolVar(&fresh, "fresh", false, "if the disks have changed, wait until all stripes have been looked at")
 	a.AddJSONFlag(cmd)
+	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, _ []string) error {
+		read := archive.Status
+		if fresh {
+			read = archive.FreshStatus
+		}
+		s, err := read(ctx)
+		if err != nil {
+			return err
+		}
+		if a.JSON {
+			return jsonout.Print(a.Out, jsonout.NewStatus(s))
+		}
+		printStatus(a, s)
+		return nil
+	})
 	return cmd
 }
 
@@ -44,6 +50,8 @@ func printStatus(a *app.App, s fta.Status) {
 		a.PrintField("catalog", s.Outdated)
 	} else if s.Damaged {
 		a.PrintField("catalog", "some rows are damaged, so these figures may be too low: `fta admin check --repair` mends them")
+	} else if s.Unindexed {
+		a.PrintField("catalog", "its index is not ready, so commands are slow: `fta admin upgrade` makes it")
 	}
 	a.PrintField("geometry", display.Geometry(s.Geometry))
 	a.PrintField("contents", fmt.Sprintf("%s in %s and %s", display.Size(s.LogicalBytes), display.Count(s.Files, "file", "files"), display.Count(s.Dirs, "directory", "directories")))
@@ -53,6 +61,9 @@ func printStatus(a *app.App, s fta.Status) {
 	}
 	a.PrintField("stored", stored)
 
+	if s.Lagging {
+		a.PrintField("lagging", "the disks have changed, so defects, margin, repair and safety may be out of date: `fta status --fresh` waits for them")
+	}
 	printDefects(a, s)
 	a.PrintField("margin", fmt.Sprintf("%d (more shards that the weakest stripe can lose)", s.Margin))
 	repair := fmt.Sprintf("at %s; nothing is due", display.Count(int64(s.Threshold), "defect", "defects"))

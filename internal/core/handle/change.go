@@ -24,6 +24,11 @@ func (h *Handle) TakeOver(ctx context.Context, merging bool) error {
 	return h.stores.guard.TakeOver(ctx, merging)
 }
 
+// WasUpgraded reports whether the disks have a note that the archive is in format 2.
+func (h *Handle) WasUpgraded(ctx context.Context) (bool, error) {
+	return h.stores.guard.WasUpgraded(ctx)
+}
+
 // Confirm writes a note of the catalog's revision to the disks. Most calls need Acknowledge instead.
 func (h *Handle) Confirm(ctx context.Context, reach revision.Reach) error {
 	return h.stores.guard.Confirm(ctx, reach)
@@ -38,6 +43,7 @@ func (h *Handle) Change(ctx context.Context, skipAck bool, do func() error) erro
 	}
 	err := do()
 	if skipAck || errors.Is(err, fault.Invalid) {
+		h.stores.census.Flush(ctx)
 		return err
 	}
 	return h.Acknowledge(ctx, revision.Few, err)
@@ -50,6 +56,7 @@ func (h *Handle) Acknowledge(ctx context.Context, reach revision.Reach, outcome 
 	ctx, cancel := afterGrace(ctx)
 	defer cancel()
 	err := h.stores.guard.Confirm(ctx, reach)
+	h.stores.census.Flush(ctx)
 	switch {
 	case errors.Is(err, revision.ErrOutdated) || errors.Is(err, store.ErrReplaced): // which is then the cause of any other failure
 		return fault.Errorf(fault.Unavailable, "what this command has done may not last: %w", err)

@@ -9,6 +9,7 @@ import (
 
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/census"
 	"nlda/internal/core/access"
 	"nlda/internal/core/pack"
 	"nlda/internal/core/recall"
@@ -84,6 +85,9 @@ func (h *Handle) Config() *config.Config { return h.stores.backends.Config }
 
 // Catalog returns the catalog. It checks no permissions.
 func (h *Handle) Catalog() *catalog.Catalog { return h.catalog }
+
+// Census returns the counts of all stripes, which are kept in format 2.
+func (h *Handle) Census() *census.Census { return h.stores.census }
 
 // Stripes returns the layer that reads and writes the shards of stripes.
 func (h *Handle) Stripes() *stripeio.IO { return h.stores.stripes }

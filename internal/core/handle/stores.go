@@ -6,7 +6,9 @@ import (
 
 	"nlda/gpu"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/census"
 	"nlda/internal/core/report"
+	"nlda/internal/stripes/grade"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
@@ -27,6 +29,7 @@ type Stores struct {
 	backends Backends
 	catalog  *catalog.Catalog
 	stripes  *stripeio.IO
+	census   *census.Census
 	guard    *revision.Guard
 	pool     *stripeio.Pool
 	metrics  *metrics.Recorder
@@ -69,7 +72,8 @@ func (b Backends) WithCatalog(cat *catalog.Catalog) *Stores {
 	guard := &revision.Guard{Notes: b.Shards, Catalog: cat, Hedge: stripes.Hedge, TrashTime: b.Config.TrashTime.Duration}
 	stripes.MayReplace = guard.CheckRecently
 	stripes.MayDiscard = func(ctx context.Context) error { return guard.Check(ctx, revision.Few) }
-	return &Stores{backends: b, catalog: cat, stripes: stripes, guard: guard, pool: stripeio.NewPool(b.Config.StripeMemory())}
+	counts := cat.NewCensus(grade.Viewer(stripes, grade.Policy(b.Config)))
+	return &Stores{backends: b, catalog: cat, stripes: stripes, census: counts, guard: guard, pool: stripeio.NewPool(b.Config.StripeMemory())}
 }
 
 // Close frees the archive's memory and connections. No call may be under way.

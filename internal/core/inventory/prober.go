@@ -40,6 +40,15 @@ func (p *Prober) Readable(ctx context.Context, e *catalog.Entry) (bool, error) {
 	return true, nil
 }
 
+// EndReadable reports whether the last stripe of an entry could be read now.
+func (p *Prober) EndReadable(ctx context.Context, e *catalog.Entry) (bool, error) {
+	ok, err := p.stripeReadable(ctx, e.Origin)
+	if errors.Is(err, fault.Lost) {
+		return false, nil
+	}
+	return ok, err
+}
+
 func (p *Prober) stripeReadable(ctx context.Context, id stripe.ID) (ok bool, err error) {
 	if ok, seen := p.known[id]; seen {
 		return ok, nil

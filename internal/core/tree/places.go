@@ -108,3 +108,18 @@ func RootPlace() Place { return Place{Item: catalog.Item{Entry: catalog.Root()},
 func SystemPlace() Place {
 	return Place{Item: catalog.Item{Entry: &catalog.Entry{Mode: posix.TypeDir, Dir: catalog.SystemID}}, Path: catalog.SystemPath}
 }
+
+// Concat returns the source that lists what each of several does, in turn.
+func Concat(sources ...RowSource) RowSource {
+	return func(ctx context.Context, dir catalog.ID) iter.Seq2[*catalog.Entry, error] {
+		return func(yield func(*catalog.Entry, error) bool) {
+			for _, rows := range sources {
+				for e, err := range rows(ctx, dir) {
+					if !yield(e, err) {
+						return
+					}
+				}
+			}
+		}
+	}
+}

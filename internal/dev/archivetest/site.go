@@ -4,6 +4,7 @@ package archivetest
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"testing"
 	"time"
@@ -44,12 +45,28 @@ type Site struct {
 
 // New makes an empty archive on so many disks, and closes it when the test ends.
 func New(t *testing.T, g stripe.Geometry, disks int) *Site {
-	return newIn(t, treetest.TempDir(t), g, disks)
+	return newIn(t, treetest.TempDir(t), g, disks, 0)
 }
 
-func newIn(t *testing.T, dir string, g stripe.Geometry, disks int) *Site {
+// NewInFormat is like New, for one of the catalog's formats.
+func NewInFormat(t *testing.T, g stripe.Geometry, disks, format int) *Site {
+	return newIn(t, treetest.TempDir(t), g, disks, format)
+}
+
+// InEachFormat runs a test in parallel for each of the catalog's formats.
+func InEachFormat(t *testing.T, test func(t *testing.T, format int)) {
+	t.Parallel()
+	for _, format := range []int{1, 2} {
+		t.Run(fmt.Sprint("format ", format), func(t *testing.T) {
+			t.Parallel()
+			test(t, format)
+		})
+	}
+}
+
+func newIn(t *testing.T, dir string, g stripe.Geometry, disks, format int) *Site {
 	s := &Site{T: t, Dir: dir}
-	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g})
+	_, err := setup.Init(t.Context(), setup.InitOptions{Dir: s.At("archive"), Disks: disks, Geometry: g, Format: format})
 	treetest.Must(t, err)
 	s.Restart(0, nil)
 	t.Cleanup(func() { treetest.Must(t, s.Close()) })
@@ -140,7 +157,7 @@ var Tiny = stripe.Geometry{DataShards: 3, ParityShards: 1, ShardSize: 16 << 10}
 
 // NewQuick is New in memory, where that is possible. It is for tests that are not about the local file system.
 func NewQuick(t *testing.T, g stripe.Geometry, disks int) *Site {
-	return newIn(t, treetest.QuickDir(t), g, disks)
+	return newIn(t, treetest.QuickDir(t), g, disks, 0)
 }
 
 // Err returns the error of a call that has two results.

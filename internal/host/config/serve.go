@@ -29,10 +29,21 @@ type Serve struct {
 	RepairEvery Duration `toml:"repair_every"`
 	ScrubEvery  Duration `toml:"scrub_every"`
 	GCEvery     Duration `toml:"gc_every"`
-	UpkeepLimit Size     `toml:"upkeep_bwlimit"`
+	// InventoryEvery has a default if GCEvery is set. See InventoryInterval.
+	InventoryEvery Duration `toml:"inventory_every"`
+	UpkeepLimit    Size     `toml:"upkeep_bwlimit"`
 
 	MetricsListen string   `toml:"metrics_listen"`
 	SweepEvery    Duration `toml:"sweep_every"`
+}
+
+// InventoryInterval returns the interval of the inventory of the disks. Where gc is scheduled, the inventory is too, since it deletes the
+// garbage that gc cannot know of.
+func (s Serve) InventoryInterval() time.Duration {
+	if s.InventoryEvery.Duration == 0 && s.GCEvery.Duration != 0 {
+		return max(30*24*time.Hour, s.GCEvery.Duration)
+	}
+	return s.InventoryEvery.Duration
 }
 
 // Slurm holds the settings for submitting transfers to Slurm.

@@ -10,6 +10,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/census"
 	"nlda/internal/core/inventory"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
@@ -22,6 +23,7 @@ import (
 // Archive is what a check needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
 	inventory.Stores
+	Census() *census.Census
 	CheckCurrent(context.Context, revision.Reach) error
 }
 
@@ -106,7 +108,27 @@ func (c *checker) run(ctx context.Context) error {
 	if err := c.checkOtherRows(ctx); err != nil {
 		return err
 	}
+	if err := c.checkIndex(ctx); err != nil {
+		return err
+	}
 	return c.checkLeftovers(ctx, listing)
+}
+
+// checkIndex compares the index with the other rows, unless those are damaged. A mend then makes it again anyway.
+func (c *checker) checkIndex(ctx context.Context) error {
+	cat := c.archive.Catalog()
+	if c.badRows || !cat.Indexed() {
+		return nil
+	}
+	err := cat.CheckIndex(ctx, c.archive.Census())
+	if c.badRows = errors.Is(err, fault.Lost); err != nil {
+		return c.failIfDamage("", err)
+	}
+	state, err := cat.Index().State(ctx)
+	if err == nil && !state.Ready {
+		c.tally.Warn("", errors.New("the catalog's index is not ready, so everyday commands are slow: `fta admin upgrade` makes it"))
+	}
+	return err
 }
 
 func (c *checker) noteOutdated(err error) {

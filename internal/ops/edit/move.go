@@ -194,7 +194,11 @@ func checkRoom(ctx context.Context, a Archive, src tree.Place, to string, trail 
 	adds := catalog.Totals{Files: 1, Bytes: src.Entry.Size}
 	if src.Entry.IsDir() && (len(limited) > 0 || pathname.Depth(to) > pathname.Depth(src.Path)) {
 		var err error
-		if adds, err = a.Catalog().Totals(ctx, src.Entry.Dir); err != nil {
+		adds, err = a.Catalog().Totals(ctx, src.Entry.Dir)
+		if err == nil && pathname.Depth(to)+adds.Depth > catalog.MaxDepth { // the index has only a bound on the depth
+			adds, err = a.Catalog().CountTotals(ctx, src.Entry.Dir)
+		}
+		if err != nil {
 			return err
 		}
 	}

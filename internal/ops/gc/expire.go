@@ -95,8 +95,11 @@ func (c *collector) beforeDestroying(ctx context.Context) error {
 func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 	e := p.Entry
 	switch {
-	case e.Purging || e.Trashed != 0 && p.Dir == catalog.SystemID:
+	case e.Purging:
 		return true, nil
+	case e.Trashed != 0 && p.Dir == catalog.SystemID:
+		needed, err := snapshot.IsNeeded(ctx, c.archive.Catalog(), e)
+		return !needed, err
 	case e.Trashed != 0 && (c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed))):
 		running, err := c.stillBeingPut(ctx, p)
 		return !running, err

@@ -11,7 +11,17 @@ import (
 func Prepare(t *testing.T, a Archive) (collect func(context.Context) error, err error) {
 	c := newCollector(a, Options{})
 	t.Cleanup(c.close)
-	return c.collect, c.prepare(t.Context(), c.mostlyDead)
+	state, err := c.begin(t.Context())
+	if err != nil {
+		return nil, err
+	}
+	by := c.fullStages()
+	if state.Ready {
+		s := c.newSuspects(state)
+		t.Cleanup(s.close)
+		by = s.stages()
+	}
+	return func(ctx context.Context) error { return c.collect(ctx, by) }, by.prepare(t.Context())
 }
 
 // CollectBeside is like Collect, but it treats the given writer as running, however late its lease is renewed.
@@ -19,5 +29,5 @@ func CollectBeside(ctx context.Context, a Archive, writer catalog.ID, opts Optio
 	c := newCollector(a, opts)
 	defer c.close()
 	c.alive[writer] = true
-	return c.run(ctx, c.mostlyDead)
+	return c.result(ctx, c.run(ctx))
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"time"
 
@@ -26,9 +27,10 @@ func (c *collector) free(ctx context.Context) error {
 	// condemned maps each stripe that this process has condemned, or would condemn in a dry run, to its fence at that moment.
 	condemned := spill.NewMap(spill.Budget)
 	defer condemned.Close()
-	n, err := c.condemn(ctx, condemned)
+	cat := c.archive.Catalog()
+	n, err := c.condemn(ctx, inventory.SoundStripes(ctx, cat), condemned)
 	if err == nil && n > 0 && !c.DryRun {
-		err = c.confirmCondemned(ctx, condemned)
+		err = c.confirmCondemned(ctx, inventory.SoundStripes(ctx, cat), condemned, func(keep func(stripe.ID) error) error { return cat.References(ctx, keep) })
 	}
 	// The revision is raised before any shard is deleted, so that a copy of the catalog that still needs the shard is known to be
 	// outdated.
@@ -59,7 +61,8 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	last := newCollector(c.archive, Options{})
 	defer last.close()
 	var drops []*catalog.Edit
-	err = tree.WalkPlaces(ctx, c.archive.Catalog().Entries, tree.SystemPlace(), func(p tree.Place) error {
+	cat := c.archive.Catalog()
+	err = tree.WalkPlaces(ctx, tree.Concat(cat.Entries, cat.Trash), tree.SystemPlace(), func(p tree.Place) error {
 		drops = append(drops, &catalog.Edit{Item: p.Item, To: catalog.Destroy})
 		return last.countNeeded(ctx, p, 1)
 	})
@@ -83,8 +86,7 @@ func (c *collector) freeLastSnapshot(ctx context.Context) (empty bool, err error
 	rest := newCollector(c.archive, Options{})
 	defer rest.close()
 	rest.cutoff, rest.wall = c.cutoff, c.wall
-	rest.disks, rest.inventory, err = inventory.Take(ctx, c.archive.Stripes())
-	if err != nil {
+	if err := rest.listDisks(ctx); err != nil {
 		return false, err
 	}
 	return true, rest.free(ctx)
@@ -97,9 +99,9 @@ func unlessBadStripe(err error) error {
 	return err
 }
 
-// condemn marks the stripes that nothing seems to need, and adds them to condemned. It returns how many have to be confirmed.
-func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, err error) {
-	for record, err := range inventory.SoundStripes(ctx, c.archive.Catalog()) {
+// condemn marks those of some stripes that nothing seems to need, and adds them to condemned. It returns how many have to be confirmed.
+func (c *collector) condemn(ctx context.Context, records iter.Seq2[*catalog.Stripe, error], condemned *spill.Map) (n int, err error) {
+	for record, err := range records {
 		if err != nil {
 			return n, err
 		}
@@ -140,15 +142,17 @@ func (c *collector) condemn(ctx context.Context, condemned *spill.Map) (n int, e
 	return n, nil
 }
 
-// confirmCondemned searches the whole catalog for references to the condemned stripes. It makes the stripes that are referenced
-// live again, and the rest dead.
-func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) error {
+// confirmCondemned has search call keep for each condemned stripe that something may point at. Of records, which it reads
+// afterwards, it makes those live again, and the other condemned ones dead.
+func (c *collector) confirmCondemned(ctx context.Context, records iter.Seq2[*catalog.Stripe, error], condemned *spill.Map,
+	search func(keep func(stripe.ID) error) error,
+) error {
 	referenced, last := []byte{0}, stripe.ID{}
 	checkNoMend, err := c.archive.Catalog().WatchRepairs(ctx)
 	if err != nil {
 		return fmt.Errorf("no stripe is freed: %w", err)
 	}
-	err = c.archive.Catalog().References(ctx, func(id stripe.ID) error {
+	err = search(func(id stripe.ID) error {
 		if id == last {
 			return nil
 		}
@@ -164,7 +168,7 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 	if err != nil {
 		return fmt.Errorf("no stripe is freed, since it is not certain what is live: %w", err)
 	}
-	for record, err := range inventory.SoundStripes(ctx, c.archive.Catalog()) {
+	for record, err := range records {
 		if err != nil {
 			return err
 		} else if record.State != catalog.Condemned {
@@ -193,8 +197,7 @@ func (c *collector) confirmCondemned(ctx context.Context, condemned *spill.Map) 
 // mayStillBeWritten is true for a trash time from now. That is so if the stripe is unfinished, if a write has failed and its shard has
 // gone elsewhere, or if a repair has raised the fence. Condemning the stripe has raised that only once.
 func (c *collector) markDead(record *catalog.Stripe) {
-	rewritten := slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool { return shard.Copy != 0 || shard.Disk == "" })
-	if record.State == catalog.Writing || rewritten || record.Fence > 1 {
+	if record.State == catalog.Writing || wasRewritten(record) || record.Fence > 1 {
 		record.Writer, record.Created = cmp.Or(record.Writer, catalog.SystemID), max(record.Created, c.wall.Unix())
 	} else {
 		record.Writer = catalog.ID{}
@@ -202,10 +205,26 @@ func (c *collector) markDead(record *catalog.Stripe) {
 	record.State = catalog.Dead
 }
 
-func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) error {
-	if n := int64(len(c.inventory.Unlisted)); n > 0 {
+// wasRewritten reports whether a shard of a stripe has been replaced or left out, so that the record does not say where its earlier
+// copies are.
+func wasRewritten(record *catalog.Stripe) bool {
+	return slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool { return shard.Copy != 0 || shard.Disk == "" })
+}
+
+func (c *collector) warnOfUnlisted() {
+	n := int64(0)
+	for id := range c.unlisted {
+		if c.disks.Marks()[id] != catalog.Lost {
+			n++
+		}
+	}
+	if n > 0 {
 		c.tally.Warn("", fmt.Errorf("%s out of reach, and will be swept another time", report.Plural(n, "disk is", "disks are")))
 	}
+}
+
+func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) error {
+	c.warnOfUnlisted()
 	for h, err := range c.inventory.Join(ctx, c.archive.Catalog()) {
 		if catalog.IsBadStripe(err) {
 			continue
@@ -218,7 +237,11 @@ func (c *collector) deleteGarbage(ctx context.Context, condemned *spill.Map) err
 		case record == nil:
 			err = c.deleteUnclaimed(ctx, h)
 		case record.State == catalog.Dead || c.DryRun && fence != nil:
-			err = c.deleteDead(ctx, h)
+			// The time of its death may be from a clock that is far behind, so it does not show that the listing has all of the copies.
+			var listed []byte
+			if listed, err = c.deadWhenListed.Get(string(h.ID[:])); err == nil {
+				_, err = c.deleteDead(ctx, h, listed != nil || !mayHaveUnnamedCopies(record))
+			}
 		case record.Holds():
 			err = c.deleteStrays(ctx, h)
 		}
@@ -242,7 +265,7 @@ func (c *collector) deleteUnclaimed(ctx context.Context, h stripeio.Holding) err
 // mayBeHidden reports whether shards of a stripe may remain on disks that were not listed. Its dead record is then kept, so that gc
 // and a rebuild can recognize those shards as garbage if the disks come back.
 func (c *collector) mayBeHidden(record *catalog.Stripe) bool {
-	unlisted, lost := c.inventory.Unlisted, c.disks.AnyMarkedLost()
+	unlisted, lost := c.unlisted, c.disks.AnyMarkedLost()
 	return slices.ContainsFunc(record.Shards, func(shard catalog.Shard) bool {
 		holder := c.disks.Holder(shard)
 		// If a shard has been replaced, or a rebuild did not find it, the record does not say which disks have its earlier copies.
@@ -264,18 +287,25 @@ func mayHaveUnnamedCopies(record *catalog.Stripe) bool {
 	return record.State == catalog.Dead && record.Writer != catalog.ID{}
 }
 
-// deleteDead deletes a dead stripe's shards. It then deletes the stripe record, unless a shard may remain or may still be written.
-func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
+// countFreed counts a stripe as freed, once.
+func (c *collector) countFreed(id stripe.ID) error {
+	if counted, err := c.freed.Get(string(id[:])); counted != nil || err != nil {
+		return err
+	}
+	c.summary.FreedStripes++
+	return c.freed.Put(string(id[:]), []byte{1})
+}
+
+// deleteDead deletes a dead stripe's shards. complete says that it has no others on the disks that were listed, except for those
+// that its record names. It then deletes the record, unless a shard may remain or may still be written, and reports whether it has.
+func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding, complete bool) (gone bool, err error) {
 	all, err := c.deleteShards(ctx, h.Shards)
-	// The time of its death may be from a clock that is far behind, so it does not show that the listing has all of the copies.
-	listed, listedErr := c.deadWhenListed.Get(string(h.ID[:]))
-	err = errors.Join(err, listedErr)
-	done := all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record) && (listed != nil || !mayHaveUnnamedCopies(h.Record))
+	done := all && !c.mayBeHidden(h.Record) && !c.mayStillBeWritten(h.Record) && complete
 	if len(h.Shards) > 0 || done {
-		c.summary.FreedStripes++
+		err = errors.Join(err, c.countFreed(h.ID))
 	}
 	if err != nil || !done || c.DryRun {
-		return err
+		return false, err
 	}
 	// After the disks were listed, the writer may have written more shards, and another process may then have marked the stripe
 	// dead. So the shards that the record names and the listing lacks are deleted too.
@@ -285,14 +315,14 @@ func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding) error {
 			at, name := h.Record.Address(index)
 			if c.archive.Stripes().Shards.Delete(ctx, at, name) != nil && c.disks.Holder(shard).State != store.Lost {
 				c.deleteFailed = true
-				return ctx.Err() // the record stays, for the next gc to try again
+				return false, ctx.Err() // the record stays, for the next gc to try again
 			}
 		}
 	}
 	if err := c.archive.Catalog().AbandonStripe(ctx, h.Record); !errors.Is(err, catalog.ErrChanged) {
-		return err
+		return err == nil, err
 	}
-	return nil
+	return false, nil
 }
 
 // deleteStrays deletes the copies of a live stripe's shards that its record does not name. It deletes such a copy only after it has
@@ -301,7 +331,9 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 	strays := func(record *catalog.Stripe) []store.ShardInfo {
 		return slices.DeleteFunc(slices.Clone(h.Shards), func(s store.ShardInfo) bool {
 			index := int(s.Name.Index)
-			return stripeio.Names(record, s) || index < len(record.Shards) && c.disks.Condition(record.Shards[index]) != stripeio.Sound
+			unsound := index < len(record.Shards) && c.disks.Condition(record.Shards[index]) != stripeio.Sound
+			c.straysLeft = c.straysLeft || unsound && !stripeio.Names(record, s)
+			return stripeio.Names(record, s) || unsound
 		})
 	}
 	record := h.Record
@@ -322,6 +354,7 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 		if index := int(s.Name.Index); index >= len(record.Shards) || c.archive.Stripes().Seen(ctx, record, index) {
 			return false
 		}
+		c.straysLeft = true
 		c.tally.WarnOnce(errors.New("some shards are not where the catalog has them, so their other copies stay: " +
 			"`fta admin check --repair` puts those in their place"))
 		return true
@@ -348,7 +381,7 @@ func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) 
 			c.tally.Meter().AddBytes(shard.Size)
 			continue
 		}
-		all, c.deleteFailed = false, true
+		all, c.deleteFailed, c.failedDisks[shard.Location.Disk] = false, true, true
 		if ctx.Err() == nil {
 			c.tally.WarnOnce(fmt.Errorf("disk %s: a shard could not be deleted: %w", shard.Location.Disk, errs[i]))
 		}

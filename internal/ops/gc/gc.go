@@ -5,23 +5,25 @@ package gc
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path"
 	"time"
 
+	"nlda/cryptex"
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/index"
 	"nlda/internal/core/inventory"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/ops/snapshot"
+	"nlda/internal/store"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
-	"nlda/stripe"
 )
 
 // Archive is what gc needs of an open archive. handle.Handle describes its methods.
@@ -43,6 +45,9 @@ type Options struct {
 	EmptyTrash bool
 	// Unclaimed also deletes the shards of stripes that the catalog has no record of, if they hold no file that can be read.
 	Unclaimed bool
+	// Inventory also lists every disk for shards that nothing needs, as each gc does in format 1. Several calls share that work, and
+	// one that is stopped goes on where it was.
+	Inventory bool
 	// TrustClock counts all elapsed time towards the trash time and lifetimes, even where the clock may have jumped ahead.
 	TrustClock bool
 	// DryRun counts what would be done, and changes nothing.
@@ -67,19 +72,32 @@ type Summary struct {
 // collector runs one garbage collection, in the steps below. It is safe to stop during any step, and to run any step alongside
 // other processes.
 //
-//	survey    walk the tree to find what has expired and how much of each stripe is still needed; list the disks
-//	expire    destroy what has expired, or move it to the trash (expire.go)
-//	repack    copy what is still needed from mostly dead stripes to new ones (repack.go)
+//	survey    find what has expired
+//	expire    destroy that, or move it to the trash (expire.go)
+//	repack    copy what is still needed from mostly dead and from tiny stripes to new ones (plan.go, repack.go)
 //	snapshot  store the current names, so that a rebuild knows what has been destroyed (package snapshot)
 //	free      condemn the stripes that nothing needs, confirm that nothing does, and delete their shards (free.go)
+//
+// A full collection (full.go) walks the whole tree and lists every disk to learn what is needed. In format 2 the index tells that
+// (indexed.go), and the disks are listed apart from it (inventory.go).
 type collector struct {
 	archive Archive
 	Options
-	tally     *report.Tally
-	summary   Summary
-	resealing bool
+	tally   *report.Tally
+	summary Summary
+	// With resealing, the stripes that are not sealed with sealingKey are repacked.
+	resealing  bool
+	sealingKey cryptex.KeyID
+	indexed    bool // the collection goes by the index
 	// deleteFailed says that a shard which nothing needs is still on a disk.
 	deleteFailed bool
+	// failedDisks has the disks of those shards, and straysLeft says that a second copy of a live stripe's shard had to stay.
+	failedDisks map[store.DiskID]bool
+	straysLeft  bool
+	// freed has the stripes that have been counted as freed.
+	freed *spill.Map
+	// unlisted has the disks that may have shards which were not seen.
+	unlisted map[store.DiskID]error
 	// What went to the trash before cutoff has expired. now is the current time without any jumps of the clock, and wall is the
 	// time that the clock shows.
 	cutoff, now, wall time.Time
@@ -107,7 +125,7 @@ type collector struct {
 func Collect(ctx context.Context, a Archive, opts Options) (Summary, error) {
 	c := newCollector(a, opts)
 	defer c.close()
-	summary, err := c.run(ctx, c.mostlyDead)
+	summary, err := c.result(ctx, c.run(ctx))
 	if !opts.DryRun {
 		a.Catalog().Daemons().NoteOutcome(ctx, "gc", err)
 	}
@@ -116,11 +134,10 @@ func Collect(ctx context.Context, a Archive, opts Options) (Summary, error) {
 
 // CollectOldKeys is like Collect, but it repacks the stripes that are sealed with an older key, however full they are.
 func CollectOldKeys(ctx context.Context, a Archive, watch report.Watch) (Summary, error) {
-	current := a.Stripes().Ring.Current()
 	c := newCollector(a, Options{Watch: watch})
 	defer c.close()
-	c.resealing = true
-	return c.run(ctx, func(record *catalog.Stripe, _ int64) bool { return record.Key != current })
+	c.resealing, c.sealingKey = true, a.Stripes().Ring.Current()
+	return c.result(ctx, c.run(ctx))
 }
 
 func newCollector(a Archive, opts Options) *collector {
@@ -128,6 +145,7 @@ func newCollector(a Archive, opts Options) *collector {
 		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), expired: tree.NewPlaces(),
 		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget),
 		data: &byteCounts{counts: spill.NewMap(spill.Budget)}, deadWhenListed: spill.NewMap(spill.Budget), alive: map[catalog.ID]bool{},
+		failedDisks: map[store.DiskID]bool{}, freed: spill.NewMap(spill.Budget),
 	}
 }
 
@@ -138,57 +156,110 @@ func (c *collector) close() {
 	c.lists.Close()
 	c.repacks.Close()
 	c.garbage.Close()
+	c.freed.Close()
 	c.deadWhenListed.Close()
 	if c.inventory != nil {
 		c.inventory.Close()
 	}
 }
 
-func (c *collector) run(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (Summary, error) {
-	err := c.prepare(ctx, wantsRepack)
-	if err != nil && !report.IsStop(err) {
-		err = fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
-	} else if err == nil {
-		if err = c.collect(ctx); err != nil && !c.DryRun {
-			// A collection that succeeds has already acknowledged its changes, in free.
-			err = c.archive.Acknowledge(ctx, revision.Few, err)
-		}
-	}
+func (c *collector) result(ctx context.Context, err error) (Summary, error) {
 	c.tally.NoteSuccess()
 	_, err = c.tally.Result(ctx, err)
 	return c.summary, err
 }
 
-// prepare finds out what the collection has to do. It destroys and frees nothing.
-func (c *collector) prepare(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) (err error) {
+// begin makes sure that the catalog is current, reads the clock, and returns the state of the index.
+func (c *collector) begin(ctx context.Context) (state index.State, err error) {
 	if err := c.archive.CheckCurrent(ctx, revision.All); err != nil {
-		return err
+		return state, err
 	}
 	if err := c.readClock(ctx); err != nil {
-		return err
+		return state, err
 	}
-	if err := c.survey(ctx); errors.Is(err, fault.Lost) {
-		return report.WithMendHint(err)
-	} else if err != nil {
-		return err
-	}
-	// This check comes after the survey, so that it also sees rows that a mend set aside before the survey reached them.
-	if err := c.archive.Catalog().CheckSettled(ctx); err != nil {
-		return err
-	}
-	c.disks, c.inventory, err = inventory.Take(ctx, c.archive.Stripes())
-	if err != nil {
-		return err
-	}
-	return c.surveyStripes(ctx, wantsRepack)
+	return c.archive.Catalog().Index().State(ctx)
 }
 
-func (c *collector) collect(ctx context.Context) error {
+// run runs a collection by the index if it can, and otherwise a full one.
+func (c *collector) run(ctx context.Context) error {
+	x := c.archive.Catalog().Index()
+	state, err := c.begin(ctx)
+	switch {
+	case err != nil:
+		return beforeAnyChange(err)
+	case !state.Ready || c.DryRun || c.Unclaimed || c.resealing:
+		if x.Kept() && !state.Ready {
+			c.tally.Warn("", errors.New("the catalog's index is not ready, so gc reads everything: `fta admin upgrade` makes it"))
+		}
+		return c.runFull(ctx)
+	case state.Unverified:
+		if err := c.runAnew(ctx, (*collector).runFull); err != nil {
+			return err
+		}
+		if err := x.Add(ctx, map[index.Queue]*index.Work{index.Untidy: {}}); err != nil { // in case a disk was away
+			return err
+		} else if err := x.SetUnverified(ctx, &state, false); err != nil {
+			return err
+		}
+	}
+	err = c.runAnew(ctx, func(c *collector, ctx context.Context) error { return c.runIndexed(ctx, state) })
+	if !errors.Is(err, index.ErrDamaged) {
+		return err
+	}
+	c.tally.Warn("", report.WithMendHint(fmt.Errorf("gc reads everything, since %w", err)))
+	if _, err := x.Distrust(ctx); err != nil {
+		return err
+	}
+	return c.runFull(ctx)
+}
+
+// runAnew runs a collection that knows nothing of what an earlier one has found, and adds to the same summary.
+func (c *collector) runAnew(ctx context.Context, run func(*collector, context.Context) error) error {
+	next := newCollector(c.archive, c.Options)
+	defer next.close()
+	next.tally, next.summary, next.cutoff, next.now, next.wall = c.tally, c.summary, c.cutoff, c.now, c.wall
+	maps.Copy(next.alive, c.alive)
+	defer func() { c.summary = next.summary }()
+	return run(next, ctx)
+}
+
+// beforeAnyChange explains an error that has stopped a collection before it has changed anything.
+func beforeAnyChange(err error) error {
+	if report.IsStop(err) || errors.Is(err, index.ErrDamaged) {
+		return err
+	} else if errors.Is(err, fault.Lost) && !errors.Is(err, revision.ErrOutdated) {
+		err = report.WithMendHint(err)
+	}
+	return fmt.Errorf("nothing is deleted, since it is not certain what is live: %w", err)
+}
+
+// stages are the parts in which the two kinds of collection differ.
+type stages struct {
+	prepare, free func(context.Context) error
+	// repack returns a failure that is worth going on after apart from any other.
+	repack func(context.Context) (skipped, err error)
+}
+
+func (c *collector) runStages(ctx context.Context, by stages) error {
+	if err := by.prepare(ctx); err != nil {
+		return beforeAnyChange(err)
+	}
+	err := c.collect(ctx, by)
+	if err != nil && !c.DryRun { // a collection that succeeds has already acknowledged its changes, when it freed
+		err = c.archive.Acknowledge(ctx, revision.Few, err)
+	}
+	c.archive.Census().Flush(ctx)
+	return err
+}
+
+func (c *collector) collect(ctx context.Context, by stages) error {
+	before := c.summary.Destroyed
 	if err := c.expire(ctx); err != nil {
 		return err
 	}
 	// The next snapshot must rank after any that is under way and still has what was destroyed.
-	if c.summary.Destroyed > 0 && !c.DryRun {
+	destroyed := c.summary.Destroyed > before
+	if destroyed && !c.DryRun {
 		if err := c.archive.Acknowledge(ctx, revision.Few, nil); err != nil {
 			return err
 		}
@@ -197,14 +268,23 @@ func (c *collector) collect(ctx context.Context) error {
 	// repacking fails, and a failure of either is reported only after the freeing.
 	var skipped error
 	if !c.DryRun {
-		repackErr := c.repack(ctx)
-		snapshotErr := snapshot.Store(ctx, c.archive, c.resealing || c.summary.Destroyed > 0)
+		repackErr, err := by.repack(ctx)
+		if err != nil {
+			return err
+		}
+		when := snapshot.IfChanged
+		if c.resealing {
+			when = snapshot.Anew
+		} else if destroyed {
+			when = snapshot.Always
+		}
+		snapshotErr := snapshot.Store(ctx, c.archive, when)
 		skipped = cmp.Or(repackErr, snapshotErr)
 	}
 	if err := c.surveySystem(ctx); err != nil {
 		return err
 	}
-	if err := c.free(ctx); err != nil || c.DryRun {
+	if err := by.free(ctx); err != nil || c.DryRun {
 		return err
 	}
 	if empty, err := c.freeLastSnapshot(ctx); empty || err != nil {
@@ -215,10 +295,8 @@ func (c *collector) collect(ctx context.Context) error {
 	return nil
 }
 
-func (c *collector) survey(ctx context.Context) error {
-	if _, err := c.archive.Catalog().FinishMove(ctx); err != nil {
-		return err
-	}
+// survey walks what rows lists, and finds what has expired. A full collection also adds up what the rest needs of each stripe.
+func (c *collector) survey(ctx context.Context, rows tree.RowSource) error {
 	c.jobs = map[catalog.Tag]bool{}
 	for j, err := range c.archive.Catalog().Jobs().List(ctx, false) {
 		if err != nil {
@@ -227,7 +305,7 @@ func (c *collector) survey(ctx context.Context) error {
 		c.jobs[j.ID.Tag()] = true
 	}
 	lastDir := catalog.ID{}
-	return tree.WalkPlaces(ctx, c.archive.Catalog().Contents, tree.RootPlace(), func(p tree.Place) error {
+	return tree.WalkPlaces(ctx, rows, tree.RootPlace(), func(p tree.Place) error {
 		e := p.Entry
 		over, err := c.isExpired(ctx, p)
 		if err != nil {
@@ -242,6 +320,8 @@ func (c *collector) survey(ctx context.Context) error {
 		}
 		if over {
 			return fs.SkipDir
+		} else if c.indexed {
+			return nil
 		}
 		record := len(e.Marshal())
 		if p.Dir != lastDir {
@@ -265,24 +345,6 @@ func (c *collector) writerIsRunning(ctx context.Context, writer catalog.ID) (ali
 	return alive, err
 }
 
-// countNeeded adds the bytes that an entry needs in each stripe to c.needed, and notes that its piece list is in use. record is the
-// size of its recovery record.
-func (c *collector) countNeeded(ctx context.Context, p tree.Place, record int) error {
-	err := c.needed.add(p.Entry.Origin, record)
-	if list := p.Entry.List; err == nil && p.Entry.Pieces > 0 {
-		err = c.lists.Put(string(list[:]), []byte{1})
-	}
-	for piece, readErr := range c.archive.Catalog().Pieces(ctx, p.Entry, 0) {
-		if readErr != nil && err == nil && c.archive.Catalog().HasLeft(ctx, p.Item, readErr) {
-			return nil
-		} else if err = errors.Join(err, readErr); err != nil {
-			return fmt.Errorf("%s: %w", p.Path, err)
-		}
-		err = errors.Join(c.needed.add(piece.Stripe, 1+piece.Length()+len(piece.Extents)*catalog.ExtentBound), c.data.add(piece.Stripe, piece.Length()))
-	}
-	return err
-}
-
 // surveySystem goes through the system directory. It counts the latest snapshot as needed. It destroys the parts of large files
 // that unfinished jobs have left once they expire, by the same rule as other checkpoints.
 func (c *collector) surveySystem(ctx context.Context) error {
@@ -292,107 +354,9 @@ func (c *collector) surveySystem(ctx context.Context) error {
 			return err
 		} else if over {
 			return c.archive.Catalog().Edit(ctx, &catalog.Edit{Item: p.Item, To: catalog.Destroy})
+		} else if c.indexed {
+			return nil
 		}
 		return c.countNeeded(ctx, p, 1)
 	})
-}
-
-// mostlyDead reports whether repacking the bytes that are still needed from a stripe would take less than half of its space.
-func (c *collector) mostlyDead(record *catalog.Stripe, needed int64) bool {
-	now := record.Layout()
-	if 2*needed >= int64(now.Capacity()) {
-		return false
-	}
-	fit := c.archive.Geometry().Fit(int(needed) + catalog.FooterSize)
-	return 2*fit.Shards()*fit.ShardSize() < now.Shards()*now.ShardSize()
-}
-
-// isBeyondRepair reports whether a stripe has more defects than parity. If only recovery records are needed from it, such as those
-// of directories, a repack writes them anew from the catalog. Otherwise every scrub and repair would report it for ever.
-func (c *collector) isBeyondRepair(record *catalog.Stripe) bool {
-	return c.disks.Health(record).Defects > record.Layout().ParityShards
-}
-
-// surveyStripes chooses the stripes to repack, and finds out what is in those that the catalog has no record of.
-func (c *collector) surveyStripes(ctx context.Context, wantsRepack func(*catalog.Stripe, int64) bool) error {
-	var unknown int64
-	for h, err := range c.inventory.Join(ctx, c.archive.Catalog()) {
-		if catalog.IsBadStripe(err) {
-			c.tally.WarnOnce(fmt.Errorf("a stripe is left alone: %w", err))
-			continue
-		} else if err != nil {
-			return err
-		}
-		needed, neededErr := c.needed.get(h.ID)
-		data, dataErr := c.data.get(h.ID)
-		err = errors.Join(neededErr, dataErr)
-		switch {
-		case err != nil:
-		case h.Record == nil && needed > 0:
-			c.tally.WarnOnce(report.WithMendHint(fmt.Errorf("a stripe is left alone: stripe %s has lost its record", h.ID)))
-		case h.Record == nil:
-			var kind inventory.Unclaimed
-			kind, err = inventory.ExamineUnclaimed(ctx, c.archive, h.Shards, len(c.inventory.Unlisted) > 0)
-			if err == nil && kind == inventory.IsGarbage {
-				err = c.garbage.Put(string(h.ID[:]), []byte{1})
-			} else if kind == inventory.HoldsFiles {
-				unknown++
-			}
-		case mayHaveUnnamedCopies(h.Record):
-			err = c.deadWhenListed.Put(string(h.ID[:]), []byte{1})
-		case h.Record.Holds() && needed > 0 && (wantsRepack(h.Record, needed) || data == 0 && c.isBeyondRepair(h.Record)):
-			var running bool
-			if running, err = c.writerIsRunning(ctx, h.Record.Writer); err == nil && !running {
-				c.summary.Repacked++
-				err = c.repacks.Put(string(h.ID[:]), []byte{1})
-			}
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if unknown > 0 {
-		c.summary.Repacked = 0
-		return inventory.UnknownFilesError(unknown)
-	}
-	return nil
-}
-
-// byteCounts adds up bytes by stripe, for any number of stripes.
-type byteCounts struct {
-	counts *spill.Map
-	// Consecutive calls mostly name the same stripe, so the bytes for the last stripe are summed in pending before they go to
-	// counts.
-	last    stripe.ID
-	pending int64
-}
-
-func (b *byteCounts) add(id stripe.ID, n int) (err error) {
-	if id != b.last {
-		err = b.flush()
-	}
-	b.last, b.pending = id, b.pending+int64(n)
-	return err
-}
-
-func (b *byteCounts) flush() error {
-	pending := b.pending
-	b.pending = 0
-	if pending == 0 {
-		return nil
-	}
-	before, err := b.get(b.last)
-	if err != nil {
-		return err
-	}
-	return b.counts.Put(string(b.last[:]), binary.AppendVarint(nil, before+pending))
-}
-
-func (b *byteCounts) get(id stripe.ID) (int64, error) {
-	if err := b.flush(); err != nil {
-		return 0, err
-	}
-	value, err := b.counts.Get(string(id[:]))
-	n, _ := binary.Varint(value)
-	return n, err
 }

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"path"
 	"reflect"
-	"slices"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
@@ -42,35 +40,15 @@ type repacker struct {
 	before, after *catalog.Entry
 }
 
-func (c *collector) repack(ctx context.Context) error {
-	if c.summary.Repacked == 0 {
-		return nil
-	}
+func (c *collector) repack(ctx context.Context, plan *repackPlan) error {
 	r := &repacker{collector: c, writer: catalog.NewID(), sources: stripeio.NewPool(1)}
 	defer r.close()
-	plan := tree.NewPlaces()
-	defer plan.Close()
-	err := tree.WalkPlaces(ctx, c.archive.Catalog().Contents, tree.RootPlace(), func(p tree.Place) error {
-		if p.Entry.Purging {
-			return fs.SkipDir
-		}
-		origin, data, err := r.affects(ctx, p.Entry)
-		if c.archive.Catalog().HasLeft(ctx, p.Item, err) {
-			return nil
-		} else if err != nil || !origin && !data {
-			return err
-		}
-		return plan.Add(slices.Clone(p.Entry.Version[:]), p)
-	})
-	if err != nil {
-		return fmt.Errorf("repack: %w", err)
-	}
 	release, err := c.archive.Catalog().TakeLease(ctx, r.writer, c.archive.LeaseTerm())
 	if release == nil {
 		return err
 	}
 	defer release()
-	for p, err := range plan.All() {
+	for p, err := range plan.places.All() {
 		if err == nil {
 			if err = r.rewrite(ctx, p); c.archive.Catalog().HasLeft(ctx, p.Item, err) {
 				continue
@@ -96,25 +74,25 @@ func (r *repacker) close() {
 	r.sources.Close()
 }
 
-func (r *repacker) isChosen(id stripe.ID) (bool, error) {
-	chosen, err := r.repacks.Get(string(id[:]))
+func (c *collector) isChosen(id stripe.ID) (bool, error) {
+	chosen, err := c.repacks.Get(string(id[:]))
 	return chosen != nil, err
 }
 
 // affects reports whether an entry's recovery record (origin), and whether any of its pieces (data), are in the stripes to repack.
 // It reports neither for a file that a rebuild has found incomplete, so that such a file stays as it is.
-func (r *repacker) affects(ctx context.Context, e *catalog.Entry) (origin, data bool, err error) {
-	for piece, err := range r.archive.Catalog().Pieces(ctx, e, 0) {
+func (c *collector) affects(ctx context.Context, e *catalog.Entry) (origin, data bool, err error) {
+	for piece, err := range c.archive.Catalog().Pieces(ctx, e, 0) {
 		if err != nil || piece.Stripe == inventory.MissingStripe {
 			return false, false, err
 		}
-		chosen, err := r.isChosen(piece.Stripe)
+		chosen, err := c.isChosen(piece.Stripe)
 		data = data || chosen
 		if err != nil {
 			return false, false, err
 		}
 	}
-	origin, err = r.isChosen(e.Origin)
+	origin, err = c.isChosen(e.Origin)
 	return origin, data, err
 }
 
@@ -126,7 +104,10 @@ func (r *repacker) rewrite(ctx context.Context, p tree.Place) error {
 	noted.Trashed = p.TrashedAt
 	record := catalog.Recovery{Dir: path.Dir(p.Path), Entry: &noted}
 
-	_, data, err := r.affects(ctx, old)
+	origin, data, err := r.affects(ctx, old)
+	if err == nil && !origin && !data {
+		return nil
+	}
 	switch last := r.before; {
 	case err != nil || !data:
 	case last != nil && last.Version == old.Version && last.List == old.List && last.Pieces == old.Pieces &&

@@ -13,7 +13,6 @@ import (
 	"nlda/internal/core/report"
 	"nlda/internal/store"
 	"nlda/internal/stripes/placement"
-	"nlda/internal/stripes/stripeio"
 	"nlda/lazyrepair"
 	"nlda/rados"
 )
@@ -40,50 +39,9 @@ type DiskStatus struct {
 	Shards, Bytes int64
 }
 
-// shardCounts counts the shards on each disk.
-type shardCounts struct {
-	disks stripeio.Disks
-	list  []DiskStatus
-	index map[store.DiskID]int
-}
-
-func newShardCounts(disks stripeio.Disks) *shardCounts {
-	c := &shardCounts{disks: disks, index: map[store.DiskID]int{}}
-	for _, d := range disks.All() {
-		c.of(d)
-	}
-	return c
-}
-
-// of returns the status of a disk, and adds the disk to the list if it is new. A stripe record may name a disk that the store no
-// longer knows.
-func (c *shardCounts) of(d store.Disk) *DiskStatus {
-	if _, known := c.index[d.ID]; !known {
-		c.index[d.ID] = len(c.list)
-		c.list = append(c.list, DiskStatus{
-			ID: string(d.ID), Host: d.Host, Domain: d.Domain, Weight: d.Weight, State: DiskState(d.State.String()), Reason: d.Reason,
-			Draining: c.disks.Draining(d.ID),
-		})
-	}
-	return &c.list[c.index[d.ID]]
-}
-
-func (c *shardCounts) add(record *catalog.Stripe) {
-	for _, shard := range record.Shards {
-		holder := c.disks.Holder(shard)
-		if _, known := c.index[holder.ID]; !known && holder.State == store.Lost {
-			continue
-		}
-		if d := c.of(holder); holder.State != store.Lost || d.State == DiskLost {
-			d.Shards++
-			d.Bytes += int64(record.Layout().ShardSize())
-		}
-	}
-}
-
 // findDisks turns what a user has typed into ids. An OSD may go by its number, and a local disk without its zeros.
 func findDisks(ctx context.Context, a Archive, names []string) ([]store.DiskID, error) {
-	status, err := ReadStatus(ctx, a)
+	disks, err := KnownDisks(ctx, a)
 	if err != nil {
 		return nil, err
 	}
@@ -92,27 +50,16 @@ func findDisks(ctx context.Context, a Archive, names []string) ([]store.DiskID, 
 		found := -1
 		for _, spelling := range []string{name, "osd." + name, fmt.Sprintf("%03s", name)} {
 			if found < 0 && name != "" {
-				found = slices.IndexFunc(status.Disks, func(d DiskStatus) bool { return d.ID == spelling })
+				found = slices.IndexFunc(disks, func(d DiskStatus) bool { return d.ID == spelling })
 			}
 		}
 		if found < 0 {
 			return nil, fault.Errorf(fault.Invalid, "the archive has no disk %q: `fta admin disk list` names them", name)
 		}
-		ids = append(ids, store.DiskID(status.Disks[found].ID))
+		ids = append(ids, store.DiskID(disks[found].ID))
 	}
 	slices.Sort(ids)
 	return slices.Compact(ids), nil
-}
-
-// Loss describes the shards that are given up when some disks are declared lost.
-type Loss struct {
-	Disks         []string
-	Shards, Bytes int64
-	Stripes       int64 // that gain a defect
-	// Unrecoverable counts the stripes that are left with more defects than parity shards, and did not have that before.
-	Unrecoverable int64
-	// Unknown counts the stripes whose records are damaged, so that it cannot be told what they lose.
-	Unknown int64
 }
 
 // LoseOptions changes how Archive.LoseDisks works.
@@ -167,40 +114,6 @@ func loseDisks(ctx context.Context, a Archive, names []string, opts LoseOptions)
 	// Ceph now records the loss itself, and will give the OSD's id to the next new disk. So the catalog must keep no mark for that
 	// id.
 	return loss, a.Stripes().Mark(ctx, ids, catalog.Unmarked)
-}
-
-func lossOf(ctx context.Context, a Archive, ids []store.DiskID) (loss Loss, err error) {
-	for _, id := range ids {
-		loss.Disks = append(loss.Disks, string(id))
-	}
-	disks, err := a.Stripes().Disks(ctx)
-	if err != nil {
-		return loss, err
-	}
-	for record, err := range a.Catalog().Stripes(ctx) {
-		if catalog.IsBadStripe(err) {
-			loss.Unknown++
-			continue
-		} else if err != nil {
-			return loss, err
-		}
-		before, more := 0, 0
-		for _, shard := range record.Shards {
-			if holder := disks.Holder(shard); stripeio.ConditionOn(shard, holder) == stripeio.Defective {
-				before++
-			} else if slices.Contains(ids, holder.ID) {
-				more++
-			}
-		}
-		if !record.Holds() || more == 0 {
-			continue
-		}
-		loss.Stripes, loss.Shards, loss.Bytes = loss.Stripes+1, loss.Shards+int64(more), loss.Bytes+int64(more*record.Layout().ShardSize())
-		if parity := record.Layout().ParityShards; before <= parity && before+more > parity {
-			loss.Unrecoverable++
-		}
-	}
-	return loss, nil
 }
 
 // ReturnDisks undoes a drain or, for local disks, a loss. The shards that the disks still have count again.

@@ -28,6 +28,8 @@ type Probe struct {
 	Outdated, KeyringErr error
 	// Unsettled is set while a mend of the catalog (Archive.MendCatalog) is unfinished.
 	Unsettled error
+	// Unindexed says that the catalog has format 2, but that its index is not ready. Archive.Upgrade makes it.
+	Unindexed bool
 	// Disks lists the disks, without counts of shards or bytes. DiskErrs has the error, by disk id, of each disk that is up but
 	// failed to write, read or delete a test shard.
 	Disks    []DiskStatus
@@ -53,7 +55,7 @@ func RunProbe(ctx context.Context, a Archive) (Probe, error) {
 	if err != nil {
 		return Probe{}, report.ExplainStop(ctx, err)
 	}
-	all, p := disks.All(), Probe{Disks: newShardCounts(disks).list, DiskErrs: map[string]error{}}
+	all, p := disks.All(), Probe{Disks: diskStatuses(disks, nil), DiskErrs: map[string]error{}}
 	if release, err := a.Catalog().TakeLease(ctx, catalog.NewID(), a.LeaseTerm()); release == nil {
 		p.CatalogErr = cmp.Or(err, errors.New("a new lease could not be taken"))
 	} else {
@@ -66,6 +68,9 @@ func RunProbe(ctx context.Context, a Archive) (Probe, error) {
 		return p, report.ExplainStop(ctx, err)
 	}
 	p.KeyringErr, p.Unsettled = a.CheckKeyring(ctx), a.Catalog().CheckSettled(ctx)
+	if state, err := a.Catalog().Index().State(ctx); err == nil {
+		p.Unindexed = a.Catalog().Indexed() && !state.Ready
+	}
 	errs := make([]error, len(all))
 	parallel.For(len(all), probesAtOnce, func(i int) {
 		if takesShards(all[i]) && ctx.Err() == nil {

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
+	"nlda/internal/stripes/grade"
 	"nlda/internal/stripes/revision"
 	"nlda/lazyrepair"
 	"nlda/stripe"
@@ -39,7 +41,7 @@ type Repaired struct {
 
 // RepairSummary counts what Archive.Repair did.
 type RepairSummary struct {
-	Stripes  int64 // whose records were looked at
+	Stripes  int64 // in the archive
 	Repaired int64
 	// Lost and Failed count the stripes that were due but were not repaired. Lost ones are beyond repair, and Failed ones may be
 	// repaired another time.
@@ -48,12 +50,7 @@ type RepairSummary struct {
 	BytesRead, BytesWritten    int64
 }
 
-func policyOf(a Archive) (p lazyrepair.Policy) {
-	if t := a.Config().RepairThreshold; t != nil {
-		p.Threshold = *t
-	}
-	return p
-}
+func policyOf(a Archive) lazyrepair.Policy { return grade.Policy(a.Config()) }
 
 // Repair repairs the stripes that are due, worst first, and reads no shard of any other. A stripe is due if it is at the threshold,
 // if one more failure would make it unreadable, or if it has shards on a draining disk or off the placement rule. A stripe beyond
@@ -78,13 +75,41 @@ func Repair(ctx context.Context, a Archive, opts RepairOptions) (RepairSummary, 
 	return s, err
 }
 
+// candidates returns the stripes that the census has as due, and the number of all. They are nil if every record has to be read,
+// because there is no census, or the policy finds others due.
+func candidates(ctx context.Context, a Archive, policy lazyrepair.Policy) (due iter.Seq2[stripe.ID, error], stripes int64, err error) {
+	if policy.OnlyDrain || policy.Threshold != policyOf(a).Threshold {
+		return nil, 0, nil
+	}
+	r, known, err := readCensus(ctx, a, fresh)
+	if !known {
+		return nil, 0, err
+	}
+	v, err := a.Census().View(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	switch exact := r.IsFresh(v.Basis()); {
+	case policy.All && (!exact || r.Counts.Defects[0] != r.Counts.Stripes):
+		return nil, 0, nil
+	case exact && r.Counts.Due+r.Counts.Damaged == 0:
+		return func(func(stripe.ID, error) bool) {}, r.Counts.Stripes, nil
+	}
+	return a.Census().Due(ctx), r.Counts.Stripes, nil
+}
+
 func repairBy(ctx context.Context, a Archive, policy lazyrepair.Policy, opts RepairOptions) (s RepairSummary, err error) {
+	only, stripes, err := candidates(ctx, a, policy)
+	if err != nil {
+		return s, report.ExplainStop(ctx, err)
+	}
 	failures := newStripeFailures(a, opts.Watch)
 	meter := failures.tally.Meter()
 	c := &lazyrepair.Coordinator{
 		IO: a.Stripes(), Pool: a.Pool(), Policy: policy, Rate: opts.Rate, DryRun: opts.DryRun, LeaseTerm: a.LeaseTerm(),
-		Planned: func(stripes, bytes int64) {
-			s.Stripes = stripes
+		Only: only,
+		Planned: func(read, bytes int64) {
+			s.Stripes = max(stripes, read)
 			meter.PublishTotal(bytes)
 		},
 		Report: func(o lazyrepair.Outcome) {

@@ -10,9 +10,10 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/census"
+	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/config"
-	"nlda/internal/store"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/placement"
 	"nlda/internal/stripes/revision"
@@ -23,6 +24,7 @@ import (
 // Archive is what this package needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
 	Catalog() *catalog.Catalog
+	Census() *census.Census
 	Stripes() *stripeio.IO
 	Pool() *stripeio.Pool
 	Config() *config.Config
@@ -71,56 +73,53 @@ type Status struct {
 	Damaged bool
 	// Outdated, unless it is empty, says why the catalog lacks changes that were acknowledged, and what to do.
 	Outdated string
+
+	// Lagging says that the disks have changed since the stripes were last looked at. Unreadable, Defects, Due, the margins and what
+	// each disk holds may then be out of date. That happens only on a large archive, and Archive.FreshStatus waits for the look.
+	Lagging bool
+	// Format is the number of the archive's format. Unindexed says that it is 2, but that its index is not ready, so that commands
+	// take as long as in format 1. Archive.Upgrade makes the index.
+	Format    int
+	Unindexed bool
 }
 
 // ReadStatus reads the catalog and asks which disks are up. It reads no shard, so it knows only of the damage that reads, verifies
 // and scrubs have found.
 func ReadStatus(ctx context.Context, a Archive) (Status, error) {
-	s := Status{
-		Archive: a.ArchiveID(), Geometry: a.Geometry(), Defects: map[int]int64{},
-		Margin: math.MaxInt, DiskLosses: math.MaxInt, HostLosses: math.MaxInt, DomainLosses: math.MaxInt, FailureDomain: "host",
-	}
+	return readStatus(ctx, a, freshIfSmall)
+}
+
+// ReadFreshStatus is like ReadStatus, but if the disks have changed, it helps to look at every stripe's record, and waits for that.
+func ReadFreshStatus(ctx context.Context, a Archive) (Status, error) {
+	s, err := readStatus(ctx, a, fresh)
+	return s, report.ExplainStop(ctx, err)
+}
+
+func readStatus(ctx context.Context, a Archive, want freshness) (Status, error) {
+	s := Status{Archive: a.ArchiveID(), Geometry: a.Geometry(), FailureDomain: "host"}
 	if a.Config().Ceph != nil {
 		s.FailureDomain = a.Config().Ceph.FailureDomain
+	}
+	if err := a.CheckCurrent(ctx, revision.Few); errors.Is(err, revision.ErrOutdated) {
+		s.Outdated = err.Error()
+	} else if err != nil {
+		return Status{}, err
+	}
+	state, err := a.Catalog().Index().State(ctx)
+	if err != nil {
+		return Status{}, err
+	}
+	s.Format, s.Unindexed = a.Catalog().Format(), a.Catalog().Indexed() && !state.Ready
+	counts, lagging, err := countStripes(ctx, a, want)
+	if err != nil {
+		return Status{}, err
 	}
 	disks, err := a.Stripes().Disks(ctx)
 	if err != nil {
 		return Status{}, err
 	}
-	counts, policy := newShardCounts(disks), policyOf(a)
-	judge := policy.Judge(disks)
-	s.Threshold = policy.ThresholdFor(s.Geometry.ParityShards)
-	for record, err := range a.Catalog().Stripes(ctx) {
-		if catalog.IsBadStripe(err) {
-			s.Damaged = true
-			continue
-		} else if err != nil {
-			return Status{}, err
-		}
-		if record.State == catalog.Writing {
-			s.Unfinished++
-		}
-		if !record.Holds() {
-			continue
-		}
-		s.Stripes++
-		s.StoredBytes += int64(len(record.Shards) * record.Layout().ShardSize())
-		counts.add(record)
-		if judge.Of(record).Reason != "" {
-			s.Due++
-		}
-		health := disks.Health(record)
-		s.Defects[health.Defects]++
-		if health.Margin < 0 {
-			s.Unreadable++
-		}
-		s.lowerMargins(health.Sound, record.DataShards)
-	}
-	if s.Stripes == 0 {
-		chosen := placement.Choose(rand.New(rand.NewPCG(0, 0)), disks.All(), nil, s.Geometry.Full().Shards())
-		s.lowerMargins(placement.Resolve(disks.All(), chosen), s.Geometry.DataShards)
-	}
-	s.Disks = counts.list
+	s.Threshold, s.Lagging = policyOf(a).ThresholdFor(s.Geometry.ParityShards), lagging
+	s.setCounts(counts, disks)
 	for _, deep := range []bool{false, true} {
 		state, err := a.Catalog().ScrubState(ctx, deep)
 		if err != nil {
@@ -139,22 +138,26 @@ func ReadStatus(ctx context.Context, a Archive) (Status, error) {
 	} else if err != nil {
 		return Status{}, err
 	}
-	if err := a.CheckCurrent(ctx, revision.Few); errors.Is(err, revision.ErrOutdated) {
-		s.Outdated = err.Error()
-	} else if err != nil {
-		return Status{}, err
-	}
 	s.Files, s.Dirs, s.LogicalBytes = totals.Files, totals.Dirs, totals.Bytes
 	return s, nil
 }
 
-// lowerMargins lowers the margins to those of one stripe. sound has the disk of each of its sound shards, and needed is how many
-// shards it takes to read the stripe.
-func (s *Status) lowerMargins(sound []store.Disk, needed int) {
-	spare := len(sound) - needed
-	losses := placement.LossesOf(sound, spare)
-	s.Margin, s.DiskLosses = min(s.Margin, spare), min(s.DiskLosses, losses.Disks)
-	s.HostLosses, s.DomainLosses = min(s.HostLosses, losses.Hosts), min(s.DomainLosses, losses.Domains)
+func (s *Status) setCounts(c census.Counts, disks stripeio.Disks) {
+	s.Stripes, s.StoredBytes, s.Unfinished, s.Damaged = c.Stripes, c.Bytes, c.Unfinished, c.Damaged > 0
+	s.Due, s.Unreadable, s.Disks, s.Defects = max(c.Due, 0), c.Margins.Below(0), diskStatuses(disks, c.Disks), map[int]int64{}
+	for defects, n := range c.Defects {
+		if n > 0 { // while the census lags, a stripe may be taken off with other defects than it was counted with
+			s.Defects[defects] = n
+		}
+	}
+	s.Margin, s.DiskLosses = c.Margins.Least(math.MaxInt), c.DiskLosses.Least(math.MaxInt)
+	s.HostLosses, s.DomainLosses = c.HostLosses.Least(math.MaxInt), c.DomainLosses.Least(math.MaxInt)
+	if s.Stripes == 0 {
+		chosen := placement.Choose(rand.New(rand.NewPCG(0, 0)), disks.All(), nil, s.Geometry.Full().Shards())
+		s.Margin = len(chosen) - s.Geometry.DataShards
+		losses := placement.LossesOf(placement.Resolve(disks.All(), chosen), s.Margin)
+		s.DiskLosses, s.HostLosses, s.DomainLosses = losses.Disks, losses.Hosts, losses.Domains
+	}
 }
 
 // Brief is the part of an archive's state that can be had without reading the stripe records.
@@ -172,5 +175,5 @@ func ReadBrief(ctx context.Context, a Archive) (Brief, error) {
 		return Brief{}, err
 	}
 	space, _ := spaceOf(ctx, a, disks.All()) // a cluster that does not tell must not hide the rest; the doctor says why
-	return Brief{Threshold: policyOf(a).ThresholdFor(a.Config().ParityShards), Disks: newShardCounts(disks).list, Space: space}, nil
+	return Brief{Threshold: policyOf(a).ThresholdFor(a.Config().ParityShards), Disks: diskStatuses(disks, nil), Space: space}, nil
 }

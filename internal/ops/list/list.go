@@ -176,7 +176,7 @@ type Usage struct {
 	DataSize    int64 // Size without the holes
 }
 
-// Sizes calls visit with the size of each source. It reads one record for each directory, and none for a file.
+// Sizes calls visit with the size of each source. It takes that from the index, or else reads one record for each directory.
 func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch, visit func(Usage) error) error {
 	view, t := a.Tree().AsAdmin(), report.NewTally(watch)
 	_, err := t.Result(ctx, view.EachMatch(ctx, t, sources, tree.Globbing{}, func(top tree.Node) error {
@@ -187,10 +187,18 @@ func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		totals := catalog.Totals{Files: 1, Bytes: top.Entry.Size, Holes: top.Entry.Holes}
 		if top.Entry.IsDir() {
 			var err error
+			known := false
+			// The index cannot leave out what the user may not list. But what a quota counts is no secret to those who share it.
+			if user := a.User(); user.IsUnrestricted() || user.IsAdmin() || top.Entry.Terms.Bytes+top.Entry.Terms.Files > 0 {
+				totals, known, err = a.Catalog().IndexedTotals(ctx, top.Entry.Dir)
+			}
 			enter := func(below string, dir *catalog.Entry) bool {
 				return !view.FailIfUnlistable(t, pathname.Join(top.Path, below), dir)
 			}
-			if totals, err = a.Catalog().TotalsWithin(ctx, top.Entry.Dir, enter); errors.Is(err, fault.Lost) {
+			if !known && err == nil {
+				totals, err = a.Catalog().TotalsWithin(ctx, top.Entry.Dir, enter)
+			}
+			if errors.Is(err, fault.Lost) {
 				t.Fail(top.Path, err)
 				return nil
 			} else if err != nil {

@@ -15,6 +15,10 @@ import (
 func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch, visit func(Info) error) error {
 	t, found, reach := report.NewTally(watch), tree.NewPlaces(), a.Tree().AsAdmin()
 	defer found.Close()
+	subdirs, err := a.Catalog().SubdirsWith(ctx, func(t catalog.Totals) bool { return t.Limits > 0 })
+	if err != nil {
+		return report.ExplainStop(ctx, err)
+	}
 	note := func(p tree.Place) error {
 		if p.Entry.Terms != (catalog.Terms{}) {
 			if err := found.Add([]byte(p.Path), p); err != nil {
@@ -26,7 +30,7 @@ func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		}
 		return nil
 	}
-	err := reach.EachMatch(ctx, t, sources, tree.Globbing{}, func(n tree.Node) error {
+	err = reach.EachMatch(ctx, t, sources, tree.Globbing{}, func(n tree.Node) error {
 		t.NoteSuccess()
 		top := tree.Place{Item: catalog.Item{Entry: n.Entry}, Path: n.Path}
 		if err := note(top); errors.Is(err, fs.SkipDir) {
@@ -34,7 +38,7 @@ func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		} else if err != nil {
 			return err
 		}
-		return tree.WalkPlaces(ctx, a.Catalog().Subdirs, top, note)
+		return tree.WalkPlaces(ctx, subdirs, top, note)
 	})
 	for p, readErr := range found.All() {
 		if err = errors.Join(err, readErr); err != nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/catalog"
 	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
@@ -29,6 +30,10 @@ func Trash(ctx context.Context, a Archive, sources []string, opts Options, visit
 	t := report.NewTally(opts.Watch)
 	found := tree.NewPlaces()
 	defer found.Close()
+	subdirs, err := a.Catalog().SubdirsWith(ctx, func(t catalog.Totals) bool { return t.Leftovers > 0 })
+	if err != nil {
+		return report.ExplainStop(ctx, err)
+	}
 	var walk func(p tree.Place) error
 	walk = func(p tree.Place) error {
 		if p.TrashedAt != 0 {
@@ -39,7 +44,7 @@ func Trash(ctx context.Context, a Archive, sources []string, opts Options, visit
 		if !p.Entry.IsDir() || a.User().May(p.Entry, access.ToList) != nil {
 			return nil // the trash shows what the user can reach
 		}
-		entries := a.Catalog().Subdirs
+		entries := subdirs
 		if p.TrashedAt != 0 {
 			entries = a.Catalog().Entries
 		}
@@ -58,7 +63,7 @@ func Trash(ctx context.Context, a Archive, sources []string, opts Options, visit
 		}
 		return nil
 	}
-	err := a.Tree().EachHistory(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(source string, places []tree.Place) error {
+	err = a.Tree().EachHistory(ctx, t, sources, tree.Globbing{Never: opts.NoGlob}, func(source string, places []tree.Place) error {
 		if len(places) == 0 {
 			t.FailSource(source, fault.Errorf(fs.ErrNotExist, "it is neither in the archive nor in the trash"))
 		}

@@ -158,7 +158,7 @@ func sweep(ctx context.Context, a *handle.Handle) error {
 	if err != nil {
 		return err
 	}
-	s, err := health.ReadStatus(ctx, a)
+	s, err := health.ReadFreshStatus(ctx, a)
 	if err != nil {
 		return err
 	}

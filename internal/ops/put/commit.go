@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/core/pack"
+	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
@@ -138,7 +139,11 @@ func (p *putter) commit(ctx context.Context, b *batch) error {
 		return err
 	}
 	var bytes int64
+	committed := quota.Committed{}
 	for i, s := range b.slots {
+		if s.last && !s.entry.IsDir() {
+			committed.Add(s.dir.allowance, s.charged)
+		}
 		if s.piece != nil {
 			bytes += int64(s.piece.Length())
 		}
@@ -149,6 +154,7 @@ func (p *putter) commit(ctx context.Context, b *batch) error {
 			_ = p.archive.Catalog().DropParts(ctx, s.parts) // if this fails, gc drops the parts later
 		}
 	}
+	committed.Recount(ctx, p.archive.Catalog())
 	p.tally.Add(report.Summary{Bytes: bytes})
 	p.archive.Metrics().Moved(metrics.Put, bytes)
 	return nil

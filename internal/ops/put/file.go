@@ -8,6 +8,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/core/localfs"
+	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
@@ -100,7 +101,15 @@ func (p *putter) unchanged(it *item, old *catalog.Entry) bool {
 // chargeQuota charges a file to its directory's quotas, less the size of the file that it replaces.
 func (p *putter) chargeQuota(ctx context.Context, it *item) error {
 	if old := it.found.Entry; old != nil {
-		return it.dir.allowance.Charge(ctx, p.archive.Catalog(), 0, it.entry.Size-old.Size)
+		return p.charge(ctx, it, quota.Amount{Bytes: it.entry.Size - old.Size})
 	}
-	return it.dir.allowance.Charge(ctx, p.archive.Catalog(), 1, it.entry.Size)
+	return p.charge(ctx, it, quota.Amount{Files: 1, Bytes: it.entry.Size})
+}
+
+func (p *putter) charge(ctx context.Context, it *item, amount quota.Amount) error {
+	err := it.dir.allowance.Charge(ctx, p.archive.Catalog(), amount.Files, amount.Bytes)
+	if err == nil {
+		it.charged = it.charged.Plus(amount)
+	}
+	return err
 }

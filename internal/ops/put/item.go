@@ -14,6 +14,7 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
+	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
@@ -32,6 +33,8 @@ type item struct {
 	dir   *archiveDir
 	found catalog.Found
 	entry *catalog.Entry
+	// charged is what it has been charged to its directory's quotas.
+	charged quota.Amount
 
 	implied bool
 	self    *catalog.Node // the item's own node, if it is a directory

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"nlda/internal/catalog"
@@ -206,21 +207,50 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, o
 		// The planner has charged the quotas with the sizes that the files had then. Files that have since grown past that total
 		// are left to the last step.
 		room := quota.OfBytes("a unit", u.Size+1)
+		allowances, err := p.unitAllowances(ctx, room, u)
+		if err != nil {
+			return err
+		}
 		w := p.newWalker()
-		for _, group := range u.Groups {
+		for i, group := range u.Groups {
 			if !w.going(ctx) {
 				break
 			}
 			id := group.Dir.Dir
 			w.enterParent(place{path: group.Local}, &archiveDir{
 				path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)),
-				entry: group.Dir, user: p.archive.User(), allowance: room,
+				entry: group.Dir, user: p.archive.User(), allowance: allowances[i],
 			}, nil)
 			w.addNames(ctx, group.Names, group.As, nil, time.Now())
 			w.leave(ctx)
 		}
 		return w.finish(ctx)
 	})
+}
+
+// unitAllowances returns the allowance of each of a unit's groups. Where the index has their totals, that includes the quotas above the
+// group, since others may have filled those after the job was planned.
+func (p *putter) unitAllowances(ctx context.Context, room *quota.Allowance, u *jobstore.Unit) ([]*quota.Allowance, error) {
+	allowances := slices.Repeat([]*quota.Allowance{room}, len(u.Groups))
+	if state, err := p.archive.Catalog().Index().State(ctx); err != nil || !state.Ready {
+		return allowances, err
+	}
+	byPath, resolver := map[string]*quota.Allowance{"/": room}, p.archive.Tree().WithoutLimits().NewResolver()
+	for i, group := range u.Groups {
+		at := "/"
+		for _, name := range pathname.Names(group.Path) {
+			above := byPath[at]
+			if at = pathname.Join(at, name); byPath[at] == nil {
+				n, err := resolver.Resolve(ctx, at)
+				if err != nil && !report.IsPathError(err) {
+					return nil, err
+				}
+				byPath[at] = above.Within(at, n.Entry)
+			}
+		}
+		allowances[i] = byPath[at]
+	}
+	return allowances, nil
 }
 
 func (p *putter) putRange(ctx context.Context, r *jobstore.UnitRange) error {

@@ -13,6 +13,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/core/pack"
 	"nlda/internal/core/pathname"
+	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
@@ -74,7 +75,7 @@ func (p *putter) addStream(ctx context.Context, it *item, in *readAhead) error {
 		}
 		n, ended, err := in.fill(ctx, b.stripe.Buffer().Spans(nil, b.stripe.DataSize(), b.stripe.Room()-catalog.ExtentBound), p.tally.Meter())
 		if err == nil {
-			err = it.dir.allowance.Charge(ctx, p.archive.Catalog(), 0, int64(n))
+			err = p.charge(ctx, it, quota.Amount{Bytes: int64(n)})
 		}
 		if err != nil {
 			return fmt.Errorf("%s is not stored: %w", it.path(), err)

@@ -52,11 +52,14 @@ func (m *mender) mendNames(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := m.archive.Catalog().Settle(ctx, pending); err != nil || !search && len(pending.Rows) == 0 {
+	if err := m.archive.Catalog().Settle(ctx, pending); err != nil {
+		return err
+	}
+	if err := m.mendIndex(ctx); err != nil || !search && len(pending.Rows) == 0 {
 		return err
 	}
 	// The last snapshot may lack what was damaged. A failure here is only a warning, since the next gc takes a snapshot.
-	if err := snapshot.Store(ctx, m.archive, true); err != nil && ctx.Err() == nil {
+	if err := snapshot.Store(ctx, m.archive, snapshot.Anew); err != nil && ctx.Err() == nil {
 		m.tally.Warn("", err)
 	}
 	return ctx.Err()

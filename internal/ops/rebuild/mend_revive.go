@@ -35,7 +35,7 @@ func (n *nameWriter) reviveFromTrash(ctx context.Context) error {
 	if err := errors.Join(n.existing.findLive(ctx), r.findTrashed(ctx)); err != nil {
 		return err
 	}
-	for record, err := range n.recordsOf(ctx, n.snapshot) {
+	for record, err := range n.recordsOf(ctx, n.snapshotFiles) {
 		if err == nil && record.Item != nil && record.Item.Entry.Trashed == 0 {
 			err = r.revive(ctx, *record.Item)
 		}

@@ -20,10 +20,11 @@ type nameWriter struct {
 	// known maps the identity of each item in the snapshot to its origin stripe and its version.
 	known *spill.Map
 	// dirs maps the path of each directory to its id.
-	dirs     *spill.Map
-	pending  []catalog.Item
-	gaps     bool
-	snapshot *catalog.Entry // the latest snapshot that can be read, or nil
+	dirs          *spill.Map
+	pending       []catalog.Item
+	gaps          bool
+	snapshot      *catalog.Entry // the last file of the latest snapshot that can be read, or nil
+	snapshotFiles []*catalog.Entry
 	// covers holds the stripes that the snapshot covers.
 	covers *spill.Sorter
 	// doubts has the doubt of each item that has one.

@@ -237,6 +237,13 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 	if err := r.archive.Catalog().RelistKeys(ctx); err != nil {
 		return err
 	}
+	if indexed, err := keepFormat(ctx, r.archive); err != nil {
+		return err
+	} else if indexed {
+		if err := makeIndex(ctx, r.archive, r.tally); err != nil {
+			return err
+		}
+	}
 	if err := r.archive.Catalog().FinishRebuild(ctx); err != nil {
 		return err
 	}

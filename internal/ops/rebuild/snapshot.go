@@ -1,20 +1,17 @@
 package rebuild
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"iter"
 	"slices"
-	"sync"
 	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
-	"nlda/internal/core/extent"
-	"nlda/internal/core/report"
-	"nlda/internal/core/tree"
 	"nlda/internal/ops/snapshot"
 	"nlda/stripe"
 )
@@ -26,23 +23,20 @@ func (n *nameWriter) fromSnapshots(ctx context.Context) error {
 		return err
 	}
 	defer func() { n.behind = false }()
-	for _, snapshot := range n.snapshots {
-		if refused, err := n.wasRefused(snapshot); err != nil {
+	for _, last := range n.snapshots {
+		if refused, err := n.wasRefused(last); err != nil {
 			return err
 		} else if refused {
 			continue
 		}
-		whole, err := n.attach(ctx, snapshot)
-		if err == nil && whole {
-			err = n.readSnapshot(ctx, snapshot, io.Discard)
-		}
-		if errors.Is(err, fault.Lost) || err == nil && !whole {
-			n.tally.Warn("", fmt.Errorf("the snapshot of %s cannot be read", snapshot.Version.Time().Format(time.DateTime)))
+		files, err := n.filesOf(ctx, last)
+		if errors.Is(err, fault.Lost) {
+			n.tally.Warn("", fmt.Errorf("the snapshot of %s cannot be read", last.Version.Time().Format(time.DateTime)))
 			continue
 		} else if err == nil {
-			err = n.fromSnapshot(ctx, snapshot)
+			err = n.fromSnapshot(ctx, files)
 		}
-		if err != nil || isWhole(snapshot) {
+		if err != nil || isWhole(last) {
 			return err
 		}
 		n.behind = true
@@ -50,34 +44,62 @@ func (n *nameWriter) fromSnapshots(ctx context.Context) error {
 	return nil
 }
 
-func (r *rebuilder) readSnapshot(ctx context.Context, snapshot *catalog.Entry, to io.Writer) error {
-	node := tree.Node{Path: catalog.SystemPath, Entry: snapshot}
-	return r.archive.Reader().Stream(ctx, report.NewTally(report.Watch{}), node, extent.NewStreamer(to, 0), snapshot.Size, false)
-}
-
-func (r *rebuilder) recordsOf(ctx context.Context, snapshot *catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {
-	return func(yield func(*catalog.SnapshotRecord, error) bool) {
-		from, to := io.Pipe()
-		var reading sync.WaitGroup
-		defer reading.Wait()
-		defer from.Close()
-		reading.Go(func() { to.CloseWithError(r.readSnapshot(ctx, snapshot, to)) })
-		catalog.ReadSnapshot(from)(yield)
+// filesOf returns the files of a snapshot, given the last, once it has read each. It returns fault.Lost if one cannot be read.
+func (n *nameWriter) filesOf(ctx context.Context, last *catalog.Entry) (files []*catalog.Entry, err error) {
+	for _, version := range snapshot.Earlier(last) {
+		i := slices.IndexFunc(n.snapshots, func(e *catalog.Entry) bool { return e.Version == version })
+		if i < 0 {
+			return nil, fault.Lost
+		}
+		files = append(files, n.snapshots[i])
 	}
+	files = append(files, last)
+	for _, e := range files {
+		if whole, err := n.attach(ctx, e); err != nil || !whole {
+			return nil, cmp.Or(err, fault.Lost)
+		} else if err := snapshot.Copy(ctx, n.archive.Reader(), e, io.Discard); err != nil {
+			return nil, err
+		}
+	}
+	return files, nil
 }
 
-func (n *nameWriter) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) error {
+// recordsOf yields the records of a snapshot: the stripes that it covers, and then its items, each after its directory.
+func (r *rebuilder) recordsOf(ctx context.Context, files []*catalog.Entry) iter.Seq2[*catalog.SnapshotRecord, error] {
+	var records []iter.Seq2[*catalog.SnapshotRecord, error]
+	for _, e := range files {
+		records = append(records, snapshot.Records(ctx, r.archive.Reader(), e))
+	}
+	if !snapshot.IsChained(files[len(files)-1]) {
+		return records[0]
+	}
+	return snapshot.Replay(records)
+}
+
+// systemItems returns what the system directory must hold for gc to keep a snapshot. It counts as out of date.
+func systemItems(files []*catalog.Entry) (items []catalog.Item) {
+	for i, e := range files {
+		if e = snapshot.Outdated(e, true); i < len(files)-1 {
+			e.Trashed = time.Now().UnixNano()
+		}
+		items = append(items, catalog.Item{Dir: catalog.SystemID, Entry: e})
+	}
+	return items
+}
+
+func (n *nameWriter) fromSnapshot(ctx context.Context, files []*catalog.Entry) error {
+	snapshot := files[len(files)-1]
 	if n.snapshot == nil {
 		rank, err := n.order.of(snapshot.Origin)
 		if err != nil {
 			return err
 		}
-		n.snapshot, n.summary.Snapshot, n.order.snapshot = snapshot, snapshot.Version.Time(), rank.Position
+		n.snapshot, n.snapshotFiles, n.summary.Snapshot, n.order.snapshot = snapshot, files, snapshot.Version.Time(), rank.Position
 	}
 	if n.existing == nil {
-		n.pending = append(n.pending, catalog.Item{Dir: catalog.SystemID, Entry: snapshot})
+		n.pending = append(n.pending, systemItems(files)...)
 	}
-	for record, err := range n.recordsOf(ctx, snapshot) {
+	for record, err := range n.recordsOf(ctx, files) {
 		if err != nil {
 			return err
 		}
@@ -94,7 +116,7 @@ func (n *nameWriter) fromSnapshot(ctx context.Context, snapshot *catalog.Entry) 
 }
 
 // keepSnapshot enters the latest snapshot in a catalog that is being mended, which may have lost it or have an older one. gc would
-// otherwise free it, even if there is no room for a new one. It is entered without its digest, so it counts as out of date.
+// otherwise free it, even if there is no room for a new one.
 func (n *nameWriter) keepSnapshot(ctx context.Context) error {
 	if n.snapshot == nil {
 		return nil
@@ -104,9 +126,7 @@ func (n *nameWriter) keepSnapshot(ctx context.Context) error {
 	if err != nil || found[0].Entry != nil && n.existing.behind == nil {
 		return err
 	}
-	kept := *n.snapshot
-	kept.Xattrs = nil
-	return n.archive.Catalog().Restore(ctx, []catalog.Item{{Dir: catalog.SystemID, Entry: &kept}}, n.replaces)
+	return n.archive.Catalog().Restore(ctx, systemItems(n.snapshotFiles), n.replaces)
 }
 
 // identity is what an entry keeps through moves: a directory's id, or a file's version.

@@ -50,7 +50,7 @@ func AddDisks(ctx context.Context, a Archive, opts AddOptions) (ids []string, er
 		return nil, fault.Errorf(fault.Invalid, "%d disks is outside the limits of 1 to %d", n, maxDisks)
 	}
 	// An id is never used again, even if its disk has been taken out of the config.
-	status, err := health.ReadStatus(ctx, a)
+	known, err := health.KnownDisks(ctx, a)
 	if err != nil {
 		return nil, err
 	}
@@ -67,7 +67,7 @@ func AddDisks(ctx context.Context, a Archive, opts AddOptions) (ids []string, er
 			next = max(next, number+1)
 		}
 	}
-	for _, d := range status.Disks {
+	for _, d := range known {
 		skip(d.ID)
 	}
 	for id := range marks {

@@ -20,6 +20,7 @@ import (
 	"nlda/internal/core/handle"
 	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
+	"nlda/internal/store"
 	"nlda/internal/store/dirstore"
 	"nlda/internal/store/sqltable"
 	"nlda/stripe"
@@ -41,7 +42,14 @@ type InitOptions struct {
 	Geometry  stripe.Geometry
 	// Ceph, if set, takes the place of the catalog's folder and the disks.
 	Ceph *CephOptions
+	// Format is 1 for an archive that release 1 can use too. The default is the newest, 2.
+	Format int
 }
+
+// catalogMaker writes an empty catalog to a table.
+type catalogMaker func(context.Context, store.Table, *cryptex.Keyring) error
+
+var catalogMakers = map[int]catalogMaker{0: catalog.Create, 1: catalog.CreateFormat1, 2: catalog.Create}
 
 // Created says where a new archive's config and keyring are.
 type Created struct{ Config, Keyring string }
@@ -66,7 +74,7 @@ func Init(ctx context.Context, opts InitOptions) (Created, error) {
 	}
 	created := Created{Config: filepath.Join(dir, config.FileName), Keyring: cfg.Keyring}
 	if err = checkVacant(append([]string{dir}, folders...)); err == nil {
-		err = create(ctx, cfg, created.Config, text)
+		err = create(ctx, cfg, created.Config, text, catalogMakers[opts.Format])
 	}
 	if errors.Is(err, fs.ErrPermission) {
 		err = fault.Mark(fault.Denied, err)
@@ -79,6 +87,9 @@ func Init(ctx context.Context, opts InitOptions) (Created, error) {
 
 // plan returns the folder of the config file, and what will be in that file.
 func (o InitOptions) plan() (dir string, cfg *config.Config, err error) {
+	if catalogMakers[o.Format] == nil {
+		return "", nil, fmt.Errorf("format %d: it must be 1 or 2", o.Format)
+	}
 	data := ""
 	if o.Dir != "" {
 		dir, err = filepath.Abs(o.Dir)
@@ -179,7 +190,7 @@ func newKeyring(path string) (*cryptex.Keyring, error) {
 }
 
 // createLocal makes an archive on local disks. It writes the config last, since the folder counts as an archive once that exists.
-func createLocal(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
+func createLocal(ctx context.Context, cfg *config.Config, configPath string, text []byte, makeCatalog catalogMaker) (err error) {
 	ring, err := newKeyring(cfg.Keyring)
 	if err != nil {
 		return err
@@ -207,7 +218,7 @@ func createLocal(ctx context.Context, cfg *config.Config, configPath string, tex
 		return err
 	}
 	madeTable = true
-	if err := errors.Join(catalog.Create(ctx, table, ring), table.Close()); err != nil {
+	if err := errors.Join(makeCatalog(ctx, table, ring), table.Close()); err != nil {
 		return err
 	}
 	return posix.WriteNewFile(configPath, text, 0o666)

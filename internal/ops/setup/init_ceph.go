@@ -10,7 +10,6 @@ import (
 	"unicode/utf8"
 
 	"nlda/internal/base/fault"
-	"nlda/internal/catalog"
 	"nlda/internal/core/report"
 	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
@@ -46,7 +45,7 @@ func (o *CephOptions) fill(c *config.Ceph) (err error) {
 }
 
 // createOnCeph makes the catalog last, since it is the one step that cannot be taken back.
-func createOnCeph(ctx context.Context, cfg *config.Config, configPath string, text []byte) (err error) {
+func createOnCeph(ctx context.Context, cfg *config.Config, configPath string, text []byte, makeCatalog catalogMaker) (err error) {
 	if err := rados.Check(ctx, cfg); err != nil {
 		return err
 	}
@@ -68,7 +67,7 @@ func createOnCeph(ctx context.Context, cfg *config.Config, configPath string, te
 	if err != nil {
 		return err
 	}
-	if err = catalog.Create(ctx, table, ring); errors.Is(err, fault.Unavailable) || report.IsStop(err) {
+	if err = makeCatalog(ctx, table, ring); errors.Is(err, fault.Unavailable) || report.IsStop(err) {
 		err = fmt.Errorf("%w; a part of a catalog may yet appear, so empty the pool %s before trying again", err, cfg.Ceph.CatalogPool)
 	}
 	return errors.Join(err, shards.Close(), table.Close())

@@ -51,6 +51,11 @@ func (c *Client) Status(ctx context.Context) (fta.Status, error) {
 	return lastItem(ctx, c, call{retry: retryAlways, open: opener(c, api.Status, new(ftapb.Nothing))}, (*ftapb.Item).GetStatus, wire.ToStatus)
 }
 
+// FreshStatus gives the state of the archive once no figure lags.
+func (c *Client) FreshStatus(ctx context.Context) (fta.Status, error) {
+	return lastItem(ctx, c, call{retry: retryAlways, open: opener(c, api.FreshStatus, new(ftapb.Nothing))}, (*ftapb.Item).GetStatus, wire.ToStatus)
+}
+
 // Mkdir makes directories.
 func (c *Client) Mkdir(ctx context.Context, dirs ...string) error {
 	return c.do(ctx, call{retry: retryAlways, open: opener(c, api.Mkdir, paths(dirs...))})

@@ -144,6 +144,7 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	background.Go(func() { s.mover.Work(ctx, func() { close(ready) }) })
 	<-ready
 	background.Go(func() { s.reportHangs(ctx, state) })
+	background.Go(func() { s.mover.KeepCensus(ctx) })
 	for _, task := range s.scheduledTasks() {
 		background.Go(func() { s.runOnSchedule(ctx, task) })
 	}

@@ -51,14 +51,19 @@ func (s *server) Usage(r *ftapb.PathsRequest, stream ftapb.Archive_UsageServer) 
 	})
 }
 
+func (c *call) addStatus(status fta.Status, err error) error {
+	if err != nil {
+		return err
+	}
+	return c.add(&ftapb.Item{Item: &ftapb.Item_Status{Status: wire.FromStatus(status)}})
+}
+
 func (s *server) Status(_ *ftapb.Nothing, stream ftapb.Archive_StatusServer) error {
-	return s.run(stream, classLight, func(c *call) error {
-		status, err := c.Status(c.ctx)
-		if err != nil {
-			return err
-		}
-		return c.add(&ftapb.Item{Item: &ftapb.Item_Status{Status: wire.FromStatus(status)}})
-	})
+	return s.run(stream, classLight, func(c *call) error { return c.addStatus(c.Status(c.ctx)) })
+}
+
+func (s *server) FreshStatus(_ *ftapb.Nothing, stream ftapb.Archive_FreshStatusServer) error {
+	return s.run(stream, classLight, func(c *call) error { return c.addStatus(c.FreshStatus(c.ctx)) })
 }
 
 func (s *server) Mkdir(r *ftapb.PathsRequest, stream ftapb.Archive_MkdirServer) error {

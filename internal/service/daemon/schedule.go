@@ -47,10 +47,17 @@ func (s *server) scheduledTasks() []scheduledTask {
 		summary, err := a.Collect(ctx, fta.CollectOptions{Watch: w})
 		return describe(wire.FromCollectSummary(summary).ProtoReflect()), err
 	}
+	inventory := func(method func(*fta.Archive, context.Context, fta.Watch) (fta.CollectSummary, error)) taskFunc {
+		return func(ctx context.Context, a *fta.Archive, w fta.Watch) (slog.Value, error) {
+			summary, err := method(a, ctx, w)
+			return describe(wire.FromCollectSummary(summary).ProtoReflect()), err
+		}
+	}
 	return slices.DeleteFunc([]scheduledTask{
 		{name: "repair", every: cfg.RepairEvery.Duration, do: repair},
 		{name: "scrub", every: cfg.ScrubEvery.Duration, do: scrub((*fta.Archive).Scrub), help: scrub((*fta.Archive).HelpScrub)},
 		{name: "gc", every: cfg.GCEvery.Duration, do: collect},
+		{name: "inventory", every: cfg.InventoryInterval(), do: inventory((*fta.Archive).Inventory), help: inventory((*fta.Archive).HelpInventory)},
 	}, func(task scheduledTask) bool { return task.every == 0 })
 }
 

@@ -54,6 +54,8 @@ func (c *checker) archive(ctx context.Context) {
 		c.fail(p.KeyringErr.Error(), "use the newest keyring of this archive")
 	case p.CatalogErr != nil:
 		c.fail("it cannot be written: "+p.CatalogErr.Error(), "give it room, and this user the right to write to it")
+	case p.Unindexed:
+		c.warn("its index is not ready, so status, gc and quotas read everything", "run `fta admin upgrade`")
 	default:
 		c.ok("it opens with this keyring, and can be written")
 	}

@@ -230,10 +230,13 @@ func ToScrubOptions(m *ftapb.ScrubRequest, watch fta.Watch) fta.ScrubOptions {
 
 // FromCollectOptions writes the request for a gc.
 func FromCollectOptions(v fta.CollectOptions) *ftapb.CollectRequest {
-	return &ftapb.CollectRequest{EmptyTrash: v.EmptyTrash, Unclaimed: v.Unclaimed, DryRun: v.DryRun, TrustClock: v.TrustClock}
+	return &ftapb.CollectRequest{EmptyTrash: v.EmptyTrash, Unclaimed: v.Unclaimed, DryRun: v.DryRun, TrustClock: v.TrustClock, Inventory: v.Inventory}
 }
 
 // ToCollectOptions reads the options of a gc.
 func ToCollectOptions(m *ftapb.CollectRequest, watch fta.Watch) fta.CollectOptions {
-	return fta.CollectOptions{Watch: watch, EmptyTrash: m.GetEmptyTrash(), Unclaimed: m.GetUnclaimed(), DryRun: m.GetDryRun(), TrustClock: m.GetTrustClock()}
+	return fta.CollectOptions{
+		Watch: watch, EmptyTrash: m.GetEmptyTrash(), Unclaimed: m.GetUnclaimed(), DryRun: m.GetDryRun(), TrustClock: m.GetTrustClock(),
+		Inventory: m.GetInventory(),
+	}
 }

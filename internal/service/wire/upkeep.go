@@ -18,7 +18,7 @@ func FromStatus(v fta.Status) *ftapb.ArchiveStatus {
 		Stripes: v.Stripes, UnfinishedStripes: v.Unfinished, UnreadableStripes: v.Unreadable, DueStripes: v.Due,
 		RepairThreshold: int64(v.Threshold), Scrubbed: fromTime(v.Scrubbed), Margin: int64(v.Margin),
 		SurvivesDiskLosses: int64(v.DiskLosses), SurvivesHostLosses: int64(v.HostLosses), SurvivesDomainLosses: int64(v.DomainLosses),
-		FailureDomain: v.FailureDomain, Damaged: v.Damaged, Outdated: v.Outdated,
+		FailureDomain: v.FailureDomain, Damaged: v.Damaged, Outdated: v.Outdated, Lagging: v.Lagging, Format: int64(v.Format), Unindexed: v.Unindexed,
 	}
 	m.DataShards, m.ParityShards, m.ShardSize = int64(v.Geometry.DataShards), int64(v.Geometry.ParityShards), int64(v.Geometry.ShardSize)
 	m.Defects = map[int64]int64{}
@@ -39,7 +39,7 @@ func ToStatus(m *ftapb.ArchiveStatus) fta.Status {
 		Unreadable: m.GetUnreadableStripes(), Due: m.GetDueStripes(), Threshold: int(m.GetRepairThreshold()),
 		Scrubbed: toTime(m.GetScrubbed()), Margin: int(m.GetMargin()), DiskLosses: int(m.GetSurvivesDiskLosses()),
 		HostLosses: int(m.GetSurvivesHostLosses()), DomainLosses: int(m.GetSurvivesDomainLosses()), FailureDomain: m.GetFailureDomain(),
-		Damaged: m.GetDamaged(), Outdated: m.GetOutdated(),
+		Damaged: m.GetDamaged(), Outdated: m.GetOutdated(), Lagging: m.GetLagging(), Format: int(m.GetFormat()), Unindexed: m.GetUnindexed(),
 	}
 	v.Geometry = stripe.Geometry{DataShards: int(m.GetDataShards()), ParityShards: int(m.GetParityShards()), ShardSize: int(m.GetShardSize())}
 	v.Defects = map[int]int64{}

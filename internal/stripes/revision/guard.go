@@ -35,6 +35,9 @@ const (
 	checkAge = time.Second
 )
 
+// upgradeNote tells a rebuild that the archive is in format 2. It is never removed.
+const upgradeNote = "2"
+
 // ErrOutdated marks the error for a catalog that lacks acknowledged changes.
 var ErrOutdated = errors.New("the catalog is out of date")
 
@@ -62,7 +65,9 @@ type Guard struct {
 type reading struct {
 	places []store.NotePlace
 	notes  [][]catalog.Revision
-	state  catalog.State
+	// upgraded says which places have upgradeNote.
+	upgraded []bool
+	state    catalog.State
 }
 
 func (g *Guard) read(ctx context.Context, reach Reach) (r reading, err error) {
@@ -72,9 +77,10 @@ func (g *Guard) read(ctx context.Context, reach Reach) (r reading, err error) {
 	if reach == Few {
 		r.places = r.places[:min(len(r.places), fewPlaces)]
 	}
-	r.notes = make([][]catalog.Revision, len(r.places))
+	r.notes, r.upgraded = make([][]catalog.Revision, len(r.places)), make([]bool, len(r.places))
 	g.eachPlace(ctx, len(r.places), func(ctx context.Context, i int) error {
 		notes, err := g.Notes.ReadNotes(ctx, r.places[i])
+		r.upgraded[i] = slices.Contains(notes, upgradeNote)
 		for _, note := range notes {
 			if revision, ok := catalog.ParseRevision(note); ok {
 				r.notes[i] = append(r.notes[i], revision)
@@ -136,6 +142,12 @@ func (g *Guard) Check(ctx context.Context, reach Reach) error {
 	return err
 }
 
+// WasUpgraded reports whether any reachable disk has a note that the archive is in format 2.
+func (g *Guard) WasUpgraded(ctx context.Context) (bool, error) {
+	r, err := g.read(ctx, All)
+	return slices.Contains(r.upgraded, true), err
+}
+
 // CheckRecently is Check with its answer cached for a second, for a caller that asks before each stripe.
 func (g *Guard) CheckRecently(ctx context.Context) error {
 	g.mu.Lock()
@@ -174,6 +186,11 @@ func (g *Guard) Confirm(ctx context.Context, reach Reach) error {
 // writeNotes adds a note of a revision to each place, and removes the older notes that were read there.
 func (g *Guard) writeNotes(ctx context.Context, r reading, now catalog.Revision) {
 	g.eachPlace(ctx, len(r.places), func(ctx context.Context, i int) error {
+		if g.Catalog.Indexed() && !r.upgraded[i] {
+			if err := g.Notes.AddNote(ctx, r.places[i], upgradeNote, nil); err != nil {
+				return err
+			}
+		}
 		var older []string
 		for _, note := range r.notes[i] {
 			if note.Compare(now.Position) < 0 {

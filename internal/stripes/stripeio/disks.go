@@ -91,6 +91,34 @@ func (d Disks) All() []store.Disk { return d.all }
 // Draining reports whether a disk's shards are to be moved off it.
 func (d Disks) Draining(id store.DiskID) bool { return d.marks[id] == catalog.Draining }
 
+// Marks returns the disks that an operator has marked. The caller must not change the result.
+func (d Disks) Marks() map[store.DiskID]catalog.DiskMark { return d.marks }
+
+// Lost returns the disks that are lost, in order. It includes those that are marked so, but that the store no longer lists.
+func (d Disks) Lost() (lost []store.DiskID) {
+	for _, disk := range d.all {
+		if disk.State == store.Lost {
+			lost = append(lost, disk.ID)
+		}
+	}
+	for id, mark := range d.marks {
+		if mark == catalog.Lost {
+			lost = append(lost, id)
+		}
+	}
+	slices.Sort(lost)
+	return slices.Compact(lost)
+}
+
+// Digests returns digests of what Holder depends on besides the list of disks. homes changes when a shard may be on another disk, and all
+// also when it may be in another state. Both are zero for a store that never moves a shard.
+func (d Disks) Digests() (homes, all [32]byte) {
+	if moving, is := d.survey.(interface{ Digests() (homes, all [32]byte) }); is {
+		return moving.Digests()
+	}
+	return homes, all
+}
+
 // AnyMarkedLost reports whether a disk that is still in the archive is marked as lost. Such a mark can be taken back.
 func (d Disks) AnyMarkedLost() bool {
 	for id, mark := range d.marks {

@@ -1,0 +1,165 @@
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"nlda/internal/catalog/encoding"
+	"nlda/internal/catalog/rowstore"
+	"nlda/internal/store"
+)
+
+// namedRows is what a directory holds under some names. Under each, the entry comes first.
+type namedRows = map[[16]byte][]*Entry
+
+// byHash reads the entries under some names and, with all, the checkpoints and the trash. Like Contents, it does not miss a file
+// that moves on during the call. It returns nothing for a directory that has been destroyed, and reports whether it is being
+// destroyed.
+func (d *directory) byHash(ctx context.Context, hashes [][16]byte, all bool) (found namedRows, doomed bool, err error) {
+	found = namedRows{}
+	for some := range slices.Chunk(hashes, store.MaxRows-1) {
+		names := make([]*nameRows, len(some))
+		for i, hash := range some {
+			names[i] = &nameRows{hash: hash}
+		}
+		for try, steady := 0, false; !steady; try++ {
+			if err = rowstore.Pause(ctx, try, "a directory"); err == nil {
+				steady, doomed, err = d.readNames(ctx, names, all, found)
+			}
+			if errors.Is(err, encoding.ErrMissing) && d.isGone(ctx) {
+				return nil, false, nil
+			} else if err != nil {
+				return nil, false, err
+			}
+		}
+	}
+	return found, doomed, nil
+}
+
+// readNames adds the rows of some names to found. It reports false if a bucket has split meanwhile.
+func (d *directory) readNames(ctx context.Context, names []*nameRows, all bool, found namedRows) (steady, doomed bool, err error) {
+	leaves, err := d.find(ctx, "", names)
+	checkpoints := map[nameHash]*Entry{}
+	if err == nil && all && slices.ContainsFunc(leaves, func(l leaf) bool { return l.head.Checkpoints > 0 }) {
+		for _, n := range names {
+			checkpoints[n.hash] = n.checkpoint.entry
+		}
+		leaves, err = d.find(ctx, "", names) // since it reads the checkpoints after the entries
+	}
+	if err != nil {
+		return false, false, err
+	}
+	for _, l := range leaves {
+		doomed = doomed || l.head.State == closed
+		for _, n := range l.names {
+			found[n.hash] = slices.DeleteFunc([]*Entry{n.entry.entry, checkpoints[n.hash]}, func(e *Entry) bool { return e == nil })
+		}
+		if !all || l.head.rowsOf(kindTrash) == 0 {
+			continue
+		}
+		if err := d.addTrash(ctx, l, found); err != nil {
+			return false, false, err
+		}
+		if now, _, err := d.get(ctx, l.prefix); err != nil || now.head.State == split {
+			return false, false, err
+		}
+	}
+	return true, doomed, nil
+}
+
+// addTrash adds what a leaf has in the trash under its names to found. It reads all of its trash, unless that is much more.
+func (d *directory) addTrash(ctx context.Context, l leaf, found namedRows) error {
+	const rowsForScan = 16
+	wanted, starts := map[nameHash]bool{}, [][]byte(nil)
+	for _, n := range l.names {
+		wanted[n.hash], starts = true, append(starts, n.hash.key(kindTrash))
+	}
+	if l.head.rowsOf(kindTrash) <= rowsForScan*int64(len(l.names)) {
+		starts = [][]byte{{kindTrash}}
+	}
+	for _, from := range starts {
+		for row, err := range store.Rows(ctx, d.table, d.partition(l.prefix), from, slices.Concat(from, bytes.Repeat([]byte{0xff}, 25))) {
+			if err != nil {
+				return err
+			}
+			var hash nameHash
+			if copy(hash[:], row.Key[1:]); !wanted[hash] {
+				continue
+			}
+			s, err := d.open(row)
+			if err != nil {
+				return d.AsDamage(ctx, row.Value, err)
+			}
+			found[hash] = append(found[hash], s.entry)
+		}
+	}
+	return nil
+}
+
+// isGone reports whether a directory has no rows because it was destroyed, and not because they are lost.
+func (d *directory) isGone(ctx context.Context) bool {
+	if !d.vanished(ctx) || d.id == RootID || d.id == SystemID {
+		return false
+	}
+	e, _, err := d.entryOf(ctx, d.id)
+	return err == nil && (e == nil || e.Purging)
+}
+
+// entryOf returns the entry of a directory, in the tree or the trash, and the directory that has it. The entry is nil if the index
+// does not lead to it, as while the directory is being made, moved or destroyed.
+func (c *Catalog) entryOf(ctx context.Context, dir ID) (e *Entry, in ID, err error) {
+	name, known, err := c.rollup.Parent(ctx, dir)
+	if !known {
+		return nil, in, err
+	}
+	d := c.directory(name.Dir)
+	if d.vanished(ctx) {
+		return nil, in, nil
+	}
+	found, _, err := d.byHash(ctx, [][16]byte{name.Hash}, true)
+	for _, e := range found[name.Hash] {
+		if e.Dir == dir {
+			return e, name.Dir, nil
+		}
+	}
+	return nil, in, err
+}
+
+// PathOf returns the path that a directory has or had, and when it went to the trash, by itself or with the nearest directory above it
+// that did. The path is empty if the index does not lead to it.
+func (c *Catalog) PathOf(ctx context.Context, dir ID) (at string, trashed int64, err error) {
+	for depth := 0; dir != RootID; depth++ {
+		var e *Entry
+		if e, dir, err = c.entryOf(ctx, dir); e == nil || e.Purging || depth > 2*MaxDepth {
+			return "", 0, err
+		}
+		at, trashed = "/"+e.Name+at, cmp.Or(trashed, e.Trashed)
+	}
+	return cmp.Or(at, "/"), trashed, nil
+}
+
+// UnderNames returns the checkpoints, the entries and the trash that a directory has under the names with some hashes.
+func (c *Catalog) UnderNames(ctx context.Context, dir ID, hashes [][16]byte) (map[[16]byte][]*Entry, error) {
+	found, _, err := c.directory(dir).byHash(ctx, hashes, true)
+	return found, err
+}
+
+// directoryRows is the catalog as package rollup reads it.
+type directoryRows struct{ *Catalog }
+
+func (c directoryRows) Own(ctx context.Context, dir ID) (Totals, error) {
+	d := c.directory(dir)
+	sum, err := d.sum(ctx)
+	if errors.Is(err, encoding.ErrMissing) && d.isGone(ctx) {
+		err = nil
+	}
+	return sum, err
+}
+
+func (c directoryRows) Named(ctx context.Context, dir ID, hashes [][16]byte, trash bool) (map[[16]byte][]*Entry, error) {
+	found, _, err := c.directory(dir).byHash(ctx, hashes, trash)
+	return found, err
+}
