@@ -84,9 +84,15 @@ func (a *Archive) Snapshot(ctx context.Context) error {
 }
 
 // Check compares the catalog with itself and with the listings of the disks. It reads no file data, which Scrub does, and
-// changes nothing but that it records the missing shards as defects.
+// changes nothing but that it records the missing shards as defects. On a large archive in format 2, calls that run at once share the
+// work, and the next call goes on from where one was stopped. Each call that ends answers for the whole.
 func (a *Archive) Check(ctx context.Context, watch Watch) (CheckSummary, error) {
 	return check.Run(ctx, a.handle.Load(), watch)
+}
+
+// RestartCheck is like Check, but does not go on with a check that is unfinished.
+func (a *Archive) RestartCheck(ctx context.Context, watch Watch) (CheckSummary, error) {
+	return check.Restart(ctx, a.handle.Load(), watch)
 }
 
 // MendCatalog mends the rows of the catalog that are damaged or missing, from the shards where it can, and otherwise sets them aside.

@@ -11,13 +11,12 @@
 package ftapb
 
 import (
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
-
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
 )
 
 const (
@@ -3756,6 +3755,7 @@ type CheckSummary struct {
 	UnlistedDisks  int64                  `protobuf:"varint,6,opt,name=unlisted_disks,json=unlistedDisks,proto3" json:"unlisted_disks,omitempty"`
 	GarbageBytes   int64                  `protobuf:"varint,7,opt,name=garbage_bytes,json=garbageBytes,proto3" json:"garbage_bytes,omitempty"`
 	UnclaimedBytes int64                  `protobuf:"varint,8,opt,name=unclaimed_bytes,json=unclaimedBytes,proto3" json:"unclaimed_bytes,omitempty"`
+	Resumed        *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=resumed,proto3" json:"resumed,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -3844,6 +3844,13 @@ func (x *CheckSummary) GetUnclaimedBytes() int64 {
 		return x.UnclaimedBytes
 	}
 	return 0
+}
+
+func (x *CheckSummary) GetResumed() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Resumed
+	}
+	return nil
 }
 
 type MendSummary struct {
@@ -4696,7 +4703,7 @@ const file_fta_proto_rawDesc = "" +
 	"\ffreed_shards\x18\x05 \x01(\x03R\vfreedShards\x12\x1f\n" +
 	"\vfreed_bytes\x18\x06 \x01(\x03R\n" +
 	"freedBytes\x12'\n" +
-	"\x0funclaimed_bytes\x18\a \x01(\x03R\x0eunclaimedBytes\"\x98\x02\n" +
+	"\x0funclaimed_bytes\x18\a \x01(\x03R\x0eunclaimedBytes\"\xce\x02\n" +
 	"\fCheckSummary\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12 \n" +
 	"\vdirectories\x18\x02 \x01(\x03R\vdirectories\x12\x18\n" +
@@ -4705,7 +4712,8 @@ const file_fta_proto_rawDesc = "" +
 	"\x0edamaged_shards\x18\x05 \x01(\x03R\rdamagedShards\x12%\n" +
 	"\x0eunlisted_disks\x18\x06 \x01(\x03R\runlistedDisks\x12#\n" +
 	"\rgarbage_bytes\x18\a \x01(\x03R\fgarbageBytes\x12'\n" +
-	"\x0funclaimed_bytes\x18\b \x01(\x03R\x0eunclaimedBytes\"7\n" +
+	"\x0funclaimed_bytes\x18\b \x01(\x03R\x0eunclaimedBytes\x124\n" +
+	"\aresumed\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\aresumed\"7\n" +
 	"\vMendSummary\x12\x12\n" +
 	"\x04rows\x18\x01 \x01(\x03R\x04rows\x12\x14\n" +
 	"\x05files\x18\x02 \x01(\x03R\x05files\"w\n" +
@@ -4714,7 +4722,7 @@ const file_fta_proto_rawDesc = "" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xcd\r\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x82\x0e\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
@@ -4743,7 +4751,8 @@ const file_fta_proto_rawDesc = "" +
 	"\x05Scrub\x12\x15.nlda.v1.ScrubRequest\x1a\x0f.nlda.v1.Report0\x01\x125\n" +
 	"\aCollect\x12\x17.nlda.v1.CollectRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
 	"\bSnapshot\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x12,\n" +
-	"\x05Check\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x122\n" +
+	"\x05Check\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
+	"\fRestartCheck\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x122\n" +
 	"\vMendCatalog\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
 	"\bSetTerms\x12\x18.nlda.v1.SetTermsRequest\x1a\x0f.nlda.v1.Report0\x01\x126\n" +
 	"\n" +
@@ -4865,77 +4874,80 @@ var file_fta_proto_depIdxs = []int32{
 	49, // 42: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
 	51, // 43: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
 	51, // 44: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
-	2,  // 45: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
-	4,  // 46: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
-	6,  // 47: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
-	11, // 48: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
-	12, // 49: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	10, // 50: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
-	14, // 51: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	14, // 52: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 53: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 54: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 55: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 56: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	1,  // 57: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
-	13, // 58: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 59: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 60: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 61: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 62: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 63: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 64: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 65: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 66: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 67: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 68: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 69: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 70: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 71: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 72: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 73: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	24, // 74: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 75: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 76: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 77: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 78: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 79: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 80: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 81: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 82: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 83: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 104: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 105: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 106: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	26, // 107: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 108: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 109: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 110: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	78, // [78:111] is the sub-list for method output_type
-	45, // [45:78] is the sub-list for method input_type
-	45, // [45:45] is the sub-list for extension type_name
-	45, // [45:45] is the sub-list for extension extendee
-	0,  // [0:45] is the sub-list for field type_name
+	51, // 45: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
+	2,  // 46: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
+	4,  // 47: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
+	6,  // 48: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
+	11, // 49: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
+	12, // 50: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
+	10, // 51: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
+	14, // 52: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	14, // 53: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 54: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 55: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 56: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 57: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	1,  // 58: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
+	13, // 59: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	15, // 60: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	16, // 61: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	17, // 62: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	18, // 63: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	19, // 64: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	1,  // 65: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	20, // 66: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	20, // 67: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	20, // 68: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	21, // 69: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	22, // 70: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	23, // 71: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 72: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 73: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 74: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
+	1,  // 75: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	24, // 76: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	25, // 77: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	25, // 78: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 79: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 80: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 81: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	26, // 82: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	26, // 83: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	26, // 84: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	26, // 85: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	26, // 86: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	26, // 87: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	26, // 88: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	26, // 89: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	26, // 90: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	26, // 91: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	26, // 92: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
+	26, // 93: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	26, // 94: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	26, // 95: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	26, // 96: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	26, // 97: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	26, // 98: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	26, // 99: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	26, // 100: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	26, // 101: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	26, // 102: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	26, // 103: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	26, // 104: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	26, // 105: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	26, // 106: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	26, // 107: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	26, // 108: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
+	26, // 109: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	26, // 110: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	26, // 111: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	26, // 112: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	26, // 113: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	80, // [80:114] is the sub-list for method output_type
+	46, // [46:80] is the sub-list for method input_type
+	46, // [46:46] is the sub-list for extension type_name
+	46, // [46:46] is the sub-list for extension extendee
+	0,  // [0:46] is the sub-list for field type_name
 }
 
 func init() { file_fta_proto_init() }

@@ -12,7 +12,6 @@ package ftapb
 
 import (
 	context "context"
-
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -52,6 +51,7 @@ const (
 	Archive_Collect_FullMethodName        = "/nlda.v1.Archive/Collect"
 	Archive_Snapshot_FullMethodName       = "/nlda.v1.Archive/Snapshot"
 	Archive_Check_FullMethodName          = "/nlda.v1.Archive/Check"
+	Archive_RestartCheck_FullMethodName   = "/nlda.v1.Archive/RestartCheck"
 	Archive_MendCatalog_FullMethodName    = "/nlda.v1.Archive/MendCatalog"
 	Archive_SetTerms_FullMethodName       = "/nlda.v1.Archive/SetTerms"
 	Archive_DrainDisks_FullMethodName     = "/nlda.v1.Archive/DrainDisks"
@@ -99,6 +99,8 @@ type ArchiveClient interface {
 	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Snapshot(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Check(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// RestartCheck is Check, but it does not go on with one that is unfinished.
+	RestartCheck(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -622,9 +624,28 @@ func (c *archiveClient) Check(ctx context.Context, in *Nothing, opts ...grpc.Cal
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_CheckClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) RestartCheck(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_RestartCheck_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Nothing, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_RestartCheckClient = grpc.ServerStreamingClient[Report]
+
 func (c *archiveClient) MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_MendCatalog_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_MendCatalog_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -643,7 +664,7 @@ type Archive_MendCatalogClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_SetTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_SetTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -662,7 +683,7 @@ type Archive_SetTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_DrainDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_DrainDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -681,7 +702,7 @@ type Archive_DrainDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_ReturnDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[30], Archive_ReturnDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -700,7 +721,7 @@ type Archive_ReturnDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[30], Archive_ListKeys_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[31], Archive_ListKeys_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -757,6 +778,8 @@ type ArchiveServer interface {
 	Collect(*CollectRequest, grpc.ServerStreamingServer[Report]) error
 	Snapshot(*Nothing, grpc.ServerStreamingServer[Report]) error
 	Check(*Nothing, grpc.ServerStreamingServer[Report]) error
+	// RestartCheck is Check, but it does not go on with one that is unfinished.
+	RestartCheck(*Nothing, grpc.ServerStreamingServer[Report]) error
 	MendCatalog(*Nothing, grpc.ServerStreamingServer[Report]) error
 	SetTerms(*SetTermsRequest, grpc.ServerStreamingServer[Report]) error
 	DrainDisks(*DisksRequest, grpc.ServerStreamingServer[Report]) error
@@ -855,6 +878,9 @@ func (UnimplementedArchiveServer) Snapshot(*Nothing, grpc.ServerStreamingServer[
 }
 func (UnimplementedArchiveServer) Check(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedArchiveServer) RestartCheck(*Nothing, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method RestartCheck not implemented")
 }
 func (UnimplementedArchiveServer) MendCatalog(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method MendCatalog not implemented")
@@ -1210,6 +1236,17 @@ func _Archive_Check_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_CheckServer = grpc.ServerStreamingServer[Report]
 
+func _Archive_RestartCheck_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Nothing)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).RestartCheck(m, &grpc.GenericServerStream[Nothing, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_RestartCheckServer = grpc.ServerStreamingServer[Report]
+
 func _Archive_MendCatalog_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(Nothing)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1411,6 +1448,11 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Check",
 			Handler:       _Archive_Check_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "RestartCheck",
+			Handler:       _Archive_RestartCheck_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -40,6 +40,10 @@ func (c *Catalog) BadRows(ctx context.Context, skip func(Row) bool, visit func(B
 			return err
 		}
 	}
+	return c.badSealedRows(ctx, skip, visit)
+}
+
+func (c *Catalog) badSealedRows(ctx context.Context, skip func(Row) bool, visit func(BadRow) error) error {
 	return c.eachPage(ctx, func(partition string) bool { return skip(Row{Partition: partition}) }, func(partition string, box *cryptex.Box, rows []sealedRow) error {
 		for _, r := range rows {
 			_, err := box.Open(r.Value, r.place)

@@ -166,6 +166,16 @@ func (c *Catalog) eachReference(ctx context.Context, dir ID, visit func(*Entry, 
 // CheckIndex returns index.ErrDamaged if a row of the index cannot be read or, once the index is ready, if it disagrees with the other
 // rows. It cannot tell for a part that changes while it is read.
 func (c *Catalog) CheckIndex(ctx context.Context, counts *census.Census) error {
+	return c.checkIndex(ctx, func(ctx context.Context) error {
+		if err := counts.Check(ctx); err != nil {
+			return err
+		}
+		return c.checkIndexedDirectories(ctx)
+	})
+}
+
+// checkIndex opens the rows of the index and, if it is ready, has compare compare it with the other rows.
+func (c *Catalog) checkIndex(ctx context.Context, compare func(context.Context) error) error {
 	if !c.Indexed() {
 		return nil
 	}
@@ -178,10 +188,7 @@ func (c *Catalog) CheckIndex(ctx context.Context, counts *census.Census) error {
 	if err != nil || !state.Ready {
 		return err
 	}
-	err = counts.Check(ctx)
-	if err == nil {
-		err = c.checkIndexedDirectories(ctx)
-	}
+	err = compare(ctx)
 	if errors.Is(err, index.ErrDamaged) && c.index.CheckEra(ctx, state) != nil {
 		return ctx.Err()
 	}

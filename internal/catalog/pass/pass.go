@@ -95,6 +95,14 @@ func (s *Store) LastWhole(ctx context.Context, name string) (*Pass, error) {
 	return s.open(name, h.Whole, values), err
 }
 
+// Forget removes all rows of the passes of a name. Those who work on one get ErrSuperseded.
+func (s *Store) Forget(ctx context.Context, name string) error {
+	if err := s.rows.Clear(ctx, Prefix+name, []byte(headKey), nil); err != nil {
+		return err
+	}
+	return s.rows.Clear(ctx, Prefix+name, nil, []byte(headKey))
+}
+
 // open returns nil if there is no such pass, or if its plan cannot be read. plans has the value of each slot's plan.
 func (s *Store) open(name string, r *passRecord, plans [][]byte) *Pass {
 	if r == nil {
@@ -150,7 +158,7 @@ func (s *Store) begin(ctx context.Context, name string, h head, makePlan func() 
 	return &Pass{Info: r.info(), Plan: plan, store: s, name: name, record: r}, nil
 }
 
-// Results returns what each unit of a pass that has ended has left, in the order of the units. They stay readable until a later
+// Results returns what each unit has left once all are done, in the order of the units. They stay readable until a later
 // pass has ended and yet another has begun. If any is no longer there, it returns ErrSuperseded.
 func (p *Pass) Results(ctx context.Context) ([][]byte, error) {
 	results := make([][]byte, 0, p.Units)

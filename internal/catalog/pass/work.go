@@ -33,7 +33,7 @@ var errEnded = errors.New("the pass has ended")
 // If do fails or ctx ends, Work saves the unit's cursor, frees the unit and returns the error. term is that of its own leases.
 func (p *Pass) Work(ctx context.Context, term time.Duration, do Func) error {
 	for range rowstore.MaxTries {
-		h, err := p.doAll(ctx, term, do)
+		h, err := p.doAll(ctx, term, do, p.Units)
 		if errors.Is(err, errEnded) {
 			return nil
 		} else if err != nil {
@@ -47,20 +47,38 @@ func (p *Pass) Work(ctx context.Context, term time.Duration, do Func) error {
 }
 
 // Help is like Work, but returns once all units are done, and does not end the pass. It is for a process that will not look at
-// the results. The pass stays unfinished until one that will has called Work.
+// the results. The pass stays unfinished until one that will has called Work or End.
 func (p *Pass) Help(ctx context.Context, term time.Duration, do Func) error {
-	if _, err := p.doAll(ctx, term, do); !errors.Is(err, errEnded) {
-		return err
+	return p.HelpInStages(ctx, term, do)
+}
+
+// HelpInStages is like Help, but for each of starts, which ascend, it begins no unit from that one on until all before it are done.
+func (p *Pass) HelpInStages(ctx context.Context, term time.Duration, do Func, starts ...int) error {
+	for _, end := range append(slices.Clone(starts), p.Units) {
+		if _, err := p.doAll(ctx, term, do, end); errors.Is(err, errEnded) {
+			return nil
+		} else if err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-// doAll returns the head once it has read through all units and found each done. That last reading finds any row that has been
-// damaged since its unit was done.
-func (p *Pass) doAll(ctx context.Context, term time.Duration, do Func) (head, error) {
+// End ends a pass whose units the caller has seen done, unless it has ended or been superseded.
+func (p *Pass) End(ctx context.Context) error {
+	h, _, err := p.store.read(ctx, p.name)
+	if err == nil && h.Unfinished.is(p.record) {
+		_, err = p.store.rows.Apply(ctx, p.store.replaceHead(p.name, h, &headRecord{Whole: &p.record}))
+	}
+	return err
+}
+
+// doAll returns the head once it has read through the units before end and found each done. That last reading finds any row that has
+// been damaged since its unit was done.
+func (p *Pass) doAll(ctx context.Context, term time.Duration, do Func, end int) (head, error) {
 	w := &worker{pass: p, term: term, do: do, seen: map[int]sighting{}}
 	for {
-		open, err := w.round(ctx, p.allUnits())
+		open, err := w.round(ctx, p.allUnits()[:end])
 		if err != nil || len(open) == 0 && !w.tried {
 			return w.head, err
 		}

@@ -68,12 +68,14 @@ func checkCommand(a *app.App) *cobra.Command {
 		Short: "Cross-check the catalog and the shards",
 		Long: `Check makes sure that the catalog is the current one, that its rows can be read, that every entry leads to live stripes,
 and that their shards are on the disks. It reads no file data: scrub does.
+On a large archive, checks that run at once share the work, and one that is stopped goes on from there when it is run again.
 With --repair it first mends the rows that are damaged or missing, from the shards where it can, and sets the others aside.`,
 		Args: cobra.NoArgs,
 	}
 	r := progress.NewStripeReporter(a, cmd, "checking", "checked")
 	r.ListDamage()
-	var repair bool
+	var repair, restart bool
+	cmd.Flags().BoolVar(&restart, "restart", false, "begin a new check, even if the last is unfinished")
 	cmd.Flags().BoolVar(&repair, "repair", false, "first mend the catalog's rows that are damaged or missing")
 	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, _ []string) error {
 		return progress.Report(r, func(watch fta.Watch) (jsonout.Check, string, error) {
@@ -84,11 +86,18 @@ With --repair it first mends the rows that are damaged or missing, from the shar
 					return jsonout.Check{MendedRows: mended.Rows, RecoveredFiles: mended.Files}, "", err
 				}
 			}
-			s, err := archive.Check(ctx, watch)
+			check := archive.Check
+			if restart {
+				check = archive.RestartCheck
+			}
+			s, err := check(ctx, watch)
 			line := fmt.Sprintf("checked %s, %s and %s: %s, %s, %s of garbage", display.Count(s.Files, "file", "files"), display.Count(s.Dirs, "directory", "directories"),
 				display.Count(s.Stripes, "stripe", "stripes"), display.Count(s.Problems, "problem", "problems"), display.Count(s.DamagedShards, "damaged shard", "damaged shards"), display.Size(s.GarbageBytes))
 			if s.UnlistedDisks > 0 {
 				line += "; " + display.Count(s.UnlistedDisks, "disk is", "disks are") + " out of reach"
+			}
+			if !s.Resumed.IsZero() {
+				line += "; this check began at " + s.Resumed.Format(time.RFC3339)
 			}
 			if repair {
 				line = fmt.Sprintf("mended %s and recovered %s; %s", display.Count(mended.Rows, "row", "rows"), display.Count(mended.Files, "file", "files"), line)
@@ -99,6 +108,7 @@ With --repair it first mends the rows that are damaged or missing, from the shar
 			return jsonout.Check{
 				Files: s.Files, Dirs: s.Dirs, Stripes: s.Stripes, Problems: s.Problems, DamagedShards: s.DamagedShards, UnlistedDisks: s.UnlistedDisks,
 				GarbageBytes: s.GarbageBytes, UnclaimedBytes: s.UnclaimedBytes, MendedRows: mended.Rows, RecoveredFiles: mended.Files,
+				Resumed: !s.Resumed.IsZero(),
 			}, line + unclaimed(s.UnclaimedBytes), err
 		})
 	})

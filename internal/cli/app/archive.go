@@ -53,6 +53,7 @@ type Archive interface {
 	Collect(ctx context.Context, opts fta.CollectOptions) (fta.CollectSummary, error)
 	Snapshot(ctx context.Context) error
 	Check(ctx context.Context, watch fta.Watch) (fta.CheckSummary, error)
+	RestartCheck(ctx context.Context, watch fta.Watch) (fta.CheckSummary, error)
 	MendCatalog(ctx context.Context, watch fta.Watch) (fta.MendSummary, error)
 	SetTerms(ctx context.Context, path string, change func(*fta.Terms)) (fta.Terms, error)
 	DrainDisks(ctx context.Context, names []string, opts fta.DrainOptions) (fta.RepairSummary, error)

@@ -88,6 +88,7 @@ type Check struct {
 	UnclaimedBytes int64 `json:"unclaimed_bytes"`
 	MendedRows     int64 `json:"mended_rows"`
 	RecoveredFiles int64 `json:"recovered_files"`
+	Resumed        bool  `json:"resumed"`
 }
 
 // Upgrade says what `admin upgrade` has done.

@@ -27,6 +27,8 @@ type Backends struct {
 	Table  store.Table
 	// LeaseTerm is how long a process may go without renewing its lease before others treat it as dead.
 	LeaseTerm time.Duration
+	// SmallArchive is the number of stripes up to which a check, a reseal or a rebuild is not worth sharing. Zero means 1,000.
+	SmallArchive int
 }
 
 // OpenBackends opens what a config file describes. If the catalog's table is missing, it makes an empty one only with makeTable.

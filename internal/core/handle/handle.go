@@ -4,6 +4,7 @@
 package handle
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -103,6 +104,9 @@ func (h *Handle) Metrics() *metrics.Recorder { return h.stores.metrics }
 
 // LeaseTerm returns how long a process may go without renewing its lease before others treat it as dead.
 func (h *Handle) LeaseTerm() time.Duration { return h.stores.backends.LeaseTerm }
+
+// SmallArchive returns the number of stripes up to which a check, a reseal or a rebuild is not worth sharing.
+func (h *Handle) SmallArchive() int { return cmp.Or(h.stores.backends.SmallArchive, 1000) }
 
 // CheckKeyring makes sure that the keyring has every key that the catalog lists.
 func (h *Handle) CheckKeyring(ctx context.Context) error {

@@ -36,11 +36,13 @@ type Site struct {
 	Table  store.Table
 	// NextLeaseTerm, unless it is zero, is the lease term that is used whenever the archive is opened from now on.
 	NextLeaseTerm time.Duration
-	T             *testing.T
-	Dir           string
-	Machine       *faulttest.Machine
-	Shards        *SpyShards
-	Events        []report.Event
+	// NextSmallArchive is the same for handle.Backends.SmallArchive.
+	NextSmallArchive int
+	T                *testing.T
+	Dir              string
+	Machine          *faulttest.Machine
+	Shards           *SpyShards
+	Events           []report.Event
 }
 
 // New makes an empty archive on so many disks, and closes it when the test ends.
@@ -75,7 +77,7 @@ func newIn(t *testing.T, dir string, g stripe.Geometry, disks, format int) *Site
 
 // Another opens the archive beside s, as another process would. The caller closes it.
 func (s *Site) Another(seed int, hook func(step int, op string) error) *Site {
-	other := &Site{T: s.T, Dir: s.Dir, NextLeaseTerm: s.NextLeaseTerm}
+	other := &Site{T: s.T, Dir: s.Dir, NextLeaseTerm: s.NextLeaseTerm, NextSmallArchive: s.NextSmallArchive}
 	other.Restart(seed, hook)
 	return other
 }
@@ -102,7 +104,7 @@ func (s *Site) Close() error { return s.Stores.Close() }
 // backends opens the real stores, with leases that run out soon.
 func (s *Site) backends(makeTable bool) (handle.Backends, error) {
 	b, err := handle.OpenBackends(s.T.Context(), s.At("archive"), makeTable)
-	b.LeaseTerm = cmp.Or(s.NextLeaseTerm, 60*time.Millisecond)
+	b.LeaseTerm, b.SmallArchive = cmp.Or(s.NextLeaseTerm, 60*time.Millisecond), s.NextSmallArchive
 	if err == nil {
 		err = useMemory(&b)
 	}

@@ -50,7 +50,7 @@ func (s *site) newProcess(name string, on *host, seed uint64) *process {
 
 // backends opens the stores, with the config and the keyring that the process's host has now.
 func (p *process) backends() (b handle.Backends, err error) {
-	b.LeaseTerm = leaseTerm
+	b.LeaseTerm, b.SmallArchive = leaseTerm, p.plan.Site.SmallArchive
 	if b.Config, err = p.loadConfig(p.host); err != nil {
 		return b, err
 	}

@@ -155,6 +155,10 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 			return err
 		}
 	}
+	// What an unfinished check has found so far says nothing about the mended catalog.
+	if err := m.archive.Catalog().Passes().Forget(ctx, catalog.CheckPass); err != nil {
+		return err
+	}
 	return m.archive.Acknowledge(ctx, revision.All, nil)
 }
 

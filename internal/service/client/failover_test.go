@@ -87,7 +87,7 @@ func TestWhichCallsMoveOnToTheNextDaemon(t *testing.T) {
 		{"lost before its first report", startDaemon(t, reply(errCutOff)), "PutStream"},
 		{
 			"stopped before any output", startDaemon(t, reply(errDraining, firstReport)),
-			"Cat Sum List ListTrash ListTerms Usage Jobs Keys Repair DrainDisks Scrub Check MendCatalog",
+			"Cat Sum List ListTrash ListTerms Usage Jobs Keys Repair DrainDisks Scrub Check RestartCheck MendCatalog",
 		},
 		{
 			"lost after some output", startDaemon(t, reply(errCutOff, firstReport, reportOf(dataItem("x")))),

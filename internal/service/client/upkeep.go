@@ -55,6 +55,12 @@ func (c *Client) Check(ctx context.Context, watch fta.Watch) (fta.CheckSummary, 
 	return lastItem(ctx, c, k, (*ftapb.Item).GetCheckSummary, wire.ToCheckSummary)
 }
 
+// RestartCheck is like Check, but does not go on with a check that is unfinished.
+func (c *Client) RestartCheck(ctx context.Context, watch fta.Watch) (fta.CheckSummary, error) {
+	k := call{retry: retryIfNoOutput, watch: watch, open: opener(c, api.RestartCheck, new(ftapb.Nothing))}
+	return lastItem(ctx, c, k, (*ftapb.Item).GetCheckSummary, wire.ToCheckSummary)
+}
+
 // MendCatalog mends the rows of the catalog that are damaged or missing.
 func (c *Client) MendCatalog(ctx context.Context, watch fta.Watch) (fta.MendSummary, error) {
 	k := call{retry: retryIfNoOutput, watch: watch, open: opener(c, api.MendCatalog, new(ftapb.Nothing))}

@@ -59,6 +59,13 @@ func (s *server) Check(_ *ftapb.Nothing, stream ftapb.Archive_CheckServer) error
 	})
 }
 
+func (s *server) RestartCheck(_ *ftapb.Nothing, stream ftapb.Archive_RestartCheckServer) error {
+	return s.run(stream, classAdmin, func(c *call) error {
+		summary, err := c.RestartCheck(c.ctx, c.watch)
+		return c.finish(&ftapb.Item{Item: &ftapb.Item_CheckSummary{CheckSummary: wire.FromCheckSummary(summary)}}, err)
+	})
+}
+
 func (s *server) MendCatalog(_ *ftapb.Nothing, stream ftapb.Archive_MendCatalogServer) error {
 	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.MendCatalog(c.ctx, c.watch)

@@ -149,7 +149,7 @@ func ToMendSummary(m *ftapb.MendSummary) fta.MendSummary {
 func FromCheckSummary(v fta.CheckSummary) *ftapb.CheckSummary {
 	return &ftapb.CheckSummary{
 		Files: v.Files, Directories: v.Dirs, Stripes: v.Stripes, Problems: v.Problems, DamagedShards: v.DamagedShards,
-		UnlistedDisks: v.UnlistedDisks, GarbageBytes: v.GarbageBytes, UnclaimedBytes: v.UnclaimedBytes,
+		UnlistedDisks: v.UnlistedDisks, GarbageBytes: v.GarbageBytes, UnclaimedBytes: v.UnclaimedBytes, Resumed: fromTime(v.Resumed),
 	}
 }
 
@@ -158,7 +158,7 @@ func ToCheckSummary(m *ftapb.CheckSummary) fta.CheckSummary {
 	return fta.CheckSummary{
 		Files: m.GetFiles(), Dirs: m.GetDirectories(), Stripes: m.GetStripes(), Problems: m.GetProblems(),
 		DamagedShards: m.GetDamagedShards(), UnlistedDisks: m.GetUnlistedDisks(), GarbageBytes: m.GetGarbageBytes(),
-		UnclaimedBytes: m.GetUnclaimedBytes(),
+		UnclaimedBytes: m.GetUnclaimedBytes(), Resumed: toTime(m.GetResumed()),
 	}
 }
 

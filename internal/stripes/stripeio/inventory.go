@@ -34,9 +34,29 @@ type listedShard struct {
 	Size int64
 }
 
+// NewInventory returns an empty inventory, which the caller closes.
+func NewInventory() *Inventory {
+	return &Inventory{Unlisted: map[store.DiskID]error{}, sorter: spill.NewSorter(inventoryMemory)}
+}
+
+// Add adds shards that were listed elsewhere.
+func (inv *Inventory) Add(shards ...store.ShardInfo) error {
+	for _, info := range shards {
+		value, err := binary.Append(nil, binary.BigEndian, listedShard{info.Name, info.Location.Slot, info.Size})
+		if err != nil {
+			return err
+		}
+		value = append(value, info.Location.Disk...)
+		if err := inv.sorter.Add(value, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // TakeInventory lists the shards on the given disks. The caller closes the result.
 func TakeInventory(ctx context.Context, shards store.Shards, disks []store.Disk) (*Inventory, error) {
-	inv := &Inventory{Unlisted: map[store.DiskID]error{}, sorter: spill.NewSorter(inventoryMemory)}
+	inv := NewInventory()
 	var mu sync.Mutex
 	note := func(disk store.DiskID, info store.ShardInfo, failure error) error {
 		mu.Lock()
@@ -45,12 +65,8 @@ func TakeInventory(ctx context.Context, shards store.Shards, disks []store.Disk)
 			inv.Unlisted[disk] = failure
 			return ctx.Err()
 		}
-		value, err := binary.Append(nil, binary.BigEndian, listedShard{info.Name, info.Location.Slot, info.Size})
-		if err != nil {
-			return err
-		}
-		value = append(value, disk...)
-		return inv.sorter.Add(value, value)
+		info.Location.Disk = disk
+		return inv.Add(info)
 	}
 	err := parallel.Try(len(disks), disksAtOnce, func(i int) error {
 		if disks[i].State == store.Lost {

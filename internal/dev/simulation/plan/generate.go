@@ -89,6 +89,9 @@ func (g *generator) chooseSite(seed uint64) {
 	if g.chance(0.05) {
 		site.SplitRows = 12
 	}
+	if seed%4 == 3 {
+		site.SmallArchive = 2
+	}
 	g.plan.Site = site
 }
 

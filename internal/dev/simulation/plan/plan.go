@@ -27,6 +27,8 @@ type Site struct {
 	Daemons                             int `json:",omitzero"`
 	// PageRows is the most rows that a scan returns, and SplitRows the size at which a directory's bucket splits.
 	PageRows, SplitRows int
+	// SmallArchive, unless it is zero, is the number of stripes past which a check, a reseal or a rebuild is shared.
+	SmallArchive int `json:",omitzero"`
 	// Hedge makes reads and writes give up on slow disks, as on Ceph.
 	Hedge  bool `json:",omitzero"`
 	SHA256 bool `json:",omitzero"`

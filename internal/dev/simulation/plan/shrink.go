@@ -85,6 +85,7 @@ var plainerSites = []func(*Site){
 	func(s *Site) { s.SHA256 = false },
 	func(s *Site) { s.PageRows = 1000 },
 	func(s *Site) { s.SplitRows = 100_000 },
+	func(s *Site) { s.SmallArchive = 0 },
 }
 
 func reset[T int | Via](field *T) bool {
