@@ -114,7 +114,8 @@ func (a *Archive) RotateKey(ctx context.Context, opts KeyOptions) (id string, er
 }
 
 // Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects
-// garbage as it goes, as Collect does, and needs room for a second copy of what it reseals.
+// garbage too, as Collect does. On a large archive in format 2 it frees the old stripes as it goes, calls that run at once share the
+// work, and the next call goes on from where one was stopped. Otherwise it needs room for a second copy of what it reseals.
 func (a *Archive) Reseal(ctx context.Context, watch Watch) (ResealSummary, error) {
 	return keys.Reseal(ctx, a.handle.Load(), watch)
 }

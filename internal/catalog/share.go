@@ -62,6 +62,9 @@ func (s Share) CheckIndex(ctx context.Context) error {
 	return s.view.checkIndex(ctx, s.view.checkIndexedDirectories)
 }
 
+// Reseal is Catalog.Reseal for the share.
+func (s Share) Reseal(ctx context.Context) (changed int64, err error) { return s.view.Reseal(ctx) }
+
 // shareTable is a table that lists only the partitions of one share.
 type shareTable struct {
 	store.Table

@@ -83,8 +83,10 @@ func keyResealCommand(a *app.App) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "reseal",
 		Short: "Seal all old stripes and the catalog with the current key",
-		Long:  "Reseal copies the stripes of older keys to new ones, and so needs room for them twice. It includes a gc.",
-		Args:  cobra.NoArgs,
+		Long: `Reseal copies the stripes of older keys to new ones. It includes a gc.
+On a large archive in format 2 it frees the old stripes as it goes, reseals that run at once share the work, and one that is
+stopped goes on from there when it is run again. Otherwise it needs room for the old stripes twice.`,
+		Args: cobra.NoArgs,
 	}
 	r := progress.NewStripeReporter(a, cmd, "resealing", "destroyed")
 	cmd.RunE = a.WithOwnArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {

@@ -17,13 +17,13 @@ import (
 	"nlda/internal/host/keyfile"
 	"nlda/internal/ops/gc"
 	"nlda/internal/store"
-	"nlda/internal/stripes/revision"
 )
 
 // Archive is what this package needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
 	gc.Archive // since resealing collects garbage
 	CheckKeyring(context.Context) error
+	SmallArchive() int
 }
 
 // Key says what one key of the archive seals.
@@ -132,34 +132,6 @@ func Rotate(ctx context.Context, a Archive, opts Options) (id string, err error)
 		})
 	})
 	return id, err
-}
-
-// ResealSummary counts the stripes and the rows of the catalog that Archive.Reseal has sealed with the current key.
-type ResealSummary struct{ Stripes, Rows int64 }
-
-// Reseal copies the stripes of older keys to new ones, and seals the catalog again, all with the current key. It collects garbage as
-// it goes, as gc.Collect does, and needs room for a second copy of what it reseals.
-func Reseal(ctx context.Context, a Archive, watch report.Watch) (s ResealSummary, err error) {
-	if err := a.CheckKeyring(ctx); err != nil {
-		return s, report.ExplainStop(ctx, err)
-	}
-	collected, err := gc.CollectOldKeys(ctx, a, watch)
-	s.Stripes = collected.Repacked
-	if err != nil {
-		return s, err
-	}
-	if s.Rows, err = a.Catalog().Reseal(ctx); err != nil {
-		return s, report.ExplainStop(ctx, err)
-	} else if err := a.Acknowledge(ctx, revision.Few, nil); err != nil {
-		return s, err
-	}
-	keys, err := List(ctx, a)
-	for _, key := range keys {
-		if !key.Current && key.Stripes+key.Rows > 0 {
-			return s, fault.Errorf(fault.Unavailable, "%s: run this again when the puts that began before the rotation have ended", key.needs())
-		}
-	}
-	return s, err
 }
 
 func (k Key) needs() string {
