@@ -284,7 +284,7 @@ func (d *directory) fill(ctx context.Context, prefix string, names []*nameRows, 
 				into = &n.checkpoint
 			}
 			if *into, err = d.open(store.Row{Key: keys[i], Value: values[i]}); err != nil {
-				return first, false, err
+				return first, false, d.AsDamage(ctx, values[i], err)
 			}
 		}
 	}

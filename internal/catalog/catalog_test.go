@@ -170,8 +170,10 @@ func TestSplitAtEveryStep(t *testing.T) {
 				}
 				return nil
 			}).put(1, "new")
-			if (err != nil) != (crash && reached) {
+			if err != nil && (!crash || !reached) {
 				t.Fatalf("step %d: %v", at, err)
+			} else if err == nil && crash { // a failure after the commit only leaves the index to others
+				f.expect(1, append(slices.Clip(old), "new"))
 			}
 			if crash || !reached {
 				must(t, f.put(1, append(others, "new")...))

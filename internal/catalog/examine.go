@@ -157,7 +157,7 @@ func (e *examiner) readDir(ctx context.Context, d *directory, asking map[[16]byt
 		}
 	}
 	// A look-up cannot tell a name that has gone from one whose row is lost, but a count of the bucket's rows can.
-	return d.eachBucketOf(ctx, missed, func(b bucket) error { return d.checkBucket(ctx, b) })
+	return d.CheckUnderNames(ctx, d.id, missed)
 }
 
 func (e *examiner) add(it Item, name index.Name, u use, doomed bool) {

@@ -147,6 +147,13 @@ func (c *Catalog) UnderNames(ctx context.Context, dir ID, hashes [][16]byte) (ma
 	return found, err
 }
 
+// CheckUnderNames fails if a row has been lost from one of the buckets that would have some names. UnderNames cannot tell that from a
+// row that was removed.
+func (c *Catalog) CheckUnderNames(ctx context.Context, dir ID, hashes [][16]byte) error {
+	d := c.directory(dir)
+	return d.eachBucketOf(ctx, hashes, func(b bucket) error { return d.checkBucket(ctx, b) })
+}
+
 // directoryRows is the catalog as package rollup reads it.
 type directoryRows struct{ *Catalog }
 

@@ -160,7 +160,7 @@ func (d *directory) checkBucket(ctx context.Context, b bucket) error {
 			s, err = d.open(row)
 		}
 		if err != nil {
-			return err
+			return d.AsDamage(ctx, row.Value, err)
 		}
 		counted.count(1, row.Key[0], s)
 	}

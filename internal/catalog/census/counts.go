@@ -95,6 +95,12 @@ type Counts struct {
 	Damaged int64 `cbor:"11,keyasint,omitzero"`
 }
 
+// smallArchive is the number of stripes up to which reading every record, or listing every shard, takes no longer than a user will wait.
+const smallArchive = 10_000
+
+// IsSmall reports whether there are so few stripes that no work on all of them needs to be put off.
+func (c *Counts) IsSmall() bool { return c.Stripes <= smallArchive }
+
 func (c *Counts) histograms() []*Histogram {
 	return []*Histogram{&c.Defects, &c.Margins, &c.DiskLosses, &c.HostLosses, &c.DomainLosses}
 }

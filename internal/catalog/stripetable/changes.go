@@ -159,6 +159,13 @@ func (t *Table) announceAndApply(ctx context.Context, s, next *Stripe, batch sto
 		if _, err := t.rows.Table.Apply(ctx, append(refs, store.Batch{Partition: CensusPartition, Set: []store.Row{c.Row}})...); err != nil {
 			return false, err
 		}
+		// A record with a retired key could never be read or taken off the count. Whoever retires a key decides the announced changes.
+		if s.stored == nil && s.State == Writing {
+			if err := t.keys.CheckKeys(ctx); err != nil {
+				t.addToBacklog(ctx, c)
+				return false, err
+			}
+		}
 		c.Made, err = t.rows.Apply(ctx, store.Batch{
 			Partition: batch.Partition,
 			If:        append(slices.Clip(batch.If), store.Row{Key: guardKey(s.ID), Value: c.Guard}),

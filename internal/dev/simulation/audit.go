@@ -19,6 +19,9 @@ import (
 
 func (c *command) audit() error {
 	_, err := c.readEverything()
+	if err == nil {
+		err = c.auditCounts()
+	}
 	return c.noLoss(err)
 }
 

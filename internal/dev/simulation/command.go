@@ -59,6 +59,7 @@ func init() {
 
 		plan.Quota: (*command).setQuota, plan.Lifetime: (*command).setLifetime, plan.Collect: (*command).collect,
 		plan.Snapshot: (*command).snapshot, plan.Check: (*command).check, plan.Mend: (*command).mend, plan.Audit: (*command).audit,
+		plan.Inventory: (*command).inventory, plan.Status: (*command).status, plan.Upgrade: (*command).upgrade,
 		plan.Rotate: (*command).rotate, plan.Reseal: (*command).reseal, plan.Retire: (*command).retire, plan.ShareKeys: (*command).shareKeys,
 
 		plan.Repair: (*command).repair, plan.Scrub: (*command).scrub, plan.Heal: (*command).heal, plan.AddDisk: (*command).addDisk,

@@ -219,23 +219,33 @@ func (e *ending) storeOneMore() error {
 func (e *ending) collectAll() error {
 	steady.Skip(2*trashTime + time.Hour) // past every lifetime
 	var last gc.Summary
+	// Deleting unclaimed shards takes a full gc, which would hide what the index has missed. So that is left to the very end.
+	opts := gc.Options{EmptyTrash: true, TrustClock: true, Inventory: e.plan.Site.Large}
 	collect := func() error {
 		c := e.next(plan.Step{Op: plan.Collect})
 		c.begin(func(m *model.Model) *model.Call { return m.Collect(true) })
 		defer e.locked(func() { c.call.End(false) })
 		return c.acknowledge(e.do(plan.Collect, func(ctx context.Context, a *handle.Handle) (err error) {
-			last, err = gc.Collect(ctx, a, gc.Options{Watch: c.watch(), EmptyTrash: true, Unclaimed: true, TrustClock: true})
+			opts.Watch, opts.Unclaimed = c.watch(), opts.Unclaimed || !a.Catalog().Indexed()
+			last, err = gc.Collect(ctx, a, opts)
 			return err
 		}))
 	}
 	heal := func() error { return e.perform(plan.Step{Op: plan.Heal}) }
 	audit := func() error { return e.perform(plan.Step{Op: plan.Audit}) }
 	noGarbage := func() error {
-		// A repacked file gets a new recovery record, and the stripe that had only its old one is left to the next gc.
-		if err := e.checkNoGarbage(); err == nil || last.Repacked == 0 {
-			return err
+		for repacks := 0; ; repacks++ {
+			switch err := e.checkNoGarbage(); {
+			case errors.Is(err, errUnclaimed) && !opts.Unclaimed:
+				opts.Unclaimed = true
+			case err == nil || last.Repacked == 0 || repacks == 3:
+				return err
+			}
+			// A repacked file gets a new recovery record, and the stripe that had only its old one is left to the next gc.
+			if err := collect(); err != nil {
+				return err
+			}
 		}
-		return errors.Join(collect(), e.checkNoGarbage())
 	}
 	// The first gc moves the directories whose lifetimes have ended to the trash.
 	for _, stage := range []func() error{collect, heal, e.forgetDestroyedDisks, collect, noGarbage, audit} {
@@ -260,6 +270,8 @@ func (e *ending) forgetDestroyedDisks() error {
 	return e.writeConfig(cfg)
 }
 
+var errUnclaimed = errors.New("garbage: after gc there are unclaimed shards")
+
 func (e *ending) checkNoGarbage() error {
 	var found check.Summary
 	var status health.Status
@@ -268,7 +280,7 @@ func (e *ending) checkNoGarbage() error {
 		if found, err = check.Run(ctx, a, e.next(plan.Step{Op: plan.Check}).watch()); err != nil {
 			return err
 		}
-		status, err = health.ReadStatus(ctx, a)
+		status, err = health.ReadFreshStatus(ctx, a)
 		for _, d := range status.Disks {
 			for shard, listErr := range a.Stripes().Shards.List(ctx, store.DiskID(d.ID)) {
 				stored, err = stored+shard.Size, errors.Join(err, listErr)
@@ -279,9 +291,11 @@ func (e *ending) checkNoGarbage() error {
 	switch {
 	case err != nil:
 		return err
-	case found.GarbageBytes+found.UnclaimedBytes+status.Unfinished > 0 || stored != status.StoredBytes:
+	case found.GarbageBytes+status.Unfinished > 0 || stored != status.StoredBytes+found.UnclaimedBytes:
 		return fmt.Errorf("garbage: after gc the disks have %d bytes and live stripes %d; %d stripes are unfinished; check found %+v",
 			stored, status.StoredBytes, status.Unfinished, found)
+	case found.UnclaimedBytes > 0:
+		return fmt.Errorf("%w: %+v", errUnclaimed, found)
 	case found.DamagedShards > 0 || status.Defects[0] != status.Stripes:
 		return fmt.Errorf("defects: after a repair the stripes have %v, and check found %+v", status.Defects, found)
 	}

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"math"
 	"time"
 
 	"nlda/internal/dev/simulation/plan"
@@ -26,7 +27,11 @@ type Options struct {
 
 // Run runs a plan. It then ends all faults, and checks that the archive becomes whole again.
 func Run(p plan.Plan, opts Options) (result plan.Result) {
-	steady.Run(p.Site.Seed, p.Site.SplitRows, func() {
+	sizes := steady.Sizes{SplitRows: int64(p.Site.SplitRows), SmallArchive: math.MaxInt64}
+	if p.Site.Large {
+		sizes.SmallArchive = -1
+	}
+	steady.Run(p.Site.Seed, sizes, func() {
 		s := newSite(p, opts)
 		if err := s.install(); err != nil {
 			s.fail(fmt.Errorf("setup: %w", err))

@@ -172,7 +172,11 @@ func (s *site) install() error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(catalog.Create(p.ctx, b.Table, ring), b.Close()); err != nil {
+	create := catalog.CreateFormat1
+	if shape.Indexed {
+		create = catalog.Create
+	}
+	if err := errors.Join(create(p.ctx, b.Table, ring), b.Close()); err != nil {
 		return err
 	}
 	if err := p.use(makeTops); err != nil {

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"nlda/internal/ops/upgrade"
+
 	"nlda/internal/core/handle"
 	terms "nlda/internal/core/quota"
 	"nlda/internal/dev/simulation/model"
@@ -65,10 +67,24 @@ func (c *command) collect() error {
 	c.begin(func(m *model.Model) *model.Call { return m.Collect(c.Flag) })
 	return c.noLoss(c.acknowledge(c.finishingMoves(func() error {
 		return c.run(func(ctx context.Context, a *handle.Handle) error {
-			_, err := gc.Collect(ctx, a, gc.Options{Watch: c.watch(), EmptyTrash: c.Flag, Unclaimed: c.N%2 == 1})
+			_, err := gc.Collect(ctx, a, gc.Options{Watch: c.watch(), EmptyTrash: c.Flag, Unclaimed: c.N == 1, Inventory: c.N == 2})
 			return err
 		})
 	})))
+}
+
+func (c *command) inventory() error {
+	return c.noLoss(c.run(func(ctx context.Context, a *handle.Handle) error {
+		_, err := gc.Inventory(ctx, a, c.watch(), c.Flag)
+		return err
+	}))
+}
+
+func (c *command) upgrade() error {
+	return c.noLoss(c.run(func(ctx context.Context, a *handle.Handle) error {
+		_, err := upgrade.Run(ctx, a, upgrade.Options{Watch: c.watch()})
+		return err
+	}))
 }
 
 func (c *command) snapshot() error {

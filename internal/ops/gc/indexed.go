@@ -16,9 +16,6 @@ import (
 	"nlda/stripe"
 )
 
-// smallArchive is the number of stripes up to which gc takes an inventory as soon as the disks may have shards that no record names.
-const smallArchive = 10_000
-
 // runIndexed runs a collection whose cost follows what has changed since the last.
 func (c *collector) runIndexed(ctx context.Context, state index.State) error {
 	s := c.newSuspects(state)
@@ -99,7 +96,7 @@ func (s *suspects) freeIndexed(ctx context.Context) error {
 		return err
 	}
 	untidy, err := s.archive.Catalog().Index().HasWork(ctx, index.Untidy)
-	small := counts.Whole && counts.Counts.Stripes <= smallArchive
+	small := counts.Whole && counts.Counts.IsSmall()
 	if err == nil {
 		err = s.unneeded.inChunks(func(ids []stripe.ID) error {
 			left, err := s.deleteNamed(ctx, ids, func(record *catalog.Stripe) (bool, error) {

@@ -12,9 +12,6 @@ import (
 	"nlda/internal/stripes/stripeio"
 )
 
-// smallArchive is the number of stripes up to which reading every record takes no longer than a user will wait.
-const smallArchive = 10_000
-
 // freshness says how long a caller will wait for the counts that depend on the disks.
 type freshness uint8
 
@@ -32,7 +29,7 @@ func readCensus(ctx context.Context, a Archive, want freshness) (r census.Readin
 		return r, false, err
 	}
 	r, err = a.Census().Read(ctx)
-	if err == nil && (!r.Whole || want == fresh || want == freshIfSmall && r.Counts.Stripes <= smallArchive) {
+	if err == nil && (!r.Whole || want == fresh || want == freshIfSmall && r.Counts.IsSmall()) {
 		r, err = a.Census().Refresh(ctx, a.LeaseTerm())
 	}
 	return r, err == nil, index.UnlessUnusable(err)

@@ -53,7 +53,7 @@ func lossByCensus(ctx context.Context, a Archive, ids []store.DiskID) (loss Loss
 	}
 	loss.Stripes, loss.Unknown = min(loss.Stripes, r.Counts.Stripes), r.Counts.Damaged
 	loss.AtMost = loss.Stripes > most
-	return loss, r.Survives(v.Basis(), ids) && (!loss.AtMost || r.Counts.Stripes > smallArchive), nil
+	return loss, r.Survives(v.Basis(), ids) && (!loss.AtMost || !r.Counts.IsSmall()), nil
 }
 
 func lossByRecords(ctx context.Context, a Archive, ids []store.DiskID) (loss Loss, err error) {

@@ -189,6 +189,9 @@ func retireKey(ctx context.Context, a Archive, id string, opts Options) error {
 		if err := a.Catalog().FinishSplits(ctx); err != nil {
 			return err
 		}
+		if err := a.Census().Settle(ctx); err != nil { // which stops a put that is about to make a stripe's record
+			return err
+		}
 		keys, err := List(ctx, a)
 		for _, k := range keys {
 			if k.ID == id && k.Stripes+k.Rows > 0 {

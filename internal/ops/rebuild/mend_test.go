@@ -60,7 +60,11 @@ func TestAnyOneBadRowStopsLittleAndIsMended(t *testing.T) {
 					// key.
 					return true
 				}
-				t.Logf("%s is %s", row, how)
+				defer func() {
+					if t.Failed() {
+						t.Logf("%s is %s", row, how)
+					}
+				}()
 				s.SetRow(row, spoil(row.Value))
 				s.Restart(0, nil)
 				survivesBadRow(s, row, how != "gone", want, trash)
@@ -74,7 +78,8 @@ func survivesBadRow(s *archivetest.Site, row catalog.Row, noticed bool, want map
 	ctx := s.T.Context()
 	dir, inDir := row.Dir()
 	_, isStripe := row.Stripe()
-	if _, err := check.Run(ctx, s.Handle, report.Watch{}); err == nil && (noticed || inDir || isStripe || row.IsPiece()) {
+	disposable := strings.HasPrefix(row.Partition, "m/") || row.Partition == "outcomes" // the next write replaces it
+	if _, err := check.Run(ctx, s.Handle, report.Watch{}); err == nil && (noticed && !disposable || inDir || isStripe || row.IsPiece()) {
 		s.T.Error("the check finds nothing")
 	}
 	if s.Status().Stripes == 0 {

@@ -20,6 +20,9 @@ import (
 // dirsAtOnce is how many directories' changed names are read at once, and namesAtOnce how many names of one.
 const dirsAtOnce, namesAtOnce = 16, 999
 
+// namesInCheck is about as many names as a bucket can have.
+const namesInCheck = 100_000
+
 // takeUncovered reads the queue of stripes that no snapshot covers. With add, it adds those that can be covered now. It queues the
 // others again.
 func (s *snapshotter) takeUncovered(ctx context.Context, add bool) error {
@@ -77,6 +80,9 @@ func (s *snapshotter) takeRenamed(ctx context.Context, add bool) error {
 	}
 	return parallel.Each(inGroups(names), dirsAtOnce, func(g group) error {
 		found, err := c.UnderNames(ctx, g.dir, g.hashes)
+		if err == nil && g.toCheck != nil {
+			err = c.CheckUnderNames(ctx, g.dir, g.toCheck)
+		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		for i := 0; err == nil && i < len(g.hashes); i++ {
@@ -100,6 +106,9 @@ func (s *snapshotter) addName(dir catalog.ID, hash [16]byte, entries []*catalog.
 type group struct {
 	dir    catalog.ID
 	hashes [][16]byte
+	// toCheck has names whose buckets must be checked for lost rows. It gathers those of many groups, since each check reads a whole
+	// bucket.
+	toCheck [][16]byte
 }
 
 // inGroups yields each of some sorted names once.
@@ -107,6 +116,13 @@ func inGroups(names *spill.Sorter) iter.Seq2[group, error] {
 	return func(yield func(group, error) bool) {
 		var g group
 		var last []byte
+		var unchecked [][16]byte
+		flush := func(check bool) bool {
+			if unchecked = append(unchecked, g.hashes...); check || len(unchecked) >= namesInCheck {
+				g.toCheck, unchecked = unchecked, nil
+			}
+			return g.hashes == nil || yield(g, nil)
+		}
 		for key, err := range names.Values() {
 			if err != nil {
 				yield(g, err)
@@ -115,16 +131,14 @@ func inGroups(names *spill.Sorter) iter.Seq2[group, error] {
 				continue
 			}
 			if dir := catalog.ID(key); dir != g.dir || len(g.hashes) == namesAtOnce {
-				if g.hashes != nil && !yield(g, nil) {
+				if !flush(dir != g.dir) {
 					return
 				}
 				g = group{dir: dir}
 			}
 			g.hashes, last = append(g.hashes, [16]byte(key[len(g.dir):])), key
 		}
-		if g.hashes != nil {
-			yield(g, nil)
-		}
+		flush(true)
 	}
 }
 

@@ -23,7 +23,7 @@ var kindsOfStep = []kindOfStep{
 	{Quota, 1, 40, 2, 1}, {Lifetime, 1, 40, 2, 1}, {Collect, 16, 500, 30, 25}, {Snapshot, 4, 150, 8, 5}, {Repair, 5, 80, 8, 4},
 	{Scrub, 2, 60, 4, 1}, {Heal, 4, 150, 10, 4}, {Check, 1, 200, 1, 1}, {Mend, 1, 300, 5, 1}, {Rotate, 2, 100, 2, 1},
 	{Reseal, 2, 800, 40, 25}, {Retire, 3, 300, 4, 1}, {AddDisk, 1, 50, 1, 1}, {Drain, 3, 200, 16, 12}, {Lose, 2, 100, 2, 1},
-	{Return, 2, 60, 2, 1}, {Audit, 4, 0, 0, 0},
+	{Return, 2, 60, 2, 1}, {Audit, 4, 0, 0, 0}, {Inventory, 2, 80, 8, 6}, {Status, 4, 40, 4, 1}, {Upgrade, 1, 200, 25, 1},
 
 	{BackUp, 2, 0, 0, 0}, {Restore, 2, 600, 25, 5}, {LoseCatalog, 2, 400, 25, 1}, {RotRow, 2, 600, 15, 5},
 
@@ -57,8 +57,19 @@ func Generate(seed uint64, steps int, without ...Op) Plan {
 	if seed%8 == 5 {
 		g.concentrateOnShards(without, seed%16 == 5)
 	}
-	for id := 1; id <= steps; id++ {
+	// Most plans that start in format 1 are upgraded on the way. The first try may meet a fault, so a second follows it.
+	upgradeAt := 2 * steps
+	if !g.plan.Site.Indexed && g.chance(0.75) && !slices.Contains(without, Upgrade) {
+		upgradeAt = 1 + g.IntN(steps*3/4)
+	}
+	for id, again := 1, g.spread(20); id <= steps; id++ {
 		kind := pick(g, g.ops)
+		if id == upgradeAt || id == upgradeAt+again {
+			kind = kindsOfStep[slices.IndexFunc(kindsOfStep, func(k kindOfStep) bool { return k.op == Upgrade })]
+		}
+		if g.plan.Site.Indexed || id > upgradeAt { // keeping the index takes more calls
+			kind.calls, kind.rowWrites = kind.calls*3/2, kind.rowWrites*(1+g.IntN(3))
+		}
 		s := Step{ID: id, Op: kind.op, Host: g.IntN(Hosts)}
 		g.fill(&s)
 		g.disturb(&s, kind)
@@ -89,6 +100,7 @@ func (g *generator) chooseSite(seed uint64) {
 	if g.chance(0.05) {
 		site.SplitRows = 12
 	}
+	site.Indexed, site.Large = g.chance(0.65), g.chance(0.4)
 	g.plan.Site = site
 }
 
@@ -126,7 +138,7 @@ func (g *generator) chooseMix(without []Op) {
 // concentrateOnShards makes a plan in which shards keep moving between disks while gc runs, and with oldCatalogs, while backups are
 // restored. A mix that is left to chance seldom has enough of all of these at once.
 func (g *generator) concentrateOnShards(without []Op, oldCatalogs bool) {
-	weights := map[Op]int{Put: 4, Remove: 1, Drain: 8, Return: 6, Collect: 8, Scrub: 2}
+	weights := map[Op]int{Put: 4, Remove: 1, Drain: 8, Return: 6, Collect: 8, Scrub: 2, Inventory: 3}
 	if oldCatalogs {
 		weights[BackUp], weights[Restore] = 1, 2
 	}
@@ -251,8 +263,8 @@ func (g *generator) fill(s *Step) {
 	case Lifetime:
 		s.Path, s.N = g.subdirOf(g.likely(g.taken)), g.spread(48)
 	case Collect:
-		s.Flag, s.N = g.chance(0.6), g.IntN(2)
-	case Repair, Scrub, PowerLoss:
+		s.Flag, s.N = g.chance(0.6), pick(g, []int{0, 0, 0, 0, 1, 2})
+	case Repair, Scrub, PowerLoss, Status, Inventory:
 		s.Flag = g.chance(0.5)
 	case Rotate:
 		s.Flag = g.chance(0.7)

@@ -30,6 +30,10 @@ type Site struct {
 	// Hedge makes reads and writes give up on slow disks, as on Ceph.
 	Hedge  bool `json:",omitzero"`
 	SHA256 bool `json:",omitzero"`
+	// Indexed starts the archive in format 2, and not in format 1.
+	Indexed bool `json:",omitzero"`
+	// Large makes format 2 treat it as a large archive: the census may lag, and gc leaves the listing of disks to an inventory.
+	Large bool `json:",omitzero"`
 }
 
 // Hosts is the number of hosts, each with its own clock and keyring.
@@ -97,23 +101,26 @@ const (
 
 // The commands of admins.
 const (
-	Quota    Op = "quota"    // of N bytes for the top directory Path
-	Lifetime Op = "lifetime" // of N hours for Path
-	Collect  Op = "gc"       // Flag empties the trash; an odd N deletes unclaimed shards
-	Snapshot Op = "snapshot"
-	Repair   Op = "repair" // Flag repairs every defect
-	Scrub    Op = "scrub"  // Flag makes it deep
-	Heal     Op = "heal"   // a deep scrub, and then a repair of every defect
-	Check    Op = "check"
-	Mend     Op = "mend"   // check --repair, on a catalog that needs none
-	Rotate   Op = "rotate" // Flag then copies the keyring to every host
-	Reseal   Op = "reseal"
-	Retire   Op = "retire" // the oldest key
-	AddDisk  Op = "add-disk"
-	Drain    Op = "drain"  // disk N
-	Lose     Op = "lose"   // disk N goes down and is declared lost; with Flag, it is destroyed
-	Return   Op = "return" // disk N
-	Audit    Op = "audit"  // reads everything, with no fault
+	Quota     Op = "quota"     // of N bytes for the top directory Path
+	Lifetime  Op = "lifetime"  // of N hours for Path
+	Collect   Op = "gc"        // Flag empties the trash; an N of 1 deletes unclaimed shards, and one of 2 takes an inventory
+	Inventory Op = "inventory" // with Flag it only helps
+	Status    Op = "status"    // Flag makes it fresh
+	Upgrade   Op = "upgrade"
+	Snapshot  Op = "snapshot"
+	Repair    Op = "repair" // Flag repairs every defect
+	Scrub     Op = "scrub"  // Flag makes it deep
+	Heal      Op = "heal"   // a deep scrub, and then a repair of every defect
+	Check     Op = "check"
+	Mend      Op = "mend"   // check --repair, on a catalog that needs none
+	Rotate    Op = "rotate" // Flag then copies the keyring to every host
+	Reseal    Op = "reseal"
+	Retire    Op = "retire" // the oldest key
+	AddDisk   Op = "add-disk"
+	Drain     Op = "drain"  // disk N
+	Lose      Op = "lose"   // disk N goes down and is declared lost; with Flag, it is destroyed
+	Return    Op = "return" // disk N
+	Audit     Op = "audit"  // reads everything, with no fault
 )
 
 // What happens to the catalog. After N further steps an admin cures it, as docs/catalog.md says.
@@ -212,11 +219,12 @@ func Parse(text []byte) (p Plan, err error) {
 }
 
 // Varied returns a plan that differs a little from p. Variant 0 is p itself, the next few have their faults a call or two away, and
-// the rest have other timings.
+// the rest have other timings. Every other one of those starts in format 2.
 func (p Plan) Varied(variant int) Plan {
 	shifts := []int{0, 1, -1, 2, -2}
 	if variant >= len(shifts) {
 		p.Site.Seed += uint64(variant)
+		p.Site.Indexed = p.Site.Indexed || variant%2 == 1
 		return p
 	}
 	p.Steps = slices.Clone(p.Steps)

@@ -83,6 +83,7 @@ var plainerSites = []func(*Site){
 	func(s *Site) { s.Daemons = 0 },
 	func(s *Site) { s.Hedge = false },
 	func(s *Site) { s.SHA256 = false },
+	func(s *Site) { s.Large = false },
 	func(s *Site) { s.PageRows = 1000 },
 	func(s *Site) { s.SplitRows = 100_000 },
 }

@@ -55,6 +55,12 @@ var projectEdits = []Edit{
 
 	importRuntime("internal/catalog/catalog.go", "catalog"),
 	{"internal/catalog/catalog.go", "splitRows: 100_000", "splitRows: simulation.Simulation.SplitRows"},
+	{"internal/catalog/census/counts.go", "package census\n", "package census\n\nimport simulation \"runtime\"\n"},
+	{"internal/catalog/census/counts.go", "c.Stripes <= smallArchive", "c.Stripes <= simulation.Simulation.SmallArchive"},
+	{"internal/catalog/census/look.go", "const stripesInStep = 4096", "const stripesInStep = 6"},
+	{"internal/catalog/stripetable/changes.go", "maxBacklog = 32", "maxBacklog = 6"},
+	{"internal/ops/gc/inventory.go", "disksInUnit = 16", "disksInUnit = 3"},
+	{"internal/ops/gc/plan.go", "const tinyToMerge = 16", "const tinyToMerge = 5"},
 	// The same few keys are derived and expanded again and again.
 	{"cryptex/keyring.go", "func (k *Keyring) derive(from key, info string) []byte {", `type derivation struct{ key, archive, info string }
 		var derived = map[derivation][]byte{}

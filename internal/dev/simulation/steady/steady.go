@@ -14,9 +14,17 @@ type Host struct {
 	Skew int64
 }
 
+// Sizes are the limits of the archive that a run may change.
+type Sizes struct {
+	// SplitRows is the size at which the catalog splits a directory's bucket.
+	SplitRows int64
+	// SmallArchive is the most stripes that a small archive has.
+	SmallArchive int64
+}
+
 // editedRuntime is what the edited runtime offers.
 type editedRuntime struct {
-	run    func(seed uint64, splitRows int64, f func())
+	run    func(seed uint64, sizes Sizes, f func())
 	become func(host *Host, seed uint64)
 	skip   func(time.Duration)
 }
@@ -28,13 +36,13 @@ var edited *editedRuntime
 func Active() bool { return edited != nil }
 
 // Run calls f on a fake clock, which moves only when every goroutine waits, and returns when they have all ended. It panics if they
-// never will. splitRows is the size at which the catalog splits a directory's bucket.
-func Run(seed uint64, splitRows int, f func()) {
+// never will.
+func Run(seed uint64, sizes Sizes, f func()) {
 	if edited == nil {
 		f()
 		return
 	}
-	edited.run(seed, int64(splitRows), f)
+	edited.run(seed, sizes, f)
 }
 
 // Become puts the calling goroutine, and those that it starts from now on, on a host. They get their own random numbers from seed, so
