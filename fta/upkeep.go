@@ -54,6 +54,9 @@ func (a *Archive) Upgrade(ctx context.Context, opts UpgradeOptions) (UpgradeSumm
 // RebuildCatalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped,
 // the archive cannot be opened until it has been called again. With unreadable stripes or incomplete files it still
 // finishes, and returns ErrLost. From its start, any other catalog of the archive is outdated.
+//
+// On a large archive, a call that comes while another is running helps to read the stripes, and then returns ErrUnavailable. A call
+// after one that was stopped does not read again what that has read. Neither holds for a merge.
 func RebuildCatalog(ctx context.Context, configPath string, opts RebuildOptions) (RebuildSummary, error) {
 	return rebuild.Catalog(ctx, configPath, opts)
 }

@@ -309,3 +309,38 @@ func TestAPassEndsWholeUnderFaultsAndPauses(t *testing.T) {
 		})
 	}
 }
+
+func TestAStageWaitsForTheOneBefore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := must(on(memstore.NewTable(store.MaxRows)).Join(t.Context(), name, planOf(6)))
+		var done atomic.Int64
+		var workers sync.WaitGroup
+		for range 3 {
+			workers.Go(func() {
+				err := p.HelpInStages(t.Context(), term, func(_ context.Context, u *Unit) ([]byte, error) {
+					if before := done.Load(); u.Index >= 1 && before < 1 || u.Index >= 4 && before < 4 {
+						t.Errorf("unit %d began after %d", u.Index, before)
+					}
+					time.Sleep(time.Duration(1+u.Index) * time.Second)
+					done.Add(1)
+					return nil, nil
+				}, 1, 4)
+				if err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		if workers.Wait(); done.Load() != 6 {
+			t.Errorf("%d units were done", done.Load())
+		}
+	})
+}
+
+func TestEndLeavesALaterPassAlone(t *testing.T) {
+	s := on(memstore.NewTable(store.MaxRows))
+	old := must(s.Join(t.Context(), name, planOf(0)))
+	later := must(s.Restart(t.Context(), name, planOf(1)))
+	if err := old.End(t.Context()); err != nil || must(s.State(t.Context(), name)) != (State{Unfinished: later.Info}) {
+		t.Errorf("the state is %+v, %v", must(s.State(t.Context(), name)), err)
+	}
+}

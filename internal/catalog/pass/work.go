@@ -64,6 +64,19 @@ func (p *Pass) HelpInStages(ctx context.Context, term time.Duration, do Func, st
 	return nil
 }
 
+// Try does one unit, unless it is done or has a lease, even that of a process which has died. It does not wait. It is for work that
+// can only be done in order, and that the caller can finish in some other way.
+func (p *Pass) Try(ctx context.Context, unit int, term time.Duration, do Func) error {
+	w := &worker{pass: p, term: term, do: do}
+	rows, err := w.read(ctx, []int{unit})
+	if err == nil && !rows[0].Done && rows[0].Lease == nil {
+		_, err = w.attempt(ctx, rows[0])
+	} else if errors.Is(err, errEnded) {
+		return nil
+	}
+	return err
+}
+
 // End ends a pass whose units the caller has seen done, unless it has ended or been superseded.
 func (p *Pass) End(ctx context.Context) error {
 	h, _, err := p.store.read(ctx, p.name)

@@ -121,6 +121,7 @@ func rebuildCommand(a *app.App) *cobra.Command {
 		Short: "Make a new catalog from the shards and the keyring",
 		Long: `Rebuild-catalog is for an archive whose catalog is gone; it never writes over one. It cannot know of the moves, removals,
 quotas, owners and modes since the last gc or snapshot. From its start, any other catalog of the archive is refused as outdated.
+On a large archive, more rebuilds on other hosts help the first to read the stripes, and exit 75. What has been read is kept if it is stopped.
 With --merge it keeps the catalog that is in place, makes it the current one, and adds all the files that it lacks. That is for an
 old copy, or for one that has come back after a rebuild.`,
 		Args: cobra.NoArgs,

@@ -41,8 +41,10 @@ func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory
 		if wanted, err := r.existing.wantsStripe(ctx, shards[0].Name.Stripe); !wanted || err != nil {
 			return err
 		}
-		t, err := inventory.ReadTrailer(ctx, r.archive, shards)
-		if err == nil {
+		t, err, cacheErr := r.readTrailer(ctx, shards)
+		if cacheErr != nil {
+			return cacheErr
+		} else if err == nil {
 			err = enter(ctx, t)
 		}
 		if errors.Is(err, errNotWanted) {
@@ -79,6 +81,15 @@ func (r *rebuilder) readStripes(ctx context.Context, listing *stripeio.Inventory
 			report.Plural(failed, "stripe", "stripes"), r.retry, disksDownHint)
 	}
 	return err
+}
+
+// readTrailer returns a failure of the stripe apart from one of the catalog.
+func (r *rebuilder) readTrailer(ctx context.Context, shards []store.ShardInfo) (t inventory.Trailer, readErr, err error) {
+	if r.shared != nil {
+		return r.shared.read(ctx, shards)
+	}
+	t, readErr = inventory.ReadTrailer(ctx, r.archive, shards)
+	return t, readErr, nil
 }
 
 // enterStripe stores the stripe record that was derived from a stripe's shards.

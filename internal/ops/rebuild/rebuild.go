@@ -75,6 +75,8 @@ type rebuilder struct {
 	unread *spill.Sorter
 	retry  error
 
+	// shared is set if other processes may help to read the stripes.
+	shared *sharedReading
 	// existing describes what the catalog already holds, if the rebuild only adds to a catalog. Otherwise it is nil.
 	existing *existing
 }
@@ -82,6 +84,9 @@ type rebuilder struct {
 // Catalog makes a new catalog from the shards and the keyring alone, for an archive that has none. If it is stopped, the archive
 // cannot be opened until Catalog has been called again. If there are unreadable stripes or incomplete files it still finishes, and
 // returns fault.Lost. Once it has started, every other catalog of the archive is outdated.
+//
+// On a large archive, a call that comes while another is running helps to read the stripes, and then returns fault.Unavailable. A
+// call after one that was stopped does not read again what that has read. Neither holds for a merge.
 func Catalog(ctx context.Context, configPath string, opts Options) (Summary, error) {
 	b, err := handle.OpenBackends(ctx, configPath, !opts.Merge)
 	if err != nil {
@@ -101,7 +106,7 @@ func CatalogOn(ctx context.Context, b handle.Backends, opts Options) (Summary, e
 func fromScratch(ctx context.Context, b handle.Backends, opts Options) (summary Summary, err error) {
 	var cat *catalog.Catalog
 	if err = checkOwner(ctx, b); err == nil {
-		cat, err = catalog.Rebuild(ctx, b.Table, b.Ring)
+		cat, err = startCatalog(ctx, b)
 	}
 	if err != nil {
 		return summary, errors.Join(report.ExplainStop(ctx, err), b.Close())
@@ -112,6 +117,14 @@ func fromScratch(ctx context.Context, b handle.Backends, opts Options) (summary 
 	defer r.close()
 	err = r.run(ctx, opts.Force)
 	return r.summary, err
+}
+
+// startCatalog tries twice, since another process may be starting the catalog at the same moment.
+func startCatalog(ctx context.Context, b handle.Backends) (*catalog.Catalog, error) {
+	if cat, err := catalog.Rebuild(ctx, b.Table, b.Ring); err == nil {
+		return cat, nil
+	}
+	return catalog.Rebuild(ctx, b.Table, b.Ring)
 }
 
 func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
@@ -166,6 +179,8 @@ func checkOwner(ctx context.Context, b handle.Backends) error {
 	return cmp.Or(ctx.Err(), other)
 }
 
+var errBusy = fault.Errorf(fault.Unavailable, "another rebuild or repair of the catalog is running")
+
 // takeRebuildLease keeps two processes from rebuilding or mending the catalog at once.
 func takeRebuildLease(ctx context.Context, a *handle.Handle) (release func(), err error) {
 	release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
@@ -175,7 +190,7 @@ func takeRebuildLease(ctx context.Context, a *handle.Handle) (release func(), er
 		}
 	}
 	if release == nil {
-		return nil, errors.Join(err, fault.Errorf(fault.Unavailable, "another rebuild or repair of the catalog is running"))
+		return nil, cmp.Or(fault.Mark(fault.Unavailable, err), errBusy)
 	}
 	return release, nil
 }
@@ -207,11 +222,16 @@ func takeOver(ctx context.Context, a *handle.Handle, force, merging bool) error 
 
 func (r *rebuilder) run(ctx context.Context, force bool) error {
 	release, err := takeRebuildLease(ctx, r.archive)
-	if err != nil {
+	if errors.Is(err, errBusy) {
+		return help(ctx, r.archive, r.tally)
+	} else if err != nil {
 		return err
 	}
 	defer release()
 	if err := takeOver(ctx, r.archive, force, false); err != nil {
+		return err
+	}
+	if r.shared, err = beginReading(ctx, r.archive); err != nil {
 		return err
 	}
 	_, listing, err := inventory.Take(ctx, r.archive.Stripes())
@@ -219,6 +239,11 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 		return err
 	}
 	defer listing.Close()
+	if r.shared != nil {
+		if err := r.shared.readFreeUnits(ctx, listing, r.tally); err != nil {
+			return err
+		}
+	}
 	if err := r.readStripes(ctx, listing, force, r.enterStripe); err != nil {
 		return err
 	}
@@ -243,6 +268,9 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 		if err := makeIndex(ctx, r.archive, r.tally); err != nil {
 			return err
 		}
+	}
+	if err := endReading(ctx, r.archive); err != nil {
+		return err
 	}
 	if err := r.archive.Catalog().FinishRebuild(ctx); err != nil {
 		return err
