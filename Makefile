@@ -31,6 +31,11 @@ test-cpu:
 compat:
 	$(GO) test -vet=off -count 1 -run 'TestCompat|TestRelease|TestEveryFormat' ./cmd/fta ./internal/catalog
 
+# Runs release 1 itself against an upgraded archive. It needs the git history.
+.PHONY: compat-release-1
+compat-release-1: build
+	scripts/check-release-1 bin/fta
+
 # The whole short suite under the race detector. It takes too long for `make test`, so CI runs it besides.
 test-race:
 	$(GO) test -vet=off -race -short -p 2 -parallel 4 -timeout 60m ./...

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"slices"
 	"time"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/pass"
@@ -93,6 +95,31 @@ func (s *Scrubber) Help(ctx context.Context) error {
 			return err
 		}
 	}
+}
+
+// Recheck checks those of some stripes that are recorded as having too few shards within reach, and reports those that fail. Call it
+// after Run, since a read may have found a stripe lost after the pass had gone by.
+func (s *Scrubber) Recheck(ctx context.Context, ids iter.Seq2[stripe.ID, error]) error {
+	disks, err := s.IO.Disks(ctx)
+	if err != nil {
+		return err
+	}
+	for id, err := range ids {
+		if err != nil {
+			return err
+		}
+		record, err := s.IO.Catalog.Stripe(ctx, id)
+		var f Finding
+		if err == nil && record.Holds() && disks.Health(record).Margin < 0 {
+			f, err = s.check(ctx, id, disks)
+		}
+		if err != nil && !errors.Is(err, fault.Lost) { // the stripe has been freed, or Run has reported its record
+			return err
+		} else if f.Err != nil {
+			s.Report(f)
+		}
+	}
+	return nil
 }
 
 func (s *Scrubber) leaseTerm() time.Duration { return cmp.Or(s.LeaseTerm, catalog.LeaseTerm) }

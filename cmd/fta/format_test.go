@@ -57,6 +57,12 @@ func TestEveryFormatStillOpens(t *testing.T) {
 			}
 		}
 		check()
+		if strings.Contains(fixture, "format-2") { // the index must be of use as it is
+			if got := s.status(); got.Format != 2 || got.Unindexed || got.Files != 6 {
+				t.Errorf("%s: the status is %+v", fixture, got)
+			}
+			s.silent("-q", "admin", "snapshot")
+		}
 		must(t, os.RemoveAll(s.at("archive/catalog")))
 		must(t, os.RemoveAll(s.at("archive/disks/001")))
 		s.run(0, "admin", "rebuild-catalog")

@@ -105,3 +105,35 @@ func TestRelease1JobsAreListedAndFinished(t *testing.T) {
 	}
 	s.run(0, "admin", "check")
 }
+
+func TestRelease1ArchiveIsUpgraded(t *testing.T) {
+	t.Parallel()
+	s := unpackRelease1(t)
+	s.adoptJobs()
+	before := s.status()
+	s.expect(exit.Usage, []string{"admin", "upgrade"}, "cannot be undone", "nothing was changed")
+	s.expect(0, []string{"admin", "upgrade", "--yes"}, "from format 1 to format 2")
+	s.expect(0, []string{"admin", "upgrade"}, "format 2 already")
+	after := s.status()
+	if after.Format != 2 || after.Files != before.Files || after.LogicalBytes != before.LogicalBytes || after.Margin != before.Margin ||
+		after.Unindexed || after.Stripes <= before.Stripes { // it has stored a snapshot
+		t.Errorf("the status is\n%+v, and was\n%+v", after, before)
+	}
+	s.run(0, "admin", "check")
+	s.expect(0, []string{"ls", "--trash"}, "/kept/removed\n")
+	s.expect(0, []string{"admin", "quota", "list"}, "/kept")
+
+	// The jobs that release 1 left half done are finished in the new format.
+	s.serve("today")
+	for _, j := range s.jobs() {
+		if j.State != "done" && j.State != "failed" {
+			s.run(0, "job", "wait", j.ID)
+		}
+	}
+	s.run(0, "admin", "gc")
+	s.run(0, "admin", "gc", "--empty-trash")
+	s.run(0, "get", "/kept", "/jobs/incoming", "out")
+	treetest.Same(t, s.at("expected"), s.at("out/kept"))
+	treetest.Same(t, s.at("incoming"), s.at("out/incoming"))
+	s.run(0, "admin", "check")
+}

@@ -5,11 +5,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"path"
 	"slices"
 
+	"nlda/internal/catalog/backrefs"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/catalog/rowstore"
 	"nlda/internal/store"
+	"nlda/stripe"
 )
 
 // namedRows is what a directory holds under some names. Under each, the entry comes first.
@@ -139,6 +142,40 @@ func (c *Catalog) PathOf(ctx context.Context, dir ID) (at string, trashed int64,
 		at, trashed = "/"+e.Name+at, cmp.Or(trashed, e.Trashed)
 	}
 	return cmp.Or(at, "/"), trashed, nil
+}
+
+// FilesIn calls visit for each file in the tree that may have data in one of some stripes, perhaps more than once. It reports false if the
+// index cannot tell, as when a directory is being moved.
+func (c *Catalog) FilesIn(ctx context.Context, ids []stripe.ID, visit func(path string, it Item) error) (known bool, err error) {
+	state, err := c.SettleIndex(ctx)
+	for i := 0; err == nil && state.Ready && i < len(ids); i++ {
+		var row *backrefs.Row
+		row, err = c.refsOf(ctx, ids[i])
+		byDir := map[ID][][16]byte{}
+		for j := 0; row != nil && j < len(row.Refs); j++ {
+			byDir[row.Refs[j].Dir] = append(byDir[row.Refs[j].Dir], row.Refs[j].Hash)
+		}
+		for dir, hashes := range byDir {
+			if known, err := c.filesUnder(ctx, dir, hashes, visit); !known || err != nil {
+				return false, err
+			}
+		}
+	}
+	return state.Ready && err == nil, err
+}
+
+func (c *Catalog) filesUnder(ctx context.Context, dir ID, hashes [][16]byte, visit func(string, Item) error) (known bool, err error) {
+	found, doomed, err := c.directory(dir).byHash(ctx, hashes, false)
+	if err != nil || doomed || len(found) == 0 || dir == SystemID {
+		return true, err
+	}
+	at, trashed, err := c.PathOf(ctx, dir)
+	for _, hash := range hashes {
+		if e := found[hash]; err == nil && at != "" && trashed == 0 && len(e) > 0 && !e[0].IsDir() {
+			err = visit(path.Join(at, e[0].Name), Item{Dir: dir, Entry: e[0]})
+		}
+	}
+	return at != "", err
 }
 
 // UnderNames returns the checkpoints, the entries and the trash that a directory has under the names with some hashes.

@@ -57,8 +57,11 @@ type Stage struct {
 
 // NewStage returns a stage with something of all that gc deals with: files to keep, files in the trash, and the local directory new
 // to be put.
-func NewStage(t *testing.T) Stage {
-	s := NewQuick(t, Tiny, 4)
+func NewStage(t *testing.T) Stage { return NewStageInFormat(t, 0) }
+
+// NewStageInFormat is like NewStage, for one of the catalog's formats.
+func NewStageInFormat(t *testing.T, format int) Stage {
+	s := newIn(t, treetest.QuickDir(t), Tiny, 4, format)
 	s.Write("src/keep/large", 50_000)
 	s.Write("src/keep/small", 500)
 	s.Write("src/old/junk", 90_000)
@@ -178,7 +181,7 @@ func FailingFrom(first int) func(int, string) error {
 
 // EmptyTrash is the Action of a gc that destroys all that it can.
 func EmptyTrash(ctx context.Context, s *Site) error {
-	_, err := gc.Collect(ctx, s.Handle, gc.Options{EmptyTrash: true, Unclaimed: true})
+	_, err := gc.Collect(ctx, s.Handle, gc.Options{EmptyTrash: true})
 	return err
 }
 

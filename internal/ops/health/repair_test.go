@@ -402,3 +402,37 @@ func TestADrainThatLeavesTooFewDisksSaysSoFirst(t *testing.T) {
 		}
 	}
 }
+
+func TestAScrubReportsALossThatAReadFindsBehindIt(t *testing.T) {
+	archivetest.InEachFormat(t, func(t *testing.T, format int) {
+		s := archivetest.NewInFormat(t, archivetest.Tiny, 4, format)
+		for i := range 12 {
+			s.Write(fmt.Sprint("dir/", i), 100)
+			s.Put("dir")
+		}
+		first := s.Records()[0]
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		// Each stripe has one rotten shard, so that the scrub reports each.
+		for _, record := range s.Records() {
+			treetest.Must(t, os.Remove(s.ShardPath(record, 0)))
+		}
+		seen := 0
+		_, err := health.Scrub(ctx, s.Handle, health.ScrubOptions{Watch: report.Watch{OnEvent: func(report.Event) {
+			if seen++; seen == 6 {
+				cancel()
+			}
+		}}})
+		s.Expect(fault.Unavailable, err)
+		for i := 1; i < len(first.Shards); i++ {
+			treetest.Must(t, os.Remove(s.ShardPath(first, i)))
+		}
+		_, err = s.TryGet(t.Context(), "/dir", "out", get.Options{})
+		s.Expect(fault.Lost, err)
+		lost := s.Saw(report.EventFailed)
+		did, err := health.Scrub(t.Context(), s.Handle, health.ScrubOptions{Watch: s.Watch()})
+		if s.Expect(fault.Lost, err); did.Resumed.IsZero() || did.Lost != 1 || did.Stripes > 7 || !slices.Contains(s.Saw(report.EventFailed), lost[0]) {
+			t.Errorf("the scrub did %+v, with %v, and should name %q", did, s.Events, lost)
+		}
+	})
+}

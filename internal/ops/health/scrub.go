@@ -2,10 +2,15 @@ package health
 
 import (
 	"context"
+	"iter"
 	"time"
+
+	"nlda/internal/core/inventory"
+	"nlda/stripe"
 
 	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
 	"nlda/lazyrepair"
 )
 
@@ -67,8 +72,37 @@ func scrub(ctx context.Context, a Archive, opts ScrubOptions, helping bool) (s S
 	if helping {
 		run, failures.unnamed = scrubber.Help, true
 	}
-	err = failures.result(ctx, run(ctx), "checked")
+	if err = run(ctx); err == nil && !helping && failures.lost+failures.failed == 0 {
+		err = scrubber.Recheck(ctx, perhapsUnreadable(ctx, a))
+	}
+	err = failures.result(ctx, err, "checked")
 	shards := t.Summary()
 	s.DamagedShards, s.UnreachableShards, s.Lost, s.Failed = shards.DamagedShards, shards.UnreachableShards, failures.lost, failures.failed
 	return s, err
+}
+
+// perhapsUnreadable yields the stripes that have too few sound shards within reach, and maybe others.
+func perhapsUnreadable(ctx context.Context, a Archive) iter.Seq2[stripe.ID, error] {
+	return func(yield func(stripe.ID, error) bool) {
+		r, known, err := readCensus(ctx, a, fresh)
+		var disks stripeio.Disks
+		if err == nil {
+			disks, err = a.Stripes().Disks(ctx)
+		}
+		switch {
+		case err != nil:
+			yield(stripe.ID{}, err)
+		case known && r.Counts.Margins.Below(0) > 0:
+			a.Census().Due(ctx)(yield)
+		case !known:
+			for record, err := range inventory.SoundStripes(ctx, a.Catalog()) {
+				if err != nil {
+					yield(stripe.ID{}, err)
+					return
+				} else if record.Holds() && disks.Health(record).Margin < 0 && !yield(record.ID, nil) {
+					return
+				}
+			}
+		}
+	}
 }

@@ -2,22 +2,21 @@
 package upgrade
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"time"
+	"fmt"
+
+	"nlda/internal/ops/snapshot"
 
 	"nlda/internal/base/fault"
-	"nlda/internal/catalog"
-	"nlda/internal/catalog/census"
 	"nlda/internal/core/report"
 	"nlda/internal/stripes/revision"
 )
 
 // Archive is what this package needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
-	Catalog() *catalog.Catalog
-	Census() *census.Census
-	LeaseTerm() time.Duration
+	snapshot.Archive
 	CheckKeyring(context.Context) error
 	CheckCurrent(context.Context, revision.Reach) error
 	Acknowledge(ctx context.Context, reach revision.Reach, outcome error) error
@@ -71,10 +70,20 @@ func run(ctx context.Context, a Archive, opts Options) (s Summary, err error) {
 		return s, err
 	}
 	state, err := a.Catalog().Index().State(ctx)
-	if s.Indexed = !state.Ready; err != nil || !s.Indexed {
+	if err != nil {
 		return s, err
 	}
-	return s, a.Acknowledge(ctx, revision.Few, MakeIndex(ctx, a, report.NewTally(opts.Watch)))
+	t := report.NewTally(opts.Watch)
+	if s.Indexed = !state.Ready; s.Indexed {
+		err = MakeIndex(ctx, a, t)
+	}
+	// Release 1 cannot read a snapshot of format 2, and so cannot make a catalog of its own from the shards either.
+	if err == nil {
+		if err := snapshot.Store(ctx, a, snapshot.IfChanged); err != nil && ctx.Err() == nil {
+			t.Warn("", fmt.Errorf("%w: the next gc tries again", err))
+		}
+	}
+	return s, a.Acknowledge(ctx, revision.Few, cmp.Or(err, ctx.Err()))
 }
 
 // MakeIndex makes the index of a catalog in format 2, and takes its census.
