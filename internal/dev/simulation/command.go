@@ -39,6 +39,8 @@ type command struct {
 	// faultless says that no fault has struck its process, and err is what it has returned.
 	faultless bool
 	err       error
+	// consoleRuns counts the calls of fromConsole.
+	consoleRuns uint64
 }
 
 func (s *site) newCommand(step plan.Step) *command {
@@ -196,7 +198,8 @@ func (c *command) inProcess(do func(*process) error) error {
 
 // fromConsole does some work with every key and no fault.
 func (c *command) fromConsole(do work) error {
-	p := c.newProcess(c.name+"*", c.console, ^c.seed)
+	p := c.newProcess(c.name+"*", c.console, ^c.seed-c.consoleRuns)
+	c.consoleRuns++ // or else the next would draw the same ids
 	defer p.exit()
 	return p.use(do)
 }

@@ -17,6 +17,8 @@ const (
 	// Each group of disks is compared with all stripe records, so there are few groups.
 	disksInGroup  = 16
 	maxDiskGroups = 64
+	// maxJoins is how many passes a check joins, if each is given up for a later one.
+	maxJoins = 16
 )
 
 // errAlone means that a check cannot be shared, or is not worth sharing.
@@ -63,8 +65,8 @@ type sharedCheck struct {
 
 // runShared takes part in the unfinished check, or begins one. It returns errAlone if the caller has to check everything itself.
 func (c *checker) runShared(ctx context.Context, restart bool) error {
-	for ; ; restart = false {
-		s, err := c.join(ctx, restart)
+	for try := range maxJoins {
+		s, err := c.join(ctx, restart && try == 0)
 		var results []*result
 		if err == nil {
 			results, err = s.work(ctx)
@@ -80,6 +82,7 @@ func (c *checker) runShared(ctx context.Context, restart bool) error {
 		}
 		return err
 	}
+	return fault.Errorf(fault.Unavailable, "other processes kept beginning new checks: run this again, with --restart if none is running")
 }
 
 func (c *checker) join(ctx context.Context, restart bool) (*sharedCheck, error) {
