@@ -90,13 +90,13 @@ func TestAStoppedInventoryGoesOnWhereItWas(t *testing.T) {
 	s.Expect(fault.Unavailable, errors.Join(archivetest.Err(gc.Inventory(ctx, other.Handle, report.Watch{}, false)), other.Close()))
 	done := gone()[0]
 	treetest.Write(t, done, data)
-	if s.Collect(gc.Options{Inventory: true}); len(gone()) != 2 || !isThere(done) {
+	if s.Expect(nil, archivetest.Err(gc.Inventory(t.Context(), s.Handle, report.Watch{}, false))); len(gone()) != 2 || !isThere(done) {
 		t.Errorf("the rest of the inventory has deleted %q", gone())
 	}
 	if s.Collect(gc.Options{Inventory: true}); isThere(done) {
 		t.Error("the next inventory has left a stray copy")
 	}
-	s.ExpectWhole()
+	s.Scrub(health.ScrubOptions{})
 }
 
 func TestGCMergesTinyStripes(t *testing.T) {
