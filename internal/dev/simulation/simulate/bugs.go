@@ -26,7 +26,7 @@ func edit(file, old, with string) steady.Edit {
 // not name.
 var gcTrustsAnOldCatalog = []steady.Edit{
 	edit("ops/gc/gc.go", "c.archive.CheckCurrent(ctx, revision.All); err != nil", "ctx.Err(); err != nil"),
-	edit("ops/gc/gc.go", "if unknown > 0 {", "if false {"),
+	edit("ops/gc/full.go", "if unknown > 0 {", "if false {"),
 	edit("ops/gc/free.go", "err = c.archive.Acknowledge(ctx, revision.All, nil)", "_ = c.archive.Acknowledge(ctx, revision.All, nil)"),
 	edit("ops/gc/free.go", "c.archive.CheckRecently(ctx); err != nil", "ctx.Err(); err != nil"),
 	edit("ops/gc/free.go", "c.archive.Stripes().Seen(ctx, record, index)", "true"),
@@ -64,6 +64,24 @@ var plantedBugs = []plantedBug{
 	}},
 	{"a-key-in-use-is-retired", []steady.Edit{
 		edit("ops/keys/keys.go", "k.ID == id && k.Stripes+k.Rows > 0", "false"),
+	}},
+	{"index-misses-a-move", []steady.Edit{
+		edit("catalog/intent.go", "if all || !indexed && !n.mustBeLive {", "if all || !n.mustBeLive {"),
+	}},
+	{"index-misses-a-release", []steady.Edit{
+		edit("catalog/settle.go", "append(released.Released, in.Released...)", "nil"),
+	}},
+	{"index-misses-a-killed-writer", []steady.Edit{
+		edit("catalog/settle.go", "{ return c.settle(ctx, intents) })", "{ return nil })"),
+	}},
+	{"index-counts-a-change-that-was-not-made", []steady.Edit{
+		edit("catalog/stripetable/changes.go", "c.Made = values[1] != nil", "c.Made = true"),
+	}},
+	{"index-of-an-upgrade-lacks-the-trash", []steady.Edit{
+		edit("catalog/reindex.go", "range c.Contents(ctx, dir) {", "range c.Entries(ctx, dir) {"),
+	}},
+	{"index-snapshot-keeps-a-destroyed-name", []steady.Edit{
+		edit("ops/snapshot/replay.go", "page = page[:nameStart]", "_ = nameStart"),
 	}},
 	{"a-private-file-can-be-read", []steady.Edit{
 		edit("core/access/user.go", "return u.May(e, posix.Read)", "return nil"),
