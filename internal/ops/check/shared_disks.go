@@ -14,7 +14,7 @@ import (
 )
 
 // maxUnclaimed is the most shards without a stripe record that a unit's result names.
-const maxUnclaimed = 4096
+var maxUnclaimed = 4096
 
 // diskResult is what a unit has found on a group of disks.
 type diskResult struct {

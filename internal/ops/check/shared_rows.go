@@ -12,7 +12,7 @@ import (
 )
 
 // maxTroubled is the most directories that a share's result names.
-const maxTroubled = 1024
+var maxTroubled = 1024
 
 // shareResult is what a unit has found in a share of the catalog.
 type shareResult struct {

@@ -130,58 +130,81 @@ func dropRows(s *archivetest.Site, prefix string) {
 
 func flip(s *archivetest.Site, row catalog.Row) { s.SetRow(row, archivetest.Flipped(row.Value, 30)) }
 
+var harms = map[string]func(*archivetest.Site){
+	"an old census": func(s *archivetest.Site) {
+		old := rowsIn(s, "census")
+		s.Write("new", 100)
+		s.Put("new")
+		s.Status()
+		dropRows(s, "census")
+		for _, row := range old {
+			s.SetRow(row, row.Value)
+		}
+	},
+	"nothing":         func(*archivetest.Site) {},
+	"a missing shard": func(s *archivetest.Site) { s.Harm("missing", s.Records()[0], 0, 1) },
+	"lost stripes": func(s *archivetest.Site) {
+		for _, record := range s.Records() {
+			s.Harm("missing", record, 0, 1, 0)
+		}
+	},
+	"an entry":            func(s *archivetest.Site) { s.SpoilEntry("/src/secret1/f4") },
+	"a stripe record":     func(s *archivetest.Site) { flip(s, stripeRow(s)) },
+	"no stripe record":    func(s *archivetest.Site) { s.SetRow(stripeRow(s), nil) },
+	"no directory":        func(s *archivetest.Site) { dropRows(s, s.DirPartition("/src/secret1")) },
+	"no system directory": func(s *archivetest.Site) { dropRows(s, "d/"+catalog.SystemID.String()) },
+	"a piece":             func(s *archivetest.Site) { flip(s, rowsIn(s, "f/")[0]) },
+	"a spare": func(s *archivetest.Site) {
+		s.SetRow(catalog.Row{Partition: "archive", Key: []byte("keys~")}, []byte("damaged"))
+	},
+	"back-references": func(s *archivetest.Site) { flip(s, rowsIn(s, "r/")[0]) },
+	"no totals":       func(s *archivetest.Site) { dropRows(s, "t/") },
+	"files that it lacks": func(s *archivetest.Site) {
+		u, err := s.Packer().Begin(s.T.Context(), 1000)
+		treetest.Must(s.T, err)
+		defer u.Release()
+		var trailer catalog.Trailer
+		trailer.Add(catalog.Recovery{Dir: "/", Entry: s.User().NewEntry(catalog.Root(), "f", 0o100644)})
+		treetest.Must(s.T, u.Finish(&trailer))
+		treetest.Must(s.T, u.Write(s.T.Context(), catalog.ID{}, func(error) {}))
+		record, err := s.Catalog().UpdateStripe(s.T.Context(), u.ID(), func(r *catalog.Stripe) bool { r.State = catalog.Dead; return true })
+		treetest.Must(s.T, err)
+		treetest.Must(s.T, s.Catalog().AbandonStripe(s.T.Context(), record))
+	},
+}
+
 func TestASharedCheckFindsWhatALoneOneDoes(t *testing.T) {
-	for name, harm := range map[string]func(*archivetest.Site){
-		"nothing":         func(*archivetest.Site) {},
-		"a missing shard": func(s *archivetest.Site) { s.Harm("missing", s.Records()[0], 0, 1) },
-		"lost stripes": func(s *archivetest.Site) {
-			for _, record := range s.Records() {
-				s.Harm("missing", record, 0, 1, 0)
-			}
-		},
-		"an entry":            func(s *archivetest.Site) { s.SpoilEntry("/src/secret1/f4") },
-		"a stripe record":     func(s *archivetest.Site) { flip(s, stripeRow(s)) },
-		"no stripe record":    func(s *archivetest.Site) { s.SetRow(stripeRow(s), nil) },
-		"no directory":        func(s *archivetest.Site) { dropRows(s, s.DirPartition("/src/secret1")) },
-		"no system directory": func(s *archivetest.Site) { dropRows(s, "d/"+catalog.SystemID.String()) },
-		"a piece":             func(s *archivetest.Site) { flip(s, rowsIn(s, "f/")[0]) },
-		"a spare": func(s *archivetest.Site) {
-			s.SetRow(catalog.Row{Partition: "archive", Key: []byte("keys~")}, []byte("damaged"))
-		},
-		"back-references": func(s *archivetest.Site) { flip(s, rowsIn(s, "r/")[0]) },
-		"no totals":       func(s *archivetest.Site) { dropRows(s, "t/") },
-		"files that it lacks": func(s *archivetest.Site) {
-			u, err := s.Packer().Begin(s.T.Context(), 1000)
-			treetest.Must(s.T, err)
-			defer u.Release()
-			var trailer catalog.Trailer
-			trailer.Add(catalog.Recovery{Dir: "/", Entry: s.User().NewEntry(catalog.Root(), "f", 0o100644)})
-			treetest.Must(s.T, u.Finish(&trailer))
-			treetest.Must(s.T, u.Write(s.T.Context(), catalog.ID{}, func(error) {}))
-			record, err := s.Catalog().UpdateStripe(s.T.Context(), u.ID(), func(r *catalog.Stripe) bool { r.State = catalog.Dead; return true })
-			treetest.Must(s.T, err)
-			treetest.Must(s.T, s.Catalog().AbandonStripe(s.T.Context(), record))
-		},
-	} {
+	for name := range harms {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := newLarge(t)
-			harm(s)
-			stopAfter(s, allUnits) // so that another process has found everything
-			got, want := run(s), runAlone(s)
-			if got.Resumed.IsZero() || passes(s).Unfinished.Number != 0 {
-				t.Errorf("the pass was not resumed and ended: %+v", got)
-			}
-			if (want.kind == 0) != (name == "nothing" || name == "a missing shard") {
-				t.Errorf("the harm gives %+v", want)
-			}
-			if got.Resumed = (time.Time{}); want.kind != 0 { // a walk does not get past damage
-				got.GarbageBytes = want.GarbageBytes
-			}
-			if got != want {
-				t.Errorf("got  %+v\nwant %+v\n%v", got, want, s.Events)
-			}
+			compareAfter(t, name)
 		})
+	}
+}
+
+func TestASharedCheckFindsWhatItsUnitsCouldNotName(t *testing.T) {
+	check.NameNothing(t)
+	compareAfter(t, "lost stripes")
+	compareAfter(t, "files that it lacks")
+}
+
+// compareAfter harms an archive, and compares a check that another process has all but finished with one that works alone.
+func compareAfter(t *testing.T, name string) {
+	s := newLarge(t)
+	harms[name](s)
+	stopAfter(s, allUnits)
+	got, want := run(s), runAlone(s)
+	if got.Resumed.IsZero() || passes(s).Unfinished.Number != 0 {
+		t.Errorf("the pass was not resumed and ended: %+v", got)
+	}
+	if (want.kind == 0) != (name == "nothing" || name == "a missing shard") {
+		t.Errorf("the harm gives %+v", want)
+	}
+	if got.Resumed = (time.Time{}); want.kind != 0 { // a walk does not get past damage
+		got.GarbageBytes = want.GarbageBytes
+	}
+	if got != want {
+		t.Errorf("got  %+v\nwant %+v\n%v", got, want, s.Events)
 	}
 }
 

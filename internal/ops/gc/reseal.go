@@ -160,7 +160,8 @@ func (r *resealer) takeFile(ctx context.Context, it catalog.Item, ids []stripe.I
 	for piece, err := range r.archive.Catalog().Pieces(ctx, it.Entry, 0) {
 		if r.archive.Catalog().HasLeft(ctx, it, err) {
 			return true, nil // the repack skips it, and the next try sees what has become of it
-		} else if err != nil {
+		}
+		if err != nil {
 			return false, err
 		} else if piece.Stripe == last {
 			continue

@@ -101,7 +101,7 @@ func (g *generator) chooseSite(seed uint64) {
 		site.SplitRows = 12
 	}
 	site.Indexed, site.Large = g.chance(0.65), g.chance(0.4)
-	if seed%4 == 3 {
+	if seed%8 == 3 {
 		site.SmallArchive = 2
 	}
 	g.plan.Site = site
