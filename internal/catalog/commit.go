@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 
+	"nlda/internal/catalog/keystate"
+
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog/rowstore"
@@ -180,7 +182,13 @@ func (c *Catalog) tryCommit(ctx context.Context, changes []*Change) (pending []*
 		return pending, nil, err
 	}
 	// This also tells of an upgrade. The write check comes last, so that whoever takes the right to write away finds the intents.
-	if err = c.CheckKeys(ctx); err == nil {
+	values, err := c.rowStore().Fetch(ctx, rowstore.ArchivePartition, keystate.SecretKey, keystate.RetiredKey, moveKey)
+	if err == nil {
+		err = c.CheckFetched(values)
+	}
+	if err == nil && c.letMoveIn(ctx, values, writers) {
+		return changes, nil, nil
+	} else if err == nil {
 		intents, err = c.prepare(ctx, writers...)
 	}
 	if err == nil && c.writeCheck != nil {

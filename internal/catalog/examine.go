@@ -31,13 +31,18 @@ type Finding struct {
 
 	row   *backrefs.Row
 	found map[index.Name]bool
+	// mayBeLost says that a name has nothing in a bucket whose rows could not be counted.
+	mayBeLost bool
 }
+
+// IsUnneeded reports whether nothing needs the stripe.
+func (f *Finding) IsUnneeded() bool { return f.Use.Items == 0 && !f.mayBeLost }
 
 // Examine finds out what needs each of some stripes, from the names in their back-references. It skips the stripes that are not in
 // use. The index must be ready.
 //
 // With strict, it first makes any commit fail that has checked one of the stripes already. So if a stripe was condemned before the call,
-// has no items, and is still condemned in the same era of the index, then nothing points at it and nothing ever will.
+// is unneeded, and is still condemned in the same era of the index, then nothing points at it and nothing ever will.
 func (c *Catalog) Examine(ctx context.Context, ids []stripe.ID, strict bool, visit func(*Finding) error) error {
 	if strict {
 		if _, err := c.FinishMove(ctx); err != nil {
@@ -86,6 +91,9 @@ func (c *Catalog) refsOf(ctx context.Context, id stripe.ID) (*backrefs.Row, erro
 	}
 	return row, err
 }
+
+// piecesForScan is about how many pieces can be read in a row in the time of a look-up.
+const piecesForScan = 16
 
 // examiner examines stripes in groups, so that a directory or a piece list is read once for each group.
 type examiner struct {
@@ -145,9 +153,9 @@ func (e *examiner) readDir(ctx context.Context, d *directory, asking map[[16]byt
 		name := index.Name{Dir: d.id, Hash: hash}
 		for _, entry := range found[hash] {
 			it := Item{Dir: d.id, Entry: entry}
-			err := e.eachUse(ctx, entry, 0, func(u use) error { e.add(it, name, u, doomed); return nil })
+			err := e.eachUseOf(ctx, entry, asking[hash], func(u use) error { e.add(it, name, u, doomed); return nil })
 			if e.HasLeft(ctx, it, err) { // if it has moved or been repacked, its stripes were made live again
-				e.doubt(asking[hash])
+				e.doubt(asking[hash], false)
 			} else if err != nil {
 				return fmt.Errorf("%s: %w", entry.Name, err)
 			}
@@ -157,7 +165,35 @@ func (e *examiner) readDir(ctx context.Context, d *directory, asking map[[16]byt
 		}
 	}
 	// A look-up cannot tell a name that has gone from one whose row is lost, but a count of the bucket's rows can.
-	return d.CheckUnderNames(ctx, d.id, missed)
+	certain, err := d.CheckUnderNames(ctx, d.id, missed)
+	for i := 0; !certain && i < len(missed); i++ {
+		e.doubt(asking[missed[i]], true)
+	}
+	return err
+}
+
+// eachUseOf is like eachUse, but may leave out the pieces that are not in the stripes of some findings. Otherwise a file of thousands of
+// stripes would have its list read for each group that has one of them.
+func (e *examiner) eachUseOf(ctx context.Context, entry *Entry, findings []*Finding, visit func(use) error) error {
+	var wanted []backrefs.Piece
+	for _, f := range findings {
+		wanted = append(wanted, f.row.PiecesOf(entry.List)...)
+	}
+	var skip int64
+	if entry.Pieces > piecesForScan*int64(len(wanted)) {
+		skip = entry.Pieces
+		for _, p := range wanted {
+			for piece, err := range e.PiecesBetween(ctx, entry, p.Index, p.Index+1) {
+				if err == nil {
+					err = visit(useOf(piece))
+				}
+				if err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return e.eachUse(ctx, entry, skip, visit)
 }
 
 func (e *examiner) add(it Item, name index.Name, u use, doomed bool) {
@@ -174,19 +210,19 @@ func (e *examiner) add(it Item, name index.Name, u use, doomed bool) {
 	}
 }
 
-func (e *examiner) doubt(findings []*Finding) {
+func (e *examiner) doubt(findings []*Finding, mayBeLost bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, f := range findings {
-		f.Unsure = true
+		f.Unsure, f.mayBeLost = true, f.mayBeLost || mayBeLost
 	}
 }
 
-// isMissed reports whether any of some stripes expected an item under a name, and has found none.
+// isMissed reports whether any of some stripes has found no item under a name.
 func (e *examiner) isMissed(name index.Name, findings []*Finding) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return slices.ContainsFunc(findings, func(f *Finding) bool { return !f.found[name] && f.row.Find(name).Expected })
+	return slices.ContainsFunc(findings, func(f *Finding) bool { return !f.found[name] })
 }
 
 // save stores what has been found. After a strict reading it removes the names that have nothing, unless a writer has changed the
@@ -194,11 +230,8 @@ func (e *examiner) isMissed(name index.Name, findings []*Finding) bool {
 func (e *examiner) save(ctx context.Context) error {
 	batches := make([]store.Batch, len(e.findings))
 	for i, f := range e.findings {
-		for j, ref := range f.row.Refs {
-			f.row.Refs[j].Expected = f.found[ref.Name]
-		}
-		if e.strict {
-			f.row.Refs = slices.DeleteFunc(f.row.Refs, func(ref backrefs.Ref) bool { return !ref.Expected })
+		if e.strict && !f.mayBeLost {
+			f.row.Refs = slices.DeleteFunc(f.row.Refs, func(name index.Name) bool { return !f.found[name] })
 		}
 		f.row.Examined, f.row.Left = f.Use.Items, f.Use
 		batches[i] = e.backrefs.Batch(f.row)
@@ -242,14 +275,9 @@ func (d *directory) eachBucketOf(ctx context.Context, hashes [][16]byte, visit f
 
 // Release takes what entries have released off a stripe's back-references. It returns how much is still needed at least, and how many
 // items gc found when it last examined the stripe.
-func (c *Catalog) Release(ctx context.Context, id stripe.ID, released []index.Release) (left backrefs.Use, examined int64, err error) {
+func (c *Catalog) Release(ctx context.Context, id stripe.ID, released backrefs.Use) (left backrefs.Use, examined int64, err error) {
 	row, err := c.backrefs.Update(ctx, id, func(row *backrefs.Row) {
-		for _, r := range released {
-			row.Left.Items, row.Left.Bytes = row.Left.Items-1, row.Left.Bytes-r.Bytes
-			if ref := row.Find(r.Name); ref != nil {
-				ref.Expected = false
-			}
-		}
+		row.Left.Items, row.Left.Bytes = row.Left.Items-released.Items, row.Left.Bytes-released.Bytes
 	})
 	if row == nil {
 		return left, 0, err

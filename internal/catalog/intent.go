@@ -143,7 +143,7 @@ func (a *announcer) addName(ctx context.Context, dir ID, n *nameChange, indexed 
 			continue
 		}
 		err := a.eachUse(ctx, e, held, func(u use) error {
-			a.filling.Released = append(a.filling.Released, index.Release{Stripe: u.stripe, Name: name, Bytes: u.bytes})
+			a.filling.Released = append(a.filling.Released, index.Release{Stripe: u.stripe, Bytes: u.bytes})
 			if len(a.filling.Released) < 4*index.MaxListed {
 				return nil
 			}
@@ -231,6 +231,11 @@ type use struct {
 	piece backrefs.Piece
 }
 
+func useOf(p *Piece) use {
+	data := int64(p.Length())
+	return use{stripe: p.Stripe, data: data, bytes: 1 + data + int64(len(p.Extents))*ExtentBound}
+}
+
 // eachUse calls visit for each use of an entry, except for the first skip pieces of its list.
 func (c *Catalog) eachUse(ctx context.Context, e *Entry, skip int64, visit func(use) error) error {
 	const typicalRecord = 160
@@ -241,8 +246,8 @@ func (c *Catalog) eachUse(ctx context.Context, e *Entry, skip int64, visit func(
 		if err != nil {
 			return err
 		}
-		u := use{stripe: piece.Stripe, data: int64(piece.Length())}
-		if u.bytes = 1 + u.data + int64(len(piece.Extents))*ExtentBound; e.Piece == nil {
+		u := useOf(piece)
+		if e.Piece == nil {
 			u.piece = backrefs.Piece{List: e.List, Index: skip}
 		}
 		skip++

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog/encoding"
@@ -120,6 +121,18 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 		}
 	}
 	return nil, fault.Errorf(fault.Unavailable, "other processes kept moving files through %d tries", rowstore.MaxTries)
+}
+
+// letMoveIn finishes the move among some values if it is about to write to one of the writers' directories, and reports whether it has. A
+// step for a large file has much to tell the index, and would otherwise never get its turn in a busy directory.
+func (c *Catalog) letMoveIn(ctx context.Context, values rowstore.Values, writers []*bucketWriter) bool {
+	m, _ := c.moveRow().From(values)
+	if m == nil || !m.Indexed || m.Stage == stageIdle || m.From.Entry.Pieces == 0 ||
+		!slices.ContainsFunc(writers, func(w *bucketWriter) bool { return w.id == m.From.Dir || w.id == m.To.Dir }) {
+		return false
+	}
+	_, err := c.FinishMove(ctx)
+	return err == nil
 }
 
 // Move moves an entry, or an item out of the trash. It does nothing and returns false if there has been another move since t was

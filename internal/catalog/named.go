@@ -185,10 +185,15 @@ func (c *Catalog) UnderNames(ctx context.Context, dir ID, hashes [][16]byte) (ma
 }
 
 // CheckUnderNames fails if a row has been lost from one of the buckets that would have some names. UnderNames cannot tell that from a
-// row that was removed.
-func (c *Catalog) CheckUnderNames(ctx context.Context, dir ID, hashes [][16]byte) error {
-	d := c.directory(dir)
-	return d.eachBucketOf(ctx, hashes, func(b bucket) error { return d.checkBucket(ctx, b) })
+// row that was removed. It reports false if it cannot tell either, because a bucket keeps changing.
+func (c *Catalog) CheckUnderNames(ctx context.Context, dir ID, hashes [][16]byte) (certain bool, err error) {
+	d, certain := c.directory(dir), true
+	err = d.eachBucketOf(ctx, hashes, func(b bucket) error {
+		sure, err := d.checkBucket(ctx, b)
+		certain = certain && sure
+		return err
+	})
+	return certain, err
 }
 
 // directoryRows is the catalog as package rollup reads it.

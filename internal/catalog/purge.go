@@ -81,8 +81,8 @@ func (d *directory) release(ctx context.Context) error {
 		return err
 	}
 	var released []index.Release
-	err := d.eachReference(ctx, d.id, func(_ *Entry, name index.Name, u use) error {
-		if released = append(released, index.Release{Stripe: u.stripe, Name: name, Bytes: u.bytes}); len(released) < index.MaxListed {
+	err := d.eachReference(ctx, d.id, func(_ *Entry, _ index.Name, u use) error {
+		if released = append(released, index.Release{Stripe: u.stripe, Bytes: u.bytes}); len(released) < index.MaxListed {
 			return nil
 		}
 		defer func() { released = nil }()

@@ -146,12 +146,16 @@ func (c *Catalog) Tidy(ctx context.Context, inUse func(list ID) (bool, error)) e
 // CheckDirectory makes sure that a directory's heads agree with its rows. It skips a bucket that changes while it is read.
 func (c *Catalog) CheckDirectory(ctx context.Context, id ID) error {
 	d := c.directory(id)
-	return d.leaves(ctx, "", func(b bucket) error { return d.checkBucket(ctx, b) })
+	return d.leaves(ctx, "", func(b bucket) error {
+		_, err := d.checkBucket(ctx, b)
+		return err
+	})
 }
 
-func (d *directory) checkBucket(ctx context.Context, b bucket) error {
+// checkBucket fails if a bucket's rows do not add up to its head. It reports false if it cannot tell, since the bucket has changed.
+func (d *directory) checkBucket(ctx context.Context, b bucket) (certain bool, err error) {
 	if b.head.Emptied != 0 || b.stored == nil {
-		return nil
+		return true, nil
 	}
 	var counted head
 	for row, err := range store.Rows(ctx, d.table, d.partition(b.prefix), store.After(headKey), nil) {
@@ -160,13 +164,13 @@ func (d *directory) checkBucket(ctx context.Context, b bucket) error {
 			s, err = d.open(row)
 		}
 		if err != nil {
-			return d.AsDamage(ctx, row.Value, err)
+			return false, d.AsDamage(ctx, row.Value, err)
 		}
 		counted.count(1, row.Key[0], s)
 	}
 	counted.State, counted.Step, counted.Refused = b.head.State, b.head.Step, b.head.Refused
 	if now, _, err := d.get(ctx, b.prefix); err != nil || counted == b.head || string(now.stored) != string(b.stored) {
-		return err
+		return counted == b.head, err
 	}
-	return fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
+	return true, fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
 }

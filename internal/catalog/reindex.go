@@ -201,7 +201,7 @@ func (c *Catalog) checkIndexedDirectories(ctx context.Context) error {
 		}
 		err := c.rollup.Check(ctx, dir, func() (subdirs []rollup.Arrival, err error) {
 			err = c.eachReference(ctx, dir, func(e *Entry, name index.Name, u use) error {
-				if refs.Add(u.stripe, name, backrefs.Piece{}); e.IsDir() && e.Trashed == 0 {
+				if refs.Add(u.stripe, name, u.piece); e.IsDir() && e.Trashed == 0 {
 					subdirs = append(subdirs, rollup.Arrival{Dir: e.Dir, Name: name})
 				}
 				if refs.Full() {
@@ -227,11 +227,14 @@ func (c *Catalog) checkIndexedDirectories(ctx context.Context) error {
 	return flush()
 }
 
-// checkRefs makes sure that a stripe's back-references have the names under which it has been found.
+// checkRefs makes sure that a stripe's back-references have the names and the pieces under which it has been found.
 func (c *Catalog) checkRefs(ctx context.Context, found *backrefs.Row) error {
 	row, err := c.refsOf(ctx, found.Stripe)
+	if row != nil && slices.ContainsFunc(found.Pieces, func(p backrefs.Piece) bool { return !row.HasPiece(p) }) { // none is ever taken off
+		return index.Damage("the back-references of stripe %s lack a piece", found.Stripe)
+	}
 	for i := 0; row != nil && err == nil && i < len(found.Refs); i++ {
-		if name := found.Refs[i].Name; row.Find(name) == nil {
+		if name := found.Refs[i]; !row.Has(name) {
 			err = c.checkRef(ctx, found.Stripe, name)
 		}
 	}
@@ -241,7 +244,7 @@ func (c *Catalog) checkRefs(ctx context.Context, found *backrefs.Row) error {
 // checkRef looks again at a name that a stripe's back-references lacked, since the name may have let go of the stripe in between.
 func (c *Catalog) checkRef(ctx context.Context, id stripe.ID, name index.Name) error {
 	before, err := c.refsOf(ctx, id)
-	if before == nil || before.Find(name) != nil {
+	if before == nil || before.Has(name) {
 		return err
 	}
 	found, _, err := c.directory(name.Dir).byHash(ctx, [][16]byte{name.Hash}, true)

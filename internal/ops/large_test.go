@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 
+	"nlda/internal/ops/rebuild"
+
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
 	"nlda/internal/core/quota"
@@ -144,5 +146,52 @@ func TestAPutSeesWhatOthersStoreUnderItsQuota(t *testing.T) {
 	others := len(slices.DeleteFunc(slices.Clone(stored), func(p string) bool { return !strings.HasPrefix(p, "/project/b/") }))
 	if err == nil || others != files || len(stored) > files*3/2 {
 		t.Errorf("there are %d files, %d of them from the other put, and the quota is for %d: %v", len(stored), others, files, err)
+	}
+}
+
+func TestGCKeepsTheDataOfALostRowWhoseNameWasOnceReleased(t *testing.T) {
+	t.Parallel()
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	s.Expect(nil, put.Mkdir(t.Context(), s.Handle, "/src"))
+	s.Write("file", 50_000)
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.At("file")}, "/src", put.Options{})))
+	s.Collect(gc.Options{})
+	want := s.Contents()
+	s.Remove("/src/file")
+	s.Expect(nil, s.TryUndelete("/src/file", edit.UndeleteOptions{}))
+	for _, row := range s.AllRows() {
+		if strings.HasPrefix(row.Partition, s.DirPartition("/src")) && row.Key[0] == 'e' {
+			s.SetRow(row, nil)
+		}
+	}
+	s.Expect(fault.Lost, archivetest.EmptyTrash(t.Context(), s))
+	s.Expect(nil, archivetest.Err(rebuild.Mend(t.Context(), s.Handle, report.Watch{})))
+	s.ExpectContents(want)
+}
+
+func TestGCReadsLittleOfALargeFilesList(t *testing.T) {
+	t.Parallel()
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	s.Write("large", 1_000_000)
+	s.Put("large")
+	records := s.Records()
+	for _, row := range s.AllRows() { // only one stripe should notice
+		if row.IsPiece() && row.Key[7] == 20 {
+			s.SetRow(row, nil)
+		}
+	}
+	failed := 0
+	for _, record := range records {
+		if err := s.Catalog().Examine(t.Context(), []stripe.ID{record.ID}, true, func(f *catalog.Finding) error {
+			if f.IsUnneeded() || f.Data != int64(record.Data) {
+				t.Errorf("a stripe with %d bytes of data is found to have %d", record.Data, f.Data)
+			}
+			return nil
+		}); err != nil {
+			failed++
+		}
+	}
+	if len(records) < 20 || failed != 1 {
+		t.Errorf("%d of %d stripes needed the piece that is lost", failed, len(records))
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"maps"
+	"math"
 	"slices"
 
 	"nlda/internal/base/fault"
@@ -28,18 +29,14 @@ const Prefix = "r/"
 
 func partitionOf(id stripe.ID) string { return Prefix + id.String()[:3] }
 
-// Ref is a name whose entry, checkpoint or trash may point at a stripe.
-type Ref struct {
-	index.Name
-	// Expected says that the name is not known to have let go of the stripe. If it has nothing that points there, a row of its
-	// directory may have been lost.
-	Expected bool
-}
-
 // Piece is the place of a piece in a piece list.
 type Piece struct {
 	List  format.ID
 	Index int64
+}
+
+func (p Piece) compare(o Piece) int {
+	return cmp.Or(bytes.Compare(p.List[:], o.List[:]), cmp.Compare(p.Index, o.Index))
 }
 
 // Use is how much of a stripe is needed.
@@ -57,7 +54,7 @@ type record struct {
 	Left     Use    `cbor:"4,keyasint,omitzero"`
 }
 
-const refSize, pieceSize = 33, 24
+const refSize, pieceSize = 32, 24
 
 func (r *record) Validate() error {
 	if len(r.Refs)%refSize != 0 || len(r.Pieces)%pieceSize != 0 {
@@ -69,9 +66,9 @@ func (r *record) Validate() error {
 // Row is the back-references of one stripe.
 type Row struct {
 	Stripe stripe.ID
-	// Refs is sorted by name.
-	Refs []Ref
-	// Pieces are the rows of piece lists that point at the stripe. They are removed with it.
+	// Refs are the names whose entry, checkpoint or trash may point at the stripe, in order.
+	Refs []index.Name
+	// Pieces are the rows of piece lists that point at the stripe, in order. They are removed with it.
 	Pieces []Piece
 	// Examined is how many items gc found when it last examined the stripe. Left is what it found then, less what has been
 	// released since. So at least that much is still needed.
@@ -81,12 +78,23 @@ type Row struct {
 	stored []byte
 }
 
-// Find returns the ref of a name, or nil.
-func (r *Row) Find(name index.Name) *Ref {
-	if i, found := slices.BinarySearchFunc(r.Refs, name, func(ref Ref, name index.Name) int { return ref.Compare(name) }); found {
-		return &r.Refs[i]
-	}
-	return nil
+// Has reports whether the row has a name.
+func (r *Row) Has(name index.Name) bool {
+	_, found := slices.BinarySearchFunc(r.Refs, name, index.Name.Compare)
+	return found
+}
+
+// HasPiece reports whether the row has a piece.
+func (r *Row) HasPiece(p Piece) bool {
+	_, found := slices.BinarySearchFunc(r.Pieces, p, Piece.compare)
+	return found
+}
+
+// PiecesOf returns the row's pieces of one list.
+func (r *Row) PiecesOf(list format.ID) []Piece {
+	first, _ := slices.BinarySearchFunc(r.Pieces, Piece{List: list}, Piece.compare)
+	past, _ := slices.BinarySearchFunc(r.Pieces, Piece{list, math.MaxInt64}, Piece.compare)
+	return r.Pieces[first:past]
 }
 
 // IsAsRead reports whether the stored row has not been written between two readings.
@@ -108,9 +116,9 @@ func (t *Table) Read(ctx context.Context, id stripe.ID) (*Row, error) {
 	if stored == nil {
 		return nil, err
 	}
-	r := &Row{Stripe: id, Refs: make([]Ref, 0, len(stored.Refs)/refSize), Examined: stored.Examined, Left: stored.Left, stored: values[0]}
+	r := &Row{Stripe: id, Refs: make([]index.Name, 0, len(stored.Refs)/refSize), Examined: stored.Examined, Left: stored.Left, stored: values[0]}
 	for packed := range slices.Chunk(stored.Refs, refSize) {
-		r.Refs = append(r.Refs, Ref{index.Name{Dir: format.ID(packed), Hash: [16]byte(packed[16:])}, packed[32] != 0})
+		r.Refs = append(r.Refs, index.Name{Dir: format.ID(packed), Hash: [16]byte(packed[16:])})
 	}
 	for packed := range slices.Chunk(stored.Pieces, pieceSize) {
 		r.Pieces = append(r.Pieces, Piece{format.ID(packed), int64(binary.BigEndian.Uint64(packed[16:]))})
@@ -122,11 +130,7 @@ func (t *Table) Read(ctx context.Context, id stripe.ID) (*Row, error) {
 func (t *Table) Batch(r *Row) store.Batch {
 	stored := &record{Refs: make([]byte, 0, len(r.Refs)*refSize), Examined: r.Examined, Left: r.Left}
 	for _, ref := range r.Refs {
-		expected := byte(0)
-		if ref.Expected {
-			expected = 1
-		}
-		stored.Refs = append(append(append(stored.Refs, ref.Dir[:]...), ref.Hash[:]...), expected)
+		stored.Refs = append(append(stored.Refs, ref.Dir[:]...), ref.Hash[:]...)
 	}
 	for _, p := range r.Pieces {
 		stored.Pieces = binary.BigEndian.AppendUint64(append(stored.Pieces, p.List[:]...), uint64(p.Index))
@@ -172,8 +176,8 @@ func (a *Additions) Add(id stripe.ID, name index.Name, piece Piece) {
 		r = &Row{Stripe: id}
 		a.rows[id] = r
 	}
-	if n := len(r.Refs); n == 0 || r.Refs[n-1].Name != name {
-		r.Refs = append(r.Refs, Ref{name, true})
+	if n := len(r.Refs); n == 0 || r.Refs[n-1] != name {
+		r.Refs = append(r.Refs, name)
 	}
 	if piece != (Piece{}) {
 		r.Pieces = append(r.Pieces, piece)
@@ -206,20 +210,8 @@ func (t *Table) Add(ctx context.Context, additions []*Row, after func(added *Row
 }
 
 func (r *Row) merge(added *Row) {
-	var fresh []Ref
-	for _, ref := range added.Refs {
-		if old := r.Find(ref.Name); old != nil {
-			old.Expected = true
-		} else {
-			fresh = append(fresh, ref)
-		}
-	}
-	r.Refs = append(r.Refs, fresh...)
-	slices.SortFunc(r.Refs, func(a, b Ref) int { return a.Compare(b.Name) })
-	r.Refs = slices.Compact(r.Refs)
-	r.Pieces = append(r.Pieces, added.Pieces...)
-	slices.SortFunc(r.Pieces, func(a, b Piece) int {
-		return cmp.Or(bytes.Compare(a.List[:], b.List[:]), cmp.Compare(a.Index, b.Index))
-	})
-	r.Pieces = slices.Compact(r.Pieces)
+	r.Refs, r.Pieces = append(r.Refs, added.Refs...), append(r.Pieces, added.Pieces...)
+	slices.SortFunc(r.Refs, index.Name.Compare)
+	slices.SortFunc(r.Pieces, Piece.compare)
+	r.Refs, r.Pieces = slices.Compact(r.Refs), slices.Compact(r.Pieces)
 }

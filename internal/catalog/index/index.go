@@ -76,7 +76,8 @@ type State struct {
 	Era format.ID `cbor:"1,keyasint"`
 	// Ready says that the index has been made whole in this era.
 	Ready bool `cbor:"2,keyasint,omitzero"`
-	// Unverified says that the disks may have files that the catalog does not know, so gc must list them before it frees anything.
+	// Unverified says that the disks may have files that the catalog does not know, or that the queues lack older work. The next gc
+	// must then be a full one.
 	Unverified bool `cbor:"3,keyasint,omitzero"`
 
 	stored []byte

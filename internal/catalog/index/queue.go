@@ -21,8 +21,10 @@ const QueuePrefix = "q/"
 
 const (
 	queuePartitions = 8
-	// MaxListed is how many items a writer should gather for one row.
+	// MaxListed is how many items a writer should gather for one write.
 	MaxListed = 8192
+	// maxInRow keeps a page of rows small.
+	maxInRow = 512
 )
 
 // Queue is a kind of work that waits for gc or for a snapshot. A queue has no order. Its reader removes a row only after it has done
@@ -58,11 +60,10 @@ func (n Name) Compare(o Name) int {
 	return cmp.Or(bytes.Compare(n.Dir[:], o.Dir[:]), bytes.Compare(n.Hash[:], o.Hash[:]))
 }
 
-// Release says that an entry under a name may have stopped needing some bytes of a stripe.
+// Release says that an entry may have stopped needing some bytes of a stripe.
 type Release struct {
 	_      struct{} `cbor:",toarray"`
 	Stripe stripe.ID
-	Name   Name
 	Bytes  int64
 }
 
@@ -86,18 +87,42 @@ type Ticket [18]byte
 
 func queuePartition(n byte) string { return fmt.Sprint(QueuePrefix, n) }
 
-// Add adds work to some queues, all at once.
+// split cuts work into rows.
+func (w *Work) split() (rows []*Work) {
+	for i := 0; i == 0 || i < max(len(w.Names), len(w.Stripes), len(w.Released), len(w.Dirs)); i += maxInRow {
+		rows = append(rows, &Work{Names: rowOf(w.Names, i), Stripes: rowOf(w.Stripes, i), Released: rowOf(w.Released, i), Dirs: rowOf(w.Dirs, i), Pass: w.Pass})
+	}
+	return rows
+}
+
+func rowOf[T Name | stripe.ID | Release | format.ID](all []T, first int) []T {
+	return all[min(first, len(all)):min(first+maxInRow, len(all))]
+}
+
+// Add adds work to some queues. Renamed gets it twice, in different partitions, since a rebuild would miss files if a row of it were lost.
 func (x *Index) Add(ctx context.Context, work map[Queue]*Work) error {
-	if len(work) == 0 {
+	var batches []store.Batch
+	first := byte(rand.N(queuePartitions))
+	for i := range byte(2) {
+		n := (first + i) % queuePartitions
+		batch := store.Batch{Partition: queuePartition(n)}
+		for q, w := range work {
+			if i > 0 && q != Renamed {
+				continue
+			}
+			for _, row := range w.split() {
+				key := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(q), n}, rand.Uint64()), rand.Uint64())
+				batch.Set = append(batch.Set, x.Seal(batch.Partition, key, row))
+			}
+		}
+		if len(batch.Set) > 0 {
+			batches = append(batches, batch)
+		}
+	}
+	if len(batches) == 0 {
 		return nil
 	}
-	n := byte(rand.N(queuePartitions))
-	batch := store.Batch{Partition: queuePartition(n)}
-	for q, w := range work {
-		key := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(q), n}, rand.Uint64()), rand.Uint64())
-		batch.Set = append(batch.Set, x.Seal(batch.Partition, key, w))
-	}
-	_, err := x.Rows.Apply(ctx, batch)
+	_, err := x.Rows.Table.Apply(ctx, batches...)
 	return err
 }
 

@@ -154,6 +154,11 @@ func (l *Lists) Fork(ctx context.Context, checkpoints ...*format.Entry) (format.
 	return list, l.AddPieces(ctx, pending)
 }
 
+// PiecesBetween yields the pieces of an entry's list from the index first up to past.
+func (l *Lists) PiecesBetween(ctx context.Context, e *format.Entry, first, past int64) iter.Seq2[*format.Piece, error] {
+	return l.listed(ctx, e, first, min(past, e.Pieces))
+}
+
 // PiecesFrom yields a file's pieces in order, but for the first skip pieces of its list.
 func (l *Lists) PiecesFrom(ctx context.Context, e *format.Entry, skip int64) iter.Seq2[*format.Piece, error] {
 	if e.Piece != nil {

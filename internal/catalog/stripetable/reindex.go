@@ -15,15 +15,12 @@ import (
 // stripesAtOnce is how many stripes IndexStripes handles together.
 const stripesAtOnce = 500
 
-// IndexStripes marks every record as indexed, gives it a row of back-references unless it has one, and queues it for gc. It returns
+// IndexStripes marks every record as indexed, and gives it a row of back-references unless it has one. It returns
 // the number of records. The index must be in the given state, and not ready. It tells the census nothing.
 func (t *Table) IndexStripes(ctx context.Context, in index.State, progress func(stripes int)) (total int64, err error) {
 	var some []*Stripe
 	flush := func() error {
-		ids := make([]stripe.ID, len(some))
-		for i, s := range some {
-			ids[i] = s.ID
-		}
+		count := len(some)
 		for try := 0; len(some) > 0; try++ {
 			if err := rowstore.Pause(ctx, try, "a stripe's record"); err != nil {
 				return err
@@ -32,9 +29,9 @@ func (t *Table) IndexStripes(ctx context.Context, in index.State, progress func(
 				return err
 			}
 		}
-		total += int64(len(ids))
-		progress(len(ids))
-		return t.index.AddStripes(ctx, index.Suspects, ids, 0)
+		total += int64(count)
+		progress(count)
+		return nil
 	}
 	for s, err := range t.Stripes(ctx) {
 		if some = append(some, s); err == nil && len(some) == stripesAtOnce {

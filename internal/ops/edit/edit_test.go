@@ -2,9 +2,11 @@ package edit_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	"nlda/internal/core/report"
 	"nlda/internal/dev/archivetest"
 	"nlda/internal/dev/treetest"
+	"nlda/internal/host/posix"
 	"nlda/internal/ops/edit"
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/put"
@@ -143,5 +146,30 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 	}
 	if s.ExpectEmptiable(); partitions() != 1 {
 		t.Errorf("%d partitions are left", partitions())
+	}
+}
+
+// Each call of the move to the catalog is followed by a change in its destination.
+func TestALargeFileCanBeMovedIntoABusyDirectory(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	s.Write("large", 100_000)
+	s.Write("busy/other", 10)
+	s.Put("large")
+	s.Put("busy")
+	var busy sync.Mutex
+	mover := s.Another(1, func(int, string) error {
+		busy.Lock()
+		defer busy.Unlock()
+		found, err := s.Catalog().Lookup(t.Context(), catalog.RootID, "busy")
+		if err != nil {
+			return err
+		}
+		dir := catalog.ExistingNode(found[0].Entry.Dir, 1)
+		entry := &catalog.Entry{Name: catalog.NewID().String(), Mode: posix.TypeFIFO, Origin: found[0].Entry.Origin}
+		return s.Catalog().Commit(t.Context(), []*catalog.Change{{Parent: dir, Entry: entry}})
+	})
+	s.Expect(nil, errors.Join(mover.TryRename(t.Context(), "/large", "/busy/large"), mover.Close()))
+	if data, err := s.Cat("/busy/large"); err != nil || len(data) != 100_000 {
+		t.Errorf("the file has %d bytes: %v", len(data), err)
 	}
 }

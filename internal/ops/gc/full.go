@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	"nlda/internal/catalog/index"
+
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
 	"nlda/internal/core/inventory"
@@ -22,6 +24,33 @@ func (c *collector) fullStages() stages {
 		prepare: c.prepare, free: c.free,
 		repack: func(ctx context.Context) (skipped, err error) { return c.walkAndRepack(ctx), nil },
 	}
+}
+
+// runFirst runs a full collection, and queues what that has left undone. The queues of a new index know only of later changes.
+func (c *collector) runFirst(ctx context.Context) error {
+	if err := c.runFull(ctx); err != nil {
+		return err
+	}
+	x, left := c.archive.Catalog().Index(), newStripeSet()
+	defer left.sorter.Close()
+	for record, err := range c.archive.Catalog().Stripes(ctx) {
+		var needed int64
+		if err == nil {
+			needed, err = c.needed.get(record.ID)
+		}
+		if bad, is := errors.AsType[*catalog.BadStripe](err); is {
+			err = left.add(bad.ID)
+		} else if err == nil && (record.State != catalog.Live || needed == 0 || c.mostlyDead(record, needed) || c.isTiny(record, needed)) {
+			err = left.add(record.ID)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := left.inChunks(func(ids []stripe.ID) error { return x.AddStripes(ctx, index.Suspects, ids, 0) }); err != nil {
+		return err
+	}
+	return x.Add(ctx, map[index.Queue]*index.Work{index.Untidy: {}}) // in case a disk was away
 }
 
 // prepare finds out what the collection has to do. It destroys and frees nothing.

@@ -193,10 +193,7 @@ func (c *collector) run(ctx context.Context) error {
 		}
 		return c.runFull(ctx)
 	case state.Unverified:
-		if err := c.runAnew(ctx, (*collector).runFull); err != nil {
-			return err
-		}
-		if err := x.Add(ctx, map[index.Queue]*index.Work{index.Untidy: {}}); err != nil { // in case a disk was away
+		if err := c.runAnew(ctx, (*collector).runFirst); err != nil {
 			return err
 		} else if err := x.SetUnverified(ctx, &state, false); err != nil {
 			return err

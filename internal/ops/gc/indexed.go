@@ -149,7 +149,7 @@ func (s *suspects) findReferences(ctx context.Context, ids []stripe.ID, unrefere
 		}
 	}
 	err := s.archive.Catalog().Examine(ctx, inUse, true, func(f *catalog.Finding) error {
-		free[f.Stripe] = f.Use.Items == 0
+		free[f.Stripe] = f.IsUnneeded()
 		return nil
 	})
 	if err == nil {

@@ -8,6 +8,8 @@ import (
 	"maps"
 	"slices"
 
+	"nlda/internal/catalog/backrefs"
+
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/base/spill"
@@ -80,7 +82,7 @@ func (s *suspects) close() {
 // suspect is a stripe, and why it is in the queue.
 type suspect struct {
 	id       stripe.ID
-	released []index.Release
+	released backrefs.Use
 	// forced says that it must be examined.
 	forced bool
 	// record is set if it is to be examined.
@@ -94,7 +96,7 @@ func (s *suspects) examineQueue(ctx context.Context, mayRepack bool) error {
 	} else if _, err := s.archive.Catalog().SettleIndex(ctx); err != nil {
 		return err
 	}
-	// Each value is a stripe's id and, unless that is forced, a name and the bytes that it has released.
+	// Each value is a stripe's id and, unless that is forced, the bytes that an entry has released.
 	queued := s.again.sorter
 	defer queued.Close()
 	s.again = newStripeSet()
@@ -109,34 +111,33 @@ func (s *suspects) examineQueue(ctx context.Context, mayRepack bool) error {
 			err = errors.Join(err, queued.Add(id[:], id[:]))
 		}
 		for _, r := range w.Released {
-			err = errors.Join(err, queued.Add(r.Stripe[:], binary.AppendVarint(slices.Concat(r.Stripe[:], r.Name.Dir[:], r.Name.Hash[:]), r.Bytes)))
+			err = errors.Join(err, queued.Add(r.Stripe[:], binary.AppendVarint(slices.Clone(r.Stripe[:]), r.Bytes)))
 		}
 		if err != nil {
 			return err
 		}
 	}
 	var some []*suspect
-	count := 0
 	for value, err := range queued.Values() {
 		if err != nil {
 			return err
 		}
 		if id := stripe.ID(value); len(some) == 0 || some[len(some)-1].id != id {
-			if len(some) == stripesAtOnce || count >= 16*index.MaxListed {
+			if len(some) == stripesAtOnce {
 				if err := s.examine(ctx, some, mayRepack); err != nil {
 					return err
 				}
-				some, count = nil, 0
+				some = nil
 			}
 			some = append(some, &suspect{id: id})
 		}
 		last, rest := some[len(some)-1], value[len(stripe.ID{}):]
-		if count++; len(rest) == 0 {
+		if len(rest) == 0 {
 			last.forced = true
 			continue
 		}
-		bytes, _ := binary.Varint(rest[32:])
-		last.released = append(last.released, index.Release{Name: index.Name{Dir: catalog.ID(rest), Hash: [16]byte(rest[16:])}, Bytes: bytes})
+		bytes, _ := binary.Varint(rest)
+		last.released.Items, last.released.Bytes = last.released.Items+1, last.released.Bytes+bytes
 	}
 	return s.examine(ctx, some, mayRepack)
 }
@@ -149,7 +150,7 @@ func (s *suspects) triage(ctx context.Context, p *suspect) error {
 	} else if err != nil {
 		return err
 	}
-	if record.Holds() && len(p.released) > 0 {
+	if record.Holds() && p.released.Items > 0 {
 		left, examined, err := s.archive.Catalog().Release(ctx, p.id, p.released)
 		// When half of the items have gone, it is also time to remove their names from the back-references.
 		worth := 2*left.Items <= examined || s.mostlyDead(record, left.Bytes) || s.isTiny(record, left.Bytes)
@@ -203,14 +204,14 @@ func (s *suspects) examine(ctx context.Context, some []*suspect, mayRepack bool)
 
 // judge decides what becomes of a stripe that has been examined.
 func (s *suspects) judge(ctx context.Context, record *catalog.Stripe, f *catalog.Finding, mayRepack bool) error {
-	if f.Use.Items == 0 {
+	if f.IsUnneeded() {
 		return s.unneeded.add(record.ID)
 	} else if record.State == catalog.Condemned { // by a gc that has been stopped
 		if _, err := s.archive.Catalog().Revive(ctx, record.ID); err != nil {
 			return err
 		}
 	}
-	wanted := !f.System && (s.mostlyDead(record, f.Use.Bytes) || f.Data == 0 && s.isBeyondRepair(record))
+	wanted := !f.System && f.Use.Items > 0 && (s.mostlyDead(record, f.Use.Bytes) || f.Data == 0 && s.isBeyondRepair(record))
 	switch {
 	case wanted && mayRepack:
 		return s.choose(ctx, f)
@@ -253,7 +254,7 @@ func (s *suspects) chooseTiny(ctx context.Context) error {
 	s.tiny = newStripeSet()
 	return tiny.inChunks(func(ids []stripe.ID) error {
 		return s.archive.Catalog().Examine(ctx, ids, false, func(f *catalog.Finding) error {
-			if f.Use.Items == 0 {
+			if f.Use.Items == 0 { // which is confirmed before it is freed
 				return s.unneeded.add(f.Stripe)
 			}
 			return s.choose(ctx, f)

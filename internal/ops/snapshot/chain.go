@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/index"
@@ -98,13 +99,16 @@ func chainOf(ctx context.Context, a Archive, last *catalog.Entry, state index.St
 	return chain, nil
 }
 
-// isLong reports whether the changes in a chain take more room than its first file, so that it is time to start again.
+// maxAge is how long a chain is continued at most. It bounds the time for which a change can be missed, if its rows in the index are lost.
+const maxAge = 180 * 24 * time.Hour
+
+// isLong reports whether it is time to start a chain again: it is old, or its changes take more room than its first file.
 func isLong(chain []*catalog.Entry) bool {
 	var changes int64
 	for _, e := range chain[1:] {
 		changes += e.Size
 	}
-	return changes > chain[0].Size
+	return changes > chain[0].Size || time.Since(chain[0].Version.Time()) > maxAge
 }
 
 // shorten takes the last files out of a chain, and puts their records before those that have been gathered, for as long as they are

@@ -81,7 +81,7 @@ func (s *snapshotter) takeRenamed(ctx context.Context, add bool) error {
 	return parallel.Each(inGroups(names), dirsAtOnce, func(g group) error {
 		found, err := c.UnderNames(ctx, g.dir, g.hashes)
 		if err == nil && g.toCheck != nil {
-			err = c.CheckUnderNames(ctx, g.dir, g.toCheck)
+			_, err = c.CheckUnderNames(ctx, g.dir, g.toCheck)
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

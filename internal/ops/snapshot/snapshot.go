@@ -195,7 +195,9 @@ func (s *snapshotter) walk(ctx context.Context, top tree.Place) error {
 	}
 	return tree.WalkPlaces(ctx, readable, top, func(p tree.Place) error {
 		e := p.Entry
-		if !belongs(e) {
+		if e.Purging && s.walked != nil { // a directory below it may yet be undeleted, and a later file would have only its name
+			return nil
+		} else if !belongs(e) {
 			return fs.SkipDir
 		}
 		sum := sha256.Sum256(fmt.Appendf(nil, "%x %q %x %x %v %o %d %d", p.Dir, e.Name, e.Version, e.Tag, e.Terms, e.Mode, e.UID, e.GID))

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"testing"
 
 	"nlda/internal/catalog"
@@ -83,4 +84,29 @@ func TestAChainStaysShortAndGivesTheLatestNames(t *testing.T) {
 	if s.ExpectContents(want); len(s.Trash()) > 0 {
 		t.Errorf("destroyed files are back: %v", s.Trash())
 	}
+}
+
+func TestAnyOneRowOfTheQueuesCanBeLost(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	for i := range 30 {
+		s.Write(fmt.Sprint("src/", i), 1+i)
+	}
+	s.Put("src")
+	s.Collect(gc.Options{})
+	s.Write("new/unused", 1) // which a stage must have
+	s.Write("late", 100)
+	s.Put("late")
+	s.Rename("/src/0", "/moved")
+	want := s.Contents()
+	rows := slices.DeleteFunc(s.AllRows(), func(r catalog.Row) bool { return !strings.HasPrefix(r.Partition, "q/") })
+	s.AsStage().EachStep(t, func(s *archivetest.Site, step int) bool {
+		if step > len(rows) {
+			return false
+		}
+		s.SetRow(rows[step-1], nil)
+		s.Expect(nil, take(t.Context(), s))
+		s.LoseCatalog(rebuild.Options{}, nil)
+		s.ExpectContents(want)
+		return true
+	})
 }

@@ -59,6 +59,8 @@ var projectEdits = []Edit{
 	{"internal/catalog/census/counts.go", "c.Stripes <= smallArchive", "c.Stripes <= simulation.Simulation.SmallArchive"},
 	{"internal/catalog/census/look.go", "const stripesInStep = 4096", "const stripesInStep = 6"},
 	{"internal/catalog/stripetable/changes.go", "maxBacklog = 32", "maxBacklog = 6"},
+	{"internal/catalog/examine.go", "const piecesForScan = 16", "const piecesForScan = 2"},
+	{"internal/catalog/index/queue.go", "maxInRow = 512", "maxInRow = 5"},
 	{"internal/ops/gc/inventory.go", "disksInUnit = 16", "disksInUnit = 3"},
 	{"internal/ops/gc/plan.go", "const tinyToMerge = 16", "const tinyToMerge = 5"},
 	// The same few keys are derived and expanded again and again.
