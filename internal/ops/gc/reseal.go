@@ -189,7 +189,7 @@ func (r *resealer) freeTouched(ctx context.Context) error {
 	err := r.touched.inChunks(func(ids []stripe.ID) error {
 		needed := map[stripe.ID]bool{}
 		if err := r.archive.Catalog().Examine(ctx, ids, false, func(f *catalog.Finding) error {
-			needed[f.Stripe] = f.Use.Items > 0
+			needed[f.Stripe] = !f.IsUnneeded()
 			return nil
 		}); err != nil {
 			return err

@@ -13,6 +13,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/pass"
 	"nlda/internal/core/report"
 	"nlda/internal/dev/archivetest"
 	"nlda/internal/dev/treetest"
@@ -78,7 +79,8 @@ func survivesBadRow(s *archivetest.Site, row catalog.Row, noticed bool, want map
 	ctx := s.T.Context()
 	dir, inDir := row.Dir()
 	_, isStripe := row.Stripe()
-	disposable := strings.HasPrefix(row.Partition, "m/") || row.Partition == "outcomes" // the next write replaces it
+	// The next write replaces such a row.
+	disposable := strings.HasPrefix(row.Partition, "m/") || strings.HasPrefix(row.Partition, pass.Prefix) || row.Partition == "outcomes"
 	if _, err := check.Run(ctx, s.Handle, report.Watch{}); err == nil && (noticed && !disposable || inDir || isStripe || row.IsPiece()) {
 		s.T.Error("the check finds nothing")
 	}
