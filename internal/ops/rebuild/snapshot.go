@@ -22,8 +22,12 @@ func (n *nameWriter) fromSnapshots(ctx context.Context) error {
 	if err := n.order.latestFirst(n.snapshots); err != nil {
 		return err
 	}
+	first, err := n.firstToTry(ctx)
+	if err != nil {
+		return err
+	}
 	defer func() { n.behind = false }()
-	for _, last := range n.snapshots {
+	for _, last := range n.snapshots[first:] {
 		if refused, err := n.wasRefused(last); err != nil {
 			return err
 		} else if refused {
@@ -42,6 +46,25 @@ func (n *nameWriter) fromSnapshots(ctx context.Context) error {
 		n.behind = true
 	}
 	return nil
+}
+
+// firstToTry returns the index of the snapshot that a stopped rebuild has begun to enter, if that can still be read, and otherwise zero. A
+// process that had the old catalog open may have stored a later one since, and a directory that was moved in between would get both names.
+func (n *nameWriter) firstToTry(ctx context.Context) (int, error) {
+	if n.existing != nil {
+		return 0, nil
+	}
+	entered, err := n.archive.Catalog().Lookup(ctx, catalog.SystemID, snapshot.Name, snapshot.PartialName)
+	i := slices.IndexFunc(n.snapshots, func(e *catalog.Entry) bool {
+		return slices.ContainsFunc(entered, func(f catalog.Found) bool { return f.Entry != nil && f.Entry.Version == e.Version })
+	})
+	if err == nil && i > 0 {
+		_, err = n.filesOf(ctx, n.snapshots[i])
+	}
+	if errors.Is(err, fault.Lost) {
+		return 0, nil
+	}
+	return max(i, 0), err
 }
 
 // filesOf returns the files of a snapshot, given the last, once it has read each. It returns fault.Lost if one cannot be read.

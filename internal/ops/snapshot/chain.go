@@ -20,7 +20,7 @@ import (
 )
 
 // In format 2 a snapshot is a chain of files. The first has all names, and each later one the names that had changed by then. The last
-// is the entry snapshotName. It has replaced the others, which stay in the system directory's trash for as long as it lists them.
+// is the entry Name. It has replaced the others, which stay in the system directory's trash for as long as it lists them.
 const (
 	// chainXattr has the versions of the earlier files, oldest first. Every snapshot of format 2 has it.
 	chainXattr = "chain"
@@ -57,7 +57,7 @@ func Outdated(last *catalog.Entry, anew bool) *catalog.Entry {
 
 // IsNeeded reports whether a file that has been found in the system directory's trash is part of the snapshot. If not, it never will be.
 func IsNeeded(ctx context.Context, c *catalog.Catalog, trashed *catalog.Entry) (bool, error) {
-	found, err := c.Lookup(ctx, catalog.SystemID, snapshotName)
+	found, err := c.Lookup(ctx, catalog.SystemID, Name)
 	if err != nil || found[0].Entry == nil {
 		return false, err
 	}
@@ -71,7 +71,7 @@ func chainOf(ctx context.Context, a Archive, last *catalog.Entry, state index.St
 		return nil, nil
 	}
 	files := map[catalog.Version]*catalog.Entry{}
-	for e, err := range a.Catalog().Named(ctx, catalog.SystemID, snapshotName) {
+	for e, err := range a.Catalog().Named(ctx, catalog.SystemID, Name) {
 		if err != nil {
 			return nil, err
 		} else if e != nil && e.Progress == nil {

@@ -207,7 +207,7 @@ func (s *snapshotter) gatherChained(ctx context.Context, at start, useQueues boo
 	}
 	// Another snapshot may have taken rows from the queues and the log of moves. This one would then be refused, but not until it is in
 	// a stripe, where a rebuild could find it.
-	found, err := s.archive.Catalog().Lookup(ctx, catalog.SystemID, snapshotName)
+	found, err := s.archive.Catalog().Lookup(ctx, catalog.SystemID, Name)
 	if now, was := found, at.last.Entry; err == nil && ((now[0].Entry == nil) != (was == nil) || was != nil && !was.Is(now[0].Entry)) {
 		err = fault.Errorf(fault.Unavailable, "another snapshot has been stored meanwhile")
 	}
@@ -275,7 +275,7 @@ func storeChanges(ctx context.Context, a Archive, at start, state index.State, w
 	for _, e := range chain {
 		xattrs[chainXattr] = append(xattrs[chainXattr], e.Version[:]...)
 	}
-	file := put.System{Name: snapshotName, Xattrs: xattrs, Replaces: at.last, Position: at.position}
+	file := put.System{Name: Name, Xattrs: xattrs, Replaces: at.last, Position: at.position}
 	if err := writeFile(ctx, a, []*spill.Sorter{s.earlier, s.covers, s.items}, file); err != nil {
 		return false, err
 	}

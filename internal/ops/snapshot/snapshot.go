@@ -40,7 +40,8 @@ type Archive interface {
 // A snapshot is an ordinary file in the system directory. It holds all the names. A rebuild finds their data through the recovery
 // records.
 const (
-	snapshotName = "snapshot"
+	// Name is the name of the last whole snapshot.
+	Name = "snapshot"
 	// PartialName is the name of a snapshot of a damaged catalog. Such a snapshot covers no stripe, and the last whole snapshot is
 	// kept beside it.
 	PartialName = "partial-snapshot"
@@ -83,7 +84,7 @@ func Store(ctx context.Context, a Archive, when When) error {
 
 // Outdate marks the last snapshot as out of date, so that the next one is taken even if no name has changed.
 func Outdate(ctx context.Context, a Archive) error {
-	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName)
+	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, Name)
 	if err != nil || found[0].Entry == nil {
 		return err
 	}
@@ -250,7 +251,7 @@ type start struct {
 }
 
 func tryOnce(ctx context.Context, a Archive, when When) (taken bool, err error) {
-	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, snapshotName, PartialName)
+	found, err := a.Catalog().Lookup(ctx, catalog.SystemID, Name, PartialName)
 	if err != nil {
 		return false, err
 	}
@@ -283,7 +284,7 @@ func (s *snapshotter) noteOutcome(ctx context.Context, at start, err error) erro
 // storeWhole stores the records of a walk of the whole tree, unless the last snapshot has the same names and attributes.
 func (s *snapshotter) storeWhole(ctx context.Context, at start, when When, xattrs map[string][]byte) error {
 	a := s.archive
-	name, last, partial, parts := snapshotName, at.last, at.partial.Entry, []*spill.Sorter{s.covers, s.items}
+	name, last, partial, parts := Name, at.last, at.partial.Entry, []*spill.Sorter{s.covers, s.items}
 	if s.partial {
 		name, last, partial, parts = PartialName, at.partial, nil, parts[1:]
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -72,7 +73,7 @@ func TestAChainStaysShortAndGivesTheLatestNames(t *testing.T) {
 			s.Remove(fmt.Sprint("/moved", i))
 		}
 		s.Collect(gc.Options{EmptyTrash: true})
-		found, err := s.Catalog().Lookup(t.Context(), catalog.SystemID, "snapshot")
+		found, err := s.Catalog().Lookup(t.Context(), catalog.SystemID, snapshot.Name)
 		s.Expect(nil, err)
 		longest = max(longest, 1+len(snapshot.Earlier(found[0].Entry)))
 	}
@@ -109,4 +110,26 @@ func TestAnyOneRowOfTheQueuesCanBeLost(t *testing.T) {
 		s.ExpectContents(want)
 		return true
 	})
+}
+
+func TestARebuildThatIsRunAgainKeepsToItsSnapshot(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	s.Write("src/dir/file", 100)
+	s.Put("src")
+	s.Expect(nil, take(t.Context(), s))
+	want, shards := s.Contents(), s.LocalFiles("archive/disks")
+	s.Rename("/src/dir", "/moved")
+	s.Expect(nil, take(t.Context(), s))
+	// The second snapshot is hidden from the first try, as if it had been stored later.
+	late := slices.DeleteFunc(s.LocalFiles("archive/disks"), func(name string) bool { return slices.Contains(shards, name) })
+	for i, name := range late {
+		s.Expect(nil, os.Rename(s.At("archive/disks/"+name), s.At(fmt.Sprint("late", i))))
+	}
+	s.LoseCatalog(rebuild.Options{}, nil)
+	s.SetRow(catalog.Row{Partition: "archive", Key: []byte("rebuilding")}, []byte{1})
+	for i, name := range late {
+		s.Expect(nil, os.Rename(s.At(fmt.Sprint("late", i)), s.At("archive/disks/"+name)))
+	}
+	s.Expect(nil, archivetest.Err(s.Rebuild(rebuild.Options{})))
+	s.ExpectContents(want)
 }
