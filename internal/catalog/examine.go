@@ -251,11 +251,12 @@ func (d *directory) eachBucketOf(ctx context.Context, hashes [][16]byte, visit f
 			return nil
 		}
 		b, _, err := d.get(ctx, prefix)
-		if errors.Is(err, encoding.ErrMissing) && d.isGone(ctx) {
+		switch {
+		case errors.Is(err, encoding.ErrMissing) && d.isGone(ctx):
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if b.head.State != split {
+		case b.head.State != split:
 			return visit(b)
 		}
 		var groups [len(hexDigits)][][16]byte

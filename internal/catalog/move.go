@@ -263,11 +263,12 @@ func (d *directory) stepOnce(ctx context.Context, number uint64, entryName strin
 		w, before := d.newWriter(b), *n
 		w.begin(n)
 		done, err := act(w, n)
-		if errors.Is(err, fault.Lost) {
+		switch {
+		case errors.Is(err, fault.Lost):
 			w, done = d.newWriter(b), false
-		} else if err != nil {
+		case err != nil:
 			return false, err
-		} else {
+		default:
 			w.writeName(before, n)
 		}
 		w.head.Step, w.head.Refused = number, !done

@@ -332,11 +332,12 @@ func (c *Census) dueIn(ctx context.Context, n int, row store.Row) (ids []stripe.
 func (c *Census) Reset(ctx context.Context, stripes int64) error {
 	batch := store.Batch{Partition: partition}
 	for row, err := range store.Rows(ctx, c.index.Rows.Table, partition, nil, sheetKey) {
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if c.index.IsIntact(partition, row) {
+		case c.index.IsIntact(partition, row):
 			continue
-		} else if row.Key[0] != kindPart {
+		case row.Key[0] != kindPart:
 			if err := c.stripes.Decide(ctx, &stripetable.Change{Row: row}); err != nil {
 				return err
 			}

@@ -46,11 +46,12 @@ func statusCommand(a *app.App) *cobra.Command {
 
 func printStatus(a *app.App, s fta.Status) {
 	a.PrintField("archive", s.Archive)
-	if s.Outdated != "" {
+	switch {
+	case s.Outdated != "":
 		a.PrintField("catalog", s.Outdated)
-	} else if s.Damaged {
+	case s.Damaged:
 		a.PrintField("catalog", "some rows are damaged, so these figures may be too low: `fta admin check --repair` mends them")
-	} else if s.Unindexed {
+	case s.Unindexed:
 		a.PrintField("catalog", "its index is not ready, so commands are slow: `fta admin upgrade` makes it")
 	}
 	a.PrintField("geometry", display.Geometry(s.Geometry))

@@ -14,7 +14,7 @@ import (
 	"nlda/stripe"
 )
 
-// readClock sets the collector's times, chosen out any time by which the clock may have jumped ahead.
+// readClock sets the collector's times, leaving out any time by which the clock may have jumped ahead.
 func (c *collector) readClock(ctx context.Context) error {
 	state, err := c.archive.Catalog().State(ctx)
 	span := c.archive.Config().TrashTime.Duration

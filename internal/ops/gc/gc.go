@@ -347,11 +347,12 @@ func (c *collector) writerIsRunning(ctx context.Context, writer catalog.ID) (ali
 func (c *collector) surveySystem(ctx context.Context) error {
 	return tree.WalkPlaces(ctx, c.archive.Catalog().Contents, tree.SystemPlace(), func(p tree.Place) error {
 		over, err := c.isExpired(ctx, p)
-		if err != nil || over && c.DryRun {
+		switch {
+		case err != nil || over && c.DryRun:
 			return err
-		} else if over {
+		case over:
 			return c.archive.Catalog().Edit(ctx, &catalog.Edit{Item: p.Item, To: catalog.Destroy})
-		} else if c.indexed {
+		case c.indexed:
 			return nil
 		}
 		return c.countNeeded(ctx, p, 1)

@@ -32,11 +32,12 @@ func (s stripeSet) add(id stripe.ID) error { return s.sorter.Add(id[:], id[:]) }
 func (s stripeSet) inChunks(do func([]stripe.ID) error) error {
 	var ids []stripe.ID
 	for value, err := range s.sorter.Values() {
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if len(ids) > 0 && ids[len(ids)-1] == stripe.ID(value) {
+		case len(ids) > 0 && ids[len(ids)-1] == stripe.ID(value):
 			continue
-		} else if len(ids) == stripesAtOnce {
+		case len(ids) == stripesAtOnce:
 			if err := do(ids); err != nil {
 				return err
 			}
