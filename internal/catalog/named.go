@@ -187,9 +187,16 @@ func (c *Catalog) UnderNames(ctx context.Context, dir ID, hashes [][16]byte) (ma
 // CheckUnderNames fails if a row has been lost from one of the buckets that would have some names. UnderNames cannot tell that from a
 // row that was removed. It reports false if it cannot tell either, because a bucket keeps changing.
 func (c *Catalog) CheckUnderNames(ctx context.Context, dir ID, hashes [][16]byte) (certain bool, err error) {
+	const tries = 3
 	d, certain := c.directory(dir), true
 	err = d.eachBucketOf(ctx, hashes, func(b bucket) error {
 		sure, err := d.checkBucket(ctx, b)
+		for try := 1; try < tries && !sure && err == nil; try++ {
+			if b, _, err = d.get(ctx, b.prefix); err != nil || b.head.State == split {
+				break
+			}
+			sure, err = d.checkBucket(ctx, b)
+		}
 		certain = certain && sure
 		return err
 	})

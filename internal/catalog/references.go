@@ -170,7 +170,7 @@ func (d *directory) checkBucket(ctx context.Context, b bucket) (certain bool, er
 	}
 	counted.State, counted.Step, counted.Refused = b.head.State, b.head.Step, b.head.Refused
 	if now, _, err := d.get(ctx, b.prefix); err != nil || counted == b.head || string(now.stored) != string(b.stored) {
-		return counted == b.head, err
+		return counted == b.head && now.head == b.head, err
 	}
 	return true, fault.Errorf(fault.Lost, "the directory's rows do not add up to what its head says: it has %d, and should have %d", counted.Rows, b.head.Rows)
 }

@@ -277,7 +277,7 @@ func (e *ending) checkNoGarbage() error {
 	var status health.Status
 	var stored int64
 	err := e.do(plan.Check, func(ctx context.Context, a *handle.Handle) (err error) {
-		if found, err = check.Run(ctx, a, e.next(plan.Step{Op: plan.Check}).watch()); err != nil {
+		if found, err = check.Restart(ctx, a, e.next(plan.Step{Op: plan.Check}).watch()); err != nil {
 			return err
 		}
 		status, err = health.ReadFreshStatus(ctx, a)

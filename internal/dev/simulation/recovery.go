@@ -198,7 +198,7 @@ func (c *command) diagnose() (ailment, error) {
 	opened := false
 	err := c.fromConsole(func(ctx context.Context, a *handle.Handle) error {
 		opened = true
-		_, err := check.Run(ctx, a, c.watch())
+		_, err := check.Restart(ctx, a, c.watch())
 		return err
 	})
 	c.log(c.name, fmt.Sprint("CHECK ", err))

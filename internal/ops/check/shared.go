@@ -24,6 +24,9 @@ const (
 // errAlone means that a check cannot be shared, or is not worth sharing.
 var errAlone = errors.New("the check is not shared")
 
+// errStale means that the results of a pass do not hold any more.
+var errStale = errors.New("the check has to begin again")
+
 // plan is what is fixed when a shared check begins. Its units are the groups of disks, then the census, and then the shares of the
 // catalog.
 type plan struct {
@@ -65,14 +68,14 @@ type sharedCheck struct {
 
 // runShared takes part in the unfinished check, or begins one. It returns errAlone if the caller has to check everything itself.
 func (c *checker) runShared(ctx context.Context, restart bool) error {
-	for try := range maxJoins {
-		s, err := c.join(ctx, restart && try == 0)
+	for range maxJoins {
+		s, err := c.join(ctx, restart)
 		var results []*result
 		if err == nil {
 			results, err = s.work(ctx)
 		}
-		switch {
-		case errors.Is(err, pass.ErrSuperseded) && ctx.Err() == nil:
+		switch restart = errors.Is(err, errStale); {
+		case (restart || errors.Is(err, pass.ErrSuperseded)) && ctx.Err() == nil:
 			continue
 		case err == nil:
 			return s.finish(ctx, results)
@@ -166,7 +169,7 @@ func (s *sharedCheck) work(ctx context.Context) ([]*result, error) {
 	} else if now.Era != s.Era {
 		return nil, pass.ErrSuperseded
 	}
-	return results, nil
+	return results, s.surveyReturned(ctx, results)
 }
 
 func (s *sharedCheck) doUnit(ctx context.Context, unit int) (r *result, err error) {

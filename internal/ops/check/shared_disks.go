@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"hash/crc32"
+	"maps"
 	"slices"
 
 	"nlda/internal/catalog"
@@ -18,9 +19,9 @@ var maxUnclaimed = 4096
 
 // diskResult is what a unit has found on a group of disks.
 type diskResult struct {
-	DamagedShards int64 `cbor:"1,keyasint,omitzero"`
-	UnlistedDisks int64 `cbor:"2,keyasint,omitzero"`
-	GarbageBytes  int64 `cbor:"3,keyasint,omitzero"`
+	DamagedShards int64          `cbor:"1,keyasint,omitzero"`
+	Unlisted      []store.DiskID `cbor:"2,keyasint,omitempty"`
+	GarbageBytes  int64          `cbor:"3,keyasint,omitzero"`
 	// Unclaimed are the shards that had no stripe record. More says that there were too many to name.
 	Unclaimed []store.ShardInfo `cbor:"4,keyasint,omitempty"`
 	More      bool              `cbor:"5,keyasint,omitzero"`
@@ -34,16 +35,16 @@ func (s *sharedCheck) groupOf(disk store.DiskID) int {
 }
 
 // eachHolding lists a group of disks, and calls visit for each stripe that has a shard there or a record that can be read. It returns
-// how many of the disks could not be listed.
-func (s *sharedCheck) eachHolding(ctx context.Context, group int, visit func(stripeio.Disks, stripeio.Holding) error) (unlisted int64, err error) {
+// the disks that could not be listed.
+func (s *sharedCheck) eachHolding(ctx context.Context, group int, visit func(stripeio.Disks, stripeio.Holding) error) (unlisted []store.DiskID, err error) {
 	disks, err := s.archive.Stripes().Disks(ctx)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	own := slices.DeleteFunc(slices.Clone(disks.All()), func(d store.Disk) bool { return s.groupOf(d.ID) != group })
 	listing, err := stripeio.TakeInventory(ctx, s.archive.Stripes().Shards, own)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	defer listing.Close()
 	for h, err := range listing.Join(ctx, s.archive.Catalog()) {
@@ -51,10 +52,10 @@ func (s *sharedCheck) eachHolding(ctx context.Context, group int, visit func(str
 			err = visit(disks, h)
 		}
 		if err != nil && !catalog.IsBadStripe(err) { // which its share reports
-			return 0, err
+			return nil, err
 		}
 	}
-	return int64(len(listing.Unlisted)), nil
+	return slices.Sorted(maps.Keys(listing.Unlisted)), nil
 }
 
 // surveyDisks compares a group of disks with the stripe records, and records the shards that are missing as defects.
@@ -81,8 +82,30 @@ func (s *sharedCheck) surveyDisks(ctx context.Context, group int) (r diskResult,
 		}
 		return nil
 	})
-	r.UnlistedDisks = unlisted
+	r.Unlisted = unlisted
 	return r, err
+}
+
+// surveyReturned surveys each group again that has a disk which could not be listed then, and is up now. It returns errStale if that
+// finds more damage, since the files have been judged without it.
+func (s *sharedCheck) surveyReturned(ctx context.Context, results []*result) error {
+	disks, err := s.archive.Stripes().Disks(ctx)
+	if err != nil {
+		return err
+	}
+	for _, d := range disks.All() {
+		r := &results[s.groupOf(d.ID)].Disks
+		if d.State != store.Up || !slices.Contains(r.Unlisted, d.ID) {
+			continue
+		}
+		before := r.DamagedShards
+		if *r, err = s.surveyDisks(ctx, s.groupOf(d.ID)); err != nil {
+			return err
+		} else if r.DamagedShards > before {
+			return errStale
+		}
+	}
+	return nil
 }
 
 // stillThere leaves out the shards that have gone since they were listed, as when gc has freed their stripe.
@@ -110,7 +133,7 @@ func (s *sharedCheck) reviewDisks(ctx context.Context, results []*result) error 
 	for group, r := range results {
 		found := r.Disks
 		s.summary.DamagedShards += found.DamagedShards
-		s.summary.UnlistedDisks += found.UnlistedDisks
+		s.summary.UnlistedDisks += int64(len(found.Unlisted))
 		s.summary.GarbageBytes += found.GarbageBytes
 		s.badRows = s.badRows || found.Misplaced
 		if err := s.gatherUnclaimed(ctx, group, found, unclaimed); err != nil {

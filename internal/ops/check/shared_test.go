@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -218,6 +219,23 @@ func TestAProblemThatHasGoneIsNotReported(t *testing.T) {
 	s.SetRow(row, row.Value)
 	if got := run(s); got.kind != 0 || got.Resumed.IsZero() {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestAResumedCheckListsTheDisksThatHaveReturned(t *testing.T) {
+	t.Parallel()
+	s := newLarge(t)
+	for _, record := range s.Records() {
+		for i := range record.Shards {
+			treetest.Must(t, os.Remove(s.ShardPath(record, i)))
+		}
+	}
+	treetest.Must(t, os.Rename(s.At("archive/disks"), s.At("away")))
+	stopAfter(s, 2)
+	treetest.Must(t, os.Rename(s.At("away"), s.At("archive/disks")))
+	s.Restart(0, nil)
+	if got := run(s); got.kind != fault.KindOf(fault.Lost) || got.UnlistedDisks != 0 || got.failed == "" {
+		t.Errorf("the check found %+v", got)
 	}
 }
 

@@ -59,7 +59,10 @@ func (n *nameWriter) firstToTry(ctx context.Context) (int, error) {
 		return slices.ContainsFunc(entered, func(f catalog.Found) bool { return f.Entry != nil && f.Entry.Version == e.Version })
 	})
 	if err == nil && i > 0 {
-		_, err = n.filesOf(ctx, n.snapshots[i])
+		if _, err = n.filesOf(ctx, n.snapshots[i]); err == nil {
+			n.tally.Warn("", fmt.Errorf("the snapshot of %s is passed over, since the rebuild began with an earlier one: "+
+				"to use it, move the catalog out of the way and rebuild it again", n.snapshots[0].Version.Time().Format(time.DateTime)))
+		}
 	}
 	if errors.Is(err, fault.Lost) {
 		return 0, nil
@@ -121,6 +124,9 @@ func (n *nameWriter) fromSnapshot(ctx context.Context, files []*catalog.Entry) e
 	}
 	if n.existing == nil {
 		n.pending = append(n.pending, systemItems(files)...)
+		if err := n.flush(ctx); err != nil { // before any name, for firstToTry
+			return err
+		}
 	}
 	for record, err := range n.recordsOf(ctx, files) {
 		if err != nil {
