@@ -122,7 +122,18 @@ bench-repair: build
 bench-scrub: build
 	$(GO) run ./internal/dev/bench scrub
 
+# What the commands that read everything cost for each stripe, directory and file.
+.PHONY: bench-passes bench-growth bench-formats
+bench-passes: build
+	$(GO) run ./internal/dev/bench passes
+
 # These need Ceph's daemons. See docs/ceph.md.
+bench-growth: build
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) growth growth-ceph status
+
+bench-formats: build
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) formats
+
 bench-ceph: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) ceph
 

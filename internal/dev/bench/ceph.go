@@ -18,34 +18,12 @@ const (
 	objectSize = 4 << 20 // the default of rados bench
 )
 
-// failure carries an error out of onCluster's body.
-type failure struct{ error }
-
-func check(err error) {
-	if err != nil {
-		panic(failure{err})
-	}
-}
-
 func onCluster(osds int, body func(*cephtest.Cluster)) (err error) {
-	defer func() {
-		r := recover()
-		if f, ok := r.(failure); ok {
-			err = f.error
-		} else if r != nil {
-			panic(r)
-		}
-	}()
+	defer catch(&err)
 	c := cephtest.Start(check, osds)
 	defer c.Stop()
 	body(c)
 	return nil
-}
-
-func (w workspace) must(timed bool, args ...string) cost {
-	c, err := w.step(timed, args...)
-	check(err)
-	return c
 }
 
 func (w workspace) initOn(c *cephtest.Cluster, more ...string) {

@@ -12,6 +12,8 @@ import (
 // The data is random, so that a peer gains nothing from finding repeats.
 func randomBytes() *rand.ChaCha8 { return rand.NewChaCha8([32]byte{1}) }
 
+func noInput(dir string) error { return os.Mkdir(dir, 0o755) }
+
 func largeFile(size int64) func(dir string) error {
 	return func(dir string) error {
 		if err := os.Mkdir(dir, 0o755); err != nil {

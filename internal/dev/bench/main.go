@@ -1,29 +1,36 @@
 // Command bench measures the speed of the fta binary and of comparable tools in one run, and fta's peak memory on inputs
-// that are far larger than its memory. Every recalled file is compared with its source. It prints the figures, and has no
-// threshold for passing.
+// that are far larger than its memory. Every recalled file is compared with its source. It prints the figures. Only the parts
+// growth, growth-ceph and status have a threshold for passing.
 package main
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
 	"log"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 )
 
 var (
-	binary = flag.String("fta", "bin/fta", "the binary to measure")
-	parent = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
-	warm   = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
-	plotTo = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
-	files  = flag.Int("files", 5000, "how many files the parts latency and links move")
-	rounds = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
+	binary  = flag.String("fta", "bin/fta", "the binary to measure")
+	parent  = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
+	warm    = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
+	plotTo  = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
+	files   = flag.Int("files", 5000, "how many files the parts latency and links move")
+	records = flag.Int("records", 1_000_000, "how many stripe records the part status fabricates")
+	rounds  = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
+
+// errMiss marks a figure that is over its threshold.
+var errMiss = errors.New("a target is missed")
 
 func main() {
 	log.SetFlags(0)
@@ -64,8 +71,15 @@ func run(parts []string) (err error) {
 		},
 		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
 		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
-		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}, {"a sweep", noInput, workspace.idleRepair}},
-		"scrub":  {{"a 64 MiB file", largeFile(64 << 20), workspace.scrubScaling}},
+		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}},
+		"growth": {
+			{"SQLite, small archives", noInput, growthOf(false, 500, true)}, {"SQLite, large archives", noInput, growthOf(false, 11_000, false)},
+		},
+		"growth-ceph": {{"Ceph, small archives", noInput, growthOf(true, 200, false)}},
+		"passes":      {{"What reads everything", noInput, workspace.passes}},
+		"formats":     {{"everyday commands", formatInputs, workspace.formats}},
+		"status":      {{"a fabricated catalog", smallFiles(1, 1, 1<<10), workspace.largeStatus}},
+		"scrub":       {{"a 64 MiB file", largeFile(64 << 20), workspace.scrubScaling}},
 		"memory": {
 			{"a 10 GiB file", largeFile(10 << 30), workspace.memory},
 			{"1,000,000 files of 0-256 bytes in one directory", smallFiles(1_000_000, 1_000_000, 256), workspace.memory},
@@ -74,9 +88,10 @@ func run(parts []string) (err error) {
 	if len(parts) == 0 {
 		parts = []string{"speed", "memory"}
 	}
+	var misses error // which do not keep the later parts from running
 	for _, part := range parts {
 		if inputs[part] == nil {
-			return fmt.Errorf("%q is not codec, speed, latency, links, scale, memory, daemon, repair, scrub, ceph or wide", part)
+			return fmt.Errorf("%q is not one of %s", part, strings.Join(slices.Sorted(maps.Keys(inputs)), ", "))
 		}
 		for _, in := range inputs[part] {
 			dir, err := os.MkdirTemp(*parent, "fta-bench-")
@@ -87,15 +102,18 @@ func run(parts []string) (err error) {
 			if err = in.make(w.path("src")); err == nil {
 				err = in.measure(w, in.name)
 			}
+			if errors.Is(err, errMiss) {
+				misses, err = errors.Join(misses, err), nil
+			}
 			if err = errors.Join(err, os.RemoveAll(dir)); err != nil {
-				return err
+				return errors.Join(misses, err)
 			}
 		}
 	}
 	if *plotTo != "" && len(recorded.names) > 0 {
-		return plotRatios(*plotTo)
+		return errors.Join(misses, plotRatios(*plotTo))
 	}
-	return nil
+	return misses
 }
 
 // workspace is a directory with the input in src.
@@ -105,6 +123,8 @@ func (w workspace) path(name string) string { return filepath.Join(string(w), na
 
 type cost struct {
 	seconds float64
+	// cpu is the processor time, in seconds.
+	cpu     float64
 	peakMiB int64
 	output  []byte
 }
@@ -138,6 +158,7 @@ func (w workspace) step(timed bool, args ...string) (cost, error) {
 		return cost{}, fmt.Errorf("%v: %w\n%s", args, err, output)
 	}
 	c := cost{seconds: time.Since(began).Seconds(), output: output}
+	c.cpu = (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds()
 	if usage, ok := cmd.ProcessState.SysUsage().(*syscall.Rusage); ok {
 		c.peakMiB = usage.Maxrss >> 10
 	}
@@ -162,6 +183,11 @@ func (w workspace) warmUp() error {
 func fta(args ...string) []string { return append([]string{*binary, "-q"}, args...) }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// medianCost returns the run with the median processor time.
+func medianCost(runs []cost) cost {
+	return slices.SortedFunc(slices.Values(runs), func(a, b cost) int { return cmp.Compare(a.cpu, b.cpu) })[len(runs)/2]
+}
 
 func (w workspace) memory(name string) error {
 	commands := [][]string{

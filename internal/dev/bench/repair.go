@@ -1,21 +1,10 @@
 package main
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
-	"os"
-	"slices"
-
-	"nlda/internal/catalog"
-	"nlda/internal/host/config"
-	"nlda/internal/host/keyfile"
-	"nlda/internal/store"
-	"nlda/internal/store/sqltable"
-	"nlda/stripe"
 )
 
 // losses runs one sequence of disk losses under each policy. Each disk is replaced, and nobody reads.
@@ -52,71 +41,3 @@ func (w workspace) losses(name string) error {
 	}
 	return nil
 }
-
-// idleRepair times a repair that finds nothing due: first over 100,000 stripe records, then over ten times as many. The
-// records have no stored shards behind them.
-func (w workspace) idleRepair(name string) error {
-	if _, err := w.steps(fta("init", "store"), fta("admin", "disk", "lost", "1", "2", "3", "4", "5")); err != nil {
-		return err
-	}
-	fmt.Printf("%s, with 5 of 150 disks lost:\n", name)
-	total := 0
-	for _, more := range []int{100_000, 900_000} {
-		if err := w.addRecords(more); err != nil {
-			return err
-		}
-		c, err := w.step(false, fta("admin", "repair")...)
-		if err != nil {
-			return err
-		}
-		total += more
-		fmt.Printf("  %7d records: %.1f s, peak %d MiB\n", total, c.seconds, c.peakMiB)
-	}
-	return nil
-}
-
-// bufferedTable collects writes for the caller to apply in bulk, and ignores their conditions.
-type bufferedTable struct {
-	store.Table
-	batches map[string]store.Batch
-}
-
-func (p bufferedTable) Apply(_ context.Context, batches ...store.Batch) ([]bool, error) {
-	for _, b := range batches {
-		p.batches[b.Partition] = store.Batch{Partition: b.Partition, Set: append(p.batches[b.Partition].Set, b.Set...)}
-	}
-	return slices.Repeat([]bool{true}, len(batches)), nil
-}
-
-func (w workspace) addRecords(n int) error {
-	ctx := context.Background()
-	cfg, err := config.Load(w.path("store"))
-	if err != nil {
-		return err
-	}
-	ring, err := keyfile.Read(ctx, cfg)
-	if err != nil {
-		return err
-	}
-	table, err := sqltable.Open(cfg.Catalog, cfg.Timeout.Duration)
-	if err != nil {
-		return err
-	}
-	defer table.Close()
-	pool := bufferedTable{table, map[string]store.Batch{}}
-	c, err := catalog.Open(ctx, pool, ring)
-	l, rng := cfg.Geometry().Full(), rand.New(rand.NewPCG(2, 2))
-	for i := 1; i <= n && err == nil; i++ {
-		record := &catalog.Stripe{ID: stripe.NewID(), State: catalog.Live, Key: ring.Current(), DataShards: l.DataShards, BlockSize: l.BlockSize, Rows: l.Rows}
-		for _, disk := range rng.Perm(len(cfg.Disks))[:l.Shards()] {
-			record.Shards = append(record.Shards, catalog.Shard{Disk: store.DiskID(cfg.Disks[disk].ID)})
-		}
-		if err = c.SaveStripe(ctx, record); err == nil && i%20_000 == 0 {
-			_, err = table.Apply(ctx, slices.Collect(maps.Values(pool.batches))...)
-			clear(pool.batches)
-		}
-	}
-	return err
-}
-
-func noInput(dir string) error { return os.Mkdir(dir, 0o755) }
