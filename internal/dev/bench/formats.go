@@ -41,7 +41,7 @@ func (w workspace) formats(string) (err error) {
 		archives := 0
 		w.compareFormats("Ceph, RS(4,2)", func(format string) {
 			archives++
-			w.initOn(c, format, "--data-shards=4", "--parity-shards=2", fmt.Sprint("--namespace=a", archives))
+			w.initOn(c, format, "--data-shards=4", "--parity-shards=2", fmt.Sprint("--ceph-namespace=a", archives))
 		})
 	})
 }

@@ -21,6 +21,15 @@ type grown struct {
 	costs []growth.Cost
 }
 
+func (g grown) String() string {
+	const smallArchive = 10_000 // as in packages health and gc
+	kind := "small"
+	if g.holds.Stripes > smallArchive {
+		kind = "large"
+	}
+	return fmt.Sprintf("%d directories and %d stripes (a %s archive)", g.holds.Dirs, g.holds.Stripes, kind)
+}
+
 // withArchive builds an archive in a directory of its own, calls use, and removes it.
 func (w workspace) withArchive(p growth.Plan, use func(*growth.Archive)) {
 	p.Dir = w.path("growth")
@@ -71,7 +80,7 @@ func growthOf(onCeph bool, n int, withPeer bool) func(workspace, string) error {
 }
 
 func printGrowth(name string, small, large grown) {
-	fmt.Printf("%s: from %d to %d directories, and from %d to %d stripes\n", name, small.holds.Dirs, large.holds.Dirs, small.holds.Stripes, large.holds.Stripes)
+	fmt.Printf("%s: from %s to %s\n", name, small, large)
 	fmt.Printf("  %-24s %21s %21s %21s %21s\n", "", "round trips", "rows read", "rows written", "processor ms")
 	for i, to := range large.costs {
 		from := small.costs[i]

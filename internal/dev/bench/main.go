@@ -25,6 +25,8 @@ var (
 	warm    = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
 	plotTo  = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
 	files   = flag.Int("files", 5000, "how many files the parts latency and links move")
+	dirs    = flag.Int("dirs", 500, "how many directories the smaller archive of the part growth has")
+	peer    = flag.Bool("peer", true, "have the part growth show format 1 too")
 	records = flag.Int("records", 1_000_000, "how many stripe records the part status fabricates")
 	rounds  = flag.Int("rounds", 3, "runs of each tool, taking turns; the median counts")
 )
@@ -69,13 +71,11 @@ func run(parts []string) (err error) {
 			{"a 1 GiB file", largeFile(1 << 30), workspace.daemonScaling}, {"a 128 MiB file", largeFile(128 << 20), workspace.manyClients},
 			{"a 2 GiB file", largeFile(2 << 30), workspace.daemonOverhead}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.daemonOverhead},
 		},
-		"ceph":   {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
-		"wide":   {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
-		"repair": {{"256 MiB", largeFile(256 << 20), workspace.losses}},
-		"growth": {
-			{"SQLite, small archives", noInput, growthOf(false, 500, true)}, {"SQLite, large archives", noInput, growthOf(false, 11_000, false)},
-		},
-		"growth-ceph": {{"Ceph, small archives", noInput, growthOf(true, 200, false)}},
+		"ceph":        {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
+		"wide":        {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
+		"repair":      {{"256 MiB", largeFile(256 << 20), workspace.losses}},
+		"growth":      {{"SQLite", noInput, growthOf(false, *dirs, *peer)}},
+		"growth-ceph": {{"Ceph", noInput, growthOf(true, 200, false)}},
 		"passes":      {{"What reads everything", noInput, workspace.passes}},
 		"formats":     {{"everyday commands", formatInputs, workspace.formats}},
 		"status":      {{"a fabricated catalog", smallFiles(1, 1, 1<<10), workspace.largeStatus}},

@@ -142,7 +142,9 @@ func (a *Archive) measure(ctx context.Context, run process) (Cost, error) {
 	m := &meter{Table: b.Table}
 	b.Table = m
 	err = run(ctx, b)
-	return Cost{Trips: m.trips.Load(), Read: m.read.Load(), Written: m.written.Load(), CPU: processorTime() - began}, err
+	return Cost{
+		Trips: m.trips.Load(), StripeScans: m.stripeScans.Load(), Read: m.read.Load(), Written: m.written.Load(), CPU: processorTime() - began,
+	}, err
 }
 
 // command is something to measure.
@@ -173,7 +175,10 @@ func (a *Archive) measureEach(ctx context.Context, commands []command, rounds in
 				costs[i] = now
 			}
 			least := costs[i]
-			costs[i] = Cost{c.name, min(least.Trips, now.Trips), min(least.Read, now.Read), min(least.Written, now.Written), min(least.CPU, now.CPU)}
+			costs[i] = Cost{
+				Command: c.name, Trips: min(least.Trips, now.Trips), StripeScans: min(least.StripeScans, now.StripeScans),
+				Read: min(least.Read, now.Read), Written: min(least.Written, now.Written), CPU: min(least.CPU, now.CPU),
+			}
 		}
 	}
 	return costs, nil

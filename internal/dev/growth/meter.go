@@ -3,10 +3,13 @@ package growth
 import (
 	"context"
 	"iter"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
 
+	"nlda/internal/catalog/backrefs"
+	"nlda/internal/catalog/stripetable"
 	"nlda/internal/store"
 )
 
@@ -15,6 +18,9 @@ type Cost struct {
 	Command string
 	// Trips counts the calls to the catalog's table. A write counts once for each partition that it changes, as it does on Ceph.
 	Trips int64
+	// StripeScans counts those of them that scan a partition of stripe records or of their back-references. The number of such
+	// partitions is fixed, so in a large archive one scan has a thousand stripes, but in a small one it has one or two.
+	StripeScans int64
 	// Read counts the keys that were looked up, and the rows and partitions that were listed. Written counts the rows that were set
 	// or removed, or would have been if their conditions had held.
 	Read, Written int64
@@ -25,7 +31,7 @@ type Cost struct {
 // meter counts the use of a table.
 type meter struct {
 	store.Table
-	trips, read, written atomic.Int64
+	trips, stripeScans, read, written atomic.Int64
 }
 
 func (m *meter) Get(ctx context.Context, partition string, keys ...[]byte) ([][]byte, error) {
@@ -38,6 +44,9 @@ func (m *meter) Scan(ctx context.Context, partition string, from, to []byte) ([]
 	rows, err := m.Table.Scan(ctx, partition, from, to)
 	m.trips.Add(1)
 	m.read.Add(int64(len(rows)))
+	if strings.HasPrefix(partition, stripetable.Prefix) || strings.HasPrefix(partition, backrefs.Prefix) {
+		m.stripeScans.Add(1)
+	}
 	return rows, err
 }
 
