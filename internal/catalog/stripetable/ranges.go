@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"iter"
+	"strconv"
 
 	"nlda/internal/store"
 	"nlda/stripe"
@@ -42,19 +43,20 @@ func (t *Table) StripesIn(ctx context.Context, r Range, after *stripe.ID) iter.S
 		if after != nil {
 			first = max(first, PartitionOf(*after))
 		}
-		var listed map[string]bool
+		var listed []bool
 		for number := first; number < r.End; number++ {
 			if listed == nil && empty == emptyRun && r.End-number > fewScans {
 				var err error
-				if listed, err = t.listPartitions(ctx); err != nil {
+				if listed, _, err = t.listPartitions(ctx); err != nil {
 					yield(nil, err)
 					return
 				}
 			}
-			partition, from, to := bounds(number)
-			if listed != nil && !listed[partition] {
+			if listed != nil && !listed[number] {
 				continue
-			} else if after != nil && number == PartitionOf(*after) {
+			}
+			partition, from, to := bounds(number)
+			if after != nil && number == PartitionOf(*after) {
 				from = store.After(after[:])
 			}
 			empty++
@@ -73,15 +75,17 @@ func (t *Table) StripesIn(ctx context.Context, r Range, after *stripe.ID) iter.S
 	}
 }
 
-func (t *Table) listPartitions(ctx context.Context) (map[string]bool, error) {
-	listed := map[string]bool{}
+// listPartitions reports for each partition whether it exists, and counts those that do.
+func (t *Table) listPartitions(ctx context.Context) (listed []bool, count int, err error) {
+	listed = make([]bool, Partitions)
 	for partition, err := range t.rows.Table.Partitions(ctx, Prefix) {
 		if err != nil {
-			return nil, err
+			return nil, 0, err
+		} else if n, err := strconv.ParseUint(partition[len(Prefix):], 16, 12); err == nil {
+			listed[n], count = true, count+1
 		}
-		listed[partition] = true
 	}
-	return listed, nil
+	return listed, count, nil
 }
 
 // EstimateStripes returns a rough number of stripe records, for cutting work into parts. It takes a few calls, and counts no
@@ -95,8 +99,8 @@ func (t *Table) EstimateStripes(ctx context.Context) (int, error) {
 		if err != nil {
 			return 0, err
 		} else if len(page) == 0 { // so most partitions have few records
-			listed, err := t.listPartitions(ctx)
-			return len(listed), err
+			_, count, err := t.listPartitions(ctx)
+			return count, err
 		}
 		found += len(page)
 	}
