@@ -52,12 +52,13 @@ func TestTheStatusOfALargeArchiveLagsAndSaysSo(t *testing.T) {
 	if got := s.Status(); before.Lagging || !got.Lagging || got.Stripes != 10_002 || got.Files != 2 || got.Defects[1] != 0 {
 		t.Errorf("the status was %+v, and is %+v", before, got)
 	}
-	fresh, err := health.ReadFreshStatus(t.Context(), s.Handle)
-	s.Expect(nil, err)
-	for _, got := range []health.Status{fresh, s.Status()} {
-		if got.Lagging || got.Defects[1] != 10_001 || got.Margin != before.Margin-1 {
-			t.Errorf("after the look the status is %+v", got)
-		}
+	s.Expect(nil, health.RefreshCensus(t.Context(), s.Handle)) // as a daemon does unasked
+	if got := s.Status(); got.Lagging || got.Defects[1] != 10_001 || got.Margin != before.Margin-1 {
+		t.Errorf("after the look the status is %+v", got)
+	}
+	s.Expect(nil, health.ReturnDisks(t.Context(), s.Handle, loss.Disks))
+	if got, err := health.ReadFreshStatus(t.Context(), s.Handle); err != nil || got.Lagging || got.Defects[0] != 10_002 {
+		t.Errorf("the fresh status is %+v, %v", got, err)
 	}
 }
 

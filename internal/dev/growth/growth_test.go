@@ -22,6 +22,9 @@ func everyday(t *testing.T, format, n, rounds int) []Cost {
 }
 
 func TestEverydayCommandsDoNotGrowWithTheArchive(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds two archives, and only counts")
+	}
 	t.Parallel()
 	small, large := everyday(t, 2, 60, 3), everyday(t, 2, 600, 3)
 	for i := range small {

@@ -95,6 +95,17 @@ func KnownDisks(ctx context.Context, a Archive) ([]DiskStatus, error) {
 
 // RefreshCensus returns once the census is right for the disks as they are. It does nothing if there is no index to use.
 func RefreshCensus(ctx context.Context, a Archive) error {
-	_, _, err := readCensus(ctx, a, fresh)
+	if state, err := a.Catalog().Index().State(ctx); err != nil || !state.Ready {
+		return err
+	}
+	// Every daemon calls this often, so it first takes a glance that does not get in the way of writers.
+	r, err := a.Census().Peek(ctx)
+	if err != nil {
+		return index.UnlessUnusable(err)
+	}
+	v, err := a.Census().View(ctx)
+	if err == nil && !r.IsFresh(v.Basis()) {
+		_, _, err = readCensus(ctx, a, fresh)
+	}
 	return err
 }
