@@ -47,6 +47,12 @@ func (c *command) auditCounts() error {
 		if !a.Catalog().Indexed() {
 			return nil
 		}
+		// A put that began before the upgrade and failed may have left a stripe that only an inventory or a full gc enters in the census.
+		for record, err := range a.Catalog().Stripes(ctx) {
+			if err != nil || !record.Indexed {
+				return err
+			}
+		}
 		s, err := health.ReadStatus(ctx, a)
 		if err != nil || s.Damaged {
 			return err

@@ -238,7 +238,9 @@ func (e *ending) collectAll() error {
 			switch err := e.checkNoGarbage(); {
 			case errors.Is(err, errUnclaimed) && !opts.Unclaimed:
 				opts.Unclaimed = true
-			case err == nil || last.Repacked == 0 || repacks == 3:
+			case err != nil && e.plan.Site.Hedge && !opts.Inventory: // a write that was given up may have landed after the last inventory
+				opts.Inventory = true
+			case err == nil || last.Repacked == 0 || repacks >= 3:
 				return err
 			}
 			// A repacked file gets a new recovery record, and the stripe that had only its old one is left to the next gc.

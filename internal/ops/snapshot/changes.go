@@ -182,7 +182,7 @@ func (s *snapshotter) gatherChained(ctx context.Context, at start, useQueues boo
 		err = s.takeUncovered(ctx, !whole)
 	}
 	if err == nil && whole {
-		err = s.addCovers(ctx)
+		err = s.addCovers(ctx, useQueues)
 	}
 	if err == nil {
 		moves, err = s.moves(ctx)

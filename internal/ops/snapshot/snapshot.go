@@ -18,6 +18,8 @@ import (
 	"sync"
 	"time"
 
+	"nlda/stripe"
+
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
@@ -155,8 +157,10 @@ func (s *snapshotter) canCover(ctx context.Context, record *catalog.Stripe) (can
 	return err == nil && (record.State == catalog.Dead || !s.writing[record.Writer] && record.State != catalog.Writing), err
 }
 
-// addCovers lists all stripes that cannot add a name once the walk has begun.
-func (s *snapshotter) addCovers(ctx context.Context) error {
+// addCovers lists all stripes that cannot add a name once the walk has begun. With queue, it queues the others for a later
+// snapshot, since those that are older than the index have never been queued.
+func (s *snapshotter) addCovers(ctx context.Context, queue bool) error {
+	var later []stripe.ID
 	for record, err := range inventory.SoundStripes(ctx, s.archive.Catalog()) {
 		can := false
 		if err == nil {
@@ -164,12 +168,14 @@ func (s *snapshotter) addCovers(ctx context.Context) error {
 		}
 		if can {
 			err = s.add(s.covers, catalog.SnapshotRecord{Covers: record.ID})
+		} else if err == nil && queue {
+			later = append(later, record.ID)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return nil
+	return s.archive.Catalog().Index().AddStripes(ctx, index.Uncovered, later, 0)
 }
 
 // belongs reports whether a snapshot has an entry.
@@ -230,7 +236,8 @@ func (s *snapshotter) moves(ctx context.Context) (uint64, error) {
 func (s *snapshotter) gather(ctx context.Context) (steady bool, err error) {
 	before, err := s.moves(ctx)
 	walk := func(ctx context.Context) error { return s.walk(ctx, tree.RootPlace()) }
-	for _, step := range []func(context.Context) error{s.addCovers, s.checkSettled, walk, s.checkSettled} {
+	cover := func(ctx context.Context) error { return s.addCovers(ctx, false) }
+	for _, step := range []func(context.Context) error{cover, s.checkSettled, walk, s.checkSettled} {
 		if err == nil {
 			err = step(ctx)
 		}
