@@ -27,6 +27,9 @@ func enteredKey(e *catalog.Entry) string { return "entered" + identity(e) + e.Na
 // parentedKey is the key in existing.has that marks a directory for which this run has made an entry.
 func parentedKey(dir catalog.ID) string { return "parented" + string(dir[:]) }
 
+// filledKey is the key in existing.has that marks a directory which had rows before readCatalog began.
+func filledKey(dir catalog.ID) string { return "filled" + string(dir[:]) }
+
 // keeps reports whether an entry stays in its place, whatever else is found for its name. In a mend, this is true of every entry
 // that the catalog already had. In a merge it is true of none, since a newer catalog may have replaced the entry.
 func (h *existing) keeps(old *catalog.Entry) (bool, error) {
@@ -270,6 +273,12 @@ func (h *existing) placeRecord(ctx context.Context, p *tree.Place) (placement, e
 			return leftOut, nil
 		}
 		return leftOut, h.uncommitted.Add([]byte(identity(e)), *p)
+	}
+	// A put makes a directory's head first, then its entry, and then its contents. So one that was empty may be about to get its name.
+	if rows, _ := h.rowsOf(p.Item); unfinished != nil && e.IsDir() && !h.merging && len(rows) == 0 {
+		if filled, err := h.holds(filledKey(e.Dir)); !filled || err != nil {
+			return leftOut, err
+		}
 	}
 	return h.decide(ctx, *p, newer)
 }

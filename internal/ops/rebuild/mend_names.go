@@ -111,6 +111,14 @@ func (m *mender) search(ctx context.Context, h *existing) error {
 	if err := r.readStripes(ctx, m.inventory, m.force, m.checkStripe); err != nil {
 		return err
 	}
+	for dir, err := range m.nonEmpty.Values() {
+		if err == nil {
+			err = h.add(filledKey(catalog.ID(dir)))
+		}
+		if err != nil {
+			return err
+		}
+	}
 	// The catalog is read after the stripes, so that it includes everything committed by the puts that had ended by then.
 	if h.behind != nil {
 		h.repacked, h.intact = r.repacked, m.intact(m.usable(ctx))
