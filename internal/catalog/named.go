@@ -111,6 +111,12 @@ func (d *directory) isGone(ctx context.Context) bool {
 	return err == nil && (e == nil || e.Purging)
 }
 
+// isDestroyed reports whether gc has closed a directory, or has removed its last head.
+func (c *Catalog) isDestroyed(ctx context.Context, dir ID) bool {
+	made, destroyed, _ := c.DirState(ctx, dir)
+	return destroyed || !made && c.directory(dir).isGone(ctx)
+}
+
 // entryOf returns the entry of a directory, in the tree or the trash, and the directory that has it. The entry is nil if the index
 // does not lead to it, as while the directory is being made, moved or destroyed.
 func (c *Catalog) entryOf(ctx context.Context, dir ID) (e *Entry, in ID, err error) {

@@ -221,10 +221,8 @@ func (c *Catalog) checkIndexedDirectories(ctx context.Context) error {
 			_, err := c.SettleIndex(ctx)
 			return err
 		})
-		if errors.Is(err, fault.Lost) { // it may be being destroyed by now
-			if made, destroyed, _ := c.DirState(ctx, dir); destroyed || !made && c.directory(dir).isGone(ctx) {
-				return nil
-			}
+		if errors.Is(err, fault.Lost) && c.isDestroyed(ctx, dir) {
+			return nil
 		}
 		return err
 	})

@@ -104,7 +104,7 @@ func (t shareTable) Partitions(ctx context.Context, prefix string) iter.Seq2[str
 
 // IsDoomed reports whether gc has destroyed a directory, or has begun to destroy it or one above it. The index must be ready.
 func (c *Catalog) IsDoomed(ctx context.Context, dir ID) (bool, error) {
-	if made, destroyed, _ := c.DirState(ctx, dir); destroyed || !made && c.directory(dir).isGone(ctx) {
+	if c.isDestroyed(ctx, dir) {
 		return true, nil
 	}
 	for depth := 0; dir != RootID && depth <= 2*MaxDepth; depth++ {

@@ -72,19 +72,9 @@ func (s *suspects) freeIndexed(ctx context.Context) error {
 	if err := s.examineQueue(ctx, false); err != nil {
 		return err
 	}
-	condemned := spill.NewMap(spill.Budget)
-	defer condemned.Close()
 	wasLive := spill.NewMap(spill.Budget)
 	defer wasLive.Close()
-	err := s.unneeded.inChunks(func(ids []stripe.ID) error {
-		n, err := s.condemn(ctx, s.recordsOf(ctx, ids), condemned)
-		if err != nil || n == 0 {
-			return err
-		}
-		return s.confirmCondemned(ctx, s.recordsOf(ctx, ids), condemned, func(keep func(stripe.ID) error) error {
-			return s.findReferences(ctx, ids, wasLive, keep)
-		})
-	})
+	err := s.unneeded.inChunks(func(ids []stripe.ID) error { return s.killUnneeded(ctx, ids, wasLive) })
 	if err == nil {
 		err = s.archive.Acknowledge(ctx, revision.All, nil) // as in free
 	}
@@ -137,18 +127,39 @@ func (s *suspects) recordsOf(ctx context.Context, ids []stripe.ID) iter.Seq2[*ca
 	}
 }
 
+// stillHeld returns those of some stripes that are in use.
+func (s *suspects) stillHeld(ctx context.Context, ids []stripe.ID) (held []stripe.ID, err error) {
+	for record, err := range s.recordsOf(ctx, ids) {
+		if err != nil {
+			return nil, err
+		} else if record.Holds() {
+			held = append(held, record.ID)
+		}
+	}
+	return held, nil
+}
+
+// killUnneeded condemns some stripes, and makes those dead that nothing points at. It adds the ones that were in use to wasLive.
+func (s *suspects) killUnneeded(ctx context.Context, ids []stripe.ID, wasLive *spill.Map) error {
+	condemned := spill.NewMap(spill.Budget)
+	defer condemned.Close()
+	n, err := s.condemn(ctx, s.recordsOf(ctx, ids), condemned)
+	if err != nil || n == 0 {
+		return err
+	}
+	return s.confirmCondemned(ctx, s.recordsOf(ctx, ids), condemned, func(keep func(stripe.ID) error) error {
+		return s.findReferences(ctx, ids, wasLive, keep)
+	})
+}
+
 // findReferences calls keep for each of some condemned stripes, unless nothing points at it. It adds the others to unreferenced.
 func (s *suspects) findReferences(ctx context.Context, ids []stripe.ID, unreferenced *spill.Map, keep func(stripe.ID) error) error {
 	free := map[stripe.ID]bool{}
-	var inUse []stripe.ID
-	for record, err := range s.recordsOf(ctx, ids) {
-		if err != nil {
-			return err
-		} else if record.Holds() {
-			inUse = append(inUse, record.ID)
-		}
+	inUse, err := s.stillHeld(ctx, ids)
+	if err != nil {
+		return err
 	}
-	err := s.archive.Catalog().Examine(ctx, inUse, true, func(f *catalog.Finding) error {
+	err = s.archive.Catalog().Examine(ctx, inUse, true, func(f *catalog.Finding) error {
 		free[f.Stripe] = f.IsUnneeded()
 		return nil
 	})

@@ -183,8 +183,7 @@ func (r *resealer) takeFile(ctx context.Context, it catalog.Item, ids []stripe.I
 
 // freeTouched frees those of the touched stripes that nothing needs, as freeIndexed does.
 func (r *resealer) freeTouched(ctx context.Context) error {
-	condemned, wasLive := spill.NewMap(spill.Budget), spill.NewMap(spill.Budget)
-	defer condemned.Close()
+	wasLive := spill.NewMap(spill.Budget)
 	defer wasLive.Close()
 	err := r.touched.inChunks(func(ids []stripe.ID) error {
 		needed := map[stripe.ID]bool{}
@@ -195,12 +194,7 @@ func (r *resealer) freeTouched(ctx context.Context) error {
 			return err
 		}
 		ids = slices.DeleteFunc(ids, func(id stripe.ID) bool { return needed[id] })
-		n, err := r.condemn(ctx, r.recordsOf(ctx, ids), condemned)
-		if err == nil && n > 0 {
-			err = r.confirmCondemned(ctx, r.recordsOf(ctx, ids), condemned, func(keep func(stripe.ID) error) error {
-				return r.findReferences(ctx, ids, wasLive, keep)
-			})
-		}
+		err := r.killUnneeded(ctx, ids, wasLive)
 		if err == nil {
 			err = r.archive.Acknowledge(ctx, revision.All, nil) // as in free
 		}
@@ -213,15 +207,4 @@ func (r *resealer) freeTouched(ctx context.Context) error {
 		return err
 	}
 	return r.requeue(ctx)
-}
-
-func (r *resealer) stillHeld(ctx context.Context, ids []stripe.ID) (held []stripe.ID, err error) {
-	for record, err := range r.recordsOf(ctx, ids) {
-		if err != nil {
-			return nil, err
-		} else if record.Holds() {
-			held = append(held, record.ID)
-		}
-	}
-	return held, nil
 }
