@@ -39,10 +39,14 @@ func (c *Catalog) Purge(ctx context.Context, it Item) (bool, error) {
 
 // destroy closes a directory to writes, destroys its subdirectories, and only then removes its rows, which point at them.
 func (d *directory) destroy(ctx context.Context) error {
-	if b, _, err := d.get(ctx, ""); errors.Is(err, encoding.ErrMissing) || err == nil && b.head.Emptied != 0 {
+	switch b, _, err := d.get(ctx, ""); {
+	case errors.Is(err, encoding.ErrMissing):
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
+	case b.head.Emptied != 0:
+		// An earlier call may have stopped here. A mend would take the rows that it left for files, if the head were damaged.
+		return d.removeBuckets(ctx, "")
 	}
 	if err := d.close(ctx); err != nil {
 		return err
