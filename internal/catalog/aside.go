@@ -74,11 +74,15 @@ func (c *Catalog) WasEntryNamed(r Row, name string) (held, trashed bool) {
 	return r.Key[0] != kindCheckpoint && bytes.HasPrefix(r.Key[1:], hash[:]), r.Key[0] == kindTrash
 }
 
-func asideBatch(state byte, r Row) store.Batch {
+func asideRow(state byte, r Row) store.Row {
 	value := encoding.WithSum(&r)
 	sum := sha256.Sum256(value)
+	return store.Row{Key: append([]byte{state}, sum[:16]...), Value: value}
+}
+
+func asideBatch(state byte, r Row) store.Batch {
 	mark := NewID()
-	return store.Batch{Partition: asidePartition, Set: []store.Row{{Key: append([]byte{state}, sum[:16]...), Value: value}, {Key: asideMark, Value: mark[:]}}}
+	return store.Batch{Partition: asidePartition, Set: []store.Row{asideRow(state, r), {Key: asideMark, Value: mark[:]}}}
 }
 
 // asideMark is the key of a random value that changes whenever a row is set aside.
@@ -179,6 +183,12 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 		}
 	}
 	return nil
+}
+
+// WasSettled reports whether a row has been settled before. A mend that was paused while another ran can make it pending again.
+func (c *Catalog) WasSettled(ctx context.Context, r Row) (bool, error) {
+	kept, err := c.table.Get(ctx, asidePartition, asideRow(asideKept, r).Key)
+	return err == nil && kept[0] != nil, err
 }
 
 // IsSealed reports whether the row's value is sealed, and so starts with the id of a key.

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -29,6 +30,7 @@ func (c *Catalog) AwaitRenewal(ctx context.Context, id ID, term time.Duration) (
 type Writer struct {
 	// Catalog is the handle for the put's commits. It refuses them once the lease is revoked.
 	Catalog *Catalog
+	id      ID
 	held    *lease.Revocable
 }
 
@@ -38,21 +40,55 @@ func (c *Catalog) TakeWriterLease(ctx context.Context, id ID, term time.Duration
 	if err != nil {
 		return nil, err
 	}
-	return &Writer{Catalog: c.WithWriteCheck(func() error { return held.Check(ctx) }), held: held}, nil
+	return &Writer{Catalog: c.WithWriteCheck(func() error { return held.Check(ctx) }), id: id, held: held}, nil
 }
 
-// Release ends the lease. sure says that the put knows the outcome of each of its commits. If not, one may still land, and so the
+// Check returns an error if the lease has been revoked.
+func (w *Writer) Check(ctx context.Context) error { return w.held.Check(ctx) }
+
+// Release ends the lease. sure says that the writer knows the outcome of each of its commits. If not, one may still land, and so the
 // lease is left in the catalog as revoked.
 func (w *Writer) Release(sure bool) { w.held.Release(sure) }
 
 // DropLeases removes the leases that are revoked or damaged, and those for which over returns true, given their ids and ends. It
 // revokes them first, then fails every commit that has already checked its lease, and only then removes them.
 func (c *Catalog) DropLeases(ctx context.Context, over func(id ID, until time.Time) (bool, error)) error {
-	return c.leases.Drop(ctx, over, func() error {
-		// A commit that has checked its lease has stored an intent, unless it began before the index was made.
-		if state, err := c.index.State(ctx); err != nil || state.Ready && c.eachIntents(ctx, 0, func([]*intent) error { return nil }) == nil {
-			return err
-		}
-		return c.rewriteHeads(ctx, func(ID) error { return nil })
-	})
+	return c.leases.Drop(ctx, nil, over, func() error { return c.shutOutRevoked(ctx) })
+}
+
+func (c *Catalog) shutOutRevoked(ctx context.Context) error {
+	// A commit that has checked its lease has stored an intent, unless it began before the index was made.
+	if state, err := c.index.State(ctx); err != nil || state.Ready && c.eachIntents(ctx, 0, func([]*intent) error { return nil }) == nil {
+		return err
+	}
+	return c.rewriteHeads(ctx, func(ID) error { return nil })
+}
+
+// restorerPrefix starts the id of the writer's lease of a mend or a rebuild.
+var restorerPrefix = bytes.Repeat([]byte{0xff}, 8)
+
+// TakeRestorerLease takes a writer's lease for a mend or a rebuild, and drops that of every other. Each of those enters the names that it
+// found missing when it read the catalog, so two at once could give a directory two parents, or bring back what has been removed.
+//
+// Of two that call this at once, at least one sees the lease of the other. In a catalog that is being rebuilt, only the last to call
+// it can finish the rebuild.
+func (c *Catalog) TakeRestorerLease(ctx context.Context, term time.Duration, rebuilding bool) (*Writer, error) {
+	own := NewID()
+	copy(own[:], restorerPrefix)
+	w, err := c.TakeWriterLease(ctx, own, term)
+	if err != nil {
+		return nil, err
+	}
+	if rebuilding {
+		err = c.claimRebuild(ctx, own)
+	}
+	if err == nil {
+		isOther := func(id ID, _ time.Time) (bool, error) { return id != own, nil }
+		err = c.leases.Drop(ctx, restorerPrefix, isOther, func() error { return c.shutOutRevoked(ctx) })
+	}
+	if err != nil {
+		w.Release(true)
+		return nil, err
+	}
+	return w, nil
 }

@@ -38,9 +38,32 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 	return c, c.MakeDirs(ctx, RootID, SystemID)
 }
 
-// FinishRebuild ends a rebuild.
-func (c *Catalog) FinishRebuild(ctx context.Context) error {
-	_, err := c.apply(ctx, store.Batch{Partition: rowstore.ArchivePartition, Set: []store.Row{{Key: []byte(rebuildKey)}}})
+var errRebuildTakenOver = fault.Errorf(fault.Unavailable, "another process has taken over the rebuild")
+
+// claimRebuild puts the id of a rebuild's lease in the row that marks the catalog as being rebuilt, if that row is still there.
+func (c *Catalog) claimRebuild(ctx context.Context, id ID) error {
+	was, err := c.table.Get(ctx, rowstore.ArchivePartition, []byte(rebuildKey))
+	if err != nil {
+		return err
+	} else if was[0] == nil {
+		return errRebuildTakenOver
+	}
+	return c.swapRebuildRow(ctx, was[0], id[:])
+}
+
+// FinishRebuild ends the rebuild that has this lease, unless another has begun since.
+func (w *Writer) FinishRebuild(ctx context.Context) error {
+	return w.Catalog.swapRebuildRow(ctx, w.id[:], nil)
+}
+
+func (c *Catalog) swapRebuildRow(ctx context.Context, from, to []byte) error {
+	key := []byte(rebuildKey)
+	applied, err := c.apply(ctx, store.Batch{
+		Partition: rowstore.ArchivePartition, If: []store.Row{{Key: key, Value: from}}, Set: []store.Row{{Key: key, Value: to}},
+	})
+	if err == nil && !applied {
+		err = errRebuildTakenOver
+	}
 	return err
 }
 

@@ -1,8 +1,10 @@
 package lease
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/hex"
 	"time"
 
 	"nlda/internal/base/fault"
@@ -12,7 +14,7 @@ import (
 	"nlda/internal/store"
 )
 
-var errRevoked = fault.Errorf(fault.Unavailable, "this process was held up for so long that gc took it for dead")
+var errRevoked = fault.Errorf(fault.Unavailable, "this process was held up for so long that it was taken for dead")
 
 // checkHeld returns errRevoked if a writer's lease is revoked, gone or damaged. A lease that has only expired is still held.
 func (l *lease) checkHeld(ctx context.Context) error {
@@ -57,15 +59,20 @@ func (r *Revocable) Release(sure bool) {
 	}
 }
 
-// Drop removes the leases that are revoked or damaged, and those for which over returns true, given their ids and ends. It revokes
-// them first. If there are any, it then calls shutOut, which must fail every write that has already passed a Check.
-func (t *Table) Drop(ctx context.Context, over func(id format.ID, until time.Time) (bool, error), shutOut func() error) error {
+// Drop removes the leases that are revoked or damaged, and those for which over returns true, given their ids and ends. It looks only
+// at those whose ids start with only. It revokes them first. If there are any, it then calls shutOut, which must fail every write that
+// has already passed a Check.
+func (t *Table) Drop(ctx context.Context, only []byte, over func(id format.ID, until time.Time) (bool, error), shutOut func() error) error {
+	digits := "0123456789abcdef"
+	if len(only) > 0 {
+		digits = hex.EncodeToString(only)[:1]
+	}
 	var revoked []*lease
-	for _, digit := range "0123456789abcdef" {
+	for _, digit := range digits {
 		for row, err := range store.Rows(ctx, t.rows.Table, prefix+string(digit), nil, nil) {
 			if err != nil {
 				return err
-			} else if len(row.Key) != len(format.ID{}) {
+			} else if len(row.Key) != len(format.ID{}) || !bytes.HasPrefix(row.Key, only) {
 				continue
 			}
 			l := t.lease(format.ID(row.Key), 0)

@@ -86,14 +86,9 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 	return r.archive.Catalog().AddPieces(ctx, pending)
 }
 
-// listOf returns the id of the list for a version's pieces. In a catalog that is in use, the id must differ from that of every
-// existing list.
+// listOf returns the id of the list for a version's pieces.
 func (r *rebuilder) listOf(file *catalog.Entry) catalog.ID {
-	var run catalog.ID
-	if r.existing != nil {
-		run = r.existing.run
-	}
-	return catalog.DerivedID(run, "", file.Version)
+	return catalog.DerivedID(r.id, "", file.Version)
 }
 
 // attach points an entry at the data that was found for its version, and reports whether all of its data was found.

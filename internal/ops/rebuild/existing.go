@@ -21,7 +21,6 @@ import (
 // shards have it.
 type existing struct {
 	archive *handle.Handle
-	run     catalog.ID // makes the ids of this run's piece lists differ from all others
 
 	// damaged lists the rows of directories that were set aside. merging says that the catalog may lack anything, not only those
 	// rows.
@@ -65,7 +64,7 @@ type existing struct {
 
 func newExisting(a *handle.Handle) *existing {
 	return &existing{
-		archive: a, run: catalog.NewID(), toMend: tree.NewPlaces(), strays: tree.NewPlaces(), live: spill.NewMap(spill.Budget),
+		archive: a, toMend: tree.NewPlaces(), strays: tree.NewPlaces(), live: spill.NewMap(spill.Budget),
 		has: spill.NewMap(spill.Budget), broken: spill.NewMap(spill.Budget), aliases: spill.NewMap(spill.Budget),
 		unfinished: spill.NewMap(spill.Budget), uncommitted: tree.NewPlaces(),
 	}

@@ -150,16 +150,33 @@ func (m *mender) run(ctx context.Context, first func() error) error {
 	if err := m.archive.Catalog().MendMoves(ctx); err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{m.mendDirectories, m.mendStripes, m.mendNames} {
-		if err := step(ctx); err != nil {
-			return err
-		}
+	if err := m.mendDirectories(ctx); err != nil {
+		return err
+	}
+	if err := m.restore(ctx); err != nil {
+		return err
 	}
 	// What an unfinished check has found so far says nothing about the mended catalog.
 	if err := m.archive.Catalog().Passes().Forget(ctx, catalog.CheckPass); err != nil {
 		return err
 	}
 	return m.archive.Acknowledge(ctx, revision.All, nil)
+}
+
+// restore adds what the catalog lacks from the shards. The directories must be sound, so that any other mend can be shut out of them.
+func (m *mender) restore(ctx context.Context) error {
+	unchecked := m.archive
+	lease, err := m.rebuilder.shutOutOthers(ctx, false)
+	if err != nil {
+		return err
+	}
+	m.archive = m.rebuilder.archive
+	if err = m.mendStripes(ctx); err == nil {
+		err = m.mendNames(ctx)
+	}
+	lease.Release(err == nil)
+	m.archive, m.rebuilder.archive = unchecked, unchecked
+	return err
 }
 
 // findBadRows returns the unreadable rows outside the directories. It fails if rows seem to be unreadable only because the keyring

@@ -52,6 +52,9 @@ func (m *mender) mendNames(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := m.archive.CheckMayWrite(); err != nil {
+		return err
+	}
 	if err := m.archive.Catalog().Settle(ctx, pending); err != nil {
 		return err
 	}

@@ -103,9 +103,10 @@ func (n *nameWriter) reportLostNames(ctx context.Context) error {
 		in, err := h.pathOf(r.dir)
 		// An earlier mend, which was stopped, may have filled the row's place.
 		refilled, findErr := n.archive.Catalog().HasEntryAgain(ctx, r.Row)
-		if err = errors.Join(err, findErr); err != nil {
+		settled, settledErr := n.archive.Catalog().WasSettled(ctx, r.Row)
+		if err = errors.Join(err, findErr, settledErr); err != nil {
 			return err
-		} else if refilled || in == "" {
+		} else if refilled || settled || in == "" {
 			continue
 		}
 		h.nameless--
@@ -154,7 +155,7 @@ func (s *lostAndFound) put(ctx context.Context, it catalog.Item) error {
 		free = err == nil && found[0].Entry == nil
 	}
 	if err == nil && !free && s.dir == nil {
-		s.dir = s.archive.User().NewEntry(catalog.Root(), "lost+found."+s.existing.run.String(), posix.TypeDir|0o700)
+		s.dir = s.archive.User().NewEntry(catalog.Root(), "lost+found."+s.id.String(), posix.TypeDir|0o700)
 		s.dir.Dir, s.dir.Origin = catalog.NewID(), e.Origin
 		err = s.enter(ctx, catalog.Item{Dir: catalog.RootID, Entry: s.dir})
 	}

@@ -1,6 +1,7 @@
 package rebuild
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -94,7 +95,10 @@ func (r *rebuilder) readTrailer(ctx context.Context, shards []store.ShardInfo) (
 
 // enterStripe stores the stripe record that was derived from a stripe's shards.
 func (r *rebuilder) enterStripe(ctx context.Context, t inventory.Trailer) error {
-	err := r.archive.Catalog().SaveStripe(ctx, t.Record)
+	err := r.archive.CheckMayWrite()
+	if err == nil {
+		err = r.archive.Catalog().SaveStripe(ctx, t.Record)
+	}
 	if errors.Is(err, catalog.ErrChanged) { // an earlier run stored a record, and may have seen other disks
 		err = r.overwriteStripe(ctx, t.Record)
 	}
@@ -102,12 +106,15 @@ func (r *rebuilder) enterStripe(ctx context.Context, t inventory.Trailer) error 
 }
 
 func (r *rebuilder) overwriteStripe(ctx context.Context, found *catalog.Stripe) error {
+	var shutOut error
 	_, err := r.archive.Catalog().UpdateStripe(ctx, found.ID, func(s *catalog.Stripe) bool {
 		s.State, s.Fence, s.Writer = catalog.Live, s.Fence+1, catalog.ID{}
 		s.Key, s.DataShards, s.BlockSize, s.Rows, s.Shards, s.Data = found.Key, found.DataShards, found.BlockSize, found.Rows, found.Shards, found.Data
-		return true
+		// If another rebuild has finished meanwhile, a repair may have moved the shards that this one has listed.
+		shutOut = r.archive.CheckMayWrite()
+		return shutOut == nil
 	})
-	return err
+	return cmp.Or(err, shutOut)
 }
 
 // noteStripe notes a stripe's position and its recovery records. It returns fault.Lost if the stripe has too few shards, even

@@ -53,6 +53,8 @@ type rebuilder struct {
 	archive *handle.Handle
 	tally   *report.Tally
 	summary Summary
+	// id makes the ids of this run's piece lists differ from all others.
+	id catalog.ID
 
 	mu sync.Mutex
 	// records holds the entries found in the stripes, sorted by depth, then by path, with the latest first. pieces holds the pieces
@@ -129,7 +131,7 @@ func startCatalog(ctx context.Context, b handle.Backends) (*catalog.Catalog, err
 
 func newRebuilder(a *handle.Handle, t *report.Tally) *rebuilder {
 	return &rebuilder{
-		archive: a, tally: t, order: newRecordOrder(),
+		archive: a, tally: t, id: catalog.NewID(), order: newRecordOrder(),
 		records: tree.NewPlaces(), pieces: spill.NewSorter(spill.Budget), data: spill.NewMap(spill.Budget), origins: spill.NewMap(spill.Budget),
 		lacks: spill.NewMap(spill.Budget), links: spill.NewMap(spill.Budget), refused: spill.NewMap(spill.Budget),
 		unread: spill.NewSorter(spill.Budget), repacked: spill.NewMap(spill.Budget),
@@ -179,22 +181,6 @@ func checkOwner(ctx context.Context, b handle.Backends) error {
 	return cmp.Or(ctx.Err(), other)
 }
 
-var errBusy = fault.Errorf(fault.Unavailable, "another rebuild or repair of the catalog is running")
-
-// takeRebuildLease keeps two processes from rebuilding or mending the catalog at once.
-func takeRebuildLease(ctx context.Context, a *handle.Handle) (release func(), err error) {
-	release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
-	if release == nil && err == nil {
-		if _, err = a.Catalog().AwaitRenewal(ctx, catalog.RootID, a.LeaseTerm()); err == nil {
-			release, err = a.Catalog().TakeLease(ctx, catalog.RootID, a.LeaseTerm())
-		}
-	}
-	if release == nil {
-		return nil, cmp.Or(fault.Mark(fault.Unavailable, err), errBusy)
-	}
-	return release, nil
-}
-
 // checkEnoughUp refuses to go on if so many disks are down that they could hide a stripe.
 func checkEnoughUp(a *handle.Handle, down int, force bool) error {
 	if down <= a.Config().ParityShards || force {
@@ -228,6 +214,24 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 		return err
 	}
 	defer release()
+	lease, err := r.shutOutOthers(ctx, true)
+	if err != nil {
+		return err
+	}
+	err = r.makeCatalog(ctx, force)
+	if err == nil {
+		err = lease.FinishRebuild(ctx)
+	}
+	if lease.Release(err == nil); err != nil {
+		return err
+	}
+	if err := r.archive.Confirm(ctx, revision.All); err != nil {
+		return err
+	}
+	return r.outcome()
+}
+
+func (r *rebuilder) makeCatalog(ctx context.Context, force bool) (err error) {
 	if err := takeOver(ctx, r.archive, force, false); err != nil {
 		return err
 	}
@@ -269,16 +273,7 @@ func (r *rebuilder) run(ctx context.Context, force bool) error {
 			return err
 		}
 	}
-	if err := endReading(ctx, r.archive); err != nil {
-		return err
-	}
-	if err := r.archive.Catalog().FinishRebuild(ctx); err != nil {
-		return err
-	}
-	if err := r.archive.Confirm(ctx, revision.All); err != nil {
-		return err
-	}
-	return r.outcome()
+	return endReading(ctx, r.archive)
 }
 
 func (r *rebuilder) countNames(ctx context.Context) error {
