@@ -42,6 +42,7 @@ type generator struct {
 	dirs, names []string
 	// These are chances, from 0 to 1.
 	faulty, overlapping float64
+	killed              float64 // that a put is killed at about the time of its commit
 
 	used  map[model.File]bool
 	puts  []Step
@@ -54,8 +55,11 @@ func Generate(seed uint64, steps int, without ...Op) Plan {
 	g := &generator{Rand: rand.New(rand.NewPCG(seed, 16)), used: map[model.File]bool{}}
 	g.chooseSite(seed)
 	g.chooseMix(without)
-	if seed%8 == 5 {
+	switch seed % 8 {
+	case 5:
 		g.concentrateOnShards(without, seed%16 == 5)
+	case 7:
+		g.concentrateOnRebuilds(without, seed%16 == 7)
 	}
 	// Most plans that start in format 1 are upgraded on the way. The first try may meet a fault, so a second follows it.
 	upgradeAt := 2 * steps
@@ -145,13 +149,30 @@ func (g *generator) concentrateOnShards(without []Op, oldCatalogs bool) {
 	if oldCatalogs {
 		weights[BackUp], weights[Restore] = 1, 2
 	}
+	g.weigh(weights, without)
+	g.faults, g.faulty = []Kind{Freeze, Freeze, Delay, Late}, 0.6
+}
+
+// concentrateOnRebuilds makes a plan that often loses its catalog, after a few names have been stored again and again. With wrongClocks
+// the hosts disagree about the time, and otherwise puts are killed and what they have left is destroyed.
+func (g *generator) concentrateOnRebuilds(without []Op, wrongClocks bool) {
+	g.dirs, g.overlapping = g.dirs[:2], g.overlapping/4
+	if wrongClocks {
+		g.weigh(map[Op]int{Put: 8, Pipe: 2, Skew: 5, Move: 1, Remove: 6, Snapshot: 1, LoseCatalog: 3, RotRow: 1, Mend: 1}, without)
+		g.faulty /= 4
+		return
+	}
+	g.weigh(map[Op]int{Put: 4, Remove: 6, Collect: 6, Audit: 10, LoseCatalog: 2, RotRow: 1, Mend: 1}, without)
+	g.names, g.faulty, g.killed = model.Names, g.faulty/4, 0.8
+}
+
+func (g *generator) weigh(weights map[Op]int, without []Op) {
 	g.ops = nil
 	for _, kind := range kindsOfStep {
 		if !slices.Contains(without, kind.op) {
 			g.ops = append(g.ops, slices.Repeat([]kindOfStep{kind}, weights[kind.op])...)
 		}
 	}
-	g.faults, g.faulty = []Kind{Freeze, Freeze, Delay, Late}, 0.6
 }
 
 func (g *generator) anyFile() string { return path.Join(pick(g, g.dirs), pick(g, g.names)) }
@@ -324,6 +345,13 @@ func (g *generator) disturb(s *Step, kind kindOfStep) {
 	}
 	if g.chance(g.overlapping) {
 		s.Overlap = g.spread(300 * kind.calls)
+	}
+	if s.Op == Put && g.killed > 0 && g.chance(g.killed) {
+		at := 3 + g.IntN(3)
+		if g.plan.Site.Indexed {
+			at = 9 + g.IntN(8)
+		}
+		s.Faults = append(s.Faults, Fault{Kind: Crash, On: RowWrite, At: at})
 	}
 	for p := g.faulty; g.chance(p); p /= 3 {
 		f := Fault{Kind: pick(g, g.faults), At: 1 + g.IntN(kind.calls)}
