@@ -16,9 +16,6 @@ func (h *Handle) CheckCurrent(ctx context.Context, reach revision.Reach) error {
 	return h.stores.guard.Check(ctx, reach)
 }
 
-// CheckRecently is CheckCurrent for use in a loop. It asks the disks only now and then.
-func (h *Handle) CheckRecently(ctx context.Context) error { return h.stores.guard.CheckRecently(ctx) }
-
 // TakeOver makes this catalog the current one, and every other outdated.
 func (h *Handle) TakeOver(ctx context.Context, merging bool) error {
 	return h.stores.guard.TakeOver(ctx, merging)

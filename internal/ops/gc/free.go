@@ -367,7 +367,8 @@ func (c *collector) deleteStrays(ctx context.Context, h stripeio.Holding) error 
 func (c *collector) deleteShards(ctx context.Context, shards []store.ShardInfo) (all bool, err error) {
 	errs := make([]error, len(shards))
 	if !c.DryRun && len(shards) > 0 {
-		if err := c.archive.CheckRecently(ctx); err != nil {
+		// A rebuild that begins meanwhile may choose this copy of data that has been repacked, so the answer must be fresh.
+		if err := c.archive.CheckCurrent(ctx, revision.Few); err != nil {
 			return false, err
 		}
 		parallel.For(len(shards), len(shards), func(i int) {

@@ -30,7 +30,6 @@ import (
 type Archive interface {
 	inventory.Stores
 	snapshot.Archive
-	CheckRecently(context.Context) error
 	CheckCurrent(context.Context, revision.Reach) error
 	Acknowledge(ctx context.Context, reach revision.Reach, outcome error) error
 }

@@ -28,7 +28,7 @@ var gcTrustsAnOldCatalog = []steady.Edit{
 	edit("ops/gc/gc.go", "c.archive.CheckCurrent(ctx, revision.All); err != nil", "ctx.Err(); err != nil"),
 	edit("ops/gc/full.go", "if unknown > 0 {", "if false {"),
 	edit("ops/gc/free.go", "err = c.archive.Acknowledge(ctx, revision.All, nil)", "_ = c.archive.Acknowledge(ctx, revision.All, nil)"),
-	edit("ops/gc/free.go", "c.archive.CheckRecently(ctx); err != nil", "ctx.Err(); err != nil"),
+	edit("ops/gc/free.go", "c.archive.CheckCurrent(ctx, revision.Few); err != nil", "ctx.Err(); err != nil"),
 	edit("ops/gc/free.go", "c.archive.Stripes().Seen(ctx, record, index)", "true"),
 }
 
