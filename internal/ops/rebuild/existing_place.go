@@ -243,8 +243,9 @@ func (h *existing) placeItem(ctx context.Context, it *catalog.Item) (wanted bool
 	}
 	if doomed {
 		// The other catalog may have stored files in it since, and they need a directory that stays.
+		// In the trash, its old tag would make it pass for the doomed one.
 		was := e.Dir
-		e.Dir = catalog.NewID()
+		e.Dir, e.Tag = catalog.NewID(), [8]byte{}
 		return true, h.aliases.Put(string(was[:]), e.Dir[:])
 	}
 	return h.merging || how != leftOut, nil
