@@ -134,6 +134,8 @@ func TestMonitoringWithPrometheus(t *testing.T) {
 		"fta_gpu_stripes_total": 1, "fta_gpu_fallbacks_total": 1, `fta_gpus{state="failed"}`: 1, "count(fta_gpu_info)": 1,
 		`ALERTS{alertname="FTAGPUFallback", alertstate="firing"}`: 1,
 	})
+	viaC.run(0, "admin", "gc")
+	p.await(map[string]int64{"count(fta_archive_snapshot_timestamp_seconds > 0)": 1})
 	p.agrees()
 	p.checkQueries(healthy.Archive)
 	checkExposition(t, other.get("/metrics"))
