@@ -8,7 +8,7 @@ import (
 )
 
 // largeStatus times the binary on a catalog with many stripe records and a large site's disks: first in format 1, and then after
-// an upgrade. It fails if status then takes more than a second of processor time.
+// an upgrade. It fails if status then takes more than a second.
 func (w workspace) largeStatus(name string) (err error) {
 	const hosts, disksInHost = 120, 60
 	defer catch(&err)
@@ -48,8 +48,8 @@ func (w workspace) largeStatus(name string) (err error) {
 	show("status --fresh", 1, "status", "--fresh")
 	expect(false, true)
 	fmt.Printf("  in format 1, status takes %.0f times the processor time\n", peer.cpu/status.cpu)
-	if slower := max(status.cpu, lagging.cpu); slower > 1 {
-		return fmt.Errorf("%w: status took %.2f s of processor time, which is more than a second", errMiss, slower)
+	if slower := max(status.seconds, lagging.seconds); slower > 1 {
+		return fmt.Errorf("%w: status took %.2f s, which is more than a second", errMiss, slower)
 	}
 	return nil
 }
