@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -81,12 +82,18 @@ func asideRow(state byte, r Row) store.Row {
 }
 
 func asideBatch(state byte, r Row) store.Batch {
-	mark := NewID()
-	return store.Batch{Partition: asidePartition, Set: []store.Row{asideRow(state, r), {Key: asideMark, Value: mark[:]}}}
+	return store.Batch{Partition: asidePartition, Set: []store.Row{asideRow(state, r), newAsideMark()}}
 }
 
-// asideMark is the key of a random value that changes whenever a row is set aside.
+func newAsideMark() store.Row {
+	mark := NewID()
+	return store.Row{Key: asideMark, Value: mark[:]}
+}
+
+// asideMark is the key of a random value that changes whenever a row is set aside or settled.
 var asideMark = []byte("mark")
+
+var errMendedMeanwhile = fault.Errorf(fault.Unavailable, "the catalog has been repaired meanwhile")
 
 // WatchRepairs fails if any row is pending. It returns a function that fails if any has been set aside since. If that succeeds, a walk
 // of the catalog between the two calls has missed no row by its being set aside.
@@ -98,7 +105,7 @@ func (c *Catalog) WatchRepairs(ctx context.Context) (check func(context.Context)
 	return func(ctx context.Context) error {
 		now, err := c.table.Get(ctx, asidePartition, asideMark)
 		if err == nil && !bytes.Equal(now[0], before[0]) {
-			err = fault.Errorf(fault.Unavailable, "the catalog has been repaired meanwhile")
+			err = errMendedMeanwhile
 		}
 		pendingErr := c.CheckSettled(ctx)
 		return cmp.Or(pendingErr, err)
@@ -111,6 +118,26 @@ func (c *Catalog) NotePending(ctx context.Context, r Row) error {
 		return err
 	}
 	_, err := c.index.Distrust(ctx) // since a mend changes rows without keeping the index
+	return err
+}
+
+// NoteOutdated notes as pending all that a newer catalog had. It fails if a mend has set a row aside or settled one during the call,
+// since that may have brought the catalog up to date, and a merge from the old position would undo what users have done since.
+func (c *Catalog) NoteOutdated(ctx context.Context) error {
+	mark, err := c.table.Get(ctx, asidePartition, asideMark)
+	if err != nil {
+		return err
+	}
+	state, err := c.State(ctx)
+	if err != nil && !errors.Is(err, fault.Lost) {
+		return err
+	}
+	batch := asideBatch(asidePending, Row{Value: state.Append(nil)})
+	batch.If = []store.Row{{Key: asideMark, Value: mark[0]}}
+	if applied, err := c.apply(ctx, batch); err != nil || !applied {
+		return cmp.Or(err, errMendedMeanwhile)
+	}
+	_, err = c.index.Distrust(ctx)
 	return err
 }
 
@@ -173,11 +200,10 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 				return err
 			}
 		}
-		batch := store.Batch{Partition: asidePartition}
+		batch := store.Batch{Partition: asidePartition, Set: []store.Row{{Key: p.keys[i]}, newAsideMark()}}
 		if r.Key != nil {
-			batch = asideBatch(asideKept, r)
+			batch.Set = append(batch.Set, asideRow(asideKept, r))
 		}
-		batch.Set = append(batch.Set, store.Row{Key: p.keys[i]})
 		if _, err := c.apply(ctx, batch); err != nil {
 			return err
 		}
@@ -187,6 +213,9 @@ func (c *Catalog) Settle(ctx context.Context, p Pending) error {
 
 // WasSettled reports whether a row has been settled before. A mend that was paused while another ran can make it pending again.
 func (c *Catalog) WasSettled(ctx context.Context, r Row) (bool, error) {
+	if len(r.Value) == 0 || bytes.Count(r.Value, r.Value[:1]) == len(r.Value) { // such damage can look the same twice
+		return false, nil
+	}
 	kept, err := c.table.Get(ctx, asidePartition, asideRow(asideKept, r).Key)
 	return err == nil && kept[0] != nil, err
 }

@@ -38,6 +38,12 @@ func Rebuild(ctx context.Context, table store.Table, ring *cryptex.Keyring) (*Ca
 	return c, c.MakeDirs(ctx, RootID, SystemID)
 }
 
+// IsBeingRebuilt reports whether a rebuild has yet to finish.
+func (c *Catalog) IsBeingRebuilt(ctx context.Context) (bool, error) {
+	row, err := c.table.Get(ctx, rowstore.ArchivePartition, []byte(rebuildKey))
+	return err == nil && row[0] != nil, err
+}
+
 var errRebuildTakenOver = fault.Errorf(fault.Unavailable, "another process has taken over the rebuild")
 
 // claimRebuild puts the id of a rebuild's lease in the row that marks the catalog as being rebuilt, if that row is still there.
@@ -69,8 +75,9 @@ func (c *Catalog) swapRebuildRow(ctx context.Context, from, to []byte) error {
 
 // Restore adds items to the catalog, and makes the directories that they are in or stand for. Items may come in any order and more
 // than once. Of two items with one name, the later stays and the other goes to the trash, unless both are the same directory or
-// version. replaces reports whether e is later than old, and is called from several goroutines.
-func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, old *Entry) (bool, error)) error {
+// version. replaces reports whether e is later than old, and is called from several goroutines. With repoint, a file that the catalog
+// already has is pointed at the item's data, since a rebuild that was stopped may have found less of it.
+func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, old *Entry) (bool, error), repoint bool) error {
 	dirs, changes := map[ID]bool{}, make([]*Change, len(items))
 	var ids []ID
 	for i, it := range items {
@@ -83,7 +90,7 @@ func (c *Catalog) Restore(ctx context.Context, items []Item, replaces func(e, ol
 			}
 		}
 		changes[i] = &Change{Parent: ExistingNode(it.Dir, 0), Entry: it.Entry, edit: func(ctx context.Context, w *bucketWriter, n *nameRows) error {
-			return w.restore(ctx, n, it.Entry, replaces)
+			return w.restore(ctx, n, it.Entry, replaces, repoint)
 		}}
 	}
 	if err := c.MakeDirs(ctx, ids...); err != nil {
@@ -116,7 +123,16 @@ func parentsFirst(changes []*Change) (levels [][]*Change) {
 	return levels
 }
 
-func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, replaces func(e, old *Entry) (bool, error)) (err error) {
+func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, replaces func(e, old *Entry) (bool, error), repoint bool) (err error) {
+	found := e
+	repointed := func(old *Entry) *Entry {
+		if !repoint || old.IsDir() || !old.Is(found) {
+			return old
+		}
+		next := *old
+		next.Origin, next.Piece, next.List, next.Pieces = found.Origin, found.Piece, found.List, found.Pieces
+		return &next
+	}
 	if old := n.entry.entry; e.Trashed == 0 {
 		later := old == nil
 		if !later {
@@ -130,6 +146,8 @@ func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, repla
 		}
 		if later {
 			n.entry.entry = e
+		} else {
+			n.entry.entry = repointed(old)
 		}
 		if old == nil || old.Is(e) {
 			return nil
@@ -146,6 +164,8 @@ func (w *bucketWriter) restore(ctx context.Context, n *nameRows, e *Entry, repla
 	now, err := w.current(ctx, n, e)
 	if err == nil && now.entry == nil {
 		w.addToTrash(n, e)
+	} else if err == nil {
+		w.set(n, now, repointed(now.entry))
 	}
 	return err
 }

@@ -129,7 +129,7 @@ func TestLargeDirectoriesAreMovedAndPurged(t *testing.T) {
 			e.Xattrs, e.Origin = pad, trail[2].Entry.Origin
 			items = append(items, catalog.Item{Dir: trail[1].Entry.Dir, Entry: e})
 		}
-		treetest.Must(t, s.Catalog().Restore(t.Context(), items, nil))
+		treetest.Must(t, s.Catalog().Restore(t.Context(), items, nil, false))
 	}
 	partitions := func() (n int) {
 		for _, err := range s.Table.Partitions(t.Context(), "d/"+trail[1].Entry.Dir.String()) {

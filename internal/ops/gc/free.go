@@ -307,6 +307,11 @@ func (c *collector) deleteDead(ctx context.Context, h stripeio.Holding, complete
 	if err != nil || !done || c.DryRun {
 		return false, err
 	}
+	if len(h.Shards) == 0 { // otherwise deleteShards has just asked
+		if err := c.archive.CheckCurrent(ctx, revision.Few); err != nil {
+			return false, err
+		}
+	}
 	// After the disks were listed, the writer may have written more shards, and another process may then have marked the stripe
 	// dead. So the shards that the record names and the listing lacks are deleted too.
 	for index, shard := range h.Record.Shards {

@@ -58,11 +58,20 @@ type copyChooser struct {
 type rankedPiece struct {
 	*catalog.Piece
 	lacks lack
+	// repacked says that a repack may have written the piece. A gc that still has the old catalog may be about to delete the other copy.
+	repacked bool
 }
 
-func (c *copyChooser) add(piece *catalog.Piece, lacks lack) {
+func (p rankedPiece) rank() int {
+	if p.repacked {
+		return 2 * int(p.lacks)
+	}
+	return 2*int(p.lacks) + 1
+}
+
+func (c *copyChooser) add(piece rankedPiece) {
 	c.advance(piece.Start)
-	c.open = append(c.open, rankedPiece{piece, lacks})
+	c.open = append(c.open, piece)
 }
 
 // advance decides all that lies before an offset.
@@ -70,10 +79,10 @@ func (c *copyChooser) advance(to int64) {
 	for c.done < to {
 		c.open = slices.DeleteFunc(c.open, func(p rankedPiece) bool { return p.End <= c.done })
 		if len(c.open) == 0 {
-			c.open = append(c.open, rankedPiece{gap(c.done, to), tooMany})
+			c.open = append(c.open, rankedPiece{Piece: gap(c.done, to), lacks: tooMany})
 		}
 		// Of equals this gives the first, so a piece is left only for a better one.
-		best := slices.MinFunc(c.open, func(a, b rankedPiece) int { return int(a.lacks) - int(b.lacks) })
+		best := slices.MinFunc(c.open, func(a, b rankedPiece) int { return a.rank() - b.rank() })
 		c.choose(best)
 		c.done = min(best.End, to)
 	}

@@ -3,6 +3,7 @@ package rebuild
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 
 	"nlda/internal/catalog"
@@ -75,10 +76,11 @@ func (r *rebuilder) joinPieces(ctx context.Context) error {
 			return err
 		}
 		lacks, err := r.lackOf(piece)
-		if err != nil {
+		rank, rankErr := r.order.of(piece.Stripe)
+		if err := errors.Join(err, rankErr); err != nil {
 			return err
 		}
-		chooser.add(piece, lacks)
+		chooser.add(rankedPiece{piece, lacks, !rank.placed()})
 	}
 	if err := finish(); err != nil {
 		return err

@@ -36,10 +36,13 @@ func afterLastRenewal(command func() error) error {
 	return command()
 }
 
+// expectDoneOrShutOut checks how the paused process has ended. If it was shut out it may have left a row pending, like any mend that
+// is stopped, so this runs one more.
 func expectDoneOrShutOut(s *archivetest.Site, err error) {
-	if err != nil && !errors.Is(err, fault.Unavailable) {
-		s.T.Errorf("the paused process has ended with %v", err)
+	if errors.Is(err, fault.Unavailable) {
+		_, err = rebuild.Mend(s.T.Context(), s.Handle, report.Watch{})
 	}
+	s.Expect(nil, err)
 }
 
 func TestAPausedMendEntersNoNameOnceAnotherHasRun(t *testing.T) {
@@ -64,40 +67,60 @@ func TestAPausedMendEntersNoNameOnceAnotherHasRun(t *testing.T) {
 	})
 }
 
+// whilePaused pauses a rebuild at a step, runs another, and then moveAndRemove. It reports whether the step was reached.
+func whilePaused(s *archivetest.Site, step int, opts rebuild.Options) (reached bool) {
+	paused, wake, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	pause := sync.OnceFunc(func() { close(paused) })
+	victim := (&archivetest.Site{T: s.T, Dir: s.Dir}).FaultyBackends(step, func(at int, _ string) error {
+		if at >= step {
+			pause()
+			<-wake
+		}
+		return nil
+	})
+	go func() {
+		done <- archivetest.Err(rebuild.CatalogOn(s.T.Context(), victim, opts))
+		pause()
+	}()
+	<-paused
+	reached = len(done) == 0
+	func() {
+		defer close(wake)
+		// A rebuild is refused as invalid if the other has already finished.
+		if err := afterLastRenewal(func() error { return archivetest.Err(s.Rebuild(opts)) }); !errors.Is(err, fault.Invalid) {
+			s.Expect(nil, err)
+		}
+		s.Restart(0, nil)
+		moveAndRemove(s)
+	}()
+	if err := <-done; !errors.Is(err, fault.Invalid) {
+		expectDoneOrShutOut(s, err)
+	}
+	return reached
+}
+
 func TestAPausedRebuildEntersNoNameOnceAnotherHasRun(t *testing.T) {
 	s, want := newSiteOfTwoDirs(t)
-	s.AsStage().EveryNthStep(t, 5, func(s *archivetest.Site, step int) (reached bool) {
+	s.AsStage().EveryNthStep(t, 5, func(s *archivetest.Site, step int) bool {
 		treetest.Must(t, errors.Join(s.Close(), os.RemoveAll(s.At("archive/catalog"))))
-		other := func() {
-			// It is refused as invalid if the first has already finished.
-			if err := afterLastRenewal(func() error { return archivetest.Err(s.Rebuild(rebuild.Options{})) }); !errors.Is(err, fault.Invalid) {
-				s.Expect(nil, err)
-			}
-			s.Restart(0, nil)
-			moveAndRemove(s)
-		}
-		paused, wake, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
-		pause := sync.OnceFunc(func() { close(paused) })
-		victim := (&archivetest.Site{T: t, Dir: s.Dir}).FaultyBackends(step, func(at int, _ string) error {
-			if at >= step {
-				pause()
-				<-wake
-			}
-			return nil
-		})
-		go func() {
-			done <- archivetest.Err(rebuild.CatalogOn(t.Context(), victim, rebuild.Options{}))
-			pause()
-		}()
-		<-paused
-		reached = len(done) == 0
-		func() {
-			defer close(wake)
-			other()
-		}()
-		if err := <-done; !errors.Is(err, fault.Invalid) {
-			expectDoneOrShutOut(s, err)
-		}
+		reached := whilePaused(s, step, rebuild.Options{})
+		s.ExpectContents(want)
+		return reached
+	})
+}
+
+func TestAPausedMergeBringsNothingBackOnceAnotherHasRun(t *testing.T) {
+	s := archivetest.New(t, archivetest.Tiny, 4)
+	kept := s.Write("new/a/kept", 100)
+	s.Write("new/b/removed", 100)
+	s.Put("new")
+	s.BackUp("backup")
+	later := s.Write("later", 100)
+	s.Put("later")
+	s.RestoreBackup("backup")
+	want := map[string]string{"/moved/kept": string(kept), "/later": string(later)}
+	s.AsStage().EveryNthStep(t, 7, func(s *archivetest.Site, step int) bool {
+		reached := whilePaused(s, step, rebuild.Options{Merge: true})
 		s.ExpectContents(want)
 		return reached
 	})

@@ -80,11 +80,7 @@ func merge(ctx context.Context, b handle.Backends, opts Options) (summary Summar
 	m := newMender(a, opts.Watch, opts.Force)
 	defer m.close()
 	err = m.run(ctx, func() error {
-		state, err := a.Catalog().State(ctx)
-		if err != nil && !errors.Is(err, fault.Lost) {
-			return err
-		}
-		if err := a.Catalog().NotePending(ctx, catalog.Row{Value: state.Append(nil)}); err != nil {
+		if err := a.Catalog().NoteOutdated(ctx); err != nil {
 			return err
 		}
 		return takeOver(ctx, a, opts.Force, true)

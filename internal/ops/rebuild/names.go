@@ -291,7 +291,7 @@ func (n *nameWriter) enter(ctx context.Context, it catalog.Item) error {
 }
 
 func (n *nameWriter) flush(ctx context.Context) error {
-	err := n.archive.Catalog().Restore(ctx, n.pending, n.replaces)
+	err := n.archive.Catalog().Restore(ctx, n.pending, n.replaces, n.existing == nil)
 	n.pending = nil
 	return err
 }

@@ -2,6 +2,7 @@ package rebuild_test
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"slices"
@@ -215,4 +216,31 @@ func TestDisksThatCouldHideAStripeStopARebuild(t *testing.T) {
 	treetest.Must(t, os.RemoveAll(s.At("archive/catalog")))
 	_, err := s.Rebuild(rebuild.Options{})
 	s.Expect(fault.Unavailable, err)
+}
+
+func TestARebuildThatIsRunAgainFillsTheGapsOfTheFirst(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
+	data := s.Write("f", 100_000)
+	s.Put("f")
+	hidden := s.Records()
+	s.Remove("/f")
+	treetest.Must(t, snapshot.Take(t.Context(), s.Handle))
+	var paths []string
+	for _, record := range hidden[:2] {
+		for i := range record.Shards {
+			paths = append(paths, s.ShardPath(record, i))
+		}
+	}
+	for i, path := range paths {
+		treetest.Must(t, os.Rename(path, s.At(fmt.Sprint("hidden", i))))
+	}
+	s.LoseCatalog(rebuild.Options{Force: true}, nil)
+	s.SetRow(catalog.Row{Partition: "archive", Key: []byte("rebuilding")}, []byte{1}) // as if it had been stopped at its last step
+	for i, path := range paths {
+		treetest.Must(t, os.Rename(s.At(fmt.Sprint("hidden", i)), path))
+	}
+	s.Expect(nil, archivetest.Err(s.Rebuild(rebuild.Options{})))
+	s.Restart(0, nil)
+	s.Expect(nil, s.TryUndelete("/f", edit.UndeleteOptions{}))
+	s.ExpectContents(map[string]string{"/f": string(data)})
 }

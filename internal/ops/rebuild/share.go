@@ -1,6 +1,7 @@
 package rebuild
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -73,7 +74,16 @@ func beginReading(ctx context.Context, a *handle.Handle) (*sharedReading, error)
 	if err != nil || p.Units == 0 {
 		return nil, err
 	}
-	return &sharedReading{a, p}, a.Catalog().Trailers().Open(ctx, p.Units)
+	if err := a.Catalog().Trailers().Open(ctx, p.Units); err != nil {
+		return nil, err
+	}
+	// If this process was paused while another finished the rebuild, nothing else would remove the cache.
+	if rebuilding, err := a.Catalog().IsBeingRebuilt(ctx); err != nil {
+		return nil, err
+	} else if !rebuilding {
+		return nil, cmp.Or(endReading(ctx, a), errBusy)
+	}
+	return &sharedReading{a, p}, nil
 }
 
 // endReading removes what any shared reading has left in the catalog.

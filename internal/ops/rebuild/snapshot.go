@@ -155,7 +155,7 @@ func (n *nameWriter) keepSnapshot(ctx context.Context) error {
 	if err != nil || found[0].Entry != nil && n.existing.behind == nil {
 		return err
 	}
-	return n.archive.Catalog().Restore(ctx, systemItems(n.snapshotFiles), n.replaces)
+	return n.archive.Catalog().Restore(ctx, systemItems(n.snapshotFiles), n.replaces, false)
 }
 
 // identity is what an entry keeps through moves: a directory's id, or a file's version.
