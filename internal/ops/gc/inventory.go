@@ -253,7 +253,15 @@ func (c *collector) judgeUnclaimed(ctx context.Context, all inventoryResult) err
 		byStripe[shard.Name.Stripe] = append(byStripe[shard.Name.Stripe], shard)
 	}
 	var unknown int64
-	for _, shards := range byStripe {
+	for id, shards := range byStripe {
+		// A merge may have made its record since the unit was done.
+		if _, err := c.archive.Catalog().Stripe(ctx, id); !errors.Is(err, catalog.ErrNoStripe) {
+			if err := unlessBadStripe(err); err != nil {
+				return err
+			}
+			all.UnclaimedBytes -= inventory.SizeOf(shards)
+			continue
+		}
 		kind, err := inventory.ExamineUnclaimed(ctx, c.archive, shards, len(c.unlisted) > 0)
 		if err != nil {
 			return err

@@ -154,7 +154,10 @@ func (s *snapshotter) canCover(ctx context.Context, record *catalog.Stripe) (can
 		}
 		s.writing[record.Writer], err = s.archive.Catalog().HasLease(ctx, record.Writer)
 	}
-	return err == nil && (record.State == catalog.Dead || !s.writing[record.Writer] && record.State != catalog.Writing), err
+	// In format 1, a put of release 1 may take its lease again and finish the stripe. In format 2, the shards of an unfinished stripe may
+	// stay until an inventory, and must not bring back a file that is destroyed before then.
+	mayBeFinished := record.State == catalog.Writing && !s.archive.Catalog().Indexed()
+	return err == nil && (record.State == catalog.Dead || !s.writing[record.Writer] && !mayBeFinished), err
 }
 
 // addCovers lists all stripes that cannot add a name once the walk has begun. With queue, it queues the others for a later
