@@ -15,7 +15,7 @@ func (m *Model) BackUp() Backup {
 // but a put may be undone, back to the last snapshot.
 func (m *Model) Rebuild() *Call {
 	since := m.horizon()
-	return m.recover(func(h *history) bool { return h.edited < max(since, h.stored) })
+	return m.recover(func(h *history) bool { return h.edited < max(min(since, m.horizon()), h.stored) })
 }
 
 // Restore begins a time during which an old copy of the catalog is in place. The call ends when the shards have been merged into it.
@@ -89,4 +89,5 @@ func (m *Model) ForgetDestroyed() {
 	for _, f := range m.files {
 		f.destroyed, f.mayReturn = 0, f.mayReturn || f.expired != 0
 	}
+	m.Update() // since a recovery that is under way may now undo more
 }
