@@ -45,6 +45,8 @@ const (
 	EventDone    = report.EventDone    // a file was stored, recalled or checked; in a dry run, it would be
 	EventSkipped = report.EventSkipped // a file was already there
 	EventResumed = report.EventResumed // a file continues where an earlier run stopped, at Size
+	EventKept    = report.EventKept    // another file was there, and an option said to keep that
+	EventRemoved = report.EventRemoved // a put has removed a local file
 	EventFailed  = report.EventFailed
 	EventWarning = report.EventWarning
 	EventDamage  = report.EventDamage // a shard is missing or corrupt

@@ -11,12 +11,13 @@
 package ftapb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 )
 
 const (
@@ -206,7 +207,7 @@ type LoginReply struct {
 	SbatchArgs     []string `protobuf:"bytes,3,rep,name=sbatch_args,json=sbatchArgs,proto3" json:"sbatch_args,omitempty"`
 	// The revision of the API. It is 0 in release 1, and rises with each release that adds fields to requests. A daemon
 	// ignores fields that it does not know, so a client must check the revision before it relies on a newer field. Revision 1
-	// added no_glob and min_margin.
+	// added no_glob and min_margin, and the fields that say so below.
 	Revision      uint32 `protobuf:"varint,4,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -491,13 +492,17 @@ type TransferStart struct {
 	//	*TransferStart_Put_
 	//	*TransferStart_Get_
 	//	*TransferStart_Sum
+	//	*TransferStart_Verify
 	Kind isTransferStart_Kind `protobuf_oneof:"kind"`
 	// If set, the put or get is submitted as a job.
 	Submit *TransferStart_Submit `protobuf:"bytes,12,opt,name=submit,proto3" json:"submit,omitempty"`
 	// A client that may retry on another daemon identifies the command by 16 random bytes, and numbers its attempts from 0.
 	// The daemon of an earlier attempt may only be frozen, so a later attempt prevents the earlier one from undoing anything.
-	Command       []byte `protobuf:"bytes,13,opt,name=command,proto3" json:"command,omitempty"`
-	Attempt       uint32 `protobuf:"varint,14,opt,name=attempt,proto3" json:"attempt,omitempty"`
+	Command []byte `protobuf:"bytes,13,opt,name=command,proto3" json:"command,omitempty"`
+	Attempt uint32 `protobuf:"varint,14,opt,name=attempt,proto3" json:"attempt,omitempty"`
+	// Since revision 1.
+	Include       [][]byte `protobuf:"bytes,15,rep,name=include,proto3" json:"include,omitempty"`
+	NoRecursion   bool     `protobuf:"varint,16,opt,name=no_recursion,json=noRecursion,proto3" json:"no_recursion,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -622,6 +627,15 @@ func (x *TransferStart) GetSum() *Nothing {
 	return nil
 }
 
+func (x *TransferStart) GetVerify() *VerifyRequest {
+	if x != nil {
+		if x, ok := x.Kind.(*TransferStart_Verify); ok {
+			return x.Verify
+		}
+	}
+	return nil
+}
+
 func (x *TransferStart) GetSubmit() *TransferStart_Submit {
 	if x != nil {
 		return x.Submit
@@ -643,6 +657,20 @@ func (x *TransferStart) GetAttempt() uint32 {
 	return 0
 }
 
+func (x *TransferStart) GetInclude() [][]byte {
+	if x != nil {
+		return x.Include
+	}
+	return nil
+}
+
+func (x *TransferStart) GetNoRecursion() bool {
+	if x != nil {
+		return x.NoRecursion
+	}
+	return false
+}
+
 type isTransferStart_Kind interface {
 	isTransferStart_Kind()
 }
@@ -659,11 +687,18 @@ type TransferStart_Sum struct {
 	Sum *Nothing `protobuf:"bytes,11,opt,name=sum,proto3,oneof"`
 }
 
+type TransferStart_Verify struct {
+	// Since revision 1. Of the other fields, it uses only listed.
+	Verify *VerifyRequest `protobuf:"bytes,17,opt,name=verify,proto3,oneof"`
+}
+
 func (*TransferStart_Put_) isTransferStart_Kind() {}
 
 func (*TransferStart_Get_) isTransferStart_Kind() {}
 
 func (*TransferStart_Sum) isTransferStart_Kind() {}
+
+func (*TransferStart_Verify) isTransferStart_Kind() {}
 
 type Names struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -920,7 +955,12 @@ type VerifyRequest struct {
 	// The paths are names, and never globs.
 	NoGlob bool `protobuf:"varint,5,opt,name=no_glob,json=noGlob,proto3" json:"no_glob,omitempty"`
 	// A file fails if any of its stripes has a margin below this, that is, can lose fewer shards.
-	MinMargin     *int64 `protobuf:"varint,6,opt,name=min_margin,json=minMargin,proto3,oneof" json:"min_margin,omitempty"`
+	MinMargin *int64 `protobuf:"varint,6,opt,name=min_margin,json=minMargin,proto3,oneof" json:"min_margin,omitempty"`
+	// Since revision 1.
+	Include       [][]byte `protobuf:"bytes,7,rep,name=include,proto3" json:"include,omitempty"`
+	NoRecursion   bool     `protobuf:"varint,8,opt,name=no_recursion,json=noRecursion,proto3" json:"no_recursion,omitempty"`
+	OneFileSystem bool     `protobuf:"varint,9,opt,name=one_file_system,json=oneFileSystem,proto3" json:"one_file_system,omitempty"`
+	FollowLinks   bool     `protobuf:"varint,10,opt,name=follow_links,json=followLinks,proto3" json:"follow_links,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -995,6 +1035,34 @@ func (x *VerifyRequest) GetMinMargin() int64 {
 		return *x.MinMargin
 	}
 	return 0
+}
+
+func (x *VerifyRequest) GetInclude() [][]byte {
+	if x != nil {
+		return x.Include
+	}
+	return nil
+}
+
+func (x *VerifyRequest) GetNoRecursion() bool {
+	if x != nil {
+		return x.NoRecursion
+	}
+	return false
+}
+
+func (x *VerifyRequest) GetOneFileSystem() bool {
+	if x != nil {
+		return x.OneFileSystem
+	}
+	return false
+}
+
+func (x *VerifyRequest) GetFollowLinks() bool {
+	if x != nil {
+		return x.FollowLinks
+	}
+	return false
 }
 
 type PathsRequest struct {
@@ -2379,7 +2447,7 @@ func (x *Progress) GetTotalBytes() int64 {
 
 type Event struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// done, skipped, resumed, failed, warning or damage. Later releases may add more.
+	// done, skipped, resumed, kept, removed, failed, warning or damage. Later releases may add more.
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Path          []byte `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
 	Size          int64  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`
@@ -2457,6 +2525,9 @@ type Summary struct {
 	DamagedShards     int64                  `protobuf:"varint,7,opt,name=damaged_shards,json=damagedShards,proto3" json:"damaged_shards,omitempty"`
 	UnreachableShards int64                  `protobuf:"varint,8,opt,name=unreachable_shards,json=unreachableShards,proto3" json:"unreachable_shards,omitempty"`
 	HealedShards      int64                  `protobuf:"varint,9,opt,name=healed_shards,json=healedShards,proto3" json:"healed_shards,omitempty"`
+	Replaced          int64                  `protobuf:"varint,10,opt,name=replaced,proto3" json:"replaced,omitempty"`
+	Kept              int64                  `protobuf:"varint,11,opt,name=kept,proto3" json:"kept,omitempty"`
+	Removed           int64                  `protobuf:"varint,12,opt,name=removed,proto3" json:"removed,omitempty"`
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -2550,6 +2621,27 @@ func (x *Summary) GetUnreachableShards() int64 {
 func (x *Summary) GetHealedShards() int64 {
 	if x != nil {
 		return x.HealedShards
+	}
+	return 0
+}
+
+func (x *Summary) GetReplaced() int64 {
+	if x != nil {
+		return x.Replaced
+	}
+	return 0
+}
+
+func (x *Summary) GetKept() int64 {
+	if x != nil {
+		return x.Kept
+	}
+	return 0
+}
+
+func (x *Summary) GetRemoved() int64 {
+	if x != nil {
+		return x.Removed
 	}
 	return 0
 }
@@ -3986,7 +4078,15 @@ type TransferStart_Put struct {
 	Sha256 *bool                  `protobuf:"varint,1,opt,name=sha256,proto3,oneof" json:"sha256,omitempty"`
 	Force  bool                   `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
 	// Requests with data will follow, and the data is stored as the file dest.
-	Piped         bool `protobuf:"varint,3,opt,name=piped,proto3" json:"piped,omitempty"`
+	Piped bool `protobuf:"varint,3,opt,name=piped,proto3" json:"piped,omitempty"`
+	// Since revision 1.
+	Update            bool `protobuf:"varint,4,opt,name=update,proto3" json:"update,omitempty"`
+	IgnoreExisting    bool `protobuf:"varint,5,opt,name=ignore_existing,json=ignoreExisting,proto3" json:"ignore_existing,omitempty"`
+	OneFileSystem     bool `protobuf:"varint,6,opt,name=one_file_system,json=oneFileSystem,proto3" json:"one_file_system,omitempty"`
+	FollowLinks       bool `protobuf:"varint,7,opt,name=follow_links,json=followLinks,proto3" json:"follow_links,omitempty"`
+	RemoveSourceFiles bool `protobuf:"varint,8,opt,name=remove_source_files,json=removeSourceFiles,proto3" json:"remove_source_files,omitempty"`
+	// The absolute paths of the files that the client appends its messages to.
+	Logs          [][]byte `protobuf:"bytes,9,rep,name=logs,proto3" json:"logs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4042,15 +4142,62 @@ func (x *TransferStart_Put) GetPiped() bool {
 	return false
 }
 
+func (x *TransferStart_Put) GetUpdate() bool {
+	if x != nil {
+		return x.Update
+	}
+	return false
+}
+
+func (x *TransferStart_Put) GetIgnoreExisting() bool {
+	if x != nil {
+		return x.IgnoreExisting
+	}
+	return false
+}
+
+func (x *TransferStart_Put) GetOneFileSystem() bool {
+	if x != nil {
+		return x.OneFileSystem
+	}
+	return false
+}
+
+func (x *TransferStart_Put) GetFollowLinks() bool {
+	if x != nil {
+		return x.FollowLinks
+	}
+	return false
+}
+
+func (x *TransferStart_Put) GetRemoveSourceFiles() bool {
+	if x != nil {
+		return x.RemoveSourceFiles
+	}
+	return false
+}
+
+func (x *TransferStart_Put) GetLogs() [][]byte {
+	if x != nil {
+		return x.Logs
+	}
+	return nil
+}
+
 type TransferStart_Get struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Overwrite     bool                   `protobuf:"varint,1,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
-	Touch         bool                   `protobuf:"varint,2,opt,name=touch,proto3" json:"touch,omitempty"`
-	LayoutXattrs  bool                   `protobuf:"varint,3,opt,name=layout_xattrs,json=layoutXattrs,proto3" json:"layout_xattrs,omitempty"`
-	NoXattrs      bool                   `protobuf:"varint,4,opt,name=no_xattrs,json=noXattrs,proto3" json:"no_xattrs,omitempty"`
-	NoRepair      bool                   `protobuf:"varint,5,opt,name=no_repair,json=noRepair,proto3" json:"no_repair,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Overwrite    bool                   `protobuf:"varint,1,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	Touch        bool                   `protobuf:"varint,2,opt,name=touch,proto3" json:"touch,omitempty"`
+	LayoutXattrs bool                   `protobuf:"varint,3,opt,name=layout_xattrs,json=layoutXattrs,proto3" json:"layout_xattrs,omitempty"`
+	NoXattrs     bool                   `protobuf:"varint,4,opt,name=no_xattrs,json=noXattrs,proto3" json:"no_xattrs,omitempty"`
+	NoRepair     bool                   `protobuf:"varint,5,opt,name=no_repair,json=noRepair,proto3" json:"no_repair,omitempty"`
+	// Since revision 1. If no_group or no_perms is absent, the daemon's config decides.
+	Update         bool  `protobuf:"varint,6,opt,name=update,proto3" json:"update,omitempty"`
+	IgnoreExisting bool  `protobuf:"varint,7,opt,name=ignore_existing,json=ignoreExisting,proto3" json:"ignore_existing,omitempty"`
+	NoGroup        *bool `protobuf:"varint,8,opt,name=no_group,json=noGroup,proto3,oneof" json:"no_group,omitempty"`
+	NoPerms        *bool `protobuf:"varint,9,opt,name=no_perms,json=noPerms,proto3,oneof" json:"no_perms,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *TransferStart_Get) Reset() {
@@ -4114,6 +4261,34 @@ func (x *TransferStart_Get) GetNoXattrs() bool {
 func (x *TransferStart_Get) GetNoRepair() bool {
 	if x != nil {
 		return x.NoRepair
+	}
+	return false
+}
+
+func (x *TransferStart_Get) GetUpdate() bool {
+	if x != nil {
+		return x.Update
+	}
+	return false
+}
+
+func (x *TransferStart_Get) GetIgnoreExisting() bool {
+	if x != nil {
+		return x.IgnoreExisting
+	}
+	return false
+}
+
+func (x *TransferStart_Get) GetNoGroup() bool {
+	if x != nil && x.NoGroup != nil {
+		return *x.NoGroup
+	}
+	return false
+}
+
+func (x *TransferStart_Get) GetNoPerms() bool {
+	if x != nil && x.NoPerms != nil {
+		return *x.NoPerms
 	}
 	return false
 }
@@ -4374,7 +4549,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x05names\x18\x02 \x01(\v2\x0e.nlda.v1.NamesH\x00R\x05names\x12\x14\n" +
 	"\x04data\x18\x03 \x01(\fH\x00R\x04data\x12(\n" +
 	"\x03end\x18\x04 \x01(\v2\x14.nlda.v1.TransferEndH\x00R\x03endB\x06\n" +
-	"\x04part\"\xa1\x06\n" +
+	"\x04part\"\xfc\t\n" +
 	"\rTransferStart\x12\x18\n" +
 	"\asources\x18\x01 \x03(\fR\asources\x12\x12\n" +
 	"\x04dest\x18\x02 \x01(\fR\x04dest\x12\x16\n" +
@@ -4387,21 +4562,36 @@ const file_fta_proto_rawDesc = "" +
 	"\x03put\x18\t \x01(\v2\x1a.nlda.v1.TransferStart.PutH\x00R\x03put\x12.\n" +
 	"\x03get\x18\n" +
 	" \x01(\v2\x1a.nlda.v1.TransferStart.GetH\x00R\x03get\x12$\n" +
-	"\x03sum\x18\v \x01(\v2\x10.nlda.v1.NothingH\x00R\x03sum\x125\n" +
+	"\x03sum\x18\v \x01(\v2\x10.nlda.v1.NothingH\x00R\x03sum\x120\n" +
+	"\x06verify\x18\x11 \x01(\v2\x16.nlda.v1.VerifyRequestH\x00R\x06verify\x125\n" +
 	"\x06submit\x18\f \x01(\v2\x1d.nlda.v1.TransferStart.SubmitR\x06submit\x12\x18\n" +
 	"\acommand\x18\r \x01(\fR\acommand\x12\x18\n" +
-	"\aattempt\x18\x0e \x01(\rR\aattempt\x1aY\n" +
+	"\aattempt\x18\x0e \x01(\rR\aattempt\x12\x18\n" +
+	"\ainclude\x18\x0f \x03(\fR\ainclude\x12!\n" +
+	"\fno_recursion\x18\x10 \x01(\bR\vnoRecursion\x1a\xa9\x02\n" +
 	"\x03Put\x12\x1b\n" +
 	"\x06sha256\x18\x01 \x01(\bH\x00R\x06sha256\x88\x01\x01\x12\x14\n" +
 	"\x05force\x18\x02 \x01(\bR\x05force\x12\x14\n" +
-	"\x05piped\x18\x03 \x01(\bR\x05pipedB\t\n" +
-	"\a_sha256\x1a\x98\x01\n" +
+	"\x05piped\x18\x03 \x01(\bR\x05piped\x12\x16\n" +
+	"\x06update\x18\x04 \x01(\bR\x06update\x12'\n" +
+	"\x0fignore_existing\x18\x05 \x01(\bR\x0eignoreExisting\x12&\n" +
+	"\x0fone_file_system\x18\x06 \x01(\bR\roneFileSystem\x12!\n" +
+	"\ffollow_links\x18\a \x01(\bR\vfollowLinks\x12.\n" +
+	"\x13remove_source_files\x18\b \x01(\bR\x11removeSourceFiles\x12\x12\n" +
+	"\x04logs\x18\t \x03(\fR\x04logsB\t\n" +
+	"\a_sha256\x1a\xb3\x02\n" +
 	"\x03Get\x12\x1c\n" +
 	"\toverwrite\x18\x01 \x01(\bR\toverwrite\x12\x14\n" +
 	"\x05touch\x18\x02 \x01(\bR\x05touch\x12#\n" +
 	"\rlayout_xattrs\x18\x03 \x01(\bR\flayoutXattrs\x12\x1b\n" +
 	"\tno_xattrs\x18\x04 \x01(\bR\bnoXattrs\x12\x1b\n" +
-	"\tno_repair\x18\x05 \x01(\bR\bnoRepair\x1aD\n" +
+	"\tno_repair\x18\x05 \x01(\bR\bnoRepair\x12\x16\n" +
+	"\x06update\x18\x06 \x01(\bR\x06update\x12'\n" +
+	"\x0fignore_existing\x18\a \x01(\bR\x0eignoreExisting\x12\x1e\n" +
+	"\bno_group\x18\b \x01(\bH\x00R\anoGroup\x88\x01\x01\x12\x1e\n" +
+	"\bno_perms\x18\t \x01(\bH\x01R\anoPerms\x88\x01\x01B\v\n" +
+	"\t_no_groupB\v\n" +
+	"\t_no_perms\x1aD\n" +
 	"\x06Submit\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05nodes\x18\x02 \x03(\tR\x05nodes\x12\x12\n" +
@@ -4424,7 +4614,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x06length\x18\x03 \x01(\x03H\x00R\x06length\x88\x01\x01\x12\x1b\n" +
 	"\tno_repair\x18\x04 \x01(\bR\bnoRepair\x12\x17\n" +
 	"\ano_glob\x18\x05 \x01(\bR\x06noGlobB\t\n" +
-	"\a_length\"\xd6\x01\n" +
+	"\a_length\"\xde\x02\n" +
 	"\rVerifyRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x18\n" +
 	"\aexclude\x18\x02 \x03(\fR\aexclude\x12\x18\n" +
@@ -4432,7 +4622,12 @@ const file_fta_proto_rawDesc = "" +
 	"\tsightings\x18\x04 \x03(\v2\x11.nlda.v1.SightingR\tsightings\x12\x17\n" +
 	"\ano_glob\x18\x05 \x01(\bR\x06noGlob\x12\"\n" +
 	"\n" +
-	"min_margin\x18\x06 \x01(\x03H\x00R\tminMargin\x88\x01\x01B\r\n" +
+	"min_margin\x18\x06 \x01(\x03H\x00R\tminMargin\x88\x01\x01\x12\x18\n" +
+	"\ainclude\x18\a \x03(\fR\ainclude\x12!\n" +
+	"\fno_recursion\x18\b \x01(\bR\vnoRecursion\x12&\n" +
+	"\x0fone_file_system\x18\t \x01(\bR\roneFileSystem\x12!\n" +
+	"\ffollow_links\x18\n" +
+	" \x01(\bR\vfollowLinksB\r\n" +
 	"\v_min_margin\"$\n" +
 	"\fPathsRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\"\x88\x01\n" +
@@ -4553,7 +4748,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x03R\x04size\x12\x14\n" +
-	"\x05error\x18\x04 \x01(\fR\x05error\"\xa0\x02\n" +
+	"\x05error\x18\x04 \x01(\fR\x05error\"\xea\x02\n" +
 	"\aSummary\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12 \n" +
 	"\vdirectories\x18\x02 \x01(\x03R\vdirectories\x12\x14\n" +
@@ -4563,7 +4758,11 @@ const file_fta_proto_rawDesc = "" +
 	"\bwarnings\x18\x06 \x01(\x03R\bwarnings\x12%\n" +
 	"\x0edamaged_shards\x18\a \x01(\x03R\rdamagedShards\x12-\n" +
 	"\x12unreachable_shards\x18\b \x01(\x03R\x11unreachableShards\x12#\n" +
-	"\rhealed_shards\x18\t \x01(\x03R\fhealedShards\"\x8c\x05\n" +
+	"\rhealed_shards\x18\t \x01(\x03R\fhealedShards\x12\x1a\n" +
+	"\breplaced\x18\n" +
+	" \x01(\x03R\breplaced\x12\x12\n" +
+	"\x04kept\x18\v \x01(\x03R\x04kept\x12\x18\n" +
+	"\aremoved\x18\f \x01(\x03R\aremoved\"\x8c\x05\n" +
 	"\x04Info\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
@@ -4836,118 +5035,119 @@ var file_fta_proto_depIdxs = []int32{
 	45, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
 	46, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
 	1,  // 6: nlda.v1.TransferStart.sum:type_name -> nlda.v1.Nothing
-	47, // 7: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
-	10, // 8: nlda.v1.VerifyRequest.sightings:type_name -> nlda.v1.Sighting
-	21, // 9: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
-	29, // 10: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
-	27, // 11: nlda.v1.Report.items:type_name -> nlda.v1.Item
-	30, // 12: nlda.v1.Item.event:type_name -> nlda.v1.Event
-	32, // 13: nlda.v1.Item.info:type_name -> nlda.v1.Info
-	34, // 14: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
-	35, // 15: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
-	36, // 16: nlda.v1.Item.job:type_name -> nlda.v1.Job
-	38, // 17: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
-	44, // 18: nlda.v1.Item.key:type_name -> nlda.v1.Key
-	33, // 19: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
-	37, // 20: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
-	31, // 21: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
-	39, // 22: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
-	40, // 23: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
-	41, // 24: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
-	42, // 25: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
-	43, // 26: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
-	0,  // 27: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
-	51, // 28: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
-	51, // 29: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
-	48, // 30: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
-	33, // 31: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
-	51, // 32: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
-	51, // 33: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
-	51, // 34: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
-	51, // 35: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
-	51, // 36: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
-	51, // 37: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
-	29, // 38: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
-	31, // 39: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
-	28, // 40: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
-	50, // 41: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
-	49, // 42: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
-	51, // 43: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
-	51, // 44: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
-	51, // 45: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
-	2,  // 46: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
-	4,  // 47: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
-	6,  // 48: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
-	11, // 49: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
-	12, // 50: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	10, // 51: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
-	14, // 52: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	14, // 53: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 54: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 55: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 56: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 57: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	1,  // 58: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
-	13, // 59: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 60: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 61: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 62: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 63: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 64: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 65: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 66: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 67: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 68: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 69: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 70: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 71: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 72: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 73: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 74: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
-	1,  // 75: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	24, // 76: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 77: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 78: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 79: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 80: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 81: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 82: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 83: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 104: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 105: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 106: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 107: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 108: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
-	26, // 109: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	26, // 110: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 111: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 112: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 113: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	80, // [80:114] is the sub-list for method output_type
-	46, // [46:80] is the sub-list for method input_type
-	46, // [46:46] is the sub-list for extension type_name
-	46, // [46:46] is the sub-list for extension extendee
-	0,  // [0:46] is the sub-list for field type_name
+	12, // 7: nlda.v1.TransferStart.verify:type_name -> nlda.v1.VerifyRequest
+	47, // 8: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
+	10, // 9: nlda.v1.VerifyRequest.sightings:type_name -> nlda.v1.Sighting
+	21, // 10: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
+	29, // 11: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
+	27, // 12: nlda.v1.Report.items:type_name -> nlda.v1.Item
+	30, // 13: nlda.v1.Item.event:type_name -> nlda.v1.Event
+	32, // 14: nlda.v1.Item.info:type_name -> nlda.v1.Info
+	34, // 15: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
+	35, // 16: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
+	36, // 17: nlda.v1.Item.job:type_name -> nlda.v1.Job
+	38, // 18: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
+	44, // 19: nlda.v1.Item.key:type_name -> nlda.v1.Key
+	33, // 20: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
+	37, // 21: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
+	31, // 22: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
+	39, // 23: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
+	40, // 24: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
+	41, // 25: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
+	42, // 26: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
+	43, // 27: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
+	0,  // 28: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
+	51, // 29: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
+	51, // 30: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
+	48, // 31: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
+	33, // 32: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
+	51, // 33: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
+	51, // 34: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
+	51, // 35: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
+	51, // 36: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
+	51, // 37: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
+	51, // 38: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
+	29, // 39: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
+	31, // 40: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
+	28, // 41: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
+	50, // 42: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
+	49, // 43: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
+	51, // 44: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
+	51, // 45: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
+	51, // 46: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
+	2,  // 47: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
+	4,  // 48: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
+	6,  // 49: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
+	11, // 50: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
+	12, // 51: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
+	10, // 52: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
+	14, // 53: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	14, // 54: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 55: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 56: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 57: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 58: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	1,  // 59: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
+	13, // 60: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	15, // 61: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	16, // 62: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	17, // 63: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	18, // 64: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	19, // 65: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	1,  // 66: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	20, // 67: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	20, // 68: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	20, // 69: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	21, // 70: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	22, // 71: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	23, // 72: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 73: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 74: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 75: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
+	1,  // 76: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	24, // 77: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	25, // 78: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	25, // 79: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 80: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 81: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 82: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	26, // 83: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	26, // 84: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	26, // 85: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	26, // 86: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	26, // 87: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	26, // 88: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	26, // 89: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	26, // 90: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	26, // 91: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	26, // 92: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	26, // 93: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
+	26, // 94: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	26, // 95: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	26, // 96: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	26, // 97: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	26, // 98: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	26, // 99: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	26, // 100: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	26, // 101: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	26, // 102: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	26, // 103: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	26, // 104: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	26, // 105: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	26, // 106: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	26, // 107: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	26, // 108: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	26, // 109: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
+	26, // 110: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	26, // 111: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	26, // 112: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	26, // 113: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	26, // 114: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	81, // [81:115] is the sub-list for method output_type
+	47, // [47:81] is the sub-list for method input_type
+	47, // [47:47] is the sub-list for extension type_name
+	47, // [47:47] is the sub-list for extension extendee
+	0,  // [0:47] is the sub-list for field type_name
 }
 
 func init() { file_fta_proto_init() }
@@ -4966,6 +5166,7 @@ func file_fta_proto_init() {
 		(*TransferStart_Put_)(nil),
 		(*TransferStart_Get_)(nil),
 		(*TransferStart_Sum)(nil),
+		(*TransferStart_Verify)(nil),
 	}
 	file_fta_proto_msgTypes[10].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[11].OneofWrappers = []any{}
@@ -4991,6 +5192,7 @@ func file_fta_proto_init() {
 	}
 	file_fta_proto_msgTypes[31].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[44].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[45].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

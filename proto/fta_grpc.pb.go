@@ -12,6 +12,7 @@ package ftapb
 
 import (
 	context "context"
+
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -69,7 +70,7 @@ type ArchiveClient interface {
 	// Interrupt stops a call on this connection, as a signal stops a command: the call commits the work that it has done, and
 	// reports it.
 	Interrupt(ctx context.Context, in *InterruptRequest, opts ...grpc.CallOption) (*InterruptReply, error)
-	// Transfer is a put, a get or a sum, or the submission of a job.
+	// Transfer is a put, a get, a sum, a verify that has a list, or the submission of a job.
 	Transfer(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[TransferRequest, Report], error)
 	Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -748,7 +749,7 @@ type ArchiveServer interface {
 	// Interrupt stops a call on this connection, as a signal stops a command: the call commits the work that it has done, and
 	// reports it.
 	Interrupt(context.Context, *InterruptRequest) (*InterruptReply, error)
-	// Transfer is a put, a get or a sum, or the submission of a job.
+	// Transfer is a put, a get, a sum, a verify that has a list, or the submission of a job.
 	Transfer(grpc.BidiStreamingServer[TransferRequest, Report]) error
 	Cat(*CatRequest, grpc.ServerStreamingServer[Report]) error
 	Verify(*VerifyRequest, grpc.ServerStreamingServer[Report]) error

@@ -70,6 +70,10 @@ type Counts struct {
 	DamagedShards     int64 `cbor:"7,keyasint,omitzero"`
 	UnreachableShards int64 `cbor:"8,keyasint,omitzero"`
 	HealedShards      int64 `cbor:"9,keyasint,omitzero"`
+	// These are zero in format 1, since release 1 could not read the job's row otherwise.
+	Replaced int64 `cbor:"10,keyasint,omitzero"`
+	Kept     int64 `cbor:"11,keyasint,omitzero"`
+	Removed  int64 `cbor:"12,keyasint,omitzero"`
 }
 
 // Claim says that a daemon is working on a step.

@@ -35,11 +35,16 @@ type Summary struct {
 	DamagedShards     int64 `json:"damaged_shards"`
 	UnreachableShards int64 `json:"unreachable_shards"`
 	HealedShards      int64 `json:"healed_shards"`
+	Replaced          int64 `json:"replaced"`
+	Kept              int64 `json:"kept"`
+	Removed           int64 `json:"removed"`
 }
 
 // NewSummary converts the counts of a call.
 func NewSummary(s fta.Summary) Summary {
-	return Summary{s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards, s.HealedShards}
+	return Summary{
+		s.Files, s.Dirs, s.Bytes, s.Skipped, s.Failed, s.Warnings, s.DamagedShards, s.UnreachableShards, s.HealedShards, s.Replaced, s.Kept, s.Removed,
+	}
 }
 
 // Repair has the counts that `admin repair` and `admin disk drain` report.

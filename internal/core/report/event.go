@@ -11,6 +11,8 @@ const (
 	EventDone    EventKind = "done"    // a file was stored, recalled or checked; in a dry run, it would be
 	EventSkipped EventKind = "skipped" // a file was already there
 	EventResumed EventKind = "resumed" // a file continues where an earlier run stopped, at Size
+	EventKept    EventKind = "kept"    // another file was there, and an option said to keep that
+	EventRemoved EventKind = "removed" // a put has removed a local file
 	EventFailed  EventKind = "failed"
 	EventWarning EventKind = "warning"
 	EventDamage  EventKind = "damage" // a shard is missing or corrupt
@@ -38,6 +40,12 @@ type Summary struct {
 	UnreachableShards int64
 	// HealedShards counts the defective shards that were rewritten during a read.
 	HealedShards int64
+	// Replaced counts those of a put's Files that took the place of another, which went to the trash.
+	Replaced int64
+	// Kept counts the files that were not copied because of the option Update or IgnoreExisting.
+	Kept int64
+	// Removed counts the local files that a put has removed.
+	Removed int64
 }
 
 // Watch lets a caller follow a call. Both fields are optional.

@@ -55,6 +55,9 @@ func (t *Tally) Add(more Summary) {
 	s.DamagedShards += more.DamagedShards
 	s.UnreachableShards += more.UnreachableShards
 	s.HealedShards += more.HealedShards
+	s.Replaced += more.Replaced
+	s.Kept += more.Kept
+	s.Removed += more.Removed
 }
 
 // NoteSuccess is for a call that counts no files. It says that a part of the work has succeeded, so that any failures make
@@ -86,6 +89,11 @@ func (t *Tally) Event(e Event) {
 	case EventSkipped:
 		t.summary.Skipped++
 		t.meter.files.Add(1)
+	case EventKept:
+		t.summary.Kept++
+		t.meter.files.Add(1)
+	case EventRemoved:
+		t.summary.Removed++
 	case EventFailed:
 		t.summary.Failed++
 	case EventWarning:
@@ -185,7 +193,7 @@ func (t *Tally) Result(ctx context.Context, err error) (Summary, error) {
 	case t.kinds[fault.Unavailable] > 0:
 		return s, fault.Errorf(fault.Unavailable, "%s failed for now: run the same command again, when any disks that are down are back",
 			files(s.Failed))
-	case t.succeeded || s.Files+s.Dirs+s.Skipped > 0:
+	case t.succeeded || s.Files+s.Dirs+s.Skipped+s.Kept > 0:
 	case t.kinds[errNoSource] == s.Failed:
 		return s, fault.Errorf(fs.ErrNotExist, "nothing was found")
 	case t.kinds[fs.ErrPermission] == s.Failed:

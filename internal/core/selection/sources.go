@@ -27,6 +27,11 @@ type Selection struct {
 	// No glob matches . or .., and the directories that lead to a source count only if it spells them all out.
 	// If every source is left out, the call fails with fs.ErrNotExist.
 	Exclude []string
+	// Include, if it is not empty, chooses only what matches one of these globs, and all below that. They are written as for Exclude,
+	// which comes first, but none matches a source that is a directory. Any other directory is chosen only if something in it is.
+	Include []string
+	// NoRecursion takes a source that is a directory without what is in it.
+	NoRecursion bool
 }
 
 // Source is a path that the caller named. Target is its path below the destination, or "" for the destination itself.

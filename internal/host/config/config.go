@@ -45,11 +45,18 @@ type Config struct {
 	Timeout             Duration `toml:"timeout"`
 	SHA256              bool     `toml:"sha256"`
 	RepairThreshold     *int     `toml:"repair_threshold"`
+	Get                 Get      `toml:"get"`
 
 	Servers     []string `toml:"servers"`
 	MungeSocket string   `toml:"munge_socket"`
 	Serve       Serve    `toml:"serve"`
 	Slurm       Slurm    `toml:"slurm"`
+}
+
+// Get has the defaults of a get's options.
+type Get struct {
+	NoGroup bool `toml:"no_group"`
+	NoPerms bool `toml:"no_perms"`
 }
 
 // Disk is one local disk.

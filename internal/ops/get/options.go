@@ -25,6 +25,11 @@ type Options struct {
 	// NoRepair leaves defective shards as they are. Without it, a get that reads most of a stripe also rewrites its defective
 	// shards.
 	NoRepair bool
+	// Update is like Overwrite, but keeps a local file whose mtime is later than the archived one's. IgnoreExisting keeps any local file.
+	Update, IgnoreExisting bool
+	// NoGroup leaves each file in the group that its directory gives it. NoPerms limits its mode by the umask or the directory's default
+	// ACL, as for any new file, and restores no ACL or set-id bit. If one is nil, the config decides.
+	NoGroup, NoPerms *bool
 }
 
 // resultOptions spells the options that change what a recalled file is like. A get resumes from the journal of an earlier one only

@@ -42,6 +42,18 @@ type Order struct {
 	LayoutXattrs bool `cbor:"17,keyasint,omitzero"`
 	NoXattrs     bool `cbor:"18,keyasint,omitzero"`
 	NoRepair     bool `cbor:"19,keyasint,omitzero"`
+
+	// A daemon of release 1 fails a job that has any of these.
+	Include           []string `cbor:"20,keyasint,omitempty"`
+	NoRecursion       bool     `cbor:"21,keyasint,omitzero"`
+	Update            bool     `cbor:"22,keyasint,omitzero"`
+	IgnoreExisting    bool     `cbor:"23,keyasint,omitzero"`
+	OneFileSystem     bool     `cbor:"24,keyasint,omitzero"`
+	FollowLinks       bool     `cbor:"25,keyasint,omitzero"`
+	RemoveSourceFiles bool     `cbor:"26,keyasint,omitzero"`
+	Logs              []string `cbor:"27,keyasint,omitempty"`
+	NoGroup           *bool    `cbor:"28,keyasint,omitzero"`
+	NoPerms           *bool    `cbor:"29,keyasint,omitzero"`
 }
 
 // DirIdentity is a posix.DirIdentity as it is stored.
@@ -74,15 +86,27 @@ func orderOfPut(opts put.Options, hashByDefault bool) *Order {
 	o := orderOfSelection(opts.Selection)
 	o.SHA256 = *cmp.Or(opts.SHA256, &hashByDefault)
 	o.Force = opts.Force
+	o.Update = opts.Update
+	o.IgnoreExisting = opts.IgnoreExisting
+	o.OneFileSystem = opts.OneFileSystem
+	o.FollowLinks = opts.FollowLinks
+	o.RemoveSourceFiles = opts.RemoveSourceFiles
+	o.Logs = opts.Logs
 	return o
 }
 
 func putOptionsOf(o *Order, sel selection.Selection, watch report.Watch) put.Options {
 	return put.Options{
-		Selection: sel,
-		Watch:     watch,
-		SHA256:    &o.SHA256,
-		Force:     o.Force,
+		Selection:         sel,
+		Watch:             watch,
+		SHA256:            &o.SHA256,
+		Force:             o.Force,
+		Update:            o.Update,
+		IgnoreExisting:    o.IgnoreExisting,
+		OneFileSystem:     o.OneFileSystem,
+		FollowLinks:       o.FollowLinks,
+		RemoveSourceFiles: o.RemoveSourceFiles,
+		Logs:              o.Logs,
 	}
 }
 
@@ -93,28 +117,36 @@ func orderOfGet(opts get.Options) *Order {
 	o.LayoutXattrs = opts.LayoutXattrs
 	o.NoXattrs = opts.NoXattrs
 	o.NoRepair = opts.NoRepair
+	o.Update = opts.Update
+	o.IgnoreExisting = opts.IgnoreExisting
+	o.NoGroup = opts.NoGroup
+	o.NoPerms = opts.NoPerms
 	return o
 }
 
 func getOptionsOf(o *Order, sel selection.Selection, watch report.Watch) get.Options {
 	return get.Options{
-		Selection:    sel,
-		Watch:        watch,
-		Overwrite:    o.Overwrite,
-		Touch:        o.Touch,
-		LayoutXattrs: o.LayoutXattrs,
-		NoXattrs:     o.NoXattrs,
-		NoRepair:     o.NoRepair,
+		Selection:      sel,
+		Watch:          watch,
+		Overwrite:      o.Overwrite,
+		Touch:          o.Touch,
+		LayoutXattrs:   o.LayoutXattrs,
+		NoXattrs:       o.NoXattrs,
+		NoRepair:       o.NoRepair,
+		Update:         o.Update,
+		IgnoreExisting: o.IgnoreExisting,
+		NoGroup:        o.NoGroup,
+		NoPerms:        o.NoPerms,
 	}
 }
 
 func orderOfSelection(sel selection.Selection) *Order {
-	return &Order{Listed: sel.List != nil, AsName: sel.AsName, Parents: sel.Parents, Exclude: sel.Exclude}
+	return &Order{Listed: sel.List != nil, AsName: sel.AsName, Parents: sel.Parents, Exclude: sel.Exclude, Include: sel.Include, NoRecursion: sel.NoRecursion}
 }
 
 // selectionOf takes the list of sources as an argument, since that is stored in rows of its own.
 func selectionOf(o *Order, list iter.Seq2[string, error]) selection.Selection {
-	sel := selection.Selection{AsName: o.AsName, Parents: o.Parents, Exclude: o.Exclude}
+	sel := selection.Selection{AsName: o.AsName, Parents: o.Parents, Exclude: o.Exclude, Include: o.Include, NoRecursion: o.NoRecursion}
 	if o.Listed {
 		sel.List = list
 	}

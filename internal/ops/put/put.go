@@ -52,6 +52,18 @@ type Options struct {
 	SHA256 *bool
 	// Force stores even the files that have not changed.
 	Force bool
+	// Update keeps an archived file whose mtime is later than the local one's. IgnoreExisting keeps any archived file.
+	Update, IgnoreExisting bool
+	// OneFileSystem stores a directory on another file system than its source's without what is in it.
+	OneFileSystem bool
+	// FollowLinks stores what each symbolic link leads to, in place of the link.
+	FollowLinks bool
+	// RemoveSourceFiles removes each local file once it has been read back from the archive and is still unchanged, and then the
+	// stored directories that are empty. It cannot go with FollowLinks.
+	RemoveSourceFiles bool
+	// Logs has the absolute local paths that the caller appends its messages to. If one lies in a source, it is stored as far as it has
+	// been written, and is never removed.
+	Logs []string
 }
 
 // putter runs one put, as a pipeline. Each stage has its own file:

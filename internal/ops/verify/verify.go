@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"hash"
+	"iter"
 
 	sha256 "github.com/minio/sha256-simd"
 
@@ -38,8 +39,15 @@ type Archive interface {
 // Options changes what Archive.Verify checks.
 type Options struct {
 	report.Watch
-	// Exclude is as in Selection, and applies to both sides. With Against, it leaves out what a put of that path would.
-	Exclude []string
+	// Exclude, Include and NoRecursion are as in Selection, and apply to both sides. With Against, they choose what a put of that path
+	// would.
+	Exclude, Include []string
+	NoRecursion      bool
+	// List yields more sources, which are taken literally. With Against it yields local paths instead, as for a put, and only those are
+	// compared. They must lie in Against.
+	List iter.Seq2[string, error]
+	// OneFileSystem and FollowLinks are as for a put. They need Against.
+	OneFileSystem, FollowLinks bool
 	// Against is the local file or tree that the one source is a copy of. For a source that is a file, it can also be a directory
 	// that holds nothing else. Archive.Verify then returns nil only if every local file that exists at the end of the call, and is
 	// not excluded, is in the archive, and no directory above it there has a lifetime that has ended. Names, types, contents and

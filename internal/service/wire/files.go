@@ -90,6 +90,7 @@ func FromSummary(v fta.Summary) *ftapb.Summary {
 	return &ftapb.Summary{
 		Files: v.Files, Directories: v.Dirs, Bytes: v.Bytes, Skipped: v.Skipped, Failed: v.Failed, Warnings: v.Warnings,
 		DamagedShards: v.DamagedShards, UnreachableShards: v.UnreachableShards, HealedShards: v.HealedShards,
+		Replaced: v.Replaced, Kept: v.Kept, Removed: v.Removed,
 	}
 }
 
@@ -98,7 +99,7 @@ func ToSummary(m *ftapb.Summary) fta.Summary {
 	return fta.Summary{
 		Files: m.GetFiles(), Dirs: m.GetDirectories(), Bytes: m.GetBytes(), Skipped: m.GetSkipped(), Failed: m.GetFailed(),
 		Warnings: m.GetWarnings(), DamagedShards: m.GetDamagedShards(), UnreachableShards: m.GetUnreachableShards(),
-		HealedShards: m.GetHealedShards(),
+		HealedShards: m.GetHealedShards(), Replaced: m.GetReplaced(), Kept: m.GetKept(), Removed: m.GetRemoved(),
 	}
 }
 

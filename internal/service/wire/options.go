@@ -18,18 +18,28 @@ func FromTransfer(t fta.Transfer) *ftapb.TransferStart {
 		m = fromSelection(t.Sources, put.Selection)
 		m.DryRun = put.DryRun
 		m.Kind = &ftapb.TransferStart_Put_{Put: &ftapb.TransferStart_Put{
-			Sha256: put.SHA256,
-			Force:  put.Force,
+			Sha256:            put.SHA256,
+			Force:             put.Force,
+			Update:            put.Update,
+			IgnoreExisting:    put.IgnoreExisting,
+			OneFileSystem:     put.OneFileSystem,
+			FollowLinks:       put.FollowLinks,
+			RemoveSourceFiles: put.RemoveSourceFiles,
+			Logs:              FromNames(put.Logs),
 		}}
 	case get != nil:
 		m = fromSelection(t.Sources, get.Selection)
 		m.DryRun = get.DryRun
 		m.Kind = &ftapb.TransferStart_Get_{Get: &ftapb.TransferStart_Get{
-			Overwrite:    get.Overwrite,
-			Touch:        get.Touch,
-			LayoutXattrs: get.LayoutXattrs,
-			NoXattrs:     get.NoXattrs,
-			NoRepair:     get.NoRepair,
+			Overwrite:      get.Overwrite,
+			Touch:          get.Touch,
+			LayoutXattrs:   get.LayoutXattrs,
+			NoXattrs:       get.NoXattrs,
+			NoRepair:       get.NoRepair,
+			Update:         get.Update,
+			IgnoreExisting: get.IgnoreExisting,
+			NoGroup:        get.NoGroup,
+			NoPerms:        get.NoPerms,
 		}}
 	default: // a daemon refuses to make a job of this
 		m = FromSumOptions(t.Sources, fta.SumOptions{})
@@ -44,34 +54,49 @@ func ToTransfer(m *ftapb.TransferStart, list iter.Seq2[string, error], watch fta
 	t := fta.Transfer{Sources: ToNames(m.GetSources()), Dest: string(m.GetDest())}
 	if put := m.GetPut(); put != nil {
 		t.Put = &fta.PutOptions{
-			Selection: toSelection(m, list),
-			Watch:     watch,
-			DryRun:    m.GetDryRun(),
-			SHA256:    put.Sha256,
-			Force:     put.GetForce(),
+			Selection:         toSelection(m, list),
+			Watch:             watch,
+			DryRun:            m.GetDryRun(),
+			SHA256:            put.Sha256,
+			Force:             put.GetForce(),
+			Update:            put.GetUpdate(),
+			IgnoreExisting:    put.GetIgnoreExisting(),
+			OneFileSystem:     put.GetOneFileSystem(),
+			FollowLinks:       put.GetFollowLinks(),
+			RemoveSourceFiles: put.GetRemoveSourceFiles(),
+			Logs:              ToNames(put.GetLogs()),
 		}
 	}
 	if get := m.GetGet(); get != nil {
 		t.Get = &fta.GetOptions{
-			Selection:    toSelection(m, list),
-			Watch:        watch,
-			DryRun:       m.GetDryRun(),
-			Overwrite:    get.GetOverwrite(),
-			Touch:        get.GetTouch(),
-			LayoutXattrs: get.GetLayoutXattrs(),
-			NoXattrs:     get.GetNoXattrs(),
-			NoRepair:     get.GetNoRepair(),
+			Selection:      toSelection(m, list),
+			Watch:          watch,
+			DryRun:         m.GetDryRun(),
+			Overwrite:      get.GetOverwrite(),
+			Touch:          get.GetTouch(),
+			LayoutXattrs:   get.GetLayoutXattrs(),
+			NoXattrs:       get.GetNoXattrs(),
+			NoRepair:       get.GetNoRepair(),
+			Update:         get.GetUpdate(),
+			IgnoreExisting: get.GetIgnoreExisting(),
+			NoGroup:        get.NoGroup,
+			NoPerms:        get.NoPerms,
 		}
 	}
 	return t
 }
 
 func fromSelection(sources []string, v fta.Selection) *ftapb.TransferStart {
-	return &ftapb.TransferStart{Sources: FromNames(sources), Listed: v.List != nil, AsName: v.AsName, Parents: v.Parents, Exclude: FromNames(v.Exclude)}
+	return &ftapb.TransferStart{
+		Sources: FromNames(sources), Listed: v.List != nil, AsName: v.AsName, Parents: v.Parents,
+		Exclude: FromNames(v.Exclude), Include: FromNames(v.Include), NoRecursion: v.NoRecursion,
+	}
 }
 
 func toSelection(m *ftapb.TransferStart, list iter.Seq2[string, error]) fta.Selection {
-	v := fta.Selection{AsName: m.GetAsName(), Parents: m.GetParents(), Exclude: ToNames(m.GetExclude())}
+	v := fta.Selection{
+		AsName: m.GetAsName(), Parents: m.GetParents(), Exclude: ToNames(m.GetExclude()), Include: ToNames(m.GetInclude()), NoRecursion: m.GetNoRecursion(),
+	}
 	if m.GetListed() {
 		v.List = list
 	}
@@ -120,9 +145,12 @@ func ToCatOptions(m *ftapb.CatRequest, watch fta.Watch) fta.CatOptions {
 	return fta.CatOptions{Watch: watch, Offset: m.GetOffset(), Length: m.Length, NoRepair: m.GetNoRepair(), NoGlob: m.GetNoGlob()}
 }
 
-// FromVerifyOptions writes the request for a verify.
+// FromVerifyOptions writes the request for a verify. If there is a list, the request must go in the start of a transfer.
 func FromVerifyOptions(paths []string, v fta.VerifyOptions) *ftapb.VerifyRequest {
-	m := &ftapb.VerifyRequest{Paths: FromNames(paths), Exclude: FromNames(v.Exclude), Against: []byte(v.Against), NoGlob: v.NoGlob}
+	m := &ftapb.VerifyRequest{
+		Paths: FromNames(paths), Exclude: FromNames(v.Exclude), Against: []byte(v.Against), NoGlob: v.NoGlob,
+		Include: FromNames(v.Include), NoRecursion: v.NoRecursion, OneFileSystem: v.OneFileSystem, FollowLinks: v.FollowLinks,
+	}
 	if v.MinMargin != nil {
 		m.MinMargin = new(int64(*v.MinMargin))
 	}
@@ -131,7 +159,10 @@ func FromVerifyOptions(paths []string, v fta.VerifyOptions) *ftapb.VerifyRequest
 
 // ToVerifyOptions reads the options of a verify.
 func ToVerifyOptions(m *ftapb.VerifyRequest, watch fta.Watch) fta.VerifyOptions {
-	v := fta.VerifyOptions{Watch: watch, Exclude: ToNames(m.GetExclude()), Against: string(m.GetAgainst()), NoGlob: m.GetNoGlob()}
+	v := fta.VerifyOptions{
+		Watch: watch, Exclude: ToNames(m.GetExclude()), Against: string(m.GetAgainst()), NoGlob: m.GetNoGlob(),
+		Include: ToNames(m.GetInclude()), NoRecursion: m.GetNoRecursion(), OneFileSystem: m.GetOneFileSystem(), FollowLinks: m.GetFollowLinks(),
+	}
 	if m.MinMargin != nil {
 		v.MinMargin = new(int(m.GetMinMargin()))
 	}
