@@ -2,6 +2,7 @@ package snapshot
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -24,19 +25,26 @@ const dirsAtOnce, namesAtOnce = 16, 999
 const namesInCheck = 100_000
 
 // takeUncovered reads the queue of stripes that no snapshot covers. With add, it adds those that can be covered now. It queues the
-// others again.
+// others again, each once: a snapshot that fails leaves its rows in the queue too, which would otherwise double every time.
 func (s *snapshotter) takeUncovered(ctx context.Context, add bool) error {
 	c := s.archive.Catalog()
 	if err := s.archive.Census().Settle(ctx); err != nil {
 		return err
 	}
 	var later []stripe.ID
+	seen := spill.NewMap(spill.Budget)
+	defer seen.Close()
 	for w, err := range c.Index().Read(ctx, index.Uncovered) {
 		if err != nil {
 			return err
 		}
 		s.tickets = append(s.tickets, w.Ticket)
 		for _, id := range w.Stripes {
+			if again, err := seen.Get(string(id[:])); again != nil {
+				continue
+			} else if err = cmp.Or(err, seen.Put(string(id[:]), []byte{1})); err != nil {
+				return err
+			}
 			record, err := c.Stripe(ctx, id)
 			can := errors.Is(err, catalog.ErrNoStripe) // it has been freed
 			if err == nil {

@@ -302,8 +302,9 @@ func (c *Call) End(unsure bool) {
 	for p, h := range c.puts {
 		f := m.files[h.File]
 		f.lastPut, f.doubted = m.now, f.doubted || unsure || !c.succeeded
-		// Through the old catalog it may have stored a second copy, which no gc knows of until a merge finds it.
-		f.mayReturn = f.mayReturn || c.repeatsPut && c.amidRecovery && (unsure || !c.succeeded)
+		// Through the old catalog it may have stored a second copy, which no gc knows of until a merge finds it. And if the first copy
+		// has been destroyed, a rebuild may find a second one that was never committed.
+		f.mayReturn = f.mayReturn || c.repeatsPut && (c.amidRecovery || f.expired != 0) && (unsure || !c.succeeded)
 		if past := m.history[p]; unsure || !c.succeeded || c.disturbed[p] {
 			for _, either := range append(holdings{h}, c.saw[inTree(p)]...) {
 				past.doubtful = redate(past.doubtful, either, m.now)
