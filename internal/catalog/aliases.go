@@ -19,6 +19,7 @@ type (
 	Stamp          = format.Stamp
 	Entry          = format.Entry
 	Terms          = format.Terms
+	Given          = format.Given
 	Progress       = format.Progress
 	Item           = format.Item
 	Extent         = format.Extent

@@ -78,7 +78,19 @@ type Entry struct {
 	Purging bool `cbor:"22,keyasint,omitzero"`
 
 	Terms Terms `cbor:"23,keyasint,omitzero"`
+	// Given is set, in format 2 only, while a chmod or a chown in the archive has changed the mode or the group.
+	Given Given `cbor:"24,keyasint,omitzero"`
 }
+
+// Given is the mode and the group that an entry would have from the last put alone. If the entry is a directory that may never have had
+// a local original, the mode is Unknown.
+type Given struct {
+	_         struct{} `cbor:",toarray"`
+	Mode, GID uint32
+}
+
+// Unknown is a Given.Mode that no file has.
+const Unknown = 1
 
 // Terms are the quotas and the lifetime of a directory and all below it. Zero is no limit.
 type Terms struct {

@@ -84,7 +84,7 @@ func (r *Reporter) Transfer(transfer func(fta.Watch) (fta.Summary, error)) error
 	var s fta.Summary
 	err := Report(r, func(watch fta.Watch) (_ jsonout.Summary, line string, err error) {
 		s, err = transfer(watch)
-		if err == nil || s.Files+s.Skipped+s.Bytes > 0 {
+		if err == nil || s.Files+s.Skipped+s.Kept+s.Bytes > 0 {
 			line = r.summarise(s)
 		}
 		return jsonout.NewSummary(s), line, err
@@ -119,7 +119,7 @@ func (r *Reporter) event(e fta.Event) {
 	if r.indicator != nil {
 		messages = r.indicator.messages
 	}
-	ordinary := e.Kind == fta.EventDone || e.Kind == fta.EventSkipped
+	ordinary := e.Kind == fta.EventDone || e.Kind == fta.EventSkipped || e.Kind == fta.EventKept || e.Kind == fta.EventRemoved
 	listed := r.app.Verbose || r.dryRun && e.Kind == fta.EventDone
 	if e.Kind == fta.EventDamage && !r.app.Verbose && !r.listDamage || ordinary && !listed {
 		return
@@ -136,10 +136,10 @@ func (r *Reporter) event(e fta.Event) {
 		fmt.Fprintf(messages, "fta: %s: resuming at %s\n", display.Quote(e.Path), display.Size(e.Size))
 	case e.Err != nil:
 		app.PrintProblem(messages, e)
-	case e.Kind == fta.EventSkipped && !r.app.JSON:
-		r.list("skipped", display.Quote(e.Path))
-	case ordinary && !r.app.JSON:
+	case e.Kind == fta.EventDone && !r.app.JSON:
 		r.list(r.Verb(), display.Quote(e.Path))
+	case ordinary && !r.app.JSON:
+		r.list(string(e.Kind), display.Quote(e.Path))
 	}
 }
 
@@ -179,6 +179,15 @@ func (r *Reporter) summarise(s fta.Summary) string {
 	}
 	if s.Skipped > 0 {
 		text += "; skipped " + display.Count(s.Skipped, "that was", "that were") + " already there"
+	}
+	if s.Replaced > 0 {
+		text += "; " + strings.Replace(r.Verb(), r.did, "replaced ", 1) + display.Count(s.Replaced, "file", "files")
+	}
+	if s.Kept > 0 {
+		text += "; kept " + display.Count(s.Kept, "that was", "that were") + " in the way"
+	}
+	if s.Removed > 0 {
+		text += "; removed " + display.Count(s.Removed, "local file", "local files")
 	}
 	if s.Failed > 0 {
 		text += fmt.Sprintf("; %d failed", s.Failed)

@@ -23,10 +23,6 @@ type selection struct {
 	carried io.Reader
 }
 
-func excludeFlag(cmd *cobra.Command, into *[]string) {
-	cmd.Flags().StringArrayVar(into, "exclude", nil, "leave out the names, or ends of paths, that match this `GLOB` (repeatable)")
-}
-
 // asNames puts the named sources of a get or a sum at the front of its list, whose names are never globs. That is how
 // --no-glob reaches daemons and jobs of any release without an option of its own.
 func asNames(named []string, sel fta.Selection) fta.Selection {
@@ -44,11 +40,26 @@ func asNames(named []string, sel fta.Selection) fta.Selection {
 	return sel
 }
 
-func newSelection(cmd *cobra.Command) *selection {
+// newChoice adds the flags that choose files.
+func newChoice(cmd *cobra.Command) *selection {
 	s, flags := new(selection), cmd.Flags()
-	excludeFlag(cmd, &s.Exclude)
+	flags.StringArrayVar(&s.Exclude, "exclude", nil, "leave out the names, or ends of paths, that match this `GLOB` (repeatable)")
+	flags.StringArrayVar(&s.Include, "include", nil, "take only what matches this `GLOB`, and is not excluded (repeatable)")
+	flags.BoolVar(&s.NoRecursion, "no-recursion", false, "take a directory without what is in it, as for a list from find")
 	flags.StringVar(&s.filesFrom, "files-from", "", "also take the sources in this `FILE`, one to a line; - is standard input")
 	flags.BoolVarP(&s.nul, "null", "0", false, "the names in --files-from end in a zero byte, as from find -print0")
+	return s
+}
+
+// localChoiceFlags adds the flags that choose among local files.
+func localChoiceFlags(cmd *cobra.Command, oneFileSystem, followLinks *bool) {
+	cmd.Flags().BoolVarP(oneFileSystem, "one-file-system", "x", false, "leave out what is in a directory on another file system")
+	cmd.Flags().BoolVarP(followLinks, "dereference", "L", false, "take what each symbolic link leads to, in place of the link")
+}
+
+// newSelection is newChoice with the flags that say where the sources land.
+func newSelection(cmd *cobra.Command) *selection {
+	s, flags := newChoice(cmd), cmd.Flags()
 	flags.BoolVarP(&s.AsName, "no-target-directory", "T", false, "DEST is the name itself, not a directory to put SRC in")
 	flags.BoolVar(&s.Parents, "parents", false, "keep the whole path of each source below DEST")
 	return s

@@ -130,20 +130,20 @@ func (u User) Adopt(e *catalog.Entry) {
 	if !u.InGroup(e.GID) {
 		e.GID, e.Mode = u.caller.GID, e.Mode&^SetGID&^(^e.Mode&0o007<<3) // the new group gets no more than the others had
 	}
+	u.LimitXattrs(e.Xattrs)
+}
+
+// LimitXattrs is the part of Adopt that concerns extended attributes.
+func (u User) LimitXattrs(xattrs map[string][]byte) {
 	// A get by root would restore these attributes, and a file capability grants as much privilege as a set-id bit.
-	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool {
-		return strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.") && !posix.IsLayout(name)
+	maps.DeleteFunc(xattrs, func(name string, _ []byte) bool {
+		return !u.IsUnrestricted() && (strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.") && !posix.IsLayout(name))
 	})
 }
 
 // NewEntry describes a file that has no local original, as if the user had just made it in a directory.
 func (u User) NewEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
 	e := &catalog.Entry{Name: name, Mode: mode &^ u.caller.Umask, UID: u.caller.UID, GID: u.caller.GID, MTime: catalog.TimeOf(time.Now())}
-	if in.Mode&SetGID != 0 {
-		e.GID = in.GID
-		if e.IsDir() {
-			e.Mode |= SetGID
-		}
-	}
+	Inherit(e, HandedDown(in))
 	return e
 }

@@ -22,10 +22,14 @@ var (
 // ErrDiffers means that a local file is not a copy of the archived one.
 var ErrDiffers = errors.New("differs from the archived file")
 
-var errChanged = errors.New("it changed while it was being compared")
+// ErrChanged means that a comparison says nothing of the local file as it is now.
+var ErrChanged = errors.New("it changed while it was being compared")
 
 // Comparer compares a file's data, given in order, with a local file of the same size.
 type Comparer struct {
+	// RenewsATime says that the comparison counts as a use of the local file.
+	RenewsATime bool
+
 	file *posix.File
 	data *posix.DataMap
 	stat posix.Stat
@@ -51,7 +55,11 @@ func (c *Comparer) Open(cursor *posix.Cursor, path string) error {
 	if err != nil {
 		return err
 	}
-	file, err := dir.Open(name)
+	open := dir.Open
+	if c.RenewsATime {
+		open = dir.OpenAsUse
+	}
+	file, err := open(name)
 	if err == nil {
 		c.file, c.data = &file, file.DataMap(c.stat)
 		file.DropCache(c.stat)
@@ -120,7 +128,7 @@ func (c *Comparer) Finish(ctx context.Context) error {
 	}
 	now, err := c.file.Stat()
 	if err == nil && !c.stat.Same(now) {
-		err = errChanged
+		err = ErrChanged
 	}
 	return err
 }
@@ -141,7 +149,7 @@ func CompareAll(dir posix.Dir, names []string, stats []posix.Stat, data [][]byte
 		switch {
 		case err != nil:
 		case !stats[i].Same(read.Before) || len(read.Data) < len(data[i]):
-			err = errChanged
+			err = ErrChanged
 		default:
 			err = firstDifference(read.Data[:len(data[i])], data[i], 0)
 		}

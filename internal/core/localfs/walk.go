@@ -17,6 +17,8 @@ type Subdir struct {
 	Path    string // below the root
 	Stat    posix.Stat
 	Visitor Visitor
+	// Shallow opens the directory, but gives its visitor no names.
+	Shallow bool
 }
 
 // Visitor is told of one directory.
@@ -107,8 +109,11 @@ func (w *walker) list(step *parallel.Step, p *pending) (weight int) {
 		p.Stat.Settle()
 		part.Dir.DropCache(p.Stat)
 	}
-	listed, err := part.Dir.List(NamesAtOnce)
-	if part.Err = err; err == nil {
+	var listed posix.Listing
+	if !p.Shallow {
+		listed, part.Err = part.Dir.List(NamesAtOnce)
+	}
+	if part.Err == nil {
 		slices.Sort(listed.Names) // which tends to put the files that a glob recalls together in the same stripe
 		part.Names, part.Stats = listed.Names, w.stat(part.Dir, listed.Names, listed)
 	}

@@ -1,4 +1,4 @@
-// Package selection holds the sources that a caller has named, says where each one lands, and applies --exclude.
+// Package selection holds the sources that a caller has named, says where each one lands, and chooses among the files in them.
 package selection
 
 import (
@@ -44,7 +44,7 @@ type Source struct {
 // Sources holds any number of sources, in order of their targets.
 type Sources struct {
 	sel     Selection
-	exclude Excluder
+	chooser Chooser
 	sorter  *spill.Sorter
 	count   int
 }
@@ -54,8 +54,8 @@ func NewSources(sel Selection) (*Sources, error) {
 	if sel.AsName && sel.Parents {
 		return nil, fault.Errorf(fault.Invalid, "-T and --parents cannot be used together")
 	}
-	exclude, err := NewExcluder(sel.Exclude)
-	return &Sources{sel: sel, exclude: exclude, sorter: spill.NewSorter(spill.Budget)}, err
+	chooser, err := NewChooser(sel)
+	return &Sources{sel: sel, chooser: chooser, sorter: spill.NewSorter(spill.Budget)}, err
 }
 
 // Close frees the sources' temporary file, if any.
@@ -64,8 +64,11 @@ func (s *Sources) Close() { s.sorter.Close() }
 // Len returns how many sources have been added.
 func (s *Sources) Len() int { return s.count }
 
-// Excluder returns the parsed Selection.Exclude.
-func (s *Sources) Excluder() Excluder { return s.exclude }
+// Parents returns Selection.Parents.
+func (s *Sources) Parents() bool { return s.sel.Parents }
+
+// Chooser returns what chooses among the files in the sources.
+func (s *Sources) Chooser() Chooser { return s.chooser }
 
 // Add adds the source p. name is the last name of the file that p leads to, which by default is its name in the destination.
 func (s *Sources) Add(p, name string) error {

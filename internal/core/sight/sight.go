@@ -16,7 +16,7 @@ import (
 // Survey identifies the directories of one command: those that it names, and the mount points further down that it will meet.
 type Survey struct {
 	sel        selection.Selection
-	exclude    selection.Excluder
+	chooser    selection.Chooser
 	points     mounts.Points
 	identifier posix.Identifier
 	added      map[string]bool
@@ -25,8 +25,8 @@ type Survey struct {
 
 // New begins the survey of a command. It does not read sel.List.
 func New(sel selection.Selection) *Survey {
-	exclude, _ := selection.NewExcluder(sel.Exclude) // the command itself reports a bad glob
-	return &Survey{sel: sel, exclude: exclude, points: mounts.ReadPoints(), added: map[string]bool{}}
+	chooser, _ := selection.NewChooser(sel) // the command itself reports a bad glob
+	return &Survey{sel: sel, chooser: chooser, points: mounts.ReadPoints(), added: map[string]bool{}}
 }
 
 // Found returns the identities.
@@ -48,12 +48,22 @@ func (s *Survey) Source(local string) {
 	}
 }
 
+// SourcesOf returns Source or, for a put that keeps to the file system of each source, a function that adds no mount points.
+func (s *Survey) SourcesOf(oneFileSystem bool) func(local string) {
+	if oneFileSystem {
+		return func(local string) { s.keep(s.identifier.Source(local)) }
+	}
+	return s.Source
+}
+
 // Copy adds a local path that is compared with one in the archive.
 func (s *Survey) Copy(local, archived string) {
 	s.keep(s.identifier.Dest(local))
 	for _, below := range s.points.Below(local + "/") {
-		byPath := func(dir string) bool { return s.exclude.ExcludesByPath(path.Clean("/"+archived), dir, true) }
-		if !s.Excludes(local, below) && !atOrAbove(below, byPath) {
+		leftOut := func(dir string) bool {
+			return s.chooser.ChooseCopy(local, path.Clean("/"+archived), dir, true) == selection.LeftOut
+		}
+		if !atOrAbove(below, leftOut) {
 			s.addMount(local, below)
 		}
 	}
@@ -101,7 +111,7 @@ func (s *Survey) addMount(dir, below string) {
 
 // Excludes reports whether a directory below a source is left out, by itself or with one above it.
 func (s *Survey) Excludes(source, below string) bool {
-	return atOrAbove(below, func(dir string) bool { return s.exclude.Excludes(source, dir, true) })
+	return atOrAbove(below, func(dir string) bool { return s.chooser.Choose(source, dir, true) == selection.LeftOut })
 }
 
 // atOrAbove reports whether something holds for a relative path, or for a directory on the way to it. The first of those is "".

@@ -51,43 +51,97 @@ func (v View) MatchSources(ctx context.Context, t *report.Tally, named []string,
 	return all, nil
 }
 
-// WalkSources visits the sources and all below them that is not excluded, each with its path below the destination.
+// WalkSources visits the sources and all below them that is chosen, each with its path below the destination.
 func (v View) WalkSources(ctx context.Context, t *report.Tally, all *selection.Sources, visit func(f Planned, top bool) error) error {
-	return v.WalkFiltered(ctx, t, all, selection.NewFilter(all.Excluder().Excludes), visit)
+	return v.WalkChosen(ctx, t, all, all.Chooser().Choose, visit)
 }
 
-// WalkFiltered is WalkSources with the caller's own filter in place of the sources' excludes.
-func (v View) WalkFiltered(ctx context.Context, t *report.Tally, all *selection.Sources, filter *selection.Filter,
+// WalkChosen is WalkSources with the caller's own function in place of Chooser.Choose.
+func (v View) WalkChosen(ctx context.Context, t *report.Tally, all *selection.Sources, choose func(source, below string, isDir bool) selection.Choice,
 	visit func(f Planned, top bool) error) error {
-	r := v.NewResolver()
+	r, filter := v.NewResolver(), selection.Filter{Chooser: all.Chooser()}
 	for src, err := range all.All() {
 		if err != nil {
 			return err
 		}
-		if src.Within != "" {
+		if src.Within != "" && filter.Recurses() {
 			continue
 		}
 		top, err := r.Resolve(ctx, src.Path)
 		if report.IsPathError(err) {
 			t.FailSource(src.Path, err)
 			continue
+		} else if err != nil {
+			return err
 		}
-		if err == nil {
-			err = v.Walk(ctx, t, top, func(n Node) error {
-				below := strings.TrimPrefix(n.Path[len(top.Path):], "/")
-				if filter.LeavesOut(top.Path, below, n.Entry.IsDir()) {
-					return fs.SkipDir
-				}
+		way := heldDirs{visit: func(f Planned) error { return visit(f, f.Path == top.Path) }}
+		err = v.Walk(ctx, t, top, func(n Node) (err error) {
+			below := strings.TrimPrefix(n.Path[len(top.Path):], "/")
+			f := Planned{Node: n, Local: pathname.Join(src.Target, below)}
+			switch filter.Note(choose(top.Path, below, n.Entry.IsDir()), top.Path, below, n.Entry.IsDir()) {
+			case selection.LeftOut:
+				return fs.SkipDir
+			case selection.OnTheWay:
+				err = way.hold(f)
+			case selection.Chosen:
 				if err := v.user.MayRead(n.Entry); err != nil {
 					t.Fail(n.Path, err)
 					return nil
 				}
-				return visit(Planned{Node: n, Local: pathname.Join(src.Target, below)}, below == "")
-			})
-		}
+				err = way.choose(f)
+			}
+			if err == nil && !filter.Recurses() {
+				return fs.SkipDir
+			}
+			return err
+		})
 		if err != nil {
 			return err
 		}
 	}
 	return filter.CheckAnythingKept(t)
+}
+
+// heldDirs holds back the directories that a walk is in, until something in them is chosen.
+type heldDirs struct {
+	visit func(Planned) error
+	dirs  []Planned
+	// skipped is the last of them that its visit has said to stay out of.
+	skipped string
+}
+
+func isBelow(path, dir string) bool { return dir == "/" || strings.HasPrefix(path, dir+"/") }
+
+// reach drops the directories that the walk has left.
+func (h *heldDirs) reach(f Planned) error {
+	for len(h.dirs) > 0 && !isBelow(f.Path, h.dirs[len(h.dirs)-1].Path) {
+		h.dirs = h.dirs[:len(h.dirs)-1]
+	}
+	if h.skipped != "" && isBelow(f.Path, h.skipped) {
+		return fs.SkipDir
+	}
+	return nil
+}
+
+func (h *heldDirs) hold(dir Planned) error {
+	err := h.reach(dir)
+	if err == nil {
+		h.dirs = append(h.dirs, dir)
+	}
+	return err
+}
+
+func (h *heldDirs) choose(f Planned) error {
+	if err := h.reach(f); err != nil {
+		return err
+	}
+	held := h.dirs
+	h.dirs = nil
+	for _, dir := range held {
+		if err := h.visit(dir); err != nil {
+			h.skipped = dir.Path
+			return err
+		}
+	}
+	return h.visit(f)
 }

@@ -103,7 +103,7 @@ func (c *child) serve(conn *agentConn) error {
 		var reply agentReply
 		dirs := [2]Dir{Self.cwd(), Self.cwd()}
 		for i, fd := range fds {
-			dirs[i].fd = fd
+			dirs[i].fd, dirs[i].follows = fd, request.Follow
 		}
 		switch {
 		case len(fds) == 0 && !filepath.IsAbs(request.Name) && c.noDir != nil:
@@ -131,7 +131,7 @@ func (c *child) serve(conn *agentConn) error {
 
 // carryOut does one operation in this process, on a directory or file. second is the other directory of an operation that has two.
 func carryOut(r *agentRequest, dir, second Dir, reply *agentReply) (err error) {
-	node := Node{fd: dir.fd, name: r.Name}
+	node := dir.Child(r.Name)
 	switch r.Op {
 	case opOpen:
 		var f File
@@ -146,7 +146,7 @@ func carryOut(r *agentRequest, dir, second Dir, reply *agentReply) (err error) {
 		f, err = dir.openToRead(r.Name, ToStore, reply)
 		reply.fd, reply.Opened = f.fd, err == nil
 	case opLstatCached:
-		reply.Stat, err = statCached(dir.fd, r.Name, unix.AT_SYMLINK_NOFOLLOW)
+		reply.Stat, err = statCached(dir.fd, r.Name, dir.statFlags())
 	case opReadSmall:
 		err = dir.readSmall(r.Name, r.File, Reading(r.Yes), reply)
 	case opCreateSmall:

@@ -62,7 +62,7 @@ type agentRequest struct {
 	Name, Other string
 	Number      int64
 	Perm        uint32
-	Yes         bool
+	Yes, Follow bool
 	Value       []byte
 	Attrs       *Attrs
 	Stat        *Stat

@@ -19,7 +19,7 @@ func (d Dir) Reach(path string) (Dir, error) { return d.below(path, unix.O_PATH)
 
 // OpenBelow is like Reach, but opens the directory as Sub does.
 func (d Dir) OpenBelow(path string) (Dir, error) {
-	dir, err := d.below(path, unix.O_RDONLY)
+	dir, err := d.below(path, unix.O_RDONLY|unix.O_NOATIME)
 	if errors.Is(err, unix.EACCES) {
 		return d.Reach(path)
 	}
@@ -28,8 +28,8 @@ func (d Dir) OpenBelow(path string) (Dir, error) {
 
 func (d Dir) below(path string, flags int) (Dir, error) {
 	if d.as != nil {
-		_, fd, err := d.as.ask(agentRequest{Op: opBelow, Name: path, Number: int64(flags)}, d.fd)
-		return Dir{File{fd, d.as}}, err
+		_, fd, err := d.as.ask(agentRequest{Op: opBelow, Name: path, Number: int64(flags), Follow: d.follows}, d.fd)
+		return Dir{File{fd, d.as}, d.follows}, err
 	}
 	names := strings.Split(path, "/")
 	if slices.Contains(names, "..") || strings.HasPrefix(path, "/") {
@@ -62,9 +62,11 @@ func (d Dir) descend(names []string, flags int) (to Dir, n int, err error) {
 	for length := 0; n < len(names) && length+len(names[n]) < unix.PathMax && !lacksOpenat2.Load(); n++ {
 		length += len(names[n]) + 1
 	}
-	if n > 1 {
-		how := &unix.OpenHow{Flags: uint64(flagsFor(n) | unix.O_CLOEXEC), Resolve: unix.RESOLVE_NO_SYMLINKS}
-		if to.fd, err = unix.Openat2(d.fd, strings.Join(names[:n], "/"), how); err == nil {
+	if to.follows = d.follows; n > 1 { // a link on the way makes this fail
+		to.fd, err = openSparingATime(flagsFor(n), func(flags int) (int, error) {
+			return unix.Openat2(d.fd, strings.Join(names[:n], "/"), &unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_NO_SYMLINKS})
+		})
+		if err == nil {
 			return to, n, nil
 		}
 		// Any other failure is met again name by name, where its error names the true cause.

@@ -13,10 +13,25 @@ import (
 )
 
 // Dir is an open directory. Its methods take one name, never a path, and do not follow a link at that name.
-type Dir struct{ File }
+type Dir struct {
+	File
+	follows bool
+}
+
+// FollowingLinks returns the same directory. If follow is set, its methods that only read follow symbolic links, and so do those of the
+// directories that are opened through it.
+func (d Dir) FollowingLinks(follow bool) Dir { return Dir{d.File, follow} }
+
+// statFlags returns the flags for the stat of a name.
+func (d Dir) statFlags() int {
+	if d.follows {
+		return 0
+	}
+	return unix.AT_SYMLINK_NOFOLLOW
+}
 
 // cwd returns a Dir for the working directory. Unlike other Dirs, it is given whole paths.
-func (a *Agent) cwd() Dir { return Dir{File{unix.AT_FDCWD, a}} }
+func (a *Agent) cwd() Dir { return Dir{File: File{unix.AT_FDCWD, a}} }
 
 // OpenDir opens the directory that a path leads to. If the user may enter the directory but not read it, everything except
 // listing works.
@@ -45,24 +60,35 @@ func (a *Agent) Absolute(path string) string {
 }
 
 func (d Dir) openDir(name string, flags int) (Dir, error) {
-	f, err := d.open(name, unix.O_RDONLY|unix.O_DIRECTORY|flags, 0)
+	f, err := d.open(name, unix.O_RDONLY|unix.O_NOATIME|unix.O_DIRECTORY|flags, 0)
 	if errors.Is(err, unix.EACCES) {
 		f, err = d.open(name, unix.O_PATH|unix.O_DIRECTORY|flags, 0)
 	}
-	return Dir{f}, err
+	return Dir{f, d.follows}, err
 }
 
 func (d Dir) open(name string, flags int, perm uint32) (f File, err error) {
-	f.as = d.as
+	if f.as = d.as; d.follows {
+		flags &^= unix.O_NOFOLLOW
+	}
 	if d.as != nil {
 		_, f.fd, err = d.as.ask(agentRequest{Op: opOpen, Name: name, Number: int64(flags), Perm: perm}, d.fd)
 		return f, err
 	}
 	err = call("open", func() (err error) {
-		f.fd, err = unix.Openat(d.fd, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, perm)
+		f.fd, err = openSparingATime(flags, func(flags int) (int, error) { return unix.Openat(d.fd, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, perm) })
 		return err
 	})
 	return f, err
+}
+
+// openSparingATime calls open, and again without O_NOATIME if that is refused, as it is to all but a file's owner.
+func openSparingATime(flags int, open func(flags int) (fd int, err error)) (int, error) {
+	fd, err := open(flags)
+	if errors.Is(err, unix.EPERM) && flags&unix.O_NOATIME != 0 {
+		return open(flags &^ unix.O_NOATIME)
+	}
+	return fd, err
 }
 
 // Sub opens a subdirectory.
@@ -115,7 +141,7 @@ func (d Dir) Names(n int) ([]string, error) {
 // Lstat describes a file as it is now, whatever this host has cached.
 func (d Dir) Lstat(name string) (Stat, error) {
 	if d.as != nil {
-		reply, _, err := d.as.ask(agentRequest{Op: opLstat, Name: name}, d.fd)
+		reply, _, err := d.as.ask(agentRequest{Op: opLstat, Name: name, Follow: d.follows}, d.fd)
 		return d.as.newStat(reply.Stat), err
 	}
 	st, err := d.lstat(name)
@@ -123,17 +149,22 @@ func (d Dir) Lstat(name string) (Stat, error) {
 }
 
 func (d Dir) lstat(name string) (*unix.Stat_t, error) {
-	return statAfresh(d.fd, name, unix.AT_SYMLINK_NOFOLLOW)
+	return statAfresh(d.fd, name, d.statFlags())
 }
 
-// Open opens a file for reading. It does not hang if the file has just become a FIFO.
+// Open opens a file for reading, and leaves its atime alone where it may. It does not hang if the file has just become a FIFO.
 func (d Dir) Open(name string) (File, error) {
+	return d.open(name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOATIME, 0)
+}
+
+// OpenAsUse is like Open, but reading the file renews its atime.
+func (d Dir) OpenAsUse(name string) (File, error) {
 	return d.open(name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 }
 
-// Create makes a private file that must not exist.
-func (d Dir) Create(name string) (File, error) {
-	return d.open(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o600)
+// Create makes a file that must not exist.
+func (d Dir) Create(name string, perm uint32) (File, error) {
+	return d.open(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, perm)
 }
 
 // Reopen opens for writing a file that this user made earlier. It refuses anything else, such as a hard link that
@@ -190,12 +221,12 @@ func (d Dir) Mkdir(name string, perm uint32) error {
 	return call("mkdir", func() error { return unix.Mkdirat(d.fd, name, perm) })
 }
 
-// Mknod makes a private FIFO or, without opening it, an empty file.
-func (d Dir) Mknod(name string, fileType uint32) error {
+// Mknod makes a FIFO or, without opening it, an empty file. mode has the type and the permissions.
+func (d Dir) Mknod(name string, mode uint32) error {
 	if d.as != nil {
-		return d.as.do(agentRequest{Op: opMknod, Name: name, Perm: fileType}, d.fd)
+		return d.as.do(agentRequest{Op: opMknod, Name: name, Perm: mode}, d.fd)
 	}
-	return call("mknod", func() error { return unix.Mknodat(d.fd, name, fileType|0o600, 0) })
+	return call("mknod", func() error { return unix.Mknodat(d.fd, name, mode, 0) })
 }
 
 // Symlink makes a symbolic link.

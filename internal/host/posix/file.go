@@ -146,16 +146,16 @@ func (s Stat) mayHaveWriter() bool {
 }
 
 func (f File) syncIfWritten(worthAsking bool) (bool, error) {
-	if !worthAsking || !f.hasWriter() {
+	if !worthAsking || !f.HasWriter() {
 		return false, nil
 	}
 	return true, f.SyncIfAble()
 }
 
-// hasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease
+// HasWriter reports whether a process is known to have the file open or mapped for writing. It asks for a read lease
 // (F_SETLEASE), which the kernel refuses while there is a writer. Only the file's owner can ask, and only on a local file
 // system does a refusal prove that there is a writer.
-func (f File) hasWriter() bool {
+func (f File) HasWriter() bool {
 	err := f.as.withoutPrivileges(func() error {
 		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK)
 		if err == nil {

@@ -104,7 +104,7 @@ func (d Dir) eachWith(second Dir, request agentRequest, width int) []agentReply 
 		request.Width = width
 		return d.carryOutEach(request, second)
 	}
-	request.Width = width
+	request.Width, request.Follow = width, d.follows
 	var reply agentReply
 	var opened []int
 	err := d.as.start()

@@ -24,6 +24,47 @@ type Attrs struct {
 	Xattrs   map[string][]byte
 	// ClearACL removes an ACL that the file may have inherited and that is not in Xattrs.
 	ClearACL bool
+	// KeepGroup leaves the file in the group that it has. KeepPerms leaves it the ACLs, the set-group-id bit and the permissions for its
+	// group and others that it has. For a new file, those come from PermAtFirst and its directory.
+	KeepGroup, KeepPerms bool
+}
+
+// PermAtFirst returns the permissions with which to create a file that is to have these attributes. As a rule it is private until then.
+func (a Attrs) PermAtFirst() uint32 {
+	private := uint32(0o600)
+	if a.Mode&TypeMask == TypeDir {
+		private = 0o700
+	}
+	if a.KeepPerms {
+		return private | a.withoutACLs().Mode&0o777
+	}
+	return private
+}
+
+// keeping returns the attributes with what KeepGroup and KeepPerms leave to a file that has some group and mode.
+func (a Attrs) keeping(gid, mode uint32) Attrs {
+	if a.KeepGroup && a.Mode&TypeMask == TypeDir { // so that it goes on handing its group down
+		a.Mode |= mode & unix.S_ISGID
+	} else if a.KeepGroup && a.GID != gid {
+		a.Mode &^= unix.S_ISGID
+	}
+	if a.KeepGroup {
+		a.GID = gid
+	}
+	if a.KeepPerms {
+		a = a.withoutACLs()
+		a.Mode, a.ClearACL = a.Mode&(TypeMask|0o700)|mode&(unix.S_ISGID|unix.S_ISVTX|0o077), false
+	}
+	return a
+}
+
+// withoutACLs is like WithoutXattrs, but keeps the other extended attributes.
+func (a Attrs) withoutACLs() Attrs {
+	others := maps.Clone(a.Xattrs)
+	maps.DeleteFunc(others, func(name string, _ []byte) bool { return isACL(name) })
+	a = a.WithoutXattrs()
+	a.Xattrs = others
+	return a
 }
 
 // Restored is the outcome of Restore.
@@ -51,6 +92,16 @@ func (n Node) Restore(a Attrs) Restored {
 			now = st
 		}
 	}
+	if a.KeepGroup || a.KeepPerms {
+		var err error
+		if now == nil {
+			now, err = statCached(n.fd, n.name, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW)
+		}
+		if err != nil {
+			return Restored{Err: err}
+		}
+		a = a.keeping(now.Gid, now.Mode)
+	}
 	var r restoring
 	// The order matters: chown clears set-id bits and capabilities, an ACL or a mode can take away the write permission that other
 	// attributes need, and chmod rewrites a rich ACL.
@@ -71,7 +122,7 @@ func (n Node) Restore(a Attrs) Restored {
 		if deniesByName(a.Xattrs[nfs4ACL]) { // the ACL widens the mode again, if it can be set
 			perm &^= 0o077
 		}
-		if now == nil || now.Mode != a.Mode || perm != a.Mode&0o777 || len(a.Xattrs) > 0 || a.ClearACL {
+		if now == nil || now.Mode != a.Mode || !a.KeepPerms && (perm != a.Mode&0o777 || len(a.Xattrs) > 0 || a.ClearACL) {
 			othersDir := a.Mode&TypeMask == TypeDir && (now == nil || now.Uid != euid() && euid() != 0)
 			if err := n.Chmod(perm); errors.Is(err, unix.ENOTSUP) || errors.Is(err, unix.EPERM) && !othersDir {
 				r.unsupported = append(r.unsupported, "modes")
@@ -181,6 +232,7 @@ func (n Node) Has(a Attrs, st Stat) bool {
 		reply, _, _ := n.as.ask(agentRequest{Op: opHas, Name: n.name, Attrs: &a, Stat: &st}, n.fd) // after an error, false is the safe answer
 		return reply.Yes
 	}
+	a = a.keeping(st.GID, st.Mode)
 	for name, want := range a.Xattrs {
 		switch value, err := n.xattr(name); {
 		case name == accessACL && errors.Is(err, unix.ENOTSUP):
@@ -258,7 +310,7 @@ func (n Node) Chmod(perm uint32) error {
 	}
 	// Before Linux 6.6, chmod by name always follows links. So open the file with O_PATH, check its type, and change it
 	// through that descriptor.
-	f, err := Dir{File{fd: n.fd}}.open(n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+	f, err := Dir{File: File{fd: n.fd}}.open(n.name, unix.O_PATH|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return err
 	}

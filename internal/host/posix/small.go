@@ -111,7 +111,7 @@ func (d Dir) CreateAll(files []NewFile) []Created {
 }
 
 func (d Dir) createSmall(name string, want *smallFile, reply *agentReply) error {
-	f, err := d.open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, want.Attrs.permAtFirst())
+	f, err := d.open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, want.Attrs.permOfSmall())
 	if err != nil {
 		return err
 	}
@@ -128,11 +128,11 @@ func (d Dir) createSmall(name string, want *smallFile, reply *agentReply) error 
 	return cmp.Or(err, closeErr)
 }
 
-// permAtFirst returns the permissions with which to create a file that is to have these attributes. Those are the final ones, which
-// saves a call, if they give nobody more while the file still has another group or ACL, and let nobody else write.
-func (a *Attrs) permAtFirst() uint32 {
+// permOfSmall is like PermAtFirst, but saves a call by returning the final permissions, if they give nobody more while the file still has
+// another group or ACL, and let nobody else write.
+func (a *Attrs) permOfSmall() uint32 {
 	if group, others := a.Mode>>3&7, a.Mode&7; len(a.Xattrs) == 0 && !a.ClearACL && a.Mode&0o622 == 0o600 && group == others {
 		return a.Mode & 0o777
 	}
-	return 0o600
+	return a.PermAtFirst()
 }

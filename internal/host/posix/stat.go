@@ -59,7 +59,9 @@ type Stat struct {
 	CTime     time.Time
 	// Restless says that reading the file moves its ctime, which therefore tells nothing.
 	Restless bool
-	mine     bool
+	// Growing is set by a caller who knows that the file is only appended to, and wants no more than its first Size bytes.
+	Growing bool
+	mine    bool
 }
 
 func (a *Agent) newStat(st *unix.Stat_t) Stat {
@@ -93,6 +95,9 @@ func (s Stat) Special() bool {
 // Same reports whether a later Stat is of the same file, and shows no change. A directory's size is ignored: on CephFS it
 // is the size of everything below the directory, and is updated some seconds after the last write.
 func (s Stat) Same(later Stat) bool {
+	if s.Growing {
+		return s.Inode == later.Inode && s.Size <= later.Size
+	}
 	return s.Inode == later.Inode && (s.Size == later.Size || s.Type() == TypeDir) && s.MTime.Equal(later.MTime) &&
 		(s.Restless || s.CTime.Equal(later.CTime))
 }

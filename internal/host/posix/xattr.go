@@ -51,13 +51,15 @@ type Node struct {
 	fd   int
 	name string // if set, fd is the directory
 	as   *Agent
+	// follows says that the extended attributes to read are those of what a link at the name leads to.
+	follows bool
 }
 
 // Node returns the open file as a Node.
 func (f File) Node() Node { return Node{fd: f.fd, as: f.as} }
 
 // Child returns a file in the directory as a Node.
-func (d Dir) Child(name string) Node { return Node{d.fd, name, d.as} }
+func (d Dir) Child(name string) Node { return Node{d.fd, name, d.as, d.follows} }
 
 // path returns a path to the file by way of its directory's descriptor. It is needed because only the newest kernels have
 // *at calls for extended attributes.
@@ -66,12 +68,14 @@ func (n Node) path() string { return fmt.Sprintf("/proc/self/fd/%d/%s", n.fd, n.
 // Xattrs returns the extended attributes that this user may see, ACLs among them.
 func (n Node) Xattrs() (map[string][]byte, error) {
 	if n.as != nil {
-		reply, _, err := n.as.ask(agentRequest{Op: opXattrs, Name: n.name}, n.fd)
+		reply, _, err := n.as.ask(agentRequest{Op: opXattrs, Name: n.name, Follow: n.follows}, n.fd)
 		return reply.Xattrs, err
 	}
 	names, err := readSized("listxattr", func(buf []byte) (int, error) {
 		if n.name == "" {
 			return unix.Flistxattr(n.fd, buf)
+		} else if n.follows {
+			return unix.Listxattr(n.path(), buf)
 		}
 		return unix.Llistxattr(n.path(), buf)
 	})
@@ -101,6 +105,8 @@ func (n Node) xattr(name string) ([]byte, error) {
 	return readSized("getxattr", func(buf []byte) (int, error) {
 		if n.name == "" {
 			return unix.Fgetxattr(n.fd, name, buf)
+		} else if n.follows {
+			return unix.Getxattr(n.path(), name, buf)
 		}
 		return unix.Lgetxattr(n.path(), name, buf)
 	})

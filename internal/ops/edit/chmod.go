@@ -142,6 +142,9 @@ func changeAll(ctx context.Context, a Archive, sources []string, opts ChangeOpti
 			if p.outcome != nil || next.SameAttrs(now) {
 				return now
 			}
+			if a.Catalog().Indexed() && n.Path != "/" { // release 1 could not read that field
+				access.NoteShare(&next, now)
+			}
 			return &next
 		}}
 		// If the change gives the user access to a directory, it is written at once, so that the walk can enter the directory. If

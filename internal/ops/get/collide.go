@@ -127,7 +127,7 @@ func (g *getter) sameName(in *siblings, name, other string) (bool, error) {
 // number for each spelling.
 func (g *getter) ignores(dir posix.Dir, d fold.Difference) (bool, error) {
 	stem := g.journal.prefix + strings.ToLower(rand.Text()) + tempSuffix + "-"
-	file, err := dir.Create(stem + d.A)
+	file, err := dir.Create(stem+d.A, 0o600)
 	if err != nil {
 		return false, err
 	}

@@ -153,8 +153,8 @@ func (g *getter) makeDir(f tree.Planned, onTheWay bool) (tree.Flags, error) {
 		}
 	}
 	if isNew {
-		// The directory is private until finishDirs gives it its own mode. It is on its parent's file system, and has its default ACL.
-		if err := parent.Mkdir(name, 0o700); !errors.Is(err, fs.ErrExist) {
+		// finishDirs gives the directory its own mode. It is on its parent's file system, and has its default ACL.
+		if err := parent.Mkdir(name, g.attrs(f).PermAtFirst()); !errors.Is(err, fs.ErrExist) {
 			return f.Flags | inNewDir, err
 		}
 	}
@@ -174,6 +174,8 @@ func (g *getter) clearWay(parent posix.Dir, name string, onTheWay bool) (missing
 		return true, nil
 	case err != nil:
 		return false, err
+	case st.Type() != posix.TypeDir && (g.Update || g.IgnoreExisting):
+		return false, fmt.Errorf("it is a %s, which is kept, but the archive has a directory there", posix.TypeName(st.Mode))
 	case st.Type() != posix.TypeDir:
 		err := g.mayReplace(st, fmt.Errorf("%w: it is a %s, not a directory", localfs.ErrDiffers, posix.TypeName(st.Mode)))
 		if err == nil && !g.DryRun {
@@ -216,7 +218,7 @@ func (g *getter) mayReplace(st posix.Stat, difference error) error {
 	case st.Special() || st.Type() == posix.TypeDir:
 		return fmt.Errorf("it is a %s, which is never replaced", posix.TypeName(st.Mode))
 	case !g.Overwrite:
-		return fmt.Errorf("it exists and %w; --overwrite replaces it", difference)
+		return fmt.Errorf("it exists and %w; --overwrite replaces it, and --update does so unless it is newer", difference)
 	}
 	return nil
 }

@@ -27,6 +27,7 @@ const (
 	actCompare                   // find out whether the local file is identical
 	actLink                      // make a hard link to the file's first name
 	actSkip
+	actKeep // leave the local file as it is, whatever it holds
 )
 
 // fileTask recalls one file.
@@ -118,7 +119,8 @@ func (g *getter) start(f tree.Planned, there *localfs.Found) *fileTask {
 			t.Small = t.From == 0 && recall.IsSmall(f.Entry) && (!t.LayoutXattrs || len(f.Entry.Xattrs) == 0)
 		case actCompare:
 			t.To, t.compare = f.Entry.Size, localfs.NewComparer(t.there.Stat)
-		case actLink, actSkip:
+			t.compare.RenewsATime = true
+		case actLink, actSkip, actKeep:
 		}
 	}
 	g.tally.Meter().AdjustTotal(-min(f.Entry.Size-(t.To-t.From), f.Entry.Size-f.Entry.Holes))
@@ -128,6 +130,8 @@ func (g *getter) start(f tree.Planned, there *localfs.Found) *fileTask {
 func (t *fileTask) decide() (fileAction, error) {
 	e := t.Entry
 	switch first := t.firstName; {
+	case t.keeps():
+		return actKeep, nil
 	case first == nil || first.Entry.Version != e.Version || !e.Linked:
 		t.firstName = t
 	case t.Flags&noLink != 0 || !first.Entry.SameAttrs(e): // a link could not have a mode or an owner of its own
@@ -161,6 +165,15 @@ func (t *fileTask) decide() (fileAction, error) {
 	}
 	// Size and mtime can be the same when the contents are not, so both files have to be read and compared.
 	return actCompare, nil
+}
+
+// keeps reports whether an option says to keep the local file, and it is not the work of this same job.
+func (t *fileTask) keeps() bool {
+	if t.there == nil || t.there.Stat.Type() == posix.TypeDir {
+		return false
+	}
+	st, archived := t.there.Stat, t.Entry.MTime.Time()
+	return (t.IgnoreExisting || t.Update && st.MTime.After(archived)) && t.steps.receiptFor(t.Planned, st) == nil
 }
 
 func (t *fileTask) sameInode(as *fileTask) bool {
@@ -205,6 +218,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 		return err
 	}
 	var file posix.File
+	perm := t.attrs(t.Planned).PermAtFirst()
 	switch layout := t.layout(dir); {
 	case t.From > 0:
 		t.written = t.From
@@ -215,7 +229,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 	case len(layout) > 0:
 		// Lustre accepts a layout only for a file that has never been opened. An archived attribute that fails here is tried
 		// again, and reported, with the others.
-		if err = dir.Mknod(t.temp, posix.TypeFile); err == nil {
+		if err = dir.Mknod(t.temp, posix.TypeFile|perm); err == nil {
 			for name, value := range layout {
 				if dir.Child(t.temp).SetXattr(name, value) == nil {
 					t.layoutSet = append(t.layoutSet, name)
@@ -224,7 +238,7 @@ func (t *fileTask) open(at *posix.Cursor) error {
 			file, err = dir.Reopen(t.temp)
 		}
 	default:
-		file, err = dir.Create(t.temp)
+		file, err = dir.Create(t.temp, perm)
 	}
 	if err != nil {
 		return err
@@ -268,7 +282,7 @@ func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, sp
 // Finish ends the comparison, or gives the temporary file its attributes and closes it.
 func (t *fileTask) Finish(ctx context.Context, at *posix.Cursor) error {
 	switch {
-	case t.DryRun || t.Small || t.action == actSkip || t.action == actLink:
+	case t.DryRun || t.Small || t.action == actSkip || t.action == actKeep || t.action == actLink:
 		return nil
 	case t.action == actCompare:
 		return t.finishCompare(ctx, at)
@@ -332,7 +346,7 @@ func (t *fileTask) finishOther(at *posix.Cursor) error {
 	if t.Entry.Type() == posix.TypeSymlink {
 		err = dir.Symlink(t.temp, t.Entry.Target)
 	} else {
-		err = dir.Mknod(t.temp, posix.TypeFIFO)
+		err = dir.Mknod(t.temp, posix.TypeFIFO|t.attrs(t.Planned).PermAtFirst())
 	}
 	if err == nil {
 		attrs := t.attrs(t.Planned)

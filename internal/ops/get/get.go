@@ -12,12 +12,14 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/parallel"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/recall"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/core/units"
+	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
 	"nlda/internal/stripes/metrics"
 	"nlda/stripe"
@@ -26,9 +28,11 @@ import (
 // Archive is what a get needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
 	Catalog() *catalog.Catalog
+	Config() *config.Config
 	Geometry() stripe.Geometry
 	ArchiveID() string
 	Tree() tree.View
+	User() access.User
 	Files() *posix.Agent
 	Reader() recall.Reader
 	Metrics() *metrics.Recorder
@@ -111,7 +115,9 @@ func runSources(ctx context.Context, a Archive, role units.Role, job Job, source
 	if role.Reports() && !opts.DryRun {
 		watch = report.CountFiles(a.Metrics(), metrics.Get, watch)
 	}
-	g := &getter{archive: a, Options: opts, role: role, job: job, tally: report.NewTally(watch), dirs: tree.NewPlan(), files: tree.NewPlan()}
+	g := &getter{
+		archive: a, Options: opts.resolved(a.Config().Get), role: role, job: job, tally: report.NewTally(watch), dirs: tree.NewPlan(), files: tree.NewPlan(),
+	}
 	defer g.dirs.Close()
 	if role != units.NoJob {
 		g.steps = newJobState()
@@ -146,6 +152,7 @@ func (g *getter) run(ctx context.Context, named []string, dest string) error {
 				return fmt.Errorf("%s: %w", dest, err)
 			}
 		}
+		g.warnOfGroup(f)
 		return g.plan(ctx, f, top)
 	})
 	g.planning.Wait()
@@ -263,6 +270,7 @@ func (g *getter) recallFiles(ctx context.Context) error {
 func (g *getter) attrs(f tree.Planned) posix.Attrs {
 	e := f.Entry
 	a := posix.Attrs{Mode: e.Mode, UID: e.UID, GID: e.GID, MTime: e.MTime.Time(), Touch: g.Touch, Xattrs: e.Xattrs, ClearACL: f.Flags&underACL != 0}
+	a.KeepGroup, a.KeepPerms = isSet(g.NoGroup), isSet(g.NoPerms)
 	if g.NoXattrs {
 		return a.WithoutXattrs()
 	}
@@ -271,6 +279,14 @@ func (g *getter) attrs(f tree.Planned) posix.Attrs {
 		maps.DeleteFunc(a.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
 	}
 	return a
+}
+
+// warnOfGroup warns if a file is to get another group than the one that the destination hands down, unless the caller has chosen that.
+func (g *getter) warnOfGroup(f tree.Planned) {
+	if dest := g.rootStat; g.NoGroup == nil && dest.Mode&access.SetGID != 0 && f.Entry.GID != dest.GID && g.archive.User().InGroup(f.Entry.GID) {
+		g.tally.WarnOnce(fmt.Errorf("the destination hands down the group %d, but files get the group that they have in the archive: "+
+			"--no-group --no-perms leaves group and permissions to the destination", dest.GID))
+	}
 }
 
 // judge reports what a file has not been given of its attributes. If it returns an error, the file counts as failed even though its

@@ -93,7 +93,7 @@ func (p *planner) add(ctx context.Context, f tree.Planned, large bool) error {
 	// Other files are not looked at here, since their units do that.
 	if large || p.job.Resumed() {
 		switch t := p.start(f, &p.find([]tree.Planned{f})[0]); {
-		case t.Err != nil || t.receipt != nil:
+		case t.Err != nil || t.receipt != nil || t.action == actKeep:
 			return nil //nolint:nilerr // the last step meets the same error, and reports it
 		case large && t.action == actCreate:
 			return p.addRanges(ctx, t)
@@ -153,7 +153,7 @@ func inJobRoot(ctx context.Context, a Archive, job Job, dest string, first jobst
 	run func(*getter) error,
 ) (report.Summary, error) {
 	g := &getter{
-		archive: a, Options: opts, role: units.InUnit, job: job, tally: report.NewTally(opts.Watch),
+		archive: a, Options: opts.resolved(a.Config().Get), role: units.InUnit, job: job, tally: report.NewTally(opts.Watch),
 		files: tree.NewPlan(), steps: newJobState(),
 	}
 	defer g.steps.close()

@@ -99,7 +99,7 @@ func openJournal(root posix.Dir, identity, options string, command catalog.ID, a
 		// Earlier attempts at this command may be frozen, with or without the lock, so their files may have either prefix.
 		j.stalePrefixes = []string{j.prefix, unlocked}
 	}
-	file, err := root.Create(j.name())
+	file, err := root.Create(j.name(), 0o600)
 	resumed := errors.Is(err, fs.ErrExist)
 	if resumed {
 		file, err = root.Reopen(j.name())
@@ -258,7 +258,7 @@ func (j *journal) removeTemporaries(dir posix.Dir, local string) {
 
 // finished notes the outcome of a file. It must be called in the plan's order.
 func (j *journal) finished(t *fileTask) {
-	j.failed = j.failed || t.Err != nil || t.attrErr != nil || t.mark.Count != j.reached.Count+1
+	j.failed = j.failed || t.Err != nil || t.attrErr != nil || t.action == actKeep || t.mark.Count != j.reached.Count+1
 	if j.failed {
 		return
 	}

@@ -1,10 +1,13 @@
 package get
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"nlda/internal/core/report"
 	"nlda/internal/core/selection"
+	"nlda/internal/host/config"
 )
 
 // Options changes how a get recalls files.
@@ -35,5 +38,20 @@ type Options struct {
 // resultOptions spells the options that change what a recalled file is like. A get resumes from the journal of an earlier one only
 // if they agree on these. A digest of the text is stored in the journal, so append a new option only when it is set.
 func (o Options) resultOptions() string {
-	return fmt.Sprint(o.Overwrite, o.Touch, o.LayoutXattrs, o.NoXattrs)
+	text := fmt.Sprint(o.Overwrite, o.Touch, o.LayoutXattrs, o.NoXattrs)
+	if more := [...]bool{o.Update, o.IgnoreExisting, isSet(o.NoGroup), isSet(o.NoPerms)}; slices.Contains(more[:], true) {
+		text += fmt.Sprint(more)
+	}
+	return text
+}
+
+func isSet(option *bool) bool { return option != nil && *option }
+
+// resolved returns the options with the config's defaults, and with those that others imply. NoGroup stays nil unless someone has chosen.
+func (o Options) resolved(site config.Get) Options {
+	if o.NoGroup == nil && site.NoGroup {
+		o.NoGroup = new(true)
+	}
+	o.NoPerms, o.Overwrite = cmp.Or(o.NoPerms, &site.NoPerms), o.Overwrite || o.Update
+	return o
 }

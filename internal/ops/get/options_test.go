@@ -18,6 +18,8 @@ func TestEveryOptionThatChangesAFileIsInTheJournal(t *testing.T) {
 		switch value := reflect.ValueOf(&opts).Elem().FieldByIndex(field.Index); {
 		case value.Kind() == reflect.Bool:
 			value.SetBool(true)
+		case field.Type == reflect.TypeFor[*bool]():
+			value.Set(reflect.ValueOf(new(true)))
 		case value.Kind() == reflect.String:
 			value.SetString("x")
 		case value.CanInt():

@@ -47,6 +47,10 @@ func (g *getter) publish(tasks []*fileTask) error {
 		})
 		return stop
 	}
+	if g.Update {
+		g.spareChanged(tasks)
+		ready = slices.DeleteFunc(ready, func(t *fileTask) bool { return t.Err != nil })
+	}
 	g.eachRun(ready, renameAll)
 	g.linkAll(tasks)
 	if g.role == units.InUnit || g.Touch && g.journal.file != nil {
@@ -70,6 +74,22 @@ func (g *getter) publish(tasks []*fileTask) error {
 		g.journal.save()
 	}
 	return stop
+}
+
+// spareChanged has each task tried again whose local file has been written to while the one that was to replace it was recalled.
+func (g *getter) spareChanged(tasks []*fileTask) {
+	replacing := slices.DeleteFunc(slices.Clone(tasks), func(t *fileTask) bool {
+		return !t.Done || t.Err != nil || t.there == nil || t.action != actCreate && t.action != actLink
+	})
+	g.eachRun(replacing, func(at *posix.Cursor, run []*fileTask) {
+		statFinal(at, run)
+		for _, t := range run {
+			if t.final.Err == nil && !t.final.MTime.Equal(t.there.Stat.MTime) {
+				t.Err = fmt.Errorf("it has been written to meanwhile: %w", fs.ErrExist)
+				t.discard(at)
+			}
+		}
+	})
 }
 
 // eachRun calls f at once for many runs of tasks, each of which lies in one directory.
@@ -138,7 +158,7 @@ func statFinal(at *posix.Cursor, run []*fileTask) {
 
 // settle reports a finished task, or puts it back for another pass. It returns an error if the get cannot go on.
 func (g *getter) settle(t *fileTask) error {
-	t.placed = t.Err == nil
+	t.placed = t.Err == nil && t.action != actKeep
 	local := g.root.PathOf(t.Local)
 	t.retried = g.again != nil && t.prepareRetry()
 	if t.retried {
@@ -165,6 +185,8 @@ func (g *getter) settle(t *fileTask) error {
 		return fmt.Errorf("%s: %w", local, err)
 	case err != nil:
 		g.tally.Fail(local, err)
+	case t.action == actKeep:
+		g.tally.Event(report.Event{Kind: report.EventKept, Path: t.Path, Size: t.Entry.Size})
 	case t.wasThere():
 		if t.apart {
 			g.tally.Warn(local, errors.New("it has the right contents but is not linked to its other names; --overwrite links it"))

@@ -110,7 +110,7 @@ func (o *Order) checkReach(files *posix.Agent, isGet bool) error {
 			return notSameDir(o.absolute(path), fmt.Errorf("%s is not mounted there", point))
 		}
 	}
-	if isGet || len(missing) == 0 {
+	if isGet || o.OneFileSystem || len(missing) == 0 {
 		return nil
 	}
 	expected, survey := mounts.ReadMissing(false), sight.New(selectionOf(o, nil))

@@ -133,7 +133,7 @@ func (s *step) do(ctx context.Context, a *handle.Handle, order *Order) (outcome 
 	summary, err := s.doUnit(ctx, a, order)
 	return func(j *jobstore.Job) {
 		j.Counts.Files, j.Counts.Bytes = j.Counts.Files+summary.Files, j.Counts.Bytes+summary.Bytes
-		addShards(&j.Counts, jobstore.Counts(summary))
+		addUnits(&j.Counts, countsOf(a, summary))
 	}, err
 }
 
@@ -187,7 +187,8 @@ func (s *step) doUnit(ctx context.Context, a *handle.Handle, order *Order) (summ
 	}
 	sel := selectionOf(order, s.listed(ctx, order))
 	watch := report.Watch{Meter: &s.meter, OnEvent: func(e report.Event) {
-		if (e.Kind == report.EventDamage || e.Kind == report.EventWarning && (s.job.Get || e.Path == "")) && len(u.Events) < maxUnitEvents {
+		if (e.Kind == report.EventDamage || e.Kind == report.EventWarning && (s.job.Get || e.Path == "" || errors.Is(e.Err, put.ErrReplacedNewer))) &&
+			len(u.Events) < maxUnitEvents {
 			u.Events = append(u.Events, storedEvent(e))
 		}
 	}}
@@ -217,8 +218,11 @@ type jobLog struct {
 	logged map[string]bool
 }
 
+// ordinary has the kinds of event that a job only counts.
+var ordinary = []report.EventKind{report.EventDone, report.EventSkipped, report.EventKept, report.EventRemoved}
+
 func (l *jobLog) add(ctx context.Context, e jobstore.Event) (added bool) {
-	if kind := report.EventKind(e.Kind); kind == report.EventDone || kind == report.EventSkipped || l.logged[e.Err] {
+	if kind := report.EventKind(e.Kind); slices.Contains(ordinary, kind) || l.logged[e.Err] {
 		return false
 	} else if kind == report.EventWarning && e.Path == "" && len(l.logged) < maxUnitEvents {
 		l.logged[e.Err] = true // a warning without a path is about the stores, and every unit repeats it
@@ -280,15 +284,25 @@ func (s *step) finish(ctx context.Context, a *handle.Handle, order *Order) (end 
 	}
 	return func(j *jobstore.Job) {
 		units := j.Counts
-		j.Counts, j.Log, j.LogPages = jobstore.Counts(summary), s.claim.Token, log.pages
+		j.Counts, j.Log, j.LogPages = countsOf(a, summary), s.claim.Token, log.pages
 		// A cancellation that arrived during the last step came too late to count.
 		j.Counts.Warnings, j.Cancelled = warnings, false
-		addShards(&j.Counts, units)
+		addUnits(&j.Counts, units)
 		endJob(j, outcome)
 	}, nil
 }
 
-func addShards(to *jobstore.Counts, more jobstore.Counts) {
+// countsOf returns a summary as a job's row can hold it.
+func countsOf(a *handle.Handle, s report.Summary) jobstore.Counts {
+	if !a.Catalog().Indexed() {
+		s.Skipped, s.Replaced, s.Kept, s.Removed = s.Skipped+s.Kept, 0, 0, 0
+	}
+	return jobstore.Counts(s)
+}
+
+// addUnits adds those of the units' counts that the last step cannot make again.
+func addUnits(to *jobstore.Counts, more jobstore.Counts) {
+	to.Replaced += more.Replaced
 	to.DamagedShards += more.DamagedShards
 	to.UnreachableShards += more.UnreachableShards
 	to.HealedShards += more.HealedShards

@@ -15,6 +15,7 @@ import (
 	"nlda/internal/core/handle"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/scan"
 	"nlda/internal/core/selection"
 	"nlda/internal/core/sight"
 	"nlda/internal/ops/get"
@@ -114,6 +115,9 @@ func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *Order, sel selectio
 	case t.Put != nil:
 		o, sel = orderOfPut(*t.Put, a.Config().SHA256), t.Put.Selection
 		_, err = pathname.Clean(t.Dest)
+		if err = cmp.Or(err, put.CheckOptions(*t.Put)); !a.Catalog().Indexed() { // or release 1 could do no job that comes from Slurm
+			o.Logs = nil
+		}
 	default:
 		o, sel = orderOfGet(*t.Get), t.Get.Selection
 		err = get.CheckDest(t.Dest)
@@ -189,12 +193,12 @@ func storeSources(ctx context.Context, a *handle.Handle, from *Origin, j *jobsto
 	if !from.isClient && j.Get {
 		look = survey.Dest(order.Dest)
 	} else if !from.isClient {
-		look = survey.Source
+		look = survey.SourcesOf(order.OneFileSystem)
 	}
 	err = all.AddAll(order.Sources, func(p string, listed bool) error {
 		j.Source, j.Sources = cmp.Or(j.Source, shown(p)), j.Sources+1
 		if look(p); !j.Get {
-			if err := all.Add(p, put.LocalName(a.Files(), p)); err != nil {
+			if err := all.Add(p, scan.LocalName(a.Files(), p)); err != nil {
 				return err
 			}
 		}

@@ -150,6 +150,7 @@ func (p *putter) commit(ctx context.Context, b *batch) error {
 		if err := changes[i].Err; err != nil && s.last {
 			p.tally.Fail(s.path(), err)
 		} else if s.last {
+			p.notices.noteReplaced(p.tally, s.item)
 			p.report(s.item)
 			_ = p.archive.Catalog().DropParts(ctx, s.parts) // if this fails, gc drops the parts later
 		}

@@ -9,6 +9,7 @@ import (
 	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
+	"nlda/internal/core/scan"
 	"nlda/internal/host/posix"
 )
 
@@ -18,8 +19,8 @@ type archiveDir struct {
 	node *catalog.Node
 	// id is zero if the directory is new, and so has nothing to look up.
 	id catalog.ID
-	// implied is the item that makes the directory, if it is new and only on the way to the sources. It is added together with the
-	// first thing that goes in the directory.
+	// implied is the item that makes or changes the directory, if that is only on the way to what is chosen. It is added together with
+	// the first thing that goes in the directory.
 	implied   *item
 	allowance *quota.Allowance
 
@@ -28,6 +29,11 @@ type archiveDir struct {
 	entry *catalog.Entry
 	user  access.User
 	open  bool
+	// group is the group that it hands down, if any. One that has its set-group-id bit only from its local original hands down none, so
+	// that the files in it keep their groups.
+	group *uint32
+	// again says that it is, or lies in, a source that was in the archive before.
+	again bool
 }
 
 // mayPut returns an error unless the user may store something in the directory, in place of old if that is not nil.
@@ -62,7 +68,11 @@ func (it *item) child() *archiveDir {
 		it.entry.Dir = catalog.NewID()
 		dir.node = catalog.NewNode(it.entry.Dir, pathname.Depth(dir.path))
 	}
-	it.self = dir.node
+	it.self, dir.group, dir.again = dir.node, it.dir.group, it.dir.again || it.found.Entry != nil && !it.implied
+	e, isCopy := dir.entry, dir.entry == it.entry && it.stat.Mode != 0
+	if !isCopy || e.Given != (catalog.Given{}) && (e.Given.GID != e.GID || (e.Given.Mode^e.Mode)&access.SetGID != 0) {
+		dir.group = access.HandedDown(e)
+	}
 	return dir
 }
 
@@ -71,7 +81,7 @@ var errNotDir = errors.New("not a directory")
 
 // reach returns the archiveDir for a clean path, which need not exist yet. originals lists the local directories that correspond to
 // the last names in the path. A new directory takes the attributes of its original, if it has one.
-func (p *putter) reach(ctx context.Context, clean string, originals []original) (*archiveDir, error) {
+func (p *putter) reach(ctx context.Context, clean string, originals []scan.Original) (*archiveDir, error) {
 	if p.root == nil {
 		top, err := p.archive.Tree().Top(ctx)
 		if err != nil {
@@ -80,7 +90,9 @@ func (p *putter) reach(ctx context.Context, clean string, originals []original) 
 		if err := p.archive.User().May(top, posix.Search); err != nil {
 			return nil, fmt.Errorf("/: %w", err)
 		}
-		p.root = &archiveDir{path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0), entry: top, user: p.archive.User()}
+		p.root = &archiveDir{
+			path: "/", id: catalog.RootID, node: catalog.ExistingNode(catalog.RootID, 0), entry: top, user: p.archive.User(), group: access.HandedDown(top),
+		}
 	}
 	at := p.root
 	for depth, name := range pathname.Names(clean) {
@@ -117,7 +129,19 @@ func (p *putter) reach(ctx context.Context, clean string, originals []original) 
 	return at, nil
 }
 
-// addImplied adds a directory that reach returned to the pipeline, if it is new and has not been added yet.
+// copyAttrs gives the entry of an implied directory the attributes of its original, if they can be read.
+func (it *item) copyAttrs(local *posix.Agent, from scan.Original) {
+	if !from.Look(local) {
+		return
+	}
+	it.stat = from.Stat
+	it.describe(it.entry.Name)
+	if it.takeXattrs(from.Xattrs, nil) != nil {
+		it.entry.Xattrs = nil
+	}
+}
+
+// addImplied adds a directory to the pipeline, if that is due and has not been done yet.
 func (p *putter) addImplied(ctx context.Context, dir *archiveDir) error {
 	it := dir.implied
 	if it == nil {

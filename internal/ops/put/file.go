@@ -14,23 +14,65 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// putFile handles any item that is not a directory. It skips, links, resumes or stores it.
-func (p *putter) putFile(ctx context.Context, it *item) (err error) {
+// putFile handles any item that is not a directory.
+func (p *putter) putFile(ctx context.Context, it *item) error {
+	if late, err := p.links.putOff(it); late || err != nil {
+		it.release()
+		return err
+	} else if p.planner != nil {
+		defer it.release()
+		return p.planFile(ctx, it)
+	}
+	if it.local.Named {
+		if err := it.checkNamed(p.tally); err != nil {
+			it.release()
+			p.tally.Fail(it.path(), err)
+			return nil
+		}
+	}
+	switch {
+	case p.keeps(it):
+		p.reportKept(it)
+	case p.isAlike(it) || p.alike.hasOtherName(it):
+		p.alike.hold(it)
+	default:
+		return p.storeFile(ctx, it)
+	}
+	return nil
+}
+
+// keeps reports whether an option says to keep the archived file that is in an item's place, though it is not known to be the same.
+func (p *putter) keeps(it *item) bool {
+	old := it.found.Entry
+	if old == nil || p.step.stored(old) || p.unchanged(it, old) {
+		return false
+	}
+	return p.IgnoreExisting || p.Update && it.isOlderThan(old)
+}
+
+func (it *item) isOlderThan(old *catalog.Entry) bool {
+	return old.MTime.Time().After(it.entry.MTime.Time()) && !it.stat.HasMTime(old.MTime.Time())
+}
+
+func (p *putter) reportKept(it *item) {
+	p.tally.Meter().AdjustTotal(-it.estimatedBytes())
+	p.tally.Event(report.Event{Kind: report.EventKept, Path: it.path(), Size: it.entry.Size})
+}
+
+// reportSame reports a file whose data the archive has already, as e.
+func (p *putter) reportSame(it *item, kind report.EventKind, e *catalog.Entry) {
+	p.notices.noteLink(p.archive.Files(), it, e)
+	p.tally.Event(report.Event{Kind: kind, Path: it.path(), Size: e.Size})
+}
+
+// storeFile skips, links, resumes or stores a file.
+func (p *putter) storeFile(ctx context.Context, it *item) (err error) {
 	packed := false
 	defer func() {
 		if !packed {
 			it.release()
 		}
 	}()
-	if p.planner != nil {
-		return p.planFile(ctx, it)
-	}
-	if it.local.named {
-		if err := it.checkNamed(p.tally); err != nil {
-			p.tally.Fail(it.path(), err)
-			return nil
-		}
-	}
 	it.first, err = p.links.find(it)
 	if err != nil {
 		return err
@@ -40,7 +82,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			if it.first == nil && p.step.role != units.InUnit {
 				p.tally.Add(report.Summary{Bytes: old.Size - old.Holes})
 			}
-			p.report(it)
+			p.reportSame(it, report.EventDone, old)
 			return p.links.remember(it, old)
 		}
 		// Skipping a file tells its owner that the archive has it, so the archived copy is checked first.
@@ -49,7 +91,7 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 			return err
 		} else if reason == "" {
 			p.tally.Meter().AdjustTotal(-it.estimatedBytes())
-			p.tally.Event(report.Event{Kind: report.EventSkipped, Path: it.path(), Size: old.Size})
+			p.reportSame(it, report.EventSkipped, old)
 			return p.links.remember(it, old)
 		}
 		p.tally.Warn(it.path(), fmt.Errorf("its archived copy %s, so it is stored again", reason))
@@ -67,18 +109,12 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	} else if err != nil {
 		return err
 	}
-	if it.stat.Restless {
-		p.tally.WarnOnce(localfs.ErrRestless)
-	}
-	if it.writing {
-		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
-	} else if it.moved { // which is all that shows of a writer on another host
-		p.tally.Warn(it.path(), errors.New("it has been written to since this put began, so what is stored may not be its last state"))
-	}
+	p.warnOfWriters(it)
+	p.notices.noteLink(p.archive.Files(), it, it.entry)
 	if it.first != nil {
 		// The first name may be one that was skipped, and whose attributes have since been changed in the archive.
 		if first, own := it.first.entry, it.entry; it.first.local == nil {
-			first.Mode, first.UID, first.GID, first.Xattrs = own.Mode, own.UID, own.GID, own.Xattrs
+			first.Mode, first.UID, first.GID, first.Xattrs, first.Given = own.Mode, own.UID, own.GID, own.Xattrs, own.Given
 		}
 		it.release()
 		p.tally.Meter().AdjustTotal(-it.estimatedBytes())
@@ -87,6 +123,20 @@ func (p *putter) putFile(ctx context.Context, it *item) (err error) {
 	}
 	packed = true
 	return p.add(ctx, it)
+}
+
+func (p *putter) warnOfWriters(it *item) {
+	if it.stat.Restless {
+		p.tally.WarnOnce(localfs.ErrRestless)
+	}
+	switch {
+	case it.stat.Growing:
+		p.tally.Warn(it.path(), errors.New("this command's messages go to it, so it is stored only as far as it has been written"))
+	case it.writing:
+		p.tally.Warn(it.path(), errors.New("a process has it open for writing, so what is stored may not be its last state"))
+	case it.moved: // which is all that shows of a writer on another host
+		p.tally.Warn(it.path(), errors.New("it has been written to since this put began, so what is stored may not be its last state"))
+	}
 }
 
 // unchanged reports whether old was stored from this same file in its present state, and has everything that this put would store.

@@ -13,9 +13,11 @@ import (
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
+	"nlda/internal/core/scan"
 	"nlda/internal/host/posix"
 )
 
@@ -26,7 +28,7 @@ var (
 
 // item is one file on its way into the archive.
 type item struct {
-	local *localDir // nil if the item has no local original; open only while the walk is in that directory
+	local *scan.Dir // nil if the item has no local original; open only while the walk is in that directory
 	name  string    // the file's name in local
 	as    string    // and in the archive
 	stat  posix.Stat
@@ -41,6 +43,8 @@ type item struct {
 	first   *item         // an earlier name of the same file, whose data this one shares
 
 	loaded bool
+	// compared says that its contents have been compared with those of the entry that it found, or need not be.
+	compared bool
 	// moved says that the file changed between the scan and the load, and writing that another process has it open for writing.
 	moved, writing bool
 	file           *posix.File
@@ -64,7 +68,7 @@ func (it *item) path() string {
 	if it.local == nil {
 		return pathname.Join(it.dir.path, it.entry.Name)
 	}
-	return it.local.pathOf(it.name)
+	return it.local.PathOf(it.name)
 }
 
 // describe makes the item's entry from its stat.
@@ -74,14 +78,18 @@ func (it *item) describe(name string) {
 	if st.Type() != posix.TypeDir {
 		it.entry.Source = catalog.Stamp{Inode: st.Inode.Number, CTime: catalog.TimeOf(st.CTime)}
 		it.entry.Linked = st.Links > 1
+	} else { // which only shows that the directory has a local original
+		it.entry.Source.Inode = st.Inode.Number
 	}
-	if st.Restless { // with no stamp, a later put never takes the file to be unchanged
+	if st.Restless || st.Growing { // with no stamp, a later put never takes the file to be unchanged
 		it.entry.Source = catalog.Stamp{}
 	}
 	if st.Type() == posix.TypeFile {
 		it.entry.Size = st.Size
 	}
 	it.dir.user.Adopt(it.entry)
+	access.Inherit(it.entry, it.dir.group)
+	access.KeepShare(it.entry, it.found.Entry)
 }
 
 // checkNamed warns or fails if a source that the caller named is a link or a FIFO, since storing it does not store the data behind
@@ -105,7 +113,7 @@ func (it *item) takeXattrs(xattrs map[string][]byte, err error) error {
 	if err == nil && it.entry.XattrSize() > catalog.MaxXattrs {
 		err = fmt.Errorf("its extended attributes are past the limit of %d KiB", catalog.MaxXattrs>>10)
 	}
-	it.dir.user.Adopt(it.entry)
+	it.dir.user.LimitXattrs(xattrs)
 	return err
 }
 
@@ -116,17 +124,7 @@ func (it *item) release() {
 	it.file, it.contents, it.data = nil, nil, nil
 }
 
-func (it *item) estimatedBytes() int64 { return estimatedBytes(it.stat) }
-
-// estimatedBytes estimates the bytes that storing a file will move.
-func estimatedBytes(st posix.Stat) int64 {
-	if st.Type() != posix.TypeFile {
-		return 0
-	} else if st.MayBeOffline() {
-		return st.Size
-	}
-	return min(st.Size, st.Allocated)
-}
+func (it *item) estimatedBytes() int64 { return scan.EstimatedBytes(it.stat) }
 
 // nextPiece returns the next piece of the file. The piece is as long as fits, with its extents, in room bytes of a stream.
 func (it *item) nextPiece(ctx context.Context, room int) (*catalog.Piece, error) {
@@ -176,7 +174,7 @@ func (it *item) checkAfter(now posix.Stat, hasData bool) error {
 		return errors.New("it was removed while it was being read, and is not stored")
 	case !it.stat.Same(now):
 		return errChanged
-	case now.Size == 0 && hasData: // as in /proc
+	case now.Size == 0 && hasData && !it.stat.Growing: // as in /proc
 		return errors.New("it has contents but no size: put it through a pipe")
 	}
 	return nil

@@ -9,9 +9,11 @@ import (
 
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/jobstore"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
 	"nlda/internal/core/report"
+	"nlda/internal/core/scan"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
 )
@@ -87,7 +89,7 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 	} else if it.entry.Linked {
 		pl.split[linkKey(it)] = true
 	}
-	if p.unchanged(it, it.found.Entry) {
+	if p.unchanged(it, it.found.Entry) || p.keeps(it) || it.stat.Growing || it.entry.Linked && p.isAlike(it) {
 		return nil
 	}
 	if err := p.chargeQuota(ctx, it); report.IsRefusal(err) {
@@ -98,7 +100,7 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 	if err := p.addImplied(ctx, it.dir); err != nil {
 		return err
 	}
-	if large {
+	if large && !p.isAlike(it) {
 		if err := p.planRanges(ctx, it); err != nil {
 			return err
 		}
@@ -115,14 +117,17 @@ func (p *putter) planFile(ctx context.Context, it *item) error {
 }
 
 func (u *pendingUnit) add(it *item) {
-	if n := len(u.dirs); n == 0 || u.dirs[n-1] != it.dir || u.Groups[n-1].Local != it.local.path {
+	if n := len(u.dirs); n == 0 || u.dirs[n-1] != it.dir || u.Groups[n-1].Local != it.local.Path {
 		dir := *it.dir.entry
 		dir.Dir = cmp.Or(it.dir.id, dir.Dir)
 		if it.dir.open {
 			dir.Mode |= 0o700
 		}
-		u.dirs, u.Groups = append(u.dirs, it.dir), append(u.Groups, jobstore.UnitGroup{Local: it.local.path, Path: it.dir.path, Dir: &dir})
-		u.names += len(it.local.path) + len(it.dir.path) + catalog.RecoveryBound(&dir)
+		if dir.Mode &^= access.SetGID; it.dir.group != nil {
+			dir.Mode |= access.SetGID
+		}
+		u.dirs, u.Groups = append(u.dirs, it.dir), append(u.Groups, jobstore.UnitGroup{Local: it.local.Path, Path: it.dir.path, Dir: &dir})
+		u.names += len(it.local.Path) + len(it.dir.path) + catalog.RecoveryBound(&dir)
 	}
 	group := &u.Groups[len(u.Groups)-1]
 	group.Names, group.As = append(group.Names, it.name), append(group.As, it.entry.Name)
@@ -217,9 +222,9 @@ func Unit(ctx context.Context, a Archive, job catalog.JobID, u *jobstore.Unit, o
 				break
 			}
 			id := group.Dir.Dir
-			w.enterParent(place{path: group.Local}, &archiveDir{
+			w.enterParent(scan.Place{Path: group.Local}, &archiveDir{
 				path: group.Path, id: id, node: catalog.ExistingNode(id, pathname.Depth(group.Path)),
-				entry: group.Dir, user: p.archive.User(), allowance: allowances[i],
+				entry: group.Dir, user: p.archive.User(), allowance: allowances[i], group: access.HandedDown(group.Dir),
 			}, nil)
 			w.addNames(ctx, group.Names, group.As, nil, time.Now())
 			w.leave(ctx)
@@ -259,7 +264,7 @@ func (p *putter) putRange(ctx context.Context, r *jobstore.UnitRange) error {
 		return err
 	}
 	dir, name := pathname.SplitLocal(r.File.Local)
-	local, err := openParent(p.archive.Files(), dir)
+	local, err := scan.Open(p.archive.Files(), scan.Place{Path: dir, Named: true}, p.FollowLinks)
 	if err != nil {
 		return err
 	}

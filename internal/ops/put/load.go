@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/scan"
 	"nlda/internal/host/posix"
 )
 
@@ -54,7 +55,7 @@ func (p *putter) reload(moved []*item) {
 	for i, now := range moved[0].local.LstatAfresh(namesOf(moved), posix.Listing{}) {
 		it := moved[i]
 		it.release()
-		p.tally.Meter().AdjustTotal(estimatedBytes(now.Stat) - it.estimatedBytes())
+		p.tally.Meter().AdjustTotal(scan.EstimatedBytes(now.Stat) - it.estimatedBytes())
 		it.moved = it.moved || !now.MTime.Equal(it.stat.MTime)
 		it.stat, it.err, it.loaded = now.Stat, now.Err, false
 	}
@@ -128,11 +129,11 @@ func (p *putter) wants(it *item) bool {
 	if it.err == nil && (it.stat.Special() || it.stat.Type() == posix.TypeDir) { // it was something else when it was first seen
 		it.err = errChanged
 	}
-	if it.check() != nil || p.unchanged(it, it.found.Entry) {
+	if it.check() != nil || p.unchanged(it, it.found.Entry) || p.keeps(it) {
 		return false
 	}
 	it.err = it.dir.mayPut(it.found.Entry)
-	return it.err == nil && p.planner == nil
+	return it.err == nil && p.planner == nil && !p.isAlike(it)
 }
 
 // load completes the item's entry, except for the data. It opens a regular file, and reads a link's target and the extended

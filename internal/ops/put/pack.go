@@ -73,6 +73,7 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		it.release()
 		if err == nil {
 			p.tally.Add(report.Summary{Bytes: it.estimatedBytes()})
+			p.notices.noteReplaced(p.tally, it)
 			p.report(it)
 		}
 		return err

@@ -15,11 +15,12 @@ import (
 	"nlda/internal/core/pack"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/scan"
 	"nlda/internal/core/selection"
-	"nlda/internal/core/tree"
 	"nlda/internal/core/units"
 	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
+	"nlda/internal/ops/cleanup"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -27,11 +28,10 @@ import (
 
 // Archive is what a put needs of an open archive. handle.Handle describes its methods.
 type Archive interface {
-	Catalog() *catalog.Catalog
+	cleanup.Archive
 	Stripes() *stripeio.IO
 	Config() *config.Config
 	Geometry() stripe.Geometry
-	Tree() tree.View
 	User() access.User
 	Files() *posix.Agent
 	Packer() pack.Writer
@@ -66,7 +66,15 @@ type Options struct {
 	Logs []string
 }
 
-// putter runs one put, as a pipeline. Each stage has its own file:
+// CheckOptions returns an error for options that cannot go together.
+func CheckOptions(o Options) error {
+	if o.RemoveSourceFiles && o.FollowLinks {
+		return fault.Errorf(fault.Invalid, "--remove-source-files cannot go with -L, since links may lead to files that others use")
+	}
+	return nil
+}
+
+// putter runs one put, as a pipeline. Each stage has its own file, and the first its own package:
 //
 //	scan     list directories and stat their files, as far ahead as it can, which also gives the meter its total
 //	walk     look the names up in the catalog, skip what is unchanged, and load the rest: open each file, or read it if it is small
@@ -91,6 +99,8 @@ type putter struct {
 	dirsOfPlan int64    // counts the directories on the way to the sources that an earlier step of the job made
 	planner    *planner // set only while a job is being planned
 	links      linkTable
+	alike      alikeFiles
+	notices    notices
 	prober     *inventory.Prober
 	root       *archiveDir
 	lastPath   []*archiveDir // the directories on the way to the last source
@@ -106,7 +116,7 @@ func Run(ctx context.Context, a Archive, sources []string, dest string, opts Opt
 
 func runSources(ctx context.Context, a Archive, step jobStep, sources []string, dest string, opts Options) (report.Summary, error) {
 	dest, err := pathname.Clean(dest)
-	if err != nil {
+	if err = cmp.Or(err, CheckOptions(opts)); err != nil {
 		return report.Summary{}, err
 	}
 	all, err := selection.NewSources(opts.Selection)
@@ -115,7 +125,7 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 	}
 	defer all.Close()
 	err = all.AddAll(sources, func(p string, _ bool) error {
-		if err := all.Add(p, LocalName(a.Files(), p)); err != nil {
+		if err := all.Add(p, scan.LocalName(a.Files(), p)); err != nil {
 			return err
 		}
 		return ctx.Err()
@@ -126,20 +136,35 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 	if err != nil {
 		return report.NewTally(report.Watch{}).Result(ctx, err)
 	}
-	return runAsChange(ctx, a, step, opts, func(ctx context.Context, p *putter) error {
-		if !opts.AsName {
-			if _, err := p.reach(ctx, dest, nil); err != nil {
-				return err
-			}
+	settings := scan.Settings{
+		Files: a.Files(), Config: a.Config(), Sources: all, Dest: dest, OneFileSystem: opts.OneFileSystem, FollowLinks: opts.FollowLinks, Logs: opts.Logs,
+	}
+	store := func(watch report.Watch, settings scan.Settings) (report.Summary, error) {
+		opts.Watch = watch
+		return runAsChange(ctx, a, step, opts, func(ctx context.Context, p *putter) error { return p.putSources(ctx, settings) })
+	}
+	if !opts.RemoveSourceFiles {
+		return store(opts.Watch, settings)
+	} else if opts.DryRun || step.role == units.Planning {
+		return store(opts.Watch, cleanup.ScanFor(a, settings))
+	}
+	return cleanup.After(ctx, a, opts.Watch, settings, store)
+}
+
+// putSources is the feeder of a put of local files.
+func (p *putter) putSources(ctx context.Context, settings scan.Settings) error {
+	if !p.AsName {
+		if _, err := p.reach(ctx, settings.Dest, nil); err != nil {
+			return err
 		}
-		if all.Len() == 0 {
-			p.tally.Warn("", errors.New("the list of files is empty"))
-		}
-		if step.role == units.Planning {
-			return p.plan(ctx, func() error { return p.walkSources(ctx, all, dest) })
-		}
-		return p.walkSources(ctx, all, dest)
-	})
+	}
+	if settings.Sources.Len() == 0 {
+		p.tally.Warn("", errors.New("the list of files is empty"))
+	}
+	if p.step.role == units.Planning {
+		return p.plan(ctx, func() error { return p.walkSources(ctx, settings) })
+	}
+	return p.walkSources(ctx, settings)
 }
 
 // feeder is the first stage of a put. It adds items to the pipeline.
@@ -215,6 +240,7 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 	if err == nil && p.dropped.Load() {
 		err = ctx.Err()
 	}
+	p.notices.summarise(p.tally)
 	// An ordinary put makes the directories on the way to its sources only if something goes in them. A job counts them by the same
 	// rule.
 	if s := p.tally.Summary(); s.Files+s.Dirs+s.Skipped > 0 {

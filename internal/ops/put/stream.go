@@ -11,6 +11,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/pack"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
@@ -35,6 +36,8 @@ func Stream(ctx context.Context, a Archive, r io.Reader, dest string, opts Optio
 	}
 	if dest == "/" {
 		return report.Summary{}, fault.Errorf(fault.Invalid, "a stream needs a file name, and / is a directory")
+	} else if opts.RemoveSourceFiles {
+		return report.Summary{}, fault.Errorf(fault.Invalid, "a stream has no files to remove")
 	}
 	return runAsChange(ctx, a, jobStep{}, opts, func(ctx context.Context, p *putter) error {
 		dir, err := p.reach(ctx, path.Dir(dest), nil)
@@ -51,6 +54,10 @@ func Stream(ctx context.Context, a Archive, r io.Reader, dest string, opts Optio
 		conflict := catalog.Conflict(it.found.Entry, it.entry.Mode)
 		if err := cmp.Or(denied, conflict); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)
+		}
+		if access.KeepShare(it.entry, it.found.Entry); p.keeps(it) {
+			p.reportKept(it)
+			return nil
 		}
 		if err := p.chargeQuota(ctx, it); err != nil {
 			return fmt.Errorf("%s: %w", dest, err)

@@ -12,7 +12,7 @@ import (
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
-	"nlda/internal/core/selection"
+	"nlda/internal/core/scan"
 	"nlda/internal/core/units"
 	"nlda/internal/host/posix"
 )
@@ -28,19 +28,21 @@ type walker struct {
 	// checks has the last look at each directory.
 	checks *parallel.Queue
 	stack  []*visit
-	err    error
+	// lastSource is the last source that was a directory.
+	lastSource *visit
+	err        error
 }
 
 // visit is a local directory that the walk is in, and the archive directory that it goes to.
 type visit struct {
 	// The next three are set when entered is closed. local is open if dir is not nil, and dir is nil if nothing can be stored there.
 	entered chan struct{}
-	local   *localDir
+	local   *scan.Dir
 	dir     *archiveDir
 	// refusal is why sources cannot be stored there.
 	refusal error
 
-	// stat describes the local directory before it was listed. It is nil for one that only holds sources.
+	// stat describes the local directory before it was listed. It is nil for one that has not been listed.
 	stat *posix.Stat
 	// subdirs are the directories among the last names that were seen, by their index. They are complete when looked is closed.
 	subdirs map[int]*item
@@ -48,39 +50,41 @@ type visit struct {
 }
 
 // walkSources puts the sources.
-func (p *putter) walkSources(ctx context.Context, all *selection.Sources, dest string) error {
+func (p *putter) walkSources(ctx context.Context, settings scan.Settings) error {
 	scanning, stop := context.WithCancel(ctx)
 	defer stop()
-	scan, scanErr := p.newScanner(all.Excluder()), make(chan error, 1)
+	// A job's last step checks every file again, without the cache.
+	settings.Tally, settings.FarAhead, settings.Cached = p.tally, p.Meter != nil, p.step.role == units.Planning
+	scanner, scanErr := scan.New(settings), make(chan error, 1)
 	if !p.step.unplanned {
-		go func() { scanErr <- scan.run(scanning, all, dest) }()
-	} else if err := p.scanIfSmall(ctx, scan, all, dest); err != nil {
-		scan.out.Close()
+		go func() { scanErr <- scanner.Run(scanning) }()
+	} else if err := p.scanIfSmall(ctx, scanner); err != nil {
+		scanner.Out.Close()
 		return err
 	} else {
 		close(scanErr)
 	}
 	w := p.newWalker()
 	for w.going(ctx) {
-		seen, err := scan.out.Receive()
+		seen, err := scanner.Out.Receive()
 		if w.err = cmp.Or(err, ctx.Err()); w.err != nil || seen == nil {
 			break
 		}
 		switch seen.Kind {
-		case sawSources:
+		case scan.SawSources:
 			w.enterSources(ctx, seen.From, seen.To, seen.Originals)
-		case sawDir:
-			w.enterDir(ctx, seen.Index, seen.Xattrs)
-		case sawNames:
-			w.addNames(ctx, seen.Names, seen.As, seen.Stats, scan.began.Add(seen.At))
-		case sawEnd:
+		case scan.SawDir:
+			w.enterDir(ctx, seen)
+		case scan.SawNames:
+			w.addNames(ctx, seen.Names, seen.As, seen.Stats, scanner.Began.Add(seen.At))
+		case scan.SawEnd:
 			w.leave(ctx)
 		}
 	}
 	if w.err != nil {
 		stop()
 	}
-	scan.out.Close()
+	scanner.Out.Close()
 	err := w.finish(ctx)
 	return cmp.Or(err, <-scanErr)
 }
@@ -100,6 +104,8 @@ func (w *walker) finish(ctx context.Context) error {
 		w.leave(ctx)
 	}
 	w.queue.Wait()
+	w.compareAlike(ctx)
+	w.putLateLinks(ctx)
 	w.checks.Wait()
 	return w.err
 }
@@ -107,41 +113,53 @@ func (w *walker) finish(ctx context.Context) error {
 func (w *walker) top() *visit { return w.stack[len(w.stack)-1] }
 
 // enterSources enters a local directory that holds sources.
-func (w *walker) enterSources(ctx context.Context, from, to string, originals []original) {
+func (w *walker) enterSources(ctx context.Context, from, to string, originals []scan.Original) {
+	if last := w.lastSource; last != nil && w.NoRecursion { // the next sources may lie in it
+		if <-last.entered; last.dir != nil && last.dir != w.root {
+			w.lastPath = append(w.lastPath[:pathname.Depth(last.dir.path)-1], last.dir)
+		}
+		w.lastSource = nil
+	}
 	dir, err := w.reach(ctx, to, originals)
 	if err != nil && !errors.Is(err, errNotDir) && !errors.Is(err, report.ErrForbidden) {
 		w.err = err
 		return
 	}
-	w.enterParent(place{path: from, named: true}, dir, err)
+	w.enterParent(scan.Place{Path: from, Named: true}, dir, err)
 }
 
 // enterParent enters a local directory by its path, unless refusal is set.
-func (w *walker) enterParent(at place, dir *archiveDir, refusal error) {
-	v := &visit{entered: make(chan struct{}), local: &localDir{place: at}, refusal: refusal}
+func (w *walker) enterParent(at scan.Place, dir *archiveDir, refusal error) {
+	v := &visit{entered: make(chan struct{}), local: &scan.Dir{Place: at}, refusal: refusal}
 	w.stack = append(w.stack, v)
 	w.queue.Add(dirWeight, func() {
 		defer close(v.entered)
 		if v.refusal != nil {
 			return
 		}
-		if v.local.Dir, v.refusal = w.archive.Files().OpenDir(dirOrDot(at.path)); v.refusal == nil {
+		if v.local, v.refusal = scan.Open(w.archive.Files(), at, w.FollowLinks); v.refusal == nil {
 			v.dir = dir
 		}
 	}, nil)
 }
 
 // enterDir enters one of the subdirectories of the current directory, and stores it.
-func (w *walker) enterDir(ctx context.Context, index int, xattrs map[string][]byte) {
+func (w *walker) enterDir(ctx context.Context, seen *scan.Sighting) {
 	parent := w.top()
-	it, looked := parent.subdirs[index], parent.looked
-	v := &visit{entered: make(chan struct{}), stat: &it.stat}
+	it, looked := parent.subdirs[seen.Index], parent.looked
+	v := &visit{entered: make(chan struct{})}
+	if !seen.Shallow {
+		v.stat = &it.stat
+	}
+	if len(w.stack) == 1 {
+		w.lastSource = v
+	}
 	w.stack = append(w.stack, v)
 	var err error
 	w.queue.Add(dirWeight, func() {
 		defer close(v.entered)
 		if <-looked; it.dir != nil && ctx.Err() == nil {
-			err = w.openDir(v, it, xattrs)
+			err = w.openDir(v, it, seen.Xattrs)
 		}
 	}, func() {
 		switch {
@@ -149,25 +167,24 @@ func (w *walker) enterDir(ctx context.Context, index int, xattrs map[string][]by
 		case err != nil:
 			w.tally.Fail(it.path(), err)
 		case v.dir != nil && it.entry != nil:
-			w.err = w.putDir(ctx, it)
+			w.err = w.putDir(ctx, it, v.dir, seen.OnTheWay)
 		}
 	})
 }
 
 // openDir checks that a directory may be stored, and completes its entry and its visit.
 func (p *putter) openDir(v *visit, it *item, xattrs map[string][]byte) (err error) {
-	if it.as != intoRoot {
+	if it.as != scan.IntoRoot {
 		if err := p.mayEnter(it); err != nil {
 			return err
 		} else if err := it.takeXattrs(xattrs, nil); err != nil {
 			return err
 		}
 	}
-	v.local = &localDir{place: it.local.sub(it.name)}
-	if v.local.Dir, err = it.local.Reach(it.name); err != nil {
+	if v.local, err = it.local.Enter(it.name); err != nil {
 		return err
 	}
-	if v.dir = it.dir; it.as != intoRoot { // the root takes no attributes from a local directory
+	if v.dir = it.dir; it.as != scan.IntoRoot { // the root takes no attributes from a local directory
 		v.dir = it.child()
 	}
 	return nil
@@ -185,11 +202,14 @@ func (p *putter) mayEnter(it *item) error {
 	return nil
 }
 
-func (p *putter) putDir(ctx context.Context, it *item) error {
+// putDir stores a directory or, if it is only on the way, has that done with the first thing that goes in it.
+func (p *putter) putDir(ctx context.Context, it *item, dir *archiveDir, onTheWay bool) error {
 	switch old := it.found.Entry; {
 	case old != nil && !p.archive.User().Owns(old): // another user's directory keeps its attributes
-	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry):
-		return p.add(ctx, it)
+	case old == nil || p.Force && !p.step.stored(old) || !old.SameAttrs(it.entry) || old.Given != it.entry.Given:
+		if dir.implied = it; !onTheWay {
+			return p.addImplied(ctx, dir)
+		}
 	case p.step.stored(old):
 		p.report(it)
 	}
@@ -226,7 +246,7 @@ func (w *walker) addNames(ctx context.Context, names, as []string, stats []posix
 	}, func() {
 		if w.err = cmp.Or(w.err, err); v.refusal != nil && w.going(ctx) {
 			for _, name := range names {
-				w.tally.FailSource(v.local.pathOf(name), v.refusal)
+				w.tally.FailSource(v.local.PathOf(name), v.refusal)
 			}
 		}
 	})
@@ -256,8 +276,12 @@ func (p *putter) lookUp(ctx context.Context, v *visit, items []*item, withStats 
 	for i, it := range items {
 		it.local, it.dir, it.found = v.local, v.dir, found[i]
 	}
-	if withStats { // only a unit of a job lacks them, and the last step checks every file again, without the cache
-		for i, st := range v.local.LstatCached(names) {
+	if withStats {
+		stat := v.local.LstatAll
+		if p.step.role == units.InUnit { // the last step checks every file again, without the cache
+			stat = v.local.LstatCached
+		}
+		for i, st := range stat(names) {
 			items[i].stat, items[i].err = st.Stat, st.Err
 		}
 	}
@@ -274,12 +298,14 @@ func (w *walker) putFiles(ctx context.Context, r *run) {
 		switch r.items = r.items[1:]; {
 		case !going:
 			it.release()
-		case it.err != nil && it.local.named:
+		case it.err != nil && it.local.Named:
 			w.tally.FailSource(it.path(), it.err)
 		case it.err != nil:
 			w.tally.Fail(it.path(), it.err)
 		default:
-			w.err = w.putFile(ctx, it)
+			if w.err = w.putFile(ctx, it); w.alike.full {
+				w.compareAlike(ctx)
+			}
 		}
 	}
 }
@@ -305,7 +331,7 @@ func (w *walker) leave(ctx context.Context) {
 			}
 		}, func() {
 			if err != nil {
-				w.tally.Fail(v.local.path, err)
+				w.tally.Fail(v.local.Path, err)
 			}
 		})
 	})

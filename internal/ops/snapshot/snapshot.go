@@ -26,7 +26,6 @@ import (
 	"nlda/internal/catalog/census"
 	"nlda/internal/catalog/index"
 	"nlda/internal/core/inventory"
-	"nlda/internal/core/recall"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/ops/put"
@@ -36,7 +35,6 @@ import (
 type Archive interface {
 	put.Archive // a snapshot is stored as a file
 	Census() *census.Census
-	Reader() recall.Reader
 }
 
 // A snapshot is an ordinary file in the system directory. It holds all the names. A rebuild finds their data through the recovery

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
@@ -35,6 +36,12 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st
 	adopted := local
 	adopted.Xattrs = maps.Clone(local.Xattrs)
 	c.archive.User().Adopt(&adopted)
+	for _, group := range c.groups {
+		if group != nil && *group == stored.GID {
+			access.Inherit(&adopted, group)
+		}
+	}
+	access.KeepShare(&adopted, stored)
 
 	var found []string
 	if stored.Mode != local.Mode && stored.Mode != adopted.Mode {
@@ -59,10 +66,10 @@ func (c *comparison) compareAttrs(dir posix.Dir, name string, f tree.Planned, st
 
 // ownXattrs returns the extended attributes less those that belong to a file system, and those that the user cannot store.
 func (c *comparison) ownXattrs(xattrs map[string][]byte) map[string][]byte {
-	e := catalog.Entry{Xattrs: maps.Clone(xattrs)}
-	c.archive.User().Adopt(&e)
-	maps.DeleteFunc(e.Xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
-	return e.Xattrs
+	xattrs = maps.Clone(xattrs)
+	c.archive.User().LimitXattrs(xattrs)
+	maps.DeleteFunc(xattrs, func(name string, _ []byte) bool { return posix.IsLayout(name) })
+	return xattrs
 }
 
 // maxAttrWarnings is how many files get a warning of their own for differing attributes. After a chown -R, all files differ.

@@ -29,7 +29,7 @@ type planner struct {
 	err   error
 	// waiting holds files of one directory, which are looked at together.
 	waiting []tree.Planned
-	// missing is the last directory that has no local counterpart, with a slash at its end. All below it is passed over.
+	// missing is the last directory that has no local counterpart, or one on another file system, with a slash at its end. All below it is passed over.
 	missing *string
 }
 
@@ -37,8 +37,8 @@ type planner struct {
 func (c *comparison) plan(ctx context.Context, all *selection.Sources, files *tree.Plan) error {
 	p := &planner{comparison: c, files: files, queue: parallel.NewQueue(localfs.Workers, localfs.FilesAhead)}
 	localOf := func(below string) string { return pathname.Join(c.root.Name, below) }
-	filter := selection.NewFilter(func(_, below string, isDir bool) bool { return c.excludes(localOf(below), isDir) })
-	err := c.archive.Tree().WalkFiltered(ctx, c.tally, all, filter, func(f tree.Planned, _ bool) error {
+	choose := func(_, below string, isDir bool) selection.Choice { return c.choose(localOf(below), isDir) }
+	err := c.archive.Tree().WalkChosen(ctx, c.tally, all, choose, func(f tree.Planned, _ bool) error {
 		f.Local = localOf(strings.TrimPrefix(f.Path[len(c.top.Path):], "/"))
 		if p.isMissing(f) {
 			return fs.SkipDir
@@ -72,6 +72,7 @@ func (p *planner) isMissing(f tree.Planned) bool {
 func (p *planner) addDir(f tree.Planned) {
 	var st posix.Stat
 	var err, otherAttrs error
+	var ends bool
 	p.queue.Add(1, func() {
 		var dir posix.Dir
 		if dir, err = p.root.Reach(f.Local); err != nil {
@@ -79,7 +80,7 @@ func (p *planner) addDir(f tree.Planned) {
 		}
 		defer dir.Release()
 		if st, err = dir.Stat(); err == nil {
-			otherAttrs = p.compareAttrs(dir, ".", f, st)
+			otherAttrs, ends = p.compareAttrs(dir, ".", f, st), p.endsAt(f.Local, st)
 		}
 	}, func() {
 		if p.err != nil || p.isMissing(f) {
@@ -96,7 +97,9 @@ func (p *planner) addDir(f tree.Planned) {
 			if otherAttrs != nil {
 				p.attrs.warn(p.tally, p.root.PathOf(f.Local), otherAttrs)
 			}
-			p.seen++
+			if p.seen++; ends {
+				p.missing = new(f.Local + "/")
+			}
 			p.err = p.baselines.put(f.Local, newBaseline(st, f.Entry))
 		}
 	})

@@ -15,6 +15,7 @@ import (
 	"nlda/internal/core/localfs"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
+	"nlda/internal/core/selection"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
 )
@@ -37,12 +38,14 @@ func (c *comparison) recheck(ctx context.Context, compared int64) error {
 	}
 	if err := c.checkTrail(ctx); err != nil || c.tally.Failures() > 0 {
 		return err
+	} else if err := c.checkListed(ctx); err != nil || c.tally.Failures() > 0 {
+		return err
 	}
 	switch {
 	case r.found != c.seen:
 		c.tally.Fail(c.path, errors.New("files were removed from it while the verify ran"))
 	case compared == 0 && c.leftOut.Load():
-		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since --exclude leaves out every file")
+		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since %s leaves out every file", c.chooser.Flags())
 	case compared == 0 && c.seen <= 1: // which is also what a file system that is not mounted looks like
 		return fault.Errorf(fs.ErrNotExist, "nothing was compared, since both sides are empty")
 	case compared == 0:
@@ -96,9 +99,10 @@ func (r *rechecker) checkRoot(ctx context.Context) (err error) {
 	var st posix.Stat
 	if err == nil {
 		defer r.now.Release()
+		r.now = r.now.FollowingLinks(r.followLinks)
 		st, err = r.now.Stat()
 	}
-	top := &dirPair{rechecker: r, ctx: ctx, stat: st}
+	top := &dirPair{rechecker: r, ctx: ctx, stat: st, lineage: (*localfs.Lineage)(nil).Child(st.Inode)}
 	switch {
 	case err != nil:
 		r.tally.Fail(r.path, err)
@@ -132,10 +136,13 @@ func (r *rechecker) checkRoot(ctx context.Context) (err error) {
 // dirPair is a local directory, and the archived directory that corresponds to it.
 type dirPair struct {
 	*rechecker
-	ctx   context.Context
-	local string
-	stat  posix.Stat // before the listing
-	// entry is nil if only one file is compared. first is the directory's baseline, or nil if only its own names are to be checked.
+	ctx     context.Context
+	local   string
+	stat    posix.Stat // before the listing
+	lineage *localfs.Lineage
+	// shallow says that what is in it is left out.
+	shallow bool
+	// entry is nil if only one file is compared, or the archive has no such directory. first is the directory's baseline, or nil if only its own names are to be checked.
 	entry *catalog.Entry
 	first *baseline
 	// failures is how many there had been when the walk entered the directory.
@@ -147,7 +154,7 @@ func (d *dirPair) walk() error {
 }
 
 func (d *dirPair) subdir() localfs.Subdir {
-	return localfs.Subdir{Path: d.local, Stat: d.stat, Visitor: d}
+	return localfs.Subdir{Path: d.local, Stat: d.stat, Visitor: d, Shallow: d.shallow}
 }
 
 // Look checks some of the directory's names.
@@ -186,13 +193,19 @@ func (d *dirPair) Look(part localfs.Part) (below []localfs.Subdir, visit func() 
 func (d *dirPair) check(dir posix.Dir, name string, st posix.Found, e *catalog.Entry) (note func(), sub *dirPair, err error) {
 	local := pathname.Join(d.local, name)
 	// A name whose stat has failed is treated as a file, so a pattern that matches only directories does not exclude it.
-	if d.excludes(local, st.Err == nil && st.Type() == posix.TypeDir) {
+	isDir := st.Err == nil && st.Type() == posix.TypeDir
+	choice := d.choose(local, isDir)
+	if choice == selection.LeftOut && (st.Err == nil || d.choose(local, true) != selection.OnTheWay) {
 		return nil, nil, nil
 	}
 	fail := func(path string, err error) func() { return func() { d.tally.Fail(path, err) } }
 	first, err := d.baselines.get(local)
 	switch {
 	case err != nil || first != nil && first.Failed:
+	case isDir && d.followLinks && d.lineage.Has(st.Inode):
+		note = fail(d.root.PathOf(local), localfs.ErrLoop)
+	case first == nil && choice == selection.OnTheWay: // so it must hold nothing that is chosen
+		sub = d.sub(local, st.Stat, nil, nil)
 	case first == nil:
 		note = func() { d.reportUncompared(local, st, e) }
 	case st.Err != nil:
@@ -206,11 +219,18 @@ func (d *dirPair) check(dir posix.Dir, name string, st posix.Found, e *catalog.E
 			d.found++
 			d.checkLifetime(tree.Node{Path: pathname.Join(d.top.Path, local), Entry: e})
 		}
-		sub = &dirPair{rechecker: d.rechecker, ctx: d.ctx, local: local, stat: st.Stat, entry: e, first: first}
+		sub = d.sub(local, st.Stat, e, first)
 	default:
 		note = func() { d.found++ }
 	}
 	return note, sub, err
+}
+
+func (d *dirPair) sub(local string, st posix.Stat, e *catalog.Entry, first *baseline) *dirPair {
+	return &dirPair{
+		rechecker: d.rechecker, ctx: d.ctx, local: local, stat: st, entry: e, first: first, lineage: d.lineage.Child(st.Inode),
+		shallow: d.endsAt(local, st) || !d.chooser.Recurses() && !d.list.isOnTheWayTo(local),
+	}
 }
 
 // lookup returns the entries that the archive has now under some names. If only one file is compared, it returns the entry from the
@@ -228,7 +248,7 @@ func (d *dirPair) lookup(names []string) ([]catalog.Found, error) {
 
 // Leave takes a last look at the directory itself, unless something in it has failed.
 func (d *dirPair) Leave() error {
-	if d.first == nil || d.tally.Failures() > d.failures {
+	if d.first == nil || d.shallow || d.tally.Failures() > d.failures {
 		return nil
 	}
 	var now posix.Stat
@@ -243,11 +263,13 @@ func (d *dirPair) Leave() error {
 		switch {
 		case err != nil:
 			d.tally.Fail(d.root.PathOf(d.local), err)
-		case now.Inode != d.stat.Inode || len(d.exclude) == 0 && !d.first.stat().Same(now):
+		case now.Inode != d.stat.Inode || d.choosesAll() && !d.first.stat().Same(now):
 			d.tally.Fail(d.root.PathOf(d.local), errChangedLocally)
 		case !d.stat.Same(now) && d.err == nil:
 			// A name has come or gone since the listing began. That is no failure if it is an excluded one.
-			again := &dirPair{rechecker: &rechecker{comparison: d.comparison, now: d.now}, ctx: d.ctx, local: d.local, stat: now, entry: d.entry}
+			again := &dirPair{
+				rechecker: &rechecker{comparison: d.comparison, now: d.now}, ctx: d.ctx, local: d.local, stat: now, entry: d.entry, lineage: d.lineage,
+			}
 			d.err = again.walk()
 		}
 	})

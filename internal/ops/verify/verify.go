@@ -65,6 +65,8 @@ type Options struct {
 func Run(ctx context.Context, a Archive, sources []string, opts Options) (report.Summary, error) {
 	if opts.MinMargin != nil && *opts.MinMargin < 0 {
 		return report.Summary{}, fault.Errorf(fault.Invalid, "a margin cannot be negative")
+	} else if opts.Against == "" && (opts.OneFileSystem || opts.FollowLinks) {
+		return report.Summary{}, fault.Errorf(fault.Invalid, "--one-file-system and -L concern local files, so they go with --against")
 	}
 	v := &verifier{archive: a, Options: opts, tally: report.NewTally(opts.Watch)}
 	return v.tally.Result(ctx, v.run(ctx, sources))
@@ -82,12 +84,18 @@ type verifier struct {
 }
 
 func (v *verifier) run(ctx context.Context, named []string) error {
-	sel := selection.Selection{Exclude: v.Exclude, Parents: v.Against == ""}
+	sel := selection.Selection{Exclude: v.Exclude, Include: v.Include}
+	if v.Against == "" {
+		sel.Parents, sel.List, sel.NoRecursion = true, v.List, v.NoRecursion
+	}
 	all, err := v.archive.Tree().MatchSources(ctx, v.tally, named, sel, tree.Globbing{Never: v.NoGlob})
 	if err != nil {
 		return err
 	}
 	defer all.Close()
+	if all.Len() == 0 && v.tally.Failures() == 0 && v.List != nil {
+		return errEmptyList
+	}
 	files := tree.NewPlan()
 	defer files.Close()
 	if v.Against != "" {
@@ -120,7 +128,7 @@ func (v *verifier) compare(ctx context.Context, all *selection.Sources, files *t
 	} else if all.Len() != 1 {
 		return fault.Errorf(fault.Invalid, "--against compares one path, but there are %d", all.Len())
 	}
-	if v.against, err = newComparison(ctx, v.archive, v.tally, all, v.Against); err != nil {
+	if v.against, err = newComparison(ctx, v.archive, v.tally, all, v.Options); err != nil {
 		return err
 	}
 	defer v.against.close()

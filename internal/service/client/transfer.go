@@ -45,11 +45,11 @@ func sightingsOf(survey *sight.Survey) (all []*ftapb.Sighting) {
 // fill reads the whole list of files. Unless skipLocal is set, it also adds the identities of the local directories to the start.
 func (r *request) fill(ctx context.Context, t fta.Transfer, sel fta.Selection, skipLocal bool) error {
 	survey, look := sight.New(sel), func(string) {}
-	defer func() { r.start.Sightings = sightingsOf(survey) }()
+	defer func() { r.start.Sightings = append(r.start.Sightings, sightingsOf(survey)...) }()
 	switch {
 	case skipLocal:
 	case t.Put != nil:
-		look = survey.Source
+		look = survey.SourcesOf(t.Put.OneFileSystem)
 	case t.Get != nil && t.Dest != "":
 		look = survey.Dest(t.Dest)
 	}
@@ -101,6 +101,9 @@ func (c *Client) transferCall(start *ftapb.TransferStart, feeding *sync.WaitGrou
 	command, tries := make([]byte, 16), uint32(0)
 	rand.Read(command)
 	k := call{retry: retryAlways, open: func(ctx context.Context) (_ reports, err error) {
+		if err := c.checkRevision(start); err != nil {
+			return nil, err
+		}
 		feeding.Wait()
 		start := proto.CloneOf(start)
 		start.Command, start.Attempt, tries = command, tries, tries+1
@@ -246,9 +249,13 @@ func (c *Client) Cat(ctx context.Context, w io.Writer, sources []string, opts ft
 func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOptions) (fta.Summary, error) {
 	r := wire.FromVerifyOptions(sources, opts)
 	if opts.Against != "" && len(sources) > 0 {
-		survey := sight.New(fta.Selection{Exclude: opts.Exclude})
+		// A list adds its own mount points.
+		survey := sight.New(fta.Selection{Exclude: opts.Exclude, NoRecursion: opts.NoRecursion || opts.OneFileSystem || opts.List != nil})
 		survey.Copy(opts.Against, sources[0])
 		r.Sightings = sightingsOf(survey)
+	}
+	if opts.List != nil {
+		return c.verifyList(ctx, r, opts)
 	}
 	k := call{retry: retryAlways, watch: opts.Watch, open: opener(c, ftapb.ArchiveClient.Verify, r)}
 	if opts.Against != "" {
@@ -257,6 +264,21 @@ func (c *Client) Verify(ctx context.Context, sources []string, opts fta.VerifyOp
 		}
 	}
 	return c.summary(ctx, k)
+}
+
+// verifyList sends a verify as a transfer, which can carry a list of any length.
+func (c *Client) verifyList(ctx context.Context, r *ftapb.VerifyRequest, opts fta.VerifyOptions) (s fta.Summary, err error) {
+	start := &ftapb.TransferStart{Listed: true, Sightings: r.GetSightings(), Kind: &ftapb.TransferStart_Verify{Verify: r}}
+	var like fta.Transfer
+	if opts.Against != "" { // the listed paths are then a put's sources
+		like.Put = &fta.PutOptions{OneFileSystem: opts.OneFileSystem}
+	}
+	err = c.transfer(ctx, like, fta.Selection{List: opts.List, Exclude: opts.Exclude, NoRecursion: opts.NoRecursion}, start, func(k call) (err error) {
+		k.watch = opts.Watch
+		s, err = c.summary(ctx, k)
+		return err
+	})
+	return s, err
 }
 
 // CheckDirectory checks that a daemon sees the same local directory as this host, and that its file system answers there.

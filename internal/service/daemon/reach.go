@@ -33,6 +33,8 @@ func localPathsOf(start *ftapb.TransferStart) []string {
 	switch dirs := start.GetSightings(); {
 	case start.GetGet() != nil:
 		return localPaths(dirs, start.GetDest())
+	case start.GetVerify() != nil:
+		return localPaths(dirs, start.GetVerify().GetAgainst())
 	case start.GetPut() == nil:
 		return nil
 	case start.GetListed():

@@ -110,6 +110,12 @@ func (in *input) transfer(archive *fta.Archive, start *ftapb.TransferStart) erro
 		return fault.Errorf(fault.Invalid, "a pipe goes alone, and cannot be a job")
 	case piped:
 		return in.summarise(archive.PutStream(in.ctx, in, t.Dest, *t.Put))
+	case start.GetVerify() != nil && submit == nil:
+		opts := wire.ToVerifyOptions(start.GetVerify(), in.watch)
+		if start.GetListed() {
+			opts.List = in.names
+		}
+		return in.summarise(archive.Verify(in.ctx, wire.ToNames(start.GetVerify().GetPaths()), opts))
 	case submit != nil:
 		job, err := archive.Submit(in.ctx, t, wire.ToSubmitOptions(submit))
 		if err == nil {

@@ -33,7 +33,7 @@ const (
 
 // The revisions of the API, as a daemon gives them in its LoginReply. Release 1 gives none.
 const (
-	// SafetyRevision added no_glob and min_margin, and made a verify check at its end that neither side has changed.
+	// SafetyRevision added no_glob, min_margin and the other fields that fta.proto marks, and made a verify check at its end that neither side has changed.
 	SafetyRevision = 1
 	// Revision is that of this release.
 	Revision = SafetyRevision

@@ -40,9 +40,9 @@ func TestWhatAPatternSees(t *testing.T) {
 		{`/s\[1\]/{run}/logs`, "/s[1]/{run}", "logs", true},
 		{"logs/", "run", "logs", false},
 	} {
-		x, err := NewExcluder([]string{c.pattern})
+		x, err := parsePatterns([]string{c.pattern}, "exclude")
 		treetest.Must(t, err)
-		if got := x.Excludes(c.source, c.below, false); got != c.want {
+		if got := x.match(c.source, c.below, false); got != c.want {
 			t.Errorf("%q, for %q below %q: %v", c.pattern, c.below, c.source, got)
 		}
 	}

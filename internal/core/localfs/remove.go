@@ -1,0 +1,90 @@
+package localfs
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"nlda/internal/catalog"
+	"nlda/internal/host/posix"
+)
+
+const asidePrefix = ".fta-removing."
+
+// AsideName returns the name that a file has while RemoveUnchanged takes its last look at it.
+func AsideName(name string) string {
+	if len(asidePrefix)+len(name) > catalog.MaxName { // if this is left behind, it is a file like any other
+		return fmt.Sprintf(".fta-removing-%.16x", sha256.Sum256([]byte(name)))
+	}
+	return asidePrefix + name
+}
+
+// NameBeforeAside is the reverse of AsideName.
+func NameBeforeAside(name string) (own string, isAside bool) {
+	own, isAside = strings.CutPrefix(name, asidePrefix)
+	if !isAside || catalog.CheckName(own) != nil {
+		return name, false
+	}
+	return own, true
+}
+
+var (
+	errWriter  = errors.New("a process has it open for writing")
+	errChanged = errors.New("it has changed")
+)
+
+// RemoveUnchanged removes a file, unless it is no longer as st says, or a process on this host is known to have it open for writing.
+//
+// No call removes a name only if it leads to a certain file. So the file is first set aside under another name, where no writer will
+// open or replace it, and is checked there. That moves its ctime, which the caller must therefore have checked just before. If the
+// process ends in between, the file stays aside, and can be passed in again under that name.
+func RemoveUnchanged(dir posix.Dir, name string, st posix.Stat) error {
+	own, isAside := NameBeforeAside(name)
+	aside := name
+	if !isAside {
+		aside = AsideName(name)
+		// The rename must be one step, which on NFS and Lustre it is only if it may replace.
+		if _, err := dir.Lstat(aside); err == nil {
+			return fmt.Errorf("%s is in the way", aside)
+		} else if err := dir.Rename(name, aside, true); err != nil {
+			return err
+		}
+	}
+	err := checkAside(dir, aside, st)
+	if err == nil {
+		err = dir.Remove(aside)
+	}
+	if err == nil {
+		return nil
+	}
+	return PutBack(dir, aside, own, err)
+}
+
+// PutBack gives a file that has been set aside its own name again. It returns why, and adds to that if the file has to stay where it is.
+func PutBack(dir posix.Dir, aside, own string, why error) error {
+	if err := dir.Rename(aside, own, false); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w; it is left under the name %s: %w", why, aside, posix.Cause(err))
+	}
+	return why
+}
+
+func checkAside(dir posix.Dir, name string, st posix.Stat) error {
+	// A writer is looked for first, since one that has closed the file by then shows in the stat.
+	if st.Type() == posix.TypeFile {
+		file, err := dir.Open(name)
+		if err != nil {
+			return err
+		}
+		writing := file.HasWriter()
+		if file.Release(); writing { // NFS cannot remove a file that is open
+			return errWriter
+		}
+	}
+	now, err := dir.Lstat(name)
+	if st.Restless = true; err == nil && (!st.Same(now) || now.Mode != st.Mode) {
+		return errChanged
+	}
+	return err
+}

@@ -1,0 +1,94 @@
+// Package cleanup removes the local sources of a put, each once it has been read back from the archive.
+//
+// It is a second pass over the sources, after the put has been acknowledged. It takes nothing on the put's word, and so can be stopped
+// and run again at any step.
+package cleanup
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+
+	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
+	"nlda/internal/catalog"
+	"nlda/internal/core/recall"
+	"nlda/internal/core/report"
+	"nlda/internal/core/scan"
+	"nlda/internal/core/tree"
+	"nlda/internal/stripes/revision"
+)
+
+// Archive is what a cleanup needs of an open archive. handle.Handle describes its methods.
+type Archive interface {
+	Catalog() *catalog.Catalog
+	Tree() tree.View
+	Reader() recall.Reader
+	CheckCurrent(context.Context, revision.Reach) error
+	CheckMayWrite() error
+}
+
+// ScanFor returns the settings for the scan of a put whose sources are to be removed.
+func ScanFor(a Archive, settings scan.Settings) scan.Settings {
+	var mu sync.Mutex
+	resolver := a.Tree().NewResolver()
+	settings.Archived = func(ctx context.Context, path string) bool {
+		mu.Lock()
+		defer mu.Unlock()
+		_, err := resolver.Resolve(ctx, path)
+		return err == nil
+	}
+	return settings
+}
+
+// After calls put, and then removes each file that it has stored or found stored. It removes nothing unless the put has run to its end.
+func After(ctx context.Context, a Archive, watch report.Watch, settings scan.Settings,
+	put func(report.Watch, scan.Settings) (report.Summary, error),
+) (report.Summary, error) {
+	spared := &spared{paths: spill.NewMap(spill.Budget)}
+	defer spared.paths.Close()
+	settings = ScanFor(a, settings)
+	stored, putErr := put(report.Watch{Meter: watch.Meter, OnEvent: func(e report.Event) {
+		if e.Kind == report.EventFailed || e.Kind == report.EventKept {
+			spared.add(e.Path)
+		}
+		if watch.OnEvent != nil {
+			watch.OnEvent(e)
+		}
+	}}, settings)
+	if putErr != nil && !errors.Is(putErr, fault.Partial) {
+		return stored, putErr
+	}
+	c := &cleaner{archive: a, tally: report.NewTally(watch), spared: spared}
+	c.tally.NoteSuccess()
+	c.tally.Add(stored) // the files that have failed make the result a partial one
+	err := c.run(ctx, settings)
+	return c.tally.Result(ctx, cmp.Or(err, spared.err))
+}
+
+// spared has the local paths that the put has failed or kept. It is safe for concurrent use.
+type spared struct {
+	mu    sync.Mutex
+	paths *spill.Map
+	err   error
+}
+
+func (s *spared) add(path string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.err == nil {
+		s.err = s.paths.Put("/"+path, []byte{1})
+	}
+}
+
+// has is true of every path after an error.
+func (s *spared) has(path string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var found []byte
+	if s.err == nil {
+		found, s.err = s.paths.Get("/" + path)
+	}
+	return found != nil || s.err != nil
+}
