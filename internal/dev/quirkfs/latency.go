@@ -37,6 +37,9 @@ func (d distant) afterTrip() fuse.RawFileSystem {
 		f.inFlight += inFlight
 		f.traffic = Traffic{f.traffic.Calls + calls, max(f.traffic.MostAtOnce, f.inFlight)}
 	}
+	if before := d.fs.quirks.BeforeCall; before != nil {
+		before()
+	}
 	change(1, 1)
 	time.Sleep(d.fs.quirks.Latency)
 	change(0, -1)

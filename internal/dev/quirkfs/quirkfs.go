@@ -39,6 +39,8 @@ type Quirks struct {
 	XattrValue []byte
 	// Latency is added to each call. The kernel then keeps names and attributes for a second.
 	Latency time.Duration
+	// BeforeCall, if set, is called before each call that has a Latency.
+	BeforeCall func()
 	// FrozenStamps gives everything the same mtime and ctime for ever, as the coarsest of clocks would.
 	FrozenStamps bool
 	// WholeSeconds cuts the time stamps to seconds, and sets them an hour back, as a Lustre server with a wrong clock would.

@@ -42,19 +42,12 @@ func (c *command) put() error {
 		files[path.Join(c.Path, f.Name)] = model.Holding{File: f.File, Private: f.Private}
 	}
 	sources, dest := c.putArguments(files)
+	if c.Remove {
+		return c.putAndRemove(sources, dest, files)
+	}
 	quota := c.quotaAbove(c.Path)
 	c.begin(func(m *model.Model) *model.Call { return m.Put(c.User, files, c.Via != "" && c.Op == plan.Put) })
-	var err error
-	if c.isJob() {
-		err = c.runJob(jobs.Transfer{Sources: sources, Dest: dest, Put: &put.Options{}})
-	} else {
-		err = c.run(func(ctx context.Context, a *handle.Handle) error {
-			if c.Op == plan.Pipe {
-				return dropResult(put.Stream(ctx, a, bytes.NewReader(contentsOf(c.Files[0].File)), dest, put.Options{Watch: c.watch()}))
-			}
-			return dropResult(put.Run(ctx, a, sources, dest, put.Options{Watch: c.watch()}))
-		})
-	}
+	err := c.runPut(sources, dest)
 	if err == nil {
 		c.judge(func() error {
 			for p, h := range files {
@@ -66,6 +59,20 @@ func (c *command) put() error {
 		})
 	}
 	return c.noLoss(c.acknowledge(err))
+}
+
+func (c *command) runPut(sources []string, dest string) error {
+	opts := put.Options{RemoveSourceFiles: c.Remove}
+	if c.isJob() {
+		return c.runJob(jobs.Transfer{Sources: sources, Dest: dest, Put: &opts})
+	}
+	opts.Watch = c.watch()
+	return c.run(func(ctx context.Context, a *handle.Handle) error {
+		if c.Op == plan.Pipe {
+			return dropResult(put.Stream(ctx, a, bytes.NewReader(contentsOf(c.Files[0].File)), dest, opts))
+		}
+		return dropResult(put.Run(ctx, a, sources, dest, opts))
+	})
 }
 
 // putArguments returns what to name in a put. It adds to files any others that the put's local tree has.

@@ -60,7 +60,11 @@ func holdingOf(mode uint32, size int64, target string) model.Holding {
 
 // sourceDir makes the step's local files, if they do not exist yet, and returns their directory.
 func (c *command) sourceDir() (dir string) {
-	dir = filepath.Join(c.Dir, "from", strconv.Itoa(c.N), path.Base(c.Path))
+	number := strconv.Itoa(c.N)
+	if c.Copy || c.Remove {
+		number += "-" + strconv.Itoa(c.ID)
+	}
+	dir = filepath.Join(c.Dir, "from", number, path.Base(c.Path))
 	var err error
 	c.locked(func() {
 		if _, missing := os.Stat(dir); missing == nil {

@@ -27,11 +27,14 @@ func (m *Model) Put(user int, files map[string]Holding, repeats bool) *Call {
 				}
 				c.displace(p)
 				c.leave(p, h)
-				if chmodded := (Holding{h.File, !h.Private}); c.repeatsPut && c.saw[inTree(p)].allows(chmodded) { // the put skips it
+				// The put may skip a file whose mode has been changed, or carry that change over to the one that replaces it.
+				f, chmodded := m.files[h.File], Holding{h.File, !h.Private}
+				m.eachFile(c.saw[inTree(p)], func(old *file) { f.chmodded = f.chmodded || old.chmodded && old.owner == user && !h.File.IsLink() })
+				if f.chmodded {
 					c.leave(p, chmodded)
 				}
 				if repeats {
-					c.write(inTrash(p), h)
+					c.write(inTrash(p), c.may[inTree(p)]...)
 				}
 			}
 		}
@@ -71,10 +74,11 @@ func (m *Model) Remove(top string) *Call {
 }
 
 // Chmod begins a call that makes a file private or public.
-func (m *Model) Chmod(file string, private bool) *Call {
+func (m *Model) Chmod(top string, private bool) *Call {
 	c := m.newCall()
 	return c.begin(func() {
-		c.eachEdited(file, func(p string) {
+		c.eachEdited(top, func(p string) {
+			m.eachFile(c.look(inTree(p)), func(f *file) { f.chmodded = true })
 			for _, h := range c.look(inTree(p)).files() {
 				if h == anything || h.File.IsLink() {
 					c.leave(p, h)

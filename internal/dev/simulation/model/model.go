@@ -62,8 +62,8 @@ type file struct {
 	// began is when its first put did. doubted says that some put of it has failed, and may have left a part of another copy.
 	began   tick
 	doubted bool
-	// seen says that an audit has found it.
-	seen bool
+	// seen says that an audit has found it, and chmodded that it may have another mode than it was put with.
+	seen, chmodded bool
 	// lastSuccess is when a put of it last succeeded, and lastPut when one last ended. expired is when a gc last had the right to destroy it.
 	lastSuccess, lastPut, expired tick
 	// destroyed is when it was found to be gone for good, or zero.

@@ -79,10 +79,11 @@ func Generate(seed uint64, steps int, without ...Op) Plan {
 		g.disturb(&s, kind)
 		g.plan.Steps = append(g.plan.Steps, s)
 	}
+	g.addLocalChanges()
 	return g.plan
 }
 
-func pick[T kindOfStep | Kind | string | Step | int | float64](g *generator, from []T) T {
+func pick[T kindOfStep | Kind | string | Step | Local | Writing | int | float64](g *generator, from []T) T {
 	return from[g.IntN(len(from))]
 }
 

@@ -64,7 +64,30 @@ type Step struct {
 	// Cancel, unless it is zero, cancels a job after so many milliseconds.
 	Cancel int     `json:",omitzero"`
 	Faults []Fault `json:",omitempty"`
+
+	// Copy makes a put work on a copy of its local files, as after a recall. Remove does so too, and has the put remove that copy,
+	// while Writer may change one of the files.
+	Copy   bool   `json:",omitzero"`
+	Remove bool   `json:",omitzero"`
+	Writer Writer `json:",omitzero"`
 }
+
+// Writer is a process that writes to a local file of a put, After so many milliseconds. It makes the file if that has gone.
+type Writer struct {
+	Local
+	How   Writing
+	After int
+}
+
+// Writing is a way to write a file.
+type Writing string
+
+// The ways.
+const (
+	InPlace  Writing = "in-place"
+	ByRename Writing = "by-rename"
+	Slowly   Writing = "slowly" // it opens the file at its time, but writes only once the put has ended
+)
 
 // Local is a local file. A regular file's size is the number of its File. Two that have the same File are hard links.
 type Local struct {

@@ -44,6 +44,12 @@ var plantedBugs = []plantedBug{
 	{"release-1-rebuild-orders-by-the-clock", []steady.Edit{
 		edit("ops/put/commit.go", "b.SetPosition(cmp.Or(p.position, state.Next()))", "_ = state"),
 	}},
+	{"a-source-is-removed-without-a-last-look", []steady.Edit{
+		edit("core/localfs/remove.go", "(!st.Same(now) || now.Mode != st.Mode)", "now.Mode != st.Mode"),
+	}},
+	{"a-source-is-removed-under-a-writer", []steady.Edit{
+		edit("core/localfs/remove.go", "file.Release(); writing {", "file.Release(); writing && false {"),
+	}},
 	{"no-fence-before-a-stray-is-deleted", []steady.Edit{
 		edit("ops/gc/free.go", "{ s.Fence++; return true }", "{ return false }"),
 	}},

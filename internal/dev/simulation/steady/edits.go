@@ -49,6 +49,11 @@ var goEdits = []Edit{
 var projectEdits = []Edit{
 	{"internal/host/posix/uptime.go", "package posix\n", "package posix\n\nimport simulation \"runtime\"\n"},
 	{"internal/host/posix/uptime.go", "return bootID(), time.Duration(t.Nano())", "id, up := simulation.SimulatedUptime(); return id, time.Duration(up)"},
+	// A writer can come between the calls that remove a local file.
+	{"internal/core/localfs/remove.go", "\town, isAside := NameBeforeAside(name)\n", "\town, isAside := NameBeforeAside(name)\n\ttime.Sleep(20 * time.Millisecond)\n"},
+	{"internal/core/localfs/remove.go", "\terr := checkAside(", "\ttime.Sleep(20 * time.Millisecond)\n\terr := checkAside("},
+	{"internal/core/localfs/remove.go", "\t\terr = dir.Remove(aside)", "\t\ttime.Sleep(20 * time.Millisecond)\n\t\terr = dir.Remove(aside)"},
+	{"internal/core/localfs/remove.go", "\t\"strings\"\n", "\t\"strings\"\n\t\"time\"\n"},
 	// Entries hold these, and their length must not vary. No file is changed in place, so nothing needs its ctime.
 	{"internal/host/posix/stat.go", "Inode{st.Dev, st.Ino}", "Inode{st.Dev, st.Ino | 1<<40}"},
 	{"internal/host/posix/stat.go", "CTime: time.Unix(st.Ctim.Unix())", "CTime: time.Unix(1, 1)"},
