@@ -6,14 +6,19 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"strconv"
 	"strings"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 )
+
+// anyDirs is the part of a glob that matches any number of directories, none included. At the end of a glob it is the same as *.
+const anyDirs = "**"
 
 // Globbing says when a path that does not exist is tried as a glob. With the zero value it always is.
 type Globbing struct {
@@ -68,7 +73,7 @@ func (r *Resolver) match(ctx context.Context, pattern string, how Globbing, visi
 		}
 	}
 	matched := false
-	err = r.glob(ctx, start, parts, func(n Node) error {
+	err = r.view.glob(ctx, start, parts, func(n Node) error {
 		matched = true
 		return visit(n)
 	})
@@ -162,37 +167,76 @@ func (v View) wasMoved(ctx context.Context, dir catalog.ID, name string, how Glo
 	return known == len(there), err
 }
 
-func (r *Resolver) glob(ctx context.Context, at Node, parts []string, visit func(Node) error) error {
+// globber matches one pattern.
+type globber struct {
+	view  View
+	visit func(Node) error
+	// entered has each directory at which a ** has begun to match, together with that **'s place in the pattern. It is nil unless the
+	// pattern has several, since only then can two ways lead to one pair. What the second way would find has been found by the first.
+	entered *spill.Map
+}
+
+// glob calls visit once for each entry below start that the parts match.
+func (v View) glob(ctx context.Context, start Node, parts []string, visit func(Node) error) error {
+	g := &globber{view: v, visit: visit}
+	if first := slices.Index(parts, anyDirs); first >= 0 && slices.Contains(parts[first+1:], anyDirs) {
+		g.entered = spill.NewMap(spill.Budget)
+		defer g.entered.Close()
+	}
+	return g.match(ctx, start, parts)
+}
+
+// enter reports whether this is the first time that a directory is matched with so many parts left.
+func (g *globber) enter(dir catalog.ID, partsLeft int) (first bool, err error) {
+	if g.entered == nil {
+		return true, nil
+	}
+	key := string(dir[:]) + strconv.Itoa(partsLeft)
+	if mark, err := g.entered.Get(key); mark != nil || err != nil {
+		return false, err
+	}
+	return true, g.entered.Put(key, []byte{1})
+}
+
+func (g *globber) match(ctx context.Context, at Node, parts []string) error {
 	if len(parts) == 0 {
-		return visit(at)
+		return g.visit(at)
 	}
 	part, rest := parts[0], parts[1:]
 	// As in the shell, a directory that the user may not search or read has no matches.
-	if !at.Entry.IsDir() || r.view.user.May(at.Entry, posix.Search) != nil || pathname.IsGlob(part) && r.view.user.May(at.Entry, posix.Read) != nil {
+	if !at.Entry.IsDir() || g.view.user.May(at.Entry, posix.Search) != nil || pathname.IsGlob(part) && g.view.user.May(at.Entry, posix.Read) != nil {
 		return nil
 	}
 	if !pathname.IsGlob(part) {
-		found, err := r.view.catalog.Lookup(ctx, at.Entry.Dir, part)
+		found, err := g.view.catalog.Lookup(ctx, at.Entry.Dir, part)
 		if err != nil || found[0].Entry == nil {
 			return err
 		}
-		return r.glob(ctx, Node{pathname.Join(at.Path, part), found[0].Entry}, rest, visit)
+		return g.descend(ctx, at, found[0].Entry, rest)
 	}
-	if part == "**" && len(rest) > 0 { // any number of directories, none included
-		if err := r.glob(ctx, at, rest, visit); err != nil {
+	if part == anyDirs && len(rest) > 0 {
+		if first, err := g.enter(at.Entry.Dir, len(parts)); !first || err != nil {
+			return err
+		}
+		if err := g.match(ctx, at, rest); err != nil {
 			return err
 		}
 		rest = parts
 	}
-	for e, err := range sortedEntries(ctx, r.view.catalog, at.Entry.Dir) {
+	for e, err := range sortedEntries(ctx, g.view.catalog, at.Entry.Dir) {
 		if err != nil {
 			return err
 		}
 		if pathname.MatchName(part, e.Name) || e.Name == part {
-			if err := r.glob(ctx, Node{pathname.Join(at.Path, e.Name), e}, rest, visit); err != nil {
+			if err := g.descend(ctx, at, e, rest); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// descend matches the remaining parts at an entry of a directory.
+func (g *globber) descend(ctx context.Context, dir Node, e *catalog.Entry, parts []string) error {
+	return g.match(ctx, Node{pathname.Join(dir.Path, e.Name), e}, parts)
 }
