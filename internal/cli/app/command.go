@@ -55,7 +55,8 @@ func (a *App) WithNames(ctx context.Context, archive Archive, paths []string, no
 		return call(paths)
 	}
 	var found []string
-	missing := archive.List(ctx, paths, fta.ListOptions{Watch: a.WatchProblems(), Self: true, NoGlob: true}, func(info fta.Info) error {
+	failures := a.WatchOnly(fta.EventFailed) // the call gives the same warnings again
+	missing := archive.List(ctx, paths, fta.ListOptions{Watch: failures, Self: true, NoGlob: true}, func(info fta.Info) error {
 		found = append(found, info.Path)
 		return nil
 	})

@@ -37,11 +37,32 @@ func PrintProblem(w io.Writer, e fta.Event) {
 	fmt.Fprintln(w, prefix+display.Escape(e.Err.Error()))
 }
 
-// WatchProblems returns a Watch that only prints failures and warnings, for a command that has no progress or summary.
+// WatchProblems returns a Watch that only prints failures and warnings, for a command that has no progress or summary. A command that
+// makes several calls with one Watch prints a warning that they repeat only once.
 func (a *App) WatchProblems() fta.Watch {
+	const remembered = 1000
+	warned := map[[2]string]bool{}
 	return fta.Watch{OnEvent: func(e fta.Event) {
+		if e.Kind == fta.EventWarning && e.Err != nil {
+			key := [2]string{e.Path, e.Err.Error()}
+			if warned[key] {
+				return
+			} else if len(warned) < remembered {
+				warned[key] = true
+			}
+		}
 		if e.Err != nil && (e.Kind != fta.EventDamage || a.Verbose) {
 			PrintProblem(os.Stderr, e)
+		}
+	}}
+}
+
+// WatchOnly is WatchProblems for one kind of event.
+func (a *App) WatchOnly(kind fta.EventKind) fta.Watch {
+	all := a.WatchProblems()
+	return fta.Watch{OnEvent: func(e fta.Event) {
+		if e.Kind == kind {
+			all.OnEvent(e)
 		}
 	}}
 }

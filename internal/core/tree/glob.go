@@ -34,12 +34,13 @@ type Globbing struct {
 }
 
 // EachMatch calls visit for each entry that the patterns match. A pattern that matches nothing, or that leads through a damaged or
-// forbidden directory, is a failure in the tally, and the other patterns are still tried.
+// forbidden directory, is a failure in the tally, and the other patterns are still tried. It warns an owner of each lifetime
+// on the way to a match that ends soon.
 func (v View) EachMatch(ctx context.Context, t *report.Tally, patterns []string, how Globbing, visit func(Node) error) error {
 	r := v.NewResolver()
 	for _, pattern := range patterns {
 		var stop error
-		err := r.match(ctx, pattern, how, func(n Node) error {
+		err := r.match(ctx, t, pattern, how, func(n Node) error {
 			stop = visit(n)
 			return stop
 		})
@@ -54,12 +55,12 @@ func (v View) EachMatch(ctx context.Context, t *report.Tally, patterns []string,
 
 // match calls visit for the entry at a path or, if there is none, for each that it matches as a glob, in order.
 // A name wins over a glob because names can hold any character.
-func (r *Resolver) match(ctx context.Context, pattern string, how Globbing, visit func(Node) error) error {
+func (r *Resolver) match(ctx context.Context, t *report.Tally, pattern string, how Globbing, visit func(Node) error) error {
 	clean, err := pathname.Clean(pattern)
 	if err != nil {
 		return err
 	}
-	n, err := r.Resolve(ctx, clean)
+	n, err := r.ResolveSource(ctx, t, clean)
 	if err == nil {
 		return visit(n)
 	}
@@ -73,7 +74,7 @@ func (r *Resolver) match(ctx context.Context, pattern string, how Globbing, visi
 		}
 	}
 	matched := false
-	err = r.view.glob(ctx, start, parts, func(n Node) error {
+	err = r.glob(ctx, t, start, parts, func(n Node) error {
 		matched = true
 		return visit(n)
 	})
@@ -170,15 +171,18 @@ func (v View) wasMoved(ctx context.Context, dir catalog.ID, name string, how Glo
 // globber matches one pattern.
 type globber struct {
 	view  View
+	tally *report.Tally
 	visit func(Node) error
+	// trail has the entries on the way to the one that is being matched, without the root.
+	trail []*catalog.Entry
 	// entered has each directory at which a ** has begun to match, together with that **'s place in the pattern. It is nil unless the
 	// pattern has several, since only then can two ways lead to one pair. What the second way would find has been found by the first.
 	entered *spill.Map
 }
 
-// glob calls visit once for each entry below start that the parts match.
-func (v View) glob(ctx context.Context, start Node, parts []string, visit func(Node) error) error {
-	g := &globber{view: v, visit: visit}
+// glob calls visit once for each entry below start that the parts match. start is the root, or what r has resolved last.
+func (r *Resolver) glob(ctx context.Context, t *report.Tally, start Node, parts []string, visit func(Node) error) error {
+	g := &globber{view: r.view, tally: t, visit: visit, trail: slices.Clone(r.trail[:pathname.Depth(start.Path)])}
 	if first := slices.Index(parts, anyDirs); first >= 0 && slices.Contains(parts[first+1:], anyDirs) {
 		g.entered = spill.NewMap(spill.Budget)
 		defer g.entered.Close()
@@ -200,6 +204,7 @@ func (g *globber) enter(dir catalog.ID, partsLeft int) (first bool, err error) {
 
 func (g *globber) match(ctx context.Context, at Node, parts []string) error {
 	if len(parts) == 0 {
+		g.view.warnOwner(g.tally, g.trail)
 		return g.visit(at)
 	}
 	part, rest := parts[0], parts[1:]
@@ -238,5 +243,6 @@ func (g *globber) match(ctx context.Context, at Node, parts []string) error {
 
 // descend matches the remaining parts at an entry of a directory.
 func (g *globber) descend(ctx context.Context, dir Node, e *catalog.Entry, parts []string) error {
+	g.trail = append(g.trail[:pathname.Depth(dir.Path)], e)
 	return g.match(ctx, Node{pathname.Join(dir.Path, e.Name), e}, parts)
 }

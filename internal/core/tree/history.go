@@ -16,11 +16,17 @@ import (
 // History returns all that is or was at a path, in the tree and in the trash. The results are sorted by path, and then with the
 // latest removal first. With mayGlob, the last name of the path may be a glob.
 func (v View) History(ctx context.Context, clean string, mayGlob bool) ([]Place, error) {
+	return v.history(ctx, report.NewTally(report.Watch{}), clean, mayGlob)
+}
+
+// history is History that warns an owner of each lifetime on the way that ends soon.
+func (v View) history(ctx context.Context, t *report.Tally, clean string, mayGlob bool) ([]Place, error) {
 	top, err := v.Top(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var forbidden error
+	var trail []*catalog.Entry // the part of the path that is not in the trash
 	places := []Place{{Item: catalog.Item{Entry: top}, Path: "/"}}
 	for depth, name := range pathname.Names(clean) {
 		var exact, matching []Place
@@ -53,7 +59,11 @@ func (v View) History(ctx context.Context, clean string, mayGlob bool) ([]Place,
 		if len(exact) == 0 {
 			places = matching
 		}
+		if i := slices.IndexFunc(exact, func(p Place) bool { return p.TrashedAt == 0 }); i >= 0 {
+			trail = append(trail, exact[i].Entry)
+		}
 	}
+	v.warnOwner(t, trail)
 	if len(places) == 0 {
 		return nil, forbidden
 	}
@@ -72,7 +82,7 @@ func (v View) EachHistory(ctx context.Context, t *report.Tally, sources []string
 		if err != nil {
 			return err
 		}
-		places, err := v.History(ctx, clean, !how.Never)
+		places, err := v.history(ctx, t, clean, !how.Never)
 		if err == nil && how.NotIfFormerName && len(places) > 0 && places[0].Path != clean {
 			places, err = v.unlessNamed(ctx, clean, places, how)
 		}

@@ -44,7 +44,8 @@ func sortedEntries(ctx context.Context, c *catalog.Catalog, dir catalog.ID) iter
 }
 
 // Walk visits a node and all below it, parents first. A directory that the user may not list, or that is damaged, is a failure in
-// the tally, and the walk goes on. visit returns fs.SkipDir to stay out of a directory. Any other error ends the walk.
+// the tally, and the walk goes on. visit returns fs.SkipDir to stay out of a directory. Any other error ends the walk. It warns the
+// owner of each directory that it enters, if its lifetime ends soon.
 //
 // Once the walk has entered a second directory, it reads many at once, before it visits them.
 func (v View) Walk(ctx context.Context, t *report.Tally, top Node, visit func(Node) error) error {
@@ -102,6 +103,9 @@ func (w *walker) visitNode(at Node) (enter bool, err error) {
 		return false, nil
 	} else if err != nil {
 		return false, err
+	}
+	if w.view.isOwn(at.Entry) {
+		WarnIfEnding(w.tally, at.Path, at.Entry)
 	}
 	return at.Entry.IsDir() && !w.view.FailIfUnlistable(w.tally, at.Path, at.Entry), nil
 }
