@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"text/tabwriter"
 	"time"
 
@@ -116,24 +115,23 @@ func quotaListCommand(a *app.App) *cobra.Command {
 		if a.JSON {
 			defer list.Close()
 		} else {
-			fmt.Fprintln(table, "SIZE\tOF\tFILES\tOF\tEXPIRES\tPATH")
+			fmt.Fprintln(table, display.QuotaHeading)
 		}
 		var paths []string
-		limits := map[string]fta.Terms{}
+		limits, watch := map[string]fta.Terms{}, a.WatchProblems()
 		err := a.WithNames(ctx, archive, app.OrRoot(args), noGlob, func(tops []string) error {
-			return archive.ListTerms(ctx, tops, a.WatchProblems(), func(info fta.Info) error {
+			return archive.ListTerms(ctx, tops, watch, func(info fta.Info) error {
 				paths, limits[info.Path] = append(paths, info.Path), info.Terms
 				return nil
 			})
 		})
 		for some := range slices.Chunk(paths, 500) {
-			usageErr := archive.Usage(ctx, some, a.WatchProblems(), func(u fta.Usage) error {
+			usageErr := archive.Usage(ctx, some, watch, func(u fta.Usage) error {
 				t := limits[u.Path]
 				if a.JSON {
 					return list.Add(jsonout.Quota{Usage: jsonout.NewUsage(u), Limits: jsonout.NewLimits(t)})
 				}
-				_, err := fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n", display.Size(u.Size), display.OrDash(t.Bytes != 0, display.Size(t.Bytes)), u.Files,
-					display.OrDash(t.Files != 0, strconv.FormatInt(t.Files, 10)), display.OrDash(!t.Ends.IsZero(), t.Ends.Format(display.TimeLayout)), display.Quote(u.Path))
+				_, err := fmt.Fprintln(table, display.QuotaRow(u.Path, t, &u))
 				return err
 			})
 			err = cmp.Or(err, usageErr)

@@ -79,7 +79,7 @@ func Run(args []string, newRoot func(*App) *cobra.Command) int {
 		err = flushErr
 	}
 	if err != nil && !a.started {
-		fmt.Fprintf(os.Stderr, "fta: %s\nSee `%s --help`.\n", display.EscapeLines(err.Error()), cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "fta: %s\nSee `%s --help`.\n", display.EscapeLines(withAdvice(err).Error()), cmd.CommandPath())
 		return exit.Usage
 	}
 	if err != nil {

@@ -15,8 +15,8 @@ import (
 // onlyPrinting has the commands, and the groups of commands, that have nothing to save. Like any filter, they end quietly by
 // SIGPIPE once nobody reads what they print.
 var onlyPrinting = []string{
-	"cat", "ls", "stat", "du", "sum", "verify", "status", "job list", "job show", "job wait", "admin disk list", "admin key list",
-	"admin quota list", "slurm check", "bench codec", "sim", "man", "help", "completion", cobra.ShellCompRequestCmd,
+	"cat", "ls", "find", "stat", "du", "quota", "sum", "verify", "status", "job list", "job show", "job wait",
+	"admin disk list", "admin key list", "admin quota list", "slurm check", "bench codec", "sim", "man", "help", "completion", cobra.ShellCompRequestCmd,
 }
 
 func onlyPrints(cmd *cobra.Command) bool {

@@ -112,3 +112,18 @@ func Progress(p fta.Progress, unit string, rate float64) string {
 	}
 	return text
 }
+
+// QuotaHeading heads a table of QuotaRows, whose cells end in tabs.
+const QuotaHeading = "SIZE\tOF\tFILES\tOF\tEXPIRES\tPATH"
+
+// QuotaRow writes a directory's limits, and its usage unless that is nil.
+func QuotaRow(path string, t fta.Terms, used *fta.Usage) string {
+	size, files := "-", "-"
+	if used != nil {
+		size, files = Size(used.Size), strconv.FormatInt(used.Files, 10)
+	}
+	return strings.Join([]string{
+		size, OrDash(t.Bytes != 0, Size(t.Bytes)), files, OrDash(t.Files != 0, strconv.FormatInt(t.Files, 10)),
+		OrDash(!t.Ends.IsZero(), t.Ends.Format(TimeLayout)), Quote(path),
+	}, "\t")
+}

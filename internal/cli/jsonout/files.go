@@ -29,7 +29,7 @@ func bytesUnlessUTF8(s string) []byte {
 	return []byte(s)
 }
 
-// Info describes a file, for ls and stat.
+// Info describes a file, for ls, find and stat.
 type Info struct {
 	PathFields
 	Type         fta.FileType `json:"type"`
@@ -90,6 +90,16 @@ func NewUsage(u fta.Usage) Usage {
 	return Usage{NewPathFields(u.Path), u.Files, u.Dirs, u.Size, u.DataSize}
 }
 
+// Share is the part of a tree that one owner, group or span of ages has, for `du --by`. It has the fields of only one of those.
+type Share struct {
+	Usage
+	UID   *uint32 `json:"uid,omitempty"`
+	Owner string  `json:"owner,omitempty"`
+	GID   *uint32 `json:"gid,omitempty"`
+	Group string  `json:"group,omitempty"`
+	Age   string  `json:"age,omitempty"`
+}
+
 // Limits has the quotas and the lifetime of a directory.
 type Limits struct {
 	MaxBytes int64     `json:"max_bytes,omitzero"`
@@ -103,6 +113,14 @@ func NewLimits(t fta.Terms) Limits { return Limits{t.Bytes, t.Files, t.Ends.UTC(
 // Quota is an element of the output of `admin quota list`.
 type Quota struct {
 	Usage
+	Limits
+}
+
+// UserQuota is an element of the output of `quota`. It lacks Files and Size if the directory was not counted.
+type UserQuota struct {
+	PathFields
+	Files *int64 `json:"files,omitempty"`
+	Size  *int64 `json:"size,omitempty"`
 	Limits
 }
 

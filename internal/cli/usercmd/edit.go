@@ -28,6 +28,7 @@ func rmCommand(a *app.App) *cobra.Command {
 	r.AddDryRunFlag(cmd)
 	app.AddNoGlobFlag(cmd, &opts.NoGlob)
 	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "r", false, "remove directories too, with all that is in them")
+	cmd.Flags().BoolVarP(&opts.Recursive, "recurse", "R", false, "the same as -r")
 	cmd.Flags().BoolVarP(&opts.Force, "force", "f", false, "a path that names nothing is no error")
 	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, args []string) error {
 		return r.Edit(func(watch fta.Watch) (fta.Summary, error) {
@@ -73,8 +74,9 @@ func undeleteCommand(a *app.App) *cobra.Command {
 		Short: "Bring files back from the trash",
 		Long: `Undelete brings back what was last removed or overwritten at each PATH, which may lie inside a directory that is in the
 trash. The last name of a PATH may be a glob.`,
-		Example: "  fta ls --trash /campaign\n  fta undelete /campaign/run41\n  fta undelete /campaign/notes.txt --as /campaign/notes.old",
-		Args:    app.NeedsArgs(1, "a path"),
+		Example:           "  fta ls --trash /campaign\n  fta undelete /campaign/run41\n  fta undelete /campaign/notes.txt --as /campaign/notes.old",
+		Args:              app.NeedsArgs(1, "a path"),
+		ValidArgsFunction: a.CompleteArchivePath(0),
 	}
 	var opts fta.UndeleteOptions
 	r := progress.NewReporter(a, cmd, "undeleting", "undeleted")
@@ -98,7 +100,13 @@ func mkdirCommand(a *app.App) *cobra.Command {
 		Args:              app.NeedsArgs(1, "a path"),
 		ValidArgsFunction: a.CompleteArchivePath(0),
 		RunE: a.WithArchive(func(ctx context.Context, archive app.Archive, args []string) error {
-			return archive.Mkdir(ctx, args...)
+			if err := archive.Mkdir(ctx, args...); err != nil {
+				return err
+			}
+			// Mkdir has no events, so a listing gives the warnings of lifetimes. The directories are made, whatever becomes of that.
+			opts := fta.ListOptions{Watch: a.WatchOnly(fta.EventWarning), Self: true}
+			_ = archive.List(ctx, args, opts, func(fta.Info) error { return nil })
+			return nil
 		}),
 	}
 	cmd.Flags().BoolP("parents", "p", false, "accepted for habit's sake: parents are always made")

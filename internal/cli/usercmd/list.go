@@ -10,6 +10,7 @@ import (
 
 	"nlda/fta"
 	"nlda/internal/cli/app"
+	"nlda/internal/cli/browse"
 	"nlda/internal/cli/display"
 	"nlda/internal/cli/jsonout"
 	"nlda/internal/host/config"
@@ -24,19 +25,25 @@ func lsCommand(a *app.App) *cobra.Command {
 		Use:   "ls [PATH...]",
 		Short: "List archived files",
 		Long: `Ls lists a directory by name, in byte order. With -R, several paths or a glob, it shows whole paths.
-Quote a glob to keep it from the shell.`,
+Quote a glob to keep it from the shell. -t, -S and -r sort the whole listing as one, and not each directory by itself.`,
 		Example:           "  fta ls -lh /campaign\n  fta ls '/campaign/**/*.h5'",
 		ValidArgsFunction: a.CompleteArchivePath(0),
 	}
 	var opts fta.ListOptions
 	var long, human, nul, trash bool
 	var ending config.Duration
+	var order browse.Order
 	flags := cmd.Flags()
 	flags.BoolVarP(&long, "long", "l", false, "show mode, owner, size and mtime")
 	flags.BoolVarP(&opts.Recursive, "recursive", "R", false, "list all below, too")
 	flags.BoolVarP(&opts.Self, "directory", "d", false, "list a directory itself, not what is in it")
 	flags.BoolVarP(&nul, "null", "0", false, "end each line with a zero byte")
 	flags.BoolP("all", "a", false, "accepted for habit's sake: no name is hidden")
+	flags.BoolP("one-per-line", "1", false, "accepted for habit's sake: each name is on a line of its own")
+	flags.BoolVarP(&order.ByTime, "sort-time", "t", false, "sort by mtime, the newest first")
+	flags.BoolVarP(&order.BySize, "sort-size", "S", false, "sort by size, the largest first")
+	flags.BoolVarP(&order.Reverse, "reverse", "r", false, "reverse the order")
+	cmd.MarkFlagsMutuallyExclusive("sort-time", "sort-size")
 	humanFlag(cmd, &human)
 	app.AddNoGlobFlag(cmd, &opts.NoGlob)
 	flags.BoolVar(&trash, "trash", false, "list what is in the trash at or below PATH")
@@ -65,25 +72,29 @@ Quote a glob to keep it from the shell.`,
 			_, err := fmt.Fprint(a.Out, line, end)
 			return err
 		}
-		switch {
-		case trash:
-			return archive.ListTrash(ctx, args, opts, func(t fta.Trashed) error { return show(t, t.Path) })
-		case ending.Duration > 0:
-			return a.WithNames(ctx, archive, args, opts.NoGlob, func(paths []string) error {
-				return archive.ListTerms(ctx, paths, opts.Watch, func(info fta.Info) error {
-					if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
-						return nil
-					}
-					return show(fta.Trashed{Info: info}, info.Path)
+		entries := func(visit func(fta.Trashed) error) error {
+			switch {
+			case trash:
+				return archive.ListTrash(ctx, args, opts, visit)
+			case ending.Duration > 0:
+				return a.WithNames(ctx, archive, args, opts.NoGlob, func(paths []string) error {
+					return archive.ListTerms(ctx, paths, opts.Watch, func(info fta.Info) error {
+						if ends := info.Terms.Ends; ends.IsZero() || time.Until(ends) > ending.Duration {
+							return nil
+						}
+						return visit(fta.Trashed{Info: info})
+					})
 				})
-			})
+			}
+			return archive.List(ctx, args, opts, func(info fta.Info) error { return visit(fta.Trashed{Info: info}) })
 		}
 		only := path.Clean("/" + args[0])
-		return archive.List(ctx, args, opts, func(info fta.Info) error {
-			if len(args) == 1 && !opts.Recursive && !opts.Self && path.Dir(info.Path) == only {
-				return show(fta.Trashed{Info: info}, path.Base(info.Path))
+		oneDir := len(args) == 1 && !opts.Recursive && !opts.Self && !trash && ending.Duration <= 0
+		return order.Apply(ctx, entries, func(t fta.Trashed) error {
+			if oneDir && path.Dir(t.Path) == only {
+				return show(t, path.Base(t.Path))
 			}
-			return show(fta.Trashed{Info: info}, info.Path)
+			return show(t, t.Path)
 		})
 	})
 	return cmd
@@ -100,30 +111,4 @@ func notes(a *app.App, t fta.Trashed) (text string) {
 		text += fmt.Sprintf("  (expires %s)", t.Terms.Ends.Format(display.TimeLayout))
 	}
 	return text
-}
-
-func duCommand(a *app.App) *cobra.Command {
-	cmd := &cobra.Command{
-		Use:               "du [PATH...]",
-		Short:             "Show the size of archived trees",
-		Long:              "Du prints, for each PATH, the sum of its files' sizes in bytes, the number of files, and the path.",
-		Example:           "  fta du -h '/campaign/*'",
-		ValidArgsFunction: a.CompleteArchivePath(0),
-	}
-	var human, noGlob bool
-	app.AddNoGlobFlag(cmd, &noGlob)
-	humanFlag(cmd, &human)
-	cmd.Flags().BoolP("summarize", "s", false, "accepted for habit's sake: there is always one line for each path")
-	a.AddJSONFlag(cmd)
-	cmd.RunE = a.WithArchive(func(ctx context.Context, archive app.Archive, args []string) error {
-		show := func(u fta.Usage) error {
-			if a.JSON {
-				return jsonout.Print(a.Out, jsonout.NewUsage(u))
-			}
-			_, err := fmt.Fprintf(a.Out, "%s\t%s\t%s\n", display.SizeIf(human, u.Size), display.Count(u.Files, "file", "files"), a.Name(u.Path))
-			return err
-		}
-		return a.WithNames(ctx, archive, app.OrRoot(args), noGlob, func(paths []string) error { return archive.Usage(ctx, paths, a.WatchProblems(), show) })
-	})
-	return cmd
 }
