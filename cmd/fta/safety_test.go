@@ -304,7 +304,7 @@ func TestALifetimeIsToldBack(t *testing.T) {
 	for _, through := range []shell{s, s.with("FTA_SERVER=" + s.serve("mover").unix)} {
 		for lifetime, warning := range map[string]string{"30m": "less than a day", "1ns": "has ended", "2d": "", "2w": "", "1mo": "", "1y": ""} {
 			out := through.with("TZ=UTC").run(0, "admin", "quota", "set", "/c", "--lifetime", lifetime)
-			listed := through.with("TZ=UTC").sh(`"$fta" ls -ld /c | sed 's/.*(expires \(.*\))/\1/'`)
+			listed := through.with("TZ=UTC").sh(`"$fta" ls -ld /c 2>/dev/null | sed 's/.*(expires \(.*\))/\1/'`)
 			if !strings.Contains(out, "/c expires "+listed) || !strings.Contains(out, warning) || strings.Contains(out, "warning") != (warning != "") {
 				t.Errorf("%s, which ends at %s: %s", lifetime, listed, out)
 			}
