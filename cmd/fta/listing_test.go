@@ -7,10 +7,10 @@ import (
 	"nlda/internal/cli/exit"
 )
 
-// prints checks all that a command prints, with each run of white space as one space.
-func (s shell) prints(code int, line, want string) {
+// prints runs a command that must succeed, and checks all that it prints, with each run of white space as one space.
+func (s shell) prints(line, want string) {
 	s.t.Helper()
-	if got := strings.Join(strings.Fields(s.run(code, strings.Fields(line)...)), " "); got != want {
+	if got := strings.Join(strings.Fields(s.run(0, strings.Fields(line)...)), " "); got != want {
 		s.t.Errorf("fta %s prints\n%s, want\n%s", line, got, want)
 	}
 }
@@ -42,7 +42,7 @@ func TestSortedAndDividedListings(t *testing.T) {
 			"find /c -name --json":            "",
 			"find --json /c -name nothing -q": "[]",
 		} {
-			s.prints(0, line, want)
+			s.prints(line, want)
 		}
 		s.expect(0, []string{"find", "c", "-name", "e", "--json"}, `[{"path":"/c/sub/deep/e","type":"file","size":50000,`)
 		s.expect(0, []string{"find", "/c", "--help"}, "-iname GLOB")
@@ -51,7 +51,7 @@ func TestSortedAndDividedListings(t *testing.T) {
 		s.expect(exit.Failed, []string{"find", "--no-glob", "/c/*"}, "nothing was found")
 		s.expect(exit.Failed, []string{"find", "/c", "-newer", "/absent"}, "-newer", "/absent")
 	}
-	direct.with("FTA_CONFIG=/nowhere").prints(0, "--server "+address+" find /c/a", "/c/a")
+	direct.with("FTA_CONFIG=/nowhere").prints("--server "+address+" find /c/a", "/c/a")
 	for line, cause := range map[string]string{
 		"find /c -delete": "no -delete", "find --server= /c": "needs an address", "find /c --name x": "unknown flag",
 		"ls -tS": "sort-size", "du -d -1": "0 or more", "du -sd1": "-s is -d 0", "du --by size": "owner, group or age", "du --by age -d1": "max-depth",
@@ -65,15 +65,15 @@ func TestUsersSeeTheirQuotasAndLifetimes(t *testing.T) {
 	root := newLocalSite(t, "").with("TZ=UTC")
 	address := root.serve("mover").unix
 	a, b := root.as("alice", alice, address), root.as("bob", bob, address)
-	a.prints(0, "quota", "fta: no quota or lifetime applies")
+	a.prints("quota", "fta: no quota or lifetime applies")
 	a.file("run/data", 1000)
 	a.sh(`"$fta" put run /alice; "$fta" mkdir /alice/private/sub; "$fta" chmod 700 /alice/private`)
 	root.sh(`"$fta" mkdir /project; "$fta" chown :5001 /project; "$fta" chmod 770 /project
 		for limit in '/alice --bytes=1M' '/bob --files=7' '/project --lifetime=2100-01-01'; do "$fta" admin quota set $limit; done`)
 	const heading = "SIZE OF FILES OF EXPIRES PATH "
-	a.prints(0, "quota", heading+"1000 B 1.0 MiB 1 - - /alice - - - - 2100-01-01 23:59 /project")
-	a.prints(0, "quota --json /alice/run/data /alice/run", `[{"path":"/alice","files":1,"size":1000,"max_bytes":1048576} ]`)
-	b.prints(0, "quota", heading+"0 B - 0 7 - /bob")
+	a.prints("quota", heading+"1000 B 1.0 MiB 1 - - /alice - - - - 2100-01-01 23:59 /project")
+	a.prints("quota --json /alice/run/data /alice/run", `[{"path":"/alice","files":1,"size":1000,"max_bytes":1048576} ]`)
+	b.prints("quota", heading+"0 B - 0 7 - /bob")
 	root.expect(0, []string{"quota"}, "/alice", "/bob", "/project")
 	b.expect(exit.Failed, []string{"quota", "/absent"}, "/absent")
 
@@ -93,5 +93,5 @@ func TestUsersSeeTheirQuotasAndLifetimes(t *testing.T) {
 			t.Errorf("fta %s:\n%.500s", line, out)
 		}
 	}
-	b.prints(0, "ls /alice/run", "data")
+	b.prints("ls /alice/run", "data")
 }
