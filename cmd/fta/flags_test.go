@@ -48,7 +48,8 @@ func optionsOf(t *testing.T, args ...string) reflect.Value {
 	return recorder.options
 }
 
-// Each flag is given alone. An option that none of them sets cannot be reached from the command line.
+// Each flag is given alone. An option that none of them sets cannot be reached from the command line, except for the logs,
+// which come from its redirections.
 func TestEveryTransferOptionHasAFlag(t *testing.T) {
 	for command, options := range map[string]reflect.Type{"put": reflect.TypeFor[fta.PutOptions](), "get": reflect.TypeFor[fta.GetOptions]()} {
 		cmd, _, err := rootCommand(app.New(io.Discard)).Find([]string{command})
@@ -67,7 +68,7 @@ func TestEveryTransferOptionHasAFlag(t *testing.T) {
 		for _, field := range reflect.VisibleFields(options) {
 			_, ofWatch := reflect.TypeFor[fta.Watch]().FieldByName(field.Name)
 			isSet := func(run reflect.Value) bool { return !run.FieldByIndex(field.Index).IsZero() }
-			if !field.Anonymous && !ofWatch && !slices.ContainsFunc(runs, isSet) {
+			if !field.Anonymous && !ofWatch && field.Name != "Logs" && !slices.ContainsFunc(runs, isSet) {
 				t.Errorf("no flag of `fta %s` sets the option %s: add one in internal/cli/usercmd/transfer.go", command, field.Name)
 			}
 		}

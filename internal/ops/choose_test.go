@@ -23,6 +23,7 @@ import (
 	"nlda/internal/ops/list"
 	"nlda/internal/ops/put"
 	"nlda/internal/ops/verify"
+	"nlda/internal/store"
 )
 
 func listOf(names ...string) func(func(string, error) bool) {
@@ -40,6 +41,13 @@ func archivedBelow(s *archivetest.Site, dir string) string {
 		return nil
 	}))
 	return strings.Join(paths, " ")
+}
+
+// newForJobs returns a site for daemons that has no local files.
+func newForJobs(t *testing.T) *archivetest.Site {
+	s := archivetest.NewForJobs(t)
+	treetest.Must(t, os.RemoveAll(s.At("src")))
+	return s
 }
 
 func verifySrc(s *archivetest.Site, path string, opts verify.Options) error {
@@ -129,7 +137,7 @@ func TestAListWithoutRecursion(t *testing.T) {
 }
 
 func TestFollowingLinks(t *testing.T) {
-	s := archivetest.NewForJobs(t)
+	s := newForJobs(t)
 	s.Write("inputs/mesh", 3_000_000)
 	s.Write("inputs/tables/a", 10)
 	s.Write("src/d/own", 10)
@@ -191,7 +199,7 @@ func TestAGetKeepsLocalFiles(t *testing.T) {
 		{get.Options{IgnoreExisting: true}, []string{"newer", "older"}},
 	} {
 		for _, asJob := range []bool{false, true} {
-			s := archivetest.NewForJobs(t)
+			s := newForJobs(t)
 			sizes := map[string]int{"missing": 3_000_000, "newer": 3_000_000, "older": 100}
 			for name, size := range sizes {
 				s.Write("src/"+name, size)
@@ -228,12 +236,11 @@ func TestUpdateKeepsAFileThatIsWrittenDuringTheRecall(t *testing.T) {
 	s.Write("src/checkpoint", 5)
 	treetest.Must(t, os.Chtimes(s.At("src/checkpoint"), time.Unix(1, 0), time.Unix(1, 0)))
 	write := sync.OnceFunc(func() { s.Write("src/checkpoint", 7) })
-	s.Restart(0, func(_ int, op string) error {
-		if op == "read" {
-			write()
-		}
+	s.Restart(0, nil)
+	s.Shards.BeforeRead = func(store.ShardName) error {
+		write()
 		return nil
-	})
+	}
 	if summary := s.Get("/src", ".", get.Options{Update: true}); summary.Kept != 1 || len(s.Read("src/checkpoint")) != 7 || len(s.LocalFiles("src")) != 1 {
 		t.Errorf("it has done %+v", summary)
 	}

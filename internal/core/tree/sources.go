@@ -32,7 +32,7 @@ func (v View) MatchSources(ctx context.Context, t *report.Tally, named []string,
 		if err != nil {
 			return err
 		}
-		n, err := r.Resolve(ctx, clean)
+		n, err := r.ResolveSource(ctx, t, clean)
 		if report.IsPathError(err) {
 			t.FailSource(p, err)
 			return nil

@@ -26,6 +26,7 @@ import (
 	"nlda/internal/ops/get"
 	"nlda/internal/ops/jobs"
 	"nlda/internal/ops/put"
+	"nlda/internal/store"
 )
 
 func TestMain(m *testing.M) { archivetest.Main(m) }
@@ -245,15 +246,12 @@ func TestARemovalFromTheArchiveDuringTheReadsIsSeen(t *testing.T) {
 	s := archivetest.NewQuick(t, archivetest.Tiny, 4)
 	s.Write("src/a", 5000)
 	s.Put("src")
-	var once sync.Once
-	// The only shards that the repeated put reads are those of the reading back.
-	mover := s.Another(1, func(_ int, op string) error {
-		if op == "read" {
-			once.Do(func() { s.Remove("/src") })
-		}
-		return nil
-	})
+	remove, mover := sync.OnceFunc(func() { s.Remove("/src") }), s.Another(1, nil)
 	defer mover.Close()
+	mover.Shards.BeforeRead = func(store.ShardName) error {
+		remove()
+		return nil
+	}
 	s.Expect(fault.Partial, move(t.Context(), mover))
 	expectLeft(s, "a")
 }
@@ -299,13 +297,10 @@ func TestALongNameAndAListOfPaths(t *testing.T) {
 
 func TestAJobRemovesItsSources(t *testing.T) {
 	s := archivetest.NewForJobs(t)
-	const files = 30
-	for i := range files {
-		s.Write(fmt.Sprint("src/", i%3, "/", i), 200_000)
-	}
+	files := int64(len(s.LocalFiles("src")))
 	s.StartDaemon("one", nil)
 	job := s.Await(s.Submit(jobs.Transfer{Sources: []string{s.At("src")}, Dest: "/", Put: &removing}, jobs.SubmitOptions{}), nil)
-	if expectLeft(s); job.Summary.Removed != files || job.Summary.Files != files || len(s.Contents()) != files {
+	if expectLeft(s); job.Summary.Removed != files || job.Summary.Files != files || job.Units == 0 {
 		t.Errorf("the counts are %+v", job.Summary)
 	}
 }

@@ -106,7 +106,7 @@ func moveOne(ctx context.Context, a Archive, t *report.Tally, from, to string, r
 	const tries = 100
 	err := fault.Errorf(fault.Unavailable, "other processes kept changing it, or its destination")
 	for range tries {
-		moved, tryErr := tryMove(ctx, a, to, replace, find)
+		moved, tryErr := tryMove(ctx, a, t, to, replace, find)
 		if moved != nil {
 			t.Done(to, moved)
 			return nil
@@ -124,7 +124,7 @@ func moveOne(ctx context.Context, a Archive, t *report.Tally, from, to string, r
 
 // tryMove makes one attempt at a move, and returns the moved entry. It returns nil and no error if the caller should try again,
 // because another process has changed something or because it has only made the destination's directory.
-func tryMove(ctx context.Context, a Archive, to string, replace bool, find func() (tree.Place, error)) (*catalog.Entry, error) {
+func tryMove(ctx context.Context, a Archive, t *report.Tally, to string, replace bool, find func() (tree.Place, error)) (*catalog.Entry, error) {
 	turn, err := a.Catalog().FinishMove(ctx) // first, so that what is found next still holds when the move begins
 	if err != nil {
 		return nil, err
@@ -165,6 +165,9 @@ func tryMove(ctx context.Context, a Archive, to string, replace bool, find func(
 	}
 	if err := checkRoom(ctx, a, src, to, trail); err != nil {
 		return nil, err
+	}
+	for _, p := range trail {
+		tree.WarnIfEnding(t, p.Path, p.Entry)
 	}
 	if len(trail) < pathname.Depth(to) {
 		return nil, put.Mkdir(ctx, a, path.Dir(to))

@@ -1,7 +1,6 @@
 package put_test
 
 import (
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -100,17 +99,15 @@ func TestFilesThatHaveCeasedToBeLinkedComeBackApart(t *testing.T) {
 
 func TestAJobStoresNoRecalledDataAgainAndCountsWhatItReplaces(t *testing.T) {
 	s := archivetest.NewForJobs(t)
-	for i := range 20 {
-		s.Write(fmt.Sprint("src/", i), 200_000)
-	}
-	s.Write("src/large", 6_000_000)
+	s.Write("src/3", 200_000)
+	s.Write("src/unlinked", 3_000_000)
 	s.Put("src")
 	recall(s)
 	s.Write("src/3", 10)
 	treetest.Must(t, os.Chtimes(s.At("src/3"), time.Unix(1, 0), time.Unix(1, 0)))
 	s.StartDaemon("one", nil)
 	job := s.Await(s.Submit(jobs.Transfer{Sources: []string{s.At("src")}, Dest: "/", Put: &put.Options{}}, jobs.SubmitOptions{}), nil)
-	if got := job.Summary; got.Bytes != 10 || got.Replaced != 1 || got.Warnings != 1 || got.Skipped != 20 {
+	if got := job.Summary; got.Bytes != 10 || got.Replaced != 1 || got.Warnings != 1 || got.Skipped != 16 {
 		t.Errorf("the job has done %+v", got)
 	}
 	s.RoundTrip()

@@ -10,6 +10,7 @@ import (
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/quota"
 	"nlda/internal/core/scan"
+	"nlda/internal/core/tree"
 	"nlda/internal/host/posix"
 )
 
@@ -76,6 +77,15 @@ func (it *item) child() *archiveDir {
 	return dir
 }
 
+// enter is child, with a warning if the directory's lifetime is about to end.
+func (p *putter) enter(it *item) *archiveDir {
+	dir := it.child()
+	if old := it.found.Entry; old != nil {
+		tree.WarnIfEnding(p.tally, dir.path, old)
+	}
+	return dir
+}
+
 // errNotDir marks a path that leads through something that is not a directory.
 var errNotDir = errors.New("not a directory")
 
@@ -116,7 +126,7 @@ func (p *putter) reach(ctx context.Context, clean string, originals []scan.Origi
 			if i := len(originals) - (pathname.Depth(clean) - depth); i >= 0 && it.found.Entry == nil {
 				it.copyAttrs(p.archive.Files(), originals[i])
 			}
-			dir := it.child()
+			dir := p.enter(it)
 			if it.found.Entry == nil {
 				dir.implied = it
 			} else if p.step.stored(it.found.Entry) {

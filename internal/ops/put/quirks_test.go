@@ -222,10 +222,13 @@ func TestAFileOnTapeIsSharedOutAndStoredThoughReadsMoveItsCTime(t *testing.T) {
 			}
 			holds(s, "/pfs/large", "back/large")
 			s.Write("back/small", 3000)
-			// A ctime that tells nothing must not let a change pass for none.
-			if again := s.Put("pfs"); (again.Skipped == 1) != (reads <= 1) {
+			if again := s.Put("pfs"); again.Skipped != 1 {
 				t.Errorf("a second put did %+v", again)
 			}
+			// A ctime that tells nothing must not let a change pass for none.
+			s.Forge("back/large")
+			s.Put("pfs")
+			holds(s, "/pfs/large", "back/large")
 			s.Expect(nil, s.Verify("/pfs", "pfs"))
 		})
 	}

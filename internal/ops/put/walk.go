@@ -185,7 +185,7 @@ func (p *putter) openDir(v *visit, it *item, xattrs map[string][]byte) (err erro
 		return err
 	}
 	if v.dir = it.dir; it.as != scan.IntoRoot { // the root takes no attributes from a local directory
-		v.dir = it.child()
+		v.dir = p.enter(it)
 	}
 	return nil
 }

@@ -20,9 +20,6 @@ import (
 	"nlda/internal/host/posix"
 )
 
-// endsSoon is how near the end of a lifetime must be for a verify to warn of it.
-const endsSoon = 7 * 24 * time.Hour
-
 var (
 	errChangedLocally = errors.New("it changed while the verify ran")
 	errLeftArchive    = errors.New("it was removed, moved or replaced in the archive while the verify ran")
@@ -76,8 +73,8 @@ func (c *comparison) checkLifetime(dir tree.Node) {
 	terms := dir.Entry.Terms
 	if ends := time.Unix(terms.Ends, 0); terms.Ended() {
 		c.tally.Fail(dir.Path, fmt.Errorf("its lifetime ended at %s, so the next gc moves it to the trash", ends.Format(time.RFC3339)))
-	} else if terms.Ends != 0 && time.Until(ends) < endsSoon {
-		c.tally.Warn(dir.Path, fmt.Errorf("its lifetime ends soon, at %s, and then gc moves it to the trash", ends.Format(time.RFC3339)))
+	} else {
+		tree.WarnIfEnding(c.tally, dir.Path, dir.Entry)
 	}
 }
 

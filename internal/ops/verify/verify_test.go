@@ -149,7 +149,7 @@ func TestVerifyCoversAllOfTheLocalPath(t *testing.T) {
 
 func TestVerifyWarnsOfAttributesAndLifetimes(t *testing.T) {
 	s := runSite(t)
-	treetest.Must(t, endLifetime(s, "/c", 30*24*time.Hour))
+	treetest.Must(t, endLifetime(s, "/c", 60*24*time.Hour))
 	s.Get("/c/run", "copy", get.Options{})
 	for _, local := range []string{"run", "copy/run"} {
 		s.Expect(nil, s.Verify("/c/run", local))

@@ -92,7 +92,7 @@ var plainerSites = []func(*Site){
 	func(s *Site) { s.SmallArchive = 0 },
 }
 
-func reset[T int | Via](field *T) bool {
+func reset[T int | bool | Via | Writer](field *T) bool {
 	var zero T
 	was := *field
 	*field = zero
