@@ -113,7 +113,7 @@ func TestDoctorOnALoginNode(t *testing.T) {
 	}
 	servers(fmt.Sprintf("%q, %q", "unix:"+s.at("gone.sock"), d.tcp))
 	user.diagnoses(0, "ok config: client", "ok munge", "ok daemons: "+d.tcp, "warning daemons: gone.sock", "ok slurm: transfer")
-	user.with("FTA_MUNGE_SOCKET="+s.at("none")).diagnoses(exit.Failed, "failed munge: munged", "failed daemons: MUNGE key", "skipped slurm")
+	user.with("FTA_MUNGE_SOCKET="+s.at("none")).diagnoses(exit.Failed, "failed munge: munged", "failed daemons: start munged", "skipped slurm")
 	user.with("PATH="+s.dir).diagnoses(0, "warning slurm: not on the PATH")
 
 	mover := s.with("PATH=" + s.at("bin"))

@@ -226,7 +226,7 @@ func TestOnlyAFreshCredentialIsTaken(t *testing.T) {
 	a.sh(`echo hello | "$fta" put - -T /alice/file`)
 	a.shows(attrs("/alice/file"), "0644 65534 65534")
 	a.with("FTA_MUNGE_SOCKET="+string(foreign)).expect(exit.Denied, []string{"ls"}, "Invalid credential")
-	a.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exit.Denied, []string{"ls"}, "no credential")
+	a.with("FTA_MUNGE_SOCKET="+root.at("none")).expect(exit.TryAgain, []string{"ls"}, "no credential", "MUNGE is not available")
 
 	ctx, c := t.Context(), connect(t, d.tcp)
 	credential := func(payload string, life time.Duration) string {

@@ -98,7 +98,17 @@ func (a *App) open(ctx context.Context) (Archive, error) {
 	case a.codec != "":
 		return nil, exit.UsageError("a daemon chooses its own codec: --codec goes with `fta serve`")
 	}
-	return a.Dial(ctx, cfg, client.Options{Patient: a.BatchJob != nil})
+	if a.BatchJob != nil {
+		return a.Dial(ctx, cfg, client.Options{Patient: true, OnRefusal: a.WarnOfRefusal})
+	}
+	return a.Dial(ctx, cfg, client.Options{})
+}
+
+// WarnOfRefusal is the client.Options.OnRefusal of a command that Slurm runs, which nobody is there to run again.
+func (a *App) WarnOfRefusal(err error) {
+	if !a.Quiet {
+		fmt.Fprintf(os.Stderr, "fta: warning: waiting to try again: %s\n", display.Escape(err.Error()))
+	}
 }
 
 // Dial connects to the first of the config's daemons that answers.

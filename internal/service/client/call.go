@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"time"
 
 	"google.golang.org/grpc"
@@ -22,6 +23,8 @@ const (
 	stopTime = 18 * time.Second
 	// restartTime is how long a wait for a job keeps trying to reconnect when no daemon answers.
 	restartTime = 2 * time.Minute
+	// longestPause is the longest time between two tries of a call that is refused.
+	longestPause = 30 * time.Second
 )
 
 // retryRule says when a call may be made again on another daemon. Any call may be, if the daemon refused it before it began.
@@ -59,35 +62,63 @@ type attempt struct {
 	tooOld bool
 }
 
+// do makes a call. With Options.OnRefusal it repeats a call that is refused for now, and outlasts a restart of the daemons meanwhile.
 func (c *Client) do(ctx context.Context, k call) error {
+	began := time.Now()
+	at, err := c.doOnAnyDaemon(ctx, k)
+	refused := func() bool { return errors.Is(err, fault.Unavailable) && k.mayRepeat(at) && ctx.Err() == nil }
+	if c.opts.OnRefusal == nil || !refused() || c.conn == nil {
+		return err
+	}
+	c.opts.OnRefusal(err)
+	for answered := time.Now(); refused() && time.Since(answered) < restartTime; {
+		// The pauses are random, so that the tasks of a large array do not all ask at once.
+		pause := min(time.Second/2+time.Since(began)/4, longestPause)
+		if pace.Sleep(ctx, pause/2+rand.N(pause/2)) != nil {
+			return stopped(ctx)
+		}
+		at, err = c.doOnAnyDaemon(ctx, k)
+		if c.conn != nil {
+			answered = time.Now()
+		}
+	}
+	return err
+}
+
+// mayRepeat reports whether the call's rule lets it be made again after an attempt.
+func (k call) mayRepeat(at attempt) bool {
+	return k.retry >= retryAlways || k.retry == retryIfNoOutput && !at.gotOutput || k.retry == retryIfNotBegun && !at.begun
+}
+
+// doOnAnyDaemon makes a call, and goes on to the next daemon where it may. It returns how far the last attempt got.
+func (c *Client) doOnAnyDaemon(ctx context.Context, k call) (attempt, error) {
 	outOfReach := map[int]error{} // why a daemon cannot reach the call's files, by its index
 	for tries := 1; ; tries++ {
 		if c.conn == nil {
 			if err := c.reconnect(ctx, k.retry == retryAndWait, outOfReach); err != nil {
-				return err
+				return attempt{}, err
 			}
 		}
 		at, err := c.try(ctx, k)
 		draining, passedOn := errors.Is(err, wire.ErrDraining), errors.Is(err, wire.ErrOutOfReach)
 		if !at.lost && !at.tooOld && !draining && !passedOn {
-			return err
+			return at, err
 		}
 		if passedOn {
 			outOfReach[c.current] = err
 		}
 		_ = c.Close()
 		c.current = (c.current + 1) % len(c.opts.Servers)
-		safe := at.tooOld || draining && !at.begun || k.retry >= retryAlways ||
-			k.retry == retryIfNoOutput && !at.gotOutput || k.retry == retryIfNotBegun && !at.begun
+		safe := at.tooOld || draining && !at.begun || k.mayRepeat(at)
 		switch {
 		case !safe || ctx.Err() != nil:
-			return err
+			return at, err
 		case len(outOfReach) == len(c.opts.Servers):
-			return c.noDaemon(outOfReach)
+			return at, c.noDaemon(outOfReach)
 		case passedOn:
 			tries-- // that daemon is not tried again, so this cannot go on for ever
 		case tries >= len(c.opts.Servers) && k.retry != retryAndWait:
-			return err
+			return at, err
 		}
 		// A site may have movers that lack some file systems, which is no cause for a warning.
 		if c.opts.OnFailover != nil && at.begun && errors.Is(err, fault.Unavailable) {

@@ -48,6 +48,9 @@ type Options struct {
 	Umask *uint32
 	// Patient makes Dial keep trying for up to two minutes while no daemon is available.
 	Patient bool
+	// OnRefusal, if set, makes a call that a daemon refuses for now, as it does at a limit on jobs or on calls, wait and try again
+	// until its context ends. It is called with the first refusal of each call.
+	OnRefusal func(error)
 	// OnFailover, if set, is called when a call moves on from a daemon that had begun it.
 	OnFailover func(error)
 }
@@ -222,7 +225,7 @@ func (c *Client) logIn(ctx context.Context, binding string) (err error) {
 	request := &ftapb.LoginRequest{Directory: []byte(dir), Umask: *cmp.Or(c.opts.Umask, new(posix.Umask())), AsUid: c.opts.As}
 	if binding != "" {
 		if request.Credential, err = c.opts.Munge.Encode(wire.FromClient+binding, munge.Anyone, wire.CredentialLife); err != nil {
-			return fault.Errorf(fault.Denied, "there is no credential to show it: %w", err)
+			return fault.Errorf(kindOfMungeError(err), "there is no credential to show it: %w", err)
 		}
 	}
 	if c.login, err = c.api.Login(ctx, request); err != nil {
@@ -238,7 +241,15 @@ func (c *Client) logIn(ctx context.Context, binding string) (err error) {
 		err = errors.New("its credential was not made for this connection")
 	}
 	if err != nil {
-		return fault.Errorf(fault.Denied, "it has not proved who it is: %w", err)
+		return fault.Errorf(kindOfMungeError(err), "it has not proved who it is: %w", err)
 	}
 	return checkDaemonUser(proof.UID)
+}
+
+// kindOfMungeError tells a munged that is down, which is worth another try, from a credential that is refused.
+func kindOfMungeError(err error) error {
+	if errors.Is(err, munge.ErrDown) {
+		return fault.Unavailable
+	}
+	return fault.Denied
 }

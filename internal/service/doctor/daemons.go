@@ -77,6 +77,8 @@ func (c *checker) daemons(ctx context.Context) {
 			if c.slurm.Partition == "" && c.slurm.Args == nil {
 				c.slurm.Partition, c.slurm.Args = sites[i].Partition, sites[i].Args
 			}
+		case errors.Is(err, munge.ErrDown):
+			reportProblem(err.Error(), "start munged on this host")
 		case errors.Is(err, fault.Denied):
 			reportProblem(err.Error(), "both hosts need the same MUNGE key and time, and the daemon must be root's or yours")
 		default:

@@ -64,6 +64,9 @@ const Anyone = 1<<32 - 1
 // ErrUnreachable means that no credential could be made or checked, because libmunge or munged is not available.
 var ErrUnreachable = errors.New("MUNGE is not available")
 
+// ErrDown is the ErrUnreachable that may pass: munged does not answer.
+var ErrDown = fmt.Errorf("%w", ErrUnreachable)
+
 var load = sync.OnceValue(func() error {
 	if message := C.load(); message != nil {
 		return fmt.Errorf("%w: %s", ErrUnreachable, C.GoString(message))
@@ -91,7 +94,7 @@ func (s Socket) with(call func(ctx unsafe.Pointer) C.int) error {
 	}
 	message := cmp.Or(C.GoString(C.explain(ctx)), fmt.Sprint("error ", int(code)))
 	if code == C.ERR_SOCKET {
-		return fmt.Errorf("%w: %s", ErrUnreachable, message)
+		return fmt.Errorf("%w: %s", ErrDown, message)
 	}
 	return fmt.Errorf("MUNGE: %s", message)
 }
