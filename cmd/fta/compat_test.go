@@ -137,10 +137,6 @@ func reported[T any](name, args string) jsonOutput {
 	return jsonOutput{name, reflect.TypeFor[T](), true, args}
 }
 
-type slurmJobOutput struct {
-	ID string `json:"slurm_job"`
-}
-
 var jsonOutputs = []jsonOutput{
 	reported[jsonout.Summary]("put", "-v src /"),
 	reported[jsonout.Summary]("get", "-v /src out"),
@@ -149,8 +145,8 @@ var jsonOutputs = []jsonOutput{
 	reported[jsonout.Summary]("job wait", "JOB"),
 	printed[jsonout.Job]("job show", "JOB"),
 	printed[jsonout.Job]("get --detach", "/src detached"),
-	printed[slurmJobOutput]("put --slurm", "src /"),
-	printed[slurmJobOutput]("get --slurm", "/src out"),
+	printed[jsonout.SlurmJob]("put --slurm", "src /"),
+	printed[jsonout.SlurmJob]("get --slurm", "/src out"),
 	reported[jsonout.Summary]("slurm stage-in", "--server=DAEMON --uid=UID --job=1 script"),
 	reported[jsonout.Summary]("slurm stage-out", "--server=DAEMON --uid=UID --job=1 script"),
 	printed[[]jsonout.Job]("job list", ""),

@@ -122,7 +122,6 @@ func (s *batchSite) byDirective(t *testing.T) {
 		return a.sh("sbatch --parsable job.sh 2>&1 || true")
 	}
 	id := submit(fmt.Sprintf(`fta get /alice/input %[1]s/work-%%j put %[1]s/work-%%j/out '/alice/$(touch hacked) %%j'`, a.dir))
-	// This is the cleaning job of docs/users.md.
 	clean := fmt.Sprintf(`"$fta" verify '/alice/$(touch hacked) %[1]s/out' --against work-%[1]s/out && rm -r work-%[1]s/out`, id)
 	s.completes(a.with("clean=" + clean).sh("sbatch --parsable --dependency=afterburstbuffer:" + id + ` --wrap "$clean"`))
 	s.completes(id)

@@ -3,9 +3,8 @@
 --
 --     #BB_LUA fta get /campaign/mesh /scratch/me/run put /scratch/me/run/out /campaign/results
 --
--- A dependency by afterburstbuffer does not show that the output was archived. A job that deletes it must check first:
---
---     fta verify /campaign/results/out --against /scratch/me/run/out && rm -r /scratch/me/run/out
+-- To free the scratch space afterwards, write put --remove-source-files. No dependency in Slurm, not even afterburstbuffer, shows that
+-- the output was archived.
 --
 -- The hooks run on the controller as SlurmUser. Nothing that a user has written passes through a shell here: fta reads the script.
 
@@ -15,24 +14,39 @@ local FTA = { "/usr/bin/fta" }
 -- Slurm limits the length of the reason that it shows for a job.
 local MAX_REASON = 1000
 
+-- The check of a script runs inside slurmctld, which does nothing else meanwhile and sets no time limit of its own.
+local CHECK_SECONDS = 5
+
 local function quote(word)
 	return "'" .. tostring(word):gsub("'", "'\\''") .. "'"
 end
 
-local function fta(...)
+-- command returns the shell's words for a command of `fta slurm`, with all of its messages on standard output.
+local function command(...)
 	local words = {}
 	for _, list in ipairs({ FTA, { "slurm", ... } }) do
 		for _, word in ipairs(list) do
 			words[#words + 1] = quote(word)
 		end
 	end
-	-- Lua 5.1 does not give a command's status, so the shell prints it.
-	local pipe = io.popen("{ " .. table.concat(words, " ") .. " </dev/null 2>&1; printf '\\n%s' $?; } | tail -c " .. MAX_REASON)
-	if not pipe then
-		return slurm.ERROR, "fta could not be started"
+	return table.concat(words, " ") .. " </dev/null 2>&1"
+end
+
+-- read_all returns all that is in a file or a pipe, and closes it. It returns nil for one that could not be opened.
+local function read_all(file)
+	if not file then
+		return nil
 	end
-	local output = pipe:read("*a") or ""
-	pipe:close()
+	local text = file:read("*a")
+	file:close()
+	return text
+end
+
+-- fta asks squeue whose job it is, since before Slurm 23.02 these hooks are not told.
+local function as_owner(stage, job_id, job_script)
+	-- Lua 5.1 does not give a command's status, so the shell prints it.
+	local line = "{ " .. command(stage, "--quiet", "--job", job_id, "--", job_script) .. "; printf '\\n%s' $?; } | tail -c " .. MAX_REASON
+	local output = read_all(io.popen(line)) or "fta could not be started"
 	local reason, status = output:match("^(.-)%s*\n(%d+)$")
 	if status == "0" then
 		return slurm.SUCCESS
@@ -40,13 +54,25 @@ local function fta(...)
 	return slurm.ERROR, reason or output
 end
 
--- fta asks squeue whose job it is, since before Slurm 23.02 these hooks are not told.
-local function as_owner(command, job_id, job_script)
-	return fta(command, "--quiet", "--job", job_id, "--", job_script)
-end
-
+-- Slurm calls this again for each task of an array, with the same file, and keeps no Lua state between calls. So a script that has
+-- passed is copied to a file beside it, which Slurm deletes with the job, and is not checked again.
 function slurm_bb_job_process(job_script)
-	return fta("check", "--", job_script)
+	local script, passed = read_all(io.open(job_script, "rb")), job_script .. ".fta-checked"
+	if script and script == read_all(io.open(passed, "rb")) then
+		return slurm.SUCCESS
+	end
+	local output = read_all(io.popen("exec timeout -s KILL " .. CHECK_SECONDS .. " " .. command("check", "--verbose", "--", job_script))) or ""
+	if output == "" then
+		return slurm.ERROR, "fta has not checked the #BB_LUA lines within " .. CHECK_SECONDS .. " seconds: submit the job again"
+	elseif not ("\n" .. output):find("\nok\n$") then
+		return slurm.ERROR, (output:sub(1, MAX_REASON):gsub("%s+$", ""))
+	end
+	local copy = script and io.open(passed, "wb")
+	if copy then
+		copy:write(script)
+		copy:close()
+	end
+	return slurm.SUCCESS
 end
 
 function slurm_bb_data_in(job_id, job_script)

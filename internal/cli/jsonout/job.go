@@ -53,3 +53,9 @@ func NewJob(job fta.Job, slurmJob string) Job {
 	}
 	return j
 }
+
+// SlurmJob is what --slurm prints.
+type SlurmJob struct {
+	ID      string `json:"slurm_job"`
+	Cluster string `json:"slurm_cluster,omitempty"`
+}

@@ -28,7 +28,7 @@ func newHandoff(a *app.App, cmd *cobra.Command, r *progress.Reporter, sel *selec
 	flags.BoolVar(&h.detach, "detach", false, "leave it to the daemons as a job, and print the job's id")
 	flags.BoolVar(&h.slurm, "slurm", false, "submit it to Slurm, and print the Slurm job's id")
 	flags.IntVar(&h.batch.Nodes, "nodes", 1, "with --slurm, share it between `N` nodes")
-	flags.StringArrayVar(&h.batch.After, "after", nil, "with --slurm, start only once this Slurm `JOB` has succeeded (repeatable)")
+	flags.StringArrayVar(&h.batch.After, "after", nil, "with --slurm, start only once this Slurm `JOB` has succeeded; ID or ID;CLUSTER (repeatable)")
 	flags.StringArrayVar(&h.batch.Args, "sbatch-arg", nil, "with --slurm, pass this `ARG` to sbatch, such as --sbatch-arg=--time=4:00:00 (repeatable)")
 	cmd.MarkFlagsMutuallyExclusive("detach", "slurm", "dry-run")
 	cmd.PreRunE = func(*cobra.Command, []string) error {

@@ -139,13 +139,17 @@ func (h *handoff) submitToSlurm(ctx context.Context, archive app.Archive, t fta.
 	} else if c.List == nil && h.sel.filesFrom != "" {
 		c.Note(identifier.Dest(h.sel.filesFrom))
 	}
-	id, err := batch.Submit(ctx, c)
+	job, err := batch.Submit(ctx, c)
 	if err != nil {
 		return err
 	} else if h.app.JSON {
-		return jsonout.Print(h.app.Out, map[string]string{"slurm_job": id})
+		return jsonout.Print(h.app.Out, jsonout.SlurmJob(job))
 	}
-	_, err = fmt.Fprintln(h.app.Out, id)
+	// Standard output has the id alone, since scripts pass it to --dependency.
+	if job.Cluster != "" && !h.app.Quiet {
+		fmt.Fprintf(os.Stderr, "fta: Slurm's job %s is on the cluster %s\n", job.ID, display.Escape(job.Cluster))
+	}
+	_, err = fmt.Fprintln(h.app.Out, job.ID)
 	return err
 }
 

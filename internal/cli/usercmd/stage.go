@@ -3,7 +3,6 @@ package usercmd
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"os"
 	"strings"
@@ -25,94 +24,127 @@ const stageUmask = 0o077
 // stage is a compute job whose script has directives.
 type stage struct {
 	slurm.Staging
+	job      slurm.Job
 	app      *app.App
 	reporter *progress.Reporter
-	// key is the prefix of the keys of its transfers. It includes a hash of the script, since other clusters have jobs with the same id.
-	key string
+	daemon   *client.Client
 }
+
+// key is the prefix of the keys of its transfers. It includes a hash of the directives, since other clusters have jobs with the same id.
+func (s stage) key() string { return slurmKey(s.job.ID, s.Digest+"/") }
 
 // stageCommands are what deploy/slurm/burst_buffer.lua calls.
 func stageCommands(a *app.App) []*cobra.Command {
 	check := &cobra.Command{Use: "check SCRIPT", Short: "Check the directives in a job's script", Args: cobra.ExactArgs(1)}
 	check.RunE = func(_ *cobra.Command, args []string) error {
 		a.Start()
-		script, err := os.ReadFile(args[0])
-		if err != nil {
-			return err
+		script, err := slurm.ReadScript(args[0])
+		if err == nil {
+			err = script.Check()
 		}
-		return slurm.CheckScript(string(script))
+		if err == nil && a.Verbose { // burst_buffer.lua looks for this line
+			fmt.Fprintln(a.Out, "ok")
+		}
+		return err
 	}
 	return []*cobra.Command{
 		check,
-		stageCommand(a, "stage-in", "Recall what a job's directives name, as its owner", func(ctx context.Context, archive app.Archive, s stage) error {
-			return s.transfer(ctx, archive, "in", s.In)
-		}),
-		stageCommand(a, "stage-out", "Archive what a job's directives name, as its owner", func(ctx context.Context, archive app.Archive, s stage) error {
-			return s.transfer(ctx, archive, "out", s.Out)
-		}),
-		stageCommand(a, "stage-cancel", "Cancel what is left of those transfers", func(ctx context.Context, archive app.Archive, s stage) error {
-			var open []string
-			err := archive.Jobs(ctx, func(job fta.Job) error {
-				if job.Ended.IsZero() && strings.HasPrefix(job.Key, s.key) {
-					open = append(open, job.ID)
-				}
-				return nil
-			})
-			for _, id := range open {
-				cancelErr := archive.CancelJob(ctx, id)
-				err = cmp.Or(err, cancelErr)
-			}
-			return err
-		}),
+		stageCommand(a, "stage-in", "Recall what a job's directives name, as its owner", stage.recall),
+		stageCommand(a, "stage-out", "Archive what a job's directives name, as its owner", stage.archive),
+		stageCommand(a, "stage-cancel", "Cancel what is left of those transfers", stage.cancel),
 	}
 }
 
-func readStage(script, slurmJob string) (s stage, err error) {
-	text, err := os.ReadFile(script)
-	if err == nil {
-		s.Staging, err = slurm.ParseScript(string(text), slurmJob)
-	}
-	s.key = slurmKey(slurmJob, fmt.Sprintf("%.8x/", sha256.Sum256(text)))
-	return s, err
-}
-
-func stageCommand(a *app.App, name, short string, action func(context.Context, app.Archive, stage) error) *cobra.Command {
+func stageCommand(a *app.App, name, short string, action func(stage, context.Context) error) *cobra.Command {
 	cmd := &cobra.Command{Use: name + " --job JOB SCRIPT", Short: short, Args: cobra.ExactArgs(1)}
-	var slurmJob string
+	var id string
 	var uid uint32
-	r := progress.NewReporter(a, cmd, "", "")
-	cmd.Flags().StringVar(&slurmJob, "job", "", "the id of the Slurm `JOB`")
-	cmd.Flags().Uint32Var(&uid, "uid", 0, "the `UID` of its owner (default: as squeue has it)")
+	s := stage{app: a, reporter: progress.NewReporter(a, cmd, "", "")}
+	cmd.Flags().StringVar(&id, "job", "", "the id of the Slurm `JOB`")
+	cmd.Flags().Uint32Var(&uid, "uid", 0, "the `UID` of its owner, for a job that Slurm has forgotten (default: as squeue has it)")
 	cobra.CheckErr(cmd.MarkFlagRequired("job"))
 	cmd.RunE = app.With(a, func(ctx context.Context) (*client.Client, error) {
 		cfg, err := a.Config()
-		if err == nil && !cmd.Flags().Changed("uid") {
-			uid, err = slurm.Owner(ctx, slurmJob)
-		}
 		if err != nil {
 			return nil, err
-		} else if len(cfg.Servers) == 0 {
+		}
+		if cmd.Flags().Changed("uid") {
+			s.job = slurm.JobOf(id, uid)
+		} else if s.job, err = slurm.LookUp(ctx, id); err != nil {
+			return nil, err
+		}
+		if len(cfg.Servers) == 0 {
 			return nil, exit.UsageError(`only a daemon can act as the job's owner: name one with --server, or "servers" in the config`)
 		}
-		return a.Dial(ctx, cfg, client.Options{As: &uid, Umask: new(uint32(stageUmask)), Patient: name != "stage-cancel"})
+		return a.Dial(ctx, cfg, client.Options{
+			As: new(s.job.UID), Umask: new(uint32(stageUmask)), Patient: name != "stage-cancel", OnRefusal: a.WarnOfRefusal,
+		})
 	}, func(ctx context.Context, daemon *client.Client, args []string) error {
-		s, err := readStage(args[0], slurmJob)
+		script, err := slurm.ReadScript(args[0])
 		if err != nil {
 			return err
 		}
-		s.app, s.reporter = a, r
-		return action(ctx, daemon, s)
+		if cmd.Flags().Changed("uid") && script.NeedsLookUp() {
+			if s.job, err = slurm.LookUp(ctx, id); err != nil {
+				return fmt.Errorf("only Slurm knows what %%A, %%a, %%d and %%x stand for, so write them out in a copy of the script: %w", err)
+			}
+		}
+		if s.Staging, err = script.Staging(s.job); err != nil {
+			return err
+		}
+		s.daemon = daemon
+		return action(s, ctx)
 	})
 	return cmd
 }
 
+// recall stages in. A job that was requeued has run on the files that were recalled for it, so any that differs now is its own work,
+// such as a checkpoint. That is kept, unless the directive says what to do with it.
+func (s stage) recall(ctx context.Context) error {
+	for _, t := range s.In {
+		if s.job.Restarted && !t.Get.Overwrite && !t.Get.Update {
+			t.Get.IgnoreExisting = true
+		}
+	}
+	return s.transfer(ctx, "in", s.In)
+}
+
+// archive stages out. It removes nothing that the job may still need: Slurm also stages out a job that it is going to run again.
+func (s stage) archive(ctx context.Context) error {
+	job, err := s.job.AwaitExit(ctx)
+	if err != nil {
+		return err
+	}
+	for _, t := range s.Out {
+		if job.Queued || job.Completing {
+			t.Put.RemoveSourceFiles = false
+		}
+	}
+	return s.transfer(ctx, "out", s.Out)
+}
+
+func (s stage) cancel(ctx context.Context) error {
+	var open []string
+	err := s.daemon.Jobs(ctx, func(job fta.Job) error {
+		if job.Ended.IsZero() && strings.HasPrefix(job.Key, s.key()) {
+			open = append(open, job.ID)
+		}
+		return nil
+	})
+	for _, id := range open {
+		cancelErr := s.daemon.CancelJob(ctx, id)
+		err = cmp.Or(err, cancelErr)
+	}
+	return err
+}
+
 // transfer runs the transfers in order. A stage-in stops at the first failure. A stage-out goes on, so that one missing output
 // does not keep the others from being archived.
-func (s stage) transfer(ctx context.Context, archive app.Archive, way string, transfers []fta.Transfer) (first error) {
+func (s stage) transfer(ctx context.Context, way string, transfers []fta.Transfer) (first error) {
 	for i, t := range transfers {
-		job, err := archive.Submit(ctx, t, fta.SubmitOptions{Key: fmt.Sprint(s.key, way, i), Held: true})
+		job, err := s.daemon.Submit(ctx, t, fta.SubmitOptions{Key: fmt.Sprint(s.key(), way, i), Held: true})
 		if err == nil {
-			err = hold(ctx, s.app, s.reporter, archive, job)
+			err = hold(ctx, s.app, s.reporter, s.daemon, job)
 		}
 		if err != nil && first != nil {
 			fmt.Fprintf(os.Stderr, "fta: %s\n", display.Escape(err.Error()))

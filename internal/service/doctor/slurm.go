@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"nlda/internal/service/slurm"
 )
 
 // cluster checks Slurm, and submits nothing.
@@ -75,7 +77,7 @@ func askSlurm(ctx context.Context, program string, args ...string) (string, erro
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.WaitDelay = time.Second
+	cmd.Env, cmd.WaitDelay = slurm.SbatchEnv(), time.Second
 	out, err := cmd.CombinedOutput()
 	if err != nil && ctx.Err() != nil {
 		return "", fmt.Errorf("%s had no answer within %s", program, answerTimeout)

@@ -1,19 +1,14 @@
-// Package slurm is fta's side of Slurm: the batch script that carries a command to a node, the calls of sbatch and scontrol, and
+// Package slurm is fta's side of Slurm: the batch script that carries a command to a node, the calls of Slurm's commands, and
 // the directives in a compute job's script. It moves no data.
 package slurm
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
-	"regexp"
-	"strconv"
 	"strings"
 
 	"github.com/fxamacker/cbor/v2"
@@ -22,12 +17,8 @@ import (
 	"nlda/internal/host/posix"
 )
 
-const (
-	// MaxList is the most bytes of a list that a script carries. Slurm refuses a script of more than 4 MB.
-	MaxList = 2 << 20
-	// warnSeconds is how long before its time limit a job gets SIGUSR1. Slurm checks the limit only every 30 seconds.
-	warnSeconds = 60
-)
+// MaxList is the most bytes of a list that a script carries. Slurm refuses a script of more than 4 MB.
+const MaxList = 2 << 20
 
 // Command is a command line of fta, with all else that it needs on another node. A job can wait in Slurm's queue while fta is
 // upgraded, so the numbers of the fields must not change.
@@ -88,104 +79,17 @@ func ReadCommand(from io.Reader) (*Command, error) {
 	return c, nil
 }
 
-// Batch is how a command is submitted.
-type Batch struct {
-	Name, Partition string
-	Nodes           int
-	After           []string
-	// Args go to sbatch after all other arguments, and so override them.
-	Args []string
-}
-
-var jobID = regexp.MustCompile(`^[0-9]+([_+][0-9]+)?$`)
-
-// Validate returns an error for settings that sbatch would misread.
-func (b Batch) Validate() error {
-	if b.Nodes < 1 {
-		return fmt.Errorf("--nodes is %d: it must be 1 or more", b.Nodes)
-	}
-	for _, id := range b.After {
-		if !jobID.MatchString(id) { // an empty id, from a failed submission, must not mean no dependency
-			return fmt.Errorf("--after: %q is not the id of a Slurm job", id)
-		}
-	}
-	for _, arg := range b.Args {
-		if !strings.HasPrefix(arg, "-") || arg == "-" || arg == "--" || strings.HasPrefix(arg, "--wrap") {
-			return fmt.Errorf("--sbatch-arg: %q would take the place of the transfer: give an option and its value as one, such as --time=4:00:00", arg)
-		} else if len(b.After) > 0 && (strings.HasPrefix(arg, "-d") || strings.HasPrefix(arg, "--dep")) {
-			return fmt.Errorf("--sbatch-arg %s would undo --after", arg)
-		}
-	}
-	return nil
-}
-
-// Submit runs sbatch, and returns the job's id.
-func (b Batch) Submit(ctx context.Context, c *Command) (id string, err error) {
-	program, err := os.Executable()
-	if err != nil {
-		return "", err
-	}
-	c.Scontrol, _ = exec.LookPath("scontrol") // or else the job looks for it
-	script, err := c.script(program)
-	if err != nil {
-		return "", err
-	}
-	args := []string{
-		"--parsable", "--job-name=" + b.Name, "--nodes=" + strconv.Itoa(b.Nodes), "--requeue", "--open-mode=append", fmt.Sprint("--signal=B:USR1@", warnSeconds),
-	}
-	if b.Partition != "" {
-		args = append(args, "--partition="+b.Partition)
-	}
-	// Without --kill-on-invalid-dep, the job would wait for ever after one of those has failed.
-	if len(b.After) > 0 {
-		args = append(args, "--dependency=afterok:"+strings.Join(b.After, ":"), "--kill-on-invalid-dep=yes")
-	}
-	out, err := run(ctx, "sbatch", script, append(args, b.Args...)...)
-	id, _, _ = strings.Cut(out, ";")
-	if err == nil && !jobID.MatchString(id) {
-		err = fmt.Errorf("sbatch has given no job id, but %q", out)
-	}
-	return id, err
-}
-
-func run(ctx context.Context, program string, input []byte, args ...string) (string, error) {
-	cmd, stderr := exec.CommandContext(ctx, program, args...), new(bytes.Buffer)
-	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), stderr
-	out, err := cmd.Output()
-	if errors.Is(err, exec.ErrNotFound) {
-		return "", fault.Errorf(fault.Invalid, "Slurm's %s is not on the PATH", program)
-	} else if err != nil {
-		return "", fmt.Errorf("%s failed: %s", program, cmp.Or(strings.Join(strings.Split(strings.TrimSpace(stderr.String()), "\n"), "; "), err.Error()))
-	}
-	_, _ = stderr.WriteTo(os.Stderr) // a site's own notices
-	return strings.TrimSpace(string(out)), nil
-}
-
-// Owner asks Slurm whose job it is.
-func Owner(ctx context.Context, id string) (uint32, error) {
-	if !jobID.MatchString(id) {
-		return 0, fault.Errorf(fault.Invalid, "%q is not the id of a Slurm job", id)
-	}
-	out, err := run(ctx, "squeue", nil, "--noheader", "--all", "--states=all", "--format=%U", "--jobs="+id)
-	first, _, _ := strings.Cut(out, "\n") // an array has a line for each task
-	uid, parseErr := strconv.ParseUint(strings.TrimSpace(first), 10, 32)
-	if err == nil && parseErr != nil {
-		err = fmt.Errorf("squeue has given no owner of job %s, but %q", id, out)
-	}
-	return uint32(uid), err
-}
-
 // JobID returns the id of the job that this process runs in.
 func JobID() string { return os.Getenv("SLURM_JOB_ID") }
 
 // Nodes returns the names of that job's nodes.
 func (c *Command) Nodes(ctx context.Context) ([]string, error) {
-	out, err := run(ctx, cmp.Or(c.Scontrol, "scontrol"), nil, "show", "hostnames", os.Getenv("SLURM_JOB_NODELIST"))
+	out, err := run(ctx, nil, nil, cmp.Or(c.Scontrol, "scontrol"), "show", "hostnames", os.Getenv("SLURM_JOB_NODELIST"))
 	return strings.Fields(out), err
 }
 
 // Requeue has Slurm run that job again, unless it has just been cancelled.
 func (c *Command) Requeue(ctx context.Context) error {
-	_, err := run(ctx, cmp.Or(c.Scontrol, "scontrol"), nil, "requeue", "Incomplete", JobID())
+	_, err := run(ctx, nil, nil, cmp.Or(c.Scontrol, "scontrol"), "requeue", "Incomplete", JobID())
 	return err
 }

@@ -1,108 +1,143 @@
 package slurm
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"path"
+	"strconv"
 	"strings"
 
 	"github.com/google/shlex"
+	"github.com/spf13/pflag"
 
 	"nlda/fta"
 	"nlda/internal/base/fault"
+	"nlda/internal/core/selection"
 )
 
-// directive starts the lines of a job's script that Slurm's burst_buffer/lua plug-in reads.
-const directive = "#BB_LUA"
-
 // Staging is what a job's script asks to have recalled before it starts, and archived after it ends.
-type Staging struct{ In, Out []fta.Transfer }
+type Staging struct {
+	In, Out []fta.Transfer
+	// Digest is a hash of the directives' words. It is the same whether Slurm or this package has replaced their symbols.
+	Digest string
+}
 
-// ParseScript reads the directives at the top of a script. In their paths, %j stands for the job's id.
-//
-// It takes far fewer flags than the commands do, because it runs as Slurm's user, on words that any user has written.
-func ParseScript(script, jobID string) (s Staging, err error) {
-	number := 0
-	for line := range strings.Lines(script) {
-		number++
-		if text := strings.TrimSpace(line); text != "" && text[0] != '#' {
-			break
+// Staging returns the transfers that the script names for a job.
+func (s Script) Staging(job Job) (Staging, error) {
+	var staging Staging
+	expander, digest := job.expander(), sha256.New()
+	for _, d := range s.directives() {
+		if endsInComment(d.text[:d.lastPart]) {
+			return Staging{}, d.refuse(errors.New(`a comment ends in \, so the next line would be part of it`))
 		}
-		if rest, is := strings.CutPrefix(line, directive); is {
-			if err := s.add(rest, jobID); err != nil {
-				return s, fault.Errorf(fault.Invalid, "line %d of the job's script: %w. The form is: %s fta get SRC DEST put SRC DEST", number, err, directive)
+		words, err := shlex.Split(d.text)
+		if err != nil {
+			return Staging{}, d.refuse(errors.New("a quote is not closed"))
+		}
+		if !s.expanded {
+			for i, word := range words {
+				words[i] = expander.Replace(word)
 			}
 		}
+		if err := staging.add(words); err != nil {
+			return Staging{}, d.refuse(fmt.Errorf("%w. The form is: %s fta get SRC DEST put SRC DEST", err, prefix))
+		}
+		fmt.Fprintf(digest, "%q", words)
 	}
-	if len(s.In)+len(s.Out) == 0 {
-		err = fault.Errorf(fault.Invalid, "the job's script has no %s line before its first command", directive)
+	if len(staging.In)+len(staging.Out) == 0 {
+		return Staging{}, fault.Errorf(fault.Invalid, "the job's script has no %s line before its first command", prefix)
 	}
-	return s, err
+	staging.Digest = fmt.Sprintf("%.8x", digest.Sum(nil))
+	return staging, nil
 }
 
-// CheckScript says why a script should not be submitted, if so. Besides what ParseScript refuses, that is a directive that
-// Slurm would pass over, so that the job would succeed with its output not archived.
-//
-// Slurm reads directives only up to the first line that has anything but # as its first byte. Only an empty line does not
-// count: one with just a space or a carriage return does, although sbatch goes on to read #SBATCH after it.
-func CheckScript(script string) error {
-	number, end := 0, 0
-	for line := range strings.Lines(script) {
-		number++
-		if end == 0 && line[0] != '#' && line != "\n" {
-			end = number
-		}
-		if words := strings.Fields(line); end > 0 && len(words) > 1 && words[0] == directive && words[1] == "fta" {
-			return fault.Errorf(fault.Invalid, "line %d of the job's script: Slurm would not read this directive, because it stops at line %d, "+
-				"which does not start with #. Put the directive right below the #! line, with no space before it", number, end)
-		}
-	}
-	_, err := ParseScript(script, "0")
-	return err
-}
-
-func (s *Staging) add(line, jobID string) error {
-	words, err := shlex.Split(line)
-	if err != nil {
-		return errors.New("a quote is not closed")
-	} else if len(words) < 2 || words[0] != "fta" {
+// add adds the transfers of one directive.
+func (s *Staging) add(words []string) error {
+	if len(words) < 2 || words[0] != "fta" {
 		return errors.New("it names no transfer")
+	} else if strings.Contains(strings.Join(words, ""), "\x00") {
+		return errors.New("it has a zero byte")
 	}
-	expand := strings.NewReplacer("%%", "%", "%j", jobID).Replace
-	for words = words[1:]; len(words) > 0; words = words[2:] {
+	for words = words[1:]; len(words) > 0; {
 		var t fta.Transfer
-		var flags map[string]*bool
-		var noGlob bool
-		verb := words[0]
-		switch verb {
+		var err error
+		switch words[0] {
 		case "get":
-			t.Get = new(fta.GetOptions)
-			flags = map[string]*bool{"-T": &t.Get.AsName, "--overwrite": &t.Get.Overwrite, "--touch": &t.Get.Touch, "--no-glob": &noGlob}
-		case "put":
-			t.Put = new(fta.PutOptions)
-			flags = map[string]*bool{"-T": &t.Put.AsName}
-		default:
-			return fmt.Errorf("%q is neither get nor put", verb)
-		}
-		for words = words[1:]; len(words) > 0 && strings.HasPrefix(words[0], "-"); words = words[1:] {
-			if flags[words[0]] == nil {
-				return fmt.Errorf("%s takes no %s here", verb, words[0])
-			}
-			*flags[words[0]] = true
-		}
-		if len(words) < 2 || !path.IsAbs(words[0]) || !path.IsAbs(words[1]) || strings.Contains(words[0]+words[1], "\x00") {
-			return fmt.Errorf("%s needs a source and a destination, each a path from /", verb)
-		}
-		source := expand(words[0])
-		t.Sources, t.Dest = []string{source}, expand(words[1])
-		if noGlob { // what is in a list is never a glob
-			t.Sources, t.Get.List = nil, func(yield func(string, error) bool) { yield(source, nil) }
-		}
-		if t.Get != nil {
+			t, words, err = parseGet(words[1:])
 			s.In = append(s.In, t)
-		} else {
+		case "put":
+			t, words, err = parsePut(words[1:])
 			s.Out = append(s.Out, t)
+		default:
+			err = fmt.Errorf("%q is neither get nor put", words[0])
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+func parseGet(words []string) (t fta.Transfer, rest []string, err error) {
+	opts, flags := new(fta.GetOptions), pflag.NewFlagSet("get", pflag.ContinueOnError)
+	flags.BoolVar(&opts.Overwrite, "overwrite", false, "")
+	flags.BoolVar(&opts.Update, "update", false, "")
+	flags.BoolVar(&opts.IgnoreExisting, "ignore-existing", false, "")
+	flags.BoolVar(&opts.Touch, "touch", false, "")
+	for name, option := range map[string]**bool{"no-group": &opts.NoGroup, "no-perms": &opts.NoPerms} {
+		flags.BoolFunc(name, "", func(text string) error {
+			value, err := strconv.ParseBool(text)
+			*option = &value
+			return err
+		})
+	}
+	noGlob := flags.Bool("no-glob", false, "")
+	t, rest, err = parseTransfer(flags, &opts.Selection, words)
+	if err == nil && *noGlob { // what is in a list is never a glob
+		source := t.Sources[0]
+		t.Sources, opts.List = nil, func(yield func(string, error) bool) { yield(source, nil) }
+	}
+	t.Get = opts
+	return t, rest, err
+}
+
+func parsePut(words []string) (t fta.Transfer, rest []string, err error) {
+	opts, flags := new(fta.PutOptions), pflag.NewFlagSet("put", pflag.ContinueOnError)
+	flags.BoolVar(&opts.RemoveSourceFiles, "remove-source-files", false, "")
+	flags.BoolVar(&opts.Update, "update", false, "")
+	flags.BoolVar(&opts.IgnoreExisting, "ignore-existing", false, "")
+	flags.BoolVar(&opts.OneFileSystem, "one-file-system", false, "")
+	flags.BoolVarP(&opts.FollowLinks, "follow-links", "L", false, "")
+	t, rest, err = parseTransfer(flags, &opts.Selection, words)
+	t.Put = opts
+	return t, rest, err
+}
+
+// parseTransfer reads the flags, the source and the destination that follow a get or a put. It adds the flags that both take.
+//
+// A directive takes no flag that names a file to read, because this runs as Slurm's user, on words that any user has written.
+func parseTransfer(flags *pflag.FlagSet, sel *fta.Selection, words []string) (t fta.Transfer, rest []string, err error) {
+	flags.BoolVarP(&sel.AsName, "no-target-directory", "T", false, "")
+	flags.StringArrayVar(&sel.Include, "include", nil, "")
+	flags.StringArrayVar(&sel.Exclude, "exclude", nil, "")
+	for _, habit := range []string{"r", "R", "a", "p"} { // from cp and rsync; they change nothing
+		flags.BoolP(habit, habit, false, "")
+	}
+	flags.SetInterspersed(false)
+	flags.SetOutput(io.Discard)
+	if err := flags.Parse(words); err != nil {
+		return t, nil, fmt.Errorf("%s in a directive: %w", flags.Name(), err)
+	}
+	words = flags.Args()
+	if len(words) < 2 || !path.IsAbs(words[0]) || !path.IsAbs(words[1]) {
+		return t, nil, fmt.Errorf("%s needs a source and a destination after its flags, each a path from /", flags.Name())
+	}
+	sources, err := selection.NewSources(*sel) // which checks the globs
+	if err != nil {
+		return t, nil, err
+	}
+	sources.Close()
+	return fta.Transfer{Sources: words[:1:1], Dest: words[1]}, words[2:], nil
 }
