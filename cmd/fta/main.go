@@ -14,6 +14,7 @@ import (
 	"nlda/internal/cli/app"
 	"nlda/internal/cli/simcmd"
 	"nlda/internal/cli/usercmd"
+	_ "nlda/internal/host/vmlimit/startup"
 )
 
 const version = "0.1.0"
@@ -21,6 +22,7 @@ const version = "0.1.0"
 func main() {
 	fta.RunAgent()
 	app.LimitHeap(0)
+	app.KeepOwnerAccess()
 	os.Exit(app.Run(os.Args[1:], rootCommand))
 }
 

@@ -76,6 +76,7 @@ func diskAddCommand(a *app.App) *cobra.Command {
 			return exit.UsageError("--disks and --weight must be above zero")
 		}
 		opts.Paths = args
+		app.DenyWritesByOthers()
 		ids, err := archive.AddDisks(ctx, opts)
 		for _, id := range ids {
 			fmt.Fprintln(a.Out, id)

@@ -46,6 +46,7 @@ the catalog go to two pools of a Ceph cluster instead, after a check of the pool
 	flags.StringVar(&ceph.FailureDomain, "failure-domain", "", "spread each stripe over CRUSH buckets of this `TYPE` (default host)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		a.Start()
+		app.DenyWritesByOthers()
 		// The library takes a zero or an empty string to mean the default, so refuse one that the user has given.
 		switch {
 		case flags.Changed("disks") && opts.Disks == 0:

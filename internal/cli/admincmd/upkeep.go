@@ -135,6 +135,7 @@ old copy, or for one that has come back after a rebuild.`,
 		if err := a.RequireMover(); err != nil {
 			return err
 		}
+		app.DenyWritesByOthers()
 		return progress.Report(r, func(watch fta.Watch) (jsonout.Rebuild, string, error) {
 			opts.Watch = watch
 			s, err := fta.RebuildCatalog(cmd.Context(), a.ConfigPath, opts)

@@ -94,7 +94,7 @@ func (a *App) open(ctx context.Context) (Archive, error) {
 	case err != nil:
 		return nil, err
 	case len(cfg.Servers) == 0:
-		return fta.Open(ctx, cfg.File, a.codecOption())
+		return a.openOwn(ctx, cfg)
 	case a.codec != "":
 		return nil, exit.UsageError("a daemon chooses its own codec: --codec goes with `fta serve`")
 	}

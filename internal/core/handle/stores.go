@@ -8,6 +8,7 @@ import (
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/census"
 	"nlda/internal/core/report"
+	"nlda/internal/host/vmlimit"
 	"nlda/internal/stripes/grade"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/revision"
@@ -73,7 +74,8 @@ func (b Backends) WithCatalog(cat *catalog.Catalog) *Stores {
 	stripes.MayReplace = guard.CheckRecently
 	stripes.MayDiscard = func(ctx context.Context) error { return guard.Check(ctx, revision.Few) }
 	counts := cat.NewCensus(grade.Viewer(stripes, grade.Policy(b.Config)))
-	return &Stores{backends: b, catalog: cat, stripes: stripes, census: counts, guard: guard, pool: stripeio.NewPool(b.Config.StripeMemory())}
+	pool := stripeio.NewPool(vmlimit.Budget(b.Config.StripeMemory(), b.Config.Geometry().Full().BufferSize()))
+	return &Stores{backends: b, catalog: cat, stripes: stripes, census: counts, guard: guard, pool: pool}
 }
 
 // Close frees the archive's memory and connections. No call may be under way.

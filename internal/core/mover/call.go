@@ -65,6 +65,7 @@ func (m *Mover) begin(ctx context.Context, c access.Caller, memoryOf uint32) *ca
 	if c.UID == 0 || c.UID == shared.self.User().Caller().UID {
 		user = access.Unrestricted(c)
 	}
+	c.Umask &^= 0o700 // a get must be able to use the local files that it makes
 	begun, files := new(call), m.host.Files(c)
 	if files != nil {
 		for _, clock := range []**busy.Clock{&files.Clocks.Metadata, &files.Clocks.Read, &files.Clocks.Write} {

@@ -19,6 +19,7 @@ import (
 	"nlda/internal/host/config"
 	"nlda/internal/host/mounts"
 	"nlda/internal/host/posix"
+	"nlda/internal/host/vmlimit"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
 )
@@ -131,6 +132,7 @@ func newPool(cfg *config.Config) *stripeio.Pool {
 	if budget == 0 {
 		budget = max(defaultStripes*one, cfg.StripeMemory())
 	}
+	budget = vmlimit.Budget(budget, one)
 	reserve := 0
 	if budget >= 3*one { // so that one transfer can still have two
 		reserve = one

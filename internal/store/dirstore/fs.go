@@ -21,15 +21,15 @@ type File interface {
 	Sync() error
 }
 
-// OS is the real FS.
+// OS is the real FS. Whatever the umask, it lets only the owner and the group write.
 type OS struct{}
 
 // Mkdir implements FS.
-func (OS) Mkdir(path string) error { return os.Mkdir(path, 0o777) }
+func (OS) Mkdir(path string) error { return os.Mkdir(path, 0o775) }
 
 // Create implements FS.
 func (OS) Create(path string) (File, error) {
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o664)
 }
 
 // SyncDir implements FS.
