@@ -58,26 +58,29 @@ func (s *stagingSite) count(call string) int {
 func TestStagingOnSlurm(t *testing.T) {
 	t.Parallel()
 	s := newStagingSite(t)
-	s.arrayPastTheLimit(t)
+	dropped := s.arrayPastTheLimit(t)
 	requeued := s.submitRequeued() // it waits some seconds in the queue
 	s.submittedTransfers(t)
 	s.refusals(t)
 	s.checkRequeued(requeued)
-	s.percentSigns(t, "now")
+	s.percentSigns(t, "now", "")
 
 	// Slurm loads the file anew for each hook.
 	s.root.with("old=" + readText(t, "testdata/burst_buffer-1.lua")).sh(
 		`sed 's|"/usr/bin/fta"|"'$PWD/hook'"|' <<<"$old" >old.lua; chmod 644 old.lua; mv old.lua ` + s.cluster + "/burst_buffer.lua")
-	s.percentSigns(t, "release 1")
+	s.percentSigns(t, "release 1", fmt.Sprint("--uid=", alice.Uid))
+	if states := s.transfersOf(dropped); states != nil {
+		t.Errorf("a job that was cancelled while it waited has transfers: %v", states)
+	}
 }
 
-// A slow recall takes Alice's only job, so all else must wait until it is cancelled.
-func (s *stagingSite) arrayPastTheLimit(t *testing.T) {
+// A slow recall takes Alice's only job, so all else must wait until it is cancelled. It returns a job that was cancelled meanwhile.
+func (s *stagingSite) arrayPastTheLimit(t *testing.T) (dropped string) {
 	a := s.alice
 	refusals := func() int { return strings.Count(s.daemon.said(), "which is the limit") }
 	slow := s.sbatch("--job-name=slow", "#BB_LUA fta get /large DIR/%x-%j\ntrue")
 	a.eventually("the slow recall ran", func() bool { return slices.Equal(s.transfersOf(slow), []string{"running"}) })
-	dropped := s.sbatch("", "#BB_LUA fta get /alice/state DIR/dropped\ntrue")
+	dropped = s.sbatch("", "#BB_LUA fta get /alice/state DIR/dropped\ntrue")
 	a.eventually("a hook was refused", func() bool { return refusals() > 0 })
 	a.sh("scancel " + dropped)
 
@@ -102,9 +105,7 @@ mkdir task-$SLURM_ARRAY_TASK_ID; cd task-$SLURM_ARRAY_TASK_ID; cp ../shared/stat
 	if got := s.count("check") - checks; got != 1 {
 		t.Errorf("the array's script was checked %d times", got)
 	}
-	if states := s.transfersOf(dropped); states != nil {
-		t.Errorf("a job that was cancelled while it waited has transfers: %v", states)
-	}
+	return dropped
 }
 
 // The job changes a file that was recalled, is requeued, and writes one more file after its SIGTERM.
@@ -152,7 +153,7 @@ func (s *stagingSite) refusals(t *testing.T) {
 }
 
 // The stage-out fails, since its output is missing. It is run again by hand, on the script as it was written.
-func (s *stagingSite) percentSigns(t *testing.T, name string) {
+func (s *stagingSite) percentSigns(t *testing.T, name, retryFlags string) {
 	a := s.alice
 	id := s.sbatch("--job-name='"+name+"'", `#BB_LUA fta get /alice/state "DIR/%x/lit%%j" put "%d/%x/load50%%_run" "/alice/%u %x %j %%j"`+"\ntrue")
 	var failed jsonout.Job
@@ -169,6 +170,6 @@ func (s *stagingSite) percentSigns(t *testing.T, name string) {
 		t.Errorf("the hook's transfer: %+v", failed)
 	}
 	a.sh(fmt.Sprintf("cd '%s'; cp lit%%j/state/checkpoint load50%%_run", name))
-	s.root.run(0, "--server", s.daemon.unix, "slurm", "stage-out", "--job", id, "--uid", fmt.Sprint(alice.Uid), a.at("job.sh"))
+	s.root.with("FTA_SERVER=" + s.daemon.unix).sh(fmt.Sprintf(`scontrol write batch_script %s %[1]s.sh; "$fta" slurm stage-out --job %[1]s %[2]s %[1]s.sh`, id, retryFlags))
 	a.shows(`"$fta" cat '`+dest+`/load50%_run'; scancel --hurry `+id, "old")
 }

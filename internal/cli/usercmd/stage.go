@@ -99,10 +99,11 @@ func stageCommand(a *app.App, name, short string, action func(stage, context.Con
 }
 
 // recall stages in. A job that was requeued has run on the files that were recalled for it, so any that differs now is its own work,
-// such as a checkpoint. That is kept, unless the directive says what to do with it.
+// such as a checkpoint. That is kept, unless the directive says what to do with it. A daemon of release 1 cannot keep it, and
+// fails the recall.
 func (s stage) recall(ctx context.Context) error {
 	for _, t := range s.In {
-		if s.job.Restarted && !t.Get.Overwrite && !t.Get.Update {
+		if s.job.Restarted && !t.Get.Overwrite && !t.Get.Update && !s.daemon.IsRelease1() {
 			t.Get.IgnoreExisting = true
 		}
 	}

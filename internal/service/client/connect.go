@@ -89,6 +89,9 @@ func (c *Client) Slurm() (partition string, args []string) {
 	return c.login.GetSlurmPartition(), c.login.GetSbatchArgs()
 }
 
+// IsRelease1 reports whether the daemon in use is of release 1, which lacks many of a transfer's options.
+func (c *Client) IsRelease1() bool { return c.login.GetRevision() < wire.SafetyRevision }
+
 func (c *Client) server() string { return c.opts.Servers[c.current] }
 
 // connectAny connects to the next daemon that accepts the login, other than those that have already passed the call on.

@@ -83,7 +83,7 @@ func (s *Staging) add(words []string) error {
 func parseGet(words []string) (t fta.Transfer, rest []string, err error) {
 	opts, flags := new(fta.GetOptions), pflag.NewFlagSet("get", pflag.ContinueOnError)
 	flags.BoolVar(&opts.Overwrite, "overwrite", false, "")
-	flags.BoolVar(&opts.Update, "update", false, "")
+	flags.BoolVarP(&opts.Update, "update", "u", false, "")
 	flags.BoolVar(&opts.IgnoreExisting, "ignore-existing", false, "")
 	flags.BoolVar(&opts.Touch, "touch", false, "")
 	for name, option := range map[string]**bool{"no-group": &opts.NoGroup, "no-perms": &opts.NoPerms} {
@@ -95,6 +95,9 @@ func parseGet(words []string) (t fta.Transfer, rest []string, err error) {
 	}
 	noGlob := flags.Bool("no-glob", false, "")
 	t, rest, err = parseTransfer(flags, &opts.Selection, words)
+	if err == nil && opts.Overwrite && opts.IgnoreExisting {
+		err = errors.New("--overwrite cannot go with --ignore-existing")
+	}
 	if err == nil && *noGlob { // what is in a list is never a glob
 		source := t.Sources[0]
 		t.Sources, opts.List = nil, func(yield func(string, error) bool) { yield(source, nil) }
@@ -106,11 +109,14 @@ func parseGet(words []string) (t fta.Transfer, rest []string, err error) {
 func parsePut(words []string) (t fta.Transfer, rest []string, err error) {
 	opts, flags := new(fta.PutOptions), pflag.NewFlagSet("put", pflag.ContinueOnError)
 	flags.BoolVar(&opts.RemoveSourceFiles, "remove-source-files", false, "")
-	flags.BoolVar(&opts.Update, "update", false, "")
+	flags.BoolVarP(&opts.Update, "update", "u", false, "")
 	flags.BoolVar(&opts.IgnoreExisting, "ignore-existing", false, "")
-	flags.BoolVar(&opts.OneFileSystem, "one-file-system", false, "")
-	flags.BoolVarP(&opts.FollowLinks, "follow-links", "L", false, "")
+	flags.BoolVarP(&opts.OneFileSystem, "one-file-system", "x", false, "")
+	flags.BoolVarP(&opts.FollowLinks, "dereference", "L", false, "")
 	t, rest, err = parseTransfer(flags, &opts.Selection, words)
+	if err == nil && opts.RemoveSourceFiles && opts.FollowLinks {
+		err = errors.New("--remove-source-files cannot go with -L")
+	}
 	t.Put = opts
 	return t, rest, err
 }
