@@ -70,7 +70,10 @@ func connect(ctx context.Context, cfg *config.Config) (*client, error) {
 			return nil, fault.Mark(fault.Invalid, err)
 		}
 	}
-	var err error
+	err := reserveForLibrary(int(c.WriteWindow))
+	if err != nil {
+		return nil, err
+	}
 	if c.conn, err = librados.New(c.user(), c.Conf); errors.Is(err, librados.ErrNoLibrary) {
 		return nil, fault.Mark(fault.Invalid, err)
 	} else if err != nil {

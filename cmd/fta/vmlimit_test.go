@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"nlda/internal/cli/exit"
+	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
 
@@ -47,4 +48,18 @@ func TestUnderALimitOnAddressSpace(t *testing.T) {
 	}
 	treetest.Same(t, s.at("src"), s.at("direct1800/src"))
 	s.sh("cmp src/large client1536")
+}
+
+// librados needs room of its own, and a large stack while it is loaded.
+func TestCephUnderALimitOnAddressSpace(t *testing.T) {
+	t.Parallel()
+	s, ceph := shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}, cephtest.For(t, 6)
+	s.run(0, "init", "archive", "--ceph-conf", ceph.Conf, "--shard-pool", cephtest.ShardPool, "--catalog-pool", cephtest.CatalogPool,
+		"--ceph-namespace=limited", "--data-shards=4", "--parity-shards=2", "--shard-size=128K")
+	s.file("src/large", 4<<20)
+	for _, mib := range []int{1600, 2000} {
+		s.limited(mib, mib == 2000, "put src /")
+		s.limited(mib, mib == 2000, "get /src out")
+	}
+	treetest.Same(t, s.at("src"), s.at("out/src"))
 }

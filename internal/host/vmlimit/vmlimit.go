@@ -37,12 +37,19 @@ func forBuffers(limit int) int {
 // limitFor returns a limit that leaves room for so many bytes of buffers.
 func limitFor(buffers int) int { return runtimeSize + max(2*buffers, (buffers+leastHeap)/3*4+4) }
 
+// reserved is the sum of the buffers that are mapped.
+var reserved atomic.Int64
+
 // Budget lowers the budget of a process's main pool of buffers to what suits the limit, but not below least. It leaves half of the
 // room to the smaller pools.
-func Budget(wanted, least int) int { return min(wanted, max(forBuffers(limit())/2, least)) }
+func Budget(wanted, least int) int {
+	return min(wanted, max((forBuffers(limit())-int(reserved.Load()))/2, least))
+}
 
-// Check returns an error if the limit has no room for so many bytes of buffers.
-func Check(buffers int) error {
+// Check returns an error if the limit has no room for one more buffer of that size.
+func Check(size int) error { return checkTotal(int(reserved.Load()) + size) }
+
+func checkTotal(buffers int) error {
 	if buffers <= forBuffers(limit()) {
 		return nil
 	}
@@ -51,11 +58,9 @@ func Check(buffers int) error {
 		limit()/mib, (limitFor(buffers)+mib-1)/mib)
 }
 
-var reserved atomic.Int64
-
 // Reserve counts a buffer that is about to be mapped, or returns an error if there is no room for it beside the others.
 func Reserve(size int) error {
-	err := Check(int(reserved.Add(int64(size))))
+	err := checkTotal(int(reserved.Add(int64(size))))
 	if err != nil {
 		Release(size)
 	}

@@ -104,7 +104,7 @@ func TestWhichCallsMoveOnToTheNextDaemon(t *testing.T) {
 	for method := range reflect.TypeFor[*Client]().Methods() {
 		last, listed := lastSafe[method.Name]
 		if !listed {
-			if method.Name != "Close" && method.Name != "Slurm" {
+			if method.Name != "Close" && method.Name != "Slurm" && method.Name != "IsRelease1" {
 				t.Errorf("this test does not say when %s may be tried again", method.Name)
 			}
 			continue
