@@ -64,11 +64,12 @@ var clustersOption = regexp.MustCompile(`^(?:-M|--clusters?=)(.+)$`)
 func (b Batch) dependencies() (ids []string, cluster string, err error) {
 	for _, text := range b.After {
 		job, ok := parseSubmitted(text)
-		if !ok { // an empty id, from a failed submission, must not mean no dependency
+		switch {
+		case !ok: // an empty id, from a failed submission, must not mean no dependency
 			return nil, "", fault.Errorf(fault.Invalid, "--after: %q is not the id of a Slurm job", text)
-		} else if job.Cluster != "" && cluster != "" && job.Cluster != cluster {
+		case job.Cluster != "" && cluster != "" && job.Cluster != cluster:
 			return nil, "", fault.Errorf(fault.Invalid, "--after names jobs of two clusters, %s and %s", cluster, job.Cluster)
-		} else if job.Cluster != "" {
+		case job.Cluster != "":
 			cluster = job.Cluster
 		}
 		ids = append(ids, job.ID)
