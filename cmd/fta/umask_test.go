@@ -70,6 +70,8 @@ func TestAUserWithAStrangeUmask(t *testing.T) {
 	for _, umask := range []string{"777", "277"} {
 		u := a.withUmask(umask)
 		u.run(0, "put", "--force", "src", "/alice")
+		u.run(0, "put", "src", "/alice/"+umask+"/place")
+		u.run(0, "verify", "/alice/"+umask+"/place/src", "--against", "src")
 		u.run(0, "get", "/alice/src", umask+"/place")
 		u.run(0, "job", "wait", u.id("get", "--detach", "/alice/src", umask+"/job"))
 		treetest.Same(t, a.at("src"), a.at(umask+"/place/src"))

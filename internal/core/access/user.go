@@ -144,6 +144,9 @@ func (u User) LimitXattrs(xattrs map[string][]byte) {
 // NewEntry describes a file that has no local original, as if the user had just made it in a directory.
 func (u User) NewEntry(in *catalog.Entry, name string, mode uint32) *catalog.Entry {
 	e := &catalog.Entry{Name: name, Mode: mode &^ u.caller.Umask, UID: u.caller.UID, GID: u.caller.GID, MTime: catalog.TimeOf(time.Now())}
+	if e.IsDir() { // or the user could not reach what a put stores in it
+		e.Mode |= 0o700
+	}
 	Inherit(e, HandedDown(in))
 	return e
 }
