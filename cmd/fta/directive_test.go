@@ -13,7 +13,7 @@ import (
 )
 
 // stagingSite has Slurm and one slow daemon, which lets a user have one open job. Slurm's hooks run fta through a script that logs
-// each call in the file "calls", and that hangs while there is a file "hang".
+// each call in the file "calls", and whose check of a script hangs while there is a file "hang".
 type stagingSite struct {
 	batchSite
 	cluster string
@@ -22,7 +22,7 @@ type stagingSite struct {
 
 func newStagingSite(t *testing.T) *stagingSite {
 	root := newLocalSite(t, "max_user_jobs = 1\n[slurm]\npartition = \"transfer\"\nuser = \"slurm\"")
-	hook := fmt.Sprintf("#!/bin/sh\ncd '%s'\necho \"$*\" >>calls\n[ ! -e hang ] || sleep infinity\nexec '%s' --server unix:n1.sock \"$@\"\n", root.dir, root.binary)
+	hook := fmt.Sprintf("#!/bin/sh\ncd '%s'\necho \"$*\" >>calls\n[ ! -e hang ] || [ \"$2\" != check ] || sleep infinity\nexec '%s' --server unix:n1.sock \"$@\"\n", root.dir, root.binary)
 	treetest.Write(t, root.at("hook"), []byte(hook))
 	root.sh("chmod 755 hook; install -m 666 /dev/null calls")
 	s := &stagingSite{cluster: root.cluster(root.at("hook"))}

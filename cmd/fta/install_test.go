@@ -171,7 +171,7 @@ func TestInstalledConfigHasEveryKeyAndTheTrueDefaults(t *testing.T) {
 		}
 	}
 	must(t, toml.NewDecoder(strings.NewReader(all)).DisallowUnknownFields().Decode(new(config.Config)))
-	for _, section := range []reflect.Type{reflect.TypeFor[config.Config](), reflect.TypeFor[config.Ceph](), reflect.TypeFor[config.Serve](), reflect.TypeFor[config.Slurm]()} {
+	for _, section := range []reflect.Type{reflect.TypeFor[config.Config](), reflect.TypeFor[config.Get](), reflect.TypeFor[config.Ceph](), reflect.TypeFor[config.Serve](), reflect.TypeFor[config.Slurm]()} {
 		for field := range section.Fields() {
 			if key := field.Tag.Get("toml"); key != "-" && !strings.Contains(all, "\n"+key+" = ") && !strings.Contains(all, "["+key+"]") {
 				t.Errorf("%s is missing", key)

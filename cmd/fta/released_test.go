@@ -57,6 +57,13 @@ func (s shell) adoptJobs() {
 	}
 }
 
+// checkIncoming compares the recalled output of the fixture's put with its source. The fixture's root hands down its group.
+func (s shell) checkIncoming() {
+	s.t.Helper()
+	s.sh("if [ $UID = 0 ]; then chgrp -R 50 incoming; fi; find incoming -type d -exec chmod g+s {} +")
+	treetest.Same(s.t, s.at("incoming"), s.at("out/incoming"))
+}
+
 func TestRelease1ArchiveReadsAsItDid(t *testing.T) {
 	t.Parallel()
 	s := unpackRelease1(t)
@@ -99,7 +106,7 @@ func TestRelease1JobsAreListedAndFinished(t *testing.T) {
 	}
 	treetest.Same(t, s.at("expected"), s.at("recalled/kept"))
 	s.run(0, "get", "/jobs/incoming", "out")
-	treetest.Same(t, s.at("incoming"), s.at("out/incoming"))
+	s.checkIncoming()
 	if left, err := os.ReadDir(s.at("recalled")); err != nil || len(left) != 1 {
 		t.Errorf("the get has left %v, %v", left, err)
 	}
@@ -134,6 +141,6 @@ func TestRelease1ArchiveIsUpgraded(t *testing.T) {
 	s.run(0, "admin", "gc", "--empty-trash")
 	s.run(0, "get", "/kept", "/jobs/incoming", "out")
 	treetest.Same(t, s.at("expected"), s.at("out/kept"))
-	treetest.Same(t, s.at("incoming"), s.at("out/incoming"))
+	s.checkIncoming()
 	s.run(0, "admin", "check")
 }

@@ -27,7 +27,7 @@ func TestTreesComeBackAsTheyWere(t *testing.T) {
 			first := s.Put("src")
 			s.RoundTrip()
 			stripes := s.Status().Stripes
-			if again := s.Put("src"); again != (report.Summary{Skipped: first.Files}) || s.Status().Stripes != stripes {
+			if again := s.Put("src"); again != (report.Summary{Skipped: first.Files, Warnings: 1}) || s.Status().Stripes != stripes { // a link leads out
 				t.Errorf("the second put did %+v", again)
 			}
 			if _, err := verify.Run(t.Context(), s.Handle, []string{"/src"}, verify.Options{Against: s.At("src"), Watch: s.Watch()}); err != nil {
