@@ -39,6 +39,11 @@ func TestAProjectHandsDownItsGroupAndKeepsItsShares(t *testing.T) {
 			a.t.Errorf("verify takes the project's group or a share for a difference:\n%s", out)
 		}
 
+		// A share belongs to one name of a file.
+		a.sh(with + `mkdir links; echo >links/a; ln links/a links/b; transfer put links /alice
+			"$fta" chmod 600 /alice/links/b; echo more >links/a; transfer put links /alice`)
+		a.shows(attrs("/alice/links/a")+"; "+attrs("/alice/links/b"), "0644 65534 65534\n0600 65534 65534")
+
 		// A set-group-id bit that is only copied leaves the files below it their groups.
 		a.sh(with + "mkdir own; echo >own/a; chgrp 5001 own; chmod 2755 own; transfer put own /alice")
 		a.shows(attrs("/alice/own/a")+" | cut -d' ' -f3", "65534")
@@ -101,6 +106,11 @@ func TestAUserFreesScratchAndChoosesFiles(t *testing.T) {
 		// The put's own log is stored as far as it goes, and stays.
 		a.shows(`cd run; "$fta" put -v --remove-source-files . /alice >slurm-1.out 2>&1 && ls`, "slurm-1.out")
 		a.shows(`"$fta" ls /alice/run`, "inputs\nm1\nold.log\nslurm-1.out")
+
+		// A file that only seems to be on its way out is not compared with another user's.
+		root.sh(`echo secret | "$fta" put - -T /alice/spy/secret; "$fta" chmod 600 /alice/spy/secret; "$fta" chown 65534 /alice/spy
+			"$fta" get /alice/spy/secret .; mkdir alice/spy; mv secret alice/spy/.fta-removing.secret; chown -R 65534 alice/spy`)
+		a.expect(exit.Partial, strings.Fields("put --remove-source-files spy /alice"), "it has appeared or changed")
 
 		a.sh("mkdir shut; echo a >shut/a; chmod 555 shut")
 		a.expect(exit.Partial, strings.Fields("put --remove-source-files shut /alice"), "not removed", "permission denied")

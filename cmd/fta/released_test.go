@@ -57,10 +57,11 @@ func (s shell) adoptJobs() {
 	}
 }
 
-// checkIncoming compares the recalled output of the fixture's put with its source. The fixture's root hands down its group.
+// checkIncoming compares the recalled output of the fixture's put with its source. The fixture's root hands down its group, which
+// release 1 did not give to the files that it stored or planned.
 func (s shell) checkIncoming() {
 	s.t.Helper()
-	s.sh("if [ $UID = 0 ]; then chgrp -R 50 incoming; fi; find incoming -type d -exec chmod g+s {} +")
+	s.sh("if [ $UID = 0 ]; then chgrp -R 0 out/incoming; fi; find incoming out/incoming -type d -exec chmod g+s {} +")
 	treetest.Same(s.t, s.at("incoming"), s.at("out/incoming"))
 }
 

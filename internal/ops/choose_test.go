@@ -152,6 +152,8 @@ func TestFollowingLinks(t *testing.T) {
 		}
 	}
 	s.Expect(fault.Partial, verifySrc(s, "/src", verify.Options{FollowLinks: true}))
+	s.Expect(nil, verifySrc(s, "/src", verify.Options{List: listOf(s.At("src/d/tables"))}))
+	s.Expect(fault.Partial, verifySrc(s, "/src", verify.Options{List: listOf(s.At("src/d/tables"), s.At("src/d/tables")+"/")}))
 	s.StartDaemon("one", nil)
 	job := s.Await(s.Submit(jobs.Transfer{Sources: []string{s.At("src")}, Dest: "/L", Put: &put.Options{FollowLinks: true}}, jobs.SubmitOptions{}), nil)
 	if got := archivedBelow(s, "/L/src"); got != "d d/in d/own d/tables d/tables/a in mesh" || job.Summary.Bytes != 3_000_040 || job.Summary.Warnings != 0 {
@@ -188,6 +190,9 @@ func TestOneFileSystem(t *testing.T) {
 	s.Write("back/later", 10)
 	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.Dir}, "/c", put.Options{Selection: sel, OneFileSystem: true})))
 	s.Expect(nil, verifyAll(true))
+	// A listed mount point is a source of its own.
+	opts := verify.Options{Against: s.Dir, List: listOf(s.At("back"), s.At("pfs")), OneFileSystem: true}
+	s.Expect(fault.Partial, archivetest.Err(verify.Run(t.Context(), s.Handle, []string{"/c"}, opts)))
 }
 
 func TestAGetKeepsLocalFiles(t *testing.T) {

@@ -9,7 +9,8 @@ import (
 )
 
 // attemptsPartition has a row for each command that has failed over from one daemon to another, with the number of its latest
-// attempt. A row is never removed, because the earlier daemon may only be paused and can resume at any time.
+// attempt. A row is never removed, because the earlier daemon may only be paused and can resume at any time. Only a put that
+// removes its sources keeps a row here for a while, under an id that is no attempt's.
 const attemptsPartition = "attempts"
 
 func (s *Store) readAttempt(ctx context.Context, command format.ID) (uint32, store.Row, error) {
@@ -40,4 +41,10 @@ func (s *Store) NoteAttempt(ctx context.Context, command format.ID, number uint3
 			return err
 		}
 	}
+}
+
+// ForgetAttempts removes what has been noted for a command.
+func (s *Store) ForgetAttempts(ctx context.Context, command format.ID) error {
+	_, err := s.rows.Apply(ctx, store.Batch{Partition: attemptsPartition, Set: []store.Row{{Key: command[:]}}})
+	return err
 }

@@ -82,15 +82,13 @@ type Entry struct {
 	Given Given `cbor:"24,keyasint,omitzero"`
 }
 
-// Given is the mode and the group that an entry would have from the last put alone. If the entry is a directory that may never have had
-// a local original, the mode is Unknown.
+// Given is the mode and the group that an entry had before a chmod or a chown, or would have from a later put alone.
 type Given struct {
 	_         struct{} `cbor:",toarray"`
 	Mode, GID uint32
+	// Made says that they are a directory's that may never have had a local original.
+	Made bool
 }
-
-// Unknown is a Given.Mode that no file has.
-const Unknown = 1
 
 // Terms are the quotas and the lifetime of a directory and all below it. Zero is no limit.
 type Terms struct {

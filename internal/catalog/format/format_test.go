@@ -24,7 +24,7 @@ func largest() format.Recovery {
 		Name: strings.Repeat("n", format.MaxName), Mode: 1 << 31, UID: 1 << 31, GID: 1 << 31, MTime: when, Source: format.Stamp{Inode: big, CTime: when},
 		Xattrs: map[string][]byte{strings.Repeat("x", 255): make([]byte, 65536)}, Linked: true, Dir: format.ID{1}, Target: strings.Repeat("t", 4095),
 		Size: big, Holes: big, SHA256: make([]byte, 32), List: format.ID{1}, Pieces: big, Progress: &format.Progress{End: big, Hash: make([]byte, 108)},
-		Trashed: big, Tag: [8]byte{1}, Purging: true, Terms: format.Terms{Bytes: big, Files: big, Ends: big},
+		Trashed: big, Tag: [8]byte{1}, Purging: true, Terms: format.Terms{Bytes: big, Files: big, Ends: big}, Given: format.Given{Mode: 1 << 31, GID: 1 << 31},
 	}}
 }
 

@@ -2,7 +2,6 @@ package access
 
 import (
 	"nlda/internal/catalog"
-	"nlda/internal/catalog/format"
 )
 
 // This file has the ways in which the archive itself decides the group and the mode of what a put stores.
@@ -30,14 +29,10 @@ func givenOf(e *catalog.Entry) catalog.Given { return catalog.Given{Mode: e.Mode
 
 // NoteShare records in next what a chmod or a chown has changed of an entry, so that KeepShare can tell.
 func NoteShare(next, was *catalog.Entry) {
-	switch {
-	case was.Given != (catalog.Given{}):
-	case was.IsDir() && was.Source == (catalog.Stamp{}):
-		next.Given = catalog.Given{Mode: format.Unknown}
-	default:
-		next.Given = givenOf(was)
+	if was.Given == (catalog.Given{}) {
+		next.Given = catalog.Given{Mode: was.Mode, GID: was.GID, Made: was.IsDir() && was.Source == catalog.Stamp{}}
 	}
-	if next.Given == givenOf(next) {
+	if next.Given.Mode == next.Mode && next.Given.GID == next.GID {
 		next.Given = catalog.Given{}
 	}
 }
@@ -49,8 +44,8 @@ func KeepShare(e, old *catalog.Entry) {
 		return
 	}
 	was, now := old.Given, givenOf(e)
-	if was.Mode == format.Unknown {
-		was = now
+	if was.Made {
+		was = asIfPutBefore(now, old)
 	}
 	parts := []uint32{0o700, 0o007}
 	if e.IsDir() { // a set-id bit was not given to a file's new contents
@@ -70,4 +65,21 @@ func KeepShare(e, old *catalog.Entry) {
 	if now != givenOf(e) {
 		e.Given = now
 	}
+}
+
+// asIfPutBefore stands in for the Given of a directory whose local original is seen for the first time. It is what the original has now in
+// each part that a chmod or a chown has changed, so that those parts stay, and differs from that in the others.
+func asIfPutBefore(now catalog.Given, old *catalog.Entry) catalog.Given {
+	changed, was := old.Mode^old.Given.Mode, now
+	if old.GID != old.Given.GID {
+		changed |= 0o070
+	} else {
+		was.GID = old.GID
+	}
+	for _, bits := range []uint32{0o700, 0o070, 0o007, SetGID, Sticky} {
+		if changed&bits == 0 {
+			was.Mode ^= bits
+		}
+	}
+	return was
 }

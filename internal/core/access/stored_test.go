@@ -21,6 +21,9 @@ func TestAShareOutlivesAPutUnlessTheLocalFileHasChangedTheSamePart(t *testing.T)
 		"it gets another group":   {put: attrs{file | 0o600, 1}, shared: attrs{file | 0o660, 2}, again: attrs{file | 0o600, 3}, want: attrs{file | 0o600, 3}},
 		"it gets the same group":  {put: attrs{file | 0o600, 1}, shared: attrs{file | 0o660, 2}, again: attrs{file | 0o600, 2}, want: attrs{file | 0o660, 2}},
 		"set-id bits do not pass": {put: attrs{file | 0o2755, 1}, shared: attrs{file | 0o4755, 2}, again: attrs{file | 0o2755, 1}, want: attrs{file | 0o755, 2}},
+		"only a group was given": {
+			put: attrs{dir | 0o755, 1}, shared: attrs{dir | 0o755, 2}, again: attrs{dir | 0o700, 1}, want: attrs{dir | 0o750, 2}, madeByMkdir: true,
+		},
 		"a project's directory": {
 			put: attrs{dir | 0o755, 1}, shared: attrs{dir | 0o2770, 2}, again: attrs{dir | 0o700, 3}, want: attrs{dir | 0o2770, 2}, madeByMkdir: true,
 		},

@@ -1,6 +1,7 @@
 package localfs
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -47,7 +48,9 @@ func RemoveUnchanged(dir posix.Dir, name string, st posix.Stat) error {
 		aside = AsideName(name)
 		// The rename must be one step, which on NFS and Lustre it is only if it may replace.
 		if _, err := dir.Lstat(aside); err == nil {
-			return fmt.Errorf("%s is in the way", aside)
+			return fmt.Errorf("%s is in the way: run the same command again", aside)
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			return err
 		} else if err := dir.Rename(name, aside, true); err != nil {
 			return err
 		}
@@ -62,12 +65,18 @@ func RemoveUnchanged(dir posix.Dir, name string, st posix.Stat) error {
 	return PutBack(dir, aside, own, err)
 }
 
-// PutBack gives a file that has been set aside its own name again. It returns why, and adds to that if the file has to stay where it is.
+// PutBack gives a file that has been set aside its own name again or, if that is taken, another that a put will store. It returns why,
+// and adds to that where the file is, unless it has its name.
 func PutBack(dir posix.Dir, aside, own string, why error) error {
-	if err := dir.Rename(aside, own, false); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%w; it is left under the name %s: %w", why, aside, posix.Cause(err))
+	err := dir.Rename(aside, own, false)
+	if err == nil || errors.Is(err, fs.ErrNotExist) {
+		return why
 	}
-	return why
+	suffix := ".fta-" + strings.ToLower(rand.Text()[:8])
+	if other := own[:min(len(own), catalog.MaxName-len(suffix))] + suffix; dir.Rename(aside, other, false) == nil {
+		aside = other
+	}
+	return fmt.Errorf("%w; it could not get its name back (%w), and is now called %s", why, posix.Cause(err), aside)
 }
 
 func checkAside(dir posix.Dir, name string, st posix.Stat) error {

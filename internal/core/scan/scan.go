@@ -80,11 +80,11 @@ type Settings struct {
 	FarAhead bool
 	// Gauge, if set, ends the scan once it is full. Its limit lies below namesInMemory, so the scan never waits.
 	Gauge *units.Gauge
-	// Archived is set if the sources are being removed, so that an earlier run may have got part of the way. It reports whether the archive
-	// has something at a path, and a source that has gone from there is no failure. A file that has been set aside counts as
-	// having its own name, and is passed on only WithAside.
-	Archived  func(ctx context.Context, path string) bool
-	WithAside bool
+	// Removing says that the sources are to be removed. A file that has been set aside for that counts as having its own name, and is
+	// passed on only WithAside.
+	Removing, WithAside bool
+	// WasRemoved, if set, is asked about the archive path of each source that is missing. If it returns true, that is no failure.
+	WasRemoved func(ctx context.Context, path string) bool
 }
 
 // Scanner runs one scan.
@@ -95,8 +95,7 @@ type Scanner struct {
 	Began time.Time
 
 	filter selection.Filter
-	// own returns the archive's own files and directories. Storing one might never end, and removing one would destroy the archive.
-	own func() map[posix.Inode]bool
+	own    func() ownFiles
 	// gone counts the sources that an earlier run has removed.
 	gone int64
 }
@@ -109,24 +108,8 @@ func New(with Settings) *Scanner {
 	}
 	return &Scanner{
 		Settings: with, Out: spill.NewPipe[Sighting](namesInMemory, backlog), Began: time.Now(),
-		filter: selection.Filter{Chooser: with.Sources.Chooser()}, own: sync.OnceValue(func() map[posix.Inode]bool { return ownFiles(with.Config) }),
+		filter: selection.Filter{Chooser: with.Sources.Chooser()}, own: sync.OnceValue(func() ownFiles { return findOwnFiles(with.Config) }),
 	}
-}
-
-func ownFiles(cfg *config.Config) map[posix.Inode]bool {
-	own, paths := map[posix.Inode]bool{}, []string{cfg.Catalog, cfg.Keyring, cfg.File}
-	for _, d := range cfg.Disks {
-		paths = append(paths, d.Path)
-	}
-	if cfg.Ceph != nil {
-		paths = append(paths, cfg.Ceph.Conf, cfg.Ceph.Keyring)
-	}
-	for _, path := range paths {
-		if st, err := posix.StatPath(path); err == nil && path != "" {
-			own[st.Inode] = true
-		}
-	}
-	return own
 }
 
 func (s *Scanner) stat(dir posix.Dir, names []string, listed posix.Listing) []posix.Found {
@@ -182,8 +165,8 @@ func EstimatedBytes(st posix.Stat) int64 {
 type siblings struct {
 	from, to  string
 	names, as []string
-	// inSource says that their directory lies in another source.
-	inSource bool
+	// inOwn says that their directory is, or lies in, one of the archive's own.
+	inOwn bool
 	// originals is that of the first source. The scan has already met the first known of them.
 	originals []Original
 	known     int
@@ -223,7 +206,7 @@ func (s *Scanner) Run(ctx context.Context) error {
 		if from != group.from || to != group.to || len(group.names) == localfs.NamesAtOnce {
 			flush()
 		}
-		group = siblings{from: from, to: to, names: append(group.names, name), as: append(group.as, as), inSource: src.Within != ""}
+		group = siblings{from: from, to: to, names: append(group.names, name), as: append(group.as, as)}
 	}
 	if failure == nil {
 		flush()
@@ -234,8 +217,7 @@ func (s *Scanner) Run(ctx context.Context) error {
 	}
 	s.Tally.Meter().PublishTotal(0)
 	if s.gone > 0 {
-		s.Tally.Warn("", fmt.Errorf("%s gone from here and in the archive, as if an earlier run had got that far",
-			report.Plural(s.gone, "source is", "sources are")))
+		s.Tally.Warn("", fmt.Errorf("%s in the archive, and removed by an earlier run", report.Plural(s.gone, "source is", "sources are")))
 		return nil
 	}
 	return s.filter.CheckAnythingKept(s.Tally)
@@ -267,7 +249,7 @@ func (s *Scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 		// This host's cache of names could lead to a directory that another host has since replaced.
 		if root, openErr = s.Files.OpenDirAfresh(dirOrDot(g.from)); openErr == nil {
 			root = root.FollowingLinks(s.FollowLinks)
-			stats = s.stat(root, g.names, posix.Listing{})
+			stats, g.inOwn = s.stat(root, g.names, posix.Listing{}), s.Removing && s.liesInOwn(root)
 			s.findAside(root, g.names, stats)
 			for i := g.known; i < len(g.originals); i++ {
 				g.originals[i].Look(s.Files)
@@ -276,7 +258,7 @@ func (s *Scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 	}, func() {
 		if openErr != nil {
 			for i, name := range g.names {
-				if !g.inSource || !s.isGone(ctx, g, i, openErr) {
+				if !s.isGone(ctx, g, i, openErr) {
 					s.Tally.FailSource(pathname.Join(g.from, name), openErr)
 				}
 			}
@@ -302,7 +284,7 @@ func (s *Scanner) findAside(dir posix.Dir, names []string, stats []posix.Found) 
 
 // isGone reports whether one of some sources, whose stat has given err, has been removed by an earlier run.
 func (s *Scanner) isGone(ctx context.Context, g siblings, i int, err error) bool {
-	gone := s.Archived != nil && errors.Is(err, fs.ErrNotExist) && s.Archived(ctx, pathname.Join(g.to, g.as[i]))
+	gone := s.WasRemoved != nil && errors.Is(err, fs.ErrNotExist) && s.WasRemoved(ctx, pathname.Join(g.to, g.as[i]))
 	if gone {
 		s.gone++
 	}
@@ -319,7 +301,7 @@ func (s *Scanner) walkSiblings(ctx context.Context, root posix.Dir, g siblings, 
 			g.names[n], g.as[n], stats[n], n = g.names[i], g.as[i], st, n+1
 		}
 	}
-	top := &scanned{Scanner: s, Place: Place{Path: g.from, Named: true}, depth: pathname.Depth(g.to), entered: true}
+	top := &scanned{Scanner: s, Place: Place{Path: g.from, Named: true}, depth: pathname.Depth(g.to), entered: true, inOwn: g.inOwn}
 	below, visit := top.sift(g.names[:n], g.as[:n], stats[:n])
 	if err := visit(); err != nil {
 		return err

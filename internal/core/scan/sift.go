@@ -17,8 +17,6 @@ import (
 	"nlda/internal/host/posix"
 )
 
-var errOwn = errors.New("it is part of the archive itself, and is not stored")
-
 // scanned is a directory that the scan visits.
 type scanned struct {
 	*Scanner
@@ -29,6 +27,7 @@ type scanned struct {
 	belowRoot string
 	depth     int // in the archive
 	entered   bool
+	inOwn     bool // as in siblings
 }
 
 // Look reads the directory's attributes, and sifts a part of its names.
@@ -87,7 +86,7 @@ func (v verdict) keeps() bool {
 
 func (d *scanned) judge(name string, toRoot bool, st posix.Found) verdict {
 	v, isDir := verdict{choice: selection.Chosen}, st.Err == nil && st.Type() == posix.TypeDir
-	if own, aside := localfs.NameBeforeAside(name); aside && d.Archived != nil && !isDir {
+	if own, aside := localfs.NameBeforeAside(name); aside && d.Removing && !isDir {
 		name, v.passedOver = own, !d.WithAside
 	}
 	if source, below := d.Within(name); !toRoot {
@@ -109,9 +108,9 @@ func (d *scanned) judge(name string, toRoot bool, st posix.Found) verdict {
 		v.warning = localfs.SpecialFileError(st.Stat)
 	case d.depth >= catalog.MaxDepth:
 		v.failure = pathname.ErrTooDeep
-	case d.own()[st.Inode] && d.Named && isDir:
+	case d.own().inodes[st.Inode] && d.Named && isDir:
 		v.failure = errOwn
-	case d.own()[st.Inode] && (!d.Named || d.Archived != nil):
+	case d.inOwn || d.own().inodes[st.Inode] && (!d.Named || d.Removing):
 		v.warning = errOwn
 	case isDir && d.FollowLinks && d.lineage.Has(st.Inode):
 		v.failure = localfs.ErrLoop

@@ -72,10 +72,11 @@ func (r *removal) add(name string, h model.Holding) *version {
 	return v
 }
 
-// holds reports whether a name, or the one under which its file is set aside, has some contents.
+// holds reports whether the file of a name has some contents, under that name or one that the put has given it.
 func (r *removal) holds(name string, f model.File) bool {
-	return slices.ContainsFunc([]string{name, localfs.AsideName(name)}, func(name string) bool {
-		h, err := readLocal(filepath.Join(r.dir, name))
+	renamed, _ := filepath.Glob(filepath.Join(r.dir, name+".fta-*")) // which fails only for a bad pattern
+	return slices.ContainsFunc(append(renamed, filepath.Join(r.dir, name), filepath.Join(r.dir, localfs.AsideName(name))), func(p string) bool {
+		h, err := readLocal(p)
 		return err == nil && h != model.Nothing && h.File == f
 	})
 }

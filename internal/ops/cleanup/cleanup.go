@@ -13,6 +13,7 @@ import (
 	"nlda/internal/base/fault"
 	"nlda/internal/base/spill"
 	"nlda/internal/catalog"
+	"nlda/internal/core/access"
 	"nlda/internal/core/recall"
 	"nlda/internal/core/report"
 	"nlda/internal/core/scan"
@@ -24,22 +25,10 @@ import (
 type Archive interface {
 	Catalog() *catalog.Catalog
 	Tree() tree.View
+	User() access.User
 	Reader() recall.Reader
 	CheckCurrent(context.Context, revision.Reach) error
 	CheckMayWrite() error
-}
-
-// ScanFor returns the settings for the scan of a put whose sources are to be removed.
-func ScanFor(a Archive, settings scan.Settings) scan.Settings {
-	var mu sync.Mutex
-	resolver := a.Tree().NewResolver()
-	settings.Archived = func(ctx context.Context, path string) bool {
-		mu.Lock()
-		defer mu.Unlock()
-		_, err := resolver.Resolve(ctx, path)
-		return err == nil
-	}
-	return settings
 }
 
 // After calls put, and then removes each file that it has stored or found stored. It removes nothing unless the put has run to its end.
@@ -48,7 +37,17 @@ func After(ctx context.Context, a Archive, watch report.Watch, settings scan.Set
 ) (report.Summary, error) {
 	spared := &spared{paths: spill.NewMap(spill.Budget)}
 	defer spared.paths.Close()
-	settings = ScanFor(a, settings)
+	marks := a.Catalog().Daemons()
+	mark, err := markOf(a, settings)
+	var begun uint32
+	if err == nil {
+		begun, err = marks.LatestAttempt(ctx, mark)
+	}
+	if err != nil {
+		return report.Summary{}, report.ExplainStop(ctx, err)
+	} else if begun > 0 {
+		settings.WasRemoved = archived(a)
+	}
 	stored, putErr := put(report.Watch{Meter: watch.Meter, OnEvent: func(e report.Event) {
 		if e.Kind == report.EventFailed || e.Kind == report.EventKept {
 			spared.add(e.Path)
@@ -63,8 +62,14 @@ func After(ctx context.Context, a Archive, watch report.Watch, settings scan.Set
 	c := &cleaner{archive: a, tally: report.NewTally(watch), spared: spared}
 	c.tally.NoteSuccess()
 	c.tally.Add(stored) // the files that have failed make the result a partial one
-	err := c.run(ctx, settings)
-	return c.tally.Result(ctx, cmp.Or(err, spared.err))
+	if err = marks.NoteAttempt(ctx, mark, 1); err == nil {
+		err = c.run(ctx, settings)
+	}
+	summary, err := c.tally.Result(ctx, cmp.Or(err, spared.err))
+	if err == nil {
+		_ = marks.ForgetAttempts(ctx, mark) // if it stays, the next run takes it away
+	}
+	return summary, err
 }
 
 // spared has the local paths that the put has failed or kept. It is safe for concurrent use.

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -51,9 +53,12 @@ func expectKept(s *archivetest.Site, dir, path string, data []byte) {
 	if archived, _ := s.Cat(path); bytes.Equal(archived, data) {
 		return
 	}
-	for _, name := range []string{"a", localfs.AsideName("a"), "d/b", "d/" + localfs.AsideName("b")} {
-		if local, _ := os.ReadFile(s.At(dir + "/" + name)); bytes.Equal(local, data) {
-			return
+	for _, below := range []string{dir, dir + "/d"} {
+		files, _ := os.ReadDir(s.At(below))
+		for _, file := range files {
+			if local, _ := os.ReadFile(s.At(below + "/" + file.Name())); bytes.Equal(local, data) {
+				return
+			}
 		}
 	}
 	s.T.Errorf("%d bytes for %s are lost", len(data), path)
@@ -125,9 +130,13 @@ func TestTheArchivesOwnFilesStay(t *testing.T) {
 	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	s.Write("results", 100)
 	cfg := s.Handle.Config()
-	for _, sources := range [][]string{{s.Dir + "/."}, {cfg.Keyring, cfg.File}} {
-		s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/", removing)))
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.Dir + "/."}, "/", removing)))
+	opts, each := removing, []string{cfg.Keyring, cfg.File, filepath.Dir(s.ShardPath(s.Records()[0], 0))}
+	opts.Parents = true
+	for _, name := range s.LocalFiles("archive") { // as from find
+		each = append(each, s.At("archive/"+name))
 	}
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, each, "/", opts)))
 	s.Restart(0, nil)
 	if contents := s.Contents(); len(contents) != 1 || archivetest.Err(os.Stat(s.At("results"))) == nil {
 		t.Errorf("the archive has %d files", len(contents))
@@ -185,7 +194,9 @@ func TestAPowerLossAtAnyStepLosesNothing(t *testing.T) {
 		reached = s.Crashed(step, move)
 		expectKept(s, "src", "/src/a", a)
 		expectKept(s, "src", "/src/d/b", b)
-		s.Expect(nil, move(t.Context(), s))
+		if archivetest.Err(os.Stat(s.At("src"))) == nil {
+			s.Expect(nil, move(t.Context(), s))
+		}
 		expectLeft(s)
 		if s.ExpectContents(map[string]string{"/src/a": string(a), "/src/d/b": string(b)}); t.Failed() {
 			t.Fatalf("that was at step %d", step)
@@ -264,20 +275,47 @@ func TestARerunFinishesWhatAKilledOneHasSetAside(t *testing.T) {
 		s.Write("src/"+name, 100)
 		sources = append(sources, s.At("src/"+name))
 	}
-	s.Put("src")
-	treetest.Must(t, os.Remove(sources[0]))
-	for _, name := range names[1:] {
-		treetest.Must(t, os.Rename(s.At("src/"+name), s.At("src/"+localfs.AsideName(name))))
+	var writers []*os.File // which make the first run leave two files
+	for _, source := range sources[1:] {
+		writer, err := os.OpenFile(source, os.O_WRONLY, 0)
+		treetest.Must(t, err)
+		writers = append(writers, writer)
+	}
+	s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
+	for i, name := range names[1:] {
+		treetest.Must(t, errors.Join(writers[i].Close(), os.Rename(s.At("src/"+name), s.At("src/"+localfs.AsideName(name)))))
 	}
 	changed := s.Write("src/"+localfs.AsideName("changed"), 200)
 	s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
 	expectLeft(s, "changed")
-	s.Expect(nil, move(t.Context(), s))
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
 	if contents := s.Contents(); len(contents) != 3 || contents["/src/changed"] != string(changed) {
 		t.Errorf("the archive has %d files", len(contents))
 	}
-	// A source that never was in the archive is still a mistake.
-	s.Expect(fs.ErrNotExist, archivetest.Err(s.TryPut(t.Context(), "scr", removing)))
+}
+
+func TestAMissingSourceIsAMistakeThoughTheArchiveHasItsName(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
+	s.Write("src/a", 100)
+	s.Put("src")
+	s.Expect(fs.ErrNotExist, archivetest.Err(s.TryPut(t.Context(), "archive/src", removing)))
+	s.Expect(nil, move(t.Context(), s))
+	s.Expect(fs.ErrNotExist, move(t.Context(), s))
+}
+
+func TestAFileThatIsLeftAsideIsStoredIfItsNameIsTaken(t *testing.T) {
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
+	s.Write("src/a", 100)
+	s.Put("src")
+	aside := s.Write("src/"+localfs.AsideName("a"), 200)
+	s.Write("src/a", 300)
+	opts := removing
+	opts.IgnoreExisting = true
+	s.Expect(fault.Partial, archivetest.Err(s.TryPut(t.Context(), "src", opts)))
+	s.Expect(nil, move(t.Context(), s))
+	if expectLeft(s); !slices.Contains(slices.Collect(maps.Values(s.Contents())), string(aside)) {
+		t.Error("it is lost")
+	}
 }
 
 func TestALongNameAndAListOfPaths(t *testing.T) {
@@ -289,10 +327,8 @@ func TestALongNameAndAListOfPaths(t *testing.T) {
 	opts := removing
 	opts.Selection = selection.Selection{Parents: true, NoRecursion: true}
 	sources := []string{s.At("src"), s.At("src/d"), s.At("src/d/" + long), s.At("src/d/e"), s.At("src/d/e/b")}
-	for range 2 {
-		s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/", opts)))
-		expectLeft(s, "other/c")
-	}
+	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/", opts)))
+	expectLeft(s, "other/c")
 }
 
 func TestAJobRemovesItsSources(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"nlda/internal/core/readback"
 	"nlda/internal/core/report"
 	"nlda/internal/core/scan"
+	"nlda/internal/host/posix"
 	"nlda/internal/stripes/revision"
 )
 
@@ -119,7 +120,18 @@ func (c *cleaner) entriesIn(ctx context.Context, dir string, names []string) ([]
 				p.Path, time.Unix(p.Entry.Terms.Ends, 0).Format(time.RFC3339)))
 		}
 	}
-	return c.archive.Catalog().Lookup(ctx, trail[len(trail)-1].Entry.Dir, names...)
+	user, in := c.archive.User(), trail[len(trail)-1].Entry
+	if err := user.May(in, posix.Search); err != nil {
+		return nil, err
+	}
+	found, err := c.archive.Catalog().Lookup(ctx, in.Dir, names...)
+	// A put leaves each file that it stores or skips to its user. Another's is no copy to rely on, and the comparison would tell of it.
+	for i, f := range found {
+		if f.Entry != nil && !user.Owns(f.Entry) {
+			found[i].Entry = nil
+		}
+	}
+	return found, err
 }
 
 // look takes the file's stat, and checks that its entry was made from it as it is now, so that no change to its attributes is lost.
@@ -156,7 +168,7 @@ func (c *cleaner) remove(ctx context.Context, f *file) {
 		f.Err = localfs.PutBack(f.Dir, f.Name, own, f.Err)
 	}
 	if f.Err != nil {
-		c.fail(f.local.PathOf(own), f.Err)
+		c.fail(f.local.PathOf(f.Name), f.Err)
 	} else {
 		c.tally.Event(report.Event{Kind: report.EventRemoved, Path: f.local.PathOf(own), Size: f.Entry.Size})
 	}

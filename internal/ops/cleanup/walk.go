@@ -45,6 +45,7 @@ func (c *cleaner) run(ctx context.Context, settings scan.Settings) error {
 	c.files, c.dirs = settings.Files, spill.NewSorter(spill.Budget)
 	defer c.dirs.Close()
 	// The scan meets the same warnings as the put's, and the same failures, of which only the new ones are passed on.
+	settings.WasRemoved = func(context.Context, string) bool { return true }
 	settings.WithAside, settings.Tally = true, report.NewTally(report.Watch{OnEvent: func(e report.Event) {
 		if e.Kind == report.EventFailed {
 			c.fail(e.Path, e.Err)

@@ -115,7 +115,7 @@ func orderOf(a *handle.Handle, from *Origin, t Transfer) (o *Order, sel selectio
 	case t.Put != nil:
 		o, sel = orderOfPut(*t.Put, a.Config().SHA256), t.Put.Selection
 		_, err = pathname.Clean(t.Dest)
-		if err = cmp.Or(err, put.CheckOptions(*t.Put)); !a.Catalog().Indexed() { // or release 1 could do no job that comes from Slurm
+		if err = cmp.Or(err, put.CheckOptions(*t.Put)); !a.Catalog().Indexed() && !o.RemoveSourceFiles { // or release 1 could do no job that comes from Slurm
 			o.Logs = nil
 		}
 	default:

@@ -112,9 +112,8 @@ func (p *putter) storeFile(ctx context.Context, it *item) (err error) {
 	p.warnOfWriters(it)
 	p.notices.noteLink(p.archive.Files(), it, it.entry)
 	if it.first != nil {
-		// The first name may be one that was skipped, and whose attributes have since been changed in the archive.
-		if first, own := it.first.entry, it.entry; it.first.local == nil {
-			first.Mode, first.UID, first.GID, first.Xattrs, first.Given = own.Mode, own.UID, own.GID, own.Xattrs, own.Given
+		if it.first.local == nil { // the first name may be one that was skipped, and has since lost some attributes by a chown
+			it.first.entry.Xattrs = it.entry.Xattrs
 		}
 		it.release()
 		p.tally.Meter().AdjustTotal(-it.estimatedBytes())

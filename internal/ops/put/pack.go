@@ -312,9 +312,9 @@ func (p *putter) flush() error {
 func (s *slot) describe(origin stripe.ID) catalog.Recovery {
 	e := s.entry
 	if s.first != nil {
-		name := e.Name
+		own := *e // a share, or a group that is handed down, belongs to one name
 		*e = *s.first.entry
-		e.Name = name
+		e.Name, e.Mode, e.UID, e.GID, e.Given = own.Name, own.Mode, own.UID, own.GID, own.Given
 	}
 	e.Origin = origin
 	recovery := catalog.Recovery{Dir: s.dir.path, Entry: e}

@@ -138,15 +138,14 @@ func runSources(ctx context.Context, a Archive, step jobStep, sources []string, 
 	}
 	settings := scan.Settings{
 		Files: a.Files(), Config: a.Config(), Sources: all, Dest: dest, OneFileSystem: opts.OneFileSystem, FollowLinks: opts.FollowLinks, Logs: opts.Logs,
+		Removing: opts.RemoveSourceFiles,
 	}
 	store := func(watch report.Watch, settings scan.Settings) (report.Summary, error) {
 		opts.Watch = watch
 		return runAsChange(ctx, a, step, opts, func(ctx context.Context, p *putter) error { return p.putSources(ctx, settings) })
 	}
-	if !opts.RemoveSourceFiles {
+	if !opts.RemoveSourceFiles || opts.DryRun || step.role == units.Planning {
 		return store(opts.Watch, settings)
-	} else if opts.DryRun || step.role == units.Planning {
-		return store(opts.Watch, cleanup.ScanFor(a, settings))
 	}
 	return cleanup.After(ctx, a, opts.Watch, settings, store)
 }

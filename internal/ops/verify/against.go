@@ -128,7 +128,7 @@ func (c *comparison) choosesAll() bool { return c.list == nil && c.chooser.Choos
 
 // endsAt reports whether what is in a local directory is left out, since that is on another file system.
 func (c *comparison) endsAt(local string, st posix.Stat) bool {
-	if !c.oneFileSystem || local == "" || c.list.isOnTheWayTo(local) {
+	if !c.oneFileSystem || local == "" || c.list.isOnTheWayTo(local) || c.list.spelling(local) != "" {
 		return false
 	}
 	parent, err := c.root.Reach(pathname.Parent(local))
@@ -153,5 +153,7 @@ func (c *comparison) checkLink() error {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP) {
 		return nil
 	}
-	return errors.New("the archive has only this symbolic link, and not the directory that it leads to: a put with / after the path stores that")
+	return errOnlyLink
 }
+
+var errOnlyLink = errors.New("the archive has only this symbolic link, and not the directory that it leads to: a put with / after the path stores that")

@@ -69,7 +69,7 @@ func (l *localList) add(local, written string) error {
 		}
 		l.err = cmp.Or(l.err, l.byPath.Put(above+dir, []byte{1}))
 	}
-	if l.err != nil || l.get(listed+local) != nil {
+	if l.err != nil || l.get(listed+local) != nil && !passesLink(written) {
 		return l.err
 	}
 	return errors.Join(l.byPath.Put(listed+local, []byte(written)), l.locals.Add([]byte(listed+local), []byte(listed+local)))
@@ -92,6 +92,19 @@ func (l *localList) get(key string) []byte {
 }
 
 func (l *localList) isOnTheWayTo(dir string) bool { return l != nil && l.get(above+dir) != nil }
+
+// spelling returns a path as the list has it, or "".
+func (l *localList) spelling(local string) string {
+	if l == nil {
+		return ""
+	}
+	return string(l.get(listed + local))
+}
+
+// passesLink reports whether a path is written so that, if it names a link, it stands for what that leads to.
+func passesLink(written string) bool {
+	return strings.HasSuffix(written, "/") || strings.HasSuffix(written, "/.")
+}
 
 // choose decides as a put of the list would. That takes a source that lies in another as a part of that one.
 func (l *localList) choose(by selection.Chooser, local string, isDir bool) selection.Choice {

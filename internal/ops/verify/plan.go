@@ -147,6 +147,8 @@ func (p *planner) look(run []tree.Planned) []posix.Found {
 		}
 		if st.Err == nil && !p.whole && st.Type() == posix.TypeSymlink {
 			st.Err = p.checkLink()
+		} else if st.Err == nil && st.Type() == posix.TypeSymlink && passesLink(p.list.spelling(f.Local)) {
+			st.Err = errOnlyLink
 		}
 	}
 	return found
