@@ -233,12 +233,14 @@ func (e *ending) collectAll() error {
 	}
 	heal := func() error { return e.perform(plan.Step{Op: plan.Heal}) }
 	audit := func() error { return e.perform(plan.Step{Op: plan.Audit}) }
+	landsLate := e.plan.Site.Hedge
+	e.locked(func() { landsLate = landsLate || e.result.Counts[string(plan.Late)] > 0 })
 	noGarbage := func() error {
 		for repacks := 0; ; repacks++ {
 			switch err := e.checkNoGarbage(); {
 			case errors.Is(err, errUnclaimed) && !opts.Unclaimed:
 				opts.Unclaimed = true
-			case err != nil && e.plan.Site.Hedge && !opts.Inventory: // a write that was given up may have landed after the last inventory
+			case err != nil && landsLate && !opts.Inventory: // a write that was given up may have landed after the last inventory
 				opts.Inventory = true
 			case err == nil || last.Repacked == 0 || repacks >= 3:
 				return err
