@@ -28,7 +28,10 @@ import (
 
 func listOf(names ...string) func(func(string, error) bool) {
 	return func(yield func(string, error) bool) {
-		for i := 0; i < len(names) && yield(names[i], nil); i++ {
+		for _, name := range names {
+			if !yield(name, nil) {
+				return
+			}
 		}
 	}
 }

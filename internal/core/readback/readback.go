@@ -70,7 +70,10 @@ func Compare(ctx context.Context, r recall.Reader, t *report.Tally, thorough boo
 		tasks := newTasks(files)
 		pipeline := recall.Pipeline[*task]{Reader: r, Tally: t, Thorough: thorough, FinishSmall: compareSmall, Report: func([]*task) error { return nil }}
 		err := pipeline.Run(ctx, func(yield func(*task, error) bool) {
-			for i := 0; i < len(tasks) && yield(tasks[i], nil); i++ {
+			for _, t := range tasks {
+				if !yield(t, nil) {
+					return
+				}
 			}
 		})
 		if err = cmp.Or(err, ctx.Err()); err != nil {

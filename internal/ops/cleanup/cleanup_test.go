@@ -129,7 +129,7 @@ func TestOnlyIncludedDirectoriesAreRemoved(t *testing.T) {
 func TestTheArchivesOwnFilesStay(t *testing.T) {
 	s := archivetest.NewQuick(t, archivetest.Small, 6)
 	s.Write("results", 100)
-	cfg := s.Handle.Config()
+	cfg := s.Config()
 	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.Dir + "/."}, "/", removing)))
 	opts, each := removing, []string{cfg.Keyring, cfg.File, filepath.Dir(s.ShardPath(s.Records()[0], 0))}
 	opts.Parents = true
