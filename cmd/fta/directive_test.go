@@ -111,6 +111,7 @@ mkdir task-$SLURM_ARRAY_TASK_ID; cd task-$SLURM_ARRAY_TASK_ID; cp ../shared/stat
 // The job changes a file that was recalled, is requeued, and writes one more file after its SIGTERM.
 func (s *stagingSite) submitRequeued() string {
 	return s.sbatch("", `#BB_LUA fta get /alice/state DIR/requeued put --remove-source-files DIR/requeued/out /alice/requeued
+#BB_LUA fta put DIR/requeued/out /alice/second-copy
 set -e; cd requeued
 if [[ -z $SLURM_RESTART_COUNT ]]; then
 	mkdir out; echo newer >state/checkpoint; echo early >out/early
@@ -123,6 +124,7 @@ fi
 
 func (s *stagingSite) checkRequeued(id string) {
 	s.completes(id)
+	s.alice.shows(`"$fta" cat /alice/second-copy/out/seen`, "newer\nearly\nlate")
 	s.alice.shows(`"$fta" cat /alice/requeued/out/seen; ls requeued`, "newer\nearly\nlate\nstate")
 }
 

@@ -109,7 +109,7 @@ func TestAUserFreesScratchAndChoosesFiles(t *testing.T) {
 
 		// A file that only seems to be on its way out is not compared with another user's.
 		root.sh(`echo secret | "$fta" put - -T /alice/spy/secret; "$fta" chmod 600 /alice/spy/secret; "$fta" chown 65534 /alice/spy
-			"$fta" get /alice/spy/secret .; mkdir alice/spy; mv secret alice/spy/.fta-removing.secret; chown -R 65534 alice/spy`)
+			"$fta" get /alice/spy/secret .; mkdir alice/spy; mv secret alice/spy/.fta-removing.abcdefghijkl.secret; chown -R 65534 alice/spy`)
 		a.expect(exit.Partial, strings.Fields("put --remove-source-files spy /alice"), "it has appeared or changed")
 
 		a.sh("mkdir shut; echo a >shut/a; chmod 555 shut")

@@ -110,18 +110,29 @@ func (s stage) recall(ctx context.Context) error {
 	return s.transfer(ctx, "in", s.In)
 }
 
-// archive stages out. It removes nothing that the job may still need: Slurm also stages out a job that it is going to run again.
+// archive stages out. Of several puts, one may need what another is to remove. So all of them must have succeeded before any removes.
 func (s stage) archive(ctx context.Context) error {
 	job, err := s.job.AwaitExit(ctx)
 	if err != nil {
 		return err
 	}
+	var removals []fta.Transfer
 	for _, t := range s.Out {
-		if job.Queued || job.Completing {
-			t.Put.RemoveSourceFiles = false
+		if !t.Put.RemoveSourceFiles {
+			continue
+		} else if err := job.MayRemove(t.Sources[0]); err != nil {
+			app.PrintWarning(fmt.Errorf("%s is not removed: %w", t.Sources[0], err))
+		} else if len(s.Out) == 1 {
+			break
+		} else {
+			removals = append(removals, fta.Transfer{Sources: t.Sources, Dest: t.Dest, Put: new(*t.Put)})
 		}
+		t.Put.RemoveSourceFiles = false
 	}
-	return s.transfer(ctx, "out", s.Out)
+	if err := s.transfer(ctx, "out", s.Out); err != nil {
+		return err
+	}
+	return s.transfer(ctx, "remove", removals)
 }
 
 func (s stage) cancel(ctx context.Context) error {

@@ -2,7 +2,6 @@ package localfs
 
 import (
 	"crypto/rand"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,20 +11,28 @@ import (
 	"nlda/internal/host/posix"
 )
 
-const asidePrefix = ".fta-removing."
+const (
+	asidePrefix = ".fta-removing."
+	tokenLength = 12
+)
 
-// AsideName returns the name that a file has while RemoveUnchanged takes its last look at it.
+func newToken() string { return strings.ToLower(rand.Text()[:tokenLength]) }
+
+// AsideName returns a name for a file while RemoveUnchanged takes its last look at it. Each is new, so that two processes that remove the
+// same file cannot take each other's.
 func AsideName(name string) string {
-	if len(asidePrefix)+len(name) > catalog.MaxName { // if this is left behind, it is a file like any other
-		return fmt.Sprintf(".fta-removing-%.16x", sha256.Sum256([]byte(name)))
+	stem := asidePrefix + newToken()
+	if len(stem)+1+len(name) > catalog.MaxName { // if this is left behind, it is a file like any other
+		return stem
 	}
-	return asidePrefix + name
+	return stem + "." + name
 }
 
 // NameBeforeAside is the reverse of AsideName.
 func NameBeforeAside(name string) (own string, isAside bool) {
-	own, isAside = strings.CutPrefix(name, asidePrefix)
-	if !isAside || catalog.CheckName(own) != nil {
+	rest, isAside := strings.CutPrefix(name, asidePrefix)
+	token, own, _ := strings.Cut(rest, ".")
+	if !isAside || len(token) != tokenLength || catalog.CheckName(own) != nil {
 		return name, false
 	}
 	return own, true
@@ -47,11 +54,7 @@ func RemoveUnchanged(dir posix.Dir, name string, st posix.Stat) error {
 	if !isAside {
 		aside = AsideName(name)
 		// The rename must be one step, which on NFS and Lustre it is only if it may replace.
-		if _, err := dir.Lstat(aside); err == nil {
-			return fmt.Errorf("%s is in the way: run the same command again", aside)
-		} else if !errors.Is(err, fs.ErrNotExist) {
-			return err
-		} else if err := dir.Rename(name, aside, true); err != nil {
+		if err := dir.Rename(name, aside, true); err != nil {
 			return err
 		}
 	}
@@ -72,7 +75,7 @@ func PutBack(dir posix.Dir, aside, own string, why error) error {
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
 		return why
 	}
-	suffix := ".fta-" + strings.ToLower(rand.Text()[:8])
+	suffix := ".fta-" + newToken()
 	if other := own[:min(len(own), catalog.MaxName-len(suffix))] + suffix; dir.Rename(aside, other, false) == nil {
 		aside = other
 	}

@@ -165,8 +165,8 @@ func EstimatedBytes(st posix.Stat) int64 {
 type siblings struct {
 	from, to  string
 	names, as []string
-	// inOwn says that their directory is, or lies in, one of the archive's own.
-	inOwn bool
+	// inSource says that their directory lies in another source, and inOwn that it is, or lies in, one of the archive's own.
+	inSource, inOwn bool
 	// originals is that of the first source. The scan has already met the first known of them.
 	originals []Original
 	known     int
@@ -206,7 +206,7 @@ func (s *Scanner) Run(ctx context.Context) error {
 		if from != group.from || to != group.to || len(group.names) == localfs.NamesAtOnce {
 			flush()
 		}
-		group = siblings{from: from, to: to, names: append(group.names, name), as: append(group.as, as)}
+		group = siblings{from: from, to: to, names: append(group.names, name), as: append(group.as, as), inSource: src.Within != ""}
 	}
 	if failure == nil {
 		flush()
@@ -258,7 +258,7 @@ func (s *Scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 	}, func() {
 		if openErr != nil {
 			for i, name := range g.names {
-				if !s.isGone(ctx, g, i, openErr) {
+				if !g.inSource || !s.isGone(ctx, g, i, openErr) {
 					s.Tally.FailSource(pathname.Join(g.from, name), openErr)
 				}
 			}
@@ -273,10 +273,23 @@ func (s *Scanner) enqueue(ctx context.Context, queue *parallel.Queue, g siblings
 
 // findAside puts the name under which a source has been set aside in the place of each that is missing, if there is such a file.
 func (s *Scanner) findAside(dir posix.Dir, names []string, stats []posix.Found) {
+	missing := map[string]int{}
 	for i, name := range names {
 		if s.WithAside && errors.Is(stats[i].Err, fs.ErrNotExist) {
-			if st, err := dir.Lstat(localfs.AsideName(name)); err == nil {
-				names[i], stats[i] = localfs.AsideName(name), posix.Found{Stat: st}
+			missing[name] = i
+		}
+	}
+	for len(missing) > 0 {
+		listed, _ := dir.Names(localfs.NamesAtOnce) // a directory that cannot be listed keeps such a file
+		if len(listed) == 0 {
+			return
+		}
+		for _, name := range listed {
+			own, aside := localfs.NameBeforeAside(name)
+			if i, wanted := missing[own]; aside && wanted {
+				names[i] = name
+				stats[i].Stat, stats[i].Err = dir.Lstat(name)
+				delete(missing, own)
 			}
 		}
 	}

@@ -108,9 +108,9 @@ func (d *scanned) judge(name string, toRoot bool, st posix.Found) verdict {
 		v.warning = localfs.SpecialFileError(st.Stat)
 	case d.depth >= catalog.MaxDepth:
 		v.failure = pathname.ErrTooDeep
-	case d.own().inodes[st.Inode] && d.Named && isDir:
+	case d.inOwn || d.own().inodes[st.Inode] && d.Named && (isDir || d.Removing):
 		v.failure = errOwn
-	case d.inOwn || d.own().inodes[st.Inode] && (!d.Named || d.Removing):
+	case d.own().inodes[st.Inode] && !d.Named:
 		v.warning = errOwn
 	case isDir && d.FollowLinks && d.lineage.Has(st.Inode):
 		v.failure = localfs.ErrLoop

@@ -9,6 +9,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -74,9 +75,12 @@ func (r *removal) add(name string, h model.Holding) *version {
 
 // holds reports whether the file of a name has some contents, under that name or one that the put has given it.
 func (r *removal) holds(name string, f model.File) bool {
-	renamed, _ := filepath.Glob(filepath.Join(r.dir, name+".fta-*")) // which fails only for a bad pattern
-	return slices.ContainsFunc(append(renamed, filepath.Join(r.dir, name), filepath.Join(r.dir, localfs.AsideName(name))), func(p string) bool {
-		h, err := readLocal(p)
+	files, _ := os.ReadDir(r.dir) // which the put may have removed
+	return slices.ContainsFunc(files, func(file fs.DirEntry) bool {
+		if own, _ := localfs.NameBeforeAside(file.Name()); own != name && !strings.HasPrefix(own, name+".fta-") {
+			return false
+		}
+		h, err := readLocal(filepath.Join(r.dir, file.Name()))
 		return err == nil && h != model.Nothing && h.File == f
 	})
 }

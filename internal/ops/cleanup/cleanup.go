@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io/fs"
 	"sync"
 
 	"nlda/internal/base/fault"
@@ -48,9 +49,11 @@ func After(ctx context.Context, a Archive, watch report.Watch, settings scan.Set
 	} else if begun > 0 {
 		settings.WasRemoved = archived(a)
 	}
+	missing := false
 	stored, putErr := put(report.Watch{Meter: watch.Meter, OnEvent: func(e report.Event) {
 		if e.Kind == report.EventFailed || e.Kind == report.EventKept {
 			spared.add(e.Path)
+			missing = missing || errors.Is(e.Err, fs.ErrNotExist)
 		}
 		if watch.OnEvent != nil {
 			watch.OnEvent(e)
@@ -62,7 +65,10 @@ func After(ctx context.Context, a Archive, watch report.Watch, settings scan.Set
 	c := &cleaner{archive: a, tally: report.NewTally(watch), spared: spared}
 	c.tally.NoteSuccess()
 	c.tally.Add(stored) // the files that have failed make the result a partial one
-	if err = marks.NoteAttempt(ctx, mark, 1); err == nil {
+	if !missing {       // or the next run would take that source for one that this one has removed
+		err = marks.NoteAttempt(ctx, mark, 1)
+	}
+	if err == nil {
 		err = c.run(ctx, settings)
 	}
 	summary, err := c.tally.Result(ctx, cmp.Or(err, spared.err))

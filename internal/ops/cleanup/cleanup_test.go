@@ -136,7 +136,7 @@ func TestTheArchivesOwnFilesStay(t *testing.T) {
 	for _, name := range s.LocalFiles("archive") { // as from find
 		each = append(each, s.At("archive/"+name))
 	}
-	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, each, "/", opts)))
+	s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, each, "/", opts)))
 	s.Restart(0, nil)
 	if contents := s.Contents(); len(contents) != 1 || archivetest.Err(os.Stat(s.At("results"))) == nil {
 		t.Errorf("the archive has %d files", len(contents))
@@ -282,10 +282,10 @@ func TestARerunFinishesWhatAKilledOneHasSetAside(t *testing.T) {
 		writers = append(writers, writer)
 	}
 	s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
+	changed := s.Write("src/changed", 200)
 	for i, name := range names[1:] {
 		treetest.Must(t, errors.Join(writers[i].Close(), os.Rename(s.At("src/"+name), s.At("src/"+localfs.AsideName(name)))))
 	}
-	changed := s.Write("src/"+localfs.AsideName("changed"), 200)
 	s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
 	expectLeft(s, "changed")
 	s.Expect(nil, archivetest.Err(put.Run(t.Context(), s.Handle, sources, "/src", removing)))
@@ -301,6 +301,10 @@ func TestAMissingSourceIsAMistakeThoughTheArchiveHasItsName(t *testing.T) {
 	s.Expect(fs.ErrNotExist, archivetest.Err(s.TryPut(t.Context(), "archive/src", removing)))
 	s.Expect(nil, move(t.Context(), s))
 	s.Expect(fs.ErrNotExist, move(t.Context(), s))
+	for range 2 { // nor is it forgiven because the same command has removed another
+		s.Write("other", 100)
+		s.Expect(fault.Partial, archivetest.Err(put.Run(t.Context(), s.Handle, []string{s.At("src"), s.At("other")}, "/", removing)))
+	}
 }
 
 func TestAFileThatIsLeftAsideIsStoredIfItsNameIsTaken(t *testing.T) {

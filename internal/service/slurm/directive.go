@@ -27,6 +27,7 @@ type Staging struct {
 // Staging returns the transfers that the script names for a job.
 func (s Script) Staging(job Job) (Staging, error) {
 	var staging Staging
+	var all []string
 	expander, digest := job.expander(), sha256.New()
 	for _, d := range s.directives() {
 		if endsInComment(d.text[:d.lastPart]) {
@@ -41,6 +42,7 @@ func (s Script) Staging(job Job) (Staging, error) {
 				words[i] = expander.Replace(word)
 			}
 		}
+		all = append(all, words...)
 		if err := staging.add(words); err != nil {
 			return Staging{}, d.refuse(fmt.Errorf("%w. The form is: %s fta get SRC DEST put SRC DEST", err, prefix))
 		}
@@ -48,6 +50,9 @@ func (s Script) Staging(job Job) (Staging, error) {
 	}
 	if len(staging.In)+len(staging.Out) == 0 {
 		return Staging{}, fault.Errorf(fault.Invalid, "the job's script has no %s line before its first command", prefix)
+	}
+	if err := s.checkUnsplit(job, all); err != nil {
+		return Staging{}, err
 	}
 	staging.Digest = fmt.Sprintf("%.8x", digest.Sum(nil))
 	return staging, nil

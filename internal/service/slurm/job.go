@@ -2,9 +2,12 @@ package slurm
 
 import (
 	"context"
+	"crypto/rand"
+	"errors"
 	"fmt"
 	"os"
 	"os/user"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -29,6 +32,8 @@ type Job struct {
 	Queued bool
 	// Completing says that Slurm has told the job to end, and that its processes may still be running.
 	Completing bool
+	// Running says that it has started, and has not been told to end.
+	Running bool
 }
 
 // JobOf returns what is known of a job without asking Slurm.
@@ -40,10 +45,8 @@ func JobOf(id string, uid uint32) Job {
 	return job
 }
 
-// jobFields are the fields that parseJob reads. Names can have spaces and newlines, so squeue is told to end each field with fieldEnd.
+// jobFields are the fields that parseJob reads.
 var jobFields = []string{"JobID", "UserID", "UserName", "ArrayJobID", "ArrayTaskID", "RestartCnt", "State", "NodeList", "WorkDir", "Name"}
-
-const fieldEnd = "\x1f"
 
 // LookUp asks Slurm about a job.
 func LookUp(ctx context.Context, id string) (Job, error) {
@@ -52,6 +55,8 @@ func LookUp(ctx context.Context, id string) (Job, error) {
 	}
 	// These variables are filters, which could hide the job.
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SQUEUE_") })
+	// A job's name can hold any text. If that could end a field, it could pass for the record of a job of another user.
+	fieldEnd := "\x1f" + rand.Text()
 	format := strings.Join(jobFields, ":"+fieldEnd+",") + ":" + fieldEnd
 	out, err := run(ctx, env, nil, "squeue", "--noheader", "--all", "--states=all", "--Format="+format, "--jobs="+id)
 	if err != nil {
@@ -76,13 +81,32 @@ func parseJob(fields []string) (Job, error) {
 	job := Job{
 		ID: fields[0], UID: uint32(uid), User: fields[2], ArrayID: fields[3], TaskID: fields[4], Dir: fields[8], Name: fields[9],
 		Restarted: restarts != "0", Completing: state == "COMPLETING",
+		Running: slices.Contains([]string{"CONFIGURING", "RUNNING", "SUSPENDED", "STOPPED", "SIGNALING", "RESIZING"}, state),
 		// A state such as STAGE_OUT or REQUEUE_HOLD hides PENDING, but a job that has ended for good keeps its list of nodes.
 		Queued: state == "PENDING" || nodes == "",
 	}
 	if job.TaskID == "N/A" { // outside an array, Slurm puts its numbers for no value
-		job.ArrayID, job.TaskID = "0", "4294967294"
+		job.ArrayID, job.TaskID = "0", noTask
 	}
 	return job, nil
+}
+
+// noTask is the TaskID of a job that is not in an array.
+const noTask = "4294967294"
+
+var numbers = regexp.MustCompile("[0-9]+")
+
+// MayRemove returns an error if the job, or another task of its array, may still need what is at a local path. Slurm also stages out a
+// job that it is going to run again.
+func (j Job) MayRemove(path string) error {
+	own := func(number string) bool { return number == j.ID || number == j.TaskID }
+	switch {
+	case j.Queued || j.Running || j.Completing:
+		return errors.New("the job has not ended for good")
+	case j.TaskID != "" && j.TaskID != noTask && !slices.ContainsFunc(numbers.FindAllString(path, -1), own):
+		return errors.New("its path has neither %j nor %a, so other tasks of the array may be using it")
+	}
+	return nil
 }
 
 // exitTime is how long AwaitExit waits. By default Slurm kills a job's processes after 30 seconds.

@@ -174,3 +174,37 @@ func FuzzDirectives(f *testing.F) {
 		}
 	})
 }
+
+func TestANameThatSlurmHasPutInMustStayWhole(t *testing.T) {
+	job := testJob
+	job.Name = "run #2"
+	for text, sound := range map[string]bool{
+		"#BB_LUA fta get /a /s/run #2 put /s/run #2/out /c\n":   false,
+		`#BB_LUA fta get /a "/s/run #2" put "/s/run #2/out" /c`: true,
+		"#BB_LUA fta put /s/42 /c\n":                            true,
+	} {
+		if _, err := (Script{text: text, expanded: true}).Staging(job); (err == nil) != sound {
+			t.Errorf("%q gives %v", text, err)
+		}
+	}
+}
+
+func TestOnlyAJobsOwnOutputIsRemovedOnceItHasEnded(t *testing.T) {
+	task := Job{ID: "42", ArrayID: "40", TaskID: "7"}
+	for _, c := range []struct {
+		job  Job
+		path string
+		may  bool
+	}{
+		{Job{ID: "42", TaskID: noTask}, "/s/out", true},
+		{Job{ID: "42", TaskID: noTask, Running: true}, "/s/out", false},
+		{task, "/s/42/out", true},
+		{task, "/s/out-40_7", true},
+		{task, "/s/out-40", false},
+		{task, "/s17/out", false},
+	} {
+		if err := c.job.MayRemove(c.path); (err == nil) != c.may {
+			t.Errorf("%+v, for %s: %v", c.job, c.path, err)
+		}
+	}
+}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"nlda/internal/base/fault"
 )
 
 // symbols are the characters that Slurm knows after a % in a directive.
@@ -37,6 +39,20 @@ func checkSymbols(all []directive) error {
 		if trailing%2 == 1 || at >= 0 && !endsInComment(d.text[:at]) {
 			return d.refuse(fmt.Errorf("in %q, Slurm would drop a %% and the character after it. Write %%%% for a %%; the symbols are %%j, %%A, %%a, %%u, %%x and %%d",
 				strings.TrimSpace(d.text)))
+		}
+	}
+	return nil
+}
+
+// checkUnsplit refuses a script in which Slurm has put the job's name or directory, if the directives' words no longer have that whole.
+// With the name "run #2", the rest of a directive would be a comment.
+func (s Script) checkUnsplit(job Job, words []string) error {
+	text, parsed := strings.ReplaceAll(s.text, prefix, ""), strings.Join(words, "\x00")
+	for _, value := range []string{job.Name, job.Dir} {
+		if s.expanded && strings.TrimSpace(value) != "" && strings.ContainsAny(value, " \t\r\n\"'\\") &&
+			strings.Count(text, value) > strings.Count(parsed, value) {
+			return fault.Errorf(fault.Invalid, "the directives do not keep %q whole: put each path that has %%x or %%d in double quotes, "+
+				"and have no double quote, backslash or newline in the job's name and directory", value)
 		}
 	}
 	return nil
