@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"path"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"nlda/internal/base/fault"
@@ -118,7 +119,7 @@ func (c *command) sum() error {
 	for _, s := range sums {
 		c.judge(func() error {
 			for _, step := range c.plan.Steps {
-				for _, f := range step.Files {
+				for _, f := range append(slices.Clip(step.Files), step.Writer.Local) {
 					if !f.File.IsLink() && c.call.MayHave(s.Path, f.File) && sha256.Sum256(contentsOf(f.File)) == s.SHA256 {
 						return c.call.SawContents(c.User, s.Path, f.File)
 					}
