@@ -160,7 +160,7 @@ func (r *removal) settle(succeeded bool) (err error) {
 		case v.written && !v.overwritten && !remains:
 			v.call.Succeeded()
 			r.result.Counts["removed"]++
-		case succeeded && remains && r.Writer.How == "":
+		case succeeded && remains && r.Writer.How == "" && !r.shared: // or an earlier daemon may just have set it aside
 			err = fmt.Errorf("garbage: the put has succeeded, but has not removed %s", v.name)
 		}
 	}
