@@ -28,7 +28,8 @@ var gcTrustsAnOldCatalog = []steady.Edit{
 	edit("ops/gc/gc.go", "c.archive.CheckCurrent(ctx, revision.All); err != nil", "ctx.Err(); err != nil"),
 	edit("ops/gc/full.go", "if unknown > 0 {", "if false {"),
 	edit("ops/gc/free.go", "err = c.archive.Acknowledge(ctx, revision.All, nil)", "_ = c.archive.Acknowledge(ctx, revision.All, nil)"),
-	edit("ops/gc/free.go", "c.archive.CheckCurrent(ctx, revision.Few); err != nil", "ctx.Err(); err != nil"),
+	edit("ops/gc/free.go", "just asked\n\t\tif err := c.archive.CheckCurrent(ctx, revision.Few)", "just asked\n\t\tif err := ctx.Err()"),
+	edit("ops/gc/free.go", "fresh.\n\t\tif err := c.archive.CheckCurrent(ctx, revision.Few)", "fresh.\n\t\tif err := ctx.Err()"),
 	edit("ops/gc/free.go", "c.archive.Stripes().Seen(ctx, record, index)", "true"),
 }
 
