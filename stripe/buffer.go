@@ -14,17 +14,26 @@ const (
 type Buffer struct {
 	mem    []byte
 	layout Layout
+	// The buffer has rows rows, from firstRow on. Row 0 follows the last.
+	firstRow, rows int
 }
 
 // BufferSize returns the memory that a Buffer needs for this layout.
-func (l Layout) BufferSize() int { return lead + l.Shards()*(l.ShardSize()+shardGap) }
+func (l Layout) BufferSize() int { return l.RowBufferSize(l.Rows) }
+
+// RowBufferSize returns the memory that NewRowBuffer needs for so many rows.
+func (l Layout) RowBufferSize(rows int) int { return lead + l.Shards()*(rows*l.BlockSize+shardGap) }
 
 // NewBuffer lays a stripe over mem, which must be at least l.BufferSize() long and is best page-aligned.
-func NewBuffer(mem []byte, l Layout) *Buffer {
-	if len(mem) < l.BufferSize() {
-		panic(fmt.Sprintf("stripe: %d bytes cannot hold %+v", len(mem), l))
+func NewBuffer(mem []byte, l Layout) *Buffer { return NewRowBuffer(mem, l, 0, l.Rows) }
+
+// NewRowBuffer is NewBuffer for decoding only some rows: count of them from first on, where row 0 follows the last. Any use of
+// another row panics.
+func NewRowBuffer(mem []byte, l Layout, first, count int) *Buffer {
+	if len(mem) < l.RowBufferSize(count) {
+		panic(fmt.Sprintf("stripe: %d bytes cannot hold %d rows of %+v", len(mem), count, l))
 	}
-	return &Buffer{mem, l}
+	return &Buffer{mem, l, first, count}
 }
 
 // Layout returns the buffer's present layout.
@@ -32,7 +41,14 @@ func (b *Buffer) Layout() Layout { return b.layout }
 
 // Blocks returns n consecutive blocks of a shard, as they are stored.
 func (b *Buffer) Blocks(shard, row, n int) []byte {
-	start := lead + shard*(b.layout.ShardSize()+shardGap) + row*b.layout.BlockSize
+	at := row - b.firstRow
+	if at < 0 {
+		at += b.layout.Rows
+	}
+	if at+n > b.rows {
+		panic(fmt.Sprintf("stripe: the buffer does not hold the rows %d to %d", row, row+n-1))
+	}
+	start := lead + shard*(b.rows*b.layout.BlockSize+shardGap) + at*b.layout.BlockSize
 	end := start + n*b.layout.BlockSize
 	return b.mem[start:end:end]
 }
@@ -73,7 +89,7 @@ func (b *Buffer) Reshape(l Layout, n int) bool {
 	for i := range ceilDiv(n, size) {
 		copy(b.mem[i*size:n], b.cell(i))
 	}
-	b.layout, size = l, l.CellSize()
+	b.layout, b.rows, size = l, l.Rows, l.CellSize()
 	for i := ceilDiv(n, size) - 1; i >= 0; i-- {
 		copy(b.cell(i), b.mem[i*size:n])
 	}

@@ -105,7 +105,9 @@ func (c *Catalog) FinishMove(ctx context.Context) (*MoveState, error) {
 		}
 		done, err := c.step(ctx, m)
 		if err == nil && done && m.Indexed && m.Stage == stageRemove {
-			err = c.logMove(ctx, m)
+			if err = c.logMove(ctx, m); err == nil {
+				err = c.forward(ctx, m)
+			}
 		}
 		if err != nil {
 			return nil, err

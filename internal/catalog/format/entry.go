@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -136,6 +137,15 @@ func (e *Entry) IsDir() bool { return e.Type() == posix.TypeDir }
 func (e *Entry) SameAttrs(o *Entry) bool {
 	return e.Mode == o.Mode && e.UID == o.UID && e.GID == o.GID && e.MTime == o.MTime &&
 		maps.EqualFunc(e.Xattrs, o.Xattrs, bytes.Equal)
+}
+
+// AppendAttrs appends an encoding of all that SameAttrs compares.
+func (e *Entry) AppendAttrs(to []byte) []byte {
+	to = fmt.Appendf(to, "%o %d %d %d %d", e.Mode, e.UID, e.GID, e.MTime.Sec, e.MTime.Nsec)
+	for _, name := range slices.Sorted(maps.Keys(e.Xattrs)) {
+		to = fmt.Appendf(to, " %x=%x", name, e.Xattrs[name])
+	}
+	return to
 }
 
 // SameSource reports whether two entries were read from the same local file, with no change to it in between, and have the same

@@ -74,24 +74,56 @@ func (l *Lists) Pieces(ctx context.Context, e *format.Entry, offset int64) iter.
 			yield(e.Piece, nil)
 			return
 		}
-		// Find the last piece that starts at or before offset.
 		var first int64
-		for past := e.Pieces; offset > 0 && past-first > 1; {
-			middle := first + (past-first)/2
-			for piece, err := range l.listed(ctx, e, middle, middle+1) {
-				switch {
-				case err != nil:
-					yield(nil, err)
-					return
-				case piece.Start <= offset:
-					first = middle
-				default:
-					past = middle
-				}
+		if offset > 0 && e.Pieces > 1 {
+			var err error
+			if first, _, err = l.find(ctx, e, offset); err != nil {
+				yield(nil, err)
+				return
 			}
 		}
 		l.listed(ctx, e, first, e.Pieces)(yield)
 	}
+}
+
+// PieceAt returns the piece that holds an offset within a file. A file that is all holes may have none, and then it returns nil.
+func (l *Lists) PieceAt(ctx context.Context, e *format.Entry, offset int64) (*format.Piece, error) {
+	if e.Pieces == 0 {
+		return e.Piece, nil
+	}
+	_, piece, err := l.find(ctx, e, offset)
+	if err == nil && (offset < piece.Start || offset >= piece.End) {
+		return nil, fault.Errorf(fault.Lost, "none of its pieces holds the offset %d", offset)
+	}
+	return piece, err
+}
+
+// find returns the last piece of a list that starts at or before offset, or else the first. The pieces of most files are about equally
+// long, so the first guesses go by proportion, and as a rule one of them is right.
+func (l *Lists) find(ctx context.Context, e *format.Entry, offset int64) (index int64, found *format.Piece, err error) {
+	const proportionalGuesses = 3
+	first, past, start, end := int64(0), e.Pieces, int64(0), e.Size
+	for guesses := 0; first < past; guesses++ {
+		guess := first + (past-first)/2
+		if guesses < proportionalGuesses && start <= offset && offset < end {
+			guess = min(past-1, first+int64(float64(offset-start)/float64(end-start)*float64(past-first)))
+		}
+		for piece, err := range l.listed(ctx, e, guess, guess+1) {
+			switch {
+			case err != nil:
+				return 0, nil, err
+			case piece.Start <= offset && offset < piece.End:
+				return guess, piece, nil
+			case piece.Start <= offset:
+				index, found, first, start = guess, piece, guess+1, piece.End
+			case guess == 0:
+				return 0, piece, nil
+			default:
+				past, end = guess, piece.Start
+			}
+		}
+	}
+	return index, found, nil
 }
 
 // listed yields the pieces of e's list from index first up to past.

@@ -100,18 +100,22 @@ func (a *Allowance) used(ctx context.Context, c *catalog.Catalog) (Amount, error
 	if a.stored == nil {
 		var totals catalog.Totals
 		if a.isCounted() {
-			var known bool
 			var err error
-			if totals, known, err = c.RecentTotals(ctx, a.dir); !known && err == nil {
-				totals, err = c.CountTotals(ctx, a.dir)
-			}
-			if err != nil {
+			if totals, err = Stored(ctx, c, a.dir); err != nil {
 				return Amount{}, err
 			}
 		}
 		a.stored = &totals
 	}
 	return a.charged.Plus(Amount{a.stored.Files, a.stored.Bytes}), nil
+}
+
+// Stored returns what counts against a directory's quota. It does not disturb the commits that are under way.
+func Stored(ctx context.Context, c *catalog.Catalog, dir catalog.ID) (catalog.Totals, error) {
+	if totals, known, err := c.RecentTotals(ctx, dir); known || err != nil {
+		return totals, err
+	}
+	return c.CountTotals(ctx, dir)
 }
 
 // Committed gathers what a call has just committed of all that it has charged, by allowance.

@@ -251,37 +251,67 @@ func (r Pipeline[T]) startRead(ctx context.Context, b *batch[T]) {
 	b.ready = make(chan struct{})
 	var record *catalog.Stripe
 	if b.stripe != (stripe.ID{}) {
-		if record, b.err = r.Reader.Catalog.Stripe(ctx, b.stripe); b.err == nil {
-			b.mem, b.err = r.Reader.Pool.Get(ctx, record.Layout().BufferSize())
-		}
+		record, b.err = r.Reader.Catalog.Stripe(ctx, b.stripe)
 	}
-	if b.mem == nil {
+	if record == nil || b.err != nil {
+		close(b.ready)
+		return
+	}
+	l := record.Layout()
+	want, bytes := b.wanted(l)
+	first, rows := rowsToHold(want)
+	if b.mem, b.err = r.Reader.Pool.Get(ctx, l.RowBufferSize(rows)); b.err != nil {
 		close(b.ready)
 		return
 	}
 	go func() {
 		defer close(b.ready)
-		l := record.Layout()
-		want, wanted := make([]stripe.ShardSet, l.Rows), int64(0)
-		for i := range b.parts {
-			if p := &b.parts[i]; p.piece != nil {
-				t := p.task.State()
-				p.err = extent.EachRun(p.piece, t.From, t.To, func(_ int64, at, n int) error {
-					if at < 0 || n > l.Capacity()-at {
-						return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", record.ID)
-					}
-					l.Mark(want, at, n)
-					wanted += int64(n)
-					return nil
-				})
-			}
-		}
-		if b.err = r.Reader.Pacer.Wait(ctx, wanted); b.err != nil {
+		if b.err = r.Reader.Pacer.Wait(ctx, bytes); b.err != nil {
 			return
 		}
-		b.buf = stripe.NewBuffer(b.mem, l)
-		b.result, b.err = r.Reader.Stripes.Read(ctx, stripeio.Request{Record: record, Want: want, Thorough: r.Thorough, Widen: r.Heal}, b.buf)
+		b.buf = stripe.NewRowBuffer(b.mem, l, first, rows)
+		request := stripeio.Request{Record: record, Want: want, Thorough: r.Thorough, Widen: r.Heal && rows == l.Rows}
+		b.result, b.err = r.Reader.Stripes.Read(ctx, request, b.buf)
 	}()
+}
+
+// wanted returns, for each row of the batch's stripe, the shards that hold its data, and the length of that data. It fails the parts
+// that do not fit the stripe.
+func (b *batch[T]) wanted(l stripe.Layout) (want []stripe.ShardSet, bytes int64) {
+	want = make([]stripe.ShardSet, l.Rows)
+	for i := range b.parts {
+		if p := &b.parts[i]; p.piece != nil {
+			t := p.task.State()
+			p.err = extent.EachRun(p.piece, t.From, t.To, func(_ int64, at, n int) error {
+				if at < 0 || n > l.Capacity()-at {
+					return fault.Errorf(fault.Lost, "a piece of it lies outside stripe %s", b.stripe)
+				}
+				l.Mark(want, at, n)
+				bytes += int64(n)
+				return nil
+			})
+		}
+	}
+	return want, bytes
+}
+
+// rowsToHold returns the rows that a read needs memory for, as stripe.NewRowBuffer takes them. That is all rows, unless the wanted
+// ones lie together within a quarter of them. So many small reads can run at once, and need not wait for a whole stripe's memory.
+func rowsToHold(want []stripe.ShardSet) (first, count int) {
+	starts := 0
+	for row, shards := range want {
+		if shards.Len() == 0 {
+			continue
+		}
+		count++
+		if before := want[(row+len(want)-1)%len(want)]; before.Len() == 0 {
+			first, starts = row, starts+1
+		}
+	}
+	if starts != 1 || 4*count > len(want) {
+		return 0, len(want)
+	}
+	return first, count
 }
 
 func (r Pipeline[T]) deliver(ctx context.Context, b *batch[T]) {
@@ -349,7 +379,7 @@ func (r Pipeline[T]) deliverPart(ctx context.Context, cursor *posix.Cursor, b *b
 // checkIfMoved is called when a file's data seems to be lost. It looks the file up again, and if the file has been moved, removed,
 // replaced or repacked meanwhile, it replaces the error with one that says so.
 func (r Pipeline[T]) checkIfMoved(ctx context.Context, t *File) {
-	if t.Path == catalog.SystemPath {
+	if t.Path == catalog.SystemPath || t.Path == "" {
 		return
 	}
 	switch now, err := r.Reader.Tree.Resolve(ctx, t.Path); {

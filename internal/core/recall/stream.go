@@ -10,7 +10,7 @@ import (
 )
 
 // Stream writes a file's bytes to out, from out's current offset up to the offset to. If gc repacks the data meanwhile, Stream
-// continues from the new stripes.
+// continues from the new stripes, unless the node has no path.
 func (r Reader) Stream(ctx context.Context, t *report.Tally, n tree.Node, out *extent.Streamer, to int64, heal bool) error {
 	for pass := 1; ; pass++ {
 		c := NewStreamTask(tree.Planned{Node: n}, out, to)

@@ -21,7 +21,7 @@ var layers = [][]string{
 	{"internal/core"},
 	{"internal/ops"},
 	{"fta"},
-	{"proto", "internal/service"},
+	{"proto", "remote", "internal/service"},
 	{"internal/sim"},
 	{"internal/cli", "cmd/fta"},
 	// The last layer is the test tools, so that no product code can import them.

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
@@ -64,4 +65,26 @@ func resolve(path string, readlink Readlink) iter.Seq[string] {
 			}
 		}
 	}
+}
+
+// At returns the device and the type of the file system that is mounted on a real path, or empty strings. It makes no call to it.
+func At(point string) (device, kind string) {
+	for fields := range rows("/proc/self/mountinfo", 5) {
+		if dash := slices.Index(fields, "-"); unescape(fields[4]) == point && dash > 4 && dash+1 < len(fields) {
+			device, kind = fields[2], fields[dash+1]
+		}
+	}
+	return device, kind
+}
+
+// RealPath returns a path without its links. Unlike filepath.EvalSymlinks, it works if the last name is a mount that is dead.
+func RealPath(path string) (last string) {
+	if !filepath.IsAbs(path) {
+		dir, _ := os.Getwd() // without one, the use of the path fails
+		path = dir + "/" + path
+	}
+	for at := range resolve(path, os.Readlink) {
+		last = at
+	}
+	return last
 }

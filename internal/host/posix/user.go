@@ -52,17 +52,22 @@ func parseID(kind, text string) (uint32, error) {
 
 // The tags of an ACL's entries.
 const (
+	aclOwner       = 1
 	aclUser        = 2
 	aclOwningGroup = 4
 	aclGroup       = 8
+	aclMask        = 16
+	aclOthers      = 32
 )
+
+// An ACL is a header, and then entries: a 16-bit tag, 16 bits of permissions and an id.
+const aclHeaderSize, aclEntrySize = 4, 8
 
 type aclEntry struct{ tag, perm, id uint32 }
 
 func aclEntries(acl []byte) iter.Seq[aclEntry] {
-	const header, size = 4, 8 // an entry is a 16-bit tag, 16 bits of permissions and an id
 	return func(yield func(aclEntry) bool) {
-		for at := header; at+size <= len(acl); at += size {
+		for at := aclHeaderSize; at+aclEntrySize <= len(acl); at += aclEntrySize {
 			if !yield(aclEntry{uint32(acl[at]), uint32(acl[at+2]), binary.LittleEndian.Uint32(acl[at+4:])}) {
 				return
 			}
@@ -94,4 +99,24 @@ func (a Attrs) Allows(u User, want uint32) bool {
 		}
 	}
 	return granted || !inGroup && has(a.Mode)
+}
+
+// FitACL gives the access ACL among some extended attributes the permissions of a mode, as chmod does. It replaces the value, and does
+// not change its bytes.
+func FitACL(xattrs map[string][]byte, mode uint32) {
+	acl := slices.Clone(xattrs[accessACL])
+	if len(acl) == 0 {
+		return
+	}
+	entries, groupClass := slices.Collect(aclEntries(acl)), uint32(aclOwningGroup)
+	if slices.ContainsFunc(entries, func(e aclEntry) bool { return e.tag == aclMask }) {
+		groupClass = aclMask
+	}
+	shifts := map[uint32]int{aclOwner: 6, groupClass: 3, aclOthers: 0}
+	for i, e := range entries {
+		if shift, inMode := shifts[e.tag]; inMode {
+			acl[aclHeaderSize+i*aclEntrySize+2] = byte(mode >> shift & 7)
+		}
+	}
+	xattrs[accessACL] = acl
 }

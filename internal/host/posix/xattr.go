@@ -25,6 +25,18 @@ func isACL(name string) bool {
 	return name == accessACL || name == defaultACL || slices.Contains(richACLs, name)
 }
 
+// OnlyACLs returns the POSIX ACLs among some extended attributes, or nil if there are none.
+func OnlyACLs(xattrs map[string][]byte) (acls map[string][]byte) {
+	for _, name := range []string{accessACL, defaultACL} {
+		if acl, has := xattrs[name]; has && acls == nil {
+			acls = map[string][]byte{name: acl}
+		} else if has {
+			acls[name] = acl
+		}
+	}
+	return acls
+}
+
 // maxXattr is the kernel's limit on a value, and on the list of names.
 const maxXattr = 64 << 10
 

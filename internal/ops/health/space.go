@@ -35,6 +35,15 @@ func clusterOf(a Archive) cluster {
 	return c
 }
 
+// SpaceNow returns the room on the disks.
+func SpaceNow(ctx context.Context, a Archive) (Space, error) {
+	disks, err := a.Stripes().Disks(ctx)
+	if err != nil {
+		return Space{}, err
+	}
+	return spaceOf(ctx, a, disks.All())
+}
+
 func spaceOf(ctx context.Context, a Archive, disks []store.Disk) (s Space, err error) {
 	if c := clusterOf(a); c != nil {
 		used, free, err := c.Space(ctx)

@@ -58,6 +58,9 @@ type Info struct {
 	// and with ListOptions.Margins, and only for a file that has data.
 	Margin *int
 	Terms  quota.Terms // of a directory
+	// Inode and Generation together identify a directory, or one version of a file, wherever it is moved. Hard links share them as
+	// long as their attributes are the same. They are zero through a daemon of release 1.
+	Inode, Generation uint64
 }
 
 func infoOf(n tree.Node) Info {
@@ -70,6 +73,7 @@ func infoOf(n tree.Node) Info {
 	if e.Version != (catalog.Version{}) {
 		info.Archived = e.Version.Time()
 	}
+	info.Inode, info.Generation = inodeOf(e)
 	return info
 }
 
@@ -99,7 +103,7 @@ func Files(ctx context.Context, a Archive, sources []string, opts Options, visit
 			if n.Path == top.Path && n.Entry.IsDir() && !opts.Self {
 				return nil
 			}
-			info := infoFor(a.User(), n)
+			info := InfoFor(a.User(), n)
 			if opts.Margins {
 				var err error
 				if info.Margin, err = marginOf(ctx, a, n.Entry); errors.Is(err, fault.Lost) {
@@ -138,7 +142,7 @@ func Stat(ctx context.Context, a Archive, path string) (Info, error) {
 	if err != nil {
 		return Info{}, &fs.PathError{Op: "stat", Path: clean, Err: report.ExplainStop(ctx, err)}
 	}
-	info := infoFor(a.User(), n)
+	info := InfoFor(a.User(), n)
 	info.Margin = margin
 	return info, nil
 }
@@ -211,11 +215,12 @@ func Sizes(ctx context.Context, a Archive, sources []string, watch report.Watch,
 	return err
 }
 
-// infoFor describes a file to a user. It leaves out the SHA-256 and the extended attributes if the user may not read the file.
-func infoFor(u access.User, n tree.Node) Info {
+// InfoFor describes a file to a user. If the user may not read the file, it leaves out the SHA-256, and the extended attributes but for
+// POSIX ACLs, which a file system shows to anyone.
+func InfoFor(u access.User, n tree.Node) Info {
 	info := infoOf(n)
 	if u.May(n.Entry, posix.Read) != nil {
-		info.SHA256, info.Xattrs = nil, nil
+		info.SHA256, info.Xattrs = nil, posix.OnlyACLs(info.Xattrs)
 	}
 	return info
 }

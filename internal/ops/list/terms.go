@@ -44,7 +44,7 @@ func Terms(ctx context.Context, a Archive, sources []string, watch report.Watch,
 		if err = errors.Join(err, readErr); err != nil {
 			break
 		}
-		err = visit(infoFor(a.User(), p.Node()))
+		err = visit(InfoFor(a.User(), p.Node()))
 	}
 	_, err = t.Result(ctx, err)
 	return err

@@ -80,7 +80,7 @@ func Trash(ctx context.Context, a Archive, sources []string, opts Options, visit
 			break
 		}
 		removed := time.Unix(0, p.TrashedAt)
-		err = visit(Trashed{infoFor(a.User(), p.Node()), p.ID(), removed, removed.Add(a.Config().TrashTime.Duration)})
+		err = visit(Trashed{InfoFor(a.User(), p.Node()), p.ID(), removed, removed.Add(a.Config().TrashTime.Duration)})
 	}
 	_, err = t.Result(ctx, err)
 	return err

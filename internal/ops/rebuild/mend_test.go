@@ -80,7 +80,8 @@ func survivesBadRow(s *archivetest.Site, row catalog.Row, noticed bool, want map
 	dir, inDir := row.Dir()
 	_, isStripe := row.Stripe()
 	// The next write replaces such a row.
-	disposable := strings.HasPrefix(row.Partition, "m/") || strings.HasPrefix(row.Partition, pass.Prefix) || row.Partition == "outcomes"
+	disposable := strings.HasPrefix(row.Partition, "m/") || strings.HasPrefix(row.Partition, "w/") ||
+		strings.HasPrefix(row.Partition, pass.Prefix) || row.Partition == "outcomes"
 	if _, err := check.Run(ctx, s.Handle, report.Watch{}); err == nil && (noticed && !disposable || inDir || isStripe || row.IsPiece()) {
 		s.T.Error("the check finds nothing")
 	}
