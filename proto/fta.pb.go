@@ -87,7 +87,7 @@ func (x Failure_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Failure_Kind.Descriptor instead.
 func (Failure_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{27, 0}
+	return file_fta_proto_rawDescGZIP(), []int{29, 0}
 }
 
 type Nothing struct {
@@ -1108,6 +1108,120 @@ func (x *PathsRequest) GetPaths() [][]byte {
 	return nil
 }
 
+type PathRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// For OpenPath of a directory: the next of an earlier Opened, or empty for the first page.
+	Page          []byte `protobuf:"bytes,2,opt,name=page,proto3" json:"page,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PathRequest) Reset() {
+	*x = PathRequest{}
+	mi := &file_fta_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PathRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PathRequest) ProtoMessage() {}
+
+func (x *PathRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PathRequest.ProtoReflect.Descriptor instead.
+func (*PathRequest) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *PathRequest) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *PathRequest) GetPage() []byte {
+	if x != nil {
+		return x.Page
+	}
+	return nil
+}
+
+type RangeRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Ticket []byte                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Offset int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	// For ReadRange. It is at most 1 GiB, and the range must lie within the file.
+	Length        int64 `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RangeRequest) Reset() {
+	*x = RangeRequest{}
+	mi := &file_fta_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RangeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RangeRequest) ProtoMessage() {}
+
+func (x *RangeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RangeRequest.ProtoReflect.Descriptor instead.
+func (*RangeRequest) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *RangeRequest) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+func (x *RangeRequest) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *RangeRequest) GetLength() int64 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
 type ListRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Paths     [][]byte               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
@@ -1122,7 +1236,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_fta_proto_msgTypes[13]
+	mi := &file_fta_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1134,7 +1248,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[13]
+	mi := &file_fta_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1147,7 +1261,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{13}
+	return file_fta_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListRequest) GetPaths() [][]byte {
@@ -1198,7 +1312,7 @@ type MoveRequest struct {
 
 func (x *MoveRequest) Reset() {
 	*x = MoveRequest{}
-	mi := &file_fta_proto_msgTypes[14]
+	mi := &file_fta_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1210,7 +1324,7 @@ func (x *MoveRequest) String() string {
 func (*MoveRequest) ProtoMessage() {}
 
 func (x *MoveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[14]
+	mi := &file_fta_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1223,7 +1337,7 @@ func (x *MoveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveRequest.ProtoReflect.Descriptor instead.
 func (*MoveRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{14}
+	return file_fta_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *MoveRequest) GetPaths() [][]byte {
@@ -1268,7 +1382,7 @@ type RemoveRequest struct {
 
 func (x *RemoveRequest) Reset() {
 	*x = RemoveRequest{}
-	mi := &file_fta_proto_msgTypes[15]
+	mi := &file_fta_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1280,7 +1394,7 @@ func (x *RemoveRequest) String() string {
 func (*RemoveRequest) ProtoMessage() {}
 
 func (x *RemoveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[15]
+	mi := &file_fta_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1293,7 +1407,7 @@ func (x *RemoveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveRequest.ProtoReflect.Descriptor instead.
 func (*RemoveRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{15}
+	return file_fta_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RemoveRequest) GetPaths() [][]byte {
@@ -1345,7 +1459,7 @@ type UndeleteRequest struct {
 
 func (x *UndeleteRequest) Reset() {
 	*x = UndeleteRequest{}
-	mi := &file_fta_proto_msgTypes[16]
+	mi := &file_fta_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1357,7 +1471,7 @@ func (x *UndeleteRequest) String() string {
 func (*UndeleteRequest) ProtoMessage() {}
 
 func (x *UndeleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[16]
+	mi := &file_fta_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1370,7 +1484,7 @@ func (x *UndeleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UndeleteRequest.ProtoReflect.Descriptor instead.
 func (*UndeleteRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{16}
+	return file_fta_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *UndeleteRequest) GetPaths() [][]byte {
@@ -1422,7 +1536,7 @@ type ChmodRequest struct {
 
 func (x *ChmodRequest) Reset() {
 	*x = ChmodRequest{}
-	mi := &file_fta_proto_msgTypes[17]
+	mi := &file_fta_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1434,7 +1548,7 @@ func (x *ChmodRequest) String() string {
 func (*ChmodRequest) ProtoMessage() {}
 
 func (x *ChmodRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[17]
+	mi := &file_fta_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1447,7 +1561,7 @@ func (x *ChmodRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChmodRequest.ProtoReflect.Descriptor instead.
 func (*ChmodRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{17}
+	return file_fta_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ChmodRequest) GetPaths() [][]byte {
@@ -1492,7 +1606,7 @@ type ChownRequest struct {
 
 func (x *ChownRequest) Reset() {
 	*x = ChownRequest{}
-	mi := &file_fta_proto_msgTypes[18]
+	mi := &file_fta_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1504,7 +1618,7 @@ func (x *ChownRequest) String() string {
 func (*ChownRequest) ProtoMessage() {}
 
 func (x *ChownRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[18]
+	mi := &file_fta_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1517,7 +1631,7 @@ func (x *ChownRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChownRequest.ProtoReflect.Descriptor instead.
 func (*ChownRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{18}
+	return file_fta_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ChownRequest) GetPaths() [][]byte {
@@ -1566,7 +1680,7 @@ type JobRequest struct {
 
 func (x *JobRequest) Reset() {
 	*x = JobRequest{}
-	mi := &file_fta_proto_msgTypes[19]
+	mi := &file_fta_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1578,7 +1692,7 @@ func (x *JobRequest) String() string {
 func (*JobRequest) ProtoMessage() {}
 
 func (x *JobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[19]
+	mi := &file_fta_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1591,7 +1705,7 @@ func (x *JobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobRequest.ProtoReflect.Descriptor instead.
 func (*JobRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{19}
+	return file_fta_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *JobRequest) GetId() []byte {
@@ -1620,7 +1734,7 @@ type RepairRequest struct {
 
 func (x *RepairRequest) Reset() {
 	*x = RepairRequest{}
-	mi := &file_fta_proto_msgTypes[20]
+	mi := &file_fta_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1632,7 +1746,7 @@ func (x *RepairRequest) String() string {
 func (*RepairRequest) ProtoMessage() {}
 
 func (x *RepairRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[20]
+	mi := &file_fta_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1645,7 +1759,7 @@ func (x *RepairRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
 func (*RepairRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{20}
+	return file_fta_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *RepairRequest) GetThreshold() int64 {
@@ -1687,7 +1801,7 @@ type ScrubRequest struct {
 
 func (x *ScrubRequest) Reset() {
 	*x = ScrubRequest{}
-	mi := &file_fta_proto_msgTypes[21]
+	mi := &file_fta_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1699,7 +1813,7 @@ func (x *ScrubRequest) String() string {
 func (*ScrubRequest) ProtoMessage() {}
 
 func (x *ScrubRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[21]
+	mi := &file_fta_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1712,7 +1826,7 @@ func (x *ScrubRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRequest.ProtoReflect.Descriptor instead.
 func (*ScrubRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{21}
+	return file_fta_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ScrubRequest) GetDeep() bool {
@@ -1749,7 +1863,7 @@ type CollectRequest struct {
 
 func (x *CollectRequest) Reset() {
 	*x = CollectRequest{}
-	mi := &file_fta_proto_msgTypes[22]
+	mi := &file_fta_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1761,7 +1875,7 @@ func (x *CollectRequest) String() string {
 func (*CollectRequest) ProtoMessage() {}
 
 func (x *CollectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[22]
+	mi := &file_fta_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1774,7 +1888,7 @@ func (x *CollectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectRequest.ProtoReflect.Descriptor instead.
 func (*CollectRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{22}
+	return file_fta_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *CollectRequest) GetEmptyTrash() bool {
@@ -1826,7 +1940,7 @@ type SetTermsRequest struct {
 
 func (x *SetTermsRequest) Reset() {
 	*x = SetTermsRequest{}
-	mi := &file_fta_proto_msgTypes[23]
+	mi := &file_fta_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1838,7 +1952,7 @@ func (x *SetTermsRequest) String() string {
 func (*SetTermsRequest) ProtoMessage() {}
 
 func (x *SetTermsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[23]
+	mi := &file_fta_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1851,7 +1965,7 @@ func (x *SetTermsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetTermsRequest.ProtoReflect.Descriptor instead.
 func (*SetTermsRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{23}
+	return file_fta_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *SetTermsRequest) GetPath() []byte {
@@ -1894,7 +2008,7 @@ type DisksRequest struct {
 
 func (x *DisksRequest) Reset() {
 	*x = DisksRequest{}
-	mi := &file_fta_proto_msgTypes[24]
+	mi := &file_fta_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1906,7 +2020,7 @@ func (x *DisksRequest) String() string {
 func (*DisksRequest) ProtoMessage() {}
 
 func (x *DisksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[24]
+	mi := &file_fta_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1919,7 +2033,7 @@ func (x *DisksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DisksRequest.ProtoReflect.Descriptor instead.
 func (*DisksRequest) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{24}
+	return file_fta_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *DisksRequest) GetDisks() [][]byte {
@@ -1957,7 +2071,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_fta_proto_msgTypes[25]
+	mi := &file_fta_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1969,7 +2083,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[25]
+	mi := &file_fta_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1982,7 +2096,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{25}
+	return file_fta_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Report) GetCall() uint64 {
@@ -2027,6 +2141,10 @@ type Item struct {
 	//	*Item_CollectSummary
 	//	*Item_CheckSummary
 	//	*Item_MendSummary
+	//	*Item_Opened
+	//	*Item_Ticket
+	//	*Item_Piece
+	//	*Item_Room
 	Item          isItem_Item `protobuf_oneof:"item"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2034,7 +2152,7 @@ type Item struct {
 
 func (x *Item) Reset() {
 	*x = Item{}
-	mi := &file_fta_proto_msgTypes[26]
+	mi := &file_fta_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2046,7 +2164,7 @@ func (x *Item) String() string {
 func (*Item) ProtoMessage() {}
 
 func (x *Item) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[26]
+	mi := &file_fta_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2059,7 +2177,7 @@ func (x *Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Item.ProtoReflect.Descriptor instead.
 func (*Item) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{26}
+	return file_fta_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Item) GetItem() isItem_Item {
@@ -2213,6 +2331,42 @@ func (x *Item) GetMendSummary() *MendSummary {
 	return nil
 }
 
+func (x *Item) GetOpened() *Opened {
+	if x != nil {
+		if x, ok := x.Item.(*Item_Opened); ok {
+			return x.Opened
+		}
+	}
+	return nil
+}
+
+func (x *Item) GetTicket() []byte {
+	if x != nil {
+		if x, ok := x.Item.(*Item_Ticket); ok {
+			return x.Ticket
+		}
+	}
+	return nil
+}
+
+func (x *Item) GetPiece() *Piece {
+	if x != nil {
+		if x, ok := x.Item.(*Item_Piece); ok {
+			return x.Piece
+		}
+	}
+	return nil
+}
+
+func (x *Item) GetRoom() *Room {
+	if x != nil {
+		if x, ok := x.Item.(*Item_Room); ok {
+			return x.Room
+		}
+	}
+	return nil
+}
+
 type isItem_Item interface {
 	isItem_Item()
 }
@@ -2281,6 +2435,22 @@ type Item_MendSummary struct {
 	MendSummary *MendSummary `protobuf:"bytes,16,opt,name=mend_summary,json=mendSummary,proto3,oneof"`
 }
 
+type Item_Opened struct {
+	Opened *Opened `protobuf:"bytes,17,opt,name=opened,proto3,oneof"`
+}
+
+type Item_Ticket struct {
+	Ticket []byte `protobuf:"bytes,18,opt,name=ticket,proto3,oneof"`
+}
+
+type Item_Piece struct {
+	Piece *Piece `protobuf:"bytes,19,opt,name=piece,proto3,oneof"`
+}
+
+type Item_Room struct {
+	Room *Room `protobuf:"bytes,20,opt,name=room,proto3,oneof"`
+}
+
 func (*Item_Event) isItem_Item() {}
 
 func (*Item_Data) isItem_Item() {}
@@ -2313,6 +2483,14 @@ func (*Item_CheckSummary) isItem_Item() {}
 
 func (*Item_MendSummary) isItem_Item() {}
 
+func (*Item_Opened) isItem_Item() {}
+
+func (*Item_Ticket) isItem_Item() {}
+
+func (*Item_Piece) isItem_Item() {}
+
+func (*Item_Room) isItem_Item() {}
+
 type Failure struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Kind    Failure_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=nlda.v1.Failure_Kind" json:"kind,omitempty"`
@@ -2320,14 +2498,20 @@ type Failure struct {
 	// The daemon is stopping, and the call may succeed on another daemon.
 	Draining bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
 	// This daemon cannot reach the call's local files, because it lacks their file system or that hangs. Another daemon may.
-	OutOfReach    bool `protobuf:"varint,4,opt,name=out_of_reach,json=outOfReach,proto3" json:"out_of_reach,omitempty"`
+	OutOfReach bool `protobuf:"varint,4,opt,name=out_of_reach,json=outOfReach,proto3" json:"out_of_reach,omitempty"`
+	// The daemon has too much to do, and the same call may succeed in a moment.
+	Busy bool `protobuf:"varint,5,opt,name=busy,proto3" json:"busy,omitempty"`
+	// An owner, mode or ACL in the archive denies the call.
+	Forbidden bool `protobuf:"varint,6,opt,name=forbidden,proto3" json:"forbidden,omitempty"`
+	// The version of the file that a ticket stands for is gone, or the ticket is no longer valid.
+	Stale         bool `protobuf:"varint,7,opt,name=stale,proto3" json:"stale,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_fta_proto_msgTypes[27]
+	mi := &file_fta_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2339,7 +2523,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[27]
+	mi := &file_fta_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2352,7 +2536,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{27}
+	return file_fta_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Failure) GetKind() Failure_Kind {
@@ -2383,6 +2567,27 @@ func (x *Failure) GetOutOfReach() bool {
 	return false
 }
 
+func (x *Failure) GetBusy() bool {
+	if x != nil {
+		return x.Busy
+	}
+	return false
+}
+
+func (x *Failure) GetForbidden() bool {
+	if x != nil {
+		return x.Forbidden
+	}
+	return false
+}
+
+func (x *Failure) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
 type Progress struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Files int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
@@ -2395,7 +2600,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_fta_proto_msgTypes[28]
+	mi := &file_fta_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2407,7 +2612,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[28]
+	mi := &file_fta_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2420,7 +2625,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{28}
+	return file_fta_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Progress) GetFiles() int64 {
@@ -2457,7 +2662,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_fta_proto_msgTypes[29]
+	mi := &file_fta_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2469,7 +2674,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[29]
+	mi := &file_fta_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2482,7 +2687,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{29}
+	return file_fta_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Event) GetKind() string {
@@ -2533,7 +2738,7 @@ type Summary struct {
 
 func (x *Summary) Reset() {
 	*x = Summary{}
-	mi := &file_fta_proto_msgTypes[30]
+	mi := &file_fta_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2545,7 +2750,7 @@ func (x *Summary) String() string {
 func (*Summary) ProtoMessage() {}
 
 func (x *Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[30]
+	mi := &file_fta_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2558,7 +2763,7 @@ func (x *Summary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary.ProtoReflect.Descriptor instead.
 func (*Summary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{30}
+	return file_fta_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Summary) GetFiles() int64 {
@@ -2665,16 +2870,19 @@ type Info struct {
 	Margin     *int64                 `protobuf:"varint,14,opt,name=margin,proto3,oneof" json:"margin,omitempty"`
 	Terms      *Terms                 `protobuf:"bytes,15,opt,name=terms,proto3" json:"terms,omitempty"`
 	// These three are set for an entry in the trash.
-	TrashId       string                 `protobuf:"bytes,16,opt,name=trash_id,json=trashId,proto3" json:"trash_id,omitempty"`
-	Removed       *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=removed,proto3" json:"removed,omitempty"`
-	KeptUntil     *timestamppb.Timestamp `protobuf:"bytes,18,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
+	TrashId   string                 `protobuf:"bytes,16,opt,name=trash_id,json=trashId,proto3" json:"trash_id,omitempty"`
+	Removed   *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=removed,proto3" json:"removed,omitempty"`
+	KeptUntil *timestamppb.Timestamp `protobuf:"bytes,18,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
+	// Since revision 1. Together they identify a directory, or one version of a file, wherever it is moved.
+	Inode         uint64 `protobuf:"fixed64,19,opt,name=inode,proto3" json:"inode,omitempty"`
+	Generation    uint64 `protobuf:"fixed64,20,opt,name=generation,proto3" json:"generation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_fta_proto_msgTypes[31]
+	mi := &file_fta_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2686,7 +2894,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[31]
+	mi := &file_fta_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2699,7 +2907,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{31}
+	return file_fta_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Info) GetPath() []byte {
@@ -2828,6 +3036,233 @@ func (x *Info) GetKeptUntil() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Info) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Info) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+// Opened is an open file, or one page of a directory.
+type Opened struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The archive's root, and then each file on the way to the path, as far as they exist.
+	Trail []*Info `protobuf:"bytes,1,rep,name=trail,proto3" json:"trail,omitempty"`
+	// For a regular file. With it, the user who opened the file can read that version, on any daemon.
+	Ticket []byte `protobuf:"bytes,2,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// They are in no useful order.
+	Entries []*Info `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
+	// Where the next page starts. It is empty after the last.
+	Next []byte `protobuf:"bytes,4,opt,name=next,proto3" json:"next,omitempty"`
+	// Entries are missing from this page. An event has said why.
+	Damaged       bool `protobuf:"varint,5,opt,name=damaged,proto3" json:"damaged,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Opened) Reset() {
+	*x = Opened{}
+	mi := &file_fta_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Opened) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Opened) ProtoMessage() {}
+
+func (x *Opened) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Opened.ProtoReflect.Descriptor instead.
+func (*Opened) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *Opened) GetTrail() []*Info {
+	if x != nil {
+		return x.Trail
+	}
+	return nil
+}
+
+func (x *Opened) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+func (x *Opened) GetEntries() []*Info {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *Opened) GetNext() []byte {
+	if x != nil {
+		return x.Next
+	}
+	return nil
+}
+
+func (x *Opened) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
+// Piece is a part of a file whose data is all in one stripe.
+type Piece struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Start int64                  `protobuf:"varint,1,opt,name=start,proto3" json:"start,omitempty"`
+	End   int64                  `protobuf:"varint,2,opt,name=end,proto3" json:"end,omitempty"`
+	// The runs of bytes that are not holes, in order.
+	Data          []*Piece_Extent `protobuf:"bytes,3,rep,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Piece) Reset() {
+	*x = Piece{}
+	mi := &file_fta_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Piece) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Piece) ProtoMessage() {}
+
+func (x *Piece) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Piece.ProtoReflect.Descriptor instead.
+func (*Piece) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *Piece) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Piece) GetEnd() int64 {
+	if x != nil {
+		return x.End
+	}
+	return 0
+}
+
+func (x *Piece) GetData() []*Piece_Extent {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+// Room is the space for files at a path: that of the tightest quota or else of the disks. Zero stands for unknown.
+type Room struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	FreeBytes     int64                  `protobuf:"varint,2,opt,name=free_bytes,json=freeBytes,proto3" json:"free_bytes,omitempty"`
+	Files         int64                  `protobuf:"varint,3,opt,name=files,proto3" json:"files,omitempty"`
+	FreeFiles     int64                  `protobuf:"varint,4,opt,name=free_files,json=freeFiles,proto3" json:"free_files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Room) Reset() {
+	*x = Room{}
+	mi := &file_fta_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Room) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Room) ProtoMessage() {}
+
+func (x *Room) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Room.ProtoReflect.Descriptor instead.
+func (*Room) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Room) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Room) GetFreeBytes() int64 {
+	if x != nil {
+		return x.FreeBytes
+	}
+	return 0
+}
+
+func (x *Room) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Room) GetFreeFiles() int64 {
+	if x != nil {
+		return x.FreeFiles
+	}
+	return 0
+}
+
 // Terms are a directory's quotas and the end of its lifetime.
 type Terms struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2840,7 +3275,7 @@ type Terms struct {
 
 func (x *Terms) Reset() {
 	*x = Terms{}
-	mi := &file_fta_proto_msgTypes[32]
+	mi := &file_fta_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2852,7 +3287,7 @@ func (x *Terms) String() string {
 func (*Terms) ProtoMessage() {}
 
 func (x *Terms) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[32]
+	mi := &file_fta_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2865,7 +3300,7 @@ func (x *Terms) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Terms.ProtoReflect.Descriptor instead.
 func (*Terms) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{32}
+	return file_fta_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Terms) GetBytes() int64 {
@@ -2902,7 +3337,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_fta_proto_msgTypes[33]
+	mi := &file_fta_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2914,7 +3349,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[33]
+	mi := &file_fta_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2927,7 +3362,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{33}
+	return file_fta_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Usage) GetPath() []byte {
@@ -2976,7 +3411,7 @@ type Sum struct {
 
 func (x *Sum) Reset() {
 	*x = Sum{}
-	mi := &file_fta_proto_msgTypes[34]
+	mi := &file_fta_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2988,7 +3423,7 @@ func (x *Sum) String() string {
 func (*Sum) ProtoMessage() {}
 
 func (x *Sum) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[34]
+	mi := &file_fta_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3001,7 +3436,7 @@ func (x *Sum) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sum.ProtoReflect.Descriptor instead.
 func (*Sum) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{34}
+	return file_fta_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Sum) GetPath() []byte {
@@ -3058,7 +3493,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_fta_proto_msgTypes[35]
+	mi := &file_fta_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3070,7 +3505,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[35]
+	mi := &file_fta_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3083,7 +3518,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{35}
+	return file_fta_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Job) GetId() string {
@@ -3258,7 +3693,7 @@ type ArchiveStatus struct {
 
 func (x *ArchiveStatus) Reset() {
 	*x = ArchiveStatus{}
-	mi := &file_fta_proto_msgTypes[36]
+	mi := &file_fta_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3270,7 +3705,7 @@ func (x *ArchiveStatus) String() string {
 func (*ArchiveStatus) ProtoMessage() {}
 
 func (x *ArchiveStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[36]
+	mi := &file_fta_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3283,7 +3718,7 @@ func (x *ArchiveStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveStatus.ProtoReflect.Descriptor instead.
 func (*ArchiveStatus) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{36}
+	return file_fta_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ArchiveStatus) GetArchive() string {
@@ -3482,7 +3917,7 @@ type Repaired struct {
 
 func (x *Repaired) Reset() {
 	*x = Repaired{}
-	mi := &file_fta_proto_msgTypes[37]
+	mi := &file_fta_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3494,7 +3929,7 @@ func (x *Repaired) String() string {
 func (*Repaired) ProtoMessage() {}
 
 func (x *Repaired) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[37]
+	mi := &file_fta_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3507,7 +3942,7 @@ func (x *Repaired) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Repaired.ProtoReflect.Descriptor instead.
 func (*Repaired) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{37}
+	return file_fta_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Repaired) GetStripe() []byte {
@@ -3568,7 +4003,7 @@ type RepairSummary struct {
 
 func (x *RepairSummary) Reset() {
 	*x = RepairSummary{}
-	mi := &file_fta_proto_msgTypes[38]
+	mi := &file_fta_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3580,7 +4015,7 @@ func (x *RepairSummary) String() string {
 func (*RepairSummary) ProtoMessage() {}
 
 func (x *RepairSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[38]
+	mi := &file_fta_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3593,7 +4028,7 @@ func (x *RepairSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairSummary.ProtoReflect.Descriptor instead.
 func (*RepairSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{38}
+	return file_fta_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *RepairSummary) GetStripes() int64 {
@@ -3667,7 +4102,7 @@ type ScrubSummary struct {
 
 func (x *ScrubSummary) Reset() {
 	*x = ScrubSummary{}
-	mi := &file_fta_proto_msgTypes[39]
+	mi := &file_fta_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3679,7 +4114,7 @@ func (x *ScrubSummary) String() string {
 func (*ScrubSummary) ProtoMessage() {}
 
 func (x *ScrubSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[39]
+	mi := &file_fta_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3692,7 +4127,7 @@ func (x *ScrubSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubSummary.ProtoReflect.Descriptor instead.
 func (*ScrubSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{39}
+	return file_fta_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *ScrubSummary) GetStripes() int64 {
@@ -3759,7 +4194,7 @@ type CollectSummary struct {
 
 func (x *CollectSummary) Reset() {
 	*x = CollectSummary{}
-	mi := &file_fta_proto_msgTypes[40]
+	mi := &file_fta_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3771,7 +4206,7 @@ func (x *CollectSummary) String() string {
 func (*CollectSummary) ProtoMessage() {}
 
 func (x *CollectSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[40]
+	mi := &file_fta_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3784,7 +4219,7 @@ func (x *CollectSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectSummary.ProtoReflect.Descriptor instead.
 func (*CollectSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{40}
+	return file_fta_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *CollectSummary) GetEnded() int64 {
@@ -3853,7 +4288,7 @@ type CheckSummary struct {
 
 func (x *CheckSummary) Reset() {
 	*x = CheckSummary{}
-	mi := &file_fta_proto_msgTypes[41]
+	mi := &file_fta_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3865,7 +4300,7 @@ func (x *CheckSummary) String() string {
 func (*CheckSummary) ProtoMessage() {}
 
 func (x *CheckSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[41]
+	mi := &file_fta_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3878,7 +4313,7 @@ func (x *CheckSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckSummary.ProtoReflect.Descriptor instead.
 func (*CheckSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{41}
+	return file_fta_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *CheckSummary) GetFiles() int64 {
@@ -3954,7 +4389,7 @@ type MendSummary struct {
 
 func (x *MendSummary) Reset() {
 	*x = MendSummary{}
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3966,7 +4401,7 @@ func (x *MendSummary) String() string {
 func (*MendSummary) ProtoMessage() {}
 
 func (x *MendSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3979,7 +4414,7 @@ func (x *MendSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MendSummary.ProtoReflect.Descriptor instead.
 func (*MendSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{42}
+	return file_fta_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *MendSummary) GetRows() int64 {
@@ -4009,7 +4444,7 @@ type Key struct {
 
 func (x *Key) Reset() {
 	*x = Key{}
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4021,7 +4456,7 @@ func (x *Key) String() string {
 func (*Key) ProtoMessage() {}
 
 func (x *Key) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4034,7 +4469,7 @@ func (x *Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Key.ProtoReflect.Descriptor instead.
 func (*Key) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{43}
+	return file_fta_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Key) GetId() string {
@@ -4092,7 +4527,7 @@ type TransferStart_Put struct {
 
 func (x *TransferStart_Put) Reset() {
 	*x = TransferStart_Put{}
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4104,7 +4539,7 @@ func (x *TransferStart_Put) String() string {
 func (*TransferStart_Put) ProtoMessage() {}
 
 func (x *TransferStart_Put) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4201,7 +4636,7 @@ type TransferStart_Get struct {
 
 func (x *TransferStart_Get) Reset() {
 	*x = TransferStart_Get{}
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4213,7 +4648,7 @@ func (x *TransferStart_Get) String() string {
 func (*TransferStart_Get) ProtoMessage() {}
 
 func (x *TransferStart_Get) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4306,7 +4741,7 @@ type TransferStart_Submit struct {
 
 func (x *TransferStart_Submit) Reset() {
 	*x = TransferStart_Submit{}
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4318,7 +4753,7 @@ func (x *TransferStart_Submit) String() string {
 func (*TransferStart_Submit) ProtoMessage() {}
 
 func (x *TransferStart_Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4365,7 +4800,7 @@ type Info_Xattr struct {
 
 func (x *Info_Xattr) Reset() {
 	*x = Info_Xattr{}
-	mi := &file_fta_proto_msgTypes[47]
+	mi := &file_fta_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4377,7 +4812,7 @@ func (x *Info_Xattr) String() string {
 func (*Info_Xattr) ProtoMessage() {}
 
 func (x *Info_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[47]
+	mi := &file_fta_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4390,7 +4825,7 @@ func (x *Info_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info_Xattr.ProtoReflect.Descriptor instead.
 func (*Info_Xattr) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{31, 0}
+	return file_fta_proto_rawDescGZIP(), []int{33, 0}
 }
 
 func (x *Info_Xattr) GetName() []byte {
@@ -4405,6 +4840,58 @@ func (x *Info_Xattr) GetValue() []byte {
 		return x.Value
 	}
 	return nil
+}
+
+type Piece_Extent struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length        int64                  `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Piece_Extent) Reset() {
+	*x = Piece_Extent{}
+	mi := &file_fta_proto_msgTypes[53]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Piece_Extent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Piece_Extent) ProtoMessage() {}
+
+func (x *Piece_Extent) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[53]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Piece_Extent.ProtoReflect.Descriptor instead.
+func (*Piece_Extent) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{35, 0}
+}
+
+func (x *Piece_Extent) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Piece_Extent) GetLength() int64 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
 }
 
 type ArchiveStatus_Disk struct {
@@ -4425,7 +4912,7 @@ type ArchiveStatus_Disk struct {
 
 func (x *ArchiveStatus_Disk) Reset() {
 	*x = ArchiveStatus_Disk{}
-	mi := &file_fta_proto_msgTypes[49]
+	mi := &file_fta_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4437,7 +4924,7 @@ func (x *ArchiveStatus_Disk) String() string {
 func (*ArchiveStatus_Disk) ProtoMessage() {}
 
 func (x *ArchiveStatus_Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[49]
+	mi := &file_fta_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4450,7 +4937,7 @@ func (x *ArchiveStatus_Disk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveStatus_Disk.ProtoReflect.Descriptor instead.
 func (*ArchiveStatus_Disk) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{36, 1}
+	return file_fta_proto_rawDescGZIP(), []int{41, 1}
 }
 
 func (x *ArchiveStatus_Disk) GetId() []byte {
@@ -4629,7 +5116,14 @@ const file_fta_proto_rawDesc = "" +
 	" \x01(\bR\vfollowLinksB\r\n" +
 	"\v_min_margin\"$\n" +
 	"\fPathsRequest\x12\x14\n" +
-	"\x05paths\x18\x01 \x03(\fR\x05paths\"\x88\x01\n" +
+	"\x05paths\x18\x01 \x03(\fR\x05paths\"5\n" +
+	"\vPathRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x12\n" +
+	"\x04page\x18\x02 \x01(\fR\x04page\"V\n" +
+	"\fRangeRequest\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
+	"\x06length\x18\x03 \x01(\x03R\x06length\"\x88\x01\n" +
 	"\vListRequest\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\fR\x05paths\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\x12\x12\n" +
@@ -4702,7 +5196,7 @@ const file_fta_proto_rawDesc = "" +
 	"\x06Report\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12#\n" +
-	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\xf4\x05\n" +
+	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\x86\a\n" +
 	"\x04Item\x12&\n" +
 	"\x05event\x18\x01 \x01(\v2\x0e.nlda.v1.EventH\x00R\x05event\x12\x14\n" +
 	"\x04data\x18\x02 \x01(\fH\x00R\x04data\x12#\n" +
@@ -4720,14 +5214,21 @@ const file_fta_proto_rawDesc = "" +
 	"\rscrub_summary\x18\r \x01(\v2\x15.nlda.v1.ScrubSummaryH\x00R\fscrubSummary\x12B\n" +
 	"\x0fcollect_summary\x18\x0e \x01(\v2\x17.nlda.v1.CollectSummaryH\x00R\x0ecollectSummary\x12<\n" +
 	"\rcheck_summary\x18\x0f \x01(\v2\x15.nlda.v1.CheckSummaryH\x00R\fcheckSummary\x129\n" +
-	"\fmend_summary\x18\x10 \x01(\v2\x14.nlda.v1.MendSummaryH\x00R\vmendSummaryB\x06\n" +
-	"\x04item\"\xa9\x02\n" +
+	"\fmend_summary\x18\x10 \x01(\v2\x14.nlda.v1.MendSummaryH\x00R\vmendSummary\x12)\n" +
+	"\x06opened\x18\x11 \x01(\v2\x0f.nlda.v1.OpenedH\x00R\x06opened\x12\x18\n" +
+	"\x06ticket\x18\x12 \x01(\fH\x00R\x06ticket\x12&\n" +
+	"\x05piece\x18\x13 \x01(\v2\x0e.nlda.v1.PieceH\x00R\x05piece\x12#\n" +
+	"\x04room\x18\x14 \x01(\v2\r.nlda.v1.RoomH\x00R\x04roomB\x06\n" +
+	"\x04item\"\xf1\x02\n" +
 	"\aFailure\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.nlda.v1.Failure.KindR\x04kind\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\fR\amessage\x12\x1a\n" +
 	"\bdraining\x18\x03 \x01(\bR\bdraining\x12 \n" +
 	"\fout_of_reach\x18\x04 \x01(\bR\n" +
-	"outOfReach\"\x9a\x01\n" +
+	"outOfReach\x12\x12\n" +
+	"\x04busy\x18\x05 \x01(\bR\x04busy\x12\x1c\n" +
+	"\tforbidden\x18\x06 \x01(\bR\tforbidden\x12\x14\n" +
+	"\x05stale\x18\a \x01(\bR\x05stale\"\x9a\x01\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\r\n" +
 	"\tKIND_LOST\x10\x01\x12\x0f\n" +
@@ -4761,7 +5262,7 @@ const file_fta_proto_rawDesc = "" +
 	"\breplaced\x18\n" +
 	" \x01(\x03R\breplaced\x12\x12\n" +
 	"\x04kept\x18\v \x01(\x03R\x04kept\x12\x18\n" +
-	"\aremoved\x18\f \x01(\x03R\aremoved\"\x8c\x05\n" +
+	"\aremoved\x18\f \x01(\x03R\aremoved\"\xc2\x05\n" +
 	"\x04Info\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
@@ -4783,11 +5284,35 @@ const file_fta_proto_rawDesc = "" +
 	"\btrash_id\x18\x10 \x01(\tR\atrashId\x124\n" +
 	"\aremoved\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\aremoved\x129\n" +
 	"\n" +
-	"kept_until\x18\x12 \x01(\v2\x1a.google.protobuf.TimestampR\tkeptUntil\x1a1\n" +
+	"kept_until\x18\x12 \x01(\v2\x1a.google.protobuf.TimestampR\tkeptUntil\x12\x14\n" +
+	"\x05inode\x18\x13 \x01(\x06R\x05inode\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x14 \x01(\x06R\n" +
+	"generation\x1a1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05valueB\t\n" +
-	"\a_margin\"c\n" +
+	"\a_margin\"\x9c\x01\n" +
+	"\x06Opened\x12#\n" +
+	"\x05trail\x18\x01 \x03(\v2\r.nlda.v1.InfoR\x05trail\x12\x16\n" +
+	"\x06ticket\x18\x02 \x01(\fR\x06ticket\x12'\n" +
+	"\aentries\x18\x03 \x03(\v2\r.nlda.v1.InfoR\aentries\x12\x12\n" +
+	"\x04next\x18\x04 \x01(\fR\x04next\x12\x18\n" +
+	"\adamaged\x18\x05 \x01(\bR\adamaged\"\x94\x01\n" +
+	"\x05Piece\x12\x14\n" +
+	"\x05start\x18\x01 \x01(\x03R\x05start\x12\x10\n" +
+	"\x03end\x18\x02 \x01(\x03R\x03end\x12)\n" +
+	"\x04data\x18\x03 \x03(\v2\x15.nlda.v1.Piece.ExtentR\x04data\x1a8\n" +
+	"\x06Extent\x12\x16\n" +
+	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"p\n" +
+	"\x04Room\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x1d\n" +
+	"\n" +
+	"free_bytes\x18\x02 \x01(\x03R\tfreeBytes\x12\x14\n" +
+	"\x05files\x18\x03 \x01(\x03R\x05files\x12\x1d\n" +
+	"\n" +
+	"free_files\x18\x04 \x01(\x03R\tfreeFiles\"c\n" +
 	"\x05Terms\x12\x14\n" +
 	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x14\n" +
 	"\x05files\x18\x02 \x01(\x03R\x05files\x12.\n" +
@@ -4920,7 +5445,7 @@ const file_fta_proto_rawDesc = "" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x82\x0e\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x87\x10\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
@@ -4940,7 +5465,12 @@ const file_fta_proto_rawDesc = "" +
 	"\x06Remove\x12\x16.nlda.v1.RemoveRequest\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
 	"\bUndelete\x12\x18.nlda.v1.UndeleteRequest\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
 	"\x05Chmod\x12\x15.nlda.v1.ChmodRequest\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
-	"\x05Chown\x12\x15.nlda.v1.ChownRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
+	"\x05Chown\x12\x15.nlda.v1.ChownRequest\x1a\x0f.nlda.v1.Report0\x01\x120\n" +
+	"\x05Trail\x12\x14.nlda.v1.PathRequest\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
+	"\bOpenPath\x12\x14.nlda.v1.PathRequest\x1a\x0f.nlda.v1.Report0\x01\x125\n" +
+	"\tReadRange\x12\x15.nlda.v1.RangeRequest\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
+	"\aPieceAt\x12\x15.nlda.v1.RangeRequest\x1a\x0f.nlda.v1.Report0\x01\x120\n" +
+	"\x05Space\x12\x14.nlda.v1.PathRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
 	"\bListJobs\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
 	"\aShowJob\x12\x13.nlda.v1.JobRequest\x1a\x0f.nlda.v1.Report0\x01\x121\n" +
 	"\aWaitJob\x12\x13.nlda.v1.JobRequest\x1a\x0f.nlda.v1.Report0\x01\x123\n" +
@@ -4971,7 +5501,7 @@ func file_fta_proto_rawDescGZIP() []byte {
 }
 
 var file_fta_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 50)
+var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
 var file_fta_proto_goTypes = []any{
 	(Failure_Kind)(0),             // 0: nlda.v1.Failure.Kind
 	(*Nothing)(nil),               // 1: nlda.v1.Nothing
@@ -4987,166 +5517,188 @@ var file_fta_proto_goTypes = []any{
 	(*CatRequest)(nil),            // 11: nlda.v1.CatRequest
 	(*VerifyRequest)(nil),         // 12: nlda.v1.VerifyRequest
 	(*PathsRequest)(nil),          // 13: nlda.v1.PathsRequest
-	(*ListRequest)(nil),           // 14: nlda.v1.ListRequest
-	(*MoveRequest)(nil),           // 15: nlda.v1.MoveRequest
-	(*RemoveRequest)(nil),         // 16: nlda.v1.RemoveRequest
-	(*UndeleteRequest)(nil),       // 17: nlda.v1.UndeleteRequest
-	(*ChmodRequest)(nil),          // 18: nlda.v1.ChmodRequest
-	(*ChownRequest)(nil),          // 19: nlda.v1.ChownRequest
-	(*JobRequest)(nil),            // 20: nlda.v1.JobRequest
-	(*RepairRequest)(nil),         // 21: nlda.v1.RepairRequest
-	(*ScrubRequest)(nil),          // 22: nlda.v1.ScrubRequest
-	(*CollectRequest)(nil),        // 23: nlda.v1.CollectRequest
-	(*SetTermsRequest)(nil),       // 24: nlda.v1.SetTermsRequest
-	(*DisksRequest)(nil),          // 25: nlda.v1.DisksRequest
-	(*Report)(nil),                // 26: nlda.v1.Report
-	(*Item)(nil),                  // 27: nlda.v1.Item
-	(*Failure)(nil),               // 28: nlda.v1.Failure
-	(*Progress)(nil),              // 29: nlda.v1.Progress
-	(*Event)(nil),                 // 30: nlda.v1.Event
-	(*Summary)(nil),               // 31: nlda.v1.Summary
-	(*Info)(nil),                  // 32: nlda.v1.Info
-	(*Terms)(nil),                 // 33: nlda.v1.Terms
-	(*Usage)(nil),                 // 34: nlda.v1.Usage
-	(*Sum)(nil),                   // 35: nlda.v1.Sum
-	(*Job)(nil),                   // 36: nlda.v1.Job
-	(*ArchiveStatus)(nil),         // 37: nlda.v1.ArchiveStatus
-	(*Repaired)(nil),              // 38: nlda.v1.Repaired
-	(*RepairSummary)(nil),         // 39: nlda.v1.RepairSummary
-	(*ScrubSummary)(nil),          // 40: nlda.v1.ScrubSummary
-	(*CollectSummary)(nil),        // 41: nlda.v1.CollectSummary
-	(*CheckSummary)(nil),          // 42: nlda.v1.CheckSummary
-	(*MendSummary)(nil),           // 43: nlda.v1.MendSummary
-	(*Key)(nil),                   // 44: nlda.v1.Key
-	(*TransferStart_Put)(nil),     // 45: nlda.v1.TransferStart.Put
-	(*TransferStart_Get)(nil),     // 46: nlda.v1.TransferStart.Get
-	(*TransferStart_Submit)(nil),  // 47: nlda.v1.TransferStart.Submit
-	(*Info_Xattr)(nil),            // 48: nlda.v1.Info.Xattr
-	nil,                           // 49: nlda.v1.ArchiveStatus.DefectsEntry
-	(*ArchiveStatus_Disk)(nil),    // 50: nlda.v1.ArchiveStatus.Disk
-	(*timestamppb.Timestamp)(nil), // 51: google.protobuf.Timestamp
+	(*PathRequest)(nil),           // 14: nlda.v1.PathRequest
+	(*RangeRequest)(nil),          // 15: nlda.v1.RangeRequest
+	(*ListRequest)(nil),           // 16: nlda.v1.ListRequest
+	(*MoveRequest)(nil),           // 17: nlda.v1.MoveRequest
+	(*RemoveRequest)(nil),         // 18: nlda.v1.RemoveRequest
+	(*UndeleteRequest)(nil),       // 19: nlda.v1.UndeleteRequest
+	(*ChmodRequest)(nil),          // 20: nlda.v1.ChmodRequest
+	(*ChownRequest)(nil),          // 21: nlda.v1.ChownRequest
+	(*JobRequest)(nil),            // 22: nlda.v1.JobRequest
+	(*RepairRequest)(nil),         // 23: nlda.v1.RepairRequest
+	(*ScrubRequest)(nil),          // 24: nlda.v1.ScrubRequest
+	(*CollectRequest)(nil),        // 25: nlda.v1.CollectRequest
+	(*SetTermsRequest)(nil),       // 26: nlda.v1.SetTermsRequest
+	(*DisksRequest)(nil),          // 27: nlda.v1.DisksRequest
+	(*Report)(nil),                // 28: nlda.v1.Report
+	(*Item)(nil),                  // 29: nlda.v1.Item
+	(*Failure)(nil),               // 30: nlda.v1.Failure
+	(*Progress)(nil),              // 31: nlda.v1.Progress
+	(*Event)(nil),                 // 32: nlda.v1.Event
+	(*Summary)(nil),               // 33: nlda.v1.Summary
+	(*Info)(nil),                  // 34: nlda.v1.Info
+	(*Opened)(nil),                // 35: nlda.v1.Opened
+	(*Piece)(nil),                 // 36: nlda.v1.Piece
+	(*Room)(nil),                  // 37: nlda.v1.Room
+	(*Terms)(nil),                 // 38: nlda.v1.Terms
+	(*Usage)(nil),                 // 39: nlda.v1.Usage
+	(*Sum)(nil),                   // 40: nlda.v1.Sum
+	(*Job)(nil),                   // 41: nlda.v1.Job
+	(*ArchiveStatus)(nil),         // 42: nlda.v1.ArchiveStatus
+	(*Repaired)(nil),              // 43: nlda.v1.Repaired
+	(*RepairSummary)(nil),         // 44: nlda.v1.RepairSummary
+	(*ScrubSummary)(nil),          // 45: nlda.v1.ScrubSummary
+	(*CollectSummary)(nil),        // 46: nlda.v1.CollectSummary
+	(*CheckSummary)(nil),          // 47: nlda.v1.CheckSummary
+	(*MendSummary)(nil),           // 48: nlda.v1.MendSummary
+	(*Key)(nil),                   // 49: nlda.v1.Key
+	(*TransferStart_Put)(nil),     // 50: nlda.v1.TransferStart.Put
+	(*TransferStart_Get)(nil),     // 51: nlda.v1.TransferStart.Get
+	(*TransferStart_Submit)(nil),  // 52: nlda.v1.TransferStart.Submit
+	(*Info_Xattr)(nil),            // 53: nlda.v1.Info.Xattr
+	(*Piece_Extent)(nil),          // 54: nlda.v1.Piece.Extent
+	nil,                           // 55: nlda.v1.ArchiveStatus.DefectsEntry
+	(*ArchiveStatus_Disk)(nil),    // 56: nlda.v1.ArchiveStatus.Disk
+	(*timestamppb.Timestamp)(nil), // 57: google.protobuf.Timestamp
 }
 var file_fta_proto_depIdxs = []int32{
 	7,  // 0: nlda.v1.TransferRequest.start:type_name -> nlda.v1.TransferStart
 	8,  // 1: nlda.v1.TransferRequest.names:type_name -> nlda.v1.Names
 	9,  // 2: nlda.v1.TransferRequest.end:type_name -> nlda.v1.TransferEnd
 	10, // 3: nlda.v1.TransferStart.sightings:type_name -> nlda.v1.Sighting
-	45, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
-	46, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
+	50, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
+	51, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
 	1,  // 6: nlda.v1.TransferStart.sum:type_name -> nlda.v1.Nothing
 	12, // 7: nlda.v1.TransferStart.verify:type_name -> nlda.v1.VerifyRequest
-	47, // 8: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
+	52, // 8: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
 	10, // 9: nlda.v1.VerifyRequest.sightings:type_name -> nlda.v1.Sighting
-	21, // 10: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
-	29, // 11: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
-	27, // 12: nlda.v1.Report.items:type_name -> nlda.v1.Item
-	30, // 13: nlda.v1.Item.event:type_name -> nlda.v1.Event
-	32, // 14: nlda.v1.Item.info:type_name -> nlda.v1.Info
-	34, // 15: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
-	35, // 16: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
-	36, // 17: nlda.v1.Item.job:type_name -> nlda.v1.Job
-	38, // 18: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
-	44, // 19: nlda.v1.Item.key:type_name -> nlda.v1.Key
-	33, // 20: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
-	37, // 21: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
-	31, // 22: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
-	39, // 23: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
-	40, // 24: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
-	41, // 25: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
-	42, // 26: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
-	43, // 27: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
-	0,  // 28: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
-	51, // 29: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
-	51, // 30: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
-	48, // 31: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
-	33, // 32: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
-	51, // 33: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
-	51, // 34: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
-	51, // 35: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
-	51, // 36: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
-	51, // 37: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
-	51, // 38: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
-	29, // 39: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
-	31, // 40: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
-	28, // 41: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
-	50, // 42: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
-	49, // 43: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
-	51, // 44: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
-	51, // 45: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
-	51, // 46: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
-	2,  // 47: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
-	4,  // 48: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
-	6,  // 49: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
-	11, // 50: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
-	12, // 51: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	10, // 52: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
-	14, // 53: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	14, // 54: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 55: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 56: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 57: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 58: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	1,  // 59: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
-	13, // 60: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	15, // 61: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	16, // 62: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	17, // 63: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	18, // 64: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	19, // 65: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	1,  // 66: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	20, // 67: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	20, // 68: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	20, // 69: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	21, // 70: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	22, // 71: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	23, // 72: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 73: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 74: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 75: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
-	1,  // 76: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	24, // 77: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	25, // 78: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	25, // 79: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 80: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 81: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 82: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	26, // 83: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	26, // 84: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	26, // 85: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	26, // 86: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
-	26, // 87: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	26, // 88: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	26, // 89: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	26, // 90: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	26, // 91: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	26, // 92: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	26, // 93: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
-	26, // 94: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	26, // 95: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	26, // 96: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	26, // 97: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	26, // 98: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	26, // 99: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	26, // 100: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	26, // 101: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	26, // 102: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	26, // 103: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	26, // 104: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	26, // 105: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	26, // 106: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	26, // 107: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	26, // 108: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	26, // 109: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
-	26, // 110: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	26, // 111: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	26, // 112: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	26, // 113: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	26, // 114: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	81, // [81:115] is the sub-list for method output_type
-	47, // [47:81] is the sub-list for method input_type
-	47, // [47:47] is the sub-list for extension type_name
-	47, // [47:47] is the sub-list for extension extendee
-	0,  // [0:47] is the sub-list for field type_name
+	23, // 10: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
+	31, // 11: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
+	29, // 12: nlda.v1.Report.items:type_name -> nlda.v1.Item
+	32, // 13: nlda.v1.Item.event:type_name -> nlda.v1.Event
+	34, // 14: nlda.v1.Item.info:type_name -> nlda.v1.Info
+	39, // 15: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
+	40, // 16: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
+	41, // 17: nlda.v1.Item.job:type_name -> nlda.v1.Job
+	43, // 18: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
+	49, // 19: nlda.v1.Item.key:type_name -> nlda.v1.Key
+	38, // 20: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
+	42, // 21: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
+	33, // 22: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
+	44, // 23: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
+	45, // 24: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
+	46, // 25: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
+	47, // 26: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
+	48, // 27: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
+	35, // 28: nlda.v1.Item.opened:type_name -> nlda.v1.Opened
+	36, // 29: nlda.v1.Item.piece:type_name -> nlda.v1.Piece
+	37, // 30: nlda.v1.Item.room:type_name -> nlda.v1.Room
+	0,  // 31: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
+	57, // 32: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
+	57, // 33: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
+	53, // 34: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
+	38, // 35: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
+	57, // 36: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
+	57, // 37: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
+	34, // 38: nlda.v1.Opened.trail:type_name -> nlda.v1.Info
+	34, // 39: nlda.v1.Opened.entries:type_name -> nlda.v1.Info
+	54, // 40: nlda.v1.Piece.data:type_name -> nlda.v1.Piece.Extent
+	57, // 41: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
+	57, // 42: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
+	57, // 43: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
+	57, // 44: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
+	31, // 45: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
+	33, // 46: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
+	30, // 47: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
+	56, // 48: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
+	55, // 49: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
+	57, // 50: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
+	57, // 51: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
+	57, // 52: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
+	2,  // 53: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
+	4,  // 54: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
+	6,  // 55: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
+	11, // 56: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
+	12, // 57: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
+	10, // 58: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
+	16, // 59: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	16, // 60: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 61: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 62: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 63: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 64: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	1,  // 65: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
+	13, // 66: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	17, // 67: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	18, // 68: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	19, // 69: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	20, // 70: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	21, // 71: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	14, // 72: nlda.v1.Archive.Trail:input_type -> nlda.v1.PathRequest
+	14, // 73: nlda.v1.Archive.OpenPath:input_type -> nlda.v1.PathRequest
+	15, // 74: nlda.v1.Archive.ReadRange:input_type -> nlda.v1.RangeRequest
+	15, // 75: nlda.v1.Archive.PieceAt:input_type -> nlda.v1.RangeRequest
+	14, // 76: nlda.v1.Archive.Space:input_type -> nlda.v1.PathRequest
+	1,  // 77: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	22, // 78: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	22, // 79: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	22, // 80: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	23, // 81: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	24, // 82: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	25, // 83: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 84: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 85: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 86: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
+	1,  // 87: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	26, // 88: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	27, // 89: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	27, // 90: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 91: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	3,  // 92: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 93: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	28, // 94: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	28, // 95: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	28, // 96: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	28, // 97: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	28, // 98: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	28, // 99: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	28, // 100: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	28, // 101: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	28, // 102: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	28, // 103: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	28, // 104: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
+	28, // 105: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	28, // 106: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	28, // 107: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	28, // 108: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	28, // 109: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	28, // 110: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	28, // 111: nlda.v1.Archive.Trail:output_type -> nlda.v1.Report
+	28, // 112: nlda.v1.Archive.OpenPath:output_type -> nlda.v1.Report
+	28, // 113: nlda.v1.Archive.ReadRange:output_type -> nlda.v1.Report
+	28, // 114: nlda.v1.Archive.PieceAt:output_type -> nlda.v1.Report
+	28, // 115: nlda.v1.Archive.Space:output_type -> nlda.v1.Report
+	28, // 116: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	28, // 117: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	28, // 118: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	28, // 119: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	28, // 120: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	28, // 121: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	28, // 122: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	28, // 123: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	28, // 124: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	28, // 125: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
+	28, // 126: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	28, // 127: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	28, // 128: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	28, // 129: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	28, // 130: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	92, // [92:131] is the sub-list for method output_type
+	53, // [53:92] is the sub-list for method input_type
+	53, // [53:53] is the sub-list for extension type_name
+	53, // [53:53] is the sub-list for extension extendee
+	0,  // [0:53] is the sub-list for field type_name
 }
 
 func init() { file_fta_proto_init() }
@@ -5169,9 +5721,9 @@ func file_fta_proto_init() {
 	}
 	file_fta_proto_msgTypes[10].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[11].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[18].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[23].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[26].OneofWrappers = []any{
+	file_fta_proto_msgTypes[20].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[25].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[28].OneofWrappers = []any{
 		(*Item_Event)(nil),
 		(*Item_Data)(nil),
 		(*Item_Info)(nil),
@@ -5188,17 +5740,21 @@ func file_fta_proto_init() {
 		(*Item_CollectSummary)(nil),
 		(*Item_CheckSummary)(nil),
 		(*Item_MendSummary)(nil),
+		(*Item_Opened)(nil),
+		(*Item_Ticket)(nil),
+		(*Item_Piece)(nil),
+		(*Item_Room)(nil),
 	}
-	file_fta_proto_msgTypes[31].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[44].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[45].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[33].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[49].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[50].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_fta_proto_rawDesc), len(file_fta_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   50,
+			NumMessages:   56,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

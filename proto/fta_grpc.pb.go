@@ -42,6 +42,11 @@ const (
 	Archive_Undelete_FullMethodName       = "/nlda.v1.Archive/Undelete"
 	Archive_Chmod_FullMethodName          = "/nlda.v1.Archive/Chmod"
 	Archive_Chown_FullMethodName          = "/nlda.v1.Archive/Chown"
+	Archive_Trail_FullMethodName          = "/nlda.v1.Archive/Trail"
+	Archive_OpenPath_FullMethodName       = "/nlda.v1.Archive/OpenPath"
+	Archive_ReadRange_FullMethodName      = "/nlda.v1.Archive/ReadRange"
+	Archive_PieceAt_FullMethodName        = "/nlda.v1.Archive/PieceAt"
+	Archive_Space_FullMethodName          = "/nlda.v1.Archive/Space"
 	Archive_ListJobs_FullMethodName       = "/nlda.v1.Archive/ListJobs"
 	Archive_ShowJob_FullMethodName        = "/nlda.v1.Archive/ShowJob"
 	Archive_WaitJob_FullMethodName        = "/nlda.v1.Archive/WaitJob"
@@ -89,6 +94,18 @@ type ArchiveClient interface {
 	Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Chmod(ctx context.Context, in *ChmodRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Chown(ctx context.Context, in *ChownRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// A file system is built on the next five calls, which came with revision 1. None leaves state in the daemon, so each can
+	// be repeated on any other. Paths are never globs, and links in them are not followed.
+	//
+	// Trail answers with an Opened that has only its trail.
+	Trail(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// OpenPath answers with an Opened, if the caller may read what is at the path.
+	OpenPath(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// ReadRange answers with data, which has zeros for holes. It and PieceAt may also send a ticket to use from now on.
+	ReadRange(ctx context.Context, in *RangeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// PieceAt answers with the Piece that holds the offset.
+	PieceAt(ctx context.Context, in *RangeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	Space(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ListJobs(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ShowJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	WaitJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
@@ -453,9 +470,104 @@ func (c *archiveClient) Chown(ctx context.Context, in *ChownRequest, opts ...grp
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_ChownClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) Trail(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_Trail_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[PathRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_TrailClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) OpenPath(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_OpenPath_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[PathRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_OpenPathClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) ReadRange(ctx context.Context, in *RangeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_ReadRange_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RangeRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_ReadRangeClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) PieceAt(ctx context.Context, in *RangeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_PieceAt_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RangeRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_PieceAtClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) Space(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Space_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[PathRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_SpaceClient = grpc.ServerStreamingClient[Report]
+
 func (c *archiveClient) ListJobs(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[17], Archive_ListJobs_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_ListJobs_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -474,7 +586,7 @@ type Archive_ListJobsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ShowJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[18], Archive_ShowJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_ShowJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -493,7 +605,7 @@ type Archive_ShowJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) WaitJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[19], Archive_WaitJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_WaitJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -512,7 +624,7 @@ type Archive_WaitJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) CancelJob(ctx context.Context, in *JobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[20], Archive_CancelJob_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_CancelJob_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -531,7 +643,7 @@ type Archive_CancelJobClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[21], Archive_Repair_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_Repair_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -550,7 +662,7 @@ type Archive_RepairClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Scrub(ctx context.Context, in *ScrubRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[22], Archive_Scrub_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_Scrub_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -569,7 +681,7 @@ type Archive_ScrubClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[23], Archive_Collect_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_Collect_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -588,7 +700,7 @@ type Archive_CollectClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Snapshot(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[24], Archive_Snapshot_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_Snapshot_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -607,7 +719,7 @@ type Archive_SnapshotClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) Check(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[25], Archive_Check_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[30], Archive_Check_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -626,7 +738,7 @@ type Archive_CheckClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) RestartCheck(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[26], Archive_RestartCheck_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[31], Archive_RestartCheck_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -645,7 +757,7 @@ type Archive_RestartCheckClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) MendCatalog(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[27], Archive_MendCatalog_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[32], Archive_MendCatalog_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -664,7 +776,7 @@ type Archive_MendCatalogClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) SetTerms(ctx context.Context, in *SetTermsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[28], Archive_SetTerms_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[33], Archive_SetTerms_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -683,7 +795,7 @@ type Archive_SetTermsClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[29], Archive_DrainDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[34], Archive_DrainDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -702,7 +814,7 @@ type Archive_DrainDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[30], Archive_ReturnDisks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[35], Archive_ReturnDisks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -721,7 +833,7 @@ type Archive_ReturnDisksClient = grpc.ServerStreamingClient[Report]
 
 func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[31], Archive_ListKeys_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[36], Archive_ListKeys_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -768,6 +880,18 @@ type ArchiveServer interface {
 	Undelete(*UndeleteRequest, grpc.ServerStreamingServer[Report]) error
 	Chmod(*ChmodRequest, grpc.ServerStreamingServer[Report]) error
 	Chown(*ChownRequest, grpc.ServerStreamingServer[Report]) error
+	// A file system is built on the next five calls, which came with revision 1. None leaves state in the daemon, so each can
+	// be repeated on any other. Paths are never globs, and links in them are not followed.
+	//
+	// Trail answers with an Opened that has only its trail.
+	Trail(*PathRequest, grpc.ServerStreamingServer[Report]) error
+	// OpenPath answers with an Opened, if the caller may read what is at the path.
+	OpenPath(*PathRequest, grpc.ServerStreamingServer[Report]) error
+	// ReadRange answers with data, which has zeros for holes. It and PieceAt may also send a ticket to use from now on.
+	ReadRange(*RangeRequest, grpc.ServerStreamingServer[Report]) error
+	// PieceAt answers with the Piece that holds the offset.
+	PieceAt(*RangeRequest, grpc.ServerStreamingServer[Report]) error
+	Space(*PathRequest, grpc.ServerStreamingServer[Report]) error
 	ListJobs(*Nothing, grpc.ServerStreamingServer[Report]) error
 	ShowJob(*JobRequest, grpc.ServerStreamingServer[Report]) error
 	WaitJob(*JobRequest, grpc.ServerStreamingServer[Report]) error
@@ -851,6 +975,21 @@ func (UnimplementedArchiveServer) Chmod(*ChmodRequest, grpc.ServerStreamingServe
 }
 func (UnimplementedArchiveServer) Chown(*ChownRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Chown not implemented")
+}
+func (UnimplementedArchiveServer) Trail(*PathRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Trail not implemented")
+}
+func (UnimplementedArchiveServer) OpenPath(*PathRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method OpenPath not implemented")
+}
+func (UnimplementedArchiveServer) ReadRange(*RangeRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method ReadRange not implemented")
+}
+func (UnimplementedArchiveServer) PieceAt(*RangeRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method PieceAt not implemented")
+}
+func (UnimplementedArchiveServer) Space(*PathRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Space not implemented")
 }
 func (UnimplementedArchiveServer) ListJobs(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method ListJobs not implemented")
@@ -1137,6 +1276,61 @@ func _Archive_Chown_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_ChownServer = grpc.ServerStreamingServer[Report]
 
+func _Archive_Trail_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(PathRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).Trail(m, &grpc.GenericServerStream[PathRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_TrailServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_OpenPath_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(PathRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).OpenPath(m, &grpc.GenericServerStream[PathRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_OpenPathServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_ReadRange_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RangeRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).ReadRange(m, &grpc.GenericServerStream[RangeRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_ReadRangeServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_PieceAt_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RangeRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).PieceAt(m, &grpc.GenericServerStream[RangeRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_PieceAtServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_Space_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(PathRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).Space(m, &grpc.GenericServerStream[PathRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_SpaceServer = grpc.ServerStreamingServer[Report]
+
 func _Archive_ListJobs_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(Nothing)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1403,6 +1597,31 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Chown",
 			Handler:       _Archive_Chown_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Trail",
+			Handler:       _Archive_Trail_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "OpenPath",
+			Handler:       _Archive_OpenPath_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ReadRange",
+			Handler:       _Archive_ReadRange_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "PieceAt",
+			Handler:       _Archive_PieceAt_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Space",
+			Handler:       _Archive_Space_Handler,
 			ServerStreams: true,
 		},
 		{

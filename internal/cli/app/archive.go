@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -63,30 +62,8 @@ type Archive interface {
 	io.Closer
 }
 
-// namedServers returns the daemons that the command line or the environment names. A --config outranks the environment.
-func (a *App) namedServers() []string {
-	if len(a.servers) > 0 || a.ConfigPath != "" {
-		return a.servers
-	}
-	return strings.FieldsFunc(os.Getenv("FTA_SERVER"), func(r rune) bool { return r == ',' || r == ' ' })
-}
-
-// Config returns the config, with the daemons to go through, if any. If --server or FTA_SERVER names daemons, the host
-// needs no config file.
-func (a *App) Config() (*config.Config, error) {
-	servers := a.namedServers()
-	cfg, err := config.Load(a.ConfigPath)
-	if err != nil && (len(servers) == 0 || a.ConfigPath != "") {
-		return nil, err
-	} else if err != nil {
-		cfg = config.Default()
-	}
-	if len(servers) > 0 {
-		cfg.Servers = servers
-	}
-	cfg.MungeSocket = cmp.Or(os.Getenv("FTA_MUNGE_SOCKET"), cfg.MungeSocket)
-	return cfg, nil
-}
+// Config returns the config, with the daemons to go through, if any.
+func (a *App) Config() (*config.Config, error) { return config.LoadForClient(a.ConfigPath, a.servers) }
 
 func (a *App) open(ctx context.Context) (Archive, error) {
 	cfg, err := a.Config()
@@ -96,7 +73,7 @@ func (a *App) open(ctx context.Context) (Archive, error) {
 	case len(cfg.Servers) == 0:
 		return a.openOwn(ctx, cfg)
 	case a.codec != "":
-		return nil, exit.UsageError("a daemon chooses its own codec: --codec goes with `fta serve`")
+		return nil, ErrCodecThroughDaemon
 	}
 	if a.BatchJob != nil {
 		return a.Dial(ctx, cfg, client.Options{Patient: true, OnRefusal: a.WarnOfRefusal})
@@ -145,7 +122,7 @@ func (a *App) WithArchive(action func(ctx context.Context, archive Archive, args
 
 // RequireMover fails if --server or FTA_SERVER names a daemon. It is for commands that need a mover's own files or credentials.
 func (a *App) RequireMover() error {
-	if len(a.namedServers()) > 0 {
+	if len(config.NamedServers(a.ConfigPath, a.servers)) > 0 {
 		return exit.UsageError("this cannot go through a daemon: run it on a mover, with --config and the archive's own config")
 	}
 	return nil

@@ -5,7 +5,11 @@ import (
 
 	"nlda/fta"
 	"nlda/gpu"
+	"nlda/internal/cli/exit"
 )
+
+// ErrCodecThroughDaemon refuses --codec in a command that goes through a daemon.
+var ErrCodecThroughDaemon = exit.UsageError("a daemon chooses its own codec: --codec goes with `fta serve`")
 
 // codecFlag is the value of --codec. It is empty if the flag was not given.
 type codecFlag gpu.Mode

@@ -38,6 +38,9 @@ const (
 	retryAndWait                     // like retryAlways, and the client waits for a daemon to come back
 )
 
+// errComplete is what a call's open function returns if earlier attempts have done all of the work.
+var errComplete = errors.New("nothing is left to do")
+
 type reports interface {
 	Recv() (*ftapb.Report, error)
 }
@@ -147,6 +150,8 @@ func (c *Client) try(ctx context.Context, k call) (at attempt, err error) {
 	if errors.Is(err, errTooOld) {
 		at.tooOld = true
 		return at, err
+	} else if errors.Is(err, errComplete) {
+		return at, nil
 	}
 	for api := c.api; err == nil; {
 		var report *ftapb.Report

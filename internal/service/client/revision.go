@@ -20,6 +20,10 @@ func (c *Client) checkRevision(request any) error {
 	if c.login.GetRevision() >= wire.SafetyRevision {
 		return nil
 	}
+	switch request.(type) {
+	case *ftapb.PathRequest, *ftapb.RangeRequest:
+		return fault.Errorf(fault.Invalid, "daemon %s is of %w, which cannot serve a mount", c.server(), errTooOld)
+	}
 	flag := newFlagIn(request)
 	if flag == "" {
 		return nil

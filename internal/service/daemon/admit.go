@@ -90,7 +90,7 @@ func (s *server) admitCall(uid uint32) error {
 	if s.draining.Err() != nil {
 		return errDraining
 	} else if most := s.config.Serve.MaxUserCalls; s.calls[uid] >= most {
-		return fault.Mark(wire.ErrTooMany, fault.Errorf(fault.Unavailable, "you have %d commands running or waiting on this daemon, which is the limit", most))
+		return fault.Mark(wire.ErrTooMany, busy("you have %d commands running or waiting on this daemon, which is the limit", most))
 	}
 	s.calls[uid]++
 	return nil

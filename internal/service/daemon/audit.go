@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,6 +27,10 @@ const (
 	// An audit line has at most maxAudited items of each list, and maxAuditedText bytes of each string.
 	maxAudited, maxAuditedText = 20, 4096
 )
+
+// routineCalls get a line only if they fail or are slow. A mount makes thousands of them a second, and the line of OpenPath says who has
+// opened what.
+var routineCalls = []string{"Trail", "ReadRange", "PieceAt", "Space"}
 
 // auditFile is the path of the audit log, or empty for standard error. The file is opened for each line, so that the log can be
 // rotated by renaming it.
@@ -86,9 +91,12 @@ func (r *auditLine) note(name string, m proto.Message) {
 }
 
 func (r *auditLine) end(err error) {
-	r.slow.Stop()
+	wasQuick := r.slow.Stop()
 	result := status.Convert(err)
 	r.count.WithLabelValues(r.method, result.Code().String()).Inc()
+	if err == nil && wasQuick && slices.Contains(routineCalls, r.method) {
+		return
+	}
 	attrs := []slog.Attr{slog.String("result", result.Code().String())}
 	if err != nil {
 		attrs = append(attrs, slog.String("error", result.Message()))
@@ -119,7 +127,8 @@ func describe(m protoreflect.Message) slog.Value {
 		field := fields.Get(i)
 		name, value := string(field.Name()), m.Get(field)
 		switch {
-		case !m.Has(field) || name == "credential" || name == "data" || name == "command" || field.IsList() && field.Message() != nil:
+		case !m.Has(field) || name == "credential" || name == "data" || name == "command" || name == "ticket" || name == "page" ||
+			field.IsList() && field.Message() != nil:
 		case field.IsList():
 			var some []string
 			for j := range min(value.List().Len(), maxAudited) {

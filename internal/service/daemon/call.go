@@ -172,7 +172,7 @@ func (c *call) await(ctx context.Context, exchange func() error) error {
 			return fault.Mark(ctx.Err(), context.Cause(ctx))
 		case <-time.After(wait):
 			if s.mover.Waiting()+s.slots.transfers.Waiting()+s.slots.waitingOthers() > 0 {
-				c.abort(fault.Errorf(fault.Unavailable, "the command's input or output stood still for %s while others were waiting", s.config.Serve.StallTime))
+				c.abort(busy("the command's input or output stood still for %s while others were waiting", s.config.Serve.StallTime))
 			}
 		}
 	}

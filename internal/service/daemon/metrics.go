@@ -2,8 +2,6 @@ package daemon
 
 import (
 	"context"
-	"fmt"
-	"net"
 	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -24,12 +22,10 @@ func (s *server) serveMetrics(ctx context.Context) (stop func(), err error) {
 	cfg := s.config.Serve
 	if cfg.MetricsListen == "" {
 		return func() {}, nil
-	} else if err := monitor.CheckAddress(cfg.MetricsListen); err != nil {
-		return nil, err
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.MetricsListen)
+	listener, err := monitor.Listen(ctx, cfg.MetricsListen)
 	if err != nil {
-		return nil, fmt.Errorf("serve metrics on %s: %w", cfg.MetricsListen, err)
+		return nil, err
 	}
 	opts := monitor.Options{
 		Mover: s.mover, Name: s.mover.Name(), SweepEvery: cfg.SweepEvery.Duration, Lease: cfg.Lease.Duration,

@@ -8,6 +8,7 @@ import (
 	"nlda/internal/base/fair"
 	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
+	"nlda/internal/service/wire"
 )
 
 const (
@@ -21,7 +22,12 @@ const (
 	ousterGap = 200 * time.Millisecond
 )
 
-var errOusted = fault.Errorf(fault.Unavailable, "the daemon is running as many slow commands as it can, and other users were waiting: try again later")
+var errOusted = busy("the daemon is running as many slow commands as it can, and other users were waiting: try again later")
+
+// busy returns the error for a call that has had to give way to others.
+func busy(format string, args ...any) error {
+	return fault.Mark(wire.ErrBusy, fault.Errorf(fault.Unavailable, format, args...))
+}
 
 // slots bounds the calls that run at once, and so the daemon's memory and load.
 //

@@ -5,29 +5,17 @@ package monitor
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net"
 	"net/http"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"golang.org/x/net/netutil"
 
 	"nlda/fta"
-	"nlda/internal/base/fault"
 	"nlda/internal/base/pace"
-)
-
-const (
-	requestTime    = 30 * time.Second
-	scrapesAtOnce  = 8
-	maxConnections = 128
 )
 
 // Options says what a monitor shows.
@@ -72,33 +60,16 @@ func (m *monitor) observe(view fta.Overview, err error) {
 	}
 }
 
-// CheckAddress says what is wrong with the address of a metrics port.
-func CheckAddress(address string) error {
-	host, port, err := net.SplitHostPort(address)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host == "unix" {
-		return fault.Errorf(fault.Invalid, "the metrics address %q is not HOST:PORT, such as :9770 or 127.0.0.1:9770", address)
-	}
-	return nil
-}
-
 // Serve answers on a listener until ctx ends.
 func Serve(ctx context.Context, listener net.Listener, opts Options) error {
 	m := &monitor{Options: opts, archive: opts.Mover.ArchiveID()}
-	gpus, work, rest := new(sensors), prometheus.NewRegistry(), prometheus.NewRegistry()
+	gpus, work, rest := new(sensors), prometheus.NewRegistry(), NewRegistry()
 	labels := prometheus.Labels{"archive": m.archive}
 	prometheus.WrapRegistererWith(labels, work).MustRegister(opts.Mover.Metrics())
 	prometheus.WrapRegistererWith(labels, rest).MustRegister(append(opts.More, collector(m.collect), collector(gpus.collect))...)
-	rest.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewBuildInfoCollector())
 
-	errorLog, routes := slog.NewLogLogger(opts.Log.Handler(), slog.LevelWarn), http.NewServeMux()
+	routes := http.NewServeMux()
 	routes.HandleFunc("GET /{$}", m.servePage)
-	routes.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{work, rest}, promhttp.HandlerOpts{
-		ErrorLog: errorLog, ErrorHandling: promhttp.ContinueOnError, MaxRequestsInFlight: scrapesAtOnce,
-	}))
-	server := &http.Server{
-		Handler: routes, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
-		ReadTimeout: requestTime, WriteTimeout: requestTime, IdleTimeout: 4 * requestTime,
-	}
 
 	var background sync.WaitGroup
 	defer background.Wait()
@@ -110,12 +81,7 @@ func Serve(ctx context.Context, listener net.Listener, opts Options) error {
 	if opts.Sensors {
 		go repeat(ctx, func() { gpus.read(opts.Log) })
 	}
-	context.AfterFunc(ctx, func() { _ = server.Close() })
-	// Anyone can connect, and must not use up the descriptors that transfers need.
-	if err := server.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
+	return serveRoutes(ctx, listener, routes, prometheus.Gatherers{work, rest}, opts.Log)
 }
 
 func repeat(ctx context.Context, do func()) {

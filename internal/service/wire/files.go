@@ -118,7 +118,7 @@ func FromInfo(v fta.Info) *ftapb.Info {
 	m := &ftapb.Info{
 		Path: []byte(v.Path), Type: string(v.Type), Mode: v.Perm, Uid: v.UID, Gid: v.GID, Size: v.Size, DataSize: v.DataSize,
 		Archived: fromTime(v.Archived), Target: []byte(v.Target), HardLinked: v.HardLinked, Sha256: v.SHA256,
-		Terms: FromTerms(v.Terms),
+		Terms: FromTerms(v.Terms), Inode: v.Inode, Generation: v.Generation,
 	}
 	m.Mtime = timestamppb.New(v.ModTime) // even if it is the year 1
 	if v.Margin != nil {
@@ -136,6 +136,7 @@ func ToInfo(m *ftapb.Info) fta.Info {
 		Path: string(m.GetPath()), Type: fta.FileType(m.GetType()), Perm: m.GetMode(), UID: m.GetUid(), GID: m.GetGid(), Size: m.GetSize(),
 		DataSize: m.GetDataSize(), ModTime: toTime(m.GetMtime()), Archived: toTime(m.GetArchived()), Target: string(m.GetTarget()),
 		HardLinked: m.GetHardLinked(), SHA256: m.GetSha256(), Terms: ToTerms(m.GetTerms()),
+		Inode: m.GetInode(), Generation: m.GetGeneration(),
 	}
 	if m.Margin != nil {
 		v.Margin = new(int(m.GetMargin()))

@@ -13,8 +13,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"nlda/fta"
 	"nlda/internal/base/fault"
 	"nlda/internal/core/mover"
+	"nlda/internal/core/report"
 	ftapb "nlda/proto"
 )
 
@@ -93,6 +95,7 @@ var (
 	ErrOutOfReach = mover.ErrOutOfReach
 	ErrAnonymous  = errors.New("the caller is not known")
 	ErrTooMany    = errors.New("a limit is reached")
+	ErrBusy       = errors.New("the daemon is busy")
 )
 
 // maxMessage keeps an error within what gRPC allows for trailers.
@@ -108,7 +111,8 @@ func fromError(err error) *ftapb.Failure {
 	}
 	return &ftapb.Failure{
 		Kind: ftapb.Failure_Kind(fault.KindOf(err)), Message: []byte(text),
-		Draining: errors.Is(err, ErrDraining), OutOfReach: errors.Is(err, ErrOutOfReach),
+		Draining: errors.Is(err, ErrDraining), OutOfReach: errors.Is(err, ErrOutOfReach), Busy: errors.Is(err, ErrBusy),
+		Forbidden: errors.Is(err, report.ErrForbidden), Stale: errors.Is(err, fta.ErrStale),
 	}
 }
 
@@ -122,11 +126,16 @@ func toError(f *ftapb.Failure) error {
 		kind = fault.Kind(k)
 	}
 	err := kind.Err(string(f.GetMessage()))
-	if f.GetDraining() {
-		err = fault.Mark(ErrDraining, err)
-	}
-	if f.GetOutOfReach() {
-		err = fault.Mark(ErrOutOfReach, err)
+	for _, mark := range []struct {
+		isSet bool
+		as    error
+	}{
+		{f.GetDraining(), ErrDraining}, {f.GetOutOfReach(), ErrOutOfReach}, {f.GetBusy(), ErrBusy},
+		{f.GetForbidden(), report.ErrForbidden}, {f.GetStale(), fta.ErrStale},
+	} {
+		if mark.isSet {
+			err = fault.Mark(mark.as, err)
+		}
 	}
 	return err
 }

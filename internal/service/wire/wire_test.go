@@ -9,7 +9,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"nlda/fta"
 	"nlda/internal/base/fault"
+	"nlda/internal/core/report"
 )
 
 // fill gives every field a value of its own.
@@ -76,6 +78,9 @@ func TestEveryFieldCrosses(t *testing.T) {
 	survives(t, FromCheckSummary, ToCheckSummary)
 	survives(t, FromMendSummary, ToMendSummary)
 	survives(t, FromKey, ToKey)
+	survives(t, FromOpened, ToOpened)
+	survives(t, FromPiece, ToPiece)
+	survives(t, FromSpace, ToSpace)
 }
 
 func TestEveryKindOfErrorCrosses(t *testing.T) {
@@ -86,6 +91,18 @@ func TestEveryKindOfErrorCrosses(t *testing.T) {
 		err := fault.Errorf(kind, "caf\xe9")
 		if got := Failure(Status(err)); !errors.Is(got, kind) || got.Error() != "caf\xe9" || fromError(err).GetKind().String() != name {
 			t.Errorf("%s comes back as %v", name, got)
+		}
+	}
+}
+
+func TestEveryMarkCrosses(t *testing.T) {
+	marks := []error{ErrDraining, ErrOutOfReach, ErrBusy, report.ErrForbidden, fta.ErrStale}
+	for i, sent := range marks {
+		got := Failure(Status(fault.Mark(sent, errors.New("it failed"))))
+		for j, mark := range marks {
+			if errors.Is(got, mark) != (i == j) {
+				t.Errorf("%q was sent, and errors.Is says %t of %q", sent, i != j, mark)
+			}
 		}
 	}
 }
