@@ -97,6 +97,7 @@ func TestOnCeph(t *testing.T) {
 		"KeptDisks": onOneCluster([]cephCase{
 			{"OldCatalog", cephShell.oldCatalog}, {"TwoCatalogs", cephShell.twoCatalogs}, {"RoundTrip", cephShell.roundTrip},
 			{"TwoMovers", cephShell.twoMovers}, {"Refusals", cephShell.refusals}, {"Rebuild", cephShell.rebuild}, {"Frozen", cephShell.frozen},
+			{"Mount", cephShell.mountWithOSDsDown},
 		}),
 		"LostDisks": onOneCluster([]cephCase{{"Killed", cephShell.killed}, {"Repair", cephShell.repair}, {"Rot", cephShell.rot}, {"Full", cephShell.full}}),
 		"AtASite":   atASite,

@@ -37,7 +37,7 @@ func TestInstallUnderAPrefix(t *testing.T) {
 	t.Parallel()
 	s := withScripts(t)
 	s.sh(`umask 077; DESTDIR=stage PREFIX=/opt/fta/ "$scripts/install" fta`)
-	for _, file := range []string{"lib/systemd/system/fta.service", "share/fta/slurm/burst_buffer.lua"} {
+	for _, file := range []string{"lib/systemd/system/fta.service", "lib/systemd/system/fta-mount@.service", "share/fta/slurm/burst_buffer.lua"} {
 		if text := readText(t, s.at("stage/opt/fta/"+file)); !strings.Contains(text, "/opt/fta/bin/fta") || strings.Contains(text, "/usr/bin") {
 			t.Errorf("%s does not name the installed binary:\n%s", file, text)
 		}

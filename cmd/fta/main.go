@@ -12,6 +12,7 @@ import (
 	"nlda/fta"
 	"nlda/internal/cli/admincmd"
 	"nlda/internal/cli/app"
+	"nlda/internal/cli/mountcmd"
 	"nlda/internal/cli/simcmd"
 	"nlda/internal/cli/usercmd"
 	_ "nlda/internal/host/vmlimit/startup"
@@ -23,7 +24,7 @@ func main() {
 	fta.RunAgent()
 	app.LimitHeap(0)
 	app.KeepOwnerAccess()
-	os.Exit(app.Run(os.Args[1:], rootCommand))
+	os.Exit(app.Run(mountcmd.FromFstab(os.Args[1:]), rootCommand))
 }
 
 func rootCommand(a *app.App) *cobra.Command {
@@ -47,7 +48,7 @@ Exit codes:
 	}
 	root.AddCommand(usercmd.Commands(a, rootCommand)...)
 	root.AddCommand(admincmd.Commands(a)...)
-	root.AddCommand(simcmd.Command(a), manCommand(a))
+	root.AddCommand(mountcmd.Command(a), simcmd.Command(a), manCommand(a))
 	a.AddGlobalFlags(root)
 	return root
 }

@@ -19,9 +19,7 @@ func (w workspace) daemons(n int, args ...string) (server string, stop func() (p
 	stop = func() (peak int64, err error) {
 		for _, d := range all {
 			err = errors.Join(err, d.Process.Signal(syscall.SIGTERM), d.Wait())
-			if usage, ok := d.ProcessState.SysUsage().(*syscall.Rusage); ok {
-				peak = max(peak, usage.Maxrss>>10)
-			}
+			peak = max(peak, peakOf(d))
 		}
 		return peak, err
 	}

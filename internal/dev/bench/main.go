@@ -15,7 +15,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 )
 
@@ -56,6 +55,10 @@ func run(parts []string) (err error) {
 		"speed": {
 			{"a 2 GiB file", largeFile(2 << 30), workspace.speed},
 			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.speed},
+		},
+		"mount": {
+			{"a 2 GiB file", largeFile(2 << 30), workspace.mountLarge},
+			{"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.mountSmall},
 		},
 		"latency": {
 			{fmt.Sprint(*files, " files of 1-8 KiB, ten to a directory"), latencyTree(10), workspace.latency},
@@ -142,26 +145,28 @@ func (w workspace) steps(commands ...[]string) (costs []cost, err error) {
 	return costs, nil
 }
 
+func (w workspace) command(args ...string) *exec.Cmd {
+	cmd := exec.Command(args[0], args[1:]...)
+	cmd.Dir, cmd.Stderr = string(w), os.Stderr
+	cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
+		"RESTIC_PASSWORD=bench", "RESTIC_CACHE_DIR="+w.path("store/cache"), "RESTIC_COMPRESSION=off")
+	return cmd
+}
+
 func (w workspace) step(timed bool, args ...string) (cost, error) {
 	if *warm > 0 && timed {
 		if err := w.warmUp(); err != nil {
 			return cost{}, err
 		}
 	}
-	cmd := exec.Command(args[0], args[1:]...)
-	cmd.Dir, cmd.Stderr = string(w), os.Stderr
-	cmd.Env = append(os.Environ(), "FTA_CONFIG="+w.path("store"), "RESTIC_REPOSITORY="+w.path("store"),
-		"RESTIC_PASSWORD=bench", "RESTIC_CACHE_DIR="+w.path("store/cache"), "RESTIC_COMPRESSION=off")
+	cmd := w.command(args...)
 	began := time.Now()
 	output, err := cmd.Output()
 	if err != nil {
 		return cost{}, fmt.Errorf("%v: %w\n%s", args, err, output)
 	}
-	c := cost{seconds: time.Since(began).Seconds(), output: output}
+	c := cost{seconds: time.Since(began).Seconds(), peakMiB: peakOf(cmd), output: output}
 	c.cpu = (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds()
-	if usage, ok := cmd.ProcessState.SysUsage().(*syscall.Rusage); ok {
-		c.peakMiB = usage.Maxrss >> 10
-	}
 	return c, nil
 }
 
@@ -202,5 +207,5 @@ func (w workspace) memory(name string) error {
 	for i, step := range []string{"put", "put again", "get", "verify", "ls -l"} {
 		fmt.Printf("  %-10s peak %3d MiB   %.1f s\n", step, costs[1+i].peakMiB, costs[1+i].seconds)
 	}
-	return nil
+	return w.mountMemory()
 }
