@@ -144,6 +144,7 @@ bench-ceph: build
 
 full-width: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) wide
+	$(GO) test -tags wide -count 1 -timeout 40m -run TestWide ./cmd/fta
 
 clean:
 	rm -rf bin dist

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -130,4 +131,27 @@ func ExampleArchive_Undelete() {
 	// Output:
 	// gone: true
 	// back: /campaign
+}
+
+// This reads a part of a file, and fetches only the block that holds it.
+func ExampleArchive_FS() {
+	ctx := context.Background()
+	archive, dir, remove := newArchive(ctx)
+	defer remove()
+	_, err := archive.Put(ctx, []string{filepath.Join(dir, "results")}, "/campaign", fta.PutOptions{})
+	check(err)
+
+	fsys, err := archive.FS(ctx, fta.FSOptions{Path: "/campaign"})
+	check(err)
+	defer fsys.Close()
+	tables, err := fs.Glob(fsys, "*/*.csv")
+	check(err)
+	f, err := fsys.Open(tables[0])
+	check(err)
+	defer f.Close()
+	energy := make([]byte, 5)
+	_, err = f.(io.ReaderAt).ReadAt(energy, 14)
+	check(err)
+	fmt.Println(tables[0], string(energy))
+	// Output: results/energy.csv -76.4
 }

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
 )
 
@@ -242,10 +243,57 @@ func TestMountOutlastsItsDaemons(t *testing.T) {
 	}
 }
 
+func TestMountOutlastsARebuildOfTheCatalog(t *testing.T) {
+	withEachMount(t, func(s shell, mount func(string, ...string) mounted) {
+		s.file("src/file", 600_000)
+		s.sh("$fta put -q src /; $fta admin snapshot -q")
+		f, err := os.Open(mount("mnt").dir + "/src/file")
+		must(s.t, err)
+		defer f.Close()
+		s.sh("rm -r archive/catalog; $fta admin rebuild-catalog -q; $fta put -q src/file /new")
+		s.eventually("the mount showed the new catalog", func() bool { return s.sh("ls mnt 2>&1 || true") == "new\nsrc" })
+		if got, err := io.ReadAll(f); !bytes.Equal(got, treetest.Bytes("src/file", 600_000)) {
+			s.t.Errorf("the open file has %d bytes: %v", len(got), err)
+		}
+	})
+}
+
+func TestMountsMetricsAreValidAndInTheManual(t *testing.T) {
+	t.Parallel()
+	needPrometheus(t)
+	s := newLocalSite(t, "")
+	s.file("secret", 3<<20)
+	s.run(0, "put", "secret", "/")
+	m := s.mount("mnt")
+	s.sh("cmp secret mnt/secret")
+	checkExposition(t, m.scrape())
+	if read, ahead := m.metric("fta_mount_read_bytes_total"), m.metric(`fta_mount_fetched_bytes_total{when="ahead"`); read != 3<<20 || ahead < 1<<20 {
+		t.Errorf("%.0f bytes were read, and %.0f fetched ahead", read, ahead)
+	}
+}
+
+// compareTreesThroughAMount stores the awkward tree and Go's source, calls loseDisks, and compares both with what a mount shows.
+func (s shell) compareTreesThroughAMount(loseDisks func()) {
+	treetest.Tricky(s.t, s.at("src/tricky"))
+	s.sh(`cp -a "$(go env GOROOT)/src/." src/go; $fta put -q src /`)
+	loseDisks()
+	treetest.Same(s.t, s.at("src"), s.mount("mnt").dir+"/src")
+}
+
+func TestMountWith24DisksGone(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it reads Go's source tree")
+	}
+	t.Parallel()
+	s := newSite(t)
+	s.run(0, "init", "archive")
+	s.compareTreesThroughAMount(func() { s.sh("rm -r archive/disks/0[0-7][258]; test $(ls archive/disks | wc -l) = 126") })
+}
+
 // mountWithOSDsDown is a part of TestOnCeph.
 func (s cephShell) mountWithOSDsDown() {
 	if os.Geteuid() != 0 {
-		s.t.Skip("it needs root") // CI is root, as newSite makes sure
+		cephtest.Need(s.t, "root", fs.ErrPermission)
 	}
 	treetest.Tricky(s.t, s.at("src"))
 	treetest.Write(s.t, s.at("src/large"), treetest.Bytes("large", 5<<20))

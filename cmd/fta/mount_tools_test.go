@@ -14,11 +14,11 @@ func TestRsyncAndSftpCopyATreeOutOfAMount(t *testing.T) {
 	s := newLocalSite(t, "")
 	s.needs("rsync", "sftp", sftpServer)
 	treetest.Tricky(t, s.at("src"))
-	// Both read holes in full. rsync also drops the nanoseconds of some times, so its copy is compared with one of the source.
+	// Both read holes in full.
 	s.sh("rm -r src/holes; $fta put -q src /")
 	s.mount("mnt")
-	s.sh("rsync -aHAX mnt/src/ copy; rsync -aHAX src/ control")
-	treetest.Same(t, s.at("control"), s.at("copy"))
+	s.sh("rsync -aHAX --modify-window=-1 mnt/src/ copy") // or it does not set a time that is within the present second
+	treetest.Same(t, s.at("src"), s.at("copy"))
 	s.sh("echo get -Rp mnt/src/lengths fetched | sftp -q -b - -D " + sftpServer + "; diff -r src/lengths fetched")
 }
 

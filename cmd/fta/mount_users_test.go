@@ -60,10 +60,12 @@ func TestSharedMountKeepsASecretThatComesRightAfterAChmod(t *testing.T) {
 			b.fails(line, denied)
 		}
 
-		s.sh("$fta chmod -q o+rx /top/file /top/dir; $fta chmod -q o-x /")
-		s.eventually("the directory above the mount counted", func() bool { return b.sh("cat ../mnt/file 2>/dev/null || true") == "" })
+		s.sh("$fta chmod -q o+rx /top/file /top/dir; $fta chmod -q g-x /")
+		s.eventually("the directory above the mount counted", func() bool { return b.sh("stat ../mnt/file 2>/dev/null || true") == "" })
+		s.sh("stat mnt/dir/old")
+		b.fails("stat ../mnt/dir/old", denied)
 		s.sh("mkdir second")
-		s.expect(exit.Usage, []string{"mount", "--allow-other", "--path=/top", "second"}, "/ is closed to other users")
+		s.expect(exit.Usage, []string{"mount", "--allow-other", "--path=/top", "second"}, "/ is closed to some users")
 	})
 }
 

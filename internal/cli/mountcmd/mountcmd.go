@@ -19,9 +19,6 @@ import (
 	"nlda/remote"
 )
 
-// heap is what a mount needs besides any command's heap: for the files that the kernel knows, and for requests.
-const heap = 160 << 20
-
 // command has the values of the flags.
 type command struct {
 	*app.App
@@ -69,7 +66,7 @@ func (c *command) run(ctx context.Context, dir string) error {
 	} else if c.background && !isBackground() {
 		return c.startInBackground(ctx)
 	}
-	app.LimitHeap(heap)
+	go keepHeapLimited(ctx)
 	log, err := c.openLog()
 	if err != nil {
 		return err

@@ -7,17 +7,22 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const randomReads = 2000
 
 // mounter is a program that shows a stored copy of src on the directory mnt.
 type mounter struct {
-	name    string
-	command []string
+	name string
+	// command is followed by flags, and then by the directory.
+	command, flags []string
 	// src is the copy's path.
 	src string
 }
@@ -25,7 +30,10 @@ type mounter struct {
 // whileMounted runs do on a new mount, so that nothing is in the kernel's cache. It returns the peak memory of the mount's process.
 func (w workspace) whileMounted(m mounter, do func(src string)) (peakMiB int64) {
 	check(os.MkdirAll(w.path("mnt"), 0o755))
-	cmd := w.command(m.command...)
+	cmd := w.command(slices.Concat(m.command, m.flags, []string{"mnt"})...)
+	if m.command[0] != *binary {
+		cmd.Stderr = nil // restic complains that it has been unmounted
+	}
 	check(cmd.Start())
 	func() {
 		defer func() { check(errors.Join(syscall.Unmount(w.path("mnt"), syscall.MNT_DETACH), cmd.Wait())) }()
@@ -61,8 +69,8 @@ func (w workspace) withMounters(do func(direct, served, restic mounter)) (err er
 	server, stop, err := w.daemons(1)
 	check(err)
 	defer func() { _, stopErr := stop(); check(stopErr) }()
-	do(mounter{"fta mount", fta("mount", "mnt"), "mnt/src"}, mounter{"by a daemon", fta("mount", "--server", server, "mnt"), "mnt/src"},
-		mounter{"restic mount", restic("mount", "mnt"), "mnt/snapshots/latest/src"})
+	do(mounter{"fta mount", fta("mount"), nil, "mnt/src"}, mounter{"by a daemon", fta("mount"), []string{"--server", server}, "mnt/src"},
+		mounter{"restic mount", restic("mount"), nil, "mnt/snapshots/latest/src"})
 	return nil
 }
 
@@ -93,14 +101,16 @@ func (w workspace) mountLarge(name string) error {
 			return w.must(true, append([]string{"sh", "-c", `exec "$@" >/dev/null`, "sh"}, args...)...).seconds
 		}
 		directly, byDaemon := w.compareMounts("a large file", func(src string) float64 { return toNowhere("cat", src+"/large") }, direct, served, restic)
-		var cat, piped []float64
-		for range *rounds {
-			cat = append(cat, toNowhere(fta("cat", "/src/large")...))
-			piped = append(piped, toNowhere("bash", "-o", "pipefail", "-c", `"$0" cat /src/large | cat`, *binary))
-		}
-		for i, seconds := range [][]float64{cat, piped} {
-			fmt.Printf("    that is %.2f and %.2f of the speed of fta cat into %s: %.2f s, of %.2f\n",
-				median(seconds)/directly, median(seconds)/byDaemon, []string{"/dev/null", "a pipe"}[i], median(seconds), seconds)
+		for into, pipe := range map[string]string{"/dev/null": "", "a pipe": " | cat"} {
+			var cat [2][]float64
+			for range *rounds {
+				for i, m := range []mounter{direct, served} {
+					line := append([]string{"bash", "-o", "pipefail", "-c", `"$@" /src/large` + pipe, "bash"}, fta("cat")...)
+					cat[i] = append(cat[i], toNowhere(append(line, m.flags...)...))
+				}
+			}
+			fmt.Printf("    that is %.2f of the speed of fta cat into %s, and %.2f with both through a daemon: cat takes %.2f and %.2f s\n",
+				median(cat[0])/directly, into, median(cat[1])/byDaemon, cat[0], cat[1])
 		}
 		w.compareMounts(fmt.Sprint(randomReads, " random 4 KiB reads"), w.readAtRandom, direct, served, restic)
 	})
@@ -108,6 +118,12 @@ func (w workspace) mountLarge(name string) error {
 
 // readAtRandom reads the same places of the large file each time, one after the other.
 func (w workspace) readAtRandom(src string) (seconds float64) {
+	// restic answers EIO to a read that a signal has interrupted, and Go's scheduler sends such signals.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var before unix.Sigset_t
+	check(unix.PthreadSigmask(unix.SIG_BLOCK, &unix.Sigset_t{Val: [16]uint64{1 << (unix.SIGURG - 1)}}, &before))
+	defer func() { check(unix.PthreadSigmask(unix.SIG_SETMASK, &before, nil)) }()
 	original, err := os.Open(w.path("src/large"))
 	check(err)
 	defer original.Close()
@@ -154,7 +170,7 @@ func (w workspace) mountMemory() (err error) {
 	names := strings.Count(string(w.must(false, "ls", "-U", "src").output), "\n")
 	for flags, lines := range map[string]int{"-U": names, "-Ul": names + 1} {
 		var seconds float64
-		peak := w.whileMounted(mounter{"fta mount", fta("mount", "mnt"), "mnt/src"}, func(src string) { seconds = w.timeListing(lines, "ls", flags, src) })
+		peak := w.whileMounted(mounter{"fta mount", fta("mount"), nil, "mnt/src"}, func(src string) { seconds = w.timeListing(lines, "ls", flags, src) })
 		fmt.Printf("  %-10s peak %3d MiB   %.1f s, in a mount\n", "ls "+flags, peak, seconds)
 	}
 	return nil

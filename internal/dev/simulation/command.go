@@ -57,6 +57,7 @@ func init() {
 	performers = map[plan.Op]func(*command) error{
 		plan.Put: (*command).put, plan.Pipe: (*command).put, plan.Get: (*command).get, plan.Cat: (*command).cat, plan.Sum: (*command).sum,
 		plan.Verify: (*command).verify, plan.List: (*command).list, plan.Move: (*command).move, plan.Remove: (*command).remove,
+		plan.Open: (*command).open, plan.Browse: (*command).browse,
 		plan.Undelete: (*command).undelete, plan.Chmod: (*command).chmod, plan.Mkdir: (*command).mkdir,
 
 		plan.Quota: (*command).setQuota, plan.Lifetime: (*command).setLifetime, plan.Collect: (*command).collect,

@@ -101,6 +101,16 @@ func (a Attrs) Allows(u User, want uint32) bool {
 	return granted || !inGroup && has(a.Mode)
 }
 
+// AllowsEveryone reports whether Allows holds for all users but the owner, who could change that anyway.
+func (a Attrs) AllowsEveryone(want uint32) bool {
+	for e := range aclEntries(a.Xattrs[accessACL]) {
+		if (e.tag == aclUser || e.tag == aclOwningGroup || e.tag == aclGroup) && e.perm&want != want {
+			return false
+		}
+	}
+	return a.Mode&(a.Mode>>3)&want == want
+}
+
 // FitACL gives the access ACL among some extended attributes the permissions of a mode, as chmod does. It replaces the value, and does
 // not change its bytes.
 func FitACL(xattrs map[string][]byte, mode uint32) {

@@ -7,6 +7,7 @@ import (
 	"maps"
 
 	"nlda/internal/catalog"
+	"nlda/internal/catalog/encoding"
 	"nlda/internal/core/access"
 	"nlda/internal/core/pathname"
 	"nlda/internal/core/report"
@@ -48,8 +49,12 @@ func placesTo(ctx context.Context, a Archive, path string) (places []tree.Place,
 		return nil, false, err
 	}
 	whole, err = err == nil, nil
-	if a.User().IsUnrestricted() && clean != "/" {
-		places[0].Entry, err = a.Tree().Top(ctx)
+	if a.User().IsUnrestricted() {
+		root := &places[0]
+		// Only this user may enter a root whose mode is lost. A shared mount would otherwise let in those whom it has shut out.
+		if root.Entry, err = a.Catalog().Top(ctx); encoding.IsUnreadable(err) {
+			root.Entry.Mode, root.Entry.UID, err = posix.TypeDir|0o700, a.User().Caller().UID, nil
+		}
 	}
 	return places, whole, err
 }

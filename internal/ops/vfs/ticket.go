@@ -17,6 +17,9 @@ import (
 // nonces.
 type Ticket []byte
 
+// ErrInvalidTicket is for a ticket that is forged or another user's, or whose key this process lacks. It is also ErrStale.
+var ErrInvalidTicket = fmt.Errorf("its ticket is not valid here: %w", ErrStale)
+
 const versionSize = len(catalog.Version{})
 
 func ticketBox(a Archive, version []byte) (box *cryptex.Box, place []byte) {
@@ -32,19 +35,18 @@ func issue(a Archive, file catalog.Item) Ticket {
 
 // redeem returns the file that a ticket stands for, and reports whether the ticket has a key that is no longer the current one.
 func (t Ticket) redeem(a Archive) (file catalog.Item, oldKey bool, err error) {
-	invalid := fmt.Errorf("its ticket is not valid here: %w", ErrStale)
 	if len(t) < versionSize {
-		return file, false, invalid
+		return file, false, ErrInvalidTicket
 	}
 	// A keyring that meets a key which it lacks reads its file again, and then seals with that key. A user must not be able to cause that.
 	ring, key := a.Stripes().Ring, cryptex.SealedWith(t[versionSize:])
 	if !slices.Contains(ring.Keys(), key) {
-		return file, false, invalid
+		return file, false, ErrInvalidTicket
 	}
 	box, place := ticketBox(a, t[:versionSize])
 	data, err := box.Open(t[versionSize:], place)
 	if err != nil {
-		return file, false, invalid
+		return file, false, ErrInvalidTicket
 	}
 	item, _, err := catalog.UnmarshalItem(data)
 	if err != nil {

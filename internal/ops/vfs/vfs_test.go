@@ -100,3 +100,20 @@ func TestSpaceIsThatOfTheTightestQuota(t *testing.T) {
 		t.Errorf("at the root: %+v, %v", got, err)
 	}
 }
+
+func TestARootWhoseModeIsLostIsClosed(t *testing.T) {
+	t.Parallel()
+	s := archivetest.NewQuick(t, archivetest.Small, 6)
+	must(t, archivetest.Err(edit.Chmod(t.Context(), s.Handle, "750", []string{"/"}, edit.ChangeOptions{})))
+	for _, row := range s.AllRows() {
+		if row.Partition == "archive" && bytes.HasPrefix(row.Key, []byte("root")) {
+			s.SetRow(row, archivetest.Flipped(row.Value, 30))
+		}
+	}
+	self := Local(func(context.Context) (Archive, func() error) { return s.Handle, func() error { return nil } })
+	for _, path := range []string{"/", "/below"} {
+		if trail, err := self.Trail(t.Context(), path); err != nil || trail[0].Perm != 0o700 {
+			t.Errorf("the trail to %s is %+v: %v", path, trail, err)
+		}
+	}
+}

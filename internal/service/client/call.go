@@ -110,8 +110,7 @@ func (c *Client) doOnAnyDaemon(ctx context.Context, k call) (attempt, error) {
 		if passedOn {
 			outOfReach[c.current] = err
 		}
-		_ = c.Close()
-		c.current = (c.current + 1) % len(c.opts.Servers)
+		c.leave()
 		safe := at.tooOld || draining && !at.begun || k.mayRepeat(at)
 		switch {
 		case !safe || ctx.Err() != nil:

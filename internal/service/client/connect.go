@@ -84,6 +84,12 @@ func (c *Client) Close() error {
 	return nil
 }
 
+// leave closes the connection, so that the next call begins with the next daemon.
+func (c *Client) leave() {
+	_ = c.Close() // which cannot fail
+	c.current = (c.current + 1) % len(c.opts.Servers)
+}
+
 // Slurm returns the site's transfer partition, and its other arguments for sbatch.
 func (c *Client) Slurm() (partition string, args []string) {
 	return c.login.GetSlurmPartition(), c.login.GetSbatchArgs()

@@ -13,15 +13,15 @@ import (
 	"nlda/internal/service/wire"
 )
 
-// Reads and other calls have separate limits, so that a listing never waits for large reads. Together they are well below a daemon's
-// default max_user_calls.
-const readsAtOnce, lookupsAtOnce = 16, 8
+// Each kind of call has its own limit, so that none waits for a slower kind. Together they are well below a daemon's default
+// max_user_calls.
+const longReadsAtOnce, shortReadsAtOnce, lookupsAtOnce = 12, 16, 8
 
 // Pool makes many calls at once, each on a connection of its own. They all go to one daemon, and move on together when that is lost.
 // A call waits for up to two minutes while no daemon can take it.
 type Pool struct {
-	opts           Options
-	reads, lookups chan struct{}
+	opts                           Options
+	longReads, shortReads, lookups chan struct{}
 	// patient is false until a call has succeeded, so that a wrong address is reported at once.
 	patient atomic.Bool
 
@@ -38,8 +38,8 @@ func DialPool(ctx context.Context, opts Options) (*Pool, error) {
 		return nil, err
 	}
 	p := &Pool{
-		opts: opts, reads: make(chan struct{}, readsAtOnce), lookups: make(chan struct{}, lookupsAtOnce),
-		current: first.current, idle: []*Client{first},
+		opts: opts, current: first.current, idle: []*Client{first},
+		longReads: make(chan struct{}, longReadsAtOnce), shortReads: make(chan struct{}, shortReadsAtOnce), lookups: make(chan struct{}, lookupsAtOnce),
 	}
 	if _, err := p.Trail(ctx, "/"); err != nil {
 		return nil, errors.Join(err, p.Close())
@@ -104,11 +104,16 @@ func (p *Pool) do(ctx context.Context, limit chan struct{}, prepare func(*Client
 	k := prepare(c)
 	k.retry = retryAlways
 	var failingSince time.Time
-	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+	for pause, others := 20*time.Millisecond, len(p.opts.Servers); ; pause = min(2*pause, time.Second) {
 		at, err := c.doOnAnyDaemon(ctx, k)
+		unavailable := errors.Is(err, fault.Unavailable) && ctx.Err() == nil
 		// A daemon of an older release may stand in while the others restart.
-		noDaemon := c.conn == nil && errors.Is(err, fault.Unavailable) || at.tooOld
-		if !noDaemon && !errors.Is(err, wire.ErrBusy) || !p.patient.Load() {
+		worthWaiting := unavailable && (c.conn == nil || errors.Is(err, wire.ErrBusy)) || at.tooOld
+		if unavailable && !worthWaiting && others > 0 { // perhaps only this daemon has lost the disks, or has an old catalog open
+			others--
+			c.leave()
+			continue
+		} else if !worthWaiting || !p.patient.Load() {
 			return err
 		}
 		if failingSince.IsZero() {

@@ -54,7 +54,7 @@ func readAlphabet(t *testing.T, p *Pool) (string, error) {
 
 func TestAReadGoesOnWhereItsDaemonWasLost(t *testing.T) {
 	for _, sent := range []int64{0, 7, 20} {
-		for _, status := range []error{errCutOff, errDraining} {
+		for _, status := range []error{errCutOff, errDraining, wire.Status(fault.Errorf(fault.Unavailable, "this host has lost Ceph"))} {
 			first := startDaemon(t, serveAlphabet(func(int64) (int64, error) { return sent, status }))
 			p := dialPool(t, first, startDaemon(t, serveAlphabet(whole)))
 			var reads sync.WaitGroup

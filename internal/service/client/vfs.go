@@ -88,7 +88,11 @@ func (p *Pool) ReadRange(ctx context.Context, w io.Writer, rest vfs.Range, watch
 			rest.Offset, rest.Length = rest.Offset+int64(n), rest.Length-int64(n)
 			return err
 		}
-		err = p.do(ctx, p.reads, func(c *Client) call {
+		limit := p.shortReads
+		if rest.Length > wire.ShortRange {
+			limit = p.longReads
+		}
+		err = p.do(ctx, limit, func(c *Client) call {
 			return call{watch: watch, visit: visit, open: func(ctx context.Context) (reports, error) {
 				if rest.Offset == end { // the last daemon was lost after it had sent all
 					return nil, errComplete

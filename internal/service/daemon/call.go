@@ -26,6 +26,7 @@ type callClass int
 const (
 	classLight    callClass = iota // it takes a brief slot, and a slow one if it lasts
 	classTransfer                  // it moves data, and takes one of the transfers' slots
+	classFetch                     // it reads a long range for a mount, and takes one of those calls' slots
 	classWait                      // it takes no slot, and ends at once when the daemon drains
 	classAdmin                     // only admins may make it, and it takes one of their slots
 )

@@ -35,7 +35,7 @@ func busy(format string, args ...any) error {
 // if it lasts. A call that has begun holds memory, and so cannot be put back in a queue. If the slow slots are full, it stays
 // where it is until another user needs its slot, and is then ousted. Admins' calls have slots of their own, and are never ousted.
 type slots struct {
-	transfers, brief, slow, admin *fair.Semaphore
+	transfers, fetches, brief, slow, admin *fair.Semaphore
 
 	mu         sync.Mutex
 	lastOuster time.Time
@@ -45,11 +45,13 @@ func newSlots(maxTransfers int) *slots {
 	// If there are four or more slots of a kind, one is reserved for users who hold none.
 	of := func(n int) *fair.Semaphore { return fair.New(int64(n), int64(min(n/4, 1))) }
 	light := lightCallsPerTransfer * maxTransfers
-	return &slots{transfers: of(maxTransfers), brief: of(light), slow: of(light), admin: of(light)}
+	return &slots{transfers: of(maxTransfers), fetches: of(light), brief: of(light), slow: of(light), admin: of(light)}
 }
 
-// waitingOthers counts the calls that move no data and have not begun.
-func (s *slots) waitingOthers() int { return s.brief.Waiting() + s.admin.Waiting() }
+// waitingOthers counts the calls that are not transfers and have not begun.
+func (s *slots) waitingOthers() int {
+	return s.fetches.Waiting() + s.brief.Waiting() + s.admin.Waiting()
+}
 
 // acquire waits for a slot for a call, or until ctx ends. oust may be called until release is, and must make the call end.
 func (s *slots) acquire(ctx context.Context, class callClass, uid uint32, oust func(cause error)) (release func(), err error) {
@@ -59,6 +61,8 @@ func (s *slots) acquire(ctx context.Context, class callClass, uid uint32, oust f
 		return func() {}, nil
 	case classTransfer:
 		held = s.transfers
+	case classFetch:
+		held = s.fetches
 	case classAdmin:
 		held = s.admin
 	case classLight:

@@ -110,3 +110,15 @@ func TestAUsersOwnQueueOustsNothing(t *testing.T) {
 		}
 	})
 }
+
+// Every shared mount is the same user, root.
+func TestAMountsLookupsDoNotWaitForLongReads(t *testing.T) {
+	withCrowd(t, func(c *crowd) {
+		for range 50 {
+			c.call(classFetch, 0)
+		}
+		if wait := c.waitOf(classLight, 0); wait > 0 {
+			t.Errorf("a lookup has waited for %s", wait)
+		}
+	})
+}

@@ -11,9 +11,9 @@ import (
 	ftapb "nlda/proto"
 )
 
-// runVFS is run for the calls of a file system. They are all light: a transfer can hold its slot for hours, which no read can wait for.
-func (s *server) runVFS(stream reports, body func(*call, vfs.Source) error) error {
-	return s.run(stream, classLight, func(c *call) error {
+// runVFS is run for the calls of a file system. None is of classTransfer: a transfer can hold its slot for hours, which no read can wait for.
+func (s *server) runVFS(stream reports, class callClass, body func(*call, vfs.Source) error) error {
+	return s.run(stream, class, func(c *call) error {
 		whole, err := c.FS(c.ctx, fta.FSOptions{})
 		if err != nil {
 			return err
@@ -40,14 +40,14 @@ func (c *call) addTicket(renewed vfs.Ticket, err error) error {
 }
 
 func (s *server) Trail(r *ftapb.PathRequest, stream ftapb.Archive_TrailServer) error {
-	return s.runVFS(stream, func(c *call, source vfs.Source) error {
+	return s.runVFS(stream, classLight, func(c *call, source vfs.Source) error {
 		trail, err := source.Trail(c.ctx, string(r.GetPath()))
 		return c.addOpened(vfs.Opened{Trail: trail}, err)
 	})
 }
 
 func (s *server) OpenPath(r *ftapb.PathRequest, stream ftapb.Archive_OpenPathServer) error {
-	return s.runVFS(stream, func(c *call, source vfs.Source) error {
+	return s.runVFS(stream, classLight, func(c *call, source vfs.Source) error {
 		return c.addOpened(source.OpenPath(c.ctx, string(r.GetPath()), r.GetPage(), c.watch))
 	})
 }
@@ -56,13 +56,17 @@ func (s *server) ReadRange(r *ftapb.RangeRequest, stream ftapb.Archive_ReadRange
 	if r.GetLength() > wire.MaxRange {
 		return fault.Errorf(fault.Invalid, "one call can read %d bytes at most", wire.MaxRange)
 	}
-	return s.runVFS(stream, func(c *call, source vfs.Source) error {
+	class := classLight
+	if r.GetLength() > wire.ShortRange {
+		class = classFetch
+	}
+	return s.runVFS(stream, class, func(c *call, source vfs.Source) error {
 		return c.addTicket(source.ReadRange(c.ctx, c, vfs.Range{Ticket: r.GetTicket(), Offset: r.GetOffset(), Length: r.GetLength()}, c.watch))
 	})
 }
 
 func (s *server) PieceAt(r *ftapb.RangeRequest, stream ftapb.Archive_PieceAtServer) error {
-	return s.runVFS(stream, func(c *call, source vfs.Source) error {
+	return s.runVFS(stream, classLight, func(c *call, source vfs.Source) error {
 		piece, renewed, err := source.PieceAt(c.ctx, r.GetTicket(), r.GetOffset())
 		if err == nil {
 			err = c.add(&ftapb.Item{Item: &ftapb.Item_Piece{Piece: wire.FromPiece(piece)}})
@@ -72,7 +76,7 @@ func (s *server) PieceAt(r *ftapb.RangeRequest, stream ftapb.Archive_PieceAtServ
 }
 
 func (s *server) Space(r *ftapb.PathRequest, stream ftapb.Archive_SpaceServer) error {
-	return s.runVFS(stream, func(c *call, source vfs.Source) error {
+	return s.runVFS(stream, classLight, func(c *call, source vfs.Source) error {
 		space, err := source.Space(c.ctx, string(r.GetPath()))
 		if err != nil {
 			return err

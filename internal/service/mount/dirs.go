@@ -2,6 +2,7 @@ package mount
 
 import (
 	"context"
+	"errors"
 	"io"
 	"path"
 	"sync"
@@ -46,11 +47,15 @@ func (s *server) start(ctx context.Context, caller fuse.Caller, n *node, d *open
 func (s *server) OpenDir(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	return s.answer("opendir", interrupted, &in.InHeader, func(ctx context.Context, n *node, _ seen) error {
 		d := new(openDir)
-		err := s.start(ctx, in.Caller, n, d)
-		if err == nil {
-			*out = fuse.OpenOut{Fh: s.dirs.add(d)}
+		if err := s.start(ctx, in.Caller, n, d); err != nil {
+			return err
 		}
-		return err
+		number, err := s.dirs.add(d, in.Uid, sizeOf(d.file.Trail()...)+sizeOf(d.page...))
+		if err != nil {
+			return errors.Join(err, d.file.Close())
+		}
+		*out = fuse.OpenOut{Fh: number}
+		return nil
 	})
 }
 

@@ -51,11 +51,15 @@ func (s *server) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		o, err := s.open(ctx, in.Caller, n)
 		if err != nil {
 			return err
-		} else if err := s.nodes.countOpens(n.id, 1); err != nil {
+		}
+		number, err := s.files.add(o.file, in.Uid, sizeOf(o.file.Trail()...))
+		if err != nil {
 			return errors.Join(err, o.file.Close())
+		} else if err := s.nodes.countOpens(n.id, 1); err != nil {
+			return errors.Join(err, s.files.remove(number).Close())
 		}
 		// A node's data never changes, so its pages stay good.
-		*out = fuse.OpenOut{Fh: s.files.add(o.file), OpenFlags: fuse.FOPEN_KEEP_CACHE}
+		*out = fuse.OpenOut{Fh: number, OpenFlags: fuse.FOPEN_KEEP_CACHE}
 		return nil
 	})
 }

@@ -65,7 +65,7 @@ func Run(ctx context.Context, fsys *fta.FS, opts Options) error {
 	}
 	trail, err := fsys.Trail(ctx, ".")
 	if err == nil && opts.AllowOther {
-		err = checkShareable(trail)
+		err = checkShareable(trail[:len(trail)-1])
 	}
 	if err != nil {
 		return err

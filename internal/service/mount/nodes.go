@@ -66,6 +66,8 @@ func (s seen) remaining() time.Duration { return max(0, validity-time.Since(s.at
 
 // nodes is the table of the files that the kernel knows.
 type nodes struct {
+	topDepth int
+
 	mu      sync.Mutex
 	lastID  uint64
 	byID    map[uint64]*node
@@ -78,7 +80,7 @@ type nodes struct {
 
 func newNodes(toTop []fta.Info) *nodes {
 	root := &node{id: fuse.FUSE_ROOT_ID, depth: len(toTop) - 1, path: ".", seen: seen{info: &toTop[len(toTop)-1]}}
-	return &nodes{lastID: root.id, byID: map[uint64]*node{root.id: root}, byPlace: map[place]*node{}}
+	return &nodes{topDepth: root.depth, lastID: root.id, byID: map[uint64]*node{root.id: root}, byPlace: map[place]*node{}}
 }
 
 func (t *nodes) count() int {
@@ -105,6 +107,16 @@ func (t *nodes) isOpen(n *node) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return n.opens > 0
+}
+
+// quotaAbove returns the nearest directory from n up that has a quota, or else the top. All below it have the same room.
+func (t *nodes) quotaAbove(n *node) *node {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for n.parent != nil && n.info.Terms.Bytes == 0 && n.info.Terms.Files == 0 {
+		n = n.parent
+	}
+	return n
 }
 
 func (t *nodes) hasRoomToList(info *fta.Info) bool {
@@ -155,10 +167,12 @@ func sameRights(a, b *fta.Info) bool {
 	return a.Perm == b.Perm && a.UID == b.UID && a.GID == b.GID && maps.EqualFunc(a.Xattrs, b.Xattrs, bytes.Equal)
 }
 
-func (n *node) size() int {
-	size := nodeSize + 2*len(n.info.Path) + len(n.info.Target)
-	for name, value := range n.info.Xattrs {
-		size += len(name) + len(value)
+func sizeOf(infos ...fta.Info) (size int) {
+	for _, info := range infos {
+		size += nodeSize + 2*len(info.Path) + len(info.Target)
+		for name, value := range info.Xattrs {
+			size += len(name) + len(value)
+		}
 	}
 	return size
 }
@@ -166,13 +180,13 @@ func (n *node) size() int {
 func (t *nodes) unlist(n *node) {
 	if n.idle != nil {
 		t.idle.Remove(n.idle)
-		n.idle, t.idleBytes = nil, t.idleBytes-n.size()
+		n.idle, t.idleBytes = nil, t.idleBytes-sizeOf(*n.info)
 	}
 }
 
 func (t *nodes) relist(n *node) {
 	if n.opens == 0 && n.info.Type != fta.TypeDir && t.byID[n.id] == n {
-		n.idle, t.idleBytes = t.idle.PushBack(n), t.idleBytes+n.size()
+		n.idle, t.idleBytes = t.idle.PushBack(n), t.idleBytes+sizeOf(*n.info)
 	}
 }
 
@@ -216,8 +230,7 @@ type comparison struct {
 	moved bool
 	// changed are the ids of the nodes whose rights have changed.
 	changed []uint64
-	// unchecked are the indexes of the files whose present rights the kernel may not have applied: those that have changed of late, and
-	// the directories above the mount's top.
+	// unchecked are the indexes of the files whose present rights the kernel may not have applied, since they have changed of late.
 	unchecked []int
 }
 
@@ -226,11 +239,6 @@ func (t *nodes) compare(n *node, trail []fta.Info, at time.Time) (c comparison) 
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for ; n != nil; n = n.parent {
-		if n.parent == nil {
-			for above := range min(n.depth, len(trail)) {
-				c.unchecked = append(c.unchecked, above)
-			}
-		}
 		if n.depth >= len(trail) || !n.is(&trail[n.depth]) {
 			c.moved = true
 			continue

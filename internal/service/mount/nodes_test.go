@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -80,14 +81,30 @@ func TestATrailShowsMovesAndChangedRights(t *testing.T) {
 				t.Errorf("%s: %+v, want %+v", what, got, want)
 			}
 		}
-		expect("the same", trail, time.Now(), comparison{unchecked: []int{0}})
-		expect("a new top", with(1, dir("/top", 9, 0o755)), time.Now(), comparison{unchecked: []int{0}})
-		expect("a parent is replaced", with(2, dir("/top/a", 9, 0o755)), time.Now(), comparison{moved: true, unchecked: []int{0}})
-		expect("it is gone", trail[:3], time.Now(), comparison{moved: true, unchecked: []int{0}})
-		expect("a parent is closed", closed, time.Now(), comparison{changed: []uint64{a.id}, unchecked: []int{2, 0}})
-		expect("a late answer", trail, early, comparison{unchecked: []int{2, 0}})
-		expect("a request that the kernel had passed", closed, time.Now(), comparison{unchecked: []int{2, 0}})
+		expect("the same", trail, time.Now(), comparison{})
+		expect("a new top", with(1, dir("/top", 9, 0o755)), time.Now(), comparison{})
+		expect("a parent is replaced", with(2, dir("/top/a", 9, 0o755)), time.Now(), comparison{moved: true})
+		expect("it is gone", trail[:3], time.Now(), comparison{moved: true})
+		expect("a parent is closed", closed, time.Now(), comparison{changed: []uint64{a.id}, unchecked: []int{2}})
+		expect("a late answer", trail, early, comparison{unchecked: []int{2}})
+		expect("a request that the kernel had passed", closed, time.Now(), comparison{unchecked: []int{2}})
 		time.Sleep(2 * validity)
-		expect("later", closed, time.Now(), comparison{unchecked: []int{0}})
+		expect("later", closed, time.Now(), comparison{})
 	})
+}
+
+func TestOneUserCannotFillTheMemoryWithOpenFiles(t *testing.T) {
+	var open handles[string]
+	first, err := open.add("a", 7, userMemory-1)
+	must(t, err)
+	if _, err := open.add("b", 7, 2); statusOf(err) != fuse.Status(syscall.EMFILE) {
+		t.Errorf("past the limit: %v", err)
+	}
+	_, err = open.add("another user's", 8, 2)
+	must(t, err)
+	if open.remove(first) != "a" {
+		t.Error("the handle is another file's")
+	}
+	_, err = open.add("b", 7, 2)
+	must(t, err)
 }

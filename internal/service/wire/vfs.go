@@ -6,8 +6,12 @@ import (
 	ftapb "nlda/proto"
 )
 
-// MaxRange is the most that one ReadRange may ask for. It is more than a stripe holds.
-const MaxRange = 1 << 30
+const (
+	// MaxRange is the most that one ReadRange may ask for. It is more than a stripe holds.
+	MaxRange = 1 << 30
+	// A read of up to ShortRange bytes does not queue behind longer ones.
+	ShortRange = 1 << 20
+)
 
 func convertAll[From, To any](all []From, convert func(From) To) (converted []To) {
 	for _, one := range all {

@@ -19,6 +19,7 @@ type kindOfStep struct {
 var kindsOfStep = []kindOfStep{
 	{Put, 50, 90, 10, 10}, {Pipe, 6, 70, 8, 8}, {Get, 8, 30, 2, 2}, {Cat, 5, 20, 2, 2}, {Sum, 1, 20, 1, 1}, {Verify, 3, 40, 1, 1},
 	{List, 3, 20, 1, 1}, {Move, 14, 60, 7, 1}, {Remove, 14, 45, 2, 1}, {Undelete, 8, 70, 7, 1}, {Chmod, 4, 45, 2, 1}, {Mkdir, 1, 60, 6, 5},
+	{Open, 8, 14, 1, 1}, {Browse, 2, 20, 1, 1},
 
 	{Quota, 1, 40, 2, 1}, {Lifetime, 1, 40, 2, 1}, {Collect, 16, 500, 30, 25}, {Snapshot, 4, 150, 8, 5}, {Repair, 5, 80, 8, 4},
 	{Scrub, 2, 60, 4, 1}, {Heal, 4, 150, 10, 4}, {Check, 1, 200, 1, 1}, {Mend, 1, 300, 5, 1}, {Rotate, 2, 100, 2, 1},
@@ -268,11 +269,11 @@ func (g *generator) fill(s *Step) {
 		}
 	case Get, Sum:
 		s.Path = g.sometimesDir(g.likely(g.taken))
-	case Cat:
+	case Cat, Open:
 		s.Path, s.N = g.likely(g.taken), pick(g, []int{0, 0, g.spread(20_000)})
 	case Chmod:
 		s.Path, s.Flag = g.likely(g.taken), g.chance(0.6)
-	case List:
+	case List, Browse:
 		s.Path = pick(g, g.dirs)
 	case Move:
 		g.fillMove(s)
@@ -336,7 +337,7 @@ func (g *generator) chooseUser(s *Step) {
 
 // IsUsers reports whether the step is a command of a user.
 func (s Step) IsUsers() bool {
-	return slices.Contains([]Op{Put, Pipe, Get, Cat, Sum, Verify, List, Move, Remove, Undelete, Chmod, Mkdir}, s.Op)
+	return slices.Contains([]Op{Put, Pipe, Get, Cat, Sum, Verify, List, Open, Browse, Move, Remove, Undelete, Chmod, Mkdir}, s.Op)
 }
 
 // disturb gives a command its faults, and lets the next step overlap it.

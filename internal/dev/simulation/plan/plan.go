@@ -117,6 +117,8 @@ const (
 	Sum      Op = "sum"      // Path
 	Verify   Op = "verify"   // the first of Files in the directory Path, against the local directory number N
 	List     Op = "ls"       // all below Path
+	Open     Op = "open"     // Path, as a mount does, and read it from the offset N on, and then up to N
+	Browse   Op = "browse"   // all below Path, as a mount does
 	Move     Op = "mv"       // Path to To
 	Remove   Op = "rm"       // Path
 	Undelete Op = "undelete" // Path

@@ -90,6 +90,9 @@ var plantedBugs = []plantedBug{
 	{"index-snapshot-keeps-a-destroyed-name", []steady.Edit{
 		edit("ops/snapshot/replay.go", "page = page[:nameStart]", "_ = nameStart"),
 	}},
+	{"an-open-file-is-not-followed", []steady.Edit{
+		edit("ops/vfs/read.go", "case now.Entry.Origin == file.Entry.Origin:", "case true:"),
+	}},
 	{"a-private-file-can-be-read", []steady.Edit{
 		edit("core/access/user.go", "return u.May(e, posix.Read)", "return nil"),
 	}},
