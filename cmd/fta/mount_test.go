@@ -195,6 +195,21 @@ func TestMountListsALargeDirectoryFromAnyOffset(t *testing.T) {
 	}
 }
 
+func TestMountOpensDirectoriesAheadOfAWalkAndClosesThem(t *testing.T) {
+	t.Parallel()
+	s := newLocalSite(t, "")
+	s.sh("mkdir -p src/{1..7}/{1..7} src/flat/{1..20}; touch src/{1..7}/{1..7}/file; $fta put -q src /")
+	d := s.serve("daemon")
+	m := s.with("FTA_SERVER=" + d.unix).mount("mnt")
+	opens := func() int { return strings.Count(d.said(), `"call":"OpenPath"`) }
+	s.sh("find mnt/src/flat -name $(ls -U mnt/src/flat | sed -n 3p) -quit") // which leaves those that were opened for it
+	s.sh("diff <(cd mnt; find src | sort) <(find src | sort)")
+	s.eventually("all were closed", func() bool { return m.metric("fta_mount_open_files") == 0 })
+	if asked := int(m.metric(`fta_mount_requests_total{op="opendir",result="OK"`)); opens() <= asked {
+		t.Errorf("the kernel has opened %d directories, and the mount %d", asked, opens())
+	}
+}
+
 func TestMountShowsTheQuotaInDf(t *testing.T) {
 	withEachMount(t, func(s shell, mount func(string, ...string) mounted) {
 		s.file("src/file", 1<<20)

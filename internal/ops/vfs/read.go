@@ -32,7 +32,7 @@ type Piece struct {
 	Data []Extent
 }
 
-// follow calls use with the entry of an open file. If the data seems to be lost because gc has repacked it, it calls use again with the
+// follow calls use with the entry of an open file. If the data seems to be lost because it has been repacked, it calls use again with the
 // entry that the file has by now. It returns a new ticket if the old one has become a detour, or its key may soon be retired.
 func follow(ctx context.Context, a Archive, t Ticket, use func(*catalog.Entry) error) (renewed Ticket, err error) {
 	file, oldKey, err := t.redeem(a)
@@ -52,7 +52,7 @@ func follow(ctx context.Context, a Archive, t Ticket, use func(*catalog.Entry) e
 			return renewed, fmt.Errorf("%w; and it cannot be looked up again: %w", err, findErr)
 		case !found:
 			return renewed, fmt.Errorf("%w: gc has destroyed it, or has repacked it after a move that left no trace", ErrStale)
-		case now.Entry.Origin == file.Entry.Origin:
+		case now.Entry.Origin == file.Entry.Origin && now.Entry.List == file.Entry.List: // a rebuild changes only the list
 			return renewed, err
 		}
 		file, renewed = now, issue(a, now)

@@ -29,7 +29,7 @@ const dots = 2
 
 // start begins the listing anew.
 func (s *server) start(ctx context.Context, caller fuse.Caller, n *node, d *openDir) error {
-	o, err := s.open(ctx, caller, n)
+	o, err := s.open(ctx, caller, n, true)
 	if err != nil {
 		return err
 	}
@@ -40,6 +40,7 @@ func (s *server) start(ctx context.Context, caller fuse.Caller, n *node, d *open
 	self, parent := trail[n.depth], trail[max(n.depth-1, 0)]
 	self.Path, parent.Path = ".", ".."
 	page, _ := o.file.NextPage(ctx) // the next call meets the same error
+	s.walks.entered(caller.Pid, n.path, page)
 	d.file, d.page, d.first, d.fetched, d.begun = o.file, append([]fta.Info{self, parent}, page...), 0, o.at, false
 	return nil
 }

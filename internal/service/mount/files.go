@@ -18,11 +18,14 @@ import (
 // errUnreadable marks any failure of an open file, so that it is logged and is EIO.
 var errUnreadable = errors.New("it cannot be read")
 
-// open opens a node's file or directory. It always asks the archive, so a file is opened in the version that is there now.
-func (s *server) open(ctx context.Context, caller fuse.Caller, n *node) (*opened, error) {
+// open opens a node's file or directory. It always asks the archive for a file, which so is opened in the version that is there now.
+func (s *server) open(ctx context.Context, caller fuse.Caller, n *node, isDir bool) (*opened, error) {
 	o := s.retries.take(caller.Pid, n.path)
 	isRetry := o != nil
-	if !isRetry {
+	if !isRetry && isDir {
+		o = s.openedEarly(ctx, caller.Pid, n.path)
+	}
+	if o == nil {
 		o = &opened{name: n.path, at: time.Now()}
 		var err error
 		if o.file, err = s.fs.OpenEntry(ctx, n.path); isMissing(err) {
@@ -48,7 +51,7 @@ func (s *server) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		if in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY { // root has remounted it for writing
 			return refusal(syscall.EROFS)
 		}
-		o, err := s.open(ctx, in.Caller, n)
+		o, err := s.open(ctx, in.Caller, n, false)
 		if err != nil {
 			return err
 		}

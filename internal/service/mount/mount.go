@@ -53,6 +53,7 @@ type server struct {
 	files   handles[*fta.File]
 	dirs    handles[*openDir]
 	retries retries
+	walks   walks
 	spaces  spaces
 }
 
@@ -71,7 +72,7 @@ func Run(ctx context.Context, fsys *fta.FS, opts Options) error {
 		return err
 	}
 	s := &server{RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fsys, shared: opts.AllowOther, log: opts.Log, nodes: newNodes(trail)}
-	s.counts = newCounts()
+	s.counts, s.walks.byThread = newCounts(), map[uint32]*walk{}
 	if opts.Metrics != nil {
 		opts.Metrics.MustRegister(s.collectors()...)
 	}

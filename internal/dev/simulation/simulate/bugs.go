@@ -91,7 +91,7 @@ var plantedBugs = []plantedBug{
 		edit("ops/snapshot/replay.go", "page = page[:nameStart]", "_ = nameStart"),
 	}},
 	{"an-open-file-is-not-followed", []steady.Edit{
-		edit("ops/vfs/read.go", "case now.Entry.Origin == file.Entry.Origin:", "case true:"),
+		edit("ops/vfs/read.go", "case now.Entry.Origin == file.Entry.Origin &&", "case"),
 	}},
 	{"a-private-file-can-be-read", []steady.Edit{
 		edit("core/access/user.go", "return u.May(e, posix.Read)", "return nil"),
