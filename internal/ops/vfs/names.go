@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"maps"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/encoding"
 	"nlda/internal/core/access"
@@ -111,6 +112,8 @@ func (o *Opened) list(ctx context.Context, a Archive, dir tree.Place, from []byt
 	}
 	if err != nil {
 		return err
+	} else if page.Damage != nil && !errors.Is(page.Damage, fault.Lost) { // nothing is lost if this host only lacks a key
+		return page.Damage
 	}
 	o.Entries, o.Next, o.Damaged = make([]list.Info, len(page.Entries)), page.Next, page.Damage != nil
 	for i, e := range page.Entries {
