@@ -100,6 +100,8 @@ func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 	case e.Trashed != 0 && p.Dir == catalog.SystemID:
 		needed, err := snapshot.IsNeeded(ctx, c.archive.Catalog(), e)
 		return !needed, err
+	case e.Trashed != 0 && e.IsDir() && c.ended[e.Dir]:
+		return false, nil
 	case e.Trashed != 0 && (c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed))):
 		running, err := c.stillBeingPut(ctx, p)
 		return !running, err
@@ -150,6 +152,7 @@ func (c *collector) expire(ctx context.Context) error {
 			case !edit.Done && !c.DryRun:
 			case e.IsDir() && e.Trashed == 0:
 				c.summary.Ended++
+				c.ended[e.Dir] = true
 				c.tally.Warn(paths[i], errors.New("its lifetime has ended, so it goes to the trash"))
 			default:
 				c.summary.Destroyed++

@@ -100,6 +100,8 @@ type collector struct {
 	// What went to the trash before cutoff has expired. now is the current time without any jumps of the clock, and wall is the
 	// time that the clock shows.
 	cutoff, now, wall time.Time
+	// ended has the directories that this gc has sent to the trash. They stay there, also if it runs a second collection.
+	ended map[catalog.ID]bool
 	// keptForClock counts the items that were kept because only a jump of the clock makes them look expired.
 	keptForClock int64
 
@@ -144,7 +146,7 @@ func newCollector(a Archive, opts Options) *collector {
 		archive: a, Options: opts, tally: report.NewTally(opts.Watch), garbage: spill.NewMap(spill.Budget), expired: tree.NewPlaces(),
 		needed: &byteCounts{counts: spill.NewMap(spill.Budget)}, lists: spill.NewMap(spill.Budget), repacks: spill.NewMap(spill.Budget),
 		data: &byteCounts{counts: spill.NewMap(spill.Budget)}, deadWhenListed: spill.NewMap(spill.Budget), alive: map[catalog.ID]bool{},
-		failedDisks: map[store.DiskID]bool{}, freed: spill.NewMap(spill.Budget),
+		failedDisks: map[store.DiskID]bool{}, freed: spill.NewMap(spill.Budget), ended: map[catalog.ID]bool{},
 	}
 }
 
@@ -213,6 +215,7 @@ func (c *collector) run(ctx context.Context) error {
 func (c *collector) runAnew(ctx context.Context, run func(*collector, context.Context) error) error {
 	next := newCollector(c.archive, c.Options)
 	defer next.close()
+	next.ended = c.ended
 	next.tally, next.summary, next.cutoff, next.now, next.wall = c.tally, c.summary, c.cutoff, c.now, c.wall
 	maps.Copy(next.alive, c.alive)
 	defer func() { c.summary = next.summary }()

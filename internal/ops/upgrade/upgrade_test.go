@@ -6,9 +6,12 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
+	"nlda/internal/core/quota"
 	"nlda/internal/dev/archivetest"
 	"nlda/internal/dev/treetest"
+	"nlda/internal/ops/edit"
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/rebuild"
 	"nlda/internal/ops/upgrade"
@@ -101,4 +104,18 @@ func TestTheFirstGCAfterAnUpgradeListsTheDisks(t *testing.T) {
 	treetest.Must(t, err)
 	s.Expect(nil, run(t.Context(), s))
 	s.Expect(revision.ErrOutdated, archivetest.EmptyTrash(t.Context(), s))
+}
+
+// That gc runs two collections, and the second must not destroy what the first has sent to the trash.
+func TestTheFirstGCAfterAnUpgradeLeavesAnEndedDirectoryInTheTrash(t *testing.T) {
+	s := archivetest.NewInFormat(t, archivetest.Tiny, 4, 1)
+	s.Write("src/file", 100)
+	s.Put("src")
+	s.Expect(nil, archivetest.Err(edit.SetTerms(t.Context(), s.Handle, "/src", func(terms *quota.Terms) { terms.Ends = time.Now().Add(-time.Hour) })))
+	s.Expect(nil, run(t.Context(), s))
+	if did := s.Collect(gc.Options{EmptyTrash: true}); did.Ended != 1 || did.Destroyed != 0 {
+		t.Errorf("gc did %+v", did)
+	}
+	s.Expect(nil, s.TryUndelete("/src", edit.UndeleteOptions{}))
+	s.RoundTrip()
 }
