@@ -9,7 +9,7 @@ import (
 const (
 	// MaxRange is the most that one ReadRange may ask for. It is more than a stripe holds.
 	MaxRange = 1 << 30
-	// A read of up to ShortRange bytes does not queue behind longer ones.
+	// ShortRange is the longest read that does not queue behind longer ones.
 	ShortRange = 1 << 20
 )
 
