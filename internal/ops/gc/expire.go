@@ -102,7 +102,7 @@ func (c *collector) isExpired(ctx context.Context, p tree.Place) (bool, error) {
 		return !needed, err
 	case e.Trashed != 0 && e.IsDir() && c.ended[e.Dir]:
 		return false, nil
-	case e.Trashed != 0 && (c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed))):
+	case e.Trashed != 0 && (c.EmptyTrash && !c.emptied || c.isOldEnough(time.Unix(0, e.Trashed))):
 		running, err := c.stillBeingPut(ctx, p)
 		return !running, err
 	case e.Progress == nil:

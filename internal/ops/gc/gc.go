@@ -102,6 +102,8 @@ type collector struct {
 	cutoff, now, wall time.Time
 	// ended has the directories that this gc has sent to the trash. They stay there, also if it runs a second collection.
 	ended map[catalog.ID]bool
+	// emptied says that a first collection has done what EmptyTrash asks. What is in the trash now has come there since, and stays.
+	emptied bool
 	// keptForClock counts the items that were kept because only a jump of the clock makes them look expired.
 	keptForClock int64
 
@@ -199,6 +201,7 @@ func (c *collector) run(ctx context.Context) error {
 		} else if err := x.SetUnverified(ctx, &state, false); err != nil {
 			return err
 		}
+		c.emptied = true
 	}
 	err = c.runAnew(ctx, func(c *collector, ctx context.Context) error { return c.runIndexed(ctx, state) })
 	if !errors.Is(err, index.ErrDamaged) {
@@ -215,7 +218,7 @@ func (c *collector) run(ctx context.Context) error {
 func (c *collector) runAnew(ctx context.Context, run func(*collector, context.Context) error) error {
 	next := newCollector(c.archive, c.Options)
 	defer next.close()
-	next.ended = c.ended
+	next.ended, next.emptied = c.ended, c.emptied
 	next.tally, next.summary, next.cutoff, next.now, next.wall = c.tally, c.summary, c.cutoff, c.now, c.wall
 	maps.Copy(next.alive, c.alive)
 	defer func() { c.summary = next.summary }()

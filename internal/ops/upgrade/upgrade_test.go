@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nlda/internal/core/quota"
+	"nlda/internal/core/report"
 	"nlda/internal/dev/archivetest"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/ops/edit"
@@ -106,16 +107,21 @@ func TestTheFirstGCAfterAnUpgradeListsTheDisks(t *testing.T) {
 	s.Expect(revision.ErrOutdated, archivetest.EmptyTrash(t.Context(), s))
 }
 
-// That gc runs two collections, and the second must not destroy what the first has sent to the trash.
-func TestTheFirstGCAfterAnUpgradeLeavesAnEndedDirectoryInTheTrash(t *testing.T) {
+// That gc runs two collections. The first can take days, and the second must not destroy what has gone to the trash meanwhile.
+func TestTheFirstGCAfterAnUpgradeEmptiesTheTrashOnlyOnce(t *testing.T) {
 	s := archivetest.NewInFormat(t, archivetest.Tiny, 4, 1)
-	s.Write("src/file", 100)
+	s.Write("src/ended/file", 100)
+	s.Write("src/removed", 100)
 	s.Put("src")
-	s.Expect(nil, archivetest.Err(edit.SetTerms(t.Context(), s.Handle, "/src", func(terms *quota.Terms) { terms.Ends = time.Now().Add(-time.Hour) })))
+	s.Expect(nil, archivetest.Err(edit.SetTerms(t.Context(), s.Handle, "/src/ended", func(terms *quota.Terms) { terms.Ends = time.Now().Add(-time.Hour) })))
 	s.Expect(nil, run(t.Context(), s))
-	if did := s.Collect(gc.Options{EmptyTrash: true}); did.Ended != 1 || did.Destroyed != 0 {
-		t.Errorf("gc did %+v", did)
+	watch := report.Watch{OnEvent: func(e report.Event) {
+		if e.Path == "/src/ended" && e.Kind == report.EventWarning {
+			s.Remove("/src/removed")
+		}
+	}}
+	did, err := gc.Collect(t.Context(), s.Handle, gc.Options{EmptyTrash: true, Watch: watch})
+	if trash := s.Trash(); err != nil || did.Ended != 1 || len(trash) != 2 {
+		t.Errorf("gc did %+v, and left %d items in the trash: %v", did, len(trash), err)
 	}
-	s.Expect(nil, s.TryUndelete("/src", edit.UndeleteOptions{}))
-	s.RoundTrip()
 }
