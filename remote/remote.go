@@ -23,8 +23,8 @@ type Options struct {
 	Servers []string
 	// Config is the path of a config file. The default is FTA_CONFIG, or else the user's, or else the system's.
 	Config string
-	// OnFailover, if not nil, is told when a call moves on from a daemon that had begun it. It may be called from several goroutines at
-	// once.
+	// OnFailover, if not nil, is told when a call moves on from a daemon that had begun it, and when a file system changes its daemon. It
+	// may be called from several goroutines at once, and must not use the archive.
 	OnFailover func(error)
 }
 

@@ -250,11 +250,12 @@ func TestMountOutlastsItsDaemons(t *testing.T) {
 	reading = readOn()
 	// A process that waits for the archive can still be killed.
 	s.fails("timeout 0.5 ls mnt/none; test $? != 124", "")
+	s.sh("stat -f mnt; stat mnt") // these do not wait, even once the attributes are too old
 	s.serve("a")
 	must(t, <-reading)
 	must(t, <-readOn())
-	if !bytes.Equal(got.Bytes(), treetest.Bytes("file", size)) || strings.Contains(m.said(), `"ERROR"`) {
-		t.Error("the data differs, or a request has failed")
+	if !bytes.Equal(got.Bytes(), treetest.Bytes("file", size)) || strings.Contains(m.said(), `"ERROR"`) || !strings.Contains(m.said(), "next daemon") {
+		t.Error("the data differs, a request has failed, or no failover is logged")
 	}
 }
 

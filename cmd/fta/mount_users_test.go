@@ -69,6 +69,17 @@ func TestSharedMountKeepsASecretThatComesRightAfterAChmod(t *testing.T) {
 	})
 }
 
+func TestSharedMountLetsAUserInOnceItsTopIsOpened(t *testing.T) {
+	t.Parallel()
+	s := newLocalSite(t, "")
+	s.sh("mkdir -m 700 top; echo data >top/file; $fta put -q top /")
+	s.mount("mnt", "--allow-other", "--path=/top")
+	b := s.as("bob", bob)
+	b.fails("cat ../mnt/file", denied)
+	s.sh("$fta chmod -q 755 /top; sleep 2.1") // after which the first try must succeed
+	b.sh("cat ../mnt/file")
+}
+
 func TestUnsharedMountIsClosedToOthers(t *testing.T) {
 	t.Parallel()
 	s := newLocalSite(t, "")

@@ -1,8 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -24,6 +26,8 @@ type Pool struct {
 	longReads, shortReads, lookups chan struct{}
 	// patient is false until a call has succeeded, so that a wrong address is reported at once.
 	patient atomic.Bool
+	// downSince is when a call first found no daemon to take it. It is nil once one has been taken.
+	downSince atomic.Pointer[time.Time]
 
 	mu      sync.Mutex
 	current int
@@ -83,6 +87,9 @@ func (p *Pool) giveBack(c *Client, tookAt int) {
 	if c.conn != nil && tookAt == p.current && c.current != p.current {
 		p.closeIdle()
 		p.current = c.current
+		if p.opts.OnFailover != nil {
+			p.opts.OnFailover(fmt.Errorf("daemon %s has failed a call, so %s gets them all now", p.opts.Servers[tookAt], c.server()))
+		}
 	}
 	if p.closed || c.conn == nil || c.current != p.current {
 		_ = c.Close() // which cannot fail
@@ -93,6 +100,7 @@ func (p *Pool) giveBack(c *Client, tookAt int) {
 
 // do makes the call that prepare returns, once there is room within a limit.
 func (p *Pool) do(ctx context.Context, limit chan struct{}, prepare func(*Client) call) error {
+	began := time.Now()
 	select {
 	case limit <- struct{}{}:
 		defer func() { <-limit }()
@@ -103,7 +111,6 @@ func (p *Pool) do(ctx context.Context, limit chan struct{}, prepare func(*Client
 	defer p.giveBack(c, c.current)
 	k := prepare(c)
 	k.retry = retryAlways
-	var failingSince time.Time
 	for pause, others := 20*time.Millisecond, len(p.opts.Servers); ; pause = min(2*pause, time.Second) {
 		at, err := c.doOnAnyDaemon(ctx, k)
 		unavailable := errors.Is(err, fault.Unavailable) && ctx.Err() == nil
@@ -113,13 +120,18 @@ func (p *Pool) do(ctx context.Context, limit chan struct{}, prepare func(*Client
 			others--
 			c.leave()
 			continue
-		} else if !worthWaiting || !p.patient.Load() {
+		} else if !worthWaiting {
+			if at.begun {
+				p.downSince.Store(nil)
+			}
 			return err
 		}
-		if failingSince.IsZero() {
-			failingSince = time.Now()
+		// The time counts from the start of the outage, so that the calls in a long queue do not each wait it out in turn.
+		since := new(time.Now())
+		if !p.downSince.CompareAndSwap(nil, since) {
+			since = cmp.Or(p.downSince.Load(), since)
 		}
-		if time.Since(failingSince) > restartTime {
+		if !p.patient.Load() || min(time.Since(began), time.Since(*since)) > restartTime {
 			return err
 		} else if pace.Sleep(ctx, pause/2+rand.N(pause/2)) != nil {
 			return context.Cause(ctx)

@@ -38,7 +38,7 @@ func (s *server) open(ctx context.Context, caller fuse.Caller, n *node, isDir bo
 	switch err := s.accept(caller, n, posix.Read, trail, o.at); {
 	case err == nil:
 		return o, nil
-	case errors.Is(err, fta.ErrStale) && !isRetry:
+	case errors.Is(err, fta.ErrStale) && !isRetry && n.parent.isOn(trail):
 		s.retries.keep(caller.Pid, o)
 		return nil, err
 	default:

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"context"
+	"errors"
 	"path"
 	"syscall"
 	"time"
@@ -61,10 +62,15 @@ func (s *server) Forget(id, lookups uint64) { s.nodes.forget(id, lookups) }
 func (s *server) GetAttr(interrupted <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return s.answer("getattr", interrupted, &in.InHeader, func(ctx context.Context, n *node, now seen) error {
 		if now.remaining() == 0 {
+			if n.parent == nil { // df and ls -l look at the mount point itself, and must not hang with the archive
+				var cancel context.CancelFunc
+				ctx, cancel = context.WithTimeout(ctx, spaceWait)
+				defer cancel()
+			}
 			err := s.refresh(ctx, n)
 			if err == nil {
 				_, now, err = s.nodes.get(n.id)
-			} else if s.nodes.isOpen(n) { // which outlasts its name, with the attributes that it had
+			} else if s.nodes.isOpen(n) || errors.Is(ctx.Err(), context.DeadlineExceeded) { // an open file outlasts its name
 				err = nil
 			}
 			if err != nil {
@@ -83,5 +89,5 @@ func (s *server) refresh(ctx context.Context, n *node) error {
 	if err != nil && !isMissing(err) {
 		return err
 	}
-	return s.accept(fuse.Caller{}, n, 0, trail, at)
+	return s.accept(fuse.Caller{}, n, justAttrs, trail, at)
 }

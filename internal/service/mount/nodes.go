@@ -246,11 +246,16 @@ func (t *nodes) compare(n *node, trail []fta.Info, at time.Time) (c comparison) 
 		if t.update(n, seen{new(trail[n.depth]), at}) {
 			c.changed = append(c.changed, n.id)
 		}
-		if time.Since(n.changed) < 2*validity {
+		if at.Sub(n.changed) < 2*validity || !sameRights(n.info, &trail[n.depth]) {
 			c.unchecked = append(c.unchecked, n.depth)
 		}
 	}
 	return c
+}
+
+// isOn reports whether a trail goes through the node and all above it.
+func (n *node) isOn(trail []fta.Info) bool {
+	return n == nil || n.depth < len(trail) && n.is(&trail[n.depth]) && n.parent.isOn(trail)
 }
 
 // is reports whether a description from the node's path is of the node. The top stands for whichever directory is at its path.

@@ -88,7 +88,9 @@ func TestATrailShowsMovesAndChangedRights(t *testing.T) {
 		expect("a parent is closed", closed, time.Now(), comparison{changed: []uint64{a.id}, unchecked: []int{2}})
 		expect("a late answer", trail, early, comparison{unchecked: []int{2}})
 		expect("a request that the kernel had passed", closed, time.Now(), comparison{unchecked: []int{2}})
+		began := time.Now()
 		time.Sleep(2 * validity)
+		expect("a slow call", closed, began, comparison{unchecked: []int{2}})
 		expect("later", closed, time.Now(), comparison{})
 	})
 }

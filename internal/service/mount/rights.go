@@ -41,6 +41,9 @@ func (s *server) shown(trail []fta.Info) []fta.Info {
 	return trail
 }
 
+// justAttrs is the access for a request that returns a node's attributes. It needs no rights.
+const justAttrs = 0
+
 // accept compares a new trail with the nodes on the way to n, and tells the kernel of changed rights. It returns fta.ErrStale if the
 // trail no longer goes through n.
 //
@@ -51,11 +54,13 @@ func (s *server) accept(caller fuse.Caller, n *node, want uint32, trail []fta.In
 	trail = s.shown(trail)
 	c := s.nodes.compare(n, trail, at)
 	for _, id := range c.changed {
-		s.kernel.InodeNotify(id, -1, 0) // which fails only if the kernel has forgotten the node
+		if id != n.id || want != justAttrs { // or else the kernel would discard the answer, and go by the old rights once more
+			s.kernel.InodeNotify(id, -1, 0) // which fails only if the kernel has forgotten the node
+		}
 	}
 	if c.moved {
 		return fta.ErrStale
-	} else if !s.shared || caller.Uid == 0 || len(c.unchecked) == 0 {
+	} else if !s.shared || caller.Uid == 0 || want == justAttrs || len(c.unchecked) == 0 {
 		return nil
 	}
 	user := posix.User{UID: caller.Uid, GID: caller.Gid, Groups: groupsOf(caller.Pid)}

@@ -3,6 +3,7 @@ package mount
 import (
 	"context"
 	"path"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,46 +27,52 @@ type walks struct {
 type walk struct {
 	// levels has the directories that the thread is in, outermost first.
 	levels []level
-	// early has, by name, the results of the opens that have begun. They are all in one level.
-	early map[string]<-chan *opened
-	rest  *time.Timer
+	rest   *time.Timer
 }
 
-// level is a directory, and the subdirectories in its first page that have not been opened yet.
+// level is a directory that a walk is in.
 type level struct {
-	name    string
+	name string
+	// pending has the subdirectories in its first page that the thread has not opened yet. early has the results for the first of them.
 	pending []string
+	early   []<-chan *opened
+}
+
+// leaveAllBut leaves the directories below the first that many.
+func (w *walk) leaveAllBut(kept int) {
+	for _, left := range w.levels[kept:] {
+		for _, unused := range left.early {
+			go discard(unused)
+		}
+	}
+	w.levels = slices.Delete(w.levels, kept, len(w.levels))
 }
 
 // step notes that a thread opens a directory. If the thread follows the listing, step begins to open those that come next. It returns the
 // result of such an open for this one, or nil.
-func (s *server) step(thread uint32, name string) <-chan *opened {
+func (s *server) step(thread uint32, name string) (result <-chan *opened) {
 	s.walks.mu.Lock()
 	defer s.walks.mu.Unlock()
 	w := s.walks.byThread[thread]
 	if w == nil {
 		return nil
 	}
-	for len(w.levels) > 0 && (w.levels[len(w.levels)-1].name != path.Dir(name) || name == ".") {
-		w.levels = w.levels[:len(w.levels)-1]
+	parent := slices.IndexFunc(w.levels, func(l level) bool { return l.name == path.Dir(name) && l.name != name })
+	w.leaveAllBut(parent + 1)
+	if parent < 0 {
+		return nil
 	}
-	result := w.early[name]
-	delete(w.early, name)
-	var next []string
-	if len(w.levels) > 0 {
-		if in := &w.levels[len(w.levels)-1]; len(in.pending) > 0 && in.pending[0] == name {
-			in.pending = in.pending[1:]
-			next = in.pending[:min(len(in.pending), dirsAhead)]
-		}
+	in := &w.levels[parent]
+	if len(in.pending) == 0 || in.pending[0] != name {
+		return nil
 	}
-	wanted := map[string]<-chan *opened{}
-	for _, name := range next {
-		if wanted[name] = w.early[name]; wanted[name] == nil {
-			wanted[name] = s.openEarly(name)
-		}
-		delete(w.early, name)
+	in.pending = in.pending[1:]
+	if len(in.early) > 0 {
+		result, in.early = in.early[0], in.early[1:]
 	}
-	w.replaceEarly(wanted)
+	for len(in.early) < min(len(in.pending), dirsAhead) {
+		in.early = append(in.early, s.openEarly(in.pending[len(in.early)]))
+	}
 	return result
 }
 
@@ -86,13 +93,6 @@ func discard(result <-chan *opened) {
 	if o := <-result; o != nil {
 		_ = o.file.Close() // it has not been used
 	}
-}
-
-func (w *walk) replaceEarly(with map[string]<-chan *opened) {
-	for _, unused := range w.early {
-		go discard(unused)
-	}
-	w.early = with
 }
 
 // openedEarly returns the directory that a thread opens now, if that has been opened for it a moment ago, and otherwise nil.
@@ -141,6 +141,6 @@ func (all *walks) forget(thread uint32, w *walk) {
 	defer all.mu.Unlock()
 	if all.byThread[thread] == w {
 		delete(all.byThread, thread)
-		w.replaceEarly(nil)
+		w.leaveAllBut(0)
 	}
 }
