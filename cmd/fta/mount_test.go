@@ -161,6 +161,18 @@ func TestMountGivesEIOForLostDataAndLogsIt(t *testing.T) {
 	})
 }
 
+func TestMountHealsWhatItReads(t *testing.T) {
+	withEachMount(t, func(s shell, mount func(string, ...string) mounted) {
+		s.file("file", 5<<20)
+		s.sh("$fta put -q file /; rm archive/disks/001/??/*; $fta admin scrub -q")
+		stripes := s.status().Defects[1]
+		mount("mnt")
+		s.sh("cmp file mnt/file")
+		s.eventually("most stripes were healed", func() bool { return s.status().Defects[1] < stripes/2 })
+		s.run(0, "verify", "/file", "--against", "file")
+	})
+}
+
 func TestMountListsALargeDirectoryFromAnyOffset(t *testing.T) {
 	t.Parallel()
 	s := newLocalSite(t, "")
