@@ -242,8 +242,9 @@ func TestMountOutlastsItsDaemons(t *testing.T) {
 	s.file("file", size)
 	s.run(0, "put", "file", "/")
 	// The limit keeps a fetch under way for most of the time.
-	a, b := s.serve("a", "--bwlimit=2MiB"), s.serve("b", "--bwlimit=2MiB")
-	m := s.with("FTA_CONFIG=", "FTA_SERVER="+a.unix+","+b.unix).mount("mnt")
+	s = s.with("FTA_MUNGE_SOCKET=" + s.cluster() + "/munge.socket")
+	a, b := s.serve("a", "--bwlimit=2MiB"), s.serve("b", "--bwlimit=2MiB", "--listen=127.0.0.1:0")
+	m := s.with("FTA_CONFIG=", "FTA_SERVER="+a.unix+","+b.tcp).mount("mnt")
 	f, err := os.Open(m.dir + "/file")
 	must(t, err)
 	defer f.Close()
