@@ -292,10 +292,13 @@ func (e *ending) checkNoGarbage() error {
 		}
 		return err
 	})
-	switch {
+	// A shard that has no record and a retired key might hold files, so gc keeps it and check does not count it.
+	var mayHaveUnknown bool
+	e.locked(func() { mayHaveUnknown = len(e.keys.retired) > 0 && e.model.Recovered() })
+	switch unknown := stored - status.StoredBytes - found.UnclaimedBytes; {
 	case err != nil:
 		return err
-	case found.GarbageBytes+status.Unfinished > 0 || stored != status.StoredBytes+found.UnclaimedBytes:
+	case found.GarbageBytes+status.Unfinished > 0 || unknown < 0 || unknown > 0 && !mayHaveUnknown:
 		return fmt.Errorf("garbage: after gc the disks have %d bytes and live stripes %d; %d stripes are unfinished; check found %+v",
 			stored, status.StoredBytes, status.Unfinished, found)
 	case found.UnclaimedBytes > 0:

@@ -102,7 +102,12 @@ func (c *command) rotate() error {
 }
 
 func (c *command) reseal() error {
-	c.begin(func(m *model.Model) *model.Call { return m.Collect(false) })
+	c.begin(func(m *model.Model) *model.Call {
+		if c.plan.Site.SmallArchive > 0 { // it may join a pass whose snapshot has been taken
+			return m.Collect(false).WithoutSnapshot()
+		}
+		return m.Collect(false)
+	})
 	return c.noLoss(c.acknowledge(c.run(func(ctx context.Context, a *handle.Handle) error {
 		_, err := keyops.Reseal(ctx, a, c.watch())
 		return err

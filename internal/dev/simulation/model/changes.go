@@ -193,6 +193,12 @@ func (m *Model) Collect(emptyTrash bool) *Call {
 	})
 }
 
+// WithoutSnapshot says that a gc can succeed without a new snapshot.
+func (c *Call) WithoutSnapshot() *Call {
+	c.snapshots = false
+	return c
+}
+
 // Adds reports whether a put is sure to have stored a new file at a path, where it replaced nothing.
 func (c *Call) Adds(p string) bool {
 	return !c.detoured && !c.amidRecovery && slices.Equal(c.saw[inTree(p)], holdings{Nothing})

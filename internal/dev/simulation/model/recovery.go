@@ -80,6 +80,9 @@ func (m *Model) Skew() {
 	m.Update()
 }
 
+// Skewed reports whether a host's clock has ever been set.
+func (m *Model) Skewed() bool { return m.skewed }
+
 // Recovered reports whether the catalog has ever been lost, damaged or old.
 func (m *Model) Recovered() bool { return m.recovered }
 

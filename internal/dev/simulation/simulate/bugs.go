@@ -64,7 +64,7 @@ var plantedBugs = []plantedBug{
 		edit("catalog/move.go", "b.head.Step >= number || b.head.State == closed", "b.head.State == closed"),
 	}},
 	{"gc-forgets-the-trash", []steady.Edit{
-		edit("ops/gc/expire.go", "(c.EmptyTrash || c.isOldEnough(time.Unix(0, e.Trashed)))", "!e.IsDir()"),
+		edit("ops/gc/expire.go", "(c.EmptyTrash && !c.emptied || c.isOldEnough(time.Unix(0, e.Trashed)))", "!e.IsDir()"),
 	}},
 	{"a-put-hides-a-failed-commit", []steady.Edit{
 		edit("ops/put/commit.go", "p.commitInDoubt = true\n\t\treturn err", "p.commitInDoubt = true"),
