@@ -387,6 +387,8 @@ func (r Pipeline[T]) checkIfMoved(ctx context.Context, t *File) {
 		t.Err = fault.Errorf(fault.Unavailable, "it has been moved, removed or replaced meanwhile")
 	case err == nil && now.Entry.Origin != t.Entry.Origin:
 		t.Err, t.Repacked = fault.Errorf(fault.Unavailable, "its data has been repacked meanwhile"), now.Entry
+	case errors.Is(err, fault.Denied) || errors.Is(err, fault.Unavailable): // as after a reseal with a key that this host lacks
+		t.Err = fmt.Errorf("its data is not where it was (%s), and it cannot be looked up again: %w", t.Err.Error(), err)
 	}
 }
 

@@ -49,7 +49,7 @@ func follow(ctx context.Context, a Archive, t Ticket, use func(*catalog.Entry) e
 		now, found, findErr := a.Catalog().FindAgain(ctx, file)
 		switch {
 		case findErr != nil:
-			return renewed, fmt.Errorf("%w; and it cannot be looked up again: %w", err, findErr)
+			return renewed, fmt.Errorf("its data is not where it was (%s), and it cannot be looked up again: %w", err.Error(), findErr)
 		case !found:
 			return renewed, fmt.Errorf("%w: gc has destroyed it, or has repacked it after a move that left no trace", ErrStale)
 		case now.Entry.Origin == file.Entry.Origin && now.Entry.List == file.Entry.List: // a rebuild changes only the list
