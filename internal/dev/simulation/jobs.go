@@ -41,7 +41,10 @@ func (c *command) runJob(t jobs.Transfer) error {
 		time.Sleep(leaseTerm)
 	}
 	c.shared = c.shared || err != nil || job.Err != nil || c.faultsOfDaemons() != struck || slices.ContainsFunc(c.workers, (*process).isHeldUp)
-	c.locked(func() { c.retried = slices.Contains(c.jobsWithFailures, job.ID) })
+	c.locked(func() {
+		c.retried = slices.Contains(c.jobsWithFailures, job.ID)
+		c.shared = c.shared || c.model.Skewed() // a wrong clock lets a daemon take over from one that is still at work
+	})
 	if c.shared {
 		c.attempts.Go(func() { time.Sleep(leaseTerm) }) // for the steps that were taken from a daemon to stop
 	}

@@ -85,12 +85,6 @@ func (r *removal) holds(name string, f model.File) bool {
 	})
 }
 
-// isAsideInAJob reports whether a job's file has lost its own name. A wrong clock lets a daemon take over from one that is still at work.
-func (r *removal) isAsideInAJob(name string) bool {
-	_, err := os.Lstat(filepath.Join(r.dir, name))
-	return r.isJob() && r.model.Skewed() && errors.Is(err, fs.ErrNotExist)
-}
-
 // change makes a change to the local files, and notes which versions it has destroyed and made.
 func (r *removal) change(do func() error) (err error) {
 	r.locked(func() {
@@ -166,7 +160,7 @@ func (r *removal) settle(succeeded bool) (err error) {
 		case v.written && !v.overwritten && !remains:
 			v.call.Succeeded()
 			r.result.Counts["removed"]++
-		case succeeded && remains && r.Writer.How == "" && !r.shared && !r.isAsideInAJob(v.name): // or an earlier daemon may just have set it aside
+		case succeeded && remains && r.Writer.How == "" && !r.shared: // or an earlier daemon may just have set it aside
 			err = fmt.Errorf("garbage: the put has succeeded, but has not removed %s", v.name)
 		}
 	}
