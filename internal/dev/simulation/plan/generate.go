@@ -355,6 +355,9 @@ func (g *generator) disturb(s *Step, kind kindOfStep) {
 		}
 		s.Faults = append(s.Faults, Fault{Kind: Crash, On: RowWrite, At: at})
 	}
+	if s.Op == Open && g.chance(0.7) { // a file stays open while much else happens
+		s.Faults = append(s.Faults, Fault{Kind: Delay, At: 8 + g.IntN(8), For: 5 + g.IntN(40)})
+	}
 	for p := g.faulty; g.chance(p); p /= 3 {
 		f := Fault{Kind: pick(g, g.faults), At: 1 + g.IntN(kind.calls)}
 		switch roll := g.IntN(10); {
