@@ -18,6 +18,22 @@ import (
 // errUnreadable marks any failure of an open file, so that it is logged and is EIO.
 var errUnreadable = errors.New("it cannot be read")
 
+// opened is a file that a call has opened by a name. The call began at a time.
+type opened struct {
+	file *fta.File
+	name string
+	at   time.Time
+}
+
+func (s *server) openNow(ctx context.Context, name string) (*opened, error) {
+	at := time.Now()
+	file, err := s.fs.OpenEntry(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return &opened{file, name, at}, nil
+}
+
 // open opens a node's file or directory. It always asks the archive for a file, which so is opened in the version that is there now.
 func (s *server) open(ctx context.Context, caller fuse.Caller, n *node, isDir bool) (*opened, error) {
 	o := s.retries.take(caller.Pid, n.path)
@@ -26,9 +42,8 @@ func (s *server) open(ctx context.Context, caller fuse.Caller, n *node, isDir bo
 		o = s.openedEarly(ctx, caller.Pid, n.path)
 	}
 	if o == nil {
-		o = &opened{name: n.path, at: time.Now()}
 		var err error
-		if o.file, err = s.fs.OpenEntry(ctx, n.path); isMissing(err) {
+		if o, err = s.openNow(ctx, n.path); isMissing(err) {
 			return nil, fta.ErrStale // so that the kernel drops the name
 		} else if err != nil {
 			return nil, err

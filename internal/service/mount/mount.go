@@ -8,7 +8,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"path"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/prometheus/client_golang/prometheus"
@@ -106,7 +105,7 @@ const subtype = "fta"
 
 func fuseOptions(top string, opts Options) *fuse.MountOptions {
 	o := &fuse.MountOptions{
-		FsName: SourcePrefix + path.Clean(top), Name: subtype, AllowOther: opts.AllowOther,
+		FsName: SourcePrefix + top, Name: subtype, AllowOther: opts.AllowOther,
 		// The kernel checks permissions, since only it sees every access, and all of the user's groups.
 		Options: []string{"ro", "nosuid", "nodev", "default_permissions"}, EnableAcl: true,
 		DirectMount: true, DirectMountFlags: unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV,

@@ -9,7 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
-	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -44,7 +44,7 @@ func preparePoint(ctx context.Context, dir string) (*point, error) {
 	defer f.Close()
 	// A mount would hide the files, which could even be the archive's own.
 	if names, err := f.Readdirnames(1); len(names) > 0 {
-		return nil, fault.Errorf(fault.Invalid, "the mount point %s is not empty: it has %s", p.path, filepath.Base(names[0]))
+		return nil, fault.Errorf(fault.Invalid, "the mount point %s is not empty: it has %s", p.path, names[0])
 	} else if !errors.Is(err, io.EOF) {
 		return nil, fmt.Errorf("the mount point: %w", err)
 	}
@@ -90,5 +90,5 @@ func explainRefusal(dir string, shared bool, err error) error {
 	case shared && os.Geteuid() != 0:
 		return fault.Errorf(fault.Denied, "cannot mount on %s: --allow-other needs root, or user_allow_other in /etc/fuse.conf", dir)
 	}
-	return fmt.Errorf("cannot mount on %s: %s", dir, bytes.TrimSpace([]byte(err.Error())))
+	return fmt.Errorf("cannot mount on %s: %s", dir, strings.TrimSpace(err.Error()))
 }

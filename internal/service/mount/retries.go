@@ -3,8 +3,6 @@ package mount
 import (
 	"sync"
 	"time"
-
-	"nlda/fta"
 )
 
 // retries keeps a file that was opened in vain, because the kernel had asked for an older version. The kernel then looks the name up
@@ -12,13 +10,6 @@ import (
 type retries struct {
 	mu       sync.Mutex
 	byThread map[uint32]*opened
-}
-
-// opened is a file that a call has opened by a name. The call began at a time.
-type opened struct {
-	file *fta.File
-	name string
-	at   time.Time
 }
 
 func (r *retries) keep(thread uint32, o *opened) {

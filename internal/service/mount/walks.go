@@ -81,9 +81,8 @@ func (s *server) openEarly(name string) <-chan *opened {
 	result := make(chan *opened, 1)
 	go func() {
 		defer close(result)
-		at := time.Now()
-		if file, err := s.fs.OpenEntry(context.Background(), name); err == nil {
-			result <- &opened{file, name, at}
+		if o, err := s.openNow(context.Background(), name); err == nil {
+			result <- o
 		}
 	}()
 	return result

@@ -27,20 +27,21 @@ func toTime(m *timestamppb.Timestamp) time.Time {
 	return time.Unix(m.GetSeconds(), int64(m.GetNanos()))
 }
 
-// FromNames writes paths or patterns.
-func FromNames(names []string) (m [][]byte) {
-	for _, name := range names {
-		m = append(m, []byte(name))
+func convertAll[From, To any](all []From, convert func(From) To) (converted []To) {
+	for _, one := range all {
+		converted = append(converted, convert(one))
 	}
-	return m
+	return converted
+}
+
+// FromNames writes paths or patterns.
+func FromNames(names []string) [][]byte {
+	return convertAll(names, func(name string) []byte { return []byte(name) })
 }
 
 // ToNames reads them.
-func ToNames(m [][]byte) (names []string) {
-	for _, name := range m {
-		names = append(names, string(name))
-	}
-	return names
+func ToNames(m [][]byte) []string {
+	return convertAll(m, func(name []byte) string { return string(name) })
 }
 
 // FromDirIdentity writes a directory identity.

@@ -13,13 +13,6 @@ const (
 	ShortRange = 1 << 20
 )
 
-func convertAll[From, To any](all []From, convert func(From) To) (converted []To) {
-	for _, one := range all {
-		converted = append(converted, convert(one))
-	}
-	return converted
-}
-
 // FromOpened writes an open file, or a page of a directory.
 func FromOpened(v vfs.Opened) *ftapb.Opened {
 	return &ftapb.Opened{
