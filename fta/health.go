@@ -3,7 +3,9 @@ package fta
 import (
 	"context"
 
+	"nlda/internal/ops/expand"
 	"nlda/internal/ops/health"
+	"nlda/internal/store"
 )
 
 // Status is the state of a whole archive. See [health.Status].
@@ -44,6 +46,30 @@ type LoseOptions = health.LoseOptions
 
 // DrainOptions changes how DrainDisks works. See [health.DrainOptions].
 type DrainOptions = health.DrainOptions
+
+// SilentGroup is a placement group that does not answer, although Ceph has its OSD as up. See [store.SilentGroup].
+type SilentGroup = store.SilentGroup
+
+// Caution is a risky setting of a cluster, and how to change it. See [store.Caution].
+type Caution = store.Caution
+
+// Credentials override the config's cephx user and key. See [health.Credentials].
+type Credentials = health.Credentials
+
+// DiskChoice names disks by their ids and by their hosts. See [health.DiskChoice].
+type DiskChoice = health.DiskChoice
+
+// StopCheck says what stopping some disks would leave of the stripes' margins. See [health.StopCheck].
+type StopCheck = health.StopCheck
+
+// OutageOptions says how long an outage lasts at most. See [health.OutageOptions].
+type OutageOptions = health.OutageOptions
+
+// ExpandOptions changes how Expand works. See [expand.Options].
+type ExpandOptions = expand.Options
+
+// ExpandSummary counts what an Expand did. See [expand.Summary].
+type ExpandSummary = expand.Summary
 
 // The values of DiskState.
 const (
@@ -104,4 +130,38 @@ func (a *Archive) ReturnDisks(ctx context.Context, names []string) error {
 // If too few disks are left to keep the stripes as safe as they are, it warns of that first.
 func (a *Archive) DrainDisks(ctx context.Context, names []string, opts DrainOptions) (RepairSummary, error) {
 	return health.DrainDisks(ctx, a.handle.Load(), names, opts)
+}
+
+// CheckStop tells whether every stripe would keep the margin at which it is due for repair, if some disks were stopped besides those
+// that are down or in a planned outage.
+func (a *Archive) CheckStop(ctx context.Context, disks DiskChoice) (StopCheck, error) {
+	return health.CheckStop(ctx, a.handle.Load(), disks)
+}
+
+// BeginOutage declares that some disks will be down for a time. Until then their shards do not make a stripe due for repair, unless
+// its margin is 0, or is below the margin at which repair is due. It plans nothing, and fails, if CheckStop is against it.
+func (a *Archive) BeginOutage(ctx context.Context, disks DiskChoice, opts OutageOptions) (StopCheck, error) {
+	return health.BeginOutage(ctx, a.handle.Load(), disks, opts)
+}
+
+// EndOutage ends the planned outage of some disks. Unless it is forced, it fails with ErrUnavailable while one of them is not back.
+func (a *Archive) EndOutage(ctx context.Context, disks DiskChoice, force bool) error {
+	return health.EndOutage(ctx, a.handle.Load(), disks, force)
+}
+
+// Repeer calls every placement group of an archive on Ceph, and makes those that are silent peer again. It returns the ones that it
+// has freed, and ErrUnavailable if some stay silent.
+func (a *Archive) Repeer(ctx context.Context, as Credentials) ([]SilentGroup, error) {
+	return health.Repeer(ctx, a.handle.Load(), as)
+}
+
+// PrepareExpansion keeps Ceph from moving the shard pool's placement groups to the OSDs that are added from now on.
+func (a *Archive) PrepareExpansion(ctx context.Context, as Credentials) error {
+	return expand.Prepare(ctx, a.handle.Load(), as)
+}
+
+// Expand gives each OSD that lacks placement groups its share of them and of the shards, and then does what Repair does. Calls that run
+// at once share the work, and a later one goes on where one has stopped.
+func (a *Archive) Expand(ctx context.Context, opts ExpandOptions) (ExpandSummary, error) {
+	return expand.Run(ctx, a.handle.Load(), opts)
 }

@@ -111,6 +111,14 @@ func (m *Mover) Oversee(ctx context.Context, every time.Duration, show func(Over
 // at every stripe's record.
 func (m *Mover) KeepCensus(ctx context.Context) { overview.KeepCensus(ctx, m.mover) }
 
+// KeepGroups looks for silent placement groups until ctx ends, and frees them if the config's cephx user may. All daemons that call it
+// take turns.
+func (m *Mover) KeepGroups(ctx context.Context) { overview.KeepGroups(ctx, m.mover) }
+
+// CutOffSince says why the daemon cannot reach Ceph, or could not at some time after t: it was blocklisted, or had lost the monitors.
+// Otherwise it returns nil. The daemon reconnects by itself.
+func (m *Mover) CutOffSince(t time.Time) error { return m.mover.CutOffSince(t) }
+
 // Name returns how jobs know the daemon.
 func (m *Mover) Name() string { return m.mover.Name() }
 

@@ -60,6 +60,9 @@ type survey interface {
 	Draining(store.DiskID) bool
 }
 
+// outages is a survey that knows of planned outages.
+type outages interface{ InOutage(store.DiskID) bool }
+
 // Judge applies a policy to stripes, with the disks as they are at one moment. It is not safe for concurrent use.
 type Judge struct {
 	policy Policy
@@ -84,20 +87,33 @@ func (p Policy) Judge(disks survey) *Judge {
 // Of judges a stripe from its record. It reads no shard.
 //
 // Deprecated: It depends on internal types. Use fta.Archive.Repair with DryRun to learn which stripes are due.
-func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
+func (j *Judge) Of(record *catalog.Stripe) Verdict {
+	// Shards on disks in a planned outage count as sound, unless the margin without them is critical.
+	v, parity := j.judge(record, nil), record.Layout().ParityShards
+	if planned, known := j.disks.(outages); known && v.Reason != "" && v.Margin >= max(1, parity-j.policy.ThresholdFor(parity)) {
+		return j.judge(record, planned)
+	}
+	return v
+}
+
+func (j *Judge) judge(record *catalog.Stripe, planned outages) (v Verdict) {
+	away := 0
 	// Of the shards on draining disks, draining has those that can be copied, and stranded those that must be rebuilt.
 	var defective, down, draining, stranded, staying []int
 	j.sound, j.placed = j.sound[:0], j.placed[:0]
 	for index, shard := range record.Shards {
 		holder := j.disks.Holder(shard)
 		condition, leaving := stripeio.ConditionOn(shard, holder), holder.State != store.Lost && j.disks.Draining(holder.ID)
-		switch condition {
-		case stripeio.Sound:
+		switch {
+		case condition == stripeio.Sound:
 			j.sound = append(j.sound, holder)
-		case stripeio.Unreachable:
-			down = append(down, index)
-		case stripeio.Defective:
+		case condition == stripeio.Defective:
 			defective = append(defective, index)
+		case planned != nil && planned.InOutage(holder.ID) && (!leaving || !j.policy.OnlyDrain): // a drain cannot end without it
+			away, j.sound = away+1, append(j.sound, holder)
+			continue
+		default:
+			down = append(down, index)
 		}
 		switch {
 		case leaving && condition == stripeio.Sound:
@@ -109,14 +125,14 @@ func (j *Judge) Of(record *catalog.Stripe) (v Verdict) {
 		}
 	}
 	parity := record.Layout().ParityShards
-	v = Verdict{Defects: len(defective), Margin: len(j.sound) - record.DataShards, Move: draining}
+	v = Verdict{Defects: len(defective), Margin: len(j.sound) - away - record.DataShards, Move: draining}
 	threshold, bad := j.policy.ThresholdFor(parity), slices.Concat(defective, down)
 	switch {
 	case j.policy.OnlyDrain && len(draining)+len(stranded) == 0:
 		return Verdict{Defects: v.Defects, Margin: v.Margin}
 	case len(defective) >= threshold:
 		v.Reason, v.Rebuild = AtThreshold, defective
-	case len(bad) >= threshold || len(bad) > 0 && j.oneLossFromUnreadable(record, v.Margin):
+	case len(bad) >= threshold || len(bad) > 0 && j.oneLossFromUnreadable(record, v.Margin+away):
 		v.Reason, v.Rebuild = AtRisk, bad
 	case j.policy.All && len(defective) > 0:
 		v.Reason, v.Rebuild = AnyDefect, defective

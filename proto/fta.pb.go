@@ -87,7 +87,7 @@ func (x Failure_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Failure_Kind.Descriptor instead.
 func (Failure_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{29, 0}
+	return file_fta_proto_rawDescGZIP(), []int{30, 0}
 }
 
 type Nothing struct {
@@ -2057,6 +2057,76 @@ func (x *DisksRequest) GetRepair() *RepairRequest {
 	return nil
 }
 
+type OutageRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Disks [][]byte               `protobuf:"bytes,1,rep,name=disks,proto3" json:"disks,omitempty"`
+	Hosts [][]byte               `protobuf:"bytes,2,rep,name=hosts,proto3" json:"hosts,omitempty"`
+	// For BeginOutage.
+	Nanoseconds int64 `protobuf:"varint,3,opt,name=nanoseconds,proto3" json:"nanoseconds,omitempty"`
+	// For BeginOutage and EndOutage.
+	Force         bool `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OutageRequest) Reset() {
+	*x = OutageRequest{}
+	mi := &file_fta_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OutageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OutageRequest) ProtoMessage() {}
+
+func (x *OutageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OutageRequest.ProtoReflect.Descriptor instead.
+func (*OutageRequest) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *OutageRequest) GetDisks() [][]byte {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+func (x *OutageRequest) GetHosts() [][]byte {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+func (x *OutageRequest) GetNanoseconds() int64 {
+	if x != nil {
+		return x.Nanoseconds
+	}
+	return 0
+}
+
+func (x *OutageRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
 // Report carries what has happened in a call since its previous Report.
 type Report struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2071,7 +2141,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_fta_proto_msgTypes[27]
+	mi := &file_fta_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2083,7 +2153,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[27]
+	mi := &file_fta_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2096,7 +2166,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{27}
+	return file_fta_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Report) GetCall() uint64 {
@@ -2145,6 +2215,7 @@ type Item struct {
 	//	*Item_Ticket
 	//	*Item_Piece
 	//	*Item_Room
+	//	*Item_StopCheck
 	Item          isItem_Item `protobuf_oneof:"item"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2152,7 +2223,7 @@ type Item struct {
 
 func (x *Item) Reset() {
 	*x = Item{}
-	mi := &file_fta_proto_msgTypes[28]
+	mi := &file_fta_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2164,7 +2235,7 @@ func (x *Item) String() string {
 func (*Item) ProtoMessage() {}
 
 func (x *Item) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[28]
+	mi := &file_fta_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2177,7 +2248,7 @@ func (x *Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Item.ProtoReflect.Descriptor instead.
 func (*Item) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{28}
+	return file_fta_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Item) GetItem() isItem_Item {
@@ -2367,6 +2438,15 @@ func (x *Item) GetRoom() *Room {
 	return nil
 }
 
+func (x *Item) GetStopCheck() *StopCheck {
+	if x != nil {
+		if x, ok := x.Item.(*Item_StopCheck); ok {
+			return x.StopCheck
+		}
+	}
+	return nil
+}
+
 type isItem_Item interface {
 	isItem_Item()
 }
@@ -2451,6 +2531,10 @@ type Item_Room struct {
 	Room *Room `protobuf:"bytes,20,opt,name=room,proto3,oneof"`
 }
 
+type Item_StopCheck struct {
+	StopCheck *StopCheck `protobuf:"bytes,21,opt,name=stop_check,json=stopCheck,proto3,oneof"`
+}
+
 func (*Item_Event) isItem_Item() {}
 
 func (*Item_Data) isItem_Item() {}
@@ -2491,11 +2575,13 @@ func (*Item_Piece) isItem_Item() {}
 
 func (*Item_Room) isItem_Item() {}
 
+func (*Item_StopCheck) isItem_Item() {}
+
 type Failure struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Kind    Failure_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=nlda.v1.Failure_Kind" json:"kind,omitempty"`
 	Message []byte                 `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
-	// The daemon is stopping, and the call may succeed on another daemon.
+	// The daemon is stopping, or is cut off from Ceph, and the call may succeed on another daemon.
 	Draining bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
 	// This daemon cannot reach the call's local files, because it lacks their file system or that hangs. Another daemon may.
 	OutOfReach bool `protobuf:"varint,4,opt,name=out_of_reach,json=outOfReach,proto3" json:"out_of_reach,omitempty"`
@@ -2511,7 +2597,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_fta_proto_msgTypes[29]
+	mi := &file_fta_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2523,7 +2609,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[29]
+	mi := &file_fta_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2536,7 +2622,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{29}
+	return file_fta_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Failure) GetKind() Failure_Kind {
@@ -2600,7 +2686,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_fta_proto_msgTypes[30]
+	mi := &file_fta_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2612,7 +2698,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[30]
+	mi := &file_fta_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2625,7 +2711,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{30}
+	return file_fta_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Progress) GetFiles() int64 {
@@ -2662,7 +2748,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_fta_proto_msgTypes[31]
+	mi := &file_fta_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2674,7 +2760,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[31]
+	mi := &file_fta_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2687,7 +2773,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{31}
+	return file_fta_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Event) GetKind() string {
@@ -2738,7 +2824,7 @@ type Summary struct {
 
 func (x *Summary) Reset() {
 	*x = Summary{}
-	mi := &file_fta_proto_msgTypes[32]
+	mi := &file_fta_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2750,7 +2836,7 @@ func (x *Summary) String() string {
 func (*Summary) ProtoMessage() {}
 
 func (x *Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[32]
+	mi := &file_fta_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2763,7 +2849,7 @@ func (x *Summary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary.ProtoReflect.Descriptor instead.
 func (*Summary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{32}
+	return file_fta_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Summary) GetFiles() int64 {
@@ -2882,7 +2968,7 @@ type Info struct {
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_fta_proto_msgTypes[33]
+	mi := &file_fta_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2894,7 +2980,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[33]
+	mi := &file_fta_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2907,7 +2993,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{33}
+	return file_fta_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Info) GetPath() []byte {
@@ -3069,7 +3155,7 @@ type Opened struct {
 
 func (x *Opened) Reset() {
 	*x = Opened{}
-	mi := &file_fta_proto_msgTypes[34]
+	mi := &file_fta_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3081,7 +3167,7 @@ func (x *Opened) String() string {
 func (*Opened) ProtoMessage() {}
 
 func (x *Opened) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[34]
+	mi := &file_fta_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3094,7 +3180,7 @@ func (x *Opened) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Opened.ProtoReflect.Descriptor instead.
 func (*Opened) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{34}
+	return file_fta_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Opened) GetTrail() []*Info {
@@ -3145,7 +3231,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_fta_proto_msgTypes[35]
+	mi := &file_fta_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3157,7 +3243,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[35]
+	mi := &file_fta_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3170,7 +3256,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{35}
+	return file_fta_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Piece) GetStart() int64 {
@@ -3207,7 +3293,7 @@ type Room struct {
 
 func (x *Room) Reset() {
 	*x = Room{}
-	mi := &file_fta_proto_msgTypes[36]
+	mi := &file_fta_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3219,7 +3305,7 @@ func (x *Room) String() string {
 func (*Room) ProtoMessage() {}
 
 func (x *Room) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[36]
+	mi := &file_fta_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3232,7 +3318,7 @@ func (x *Room) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Room.ProtoReflect.Descriptor instead.
 func (*Room) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{36}
+	return file_fta_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Room) GetBytes() int64 {
@@ -3275,7 +3361,7 @@ type Terms struct {
 
 func (x *Terms) Reset() {
 	*x = Terms{}
-	mi := &file_fta_proto_msgTypes[37]
+	mi := &file_fta_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3287,7 +3373,7 @@ func (x *Terms) String() string {
 func (*Terms) ProtoMessage() {}
 
 func (x *Terms) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[37]
+	mi := &file_fta_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3300,7 +3386,7 @@ func (x *Terms) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Terms.ProtoReflect.Descriptor instead.
 func (*Terms) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{37}
+	return file_fta_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Terms) GetBytes() int64 {
@@ -3337,7 +3423,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_fta_proto_msgTypes[38]
+	mi := &file_fta_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3349,7 +3435,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[38]
+	mi := &file_fta_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3362,7 +3448,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{38}
+	return file_fta_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Usage) GetPath() []byte {
@@ -3411,7 +3497,7 @@ type Sum struct {
 
 func (x *Sum) Reset() {
 	*x = Sum{}
-	mi := &file_fta_proto_msgTypes[39]
+	mi := &file_fta_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3423,7 +3509,7 @@ func (x *Sum) String() string {
 func (*Sum) ProtoMessage() {}
 
 func (x *Sum) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[39]
+	mi := &file_fta_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3436,7 +3522,7 @@ func (x *Sum) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sum.ProtoReflect.Descriptor instead.
 func (*Sum) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{39}
+	return file_fta_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Sum) GetPath() []byte {
@@ -3493,7 +3579,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_fta_proto_msgTypes[40]
+	mi := &file_fta_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3505,7 +3591,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[40]
+	mi := &file_fta_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3518,7 +3604,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{40}
+	return file_fta_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Job) GetId() string {
@@ -3686,14 +3772,17 @@ type ArchiveStatus struct {
 	Lagging bool  `protobuf:"varint,24,opt,name=lagging,proto3" json:"lagging,omitempty"`
 	Format  int64 `protobuf:"varint,25,opt,name=format,proto3" json:"format,omitempty"`
 	// The format is 2, but its index is not ready, so commands take as long as in format 1.
-	Unindexed     bool `protobuf:"varint,26,opt,name=unindexed,proto3" json:"unindexed,omitempty"`
+	Unindexed bool `protobuf:"varint,26,opt,name=unindexed,proto3" json:"unindexed,omitempty"`
+	// Maps a margin to the number of stripes that have it.
+	Margins       map[int64]int64              `protobuf:"bytes,27,rep,name=margins,proto3" json:"margins,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	SilentGroups  []*ArchiveStatus_SilentGroup `protobuf:"bytes,28,rep,name=silent_groups,json=silentGroups,proto3" json:"silent_groups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ArchiveStatus) Reset() {
 	*x = ArchiveStatus{}
-	mi := &file_fta_proto_msgTypes[41]
+	mi := &file_fta_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3705,7 +3794,7 @@ func (x *ArchiveStatus) String() string {
 func (*ArchiveStatus) ProtoMessage() {}
 
 func (x *ArchiveStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[41]
+	mi := &file_fta_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3718,7 +3807,7 @@ func (x *ArchiveStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveStatus.ProtoReflect.Descriptor instead.
 func (*ArchiveStatus) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{41}
+	return file_fta_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *ArchiveStatus) GetArchive() string {
@@ -3903,6 +3992,132 @@ func (x *ArchiveStatus) GetUnindexed() bool {
 	return false
 }
 
+func (x *ArchiveStatus) GetMargins() map[int64]int64 {
+	if x != nil {
+		return x.Margins
+	}
+	return nil
+}
+
+func (x *ArchiveStatus) GetSilentGroups() []*ArchiveStatus_SilentGroup {
+	if x != nil {
+		return x.SilentGroups
+	}
+	return nil
+}
+
+// What stopping some disks would leave of the stripes' margins.
+type StopCheck struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Disks [][]byte               `protobuf:"bytes,1,rep,name=disks,proto3" json:"disks,omitempty"`
+	Ok    bool                   `protobuf:"varint,2,opt,name=ok,proto3" json:"ok,omitempty"`
+	// The margin at which repair is due, and the margin that the stripe which comes closest to it would have.
+	Floor             int64 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"`
+	Margin            int64 `protobuf:"varint,4,opt,name=margin,proto3" json:"margin,omitempty"`
+	StripesBelow      int64 `protobuf:"varint,5,opt,name=stripes_below,json=stripesBelow,proto3" json:"stripes_below,omitempty"`
+	UnreadableStripes int64 `protobuf:"varint,6,opt,name=unreadable_stripes,json=unreadableStripes,proto3" json:"unreadable_stripes,omitempty"`
+	// Not every stripe was looked at.
+	Rough          bool  `protobuf:"varint,7,opt,name=rough,proto3" json:"rough,omitempty"`
+	UnknownStripes int64 `protobuf:"varint,8,opt,name=unknown_stripes,json=unknownStripes,proto3" json:"unknown_stripes,omitempty"`
+	// Enough disks would be left for a put.
+	Writable      bool `protobuf:"varint,9,opt,name=writable,proto3" json:"writable,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StopCheck) Reset() {
+	*x = StopCheck{}
+	mi := &file_fta_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StopCheck) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StopCheck) ProtoMessage() {}
+
+func (x *StopCheck) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StopCheck.ProtoReflect.Descriptor instead.
+func (*StopCheck) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{43}
+}
+
+func (x *StopCheck) GetDisks() [][]byte {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+func (x *StopCheck) GetOk() bool {
+	if x != nil {
+		return x.Ok
+	}
+	return false
+}
+
+func (x *StopCheck) GetFloor() int64 {
+	if x != nil {
+		return x.Floor
+	}
+	return 0
+}
+
+func (x *StopCheck) GetMargin() int64 {
+	if x != nil {
+		return x.Margin
+	}
+	return 0
+}
+
+func (x *StopCheck) GetStripesBelow() int64 {
+	if x != nil {
+		return x.StripesBelow
+	}
+	return 0
+}
+
+func (x *StopCheck) GetUnreadableStripes() int64 {
+	if x != nil {
+		return x.UnreadableStripes
+	}
+	return 0
+}
+
+func (x *StopCheck) GetRough() bool {
+	if x != nil {
+		return x.Rough
+	}
+	return false
+}
+
+func (x *StopCheck) GetUnknownStripes() int64 {
+	if x != nil {
+		return x.UnknownStripes
+	}
+	return 0
+}
+
+func (x *StopCheck) GetWritable() bool {
+	if x != nil {
+		return x.Writable
+	}
+	return false
+}
+
 type Repaired struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stripe        []byte                 `protobuf:"bytes,1,opt,name=stripe,proto3" json:"stripe,omitempty"`
@@ -3917,7 +4132,7 @@ type Repaired struct {
 
 func (x *Repaired) Reset() {
 	*x = Repaired{}
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3929,7 +4144,7 @@ func (x *Repaired) String() string {
 func (*Repaired) ProtoMessage() {}
 
 func (x *Repaired) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[42]
+	mi := &file_fta_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3942,7 +4157,7 @@ func (x *Repaired) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Repaired.ProtoReflect.Descriptor instead.
 func (*Repaired) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{42}
+	return file_fta_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Repaired) GetStripe() []byte {
@@ -4003,7 +4218,7 @@ type RepairSummary struct {
 
 func (x *RepairSummary) Reset() {
 	*x = RepairSummary{}
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4015,7 +4230,7 @@ func (x *RepairSummary) String() string {
 func (*RepairSummary) ProtoMessage() {}
 
 func (x *RepairSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[43]
+	mi := &file_fta_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4028,7 +4243,7 @@ func (x *RepairSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairSummary.ProtoReflect.Descriptor instead.
 func (*RepairSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{43}
+	return file_fta_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *RepairSummary) GetStripes() int64 {
@@ -4102,7 +4317,7 @@ type ScrubSummary struct {
 
 func (x *ScrubSummary) Reset() {
 	*x = ScrubSummary{}
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4114,7 +4329,7 @@ func (x *ScrubSummary) String() string {
 func (*ScrubSummary) ProtoMessage() {}
 
 func (x *ScrubSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[44]
+	mi := &file_fta_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4127,7 +4342,7 @@ func (x *ScrubSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubSummary.ProtoReflect.Descriptor instead.
 func (*ScrubSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{44}
+	return file_fta_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *ScrubSummary) GetStripes() int64 {
@@ -4194,7 +4409,7 @@ type CollectSummary struct {
 
 func (x *CollectSummary) Reset() {
 	*x = CollectSummary{}
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4206,7 +4421,7 @@ func (x *CollectSummary) String() string {
 func (*CollectSummary) ProtoMessage() {}
 
 func (x *CollectSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[45]
+	mi := &file_fta_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4219,7 +4434,7 @@ func (x *CollectSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectSummary.ProtoReflect.Descriptor instead.
 func (*CollectSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{45}
+	return file_fta_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *CollectSummary) GetEnded() int64 {
@@ -4288,7 +4503,7 @@ type CheckSummary struct {
 
 func (x *CheckSummary) Reset() {
 	*x = CheckSummary{}
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4300,7 +4515,7 @@ func (x *CheckSummary) String() string {
 func (*CheckSummary) ProtoMessage() {}
 
 func (x *CheckSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[46]
+	mi := &file_fta_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4313,7 +4528,7 @@ func (x *CheckSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckSummary.ProtoReflect.Descriptor instead.
 func (*CheckSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{46}
+	return file_fta_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *CheckSummary) GetFiles() int64 {
@@ -4389,7 +4604,7 @@ type MendSummary struct {
 
 func (x *MendSummary) Reset() {
 	*x = MendSummary{}
-	mi := &file_fta_proto_msgTypes[47]
+	mi := &file_fta_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4401,7 +4616,7 @@ func (x *MendSummary) String() string {
 func (*MendSummary) ProtoMessage() {}
 
 func (x *MendSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[47]
+	mi := &file_fta_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4414,7 +4629,7 @@ func (x *MendSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MendSummary.ProtoReflect.Descriptor instead.
 func (*MendSummary) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{47}
+	return file_fta_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *MendSummary) GetRows() int64 {
@@ -4444,7 +4659,7 @@ type Key struct {
 
 func (x *Key) Reset() {
 	*x = Key{}
-	mi := &file_fta_proto_msgTypes[48]
+	mi := &file_fta_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4456,7 +4671,7 @@ func (x *Key) String() string {
 func (*Key) ProtoMessage() {}
 
 func (x *Key) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[48]
+	mi := &file_fta_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4469,7 +4684,7 @@ func (x *Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Key.ProtoReflect.Descriptor instead.
 func (*Key) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{48}
+	return file_fta_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *Key) GetId() string {
@@ -4527,7 +4742,7 @@ type TransferStart_Put struct {
 
 func (x *TransferStart_Put) Reset() {
 	*x = TransferStart_Put{}
-	mi := &file_fta_proto_msgTypes[49]
+	mi := &file_fta_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4539,7 +4754,7 @@ func (x *TransferStart_Put) String() string {
 func (*TransferStart_Put) ProtoMessage() {}
 
 func (x *TransferStart_Put) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[49]
+	mi := &file_fta_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4636,7 +4851,7 @@ type TransferStart_Get struct {
 
 func (x *TransferStart_Get) Reset() {
 	*x = TransferStart_Get{}
-	mi := &file_fta_proto_msgTypes[50]
+	mi := &file_fta_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4648,7 +4863,7 @@ func (x *TransferStart_Get) String() string {
 func (*TransferStart_Get) ProtoMessage() {}
 
 func (x *TransferStart_Get) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[50]
+	mi := &file_fta_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4741,7 +4956,7 @@ type TransferStart_Submit struct {
 
 func (x *TransferStart_Submit) Reset() {
 	*x = TransferStart_Submit{}
-	mi := &file_fta_proto_msgTypes[51]
+	mi := &file_fta_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4753,7 +4968,7 @@ func (x *TransferStart_Submit) String() string {
 func (*TransferStart_Submit) ProtoMessage() {}
 
 func (x *TransferStart_Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[51]
+	mi := &file_fta_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4800,7 +5015,7 @@ type Info_Xattr struct {
 
 func (x *Info_Xattr) Reset() {
 	*x = Info_Xattr{}
-	mi := &file_fta_proto_msgTypes[52]
+	mi := &file_fta_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4812,7 +5027,7 @@ func (x *Info_Xattr) String() string {
 func (*Info_Xattr) ProtoMessage() {}
 
 func (x *Info_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[52]
+	mi := &file_fta_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4825,7 +5040,7 @@ func (x *Info_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info_Xattr.ProtoReflect.Descriptor instead.
 func (*Info_Xattr) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{33, 0}
+	return file_fta_proto_rawDescGZIP(), []int{34, 0}
 }
 
 func (x *Info_Xattr) GetName() []byte {
@@ -4852,7 +5067,7 @@ type Piece_Extent struct {
 
 func (x *Piece_Extent) Reset() {
 	*x = Piece_Extent{}
-	mi := &file_fta_proto_msgTypes[53]
+	mi := &file_fta_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4864,7 +5079,7 @@ func (x *Piece_Extent) String() string {
 func (*Piece_Extent) ProtoMessage() {}
 
 func (x *Piece_Extent) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[53]
+	mi := &file_fta_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4877,7 +5092,7 @@ func (x *Piece_Extent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece_Extent.ProtoReflect.Descriptor instead.
 func (*Piece_Extent) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{35, 0}
+	return file_fta_proto_rawDescGZIP(), []int{36, 0}
 }
 
 func (x *Piece_Extent) GetOffset() int64 {
@@ -4894,6 +5109,59 @@ func (x *Piece_Extent) GetLength() int64 {
 	return 0
 }
 
+// A placement group that does not answer, although Ceph has its OSD as up.
+type ArchiveStatus_SilentGroup struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Group         string                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	Disk          string                 `protobuf:"bytes,2,opt,name=disk,proto3" json:"disk,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ArchiveStatus_SilentGroup) Reset() {
+	*x = ArchiveStatus_SilentGroup{}
+	mi := &file_fta_proto_msgTypes[58]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveStatus_SilentGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveStatus_SilentGroup) ProtoMessage() {}
+
+func (x *ArchiveStatus_SilentGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_fta_proto_msgTypes[58]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveStatus_SilentGroup.ProtoReflect.Descriptor instead.
+func (*ArchiveStatus_SilentGroup) Descriptor() ([]byte, []int) {
+	return file_fta_proto_rawDescGZIP(), []int{42, 2}
+}
+
+func (x *ArchiveStatus_SilentGroup) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *ArchiveStatus_SilentGroup) GetDisk() string {
+	if x != nil {
+		return x.Disk
+	}
+	return ""
+}
+
 type ArchiveStatus_Disk struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Id     []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -4901,18 +5169,20 @@ type ArchiveStatus_Disk struct {
 	Domain []byte                 `protobuf:"bytes,3,opt,name=domain,proto3" json:"domain,omitempty"`
 	Weight float64                `protobuf:"fixed64,4,opt,name=weight,proto3" json:"weight,omitempty"`
 	// up, down or lost.
-	State         string `protobuf:"bytes,5,opt,name=state,proto3" json:"state,omitempty"`
-	Reason        []byte `protobuf:"bytes,6,opt,name=reason,proto3" json:"reason,omitempty"`
-	Draining      bool   `protobuf:"varint,7,opt,name=draining,proto3" json:"draining,omitempty"`
-	Shards        int64  `protobuf:"varint,8,opt,name=shards,proto3" json:"shards,omitempty"`
-	Bytes         int64  `protobuf:"varint,9,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	State    string `protobuf:"bytes,5,opt,name=state,proto3" json:"state,omitempty"`
+	Reason   []byte `protobuf:"bytes,6,opt,name=reason,proto3" json:"reason,omitempty"`
+	Draining bool   `protobuf:"varint,7,opt,name=draining,proto3" json:"draining,omitempty"`
+	Shards   int64  `protobuf:"varint,8,opt,name=shards,proto3" json:"shards,omitempty"`
+	Bytes    int64  `protobuf:"varint,9,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// When its planned outage ends, if it is in one.
+	OutageEnd     *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=outage_end,json=outageEnd,proto3" json:"outage_end,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ArchiveStatus_Disk) Reset() {
 	*x = ArchiveStatus_Disk{}
-	mi := &file_fta_proto_msgTypes[55]
+	mi := &file_fta_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4924,7 +5194,7 @@ func (x *ArchiveStatus_Disk) String() string {
 func (*ArchiveStatus_Disk) ProtoMessage() {}
 
 func (x *ArchiveStatus_Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_fta_proto_msgTypes[55]
+	mi := &file_fta_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4937,7 +5207,7 @@ func (x *ArchiveStatus_Disk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveStatus_Disk.ProtoReflect.Descriptor instead.
 func (*ArchiveStatus_Disk) Descriptor() ([]byte, []int) {
-	return file_fta_proto_rawDescGZIP(), []int{41, 1}
+	return file_fta_proto_rawDescGZIP(), []int{42, 3}
 }
 
 func (x *ArchiveStatus_Disk) GetId() []byte {
@@ -5001,6 +5271,13 @@ func (x *ArchiveStatus_Disk) GetBytes() int64 {
 		return x.Bytes
 	}
 	return 0
+}
+
+func (x *ArchiveStatus_Disk) GetOutageEnd() *timestamppb.Timestamp {
+	if x != nil {
+		return x.OutageEnd
+	}
+	return nil
 }
 
 var File_fta_proto protoreflect.FileDescriptor
@@ -5192,11 +5469,16 @@ const file_fta_proto_rawDesc = "" +
 	"\fDisksRequest\x12\x14\n" +
 	"\x05disks\x18\x01 \x03(\fR\x05disks\x12\x17\n" +
 	"\ano_wait\x18\x02 \x01(\bR\x06noWait\x12.\n" +
-	"\x06repair\x18\x03 \x01(\v2\x16.nlda.v1.RepairRequestR\x06repair\"p\n" +
+	"\x06repair\x18\x03 \x01(\v2\x16.nlda.v1.RepairRequestR\x06repair\"s\n" +
+	"\rOutageRequest\x12\x14\n" +
+	"\x05disks\x18\x01 \x03(\fR\x05disks\x12\x14\n" +
+	"\x05hosts\x18\x02 \x03(\fR\x05hosts\x12 \n" +
+	"\vnanoseconds\x18\x03 \x01(\x03R\vnanoseconds\x12\x14\n" +
+	"\x05force\x18\x04 \x01(\bR\x05force\"p\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12#\n" +
-	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\x86\a\n" +
+	"\x05items\x18\x03 \x03(\v2\r.nlda.v1.ItemR\x05items\"\xbb\a\n" +
 	"\x04Item\x12&\n" +
 	"\x05event\x18\x01 \x01(\v2\x0e.nlda.v1.EventH\x00R\x05event\x12\x14\n" +
 	"\x04data\x18\x02 \x01(\fH\x00R\x04data\x12#\n" +
@@ -5218,7 +5500,9 @@ const file_fta_proto_rawDesc = "" +
 	"\x06opened\x18\x11 \x01(\v2\x0f.nlda.v1.OpenedH\x00R\x06opened\x12\x18\n" +
 	"\x06ticket\x18\x12 \x01(\fH\x00R\x06ticket\x12&\n" +
 	"\x05piece\x18\x13 \x01(\v2\x0e.nlda.v1.PieceH\x00R\x05piece\x12#\n" +
-	"\x04room\x18\x14 \x01(\v2\r.nlda.v1.RoomH\x00R\x04roomB\x06\n" +
+	"\x04room\x18\x14 \x01(\v2\r.nlda.v1.RoomH\x00R\x04room\x123\n" +
+	"\n" +
+	"stop_check\x18\x15 \x01(\v2\x12.nlda.v1.StopCheckH\x00R\tstopCheckB\x06\n" +
 	"\x04item\"\xf1\x02\n" +
 	"\aFailure\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.nlda.v1.Failure.KindR\x04kind\x12\x18\n" +
@@ -5348,7 +5632,7 @@ const file_fta_proto_rawDesc = "" +
 	"\bprogress\x18\x10 \x01(\v2\x11.nlda.v1.ProgressR\bprogress\x12*\n" +
 	"\asummary\x18\x11 \x01(\v2\x10.nlda.v1.SummaryR\asummary\x12*\n" +
 	"\afailure\x18\x12 \x01(\v2\x10.nlda.v1.FailureR\afailure\x12\x10\n" +
-	"\x03key\x18\x13 \x01(\tR\x03key\"\xec\t\n" +
+	"\x03key\x18\x13 \x01(\tR\x03key\"\xa4\f\n" +
 	"\rArchiveStatus\x12\x18\n" +
 	"\aarchive\x18\x01 \x01(\tR\aarchive\x12\x1f\n" +
 	"\vdata_shards\x18\x02 \x01(\x03R\n" +
@@ -5379,10 +5663,18 @@ const file_fta_proto_rawDesc = "" +
 	"\boutdated\x18\x17 \x01(\tR\boutdated\x12\x18\n" +
 	"\alagging\x18\x18 \x01(\bR\alagging\x12\x16\n" +
 	"\x06format\x18\x19 \x01(\x03R\x06format\x12\x1c\n" +
-	"\tunindexed\x18\x1a \x01(\bR\tunindexed\x1a:\n" +
+	"\tunindexed\x18\x1a \x01(\bR\tunindexed\x12=\n" +
+	"\amargins\x18\x1b \x03(\v2#.nlda.v1.ArchiveStatus.MarginsEntryR\amargins\x12G\n" +
+	"\rsilent_groups\x18\x1c \x03(\v2\".nlda.v1.ArchiveStatus.SilentGroupR\fsilentGroups\x1a:\n" +
 	"\fDefectsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1a\xd2\x01\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1a:\n" +
+	"\fMarginsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1a7\n" +
+	"\vSilentGroup\x12\x14\n" +
+	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
+	"\x04disk\x18\x02 \x01(\tR\x04disk\x1a\x8d\x02\n" +
 	"\x04Disk\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\fR\x04host\x12\x16\n" +
@@ -5392,7 +5684,20 @@ const file_fta_proto_rawDesc = "" +
 	"\x06reason\x18\x06 \x01(\fR\x06reason\x12\x1a\n" +
 	"\bdraining\x18\a \x01(\bR\bdraining\x12\x16\n" +
 	"\x06shards\x18\b \x01(\x03R\x06shards\x12\x14\n" +
-	"\x05bytes\x18\t \x01(\x03R\x05bytes\"\xb6\x01\n" +
+	"\x05bytes\x18\t \x01(\x03R\x05bytes\x129\n" +
+	"\n" +
+	"outage_end\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\toutageEnd\"\x8e\x02\n" +
+	"\tStopCheck\x12\x14\n" +
+	"\x05disks\x18\x01 \x03(\fR\x05disks\x12\x0e\n" +
+	"\x02ok\x18\x02 \x01(\bR\x02ok\x12\x14\n" +
+	"\x05floor\x18\x03 \x01(\x03R\x05floor\x12\x16\n" +
+	"\x06margin\x18\x04 \x01(\x03R\x06margin\x12#\n" +
+	"\rstripes_below\x18\x05 \x01(\x03R\fstripesBelow\x12-\n" +
+	"\x12unreadable_stripes\x18\x06 \x01(\x03R\x11unreadableStripes\x12\x14\n" +
+	"\x05rough\x18\a \x01(\bR\x05rough\x12'\n" +
+	"\x0funknown_stripes\x18\b \x01(\x03R\x0eunknownStripes\x12\x1a\n" +
+	"\bwritable\x18\t \x01(\bR\bwritable\"\xb6\x01\n" +
 	"\bRepaired\x12\x16\n" +
 	"\x06stripe\x18\x01 \x01(\fR\x06stripe\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x18\n" +
@@ -5445,7 +5750,7 @@ const file_fta_proto_rawDesc = "" +
 	"\acurrent\x18\x02 \x01(\bR\acurrent\x12\x18\n" +
 	"\amissing\x18\x03 \x01(\bR\amissing\x12\x18\n" +
 	"\astripes\x18\x04 \x01(\x03R\astripes\x12\x12\n" +
-	"\x04rows\x18\x05 \x01(\x03R\x04rows2\x87\x10\n" +
+	"\x04rows\x18\x05 \x01(\x03R\x04rows2\xb1\x11\n" +
 	"\aArchive\x123\n" +
 	"\x05Login\x12\x15.nlda.v1.LoginRequest\x1a\x13.nlda.v1.LoginReply\x12?\n" +
 	"\tInterrupt\x12\x19.nlda.v1.InterruptRequest\x1a\x17.nlda.v1.InterruptReply\x129\n" +
@@ -5486,7 +5791,10 @@ const file_fta_proto_rawDesc = "" +
 	"\n" +
 	"DrainDisks\x12\x15.nlda.v1.DisksRequest\x1a\x0f.nlda.v1.Report0\x01\x127\n" +
 	"\vReturnDisks\x12\x15.nlda.v1.DisksRequest\x1a\x0f.nlda.v1.Report0\x01\x12/\n" +
-	"\bListKeys\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01B\x12Z\x10nlda/proto;ftapbb\x06proto3"
+	"\bListKeys\x12\x10.nlda.v1.Nothing\x1a\x0f.nlda.v1.Report0\x01\x126\n" +
+	"\tCheckStop\x12\x16.nlda.v1.OutageRequest\x1a\x0f.nlda.v1.Report0\x01\x128\n" +
+	"\vBeginOutage\x12\x16.nlda.v1.OutageRequest\x1a\x0f.nlda.v1.Report0\x01\x126\n" +
+	"\tEndOutage\x12\x16.nlda.v1.OutageRequest\x1a\x0f.nlda.v1.Report0\x01B\x12Z\x10nlda/proto;ftapbb\x06proto3"
 
 var (
 	file_fta_proto_rawDescOnce sync.Once
@@ -5501,204 +5809,218 @@ func file_fta_proto_rawDescGZIP() []byte {
 }
 
 var file_fta_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
+var file_fta_proto_msgTypes = make([]protoimpl.MessageInfo, 60)
 var file_fta_proto_goTypes = []any{
-	(Failure_Kind)(0),             // 0: nlda.v1.Failure.Kind
-	(*Nothing)(nil),               // 1: nlda.v1.Nothing
-	(*LoginRequest)(nil),          // 2: nlda.v1.LoginRequest
-	(*LoginReply)(nil),            // 3: nlda.v1.LoginReply
-	(*InterruptRequest)(nil),      // 4: nlda.v1.InterruptRequest
-	(*InterruptReply)(nil),        // 5: nlda.v1.InterruptReply
-	(*TransferRequest)(nil),       // 6: nlda.v1.TransferRequest
-	(*TransferStart)(nil),         // 7: nlda.v1.TransferStart
-	(*Names)(nil),                 // 8: nlda.v1.Names
-	(*TransferEnd)(nil),           // 9: nlda.v1.TransferEnd
-	(*Sighting)(nil),              // 10: nlda.v1.Sighting
-	(*CatRequest)(nil),            // 11: nlda.v1.CatRequest
-	(*VerifyRequest)(nil),         // 12: nlda.v1.VerifyRequest
-	(*PathsRequest)(nil),          // 13: nlda.v1.PathsRequest
-	(*PathRequest)(nil),           // 14: nlda.v1.PathRequest
-	(*RangeRequest)(nil),          // 15: nlda.v1.RangeRequest
-	(*ListRequest)(nil),           // 16: nlda.v1.ListRequest
-	(*MoveRequest)(nil),           // 17: nlda.v1.MoveRequest
-	(*RemoveRequest)(nil),         // 18: nlda.v1.RemoveRequest
-	(*UndeleteRequest)(nil),       // 19: nlda.v1.UndeleteRequest
-	(*ChmodRequest)(nil),          // 20: nlda.v1.ChmodRequest
-	(*ChownRequest)(nil),          // 21: nlda.v1.ChownRequest
-	(*JobRequest)(nil),            // 22: nlda.v1.JobRequest
-	(*RepairRequest)(nil),         // 23: nlda.v1.RepairRequest
-	(*ScrubRequest)(nil),          // 24: nlda.v1.ScrubRequest
-	(*CollectRequest)(nil),        // 25: nlda.v1.CollectRequest
-	(*SetTermsRequest)(nil),       // 26: nlda.v1.SetTermsRequest
-	(*DisksRequest)(nil),          // 27: nlda.v1.DisksRequest
-	(*Report)(nil),                // 28: nlda.v1.Report
-	(*Item)(nil),                  // 29: nlda.v1.Item
-	(*Failure)(nil),               // 30: nlda.v1.Failure
-	(*Progress)(nil),              // 31: nlda.v1.Progress
-	(*Event)(nil),                 // 32: nlda.v1.Event
-	(*Summary)(nil),               // 33: nlda.v1.Summary
-	(*Info)(nil),                  // 34: nlda.v1.Info
-	(*Opened)(nil),                // 35: nlda.v1.Opened
-	(*Piece)(nil),                 // 36: nlda.v1.Piece
-	(*Room)(nil),                  // 37: nlda.v1.Room
-	(*Terms)(nil),                 // 38: nlda.v1.Terms
-	(*Usage)(nil),                 // 39: nlda.v1.Usage
-	(*Sum)(nil),                   // 40: nlda.v1.Sum
-	(*Job)(nil),                   // 41: nlda.v1.Job
-	(*ArchiveStatus)(nil),         // 42: nlda.v1.ArchiveStatus
-	(*Repaired)(nil),              // 43: nlda.v1.Repaired
-	(*RepairSummary)(nil),         // 44: nlda.v1.RepairSummary
-	(*ScrubSummary)(nil),          // 45: nlda.v1.ScrubSummary
-	(*CollectSummary)(nil),        // 46: nlda.v1.CollectSummary
-	(*CheckSummary)(nil),          // 47: nlda.v1.CheckSummary
-	(*MendSummary)(nil),           // 48: nlda.v1.MendSummary
-	(*Key)(nil),                   // 49: nlda.v1.Key
-	(*TransferStart_Put)(nil),     // 50: nlda.v1.TransferStart.Put
-	(*TransferStart_Get)(nil),     // 51: nlda.v1.TransferStart.Get
-	(*TransferStart_Submit)(nil),  // 52: nlda.v1.TransferStart.Submit
-	(*Info_Xattr)(nil),            // 53: nlda.v1.Info.Xattr
-	(*Piece_Extent)(nil),          // 54: nlda.v1.Piece.Extent
-	nil,                           // 55: nlda.v1.ArchiveStatus.DefectsEntry
-	(*ArchiveStatus_Disk)(nil),    // 56: nlda.v1.ArchiveStatus.Disk
-	(*timestamppb.Timestamp)(nil), // 57: google.protobuf.Timestamp
+	(Failure_Kind)(0),                 // 0: nlda.v1.Failure.Kind
+	(*Nothing)(nil),                   // 1: nlda.v1.Nothing
+	(*LoginRequest)(nil),              // 2: nlda.v1.LoginRequest
+	(*LoginReply)(nil),                // 3: nlda.v1.LoginReply
+	(*InterruptRequest)(nil),          // 4: nlda.v1.InterruptRequest
+	(*InterruptReply)(nil),            // 5: nlda.v1.InterruptReply
+	(*TransferRequest)(nil),           // 6: nlda.v1.TransferRequest
+	(*TransferStart)(nil),             // 7: nlda.v1.TransferStart
+	(*Names)(nil),                     // 8: nlda.v1.Names
+	(*TransferEnd)(nil),               // 9: nlda.v1.TransferEnd
+	(*Sighting)(nil),                  // 10: nlda.v1.Sighting
+	(*CatRequest)(nil),                // 11: nlda.v1.CatRequest
+	(*VerifyRequest)(nil),             // 12: nlda.v1.VerifyRequest
+	(*PathsRequest)(nil),              // 13: nlda.v1.PathsRequest
+	(*PathRequest)(nil),               // 14: nlda.v1.PathRequest
+	(*RangeRequest)(nil),              // 15: nlda.v1.RangeRequest
+	(*ListRequest)(nil),               // 16: nlda.v1.ListRequest
+	(*MoveRequest)(nil),               // 17: nlda.v1.MoveRequest
+	(*RemoveRequest)(nil),             // 18: nlda.v1.RemoveRequest
+	(*UndeleteRequest)(nil),           // 19: nlda.v1.UndeleteRequest
+	(*ChmodRequest)(nil),              // 20: nlda.v1.ChmodRequest
+	(*ChownRequest)(nil),              // 21: nlda.v1.ChownRequest
+	(*JobRequest)(nil),                // 22: nlda.v1.JobRequest
+	(*RepairRequest)(nil),             // 23: nlda.v1.RepairRequest
+	(*ScrubRequest)(nil),              // 24: nlda.v1.ScrubRequest
+	(*CollectRequest)(nil),            // 25: nlda.v1.CollectRequest
+	(*SetTermsRequest)(nil),           // 26: nlda.v1.SetTermsRequest
+	(*DisksRequest)(nil),              // 27: nlda.v1.DisksRequest
+	(*OutageRequest)(nil),             // 28: nlda.v1.OutageRequest
+	(*Report)(nil),                    // 29: nlda.v1.Report
+	(*Item)(nil),                      // 30: nlda.v1.Item
+	(*Failure)(nil),                   // 31: nlda.v1.Failure
+	(*Progress)(nil),                  // 32: nlda.v1.Progress
+	(*Event)(nil),                     // 33: nlda.v1.Event
+	(*Summary)(nil),                   // 34: nlda.v1.Summary
+	(*Info)(nil),                      // 35: nlda.v1.Info
+	(*Opened)(nil),                    // 36: nlda.v1.Opened
+	(*Piece)(nil),                     // 37: nlda.v1.Piece
+	(*Room)(nil),                      // 38: nlda.v1.Room
+	(*Terms)(nil),                     // 39: nlda.v1.Terms
+	(*Usage)(nil),                     // 40: nlda.v1.Usage
+	(*Sum)(nil),                       // 41: nlda.v1.Sum
+	(*Job)(nil),                       // 42: nlda.v1.Job
+	(*ArchiveStatus)(nil),             // 43: nlda.v1.ArchiveStatus
+	(*StopCheck)(nil),                 // 44: nlda.v1.StopCheck
+	(*Repaired)(nil),                  // 45: nlda.v1.Repaired
+	(*RepairSummary)(nil),             // 46: nlda.v1.RepairSummary
+	(*ScrubSummary)(nil),              // 47: nlda.v1.ScrubSummary
+	(*CollectSummary)(nil),            // 48: nlda.v1.CollectSummary
+	(*CheckSummary)(nil),              // 49: nlda.v1.CheckSummary
+	(*MendSummary)(nil),               // 50: nlda.v1.MendSummary
+	(*Key)(nil),                       // 51: nlda.v1.Key
+	(*TransferStart_Put)(nil),         // 52: nlda.v1.TransferStart.Put
+	(*TransferStart_Get)(nil),         // 53: nlda.v1.TransferStart.Get
+	(*TransferStart_Submit)(nil),      // 54: nlda.v1.TransferStart.Submit
+	(*Info_Xattr)(nil),                // 55: nlda.v1.Info.Xattr
+	(*Piece_Extent)(nil),              // 56: nlda.v1.Piece.Extent
+	nil,                               // 57: nlda.v1.ArchiveStatus.DefectsEntry
+	nil,                               // 58: nlda.v1.ArchiveStatus.MarginsEntry
+	(*ArchiveStatus_SilentGroup)(nil), // 59: nlda.v1.ArchiveStatus.SilentGroup
+	(*ArchiveStatus_Disk)(nil),        // 60: nlda.v1.ArchiveStatus.Disk
+	(*timestamppb.Timestamp)(nil),     // 61: google.protobuf.Timestamp
 }
 var file_fta_proto_depIdxs = []int32{
 	7,  // 0: nlda.v1.TransferRequest.start:type_name -> nlda.v1.TransferStart
 	8,  // 1: nlda.v1.TransferRequest.names:type_name -> nlda.v1.Names
 	9,  // 2: nlda.v1.TransferRequest.end:type_name -> nlda.v1.TransferEnd
 	10, // 3: nlda.v1.TransferStart.sightings:type_name -> nlda.v1.Sighting
-	50, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
-	51, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
+	52, // 4: nlda.v1.TransferStart.put:type_name -> nlda.v1.TransferStart.Put
+	53, // 5: nlda.v1.TransferStart.get:type_name -> nlda.v1.TransferStart.Get
 	1,  // 6: nlda.v1.TransferStart.sum:type_name -> nlda.v1.Nothing
 	12, // 7: nlda.v1.TransferStart.verify:type_name -> nlda.v1.VerifyRequest
-	52, // 8: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
+	54, // 8: nlda.v1.TransferStart.submit:type_name -> nlda.v1.TransferStart.Submit
 	10, // 9: nlda.v1.VerifyRequest.sightings:type_name -> nlda.v1.Sighting
 	23, // 10: nlda.v1.DisksRequest.repair:type_name -> nlda.v1.RepairRequest
-	31, // 11: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
-	29, // 12: nlda.v1.Report.items:type_name -> nlda.v1.Item
-	32, // 13: nlda.v1.Item.event:type_name -> nlda.v1.Event
-	34, // 14: nlda.v1.Item.info:type_name -> nlda.v1.Info
-	39, // 15: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
-	40, // 16: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
-	41, // 17: nlda.v1.Item.job:type_name -> nlda.v1.Job
-	43, // 18: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
-	49, // 19: nlda.v1.Item.key:type_name -> nlda.v1.Key
-	38, // 20: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
-	42, // 21: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
-	33, // 22: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
-	44, // 23: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
-	45, // 24: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
-	46, // 25: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
-	47, // 26: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
-	48, // 27: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
-	35, // 28: nlda.v1.Item.opened:type_name -> nlda.v1.Opened
-	36, // 29: nlda.v1.Item.piece:type_name -> nlda.v1.Piece
-	37, // 30: nlda.v1.Item.room:type_name -> nlda.v1.Room
-	0,  // 31: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
-	57, // 32: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
-	57, // 33: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
-	53, // 34: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
-	38, // 35: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
-	57, // 36: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
-	57, // 37: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
-	34, // 38: nlda.v1.Opened.trail:type_name -> nlda.v1.Info
-	34, // 39: nlda.v1.Opened.entries:type_name -> nlda.v1.Info
-	54, // 40: nlda.v1.Piece.data:type_name -> nlda.v1.Piece.Extent
-	57, // 41: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
-	57, // 42: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
-	57, // 43: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
-	57, // 44: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
-	31, // 45: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
-	33, // 46: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
-	30, // 47: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
-	56, // 48: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
-	55, // 49: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
-	57, // 50: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
-	57, // 51: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
-	57, // 52: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
-	2,  // 53: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
-	4,  // 54: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
-	6,  // 55: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
-	11, // 56: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
-	12, // 57: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
-	10, // 58: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
-	16, // 59: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
-	16, // 60: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
-	13, // 61: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
-	13, // 62: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
-	13, // 63: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
-	1,  // 64: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
-	1,  // 65: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
-	13, // 66: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
-	17, // 67: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
-	18, // 68: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
-	19, // 69: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
-	20, // 70: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
-	21, // 71: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
-	14, // 72: nlda.v1.Archive.Trail:input_type -> nlda.v1.PathRequest
-	14, // 73: nlda.v1.Archive.OpenPath:input_type -> nlda.v1.PathRequest
-	15, // 74: nlda.v1.Archive.ReadRange:input_type -> nlda.v1.RangeRequest
-	15, // 75: nlda.v1.Archive.PieceAt:input_type -> nlda.v1.RangeRequest
-	14, // 76: nlda.v1.Archive.Space:input_type -> nlda.v1.PathRequest
-	1,  // 77: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
-	22, // 78: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
-	22, // 79: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
-	22, // 80: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
-	23, // 81: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
-	24, // 82: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
-	25, // 83: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
-	1,  // 84: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
-	1,  // 85: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
-	1,  // 86: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
-	1,  // 87: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
-	26, // 88: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
-	27, // 89: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
-	27, // 90: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
-	1,  // 91: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
-	3,  // 92: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
-	5,  // 93: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
-	28, // 94: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
-	28, // 95: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
-	28, // 96: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
-	28, // 97: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
-	28, // 98: nlda.v1.Archive.List:output_type -> nlda.v1.Report
-	28, // 99: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
-	28, // 100: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
-	28, // 101: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
-	28, // 102: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
-	28, // 103: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
-	28, // 104: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
-	28, // 105: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
-	28, // 106: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
-	28, // 107: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
-	28, // 108: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
-	28, // 109: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
-	28, // 110: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
-	28, // 111: nlda.v1.Archive.Trail:output_type -> nlda.v1.Report
-	28, // 112: nlda.v1.Archive.OpenPath:output_type -> nlda.v1.Report
-	28, // 113: nlda.v1.Archive.ReadRange:output_type -> nlda.v1.Report
-	28, // 114: nlda.v1.Archive.PieceAt:output_type -> nlda.v1.Report
-	28, // 115: nlda.v1.Archive.Space:output_type -> nlda.v1.Report
-	28, // 116: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
-	28, // 117: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
-	28, // 118: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
-	28, // 119: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
-	28, // 120: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
-	28, // 121: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
-	28, // 122: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
-	28, // 123: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
-	28, // 124: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
-	28, // 125: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
-	28, // 126: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
-	28, // 127: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
-	28, // 128: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
-	28, // 129: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
-	28, // 130: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
-	92, // [92:131] is the sub-list for method output_type
-	53, // [53:92] is the sub-list for method input_type
-	53, // [53:53] is the sub-list for extension type_name
-	53, // [53:53] is the sub-list for extension extendee
-	0,  // [0:53] is the sub-list for field type_name
+	32, // 11: nlda.v1.Report.progress:type_name -> nlda.v1.Progress
+	30, // 12: nlda.v1.Report.items:type_name -> nlda.v1.Item
+	33, // 13: nlda.v1.Item.event:type_name -> nlda.v1.Event
+	35, // 14: nlda.v1.Item.info:type_name -> nlda.v1.Info
+	40, // 15: nlda.v1.Item.usage:type_name -> nlda.v1.Usage
+	41, // 16: nlda.v1.Item.sum:type_name -> nlda.v1.Sum
+	42, // 17: nlda.v1.Item.job:type_name -> nlda.v1.Job
+	45, // 18: nlda.v1.Item.repaired:type_name -> nlda.v1.Repaired
+	51, // 19: nlda.v1.Item.key:type_name -> nlda.v1.Key
+	39, // 20: nlda.v1.Item.terms:type_name -> nlda.v1.Terms
+	43, // 21: nlda.v1.Item.status:type_name -> nlda.v1.ArchiveStatus
+	34, // 22: nlda.v1.Item.summary:type_name -> nlda.v1.Summary
+	46, // 23: nlda.v1.Item.repair_summary:type_name -> nlda.v1.RepairSummary
+	47, // 24: nlda.v1.Item.scrub_summary:type_name -> nlda.v1.ScrubSummary
+	48, // 25: nlda.v1.Item.collect_summary:type_name -> nlda.v1.CollectSummary
+	49, // 26: nlda.v1.Item.check_summary:type_name -> nlda.v1.CheckSummary
+	50, // 27: nlda.v1.Item.mend_summary:type_name -> nlda.v1.MendSummary
+	36, // 28: nlda.v1.Item.opened:type_name -> nlda.v1.Opened
+	37, // 29: nlda.v1.Item.piece:type_name -> nlda.v1.Piece
+	38, // 30: nlda.v1.Item.room:type_name -> nlda.v1.Room
+	44, // 31: nlda.v1.Item.stop_check:type_name -> nlda.v1.StopCheck
+	0,  // 32: nlda.v1.Failure.kind:type_name -> nlda.v1.Failure.Kind
+	61, // 33: nlda.v1.Info.mtime:type_name -> google.protobuf.Timestamp
+	61, // 34: nlda.v1.Info.archived:type_name -> google.protobuf.Timestamp
+	55, // 35: nlda.v1.Info.xattrs:type_name -> nlda.v1.Info.Xattr
+	39, // 36: nlda.v1.Info.terms:type_name -> nlda.v1.Terms
+	61, // 37: nlda.v1.Info.removed:type_name -> google.protobuf.Timestamp
+	61, // 38: nlda.v1.Info.kept_until:type_name -> google.protobuf.Timestamp
+	35, // 39: nlda.v1.Opened.trail:type_name -> nlda.v1.Info
+	35, // 40: nlda.v1.Opened.entries:type_name -> nlda.v1.Info
+	56, // 41: nlda.v1.Piece.data:type_name -> nlda.v1.Piece.Extent
+	61, // 42: nlda.v1.Terms.ends:type_name -> google.protobuf.Timestamp
+	61, // 43: nlda.v1.Job.submitted:type_name -> google.protobuf.Timestamp
+	61, // 44: nlda.v1.Job.started:type_name -> google.protobuf.Timestamp
+	61, // 45: nlda.v1.Job.ended:type_name -> google.protobuf.Timestamp
+	32, // 46: nlda.v1.Job.progress:type_name -> nlda.v1.Progress
+	34, // 47: nlda.v1.Job.summary:type_name -> nlda.v1.Summary
+	31, // 48: nlda.v1.Job.failure:type_name -> nlda.v1.Failure
+	60, // 49: nlda.v1.ArchiveStatus.disks:type_name -> nlda.v1.ArchiveStatus.Disk
+	57, // 50: nlda.v1.ArchiveStatus.defects:type_name -> nlda.v1.ArchiveStatus.DefectsEntry
+	61, // 51: nlda.v1.ArchiveStatus.scrubbed:type_name -> google.protobuf.Timestamp
+	58, // 52: nlda.v1.ArchiveStatus.margins:type_name -> nlda.v1.ArchiveStatus.MarginsEntry
+	59, // 53: nlda.v1.ArchiveStatus.silent_groups:type_name -> nlda.v1.ArchiveStatus.SilentGroup
+	61, // 54: nlda.v1.ScrubSummary.resumed:type_name -> google.protobuf.Timestamp
+	61, // 55: nlda.v1.CheckSummary.resumed:type_name -> google.protobuf.Timestamp
+	61, // 56: nlda.v1.ArchiveStatus.Disk.outage_end:type_name -> google.protobuf.Timestamp
+	2,  // 57: nlda.v1.Archive.Login:input_type -> nlda.v1.LoginRequest
+	4,  // 58: nlda.v1.Archive.Interrupt:input_type -> nlda.v1.InterruptRequest
+	6,  // 59: nlda.v1.Archive.Transfer:input_type -> nlda.v1.TransferRequest
+	11, // 60: nlda.v1.Archive.Cat:input_type -> nlda.v1.CatRequest
+	12, // 61: nlda.v1.Archive.Verify:input_type -> nlda.v1.VerifyRequest
+	10, // 62: nlda.v1.Archive.CheckDirectory:input_type -> nlda.v1.Sighting
+	16, // 63: nlda.v1.Archive.List:input_type -> nlda.v1.ListRequest
+	16, // 64: nlda.v1.Archive.ListTrash:input_type -> nlda.v1.ListRequest
+	13, // 65: nlda.v1.Archive.ListTerms:input_type -> nlda.v1.PathsRequest
+	13, // 66: nlda.v1.Archive.Stat:input_type -> nlda.v1.PathsRequest
+	13, // 67: nlda.v1.Archive.Usage:input_type -> nlda.v1.PathsRequest
+	1,  // 68: nlda.v1.Archive.Status:input_type -> nlda.v1.Nothing
+	1,  // 69: nlda.v1.Archive.FreshStatus:input_type -> nlda.v1.Nothing
+	13, // 70: nlda.v1.Archive.Mkdir:input_type -> nlda.v1.PathsRequest
+	17, // 71: nlda.v1.Archive.Move:input_type -> nlda.v1.MoveRequest
+	18, // 72: nlda.v1.Archive.Remove:input_type -> nlda.v1.RemoveRequest
+	19, // 73: nlda.v1.Archive.Undelete:input_type -> nlda.v1.UndeleteRequest
+	20, // 74: nlda.v1.Archive.Chmod:input_type -> nlda.v1.ChmodRequest
+	21, // 75: nlda.v1.Archive.Chown:input_type -> nlda.v1.ChownRequest
+	14, // 76: nlda.v1.Archive.Trail:input_type -> nlda.v1.PathRequest
+	14, // 77: nlda.v1.Archive.OpenPath:input_type -> nlda.v1.PathRequest
+	15, // 78: nlda.v1.Archive.ReadRange:input_type -> nlda.v1.RangeRequest
+	15, // 79: nlda.v1.Archive.PieceAt:input_type -> nlda.v1.RangeRequest
+	14, // 80: nlda.v1.Archive.Space:input_type -> nlda.v1.PathRequest
+	1,  // 81: nlda.v1.Archive.ListJobs:input_type -> nlda.v1.Nothing
+	22, // 82: nlda.v1.Archive.ShowJob:input_type -> nlda.v1.JobRequest
+	22, // 83: nlda.v1.Archive.WaitJob:input_type -> nlda.v1.JobRequest
+	22, // 84: nlda.v1.Archive.CancelJob:input_type -> nlda.v1.JobRequest
+	23, // 85: nlda.v1.Archive.Repair:input_type -> nlda.v1.RepairRequest
+	24, // 86: nlda.v1.Archive.Scrub:input_type -> nlda.v1.ScrubRequest
+	25, // 87: nlda.v1.Archive.Collect:input_type -> nlda.v1.CollectRequest
+	1,  // 88: nlda.v1.Archive.Snapshot:input_type -> nlda.v1.Nothing
+	1,  // 89: nlda.v1.Archive.Check:input_type -> nlda.v1.Nothing
+	1,  // 90: nlda.v1.Archive.RestartCheck:input_type -> nlda.v1.Nothing
+	1,  // 91: nlda.v1.Archive.MendCatalog:input_type -> nlda.v1.Nothing
+	26, // 92: nlda.v1.Archive.SetTerms:input_type -> nlda.v1.SetTermsRequest
+	27, // 93: nlda.v1.Archive.DrainDisks:input_type -> nlda.v1.DisksRequest
+	27, // 94: nlda.v1.Archive.ReturnDisks:input_type -> nlda.v1.DisksRequest
+	1,  // 95: nlda.v1.Archive.ListKeys:input_type -> nlda.v1.Nothing
+	28, // 96: nlda.v1.Archive.CheckStop:input_type -> nlda.v1.OutageRequest
+	28, // 97: nlda.v1.Archive.BeginOutage:input_type -> nlda.v1.OutageRequest
+	28, // 98: nlda.v1.Archive.EndOutage:input_type -> nlda.v1.OutageRequest
+	3,  // 99: nlda.v1.Archive.Login:output_type -> nlda.v1.LoginReply
+	5,  // 100: nlda.v1.Archive.Interrupt:output_type -> nlda.v1.InterruptReply
+	29, // 101: nlda.v1.Archive.Transfer:output_type -> nlda.v1.Report
+	29, // 102: nlda.v1.Archive.Cat:output_type -> nlda.v1.Report
+	29, // 103: nlda.v1.Archive.Verify:output_type -> nlda.v1.Report
+	29, // 104: nlda.v1.Archive.CheckDirectory:output_type -> nlda.v1.Report
+	29, // 105: nlda.v1.Archive.List:output_type -> nlda.v1.Report
+	29, // 106: nlda.v1.Archive.ListTrash:output_type -> nlda.v1.Report
+	29, // 107: nlda.v1.Archive.ListTerms:output_type -> nlda.v1.Report
+	29, // 108: nlda.v1.Archive.Stat:output_type -> nlda.v1.Report
+	29, // 109: nlda.v1.Archive.Usage:output_type -> nlda.v1.Report
+	29, // 110: nlda.v1.Archive.Status:output_type -> nlda.v1.Report
+	29, // 111: nlda.v1.Archive.FreshStatus:output_type -> nlda.v1.Report
+	29, // 112: nlda.v1.Archive.Mkdir:output_type -> nlda.v1.Report
+	29, // 113: nlda.v1.Archive.Move:output_type -> nlda.v1.Report
+	29, // 114: nlda.v1.Archive.Remove:output_type -> nlda.v1.Report
+	29, // 115: nlda.v1.Archive.Undelete:output_type -> nlda.v1.Report
+	29, // 116: nlda.v1.Archive.Chmod:output_type -> nlda.v1.Report
+	29, // 117: nlda.v1.Archive.Chown:output_type -> nlda.v1.Report
+	29, // 118: nlda.v1.Archive.Trail:output_type -> nlda.v1.Report
+	29, // 119: nlda.v1.Archive.OpenPath:output_type -> nlda.v1.Report
+	29, // 120: nlda.v1.Archive.ReadRange:output_type -> nlda.v1.Report
+	29, // 121: nlda.v1.Archive.PieceAt:output_type -> nlda.v1.Report
+	29, // 122: nlda.v1.Archive.Space:output_type -> nlda.v1.Report
+	29, // 123: nlda.v1.Archive.ListJobs:output_type -> nlda.v1.Report
+	29, // 124: nlda.v1.Archive.ShowJob:output_type -> nlda.v1.Report
+	29, // 125: nlda.v1.Archive.WaitJob:output_type -> nlda.v1.Report
+	29, // 126: nlda.v1.Archive.CancelJob:output_type -> nlda.v1.Report
+	29, // 127: nlda.v1.Archive.Repair:output_type -> nlda.v1.Report
+	29, // 128: nlda.v1.Archive.Scrub:output_type -> nlda.v1.Report
+	29, // 129: nlda.v1.Archive.Collect:output_type -> nlda.v1.Report
+	29, // 130: nlda.v1.Archive.Snapshot:output_type -> nlda.v1.Report
+	29, // 131: nlda.v1.Archive.Check:output_type -> nlda.v1.Report
+	29, // 132: nlda.v1.Archive.RestartCheck:output_type -> nlda.v1.Report
+	29, // 133: nlda.v1.Archive.MendCatalog:output_type -> nlda.v1.Report
+	29, // 134: nlda.v1.Archive.SetTerms:output_type -> nlda.v1.Report
+	29, // 135: nlda.v1.Archive.DrainDisks:output_type -> nlda.v1.Report
+	29, // 136: nlda.v1.Archive.ReturnDisks:output_type -> nlda.v1.Report
+	29, // 137: nlda.v1.Archive.ListKeys:output_type -> nlda.v1.Report
+	29, // 138: nlda.v1.Archive.CheckStop:output_type -> nlda.v1.Report
+	29, // 139: nlda.v1.Archive.BeginOutage:output_type -> nlda.v1.Report
+	29, // 140: nlda.v1.Archive.EndOutage:output_type -> nlda.v1.Report
+	99, // [99:141] is the sub-list for method output_type
+	57, // [57:99] is the sub-list for method input_type
+	57, // [57:57] is the sub-list for extension type_name
+	57, // [57:57] is the sub-list for extension extendee
+	0,  // [0:57] is the sub-list for field type_name
 }
 
 func init() { file_fta_proto_init() }
@@ -5723,7 +6045,7 @@ func file_fta_proto_init() {
 	file_fta_proto_msgTypes[11].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[20].OneofWrappers = []any{}
 	file_fta_proto_msgTypes[25].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[28].OneofWrappers = []any{
+	file_fta_proto_msgTypes[29].OneofWrappers = []any{
 		(*Item_Event)(nil),
 		(*Item_Data)(nil),
 		(*Item_Info)(nil),
@@ -5744,17 +6066,18 @@ func file_fta_proto_init() {
 		(*Item_Ticket)(nil),
 		(*Item_Piece)(nil),
 		(*Item_Room)(nil),
+		(*Item_StopCheck)(nil),
 	}
-	file_fta_proto_msgTypes[33].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[49].OneofWrappers = []any{}
-	file_fta_proto_msgTypes[50].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[34].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[51].OneofWrappers = []any{}
+	file_fta_proto_msgTypes[52].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_fta_proto_rawDesc), len(file_fta_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   56,
+			NumMessages:   60,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

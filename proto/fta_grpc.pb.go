@@ -62,6 +62,9 @@ const (
 	Archive_DrainDisks_FullMethodName     = "/nlda.v1.Archive/DrainDisks"
 	Archive_ReturnDisks_FullMethodName    = "/nlda.v1.Archive/ReturnDisks"
 	Archive_ListKeys_FullMethodName       = "/nlda.v1.Archive/ListKeys"
+	Archive_CheckStop_FullMethodName      = "/nlda.v1.Archive/CheckStop"
+	Archive_BeginOutage_FullMethodName    = "/nlda.v1.Archive/BeginOutage"
+	Archive_EndOutage_FullMethodName      = "/nlda.v1.Archive/EndOutage"
 )
 
 // ArchiveClient is the client API for Archive service.
@@ -123,6 +126,9 @@ type ArchiveClient interface {
 	DrainDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ReturnDisks(ctx context.Context, in *DisksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	ListKeys(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	CheckStop(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	BeginOutage(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	EndOutage(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 }
 
 type archiveClient struct {
@@ -850,6 +856,63 @@ func (c *archiveClient) ListKeys(ctx context.Context, in *Nothing, opts ...grpc.
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_ListKeysClient = grpc.ServerStreamingClient[Report]
 
+func (c *archiveClient) CheckStop(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[37], Archive_CheckStop_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[OutageRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_CheckStopClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) BeginOutage(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[38], Archive_BeginOutage_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[OutageRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_BeginOutageClient = grpc.ServerStreamingClient[Report]
+
+func (c *archiveClient) EndOutage(ctx context.Context, in *OutageRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Archive_ServiceDesc.Streams[39], Archive_EndOutage_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[OutageRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_EndOutageClient = grpc.ServerStreamingClient[Report]
+
 // ArchiveServer is the server API for Archive service.
 // All implementations must embed UnimplementedArchiveServer
 // for forward compatibility.
@@ -909,6 +972,9 @@ type ArchiveServer interface {
 	DrainDisks(*DisksRequest, grpc.ServerStreamingServer[Report]) error
 	ReturnDisks(*DisksRequest, grpc.ServerStreamingServer[Report]) error
 	ListKeys(*Nothing, grpc.ServerStreamingServer[Report]) error
+	CheckStop(*OutageRequest, grpc.ServerStreamingServer[Report]) error
+	BeginOutage(*OutageRequest, grpc.ServerStreamingServer[Report]) error
+	EndOutage(*OutageRequest, grpc.ServerStreamingServer[Report]) error
 	mustEmbedUnimplementedArchiveServer()
 }
 
@@ -1035,6 +1101,15 @@ func (UnimplementedArchiveServer) ReturnDisks(*DisksRequest, grpc.ServerStreamin
 }
 func (UnimplementedArchiveServer) ListKeys(*Nothing, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method ListKeys not implemented")
+}
+func (UnimplementedArchiveServer) CheckStop(*OutageRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method CheckStop not implemented")
+}
+func (UnimplementedArchiveServer) BeginOutage(*OutageRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method BeginOutage not implemented")
+}
+func (UnimplementedArchiveServer) EndOutage(*OutageRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method EndOutage not implemented")
 }
 func (UnimplementedArchiveServer) mustEmbedUnimplementedArchiveServer() {}
 func (UnimplementedArchiveServer) testEmbeddedByValue()                 {}
@@ -1496,6 +1571,39 @@ func _Archive_ListKeys_Handler(srv interface{}, stream grpc.ServerStream) error 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Archive_ListKeysServer = grpc.ServerStreamingServer[Report]
 
+func _Archive_CheckStop_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(OutageRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).CheckStop(m, &grpc.GenericServerStream[OutageRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_CheckStopServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_BeginOutage_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(OutageRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).BeginOutage(m, &grpc.GenericServerStream[OutageRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_BeginOutageServer = grpc.ServerStreamingServer[Report]
+
+func _Archive_EndOutage_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(OutageRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ArchiveServer).EndOutage(m, &grpc.GenericServerStream[OutageRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Archive_EndOutageServer = grpc.ServerStreamingServer[Report]
+
 // Archive_ServiceDesc is the grpc.ServiceDesc for Archive service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -1697,6 +1805,21 @@ var Archive_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "ListKeys",
 			Handler:       _Archive_ListKeys_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "CheckStop",
+			Handler:       _Archive_CheckStop_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "BeginOutage",
+			Handler:       _Archive_BeginOutage_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "EndOutage",
+			Handler:       _Archive_EndOutage_Handler,
 			ServerStreams: true,
 		},
 	},

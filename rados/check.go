@@ -10,6 +10,7 @@ import (
 
 	"nlda/internal/base/fault"
 	"nlda/internal/host/config"
+	"nlda/internal/store"
 	"nlda/rados/internal/librados"
 )
 
@@ -57,6 +58,46 @@ func (c *client) Problems(ctx context.Context) ([]string, error) {
 	return problems, nil
 }
 
+// Cautions returns the settings under which Ceph would by itself move the shard pool's groups, or fail to heal the catalog pool.
+func (c *client) Cautions(ctx context.Context) (cautions []store.Caution, err error) {
+	var now topology
+	if err := newTracker(c).fetchMaps(ctx, &now); err != nil {
+		return nil, err
+	}
+	crush, err := ask[crushMap](ctx, c, command{Prefix: "osd crush dump"})
+	if err != nil {
+		return nil, err
+	}
+	options, err := ask[[]option](ctx, c, command{Prefix: "config dump"})
+	if err != nil {
+		return nil, err
+	}
+	const setNoOut = "run `ceph osd set-group noout hdd`, with the device class or the CRUSH bucket of the shard pool's OSDs"
+	keptIn := crush.keptIn(now.osdMap)
+	exposed := slices.DeleteFunc(slices.Clone(now.osdMap.OSDs), func(o osdInfo) bool { return keptIn[o.ID] || !now.positions[o.ID].inRule })
+	if slices.Contains(*options, option{"mon_osd_down_out_interval", "0"}) {
+		cautions = append(cautions, store.Caution{
+			Problem: "mon_osd_down_out_interval is 0, so the catalog pool does not heal when one of its OSDs dies",
+			Fix:     setNoOut + ", and then remove that setting",
+		})
+	} else if len(exposed) > 0 {
+		cautions = append(cautions, store.Caution{
+			Problem: fmt.Sprintf("%d OSDs of the shard pool lack noout, such as %s, so a long reboot would move their placement groups", len(exposed), diskID(exposed[0].ID)),
+			Fix:     setNoOut,
+		})
+	}
+	if pool := now.pool; pool.PlacedTarget != pool.Placed {
+		cautions = append(cautions, store.Caution{
+			Problem: fmt.Sprintf("Ceph is taking pgp_num of %s from %d to %d, which brings a stripe's shards together", c.ShardPool, pool.Placed, pool.PlacedTarget),
+			Fix:     fmt.Sprintf("run `ceph osd pool set %s pgp_num %d`, and `fta admin repair`", c.ShardPool, pool.Placed),
+		})
+	}
+	return cautions, nil
+}
+
+// option is an element of the reply to `config dump`.
+type option struct{ Name, Value string }
+
 func poolProblems(shards, catalog poolInfo) (problems []string) {
 	switch {
 	case shards.Type != replicatedPool:
@@ -89,7 +130,7 @@ func (c *client) balancerMayMove(ctx context.Context, pool poolInfo) (bool, erro
 	if err != nil {
 		return false, err
 	}
-	options, err := ask[[]struct{ Name, Value string }](ctx, c, command{Prefix: "config dump"})
+	options, err := ask[[]option](ctx, c, command{Prefix: "config dump"})
 	if err != nil {
 		return false, err
 	}
@@ -109,7 +150,7 @@ func (c *client) balancerMayMove(ctx context.Context, pool poolInfo) (bool, erro
 
 func (c *client) checkEmpty(ctx context.Context, pool *librados.Pool, name string) error {
 	limited := func(ctx context.Context, call func(context.Context) error) error {
-		return within(ctx, c.ShardTimeout.Duration, "the Ceph pool "+name, call)
+		return c.within(ctx, c.ShardTimeout.Duration, "the Ceph pool "+name, call)
 	}
 	err := pages(ctx, pool, 0, 1, limited, func(page []librados.Object) error {
 		if len(page) == 0 {

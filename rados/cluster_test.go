@@ -91,7 +91,7 @@ func (s space) read(m *shards, shard stored) error {
 
 // The cases share a cluster, in this order: the last ones leave it changed.
 func TestOnCeph(t *testing.T) {
-	cluster := cephtest.For(t, 8)
+	cluster := cephtest.For(t, Open, 8)
 	t.Run("Shards", func(t *testing.T) {
 		storetest.Shards(t, func(t *testing.T) storetest.ShardsFixture {
 			s := newSpace(t, cluster)

@@ -2,7 +2,6 @@ package rados
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -24,6 +23,10 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 		return err
 	}
 	defer c.conn.Close()
+	return c.GiveUp(ctx, disks, confirm)
+}
+
+func (c *client) GiveUp(ctx context.Context, disks []store.DiskID, confirm func() error) error {
 	t := newTracker(c)
 	if _, err := t.deadOSDs(ctx, disks); err != nil {
 		return err
@@ -37,10 +40,8 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 	}
 	before := t.groupMap
 	for _, osd := range dead {
-		for _, cmd := range []command{{Prefix: "osd out", IDs: []string{fmt.Sprint(osd)}}, {Prefix: "osd lost", ID: &osd, Sure: true}} {
-			if _, err := c.send(ctx, cmd); errors.Is(err, fault.Denied) {
-				return fmt.Errorf("%w: give --ceph-user a user with mon 'allow *'", err)
-			} else if err != nil {
+		for _, cmd := range []command{{Prefix: "osd out", IDs: []string{fmt.Sprint(osd)}}, {Prefix: "osd lost", ID: fmt.Append(nil, osd), Sure: true}} {
+			if err := c.order(ctx, cmd); err != nil {
 				return err
 			}
 		}
@@ -63,6 +64,12 @@ func GiveUp(ctx context.Context, cfg *config.Config, disks []store.DiskID, confi
 				continue
 			}
 			waiting++
+			// CRUSH knows no OSD that an expansion has added. So it has none to offer once the older ones are gone.
+			if spare := t.otherOSD(noOSD); g.Target == noOSD && spare != noOSD && time.Since(began) > firstProbeWait {
+				if err := c.order(ctx, pin(t.pool.pgID(n), spare)); err != nil {
+					return err
+				}
+			}
 			// A group may have moved to another OSD, unnoticed, before its old one died. Give it time to answer from there before
 			// it is recreated.
 			if time.Since(recreated[n]) < stuckAfter || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstProbeWait {

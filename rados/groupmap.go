@@ -55,15 +55,17 @@ type group struct {
 
 func (g group) settled() bool { return g.Answered && g.Marked }
 
-// takesWrites reports whether the group can take new shards, provided that its OSD is up.
-func (g group) takesWrites() bool { return g.settled() && !g.Moving }
+// steady reports whether the group answers, and stays where it is.
+func (g group) steady() bool { return g.settled() && !g.Moving }
 
 // advance returns the group map for a newer cluster map, and the groups to ask the monitors about before it is used.
 func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []int) {
+	rules := func(groups int) string {
+		return fmt.Sprint(m.CrushVersion, pool.Rule, groups, pool.Placed, pool.Size, strings.Contains(pool.Flags, "hashpspool"))
+	}
 	next = &groupMap{
 		Pool: fmt.Sprint(m.FSID, "/", pool.ID), Epoch: m.Epoch, OSDs: map[int32]osdState{}, Overrides: map[int]string{},
-		Rules:  fmt.Sprint(m.CrushVersion, pool.Rule, pool.Groups, pool.Placed, pool.Size, strings.Contains(pool.Flags, "hashpspool")),
-		Groups: c.resized(pool.Groups), InChange: m.InChange,
+		Rules: rules(pool.Groups), Groups: c.resized(pool.Groups), InChange: m.InChange,
 	}
 	for i, overrides := range [][]override{m.Temp, m.Upmap, m.UpmapItems} {
 		for _, o := range overrides {
@@ -72,8 +74,9 @@ func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []i
 			}
 		}
 	}
-	// An OSD that gains weight can take groups from any other. One that loses weight only gives up its own.
-	all := next.Rules != c.Rules
+	// An OSD that gains weight can take groups from any other. One that loses weight only gives up its own. A split
+	// moves none of the old groups.
+	all := rules(min(len(c.Groups), pool.Groups)) != c.Rules
 	for _, o := range m.OSDs {
 		next.OSDs[o.ID] = osdState{UUID: o.UUID, UpFrom: o.UpFrom, Weight: o.Weight}
 		all = all || o.Weight > c.OSDs[o.ID].Weight
@@ -95,7 +98,7 @@ func (c *groupMap) advance(m *osdMap, pool poolInfo) (next *groupMap, unsure []i
 			}
 			g.Answered = g.Answered && was.UUID == is.UUID && was.UpFrom == is.UpFrom
 		}
-		moved := all || changed[g.Target] || c.Overrides[n] != next.Overrides[n]
+		moved := all || n >= len(c.Groups) || changed[g.Target] || c.Overrides[n] != next.Overrides[n]
 		// A monitor's answer that is newer than the old cluster map may show a state that came and went between the two maps.
 		passing := g.Asked > c.Epoch && (g.Moving || next.InChange != c.InChange)
 		if moved || passing || !g.Answered && g.Asked != m.Epoch {
@@ -110,12 +113,18 @@ func (c *groupMap) resized(n int) []group {
 	if n == len(c.Groups) {
 		return slices.Clone(c.Groups)
 	}
+	if len(c.Groups) == 0 {
+		return slices.Repeat([]group{{Target: noOSD, Home: noOSD}}, n)
+	}
 	groups := make([]group, n)
 	for i := range groups {
-		groups[i] = group{Target: noOSD, Home: noOSD}
-		if len(c.Groups) > 0 {
-			groups[i] = c.Groups[groupOf(uint32(i), len(c.Groups))]
-			groups[i].Marked = false // after a split, the marker may be in the other half
+		groups[i] = c.Groups[groupOf(uint32(i), len(c.Groups))]
+	}
+	// The marker of a group that has been split may be in the other half, and a merged group may have another first key.
+	for i := min(n, len(c.Groups)); i < max(n, len(c.Groups)); i++ {
+		groups[groupOf(uint32(i), min(n, len(c.Groups)))].Marked = false
+		if i < n {
+			groups[i].Marked = false
 		}
 	}
 	return groups

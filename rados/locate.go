@@ -73,7 +73,7 @@ func (t *tracker) awaitOthers(ctx context.Context, next *groupMap, unsure []int,
 			seen, since = value, time.Now()
 		}
 		if value == nil || time.Since(since) > claimSilence {
-			stored, err := t.load(ctx)
+			stored, _, err := t.load(ctx)
 			if err == nil {
 				unsure = next.takeAnswers(stored, unsure, m, pool)
 			}

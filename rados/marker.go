@@ -48,13 +48,21 @@ func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
 	return g, nil
 }
 
-// probeAll probes the groups whose numbers are in which. It cancels the probes that block once none has answered for the time
-// wait.
+// probeAll probes the groups whose numbers are in which.
 func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait time.Duration) error {
+	return c.callGroups(ctx, which, wait, func(ctx context.Context, n int) (err error) {
+		groups[n], err = c.probe(ctx, groups[n], c.markerKeys.of(n, len(groups)))
+		return err
+	})
+}
+
+// callGroups makes a call for each of some groups. It cancels the calls that block once none has answered for the time wait. It
+// fails only if this client may not use the pool.
+func (c *client) callGroups(ctx context.Context, which []int, wait time.Duration, call func(ctx context.Context, group int) error) error {
 	if len(which) == 0 {
 		return nil
 	}
-	probing, giveUp := context.WithCancel(ctx)
+	calling, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	quiet := time.AfterFunc(wait, giveUp)
 	defer quiet.Stop()
@@ -64,21 +72,17 @@ func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait
 	var failure error
 	window := newWindow(8*smallOps, wait/4)
 	for _, n := range which {
-		leave, err := window.enter(probing, 1)
+		leave, err := window.enter(calling, 1)
 		if err != nil {
 			break
 		}
-		k := c.markerKeys.of(n, len(groups))
 		quiet.Reset(wait)
 		wg.Go(func() {
 			defer leave()
-			err := within(probing, c.ShardTimeout.Duration, "the Ceph pool "+c.ShardPool, func(ctx context.Context) (err error) {
-				groups[n], err = c.probe(ctx, groups[n], k)
-				return err
-			})
+			err := c.within(calling, c.ShardTimeout.Duration, "the Ceph pool "+c.ShardPool, func(ctx context.Context) error { return call(ctx, n) })
 			if err == nil {
 				quiet.Reset(wait)
-			} else if errors.Is(err, syscall.EPERM) {
+			} else if errors.Is(err, syscall.EPERM) || errors.Is(err, errBlocklisted) {
 				once.Do(func() { failure = err })
 			}
 		})

@@ -3,25 +3,40 @@ package rados
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"nlda/internal/base/fault"
 )
 
 // command is a request to the monitors.
 type command struct {
-	Prefix    string   `json:"prefix"`
-	Format    string   `json:"format"`
-	PG        string   `json:"pgid,omitempty"`
-	Pool      string   `json:"pool,omitempty"`
-	Object    string   `json:"object,omitempty"`
-	Namespace string   `json:"nspace,omitempty"`
-	ID        *int32   `json:"id,omitempty"`
-	IDs       []string `json:"ids,omitempty"`
-	Sure      bool     `json:"yes_i_really_mean_it,omitempty"`
+	Prefix    string `json:"prefix"`
+	Format    string `json:"format"`
+	PG        string `json:"pgid,omitempty"`
+	Pool      string `json:"pool,omitempty"`
+	Object    string `json:"object,omitempty"`
+	Namespace string `json:"nspace,omitempty"`
+	// ID is one number for some commands, and a list for others. Who is one name or a list in the same way.
+	ID   json.RawMessage `json:"id,omitempty"`
+	Who  json.RawMessage `json:"who,omitempty"`
+	IDs  []string        `json:"ids,omitempty"`
+	Sure bool            `json:"yes_i_really_mean_it,omitempty"`
+
+	App     string `json:"app,omitempty"`
+	Key     string `json:"key,omitempty"`
+	Name    string `json:"name,omitempty"`
+	Value   string `json:"value,omitempty"`
+	Var     string `json:"var,omitempty"`
+	Val     string `json:"val,omitempty"`
+	Mode    string `json:"mode,omitempty"`
+	Flags   string `json:"flags,omitempty"`
+	Version string `json:"version,omitempty"`
 }
 
 func (c *client) send(ctx context.Context, cmd command) (output []byte, err error) {
@@ -30,10 +45,14 @@ func (c *client) send(ctx context.Context, cmd command) (output []byte, err erro
 	if err != nil {
 		return nil, err
 	}
-	err = within(ctx, c.timeout, "the monitor command `"+cmd.Prefix+"`", func(ctx context.Context) error {
+	c.link.unanswered.CompareAndSwap(nil, new(time.Now()))
+	err = c.within(ctx, c.timeout, "the monitor command `"+cmd.Prefix+"`", func(ctx context.Context) error {
 		output, err = c.conn.Command(ctx, string(request))
 		return err
 	})
+	if ctx.Err() == nil && !errors.Is(err, errNoAnswer) {
+		c.link.unanswered.Store(nil)
+	}
 	return output, err
 }
 
@@ -42,11 +61,30 @@ func ask[Reply any](ctx context.Context, c *client, cmd command) (*Reply, error)
 	if err != nil {
 		return nil, err
 	}
-	reply := new(Reply)
-	if err := json.Unmarshal(output, reply); err != nil {
+	reply, err := parseReply[Reply](output)
+	if err != nil {
 		return nil, fmt.Errorf("the reply to `%s` is not understood: %w", cmd.Prefix, err)
 	}
 	return reply, nil
+}
+
+// stringOrNotFinite matches a JSON string, or a number that is not finite as C prints it.
+var stringOrNotFinite = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|[-+]?(?i:infinity|inf|nan)`)
+
+// parseReply reads JSON in which a number may be a bare inf or nan, and takes such a number as absent. Ceph 18.2.0 to 18.2.4 print
+// one for a pool's read balance score on large clusters.
+func parseReply[Reply any](text []byte) (*Reply, error) {
+	reply := new(Reply)
+	err := json.Unmarshal(text, reply)
+	if _, malformed := errors.AsType[*json.SyntaxError](err); malformed {
+		err = json.Unmarshal(stringOrNotFinite.ReplaceAllFunc(text, func(found []byte) []byte {
+			if found[0] == '"' {
+				return found
+			}
+			return []byte("null")
+		}), reply)
+	}
+	return reply, err
 }
 
 // osdMap is the reply to `osd dump`.
@@ -60,6 +98,12 @@ type osdMap struct {
 	Temp         []override `json:"pg_temp"`
 	Upmap        []override `json:"pg_upmap"`
 	UpmapItems   []override `json:"pg_upmap_items"`
+
+	OldestClient string `json:"require_min_compat_client"`
+	// The flags, such as noout, of the whole cluster, of CRUSH buckets and of device classes.
+	Flags       []string            `json:"flags_set"`
+	BucketFlags map[string][]string `json:"crush_node_flags"`
+	ClassFlags  map[string][]string `json:"device_class_flags"`
 }
 
 const replicatedPool = 1
@@ -74,6 +118,11 @@ type poolInfo struct {
 	Autoscale string `json:"pg_autoscale_mode"`
 	Groups    int    `json:"pg_num"`
 	Placed    int    `json:"pg_placement_num"`
+	// A manager takes Groups and Placed to these, in steps.
+	GroupsTarget int `json:"pg_num_target"`
+	PlacedTarget int `json:"pg_placement_num_target"`
+	// Metadata has keys and values for each application.
+	Metadata map[string]map[string]string `json:"application_metadata"`
 }
 
 type osdInfo struct {
@@ -111,84 +160,6 @@ func (p poolInfo) group(pgID string) (int, bool) {
 	digits, ours := strings.CutPrefix(pgID, strconv.Itoa(p.ID)+".")
 	n, err := strconv.ParseUint(digits, 16, 32)
 	return int(n), ours && err == nil
-}
-
-// crushMap is the reply to `osd crush dump`.
-type crushMap struct {
-	Buckets []struct {
-		ID    int32  `json:"id"`
-		Name  string `json:"name"`
-		Type  string `json:"type_name"`
-		Items []struct {
-			ID     int32   `json:"id"`
-			Weight float64 `json:"weight"`
-		} `json:"items"`
-	} `json:"buckets"`
-	Rules []struct {
-		ID    int `json:"rule_id"`
-		Steps []struct {
-			Op   string `json:"op"`
-			Item int32  `json:"item"`
-		} `json:"steps"`
-	} `json:"rules"`
-}
-
-// position is an OSD's place in the CRUSH map.
-type position struct {
-	host, domain string
-	weight       float64
-	inRule       bool
-}
-
-// positions finds every OSD's host and, unless domainType is "host", its bucket of that type.
-func (m *crushMap) positions(rule int, domainType string) (map[int32]position, error) {
-	buckets := map[int32]int{}
-	below := map[int32]bool{}
-	for i, b := range m.Buckets {
-		buckets[b.ID] = i
-		for _, item := range b.Items {
-			below[item.ID] = true
-		}
-	}
-	found, hasDomain := map[int32]position{}, domainType == "host"
-	var walk func(id int32, at position)
-	walk = func(id int32, at position) {
-		i, isBucket := buckets[id]
-		if !isBucket {
-			if _, seen := found[id]; !seen {
-				found[id], hasDomain = at, hasDomain || at.inRule && at.domain != ""
-			}
-			return
-		}
-		b := m.Buckets[i]
-		// A rule for one device class takes a shadow of the tree, in which host1 is host1~hdd.
-		switch name, _, _ := strings.Cut(b.Name, "~"); b.Type {
-		case "host":
-			at.host = name
-		case domainType:
-			at.domain = name
-		}
-		for _, item := range b.Items {
-			at.weight = item.Weight / (1 << 16)
-			walk(item.ID, at)
-		}
-	}
-	for _, r := range m.Rules {
-		for _, step := range r.Steps {
-			if r.ID == rule && step.Op == "take" {
-				walk(step.Item, position{weight: 1, inRule: true})
-			}
-		}
-	}
-	for _, b := range m.Buckets { // an OSD that has left the rule's tree may still hold shards
-		if !below[b.ID] {
-			walk(b.ID, position{})
-		}
-	}
-	if !hasDomain {
-		return nil, fault.Errorf(fault.Invalid, "the failure domain is %q, but no OSD of the shard pool is in a CRUSH bucket of that type", domainType)
-	}
-	return found, nil
 }
 
 // mapping is the reply to `pg map` and to `osd map`.

@@ -21,7 +21,7 @@ func FuzzGroupMap(f *testing.F) {
 		}
 		m := &osdMap{OSDs: []osdInfo{{UUID: "u", Up: 1, Weight: 1}}}
 		next, _ := c.advance(m, poolInfo{Groups: 4})
-		if d := newSurvey(next, "", m.OSDs, nil, nil).Holder(store.Location{Disk: "osd.0", Slot: slot}); d.ID != "osd.0" {
+		if d := newSurvey(topology{osdMap: m, groupMap: next}, "", nil).Holder(store.Location{Disk: "osd.0", Slot: slot}); d.ID != "osd.0" {
 			t.Errorf("a shard is on %+v, which the cluster does not have", d)
 		}
 	})

@@ -28,6 +28,8 @@ const (
 	connectTimeout = 15 * time.Second
 	// smallOps is how many small operations one call has in flight.
 	smallOps = 32
+	// markerSuffix makes an archive's second namespace from its first.
+	markerSuffix = ".pgs"
 )
 
 // Open connects to the cluster of a config that has a Ceph section. The connection ends when both stores are closed.
@@ -50,8 +52,11 @@ type client struct {
 	users   atomic.Int32
 	// scanned counts the rows that scans of the table have fetched.
 	scanned atomic.Int64
+	link    link
 
 	shardPool, markerPool, catalogPool *librados.Pool
+	// wholePool is the shard pool with all of its namespaces, for listings.
+	wholePool *librados.Pool
 	// shardKeys and markerKeys are for the namespaces of shardPool and markerPool.
 	shardKeys, markerKeys *firstKeys
 }
@@ -115,7 +120,7 @@ func (c *client) dial(ctx context.Context) error {
 			return fmt.Errorf("set the Ceph option %s: %w", option, err)
 		}
 	}
-	err := within(ctx, limit, "the monitors in "+c.Conf, c.conn.Connect)
+	err := c.within(ctx, limit, "the monitors in "+c.Conf, c.conn.Connect)
 	switch {
 	case errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.ENOTSUP):
 		return fault.Errorf(fault.Denied, "the Ceph cluster refused client.%s: is its cephx key missing or wrong? (%w)", c.user(), err)
@@ -134,8 +139,9 @@ func (c *client) openPools(ctx context.Context) error {
 		name, namespace string
 	}{
 		{&c.shardPool, c.ShardPool, c.Namespace}, {&c.markerPool, c.ShardPool, c.markerNamespace()}, {&c.catalogPool, c.CatalogPool, c.Namespace},
+		{&c.wholePool, c.ShardPool, librados.AllNamespaces},
 	} {
-		err := within(ctx, c.timeout, "the monitors", func(ctx context.Context) (err error) {
+		err := c.within(ctx, c.timeout, "the monitors", func(ctx context.Context) (err error) {
 			*p.into, err = c.conn.Pool(ctx, p.name, p.namespace)
 			return err
 		})
@@ -152,7 +158,7 @@ func noPool(name string) error {
 	return fault.Errorf(fault.Invalid, "the Ceph cluster has no pool %q", name)
 }
 
-func (c *client) markerNamespace() string { return c.Namespace + ".pgs" }
+func (c *client) markerNamespace() string { return c.Namespace + markerSuffix }
 
 func (c *client) release() error {
 	if c.users.Add(-1) == 0 {
@@ -164,7 +170,7 @@ func (c *client) release() error {
 var errNoAnswer = errors.New("no answer")
 
 // within runs a call with a time limit, and gives its error the kind that callers act on.
-func within(ctx context.Context, limit time.Duration, from string, call func(context.Context) error) error {
+func (c *client) within(ctx context.Context, limit time.Duration, from string, call func(context.Context) error) error {
 	limited, cancel := context.WithTimeoutCause(ctx, limit, syscall.ETIMEDOUT)
 	defer cancel()
 	switch err := call(limited); {
@@ -172,6 +178,9 @@ func within(ctx context.Context, limit time.Duration, from string, call func(con
 		return nil
 	case ctx.Err() != nil:
 		return ctx.Err()
+	case errors.Is(err, syscall.ESHUTDOWN):
+		c.link.blocklisted.Store(true)
+		return errBlocklisted
 	case errors.Is(err, syscall.ETIMEDOUT):
 		return fault.Errorf(fault.Unavailable, "%w from %s within %s", errNoAnswer, from, limit)
 	case errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT):

@@ -14,12 +14,14 @@ import (
 	"nlda/rados/internal/librados"
 )
 
-// shards implements store.Shards. A shard is an object of that name, whose locator key leads to the chosen OSD.
+// shards implements store.Shards and store.Cluster. A shard is an object of that name, whose locator key leads to the chosen OSD.
 type shards struct {
 	*watcher
 	// writing limits the bytes of writes in flight, since librados keeps a copy of them.
 	writing *window
 }
+
+var _ store.Cluster = (*shards)(nil)
 
 func newShards(c *client) *shards {
 	return &shards{newWatcher(c), newWindow(int64(c.WriteWindow), 2*c.HedgeAfter.Duration)}
@@ -149,13 +151,10 @@ func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.S
 	} else if d := current.byOSD[osd]; d.State != store.Up {
 		return fmt.Errorf("%w: %s", store.ErrDiskDown, d.Reason)
 	}
-	width := hashWidth(len(current.Groups))
 	for _, hash := range current.hashesByOSD()[osd] {
 		n := groupOf(hash, len(current.Groups))
-		k := s.shardKeys.of(n, len(current.Groups))
-		guard := func(ctx context.Context, call func(context.Context) error) error { return s.guard(ctx, k, call) }
-		err := pages(ctx, s.shardPool, int(bits.Reverse32(hash)>>(32-width)), 1<<width, guard, func(page []librados.Object) error {
-			found, err := s.describe(ctx, disk, current.Groups[n].Generation, page)
+		err := s.listSlice(ctx, current, s.shardPool, hash, func(page []librados.Object) error {
+			found, err := s.describe(ctx, current, n, page)
 			for _, info := range found {
 				if info.Location.Disk != "" && !yield(info, nil) {
 					return errListingStopped
@@ -170,18 +169,43 @@ func (s *shards) list(ctx context.Context, disk store.DiskID, yield func(store.S
 	return nil
 }
 
-// describe looks up the sizes of the objects on a page. The result is zero for an object that is not a shard, or has been
+// listGroup lists the one or two slices of the pool that make up a group.
+func (s *shards) listGroup(ctx context.Context, current *survey, pool *librados.Pool, group int, use func([]librados.Object) error) error {
+	for _, hash := range current.hashesByOSD()[current.Groups[group].Home] {
+		if groupOf(hash, len(current.Groups)) == group {
+			if err := s.listSlice(ctx, current, pool, hash, use); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// listSlice lists the objects whose hashes have the given low bits.
+func (s *shards) listSlice(ctx context.Context, current *survey, pool *librados.Pool, hash uint32, use func([]librados.Object) error) error {
+	width, k := hashWidth(len(current.Groups)), s.shardKeys.of(groupOf(hash, len(current.Groups)), len(current.Groups))
+	guard := func(ctx context.Context, call func(context.Context) error) error { return s.guard(ctx, k, call) }
+	return pages(ctx, pool, int(bits.Reverse32(hash)>>(32-width)), 1<<width, guard, use)
+}
+
+// shardOf returns the name and the location of an object in a group, and whether it is a shard.
+func (s *survey) shardOf(o librados.Object, group int) (store.ShardInfo, bool) {
+	name, ok := store.ParseShardName(o.Name)
+	number, _ := strconv.ParseUint(o.Locator, 16, 32)
+	at := store.Location{Disk: diskID(s.Groups[group].Home), Slot: slotOf(key(number), s.Groups[group].Generation)}
+	return store.ShardInfo{Name: name, Location: at}, ok && key(number).String() == o.Locator
+}
+
+// describe looks up the sizes of the objects on a page of a group. The result is zero for an object that is not a shard, or has been
 // deleted.
-func (s *shards) describe(ctx context.Context, disk store.DiskID, generation uint32, page []librados.Object) ([]store.ShardInfo, error) {
+func (s *shards) describe(ctx context.Context, current *survey, group int, page []librados.Object) ([]store.ShardInfo, error) {
 	found := make([]store.ShardInfo, len(page))
 	return found, parallel.Try(len(page), smallOps, func(i int) error {
-		name, ok := store.ParseShardName(page[i].Name)
-		number, _ := strconv.ParseUint(page[i].Locator, 16, 32)
-		if !ok || key(number).String() != page[i].Locator {
+		info, is := current.shardOf(page[i], group)
+		if !is {
 			return nil
 		}
-		info := store.ShardInfo{Name: name, Location: store.Location{Disk: disk, Slot: slotOf(key(number), generation)}}
-		err := s.onShard(ctx, info.Location, name, func(ctx context.Context, o librados.Object) (err error) {
+		err := s.onShard(ctx, info.Location, info.Name, func(ctx context.Context, o librados.Object) (err error) {
 			info.Size, err = s.shardPool.Size(ctx, o)
 			return err
 		})

@@ -32,7 +32,7 @@ func (s *survey) newSteering() *steering {
 	st := &steering{hasher: s.hasher, numbers: map[store.DiskID]int32{}, byGroup: make([]int32, len(s.Groups))}
 	byOSD := map[int32]int32{}
 	for n, g := range s.Groups {
-		if !g.takesWrites() {
+		if !s.takesWrites(n) {
 			continue
 		}
 		if byOSD[g.Home] == 0 {

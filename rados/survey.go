@@ -10,9 +10,15 @@ import (
 	"nlda/internal/store"
 )
 
-// survey implements store.Survey. Once made, it does not change.
+var _ store.Grouped = (*survey)(nil)
+
+// survey implements store.Survey and store.Grouped. Once made, it does not change.
 type survey struct {
 	*groupMap
+	from topology
+	// reserved has the groups that are to be handed to other OSDs.
+	reserved map[int]reservation
+
 	hasher *keyHasher
 	list   []store.Disk
 	byOSD  map[int32]store.Disk
@@ -24,18 +30,21 @@ type survey struct {
 	digests     func() digests
 	steering    func() *steering
 	hashesByOSD func() map[int32][]uint32
+	silent      func() []int
 }
 
 func diskID(osd int32) store.DiskID { return store.DiskID(fmt.Sprint("osd.", osd)) }
 
-// newSurvey combines a group map, the cluster's maps, and the OSDs that have stopped answering this process.
-func newSurvey(c *groupMap, namespace string, osds []osdInfo, positions map[int32]position, silent map[int32]bool) *survey {
+// newSurvey combines what is known of the cluster with the OSDs that have stopped answering this process.
+func newSurvey(from topology, namespace string, silent map[int32]bool) *survey {
+	osds, positions := from.osdMap.OSDs, from.positions
 	s := &survey{
-		groupMap: c, hasher: newKeyHasher(namespace),
+		groupMap: from.groupMap, from: from, reserved: from.pool.reservations(), hasher: newKeyHasher(namespace),
 		byOSD: make(map[int32]store.Disk, len(osds)), byDisk: make(map[store.DiskID]int32, len(osds)), upInCeph: make(map[int32]bool, len(osds)),
 	}
 	s.digests, s.steering, s.hashesByOSD = sync.OnceValue(s.computeDigests), sync.OnceValue(s.newSteering), sync.OnceValue(s.groupHashes)
-	roles := rolesOf(c.Groups, osds)
+	s.silent = sync.OnceValue(s.findSilent)
+	roles := s.roles()
 	for _, o := range osds {
 		at, role := positions[o.ID], roles[o.ID]
 		d := store.Disk{ID: diskID(o.ID), Domain: at.domain, Weight: at.weight}
@@ -73,20 +82,44 @@ type osdRole struct {
 	awaited, answers     bool // it is the target of a group; and of one that answers
 }
 
-func rolesOf(groups []group, osds []osdInfo) map[int32]*osdRole {
-	roles := make(map[int32]*osdRole, len(osds))
-	for _, o := range osds {
+func (s *survey) roles() map[int32]*osdRole {
+	roles := make(map[int32]*osdRole, len(s.from.osdMap.OSDs))
+	for _, o := range s.from.osdMap.OSDs {
 		roles[o.ID] = new(osdRole)
 	}
-	for _, g := range groups {
+	for n, g := range s.Groups {
 		if home := roles[g.Home]; home != nil {
-			home.hasData, home.takesWrites = true, home.takesWrites || g.takesWrites()
+			home.hasData, home.takesWrites = true, home.takesWrites || s.takesWrites(n)
 		}
 		if target := roles[g.Target]; target != nil {
 			target.awaited, target.answers = true, target.answers || g.Answered
 		}
 	}
 	return roles
+}
+
+// takesWrites reports whether a group can take new shards, provided that its OSD is up.
+func (s *survey) takesWrites(group int) bool {
+	_, reserved := s.reserved[group]
+	return s.Groups[group].steady() && !reserved
+}
+
+func (s *survey) IsLeaving(at store.Location) bool {
+	k, _ := splitSlot(at)
+	n := s.groupOf(k)
+	r, reserved := s.reserved[n]
+	return reserved && r.osd != s.Groups[n].Home
+}
+
+func (s *survey) GroupCount() int { return len(s.Groups) }
+
+func (s *survey) OutOfReach() (groups int) {
+	for _, g := range s.Groups {
+		if !g.Answered && s.byOSD[g.Home].State == store.Up {
+			groups++
+		}
+	}
+	return groups
 }
 
 func (s *survey) Disks() []store.Disk { return s.list }

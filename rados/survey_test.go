@@ -13,6 +13,7 @@ type madeUp struct {
 	osds      []osdInfo
 	positions map[int32]position
 	silent    map[int32]bool
+	pool      poolInfo
 }
 
 // makeUp returns a healthy cluster with 60 OSDs on each host. Every OSD has a group, and the other groups are spread at random.
@@ -34,7 +35,7 @@ func makeUp(osds, groups int) *madeUp {
 }
 
 func (c *madeUp) survey() *survey {
-	return newSurvey(c.groupMap, c.namespace, c.osds, c.positions, c.silent)
+	return newSurvey(topology{&osdMap{OSDs: c.osds}, c.pool, c.positions, c.groupMap}, c.namespace, c.silent)
 }
 
 func TestDigests(t *testing.T) {

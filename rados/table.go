@@ -42,7 +42,7 @@ func encodeRows(rows []store.Row) []librados.Pair {
 }
 
 func (t table) limited(ctx context.Context, call func(context.Context) error) error {
-	return within(ctx, t.timeout, "the Ceph pool "+t.CatalogPool, call)
+	return t.within(ctx, t.timeout, "the Ceph pool "+t.CatalogPool, call)
 }
 
 // read is like limited, but treats an object that does not exist as an empty one.

@@ -30,6 +30,8 @@ type tracker struct {
 
 	probeGap  time.Duration
 	nextProbe time.Time
+	// suspects are groups that this process has found silent since they last answered a probe. The next update probes them.
+	suspects []int
 	// asked counts the monitor calls about single groups.
 	asked int
 	// mapGroup makes one such call.
@@ -62,6 +64,7 @@ type topology struct {
 // update follows the cluster map, and reports whether anything has changed.
 func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 	next, before := t.topology, t.groupMap
+	var hearsay []int // the groups that another process has found silent
 	if before != nil {
 		now, err := ask[struct {
 			Epoch uint32 `json:"epoch"`
@@ -69,10 +72,14 @@ func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 		if err != nil || now.Epoch == t.osdMap.Epoch && time.Now().Before(t.nextProbe) {
 			return false, err
 		}
-		changed = now.Epoch != t.osdMap.Epoch
-	} else if before, err = t.load(ctx); err != nil {
+		if changed = now.Epoch != t.osdMap.Epoch; !changed {
+			hearsay = t.loadSilent(ctx)
+		}
+	} else if before, hearsay, err = t.load(ctx); err != nil {
 		return false, err
 	}
+	known := before.Groups
+	before = before.doubting(t.suspects)
 	changed = changed || t.groupMap == nil
 	if changed {
 		if err := t.fetchMaps(ctx, &next); err != nil {
@@ -92,12 +99,13 @@ func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 	if err != nil {
 		return false, err
 	}
+	next.groupMap = next.groupMap.doubting(hearsay) // but not before, so that they have as long to answer as a group that has moved
 	if err := t.probeUnsettled(ctx, before, next.groupMap, next.osdMap); err != nil {
 		return false, err
 	}
 	t.topology, t.probeGap = next, min(2*t.probeGap+pollEvery/2, maxProbeGap)
-	t.nextProbe = time.Now().Add(t.probeGap)
-	if t.asked == asked && slices.Equal(next.groupMap.Groups, before.Groups) {
+	t.nextProbe, t.suspects = time.Now().Add(t.probeGap), nil
+	if t.asked == asked && slices.Equal(next.groupMap.Groups, known) {
 		return changed, nil
 	}
 	t.save(ctx)
@@ -147,17 +155,17 @@ func (t *tracker) probeUnsettled(ctx context.Context, before, next *groupMap, m 
 	return t.probeAll(ctx, next.Groups, unsettled, wait)
 }
 
-// load returns the stored group map. If that is missing or damaged it returns an empty one, since the map can always be made
-// again.
-func (t *tracker) load(ctx context.Context) (*groupMap, error) {
-	values, err := table{t.client}.Get(ctx, groupMapPartition, groupMapKey)
+// load returns the stored group map, and the groups that were last found silent. If the map is missing or damaged it returns an
+// empty one, since the map can always be made again.
+func (t *tracker) load(ctx context.Context) (stored *groupMap, silent []int, err error) {
+	values, err := table{t.client}.Get(ctx, groupMapPartition, groupMapKey, silentKey)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if stored, err := decodeGroupMap(values[0]); err == nil {
-		return stored, nil
+	if stored, err = decodeGroupMap(values[0]); err != nil {
+		stored = new(groupMap)
 	}
-	return new(groupMap), nil
+	return stored, decodeSilent(values[1]), nil
 }
 
 // save stores the group map. It may fail, or replace a newer map. Either only costs the next process some monitor calls.

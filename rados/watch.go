@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -32,6 +33,7 @@ type watcher struct {
 	topology topology
 	silent   map[int32]bool // OSDs that have let an operation time out, and not answered since
 	waiting  map[*waiter]bool
+	doubted  map[int]bool // groups that are being pinged
 }
 
 type waiter struct {
@@ -40,7 +42,10 @@ type waiter struct {
 }
 
 func newWatcher(c *client) *watcher {
-	w := &watcher{client: c, trackerLock: make(chan struct{}, 1), tracker: newTracker(c), silent: map[int32]bool{}, waiting: map[*waiter]bool{}}
+	w := &watcher{
+		client: c, trackerLock: make(chan struct{}, 1), tracker: newTracker(c),
+		silent: map[int32]bool{}, waiting: map[*waiter]bool{}, doubted: map[int]bool{},
+	}
 	w.alive, w.stop = context.WithCancel(context.Background())
 	return w
 }
@@ -72,7 +77,15 @@ func (w *watcher) timelySurvey(ctx context.Context) (*survey, error) {
 	return w.survey(ctx)
 }
 
-func (w *watcher) refresh(ctx context.Context) error {
+func (w *watcher) refresh(ctx context.Context) error { return w.refreshAfter(ctx, func(*tracker) {}) }
+
+// refreshNow is refresh, but probes the groups that have not answered even if they were probed recently. It probes the suspects too.
+func (w *watcher) refreshNow(ctx context.Context, suspects ...int) (*survey, error) {
+	err := w.refreshAfter(ctx, func(t *tracker) { t.nextProbe, t.suspects = time.Time{}, append(t.suspects, suspects...) })
+	return w.current.Load(), err
+}
+
+func (w *watcher) refreshAfter(ctx context.Context, prepare func(*tracker)) error {
 	select {
 	case w.trackerLock <- struct{}{}:
 		defer func() { <-w.trackerLock }()
@@ -80,6 +93,7 @@ func (w *watcher) refresh(ctx context.Context) error {
 		return ctx.Err()
 	}
 	defer w.tracker.expires.Store(nil) // only once the new survey is in use
+	prepare(w.tracker)
 	changed, err := w.tracker.update(ctx)
 	if !changed {
 		return err
@@ -109,7 +123,7 @@ func (w *watcher) change(apply func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	apply()
-	s := newSurvey(w.topology.groupMap, w.Namespace, w.topology.osdMap.OSDs, w.topology.positions, w.silent)
+	s := newSurvey(w.topology, w.Namespace, w.silent)
 	w.current.Store(s)
 	for op := range w.waiting {
 		op.check(s)
@@ -136,7 +150,8 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 	op.check(w.current.Load())
 	w.mu.Unlock()
 
-	err := within(guarded, w.ShardTimeout.Duration, "the Ceph pool "+w.ShardPool, call)
+	began := time.Now()
+	err := w.within(guarded, w.ShardTimeout.Duration, "the Ceph pool "+w.ShardPool, call)
 
 	w.mu.Lock()
 	delete(w.waiting, op)
@@ -144,6 +159,8 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 	switch {
 	case err != nil && ctx.Err() == nil && guarded.Err() != nil:
 		return context.Cause(guarded)
+	case err != nil && ctx.Err() != nil && time.Since(began) >= w.HedgeAfter.Duration: // the caller has turned to other shards
+		w.doubt(w.current.Load().groupOf(k))
 	case errors.Is(err, errNoAnswer):
 		if !w.answers(ctx, librados.Object{Name: "ping", Locator: k.String()}, w.pingTimeout()) && ctx.Err() == nil {
 			w.markSilent(k)
@@ -158,7 +175,7 @@ func (w *watcher) guard(ctx context.Context, k key, call func(context.Context) e
 func (w *watcher) pingTimeout() time.Duration { return min(w.ShardTimeout.Duration, firstProbeWait) }
 
 func (w *watcher) answers(ctx context.Context, o librados.Object, limit time.Duration) bool {
-	err := within(ctx, limit, "", func(ctx context.Context) error {
+	err := w.within(ctx, limit, "", func(ctx context.Context) error {
 		_, err := w.shardPool.Size(ctx, o)
 		return err
 	})
@@ -166,10 +183,11 @@ func (w *watcher) answers(ctx context.Context, o librados.Object, limit time.Dur
 }
 
 // markSilent treats the OSD that has a key as down until it answers again, so that only one operation has to wait for the
-// time-out.
+// time-out. If another group of the OSD answers, it treats only the key's group so.
 func (w *watcher) markSilent(k key) {
 	s := w.current.Load()
-	osd, fresh := s.Groups[s.groupOf(k)].Home, false
+	n := s.groupOf(k)
+	osd, fresh := s.Groups[n].Home, false
 	w.change(func() { fresh, w.silent[osd] = !w.silent[osd], true })
 	if !fresh {
 		return
@@ -177,6 +195,9 @@ func (w *watcher) markSilent(k key) {
 	w.running.Go(func() {
 		defer w.change(func() { delete(w.silent, osd) })
 		for w.alive.Err() == nil {
+			if w.neighbourAnswers(s, n) && w.reportSilent(n) == nil {
+				return
+			}
 			answered := w.answers(w.alive, librados.Object{Name: "ping", Locator: k.String()}, w.ShardTimeout.Duration)
 			now := w.current.Load()
 			if g := now.Groups[now.groupOf(k)]; answered || g.Target != osd {
@@ -188,4 +209,19 @@ func (w *watcher) markSilent(k key) {
 			}
 		}
 	})
+}
+
+// neighbourAnswers reports whether one of the other groups on a group's OSD answers. It chooses that group at random.
+func (w *watcher) neighbourAnswers(s *survey, group int) bool {
+	hashes := s.hashesByOSD()[s.Groups[group].Home]
+	other := groupOf(hashes[rand.IntN(len(hashes))], len(s.Groups))
+	for i := 0; other == group && i < len(hashes); i++ {
+		other = groupOf(hashes[i], len(s.Groups))
+	}
+	return other != group && w.answers(w.alive, w.pingOf(other, len(s.Groups)), w.pingTimeout())
+}
+
+// pingOf returns an object that does not exist, in one of so many groups.
+func (c *client) pingOf(group, groups int) librados.Object {
+	return librados.Object{Name: "ping", Locator: c.shardKeys.of(group, groups).String()}
 }

@@ -19,6 +19,7 @@ import (
 	"nlda/internal/cli/jsonout"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
+	"nlda/rados"
 )
 
 // cephShell is a shell whose archive is in a namespace of its own, used as the cephx user with the least capabilities.
@@ -76,7 +77,7 @@ type cephCase struct {
 // onOneCluster returns a test that runs some cases in turn on a cluster of its own.
 func onOneCluster(cases []cephCase) func(*testing.T) {
 	return func(t *testing.T) {
-		cluster := cephtest.For(t, 10, "--bluestore", "--cephx")
+		cluster := cephtest.For(t, rados.Open, 10, "--bluestore", "--cephx")
 		for _, c := range cases {
 			t.Run(c.name, func(t *testing.T) {
 				s := cephShell{shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}, cluster.In(t), c.name}

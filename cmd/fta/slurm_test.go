@@ -12,6 +12,7 @@ import (
 	"nlda/internal/cli/exit"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
+	"nlda/rados"
 )
 
 // hostile is a name that a shell would act on.
@@ -69,7 +70,7 @@ func (s *batchSite) underWay(slurmJob string) (id string) {
 // atASite is a part of TestOnCeph.
 func atASite(t *testing.T) {
 	root := newSite(t)
-	ceph, slurm := cephtest.For(t, 6), root.cluster(root.binary, "--server", "unix:"+root.at("n3.sock"))
+	ceph, slurm := cephtest.For(t, rados.Open, 6), root.cluster(root.binary, "--server", "unix:"+root.at("n3.sock"))
 	root = root.with("SLURM_CONF="+slurm+"/slurm.conf", "FTA_MUNGE_SOCKET="+slurm+"/munge.socket")
 	root.run(0, "init", "archive", "--ceph-conf", ceph.Conf, "--shard-pool", cephtest.ShardPool, "--catalog-pool", cephtest.CatalogPool,
 		"--data-shards=4", "--parity-shards=2", "--shard-size=128K")

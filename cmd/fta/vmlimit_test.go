@@ -12,6 +12,7 @@ import (
 	"nlda/internal/cli/exit"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/treetest"
+	"nlda/rados"
 )
 
 // limited runs fta under `ulimit -v`, as on a login node with many processors. It must succeed, or else fail with one line that names
@@ -53,7 +54,7 @@ func TestUnderALimitOnAddressSpace(t *testing.T) {
 // librados needs room of its own, and a large stack while it is loaded.
 func TestCephUnderALimitOnAddressSpace(t *testing.T) {
 	t.Parallel()
-	s, ceph := shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}, cephtest.For(t, 6)
+	s, ceph := shell{t: t, dir: treetest.QuickDir(t), binary: "fta"}, cephtest.For(t, rados.Open, 6)
 	s.run(0, "init", "archive", "--ceph-conf", ceph.Conf, "--shard-pool", cephtest.ShardPool, "--catalog-pool", cephtest.CatalogPool,
 		"--ceph-namespace=limited", "--data-shards=4", "--parity-shards=2", "--shard-size=128K")
 	s.file("src/large", 4<<20)

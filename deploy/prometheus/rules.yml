@@ -52,11 +52,21 @@ groups:
           summary: "The last gc has failed."
 
       - alert: FTADisksDown
-        expr: max by (archive, host) (max_over_time(fta_archive_disks{state="down"}[2m])) > 0
+        expr: |
+          max by (archive, host) (max_over_time(fta_archive_disks{state="down"}[2m])) > 0
+          unless max by (archive, host) (max_over_time(fta_archive_disks{state="down"}[2m]))
+          <= max by (archive, host) (max_over_time(fta_archive_outage_disks[2m]))
         for: 15m
         labels: { severity: warning }
         annotations:
           summary: "Disks that are down on {{ $labels.host }}: {{ $value }}."
+
+      - alert: FTAGroupSilent
+        expr: max by (archive, group, disk) (max_over_time(fta_archive_silent_group_info[2m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The placement group {{ $labels.group }} does not answer, although {{ $labels.disk }} is up."
 
       - alert: FTACapacityLow
         expr: max by (archive) (max_over_time(fta_archive_fullest_ratio[5m])) > 0.85

@@ -79,6 +79,8 @@ func (c *Catalog) Mend(ctx context.Context, r Row) (loss string, err error) {
 		}
 	}
 	switch {
+	case r.Partition == diskPartition && string(r.Key) == outagesKey:
+		loss = "the planned outages: plan them again"
 	case r.Partition == diskPartition:
 		loss = "that this disk is lost or draining: declare it again"
 	case jobstore.Owns(r.Partition):

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"fmt"
+	"maps"
 	"time"
 
 	"nlda/internal/catalog/encoding"
@@ -37,18 +38,64 @@ func (r *diskRecord) Validate() error {
 	return nil
 }
 
-// DiskMarks returns the disks that have a mark. It skips a damaged row, which would otherwise stop every read of the archive.
-func (c *Catalog) DiskMarks(ctx context.Context) (map[store.DiskID]DiskMark, error) {
+// outagesKey is that of the one row in diskPartition that is not a disk's.
+const outagesKey = "\x00outages"
+
+// Outages has, for each disk that is planned to be down, when that ends, in Unix milliseconds.
+type Outages map[store.DiskID]int64
+
+type outageRecord struct {
+	// Release 1 reads this row as a disk's, and skips it since it does not know the key.
+	Until Outages `cbor:"2,keyasint"`
+}
+
+func (*outageRecord) Validate() error { return nil }
+
+// DiskMarks returns the disks that have a mark, and the outages, which may have ended. It skips a damaged row, which would
+// otherwise stop every read of the archive.
+func (c *Catalog) DiskMarks(ctx context.Context) (marks map[store.DiskID]DiskMark, outages Outages, err error) {
 	marks, box := map[store.DiskID]DiskMark{}, c.ring.Box(diskPartition)
 	for row, err := range store.Rows(ctx, c.table, diskPartition, nil, nil) {
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		if r, err := encoding.Unseal[diskRecord](box, row.Key, row.Value); err == nil {
+		if string(row.Key) == outagesKey {
+			if r, err := encoding.Unseal[outageRecord](box, row.Key, row.Value); err == nil {
+				outages = r.Until
+			}
+		} else if r, err := encoding.Unseal[diskRecord](box, row.Key, row.Value); err == nil {
 			marks[store.DiskID(row.Key)] = r.Mark
 		}
 	}
-	return marks, nil
+	return marks, outages, nil
+}
+
+// SetOutages sets when the outages of some disks end, and returns the times that they had. A time in the past ends an outage.
+func (c *Catalog) SetOutages(ctx context.Context, until Outages) (was Outages, err error) {
+	row := rowstore.NewRow[outageRecord](c.rowStore(), diskPartition, []byte(outagesKey))
+	for try := 0; ; try++ {
+		if err := rowstore.Pause(ctx, try, "the planned outages"); err != nil {
+			return nil, err
+		}
+		stored, err := row.Read(ctx)
+		if encoding.UnlessUnreadable(err) != nil {
+			return nil, err
+		}
+		next, was := &outageRecord{Outages{}}, Outages{}
+		if stored != nil {
+			maps.Copy(next.Until, stored.Until)
+		}
+		for id := range until {
+			was[id], next.Until[id] = next.Until[id], until[id]
+		}
+		maps.DeleteFunc(next.Until, func(_ store.DiskID, end int64) bool { return end <= time.Now().UnixMilli() })
+		if len(next.Until) == 0 {
+			next = nil
+		}
+		if done, err := row.Swap(ctx, next); done || err != nil {
+			return was, err
+		}
+	}
 }
 
 // MarkDisks gives disks a mark, all at once.

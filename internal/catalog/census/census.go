@@ -55,6 +55,8 @@ type part struct {
 	Due map[stripe.ID]int `cbor:"1,keyasint,omitempty"`
 	// Many says that too many are due to be listed.
 	Many bool `cbor:"2,keyasint,omitzero"`
+
+	Outline outline `cbor:"3,keyasint"`
 }
 
 func (*part) Validate() error { return nil }
@@ -70,7 +72,7 @@ func (p *part) countDue(id stripe.ID, sign int) {
 	if p.Due[id] += sign; p.Due[id] == 0 {
 		delete(p.Due, id)
 	} else if len(p.Due) > maxListed {
-		*p = part{Many: true}
+		p.Due, p.Many = nil, true
 	}
 }
 
@@ -215,10 +217,12 @@ func (c *Census) tryCount(ctx context.Context, changes []*stripetable.Change, v 
 			if parts[n], err = index.Open[part](c.index, partition, store.Row{Key: partKey(n), Value: values[2*i+1]}); err != nil {
 				return false, err
 			} else if parts[n] == nil {
-				parts[n] = new(part)
+				parts[n] = &part{Outline: newOutline(v.Basis())}
 			}
 		}
 		parts[n].countDue(change.Stripe(), s.Now.countChange(change, v))
+		parts[n].Outline.count(-1, change.Before, v)
+		parts[n].Outline.count(1, change.After, v)
 		if s.Next != nil && s.Next.has(n) {
 			s.Next.Tally.countChange(change, v)
 		}
@@ -308,6 +312,11 @@ func (c *Census) Due(ctx context.Context) iter.Seq2[stripe.ID, error] {
 	}
 }
 
+// StripesIn yields the records in one partition.
+func (c *Census) StripesIn(ctx context.Context, n int) iter.Seq2[*stripetable.Stripe, error] {
+	return c.stripes.StripesIn(ctx, stripetable.Range{First: n, End: n + 1}, nil)
+}
+
 func (c *Census) dueIn(ctx context.Context, n int, row store.Row) (ids []stripe.ID, err error) {
 	if p, err := index.Open[part](c.index, partition, row); err == nil && !p.Many {
 		return slices.Collect(maps.Keys(p.Due)), nil
@@ -316,7 +325,7 @@ func (c *Census) dueIn(ctx context.Context, n int, row store.Row) (ids []stripe.
 	if err != nil {
 		return nil, err
 	}
-	for s, err := range c.stripes.StripesIn(ctx, stripetable.Range{First: n, End: n + 1}, nil) {
+	for s, err := range c.StripesIn(ctx, n) {
 		if bad, is := errors.AsType[*stripetable.BadStripe](err); is {
 			ids = append(ids, bad.ID)
 		} else if err != nil {
@@ -364,12 +373,18 @@ func (c *Census) Check(ctx context.Context) error {
 		return err
 	}
 	var counted Counts
+	outlines := slices.Repeat([]outline{newOutline(v.Basis())}, stripetable.Partitions)
 	for s, err := range c.stripes.Stripes(ctx) {
 		if err != nil {
 			return err
 		} else if s.Indexed {
 			counted.count(1, s, v)
+			outlines[stripetable.PartitionOf(s.ID)].count(1, s, v)
 		}
+	}
+	parts, err := c.parts(ctx, 0, stripetable.Partitions)
+	if err != nil {
+		return err
 	}
 	if err := c.Settle(ctx); err != nil {
 		return err
@@ -382,6 +397,11 @@ func (c *Census) Check(ctx context.Context) error {
 	if now.Stripes != counted.Stripes || now.Bytes != counted.Bytes || now.Unfinished != counted.Unfinished ||
 		after.Now.HoldsFor(v.Basis()) && !now.sameGrades(&counted) {
 		return index.Damage("its census of stripes is wrong")
+	}
+	for n, row := range parts {
+		if p, err := index.Open[part](c.index, partition, row); err == nil && !p.Outline.agrees(&outlines[n]) {
+			return index.Damage("its outline of some stripes is wrong")
+		}
 	}
 	return nil
 }

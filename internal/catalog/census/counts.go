@@ -15,6 +15,8 @@ type View interface {
 	Basis() Basis
 	// Grade must depend on nothing but the record and the basis.
 	Grade(*stripetable.Stripe) Grade
+	// Shape must depend on nothing but the record and the basis, and only its Down on more than the basis's Lasting.
+	Shape(*stripetable.Stripe) Shape
 	// Holder returns the disk that a shard counts for, or "".
 	Holder(stripetable.Shard) store.DiskID
 }
@@ -26,6 +28,8 @@ type Basis struct {
 	Homes [16]byte `cbor:"2,keyasint,omitzero"`
 	// Lost are the disks that are lost.
 	Lost []store.DiskID `cbor:"3,keyasint,omitempty"`
+	// Lasting is like All, but does not change when a disk goes down or comes back.
+	Lasting [16]byte `cbor:"-"`
 }
 
 // Grade is the health of one stripe.

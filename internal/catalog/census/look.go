@@ -132,6 +132,8 @@ type recount struct {
 	part   part
 }
 
+func newRecount(b Basis) *recount { return &recount{part: part{Outline: newOutline(b)}} }
+
 // step counts the first few of some partitions, and adds to the look those that have not changed meanwhile. A change is announced before it
 // is made, and counting it rewrites its partition's part. So if the part is the same after all that was announced has been counted,
 // the reading has every change that the census has, and no other.
@@ -192,7 +194,7 @@ func (c *Census) recount(ctx context.Context, ranges []stripetable.Range, v View
 			if found[n] == nil && stripes >= stripesInStep {
 				return found, n, nil
 			} else if found[n] == nil {
-				found[n] = new(recount)
+				found[n] = newRecount(v.Basis())
 			}
 			stripes++
 			found[n].count(s, damaged, v)
@@ -208,6 +210,7 @@ func (r *recount) count(s *stripetable.Stripe, damaged bool, v View) {
 	} else if s.Indexed {
 		g, _ := r.counts.count(1, s, v)
 		due = g.Due
+		r.part.Outline.count(1, s, v)
 	}
 	if due {
 		r.part.countDue(s.ID, 1)
@@ -232,7 +235,7 @@ func (c *Census) addRecounts(ctx context.Context, id format.ID, partitions []int
 		}
 		l.Done[n/8] |= 1 << (n % 8)
 		if r := found[n]; r != nil || now[n].Value != nil {
-			r = cmp.Or(r, new(recount))
+			r = cmp.Or(r, newRecount(b))
 			l.Tally.add(&r.counts, b)
 			rows = append(rows, c.index.Seal(partition, partKey(n), &r.part))
 		}

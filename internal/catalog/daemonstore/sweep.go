@@ -66,6 +66,24 @@ type Sweep struct {
 	DomainLosses int `cbor:"16,keyasint,omitzero"`
 
 	Scrubbed int64 `cbor:"17,keyasint,omitzero"` // Unix seconds
+
+	// Margins is stored in a row of its own, since release 1 refuses a field that it does not know. It is nil if release 1 has swept.
+	Margins map[int]int64 `cbor:"-"`
+}
+
+// marginsRecord is the Margins of the sweep that began at some time.
+type marginsRecord struct {
+	Began   int64         `cbor:"1,keyasint"`
+	Margins map[int]int64 `cbor:"2,keyasint,omitempty"`
+}
+
+func (r *marginsRecord) Validate() error {
+	for margin := range r.Margins {
+		if margin < -stripe.MaxShards || margin > stripe.MaxShards {
+			return errors.New("a sweep's margin is out of range")
+		}
+	}
+	return nil
 }
 
 // UnlistedDisk is a disk that counts as down because the store does not list it.
@@ -88,13 +106,21 @@ func (s *Store) sweepRow() *rowstore.Row[Sweep, *Sweep] {
 	return rowstore.NewRow[Sweep](s.rows, monitorPartition, []byte("sweep"))
 }
 
+func (s *Store) marginsRow() *rowstore.Row[marginsRecord, *marginsRecord] {
+	return rowstore.NewRow[marginsRecord](s.rows, monitorPartition, []byte("margins"))
+}
+
 // LastSweep returns the sweep that was saved last, or nil.
 func (s *Store) LastSweep(ctx context.Context) (*Sweep, error) {
 	sweep, err := s.sweepRow().Read(ctx)
-	if encoding.IsUnreadable(err) {
-		err = nil
+	if sweep == nil {
+		return nil, encoding.UnlessUnreadable(err)
 	}
-	return sweep, err
+	margins, err := s.marginsRow().Read(ctx)
+	if margins != nil && margins.Began == sweep.Began {
+		sweep.Margins = margins.Margins
+	}
+	return sweep, encoding.UnlessUnreadable(err)
 }
 
 // SaveSweep stores a sweep, unless another that began while this one ran is stored already.
@@ -105,6 +131,9 @@ func (s *Store) SaveSweep(ctx context.Context, sweep *Sweep) error {
 		return err
 	} else if last != nil && last.Began > sweep.Began && last.Began <= sweep.Ended {
 		return nil
+	}
+	if err := s.marginsRow().Write(ctx, &marginsRecord{sweep.Began, sweep.Margins}); err != nil {
+		return err
 	}
 	_, err = r.Swap(ctx, sweep)
 	return err

@@ -15,6 +15,7 @@ func Commands(a *app.App) []*cobra.Command {
 
 func adminCommand(a *app.App) *cobra.Command {
 	return app.Group("admin", "Look after the disks and the stored data", diskCommand(a), repairCommand(a), scrubCommand(a),
+		repeerCommand(a), expandCommand(a),
 		gcCommand(a), snapshotCommand(a), checkCommand(a), rebuildCommand(a), keyCommand(a), quotaCommand(a), upgradeCommand(a))
 }
 
@@ -22,4 +23,9 @@ func rateFlag(cmd *cobra.Command, what string) *config.Size {
 	rate := new(config.Size)
 	cmd.Flags().Var(rate, "bwlimit", what+" at most this much a second, such as 200MiB")
 	return rate
+}
+
+func credentialFlags(cmd *cobra.Command, user, keyring *string) {
+	cmd.Flags().StringVar(user, "ceph-user", "", "a cephx `USER` that may change the cluster (default: as in the config)")
+	cmd.Flags().StringVar(keyring, "ceph-keyring", "", "the `FILE` with that user's key")
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -19,7 +20,8 @@ import (
 )
 
 func diskCommand(a *app.App) *cobra.Command {
-	return app.Group("disk", "List, add, drain and give up disks", diskListCommand(a), diskAddCommand(a), diskLostCommand(a), diskDrainCommand(a),
+	return app.Group("disk", "List, add, stop, drain and give up disks", diskListCommand(a), diskAddCommand(a), diskLostCommand(a), diskDrainCommand(a),
+		okToStopCommand(a), outageCommand(a),
 		&cobra.Command{
 			Use:   "return ID...",
 			Short: "Take back a drain, or the loss of a local disk",
@@ -52,6 +54,9 @@ func diskListCommand(a *app.App) *cobra.Command {
 				note = "drained"
 			} else if d.Draining {
 				note = strings.TrimSuffix("draining; "+note, "; ")
+			}
+			if !d.OutageEnd.IsZero() {
+				note = strings.TrimSuffix("outage until "+d.OutageEnd.Format(time.RFC3339)+"; "+note, "; ")
 			}
 			fmt.Fprintf(table, "%s\t%s\t%s\t%.4g\t%d\t%s\t%s\n", display.Escape(d.ID), display.Escape(d.Host), d.State, d.Weight, d.Shards, display.Size(d.Bytes), display.Escape(note))
 		}
@@ -97,8 +102,7 @@ their placement groups anew on other OSDs. That cannot be undone, so it asks fir
 	var opts fta.LoseOptions
 	var yes bool
 	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
-	cmd.Flags().StringVar(&opts.CephUser, "ceph-user", "", "a cephx `USER` that may change the cluster (default: as in the config)")
-	cmd.Flags().StringVar(&opts.CephKeyring, "ceph-keyring", "", "the `FILE` with that user's key")
+	credentialFlags(cmd, &opts.CephUser, &opts.CephKeyring)
 	cmd.RunE = a.WithOwnArchive(func(ctx context.Context, archive *fta.Archive, args []string) error {
 		opts.Confirm = func(loss fta.Loss, final bool) error {
 			if yes || !final {

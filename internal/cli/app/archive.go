@@ -57,6 +57,9 @@ type Archive interface {
 	SetTerms(ctx context.Context, path string, change func(*fta.Terms)) (fta.Terms, error)
 	DrainDisks(ctx context.Context, names []string, opts fta.DrainOptions) (fta.RepairSummary, error)
 	ReturnDisks(ctx context.Context, names []string) error
+	CheckStop(ctx context.Context, disks fta.DiskChoice) (fta.StopCheck, error)
+	BeginOutage(ctx context.Context, disks fta.DiskChoice, opts fta.OutageOptions) (fta.StopCheck, error)
+	EndOutage(ctx context.Context, disks fta.DiskChoice, force bool) error
 	Keys(ctx context.Context) ([]fta.Key, error)
 
 	io.Closer

@@ -21,6 +21,7 @@ type Status struct {
 	UnfinishedStripes int64         `json:"unfinished_stripes"`
 	UnreadableStripes int64         `json:"unreadable_stripes"`
 	Defects           map[int]int64 `json:"defects"`
+	Margins           map[int]int64 `json:"margins"`
 	Margin            int           `json:"margin"`
 	DiskLosses        int           `json:"survives_disk_losses"`
 	HostLosses        int           `json:"survives_host_losses"`
@@ -35,6 +36,7 @@ type Status struct {
 	Format            int           `json:"format"`
 	Unindexed         bool          `json:"unindexed,omitempty"`
 	Disks             []Disk        `json:"disks"`
+	SilentGroups      []SilentGroup `json:"silent_groups,omitempty"`
 }
 
 // NewStatus converts the archive's status.
@@ -42,33 +44,72 @@ func NewStatus(s fta.Status) Status {
 	return Status{
 		Archive: s.Archive, DataShards: s.Geometry.DataShards, ParityShards: s.Geometry.ParityShards, ShardSize: s.Geometry.ShardSize,
 		Files: s.Files, Directories: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
-		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects,
+		Stripes: s.Stripes, UnfinishedStripes: s.Unfinished, UnreadableStripes: s.Unreadable, Defects: s.Defects, Margins: s.Margins,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses, FailureDomain: s.FailureDomain,
 		RepairThreshold: s.Threshold, DueStripes: s.Due, Scrubbed: s.Scrubbed.UTC(), Disks: NewDisks(s.Disks),
-		Damaged: s.Damaged, Outdated: s.Outdated, Lagging: s.Lagging, Format: s.Format, Unindexed: s.Unindexed,
+		Damaged: s.Damaged, Outdated: s.Outdated, Lagging: s.Lagging, Format: s.Format, Unindexed: s.Unindexed, SilentGroups: NewSilentGroups(s.Silent),
 	}
 }
 
 // Disk describes a disk.
 type Disk struct {
-	ID       string        `json:"id"`
-	Host     string        `json:"host"`
-	Domain   string        `json:"domain,omitempty"`
-	Weight   float64       `json:"weight"`
-	State    fta.DiskState `json:"state"`
-	Reason   string        `json:"reason,omitempty"`
-	Draining bool          `json:"draining,omitempty"`
-	Shards   int64         `json:"shards"`
-	Bytes    int64         `json:"bytes"`
+	ID        string        `json:"id"`
+	Host      string        `json:"host"`
+	Domain    string        `json:"domain,omitempty"`
+	Weight    float64       `json:"weight"`
+	State     fta.DiskState `json:"state"`
+	Reason    string        `json:"reason,omitempty"`
+	Draining  bool          `json:"draining,omitempty"`
+	OutageEnd time.Time     `json:"outage_end,omitzero"`
+	Shards    int64         `json:"shards"`
+	Bytes     int64         `json:"bytes"`
 }
 
 // NewDisks converts the states of disks.
 func NewDisks(disks []fta.DiskStatus) []Disk {
 	all := make([]Disk, len(disks))
 	for i, d := range disks {
+		d.OutageEnd = d.OutageEnd.UTC()
 		all[i] = Disk(d)
 	}
 	return all
+}
+
+// SilentGroup is a placement group that does not answer. `admin repeer` prints an array of those that it has freed.
+type SilentGroup struct {
+	Group string `json:"group"`
+	Disk  string `json:"disk"`
+}
+
+// NewSilentGroups converts silent groups.
+func NewSilentGroups(groups []fta.SilentGroup) []SilentGroup {
+	all := make([]SilentGroup, len(groups))
+	for i, g := range groups {
+		all[i] = SilentGroup(g)
+	}
+	return all
+}
+
+// StopCheck is the output of `admin disk ok-to-stop`.
+type StopCheck struct {
+	Disks      []string `json:"disks"`
+	OK         bool     `json:"ok"`
+	Floor      int      `json:"repair_margin"`
+	Margin     int      `json:"margin"`
+	Below      int64    `json:"stripes_below"`
+	Unreadable int64    `json:"unreadable_stripes"`
+	Rough      bool     `json:"rough,omitempty"`
+	Unknown    int64    `json:"unknown_stripes,omitempty"`
+	Writable   bool     `json:"writable"`
+}
+
+// Expansion is the summary of `admin expand`.
+type Expansion struct {
+	Disks       int64 `json:"disks"`
+	Groups      int64 `json:"groups"`
+	MovedShards int64 `json:"moved_shards"`
+	MovedBytes  int64 `json:"moved_bytes"`
+	LeastBytes  int64 `json:"least_bytes"`
 }
 
 // Key is an element of the output of `admin key list`.

@@ -83,23 +83,47 @@ func printStatus(a *app.App, s fta.Status) {
 		a.PrintField("safety", safety(s))
 	}
 
-	down := slices.DeleteFunc(slices.Clone(s.Disks), func(d fta.DiskStatus) bool { return d.State == fta.DiskUp })
-	states := map[fta.DiskState]int{}
-	for _, d := range s.Disks {
+	printDisks(a, s.Disks)
+	if len(s.Silent) > 0 {
+		a.PrintField("silent", display.Count(int64(len(s.Silent)), "placement group does", "placement groups do")+
+			" not answer, on OSDs that are up: run `fta admin repeer`")
+		printSome(a, s.Silent, func(g fta.SilentGroup) string { return display.Escape(g.Group + " on " + g.Disk) })
+	}
+}
+
+func printDisks(a *app.App, disks []fta.DiskStatus) {
+	states, planned := map[fta.DiskState]int{}, 0
+	var end time.Time
+	for _, d := range disks {
 		states[d.State]++
+		if !d.OutageEnd.IsZero() {
+			planned++
+		}
+		if d.OutageEnd.After(end) {
+			end = d.OutageEnd
+		}
 	}
-	disks := fmt.Sprintf("%d up, %d down", states[fta.DiskUp], states[fta.DiskDown])
+	text := fmt.Sprintf("%d up, %d down", states[fta.DiskUp], states[fta.DiskDown])
 	if n := states[fta.DiskLost]; n > 0 {
-		disks += fmt.Sprintf(", %d lost", n)
+		text += fmt.Sprintf(", %d lost", n)
 	}
-	a.PrintField("disks", disks)
+	if planned > 0 {
+		text += fmt.Sprintf("; %d in a planned outage until %s", planned, end.Format(time.RFC3339))
+	}
+	a.PrintField("disks", text)
+	down := slices.DeleteFunc(slices.Clone(disks), func(d fta.DiskStatus) bool { return d.State == fta.DiskUp })
+	printSome(a, down, func(d fta.DiskStatus) string { return display.Quote(d.ID) + ": " + display.Escape(d.Reason) })
+}
+
+// printSome prints a line for each of the first few items or, with --verbose, for all.
+func printSome[T any](a *app.App, items []T, line func(T) string) {
 	const shown = 5
-	for i, d := range down {
+	for i, item := range items {
 		if i == shown && !a.Verbose {
-			fmt.Fprintf(a.Out, "  and %d more, which -v lists\n", len(down)-shown)
+			fmt.Fprintf(a.Out, "  and %d more, which -v lists\n", len(items)-shown)
 			break
 		}
-		fmt.Fprintf(a.Out, "  %s: %s\n", display.Quote(d.ID), display.Escape(d.Reason))
+		fmt.Fprintf(a.Out, "  %s\n", line(item))
 	}
 }
 

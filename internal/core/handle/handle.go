@@ -17,6 +17,7 @@ import (
 	"nlda/internal/core/tree"
 	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
+	"nlda/internal/store"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/stripeio"
 	"nlda/stripe"
@@ -92,6 +93,12 @@ func (h *Handle) Census() *census.Census { return h.stores.census }
 
 // Stripes returns the layer that reads and writes the shards of stripes.
 func (h *Handle) Stripes() *stripeio.IO { return h.stores.stripes }
+
+// Cluster returns what the shard store can do on Ceph alone. It is nil for local disks.
+func (h *Handle) Cluster() store.Cluster {
+	cluster, _ := metrics.BareShards(h.stores.backends.Shards).(store.Cluster)
+	return cluster
+}
 
 // Pool returns the caller's stripe memory.
 func (h *Handle) Pool() *stripeio.Pool { return h.share.Pool }

@@ -40,7 +40,7 @@ type Options struct {
 }
 
 // Mover keeps an archive open for the calls of many users, who share its memory evenly. It opens the archive anew when the config or
-// the keyring has changed, or the catalog is replaced.
+// the keyring has changed, the catalog is replaced, or it is cut off from Ceph.
 type Mover struct {
 	name    string
 	pacer   *pace.Pacer
@@ -52,12 +52,17 @@ type Mover struct {
 
 	mu      sync.Mutex
 	current *opened
+	// lastCutOff is why the archive last had to be reopened to reach the cluster, and reconnected is when that succeeded.
+	lastCutOff  error
+	reconnected time.Time
 
 	// refreshing guards files, which is the result of fileStates when the archive was last opened, and the times of the next keyring
 	// check, catalog check and attempt to reopen.
 	refreshing             sync.Mutex
 	files                  string
 	askAt, lookAt, retryAt time.Time
+	// reconnectErr is the last failure to reconnect that was logged. refreshing guards it too.
+	reconnectErr string
 	// stuck, unless it is nil, will get the result of a fileStates that has not ended in time. refreshing guards it too.
 	stuck chan string
 	// replaced says that the catalog has been replaced, or names another key to seal with.

@@ -21,6 +21,8 @@ const (
 	retryOpen = 10 * time.Second
 	// retryReplaced is shorter, since no call can be served while the catalog is gone.
 	retryReplaced = time.Second
+	// retryCutOff spares the monitors, since a whole host may be on their blocklist for a long time.
+	retryCutOff = 3 * time.Second
 	// statTime is how long a caller waits for a look at the config and the keyring.
 	statTime = 2 * time.Second
 )
@@ -80,6 +82,23 @@ func keysChanged(ctx context.Context, a *handle.Handle) bool {
 	return len(held.Used()) > 1 || len(ring.Keys()) != len(held.Keys()) || catalog.CheckKeyring(held, ring.Keys()) != nil
 }
 
+func (o *opened) cutOff() error {
+	if cluster := o.self.Cluster(); cluster != nil {
+		return cluster.CutOff()
+	}
+	return nil
+}
+
+// CutOffSince says why the daemon cannot reach the cluster, or could not at some time after t. Otherwise it returns nil.
+func (m *Mover) CutOffSince(t time.Time) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.reconnected.After(t) {
+		return m.lastCutOff
+	}
+	return m.current.cutOff()
+}
+
 // enter returns the current archive, reopened if need be. The caller must call its leave method.
 func (m *Mover) enter(ctx context.Context) *opened {
 	if m.refreshing.TryLock() {
@@ -92,8 +111,8 @@ func (m *Mover) enter(ctx context.Context) *opened {
 	return m.current
 }
 
-// refresh reopens the archive if the config, the keyring or the catalog has changed. If that fails, as it may while the config is
-// being edited, the old archive stays in use. That is as safe as a long command that began before the change.
+// refresh reopens the archive if the config, the keyring or the catalog has changed, or the cluster is out of reach. If that fails, as
+// it may while the config is being edited, the old archive stays in use. That is as safe as a long command that began before the change.
 func (m *Mover) refresh(ctx context.Context) {
 	old, now := m.current, time.Now()
 	states, answered := m.fileStatesInTime(old.self)
@@ -115,21 +134,29 @@ func (m *Mover) refresh(ctx context.Context) {
 	if m.staleKeys.Swap(false) {
 		m.files = ""
 	}
-	if now.After(m.lookAt) {
+	cutOff := old.cutOff()
+	if cutOff == nil && now.After(m.lookAt) {
 		m.lookAt = now.Add(catalogCheck)
 		m.replaced.Store(old.self.Catalog().NeedsReopening(ctx))
 		if m.replaced.Load() && m.retryAt.After(now.Add(retryReplaced)) {
 			m.retryAt = now.Add(retryReplaced)
 		}
 	}
-	if states == m.files && !m.replaced.Load() || now.Before(m.retryAt) {
+	if states == m.files && !m.replaced.Load() && cutOff == nil || now.Before(m.retryAt) {
 		return
 	}
 	fresh, err := m.host.Open(context.WithoutCancel(ctx))
 	if err == nil && fresh.ForSelf().ArchiveID() != old.self.ArchiveID() {
 		err = errors.Join(errors.New("the config is now that of another archive"), fresh.Close())
 	}
-	if err != nil {
+	if err != nil && cutOff != nil {
+		m.retryAt = time.Now().Add(retryCutOff)
+		if m.reconnectErr != err.Error() {
+			m.reconnectErr = err.Error()
+			m.log.Warn("this daemon is cut off from the cluster, and keeps trying to reconnect", "cause", cutOff, "error", err)
+		}
+		return
+	} else if err != nil {
 		m.retryAt = time.Now().Add(retryOpen)
 		m.log.Warn("the config, the keyring or the catalog has changed, but the archive cannot be opened anew", "error", err)
 		return
@@ -137,6 +164,10 @@ func (m *Mover) refresh(ctx context.Context) {
 	m.mu.Lock()
 	m.current, m.files = newOpened(fresh), states
 	m.replaced.Store(false)
+	if cutOff != nil {
+		m.lastCutOff, m.reconnected, m.reconnectErr = cutOff, time.Now(), ""
+		m.log.Info("reconnected to the cluster", "cause", cutOff)
+	}
 	m.mu.Unlock()
 	old.leave()
 }

@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"nlda/internal/dev/cephtest"
+	"nlda/rados"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 
 func onCluster(osds int, body func(*cephtest.Cluster)) (err error) {
 	defer catch(&err)
-	c := cephtest.Start(check, osds)
+	c := cephtest.Start(check, rados.Open, osds)
 	defer c.Stop()
 	body(c)
 	return nil

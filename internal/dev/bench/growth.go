@@ -10,6 +10,7 @@ import (
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/growth"
 	"nlda/internal/ops/setup"
+	"nlda/rados"
 )
 
 // growthRounds is how often each command runs in format 2. Most take milliseconds.
@@ -47,7 +48,7 @@ func (w workspace) everyday(onCeph bool, format, n int) (g grown) {
 		rounds = 1
 	}
 	if onCeph {
-		c := cephtest.Start(check, growth.Disks)
+		c := cephtest.Start(check, rados.Open, growth.Disks)
 		defer c.Stop()
 		p.Ceph = &setup.CephOptions{Conf: c.Conf, ShardPool: cephtest.ShardPool, CatalogPool: cephtest.CatalogPool}
 		p.StopOSD = func(osd int) { c.TakeDown(syscall.SIGKILL, osd) }

@@ -32,14 +32,15 @@ type Cluster struct {
 
 	dir   string
 	admin *admin
+	open  Opener
 	fail  func(error)
 	stop  func() error
 }
 
 // Start starts a cluster, passing flags to dev-cluster. The cluster stops when this process ends, however it ends. fail is
 // called on any error, and must not return.
-func Start(fail func(error), osds int, flags ...string) *Cluster {
-	c := &Cluster{OSDs: osds, fail: fail}
+func Start(fail func(error), open Opener, osds int, flags ...string) *Cluster {
+	c := &Cluster{OSDs: osds, open: open, fail: fail}
 	var err error
 	c.dir, c.stop, err = Keep("ceph", append([]string{strconv.Itoa(osds)}, flags...)...)
 	c.check(err)
@@ -101,10 +102,7 @@ func (c *Cluster) ask(commands string, inWords bool) string {
 // answer requests until then.
 func (c *Cluster) Signal(sig syscall.Signal, osds ...int) {
 	for _, osd := range osds {
-		text, err := os.ReadFile(filepath.Join(c.dir, "run", fmt.Sprintf("osd.%d.pid", osd)))
-		c.check(err)
-		pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
-		c.check(err)
+		pid := c.pid(fmt.Sprint("osd.", osd))
 		c.check(syscall.Kill(pid, sig))
 		if sig == syscall.SIGSTOP {
 			c.Until(fmt.Sprintf("osd.%d is stopped", osd), func() bool { return c.stopped(pid) })
@@ -128,11 +126,6 @@ func (c *Cluster) stopped(pid int) bool {
 // TakeDown sends a signal that stops OSDs, and has Ceph mark them down.
 func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
 	c.Signal(sig, osds...)
-	c.markDown(osds)
-}
-
-// markDown has Ceph mark OSDs down. Those that are running come back, and their placement groups peer again.
-func (c *Cluster) markDown(osds []int) {
 	command, err := json.Marshal(map[string]any{"prefix": "osd down", "ids": words(osds)})
 	c.check(err)
 	c.Monitor(string(command))
@@ -158,14 +151,18 @@ func (c *Cluster) Rot(namespace string, at Place) {
 			c.check(errors.Join(err, disk.Sync()))
 		}
 	}
-	c.run(script("ceph"), "start", c.dir, strconv.Itoa(at.OSD))
-	c.Settle()
+	c.Restart(at.OSD)
 }
 
 // Restart starts OSDs that were killed, and waits for the shard pool to be whole.
 func (c *Cluster) Restart(osds ...int) {
-	c.run(script("ceph"), append([]string{"start", c.dir}, words(osds)...)...)
+	c.Boot(osds...)
 	c.Settle()
+}
+
+// Boot starts OSDs that were stopped, and waits only until Ceph has them as up.
+func (c *Cluster) Boot(osds ...int) {
+	c.run(script("ceph"), append([]string{"start", c.dir}, words(osds)...)...)
 }
 
 // Thaw lets frozen OSDs go on, and waits for the shard pool to be whole.
@@ -179,23 +176,22 @@ func (c *Cluster) Settle() {
 	c.Until("the cluster has settled", func() bool { return !c.moving() && c.answers() && !c.moving() })
 }
 
-// answers reports whether every placement group of the shard pool answers a listing. If some are laggy, it has them peer
-// again, and reports false.
+// answers reports whether every placement group of the shard pool answers a listing. If that takes long, it frees any that are silent,
+// and reports false.
 func (c *Cluster) answers() bool {
-	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	listed := make(chan error, 1)
 	go func() {
 		listed <- exec.CommandContext(ctx, "rados", "--conf", c.Conf, "--pool", ShardPool, "--namespace", "none", "ls").Run()
 	}()
-	for undisturbed := true; ; {
+	for {
 		select {
 		case err := <-listed:
-			return err == nil && undisturbed
-		case <-time.After(time.Second):
-			if osds := c.laggy(); len(osds) > 0 {
-				c.markDown(osds)
-				undisturbed = false
+			return err == nil
+		case <-time.After(2 * time.Second):
+			if c.freeSilent(ctx) {
+				return false
 			}
 		}
 	}
@@ -215,16 +211,32 @@ func (c *Cluster) Move(lines ...string) {
 	c.Settle()
 }
 
-// repeer marks all OSDs of the shard pool down, in case a placement group is laggy.
-func (c *Cluster) repeer() {
-	all := make([]int, c.OSDs)
-	for i := range all {
-		all[i] = i
+// Add starts more OSDs for the shard pool, six to a host, and returns their numbers.
+func (c *Cluster) Add(osds int) (added []int) {
+	for word := range strings.FieldsSeq(c.run(script("ceph"), "add", c.dir, strconv.Itoa(osds))) {
+		if n, err := strconv.Atoi(strings.Trim(word, "osd.")); err == nil {
+			added = append(added, n)
+		}
 	}
-	c.markDown(all)
+	return added
 }
 
-// Until waits for something to come true.
+// WithoutMonitor kills the monitor, calls do, and starts the monitor again.
+func (c *Cluster) WithoutMonitor(do func()) {
+	c.check(syscall.Kill(c.pid("mon.a"), syscall.SIGKILL))
+	do()
+	c.run(script("ceph"), "start", c.dir, "mon")
+}
+
+func (c *Cluster) pid(daemon string) int {
+	text, err := os.ReadFile(filepath.Join(c.dir, "run", daemon+".pid"))
+	c.check(err)
+	pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
+	c.check(err)
+	return pid
+}
+
+// Until waits for something to come true. If that takes long, it frees any silent groups.
 func (c *Cluster) Until(what string, holds func() bool) {
 	const stuck = 25 * time.Second
 	// Most checks start a program, which takes the processor away from the cluster, so they become rarer as time passes.
@@ -232,7 +244,9 @@ func (c *Cluster) Until(what string, holds func() bool) {
 		if time.Since(began) > timeout {
 			c.fail(fmt.Errorf("it never came true that %s", what))
 		} else if time.Since(nudged) > stuck {
-			c.repeer()
+			ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+			c.freeSilent(ctx)
+			cancel()
 			nudged = time.Now()
 		}
 	}

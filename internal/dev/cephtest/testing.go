@@ -17,13 +17,13 @@ func Need(t *testing.T, what string, missing error) {
 }
 
 // For starts a cluster that lasts as long as a test.
-func For(t *testing.T, osds int, flags ...string) *Cluster {
+func For(t *testing.T, open Opener, osds int, flags ...string) *Cluster {
 	t.Helper()
 	for _, program := range []string{"ceph", "ceph-mon", "ceph-osd"} {
 		_, err := exec.LookPath(program)
 		Need(t, "the packages ceph-mon, ceph-osd and ceph-common", err)
 	}
-	c := Start(func(err error) { t.Fatal(err) }, osds, flags...)
+	c := Start(func(err error) { t.Fatal(err) }, open, osds, flags...)
 	t.Cleanup(func() { c.In(t).Stop() })
 	return c
 }

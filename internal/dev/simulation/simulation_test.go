@@ -52,7 +52,7 @@ func TestOnCeph(t *testing.T) {
 		t.Skip("it takes a minute")
 	}
 	const osds = 6
-	cluster := cephtest.For(t, osds, "--bluestore") // since an OSD that is killed must keep its data
+	cluster := cephtest.For(t, rados.Open, osds, "--bluestore") // since an OSD that is killed must keep its data
 	p := variedPlan(60)
 	p.Site.DataShards, p.Site.ParityShards, p.Site.Disks, p.Site.Hedge = 2, 2, osds, true
 	// One OSD is killed and then one frozen, each while the commands before it are still under way.

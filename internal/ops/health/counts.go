@@ -59,7 +59,8 @@ func diskStatuses(disks stripeio.Disks, loads map[store.DiskID]census.Load) (lis
 		listed[d.ID] = true
 		list = append(list, DiskStatus{
 			ID: string(d.ID), Host: d.Host, Domain: d.Domain, Weight: d.Weight, State: DiskState(d.State.String()), Reason: d.Reason,
-			Draining: disks.Draining(d.ID), Shards: max(loads[d.ID].Shards, 0), Bytes: max(loads[d.ID].Bytes, 0),
+			Draining: disks.Draining(d.ID), OutageEnd: disks.OutageEnd(d.ID),
+			Shards: max(loads[d.ID].Shards, 0), Bytes: max(loads[d.ID].Bytes, 0),
 		})
 	}
 	for _, d := range disks.All() {

@@ -1,12 +1,12 @@
 package health
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"nlda/internal/base/fault"
 	"nlda/internal/catalog"
@@ -14,7 +14,6 @@ import (
 	"nlda/internal/store"
 	"nlda/internal/stripes/placement"
 	"nlda/lazyrepair"
-	"nlda/rados"
 )
 
 // DiskState says whether a disk's shards can be read. Later releases may add states.
@@ -35,6 +34,8 @@ type DiskStatus struct {
 	State    DiskState
 	Reason   string // why it is not up
 	Draining bool
+	// OutageEnd is when the disk's planned outage ends. It is zero if it is in none.
+	OutageEnd time.Time
 	// Shards and Bytes are what the disk holds according to the records of live stripes.
 	Shards, Bytes int64
 }
@@ -45,7 +46,10 @@ func findDisks(ctx context.Context, a Archive, names []string) ([]store.DiskID, 
 	if err != nil {
 		return nil, err
 	}
-	var ids []store.DiskID
+	return namedAmong(disks, names)
+}
+
+func namedAmong(disks []DiskStatus, names []string) (ids []store.DiskID, err error) {
 	for _, name := range names {
 		found := -1
 		for _, spelling := range []string{name, "osd." + name, fmt.Sprintf("%03s", name)} {
@@ -103,12 +107,12 @@ func loseDisks(ctx context.Context, a Archive, names []string, opts LoseOptions)
 		}
 		return loss, a.Stripes().Mark(ctx, ids, catalog.Lost)
 	}
-	cfg, ceph := *a.Config(), *a.Config().Ceph
-	if opts.CephUser != "" {
-		ceph.User, ceph.Keyring = opts.CephUser, ""
+	admin, err := Admin(ctx, a, Credentials{opts.CephUser, opts.CephKeyring})
+	if err != nil {
+		return loss, report.ExplainStop(ctx, err)
 	}
-	ceph.Keyring, cfg.Ceph = cmp.Or(opts.CephKeyring, ceph.Keyring), &ceph
-	if err := rados.GiveUp(ctx, &cfg, ids, confirm); err != nil {
+	defer admin.Close()
+	if err := admin.GiveUp(ctx, ids, confirm); err != nil {
 		return loss, report.ExplainStop(ctx, err)
 	}
 	// Ceph now records the loss itself, and will give the OSD's id to the next new disk. So the catalog must keep no mark for that

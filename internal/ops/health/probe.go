@@ -46,16 +46,25 @@ type Probe struct {
 	SpaceErr error
 	// PoolProblems are the settings of a Ceph cluster that Init would refuse, each with advice on how to correct it.
 	PoolProblems []string
+	// Cautions are the settings of a Ceph cluster that will cost protection, and any expansion that has been left half way.
+	Cautions []store.Caution
+	// Silent is as in Status, but every group has been called.
+	Silent []store.SilentGroup
 }
 
 // RunProbe writes to the catalog, and writes, reads and deletes a small shard on each disk that takes shards. It reads no stripe
 // record, so it is quick on any archive. If it leaves a shard behind, as when it is killed, gc treats that as an unclaimed shard.
 func RunProbe(ctx context.Context, a Archive) (Probe, error) {
+	if c := a.Cluster(); c != nil {
+		if err := c.CheckGroups(ctx); err != nil {
+			return Probe{}, report.ExplainStop(ctx, err)
+		}
+	}
 	disks, err := a.Stripes().Disks(ctx)
 	if err != nil {
 		return Probe{}, report.ExplainStop(ctx, err)
 	}
-	all, p := disks.All(), Probe{Disks: diskStatuses(disks, nil), DiskErrs: map[string]error{}}
+	all, p := disks.All(), Probe{Disks: diskStatuses(disks, nil), Silent: disks.Groups().Silent(), DiskErrs: map[string]error{}}
 	if release, err := a.Catalog().TakeLease(ctx, catalog.NewID(), a.LeaseTerm()); release == nil {
 		p.CatalogErr = cmp.Or(err, errors.New("a new lease could not be taken"))
 	} else {
@@ -93,8 +102,10 @@ func RunProbe(ctx context.Context, a Archive) (Probe, error) {
 	predictPlacement(a, &p, usable, weighted)
 
 	p.Space, p.SpaceErr = spaceOf(ctx, a, all)
-	if c := clusterOf(a); c != nil {
-		p.PoolProblems, err = c.Problems(ctx)
+	if c := a.Cluster(); c != nil {
+		if p.PoolProblems, err = c.Problems(ctx); err == nil {
+			p.Cautions, err = cautionsOf(ctx, c, disks)
+		}
 	}
 	return p, report.ExplainStop(ctx, cmp.Or(ctx.Err(), err))
 }

@@ -7,7 +7,6 @@ import (
 
 	"nlda/internal/host/posix"
 	"nlda/internal/store"
-	"nlda/internal/stripes/metrics"
 )
 
 // Space is the room for shards, parity included. It is zero if the store does not tell.
@@ -24,17 +23,6 @@ func (s *Space) add(used, free int64) {
 	}
 }
 
-// cluster has the extra methods of a shard store on Ceph.
-type cluster interface {
-	Space(context.Context) (used, free int64, err error)
-	Problems(context.Context) ([]string, error)
-}
-
-func clusterOf(a Archive) cluster {
-	c, _ := metrics.BareShards(a.Stripes().Shards).(cluster)
-	return c
-}
-
 // SpaceNow returns the room on the disks.
 func SpaceNow(ctx context.Context, a Archive) (Space, error) {
 	disks, err := a.Stripes().Disks(ctx)
@@ -45,7 +33,7 @@ func SpaceNow(ctx context.Context, a Archive) (Space, error) {
 }
 
 func spaceOf(ctx context.Context, a Archive, disks []store.Disk) (s Space, err error) {
-	if c := clusterOf(a); c != nil {
+	if c := a.Cluster(); c != nil {
 		used, free, err := c.Space(ctx)
 		s.add(used, free)
 		return s, err

@@ -1,4 +1,4 @@
-// Package health reports and restores the protection of stripes: status, repair, scrub, and losing or draining disks.
+// Package health reports and restores the protection of stripes: status, repair, scrub, outages, and losing or draining disks.
 package health
 
 import (
@@ -14,6 +14,7 @@ import (
 	"nlda/internal/core/report"
 	"nlda/internal/core/tree"
 	"nlda/internal/host/config"
+	"nlda/internal/store"
 	"nlda/internal/stripes/metrics"
 	"nlda/internal/stripes/placement"
 	"nlda/internal/stripes/revision"
@@ -26,6 +27,7 @@ type Archive interface {
 	Catalog() *catalog.Catalog
 	Census() *census.Census
 	Stripes() *stripeio.IO
+	Cluster() store.Cluster
 	Pool() *stripeio.Pool
 	Config() *config.Config
 	Geometry() stripe.Geometry
@@ -44,6 +46,8 @@ type Status struct {
 	Archive  string          // its id
 	Geometry stripe.Geometry // of new stripes
 	Disks    []DiskStatus
+	// Silent are the placement groups that do not answer although Ceph has their OSDs as up. Archive.Repeer frees them.
+	Silent []store.SilentGroup
 
 	Files, Dirs  int64
 	LogicalBytes int64 // the sizes of the files, holes included
@@ -56,6 +60,8 @@ type Status struct {
 	Unreadable int64
 	// Defects counts the stripes by how many of their shards were found missing or corrupt, or are on lost disks.
 	Defects map[int]int64
+	// Margins counts the stripes by how many more shards they can lose, with those on disks that are down counted as lost.
+	Margins map[int]int64
 	// Due counts the stripes that Archive.Repair would work on. Threshold is the repair threshold of new stripes.
 	Due       int64
 	Threshold int
@@ -105,6 +111,9 @@ func readStatus(ctx context.Context, a Archive, want freshness) (Status, error) 
 	} else if err != nil {
 		return Status{}, err
 	}
+	if err := checkFewGroups(ctx, a); err != nil {
+		return Status{}, err
+	}
 	state, err := a.Catalog().Index().State(ctx)
 	if err != nil {
 		return Status{}, err
@@ -144,12 +153,8 @@ func readStatus(ctx context.Context, a Archive, want freshness) (Status, error) 
 
 func (s *Status) setCounts(c census.Counts, disks stripeio.Disks) {
 	s.Stripes, s.StoredBytes, s.Unfinished, s.Damaged = c.Stripes, c.Bytes, c.Unfinished, c.Damaged > 0
-	s.Due, s.Unreadable, s.Disks, s.Defects = max(c.Due, 0), c.Margins.Below(0), diskStatuses(disks, c.Disks), map[int]int64{}
-	for defects, n := range c.Defects {
-		if n > 0 { // while the census lags, a stripe may be taken off with other defects than it was counted with
-			s.Defects[defects] = n
-		}
-	}
+	s.Due, s.Unreadable, s.Disks, s.Silent = max(c.Due, 0), c.Margins.Below(0), diskStatuses(disks, c.Disks), disks.Groups().Silent()
+	s.Defects, s.Margins = positive(c.Defects), positive(c.Margins)
 	s.Margin, s.DiskLosses = c.Margins.Least(math.MaxInt), c.DiskLosses.Least(math.MaxInt)
 	s.HostLosses, s.DomainLosses = c.HostLosses.Least(math.MaxInt), c.DomainLosses.Least(math.MaxInt)
 	if s.Stripes == 0 {
@@ -160,12 +165,25 @@ func (s *Status) setCounts(c census.Counts, disks stripeio.Disks) {
 	}
 }
 
+// positive leaves out the counts below zero. While the census lags, a stripe may be taken off with another grade than it was
+// counted with.
+func positive(h census.Histogram) map[int]int64 {
+	counts := map[int]int64{}
+	for value, n := range h {
+		if n > 0 {
+			counts[value] = n
+		}
+	}
+	return counts
+}
+
 // Brief is the part of an archive's state that can be had without reading the stripe records.
 type Brief struct {
 	Threshold int
 	// Disks have no counts of shards or bytes.
-	Disks []DiskStatus
-	Space Space
+	Disks  []DiskStatus
+	Silent []store.SilentGroup
+	Space  Space
 }
 
 // ReadBrief asks the store for its disks and its room.
@@ -175,5 +193,7 @@ func ReadBrief(ctx context.Context, a Archive) (Brief, error) {
 		return Brief{}, err
 	}
 	space, _ := spaceOf(ctx, a, disks.All()) // a cluster that does not tell must not hide the rest; the doctor says why
-	return Brief{Threshold: policyOf(a).ThresholdFor(a.Config().ParityShards), Disks: diskStatuses(disks, nil), Space: space}, nil
+	return Brief{
+		Threshold: policyOf(a).ThresholdFor(a.Config().ParityShards), Disks: diskStatuses(disks, nil), Silent: disks.Groups().Silent(), Space: space,
+	}, nil
 }

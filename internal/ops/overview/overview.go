@@ -1,4 +1,5 @@
-// Package overview gives a daemon the state of the whole archive, for its metrics and its status page.
+// Package overview gives a daemon the state of the whole archive, for its metrics and its status page, and keeps that state
+// up to date.
 package overview
 
 import (
@@ -16,6 +17,7 @@ import (
 	"nlda/internal/core/mover"
 	"nlda/internal/ops/health"
 	"nlda/internal/ops/jobs"
+	"nlda/internal/store"
 	"nlda/internal/stripes/metrics"
 	"nlda/stripe"
 )
@@ -28,7 +30,9 @@ type Overview struct {
 	Threshold int
 	// Disks lists the disks, without their counts of shards and bytes.
 	Disks []health.DiskStatus
-	Space health.Space
+	// Silent is as in Status.
+	Silent []store.SilentGroup
+	Space  health.Space
 
 	// Movers counts the daemons that are running.
 	Movers int
@@ -107,7 +111,7 @@ func (o *monitor) read(ctx context.Context) (Overview, error) {
 		return Overview{}, err
 	}
 	view := Overview{
-		Geometry: a.Geometry(), Threshold: brief.Threshold, Disks: brief.Disks, Space: brief.Space,
+		Geometry: a.Geometry(), Threshold: brief.Threshold, Disks: brief.Disks, Silent: brief.Silent, Space: brief.Space,
 		Movers: load.Daemons, Jobs: load.Open, WaitingUnits: load.WaitingUnits,
 	}
 	if view.Upkeep, err = a.Catalog().Daemons().Outcomes(ctx); err != nil {
@@ -118,7 +122,7 @@ func (o *monitor) read(ctx context.Context) (Overview, error) {
 		return Overview{}, err
 	} else if last != nil {
 		view.Sweep = sweepOf(last)
-		view.Sweep.Outdated = last.Disks != digestOfDisks(view.Disks)
+		view.Sweep.Outdated = last.Disks != digestOfDisks(view.Disks, view.Silent)
 		view.Disks = withUnlisted(view.Disks, last.Strays)
 	}
 	// The election comes last, so that a daemon that cannot read the archive leaves the reporting to one that can.
@@ -164,9 +168,9 @@ func sweep(ctx context.Context, a *handle.Handle) error {
 	}
 	listed := min(len(disks.All()), len(s.Disks)) // in s.Disks, the disks that the store does not list come after these
 	record := &daemonstore.Sweep{
-		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed]),
+		Began: began.UnixMilli(), Ended: time.Now().UnixMilli(), Disks: digestOfDisks(s.Disks[:listed], s.Silent),
 		Files: s.Files, Dirs: s.Dirs, LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes,
-		Defects: s.Defects, Unfinished: s.Unfinished, Unreadable: s.Unreadable, Due: s.Due,
+		Defects: s.Defects, Margins: s.Margins, Unfinished: s.Unfinished, Unreadable: s.Unreadable, Due: s.Due,
 		Margin: s.Margin, DiskLosses: s.DiskLosses, HostLosses: s.HostLosses, DomainLosses: s.DomainLosses,
 	}
 	for _, d := range s.Disks[listed:] {
@@ -181,7 +185,7 @@ func sweep(ctx context.Context, a *handle.Handle) error {
 func sweepOf(r *daemonstore.Sweep) *Sweep {
 	s := &Sweep{Began: time.UnixMilli(r.Began), Ended: time.UnixMilli(r.Ended), Status: health.Status{
 		Files: r.Files, Dirs: r.Dirs, LogicalBytes: r.LogicalBytes, StoredBytes: r.StoredBytes,
-		Defects: r.Defects, Unfinished: r.Unfinished, Unreadable: r.Unreadable, Due: r.Due,
+		Defects: r.Defects, Margins: r.Margins, Unfinished: r.Unfinished, Unreadable: r.Unreadable, Due: r.Due,
 		Margin: r.Margin, DiskLosses: r.DiskLosses, HostLosses: r.HostLosses, DomainLosses: r.DomainLosses,
 	}}
 	if r.Scrubbed != 0 {
@@ -193,10 +197,16 @@ func sweepOf(r *daemonstore.Sweep) *Sweep {
 	return s
 }
 
-func digestOfDisks(disks []health.DiskStatus) [32]byte {
+func digestOfDisks(disks []health.DiskStatus, silent []store.SilentGroup) [32]byte {
 	var text []byte
 	for _, d := range disks {
 		text = fmt.Appendf(text, "%s %s %t\n", d.ID, d.State, d.Draining)
+		if d.State == health.DiskDown && !d.OutageEnd.IsZero() {
+			text = append(text, "outage\n"...)
+		}
+	}
+	for _, g := range silent {
+		text = fmt.Appendln(text, g.Group)
 	}
 	return sha256.Sum256(text)
 }

@@ -57,7 +57,7 @@ func AddDisks(ctx context.Context, a Archive, opts AddOptions) (ids []string, er
 	if err := a.CheckCurrent(ctx, revision.Few); err != nil {
 		return nil, err
 	}
-	marks, err := a.Catalog().DiskMarks(ctx)
+	marks, _, err := a.Catalog().DiskMarks(ctx)
 	if err != nil {
 		return nil, err
 	}

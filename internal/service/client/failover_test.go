@@ -91,7 +91,7 @@ func TestWhichCallsMoveOnToTheNextDaemon(t *testing.T) {
 		},
 		{
 			"lost after some output", startDaemon(t, reply(errCutOff, firstReport, reportOf(dataItem("x")))),
-			"Put Get Verify Submit Stat Status FreshStatus Mkdir Job WaitJob CancelJob Snapshot CheckDirectory",
+			"Put Get Verify Submit Stat Status FreshStatus Mkdir Job WaitJob CancelJob Snapshot CheckDirectory CheckStop BeginOutage EndOutage",
 		},
 	}
 	lastSafe := map[string]int{}

@@ -32,6 +32,23 @@ func (c *Client) ReturnDisks(ctx context.Context, names []string) error {
 	return c.do(ctx, call{retry: retryNever, open: opener(c, api.ReturnDisks, &ftapb.DisksRequest{Disks: wire.FromNames(names)})})
 }
 
+// CheckStop tells whether some disks can be stopped.
+func (c *Client) CheckStop(ctx context.Context, disks fta.DiskChoice) (fta.StopCheck, error) {
+	k := call{retry: retryAlways, open: opener(c, api.CheckStop, wire.FromOutage(disks, fta.OutageOptions{}))}
+	return lastItem(ctx, c, k, (*ftapb.Item).GetStopCheck, wire.ToStopCheck)
+}
+
+// BeginOutage plans an outage of some disks.
+func (c *Client) BeginOutage(ctx context.Context, disks fta.DiskChoice, opts fta.OutageOptions) (fta.StopCheck, error) {
+	k := call{retry: retryAlways, open: opener(c, api.BeginOutage, wire.FromOutage(disks, opts))}
+	return lastItem(ctx, c, k, (*ftapb.Item).GetStopCheck, wire.ToStopCheck)
+}
+
+// EndOutage ends the planned outage of some disks.
+func (c *Client) EndOutage(ctx context.Context, disks fta.DiskChoice, force bool) error {
+	return c.do(ctx, call{retry: retryAlways, open: opener(c, api.EndOutage, wire.FromOutage(disks, fta.OutageOptions{Force: force}))})
+}
+
 // Scrub finds missing and corrupt shards.
 func (c *Client) Scrub(ctx context.Context, opts fta.ScrubOptions) (fta.ScrubSummary, error) {
 	r := wire.FromScrubOptions(opts)

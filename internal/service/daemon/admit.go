@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health/grpc_health_v1"
@@ -15,6 +16,14 @@ import (
 )
 
 var errDraining = fault.Mark(fault.Unavailable, wire.ErrDraining)
+
+// refusal says why the daemon takes no calls at present, or returns nil. A client goes on to the next daemon after either cause.
+func (s *server) refusal() error {
+	if s.draining.Err() != nil {
+		return errDraining
+	}
+	return fault.Mark(wire.ErrDraining, s.mover.CutOffSince(time.Now()))
+}
 
 // asStatus turns an error into a call's status. It leaves alone a status that gRPC has made, such as the refusal of a message
 // that is too large.
@@ -67,7 +76,7 @@ func (a *auditedStream) RecvMsg(into any) error {
 }
 
 // interceptStream audits a call. Before any of its messages is read, it refuses a call whose caller is unknown or has too many
-// calls, or that comes while the daemon drains.
+// calls, or that comes while the daemon drains or is cut off from the cluster.
 func (s *server) interceptStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {
 	line := s.beginAudit(stream.Context(), info.FullMethod)
 	defer func() { line.end(err) }()
@@ -87,8 +96,8 @@ func (s *server) interceptStream(service any, stream grpc.ServerStream, info *gr
 func (s *server) admitCall(uid uint32) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.draining.Err() != nil {
-		return errDraining
+	if err := s.refusal(); err != nil {
+		return err
 	} else if most := s.config.Serve.MaxUserCalls; s.calls[uid] >= most {
 		return fault.Mark(wire.ErrTooMany, busy("you have %d commands running or waiting on this daemon, which is the limit", most))
 	}

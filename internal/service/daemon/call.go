@@ -101,6 +101,7 @@ func (s *server) runOn(paths []string, stream reports, class callClass, body fun
 			_ = c.add(nil) // a failure aborts the call, and so ends this loop
 		}
 	})
+	began := time.Now()
 	if len(paths) > 0 {
 		err = s.mover.Run(c.ctx, caller, paths, func(_ context.Context, a *fta.Archive) error { // c.ctx ends when runOn returns
 			c.Archive = a
@@ -115,7 +116,7 @@ func (s *server) runOn(paths []string, stream reports, class callClass, body fun
 	}
 	stopTicking()
 	ticker.Wait()
-	if cause := context.Cause(c.ctx); errors.Is(cause, wire.ErrDraining) && fault.KindOf(err) == fault.KindOf(errDraining) {
+	if fault.KindOf(err) == fault.KindOf(errDraining) && (errors.Is(context.Cause(c.ctx), wire.ErrDraining) || s.mover.CutOffSince(began) != nil) {
 		err = fault.Mark(wire.ErrDraining, err)
 	}
 	if sendErr := c.add(nil); sendErr != nil {

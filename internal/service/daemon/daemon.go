@@ -143,8 +143,9 @@ func (s *server) serve(ctx context.Context, listeners []net.Listener) error {
 	ready, failed := make(chan struct{}), make(chan error, len(listeners))
 	background.Go(func() { s.mover.Work(ctx, func() { close(ready) }) })
 	<-ready
-	background.Go(func() { s.reportHangs(ctx, state) })
+	background.Go(func() { s.reportHealth(ctx, state) })
 	background.Go(func() { s.mover.KeepCensus(ctx) })
+	background.Go(func() { s.mover.KeepGroups(ctx) })
 	for _, task := range s.scheduledTasks() {
 		background.Go(func() { s.runOnSchedule(ctx, task) })
 	}

@@ -212,8 +212,8 @@ func (s *server) Login(ctx context.Context, r *ftapb.LoginRequest) (*ftapb.Login
 	defer in.mu.Unlock()
 	if in.loggedIn {
 		return nil, fault.Errorf(fault.Invalid, "a connection has one Login")
-	} else if s.draining.Err() != nil {
-		return nil, errDraining
+	} else if err := s.refusal(); err != nil {
+		return nil, err
 	}
 	proven := in.peerUser
 	if proven == nil {

@@ -67,7 +67,7 @@ func TestOnlyAdminsMakeAdminCalls(t *testing.T) {
 		}
 		return names
 	}
-	want := strings.Fields("Repair Scrub Collect Snapshot Check RestartCheck MendCatalog SetTerms DrainDisks ReturnDisks ListKeys")
+	want := strings.Fields("Repair Scrub Collect Snapshot Check RestartCheck MendCatalog SetTerms DrainDisks ReturnDisks ListKeys CheckStop BeginOutage EndOutage")
 	if got := refused(s.connectAs(stranger)); !slices.Equal(got, want) {
 		t.Errorf("refused to a user: %v\nwant %v", got, want)
 	}

@@ -57,14 +57,15 @@ func (s *server) CheckDirectory(dir *ftapb.Sighting, stream ftapb.Archive_CheckD
 	return s.runOn([]string{string(dir.GetPath())}, stream, classLight, func(c *call) error { return c.expect(dir) })
 }
 
-// reportHangs fails the health check of the whole daemon while a file system hangs. That of the archive's service still passes,
-// since calls on other file systems are served.
-func (s *server) reportHangs(ctx context.Context, state *health.Server) {
+// reportHealth fails the health check of the whole daemon while a file system hangs. That of the archive's service still passes,
+// since calls on other file systems are served. Both fail while the daemon is cut off from the cluster.
+func (s *server) reportHealth(ctx context.Context, state *health.Server) {
+	statusOf := map[bool]grpc_health_v1.HealthCheckResponse_ServingStatus{
+		true: grpc_health_v1.HealthCheckResponse_SERVING, false: grpc_health_v1.HealthCheckResponse_NOT_SERVING,
+	}
 	for pace.Sleep(ctx, healthEvery) == nil {
-		status := grpc_health_v1.HealthCheckResponse_SERVING
-		if len(s.mover.Hung()) > 0 {
-			status = grpc_health_v1.HealthCheckResponse_NOT_SERVING
-		}
-		state.SetServingStatus("", status)
+		serving := s.refusal() == nil
+		state.SetServingStatus(ftapb.Archive_ServiceDesc.ServiceName, statusOf[serving])
+		state.SetServingStatus("", statusOf[serving && len(s.mover.Hung()) == 0])
 	}
 }

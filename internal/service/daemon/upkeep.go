@@ -34,6 +34,31 @@ func (s *server) ReturnDisks(r *ftapb.DisksRequest, stream ftapb.Archive_ReturnD
 	return s.run(stream, classAdmin, func(c *call) error { return c.ReturnDisks(c.ctx, wire.ToNames(r.GetDisks())) })
 }
 
+func (c *call) finishStopCheck(check fta.StopCheck, err error) error {
+	return c.finish(&ftapb.Item{Item: &ftapb.Item_StopCheck{StopCheck: wire.FromStopCheck(check)}}, err)
+}
+
+func (s *server) CheckStop(r *ftapb.OutageRequest, stream ftapb.Archive_CheckStopServer) error {
+	return s.run(stream, classAdmin, func(c *call) error {
+		disks, _ := wire.ToOutage(r)
+		return c.finishStopCheck(c.CheckStop(c.ctx, disks))
+	})
+}
+
+func (s *server) BeginOutage(r *ftapb.OutageRequest, stream ftapb.Archive_BeginOutageServer) error {
+	return s.run(stream, classAdmin, func(c *call) error {
+		disks, opts := wire.ToOutage(r)
+		return c.finishStopCheck(c.BeginOutage(c.ctx, disks, opts))
+	})
+}
+
+func (s *server) EndOutage(r *ftapb.OutageRequest, stream ftapb.Archive_EndOutageServer) error {
+	return s.run(stream, classAdmin, func(c *call) error {
+		disks, opts := wire.ToOutage(r)
+		return c.EndOutage(c.ctx, disks, opts.Force)
+	})
+}
+
 func (s *server) Scrub(r *ftapb.ScrubRequest, stream ftapb.Archive_ScrubServer) error {
 	return s.run(stream, classAdmin, func(c *call) error {
 		summary, err := c.Scrub(c.ctx, wire.ToScrubOptions(r, c.watch))

@@ -81,6 +81,14 @@ func (c *checker) disks(p fta.Probe) {
 	if len(down) > 0 {
 		c.warn(fmt.Sprintf("%d down: %s", len(down), firstFew(down)), "bring each back or, if it is gone for good, run `fta admin disk lost ID`")
 	}
+	var silent []string
+	for _, g := range p.Silent {
+		silent = append(silent, g.Group+" on "+g.Disk)
+	}
+	if len(silent) > 0 {
+		c.warn(fmt.Sprintf("%s silent, on OSDs that are up: %s", english.Plural(len(silent), "placement group is", "placement groups are"), firstFew(silent)),
+			"run `fta admin repeer`")
+	}
 	if len(refusing) > 0 {
 		c.fail(fmt.Sprintf("%d up, but of no use: %s", len(refusing), firstFew(refusing)), "mend the permissions or make room, or run `fta admin disk drain ID`")
 	}
@@ -107,6 +115,9 @@ func (c *checker) placement(p fta.Probe) {
 	c.check = "placement"
 	for _, problem := range p.PoolProblems {
 		c.fail(problem, "change that setting of the cluster")
+	}
+	for _, caution := range p.Cautions {
+		c.warn(caution.Problem, caution.Fix)
 	}
 	shards, usable := c.cfg.DataShards+c.cfg.ParityShards, english.Plural(p.Usable, "disk", "")
 	survives := fmt.Sprintf("a new stripe survives the loss of any %s, or %s", english.Plural(p.DiskLosses, "disk", ""), english.Plural(p.HostLosses, "host", ""))

@@ -13,6 +13,9 @@ import (
 	"nlda/fta"
 )
 
+// mostNamedGroups bounds the series that name silent groups.
+const mostNamedGroups = 100
+
 // collector is a prometheus.Collector whose metrics come and go, and so are not described beforehand.
 type collector func(sink)
 
@@ -56,7 +59,12 @@ func (m *monitor) collect(to sink) {
 		for state, n := range map[fta.DiskState]int{fta.DiskUp: h.Up, fta.DiskDown: h.Down, fta.DiskLost: h.Lost} {
 			add(to, "fta_archive_disks", "Disks, by host and state.", n, "host", h.Name, "state", string(state))
 		}
+		add(to, "fta_archive_outage_disks", "Disks that are down in a planned outage, by host.", h.Planned, "host", h.Name)
 		draining += h.Draining
+	}
+	add(to, "fta_archive_silent_groups", "Placement groups that do not answer, although Ceph has their OSDs as up.", len(s.Silent))
+	for _, g := range s.Silent[:min(len(s.Silent), mostNamedGroups)] {
+		add(to, "fta_archive_silent_group_info", "1 for each of the first 100 silent placement groups.", 1, "group", g.Group, "disk", g.Disk)
 	}
 	add(to, "fta_archive_draining_disks", "Disks that are marked for draining.", draining)
 	if s.Space.Size > 0 {
@@ -132,6 +140,8 @@ type host struct {
 	Name                     string
 	Disks                    []fta.DiskStatus
 	Up, Down, Lost, Draining int
+	// Planned counts the disks that are down in a planned outage.
+	Planned int
 }
 
 func byHost(disks []fta.DiskStatus) []*host {
@@ -150,6 +160,7 @@ func byHost(disks []fta.DiskStatus) []*host {
 			h.Lost++
 		default:
 			h.Down++
+			h.Planned += oneIf(!d.OutageEnd.IsZero())
 		}
 		if d.Draining {
 			h.Draining++

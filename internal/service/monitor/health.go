@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"time"
 
+	"nlda/fta"
+
 	"github.com/dustin/go-humanize/english"
 )
 
@@ -40,6 +42,17 @@ func (v *verdict) note(applies bool, g grade, reason string) {
 	}
 }
 
+// gradeOf grades a stripe by its margin.
+func gradeOf(margin int, view fta.Overview) grade {
+	switch floor := view.Geometry.ParityShards - view.Threshold; {
+	case margin < max(1, floor):
+		return critical
+	case margin == floor:
+		return degraded
+	}
+	return healthy
+}
+
 // judge grades the archive. It never calls it healthy if the figures are missing or out of date.
 func judge(s *observation, sweepEvery time.Duration) (v verdict) {
 	if s == nil {
@@ -49,7 +62,7 @@ func judge(s *observation, sweepEvery time.Duration) (v verdict) {
 	v.note(s.Sweep == nil, unknown, "The first sweep of the stripes has not ended.")
 	if sweep := s.Sweep; sweep != nil {
 		v.note(sweep.Unreadable > 0, critical, english.Plural(int(sweep.Unreadable), "stripe has", "stripes have")+" too few sound shards within reach.")
-		v.note(sweep.Unreadable == 0 && sweep.Margin < max(1, s.Geometry.ParityShards-s.Threshold), critical,
+		v.note(sweep.Unreadable == 0 && gradeOf(sweep.Margin, s.Overview) == critical, critical,
 			"The weakest stripe can lose "+english.Plural(sweep.Margin, "more shard.", "more shards."))
 		v.note(sweep.Due > 0, degraded, english.Plural(int(sweep.Due), "stripe is", "stripes are")+" due for repair.")
 		v.note(!sweep.Scrubbed.IsZero() && time.Since(sweep.Scrubbed) > scrubAge, degraded, "No whole scrub has begun in 30 days.")
@@ -61,6 +74,7 @@ func judge(s *observation, sweepEvery time.Duration) (v verdict) {
 		down += h.Down
 	}
 	v.note(down > 0, degraded, english.Plural(down, "disk is", "disks are")+" down.")
+	v.note(len(s.Silent) > 0, degraded, english.Plural(len(s.Silent), "placement group is", "placement groups are")+" silent.")
 	v.note(s.Space.Fullest > FullRatio, degraded, fmt.Sprintf("The fullest part of the store is %.0f%% full.", 100*s.Space.Fullest))
 	return v
 }

@@ -45,9 +45,9 @@ type page struct {
 	Stages        []stageLoad
 }
 
-// bar is the stripes that have one number of defects.
+// bar is the stripes that have one margin. That of -1 has all that cannot be read.
 type bar struct {
-	Defects int
+	Margin  int
 	Stripes int64
 	Percent float64
 	Grade   grade
@@ -88,18 +88,18 @@ func (m *monitor) servePage(w http.ResponseWriter, _ *http.Request) {
 
 // bars has a logarithmic scale, since the few stripes on the right matter more than the millions on the left.
 func bars(view fta.Overview) (all []bar) {
-	if view.Sweep == nil {
+	if view.Sweep == nil || view.Sweep.Margins == nil && view.Sweep.Stripes > 0 { // a daemon of release 1 has swept
 		return nil
 	}
-	for defects := range mostDefects(view.Sweep, view.Geometry.ParityShards) + 1 {
-		b := bar{Defects: defects, Stripes: view.Sweep.Defects[defects]}
+	widest, stripes := view.Geometry.ParityShards, map[int]int64{}
+	for margin, n := range view.Sweep.Margins {
+		widest = max(widest, margin)
+		stripes[max(margin, -1)] += n
+	}
+	for margin := widest; margin >= -1; margin-- {
+		b := bar{Margin: margin, Stripes: stripes[margin], Grade: gradeOf(margin, view)}
 		if b.Stripes > 0 {
-			b.Percent = math.Round(100 * math.Log1p(float64(b.Stripes)) / math.Log1p(float64(view.Sweep.Stripes)))
-		}
-		if defects >= view.Geometry.ParityShards {
-			b.Grade = critical
-		} else if defects >= view.Threshold {
-			b.Grade = degraded
+			b.Percent = math.Round(100 * math.Log1p(float64(b.Stripes)) / math.Log1p(float64(max(b.Stripes, view.Sweep.Stripes))))
 		}
 		all = append(all, b)
 	}

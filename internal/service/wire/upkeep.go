@@ -21,9 +21,9 @@ func FromStatus(v fta.Status) *ftapb.ArchiveStatus {
 		FailureDomain: v.FailureDomain, Damaged: v.Damaged, Outdated: v.Outdated, Lagging: v.Lagging, Format: int64(v.Format), Unindexed: v.Unindexed,
 	}
 	m.DataShards, m.ParityShards, m.ShardSize = int64(v.Geometry.DataShards), int64(v.Geometry.ParityShards), int64(v.Geometry.ShardSize)
-	m.Defects = map[int64]int64{}
-	for defects, stripes := range v.Defects {
-		m.Defects[int64(defects)] = stripes
+	m.Defects, m.Margins = convertKeys[int64](v.Defects), convertKeys[int64](v.Margins)
+	for _, g := range v.Silent {
+		m.SilentGroups = append(m.SilentGroups, &ftapb.ArchiveStatus_SilentGroup{Group: g.Group, Disk: g.Disk})
 	}
 	for _, d := range v.Disks {
 		m.Disks = append(m.Disks, fromDisk(d))
@@ -42,9 +42,9 @@ func ToStatus(m *ftapb.ArchiveStatus) fta.Status {
 		Damaged: m.GetDamaged(), Outdated: m.GetOutdated(), Lagging: m.GetLagging(), Format: int(m.GetFormat()), Unindexed: m.GetUnindexed(),
 	}
 	v.Geometry = stripe.Geometry{DataShards: int(m.GetDataShards()), ParityShards: int(m.GetParityShards()), ShardSize: int(m.GetShardSize())}
-	v.Defects = map[int]int64{}
-	for defects, stripes := range m.GetDefects() {
-		v.Defects[int(defects)] = stripes
+	v.Defects, v.Margins = convertKeys[int](m.GetDefects()), convertKeys[int](m.GetMargins())
+	for _, g := range m.GetSilentGroups() {
+		v.Silent = append(v.Silent, fta.SilentGroup{Group: g.GetGroup(), Disk: g.GetDisk()})
 	}
 	for _, d := range m.GetDisks() {
 		v.Disks = append(v.Disks, toDisk(d))
@@ -52,10 +52,18 @@ func ToStatus(m *ftapb.ArchiveStatus) fta.Status {
 	return v
 }
 
+func convertKeys[To, From int | int64](histogram map[From]int64) map[To]int64 {
+	converted := map[To]int64{}
+	for value, stripes := range histogram {
+		converted[To(value)] = stripes
+	}
+	return converted
+}
+
 func fromDisk(v fta.DiskStatus) *ftapb.ArchiveStatus_Disk {
 	return &ftapb.ArchiveStatus_Disk{
 		Id: []byte(v.ID), Host: []byte(v.Host), Domain: []byte(v.Domain), Weight: v.Weight, State: string(v.State),
-		Reason: []byte(v.Reason), Draining: v.Draining, Shards: v.Shards, Bytes: v.Bytes,
+		Reason: []byte(v.Reason), Draining: v.Draining, Shards: v.Shards, Bytes: v.Bytes, OutageEnd: fromTime(v.OutageEnd),
 	}
 }
 
@@ -63,7 +71,33 @@ func toDisk(m *ftapb.ArchiveStatus_Disk) fta.DiskStatus {
 	return fta.DiskStatus{
 		ID: string(m.GetId()), Host: string(m.GetHost()), Domain: string(m.GetDomain()), Weight: m.GetWeight(),
 		State: fta.DiskState(m.GetState()), Reason: string(m.GetReason()), Draining: m.GetDraining(), Shards: m.GetShards(),
-		Bytes: m.GetBytes(),
+		Bytes: m.GetBytes(), OutageEnd: toTime(m.GetOutageEnd()),
+	}
+}
+
+// FromOutage writes a request about an outage.
+func FromOutage(disks fta.DiskChoice, opts fta.OutageOptions) *ftapb.OutageRequest {
+	return &ftapb.OutageRequest{Disks: FromNames(disks.IDs), Hosts: FromNames(disks.Hosts), Nanoseconds: int64(opts.For), Force: opts.Force}
+}
+
+// ToOutage reads it.
+func ToOutage(m *ftapb.OutageRequest) (fta.DiskChoice, fta.OutageOptions) {
+	return fta.DiskChoice{IDs: ToNames(m.GetDisks()), Hosts: ToNames(m.GetHosts())}, fta.OutageOptions{For: time.Duration(m.GetNanoseconds()), Force: m.GetForce()}
+}
+
+// FromStopCheck writes what stopping some disks would do.
+func FromStopCheck(v fta.StopCheck) *ftapb.StopCheck {
+	return &ftapb.StopCheck{
+		Disks: FromNames(v.Disks), Ok: v.OK, Floor: int64(v.Floor), Margin: int64(v.Margin), StripesBelow: v.Below,
+		UnreadableStripes: v.Unreadable, Rough: v.Rough, UnknownStripes: v.Unknown, Writable: v.Writable,
+	}
+}
+
+// ToStopCheck reads it.
+func ToStopCheck(m *ftapb.StopCheck) fta.StopCheck {
+	return fta.StopCheck{
+		Disks: ToNames(m.GetDisks()), OK: m.GetOk(), Floor: int(m.GetFloor()), Margin: int(m.GetMargin()), Below: m.GetStripesBelow(),
+		Unreadable: m.GetUnreadableStripes(), Rough: m.GetRough(), Unknown: m.GetUnknownStripes(), Writable: m.GetWritable(),
 	}
 }
 

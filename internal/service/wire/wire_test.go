@@ -71,6 +71,7 @@ func TestEveryFieldCrosses(t *testing.T) {
 	survives(t, FromSum, ToSum)
 	survives(t, FromJob, ToJob)
 	survives(t, FromStatus, ToStatus)
+	survives(t, FromStopCheck, ToStopCheck)
 	survives(t, FromRepaired, ToRepaired)
 	survives(t, FromRepairSummary, ToRepairSummary)
 	survives(t, FromScrubSummary, ToScrubSummary)

@@ -28,9 +28,10 @@ func Policy(cfg *config.Config) (p lazyrepair.Policy) {
 }
 
 type view struct {
-	disks stripeio.Disks
-	judge *lazyrepair.Judge
-	basis func() census.Basis
+	disks  stripeio.Disks
+	policy lazyrepair.Policy
+	judge  *lazyrepair.Judge
+	basis  func() census.Basis
 }
 
 // Viewer returns the function by which a census gets a view of the disks as they are.
@@ -40,20 +41,31 @@ func Viewer(stripes *stripeio.IO, policy lazyrepair.Policy) func(context.Context
 		if err != nil {
 			return nil, err
 		}
-		return &view{disks, policy.Judge(disks), sync.OnceValue(func() census.Basis { return basisOf(disks, policy) })}, nil
+		return &view{disks, policy, policy.Judge(disks), sync.OnceValue(func() census.Basis { return basisOf(disks, policy) })}, nil
 	}
 }
 
 func basisOf(disks stripeio.Disks, policy lazyrepair.Policy) census.Basis {
 	homes, groups := disks.Digests()
-	b, text := census.Basis{Lost: disks.Lost()}, fmt.Appendf(groups[:], "%d %v", policy.Threshold, disks.Marks())
+	b := census.Basis{Lost: disks.Lost()}
+	lasting, passing := fmt.Appendf(homes[:], "%d %q", policy.Threshold, b.Lost), fmt.Append(groups[:], disks.Marks())
+	anyGroupDown := sync.OnceValue(func() bool { return disks.Groups().OutOfReach() > 0 })
 	for _, d := range disks.All() {
-		text = append(append(append(append(text, d.ID...), 0), d.Host...), 0)
-		text = binary.BigEndian.AppendUint64(append(append(text, d.Domain...), 0, byte(d.State)), math.Float64bits(d.Weight))
+		lasting = append(append(append(append(lasting, d.ID...), 0), d.Host...), 0)
+		passing = binary.BigEndian.AppendUint64(append(append(passing, d.Domain...), 0, byte(d.State)), math.Float64bits(d.Weight))
+		if disks.InOutage(d.ID) && (d.State == store.Down || anyGroupDown()) {
+			passing = append(passing, "outage"...)
+		}
 	}
-	all, where := sha256.Sum256(text), sha256.Sum256(homes[:]) // neither may be zero
-	b.All, b.Homes = [16]byte(all[:]), [16]byte(where[:])
+	b.Homes, b.Lasting = digest(homes[:]), digest(lasting)
+	b.All = digest(append(passing, b.Lasting[:]...))
 	return b
+}
+
+// digest is never zero.
+func digest(text []byte) [16]byte {
+	sum := sha256.Sum256(text)
+	return [16]byte(sum[:])
 }
 
 func (v *view) Basis() census.Basis { return v.basis() }
@@ -65,6 +77,26 @@ func (v *view) Grade(s *catalog.Stripe) census.Grade {
 		Defects: health.Defects, Margin: health.Margin, Due: v.judge.Of(s).Reason != "",
 		DiskLosses: losses.Disks, HostLosses: losses.Hosts, DomainLosses: losses.Domains,
 	}
+}
+
+// Shape leaves out the shards on disks that the store does not list, which have no host.
+func (v *view) Shape(s *catalog.Stripe) census.Shape {
+	parity := s.Layout().ParityShards
+	shape := census.Shape{Margin: -s.DataShards, Floor: parity - v.policy.ThresholdFor(parity)}
+	onDisk, onHost := make(map[store.DiskID]int, len(s.Shards)), map[string]int{}
+	for _, shard := range s.Shards {
+		holder := v.disks.Holder(shard)
+		condition := stripeio.ConditionOn(shard, holder)
+		if condition == stripeio.Defective || condition == stripeio.Unreachable && holder.Host == "" {
+			continue
+		} else if condition == stripeio.Unreachable {
+			shape.Down++
+		}
+		onDisk[holder.ID]++
+		onHost[holder.Host]++
+		shape.Margin, shape.OnDisk, shape.OnHost = shape.Margin+1, max(shape.OnDisk, onDisk[holder.ID]), max(shape.OnHost, onHost[holder.Host])
+	}
+	return shape
 }
 
 // Holder leaves out a shard that is lost although its disk is not, as when Ceph has made its placement group anew.

@@ -19,12 +19,16 @@ type Disks struct {
 	survey store.Survey
 	marks  map[store.DiskID]catalog.DiskMark
 	all    []store.Disk
+	// outages may have some that had ended by the time now, in Unix milliseconds.
+	outages catalog.Outages
+	now     int64
 }
 
 type markCache struct {
-	mu    sync.Mutex
-	marks map[store.DiskID]catalog.DiskMark
-	read  time.Time
+	mu      sync.Mutex
+	marks   map[store.DiskID]catalog.DiskMark
+	outages catalog.Outages
+	read    time.Time
 	// marked is the list of a survey, surveyed, with the marks applied.
 	surveyed, marked []store.Disk
 }
@@ -38,16 +42,16 @@ func (s *IO) Disks(ctx context.Context) (Disks, error) {
 	s.marks.mu.Lock()
 	defer s.marks.mu.Unlock()
 	if time.Since(s.marks.read) > marksAge {
-		marks, err := s.Catalog.DiskMarks(ctx)
+		marks, outages, err := s.Catalog.DiskMarks(ctx)
 		if err != nil {
 			return Disks{}, err
 		}
 		if !maps.Equal(marks, s.marks.marks) {
 			s.marks.surveyed = nil
 		}
-		s.marks.marks, s.marks.read = marks, time.Now()
+		s.marks.marks, s.marks.outages, s.marks.read = marks, outages, time.Now()
 	}
-	d := Disks{survey, s.marks.marks, survey.Disks()}
+	d := Disks{survey, s.marks.marks, survey.Disks(), s.marks.outages, time.Now().UnixMilli()}
 	if len(d.marks) == 0 || len(d.all) == 0 {
 		return d, nil
 	}
@@ -66,6 +70,12 @@ func (s *IO) Disks(ctx context.Context) (Disks, error) {
 func (s *IO) Mark(ctx context.Context, disks []store.DiskID, mark catalog.DiskMark) error {
 	defer s.forgetMarks()
 	return s.Catalog.MarkDisks(ctx, disks, mark)
+}
+
+// SetOutages is Catalog.SetOutages. Other processes see the change within a second.
+func (s *IO) SetOutages(ctx context.Context, until catalog.Outages) (was catalog.Outages, err error) {
+	defer s.forgetMarks()
+	return s.Catalog.SetOutages(ctx, until)
 }
 
 func (s *IO) forgetMarks() {
@@ -90,6 +100,32 @@ func (d Disks) All() []store.Disk { return d.all }
 
 // Draining reports whether a disk's shards are to be moved off it.
 func (d Disks) Draining(id store.DiskID) bool { return d.marks[id] == catalog.Draining }
+
+// InOutage reports whether a disk is planned to be down now.
+func (d Disks) InOutage(id store.DiskID) bool { return d.outages[id] > d.now }
+
+// OutageEnd returns when a disk's planned outage ends, or the zero time if it is in none.
+func (d Disks) OutageEnd(id store.DiskID) (end time.Time) {
+	if d.InOutage(id) {
+		end = time.UnixMilli(d.outages[id])
+	}
+	return end
+}
+
+// Groups returns the state of the placement groups. A store without any has none that is silent, out of reach or leaving.
+func (d Disks) Groups() store.Grouped {
+	if groups, is := d.survey.(store.Grouped); is {
+		return groups
+	}
+	return noGroups{}
+}
+
+type noGroups struct{}
+
+func (noGroups) GroupCount() int               { return 0 }
+func (noGroups) Silent() []store.SilentGroup   { return nil }
+func (noGroups) OutOfReach() int               { return 0 }
+func (noGroups) IsLeaving(store.Location) bool { return false }
 
 // Marks returns the disks that an operator has marked. The caller must not change the result.
 func (d Disks) Marks() map[store.DiskID]catalog.DiskMark { return d.marks }

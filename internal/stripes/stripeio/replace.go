@@ -94,6 +94,13 @@ func isDefect(err error) bool {
 // the old copies. It chooses disks that keep the placement rule as far as possible. It returns catalog.ErrChanged, and changes
 // nothing, if since record was read another process has replaced a shard, raised the fence or freed the stripe.
 func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte) error {
+	return s.replace(ctx, record, shards, (*writer).placeAgain)
+}
+
+// placer chooses a disk for each of the given shards that has not been written.
+type placer func(w *writer, ctx context.Context, indexes []int) (writePlan, error)
+
+func (s *IO) replace(ctx context.Context, record *catalog.Stripe, shards map[int][]byte, place placer) error {
 	if s.MayReplace != nil {
 		if err := s.MayReplace(ctx); err != nil {
 			return err
@@ -106,7 +113,7 @@ func (s *IO) Replace(ctx context.Context, record *catalog.Stripe, shards map[int
 	w := writer{IO: s, record: record.Clone(), shard: func(index int) []byte { return shards[index] }, refused: map[store.DiskID]error{}}
 	indexes := slices.Sorted(maps.Keys(shards))
 	for w.written.Len() < len(indexes) {
-		p, err := w.placeAgain(ctx, indexes)
+		p, err := place(&w, ctx, indexes)
 		if err == nil {
 			err = w.writeRound(ctx, p)
 		}
@@ -161,8 +168,8 @@ func (s *IO) announceReplacement(ctx context.Context, record *catalog.Stripe) (*
 	return now, err
 }
 
-// placeAgain chooses a disk for each of the given shards that has not been written. Unlike place, it accepts any placement,
-// however poor: a stripe that is being repaired gains nothing from waiting for better disks.
+// placeAgain is the placer of a repair. Unlike place, it accepts any placement, however poor: a stripe that is being repaired
+// gains nothing from waiting for better disks.
 func (w *writer) placeAgain(ctx context.Context, indexes []int) (p writePlan, err error) {
 	survey, err := w.Disks(ctx)
 	if err != nil {

@@ -20,7 +20,14 @@ type Pool struct {
 }
 
 // Object names an object. Its Locator, if it has one, decides its placement group in place of its Name.
-type Object struct{ Name, Locator string }
+type Object struct {
+	Name, Locator string
+	// Namespace is only set by a listing.
+	Namespace string
+}
+
+// AllNamespaces is the namespace of a Pool whose listings have the objects of all namespaces.
+const AllNamespaces = "\x01"
 
 // pinned is Go memory that librados may use until Unpin.
 type pinned struct{ runtime.Pinner }

@@ -57,7 +57,10 @@ func (l *Listing) next() ([]Object, error) {
 	defer C.fta_object_list_free(C.size_t(n), &items[0])
 	page := make([]Object, n)
 	for i, item := range items[:n] {
-		page[i] = Object{C.GoStringN(item.oid, C.int(item.oid_length)), C.GoStringN(item.locator, C.int(item.locator_length))}
+		page[i] = Object{
+			Name: C.GoStringN(item.oid, C.int(item.oid_length)), Locator: C.GoStringN(item.locator, C.int(item.locator_length)),
+			Namespace: C.GoStringN(item.nspace, C.int(item.nspace_length)),
+		}
 	}
 	return page, nil
 }

@@ -1,0 +1,203 @@
+package health
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"math"
+	"slices"
+
+	"nlda/internal/catalog"
+	"nlda/internal/catalog/census"
+	"nlda/internal/catalog/index"
+	"nlda/internal/core/report"
+	"nlda/internal/store"
+	"nlda/internal/stripes/revision"
+	"nlda/internal/stripes/stripeio"
+	"nlda/lazyrepair"
+)
+
+// fewOutlines is how many partitions may lack an outline before it pays to have the daemons' help, by way of a look.
+const fewOutlines = 64
+
+// StopCheck says what stopping some disks would leave of the stripes' margins. It counts the disks in a planned outage as stopped.
+type StopCheck struct {
+	Disks []string
+	// OK says that every stripe would keep the margin at which it is due for repair. Floor is that margin, for the stripe that comes
+	// closest to it, and Margin is what that stripe would have. In an empty archive they are those of a new stripe.
+	OK            bool
+	Floor, Margin int
+	// Below counts the stripes that would not keep it, and Unreadable those of them that could not be read.
+	Below, Unreadable int64
+	// Rough says that not every stripe was looked at. Then, if OK, Margin is the least that it can be. Otherwise the figures are of
+	// the stripes that were looked at until the answer was clear.
+	Rough bool
+	// Unknown counts the stripes whose records are damaged.
+	Unknown int64
+	// Writable says that enough disks would be left for a put.
+	Writable bool
+}
+
+func (c *StopCheck) note(margin, floor int) {
+	if margin-floor < c.Margin-c.Floor {
+		c.Margin, c.Floor = margin, floor
+	}
+}
+
+// CheckStop tells whether some disks can be stopped. On a large archive it reads only the records that the census leaves in doubt.
+func CheckStop(ctx context.Context, a Archive, choice DiskChoice) (check StopCheck, err error) {
+	ids, err := choice.find(ctx, a)
+	if err == nil {
+		err = a.CheckCurrent(ctx, revision.Few)
+	}
+	if err == nil {
+		check, err = checkStop(ctx, a, ids)
+	}
+	return check, report.ExplainStop(ctx, err)
+}
+
+// stop is a check that is under way.
+type stop struct {
+	StopCheck
+	policy  lazyrepair.Policy
+	disks   stripeio.Disks
+	stopped map[store.DiskID]bool
+}
+
+func checkStop(ctx context.Context, a Archive, ids []store.DiskID) (StopCheck, error) {
+	if err := checkFewGroups(ctx, a); err != nil {
+		return StopCheck{}, err
+	}
+	outlines, large, err := outlinesOf(ctx, a)
+	if err != nil {
+		return StopCheck{}, err
+	}
+	s := &stop{StopCheck: StopCheck{Margin: math.MaxInt}, policy: policyOf(a), stopped: map[store.DiskID]bool{}}
+	if s.disks, err = a.Stripes().Disks(ctx); err != nil {
+		return StopCheck{}, err
+	}
+	for _, id := range ids {
+		s.Disks, s.stopped[id] = append(s.Disks, string(id)), true
+	}
+	var left []store.Disk
+	weighted := 0
+	for _, d := range s.disks.All() {
+		s.stopped[d.ID] = s.stopped[d.ID] || s.disks.InOutage(d.ID)
+		if d.Weight > 0 {
+			weighted++
+		}
+		if takesShards(d) && !s.stopped[d.ID] {
+			left = append(left, d)
+		}
+	}
+	if large {
+		err = s.byOutlines(ctx, a, outlines)
+	} else {
+		err = s.byRecords(a.Catalog().Stripes(ctx))
+	}
+	if err != nil {
+		return StopCheck{}, err
+	}
+	if parity := a.Config().ParityShards; s.Margin == math.MaxInt {
+		s.Margin, s.Floor = parity, parity-s.policy.ThresholdFor(parity)
+	}
+	var p Probe
+	predictPlacement(a, &p, left, weighted)
+	s.OK, s.Writable = s.Below == 0, p.Writable
+	return s.StopCheck, nil
+}
+
+// outlinesOf returns the census's outlines, if the archive is large and has a census.
+func outlinesOf(ctx context.Context, a Archive) (outlines []census.Outline, large bool, err error) {
+	for _, want := range []freshness{anyAge, fresh} {
+		r, known, err := readCensus(ctx, a, want)
+		if !known || r.Counts.IsSmall() {
+			return nil, false, err
+		}
+		v, err := a.Census().View(ctx)
+		if err == nil {
+			outlines, err = a.Census().Outlines(ctx, v.Basis())
+		}
+		if err != nil {
+			return nil, false, index.UnlessUnusable(err)
+		}
+		if missing := slices.DeleteFunc(slices.Clone(outlines), func(o census.Outline) bool { return o.Known }); len(missing) <= fewOutlines {
+			break
+		}
+	}
+	return outlines, true, nil
+}
+
+func (s *stop) byRecords(records iter.Seq2[*catalog.Stripe, error]) error {
+	for record, err := range records {
+		if catalog.IsBadStripe(err) {
+			s.Unknown++
+			continue
+		} else if err != nil {
+			return err
+		} else if !record.Holds() {
+			continue
+		}
+		health, parity := s.disks.Health(record), record.Layout().ParityShards
+		margin := len(slices.DeleteFunc(health.Sound, func(d store.Disk) bool { return s.stopped[d.ID] })) - record.DataShards
+		floor := parity - s.policy.ThresholdFor(parity)
+		s.note(margin, floor)
+		if margin < floor {
+			s.Below++
+		}
+		if margin < 0 {
+			s.Unreadable++
+		}
+	}
+	return nil
+}
+
+// byOutlines reads the partitions in which a stripe may fall below its floor, worst first, until it has found one that does.
+func (s *stop) byOutlines(ctx context.Context, a Archive, outlines []census.Outline) error {
+	type bound struct{ partition, margin, floor int }
+	bounds := make([]bound, len(outlines))
+	marginOf := map[bool]func(census.Shape) int{true: s.bounder(false), false: s.bounder(true)}
+	for i, o := range outlines {
+		worst := StopCheck{Margin: math.MaxInt}
+		if !o.Known {
+			worst.Margin = -1
+		}
+		for _, shape := range o.Shapes {
+			worst.note(marginOf[o.KnowsDown](shape), shape.Floor)
+		}
+		bounds[i] = bound{o.Partition, worst.Margin, worst.Floor}
+	}
+	slices.SortFunc(bounds, func(x, y bound) int { return cmp.Compare(x.margin-x.floor, y.margin-y.floor) })
+	s.Rough = true
+	for _, b := range bounds {
+		if b.margin >= b.floor {
+			s.note(b.margin, b.floor)
+			break
+		}
+		if err := s.byRecords(a.Census().StripesIn(ctx, b.partition)); err != nil || s.Below > 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+// bounder returns a function that gives the least margin that a stripe of some shape can be left with. With countDown, that counts
+// what is down now as stopped too.
+func (s *stop) bounder(countDown bool) func(census.Shape) int {
+	onHost, groups := map[string]int{}, 0
+	for _, d := range s.disks.All() {
+		if d.State == store.Up && s.stopped[d.ID] || d.State == store.Down && countDown {
+			onHost[d.Host]++
+		}
+	}
+	if countDown {
+		groups = s.disks.Groups().OutOfReach()
+	}
+	return func(shape census.Shape) int {
+		margin := shape.Margin - shape.Down - groups*shape.OnDisk
+		for _, disks := range onHost {
+			margin -= min(shape.OnHost, disks*shape.OnDisk)
+		}
+		return margin
+	}
+}
