@@ -122,7 +122,7 @@ func (s *shards) ListGroup(ctx context.Context, group int) iter.Seq2[store.Shard
 
 func (s *shards) Vacate(ctx context.Context, group int) (map[string]int, error) {
 	now, err := s.survey(ctx)
-	if err != nil {
+	if err != nil || !now.leaving(group) {
 		return nil, err
 	}
 	k := s.markerKeys.of(group, len(now.Groups))
@@ -209,46 +209,52 @@ func reservedKey(disk store.DiskID) string {
 	return reservedPrefix + strings.TrimPrefix(string(disk), "osd.")
 }
 
-func (a *admin) Unreserve(ctx context.Context, disks []store.DiskID) error {
+func (a *admin) Unreserve(ctx context.Context, groups map[store.DiskID][]int) error {
+	now, err := a.shards.refreshNow(ctx)
+	if err != nil {
+		return err
+	}
 	var commands []command
-	for _, disk := range disks {
-		commands = append(commands, a.setMetadata(reservedKey(disk), ""))
+	for disk, numbers := range groups {
+		if slices.ContainsFunc(numbers, func(n int) bool { return now.isReserved(n, disk) }) { // or else another process has gone on
+			commands = append(commands, a.setMetadata(reservedKey(disk), ""))
+		}
 	}
 	return a.order(ctx, commands...)
 }
 
 // HandOver also sets noout on the new OSDs, if they lack it. Ceph would otherwise drop their pins during a long reboot, and then
 // move their groups away.
-func (a *admin) HandOver(ctx context.Context, groups map[store.DiskID][]int) error {
-	now, err := a.shards.refreshNow(ctx)
-	if err != nil {
-		return err
-	}
+func (a *admin) HandOver(ctx context.Context, groups map[store.DiskID][]int) (int, error) {
 	crush, err := ask[crushMap](ctx, a.shards.client, command{Prefix: "osd crush dump"})
 	if err != nil {
-		return err
+		return 0, err
+	}
+	now, err := a.shards.refreshNow(ctx)
+	if err != nil {
+		return 0, err
 	}
 	var flags, pins []command
 	keptIn, osds := crush.keptIn(now.from.osdMap), map[int]int32{}
 	for disk, numbers := range groups {
 		osd, known := now.byDisk[disk]
 		if !known || !now.upInCeph[osd] {
-			return fault.Errorf(fault.Unavailable, "%s has gone down", disk)
+			return 0, fault.Errorf(fault.Unavailable, "%s has gone down", disk)
 		} else if !keptIn[osd] {
 			flags = append(flags, command{Prefix: "osd set-group", Flags: "noout", Who: fmt.Appendf(nil, "[%q]", disk)})
 		}
 		for _, n := range numbers {
-			// Once another process has ended the reservation, the group may have new shards.
-			if r, reserved := now.reserved[n]; reserved && r.osd == osd {
-				osds[n], pins = osd, append(pins, pin(now.from.pool.pgID(n), osd))
+			if !now.isReserved(n, disk) { // so it may have new shards
+				continue
+			}
+			osds[n] = osd
+			if now.leaving(n) {
+				pins = append(pins, pin(now.from.pool.pgID(n), osd))
 			}
 		}
 	}
-	if err := a.order(ctx, flags...); err != nil {
-		return err
+	if err := a.order(ctx, slices.Concat(flags, pins)...); err != nil || len(osds) == 0 {
+		return 0, err
 	}
-	if err := a.order(ctx, pins...); err != nil {
-		return err
-	}
-	return a.awaitGroups(ctx, osds)
+	return len(pins), a.awaitGroups(ctx, osds)
 }

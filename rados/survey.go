@@ -106,9 +106,18 @@ func (s *survey) takesWrites(group int) bool {
 
 func (s *survey) IsLeaving(at store.Location) bool {
 	k, _ := splitSlot(at)
-	n := s.groupOf(k)
-	r, reserved := s.reserved[n]
-	return reserved && r.osd != s.Groups[n].Home
+	return s.leaving(s.groupOf(k))
+}
+
+func (s *survey) leaving(group int) bool {
+	r, reserved := s.reserved[group]
+	return reserved && r.osd != s.Groups[group].Home
+}
+
+// isReserved reports whether a group is reserved for a disk.
+func (s *survey) isReserved(group int, disk store.DiskID) bool {
+	r, reserved := s.reserved[group]
+	return reserved && diskID(r.osd) == disk
 }
 
 func (s *survey) GroupCount() int { return len(s.Groups) }

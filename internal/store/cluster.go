@@ -24,7 +24,7 @@ type Cluster interface {
 	// ListGroup yields the shards in a group, without their sizes.
 	ListGroup(ctx context.Context, group int) iter.Seq2[ShardInfo, error]
 	// Vacate declares that this archive needs nothing more in a reserved group. It counts, by namespace, the shards of the other
-	// archives in the pool that have not declared so.
+	// archives in the pool that have not declared so. There are none once the group has been handed over.
 	Vacate(ctx context.Context, group int) (others map[string]int, err error)
 
 	// Admin connects as a cephx user who may change the cluster. An empty user or keyring is that of the config.
@@ -43,9 +43,10 @@ type ClusterAdmin interface {
 	// groups for each of MaxReceivers disks. It may only be called while no group is reserved.
 	Reserve(ctx context.Context, groups map[DiskID][]int) error
 	// HandOver moves reserved groups to their new disk for good, with anything that is still in them, and waits until they answer.
-	HandOver(ctx context.Context, groups map[DiskID][]int) error
-	// Unreserve opens the groups that are reserved for some disks.
-	Unreserve(ctx context.Context, disks []DiskID) error
+	// It skips the groups that another process has dealt with, and returns how many it has moved.
+	HandOver(ctx context.Context, groups map[DiskID][]int) (int, error)
+	// Unreserve opens reserved groups again. It must be given all that were reserved together for a disk.
+	Unreserve(ctx context.Context, groups map[DiskID][]int) error
 	// Split raises the number of groups. Each new group stays on the disk of the group that it is split from.
 	Split(ctx context.Context, groups int) error
 	// Finish clears Layout.Expanding.

@@ -58,7 +58,7 @@ there. Several can run at once, on any movers.`,
 	var prepare bool
 	r, rate := progress.NewStripeReporter(a, cmd, "expanding", "moved"), rateFlag(cmd, "read and write")
 	cmd.Flags().BoolVar(&prepare, "prepare", false, "only keep Ceph from moving placement groups to the OSDs that are added next")
-	cmd.Flags().IntVar(&opts.Groups, "pg-num", 0, "first split the shard pool into `N` placement groups, which moves no shard")
+	cmd.Flags().IntVar(&opts.Groups, "pg-num", 0, "first split the shard pool into `N` placement groups, each on the OSD that has its shards")
 	cmd.MarkFlagsMutuallyExclusive("prepare", "pg-num")
 	credentialFlags(cmd, &opts.CephUser, &opts.CephKeyring)
 	cmd.RunE = a.WithOwnArchive(func(ctx context.Context, archive *fta.Archive, _ []string) error {

@@ -173,7 +173,7 @@ func (c *Cluster) Thaw(osds ...int) {
 
 // Settle waits until every placement group of the shard pool answers, and none is being moved.
 func (c *Cluster) Settle() {
-	c.Until("the cluster has settled", func() bool { return !c.moving() && c.answers() && !c.moving() })
+	c.Until("the cluster has settled", func() bool { return !c.Moving() && c.answers() && !c.Moving() })
 }
 
 // answers reports whether every placement group of the shard pool answers a listing. If that takes long, it frees any that are silent,
@@ -197,7 +197,8 @@ func (c *Cluster) answers() bool {
 	}
 }
 
-func (c *Cluster) moving() bool {
+// Moving reports whether any placement group is being copied to another OSD.
+func (c *Cluster) Moving() bool {
 	var stat struct {
 		Moving int `json:"num_remapped_pgs"`
 	}
@@ -226,6 +227,24 @@ func (c *Cluster) WithoutMonitor(do func()) {
 	c.check(syscall.Kill(c.pid("mon.a"), syscall.SIGKILL))
 	do()
 	c.run(script("ceph"), "start", c.dir, "mon")
+}
+
+// Clients returns the address of each client that is connected to the monitor as a cephx user.
+func (c *Cluster) Clients(user string) (addresses []string) {
+	var sessions []struct {
+		User    string `json:"entity_name"`
+		Address struct {
+			Addr  string
+			Nonce uint32
+		} `json:"socket_addr"`
+	}
+	c.check(json.Unmarshal([]byte(c.Run("ceph", "daemon", "mon.a", "sessions")), &sessions))
+	for _, s := range sessions {
+		if s.User == user {
+			addresses = append(addresses, fmt.Sprint(s.Address.Addr, "/", s.Address.Nonce))
+		}
+	}
+	return addresses
 }
 
 func (c *Cluster) pid(daemon string) int {

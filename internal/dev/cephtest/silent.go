@@ -1,8 +1,11 @@
 package cephtest
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
+	"strings"
 
 	"nlda/internal/host/config"
 	"nlda/internal/store"
@@ -30,4 +33,21 @@ func (c *Cluster) freeSilent(ctx context.Context) bool {
 	err = cluster.CheckGroups(ctx)
 	silent, _, repeerErr := admin.Repeer(ctx)
 	return len(silent) > 0 || errors.Join(err, repeerErr) != nil
+}
+
+// IsLaggy reports whether an OSD has an operation on a group that waits for the group's read lease.
+func (c *Cluster) IsLaggy(osd, group string) bool {
+	var inFlight struct {
+		Ops []struct {
+			Description string
+			Data        json.RawMessage `json:"type_data"`
+		}
+	}
+	c.check(json.Unmarshal([]byte(c.Run("ceph", "daemon", osd, "dump_ops_in_flight")), &inFlight))
+	for _, op := range inFlight.Ops {
+		if strings.Contains(op.Description, " "+group+" ") && bytes.Contains(op.Data, []byte("waiting for readable")) {
+			return true
+		}
+	}
+	return false
 }

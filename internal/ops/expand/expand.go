@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"nlda/internal/base/fault"
@@ -88,7 +87,6 @@ func (e *expansion) handOverAll(ctx context.Context, groups int) error {
 	} else if has := len(layout.Groups); groups != 0 && (groups < has || groups&(groups-1) != 0) {
 		return fault.Errorf(fault.Invalid, "the pool has %d placement groups, and can only be split into a power of two that is larger", has)
 	}
-	e.summary.Disks, e.summary.LeastBytes = int64(len(p.receivers)), p.least
 	if len(p.receivers) == 0 && len(reservedIn(layout)) == 0 && groups == 0 {
 		e.tally.Warn("", errors.New("no OSD lacks placement groups, so there are none to hand over"))
 		if !layout.Expanding {
@@ -103,11 +101,13 @@ func (e *expansion) handOverAll(ctx context.Context, groups int) error {
 		if layout, p, err = e.look(ctx); err != nil {
 			return err
 		}
+		e.summary.Disks, e.summary.LeastBytes = max(e.summary.Disks, int64(len(p.receivers))), max(e.summary.LeastBytes, p.least)
 		round := reservedIn(layout)
 		if len(round) > 0 {
 			err = e.finishRound(ctx, layout, p, round)
 		} else if groups != 0 {
-			err, groups = e.admin.Split(ctx, groups), 0
+			err = e.admin.Split(ctx, groups)
+			groups = 0
 		} else if round = p.nextRound(); len(round) > 0 {
 			err = e.admin.Reserve(ctx, round)
 		} else {
@@ -134,8 +134,7 @@ func (e *expansion) look(ctx context.Context) (store.Layout, *plan, error) {
 
 // finishRound empties the reserved groups, and hands over those that it could empty. It fails if that is none of them.
 func (e *expansion) finishRound(ctx context.Context, layout store.Layout, p *plan, round map[store.DiskID][]int) error {
-	receivers, failures := slices.Collect(maps.Keys(round)), map[int]error{}
-	preferred := map[store.DiskID]bool{}
+	failures, preferred := map[int]error{}, map[store.DiskID]bool{}
 	for _, d := range p.receivers {
 		preferred[d.id] = true
 		for _, n := range round[d.id] {
@@ -151,17 +150,20 @@ func (e *expansion) finishRound(ctx context.Context, layout store.Layout, p *pla
 	if err := e.archive.Change(ctx, false, func() error { return e.empty(ctx, toEmpty, preferred, failures) }); err != nil {
 		return err
 	}
-	for id := range round {
-		round[id] = slices.DeleteFunc(round[id], func(n int) bool { return failures[n] != nil })
+	emptied := map[store.DiskID][]int{}
+	for _, n := range groups {
+		if to := layout.Groups[n].ReservedFor; failures[n] == nil {
+			emptied[to] = append(emptied[to], n)
+		}
 	}
-	maps.DeleteFunc(round, func(_ store.DiskID, groups []int) bool { return len(groups) == 0 })
-	if err := e.admin.HandOver(ctx, round); err != nil {
+	moved, err := e.admin.HandOver(ctx, emptied)
+	e.summary.Groups += int64(moved)
+	if err != nil {
 		return err
 	}
-	if err := e.admin.Unreserve(ctx, receivers); err != nil {
+	if err := e.admin.Unreserve(ctx, round); err != nil {
 		return err
 	}
-	e.summary.Groups += int64(len(groups) - len(failures))
 	for _, failure := range failures {
 		if len(failures) == len(groups) {
 			return fmt.Errorf("no placement group could be handed over: %w", failure)

@@ -22,12 +22,12 @@ type disk struct {
 	spare  []int
 }
 
-// lacks returns how many more groups a disk should get. One that CRUSH gives groups to gets none.
+// lacks returns how many more groups a disk should get. One that CRUSH gives groups to gets none, nor one that has nearly its share.
 func (d *disk) lacks() int {
-	if d.mapped {
+	if d.mapped || 10*d.count > 9*d.share {
 		return 0
 	}
-	return max(0, d.share-d.count)
+	return d.share - d.count
 }
 
 // canGive reports whether a disk can spare a group. One that was given its groups keeps its whole share, or it would lack some again.
