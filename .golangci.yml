@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [maintenance, site, wide]
+
 linters:
   default: standard
   enable:

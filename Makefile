@@ -50,6 +50,17 @@ test-simulation:
 test-site:
 	$(GO) test -tags site -count 1 -timeout 10m -run TestSite ./cmd/fta
 
+# Reboots, expansion, silent groups and lost connections, on the host's Ceph. CI runs it besides `make test`. It needs root.
+.PHONY: test-maintenance test-reef
+MAINTENANCE_TESTS = $(GO) test -vet=off -tags maintenance -count 1 -timeout 20m
+test-maintenance:
+	$(MAINTENANCE_TESTS) -run TestMaintenance ./cmd/fta
+
+# The same on Ceph 18, with the other tests of Ceph that need nothing but Ceph. See docs/ceph.md.
+test-reef:
+	$(MAINTENANCE_TESTS) -exec '$(CURDIR)/deploy/ceph/with-reef' -p 1 -run 'TestOnCeph|TestMaintenance' \
+		-skip 'TestOnCeph/AtASite|TestOnCeph/KeptDisks/Mount' ./rados ./cmd/fta
+
 # Searches new seeds on all cores. See docs/simulation.md.
 simulate:
 	$(GO) run ./internal/dev/simulation/simulate -time $(SIMTIME) $(SIMFLAGS)
@@ -83,7 +94,7 @@ generate:
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "not formatted: $$unformatted"; exit 1; }
 	$(GO) mod tidy -diff
-	shellcheck .ci/run scripts/* deploy/*/dev-cluster deploy/debian/p*
+	shellcheck .ci/run scripts/* deploy/*/dev-cluster deploy/ceph/with-reef deploy/debian/p*
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/kernel/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	cd internal/kernel/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)

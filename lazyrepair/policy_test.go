@@ -12,12 +12,13 @@ import (
 
 // cluster is the state of some disks.
 type cluster struct {
-	disks    []store.Disk
-	draining []store.DiskID
+	disks          []store.Disk
+	draining, away []store.DiskID
 }
 
 func (c *cluster) All() []store.Disk             { return c.disks }
 func (c *cluster) Draining(id store.DiskID) bool { return slices.Contains(c.draining, id) }
+func (c *cluster) InOutage(id store.DiskID) bool { return slices.Contains(c.away, id) }
 
 func (c *cluster) Holder(shard catalog.Shard) store.Disk {
 	return c.disks[slices.IndexFunc(c.disks, func(d store.Disk) bool { return d.ID == shard.Disk })]
@@ -28,6 +29,7 @@ func (c *cluster) Holder(shard catalog.Shard) store.Disk {
 //
 //	.  sound            x  defective             ?  on a disk that is down     L  on a lost disk
 //	d  on a draining disk     D  on a draining disk that is down     =  sound, and on the same disk as shard 0
+//	p  on a disk that is down in a planned outage     P  the same, and the disk is draining
 func newCluster(disks, hosts int, shards string) (*cluster, *catalog.Stripe) {
 	c, record := new(cluster), &catalog.Stripe{DataShards: 4}
 	for i := range disks {
@@ -36,14 +38,17 @@ func newCluster(disks, hosts int, shards string) (*cluster, *catalog.Stripe) {
 	for i, letter := range shards {
 		d := &c.disks[i]
 		switch letter {
-		case '?', 'D':
+		case '?', 'D', 'p', 'P':
 			d.State = store.Down
 		case 'L':
 			d.State, d.Weight = store.Lost, 0
 		case '=':
 			d = &c.disks[0]
 		}
-		if letter == 'd' || letter == 'D' {
+		if letter == 'p' || letter == 'P' {
+			c.away = append(c.away, d.ID)
+		}
+		if letter == 'd' || letter == 'D' || letter == 'P' {
 			d.Weight, c.draining = 0, append(c.draining, d.ID)
 		}
 		record.Shards = append(record.Shards, catalog.Shard{Disk: d.ID, Defective: letter == 'x'})
@@ -77,6 +82,14 @@ func TestVerdicts(t *testing.T) {
 		{"xD......", policy{}, lazyrepair.Draining, 1, 2, []int{0, 1}, nil},
 		{"xxx.....", policy{OnlyDrain: true}, "", 3, 1, nil, nil},
 		{"xxxd....", policy{OnlyDrain: true}, lazyrepair.AtThreshold, 3, 1, []int{0, 1, 2}, []int{3}},
+		{"ppp.....", policy{}, "", 0, 1, nil, nil},
+		{"ppx.....", policy{}, "", 1, 1, nil, nil},
+		{"pppp....", policy{}, lazyrepair.AtRisk, 0, 0, []int{0, 1, 2, 3}, nil},
+		{"ppp?....", policy{Threshold: 4}, lazyrepair.AtRisk, 0, 0, []int{0, 1, 2, 3}, nil},
+		{"ppp.....", policy{Threshold: 2}, lazyrepair.AtRisk, 0, 1, []int{0, 1, 2}, nil},
+		{"px......", policy{All: true}, lazyrepair.AnyDefect, 1, 2, []int{1}, nil},
+		{"P.......", policy{}, "", 0, 3, nil, nil},
+		{"P.......", policy{OnlyDrain: true}, lazyrepair.Draining, 0, 3, []int{0}, nil},
 		{"..=.....", policy{}, lazyrepair.Drifted, 0, 4, nil, []int{2}},
 	} {
 		disks, record := newCluster(12, 12, c.shards)
@@ -93,6 +106,16 @@ func TestAStripeIsAtRiskOnlyIfARepairWouldHelp(t *testing.T) {
 		disks, record := newCluster(12, hosts, "x.......")
 		if v := (lazyrepair.Policy{}).Judge(disks).Of(record); v.Reason != want {
 			t.Errorf("on %d hosts: %+v", hosts, v)
+		}
+	}
+}
+
+func TestAHostInAPlannedOutagePutsNoStripeAtRisk(t *testing.T) {
+	// On four hosts, a stripe with one host down and a defect would not survive the next host.
+	for shards, want := range map[string]lazyrepair.Reason{"?x..?...": lazyrepair.AtRisk, "px..p...": ""} {
+		disks, record := newCluster(12, 4, shards)
+		if v := (lazyrepair.Policy{Threshold: 4}).Judge(disks).Of(record); v.Reason != want {
+			t.Errorf("%s: %+v", shards, v)
 		}
 	}
 }

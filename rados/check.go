@@ -82,8 +82,9 @@ func (c *client) Cautions(ctx context.Context) (cautions []store.Caution, err er
 		})
 	} else if len(exposed) > 0 {
 		cautions = append(cautions, store.Caution{
-			Problem: fmt.Sprintf("%d OSDs of the shard pool lack noout, such as %s, so a long reboot would move their placement groups", len(exposed), diskID(exposed[0].ID)),
-			Fix:     setNoOut,
+			Problem: fmt.Sprintf("noout is missing from %d of the shard pool's OSDs, such as %s, so a long reboot would move their placement groups",
+				len(exposed), diskID(exposed[0].ID)),
+			Fix: setNoOut,
 		})
 	}
 	if pool := now.pool; pool.PlacedTarget != pool.Placed {

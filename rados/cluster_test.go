@@ -114,7 +114,7 @@ func TestOnCeph(t *testing.T) {
 		{"Hash", space.hash}, {"Steering", space.steering}, {"Cancelling", space.cancelling}, {"TimeOut", space.timeOut},
 		{"SilentCatalog", space.silentCatalog}, {"ScanBounds", space.scanBounds}, {"OneAsks", space.oneAsks}, {"TakeOver", space.takeOver},
 		{"StuckAsker", space.stuckAsker}, {"WrongPool", space.wrongPool}, {"Drift", space.drift}, {"Split", space.split},
-		{"Racks", space.racks}, {"DeadDisk", space.deadDisk},
+		{"Cautions", space.cautions}, {"Racks", space.racks}, {"DeadDisk", space.deadDisk},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.run(newSpace(t, cluster)) })
 	}
@@ -287,6 +287,24 @@ func (s space) split() {
 	}
 	if listed != len(all) {
 		s.t.Errorf("%d of %d shards are listed", listed, len(all))
+	}
+}
+
+func (s space) cautions() {
+	m := s.mover()
+	for _, c := range []struct{ change, want string }{
+		{"osd unset-group noout default", "missing from 8 of"},
+		{"osd set-group noout host0 osd.6", "missing from 1 of the shard pool's OSDs, such as osd.7"},
+		{"config set mon mon_osd_down_out_interval 0", "catalog pool does not heal"},
+		{"config rm mon mon_osd_down_out_interval\nosd set-group noout default", ""},
+		{"osd pool set fta-shards pgp_num 140", "from 128 to 140"},
+		{"osd pool set fta-shards pgp_num 128", ""},
+	} {
+		s.Ceph(c.change)
+		got, err := m.Cautions(s.t.Context())
+		if err != nil || len(got) != min(len(c.want), 1) || !strings.Contains(fmt.Sprint(got), c.want) {
+			s.t.Errorf("after %q the cautions are %v, %v", c.change, got, err)
+		}
 	}
 }
 

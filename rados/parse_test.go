@@ -49,3 +49,18 @@ func FuzzKeys(f *testing.F) {
 		}
 	})
 }
+
+func TestRepliesMayHaveNumbersThatAreNotFinite(t *testing.T) {
+	for _, number := range []string{"inf", "-inf", "nan", "-nan", "Infinity", "1.5"} {
+		m, err := parseReply[osdMap](fmt.Appendf(nil, `{"epoch":7,"pools":[{"pool_name":"inf \" nan\\","read_balance":{"score_acting":%s,
+			"info":[%[1]s, %[1]s]},"pg_num":16}]}`, number))
+		if err != nil || m.Epoch != 7 || m.Pools[0].Name != `inf " nan\` || m.Pools[0].Groups != 16 {
+			t.Errorf("with %s the reply reads as %+v, %v", number, m, err)
+		}
+	}
+	for _, text := range []string{"", `{"epoch":seven}`, `{"epoch":7`, `{"epoch":info}`} {
+		if m, err := parseReply[osdMap]([]byte(text)); err == nil {
+			t.Errorf("%q reads as %+v", text, m)
+		}
+	}
+}

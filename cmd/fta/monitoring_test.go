@@ -182,7 +182,8 @@ func (p prometheusServer) checkQueries(archive string) {
 	}
 	fill := strings.NewReplacer("$archive", archive, "$instance", ".*", "$__rate_interval", "5m")
 	for _, query := range queries {
-		if len(p.query(fill.Replace(query), "")) == 0 {
+		// Only Ceph has silent groups, so TestMaintenance looks for that series.
+		if len(p.query(fill.Replace(query), "")) == 0 && query != "fta_archive_silent_group_info" {
 			p.t.Errorf("there is no answer to %s", query)
 		}
 	}

@@ -59,6 +59,38 @@ tests:
           - exp_labels: { archive: a, host: h1, severity: warning }
             exp_annotations: { summary: "Disks that are down on h1: 2." }
 
+  - name: FTADisksDown waits for the end of a planned outage, unless more is down
+    interval: 1m
+    input_series:
+      - { series: 'fta_archive_disks{archive="a",instance="fta1",host="h1",state="down"}', values: 6x50 }
+      - { series: 'fta_archive_outage_disks{archive="a",instance="fta1",host="h1"}', values: 6x29 0x20 }
+      - { series: 'fta_archive_disks{archive="a",instance="fta1",host="h2",state="down"}', values: 2x20 0x30 }
+      - { series: 'fta_archive_outage_disks{archive="a",instance="fta1",host="h2"}', values: 1x20 0x30 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: FTADisksDown
+        exp_alerts:
+          - exp_labels: { archive: a, host: h2, severity: warning }
+            exp_annotations: { summary: "Disks that are down on h2: 2." }
+      - eval_time: 50m
+        alertname: FTADisksDown
+        exp_alerts:
+          - exp_labels: { archive: a, host: h1, severity: warning }
+            exp_annotations: { summary: "Disks that are down on h1: 6." }
+
+  - name: FTAGroupSilent names the group, and passes over one that is soon freed
+    interval: 1m
+    input_series:
+      - { series: 'fta_archive_silent_group_info{archive="a",instance="fta1",group="1.2f",disk="osd.3"}', values: 1x20 }
+      - { series: 'fta_archive_silent_group_info{archive="a",instance="fta1",group="1.30",disk="osd.4"}', values: 1 1 stale }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: FTAGroupSilent, exp_alerts: [] }
+      - eval_time: 11m
+        alertname: FTAGroupSilent
+        exp_alerts:
+          - exp_labels: { archive: a, group: "1.2f", disk: osd.3, severity: warning }
+            exp_annotations: { summary: "The placement group 1.2f does not answer, although osd.3 is up." }
+
   - name: FTACapacityLow fires past 85%
     interval: 1m
     input_series:

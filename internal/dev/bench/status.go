@@ -3,12 +3,13 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 
 	"nlda/internal/cli/jsonout"
 )
 
 // largeStatus times the binary on a catalog with many stripe records and a large site's disks: first in format 1, and then after
-// an upgrade. It fails if status then takes more than a second.
+// an upgrade. It fails if status or ok-to-stop then takes more than a second.
 func (w workspace) largeStatus(name string) (err error) {
 	const hosts, disksInHost = 120, 60
 	defer catch(&err)
@@ -42,14 +43,17 @@ func (w workspace) largeStatus(name string) (err error) {
 	expect(false, false)
 	show("put of a small file", *rounds, "put", "--force", "src", "/")
 	show("repair with nothing due", *rounds, "admin", "repair")
+	stop := show("ok-to-stop of a host", *rounds, "admin", "disk", "ok-to-stop", "--host=host1")
+	check(os.Rename(w.path("store/disks/001"), w.path("away")))
+	stopWithOneDown := show("the same, with a disk gone down", *rounds, "admin", "disk", "ok-to-stop", "--host=host1")
 	show("disk lost", 1, "admin", "disk", "lost", "1")
 	lagging := show("status, which says that it lags", *rounds, "status")
 	expect(true, false)
 	show("status --fresh", 1, "status", "--fresh")
 	expect(false, true)
 	fmt.Printf("  in format 1, status takes %.0f times the processor time\n", peer.cpu/status.cpu)
-	if slower := max(status.seconds, lagging.seconds); slower > 1 {
-		return fmt.Errorf("%w: status took %.2f s, which is more than a second", errMiss, slower)
+	if slower := max(status.seconds, lagging.seconds, stop.seconds, stopWithOneDown.seconds); slower > 1 {
+		return fmt.Errorf("%w: status or ok-to-stop took %.2f s, which is more than a second", errMiss, slower)
 	}
 	return nil
 }

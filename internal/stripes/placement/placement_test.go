@@ -76,3 +76,25 @@ func TestDomainsComeBeforeHosts(t *testing.T) {
 		t.Errorf("the hosts got %v", onHost)
 	}
 }
+
+func TestAMoveThatIsAllowedCostsNoProtection(t *testing.T) {
+	rng, allowed := rand.New(rand.NewPCG(2, 2)), map[bool]int{}
+	for range 5000 {
+		disks := make([]store.Disk, 4+rng.IntN(20))
+		for i := range disks {
+			host := rng.IntN(6)
+			disks[i] = store.Disk{ID: store.DiskID(fmt.Sprint(i)), Host: fmt.Sprint(host), Domain: fmt.Sprint(host / 2), Weight: 1, State: store.Up}
+		}
+		data, parity := 2+rng.IntN(8), 1+rng.IntN(8)
+		before := Resolve(disks, Choose(rng, disks[:3+rng.IntN(len(disks)-3)], nil, data+parity))
+		rule, to := RuleFor(disks, data+parity), disks[rng.IntN(len(disks))]
+		was, is := LossesOf(before, parity), LossesOf(append([]store.Disk{to}, before[1:]...), parity)
+		ok := rule.Allows(before[1:], before[0], to, data)
+		if allowed[ok]++; ok && (is.Disks < was.Disks || is.Hosts < was.Hosts || is.Domains < was.Domains) || !ok && to == before[0] {
+			t.Fatalf("a move of the first of %v to %v takes the losses from %v to %v, and is allowed: %t", before, to, was, is, ok)
+		}
+	}
+	if allowed[true] < 1000 || allowed[false] < 1000 {
+		t.Errorf("the answers are too one-sided: %v", allowed)
+	}
+}

@@ -43,7 +43,7 @@ func (r Rule) Excess(holders []store.Disk) (excess []int) {
 // Allows reports whether a stripe is at least as safe, and keeps the rule at least as well, if one shard moves from a disk to
 // another. others has the disks of its other sound shards, and data is the number of shards that it needs.
 func (r Rule) Allows(others []store.Disk, from, to store.Disk, data int) bool {
-	before, after := append(slices.Clip(others), from), append(slices.Clip(others), to)
+	before, after := slices.Concat(others, []store.Disk{from}), slices.Concat(others, []store.Disk{to})
 	onDisk := count(IDs(others))
 	was, is := LossesOf(before, len(before)-data), LossesOf(after, len(after)-data)
 	return onDisk[to.ID] <= onDisk[from.ID] && is.Hosts >= was.Hosts && is.Domains >= was.Domains && len(r.Excess(after)) <= len(r.Excess(before))
