@@ -155,7 +155,8 @@ bench-ceph: build
 
 full-width: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) wide
-	$(GO) test -tags wide -count 1 -timeout 40m -run TestWide ./cmd/fta
+	$(GO) test -tags wide,maintenance -count 1 -timeout 40m -run TestWideMount ./cmd/fta
+	$(GO) test -tags wide,maintenance -count 1 -timeout 60m -exec '$(CURDIR)/deploy/ceph/with-reef' -v -run TestWideMaintenance ./cmd/fta
 
 clean:
 	rm -rf bin dist

@@ -45,29 +45,35 @@ func throughMaintenance(t *testing.T) {
 	s.run(0, s.initArgs("archive", "--data-shards=4", "--parity-shards=4", "--shard-size=16K")...)
 	s.file("src/large", 8<<20)
 	s.run(0, "put", "src", "/")
-	stopUsers := s.keepBusy()
+	stopUsers := s.keepBusy(50_000, time.Second/2)
 	for host := range 3 {
 		s.reboot(host)
 	}
 	s.addHost()
-	stopUsers()
+	if rounds := stopUsers(); rounds < 5 {
+		t.Errorf("the users had only %d rounds", rounds)
+	}
 	s.run(0, "verify", "/src", "--against", "src")
 	s.expect(0, []string{"admin", "scrub", "--deep"}, "0 shards are missing")
 	s.expect(0, []string{"admin", "check"}, "0 problems")
 }
 
-// repeat calls do again and again in the background, until the function that it returns is called.
-func (s shell) repeat(pause time.Duration, do func(round int)) (stop func()) {
+// repeat calls do again and again in the background, until the function that it returns is called. That returns the number of calls.
+func (s shell) repeat(pause time.Duration, do func(round int)) (stop func() int) {
 	ctx, cancel := context.WithCancel(s.t.Context())
 	var running sync.WaitGroup
+	round := 0
 	running.Go(func() {
-		for round := 0; pace.Sleep(ctx, pause) == nil; round++ {
+		for ; pace.Sleep(ctx, pause) == nil; round++ {
 			do(round)
 		}
 	})
-	stop = func() { cancel(); running.Wait() }
-	s.t.Cleanup(stop)
-	return stop
+	s.t.Cleanup(running.Wait)
+	return func() int {
+		cancel()
+		running.Wait()
+		return round
+	}
 }
 
 // output is run for another goroutine than the test's. It reports false if the command has failed.
@@ -83,14 +89,14 @@ func (s shell) output(stdin []byte, args ...string) ([]byte, bool) {
 }
 
 // keepBusy keeps storing files, and reading both new and old ones back.
-func (s shell) keepBusy() (stop func()) {
-	return s.repeat(time.Second/2, func(round int) {
+func (s shell) keepBusy(size int, pause time.Duration) (stop func() int) {
+	return s.repeat(pause, func(round int) {
 		nameOf := func(round int) string { return fmt.Sprint("/busy", round) }
-		if _, stored := s.output(treetest.Bytes(nameOf(round), 50_000), "put", "-", "-T", nameOf(round)); !stored {
+		if _, stored := s.output(treetest.Bytes(nameOf(round), size), "put", "-", "-T", nameOf(round)); !stored {
 			return
 		}
 		for _, name := range []string{nameOf(round), nameOf(round / 2)} {
-			if got, read := s.output(nil, "cat", name); read && !bytes.Equal(got, treetest.Bytes(name, 50_000)) {
+			if got, read := s.output(nil, "cat", name); read && !bytes.Equal(got, treetest.Bytes(name, size)) {
 				s.t.Errorf("%s has come back with other bytes", name)
 			}
 		}
@@ -119,14 +125,21 @@ func (s cephShell) reboot(number int) {
 	})
 }
 
-// watchProtection fails the test if a stripe survives fewer disk losses than least, until the function that it returns is called.
-func (s shell) watchProtection(least int) (stop func()) {
-	return s.repeat(time.Second/2, func(int) {
+// watchProtection fails the test if a stripe survives fewer disk losses than least, until the function that it returns is called. That
+// says what it has seen.
+func (s shell) watchProtection(least int) (stop func() string) {
+	seen := map[[2]int]int{}
+	stopRepeating := s.repeat(time.Second/2, func(int) {
 		var status jsonout.Status
 		if out, ok := s.output(nil, "status", "--json"); ok && (json.Unmarshal(out, &status) != nil || status.DiskLosses < least) {
-			s.t.Errorf("the protection has fallen below %d: %s", least, out)
+			s.t.Errorf("the protection has fallen below %d: %.2000s", least, out)
 		}
+		seen[[2]int{status.DiskLosses, status.HostLosses}]++
 	})
+	return func() string {
+		stopRepeating()
+		return fmt.Sprint("samples by the disk and host losses survived: ", seen)
+	}
 }
 
 // onOSDs asks Ceph how many shards each OSD has, and fails the test if one has two of a stripe.

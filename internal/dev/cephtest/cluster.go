@@ -131,6 +131,21 @@ func (c *Cluster) TakeDown(sig syscall.Signal, osds ...int) {
 	c.Monitor(string(command))
 }
 
+// ShutDown stops OSDs in good order, so that even those that keep their data in memory can be started again.
+func (c *Cluster) ShutDown(osds ...int) {
+	var pids []int
+	for _, osd := range osds {
+		pids = append(pids, c.pid(fmt.Sprint("osd.", osd)))
+	}
+	c.Signal(syscall.SIGTERM, osds...)
+	for _, pid := range pids {
+		c.Until("an OSD has ended", func() bool {
+			args, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)) // a process that has ended has none
+			return len(args) == 0
+		})
+	}
+}
+
 // Rot changes a byte of an object directly on a BlueStore OSD's disk, without the OSD's knowledge. The object must be too
 // large to be kept in the OSD's journal.
 func (c *Cluster) Rot(namespace string, at Place) {
