@@ -297,7 +297,7 @@ func (s space) cautions() {
 		{"osd set-group noout host0 osd.6", "missing from 1 of the shard pool's OSDs, such as osd.7"},
 		{"config set mon mon_osd_down_out_interval 0", "catalog pool does not heal"},
 		{"config rm mon mon_osd_down_out_interval\nosd set-group noout default", ""},
-		{"osd pool set fta-shards pgp_num 140", "from 128 to 140"},
+		{"osd pool set fta-shards pgp_num 100", "from 128 to 100"},
 		{"osd pool set fta-shards pgp_num 128", ""},
 	} {
 		s.Ceph(c.change)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,6 +27,8 @@ const (
 	expandingKey = "expanding"
 	// A key reservedPrefix+N has the groups that are reserved for osd.N: a random tag, and then their numbers in hex.
 	reservedPrefix = "for.osd."
+	// splittingKey has the step of a split that is under way.
+	splittingKey = "splitting"
 	// vacatedPrefix and a reservation's tag name an object in an archive's second namespace. It says that the archive needs none of
 	// the shards that it still has in the object's group.
 	vacatedPrefix = "vacated."
@@ -79,12 +82,12 @@ func (s *shards) Layout(ctx context.Context) (store.Layout, error) {
 	for n, g := range now.Groups {
 		l.Groups[n] = store.Group{Disk: now.byOSD[g.Home].ID, Pinned: pins[n], Steady: g.steady() && now.upInCeph[g.Home]}
 		if r, is := now.reserved[n]; is {
-			l.Groups[n].ReservedFor = diskID(r.osd)
+			l.Groups[n].ReservedFor, l.Groups[n].Reservation = diskID(r.osd), r.tag
 		}
 	}
 	for _, o := range now.from.osdMap.OSDs {
-		if at := now.from.positions[o.ID]; at.inRule && at.weight*o.Weight > 0 && !o.lost() {
-			l.Weights[diskID(o.ID)] = at.weight * o.Weight
+		if weight := now.from.weightOf(o); weight > 0 {
+			l.Weights[diskID(o.ID)] = weight
 		}
 	}
 	return l, nil
@@ -177,7 +180,15 @@ func (a *admin) Prepare(ctx context.Context) error {
 	if crush.WeightSets[strconv.Itoa(pool.ID)] == nil {
 		commands = append(commands, command{Prefix: "osd crush weight-set create", Pool: a.ShardPool, Mode: "flat"})
 	}
-	return a.orderInTurn(ctx, append(commands, a.setPool(fixedGroupsFlag, "true"), a.markExpanding())...)
+	if err := a.orderInTurn(ctx, append(commands, a.markExpanding())...); err != nil {
+		return err
+	}
+	if step, cutShort := pool.splitStep(); cutShort {
+		if err := a.takeStep(ctx, now, step); err != nil {
+			return err
+		}
+	}
+	return a.order(ctx, a.setPool(fixedGroupsFlag, "true"))
 }
 
 // markExpanding returns a command that always changes the cluster map.
@@ -209,23 +220,23 @@ func reservedKey(disk store.DiskID) string {
 	return reservedPrefix + strings.TrimPrefix(string(disk), "osd.")
 }
 
-func (a *admin) Unreserve(ctx context.Context, groups map[store.DiskID][]int) error {
+func (a *admin) Unreserve(ctx context.Context, seen store.Layout) error {
 	now, err := a.shards.refreshNow(ctx)
 	if err != nil {
 		return err
 	}
-	var commands []command
-	for disk, numbers := range groups {
-		if slices.ContainsFunc(numbers, func(n int) bool { return now.isReserved(n, disk) }) { // or else another process has gone on
-			commands = append(commands, a.setMetadata(reservedKey(disk), ""))
+	commands := map[store.DiskID]command{}
+	for n, g := range seen.Groups {
+		if now.stillReserved(n, seen) {
+			commands[g.ReservedFor] = a.setMetadata(reservedKey(g.ReservedFor), "")
 		}
 	}
-	return a.order(ctx, commands...)
+	return a.order(ctx, slices.Collect(maps.Values(commands))...)
 }
 
 // HandOver also sets noout on the new OSDs, if they lack it. Ceph would otherwise drop their pins during a long reboot, and then
 // move their groups away.
-func (a *admin) HandOver(ctx context.Context, groups map[store.DiskID][]int) (int, error) {
+func (a *admin) HandOver(ctx context.Context, seen store.Layout, groups []int) (int, error) {
 	crush, err := ask[crushMap](ctx, a.shards.client, command{Prefix: "osd crush dump"})
 	if err != nil {
 		return 0, err
@@ -236,21 +247,19 @@ func (a *admin) HandOver(ctx context.Context, groups map[store.DiskID][]int) (in
 	}
 	var flags, pins []command
 	keptIn, osds := crush.keptIn(now.from.osdMap), map[int]int32{}
-	for disk, numbers := range groups {
-		osd, known := now.byDisk[disk]
-		if !known || !now.upInCeph[osd] {
-			return 0, fault.Errorf(fault.Unavailable, "%s has gone down", disk)
-		} else if !keptIn[osd] {
-			flags = append(flags, command{Prefix: "osd set-group", Flags: "noout", Who: fmt.Appendf(nil, "[%q]", disk)})
+	for _, n := range groups {
+		if !now.stillReserved(n, seen) { // so it may have new shards
+			continue
 		}
-		for _, n := range numbers {
-			if !now.isReserved(n, disk) { // so it may have new shards
-				continue
-			}
-			osds[n] = osd
-			if now.leaving(n) {
-				pins = append(pins, pin(now.from.pool.pgID(n), osd))
-			}
+		osd := now.reserved[n].osd
+		if !now.upInCeph[osd] {
+			return 0, fault.Errorf(fault.Unavailable, "%s has gone down", diskID(osd))
+		} else if !keptIn[osd] {
+			keptIn[osd], flags = true, append(flags, command{Prefix: "osd set-group", Flags: "noout", Who: fmt.Appendf(nil, "[%q]", diskID(osd))})
+		}
+		osds[n] = osd
+		if now.leaving(n) {
+			pins = append(pins, pin(now.from.pool.pgID(n), osd))
 		}
 	}
 	if err := a.order(ctx, slices.Concat(flags, pins)...); err != nil || len(osds) == 0 {

@@ -21,8 +21,9 @@ func parseMarker(text []byte) (generation uint32, ok bool) {
 	return generation, err == nil && string(text) == fmt.Sprintf(markerText, generation)
 }
 
-// probe reads a group's marker, or writes it if there is none, and returns the updated group.
-func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
+// probe reads a group's marker, or writes it if there is none, and returns the updated group. A group whose home is lost is
+// new if it has no marker, even if it may have had none since a split.
+func (c *client) probe(ctx context.Context, g group, k key, homeIsLost bool) (group, error) {
 	marker, text := librados.Object{Name: k.String()}, make([]byte, 64)
 	n, err := c.markerPool.Read(ctx, marker, 0, text)
 	switch {
@@ -32,12 +33,12 @@ func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
 		}
 	case errors.Is(err, syscall.ENOENT):
 		after := g
-		if g.Marked {
+		if g.Marked || homeIsLost {
 			after.Generation++
 		}
 		err = c.markerPool.Create(ctx, marker, fmt.Appendf(nil, markerText, after.Generation))
 		if errors.Is(err, syscall.EEXIST) {
-			return c.probe(ctx, g, k)
+			return c.probe(ctx, g, k, homeIsLost)
 		}
 		g = after
 	default:
@@ -49,9 +50,9 @@ func (c *client) probe(ctx context.Context, g group, k key) (group, error) {
 }
 
 // probeAll probes the groups whose numbers are in which.
-func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait time.Duration) error {
+func (c *client) probeAll(ctx context.Context, groups []group, which []int, wait time.Duration, lost map[int32]bool) error {
 	return c.callGroups(ctx, which, wait, func(ctx context.Context, n int) (err error) {
-		groups[n], err = c.probe(ctx, groups[n], c.markerKeys.of(n, len(groups)))
+		groups[n], err = c.probe(ctx, groups[n], c.markerKeys.of(n, len(groups)), lost[groups[n].Home])
 		return err
 	})
 }

@@ -72,7 +72,7 @@ func (w *watcher) doubt(group int) {
 	w.doubted[group] = true
 	w.running.Go(func() {
 		if groups := len(w.current.Load().Groups); group < groups && !w.answers(w.alive, w.pingOf(group, groups), firstProbeWait) {
-			_ = w.reportSilent(group) // or else the next slow call does
+			w.suspect(group)
 		}
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -80,13 +80,26 @@ func (w *watcher) doubt(group int) {
 	})
 }
 
-// reportSilent keeps this process from using a group until it answers a probe, and tells the other processes.
-func (w *watcher) reportSilent(group int) error {
-	now, err := w.refreshNow(w.alive, group)
-	if err == nil {
+func (w *watcher) suspect(group int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.suspects = append(w.suspects, group)
+}
+
+// reportSuspects keeps this process from using the suspects until they answer a probe, and tells the other processes. It returns
+// false if there are none.
+func (w *watcher) reportSuspects() bool {
+	w.mu.Lock()
+	suspects := w.suspects
+	w.suspects = nil
+	w.mu.Unlock()
+	if len(suspects) == 0 {
+		return false
+	}
+	if now, err := w.refreshNow(w.alive, suspects...); err == nil {
 		w.shareSilent(w.alive, now.silent())
 	}
-	return err
+	return true
 }
 
 // doubting returns the group map in which some groups have not answered.
@@ -202,8 +215,7 @@ func (a *admin) repeer(ctx context.Context, now *survey) error {
 func (t topology) otherOSD(not int32) int32 {
 	osds := t.osdMap.OSDs
 	for i, first := 0, rand.IntN(max(len(osds), 1)); i < len(osds); i++ {
-		o := osds[(first+i)%len(osds)]
-		if at := t.positions[o.ID]; o.ID != not && o.Up != 0 && at.inRule && at.weight*o.Weight > 0 {
+		if o := osds[(first+i)%len(osds)]; o.ID != not && o.Up != 0 && t.weightOf(o) > 0 {
 			return o.ID
 		}
 	}

@@ -114,10 +114,10 @@ func (s *survey) leaving(group int) bool {
 	return reserved && r.osd != s.Groups[group].Home
 }
 
-// isReserved reports whether a group is reserved for a disk.
-func (s *survey) isReserved(group int, disk store.DiskID) bool {
+// stillReserved reports whether a group has the reservation that it had in a layout.
+func (s *survey) stillReserved(group int, seen store.Layout) bool {
 	r, reserved := s.reserved[group]
-	return reserved && diskID(r.osd) == disk
+	return reserved && diskID(r.osd) == seen.Groups[group].ReservedFor && r.tag == seen.Groups[group].Reservation
 }
 
 func (s *survey) GroupCount() int { return len(s.Groups) }

@@ -61,6 +61,19 @@ type topology struct {
 	groupMap  *groupMap
 }
 
+// weightOf returns an OSD's weight in the shard pool, leaving aside any weight set.
+func (t topology) weightOf(o osdInfo) float64 {
+	if at := t.positions[o.ID]; at.inRule && !o.lost() {
+		return at.weight * o.Weight
+	}
+	return 0
+}
+
+// isUsable reports whether an OSD is up, and may have groups of the shard pool.
+func (t topology) isUsable(osd int32) bool {
+	return slices.ContainsFunc(t.osdMap.OSDs, func(o osdInfo) bool { return o.ID == osd && o.Up != 0 && t.weightOf(o) > 0 })
+}
+
 // update follows the cluster map, and reports whether anything has changed.
 func (t *tracker) update(ctx context.Context) (changed bool, err error) {
 	next, before := t.topology, t.groupMap
@@ -136,9 +149,9 @@ func (t *tracker) fetchMaps(ctx context.Context, into *topology) (err error) {
 
 // probeUnsettled probes the groups of next that have not answered where they are now.
 func (t *tracker) probeUnsettled(ctx context.Context, before, next *groupMap, m *osdMap) error {
-	up := map[int32]bool{}
+	up, lost := map[int32]bool{}, map[int32]bool{}
 	for _, o := range m.OSDs {
-		up[o.ID] = o.Up != 0
+		up[o.ID], lost[o.ID] = o.Up != 0, o.lost()
 	}
 	var unsettled []int
 	wait := laterProbeWait
@@ -152,7 +165,7 @@ func (t *tracker) probeUnsettled(ctx context.Context, before, next *groupMap, m 
 			wait = firstProbeWait
 		}
 	}
-	return t.probeAll(ctx, next.Groups, unsettled, wait)
+	return t.probeAll(ctx, next.Groups, unsettled, wait, lost)
 }
 
 // load returns the stored group map, and the groups that were last found silent. If the map is missing or damaged it returns an

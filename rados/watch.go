@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"nlda/internal/base/pace"
 	"nlda/internal/store"
 	"nlda/rados/internal/librados"
 )
@@ -34,6 +35,7 @@ type watcher struct {
 	silent   map[int32]bool // OSDs that have let an operation time out, and not answered since
 	waiting  map[*waiter]bool
 	doubted  map[int]bool // groups that are being pinged
+	suspects []int        // groups that have not answered a ping, and that the tracker has yet to hear of
 }
 
 type waiter struct {
@@ -107,11 +109,11 @@ func (w *watcher) refreshAfter(ctx context.Context, prepare func(*tracker)) erro
 }
 
 func (w *watcher) poll() {
-	for {
-		select {
-		case <-w.alive.Done():
-			return
-		case <-time.After(pollEvery):
+	for reported := (time.Time{}); pace.Sleep(w.alive, pollEvery) == nil; {
+		// Each report saves the group map, and a host that stalls has thousands of groups.
+		if time.Since(reported) > firstProbeWait && w.reportSuspects() {
+			reported = time.Now()
+		} else {
 			_ = w.refresh(w.alive) // while the monitors do not answer, the last survey stays in use
 		}
 	}
@@ -195,12 +197,12 @@ func (w *watcher) markSilent(k key) {
 	w.running.Go(func() {
 		defer w.change(func() { delete(w.silent, osd) })
 		for w.alive.Err() == nil {
-			if w.neighbourAnswers(s, n) && w.reportSilent(n) == nil {
-				return
+			if w.neighbourAnswers(s, n) {
+				w.suspect(n)
 			}
 			answered := w.answers(w.alive, librados.Object{Name: "ping", Locator: k.String()}, w.ShardTimeout.Duration)
 			now := w.current.Load()
-			if g := now.Groups[now.groupOf(k)]; answered || g.Target != osd {
+			if g := now.Groups[now.groupOf(k)]; answered || g.Target != osd || !g.Answered {
 				return
 			}
 			select { // the ping may have failed at once, so pause before the next

@@ -164,6 +164,17 @@ func (s cephShell) expand(args ...string) (summary jsonout.Expansion) {
 	return summary
 }
 
+// stopExpansion leaves groups reserved for so many OSDs.
+func (s cephShell) stopExpansion(osds int) {
+	slow := s.command("admin", "expand", "--ceph-user=admin", "--bwlimit=1K")
+	must(s.t, slow.Start())
+	s.eventually("groups were reserved", func() bool { return strings.Count(s.Ceph("osd pool application get fta-shards"), "for.osd.") == osds })
+	must(s.t, slow.Process.Signal(syscall.SIGTERM))
+	if code := codeOf(slow.Wait()); code != exit.TryAgain {
+		s.t.Errorf("a stopped expansion has the exit code %d", code)
+	}
+}
+
 func (s cephShell) addHost() {
 	defer s.watchProtection(s.status().DiskLosses - 1)()
 	s.expect(exit.Denied, []string{"admin", "expand", "--prepare"}, "--ceph-user")
@@ -172,14 +183,7 @@ func (s cephShell) addHost() {
 	added := s.Add(6)
 	s.expect(0, []string{"doctor"}, "6 OSDs have no placement group")
 
-	// A run that is killed in its first round leaves groups reserved.
-	slow := s.command("admin", "expand", "--ceph-user=admin", "--bwlimit=1K")
-	must(s.t, slow.Start())
-	s.eventually("groups were reserved", func() bool { return strings.Count(s.Ceph("osd pool application get fta-shards"), "for.osd.") == 6 })
-	must(s.t, slow.Process.Signal(syscall.SIGTERM))
-	if code := codeOf(slow.Wait()); code != exit.TryAgain {
-		s.t.Errorf("a stopped expansion has the exit code %d", code)
-	}
+	s.stopExpansion(6)
 	s.expect(0, []string{"doctor"}, "left half way")
 
 	var other sync.WaitGroup
@@ -305,26 +309,44 @@ func sharedPool(t *testing.T) {
 	}
 	s := archives[0]
 	s.expand("--prepare")
-	added := s.Add(1)[0]
+	both, added := new(sync.WaitGroup), s.Add(2)
+
+	// One of the new OSDs dies while groups are reserved for it, and is given up.
+	s.stopExpansion(2)
+	s.TakeDown(syscall.SIGKILL, added[1])
+	s.Ceph(fmt.Sprint("osd out ", added[1]))
 	s.expect(exit.TryAgain, []string{"admin", "expand"}, `namespace "1" shares the pool`)
-	var both sync.WaitGroup
 	for _, s := range archives {
 		both.Go(func() { s.expand() })
 	}
 	both.Wait()
 	before := s.onOSDs()
-	if before[added] == 0 || archives[1].onOSDs()[added] == 0 {
+	if before[added[0]] == 0 || archives[1].onOSDs()[added[0]] == 0 {
 		t.Errorf("the new OSD lacks shards of an archive: %v", before)
 	}
 
 	s.expect(exit.Usage, []string{"admin", "expand", "--pg-num=8"}, "has 16 placement groups")
+	s.TakeDown(syscall.SIGSTOP, 0)
+	s.expect(exit.TryAgain, []string{"admin", "expand", "--pg-num=32"}, "bring osd.0 back")
+	s.Thaw(0)
+	// A split is killed once it has made a step known that has a pin.
+	killed := s.command("admin", "expand", "--pg-num=32")
+	must(t, killed.Start())
+	for pinned := regexp.MustCompile(`"splitting":"[0-9,]*"`); !pinned.MatchString(s.Ceph("osd pool application get fta-shards")); {
+		if strings.Contains(s.Ceph("osd pool get fta-shards pg_num"), `"pg_num":32`) {
+			break // the groups that are pinned have been split already
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+	must(t, killed.Process.Kill())
+	_ = killed.Wait()
 	both.Go(func() { archives[1].expand("--pg-num=32") })
 	s.expand("--pg-num=32")
 	both.Wait()
 	if pool := s.Ceph("osd pool get fta-shards all"); !strings.Contains(pool, `"pg_num":32,"pgp_num":16`) || !strings.Contains(pool, `"nopgchange":true`) {
 		t.Errorf("the pool is %s", pool)
 	}
-	if after := s.onOSDs(); after[added] < before[added] || !slices.Equal(slices.Sorted(maps.Keys(after)), slices.Sorted(maps.Keys(before))) {
+	if after := s.onOSDs(); after[added[0]] < before[added[0]] || !slices.Equal(slices.Sorted(maps.Keys(after)), slices.Sorted(maps.Keys(before))) {
 		t.Errorf("the split has taken the OSDs' shards from %v to %v", before, after)
 	}
 	for _, s := range archives {

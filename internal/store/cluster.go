@@ -42,12 +42,13 @@ type ClusterAdmin interface {
 	// Reserve closes groups to new shards, so that they can be emptied and handed to other disks. It takes at most MaxReserved
 	// groups for each of MaxReceivers disks. It may only be called while no group is reserved.
 	Reserve(ctx context.Context, groups map[DiskID][]int) error
-	// HandOver moves reserved groups to their new disk for good, with anything that is still in them, and waits until they answer.
-	// It skips the groups that another process has dealt with, and returns how many it has moved.
-	HandOver(ctx context.Context, groups map[DiskID][]int) (int, error)
-	// Unreserve opens reserved groups again. It must be given all that were reserved together for a disk.
-	Unreserve(ctx context.Context, groups map[DiskID][]int) error
+	// HandOver moves reserved groups to their new disks for good, with anything that is still in them, and waits until they answer.
+	// It skips a group whose reservation is no longer the one in seen, and returns how many it has moved.
+	HandOver(ctx context.Context, seen Layout, groups []int) (int, error)
+	// Unreserve ends the reservations that are in seen, unless others have taken their place.
+	Unreserve(ctx context.Context, seen Layout) error
 	// Split raises the number of groups. Each new group stays on the disk of the group that it is split from.
+	// Prepare ends a step that was cut short.
 	Split(ctx context.Context, groups int) error
 	// Finish clears Layout.Expanding.
 	Finish(ctx context.Context) error
@@ -94,6 +95,7 @@ type Group struct {
 	Disk DiskID // where it last answered
 	// Pinned says that it was put there, rather than mapped there by CRUSH. Steady says that it answers, and is not being moved.
 	Pinned, Steady bool
-	// ReservedFor is the disk that it is to be handed to, if any.
+	// ReservedFor is the disk that it is to be handed to, if any. Reservation differs each time that it is reserved.
 	ReservedFor DiskID
+	Reservation string
 }

@@ -67,7 +67,7 @@ func (e *expansion) emptyGroup(ctx context.Context, group int, to stripeio.Shift
 	for passes := 0; passes < maxPasses; {
 		var moved, busy atomic.Bool
 		err := parallel.Each(e.archive.Cluster().ListGroup(ctx, group), stripesInGroup, func(shard store.ShardInfo) error {
-			outcome, err := e.moveStripe(ctx, shard.Name.Stripe, to)
+			outcome, err := e.moveStripe(ctx, shard, to)
 			moved.CompareAndSwap(false, outcome == hasMoved)
 			busy.CompareAndSwap(false, outcome == isBusy)
 			return err
@@ -92,8 +92,9 @@ const (
 	isBusy // another process is at work on it
 )
 
-// moveStripe moves all of a stripe's sound shards out of reserved groups.
-func (e *expansion) moveStripe(ctx context.Context, id stripe.ID, to stripeio.Shift) (outcome, error) {
+// moveStripe moves all sound shards of a listed shard's stripe out of reserved groups.
+func (e *expansion) moveStripe(ctx context.Context, listed store.ShardInfo, to stripeio.Shift) (outcome, error) {
+	id := stripe.ID(listed.Name.Stripe)
 	release, err := e.archive.Catalog().TakeLease(ctx, catalog.ID(id), e.archive.LeaseTerm())
 	if release == nil {
 		return isBusy, err
@@ -116,8 +117,12 @@ func (e *expansion) moveStripe(ctx context.Context, id stripe.ID, to stripeio.Sh
 	}
 	var leaving []int
 	for index, shard := range record.Shards {
-		if at, _ := record.Address(index); disks.Condition(shard) == stripeio.Sound && disks.Groups().IsLeaving(at) {
+		at, _ := record.Address(index)
+		switch condition := disks.Condition(shard); {
+		case condition == stripeio.Sound && disks.Groups().IsLeaving(at):
 			leaving = append(leaving, index)
+		case condition == stripeio.Unreachable && stripeio.Names(record, listed) && index == int(listed.Name.Index):
+			return isBusy, fault.Errorf(fault.Unavailable, "disk %s has gone down", listed.Location.Disk)
 		}
 	}
 	if len(leaving) == 0 {

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"nlda/internal/base/fault"
@@ -49,6 +50,9 @@ func Prepare(ctx context.Context, a Archive, as health.Credentials) error {
 	return report.ExplainStop(ctx, err)
 }
 
+// maxFruitless is how many rounds in a row may hand over nothing.
+const maxFruitless = 2
+
 // expansion is one call of Run.
 type expansion struct {
 	archive Archive
@@ -57,6 +61,10 @@ type expansion struct {
 	pace    pace.Pacer
 	counts  counts
 	summary Summary
+	// failures says why groups could not be handed over. They are not chosen again.
+	failures map[int]error
+	// fruitless counts the rounds in a row that have handed over nothing.
+	fruitless int
 }
 
 // Run gives each OSD that lacks placement groups its share of them and of the shards, and then repairs the stripes that are due.
@@ -67,7 +75,7 @@ func Run(ctx context.Context, a Archive, opts Options) (Summary, error) {
 		return Summary{}, report.ExplainStop(ctx, err)
 	}
 	defer admin.Close()
-	e := &expansion{archive: a, admin: admin, tally: report.NewTally(opts.Watch), pace: pace.Pacer{Rate: opts.Rate}}
+	e := &expansion{archive: a, admin: admin, tally: report.NewTally(opts.Watch), pace: pace.Pacer{Rate: opts.Rate}, failures: map[int]error{}}
 	err = e.handOverAll(ctx, opts.Groups)
 	e.summary.MovedShards, e.summary.MovedBytes = e.counts.shards.Load(), e.counts.bytes.Load()
 	if err != nil {
@@ -102,13 +110,12 @@ func (e *expansion) handOverAll(ctx context.Context, groups int) error {
 			return err
 		}
 		e.summary.Disks, e.summary.LeastBytes = max(e.summary.Disks, int64(len(p.receivers))), max(e.summary.LeastBytes, p.least)
-		round := reservedIn(layout)
-		if len(round) > 0 {
-			err = e.finishRound(ctx, layout, p, round)
+		if len(reservedIn(layout)) > 0 {
+			err = e.finishRound(ctx, layout, p)
 		} else if groups != 0 {
 			err = e.admin.Split(ctx, groups)
 			groups = 0
-		} else if round = p.nextRound(); len(round) > 0 {
+		} else if round := p.nextRound(e.failures); len(round) > 0 {
 			err = e.admin.Reserve(ctx, round)
 		} else {
 			return e.finish(ctx, p)
@@ -132,40 +139,39 @@ func (e *expansion) look(ctx context.Context) (store.Layout, *plan, error) {
 	return layout, newPlan(layout, disks), err
 }
 
-// finishRound empties the reserved groups, and hands over those that it could empty. It fails if that is none of them.
-func (e *expansion) finishRound(ctx context.Context, layout store.Layout, p *plan, round map[store.DiskID][]int) error {
-	failures, preferred := map[int]error{}, map[store.DiskID]bool{}
+// finishRound empties the reserved groups, and hands over those that it could empty.
+func (e *expansion) finishRound(ctx context.Context, layout store.Layout, p *plan) error {
+	groups, failures, preferred := reservedIn(layout), map[int]error{}, map[store.DiskID]bool{}
 	for _, d := range p.receivers {
 		preferred[d.id] = true
-		for _, n := range round[d.id] {
-			if !d.up {
-				failures[n] = fault.Errorf(fault.Unavailable, "%s is down", d.id)
-			}
+	}
+	var toEmpty []int
+	for _, n := range groups {
+		if g := layout.Groups[n]; !p.canReceive(g.ReservedFor) {
+			failures[n] = fault.Errorf(fault.Unavailable, "%s is down, out or draining", g.ReservedFor)
+		} else if g.Disk != g.ReservedFor {
+			toEmpty = append(toEmpty, n)
 		}
 	}
-	groups := groupsOf(round)
-	toEmpty := slices.DeleteFunc(slices.Clone(groups), func(n int) bool {
-		return failures[n] != nil || layout.Groups[n].Disk == layout.Groups[n].ReservedFor
-	})
 	if err := e.archive.Change(ctx, false, func() error { return e.empty(ctx, toEmpty, preferred, failures) }); err != nil {
 		return err
 	}
-	emptied := map[store.DiskID][]int{}
-	for _, n := range groups {
-		if to := layout.Groups[n].ReservedFor; failures[n] == nil {
-			emptied[to] = append(emptied[to], n)
-		}
-	}
-	moved, err := e.admin.HandOver(ctx, emptied)
+	emptied := slices.DeleteFunc(groups, func(n int) bool { return failures[n] != nil })
+	moved, err := e.admin.HandOver(ctx, layout, emptied)
 	e.summary.Groups += int64(moved)
+	if err == nil {
+		err = e.admin.Unreserve(ctx, layout)
+	}
 	if err != nil {
 		return err
 	}
-	if err := e.admin.Unreserve(ctx, round); err != nil {
-		return err
+	e.fruitless++
+	if len(emptied) > 0 {
+		e.fruitless = 0
 	}
+	maps.Copy(e.failures, failures)
 	for _, failure := range failures {
-		if len(failures) == len(groups) {
+		if e.fruitless == maxFruitless {
 			return fmt.Errorf("no placement group could be handed over: %w", failure)
 		}
 		e.tally.WarnOnce(fmt.Errorf("a placement group stays where it is: %w", failure))
@@ -179,6 +185,8 @@ func (e *expansion) finish(ctx context.Context, p *plan) error {
 		switch {
 		case !d.up:
 			return fault.Errorf(fault.Unavailable, "%s lacks placement groups, but is down: start it or mark it out, and run this again", d.id)
+		case len(e.failures) > 0:
+			return fmt.Errorf("%s still lacks placement groups: %w", d.id, e.failures[slices.Min(slices.Collect(maps.Keys(e.failures)))])
 		case d.count == 0:
 			return fault.Errorf(fault.Invalid, "no OSD can spare a placement group for %s: split them with --pg-num", d.id)
 		}

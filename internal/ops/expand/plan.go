@@ -2,7 +2,6 @@ package expand
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 
 	"nlda/internal/ops/health"
@@ -86,11 +85,15 @@ func newPlan(layout store.Layout, statuses []health.DiskStatus) *plan {
 	return p
 }
 
-// nextRound chooses the groups to hand over next, and takes them from the fullest disks.
+// nextRound chooses the groups to hand over next, and takes them from the fullest disks. It leaves out the groups in
+// failures.
 //
 // The shards of those groups can only go to groups that the receivers already have. So a receiver at most doubles its groups in a
 // round. Its first group is emptied onto the old disks, which is the only copying that does not fill a new disk.
-func (p *plan) nextRound() map[store.DiskID][]int {
+func (p *plan) nextRound(failures map[int]error) map[store.DiskID][]int {
+	for _, d := range p.disks {
+		d.spare = slices.DeleteFunc(d.spare, func(n int) bool { return failures[n] != nil })
+	}
 	round := map[store.DiskID][]int{}
 	for _, to := range p.receivers {
 		if !to.up || len(round) == store.MaxReceivers {
@@ -117,17 +120,16 @@ func (p *plan) fullestGiver() (fullest *disk) {
 	return fullest
 }
 
-// reservedIn returns the round that is under way, if any.
-func reservedIn(layout store.Layout) map[store.DiskID][]int {
-	round := map[store.DiskID][]int{}
-	for n, g := range layout.Groups {
-		if g.ReservedFor != "" {
-			round[g.ReservedFor] = append(round[g.ReservedFor], n)
-		}
-	}
-	return round
+func (p *plan) canReceive(id store.DiskID) bool {
+	return slices.ContainsFunc(p.disks, func(d *disk) bool { return d.id == id && d.up && d.weight > 0 })
 }
 
-func groupsOf(round map[store.DiskID][]int) []int {
-	return slices.Sorted(slices.Values(slices.Concat(slices.Collect(maps.Values(round))...)))
+// reservedIn returns the groups of the round that is under way, if any.
+func reservedIn(layout store.Layout) (groups []int) {
+	for n, g := range layout.Groups {
+		if g.ReservedFor != "" {
+			groups = append(groups, n)
+		}
+	}
+	return groups
 }

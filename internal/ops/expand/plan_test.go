@@ -52,7 +52,7 @@ func (s *site) grow(t *testing.T) *plan {
 	}
 	for {
 		p, counts := newPlan(s.layout, s.disks), s.counts()
-		round := p.nextRound()
+		round := p.nextRound(nil)
 		if len(round) == 0 {
 			return p
 		}

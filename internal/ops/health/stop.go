@@ -3,22 +3,23 @@ package health
 import (
 	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"math"
 	"slices"
 
 	"nlda/internal/catalog"
 	"nlda/internal/catalog/census"
-	"nlda/internal/catalog/index"
 	"nlda/internal/core/report"
 	"nlda/internal/store"
+	"nlda/internal/stripes/grade"
 	"nlda/internal/stripes/revision"
 	"nlda/internal/stripes/stripeio"
 	"nlda/lazyrepair"
 )
 
-// fewOutlines is how many partitions may lack an outline before it pays to have the daemons' help, by way of a look.
-const fewOutlines = 64
+// fewPartitions is how many partitions a check reads by itself, if a look would settle them. The daemons help with a look.
+const fewPartitions = 4
 
 // StopCheck says what stopping some disks would leave of the stripes' margins. It counts the disks in a planned outage as stopped.
 type StopCheck struct {
@@ -65,35 +66,17 @@ type stop struct {
 }
 
 func checkStop(ctx context.Context, a Archive, ids []store.DiskID) (StopCheck, error) {
+	if c := a.Cluster(); c != nil { // a survey may be a minute old while the tracker is at work, but a layout is not
+		if _, err := c.Layout(ctx); err != nil {
+			return StopCheck{}, err
+		}
+	}
 	if err := checkFewGroups(ctx, a); err != nil {
 		return StopCheck{}, err
 	}
-	outlines, large, err := outlinesOf(ctx, a)
-	if err != nil {
-		return StopCheck{}, err
-	}
-	s := &stop{StopCheck: StopCheck{Margin: math.MaxInt}, policy: policyOf(a), stopped: map[store.DiskID]bool{}}
-	if s.disks, err = a.Stripes().Disks(ctx); err != nil {
-		return StopCheck{}, err
-	}
-	for _, id := range ids {
-		s.Disks, s.stopped[id] = append(s.Disks, string(id)), true
-	}
-	var left []store.Disk
-	weighted := 0
-	for _, d := range s.disks.All() {
-		s.stopped[d.ID] = s.stopped[d.ID] || s.disks.InOutage(d.ID)
-		if d.Weight > 0 {
-			weighted++
-		}
-		if takesShards(d) && !s.stopped[d.ID] {
-			left = append(left, d)
-		}
-	}
-	if large {
-		err = s.byOutlines(ctx, a, outlines)
-	} else {
-		err = s.byRecords(a.Catalog().Stripes(ctx))
+	s, err := tryStop(ctx, a, ids, anyAge)
+	if errors.Is(err, errNeedsLook) {
+		s, err = tryStop(ctx, a, ids, fresh)
 	}
 	if err != nil {
 		return StopCheck{}, err
@@ -101,31 +84,36 @@ func checkStop(ctx context.Context, a Archive, ids []store.DiskID) (StopCheck, e
 	if parity := a.Config().ParityShards; s.Margin == math.MaxInt {
 		s.Margin, s.Floor = parity, parity-s.policy.ThresholdFor(parity)
 	}
+	weighted := slices.DeleteFunc(slices.Clone(s.disks.All()), func(d store.Disk) bool { return d.Weight <= 0 })
+	left := slices.DeleteFunc(slices.Clone(weighted), func(d store.Disk) bool { return d.State != store.Up || s.stopped[d.ID] })
 	var p Probe
-	predictPlacement(a, &p, left, weighted)
+	predictPlacement(a, &p, left, len(weighted))
 	s.OK, s.Writable = s.Below == 0, p.Writable
 	return s.StopCheck, nil
 }
 
-// outlinesOf returns the census's outlines, if the archive is large and has a census.
-func outlinesOf(ctx context.Context, a Archive) (outlines []census.Outline, large bool, err error) {
-	for _, want := range []freshness{anyAge, fresh} {
-		r, known, err := readCensus(ctx, a, want)
-		if !known || r.Counts.IsSmall() {
-			return nil, false, err
-		}
-		v, err := a.Census().View(ctx)
-		if err == nil {
-			outlines, err = a.Census().Outlines(ctx, v.Basis())
-		}
-		if err != nil {
-			return nil, false, index.UnlessUnusable(err)
-		}
-		if missing := slices.DeleteFunc(slices.Clone(outlines), func(o census.Outline) bool { return o.Known }); len(missing) <= fewOutlines {
-			break
-		}
+var errNeedsLook = errors.New("the census is too old to tell")
+
+// tryStop returns errNeedsLook only with anyAge.
+func tryStop(ctx context.Context, a Archive, ids []store.DiskID, want freshness) (*stop, error) {
+	r, known, err := readCensus(ctx, a, want)
+	if err != nil {
+		return nil, err
 	}
-	return outlines, true, nil
+	s := &stop{StopCheck: StopCheck{Margin: math.MaxInt}, policy: policyOf(a), stopped: map[store.DiskID]bool{}}
+	if s.disks, err = a.Stripes().Disks(ctx); err != nil {
+		return nil, err
+	}
+	for _, d := range s.disks.All() {
+		s.stopped[d.ID] = s.disks.InOutage(d.ID)
+	}
+	for _, id := range ids {
+		s.Disks, s.stopped[id] = append(s.Disks, string(id)), true
+	}
+	if !known || r.Counts.IsSmall() {
+		return s, s.byRecords(a.Catalog().Stripes(ctx))
+	}
+	return s, s.byOutlines(ctx, a.Census(), want == anyAge)
 }
 
 func (s *stop) byRecords(records iter.Seq2[*catalog.Stripe, error]) error {
@@ -153,8 +141,15 @@ func (s *stop) byRecords(records iter.Seq2[*catalog.Stripe, error]) error {
 }
 
 // byOutlines reads the partitions in which a stripe may fall below its floor, worst first, until it has found one that does.
-func (s *stop) byOutlines(ctx context.Context, a Archive, outlines []census.Outline) error {
-	type bound struct{ partition, margin, floor int }
+func (s *stop) byOutlines(ctx context.Context, c *census.Census, mayAskForLook bool) error {
+	outlines, err := c.Outlines(ctx, grade.BasisOf(s.disks, s.policy))
+	if err != nil {
+		return err
+	}
+	type bound struct {
+		census.Outline
+		margin, floor int
+	}
 	bounds := make([]bound, len(outlines))
 	marginOf := map[bool]func(census.Shape) int{true: s.bounder(false), false: s.bounder(true)}
 	for i, o := range outlines {
@@ -165,16 +160,18 @@ func (s *stop) byOutlines(ctx context.Context, a Archive, outlines []census.Outl
 		for _, shape := range o.Shapes {
 			worst.note(marginOf[o.KnowsDown](shape), shape.Floor)
 		}
-		bounds[i] = bound{o.Partition, worst.Margin, worst.Floor}
+		bounds[i] = bound{o, worst.Margin, worst.Floor}
 	}
 	slices.SortFunc(bounds, func(x, y bound) int { return cmp.Compare(x.margin-x.floor, y.margin-y.floor) })
 	s.Rough = true
-	for _, b := range bounds {
+	for i, b := range bounds {
 		if b.margin >= b.floor {
 			s.note(b.margin, b.floor)
 			break
+		} else if i >= fewPartitions && !b.KnowsDown && mayAskForLook {
+			return errNeedsLook
 		}
-		if err := s.byRecords(a.Census().StripesIn(ctx, b.partition)); err != nil || s.Below > 0 {
+		if err := s.byRecords(c.StripesIn(ctx, b.Partition)); err != nil || s.Below > 0 {
 			return err
 		}
 	}

@@ -41,11 +41,12 @@ func Viewer(stripes *stripeio.IO, policy lazyrepair.Policy) func(context.Context
 		if err != nil {
 			return nil, err
 		}
-		return &view{disks, policy, policy.Judge(disks), sync.OnceValue(func() census.Basis { return basisOf(disks, policy) })}, nil
+		return &view{disks, policy, policy.Judge(disks), sync.OnceValue(func() census.Basis { return BasisOf(disks, policy) })}, nil
 	}
 }
 
-func basisOf(disks stripeio.Disks, policy lazyrepair.Policy) census.Basis {
+// BasisOf describes the state of the disks to a census.
+func BasisOf(disks stripeio.Disks, policy lazyrepair.Policy) census.Basis {
 	homes, groups := disks.Digests()
 	b := census.Basis{Lost: disks.Lost()}
 	lasting, passing := fmt.Appendf(homes[:], "%d %q", policy.Threshold, b.Lost), fmt.Append(groups[:], disks.Marks())
