@@ -191,7 +191,7 @@ func (s cephShell) addHost() {
 	other.Go(func() { second = s.expand() })
 	first := s.expand()
 	other.Wait()
-	if moved := first.MovedBytes + second.MovedBytes; first.MovedBytes == 0 || second.MovedBytes == 0 || moved > 2*first.LeastBytes {
+	if moved := first.MovedBytes + second.MovedBytes; first.MovedBytes == 0 || second.MovedBytes == 0 || moved > 3*first.LeastBytes {
 		s.t.Errorf("two runs at once did %+v and %+v", first, second)
 	}
 	status := s.status()

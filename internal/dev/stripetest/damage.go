@@ -68,11 +68,16 @@ func (a *Archive) Forge(record *catalog.Stripe, index, row int) {
 }
 
 // Unmount takes disks down. It reopens the shard store, so that the next survey sees that, and so removes any hook.
-func (a *Archive) Unmount(ids ...store.DiskID) {
+func (a *Archive) Unmount(ids ...store.DiskID) { a.renameDisks(ids, "", ".unmounted") }
+
+// Remount undoes Unmount.
+func (a *Archive) Remount(ids ...store.DiskID) { a.renameDisks(ids, ".unmounted", "") }
+
+func (a *Archive) renameDisks(ids []store.DiskID, from, to string) {
 	a.t.Helper()
 	for _, id := range ids {
 		path := a.disks[slices.IndexFunc(a.disks, func(d dirstore.Disk) bool { return d.ID == id })].Path
-		a.must(os.Rename(path, path+".unmounted"))
+		a.must(os.Rename(path+from, path+to))
 	}
 	a.openStore()
 }

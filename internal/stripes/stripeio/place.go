@@ -107,6 +107,9 @@ func (w *writer) candidates(all []store.Disk, held []store.DiskID, needed int) c
 		for range facts.shards {
 			c.held = append(c.held, i)
 		}
+		if facts.refusal != nil && d.State != store.Up { // the survey will tell when it is back
+			w.refusals.set(d.ID, nil)
+		}
 		if facts.refusal != nil || d.State != store.Up {
 			c.out, c.avoid = c.out+1, append(c.avoid, i)
 			// Prefer to report a full disk, since waiting will not help with that.

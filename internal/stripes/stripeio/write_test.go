@@ -120,6 +120,23 @@ func TestAWriteWithDisksDown(t *testing.T) {
 	}
 }
 
+func TestADiskThatRefusedWhileItWasDownIsUsedOnceItIsBack(t *testing.T) {
+	a := stripetest.New(t, 8)
+	a.SetHook(func(_ context.Context, _ stripetest.Op, disk store.DiskID, _ store.ShardName) error {
+		if disk == "00" {
+			return store.ErrDiskDown
+		}
+		return nil
+	})
+	_, refusedErr := a.TryWrite(1)
+	a.Unmount("00")
+	_, downErr := a.TryWrite(2)
+	a.Remount("00")
+	if record := a.Write(3); errors.Join(refusedErr, downErr) != nil || spread(record) != 8 {
+		t.Errorf("after %v and %v, the shards are %+v", refusedErr, downErr, record.Shards)
+	}
+}
+
 func TestAFailedWriteLeavesNoShards(t *testing.T) {
 	a := stripetest.New(t, 8)
 	for n, refusal := range []error{store.ErrFull, store.ErrDiskDown} {
