@@ -3,6 +3,7 @@ package gpu
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/gputest"
+	"nlda/internal/dev/treetest"
 )
 
 func TestPTXMatchesItsSource(t *testing.T) {
@@ -30,6 +32,31 @@ func TestPTXMatchesItsSource(t *testing.T) {
 		if string(ptx) != retarget(kernels, capability) {
 			t.Errorf("kernels.ptx is not what kernels.cu gives for sm_%d: run `go generate ./gpu`", capability)
 		}
+	}
+}
+
+func TestNVIDIAsAssemblerTakesTheKernelsWithoutSpills(t *testing.T) {
+	_, err := exec.LookPath("ptxas")
+	cephtest.Need(t, "ptxas, from the package nvidia-cuda-toolkit", err)
+	dir := t.TempDir()
+	assemble := func(capability int, ptx string) string {
+		treetest.Write(t, filepath.Join(dir, "kernels.ptx"), []byte(retarget(ptx, capability)))
+		cmd := exec.CommandContext(t.Context(), "ptxas", "--verbose", "--gpu-name=sm_"+strconv.Itoa(capability), "kernels.ptx")
+		cmd.Dir = dir
+		said, err := cmd.CombinedOutput()
+		if err != nil {
+			t.Fatalf("sm_%d: %v\n%s", capability, err, said)
+		}
+		return string(said)
+	}
+	const clean = "0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads"
+	for _, capability := range []int{70, 80, 90} {
+		if said := assemble(capability, kernels); strings.Count(said, " "+clean) != strings.Count(kernels, ".entry ") {
+			t.Errorf("a kernel spills on sm_%d:\n%s", capability, said)
+		}
+	}
+	if said := assemble(80, strings.ReplaceAll(kernels, ".maxntid 128,", ".maxntid 1024,")); strings.Contains(said, " "+clean) {
+		t.Errorf("with too few registers, no spill is reported:\n%s", said)
 	}
 }
 

@@ -113,6 +113,14 @@ func (s *shards) Read(ctx context.Context, at store.Location, name store.ShardNa
 	return n, err
 }
 
+func (s *shards) Size(ctx context.Context, at store.Location, name store.ShardName) (size int64, err error) {
+	err = s.onShard(ctx, at, name, func(ctx context.Context, o librados.Object) error {
+		size, err = s.shardPool.Size(ctx, o)
+		return err
+	})
+	return size, err
+}
+
 func (s *shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
 	err = s.onShard(ctx, at, name, func(ctx context.Context, o librados.Object) error {
 		size, err := s.shardPool.Size(ctx, o)
@@ -205,10 +213,8 @@ func (s *shards) describe(ctx context.Context, current *survey, group int, page 
 		if !is {
 			return nil
 		}
-		err := s.onShard(ctx, info.Location, info.Name, func(ctx context.Context, o librados.Object) (err error) {
-			info.Size, err = s.shardPool.Size(ctx, o)
-			return err
-		})
+		size, err := s.Size(ctx, info.Location, info.Name)
+		info.Size = size
 		if err == nil {
 			found[i] = info
 		} else if errors.Is(err, store.ErrNotFound) {

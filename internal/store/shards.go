@@ -113,6 +113,9 @@ type Shards interface {
 	// Read fills buf from offset. It returns less, with no error, if the shard ends first.
 	Read(ctx context.Context, at Location, name ShardName, offset int64, buf []byte) (int, error)
 
+	// Size returns the length of a shard. It reads none of its bytes, and so spares a hard disk that seek.
+	Size(ctx context.Context, at Location, name ShardName) (int64, error)
+
 	// Checksums returns the CRC32C of each whole block of the shard, computed as near to the disk as possible.
 	Checksums(ctx context.Context, at Location, name ShardName, blockSize int) ([]uint32, error)
 

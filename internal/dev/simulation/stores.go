@@ -193,6 +193,17 @@ func (s faultyShards) Read(ctx context.Context, at store.Location, name store.Sh
 	return n, nil
 }
 
+func (s faultyShards) Size(ctx context.Context, at store.Location, name store.ShardName) (size int64, err error) {
+	err = s.read(ctx, "size", aboutShard(at.Disk, name), func(ctx context.Context) error {
+		size, err = s.Shards.Size(ctx, at, name)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return size, nil
+}
+
 func (s faultyShards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
 	err = s.read(ctx, "checksums", aboutShard(at.Disk, name), func(ctx context.Context) error {
 		sums, err = s.Shards.Checksums(ctx, at, name, blockSize)

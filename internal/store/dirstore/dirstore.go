@@ -161,16 +161,23 @@ func (s *Store) write(d *disk, name store.ShardName, data []byte) error {
 		release() // syncs are faster when many run at once
 		err = f.Sync()
 	}
+	named := f.SyncCoversPath()
 	closeErr := f.Close()
-	if err = cmp.Or(err, closeErr); err == nil {
-		err = s.fs.SyncDir(dir)
-	}
-	if synced := &d.synced[name.Stripe[0]]; err == nil && !synced.Load() {
-		err = s.fs.SyncDir(d.Path)
-		synced.Store(err == nil)
+	if err = cmp.Or(err, closeErr); err == nil && !named {
+		err = s.syncPath(d, name)
 	}
 	if err != nil {
 		_ = s.fs.Remove(path) // no record will point at it, so at worst it takes up room
+	}
+	return err
+}
+
+// syncPath makes the names on the way to a shard durable.
+func (s *Store) syncPath(d *disk, name store.ShardName) error {
+	err := s.fs.SyncDir(filepath.Dir(d.path(name)))
+	if synced := &d.synced[name.Stripe[0]]; err == nil && !synced.Load() {
+		err = s.fs.SyncDir(d.Path)
+		synced.Store(err == nil)
 	}
 	return err
 }
@@ -184,15 +191,40 @@ func (s *Store) Read(ctx context.Context, at store.Location, name store.ShardNam
 	return n, err
 }
 
+// Size implements store.Shards.
+func (s *Store) Size(ctx context.Context, at store.Location, name store.ShardName) (size int64, err error) {
+	err = s.read(ctx, at, name, func(f *os.File) error {
+		info, err := f.Stat()
+		if err != nil {
+			return err
+		} else if !info.Mode().IsRegular() {
+			return syscall.EISDIR
+		}
+		size = info.Size()
+		return nil
+	})
+	return size, err
+}
+
+// chunkSize is how much of a shard Checksums reads at a time. With small reads, a hard disk would seek to other work in between.
+const chunkSize = 1 << 20
+
+var chunks = sync.Pool{New: func() any { return new([chunkSize]byte) }}
+
 // Checksums implements store.Shards.
 func (s *Store) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
-	block, castagnoli := make([]byte, blockSize), crc32.MakeTable(crc32.Castagnoli)
 	err = s.read(ctx, at, name, func(f *os.File) error {
-		for offset := int64(0); ; offset += int64(blockSize) {
-			if _, err := f.ReadAt(block, offset); err != nil {
+		memory, _ := chunks.Get().(*[chunkSize]byte)
+		defer chunks.Put(memory)
+		chunk, castagnoli := memory[:chunkSize/blockSize*blockSize], crc32.MakeTable(crc32.Castagnoli)
+		for offset := int64(0); ; offset += int64(len(chunk)) {
+			n, err := f.ReadAt(chunk, offset)
+			for block := range slices.Chunk(chunk[:n-n%blockSize], blockSize) {
+				sums = append(sums, crc32.Checksum(block, castagnoli))
+			}
+			if err != nil {
 				return err
 			}
-			sums = append(sums, crc32.Checksum(block, castagnoli))
 		}
 	})
 	return sums, err

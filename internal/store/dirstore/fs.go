@@ -19,6 +19,8 @@ type FS interface {
 type File interface {
 	io.WriteCloser
 	Sync() error
+	// SyncCoversPath reports whether Sync also makes the file's name durable, and those of the directories above it.
+	SyncCoversPath() bool
 }
 
 // OS is the real FS. Whatever the umask, it lets only the owner and the group write.
@@ -29,8 +31,13 @@ func (OS) Mkdir(path string) error { return os.Mkdir(path, 0o775) }
 
 // Create implements FS.
 func (OS) Create(path string) (File, error) {
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o664)
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o664)
+	return osFile{f}, err
 }
+
+type osFile struct{ *os.File }
+
+func (f osFile) SyncCoversPath() bool { return posix.HasOrderedJournal(f.File) }
 
 // SyncDir implements FS.
 func (OS) SyncDir(path string) error { return posix.SyncDir(path) }

@@ -140,6 +140,8 @@ func (f file) Sync() error {
 	return nil
 }
 
+func (file) SyncCoversPath() bool { return false }
+
 // Table wraps a table. A failed Apply carries out a random part of its batches, as the interface allows.
 func (m *Machine) Table(t store.Table) store.Table { return &table{Table: t, machine: m} }
 

@@ -97,6 +97,12 @@ func (s *Shards) Read(ctx context.Context, at store.Location, name store.ShardNa
 	return n, err
 }
 
+// Size implements store.Shards.
+func (s *Shards) Size(ctx context.Context, at store.Location, name store.ShardName) (size int64, err error) {
+	err = s.read(ctx, at, name, func(data []byte) { size = int64(len(data)) })
+	return size, err
+}
+
 // Checksums implements store.Shards.
 func (s *Shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) (sums []uint32, err error) {
 	err = s.read(ctx, at, name, func(data []byte) {

@@ -143,7 +143,7 @@ func (c shardsCase) writeOnce() {
 
 func (c shardsCase) checksums() {
 	const block = 4160
-	for _, size := range []int{3 * block, 3*block + 100, 100} {
+	for _, size := range []int{3 * block, 3*block + 100, 100, 2 << 20, 2<<20 + 3*block + 1} {
 		data := c.bytes(size)
 		at, name := c.write(2, data)
 		sums, err := c.shards.Checksums(c.Context(), at, name, block)
@@ -154,6 +154,12 @@ func (c shardsCase) checksums() {
 			if want := crc32.Checksum(data[i*block:][:block], crc32.MakeTable(crc32.Castagnoli)); sum != want {
 				c.Errorf("block %d has the checksum %x, want %x", i, sum, want)
 			}
+		}
+		if got, err := c.shards.Size(c.Context(), at, name); err != nil || got != int64(size) {
+			c.Errorf("Size of %d bytes = %d, %v", size, got, err)
+		}
+		if _, err := c.shards.Size(c.Context(), at, c.name()); !errors.Is(err, store.ErrNotFound) {
+			c.Errorf("Size of a shard never written: %v", err)
 		}
 		if _, err := c.shards.Checksums(c.Context(), at, c.name(), block); !errors.Is(err, store.ErrNotFound) {
 			c.Errorf("Checksums of a shard never written: %v", err)
@@ -202,12 +208,15 @@ func (c shardsCase) diskDown() {
 	ctx, buf := c.Context(), make([]byte, 4)
 	_, readErr := c.shards.Read(ctx, at, name, 0, buf)
 	_, sumErr := c.shards.Checksums(ctx, at, name, 4)
+	_, sizeErr := c.shards.Size(ctx, at, name)
 	_, writeErr := c.shards.Write(ctx, at.Disk, c.name(), buf)
 	var listErr error
 	for _, err := range c.shards.List(ctx, at.Disk) {
 		listErr = err
 	}
-	for op, err := range map[string]error{"Read": readErr, "Checksums": sumErr, "Write": writeErr, "List": listErr, "Delete": c.shards.Delete(ctx, at, name)} {
+	for op, err := range map[string]error{
+		"Read": readErr, "Size": sizeErr, "Checksums": sumErr, "Write": writeErr, "List": listErr, "Delete": c.shards.Delete(ctx, at, name),
+	} {
 		if !errors.Is(err, store.ErrDiskDown) || errors.Is(err, store.ErrNotFound) {
 			c.Errorf("%s on a disk that is down: %v", op, err)
 		}

@@ -84,6 +84,15 @@ func (s shards) Read(ctx context.Context, at store.Location, name store.ShardNam
 	return n, err
 }
 
+// Size counts as a read of no bytes.
+func (s shards) Size(ctx context.Context, at store.Location, name store.ShardName) (int64, error) {
+	defer s.recorder.Clock(ShardRead).Enter().Leave()
+	began := time.Now()
+	size, err := s.Shards.Size(ctx, at, name)
+	s.observe(ctx, opRead, began, 0, err)
+	return size, err
+}
+
 // Checksums counts towards no stage. Otherwise a scrub that runs for days would make the store look like the bottleneck of every
 // transfer.
 func (s shards) Checksums(ctx context.Context, at store.Location, name store.ShardName, blockSize int) ([]uint32, error) {

@@ -43,8 +43,8 @@ func (s *IO) label(record *catalog.Stripe) stripe.Label {
 	return stripe.Label{Archive: s.Ring.Archive(), ID: record.ID, Key: record.Key, Layout: record.Layout()}
 }
 
-// Probe returns a stripe's margin: how many more shards it can lose. Below zero it cannot be read whole. Probe reads just the
-// last byte of each shard, so it finds shards that are missing or cut short, but not corruption that is not yet recorded.
+// Probe returns a stripe's margin: how many more shards it can lose. Below zero it cannot be read whole. Probe asks only for the
+// size of each shard, so it finds shards that are missing or cut short, but not corruption that is not yet recorded.
 func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err error) {
 	disks, err := s.Disks(ctx)
 	if err != nil {
@@ -53,8 +53,8 @@ func (s *IO) Probe(ctx context.Context, record *catalog.Stripe) (margin int, err
 	var present atomic.Int64
 	parallel.For(len(record.Shards), len(record.Shards), func(index int) {
 		if at, name := record.Address(index); disks.Condition(record.Shards[index]) == Sound {
-			if n, err := s.Shards.Read(ctx, at, name, int64(record.Layout().ShardSize()-1), make([]byte, 1)); err == nil {
-				present.Add(int64(n))
+			if size, err := s.Shards.Size(ctx, at, name); err == nil && size >= int64(record.Layout().ShardSize()) {
+				present.Add(1)
 			}
 		}
 	})
