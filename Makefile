@@ -98,6 +98,7 @@ lint: $(LINT)
 	dir=$$(mktemp -d) && scripts/generate-proto $$dir && diff -r -x fta.proto -x doc.go $$dir proto && rm -r $$dir
 	cd internal/kernel/gcm && $(GO) run ./gen -pkg gcm | sed 1d | diff - <(sed 1d vaes_amd64.s)
 	cd internal/kernel/cauchy && $(GO) run ./gen -pkg cauchy | sed 1d | diff - <(sed 1d kernel_amd64.s)
+	cd internal/kernel/crc32c && $(GO) run ./gen -pkg crc32c | sed 1d | diff - <(sed 1d kernel_amd64.s)
 	$(GO) vet ./...
 	$(GO) vet -race ./internal/stripes/stripeio # which has a file for the race detector
 	$(LINT) run

@@ -7,9 +7,9 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"hash/crc32"
 
 	"nlda/cryptex"
+	"nlda/internal/kernel/crc32c"
 )
 
 // A block is a header, a payload and the payload's CRC32C:
@@ -26,8 +26,6 @@ const (
 	headerSize    = 60
 	crcSize       = 4
 )
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // ID names a stripe.
 type ID [16]byte
@@ -99,7 +97,7 @@ func (l Label) Check(block []byte, shard, row int) error {
 	if err := l.CheckHeader(block, shard, row); err != nil {
 		return err
 	}
-	if crc32.Checksum(payload(block), castagnoli) != StoredChecksum(block) {
+	if crc32c.Checksum(payload(block)) != StoredChecksum(block) {
 		return fmt.Errorf("block %d fails its checksum", row)
 	}
 	return nil
@@ -124,7 +122,7 @@ func (l Label) CheckHeader(block []byte, shard, row int) error {
 func (l Label) Frame(block []byte, shard, row int) {
 	header := l.header(shard, row)
 	copy(block, header[:])
-	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc32.Checksum(payload(block), castagnoli))
+	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc32c.Checksum(payload(block)))
 }
 
 func payload(block []byte) []byte {
@@ -144,7 +142,7 @@ func (l Label) Checksums() func(shard, row int) uint32 {
 	sum := func(shard, row int) uint32 {
 		header := l.header(shard, row)
 		copy(block, header[:])
-		return crc32.Checksum(block, castagnoli)
+		return crc32c.Checksum(block)
 	}
 	// A CRC is linear, so the effects of the shard number and of the row number can be computed separately and combined.
 	byShard, byRow := make([]uint32, l.Layout.Shards()), make([]uint32, l.Layout.Rows)

@@ -171,7 +171,7 @@ func TestCheckCatchesEveryChangedByteAndPlace(t *testing.T) {
 
 	blank := make([]byte, len(block))
 	s.label.Frame(blank, 4, 1)
-	if crc32.Checksum(blank, castagnoli) != crc32.Checksum(block, castagnoli) {
+	if crc32.Checksum(blank, crc32.MakeTable(crc32.Castagnoli)) != crc32.Checksum(block, crc32.MakeTable(crc32.Castagnoli)) {
 		t.Error("the CRC of a whole block depends on its payload")
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"io/fs"
 	"iter"
@@ -21,6 +20,7 @@ import (
 	"time"
 
 	"nlda/internal/host/posix"
+	"nlda/internal/kernel/crc32c"
 	"nlda/internal/store"
 )
 
@@ -216,11 +216,11 @@ func (s *Store) Checksums(ctx context.Context, at store.Location, name store.Sha
 	err = s.read(ctx, at, name, func(f *os.File) error {
 		memory, _ := chunks.Get().(*[chunkSize]byte)
 		defer chunks.Put(memory)
-		chunk, castagnoli := memory[:chunkSize/blockSize*blockSize], crc32.MakeTable(crc32.Castagnoli)
+		chunk := memory[:chunkSize/blockSize*blockSize]
 		for offset := int64(0); ; offset += int64(len(chunk)) {
 			n, err := f.ReadAt(chunk, offset)
 			for block := range slices.Chunk(chunk[:n-n%blockSize], blockSize) {
-				sums = append(sums, crc32.Checksum(block, castagnoli))
+				sums = append(sums, crc32c.Checksum(block))
 			}
 			if err != nil {
 				return err
