@@ -115,9 +115,9 @@ fuzz:
 		done; \
 	done
 
-# Beside the peers. It needs root, restic, rclone, libisal-dev, libssl-dev and Ceph's daemons. See docs/performance.md.
+# Beside the peers. It needs root, restic, rclone, strace, libisal-dev, libssl-dev and Ceph's daemons. See docs/performance.md.
 bench: build
-	$(GO) run ./internal/dev/bench $(BENCHFLAGS) codec speed mount ceph
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) codec speed disk cores mount ceph
 
 # Small files on a slow file system. It needs rclone, and root to mount that.
 bench-latency: build

@@ -55,6 +55,20 @@ func (s *Semaphore) Acquire(ctx context.Context, user uint32, n int64) error {
 	return ctx.Err()
 }
 
+// TryAcquire is like Acquire, but reports false if it would have to wait.
+func (s *Semaphore) TryAcquire(user uint32, n int64) (granted bool) {
+	w := &waiter{n, make(chan struct{})}
+	s.change(user, func(a *account) {
+		a.waiting = append(a.waiting, w)
+		for s.grant() {
+		}
+		if granted = !slices.Contains(a.waiting, w); !granted {
+			a.waiting = a.waiting[:len(a.waiting)-1]
+		}
+	})
+	return granted
+}
+
 // Release returns n units that the user acquired.
 func (s *Semaphore) Release(user uint32, n int64) {
 	s.change(user, func(a *account) { a.held, s.free = a.held-n, s.free+n })

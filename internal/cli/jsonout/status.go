@@ -21,7 +21,6 @@ type Status struct {
 	UnfinishedStripes int64         `json:"unfinished_stripes"`
 	UnreadableStripes int64         `json:"unreadable_stripes"`
 	Defects           map[int]int64 `json:"defects"`
-	Margins           map[int]int64 `json:"margins"`
 	Margin            int           `json:"margin"`
 	DiskLosses        int           `json:"survives_disk_losses"`
 	HostLosses        int           `json:"survives_host_losses"`
@@ -36,6 +35,7 @@ type Status struct {
 	Format            int           `json:"format"`
 	Unindexed         bool          `json:"unindexed,omitempty"`
 	Disks             []Disk        `json:"disks"`
+	Margins           map[int]int64 `json:"margins"`
 	SilentGroups      []SilentGroup `json:"silent_groups,omitempty"`
 }
 

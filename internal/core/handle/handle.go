@@ -73,7 +73,7 @@ func (h *Handle) Reader() recall.Reader {
 
 // Packer returns a writer of new stripes that keeps within the caller's memory.
 func (h *Handle) Packer() pack.Writer {
-	return pack.Writer{Geometry: h.Geometry(), Pool: h.share.Pool, Stripes: h.stores.stripes}
+	return pack.Writer{Geometry: h.Geometry(), Memory: h.share.Pool.NewFlow(), Stripes: h.stores.stripes}
 }
 
 // ArchiveID returns the archive's id.

@@ -21,10 +21,10 @@ const (
 	KeepWhole = 256 << 10
 )
 
-// Writer makes new stripes.
+// Writer makes the new stripes of one transfer.
 type Writer struct {
 	Geometry stripe.Geometry
-	Pool     *stripeio.Pool
+	Memory   *stripeio.Flow
 	Stripes  *stripeio.IO
 }
 
@@ -49,7 +49,7 @@ func (w Writer) Begin(ctx context.Context, record int) (*Builder, error) {
 	if layout.Capacity() < 2*reserved { // tiny stripes, and a record with a long path or large attributes
 		layout = w.Geometry.Fit(2 * reserved)
 	}
-	mem, err := w.Pool.Get(ctx, layout.BufferSize())
+	mem, err := w.Memory.Get(ctx, layout.BufferSize())
 	if err != nil {
 		return nil, err
 	}
@@ -138,7 +138,7 @@ func (b *Builder) Write(ctx context.Context, lease catalog.ID, warn func(error))
 // Release gives the memory back. Only ID and DataSize may be called afterwards.
 func (b *Builder) Release() {
 	if b.pooled {
-		b.w.Pool.Put(b.mem)
+		b.w.Memory.Put(b.mem)
 	}
 	b.pooled = false
 }

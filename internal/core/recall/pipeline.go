@@ -31,7 +31,6 @@ const (
 	// A batch ends when it reaches maxBatchParts or maxBatchBytes, even within a stripe. This bounds the memory of its entries.
 	maxBatchParts = pack.MaxRecords + 4096
 	maxBatchBytes = 2 * pack.MaxTrailer
-	batchesAhead  = 1
 )
 
 // File is the state of one file in a recall.
@@ -112,6 +111,10 @@ type Pipeline[T Task] struct {
 	Report func([]T) error
 	// OnRead, if set, is told of each stripe that has been read, and of the tasks that have data in it.
 	OnRead func(context.Context, *stripeio.Result, []T)
+
+	// mayStall says that the tasks write to somebody who can stop reading for ever, so that little memory should wait for them.
+	mayStall bool
+	memory   *stripeio.Flow
 }
 
 type part[T Task] struct {
@@ -146,7 +149,12 @@ func (r Pipeline[T]) Run(ctx context.Context, tasks iter.Seq2[T, error]) (err er
 		}
 	})
 	defer healer.Close()
-	batches := make(chan *batch[T], batchesAhead)
+	r.memory = r.Reader.Pool.NewFlow()
+	ahead := 1
+	if !r.mayStall {
+		ahead += r.memory.Extra()
+	}
+	batches := make(chan *batch[T], ahead)
 	var gatherErr error
 	go func() {
 		defer close(batches)
@@ -161,9 +169,9 @@ func (r Pipeline[T]) Run(ctx context.Context, tasks iter.Seq2[T, error]) (err er
 		}
 		// The memory is returned to the pool before Report is called, since Report may wait for a disk.
 		if r.Heal && err == nil && b.result != nil {
-			healer.Offer(ctx, b.result, b.buf, func() { r.Reader.Pool.Put(b.mem) })
+			healer.Offer(ctx, b.result, b.buf, func() { r.memory.Put(b.mem) })
 		} else if b.mem != nil {
-			r.Reader.Pool.Put(b.mem)
+			r.memory.Put(b.mem)
 		}
 		if err != nil {
 			continue
@@ -260,7 +268,7 @@ func (r Pipeline[T]) startRead(ctx context.Context, b *batch[T]) {
 	l := record.Layout()
 	want, bytes := b.wanted(l)
 	first, rows := rowsToHold(want)
-	if b.mem, b.err = r.Reader.Pool.Get(ctx, l.RowBufferSize(rows)); b.err != nil {
+	if b.mem, b.err = r.memory.Get(ctx, l.RowBufferSize(rows)); b.err != nil {
 		close(b.ready)
 		return
 	}

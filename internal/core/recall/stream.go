@@ -14,7 +14,7 @@ import (
 func (r Reader) Stream(ctx context.Context, t *report.Tally, n tree.Node, out *extent.Streamer, to int64, heal bool) error {
 	for pass := 1; ; pass++ {
 		c := NewStreamTask(tree.Planned{Node: n}, out, to)
-		p := Pipeline[*StreamTask]{Reader: r, Tally: t, Heal: heal, Report: func([]*StreamTask) error { return c.Err }}
+		p := Pipeline[*StreamTask]{Reader: r, Tally: t, Heal: heal, mayStall: true, Report: func([]*StreamTask) error { return c.Err }}
 		err := p.Run(ctx, func(yield func(*StreamTask, error) bool) { yield(c, nil) })
 		if c.Repacked == nil || pass == maxRepacks {
 			return err

@@ -12,6 +12,7 @@ import (
 	"nlda/internal/core/handle"
 	"nlda/internal/core/report"
 	"nlda/internal/dev/treetest"
+	"nlda/internal/host/config"
 	"nlda/internal/host/posix"
 	"nlda/internal/ops/setup"
 	"nlda/internal/store"
@@ -38,11 +39,13 @@ type Site struct {
 	NextLeaseTerm time.Duration
 	// NextSmallArchive is the same for handle.Backends.SmallArchive.
 	NextSmallArchive int
-	T                *testing.T
-	Dir              string
-	Machine          *faulttest.Machine
-	Shards           *SpyShards
-	Events           []report.Event
+	// NextMemory is the same for the config's memory. If neither sets that, it is what a small host gets.
+	NextMemory config.Size
+	T          *testing.T
+	Dir        string
+	Machine    *faulttest.Machine
+	Shards     *SpyShards
+	Events     []report.Event
 }
 
 // New makes an empty archive on so many disks, and closes it when the test ends.
@@ -106,6 +109,7 @@ func (s *Site) backends(makeTable bool) (handle.Backends, error) {
 	b, err := handle.OpenBackends(s.T.Context(), s.At("archive"), makeTable)
 	b.LeaseTerm, b.SmallArchive = cmp.Or(s.NextLeaseTerm, 60*time.Millisecond), s.NextSmallArchive
 	if err == nil {
+		b.Config.Memory = cmp.Or(s.NextMemory, b.Config.Memory, max(256<<20, config.Size(2*b.Config.Geometry().Full().BufferSize())))
 		err = useMemory(&b)
 	}
 	return b, err

@@ -21,6 +21,7 @@ import (
 var (
 	binary  = flag.String("fta", "bin/fta", "the binary to measure")
 	parent  = flag.String("dir", "/dev/shm", "where to work; it needs 7 GiB for speed, 16 GiB for scale and 33 GiB for memory")
+	disk    = flag.String("disk", "/var/tmp", "a directory on a real disk, with 3 GiB of room, for the part disk")
 	warm    = flag.Int("warm", 0, "GiB to write and remove before each step, more than the step needs, for a virtual machine that gives freed memory back to its host")
 	plotTo  = flag.String("plot", "", "draw the ratios into this SVG or PNG file")
 	files   = flag.Int("files", 5000, "how many files the parts latency and links move")
@@ -74,6 +75,8 @@ func run(parts []string) (err error) {
 			{"a 1 GiB file", largeFile(1 << 30), workspace.daemonScaling}, {"a 128 MiB file", largeFile(128 << 20), workspace.manyClients},
 			{"a 2 GiB file", largeFile(2 << 30), workspace.daemonOverhead}, {"50,000 files of 0-8 KiB", smallFiles(50_000, 500, 8<<10), workspace.daemonOverhead},
 		},
+		"disk":        {{"a 2 GiB file", largeFile(2 << 30), workspace.onDisk}, {"a 1 GiB file", largeFile(1 << 30), workspace.diskCalls}},
+		"cores":       {{"a file of 1,000 stripes", largeFile(coresBytes), workspace.manyCores}},
 		"ceph":        {{"a 1 GiB file", largeFile(cephBytes), workspace.ceph}},
 		"wide":        {{"a 2 GiB file", largeFile(2 << 30), workspace.wide}},
 		"repair":      {{"256 MiB", largeFile(256 << 20), workspace.losses}},

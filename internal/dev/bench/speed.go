@@ -16,13 +16,14 @@ func (w workspace) speed(name string) error {
 	rclone := func(args ...string) []string {
 		return append([]string{"rclone", "--quiet", "--config=", "--crypt-remote=store", "--crypt-password=" + strings.TrimSpace(string(password.output))}, args...)
 	}
-	const ours, restic, crypt, cp, degraded = 0, 1, 2, 3, 4
+	const ours, restic, crypt, cp, tar, degraded = 0, 1, 2, 3, 4, 5
 	tools := [][][]string{
 		ours:   {fta("init", "store"), fta("put", "src", "/"), fta("get", "/src", "out"), check, fta("status", "--json")},
 		restic: {{"restic", "-q", "init"}, {"restic", "-q", "backup", "src"}, {"restic", "-q", "restore", "latest", "--target", "out"}, check},
 		crypt:  {{"mkdir", "store"}, rclone("copy", "src", ":crypt:"), rclone("copy", ":crypt:", "out/src"), check},
 		// cp shows the cost of the file system alone. No tool can recall a file faster than the file can be written.
-		cp: {{"mkdir", "out"}, {"cp", "-a", "src", "store"}, {"cp", "-a", "store", "out/src"}, check},
+		cp:  {{"mkdir", "out"}, {"cp", "-a", "src", "store"}, {"cp", "-a", "store", "out/src"}, check},
+		tar: {{"mkdir", "out"}, {"tar", "-cf", "store", "src"}, {"tar", "-xf", "store", "-C", "out"}, check},
 	}
 	var seconds [degraded + 1][2][]float64 // by tool, then in and out
 	var status struct {
@@ -57,8 +58,9 @@ func (w workspace) speed(name string) error {
 	fmt.Printf("%s: shards take %.4f times its bytes\n", name, status.Stored/status.Logical)
 	for way, word := range []string{"put", "get"} {
 		took := func(tool int) float64 { return median(seconds[tool][way]) }
-		fmt.Printf("  %s: %.1f times as fast as restic, %.1f as rclone crypt, in %.2f times the time of cp\n", word, took(restic)/took(ours), took(crypt)/took(ours), took(ours)/took(cp))
-		for tool, name := range []string{"fta", "restic", "rclone", "cp"} {
+		fmt.Printf("  %s: %.1f times as fast as restic, %.1f as rclone crypt, in %.2f times the time of cp and %.2f of tar\n",
+			word, took(restic)/took(ours), took(crypt)/took(ours), took(ours)/took(cp), took(ours)/took(tar))
+		for tool, name := range []string{"fta", "restic", "rclone", "cp", "tar"} {
 			fmt.Printf("    %-7s %5.2f s, of %.2f\n", name, took(tool), seconds[tool][way])
 		}
 		recordRatio(word+" "+name+", beside restic", took(restic)/took(ours))

@@ -28,7 +28,7 @@ func DefaultOnCeph() *Config {
 	c := Default()
 	c.ShardSize = 4 << 20
 	c.Ceph = &Ceph{
-		User: "admin", FailureDomain: "host", WriteWindow: 128 << 20,
+		User: "admin", FailureDomain: "host", WriteWindow: defaultWriteWindow(),
 		HedgeAfter: Duration{500 * time.Millisecond}, ShardTimeout: Duration{30 * time.Second},
 	}
 	return c

@@ -80,15 +80,6 @@ func (c *Config) Geometry() stripe.Geometry {
 	return stripe.Geometry{DataShards: c.DataShards, ParityShards: c.ParityShards, ShardSize: int(c.ShardSize)}
 }
 
-// StripeMemory returns the memory budget for stripe buffers. The default has room for at least two, so that one stripe can
-// fill while another is written.
-func (c *Config) StripeMemory() int {
-	if c.Memory > 0 {
-		return int(c.Memory)
-	}
-	return max(2*c.Geometry().Full().BufferSize(), 256<<20)
-}
-
 // UserDir returns the folder of the user's own config.
 func UserDir() (string, error) {
 	dir, err := os.UserConfigDir()

@@ -28,7 +28,7 @@ shard_size = "%s"
 # How long what is removed or overwritten stays in the trash.
 # trash_time = "7d"
 
-# Memory for stripes in flight. The default is two stripes; more helps on a large mover.
+# Memory for stripes in flight. The default grows with the cores, from two stripes to 4GiB.
 # memory = "1GiB"
 
 # The longest wait for the catalog.

@@ -95,12 +95,6 @@ func (f File) SyncIfAble() error {
 	return nil
 }
 
-// StartSync has the kernel begin writing the file out, so that a later Sync has little to wait for.
-func (f File) StartSync() {
-	defer f.as.clocks().Write.Enter().Leave()
-	_ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-}
-
 // TryLock takes an exclusive lock that lasts until the file is closed. If someone else holds the lock, it returns false and
 // no error.
 func (f File) TryLock() (locked bool, err error) {

@@ -150,11 +150,12 @@ func (e *expansion) moveShards(ctx context.Context, record *catalog.Stripe, inde
 	errs, shards := make([]error, len(indexes)), map[int][]byte{}
 	parallel.For(len(indexes), len(indexes), func(i int) { errs[i] = stripes.ReadShard(ctx, record, indexes[i], mem[i*size:][:size]) })
 	for i, err := range errs {
-		if err == nil {
+		switch {
+		case err == nil:
 			shards[indexes[i]] = mem[i*size:][:size]
-		} else if errors.Is(err, store.ErrDiskDown) {
+		case errors.Is(err, store.ErrDiskDown):
 			return fault.Mark(fault.Unavailable, err)
-		} else if !errors.Is(err, store.ErrDamaged) && !errors.Is(err, store.ErrNotFound) {
+		case !errors.Is(err, store.ErrDamaged) && !errors.Is(err, store.ErrNotFound):
 			return err
 		}
 	}

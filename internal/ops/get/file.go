@@ -269,13 +269,10 @@ func (t *fileTask) Write(ctx context.Context, at *posix.Cursor, offset int64, sp
 	for _, span := range spans {
 		n += int64(len(span))
 	}
-	if err := t.file.WriteAt(spans, offset); err != nil {
+	if err := t.file.WriteOut(spans, offset); err != nil {
 		return err
 	}
 	t.written, t.moved = offset+n, t.moved+n
-	if n >= syncAheadSize {
-		t.file.StartSync()
-	}
 	return nil
 }
 

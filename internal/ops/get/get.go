@@ -45,8 +45,6 @@ const (
 	manyFiles = 32
 	// maxPasses limits how often a file is tried, each time in another way.
 	maxPasses = 4
-	// syncAheadSize is the smallest write that the kernel is asked to start writing to disk at once.
-	syncAheadSize = 4 << 20
 )
 
 // CheckDest returns an error for a destination that no get could use.

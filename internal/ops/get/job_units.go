@@ -234,8 +234,7 @@ func (t *rangeTask) Write(_ context.Context, _ *posix.Cursor, offset int64, span
 	for _, span := range spans {
 		t.written += int64(len(span))
 	}
-	defer t.file.StartSync()
-	return t.file.WriteAt(spans, offset)
+	return t.file.WriteOut(spans, offset)
 }
 
 // Finish makes the range durable.

@@ -118,12 +118,13 @@ func tryStop(ctx context.Context, a Archive, ids []store.DiskID, want freshness)
 
 func (s *stop) byRecords(records iter.Seq2[*catalog.Stripe, error]) error {
 	for record, err := range records {
-		if catalog.IsBadStripe(err) {
+		switch {
+		case catalog.IsBadStripe(err):
 			s.Unknown++
 			continue
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if !record.Holds() {
+		case !record.Holds():
 			continue
 		}
 		health, parity := s.disks.Health(record), record.Layout().ParityShards

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"nlda/internal/catalog"
@@ -14,7 +15,7 @@ import (
 	"nlda/internal/stripes/metrics"
 )
 
-// batchesWaiting limits the batches that are full but not yet committed. The pool limits the memory of their stripes.
+// batchesWaiting limits the batches that are full but not yet committed, unless there is memory for more stripes than that.
 const batchesWaiting = 4
 
 // committer is the state of the commit stage.
@@ -32,7 +33,7 @@ type committer struct {
 // This is because a batch may depend on any earlier one, for its directories, for the earlier pieces of a file, or for the first
 // name of a hard-linked file.
 func (p *putter) startCommitter(ctx context.Context, abort func()) {
-	batches, result := make(chan *batch, batchesWaiting), make(chan error)
+	batches, result := make(chan *batch, max(batchesWaiting, p.stripes.Memory.Extra())), make(chan error)
 	takeLease := sync.OnceValue(func() (err error) {
 		p.lease, err = p.archive.Catalog().TakeWriterLease(ctx, p.writer, p.archive.LeaseTerm())
 		return err
@@ -49,7 +50,8 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 				err = p.write(ctx, b.stripe)
 			}
 			b.stripe.Release()
-			b.written <- err
+			b.writeErr = err
+			close(b.written)
 		}()
 		batches <- b
 	}
@@ -59,19 +61,47 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	}
 	go func() {
 		var failure error
-		for b := range batches {
-			err := <-b.written
-			if err == nil && failure == nil {
-				err = p.commit(ctx, b)
+		for next := <-batches; next != nil; {
+			var slots []*slot
+			var joined int
+			var err error
+			if slots, joined, next, err = takeWritten(next, batches); err == nil && failure == nil {
+				err = p.commit(ctx, slots)
 			}
 			if err != nil && failure == nil {
-				failure = fmt.Errorf("%s%s: %w", b.slots[len(b.slots)-1].path(), andOthers(len(b.slots)-1), err)
+				failure = fmt.Errorf("%s%s: %w", slots[len(slots)-1].path(), andOthers(slots), err)
 				abort()
 			}
-			p.pending.Done()
+			p.pending.Add(-joined)
+			if next == nil {
+				next = <-batches
+			}
 		}
 		result <- failure
 	}()
+}
+
+// takeWritten waits for the write of a batch. If that succeeds, it joins on the queued batches whose writes have succeeded too, since a
+// commit takes longer than a fast mover needs for a stripe. next, unless it is nil, has been taken from the queue but not joined on.
+func takeWritten(first *batch, queue <-chan *batch) (slots []*slot, joined int, next *batch, err error) {
+	<-first.written
+	slots, joined = first.slots, 1
+	for first.writeErr == nil && len(queue) > 0 {
+		if next = <-queue; !next.isLive() || len(slots)+len(next.slots) > pack.MaxRecords {
+			return slots, joined, next, nil
+		}
+		slots, joined = append(slots, next.slots...), joined+1
+	}
+	return slots, joined, nil, first.writeErr
+}
+
+func (b *batch) isLive() bool {
+	select {
+	case <-b.written:
+		return b.writeErr == nil
+	default:
+		return false
+	}
 }
 
 // write gives a stripe its position, by which a rebuild orders its files. It then writes the stripe and makes it live.
@@ -98,28 +128,39 @@ func (p *putter) cancelRefused(ctx context.Context, changes []*catalog.Change) e
 		return nil
 	}
 	// This stripe does not use the pool, since all of the pool's memory may be held by batches that wait for this commit.
-	b, err := p.archive.Packer().OnlyRecords(&trailer)
+	b, err := p.stripes.OnlyRecords(&trailer)
 	if err != nil {
 		return err
 	}
 	return p.write(ctx, b)
 }
 
-func andOthers(n int) string {
+func andOthers(slots []*slot) string {
+	n := len(slices.CompactFunc(slices.Clone(slots), func(a, b *slot) bool { return a.item == b.item })) - 1
 	if n == 0 {
 		return ""
 	}
 	return fmt.Sprintf(" and %d more", n)
 }
 
-// commit enters the files of a batch whose stripe is live in the catalog: first their pieces, then the entries that refer to them.
-func (p *putter) commit(ctx context.Context, b *batch) error {
+// commit enters the files of some batches whose stripes are live in the catalog: first their pieces, then the entries that refer to them.
+func (p *putter) commit(ctx context.Context, all []*slot) error {
 	var pieces []catalog.Listed
-	changes := make([]*catalog.Change, len(b.slots))
-	for i, s := range b.slots {
+	var bytes int64
+	slots := make([]*slot, 0, len(all))
+	for i, s := range all {
+		if s.piece != nil {
+			bytes += int64(s.piece.Length())
+		}
 		if s.piece != nil && s.record.Piece == nil {
 			pieces = append(pieces, catalog.Listed{List: s.record.List, Index: s.record.Pieces - 1, Piece: s.piece})
 		}
+		if i+1 == len(all) || all[i+1].item != s.item { // otherwise the next record covers this checkpoint's pieces too
+			slots = append(slots, s)
+		}
+	}
+	changes := make([]*catalog.Change, len(slots))
+	for i, s := range slots {
 		changes[i] = &catalog.Change{
 			Parent: s.dir.node, Entry: s.record, Replaces: s.found.Entry, Self: s.self, Implied: s.implied,
 			OwnOnly: !p.archive.User().IsUnrestricted(),
@@ -138,14 +179,10 @@ func (p *putter) commit(ctx context.Context, b *batch) error {
 	if err := p.cancelRefused(ctx, changes); err != nil {
 		return err
 	}
-	var bytes int64
 	committed := quota.Committed{}
-	for i, s := range b.slots {
+	for i, s := range slots {
 		if s.last && !s.entry.IsDir() {
 			committed.Add(s.dir.allowance, s.charged)
-		}
-		if s.piece != nil {
-			bytes += int64(s.piece.Length())
 		}
 		if err := changes[i].Err; err != nil && s.last {
 			p.tally.Fail(s.path(), err)

@@ -1,36 +1,32 @@
 package put
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"io"
 	"sync"
 	"sync/atomic"
 
 	sha256 "github.com/minio/sha256-simd"
 
 	"nlda/internal/catalog"
-	"nlda/internal/core/extent"
-	"nlda/internal/core/localfs"
 	"nlda/internal/core/pack"
 	"nlda/internal/core/report"
 	"nlda/internal/host/posix"
 	"nlda/stripe"
 )
 
-const (
-	// bytesPerTask is how many bytes of reads make a full task for a reader.
-	bytesPerTask = 4 << 20
-	// minOpenRead and minCopy are the least that a read counts for, from an open file and from memory.
-	minOpenRead, minCopy = bytesPerTask / 4, bytesPerTask / 64
-)
+// maxAhead is how many batches of a large file may still be reading when its next batch begins. That keeps the readers busy while the
+// slowest read of a stripe ends.
+const maxAhead = 2
 
 // batch is the files that share one stripe, and that are committed together.
 type batch struct {
 	stripe  *pack.Builder
 	slots   []*slot
 	reading sync.WaitGroup
-	written chan error
+	// written is closed when the write of the stripe has ended, and writeErr is set.
+	written  chan struct{}
+	writeErr error
 }
 
 // slot is an item's share of a batch: either its final entry, or one piece of it and a checkpoint.
@@ -43,22 +39,19 @@ type slot struct {
 
 	unread  atomic.Int32
 	readErr atomic.Pointer[error]
+	// distrust is why the bytes that were read cannot be used. It becomes the item's error when the batch is finished.
+	distrust error
 }
 
 // ends reports whether this is the last slot that this put stores of the item.
 func (s *slot) ends() bool { return s.last || s.piece.End == s.until }
 
-// read is a run of a file's bytes, and its place in the stream of a batch's stripe.
-type read struct {
-	batch  *batch
-	slot   *slot
-	offset int64
-	at, n  int
-}
-
 // packer is the state of the pack stage. Only the goroutine that feeds the put may use its fields, except for dropped.
 type packer struct {
-	batch     *batch
+	batch *batch
+	// ahead has the full batches that are still being read, oldest first. Each ends in a piece of the file that is being added, and all but
+	// the first have nothing else.
+	ahead     []*batch
 	task      []read
 	taskBytes int
 	tasks     chan []read
@@ -79,28 +72,43 @@ func (p *putter) add(ctx context.Context, it *item) error {
 		return err
 	}
 	p.begin(it)
-	size := it.end()
+	ended, err := p.addPieces(ctx, it)
+	if !ended {
+		it.release()
+	}
+	return err
+}
+
+// addPieces reports whether it has placed the item's final slot, whose reader then releases the item. It leaves no batch ahead.
+func (p *putter) addPieces(ctx context.Context, it *item) (ended bool, err error) {
+	size, ahead := it.end(), min(maxAhead, p.stripes.Memory.Extra())
 	if it.first != nil {
 		size = 0
 	}
+	if it.hash != nil { // which takes the pieces in order
+		ahead = 0
+	}
 	for {
 		b, err := p.reserve(ctx, it, min(size-it.next, pack.KeepWhole))
-		if err != nil {
-			it.release()
-			return err
-		}
 		s := &slot{item: it, last: true}
-		if size > 0 {
-			s.piece, err = it.nextPiece(ctx, b.stripe.Room())
-			if err != nil {
-				it.release()
-				if report.IsStop(err) {
-					return err
-				}
-				p.tally.Fail(it.path(), err)
-				return nil
+		var pieceErr error
+		if err == nil && size > 0 {
+			if s.piece, pieceErr = it.nextPiece(ctx, b.stripe.Room()); pieceErr == nil {
+				s.last = s.piece.End == it.entry.Size
 			}
-			s.last = s.piece.End == it.entry.Size
+		}
+		if err != nil || pieceErr != nil || it.err != nil || s.ends() {
+			finishErr := p.finishAhead(0)
+			err = cmp.Or(finishErr, err)
+		}
+		switch {
+		case err != nil || it.err != nil:
+			return false, err
+		case report.IsStop(pieceErr):
+			return false, pieceErr
+		case pieceErr != nil:
+			p.tally.Fail(it.path(), pieceErr)
+			return false, nil
 		}
 		b.place(s)
 		p.startReading(b, s)
@@ -108,13 +116,33 @@ func (p *putter) add(ctx context.Context, it *item) error {
 			p.links.add(it)
 		}
 		if s.ends() {
-			return nil
+			return true, nil
 		}
-		if err := p.flush(); err != nil || it.err != nil {
-			it.release()
+		p.dispatch()
+		p.ahead, p.batch = append(p.ahead, b), nil
+		if err := p.finishAhead(ahead); err != nil || it.err != nil {
+			return false, err
+		}
+	}
+}
+
+// finishAhead finishes the oldest batches that are ahead, until at most keep are left. After a failure it drops all the rest, since no
+// piece of a file may be stored without those before it.
+func (p *putter) finishAhead(keep int) error {
+	for len(p.ahead) > keep {
+		b := p.ahead[0]
+		p.ahead = p.ahead[1:]
+		file := b.slots[len(b.slots)-1].item
+		if err := p.finish(b); err != nil || file.err != nil {
+			for _, later := range p.ahead {
+				later.reading.Wait()
+				later.stripe.Release()
+			}
+			p.ahead = nil
 			return err
 		}
 	}
+	return nil
 }
 
 // begin gives an item its version and its hash, unless it has them from a checkpoint or from its first name.
@@ -148,11 +176,11 @@ func (p *putter) reserve(ctx context.Context, it *item, want int64) (*batch, err
 		}
 	}
 
-	builder, err := p.archive.Packer().Begin(ctx, record+len(it.dir.path))
+	builder, err := p.stripes.Begin(ctx, record+len(it.dir.path))
 	if err != nil {
 		return nil, err
 	}
-	p.batch = &batch{stripe: builder, written: make(chan error, 1)}
+	p.batch = &batch{stripe: builder, written: make(chan struct{})}
 	return p.batch, nil
 }
 
@@ -165,106 +193,6 @@ func (b *batch) place(s *slot) {
 	}
 }
 
-// startReading hands a slot's reads to the readers. Several small files share one task, and a large file is split among several.
-func (p *putter) startReading(b *batch, s *slot) {
-	if s.file == nil && s.contents == nil {
-		return
-	}
-	var reads []read
-	if s.piece != nil {
-		at := s.piece.At
-		for _, x := range s.piece.Extents {
-			for done := 0; done < int(x.Length); done += bytesPerTask {
-				reads = append(reads, read{b, s, x.Offset + int64(done), at + done, min(bytesPerTask, int(x.Length)-done)})
-			}
-			at += int(x.Length)
-		}
-	}
-	if len(reads) == 0 { // an empty read still leads to the check that the file has not changed
-		reads = []read{{batch: b, slot: s}}
-	}
-	s.unread.Store(int32(len(reads)))
-	b.reading.Add(1)
-	least := minCopy
-	if s.file != nil {
-		least = minOpenRead
-	}
-	for _, r := range reads {
-		p.task = append(p.task, r)
-		p.taskBytes += max(r.n, least)
-		if p.taskBytes >= bytesPerTask {
-			p.dispatch()
-		}
-	}
-}
-
-func (p *putter) dispatch() {
-	if len(p.task) > 0 {
-		p.tasks <- p.task
-		p.task, p.taskBytes = nil, 0
-	}
-}
-
-func (p *putter) startReaders(ctx context.Context) {
-	p.tasks = make(chan []read)
-	for range localfs.Workers {
-		p.readers.Go(func() {
-			var spans [][]byte
-			for task := range p.tasks {
-				for _, r := range task {
-					spans = r.batch.stripe.Buffer().Spans(spans[:0], r.at, r.n)
-					if err := r.slot.readAt(spans, r.offset); err != nil {
-						r.slot.readErr.CompareAndSwap(nil, &err)
-					}
-					p.tally.Meter().AddBytes(int64(r.n))
-					if r.slot.unread.Add(-1) == 0 {
-						r.slot.finishReading(ctx, r.batch)
-						r.batch.reading.Done()
-					}
-				}
-			}
-		})
-	}
-}
-
-func (p *putter) stopReaders() {
-	close(p.tasks)
-	p.readers.Wait()
-}
-
-// finishReading decides whether what was read of a file can be trusted, and hashes it.
-func (s *slot) finishReading(ctx context.Context, b *batch) {
-	if s.file != nil { // a small file was checked when it was read
-		s.err = s.checkUnchanged()
-	}
-	if err := s.readErr.Load(); err != nil && s.err == nil {
-		s.err = *err
-		if errors.Is(s.err, io.ErrUnexpectedEOF) {
-			s.err = errShort
-		}
-	}
-	if s.ends() {
-		s.release()
-	}
-	if s.err == nil {
-		s.err = s.hashPiece(ctx, b)
-	}
-}
-
-func (s *slot) hashPiece(ctx context.Context, b *batch) error {
-	if s.hash == nil || s.piece == nil {
-		return nil
-	}
-	out := extent.NewStreamer(s.hash, s.piece.Start)
-	err := extent.EachSpan(b.stripe.Buffer(), s.piece, s.piece.Start, s.piece.End, func(offset int64, spans [][]byte) error {
-		return out.Write(ctx, offset, spans)
-	})
-	if err != nil {
-		return err
-	}
-	return out.Write(ctx, s.piece.End, nil)
-}
-
 // flush ends the batch that is being filled, if there is one, and passes it to the commit stage.
 func (p *putter) flush() error {
 	b := p.batch
@@ -273,13 +201,19 @@ func (p *putter) flush() error {
 	}
 	p.batch = nil
 	p.dispatch()
-	b.reading.Wait()
+	return p.finish(b)
+}
 
+// finish waits for the reads of a full batch, and passes it to the commit stage.
+func (p *putter) finish(b *batch) error {
+	b.reading.Wait()
 	var trailer catalog.Trailer
 	good := b.slots[:0]
 	for _, s := range b.slots {
 		if s.first != nil {
 			s.err = s.first.err
+		} else if s.distrust != nil {
+			s.err = s.distrust
 		}
 		switch {
 		case report.IsStop(s.err):

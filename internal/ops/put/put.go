@@ -94,6 +94,7 @@ type putter struct {
 	writer catalog.ID
 	lease  *catalog.Writer
 
+	stripes pack.Writer
 	packer
 	committer
 	dirsOfPlan int64    // counts the directories on the way to the sources that an earlier step of the job made
@@ -203,6 +204,8 @@ func runPipeline(ctx context.Context, a Archive, step jobStep, opts Options, fee
 		archive: a, Options: opts, step: step, tally: report.NewTally(watch),
 		hashing: a.Config().SHA256, version: a.FirstVersion().With(step.tag), links: newLinkTable(), writer: catalog.NewID(),
 	}
+	p.stripes = a.Packer()
+	p.stripes.Memory.BeforeWait = func() error { return p.finishAhead(0) }
 	p.prober = inventory.NewProber(a.Stripes(), p.tally)
 	defer p.links.close()
 	if opts.SHA256 != nil {

@@ -70,10 +70,15 @@ func sizeClass(size int) int {
 
 // Get waits for memory of the given size. Its contents are whatever the last user left.
 func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
-	charge := min(size, p.budget)
-	if err := p.available.Acquire(ctx, p.user, int64(charge)); err != nil {
+	if err := p.available.Acquire(ctx, p.user, int64(min(size, p.budget))); err != nil {
 		return nil, err
 	}
+	return p.takeGranted(size)
+}
+
+// takeGranted returns memory that the semaphore has granted.
+func (p *Pool) takeGranted(size int) ([]byte, error) {
+	charge := min(size, p.budget)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	mem, err := p.take(size)
