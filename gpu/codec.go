@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"nlda/cryptex"
+	"nlda/internal/base/dma"
 	"nlda/internal/base/fault"
 	"nlda/stripe"
 )
@@ -43,6 +44,8 @@ type settings struct {
 	// it has seen warmUp bytes of such stripes.
 	leastRows, leastBytes int
 	warmUp                int64
+	// credulous makes every check, but ignores its outcome. It is for timing the host's work behind a driver that does nothing.
+	credulous bool
 }
 
 func defaults() settings {
@@ -54,6 +57,9 @@ func defaults() settings {
 //
 // When a GPU fails, the CPU finishes its stripes and the calls succeed. The exception is a GPU that is caught computing
 // wrongly after some of its work was used: the calls that it was serving fail, and so does Close.
+//
+// The GPU copies straight from and to the stripe buffers of an archive. If it fails during a copy into one, Encode may fail, and Decode may
+// fail or name the row as forged. Any other memory is copied by the host, which is slower.
 type Codec struct {
 	mode Mode
 	settings
@@ -88,6 +94,8 @@ func (c *Codec) Encode(b *stripe.Buffer, label stripe.Label, key *cryptex.Stripe
 	l := b.Layout()
 	if l != label.Layout {
 		return fmt.Errorf("the buffer is %+v but the label says %+v", l, label.Layout)
+	} else if dma.IsExposed(b.Blocks(0, 0, 1)) { // after a Decode, as in a repair
+		return fault.Errorf(fault.Unavailable, "a GPU that has failed may still write to the stripe's memory")
 	}
 	_, err := c.do(&encoding{buffer: b, label: label, key: key}, b, key, workSize{outputs: l.ParityShards, rows: l.Rows, bytes: l.Capacity()})
 	return err
@@ -161,7 +169,7 @@ type Status struct {
 type Device struct {
 	UUID, Name string
 	Failure    error // why the codec stopped using the GPU; nil while it is in use
-	// Doubt is set if the GPU was caught computing wrongly after some of its work had been used.
+	// Doubt is set if the GPU was caught computing wrongly after some of its work had been used, or copying wrongly into a stripe.
 	Doubt error
 }
 

@@ -25,6 +25,7 @@ func TestSameAsTheCPUForAnyGeometryAndLength(t *testing.T) {
 		g.DataShards = rapid.SampledFrom([]int{g.DataShards, 1 + g.DataShards%3}).Draw(t, "narrowed") // which makes more rows
 		l := g.Fit(rng.IntN(300_000))
 		s := newSample(t, l)
+		s.foreign = rapid.Bool().Draw(t, "foreign")
 		offset := rng.IntN(l.Capacity())
 		part := s.without(atRandom(l, rng)).of(offset, rng.IntN(l.Capacity()-offset+1))
 		if err := errors.Join(s.encode(t, c), s.without(atRandom(l, rng)).decode(t, c), part.decode(t, c)); err != nil {
@@ -74,6 +75,35 @@ func TestCellIndexesOfThreeBytes(t *testing.T) {
 	}
 	if forged, err := c.Decode(b, s.key, have, have); err != nil || forged != nil || !bytes.HasPrefix(b.Payload(4, row), []byte("results")) {
 		t.Errorf("Decode = %v, %v", forged, err)
+	}
+	c.neverFailed(t)
+	must(t, c.Close())
+}
+
+func TestCellsThatLieApartAreOpenedAndThoseBetweenAreNot(t *testing.T) {
+	anyGPUs(t)
+	c := mustOpen(t, Always, brief())
+	l := layout(8, 3, 4096, 3)
+	s := newSample(t, l)
+	for lost := range 3 {
+		r := s.without(func(int) []int { return []int{4, 5}[:lost] }).of(0, 0)
+		want := []int{1, 2, 4, 7}
+		for row := range r.want {
+			for _, shard := range want {
+				r.want[row].Add(shard)
+			}
+		}
+		if forged, err := c.Decode(r.buffer, s.key, r.have, r.want); err != nil || forged != nil {
+			t.Fatalf("Decode = %v, %v", forged, err)
+		}
+		for row := range l.Rows {
+			for _, shard := range append(slices.Collect(r.have[row].All()), 4) {
+				right := stripe.NewBuffer(map[bool][]byte{true: s.plain, false: s.stored}[slices.Contains(want, shard)], l)
+				if !bytes.Equal(r.buffer.Payload(shard, row)[:l.CellSize()], right.Payload(shard, row)[:l.CellSize()]) {
+					t.Errorf("without %d shards, shard %d of row %d is wrong", lost, shard, row)
+				}
+			}
+		}
 	}
 	c.neverFailed(t)
 	must(t, c.Close())
@@ -153,11 +183,14 @@ func TestEveryGPUWorksAndItsStreamsOverlap(t *testing.T) {
 			t.Error("a key or data is left on the device between stripes")
 		}
 	}
-	const probe = 2 // launches
+	const sample, row, probe = 2, 3, 5 // launches
 	for device := range 3 {
-		if rows := sim.Launches[device].Load() - tested - probe; rows != 5 {
-			t.Errorf("GPU %d did %d rows", device, rows)
+		if launches := sim.Launches[device].Load() - tested; launches != sample+4*row+probe {
+			t.Errorf("GPU %d had %d launches", device, launches)
 		}
+	}
+	if n := sim.Registrations.Load(); n != 1 {
+		t.Errorf("the stripe's memory was registered %d times", n)
 	}
 	if busy := sim.MostBusy.Load(); busy < 3 {
 		t.Errorf("only %d streams had work at once", busy)

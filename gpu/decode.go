@@ -1,14 +1,16 @@
 package gpu
 
 import (
-	"bytes"
 	"crypto/subtle"
-	"iter"
+	"errors"
 	"slices"
 
 	"github.com/klauspost/reedsolomon"
 
 	"nlda/cryptex"
+	"nlda/gpu/internal/cuda"
+	"nlda/internal/kernel/cauchy"
+	"nlda/internal/kernel/crc32c"
 	"nlda/stripe"
 )
 
@@ -19,17 +21,13 @@ type decoding struct {
 	have, want []stripe.ShardSet
 }
 
-func (d *decoding) plans() ([]*plan, error) {
+func (d *decoding) plans() (plans []*plan, err error) {
 	l := d.buffer.Layout()
-	coder, err := newCoder(l)
-	if err != nil {
-		return nil, err
-	}
 	plans, known := make([]*plan, l.Rows), map[[2]stripe.ShardSet]*plan{}
 	for row := range plans {
 		sets := [2]stripe.ShardSet{d.have[row], d.want[row]}
 		if known[sets] == nil && d.want[row].Len() > 0 {
-			known[sets], err = d.plan(coder, row)
+			known[sets], err = d.plan(row)
 			if err != nil {
 				return nil, err
 			}
@@ -39,72 +37,111 @@ func (d *decoding) plans() ([]*plan, error) {
 	return plans, nil
 }
 
-func (d *decoding) plan(coder reedsolomon.Encoder, row int) (*plan, error) {
-	l := d.buffer.Layout()
-	p := plan{opening: true, inputs: slices.Collect(d.want[row].All()), outputs: d.missing(row)}
-	if len(p.outputs) > 0 {
-		// K shards are enough. The first K include every data shard that is present, so no wanted cell is left out.
-		p.inputs = slices.Collect(d.have[row].All())
-		p.inputs = p.inputs[:min(len(p.inputs), l.DataShards)]
+func (d *decoding) plan(row int) (*plan, error) {
+	k, outputs := d.buffer.Layout().DataShards, d.missing(row)
+	if len(outputs) == 0 {
+		return newPlan(true, d.wanted(row), nil, nil), nil
+	} else if d.have[row].Len() < k || slices.Max(d.wanted(row)) >= k {
+		return nil, errors.New("the row cannot be reconstructed")
 	}
-	return newPlan(l, p, func(shards [][]byte) error {
-		required := make([]bool, len(shards))
-		for _, shard := range p.outputs {
-			required[shard] = true
+	// K shards are enough. The first K include every data shard that is present, so no wanted cell is left out.
+	inputs, lost := slices.Collect(d.have[row].All())[:k], slices.DeleteFunc(upTo(k), d.have[row].Has)
+	present := k - len(lost)
+
+	// A parity shard less the share of the data that is present is the parity of the lost shards alone. That is a small code, which is
+	// quick to solve. Each shard of it is given here as its coefficients for the inputs.
+	matrix, system := make([][]byte, len(lost)), make([][]byte, 2*len(lost))
+	for i, parity := range inputs[present:] {
+		for _, shard := range lost {
+			matrix[i] = append(matrix[i], cauchy.Entry(parity, shard))
 		}
-		return coder.ReconstructSome(shards, required)
-	})
+		coefficients := make([]byte, roundUp(k, cauchy.Align))
+		for in, shard := range inputs[:present] {
+			coefficients[in] = cauchy.Entry(parity, shard)
+		}
+		coefficients[present+i], system[len(lost)+i] = 1, coefficients
+	}
+	small, err := reedsolomon.New(len(lost), len(lost), reedsolomon.WithCustomMatrix(matrix))
+	if err == nil {
+		err = small.ReconstructData(system)
+	}
+	if err != nil {
+		return nil, err
+	}
+	solved := make([][]byte, len(outputs))
+	for out, shard := range outputs {
+		solved[out] = system[slices.Index(lost, shard)]
+	}
+	return newPlan(true, inputs, outputs, func(in, out int) byte { return solved[out][in] }), nil
 }
+
+func (d *decoding) wanted(row int) []int { return slices.Collect(d.want[row].All()) }
 
 func (d *decoding) missing(row int) []int {
-	return slices.DeleteFunc(slices.Collect(d.want[row].All()), d.have[row].Has)
+	return slices.DeleteFunc(d.wanted(row), d.have[row].Has)
 }
 
-// cell is a wanted cell of a staged row.
-type cell struct {
-	shard          int
-	sealed, opened []byte
-}
-
-func (d *decoding) cells(s *staged) iter.Seq[cell] {
-	return func(yield func(cell) bool) {
-		for slot, shard := range s.inputs {
-			if d.want[s.row].Has(shard) && !yield(cell{shard, d.buffer.Payload(shard, s.row), s.text(slot)}) {
-				return
-			}
-		}
-		for i, shard := range s.outputs {
-			if slot := len(s.inputs) + i; !yield(cell{shard, s.payload(slot), s.text(slot + len(s.outputs))}) {
-				return
-			}
+// finish checks the tags of the wanted cells. The device never gets the stored tags, so no fault of its own can make them match.
+func (d *decoding) finish(s *staged) (bool, error) {
+	stored, same := make([]tag, len(s.inputs)), 1
+	check := func(shard int, fold []byte, want *tag) {
+		got := s.tagOf(fold, s.layout.CellIndex(shard, s.row))
+		same &= subtle.ConstantTimeCompare(got[:], want[:])
+	}
+	for in, shard := range s.inputs {
+		stored[in] = tag(s.storedTag(shard))
+	}
+	for in, shard := range s.inputs {
+		if d.want[s.row].Has(shard) {
+			check(shard, s.inputHash(shard), &stored[in])
 		}
 	}
+	reconstructed := s.codeTags(stored)
+	for out, shard := range s.outputs {
+		check(shard, s.outputHash(out), &reconstructed[out])
+	}
+	if s.device.accepts(same == 1) {
+		return true, nil
+	}
+	for in, shard := range s.inputs {
+		if crc32c.Checksum(s.text(shard)) != s.before[in] {
+			return false, errDamaged
+		}
+	}
+	return false, nil
 }
 
-// finish checks the tags of the wanted cells.
-func (d *decoding) finish(s *staged) bool {
-	size := s.layout.CellSize()
-	for c := range d.cells(s) {
-		if tag := d.key.Tag(c.sealed[:size], s.layout.CellIndex(c.shard, s.row)); subtle.ConstantTimeCompare(tag[:], c.sealed[size:]) != 1 {
-			return false
+func (d *decoding) commit(s *staged) error {
+	wanted := d.wanted(s.row)
+	var copies []cuda.Step
+	for first, i := 0, 0; i < len(wanted); i++ {
+		if i+1 == len(wanted) || wanted[i+1] != wanted[i]+1 {
+			copies, first = append(copies, s.cells(wanted[first:i+1]).Out), i+1
+		}
+	}
+	if err := s.stream.Run(copies...); err != nil {
+		return err
+	} else if err := s.checkArrival(wanted...); err != nil {
+		return err
+	}
+	s.takeResults(wanted)
+	return nil
+}
+
+// undo seals the cells that have been opened. One that has been damaged then fails authentication, and its reader fetches it again.
+func (d *decoding) undo(s *staged) bool {
+	for _, shard := range s.inputs {
+		if d.want[s.row].Has(shard) && s.holdsResult(shard, s.text(shard)) {
+			s.toggle(shard)
 		}
 	}
 	return true
 }
 
-func (d *decoding) commit(s *staged) {
-	for c := range d.cells(s) {
-		copy(d.buffer.Payload(c.shard, s.row), c.opened)
-	}
-}
+func (d *decoding) on(b *stripe.Buffer) task { return &decoding{b, d.key, d.have, d.want} }
 
 func (d *decoding) matches(s *staged) bool {
-	for c := range d.cells(s) {
-		if !bytes.HasPrefix(d.buffer.Payload(c.shard, s.row), c.opened) {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(d.wanted(s.row), func(shard int) bool { return !s.holdsResult(shard, s.text(shard)) })
 }
 
 func (d *decoding) onCPU(rows []int) (forged []int, err error) {

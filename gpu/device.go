@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"nlda/gpu/internal/cuda"
+	"nlda/internal/base/dma"
 )
 
 var errWrong = errors.New("its results differ from the CPU's")
@@ -15,16 +16,17 @@ var errWrong = errors.New("its results differ from the CPU's")
 // device is a GPU with the kernels loaded. After its first failure it is retired, and is never used again.
 type device struct {
 	cuda.Device
-	context    *cuda.Context
-	seal, open *cuda.Kernel
-	idle       chan *cuda.Stream
+	context          *cuda.Context
+	seal, open, fold *cuda.Kernel
+	idle             chan *cuda.Stream
+	credulous        bool
 
 	users int // the number of jobs on the device; devicePool.mu guards it
 
 	mu            sync.Mutex
 	cause         error
 	usedUnchecked bool // whether any row has been committed without a recheck
-	wrong         bool
+	wrong, astray bool
 }
 
 // streams returns how many rows a GPU has in flight. There is at least one for each stage (copy in, compute, copy out), and
@@ -33,7 +35,7 @@ func streams() int { return min(runtime.GOMAXPROCS(0)+2, 8) }
 
 // startDevice returns a device that has passed its self-test, or else a retired device whose resources are already freed.
 func startDevice(info cuda.Device, s settings) *device {
-	d := &device{Device: info, idle: make(chan *cuda.Stream, streams())}
+	d := &device{Device: info, idle: make(chan *cuda.Stream, streams()), credulous: s.credulous}
 	err := d.load(s.ptx)
 	if err == nil {
 		err = d.selfTest(s.trials)
@@ -53,13 +55,10 @@ func (d *device) load(ptx string) (err error) {
 	if err != nil {
 		return err
 	}
-	d.seal, err = d.context.Kernel("seal_row")
-	if err != nil {
-		return err
-	}
-	d.open, err = d.context.Kernel("open_row")
-	if err != nil {
-		return err
+	for name, kernel := range map[string]**cuda.Kernel{"seal_row": &d.seal, "open_row": &d.open, "fold_slots": &d.fold} {
+		if *kernel, err = d.context.Kernel(name); err != nil {
+			return err
+		}
 	}
 	for range cap(d.idle) {
 		stream, err := d.context.NewStream()
@@ -81,17 +80,22 @@ func (d *device) close() (err error) {
 		closeErr := stream.Close()
 		err = cmp.Or(err, closeErr)
 	}
+	leaveErr := dma.Leave(d.context)
 	closeErr := d.context.Close()
 	d.context = nil
-	return cmp.Or(err, closeErr)
+	return cmp.Or(err, leaveErr, closeErr)
 }
 
 func (d *device) String() string { return fmt.Sprintf("%s (%s)", d.Name, d.UUID) }
 
+// accepts takes the outcome of a check on the device's work.
+func (d *device) accepts(passed bool) bool { return passed || d.credulous }
+
+// retire does nothing if cause is nil.
 func (d *device) retire(cause error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.cause, d.wrong = cmp.Or(d.cause, cause), d.wrong || errors.Is(cause, errWrong)
+	d.cause, d.wrong, d.astray = cmp.Or(d.cause, cause), d.wrong || errors.Is(cause, errWrong), d.astray || errors.Is(cause, errAstray)
 }
 
 // failure returns the reason why the device was retired, or nil if it is still in use.
@@ -110,15 +114,18 @@ func (d *device) allowUnchecked() bool {
 	return d.cause == nil
 }
 
-// doubt returns an error if the device was caught computing wrongly after some of its rows were used unchecked. Nothing
-// shows when the fault began, so the CPU cannot redo the affected rows. This is the only GPU fault that must fail the
-// command.
+// doubt returns an error if the device was caught computing wrongly after some of its rows were used unchecked, or copying wrongly into a
+// stripe. Nothing shows when the one fault began, or where the other has left its bytes, so the CPU cannot redo the affected rows. These
+// faults must fail the whole command.
 func (d *device) doubt() error {
+	const advice = "check what was put or got with `fta verify --codec cpu --against` before deleting any copy"
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.wrong || !d.usedUnchecked {
-		return nil
+	switch {
+	case d.wrong && d.usedUnchecked:
+		return fmt.Errorf("%s has begun to compute wrongly, and only a sample of its earlier work was rechecked: %s", d, advice)
+	case d.astray:
+		return fmt.Errorf("%s has copied wrongly into this host's memory: %s", d, advice)
 	}
-	return fmt.Errorf("%s has begun to compute wrongly, and only a sample of its earlier work was rechecked: "+
-		"check what was put or got with `fta verify --codec cpu --against` before deleting any copy", d)
+	return nil
 }

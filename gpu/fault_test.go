@@ -1,18 +1,23 @@
 package gpu
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"math/bits"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
 
+	"nlda/internal/base/dma"
 	"nlda/internal/base/fault"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
+	"nlda/stripe"
 )
 
 func TestAnErrorAtEachDriverCall(t *testing.T) {
@@ -85,9 +90,7 @@ func TestAFailedGPUIsFreedAndTheOthersGoOn(t *testing.T) {
 	leftClean(t, sim)
 }
 
-func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
-	sim := gputest.Load(t, 1)
-	s := newSample(t, layout(4, 2, 4096, 3))
+func openImpatient(t *testing.T) *watched {
 	quick := brief()
 	quick.limit = 2 * time.Second
 	c, err := tryOpen(Always, quick)
@@ -96,10 +99,17 @@ func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
 		c, err = tryOpen(Always, quick)
 	}
 	must(t, err)
-	sim.HangCall.Store(sim.Calls.Load() + 12)
+	return c
+}
+
+func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	s := newSample(t, layout(4, 2, 4096, 3))
+	c := openImpatient(t)
+	sim.HangCall.Store(sim.Calls.Load() + 5) // in the sample, before anything is committed
 	s.roundTrip(t, c)
 	must(t, c.Close())
-	if c.Status().Fallbacks != 1 || !strings.Contains(c.warned(), "did not answer within "+quick.limit.String()) {
+	if c.Status().Fallbacks != 1 || !strings.Contains(c.warned(), "did not answer within "+c.limit.String()) {
 		t.Errorf("%+v, and warnings: %s", c.Status(), c.warned())
 	}
 	// The call that wakes up must find all that it was given still there.
@@ -111,42 +121,156 @@ func TestAGPUThatHangsIsLeftBehind(t *testing.T) {
 	}
 }
 
-// silently runs each operation with one fault of which the driver says nothing. That must be caught in any row, not only the sample.
-func silently(t *testing.T, sim *gputest.State, inject func()) {
+func TestACopyIntoTheStripeThatComesLateChangesNothing(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	s := newSample(t, layout(4, 2, 4096, 2))
+	c := openImpatient(t)
+	must(t, s.encode(t, c)) // which registers the memory, and gives the streams theirs
+	must(t, s.encode(t, c))
+	memory, _ := s.copyOf(s.plain)
+	// Both rows are computed in nine calls each, and the sample is wiped in four, before the other row is committed.
+	sim.HangCall.Store(sim.Calls.Load() + 2*9 + 4 + 4)
+	sim.Gather.Store(2)
+	sim.MostBusy.Store(0)
+	b := stripe.NewBuffer(memory, s.Layout)
+	must(t, c.Encode(b, s.Label, s.key))
+	if !bytes.Equal(memory, s.stored) || !dma.IsExposed(memory) {
+		t.Error("the stripe is wrong, or its memory is taken to be safe")
+	}
+	if err := c.Encode(b, s.Label, s.key); !errors.Is(err, fault.Unavailable) {
+		t.Errorf("the same memory is encoded again: %v", err)
+	}
+	s.roundTrip(t, c)
+	must(t, c.Close())
+	copies := sim.Copies.Load()
+	sim.HangCall.Store(0)
+	treetest.AwaitGoroutines()
+	if sim.Copies.Load() == copies || !bytes.Equal(memory, s.stored) {
+		t.Error("no copy came late, or it has changed the stripe")
+	}
+	if dma.Withdraw(memory) || sim.Misuses.Load() != 0 {
+		t.Error("memory is freed under the call")
+	}
+}
+
+// operations has each kind of work on two rows, which are the sample and one that is committed.
+func operations(t *testing.T) map[string]func(c *watched) error {
+	all := map[string]func(c *watched) error{}
+	for _, foreign := range []bool{false, true} {
+		s := newSample(t, layout(4, 2, 4096, 2))
+		s.foreign = foreign
+		all[fmt.Sprint("encode, foreign ", foreign)] = func(c *watched) error { return s.encode(t, c) }
+		all[fmt.Sprint("decode, foreign ", foreign)] = func(c *watched) error { return s.without(first(2)).decode(t, c) }
+	}
+	return all
+}
+
+// atEach runs each operation with one fault, at each of the events that a counter counts. The GPU must be given up, and the bytes be
+// right. Only a fault in a copy into the stripe itself may fail the operation, and the error must then say so.
+func atEach(t *testing.T, sim *gputest.State, counter *atomic.Int64, says string, inject func(event int64)) {
 	t.Helper()
-	s := newSample(t, layout(4, 2, 4096, 3))
-	for _, operation := range []func(c *watched) error{
-		func(c *watched) error { return s.encode(t, c) },
-		func(c *watched) error { return s.without(first(2)).decode(t, c) },
-	} {
+	for name, operation := range operations(t) {
 		sim.Reset(1)
 		c := mustOpen(t, Always, brief())
-		inject()
-		must(t, errors.Join(operation(c), c.Close()))
-		if c.Status().Fallbacks != 1 {
-			t.Errorf("it was not noticed: %+v", c.Status())
+		from := counter.Load()
+		must(t, operation(c))
+		to := counter.Load()
+		must(t, c.Close())
+		mayFail := map[string]int{"encode, foreign false": 2, "decode, foreign false": 1}[name]
+		for event := from + 1; event <= to; event++ {
+			if testing.Short() && event%5 != 0 {
+				continue
+			}
+			sim.Reset(1)
+			c := mustOpen(t, Always, brief())
+			inject(event)
+			err := errors.Join(operation(c), c.Close())
+			if err != nil && mayFail > 0 && strings.Contains(err.Error(), says) {
+				err, mayFail = nil, mayFail-1
+			}
+			if err != nil || c.Status().Fallbacks != 1 {
+				t.Errorf("%s, event %d of %d: %v, and %+v", name, event-from, to-from, err, c.Status())
+			}
+			if sim.FailCall.Load() == 0 {
+				leftClean(t, sim)
+			}
 		}
-		leftClean(t, sim)
 	}
 }
 
 func TestAFlippedBitIsCaught(t *testing.T) {
 	sim := gputest.Load(t, 1)
-	const slots = 1280 // where they start
-	for i, at := range []int64{0, 31, 48, 1072, slots, slots + 4015, slots + 3*4096 + 2000, slots + 4*4096 + 1, slots + 6*4096 + 16} {
-		for copies := range int64(2) {
-			silently(t, sim, func() {
-				sim.FlipAt.Store(at)
-				sim.FlipCopy.Store(sim.Copies.Load() + 1 + (2*int64(i)+copies)%6)
-			})
+	// These are in the Plan and in the table, or else in a cell, or in a fold for the CRC.
+	for _, at := range []int64{600, 3900} {
+		atEach(t, sim, &sim.Copies, "has copied wrongly", func(number int64) {
+			sim.FlipAt.Store(at)
+			sim.FlipCopy.Store(number)
+		})
+	}
+}
+
+func TestAFlippedBitInAFoldIsCaught(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	const folds = 2304 + 10496 // where they start, after the Plan and the Folding
+	s := newSample(t, layout(4, 2, 4096, 1))
+	for _, at := range []int64{0, 2*1024 + 511, 3*1024 + 512, 6*1024 + 1000} {
+		sim.Reset(1)
+		c := mustOpen(t, Always, brief())
+		sim.FlipAt.Store(folds + at)
+		sim.FlipCopy.Store(sim.Copies.Load() + 3)
+		must(t, errors.Join(s.encode(t, c), c.Close()))
+		if !strings.Contains(c.warned(), errDamaged.Error()) { // rather than by the sample, which most rows are not
+			t.Errorf("byte %d: warnings: %s", at, c.warned())
 		}
 	}
 }
 
 func TestACopyOrKernelThatNeverRanIsCaught(t *testing.T) {
 	sim := gputest.Load(t, 1)
-	for step := range int64(9) {
-		silently(t, sim, func() { sim.DropStep.Store(sim.Steps.Load() + 1 + step) })
+	atEach(t, sim, &sim.Steps, "has copied wrongly", sim.DropStep.Store)
+}
+
+func TestAGPUThatDiesInTheMiddleOfACopy(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	atEach(t, sim, &sim.Copies, "failed while it wrote", sim.TearCopy.Store)
+}
+
+func TestParityMendsACellWhoseCopyHasBrokenOff(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	c := mustOpen(t, Always, brief())
+	sim.TearCopy.Store(sim.Copies.Load() + 2*4 + 2) // after both rows are computed, and the parity is out
+	must(t, errors.Join(newSample(t, layout(4, 2, 4096, 2)).encode(t, c), c.Close()))
+	if !strings.Contains(c.warned(), "CUDA_ERROR_UNKNOWN") {
+		t.Errorf("warnings: %s", c.warned())
+	}
+}
+
+func TestAGPUWhoseFoldsTurnWrongIsDoubted(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	c, s := mustOpen(t, Always, brief()), newSample(t, layout(4, 2, 4096, 3))
+	must(t, s.encode(t, c))
+	sim.WrongHashes.Store(-1)
+	for _, err := range []error{s.encode(t, c), c.Close()} {
+		if err == nil || !strings.Contains(err.Error(), "has begun to compute wrongly") {
+			t.Errorf("it is taken for damage on the way: %v", err)
+		}
+	}
+}
+
+// The sample checks only one row. This fault lasts for one launch, so the check of every row has to find it.
+func TestOneWrongHashNeverBecomesATag(t *testing.T) {
+	sim := gputest.Load(t, 1)
+	s, caught := newSample(t, layout(4, 2, 4096, 4)), 0
+	const folds = 7 // one for each row, and one for each that is read back, whose hashes are not used
+	for launch := range int64(folds) {
+		sim.Reset(1)
+		c := mustOpen(t, Always, brief())
+		sim.WrongHashes.Store(1 + launch)
+		must(t, errors.Join(s.encode(t, c), c.Close()))
+		caught += int(c.Status().Fallbacks)
+	}
+	if caught == 0 {
+		t.Error("no wrong fold was noticed")
 	}
 }
 
@@ -183,7 +307,7 @@ func TestAGPUThatComputesWrongly(t *testing.T) {
 func TestAGPUThatTurnsWrongDuringAStripe(t *testing.T) {
 	sim := gputest.Load(t, 1)
 	s := newSample(t, layout(4, 2, 4096, 8))
-	for launch := range int64(8) {
+	for launch := range int64(16) {
 		for _, operation := range []func(c *watched) error{
 			func(c *watched) error { return s.encode(t, c) },
 			func(c *watched) error { return s.without(first(0)).decode(t, c) },

@@ -2,15 +2,20 @@ package gpu
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 
+	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
 	"nlda/cryptex"
+	"nlda/internal/base/dma"
 	"nlda/internal/dev/gputest"
 	"nlda/internal/dev/treetest"
 	"nlda/stripe"
@@ -89,6 +94,40 @@ type sample struct {
 	stripe.Label
 	key           *cryptex.StripeKey
 	plain, stored []byte
+	// foreign keeps the stripe in memory that a GPU cannot reach, as a program outside the archive would.
+	foreign bool
+}
+
+// reachable has the memory that has been offered to GPUs and is not in use, by its size. It is never unmapped.
+var reachable = struct {
+	sync.Mutex
+	idle map[int][][]byte
+}{idle: map[int][][]byte{}}
+
+// copyOf returns memory with some contents, and the function that gives it back.
+func (s *sample) copyOf(contents []byte) (memory []byte, release func()) {
+	if s.foreign {
+		return bytes.Clone(contents), func() {}
+	}
+	size := 1 << bits.Len(uint(len(contents)))
+	reachable.Lock()
+	defer reachable.Unlock()
+	if idle := slices.DeleteFunc(reachable.idle[size], dma.IsSpoilt); len(idle) > 0 {
+		memory, reachable.idle[size] = idle[len(idle)-1], idle[:len(idle)-1]
+	} else {
+		var err error
+		if memory, err = unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
+			panic(err)
+		}
+		reachable.idle[size] = nil
+		_ = unix.Madvise(memory, unix.MADV_HUGEPAGE) // as the archive's pool does
+		dma.Offer(memory)
+	}
+	return append(memory[:0], contents...), func() {
+		reachable.Lock()
+		defer reachable.Unlock()
+		reachable.idle[size] = append(reachable.idle[size], memory)
+	}
 }
 
 func newSample(t rapid.TB, l stripe.Layout) *sample {
@@ -109,7 +148,8 @@ func newSample(t rapid.TB, l stripe.Layout) *sample {
 // encode fails the test if the codec succeeds with any byte of the memory unlike the CPU's.
 func (s *sample) encode(t rapid.TB, c stripe.Codec) error {
 	t.Helper()
-	memory := bytes.Clone(s.plain)
+	memory, release := s.copyOf(s.plain)
+	defer release()
 	err := c.Encode(stripe.NewBuffer(memory, s.Layout), s.Label, s.key)
 	if err == nil && !bytes.Equal(memory, s.stored) {
 		t.Errorf("%+v is encoded wrongly", s.Layout)
@@ -123,12 +163,14 @@ type read struct {
 	buffer     *stripe.Buffer
 	have, want []stripe.ShardSet
 	offset, n  int
+	release    func()
 }
 
 // without returns a read of the whole stream that lacks, in each row, the shards that lost gives.
 func (s *sample) without(lost func(row int) []int) *read {
 	l := s.Layout
-	r := &read{sample: s, buffer: stripe.NewBuffer(bytes.Clone(s.stored), l), have: make([]stripe.ShardSet, l.Rows)}
+	memory, release := s.copyOf(s.stored)
+	r := &read{sample: s, buffer: stripe.NewBuffer(memory, l), release: release, have: make([]stripe.ShardSet, l.Rows)}
 	for row := range r.have {
 		gone := lost(row)
 		for shard := range l.Shards() {
@@ -157,13 +199,19 @@ func (r *read) of(offset, n int) *read {
 	return r
 }
 
-// decode fails the test if the codec succeeds with anything but the wanted bytes.
+var errForged = errors.New("the codec names rows as forged")
+
+// decode fails the test if the codec succeeds with anything but the wanted bytes. It ends the read.
 func (r *read) decode(t rapid.TB, c stripe.Codec) error {
 	t.Helper()
+	defer r.release()
 	forged, err := c.Decode(r.buffer, r.key, r.have, r.want)
+	if len(forged) > 0 {
+		return fmt.Errorf("%w: %v", errForged, forged)
+	}
 	stream := func(b *stripe.Buffer) []byte { return bytes.Join(b.Spans(nil, r.offset, r.n), nil) }
-	if err == nil && (len(forged) > 0 || !bytes.Equal(stream(r.buffer), stream(stripe.NewBuffer(r.plain, r.Layout)))) {
-		t.Errorf("%d bytes at %d of %+v are decoded wrongly; forged rows: %v", r.n, r.offset, r.Layout, forged)
+	if err == nil && !bytes.Equal(stream(r.buffer), stream(stripe.NewBuffer(r.plain, r.Layout))) {
+		t.Errorf("%d bytes at %d of %+v are decoded wrongly", r.n, r.offset, r.Layout)
 	}
 	return err
 }

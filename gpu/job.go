@@ -2,12 +2,15 @@ package gpu
 
 import (
 	"cmp"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
 
 	"nlda/cryptex"
 	"nlda/gpu/internal/cuda"
+	"nlda/internal/base/dma"
+	"nlda/internal/base/fault"
 	"nlda/stripe"
 )
 
@@ -15,17 +18,21 @@ import (
 type task interface {
 	// plans returns a plan for each row, which is nil if the row needs no work.
 	plans() ([]*plan, error)
-	// finish does what the kernel leaves to the host, and reports whether the row is fit to commit.
-	finish(*staged) bool
-	// commit copies the row into the stripe.
-	commit(*staged)
+	// finish does what the kernels leave to the host, and reports whether the row is fit to commit.
+	finish(*staged) (bool, error)
+	// commit brings the row from the device into the stripe, and checks that it has arrived.
+	commit(*staged) error
+	// undo makes a row fit for the CPU after a commit in place has failed, and reports whether it could.
+	undo(*staged) bool
+	// on returns the same task for another buffer.
+	on(*stripe.Buffer) task
 	// matches reports whether the stripe holds what commit would put there.
 	matches(*staged) bool
 	// onCPU does some rows in place, without a GPU. It returns those that are not authentic.
 	onCPU(rows []int) (forged []int, err error)
 }
 
-// job is the work of one GPU on one stripe. Each row of the stripe is either untouched or complete, so the CPU can take
+// job is the work of one GPU on one stripe. A row of the stripe is untouched until it is committed, so the CPU can take
 // over any row that the GPU does not finish.
 //
 // One row, the sample, is drawn at random and computed by both the GPU and the CPU. No other row is committed until those
@@ -36,6 +43,8 @@ type job struct {
 	device *device
 	buffer *stripe.Buffer
 	key    *cryptex.StripeKey
+	folder *folder
+	region *dma.Region // nil unless the device can reach the stripe
 
 	sampled chan struct{} // closed when agreed is known
 	agreed  bool
@@ -43,7 +52,7 @@ type job struct {
 	mu     sync.Mutex
 	left   []int // rows for the CPU
 	forged []int
-	err    error // the first error from the CPU codec
+	err    error // the first error that fails the job
 }
 
 // run does the whole task. It also reports whether the GPU failed on the way.
@@ -52,6 +61,14 @@ func (j *job) run(plans []*plan) (forged []int, fellBack bool, err error) {
 	if len(rows) > 0 {
 		sample := rand.IntN(len(rows))
 		rows[0], rows[sample] = rows[sample], rows[0]
+		if j.folder, err = newFolder(j.buffer.Layout(), j.key); err != nil {
+			return nil, true, err
+		}
+		if j.region, err = dma.Use(j.buffer.Blocks(0, rows[0], 1), j.device.context); err != nil {
+			j.device.retire(err)
+		} else if j.region != nil {
+			defer j.region.Done()
+		}
 	}
 	j.sampled = make(chan struct{})
 	var running sync.WaitGroup
@@ -69,7 +86,7 @@ func (j *job) run(plans []*plan) (forged []int, fellBack bool, err error) {
 	}
 
 	fellBack = j.device.failure() != nil
-	if err := cmp.Or(j.err, j.device.doubt()); err != nil {
+	if err := cmp.Or(j.device.doubt(), j.err); err != nil {
 		return nil, fellBack, err
 	}
 	forged, err = j.onCPU(j.left)
@@ -84,14 +101,21 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		j.leaveToCPU(row)
 		return
 	}
-	s, err := j.device.stage(stream, p, j.buffer, j.key, row)
-	if err != nil {
+	s := &staged{plan: p, folder: j.folder, device: j.device, stream: stream, buffer: j.buffer, layout: j.buffer.Layout(), row: row, inPlace: j.region != nil}
+	fit, err := false, s.compute()
+	if err == nil {
+		fit, err = j.finish(s)
+	}
+	if err != nil { // the device is wiped when it is freed
+		if s.inPlace && errors.Is(err, cuda.ErrUnsettled) {
+			j.region.Spoil()
+		}
 		j.device.retire(err)
 		j.leaveToCPU(row)
 		return
 	}
+	defer func() { j.device.retire(s.wipe()) }()
 	// A row that fails its check is redone on the CPU. Otherwise a faulty GPU would make sound data look forged.
-	fit := j.finish(s)
 	if sample || !fit {
 		agreed := j.recheck(s, fit)
 		if sample {
@@ -100,10 +124,48 @@ func (j *job) row(stream *cuda.Stream, p *plan, row int, sample bool) {
 		return
 	}
 	<-j.sampled
-	if j.agreed && j.device.allowUnchecked() {
-		j.commit(s)
-	} else {
+	if !j.agreed || !j.device.allowUnchecked() {
 		j.leaveToCPU(row)
+	} else if err := j.commit(s); err != nil {
+		j.device.retire(err)
+		j.takeBack(s, err)
+	}
+}
+
+// takeBack has the CPU do a row whose commit has failed, if that is still possible.
+//
+// If that commit was in place, its copies may yet be carried out. So the CPU works on a copy of the row, and must get the same results as
+// the GPU. A late copy then changes nothing.
+func (j *job) takeBack(s *staged, cause error) {
+	if !s.inPlace {
+		j.leaveToCPU(s.row)
+		return
+	}
+	unsettled := errors.Is(cause, cuda.ErrUnsettled)
+	if unsettled {
+		j.region.Expose()
+	}
+	s.buffer = stripe.NewRowBuffer(make([]byte, s.layout.RowBufferSize(1)), s.layout, s.row, 1)
+	copyRow(s.buffer, j.buffer, s.row)
+	var forged []int
+	t, err := j.on(s.buffer), cause
+	if t.undo(s) {
+		forged, err = t.onCPU([]int{s.row})
+	}
+	if err == nil && len(forged) == 0 && !t.matches(s) {
+		j.device.retire(errWrong)
+	}
+	copyRow(j.buffer, s.buffer, s.row)
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.forged = append(j.forged, forged...); err != nil || unsettled && len(forged) > 0 {
+		j.err = cmp.Or(j.err, fault.Errorf(fault.Unavailable, "%s failed while it wrote to a stripe in memory: %w", j.device, cause))
+	}
+}
+
+func copyRow(to, from *stripe.Buffer, row int) {
+	for shard := range to.Layout().Shards() {
+		copy(to.Blocks(shard, row, 1), from.Blocks(shard, row, 1))
 	}
 }
 

@@ -1,7 +1,8 @@
-// The kernels that seal and encode one row of a stripe, or reconstruct and open it, in one pass over its cells.
+// The kernels that seal and encode one row of a stripe, or reconstruct and open it, in one pass over its cells, and the kernel that
+// folds each cell into the little that its tag and its checksum depend on.
 //
 // A row lies in slots of equal size. Each thread owns 16 bytes, one AES block, at the same place in every slot, so threads
-// share nothing but tables. plan.go describes the slots, and writes the Plan.
+// share nothing but tables. plan.go describes the slots, and writes the Plan. fold.go writes the Folding.
 //
 // This is compiled without the CUDA toolkit, by the command in ptx.go.
 
@@ -27,7 +28,9 @@ struct Plan {
 	u32 stride;     // Blocks from one slot to the next
 	u32 inputs;
 	u32 outputs;
+	u32 spare;      // the first slot that is not a shard's
 	u32 cells[256]; // the nonce of each input, and then of each output
+	u32 slots[256]; // and the slot of each
 	u32 matrix[];   // for each input, a byte for each output, padded with zeros to whole words
 };
 
@@ -136,6 +139,7 @@ template <bool sealing> INLINE void code(const Plan *__restrict__ plan, Block *_
 	const u32 stride = plan->stride, inputs = plan->inputs, outputs = plan->outputs, words = (outputs + 3) / 4;
 	// The witness makes the XOR of everything read and written all ones. A column that never ran fails that check on the host.
 	Block witness = ~0u;
+	Block total = 0; // of the cipher text of the inputs, and of the cells that are reconstructed
 	u32 first = 0;
 	do {
 		// Parity covers cipher text. So with several passes, sealing happens in the first and opening in the last.
@@ -143,12 +147,13 @@ template <bool sealing> INLINE void code(const Plan *__restrict__ plan, Block *_
 		Block sums[atOnce] = {};
 #pragma unroll 1
 		for (u32 in = 0; in < inputs; in++) {
-			Block text = slots[in * stride];
+			Block *const place = slots + plan->slots[in] * stride, text = *place;
 			if (ciphering) {
 				Block stream = keyStream(plan->cells[in], column);
-				slots[in * stride] = text ^ stream;
+				*place = text ^ stream;
 				witness ^= stream;
 				if (sealing) text ^= stream;
+				total ^= text;
 			}
 			const Fields fields = cut(text);
 #pragma unroll
@@ -163,22 +168,24 @@ template <bool sealing> INLINE void code(const Plan *__restrict__ plan, Block *_
 #pragma unroll
 		for (u32 out = 0; out < atOnce; out++) {
 			if (first + out < outputs) {
-				slots[(inputs + first + out) * stride] = sums[out];
+				slots[(sealing ? plan->slots[inputs + first + out] : plan->spare + first + out) * stride] = sums[out];
 				if (sealing) witness ^= sums[out];
 			}
 		}
 		first += atOnce;
 	} while (first < outputs);
 
-	// A reconstructed cell goes back both sealed and opened, since the host checks its tag against the cipher text.
-	u32 next = inputs + outputs;
+	// A reconstructed cell is kept both sealed and opened, since its tag is that of the cipher text.
+	u32 next = plan->spare;
 #pragma unroll 1
-	for (u32 slot = inputs; !sealing && slot < inputs + outputs; slot++, next++) {
-		Block stream = keyStream(plan->cells[slot], column);
-		slots[next * stride] = slots[slot * stride] ^ stream;
+	for (u32 out = inputs; !sealing && out < inputs + outputs; out++, next++) {
+		const Block stream = keyStream(plan->cells[out], column), text = slots[next * stride];
+		slots[plan->slots[out] * stride] = text ^ stream;
 		witness ^= stream;
+		total ^= text;
 	}
 	slots[next * stride] = witness;
+	slots[(next + 1) * stride] = total;
 }
 
 template <bool sealing> INLINE void run(const Plan *__restrict__ plan, Block *__restrict__ slots) {
@@ -200,7 +207,52 @@ template <bool sealing> INLINE void run(const Plan *__restrict__ plan, Block *__
 	if (thread < 4 * (rounds + 1)) ((volatile u32 *)roundKeys)[thread] = 0;
 }
 
-#define KERNEL extern "C" __global__ __attribute__((launch_bounds(threads))) void
+#define KERNEL(size) extern "C" __global__ __attribute__((launch_bounds(size))) void
 
-KERNEL seal_row(const Plan *__restrict__ plan, Block *__restrict__ slots) { run<true>(plan, slots); }
-KERNEL open_row(const Plan *__restrict__ plan, Block *__restrict__ slots) { run<false>(plan, slots); }
+KERNEL(threads) seal_row(const Plan *__restrict__ plan, Block *__restrict__ slots) { run<true>(plan, slots); }
+KERNEL(threads) open_row(const Plan *__restrict__ plan, Block *__restrict__ slots) { run<false>(plan, slots); }
+
+// Folding. GHASH and CRC32C are linear. So a Block can be moved further on in a text, and added to the Block there, without a change to
+// either, if it is multiplied by the right constant on the way.
+
+constexpr u32 lanes = 32; // the threads that fold one slot, and the Blocks that are left of it
+constexpr u32 entries = 32 * 5 * 16;
+
+struct Folding {
+	u32 columns, stride; // as in a Plan
+	u32 firstSlot;       // in Blocks from here
+	// For each nibble of a Block, what each of its values becomes when it moves on by one Block for each lane. That is four words
+	// for GHASH, and one for the CRC. The values of a word lie in different banks, so the time taken does not depend on key or data.
+	u32 moved[entries];
+};
+
+static __shared__ u32 foldTable[entries];
+
+INLINE u32 moved(const Block &b, u32 nibble, u32 word) { return foldTable[(nibble * 5 + word) * 16 + (b[nibble / 8] >> nibble % 8 * 4 & 15)]; }
+
+// fold_slots gives each slot a thread block, and leaves its fold for GHASH and then its fold for the CRC.
+KERNEL(lanes) fold_slots(const Folding *__restrict__ folding, Block *folds) {
+	const u32 lane = threadIdx.x, columns = folding->columns;
+#pragma unroll 1
+	for (u32 i = lane; i < entries; i += lanes) foldTable[i] = folding->moved[i];
+	__syncthreads();
+	const Block *slot = (const Block *)folding + (folding->firstSlot + blockIdx.x * folding->stride);
+	Block hash = 0, sum = 0;
+	// The last lane gets the last Block, as if the text began with zeros.
+#pragma unroll 1
+	for (u32 column = (lane + columns) % lanes; column < columns; column += lanes) {
+		Block nextHash = slot[column], nextSum = nextHash;
+#pragma unroll
+		for (u32 nibble = 0; nibble < 32; nibble++) {
+			nextHash ^= Block{moved(hash, nibble, 0), moved(hash, nibble, 1), moved(hash, nibble, 2), moved(hash, nibble, 3)};
+			nextSum.x ^= moved(sum, nibble, 4);
+		}
+		hash = nextHash, sum = nextSum;
+	}
+	folds[2 * lanes * blockIdx.x + lane] = hash;
+	folds[2 * lanes * blockIdx.x + lanes + lane] = sum;
+	__syncthreads();
+	// Whoever has the table can forge tags.
+#pragma unroll 1
+	for (u32 i = lane; i < entries; i += lanes) ((volatile u32 *)foldTable)[i] = 0;
+}

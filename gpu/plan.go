@@ -4,92 +4,106 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/klauspost/reedsolomon"
-
 	"nlda/cryptex"
 	"nlda/stripe"
 )
 
-// A row goes to the device and back in one piece:
+// On the device, a row lies in slots of one block's size, each with the text of one cell or of its parity, without the tag:
 //
-//	| Plan | inputs | outputs | outputs, opened | witness |
+//	| shards | reconstructed cells | witness | total |
 //
-// The Plan is the struct of that name in kernels.cu. It is followed by slots of one block's size, each holding a payload.
-// The kernel seals or opens the inputs in place. When it seals, the outputs are parity. When it opens, they are
-// reconstructed cells, which come back both as cipher text and decrypted. The witness is a check value, which device.stage
-// explains.
+// There is a slot for each shard from the lowest to the highest that the row needs, so that one copy can bring them all. The kernel seals
+// or opens the inputs in place. When it seals, the outputs are parity. When it opens, they are reconstructed cells, which it leaves
+// decrypted in their shards' slots, and as cipher text after those. The witness and the total are for the checks in staged.compute.
 const (
 	threads    = 128 // in a thread block
 	columnSize = 16  // the bytes of each slot that one thread works on
-	planAlign  = 256
 )
 
 // plan says which shards a kernel reads and which it computes. Rows that have lost the same shards share a plan.
 type plan struct {
 	opening         bool
-	inputs, outputs []int  // shards
+	inputs, outputs []int  // shards, in order
 	matrix          []byte // for each input, its coefficient in each output, padded to whole words
+	lowest, spare   int    // the shard in the first slot, and the first slot that is not a shard's
 }
 
-// newPlan fills in the matrix of p. It gets the matrix from the CPU's coder, so that the code is defined in only one place.
-// It calls compute with input shards that form an identity matrix, so each output shard that compute fills in is a list of
-// that output's coefficients.
-func newPlan(l stripe.Layout, p plan, compute func(shards [][]byte) error) (*plan, error) {
-	if len(p.outputs) == 0 {
-		return &p, nil
-	}
-	shards := make([][]byte, l.Shards())
-	for i, shard := range p.inputs {
-		shards[shard] = make([]byte, len(p.inputs))
-		shards[shard][i] = 1
-	}
-	if err := compute(shards); err != nil {
-		return nil, err
-	}
-	width := roundUp(len(p.outputs), 4)
-	p.matrix = make([]byte, len(p.inputs)*width)
-	for out, shard := range p.outputs {
-		for in, coefficient := range shards[shard] {
-			p.matrix[in*width+out] = coefficient
+// newPlan takes the coefficient of each input in each output, both by their indexes.
+func newPlan(opening bool, inputs, outputs []int, coefficient func(in, out int) byte) *plan {
+	all := slices.Concat(inputs, outputs)
+	p := &plan{opening: opening, inputs: inputs, outputs: outputs, lowest: slices.Min(all)}
+	p.spare = slices.Max(all) + 1 - p.lowest
+	p.matrix = make([]byte, len(inputs)*roundUp(len(outputs), 4))
+	for in := range inputs {
+		coefficients := p.coefficients(in)
+		for out := range coefficients {
+			coefficients[out] = coefficient(in, out)
 		}
 	}
-	return &p, nil
+	return p
 }
 
-func newCoder(l stripe.Layout) (reedsolomon.Encoder, error) {
-	return reedsolomon.New(l.DataShards, l.ParityShards, reedsolomon.WithCauchyMatrix())
+func (p *plan) coefficients(in int) []byte {
+	return p.matrix[in*roundUp(len(p.outputs), 4):][:len(p.outputs)]
 }
 
-// width returns how many bytes of each slot the kernel works on. When opening, that includes the tag, which is
-// reconstructed with its cell. When sealing it does not, because the host computes the tags from the cipher text
-// afterwards.
-func (p *plan) width(l stripe.Layout) int {
+func (p *plan) slot(shard int) int { return shard - p.lowest }
+
+// witness returns the slot of the witness. The total has the next, which is the last.
+func (p *plan) witness() int {
 	if p.opening {
-		return l.CellSize() + cryptex.TagSize
+		return p.spare + len(p.outputs)
 	}
-	return l.CellSize()
-}
-
-// slots returns the number of slots in a row, including the witness, which comes last.
-func (p *plan) slots() int {
-	if p.opening {
-		return len(p.inputs) + 2*len(p.outputs) + 1
-	}
-	return len(p.inputs) + len(p.outputs) + 1
+	return p.spare
 }
 
 // marshal returns the Plan of kernels.cu for one row.
 func (p *plan) marshal(l stripe.Layout, key *cryptex.StripeKey, row int) []byte {
+	const listSize = 4 * stripe.MaxShards
 	secret := key.Secret()
-	out := secret[:]
-	for _, n := range []int{p.width(l) / columnSize, l.BlockSize / columnSize, len(p.inputs), len(p.outputs)} {
+	out := append(make([]byte, 0, 64+2*listSize+len(p.matrix)), secret[:]...)
+	for _, n := range []int{l.CellSize() / columnSize, l.BlockSize / columnSize, len(p.inputs), len(p.outputs), p.spare} {
 		out = binary.LittleEndian.AppendUint32(out, uint32(n))
 	}
-	var cells [4 * stripe.MaxShards]byte
-	for slot, shard := range slices.Concat(p.inputs, p.outputs) {
-		binary.LittleEndian.PutUint32(cells[4*slot:], uint32(l.CellIndex(shard, row)))
+	lists := out[len(out):][:2*listSize]
+	for i, shard := range slices.Concat(p.inputs, p.outputs) {
+		binary.LittleEndian.PutUint32(lists[4*i:], uint32(l.CellIndex(shard, row)))
+		binary.LittleEndian.PutUint32(lists[listSize+4*i:], uint32(p.slot(shard)))
 	}
-	return slices.Concat(out, cells[:], p.matrix)
+	return append(out[:len(out)+len(lists)], p.matrix...)
+}
+
+type tag = [cryptex.TagSize]byte
+
+// codeTags does for the inputs' tags what the kernel does for their text. A library would spend longer on calls than on so few bytes.
+func (p *plan) codeTags(inputs []tag) []tag {
+	sums := make([]words, len(p.outputs))
+	for in := range inputs {
+		var low, high [16]words // the tag times each value of a coefficient's halves
+		power := wordsOf(inputs[in][:])
+		for _, table := range []*[16]words{&low, &high} {
+			for bit := 1; bit < len(table); bit *= 2 {
+				for rest := range bit {
+					table[bit+rest] = table[rest].xor(power)
+				}
+				power = words{doubleBytes(power.first), doubleBytes(power.second)}
+			}
+		}
+		for out, c := range p.coefficients(in) {
+			sums[out] = sums[out].xor(low[c&15]).xor(high[c>>4])
+		}
+	}
+	outputs := make([]tag, len(sums))
+	for out, sum := range sums {
+		outputs[out] = sum.bytes()
+	}
+	return outputs
+}
+
+// doubleBytes multiplies each of eight bytes by 2, in the code's field.
+func doubleBytes(w uint64) uint64 {
+	const tops = 0x8080808080808080
+	return (w&^tops)<<1 ^ (w&tops)>>7*0x1d
 }
 
 func roundUp(n, step int) int { return (n + step - 1) / step * step }

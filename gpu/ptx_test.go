@@ -55,7 +55,7 @@ func TestNVIDIAsAssemblerTakesTheKernelsWithoutSpills(t *testing.T) {
 			t.Errorf("a kernel spills on sm_%d:\n%s", capability, said)
 		}
 	}
-	if said := assemble(80, strings.ReplaceAll(kernels, ".maxntid 128,", ".maxntid 1024,")); strings.Contains(said, " "+clean) {
+	if said := assemble(80, strings.ReplaceAll(kernels, ".maxntid 128,", ".maxntid 1024,")); !regexp.MustCompile(`[1-9]\d* bytes spill stores`).MatchString(said) {
 		t.Errorf("with too few registers, no spill is reported:\n%s", said)
 	}
 }
@@ -118,7 +118,7 @@ func TestAKeyLeftInSharedMemoryIsSeen(t *testing.T) {
 	sim := gputest.Load(t, 1)
 	for _, span := range find(t, `(st\.volatile\.shared.*;)`) {
 		if must(t, opensWith(t, sim, span, "")); sim.Unwiped.Load() == 0 {
-			t.Error("a kernel that does not wipe its round keys passes")
+			t.Error("a kernel that does not wipe its shared memory passes")
 		}
 	}
 }

@@ -2,6 +2,7 @@ package gpu
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 
@@ -31,8 +32,14 @@ func (d *device) selfTest(trials []stripe.Layout) error {
 
 // probe runs a self-test that is small enough to follow every stripe, and retires the device if it fails.
 func (d *device) probe() {
-	if err := d.roundTrip(stripe.Layout{DataShards: 4, ParityShards: 4, BlockSize: 4096, Rows: 1}); err != nil {
-		d.retire(err)
+	small := stripe.Layout{DataShards: 4, ParityShards: 4, BlockSize: 4096, Rows: 1}
+	d.retire(d.roundTrip(small))
+	// The checks for damage rest on the device's own arithmetic. So damage that comes again is taken for a fault in that.
+	if errors.Is(d.failure(), errDamaged) {
+		afresh := &device{Device: d.Device, context: d.context, seal: d.seal, open: d.open, fold: d.fold, idle: d.idle}
+		if err := afresh.roundTrip(small); errors.Is(err, errDamaged) || errors.Is(err, errWrong) {
+			d.retire(errWrong)
+		}
 	}
 }
 
@@ -59,7 +66,7 @@ func (d *device) roundTrip(l stripe.Layout) error {
 		}
 		j := &job{task: t, device: d, buffer: b, key: key}
 		_, _, err = j.run(plans)
-		if !j.agreed {
+		if !j.agreed || d.failure() != nil {
 			return cmp.Or(err, d.failure(), errWrong)
 		}
 	}

@@ -120,9 +120,14 @@ func (l Label) CheckHeader(block []byte, shard, row int) error {
 
 // Frame writes the header and the CRC around a block's payload.
 func (l Label) Frame(block []byte, shard, row int) {
+	l.FrameWith(block, shard, row, crc32c.Checksum(payload(block)))
+}
+
+// FrameWith is Frame for a codec that already has the payload's CRC32C.
+func (l Label) FrameWith(block []byte, shard, row int, crc uint32) {
 	header := l.header(shard, row)
 	copy(block, header[:])
-	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc32c.Checksum(payload(block)))
+	binary.LittleEndian.PutUint32(block[len(block)-crcSize:], crc)
 }
 
 func payload(block []byte) []byte {

@@ -59,8 +59,8 @@ func TestBenchCodecOnAGPU(t *testing.T) {
 	if !testing.Short() {
 		sim.Reset(1)
 		results := decoded[jsonout.BenchCodec](s, briefBench...).Results
-		// The simulated GPU takes 2 J for a row, which here is a stripe.
-		if r := results[len(results)-1]; r.GPUs != 1 || math.Abs(r.JoulesPerGB-2/(120*4016/1e9)) > 1e-6 {
+		// The simulated GPU takes 2 J for a launch. A stripe here is one row, and takes two.
+		if r := results[len(results)-1]; r.GPUs != 1 || math.Abs(r.JoulesPerGB-4/(120*4016/1e9)) > 1e-6 {
 			t.Errorf("%+v", r)
 		}
 	}

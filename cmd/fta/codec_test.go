@@ -146,13 +146,13 @@ func TestGPUFailsAtEachCallOfAPutAndAGet(t *testing.T) {
 			low = middle + 1
 		}
 	}
-	const callsARow = 7
+	const calls = 60
 
 	stride := int64(1)
 	if testing.Short() {
 		stride = 10
 	}
-	for call := started; call < started+4*callsARow; call += stride {
+	for call := started; call < started+calls; call += stride {
 		name := fmt.Sprint(call)
 		for _, args := range [][]string{{"put", "src", "/" + name}, {"get", "--no-repair", "/damaged/src", "damaged" + name}} {
 			sim.Reset(1)
@@ -167,13 +167,42 @@ func TestGPUFailsAtEachCallOfAPutAndAGet(t *testing.T) {
 	}
 }
 
+func TestGPUDamagesEachCopyOfAPutAndAGet(t *testing.T) {
+	sim := gputest.Install(t)
+	s := newArchive(t, 2, 1, "66K")
+	treetest.Write(t, s.at("src/file"), treetest.Bytes("file", 132_000))
+	s.run(0, "put", "src", "/damaged")
+	s.loseShards(1)
+	sim.Reset(1)
+	s.run(0, "ls", "--codec=gpu")
+	const copies = 9 // that a get makes of its two rows. The last goes into the stripe, as does the put's
+	for selfTest, number := sim.Copies.Load(), int64(copies); number > 0 && (!testing.Short() || number == copies); number-- {
+		for fault, inject := range map[string]func(int64){"flip": sim.FlipCopy.Store, "tear": sim.TearCopy.Store} {
+			name := fmt.Sprint(fault, number)
+			for _, args := range [][]string{{"put", "src", "/" + name}, {"get", "--no-repair", "/damaged/src", name}} {
+				sim.Reset(1)
+				sim.FlipAt.Store(600)
+				inject(selfTest + number)
+				out, err := s.command(append(args, "--codec=gpu")...).CombinedOutput()
+				if !bytes.Contains(out, []byte("a GPU is given up")) || err != nil && number < copies {
+					t.Errorf("%s, %s: %v\n%s", args[0], name, err, out)
+				} else if err != nil {
+					s.run(0, append(args, "--codec=cpu")...)
+				}
+			}
+			s.storedRight("/"+name+"/src", "src")
+			treetest.Same(t, s.at("src"), s.at(name+"/src"))
+		}
+	}
+}
+
 func TestGPUThatTurnsWrongFailsTheCommand(t *testing.T) {
 	sim := gputest.Install(t)
 	s := newArchive(t, 2, 1, "66K")
 	s.set("codec", "gpu")
 	treetest.Write(t, s.at("src/file"), treetest.Bytes("file", 1<<20))
 	s.run(0, "put", "--codec=cpu", "src", "/cpu")
-	const selfTest = 4 // launches
+	const selfTest = 10 // launches
 	for _, args := range [][]string{{"put", "src", "/gpu"}, {"get", "/cpu/src", "out"}} {
 		sim.Reset(1)
 		sim.WrongFrom.Store(selfTest + 1)
@@ -188,7 +217,7 @@ func TestGPUThatTurnsWrongFailsTheCommand(t *testing.T) {
 	s.set("memory", "200KiB")
 	for _, args := range [][]string{{"put", "src", "/later"}, {"get", "/cpu/src", "later"}} {
 		sim.Reset(1)
-		sim.WrongFrom.Store(selfTest + 11)
+		sim.WrongFrom.Store(selfTest + 28)
 		if out, err := s.command(args...).CombinedOutput(); err == nil || !strings.Contains(string(out), "has begun to compute wrongly") {
 			t.Errorf("%s, wrong from a later stripe: %v\n%s", args[0], err, out)
 		}

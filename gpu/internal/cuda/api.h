@@ -12,6 +12,9 @@ enum {
 	FTA_STREAM_NON_BLOCKING = 1,
 	FTA_EVENT_BLOCKING_SYNC = 1,
 	FTA_EVENT_DISABLE_TIMING = 2,
+	FTA_MEMHOSTREGISTER_PORTABLE = 1,
+	FTA_MEMORYTYPE_HOST = 1,
+	FTA_MEMORYTYPE_DEVICE = 2,
 };
 
 #ifndef CUDA_VERSION
@@ -24,6 +27,25 @@ typedef struct CUfunc_st *CUfunction;
 typedef struct CUstream_st *CUstream;
 typedef struct CUevent_st *CUevent;
 typedef struct { char bytes[16]; } CUuuid;
+#endif
+
+// One end of a copy of rows.
+typedef struct {
+	size_t x, y;
+	unsigned type;
+	void *host;
+	CUdeviceptr device;
+	void *array;
+	size_t pitch;
+} fta_cuda_end;
+
+typedef struct {
+	fta_cuda_end from, to;
+	size_t width, height;
+} fta_cuda_rows;
+
+#ifndef CUDA_VERSION
+typedef fta_cuda_rows CUDA_MEMCPY2D;
 #endif
 
 // F(name, parameters, arguments) for each function that FFmpeg declares too, and G for each that it does not. The names
@@ -46,6 +68,9 @@ typedef struct { char bytes[16]; } CUuuid;
 	F(MemFree_v2, (CUdeviceptr memory), (memory)) \
 	G(MemHostAlloc, (void **memory, size_t size, unsigned flags), (memory, size, flags)) \
 	G(MemFreeHost, (void *memory), (memory)) \
+	G(MemHostRegister_v2, (void *memory, size_t size, unsigned flags), (memory, size, flags)) \
+	G(MemHostUnregister, (void *memory), (memory)) \
+	F(Memcpy2DAsync_v2, (const CUDA_MEMCPY2D *rows, CUstream stream), (rows, stream)) \
 	F(MemcpyHtoDAsync_v2, (CUdeviceptr to, const void *from, size_t size, CUstream stream), (to, from, size, stream)) \
 	F(MemcpyDtoHAsync_v2, (void *to, CUdeviceptr from, size_t size, CUstream stream), (to, from, size, stream)) \
 	F(MemsetD8Async, (CUdeviceptr to, unsigned char value, size_t size, CUstream stream), (to, value, size, stream)) \

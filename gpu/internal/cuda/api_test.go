@@ -15,7 +15,11 @@ const comparison = `
 FTA_CUDA(SAME, UNKNOWN)
 #define VALUE(name) _Static_assert((int)FTA_##name == (int)CU_##name, #name " differs");
 VALUE(DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR) VALUE(DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)
-VALUE(STREAM_NON_BLOCKING) VALUE(EVENT_BLOCKING_SYNC) VALUE(EVENT_DISABLE_TIMING)
+VALUE(STREAM_NON_BLOCKING) VALUE(EVENT_BLOCKING_SYNC) VALUE(EVENT_DISABLE_TIMING) VALUE(MEMORYTYPE_HOST) VALUE(MEMORYTYPE_DEVICE)
+#define FIELD(ours, theirs) _Static_assert(offsetof(fta_cuda_rows, ours) == offsetof(CUDA_MEMCPY2D, theirs), #theirs " differs");
+#define END(ours, theirs) FIELD(ours.x, theirs##XInBytes) FIELD(ours.y, theirs##Y) FIELD(ours.type, theirs##MemoryType) \
+	FIELD(ours.host, theirs##Host) FIELD(ours.device, theirs##Device) FIELD(ours.pitch, theirs##Pitch)
+END(from, src) END(to, dst) FIELD(width, WidthInBytes) FIELD(height, Height)
 `
 
 func TestDeclarationsMatchFFmpegs(t *testing.T) {
@@ -34,7 +38,9 @@ func TestDeclarationsMatchFFmpegs(t *testing.T) {
 	if out, err := compile(string(ours) + comparison); err != nil {
 		t.Errorf("%v\n%s", err, out)
 	}
-	for right, wrong := range map[string]string{"memory, size_t size)": "memory, unsigned size)", "MINOR = 76": "MINOR = 77"} {
+	for right, wrong := range map[string]string{
+		"memory, size_t size)": "memory, unsigned size)", "MINOR = 76": "MINOR = 77", "width, height": "height, width",
+	} {
 		if out, _ := compile(strings.Replace(string(ours), right, wrong, 1) + comparison); !strings.Contains(out, "differs") {
 			t.Errorf("%q in place of %q is not noticed", wrong, right)
 		}

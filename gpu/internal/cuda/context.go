@@ -62,6 +62,18 @@ func (c *Context) Kernel(name string) (*Kernel, error) {
 	})
 }
 
+// Register lets all devices copy to and from memory outside Go's heap.
+func (c *Context) Register(mem []byte) error {
+	return c.do(func() error {
+		return check("cuMemHostRegister", C.fta_cuMemHostRegister_v2(unsafe.Pointer(&mem[0]), C.size_t(len(mem)), C.FTA_MEMHOSTREGISTER_PORTABLE))
+	})
+}
+
+// Unregister undoes Register.
+func (c *Context) Unregister(mem []byte) error {
+	return c.do(func() error { return check("cuMemHostUnregister", C.fta_cuMemHostUnregister(unsafe.Pointer(&mem[0]))) })
+}
+
 // Close unloads the kernels and releases the device. Its streams must be closed first.
 func (c *Context) Close() error {
 	unloadErr := c.do(func() error { return check("cuModuleUnload", C.fta_cuModuleUnload(c.module)) })

@@ -1,7 +1,7 @@
 // Package cuda is the binding to NVIDIA's driver API, whose library it opens at run time. No other package calls that API.
 // The caller decides what the kernels do, and what happens when one fails.
 //
-// Every call has a deadline, and the driver is never given the caller's memory.
+// Every call has a deadline. Of the caller's memory, the driver is given only what the caller registers.
 package cuda
 
 // #cgo LDFLAGS: -ldl

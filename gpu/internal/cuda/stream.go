@@ -5,7 +5,11 @@ import "C"
 
 import (
 	"cmp"
+	"errors"
 	"unsafe"
+
+	"nlda/gpu/internal/guard"
+	"nlda/internal/base/fault"
 )
 
 // Stream is a queue of work, with a buffer of pinned memory on the host and one of the same size on the device. The copies
@@ -68,10 +72,10 @@ func (s *Stream) reallocate(size int) error {
 	return nil
 }
 
-// free releases the stream's memory. It wipes the device's memory first, in case a Run failed before its own wipe.
+// free releases the stream's memory. It wipes the device's memory first, in case the caller could not.
 func (s *Stream) free() (err error) {
 	if s.device != 0 {
-		wipeErr := s.wipe(s.size)
+		wipeErr := Wipe(0, s.size)(s)
 		syncErr := check("cuStreamSynchronize", C.fta_cuStreamSynchronize(s.handle))
 		freeErr := check("cuMemFree", C.fta_cuMemFree_v2(s.device))
 		err = cmp.Or(wipeErr, syncErr, freeErr)
@@ -84,39 +88,30 @@ func (s *Stream) free() (err error) {
 	return err
 }
 
-func (s *Stream) wipe(n int) error {
-	return check("cuMemsetD8Async", C.fta_cuMemsetD8Async(s.device, 0, C.size_t(n), s.handle))
-}
+// ErrUnsettled marks a failure after which steps may still be carried out, at any later time.
+var ErrUnsettled = errors.New("the stream cannot be waited for")
 
-// Launch is one use of a kernel. Its sizes count from the start of a stream's memory.
-type Launch struct {
-	Kernel          *Kernel
-	Blocks, Threads int
-	Second          int // where the kernel's second argument points; its first is the start
-	In, Out         int // the bytes to copy before and after; Out is all that the kernel touches
-}
-
-// Run copies the memory to the device, runs a kernel on it, copies it back, wipes it from the device, and waits for all that.
-func (s *Stream) Run(l Launch) error {
-	return s.context.do(func() error {
-		err := check("cuMemcpyHtoDAsync", C.fta_cuMemcpyHtoDAsync_v2(s.device, s.host, C.size_t(l.In), s.handle))
-		if err == nil {
-			err = check("cuLaunchKernel",
-				C.fta_cuda_launch(l.Kernel.handle, C.uint(l.Blocks), C.uint(l.Threads), s.handle, s.device, s.device+C.CUdeviceptr(l.Second)))
+// Run queues some steps, and waits for them. Unless its error is ErrUnsettled, none of them is running any more.
+func (s *Stream) Run(steps ...Step) error {
+	err := s.context.do(func() (err error) {
+		for i := 0; i < len(steps) && err == nil; i++ {
+			err = steps[i](s)
 		}
 		if err == nil {
-			err = check("cuMemcpyDtoHAsync", C.fta_cuMemcpyDtoHAsync_v2(s.host, s.device, C.size_t(l.Out), s.handle))
-		}
-		if err == nil {
-			wipeErr := s.wipe(l.Out)
-			recordErr := check("cuEventRecord", C.fta_cuEventRecord(s.done, s.handle))
-			err = cmp.Or(wipeErr, recordErr)
+			err = check("cuEventRecord", C.fta_cuEventRecord(s.done, s.handle))
 		}
 		if err == nil {
 			err = check("cuEventSynchronize", C.fta_cuEventSynchronize(s.done))
 		}
+		if err != nil && C.fta_cuStreamSynchronize(s.handle) != 0 {
+			return fault.Mark(ErrUnsettled, err)
+		}
 		return err
 	})
+	if errors.Is(err, guard.ErrHung) {
+		return fault.Mark(ErrUnsettled, err)
+	}
+	return err
 }
 
 // Close frees the stream and its memory.

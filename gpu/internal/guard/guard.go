@@ -2,10 +2,14 @@
 package guard
 
 import (
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 )
+
+// ErrHung marks a call that has timed out, and may be running still.
+var ErrHung = errors.New("the driver did not answer")
 
 // Guard limits the time of the calls to one driver or device. After one call has timed out, all later calls fail at once:
 // the late call may still be using its arguments, and the next one would most likely hang too.
@@ -37,5 +41,5 @@ func Call[T any](g *Guard, f func() (T, error)) (T, error) {
 		}
 	}
 	var none T
-	return none, fmt.Errorf("the driver did not answer within %s", g.limit)
+	return none, fmt.Errorf("%w within %s", ErrHung, g.limit)
 }

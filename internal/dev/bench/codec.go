@@ -5,6 +5,8 @@ import (
 	_ "embed"
 	"fmt"
 	"os"
+	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -62,5 +64,30 @@ func (w workspace) codec(name string) error {
 		fmt.Printf("  fta opens, with %d shards to reconstruct, at %.2f\n", lost, median(decode[lost])/1e9)
 	}
 	recordRatio("seal and code, beside ISA-L and OpenSSL", median(encode)/median(peer[best]))
+	return hostShare()
+}
+
+// hostShare runs the benchmark of package gpu, which alone can make the codec believe a driver that does nothing.
+func hostShare() error {
+	cmd := exec.Command("go", "test", "-run=^$", "-bench=HostShare", "-benchtime=20x", "-cpu=1", fmt.Sprint("-count=", *rounds), "nlda/gpu")
+	cmd.Stderr = os.Stderr
+	out, err := cmd.Output()
+	if err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
+	for _, work := range [][2]string{{"encode", "to encode"}, {"decode", "with 24 shards to reconstruct"}} {
+		var shares []float64
+		for _, found := range regexp.MustCompile(`([0-9.]+) `+work[0]).FindAllSubmatch(out, -1) {
+			share, err := strconv.ParseFloat(string(found[1]), 64)
+			if err != nil {
+				return err
+			}
+			shares = append(shares, share)
+		}
+		if len(shares) == 0 {
+			return fmt.Errorf("the benchmark gave no figures:\n%s", out)
+		}
+		fmt.Printf("  the host's part of the GPU path, %s: %.2f of the CPU codec's processor time, of %.3f\n", work[1], median(shares), shares)
+	}
 	return nil
 }

@@ -36,12 +36,16 @@ type State struct {
 	HangCall           atomic.Int64 // the call that does not return until this changes
 	FlipCopy, FlipAt   atomic.Int64 // the copy in which a bit changes, and in which byte
 	DropStep           atomic.Int64 // the copy or launch that is silently left out
+	TearCopy           atomic.Int64 // the copy that breaks off half way, after which every call fails
 	WrongFrom          atomic.Int64 // the launch of each device from which it computes wrongly
+	WrongHashes        atomic.Int64 // counts down to the one launch of fold_slots that gets GHASH wrong. If it is negative, all do
 	Gather             atomic.Int64 // no stream makes progress until this many have work at once
+	Idle               atomic.Int64 // if set, no copy or kernel does anything
 
 	Calls, Copies, Steps atomic.Int64
 	Launches             [4]atomic.Int64
 	MostBusy             atomic.Int64 // streams that had work at once
+	Registrations        atomic.Int64 // of memory, so far
 	Live                 atomic.Int64 // things that are allocated and not freed
 	Unwiped              atomic.Int64 // allocations and thread blocks that were left with a key or data
 	Misuses              atomic.Int64 // calls that broke the API's rules
@@ -61,7 +65,7 @@ func (s *State) Reset(devices int64) {
 func Real() bool { return os.Getenv("FTA_TEST_GPU") == "real" }
 
 // needSimulated skips the test when the host's real GPUs are in use.
-func needSimulated(t *testing.T) {
+func needSimulated(t testing.TB) {
 	if Real() {
 		t.Skip("this needs the simulated driver")
 	}
@@ -72,7 +76,7 @@ func needSimulated(t *testing.T) {
 var built = map[string][]byte{}
 
 // build puts a library in dir, from files in testdata and flags for the compiler.
-func build(t *testing.T, dir, library string, args ...string) {
+func build(t testing.TB, dir, library string, args ...string) {
 	t.Helper()
 	recipe, path := strings.Join(args, " "), filepath.Join(dir, library)
 	if built[recipe] != nil {
@@ -91,7 +95,7 @@ func build(t *testing.T, dir, library string, args ...string) {
 
 // Install builds the libraries, NVML with any flags given, and makes the programs that the test starts use them. With Real it
 // skips the test.
-func Install(t *testing.T, nvmlFlags ...string) *State {
+func Install(t testing.TB, nvmlFlags ...string) *State {
 	t.Helper()
 	needSimulated(t)
 	dir := t.TempDir()
@@ -118,7 +122,7 @@ var (
 
 // Load puts the libraries into this process, where they stay, and resets them. The loader then finds them by name before any
 // that are installed. With Real it skips the test.
-func Load(t *testing.T, devices int64) *State {
+func Load(t testing.TB, devices int64) *State {
 	t.Helper()
 	needSimulated(t)
 	loading.Do(func() {

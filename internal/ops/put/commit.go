@@ -86,11 +86,12 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 func takeWritten(first *batch, queue <-chan *batch) (slots []*slot, joined int, next *batch, err error) {
 	<-first.written
 	slots, joined = first.slots, 1
+	size := first.recordBytes
 	for first.writeErr == nil && len(queue) > 0 {
-		if next = <-queue; !next.isLive() || len(slots)+len(next.slots) > pack.MaxRecords {
+		if next = <-queue; !next.isLive() || len(slots)+len(next.slots) > pack.MaxRecords || size+next.recordBytes > pack.MaxTrailer {
 			return slots, joined, next, nil
 		}
-		slots, joined = append(slots, next.slots...), joined+1
+		slots, joined, size = append(slots, next.slots...), joined+1, size+next.recordBytes
 	}
 	return slots, joined, nil, first.writeErr
 }

@@ -24,6 +24,8 @@ type batch struct {
 	stripe  *pack.Builder
 	slots   []*slot
 	reading sync.WaitGroup
+	// recordBytes is the size of its recovery records, which is about that of its entries.
+	recordBytes int
 	// written is closed when the write of the stripe has ended, and writeErr is set.
 	written  chan struct{}
 	writeErr error
@@ -229,7 +231,7 @@ func (p *putter) finish(b *batch) error {
 			b.stripe.Zero(s.piece.At, s.piece.Length())
 		}
 	}
-	b.slots = good
+	b.slots, b.recordBytes = good, len(trailer.Records)
 	err := p.links.settle()
 	if err == nil && len(good) > 0 {
 		err = b.stripe.Finish(&trailer)

@@ -5,6 +5,7 @@ package stripeio
 import (
 	"golang.org/x/sys/unix"
 
+	"nlda/internal/base/dma"
 	"nlda/internal/host/vmlimit"
 )
 
@@ -20,10 +21,15 @@ func allocate(size int) ([]byte, error) {
 		return nil, err
 	}
 	_ = unix.Madvise(mem, unix.MADV_HUGEPAGE) // only a hint
+	dma.Offer(mem)
 	return mem, nil
 }
 
 func free(mem []byte) {
+	if !dma.Withdraw(mem) {
+		_ = unix.Madvise(mem, unix.MADV_DONTNEED) // which frees the pages that the device has let go of
+		return
+	}
 	if err := unix.Munmap(mem); err != nil {
 		panic(err) // it was not from allocate
 	}

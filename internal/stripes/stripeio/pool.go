@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"nlda/internal/base/dma"
 	"nlda/internal/base/fair"
 	"nlda/internal/base/fault"
 )
@@ -98,7 +99,11 @@ func (p *Pool) take(size int) ([]byte, error) {
 	if i := slices.IndexFunc(p.idle, func(mem []byte) bool { return cap(mem) == class }); i >= 0 {
 		mem := p.idle[i]
 		p.idle = slices.Delete(p.idle, i, i+1)
-		return mem[:size], nil
+		if !dma.IsSpoilt(mem) {
+			return mem[:size], nil
+		}
+		p.mapped -= class
+		free(mem[:class])
 	}
 	p.freeIdle(p.budget + p.allWrittenOff - class)
 	mem, err := allocate(class)

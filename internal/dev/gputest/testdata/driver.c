@@ -7,11 +7,11 @@
 #include "state.h"
 
 enum { INVALID_VALUE = 1, NO_DEVICE = 100, INVALID_PTX = 218, NOT_FOUND = 500, LAUNCH_FAILED = 719, UNKNOWN = 999 };
-enum { most_objects = 4096, most_queued = 16, poison = 0xa5 };
+enum { most_objects = 16384, most_queued = 32, poison = 0xa5 };
 
 // Every handle is a pointer to one of these.
 struct object {
-	enum kind { FREE, CONTEXT, MODULE, MEMORY, PINNED, STREAM, EVENT } kind;
+	enum kind { FREE, CONTEXT, MODULE, MEMORY, PINNED, REGISTERED, STREAM, EVENT } kind;
 	int device;
 	uint8_t *bytes;
 	size_t size; // of memory; the users of a context; the steps before an event
@@ -26,11 +26,12 @@ struct object {
 		const uint8_t *from;
 		size_t size;
 		int value;
+		size_t rows, to_pitch, from_pitch; // of a copy
 		struct launch launch;
 	} queue[most_queued];
 };
 
-static struct object objects[most_objects], contexts[most_devices];
+static struct object objects[most_objects], contexts[most_devices], *never_used = objects;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic int busy;
 static __thread struct object *current;
@@ -59,6 +60,9 @@ static int enter(int kind) {
 #define ENTER_CONTEXT \
 	ENTER; \
 	NEED(current && current->kind == CONTEXT)
+#define ENTER_STEP \
+	ENTER_CONTEXT; \
+	if (state->idle) return 0
 
 // An object is of use only on a thread whose context is that of its device.
 static int is(const struct object *o, enum kind kind) {
@@ -72,6 +76,7 @@ static struct object *make(enum kind kind) {
 		if (++o == objects + most_objects) abort();
 	}
 	*o = (struct object){kind, current->device};
+	never_used += o == never_used;
 	pthread_mutex_unlock(&lock);
 	state->live++;
 	return o;
@@ -79,7 +84,7 @@ static struct object *make(enum kind kind) {
 
 static int destroy(struct object *o) {
 	if (o->program) ptx_free(o->program);
-	free(o->bytes);
+	if (o->kind != REGISTERED) free(o->bytes);
 	busy -= o->queued > 0;
 	pthread_mutex_lock(&lock);
 	o->kind = FREE;
@@ -209,8 +214,8 @@ static struct object *device_memory(uint64_t address, size_t size) {
 static struct object *pinned_memory(const uint8_t *bytes, size_t size) {
 	struct object *found = NULL;
 	pthread_mutex_lock(&lock);
-	for (struct object *o = objects; !found && o < objects + most_objects; o++) {
-		if (is(o, PINNED) && bytes >= o->bytes && bytes + size <= o->bytes + o->size) found = o;
+	for (struct object *o = objects; !found && o < never_used; o++) {
+		if ((is(o, PINNED) || o->kind == REGISTERED) && bytes >= o->bytes && bytes + size <= o->bytes + o->size) found = o;
 	}
 	pthread_mutex_unlock(&lock);
 	return found;
@@ -230,7 +235,7 @@ static struct object *allocate(enum kind kind, size_t size) {
 static int in_use(const struct object *memory) {
 	int used = 0;
 	pthread_mutex_lock(&lock);
-	for (struct object *o = objects; o < objects + most_objects; o++) {
+	for (struct object *o = objects; o < never_used; o++) {
 		for (int i = 0; o->kind == STREAM && i < o->queued; i++) {
 			if (o->queue[i].memory == memory) used = !state->fail_call, o->queued = 0, busy--;
 		}
@@ -262,7 +267,25 @@ int cuMemHostAlloc(void **bytes, size_t size, unsigned flags) {
 int cuMemFreeHost(void *bytes) {
 	ENTER_CONTEXT;
 	struct object *memory = pinned_memory(bytes, 1);
-	NEED(memory && bytes == memory->bytes);
+	NEED(memory && memory->kind == PINNED && bytes == memory->bytes);
+	return destroy(memory);
+}
+
+int cuMemHostRegister_v2(uint8_t *bytes, size_t size, unsigned flags) {
+	ENTER_CONTEXT;
+	NEED(flags == 1 && (uintptr_t)bytes % 4096 == 0 && !pinned_memory(bytes, 1)); // the flag is for use by all devices
+	struct object *o = make(REGISTERED);
+	pthread_mutex_lock(&lock);
+	o->bytes = bytes, o->size = size;
+	pthread_mutex_unlock(&lock);
+	state->registrations++;
+	return 0;
+}
+
+int cuMemHostUnregister(uint8_t *bytes) {
+	ENTER_CONTEXT;
+	struct object *memory = pinned_memory(bytes, 1);
+	NEED(memory && is(memory, REGISTERED) && bytes == memory->bytes && msync(bytes, memory->size, MS_ASYNC) == 0); // so it is still mapped
 	return destroy(memory);
 }
 
@@ -278,21 +301,48 @@ static int enqueue(struct object *stream, struct step step) {
 }
 
 int cuMemcpyHtoDAsync_v2(uint64_t to, const void *from, size_t size, struct object *stream) {
-	ENTER_CONTEXT;
+	ENTER_STEP;
 	struct object *memory = device_memory(to, size);
 	NEED(memory && pinned_memory(from, size));
-	return enqueue(stream, (struct step){COPY_IN, memory, memory->bytes + (uint32_t)to, from, size});
+	return enqueue(stream, (struct step){COPY_IN, memory, memory->bytes + (uint32_t)to, from, size, .rows = 1});
 }
 
 int cuMemcpyDtoHAsync_v2(void *to, uint64_t from, size_t size, struct object *stream) {
-	ENTER_CONTEXT;
+	ENTER_STEP;
 	struct object *memory = device_memory(from, size);
 	NEED(memory && pinned_memory(to, size));
-	return enqueue(stream, (struct step){COPY_OUT, memory, to, memory->bytes + (uint32_t)from, size});
+	return enqueue(stream, (struct step){COPY_OUT, memory, to, memory->bytes + (uint32_t)from, size, .rows = 1});
+}
+
+struct end {
+	size_t x, y;
+	unsigned type; // 1 for the host, and 2 for the device
+	uint8_t *host;
+	uint64_t device;
+	void *array;
+	size_t pitch;
+};
+
+struct rows {
+	struct end from, to;
+	size_t width, height;
+};
+
+int cuMemcpy2DAsync_v2(const struct rows *r, struct object *stream) {
+	ENTER_STEP;
+	const int in = r->from.type == 1;
+	const struct end *host = in ? &r->from : &r->to, *device = in ? &r->to : &r->from;
+	NEED(host->type == 1 && device->type == 2 && !(host->x | host->y | device->x | device->y));
+	NEED(r->width && r->height && host->pitch >= r->width && device->pitch >= r->width);
+	struct object *memory = device_memory(device->device, (r->height - 1) * device->pitch + r->width);
+	NEED(memory && pinned_memory(host->host, (r->height - 1) * host->pitch + r->width));
+	uint8_t *there = memory->bytes + (uint32_t)device->device;
+	return enqueue(stream, (struct step){in ? COPY_IN : COPY_OUT, memory, in ? there : host->host, in ? host->host : there, r->width,
+		.rows = r->height, r->to.pitch, r->from.pitch});
 }
 
 int cuMemsetD8Async(uint64_t to, unsigned char value, size_t size, struct object *stream) {
-	ENTER_CONTEXT;
+	ENTER_STEP;
 	struct object *memory = device_memory(to, size);
 	NEED(memory);
 	return enqueue(stream, (struct step){FILL, memory, memory->bytes + (uint32_t)to, NULL, size, value});
@@ -300,7 +350,7 @@ int cuMemsetD8Async(uint64_t to, unsigned char value, size_t size, struct object
 
 int cuLaunchKernel(char *function, unsigned gx, unsigned gy, unsigned gz, unsigned bx, unsigned by, unsigned bz, unsigned shared,
 		struct object *stream, uint64_t **arguments, void **extra) {
-	ENTER_CONTEXT;
+	ENTER_STEP;
 	struct object *module = objects + (function - (char *)objects) / sizeof *objects, *memory = device_memory(*arguments[0], 0);
 	NEED(is(module, MODULE) && memory && gx > 0 && gy * gz * by * bz == 1 && !shared && !extra);
 	const struct kernel *kernel = &module->program->kernels[function - (char *)module];
@@ -315,8 +365,13 @@ static int run_kernel(struct launch launch, int device) {
 		launch.program = broken = memcpy(malloc(sizeof *broken), launch.program, sizeof *broken);
 		for (size_t at = 0; at < broken->constant_size; at += 7) broken->constant[at] ^= 0x10;
 	}
+	// One entry of the table for GHASH seems wrong, but only while the kernel runs.
+	uint8_t *entry = launch.memory + (launch.arguments[0] - launch.address) + 100;
+	const uint8_t stuck = state->wrong_hashes && !strcmp(launch.kernel->name, "fold_slots") && --state->wrong_hashes <= 0;
 	char error[error_size];
+	*entry ^= stuck;
 	int sound = ptx_run(&launch, error);
+	*entry ^= stuck;
 	free(broken);
 	state->unwiped += sound && launch.key_left;
 	if (!sound) fprintf(stderr, "simulated GPU: %s\n", error);
@@ -331,19 +386,31 @@ static void note_residue(struct object *memory) {
 	memory->unwiped = any != 0;
 }
 
+// copy returns 0 if the device dies half way.
+static int copy(const struct step *s) {
+	const int64_t number = ++state->copies;
+	const size_t all = s->rows * s->size, done = number == state->tear_copy ? all / 2 + 24 : all;
+	for (size_t row = 0, at = 0; at < done; row++, at += s->size) {
+		memcpy(s->to + row * s->to_pitch, s->from + row * s->from_pitch, done - at < s->size ? done - at : s->size);
+	}
+	const size_t at = state->flip_at % all;
+	if (number == state->flip_copy) s->to[at / s->size * s->to_pitch + at % s->size] ^= 4;
+	if (done < all) state->fail_rest = state->fail_call = 1;
+	return done == all;
+}
+
 static int drain(struct object *stream) {
 	for (int waited = 0; state->most_busy < state->gather && waited < 50000; waited++) usleep(1000);
 	int result = 0;
-	for (struct step *s = stream->queue; s < stream->queue + stream->queued; s++) {
+	for (struct step *s = stream->queue; !result && s < stream->queue + stream->queued; s++) {
 		if (s->what == FILL) {
 			memset(s->to, s->value, s->size);
 		} else if (++state->steps == state->drop_step) {
 			continue;
 		} else if (s->what == LAUNCH) {
 			result = run_kernel(s->launch, stream->device);
-		} else {
-			memcpy(s->to, s->from, s->size);
-			if (++state->copies == state->flip_copy) s->to[state->flip_at % s->size] ^= 4;
+		} else if (!copy(s)) {
+			result = UNKNOWN;
 		}
 	}
 	if (stream->queued) note_residue(stream->queue->memory);

@@ -11,7 +11,7 @@ static const struct form {
 	const char *name, *operands;
 	enum opcode opcode;
 } forms[] = {
-	{"mov.u32", "rr", MOV32}, {"add.s32", "rrr", ADD32}, {"mul.lo.s32", "rrr", MUL32},
+	{"mov.u32", "rr", MOV32}, {"add.s32", "rrr", ADD32}, {"mul.lo.s32", "rrr", MUL32}, {"mad.lo.s32", "rrrr", MAD32},
 	{"and.b32", "rrr", AND32}, {"or.b32", "rrr", OR32}, {"xor.b32", "rrr", XOR32},
 	{"shl.b32", "rrr", SHL32}, {"shr.u32", "rrr", SHR32}, {"bfe.u32", "rrrr", BFE32},
 	{"prmt.b32", "rrrr", PRMT}, {"selp.b32", "rrrp", SELP32},
@@ -21,7 +21,8 @@ static const struct form {
 	{"shl.b64", "ddr", SHL64}, {"shr.u64", "ddr", SHR64},
 	{"mul.wide.u32", "drr", MUL_WIDE}, {"cvt.u64.u32", "dr", WIDEN}, {"cvt.u32.u64", "rd", NARROW},
 	{"ld.param.u64", "da", LD_PARAM}, {"ld.const.u32", "ra", LD_CONST},
-	{"ld.global.nc.u32", "ra", LD_GLOBAL}, {"ld.global.v4.u32", "rrrra", LD_GLOBAL}, {"st.global.v4.u32", "arrrr", ST_GLOBAL},
+	{"ld.global.nc.u32", "ra", LD_GLOBAL}, {"ld.global.nc.v4.u32", "rrrra", LD_GLOBAL},
+	{"ld.global.v4.u32", "rrrra", LD_GLOBAL}, {"st.global.v4.u32", "arrrr", ST_GLOBAL},
 	{"ld.shared.u32", "ra", LD_SHARED}, {"ld.shared.v4.u32", "rrrra", LD_SHARED},
 	{"st.shared.u32", "ar", ST_SHARED}, {"st.volatile.shared.u32", "ar", ST_SHARED}, {"st.shared.v4.u32", "arrrr", ST_SHARED},
 	{"bra", "l", BRANCH}, {"bra.uni", "l", BRANCH}, {"bar.sync", "r", BARRIER}, {"ret", "", RETURN},
@@ -146,8 +147,8 @@ static int parse_line(struct parser *p, char *line) {
 	struct program *program = p->program;
 	int n;
 	if (!*line || starts(line, "//")) return 1;
+	if (starts(line, ".const ") || starts(line, ".shared ")) return variable(program, line);
 	if (!p->kernel) {
-		if (starts(line, ".const ") || starts(line, ".shared ")) return variable(program, line);
 		if (starts(line, ".visible .entry ") && program->kernel_count < most_kernels) {
 			struct kernel *k = p->kernel = &program->kernels[program->kernel_count++];
 			*k = (struct kernel){.narrow = first_register, .code = calloc(most_lines, sizeof *k->code), .constants = calloc(5 * most_lines, sizeof *k->constants)};

@@ -5,7 +5,7 @@
 enum { warp_size = 32, most_symbols = 16, most_kernels = 4, error_size = 200 };
 
 enum opcode {
-	MOV32, ADD32, MUL32, AND32, OR32, XOR32, SHL32, SHR32, BFE32, PRMT, SELP32, EQ32, NE32, LT32, GT32, GE32,
+	MOV32, ADD32, MUL32, MAD32, AND32, OR32, XOR32, SHL32, SHR32, BFE32, PRMT, SELP32, EQ32, NE32, LT32, GT32, GE32,
 	MOV64, ADD64, OR64, SHL64, SHR64, MUL_WIDE, WIDEN, NARROW,
 	LD_PARAM, LD_CONST, LD_GLOBAL, LD_SHARED, ST_GLOBAL, ST_SHARED, BRANCH, BARRIER, RETURN,
 };
@@ -60,7 +60,7 @@ struct launch {
 	uint64_t arguments[2], address;
 	uint8_t *memory;
 	size_t size;
-	int key_left; // set if a block ends with anything in the round keys' shared memory
+	int key_left; // set if a block ends with anything in the shared memory of the round keys or of the table for GHASH
 };
 
 // ptx_run returns 0, and fills error, if the kernel faults or races.

@@ -122,6 +122,7 @@ static inline void compute(const struct instruction *in, struct warp *w, uint32_
 	case MOV32: EACH r[lane] = R(1); break;
 	case ADD32: EACH r[lane] = R(1) + R(2); break;
 	case MUL32: EACH r[lane] = R(1) * R(2); break;
+	case MAD32: EACH r[lane] = R(1) * R(2) + R(3); break;
 	case AND32: EACH r[lane] = R(1) & R(2); break;
 	case OR32: EACH r[lane] = R(1) | R(2); break;
 	case XOR32: EACH r[lane] = R(1) ^ R(2); break;
@@ -238,7 +239,7 @@ int ptx_run(struct launch *l, char *error) {
 		b.steps = 0;
 		run_block(&b, warps, count, &line);
 		for (const struct symbol *s = p->symbols; s < p->symbols + p->symbol_count; s++) {
-			for (size_t at = 0; strstr(s->name, "roundKeys") && at < s->size; at += 4) l->key_left |= b.shared[(s->start + at) / 4].value != 0;
+			for (size_t at = 0; (strstr(s->name, "roundKeys") || strstr(s->name, "foldTable")) && at < s->size; at += 4) l->key_left |= b.shared[(s->start + at) / 4].value != 0;
 		}
 	}
 	if (b.fault) snprintf(error, error_size, "line %d of the PTX: %s", line, b.fault);

@@ -11,8 +11,8 @@ enum { most_devices = 4 };
 
 struct state {
 	_Atomic int64_t devices, hidden, exclusive, uncorrected, lost, old;
-	_Atomic int64_t fail_call, fail_rest, hang_call, flip_copy, flip_at, drop_step, wrong_from, gather;
-	_Atomic int64_t calls, copies, steps, launches[most_devices], most_busy, live, unwiped, misuses, failed_kinds, kinds;
+	_Atomic int64_t fail_call, fail_rest, hang_call, flip_copy, flip_at, drop_step, tear_copy, wrong_from, wrong_hashes, gather, idle;
+	_Atomic int64_t calls, copies, steps, launches[most_devices], most_busy, registrations, live, unwiped, misuses, failed_kinds, kinds;
 };
 
 static struct state *state;
