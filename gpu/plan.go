@@ -61,7 +61,8 @@ func (p *plan) witness() int {
 func (p *plan) marshal(l stripe.Layout, key *cryptex.StripeKey, row int) []byte {
 	const listSize = 4 * stripe.MaxShards
 	secret := key.Secret()
-	out := append(make([]byte, 0, 64+2*listSize+len(p.matrix)), secret[:]...)
+	// The spare capacity is for what the caller appends.
+	out := append(make([]byte, 0, 512+2*listSize+len(p.matrix)), secret[:]...)
 	for _, n := range []int{l.CellSize() / columnSize, l.BlockSize / columnSize, len(p.inputs), len(p.outputs), p.spare} {
 		out = binary.LittleEndian.AppendUint32(out, uint32(n))
 	}

@@ -75,7 +75,7 @@ func (s *staged) fold(slots, into int) cuda.Step {
 	return cuda.Launch(s.device.fold, slots, lanes, s.foldingAt, into)
 }
 
-// prepare lays out the stream's memory, and fills in what the device is to read. It returns the Plan and the Folding.
+// prepare lays out the stream's memory, and fills in what the device is to read. It returns all of that but the table.
 func (s *staged) prepare() (header []byte, err error) {
 	const align = 256
 	header = s.marshal(s.layout, s.key, s.row)
@@ -83,15 +83,14 @@ func (s *staged) prepare() (header []byte, err error) {
 	s.resultsAt = s.foldingAt + roundUp(3*4+tableSize, align)
 	s.otherAt = s.resultsAt + (s.witness()+1)*2*foldSize
 	s.slotsAt = s.otherAt + s.spare*2*foldSize
-	header = append(slices.Grow(header, s.resultsAt), zeros[len(header):s.foldingAt]...)
+	header = append(header, zeros[len(header):s.foldingAt]...)
 	for _, n := range []int{s.layout.CellSize(), s.layout.BlockSize, s.slotsAt - s.foldingAt} {
 		header = binary.LittleEndian.AppendUint32(header, uint32(n/columnSize))
 	}
-	header = append(header, s.table...)
 	if s.memory, err = s.stream.Memory(s.slotAt(s.witness() + 2)); err != nil {
 		return nil, err
 	}
-	copy(s.memory, header)
+	copy(s.memory[copy(s.memory, header):], s.table)
 	clear(s.folds(s.resultsAt, s.witness())) // or the folds of the last row would pass for this one's
 	for i := 0; !s.inPlace && i < len(s.inputs); i++ {
 		copy(s.reachable(s.inputs[i]), s.text(s.inputs[i]))
@@ -109,7 +108,7 @@ func (s *staged) compute() error {
 	if err != nil {
 		return err
 	}
-	steps, kernel, foldsEnd := []cuda.Step{cuda.CopyIn(0, len(header)), s.cells(s.inputs).In}, s.device.seal, s.otherAt
+	steps, kernel, foldsEnd := []cuda.Step{cuda.CopyIn(0, len(header)+tableSize), s.cells(s.inputs).In}, s.device.seal, s.otherAt
 	if s.opening {
 		steps, kernel, foldsEnd = append(steps, s.fold(s.spare, s.otherAt)), s.device.open, s.slotsAt
 	}
@@ -134,7 +133,7 @@ func (s *staged) compute() error {
 		s.after[slot] = s.sumOf(s.folds(s.resultsAt, slot))
 		sum ^= s.after[slot] ^ s.ofZeros
 	}
-	hashesRight, planWhole := s.hashesAddUp(), bytes.HasPrefix(s.memory, header)
+	hashesRight, planWhole := s.hashesAddUp(), bytes.HasPrefix(s.memory, header) && bytes.HasPrefix(s.memory[len(header):], s.table)
 	if !s.device.accepts(sum == 0 && hashesRight && planWhole) {
 		return errDamaged
 	}
