@@ -13,7 +13,8 @@ import (
 )
 
 // stagingSite has Slurm and one slow daemon, which lets a user have one open job. Slurm's hooks run fta through a script that logs
-// each call in the file "calls", and whose check of a script hangs while there is a file "hang".
+// each call in the file "calls", and whose check of a script hangs while there is a file "hang". While there is one named "no-teardown",
+// it does nothing for a teardown, as if Slurm had killed that.
 type stagingSite struct {
 	batchSite
 	cluster string
@@ -22,7 +23,13 @@ type stagingSite struct {
 
 func newStagingSite(t *testing.T) *stagingSite {
 	root := newLocalSite(t, "max_user_jobs = 1\n[slurm]\npartition = \"transfer\"\nuser = \"slurm\"")
-	hook := fmt.Sprintf("#!/bin/sh\ncd '%s'\necho \"$*\" >>calls\n[ ! -e hang ] || [ \"$2\" != check ] || sleep infinity\nexec '%s' --server unix:n1.sock \"$@\"\n", root.dir, root.binary)
+	hook := fmt.Sprintf(`#!/bin/sh
+cd '%s'
+echo "$*" >>calls
+[ ! -e hang ] || [ "$2" != check ] || sleep infinity
+case "$*" in *stage-cancel*" /proc/"* | *stage-cancel*/script) [ ! -e no-teardown ] || exit ;; esac
+exec '%s' --server unix:n1.sock "$@"
+`, root.dir, root.binary)
 	treetest.Write(t, root.at("hook"), []byte(hook))
 	root.sh("chmod 755 hook; install -m 666 /dev/null calls")
 	s := &stagingSite{cluster: root.cluster(root.at("hook"))}
@@ -94,8 +101,10 @@ mkdir task-$SLURM_ARRAY_TASK_ID; cd task-$SLURM_ARRAY_TASK_ID; cp ../shared/stat
 		said, _ := os.ReadFile(a.at("slurm-" + transfer + ".out")) // it is made when the job starts
 		return strings.Contains(string(said), "waiting to try again: you have 1 open jobs")
 	})
+	s.root.sh("touch no-teardown")
 	a.sh("scancel " + slow)
 	a.eventually("the slow recall was cancelled", func() bool { return slices.Equal(s.transfersOf(slow), []string{"cancelled"}) })
+	s.root.sh("rm no-teardown")
 
 	s.completes(transfer)
 	for task := 1; task <= 3; task++ {

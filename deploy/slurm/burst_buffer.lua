@@ -75,8 +75,36 @@ function slurm_bb_job_process(job_script)
 	return slurm.SUCCESS
 end
 
+-- When a job is cancelled during its stage-in, Slurm kills its hooks, and now and then the teardown that it has just started with them.
+-- The recall would then stay open, and count towards its owner's limit. So a process outside the hook's group waits on a pipe, and
+-- cancels the recall if the hook dies and the job turns out to be cancelled. It copies the script, which Slurm may have closed by then.
+local WATCH = [[
+copy=$(mktemp) || { read -r _; exit; }
+cat "$2" >"$copy"
+if ! read -r _ && squeue --noheader --states all --jobs "$1" --format '%A %T' | grep -qx "$1 CANCELLED"; then
+	job=$1
+	shift 2
+	"$@" slurm stage-cancel --quiet --job "$job" -- "$copy"
+fi
+rm -f "$copy"
+]]
+
 function slurm_bb_data_in(job_id, job_script)
-	return as_owner("stage-in", job_id, job_script)
+	local line = "exec setsid sh -c " .. quote(WATCH) .. " sh " .. quote(job_id) .. " " .. quote(job_script)
+	for _, word in ipairs(FTA) do
+		line = line .. " " .. quote(word)
+	end
+	-- Without setsid, cat keeps the write below from failing.
+	local watch = io.popen("{ command -v setsid && " .. line .. "; cat; } >/dev/null 2>&1", "w")
+	local result, reason = as_owner("stage-in", job_id, job_script)
+	if watch then
+		watch:write("ended\n")
+		watch:close()
+	end
+	if reason then
+		return result, reason
+	end
+	return result
 end
 
 function slurm_bb_data_out(job_id, job_script)
