@@ -182,6 +182,7 @@ func TestInstalledConfigHasEveryKeyAndTheTrueDefaults(t *testing.T) {
 	must(t, toml.Unmarshal([]byte(defaults), got))
 	want.Ceph, want.Codec, want.RepairThreshold = config.DefaultOnCeph().Ceph, "auto", new(lazyrepair.Policy{}.ThresholdFor(want.ParityShards))
 	want.Ceph.User, want.Ceph.MaxMissingShards = "", new(want.Ceph.MaxMissing(want.ParityShards))
+	want.Ceph.WriteWindow = 0 // which depends on the host
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("it gives the defaults as\n%+v %+v, want\n%+v %+v", got, got.Ceph, want, want.Ceph)
 	}
