@@ -346,7 +346,10 @@ func sharedPool(t *testing.T) {
 	if pool := s.Ceph("osd pool get fta-shards all"); !strings.Contains(pool, `"pg_num":32,"pgp_num":16`) || !strings.Contains(pool, `"nopgchange":true`) {
 		t.Errorf("the pool is %s", pool)
 	}
-	if after := s.onOSDs(); after[added[0]] < before[added[0]] || !slices.Equal(slices.Sorted(maps.Keys(after)), slices.Sorted(maps.Keys(before))) {
+	// With so few groups an old OSD may have had none, and may get some now.
+	after := s.onOSDs()
+	emptied := slices.ContainsFunc(slices.Collect(maps.Keys(before)), func(osd int) bool { return after[osd] == 0 })
+	if emptied || after[added[0]] < before[added[0]] || after[added[1]] > 0 {
 		t.Errorf("the split has taken the OSDs' shards from %v to %v", before, after)
 	}
 	for _, s := range archives {
