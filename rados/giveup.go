@@ -2,16 +2,16 @@ package rados
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"nlda/internal/base/fault"
+	"nlda/internal/base/pace"
 	"nlda/internal/host/config"
 	"nlda/internal/store"
 )
-
-const stuckAfter = 15 * time.Second
 
 // GiveUp marks dead OSDs out and lost, and recreates their placement groups, empty, on other OSDs, so that the pool stops
 // blocking on them. It calls confirm before it changes anything. After a failure it can be called again.
@@ -46,54 +46,57 @@ func (c *client) GiveUp(ctx context.Context, disks []store.DiskID, confirm func(
 			}
 		}
 	}
+	return t.recreateGroups(ctx, dead, before)
+}
 
+// recreateGroups makes the groups of dead OSDs anew, and waits until each answers where it is to stay. before is the group map from
+// when those OSDs were still in.
+func (t *tracker) recreateGroups(ctx context.Context, dead []int32, before *groupMap) error {
 	// A group belongs to the dead OSDs if it last answered on one of them. A group that has never answered belongs to them if it
 	// had no OSD until they were marked out.
-	onDeadOSD := func(n int) bool {
-		was, is := before.Groups[groupOf(uint32(n), len(before.Groups))], t.groupMap.Groups[n]
+	onDeadOSD := func(n int, is group) bool {
+		was := before.Groups[groupOf(uint32(n), len(before.Groups))]
 		return slices.Contains(dead, is.Home) || is.Home == noOSD && was.Target == noOSD && is.Target != noOSD
 	}
-	recreated := map[int]time.Time{}
+	ordered := map[int]time.Time{} // when each group was last recreated or made to peer
 	for began := time.Now(); ; {
 		if err := t.updateNow(ctx); err != nil {
 			return err
 		}
 		waiting := 0
+		var commands []command
 		for n, g := range t.groupMap.Groups {
-			if g.Answered && !slices.Contains(dead, g.Home) || !onDeadOSD(n) {
+			last, recreated := ordered[n]
+			orphan := onDeadOSD(n, g)
+			if !orphan && (!recreated || g.Answered && !g.Moving) {
 				continue
 			}
 			waiting++
-			// CRUSH knows no OSD that an expansion has added. So it has none to offer once the older ones are gone.
-			if spare := t.otherOSD(noOSD); g.Target == noOSD && spare != noOSD && time.Since(began) > firstProbeWait {
-				if err := c.order(ctx, pin(t.pool.pgID(n), spare)); err != nil {
-					return err
+			switch {
+			case time.Since(began) < firstProbeWait || time.Since(last) < repeerWait || slices.Contains(dead, g.Target):
+				// A group may have moved to another OSD, unnoticed, before its old one died. Give it time to answer from there.
+			case g.Target == noOSD:
+				// CRUSH knows no OSD that an expansion has added. So it has none to offer once the older ones are gone.
+				if spare := t.otherOSD(noOSD); spare != noOSD && orphan {
+					commands = append(commands, pin(t.pool.pgID(n), spare))
 				}
-			}
-			// A group may have moved to another OSD, unnoticed, before its old one died. Give it time to answer from there before
-			// it is recreated.
-			if time.Since(recreated[n]) < stuckAfter || g.Target == noOSD || slices.Contains(dead, g.Target) || time.Since(began) < firstProbeWait {
-				continue
-			}
-			if _, err := c.send(ctx, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true}); err != nil {
-				return err
-			}
-			// Ceph can leave a recreated group stuck until its OSD peers again. Marking the OSD down makes it peer.
-			if !recreated[n].IsZero() {
-				if _, err := c.send(ctx, command{Prefix: "osd down", IDs: []string{fmt.Sprint(g.Target)}}); err != nil {
-					return err
+			default:
+				if orphan {
+					commands = append(commands, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true})
 				}
+				if recreated { // and so probably silent
+					commands = append(commands, t.repeerCommands(n)...)
+				}
+				ordered[n] = time.Now()
 			}
-			recreated[n] = time.Now()
 		}
 		if waiting == 0 {
 			return nil
-		} else if time.Since(began) > c.timeout+firstProbeWait {
+		} else if time.Since(began) > t.timeout+firstProbeWait+repeerTries*repeerWait {
 			return fault.Errorf(fault.Unavailable, "%d placement groups do not answer yet, perhaps because their new OSDs are down too", waiting)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pollEvery / 4):
+		if err := errors.Join(t.order(ctx, commands...), pace.Sleep(ctx, pollEvery/4)); err != nil {
+			return err
 		}
 	}
 }

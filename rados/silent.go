@@ -181,7 +181,7 @@ func (a *admin) Repeer(ctx context.Context) (silent, left []store.SilentGroup, e
 	}
 	silent = now.Silent()
 	for try := 0; try < repeerTries && len(now.silent()) > 0; try++ {
-		if err := a.repeer(ctx, now); err != nil {
+		if err := a.order(ctx, now.from.repeerCommands(now.silent()...)...); err != nil {
 			return silent, now.Silent(), err
 		}
 		for began := time.Now(); len(now.silent()) > 0 && time.Since(began) < repeerWait; {
@@ -197,18 +197,17 @@ func (a *admin) Repeer(ctx context.Context) (silent, left []store.SilentGroup, e
 	return silent, now.Silent(), nil
 }
 
-// repeer gives each silent group to another OSD for a moment. That OSD finds that it has nothing, and gives the group back.
+// repeerCommands give each of some groups to another OSD for a moment. That OSD finds that it has nothing, and gives the group back.
 //
 // `ceph pg repeer` does nothing in a pool of size 1. `ceph osd down` works, but interrupts the OSD's other groups too, and an OSD
 // that is marked down six times in ten minutes ends itself.
-func (a *admin) repeer(ctx context.Context, now *survey) error {
-	var commands []command
-	for _, n := range now.silent() {
-		if other := now.from.otherOSD(now.Groups[n].Target); other != noOSD {
-			commands = append(commands, command{Prefix: "osd pg-temp", PG: now.from.pool.pgID(n), ID: fmt.Appendf(nil, "[%d]", other)})
+func (t topology) repeerCommands(groups ...int) (commands []command) {
+	for _, n := range groups {
+		if other := t.otherOSD(t.groupMap.Groups[n].Target); other != noOSD {
+			commands = append(commands, command{Prefix: "osd pg-temp", PG: t.pool.pgID(n), ID: fmt.Appendf(nil, "[%d]", other)})
 		}
 	}
-	return a.order(ctx, commands...)
+	return commands
 }
 
 // otherOSD returns a random OSD of the shard pool that is up and in, and is not the given one. It returns noOSD if there is none.

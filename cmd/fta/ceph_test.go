@@ -302,6 +302,18 @@ func (s shell) repaired(args ...string) (summary jsonout.Repair) {
 	return summary
 }
 
+type osdStart struct {
+	Up    int
+	Epoch int `json:"up_from"`
+}
+
+// starts returns whether each OSD is up, and since which cluster map.
+func (s cephShell) starts() []osdStart {
+	var dump struct{ OSDs []osdStart }
+	must(s.t, json.Unmarshal([]byte(s.Ceph("osd dump")), &dump))
+	return dump.OSDs
+}
+
 func (s cephShell) repair() {
 	treetest.Write(s.t, s.at("src/large"), treetest.Bytes("large", 6<<20))
 	s.run(0, "put", "src", "/")
@@ -324,7 +336,11 @@ func (s cephShell) repair() {
 	}
 
 	s.TakeDown(syscall.SIGKILL, 6, 7, 8)
+	starts := s.starts()
 	s.run(0, "admin", "disk", "lost", "--yes", "--ceph-user=admin", "6", "7", "8")
+	if now := s.starts(); !slices.Equal(now, starts) || now[0].Epoch == 0 {
+		s.t.Errorf("with no shard to spare, a sound OSD was marked down: from %v to %v", starts, now)
+	}
 	if before, did, after := s.status(), s.repaired(), s.status(); before.Defects[3] == 0 || did.Repaired < before.Defects[3] || after.Defects[3] != 0 {
 		s.t.Errorf("at the threshold a repair did %+v, and took the defects from %v to %v", did, before.Defects, after.Defects)
 	}
