@@ -148,6 +148,15 @@ bench-passes: build
 bench-growth: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) growth growth-ceph status
 
+# Checks `fta sim catalog` against Ceph. It needs root, to limit the OSDs' processor time.
+.PHONY: bench-catalog record-catalog
+bench-catalog:
+	$(GO) run ./internal/dev/bench $(BENCHFLAGS) catalog
+
+# Records the calls that `fta sim catalog` replays.
+record-catalog:
+	$(GO) test -count 1 ./internal/dev/workload -record
+
 bench-formats: build
 	$(GO) run ./internal/dev/bench $(BENCHFLAGS) formats
 

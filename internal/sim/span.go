@@ -16,10 +16,11 @@ type Span time.Duration
 
 // Some spans.
 const (
-	Second = Span(time.Second)
-	Hour   = Span(time.Hour)
-	Day    = 24 * Hour
-	Year   = 365 * Day
+	Microsecond = Span(time.Microsecond)
+	Second      = Span(time.Second)
+	Hour        = Span(time.Hour)
+	Day         = 24 * Hour
+	Year        = 365 * Day
 
 	longest = 290 * Year
 )

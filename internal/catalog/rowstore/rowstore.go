@@ -100,10 +100,18 @@ func (s Store) ApplyEach(ctx context.Context, batches []store.Batch) ([]bool, er
 func Pause(ctx context.Context, try int, what string) error {
 	if try >= MaxTries {
 		return fault.Errorf(fault.Unavailable, "other processes kept changing %s through %d tries", what, MaxTries)
-	} else if try > 1 {
-		time.Sleep(rand.N(time.Duration(try) * time.Millisecond))
+	} else if longest := LongestPause(try); longest > 0 {
+		time.Sleep(rand.N(longest))
 	}
 	return ctx.Err()
+}
+
+// LongestPause returns the time of which Pause waits a random part.
+func LongestPause(try int) time.Duration {
+	if try < 2 {
+		return 0
+	}
+	return time.Duration(try) * time.Millisecond
 }
 
 // Clear removes the rows of a partition whose keys lie in a range, as in store.Rows.

@@ -64,6 +64,8 @@ func lapse(seconds float64) string {
 		return figure(seconds/sim.Hour.Seconds()) + " h"
 	case seconds >= 120:
 		return figure(seconds/60) + " min"
+	case seconds > 0 && seconds < 0.1:
+		return figure(seconds*1e3) + " ms"
 	}
 	return figure(seconds) + " s"
 }

@@ -21,8 +21,8 @@ import (
 
 // Command returns `fta sim`.
 func Command(a *app.App) *cobra.Command {
-	return app.Group("sim", "Weigh geometries, repair thresholds and placements, with no archive",
-		simOddsCommand(a), simDurabilityCommand(a), simPlanCommand(a), simRebuildCommand(a))
+	return app.Group("sim", "Weigh geometries, repair thresholds, placements and the size of the catalog, with no archive",
+		simOddsCommand(a), simDurabilityCommand(a), simPlanCommand(a), simRebuildCommand(a), simKVSCommand(a), simCatalogCommand(a))
 }
 
 // simReport is a simulator's result. With --json, the value itself is encoded.
@@ -44,7 +44,7 @@ func simulator(a *app.App, cmd *cobra.Command, simulate func(context.Context) (s
 		}
 		// Unlike a transfer, a simulation keeps its state on the heap.
 		if os.Getenv("GOMEMLIMIT") == "" {
-			debug.SetMemoryLimit(2 << 30)
+			debug.SetMemoryLimit(3 << 29)
 		}
 		report, err := simulate(cmd.Context())
 		if errors.Is(err, context.Canceled) {

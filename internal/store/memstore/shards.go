@@ -14,10 +14,17 @@ import (
 type Shards struct {
 	disks *Disks
 	known []store.Disk
+	knows map[store.DiskID]bool
 }
 
 // Open returns a view of some disks. Their states do not matter.
-func (d *Disks) Open(known []store.Disk) *Shards { return &Shards{d, known} }
+func (d *Disks) Open(known []store.Disk) *Shards {
+	s := &Shards{d, known, make(map[store.DiskID]bool, len(known))}
+	for _, disk := range known {
+		s.knows[disk.ID] = true
+	}
+	return s
+}
 
 // Close implements store.Shards.
 func (s *Shards) Close() error { return nil }
@@ -55,7 +62,7 @@ func (s *Shards) on(ctx context.Context, id store.DiskID, use func(*disk) error)
 		return err
 	}
 	err := store.ErrDiskDown
-	if slices.ContainsFunc(s.known, func(d store.Disk) bool { return d.ID == id }) {
+	if s.knows[id] {
 		s.disks.locked(id, func(k *disk) {
 			if !k.down {
 				err = use(k)
