@@ -33,9 +33,10 @@ func refusal(t *testing.T, args ...string) string {
 func TestSimNamesEachBadValue(t *testing.T) {
 	needs := map[string][]string{
 		"odds": {"--disks=200", "--failed=3"}, "weibull-shape": {"--weibull-scale=9y"}, "weibull-scale": {"--weibull-shape=1"},
-		"disk-age": {"--weibull-scale=9y", "--weibull-shape=1"},
+		"bad-batch-time": {"--bad-batch=9"}, "disk-age": {"--weibull-scale=9y", "--weibull-shape=1"},
 	}
-	canBeZero := []string{"failed", "seed", "disk-age", "outage-rate", "sector-errors", "scrub-interval", "read-rate", "host-losses", "replace-time", "ftas"}
+	canBeZero := []string{"failed", "seed", "disk-age", "outage-rate", "sector-errors", "scrub-interval", "read-rate", "host-losses", "replace-time", "ftas",
+		"bad-batch", "host-loss-rate", "declare-delay", "failure-rate", "retry-time", "latency", "pack-time", "unpack-time", "row-time"}
 	huge := map[string]string{"SIZE": "7EiB", "TIME": "290y"}
 	for _, cmd := range simcmd.Command(app.New(io.Discard)).Commands() {
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
@@ -43,7 +44,7 @@ func TestSimNamesEachBadValue(t *testing.T) {
 			if flag.Name != "seed" && flag.Name != "weibull-scale" {
 				values = append(values, cmp.Or(huge[flag.Value.Type()], "9223372036854775807"))
 			}
-			if !slices.Contains(canBeZero, flag.Name) && flag.Name != "json" {
+			if !slices.Contains(canBeZero, flag.Name) && flag.Value.Type() != "bool" {
 				values = append(values, "0")
 			}
 			for _, value := range values {
@@ -72,6 +73,16 @@ func TestSimNamesContradictions(t *testing.T) {
 		"durability --weibull-shape 5 --weibull-scale 30d":                      "--weibull-scale",
 		"durability --outage-rate 300 --outage-time 2d":                         "--outage-time",
 		"durability --scrub-interval 1s":                                        "--scrub-interval",
+		"durability --bad-batch-time 1d":                                        "needs --bad-batch",
+		"durability --bad-batch 9 --tenancy 1d":                                 "--bad-batch-time",
+		"durability --host-loss-rate 1 --tenancy 20y":                           "--host-loss-rate",
+		"kvs --servers 2 --copies 3":                                            "--copies",
+		"kvs --topology chord --client-selection":                               "--client-selection",
+		"kvs --copies 3 --read-quorum 2":                                        "--consistency",
+		"kvs --copies 3 --consistency eventual --write-quorum 4":                "--write-quorum",
+		"kvs --servers 4096":                                                    "--clients-per-server",
+		"catalog --osds 2":                                                      "--copies",
+		"catalog --commands put,rm":                                             "--commands",
 		"plan --disks 60":                                                       "--host-losses",
 		"plan --host-losses 100 --max-shards 20":                                "--max-shards",
 		"rebuild --replicas 3 --data-shards 4":                                  "replicas",

@@ -11,7 +11,6 @@ import (
 
 	"nlda/internal/cli/app"
 	"nlda/internal/cli/display"
-	"nlda/internal/sim"
 	"nlda/internal/sim/catalogload"
 	"nlda/internal/sim/plot"
 )
@@ -59,7 +58,7 @@ recorded from the real commands, and go through the model of "fta sim kvs". File
 		Example: `  fta sim catalog --movers 60 --osds 6
   fta sim catalog --movers 8 --workload small --commands put --target 50000 --plot osds.svg`,
 	}
-	s := catalogload.Site{ReadTime: 60 * sim.Microsecond, WriteTime: 200 * sim.Microsecond, RowTime: 3 * sim.Microsecond, OSDBandwidth: 500 << 20, DecodeRate: 32 << 20}
+	s := catalogload.Site{Costs: catalogload.DefaultCosts}
 	flags := cmd.Flags()
 	flags.IntVar(&s.Movers, "movers", 60, "`N` movers, each with one command at a time")
 	flags.IntVar(&s.OSDs, "osds", 6, "`N` OSDs in the catalog pool")

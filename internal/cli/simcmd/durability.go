@@ -61,6 +61,7 @@ func simDurabilityCommand(a *app.App) *cobra.Command {
 		Long: `Durability fills a cluster with stripes, and keeps them for the tenancy while disks fail, hosts go down and
 sectors rot. It places and judges them as the archive does. A loss that is too rare to meet in the trials is computed.`,
 		Example: `  fta sim durability --tenancy 5y --annual-failure-rate 4%
+  fta sim durability --tenancy 5y --host-loss-rate 1% --bad-batch 720 --declare-delay 7d
   fta sim durability --disks 1000 --data-shards 20 --parity-shards 4 --weibull-shape 1.1 --weibull-scale 230693h`,
 	}
 	var sampling durability.Sampling
@@ -70,6 +71,11 @@ sectors rot. It places and judges them as the archive does. A loss that is too r
 	flags.IntVar(&site.Threshold, "threshold", 0, "lazy repair is at `N` defects (default: three quarters of the parity)")
 	flags.Var(&site.Data, "data", "how much is stored (default: all that fits)")
 	flags.IntVar(&site.Failures.Count, "disk-losses", 0, "in place of a failure rate, lose `N` of the first disks, one by one")
+	flags.IntVar(&site.BatchDisks, "bad-batch", 0, "`N` more disks die close together, at some time in the tenancy")
+	site.BatchTime = 30 * sim.Day
+	flags.Var(&site.BatchTime, "bad-batch-time", "the time within which they die")
+	flags.Var((*fraction)(&site.HostLossRate), "host-loss-rate", "the part of the hosts that is lost for good in a year, with all their disks")
+	flags.Var(&site.DeclareDelay, "declare-delay", "how long a dead disk only counts as down, before an operator declares it lost")
 	flags.IntVar(&sampling.Trials, "trials", 32, "simulate the tenancy `N` times")
 	flags.IntVar(&sampling.Stripes, "sample-stripes", 500, "follow at most `N` stripes in a trial, to stand for all")
 	seedFlag(cmd, &sampling.Seed)
@@ -80,6 +86,9 @@ sectors rot. It places and judges them as the archive does. A loss that is too r
 		}
 		if err := notZero(cmd, "threshold", "data"); err != nil {
 			return nil, err
+		}
+		if flags.Changed("bad-batch-time") && site.BatchDisks == 0 {
+			return nil, sim.Invalid("--bad-batch-time needs --bad-batch")
 		}
 		if flags.Changed("disk-losses") {
 			site.Failures.Model = durability.Counted
@@ -135,6 +144,12 @@ func (r Durability) print(a *app.App) {
 	fmt.Fprintf(a.Out, "%s.\n", r.title())
 	a.PrintField("data", fmt.Sprintf("%s in %s", volume(r.LogicalBytes), display.Count(int64(r.Stripes), "stripe", "stripes")))
 	a.PrintField("failures", fmt.Sprintf("%s disks, which is %s and %s a day", r.DiskFailures.text(figure), figure(perDay), volume(perDay*float64(r.site.DiskSize))))
+	if s := r.site; s.BatchDisks > 0 {
+		a.PrintField("bad batch", fmt.Sprintf("%d of those, within %v", s.BatchDisks, s.BatchTime))
+	}
+	if s := r.site; s.HostLossRate > 0 {
+		a.PrintField("lost hosts", figure(s.HostLossRate*float64(s.Hosts))+" a year, with their disks")
+	}
 	a.PrintField("sample", fmt.Sprintf("%s of %s. Ranges are 95%% confidence intervals", display.Count(int64(r.Trials), "trial", "trials"), display.Count(int64(r.SampledStripes), "stripe", "stripes")))
 	for _, o := range r.Policies {
 		heading := "no repair"

@@ -55,7 +55,7 @@ defaults are the machine of Wang and others (SC 2013). "fta sim catalog" runs th
 		Example: `  fta sim kvs --servers 256 --topology chord
   fta sim kvs --servers 64 --copies 3 --consistency eventual --failure-rate 2`,
 	}
-	u := kvs.Uniform{Service: kvs.Service{RetryTime: 10_000 * sim.Microsecond}, RequestTime: 500 * sim.Microsecond, MessageSize: 10_000}
+	u := kvs.Uniform{Service: kvs.Service{Network: kvs.PublishedNetwork, RetryTime: 10_000 * sim.Microsecond}, RequestTime: 500 * sim.Microsecond, MessageSize: 10_000}
 	flags := cmd.Flags()
 	flags.IntVar(&u.Servers, "servers", 1024, "`N` servers, each with clients of its own; for single, 1 unless it is given")
 	flags.StringVar((*string)(&u.Topology), "topology", string(kvs.Full), fmt.Sprintf("the `NAME` of the way to a key's server, from %v", kvs.Topologies))
@@ -91,9 +91,8 @@ defaults are the machine of Wang and others (SC 2013). "fta sim catalog" runs th
 	})
 }
 
-// networkFlags adds the costs of a message. The defaults are the published machine's, whose links carry 6.8 Gbit/s.
+// networkFlags adds the costs of a message.
 func networkFlags(cmd *cobra.Command, n *kvs.Network) {
-	*n = kvs.Network{Bandwidth: 6.8e9 / 8, Latency: 100 * sim.Microsecond, Pack: 50 * sim.Microsecond, Unpack: 50 * sim.Microsecond}
 	flags := cmd.Flags()
 	flags.Var(&n.Bandwidth, "network-bandwidth", "how much a link carries in a second")
 	flags.Lookup("network-bandwidth").DefValue = volume(float64(n.Bandwidth))

@@ -62,7 +62,7 @@ replicas, or with --data-shards or --parity-shards, stripes. Each list of server
 	widthFlags(cmd, &data, &parity)
 	flags.Var(&s.PieceSize, "piece-size", "size of a replica or a shard; for shards, 4MiB unless it is given")
 	flags.IntVar(&s.Groups, "placement-groups", 0, "`N` groups for crush (default: so that each disk is in 192)")
-	flags.IntVar(&s.VirtualNodes, "virtual-nodes", 1024, "each server has `N` places on the ring")
+	flags.IntVar(&s.VirtualNodes, "virtual-nodes", 1024, "each server has `N` places on the ring, for ring and vring")
 	flags.Var(&s.DiskBandwidth, "disk-bandwidth", "how much a disk reads and writes in a second")
 	flags.Var(&s.NetworkBandwidth, "network-bandwidth", "how much a server or a mover sends in a second, and receives")
 	flags.Var(&s.BufferSize, "buffer-size", "the most that one transfer carries")

@@ -1,6 +1,6 @@
 // Command bench measures the speed of the fta binary and of comparable tools in one run, and fta's peak memory on inputs
 // that are far larger than its memory. Every recalled file is compared with its source. It prints the figures. Only the parts
-// growth, growth-ceph and status have a threshold for passing.
+// growth, growth-ceph, status and catalog have a threshold for passing.
 package main
 
 import (
@@ -82,6 +82,7 @@ func run(parts []string) (err error) {
 		"repair":      {{"256 MiB", largeFile(256 << 20), workspace.losses}},
 		"growth":      {{"SQLite", noInput, growthOf(false, *dirs, *peer)}},
 		"growth-ceph": {{"Ceph", noInput, growthOf(true, 200, false)}},
+		"catalog":     {{"4 movers on 3 OSDs", noInput, catalogOf(3, 4)}, {"12 movers on 6 OSDs", noInput, catalogOf(6, 12)}},
 		"passes":      {{"What reads everything", noInput, workspace.passes}},
 		"formats":     {{"everyday commands", formatInputs, workspace.formats}},
 		"status":      {{"a fabricated catalog", smallFiles(1, 1, 1<<10), workspace.largeStatus}},

@@ -150,6 +150,16 @@ func (m *Mover) List(ctx context.Context) error {
 	return m.expectAll("ls", files, err)
 }
 
+// Cycle runs Put, Get and List.
+func (m *Mover) Cycle(ctx context.Context) (err error) {
+	for _, command := range []func(context.Context) error{m.Put, m.Get, m.List} {
+		if err = command(ctx); err != nil {
+			break
+		}
+	}
+	return err
+}
+
 func (m *Mover) expectAll(command string, files int64, err error) error {
 	if err == nil && files != int64(m.site.tree.Files) {
 		return fmt.Errorf("%s has done %d of %d files", command, files, m.site.tree.Files)

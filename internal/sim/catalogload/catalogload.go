@@ -21,14 +21,24 @@ type Site struct {
 	Tree     string
 	Commands []string
 	GC       bool
+	Costs
+	Seed uint64
+}
 
+// Costs are those of the hardware.
+type Costs struct {
 	// An OSD takes ReadTime or WriteTime for a call, and more for each row and byte. Each copy takes as long for a write.
 	ReadTime, WriteTime, RowTime sim.Span
 	OSDBandwidth                 config.Size
 	// DecodeRate is how many bytes of an answer a mover works through in a second.
 	DecodeRate config.Size
 	kvs.Network
-	Seed uint64
+}
+
+// DefaultCosts has the processor times that `make bench-catalog` has measured, and the published network.
+var DefaultCosts = Costs{
+	ReadTime: 60 * sim.Microsecond, WriteTime: 200 * sim.Microsecond, RowTime: 3 * sim.Microsecond, OSDBandwidth: 500 << 20, DecodeRate: 32 << 20,
+	Network: kvs.PublishedNetwork,
 }
 
 // Result is the steady state of a site.

@@ -65,7 +65,7 @@ func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, erro
 		if err != nil {
 			return a, err
 		}
-		o, err := site.compute(ctx, triggers.latest, histories)
+		o, err := site.computeAll(ctx, triggers, histories, sampling)
 		if err != nil {
 			return a, err
 		}
@@ -80,6 +80,19 @@ func Assess(ctx context.Context, site Site, sampling Sampling) (Assessment, erro
 // expect returns the forecast for the repair waits of all the given histories together.
 func (s Site) expect(ctx context.Context, trigger int, histories []history) (forecast, error) {
 	return s.forecast(ctx, trigger, s.waitsIn(slices.Concat(histories...), trigger))
+}
+
+// computeAll is compute, with the delay before a loss is declared and the failures with a common cause.
+func (s Site) computeAll(ctx context.Context, at triggers, histories []history, sampling Sampling) (Outcome, error) {
+	// Lazy repair counts the unreachable shards too, so it does not wait for the operator. Eager repair does.
+	if at.withDown > at.latest {
+		s.SweepTime += s.DeclareDelay
+	}
+	o, err := s.compute(ctx, at.latest, histories)
+	if err == nil && s.hasAny() {
+		err = s.addCommon(ctx, &o, at.latest, sampling)
+	}
+	return o, err
 }
 
 // compute returns an outcome from forecasts alone. Its confidence intervals come from the spread between the forecasts of
@@ -160,7 +173,10 @@ func (s sample) observe(o *Outcome, tallies []tally) {
 		o.Loss, o.LossMethod = inSample, Sampled
 		return
 	}
-	o.Loss, o.LossMethod = o.StripeLoss.apply(s.site.anyLoss), Bound
+	if o.LossMethod = Bound; o.Loss == (Estimate{}) || o.StripeLossMethod == Sampled {
+		o.Loss = o.StripeLoss.apply(s.site.anyLoss)
+	}
+	o.Loss.High = max(o.Loss.High, inSample.Value)
 	o.Loss.Low = min(max(o.StripeLoss.Low, inSample.Low), o.Loss.Value)
 }
 

@@ -35,7 +35,7 @@ func outcome(t *testing.T, s Site, policy Policy, trials, stripes int) (observed
 	sample, at := newSample(s, Sampling{trials, stripes, 1}), s.triggers(policy)
 	tallies, err := sample.run(t.Context(), policy, at)
 	must(t, err)
-	computed, err = s.compute(t.Context(), at.latest, s.drawHistories(1))
+	computed, err = s.computeAll(t.Context(), at, s.drawHistories(1), Sampling{Trials: 64, Seed: 1})
 	must(t, err)
 	observed = computed
 	observed.StripeLossMethod = Computed // or the closed form would win
@@ -175,7 +175,7 @@ func TestTriggersAreTheJudges(t *testing.T) {
 func TestSparingTheJudgeChangesNothing(t *testing.T) {
 	s := frail()
 	s.Disks, s.Hosts, s.DataShards, s.ParityShards, s.Threshold = 31, 5, 7, 5, 4
-	s.Failures.AnnualRate, s.OutageRate, s.OutageTime, s.SweepTime = 0.3, 2, 15*sim.Day, 3*sim.Day
+	s.Failures.AnnualRate, s.OutageRate, s.OutageTime, s.SweepTime, s.DeclareDelay = 0.3, 2, 15*sim.Day, 3*sim.Day, 40*sim.Day
 	for _, policy := range []Policy{Eager, Lazy} {
 		sample := newSample(s, Sampling{3, 15, 1})
 		spared, err := sample.run(t.Context(), policy, s.triggers(policy))
@@ -216,7 +216,7 @@ func TestEachInfluence(t *testing.T) {
 
 func TestSeedAloneDecides(t *testing.T) {
 	s := frail()
-	s.OutageRate, s.ReadRate = 1, 1
+	s.OutageRate, s.ReadRate, s.DeclareDelay, s.Common = 1, 1, sim.Day, Common{5, sim.Day, 0.1}
 	run := func(cores int, seed uint64) Assessment {
 		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(cores))
 		a, err := Assess(t.Context(), s, Sampling{laneTrials + 2, 5, seed})

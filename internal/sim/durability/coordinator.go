@@ -47,10 +47,10 @@ func (t *trial) worthJudging(s *sampled) bool {
 	if s.lost || s.displaced || s.known >= t.triggers.earliest {
 		return !s.lost
 	}
+	bad := s.known + s.silent
 	if t.hosts.down == 0 {
-		return false
+		return bad >= t.triggers.withDown
 	}
-	bad := s.known
 	for _, disk := range s.disks {
 		if !t.hosts.reaches(disk) {
 			bad++
@@ -66,6 +66,9 @@ func (t *trial) verdict(s *sampled) lazyrepair.Verdict {
 	if s.judgedAt != t.hosts.version {
 		for index, disk := range s.disks {
 			t.record.Shards[index] = catalog.Shard{Slot: uint64(disk), Defective: s.conditions[index] == defective}
+			if s.conditions[index] == undeclared {
+				hide(&t.record.Shards[index])
+			}
 		}
 		s.verdict, s.judgedAt = t.hosts.judge().Of(t.record), t.hosts.version
 		s.displaced = s.displaced && (s.verdict.Reason != "" || t.hosts.down > 0)

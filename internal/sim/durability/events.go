@@ -6,6 +6,7 @@ type eventKind uint8
 
 const (
 	diskFails eventKind = iota
+	lossIsDeclared
 	hostFails
 	hostReturns
 	sectorRots
@@ -18,7 +19,7 @@ const (
 
 type event struct {
 	kind    eventKind
-	subject int // a disk, a host or a stripe
+	subject int // a disk, a host, a stripe or the number of a death
 }
 
 type timedEvent struct {

@@ -9,7 +9,7 @@ import (
 	"nlda/internal/sim"
 )
 
-// Failures says when disks die. A dead disk is declared lost and replaced by a new one at once.
+// Failures says when disks die, each by itself. A new disk takes the place of a dead one at once.
 type Failures struct {
 	Model FailureModel
 	// AnnualRate is failures for each disk and year.

@@ -61,12 +61,12 @@ func (h *hosts) judge() *lazyrepair.Judge {
 		return h.judgeNow
 	}
 	if h.down > 1 {
-		h.judgeNow = h.policy.Judge(h.disks)
+		h.judgeNow = h.policy.Judge(partlyDown{h.disks})
 		return h.judgeNow
 	}
 	key := slices.Index(h.up, false)
 	if h.judges[key] == nil {
-		h.judges[key] = h.policy.Judge(h.disks)
+		h.judges[key] = h.policy.Judge(partlyDown{h.disks})
 	}
 	h.judgeNow = h.judges[key]
 	return h.judgeNow

@@ -75,12 +75,13 @@ func (s Site) triggers(policy Policy) triggers {
 	emptiestFirst := func(a, b int) int { return cmp.Or(onHost[a%s.Hosts]-onHost[b%s.Hosts], a%s.Hosts-b%s.Hosts) }
 	evenly := func(a, b int) int { return rank[b] - rank[a] }
 	lose := func(shard *catalog.Shard) { shard.Defective = true }
-	hide := func(shard *catalog.Shard) { shard.Copy = 1 }
 	return triggers{probe(emptiestFirst, lose), probe(evenly, lose), probe(emptiestFirst, hide)}
 }
 
-// partlyDown is a survey in which single shards can be unreachable. A shard is marked as such by a Copy other than 0.
+// partlyDown is a survey in which single shards can be unreachable. hide marks them.
 type partlyDown struct{ survey }
+
+func hide(shard *catalog.Shard) { shard.Copy = 1 }
 
 func (s partlyDown) Holder(shard catalog.Shard) store.Disk {
 	disk := s.survey.Holder(shard)

@@ -3,8 +3,8 @@
 //
 // It has two models of a Site. Trials follow a sample of stripes shard by shard, while package placement chooses their
 // disks and package lazyrepair judges them. A forecast computes the probabilities for one stripe, and so can estimate
-// losses that are too rare for any trial to meet. Where the forecast must simplify, it tries to overestimate loss. All
-// times are in seconds.
+// losses that are too rare for any trial to meet. It comes from a Markov chain or, for failures with a common cause, from surge.go.
+// Where the forecast must simplify, it tries to overestimate loss. All times are in seconds.
 package durability
 
 import (
@@ -31,6 +31,9 @@ type Site struct {
 	Threshold                int // of lazy repair; 0 for the product's default
 
 	Failures Failures
+	Common
+	// DeclareDelay is how long after a disk has died that it is declared lost. Until then its shards count as unreachable.
+	DeclareDelay sim.Span
 	// Each host is down OutageRate times a year, for OutageTime.
 	OutageRate float64
 	OutageTime sim.Span
@@ -73,6 +76,8 @@ func (s Site) validate() error {
 		err = sim.Within("threshold", s.Threshold, 1, s.ParityShards)
 	}
 	if err = sim.FirstError(err, s.Failures.validate(s.Disks, s.Tenancy)); err != nil {
+		return err
+	} else if err := s.validateCommon(); err != nil {
 		return err
 	}
 	switch tenancy := s.Tenancy.Seconds(); {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"nlda/internal/sim"
 	"nlda/lazyrepair"
@@ -16,6 +17,8 @@ const (
 	forEvents
 	forRepair
 	forWaits
+	forCommon
+	forScenarios
 )
 
 // tally is what happened to the sample in one trial.
@@ -27,8 +30,9 @@ type tally struct {
 type condition uint8
 
 const (
-	sound  condition = iota
-	rotten           // damaged, but no read or scrub has found that yet
+	sound      condition = iota
+	rotten               // damaged, but no read or scrub has found that yet
+	undeclared           // on a dead disk that has not been declared lost yet
 	defective
 )
 
@@ -36,8 +40,9 @@ const (
 type sampled struct {
 	disks      []int
 	conditions []condition
-	bad, known int // shards that are not sound, and those of them that are defective
-	lost       bool
+	// bad counts the shards that are not sound. known counts those of them that are defective, and silent the undeclared ones.
+	bad, known, silent int
+	lost               bool
 	// displaced says that shards were written while a host was down, so the stripe may break the placement rule.
 	displaced bool
 	// verdict is valid while judgedAt equals the version of the trial's hosts.
@@ -47,6 +52,12 @@ type sampled struct {
 
 type shardRef struct{ stripe, index int32 }
 
+// death is a disk that has died, with the shards that it had.
+type death struct {
+	disk   int
+	shards []shardRef
+}
+
 // trial is one tenancy under one policy.
 type trial struct {
 	*lane
@@ -55,6 +66,7 @@ type trial struct {
 	now           float64
 	stripes       []sampled
 	onDisk        [][]shardRef // may also have shards that have since moved away
+	deaths        []death      // if there is a delay before they are declared
 	scrubPhase    float64
 	coordinator
 	tally
@@ -62,7 +74,7 @@ type trial struct {
 
 func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
 	t := &trial{lane: l, eventRNG: sim.Rand(l.seed, forEvents, number), rng: sim.Rand(l.seed, forRepair, number)}
-	t.begin()
+	t.begin(l.site.drawCommonFailures(sim.Rand(l.seed, forCommon, number)))
 	for len(t.events) > 0 && ctx.Err() == nil {
 		next := t.events.next()
 		t.now = next.at
@@ -74,10 +86,10 @@ func (l *lane) runTrial(ctx context.Context, number int) (tally, error) {
 	return t.tally, ctx.Err()
 }
 
-func (t *trial) begin() {
+func (t *trial) begin(common []failure) {
 	t.hosts.reset()
 	t.stripes, t.onDisk = make([]sampled, len(t.placed)), make([][]shardRef, t.site.Disks)
-	failures := t.site.drawFailures(t.eventRNG)
+	failures := append(t.site.drawFailures(t.eventRNG), common...)
 	t.failures = len(failures)
 	for _, f := range failures {
 		t.events.add(f.at, event{diskFails, f.disk})
@@ -127,12 +139,9 @@ func (t *trial) nextRead() {
 func (t *trial) handle(e event) {
 	switch e.kind {
 	case diskFails:
-		for _, shard := range t.onDisk[e.subject] {
-			if s := &t.stripes[shard.stripe]; s.disks[shard.index] == e.subject {
-				t.set(s, int(shard.index), defective)
-			}
-		}
-		t.onDisk[e.subject] = t.onDisk[e.subject][:0]
+		t.fail(e.subject)
+	case lossIsDeclared:
+		t.declare(t.deaths[e.subject])
 	case hostFails:
 		t.hosts.set(e.subject, false)
 		t.events.add(t.now+t.site.OutageTime.Seconds(), event{hostReturns, e.subject})
@@ -158,6 +167,28 @@ func (t *trial) handle(e event) {
 	}
 }
 
+func (t *trial) fail(disk int) {
+	to := defective
+	if delay := t.site.DeclareDelay.Seconds(); delay > 0 {
+		t.events.add(t.now+delay, event{lossIsDeclared, len(t.deaths)})
+		to, t.deaths = undeclared, append(t.deaths, death{disk, slices.Clone(t.onDisk[disk])})
+	}
+	for _, shard := range t.onDisk[disk] {
+		if s := &t.stripes[shard.stripe]; s.disks[shard.index] == disk {
+			t.set(s, int(shard.index), max(to, s.conditions[shard.index]))
+		}
+	}
+	t.onDisk[disk] = t.onDisk[disk][:0]
+}
+
+func (t *trial) declare(d death) {
+	for _, shard := range d.shards {
+		if s := &t.stripes[shard.stripe]; s.disks[shard.index] == d.disk && s.conditions[shard.index] == undeclared {
+			t.set(s, int(shard.index), defective)
+		}
+	}
+}
+
 // set changes the condition of a shard.
 func (t *trial) set(s *sampled, index int, to condition) {
 	if s.lost {
@@ -170,6 +201,9 @@ func (t *trial) set(s *sampled, index int, to condition) {
 		if c == defective {
 			s.known += n
 		}
+		if c == undeclared {
+			s.silent += n
+		}
 	}
 	count(s.conditions[index], -1)
 	count(to, 1)
@@ -177,7 +211,7 @@ func (t *trial) set(s *sampled, index int, to condition) {
 	s.lost = s.bad > t.site.ParityShards
 	if s.lost {
 		t.lost++
-	} else if to == defective {
+	} else if to >= undeclared {
 		t.wake()
 	}
 }

@@ -43,6 +43,9 @@ type Network struct {
 	HoldSender bool
 }
 
+// PublishedNetwork is that of Wang and others, whose links carry 6.8 Gbit/s.
+var PublishedNetwork = Network{Bandwidth: 6.8e9 / 8, Latency: 100 * sim.Microsecond, Pack: 50 * sim.Microsecond, Unpack: 50 * sim.Microsecond}
+
 // Service describes the servers.
 type Service struct {
 	// Servers is the number that have clients of their own. Single and Tree keep the keys on a central server, and its copies.

@@ -19,7 +19,7 @@ func published(servers int, topology Topology) Uniform {
 	return Uniform{
 		Service: Service{
 			Servers: servers, Topology: topology, Copies: 1, Consistency: Strong, RetryTime: 10_000 * us,
-			Network: Network{Bandwidth: 850e6, Latency: 100 * us, Pack: 50 * us, Unpack: 50 * us},
+			Network: PublishedNetwork,
 		},
 		ClientsPerServer: 1024, RequestsPerClient: 10, RequestTime: 500 * us, MessageSize: 10_000, Seed: 1,
 	}

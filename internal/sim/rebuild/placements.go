@@ -23,12 +23,13 @@ const (
 	NLDA     Placement = "nlda"     // package placement, object by object
 	CRUSH    Placement = "crush"    // a straw bucket of servers, with placement groups
 	Ring     Placement = "ring"     // consistent hashing, with virtual nodes
+	VRing    Placement = "vring"    // the same ring, with a look-up of its own for each piece
 	Distance Placement = "distance" // the nearest servers on a circle
 	XOR      Placement = "xor"      // the nearest by exclusive or
 )
 
 // Placements lists all placements.
-var Placements = []Placement{NLDA, CRUSH, Ring, Distance, XOR}
+var Placements = []Placement{NLDA, CRUSH, Ring, VRing, Distance, XOR}
 
 // The purposes of random streams.
 const (
@@ -50,6 +51,8 @@ func (s Scenario) objects(ctx context.Context) (func(*rand.Rand) object, error) 
 		return s.fromCells(ctx, s.straws(rng))
 	case Ring:
 		return s.fromCells(ctx, s.arcs(rng))
+	case VRing:
+		return s.fromLookUps(rng), nil
 	case Distance:
 		return s.fromCells(ctx, s.chains(2*s.Servers, func(key, nth int) int {
 			// A key lies to one side of its nearest server, and the next nearest alternate from that side.
@@ -86,6 +89,25 @@ func (s Scenario) fromChooser() func(*rand.Rand) object {
 		}
 		o.spares = after.Choose(rng, o.survivors, len(o.lost))
 		return o
+	}
+}
+
+// fromLookUps draws objects whose pieces are each hashed onto a ring, as in a CRUSH bucket. A look-up that finds a server which has a
+// piece already, or is lost, is repeated. So a piece goes to each server as often as that owns of the ring.
+func (s Scenario) fromLookUps(rng *rand.Rand) func(*rand.Rand) object {
+	upTo := make([]float64, s.Servers)
+	for i := range s.Servers * s.VirtualNodes {
+		upTo[i%s.Servers] += rng.ExpFloat64()
+	}
+	floats.CumSum(upTo, upTo)
+	return func(rng *rand.Rand) object {
+		servers, disks := []int{0}, []int{rng.IntN(s.lostDisks()) * s.Servers}
+		for len(disks) <= s.Width {
+			if server, _ := slices.BinarySearch(upTo, rng.Float64()*upTo[len(upTo)-1]); !slices.Contains(servers, server) {
+				servers, disks = append(servers, server), append(disks, server+s.Servers*rng.IntN(s.DisksPerServer))
+			}
+		}
+		return object{disks[1:s.Width], disks[:1], disks[s.Width:]}
 	}
 }
 
