@@ -182,6 +182,8 @@ var jsonOutputs = []jsonOutput{
 	printed[simcmd.Durability]("sim durability", "--disks=12 --data-shards=4 --parity-shards=2 --data=100MB"),
 	printed[simcmd.Plan]("sim plan", "--disks=24 --hosts=8 --max-shards=6 --target=10% --shard-size=64K"),
 	printed[simcmd.Rebuilds]("sim rebuild", "--servers=6 --disks-per-server=4 --data-shards=8 --parity-shards=4 --transfers=1000"),
+	printed[simcmd.KVS]("sim kvs", "--servers=4 --clients-per-server=4"),
+	printed[simcmd.Catalog]("sim catalog", "--movers=1 --workload=single --target=1"),
 	reported[jsonout.Rebuild]("admin rebuild-catalog", ""),
 }
 

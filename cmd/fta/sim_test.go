@@ -36,7 +36,7 @@ func TestSimNamesEachBadValue(t *testing.T) {
 		"bad-batch-time": {"--bad-batch=9"}, "disk-age": {"--weibull-scale=9y", "--weibull-shape=1"},
 	}
 	canBeZero := []string{"failed", "seed", "disk-age", "outage-rate", "sector-errors", "scrub-interval", "read-rate", "host-losses", "replace-time", "ftas",
-		"bad-batch", "host-loss-rate", "declare-delay", "failure-rate", "retry-time", "latency", "pack-time", "unpack-time", "row-time"}
+		"bad-batch", "host-loss-rate", "declare-delay", "failure-rate", "retry-time", "latency", "pack-time", "unpack-time", "row-time", "commit-time"}
 	huge := map[string]string{"SIZE": "7EiB", "TIME": "290y"}
 	for _, cmd := range simcmd.Command(app.New(io.Discard)).Commands() {
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {

@@ -69,6 +69,7 @@ recorded from the real commands, and go through the model of "fta sim kvs". File
 	target := flags.Float64("target", 0, fmt.Sprintf("find the OSDs for `N` files a second (default: %d for each mover)", targetPerMover))
 	flags.Var(&s.ReadTime, "read-time", "how long an OSD takes for a read")
 	flags.Var(&s.WriteTime, "write-time", "how long each copy's OSD takes for a write")
+	flags.Var(&s.CommitTime, "commit-time", "how much longer it takes for all the writes that a command sends it at once")
 	flags.Var(&s.RowTime, "row-time", "how much longer it takes for each row")
 	flags.Var(&s.OSDBandwidth, "osd-bandwidth", "the bytes of rows that make it take a second longer")
 	flags.Var(&s.DecodeRate, "decode-rate", "the bytes of rows that a mover works through in a second")

@@ -145,10 +145,10 @@ func (r Durability) print(a *app.App) {
 	a.PrintField("data", fmt.Sprintf("%s in %s", volume(r.LogicalBytes), display.Count(int64(r.Stripes), "stripe", "stripes")))
 	a.PrintField("failures", fmt.Sprintf("%s disks, which is %s and %s a day", r.DiskFailures.text(figure), figure(perDay), volume(perDay*float64(r.site.DiskSize))))
 	if s := r.site; s.BatchDisks > 0 {
-		a.PrintField("bad batch", fmt.Sprintf("%d of those, within %v", s.BatchDisks, s.BatchTime))
+		a.PrintField("batch", fmt.Sprintf("%d of those fail within %v", s.BatchDisks, s.BatchTime))
 	}
 	if s := r.site; s.HostLossRate > 0 {
-		a.PrintField("lost hosts", figure(s.HostLossRate*float64(s.Hosts))+" a year, with their disks")
+		a.PrintField("hosts", figure(s.HostLossRate*float64(s.Hosts))+" lost in a year, whose disks are among those too")
 	}
 	a.PrintField("sample", fmt.Sprintf("%s of %s. Ranges are 95%% confidence intervals", display.Count(int64(r.Trials), "trial", "trials"), display.Count(int64(r.SampledStripes), "stripe", "stripes")))
 	for _, o := range r.Policies {

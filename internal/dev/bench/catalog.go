@@ -1,22 +1,17 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"os"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"nlda/internal/base/parallel"
 	"nlda/internal/dev/cephtest"
 	"nlda/internal/dev/workload"
 	"nlda/internal/host/config"
-	"nlda/internal/sim"
 	"nlda/internal/sim/catalogload"
 	"nlda/internal/store"
 	"nlda/rados"
@@ -49,14 +44,20 @@ func catalogOf(osds, movers int) func(workspace, string) error {
 		p := catalogPool{cephtest.Start(check, rados.Open, osds, "--bluestore")}
 		defer p.Stop()
 		p.Ceph("osd pool create measured 128 128 replicated fta-shards --size 3 --autoscale-mode off")
+		fmt.Printf("%s:\n", name)
+		// The machine's speed drifts, so the costs are measured before and after each run.
+		usages, rates := []usage{p.measureUsage(movers)}, []float64{}
+		for _, tree := range workload.Trees {
+			rates = append(rates, p.filesASecond(w, tree, movers))
+			usages = append(usages, p.measureUsage(movers))
+		}
 		model := catalogload.Site{
 			Movers: movers, OSDs: osds, Copies: 3, Commands: []string{catalogload.Put, catalogload.Get, catalogload.List}, GC: true,
-			Costs: p.measureCosts(),
+			Costs: throttledCosts(usages, osds),
 		}
-		fmt.Printf("%s:\n", name)
-		for _, tree := range workload.Trees {
+		for i, tree := range workload.Trees {
 			model.Tree = tree.Name
-			measured, simulated := p.filesASecond(w, tree, movers), meanOverSeeds(model)
+			measured, simulated := rates[i], meanOverSeeds(model)
 			fmt.Printf("  %-7s measured %6.1f files a second, simulated %6.1f: %.2f times\n", tree.Name, measured, simulated, simulated/measured)
 			if math.Abs(simulated/measured-1) > catalogAccuracy {
 				err = errors.Join(err, fmt.Errorf("%w: %s, %s: the simulator is off by more than %.0f%%", errMiss, name, tree.Name, 100*catalogAccuracy))
@@ -75,68 +76,6 @@ func meanOverSeeds(s catalogload.Site) (mean float64) {
 		mean += r.Files / seeds
 	}
 	return mean
-}
-
-// measureCosts measures the OSDs' processor time for some kinds of call, and returns the costs for a throttled OSD.
-func (p catalogPool) measureCosts() catalogload.Costs {
-	const partitions, callers, manyRows, manyBytes = 64, 8, 100, 100_000
-	ctx, table := context.Background(), p.open("costs")
-	defer table.Close()
-	rows := func(count, size int) (all []store.Row) {
-		for i := range count {
-			all = append(all, store.Row{Key: fmt.Appendf(nil, "%d/%12d", size, i), Value: bytes.Repeat([]byte{1}, size)})
-		}
-		return all
-	}
-	write := func(rows []store.Row) func(string) error {
-		return func(partition string) error {
-			_, err := table.Apply(ctx, store.Batch{Partition: partition, If: []store.Row{{Key: []byte("absent")}}, Set: rows})
-			return err
-		}
-	}
-	read := func(rows []store.Row) func(string) error {
-		var keys [][]byte
-		for _, row := range rows {
-			keys = append(keys, row.Key)
-		}
-		return func(partition string) error {
-			_, err := table.Get(ctx, partition, keys...)
-			return err
-		}
-	}
-	check(parallel.Try(partitions, callers, func(i int) error { return write(rows(1, 100))(fmt.Sprint(i)) }))
-	defer p.Throttle(osdShare)()
-	// use returns the cores that the OSDs use, and the calls in a second, while some callers make one kind of call.
-	use := func(call func(string) error) (cores, rate float64) {
-		began, used, calls := time.Now(), p.ProcessorTime(), atomic.Int64{}
-		check(parallel.Try(callers, callers, func(int) (err error) {
-			for ; err == nil && time.Since(began) < 4*time.Second; calls.Add(1) {
-				err = call(fmt.Sprint(rand.IntN(partitions)))
-			}
-			return err
-		}))
-		seconds := time.Since(began).Seconds()
-		return (p.ProcessorTime() - used).Seconds() / seconds, float64(calls.Load()) / seconds
-	}
-	idle, _ := use(func(string) error { time.Sleep(time.Second); return nil })
-	cost := func(call func(string) error) float64 {
-		cores, rate := use(call)
-		return (cores - idle) / rate
-	}
-	one, many, large := rows(1, 100), rows(manyRows, 100), rows(1, manyBytes)
-	write1, writeMany, writeLarge := cost(write(one))/3, cost(write(many))/3, cost(write(large))/3
-	read1, readMany, readLarge := cost(read(one)), cost(read(many)), cost(read(large))
-	// The model has one cost for a row and one for a byte, whether they are read or written.
-	perByte := (writeLarge - write1 + readLarge - read1) / 2 / manyBytes
-	perRow := (writeMany-write1+readMany-read1)/2/manyRows - perByte*float64(len(one[0].Value))
-	fmt.Printf("an OSD's processor time: %.0f µs for a read, %.0f for a write, %.1f for a row, and a second for %.0f MB\n", 1e6*read1, 1e6*write1, 1e6*perRow, 1e-6/perByte)
-	fmt.Println("DEBUG", idle, write1, writeMany, writeLarge, read1, readMany, readLarge)
-
-	share := osdShare - idle/float64(p.OSDs)
-	slowed := func(seconds float64) sim.Span { return sim.Span(seconds / share * float64(time.Second)) }
-	costs := catalogload.DefaultCosts
-	costs.ReadTime, costs.WriteTime, costs.RowTime, costs.OSDBandwidth = slowed(read1), slowed(write1), slowed(perRow), config.Size(share/perByte)
-	return costs
 }
 
 // filesASecond runs the workload. Each mover counts whole cycles of its commands, and goes on until all have done that.
@@ -184,9 +123,7 @@ func (p catalogPool) filesASecond(w workspace, tree workload.Tree, count int) (f
 			untilStopped(i, func() error { return m.Cycle(running) })
 		})
 	}
-	used := p.ProcessorTime()
 	counting.Wait()
-	fmt.Println("DEBUG", time.Since(began), (p.ProcessorTime()-used).Seconds()/time.Since(began).Seconds()/osdShare/float64(p.OSDs), rates)
 	stop()
 	all.Wait()
 	check(errors.Join(errs...))

@@ -56,7 +56,7 @@ func (r *recorder) inStep(do func() error) error {
 	r.mu.Lock()
 	r.gate = make(chan struct{})
 	r.mu.Unlock()
-	done := make(chan error)
+	done, idle := make(chan error), busyGoroutines()
 	go func() { done <- do() }()
 	for quiet := 0; ; {
 		select {
@@ -65,7 +65,8 @@ func (r *recorder) inStep(do func() error) error {
 			return err
 		case <-time.After(50 * time.Microsecond):
 		}
-		if quiet++; othersAreBusy() {
+		busy := busyGoroutines()
+		if idle, quiet = min(idle, busy), quiet+1; busy > idle {
 			quiet = 0
 		} else if quiet >= 2 {
 			r.release(make(chan struct{}))
@@ -74,12 +75,13 @@ func (r *recorder) inStep(do func() error) error {
 	}
 }
 
-func othersAreBusy() bool {
+// busyGoroutines counts the caller too, and any that stay in a system call for good, as a profiler does.
+func busyGoroutines() uint64 {
 	counts := []metrics.Sample{
 		{Name: "/sched/goroutines/running:goroutines"}, {Name: "/sched/goroutines/runnable:goroutines"}, {Name: "/sched/goroutines/not-in-go:goroutines"},
 	}
 	metrics.Read(counts)
-	return counts[0].Value.Uint64()+counts[1].Value.Uint64()+counts[2].Value.Uint64() > 1
+	return counts[0].Value.Uint64() + counts[1].Value.Uint64() + counts[2].Value.Uint64()
 }
 
 func (r *recorder) release(next chan struct{}) {

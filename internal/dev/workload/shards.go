@@ -14,6 +14,14 @@ type steadyShards struct {
 
 func (s steadyShards) Survey(context.Context) (store.Survey, error) { return s.survey, nil }
 
+// NotePlaces has as few as the RADOS store has, where memstore has one on each disk.
+func (s steadyShards) NotePlaces(context.Context) (places []store.NotePlace, _ error) {
+	for host := range 32 {
+		places = append(places, store.NotePlace{Location: store.Location{Disk: s.survey.all[host*disksPerHost].ID}})
+	}
+	return places, nil
+}
+
 type survey struct {
 	all  []store.Disk
 	byID map[store.DiskID]store.Disk

@@ -30,6 +30,8 @@ type Costs struct {
 	// An OSD takes ReadTime or WriteTime for a call, and more for each row and byte. Each copy takes as long for a write.
 	ReadTime, WriteTime, RowTime sim.Span
 	OSDBandwidth                 config.Size
+	// CommitTime comes on top of a write. The writes that a command sends to an OSD at once share it.
+	CommitTime sim.Span
 	// DecodeRate is how many bytes of an answer a mover works through in a second.
 	DecodeRate config.Size
 	kvs.Network
@@ -37,8 +39,8 @@ type Costs struct {
 
 // DefaultCosts has the processor times that `make bench-catalog` has measured, and the published network.
 var DefaultCosts = Costs{
-	ReadTime: 60 * sim.Microsecond, WriteTime: 200 * sim.Microsecond, RowTime: 3 * sim.Microsecond, OSDBandwidth: 500 << 20, DecodeRate: 32 << 20,
-	Network: kvs.PublishedNetwork,
+	ReadTime: 60 * sim.Microsecond, WriteTime: 250 * sim.Microsecond, CommitTime: 200 * sim.Microsecond, RowTime: 2 * sim.Microsecond,
+	OSDBandwidth: 512 << 20, DecodeRate: 32 << 20, Network: kvs.PublishedNetwork,
 }
 
 // Result is the steady state of a site.
@@ -73,6 +75,7 @@ func (s Site) validate(r Recording) error {
 		service.Validate(),
 		sim.Within("read-time", s.ReadTime, sim.Microsecond, sim.Second/10),
 		sim.Within("write-time", s.WriteTime, sim.Microsecond, sim.Second/10),
+		sim.Within("commit-time", s.CommitTime, 0, sim.Second/10),
 		sim.Within("row-time", s.RowTime, 0, sim.Second/100),
 		sim.Within("osd-bandwidth", s.OSDBandwidth, 1<<20, 1<<50),
 		sim.Within("decode-rate", s.DecodeRate, 1<<20, 1<<50),

@@ -56,6 +56,9 @@ type Calls struct {
 	// Window is above 0 for a swap that another command's can make fail. It is the number of rounds since the row was read, and a
 	// failure repeats those.
 	Window int
+
+	// atOnce is Count if the calls are known to be made at the same time.
+	atOnce int
 }
 
 const columns = "tree,command,partition,kind,files,round,spread,count,rows,out,back,window"
@@ -114,6 +117,9 @@ func (r Recording) script(tree, command string) (s script) {
 			continue
 		} else if len(s) == 0 || s[len(s)-1][0].Round != c.Round {
 			s = append(s, nil)
+		}
+		if command != Poll && command != Collect {
+			c.atOnce = c.Count
 		}
 		s[len(s)-1] = append(s[len(s)-1], c)
 	}

@@ -79,7 +79,9 @@ func (s Site) replay(ctx context.Context, recording Recording) (Result, error) {
 	result := Result{
 		OSDs: s.OSDs, Calls: float64(r.calls) / seconds, Partitions: r.loads(seconds),
 		Files: files * float64(len(s.Commands)*r.rounds) / float64(len(cycle)) / seconds,
-		Freed: files * float64(r.collected) / float64(len(collection)) / seconds,
+	}
+	if s.GC {
+		result.Freed = files * float64(r.collected) / float64(len(collection)) / seconds
 	}
 	for osd, before := range busy {
 		result.BusiestOSD = max(result.BusiestOSD, min(1, (r.cluster.Busy(osd)-before)/seconds))
@@ -178,12 +180,12 @@ func (p *process) readOthers(count int, then func()) {
 }
 
 func (p *process) send(c *Calls, to *partition, then func(*request)) {
-	base := p.WriteTime
-	if c.Kind == Read {
-		base = p.ReadTime
+	base := p.ReadTime.Seconds()
+	if c.Kind != Read {
+		base = p.WriteTime.Seconds() + p.CommitTime.Seconds()/max(1, float64(c.atOnce*p.Copies)/float64(p.OSDs))
 	}
 	r := &request{process: p, Calls: c, to: to, then: then}
-	r.seconds = base.Seconds() + float64(c.Rows)*p.RowTime.Seconds() + float64(c.Out+c.Back)/float64(p.OSDBandwidth)
+	r.seconds = base + float64(c.Rows)*p.RowTime.Seconds() + float64(c.Out+c.Back)/float64(p.OSDBandwidth)
 	p.calls++
 	p.cluster.Send(&kvs.Request{
 		Key: to.osd, Write: c.Kind != Read, Seconds: float32(r.seconds), Out: float32(c.Out), Back: float32(c.Back), Guard: r, Client: r,

@@ -24,11 +24,10 @@ func TestTrialsAgreeWithTheSurge(t *testing.T) {
 			change(&s)
 			observed, computed := outcome(t, s, policy, 200, 30)
 			got, want, what := computed.StripeLoss, observed.StripeLoss, fmt.Sprint(name, ", ", policy)
-			t.Logf("%s: %.3g %.3g %.3g %.3g", what, got, want, computed.Repairs, observed.Repairs)
-			if observed.StripeLossMethod != Sampled || got.High < want.Low || got.Low > 1.5*want.High {
+			if observed.StripeLossMethod != Sampled || got.High < want.Low || got.Low > 1.1*want.High {
 				t.Errorf("%s: computed %.3g, and the trials give %.3g", what, got, want)
 			}
-			if got, want := computed.Repairs.Value, observed.Repairs.Value; math.Abs(got-want) > 0.25*want {
+			if got, want := computed.Repairs.Value, observed.Repairs.Value; math.Abs(got-want) > 0.1*want {
 				t.Errorf("%s: computed %.3g repairs, and the trials give %.3g", what, got, want)
 			}
 		}

@@ -134,6 +134,18 @@ func TestPlacementDecidesHowARebuildScales(t *testing.T) {
 	}
 }
 
+// A look-up for each piece spreads the lost server's data over all others, where the ring has it in 3 arcs for each of them.
+func TestLookUpsOfTheirOwnEvenOutTheRing(t *testing.T) {
+	rate := func(p Placement) float64 {
+		s := replicas(256, p)
+		s.VirtualNodes, s.Transfers = 256, 100_000
+		return run(t, s).Rate()
+	}
+	if ours, vring, ring := rate(NLDA), rate(VRing), rate(Ring); vring > ours || vring < 0.8*ours || vring < 2*ring {
+		t.Errorf("vring has %.0f GiB/s, beside %.0f for the ring and %.0f for equal shares", vring/gib, ring/gib, ours/gib)
+	}
+}
+
 // Carns and others saw the 190 groups of one server in 64 give the others from 0 to 7 each.
 func TestGroupsLoadServersUnevenly(t *testing.T) {
 	r := run(t, replicas(64, CRUSH))
@@ -164,5 +176,21 @@ func BenchmarkMillionTransfers(b *testing.B) {
 	s.Transfers = 1_000_000
 	for b.Loop() {
 		run(b, s)
+	}
+}
+
+// BenchmarkLinearity gives the rate of each survivor among 1,024 servers, as a share of that among 4. Carns and others have 95% or more.
+func BenchmarkLinearity(b *testing.B) {
+	for _, p := range []Placement{NLDA, VRing, Ring} {
+		b.Run(string(p), func(b *testing.B) {
+			each := func(servers int) float64 {
+				s := replicas(servers, p)
+				s.PieceSize, s.Transfers = 64*mib, 4_000_000
+				return run(b, s).Rate() / float64(servers-1)
+			}
+			for b.Loop() {
+				b.ReportMetric(100*each(1024)/each(4), "linear-%")
+			}
+		})
 	}
 }
