@@ -61,11 +61,9 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 	}
 	go func() {
 		var failure error
-		for next := <-batches; next != nil; {
-			var slots []*slot
-			var joined int
-			var err error
-			if slots, joined, next, err = takeWritten(next, batches); err == nil && failure == nil {
+		for queue := (batchQueue{waiting: batches}); queue.await(); {
+			slots, joined, err := queue.takeWritten()
+			if err == nil && failure == nil {
 				err = p.commit(ctx, slots)
 			}
 			if err != nil && failure == nil {
@@ -73,36 +71,9 @@ func (p *putter) startCommitter(ctx context.Context, abort func()) {
 				abort()
 			}
 			p.pending.Add(-joined)
-			if next == nil {
-				next = <-batches
-			}
 		}
 		result <- failure
 	}()
-}
-
-// takeWritten waits for the write of a batch. If that succeeds, it joins on the queued batches whose writes have succeeded too, since a
-// commit takes longer than a fast mover needs for a stripe. next, unless it is nil, has been taken from the queue but not joined on.
-func takeWritten(first *batch, queue <-chan *batch) (slots []*slot, joined int, next *batch, err error) {
-	<-first.written
-	slots, joined = first.slots, 1
-	size := first.recordBytes
-	for first.writeErr == nil && len(queue) > 0 {
-		if next = <-queue; !next.isLive() || len(slots)+len(next.slots) > pack.MaxRecords || size+next.recordBytes > pack.MaxTrailer {
-			return slots, joined, next, nil
-		}
-		slots, joined, size = append(slots, next.slots...), joined+1, size+next.recordBytes
-	}
-	return slots, joined, nil, first.writeErr
-}
-
-func (b *batch) isLive() bool {
-	select {
-	case <-b.written:
-		return b.writeErr == nil
-	default:
-		return false
-	}
 }
 
 // write gives a stripe its position, by which a rebuild orders its files. It then writes the stripe and makes it live.

@@ -39,7 +39,7 @@ type Costs struct {
 
 // DefaultCosts has the processor times that `make bench-catalog` has measured, and the published network.
 var DefaultCosts = Costs{
-	ReadTime: 60 * sim.Microsecond, WriteTime: 250 * sim.Microsecond, CommitTime: 200 * sim.Microsecond, RowTime: 2 * sim.Microsecond,
+	ReadTime: 70 * sim.Microsecond, WriteTime: 190 * sim.Microsecond, CommitTime: 200 * sim.Microsecond, RowTime: 3 * sim.Microsecond,
 	OSDBandwidth: 512 << 20, DecodeRate: 32 << 20, Network: kvs.PublishedNetwork,
 }
 

@@ -39,9 +39,10 @@ func (f *Flow) Extra() int { return max(0, f.pool.budget/(leastHeld/2)-2) }
 
 // Get is like Pool.Get.
 func (f *Flow) Get(ctx context.Context, size int) (mem []byte, err error) {
-	if ctx.Err() == nil && f.admits(size) && f.pool.available.TryAcquire(f.pool.user, int64(min(size, f.pool.budget))) {
-		mem, err = f.pool.takeGranted(size)
-	} else {
+	if ctx.Err() == nil && f.admits(size) {
+		mem, err = f.pool.tryGet(size)
+	}
+	if mem == nil && err == nil {
 		mem, err = f.wait(ctx, size)
 	}
 	if err == nil {

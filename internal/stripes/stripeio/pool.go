@@ -77,6 +77,14 @@ func (p *Pool) Get(ctx context.Context, size int) ([]byte, error) {
 	return p.takeGranted(size)
 }
 
+// tryGet is like Get, but returns nil where that would wait.
+func (p *Pool) tryGet(size int) ([]byte, error) {
+	if !p.available.TryAcquire(p.user, int64(min(size, p.budget))) {
+		return nil, nil
+	}
+	return p.takeGranted(size)
+}
+
 // takeGranted returns memory that the semaphore has granted.
 func (p *Pool) takeGranted(size int) ([]byte, error) {
 	charge := min(size, p.budget)
