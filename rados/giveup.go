@@ -58,7 +58,7 @@ func (t *tracker) recreateGroups(ctx context.Context, dead []int32, before *grou
 		was := before.Groups[groupOf(uint32(n), len(before.Groups))]
 		return slices.Contains(dead, is.Home) || is.Home == noOSD && was.Target == noOSD && is.Target != noOSD
 	}
-	ordered := map[int]time.Time{} // when each group was last recreated or made to peer
+	ordered, orders := map[int]time.Time{}, map[int]int{} // when and how often each group was recreated or made to peer
 	for began := time.Now(); ; {
 		if err := t.updateNow(ctx); err != nil {
 			return err
@@ -66,34 +66,33 @@ func (t *tracker) recreateGroups(ctx context.Context, dead []int32, before *grou
 		waiting := 0
 		var commands []command
 		for n, g := range t.groupMap.Groups {
-			last, recreated := ordered[n]
-			orphan := onDeadOSD(n, g)
-			if !orphan && (!recreated || g.Answered && !g.Moving) {
+			// A group that is made to peer may answer from another OSD for a moment. One that moves for longer is being copied.
+			orphan, justOrdered := onDeadOSD(n, g), time.Since(ordered[n]) < repeerWait
+			if !orphan && (orders[n] == 0 || g.Answered && (!g.Moving || !justOrdered)) {
 				continue
 			}
 			waiting++
 			switch {
-			case time.Since(began) < firstProbeWait || time.Since(last) < repeerWait || slices.Contains(dead, g.Target):
+			case time.Since(began) < firstProbeWait || justOrdered || slices.Contains(dead, g.Target):
 				// A group may have moved to another OSD, unnoticed, before its old one died. Give it time to answer from there.
 			case g.Target == noOSD:
 				// CRUSH knows no OSD that an expansion has added. So it has none to offer once the older ones are gone.
 				if spare := t.otherOSD(noOSD); spare != noOSD && orphan {
 					commands = append(commands, pin(t.pool.pgID(n), spare))
 				}
-			default:
-				if orphan {
-					commands = append(commands, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true})
-				}
-				if recreated { // and so probably silent
-					commands = append(commands, t.repeerCommands(n)...)
-				}
-				ordered[n] = time.Now()
+			case orphan && orders[n]%2 == 0:
+				commands = append(commands, command{Prefix: "osd force-create-pg", PG: t.pool.pgID(n), Sure: true})
+				ordered[n], orders[n] = time.Now(), orders[n]+1
+			default: // it is probably silent
+				commands = append(commands, t.repeerCommands(n)...)
+				ordered[n], orders[n] = time.Now(), orders[n]+1
 			}
 		}
 		if waiting == 0 {
 			return nil
 		} else if time.Since(began) > t.timeout+firstProbeWait+repeerTries*repeerWait {
-			return fault.Errorf(fault.Unavailable, "%d placement groups do not answer yet, perhaps because their new OSDs are down too", waiting)
+			return fault.Errorf(fault.Unavailable, "%d placement groups do not answer yet, perhaps because their new OSDs are down too; "+
+				"if only one OSD is left, run `ceph osd down` for it, and then this again", waiting)
 		}
 		if err := errors.Join(t.order(ctx, commands...), pace.Sleep(ctx, pollEvery/4)); err != nil {
 			return err

@@ -70,7 +70,11 @@ func recordCommands(t *testing.T, tree Tree) (all catalogload.Recording) {
 		name string
 		run  func(context.Context) error
 	}{{catalogload.Put, m.Put}, {catalogload.Get, m.Get}, {catalogload.List, m.List}, {catalogload.Collect, m.RemoveAndCollect}} {
-		treetest.Must(t, s.recorder.inStep(func() error { return command.run(ctx) }))
+		if command.name == catalogload.Collect && !*save { // its thousands of rounds take long, and are not compared
+			treetest.Must(t, command.run(ctx))
+		} else {
+			treetest.Must(t, s.recorder.inStep(func() error { return command.run(ctx) }))
+		}
 		all = append(all, s.naming.summarize(catalogload.Calls{Tree: tree.Name, Command: command.name, Files: tree.Files}, s.recorder.take())...)
 	}
 	return all

@@ -137,9 +137,9 @@ func (c *Cluster) After(delay float64, do func()) {
 	c.agenda.setTimer(c.now+delay, do)
 }
 
-// Run goes on until nothing is left to happen, or until enough returns true. enough may be nil.
+// Run goes on until nothing is left to happen, or until enough returns true.
 func (c *Cluster) Run(ctx context.Context, enough func() bool) error {
-	for events := 0; len(c.agenda.heap) > 0 && (enough == nil || !enough()); events++ {
+	for events := 0; len(c.agenda.heap) > 0 && !enough(); events++ {
 		if events%4096 == 0 && ctx.Err() != nil {
 			return ctx.Err()
 		}

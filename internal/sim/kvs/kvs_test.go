@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"testing"
 
+	"nlda/internal/base/fault"
 	"nlda/internal/dev/treetest"
 	"nlda/internal/sim"
 )
@@ -152,6 +153,14 @@ func TestFailures(t *testing.T) {
 	}
 }
 
+func TestEndlessFailuresAreRefused(t *testing.T) {
+	u := published(4, Full)
+	u.ClientsPerServer, u.FailureRate, u.Bandwidth, u.MessageSize = 1, 1000, 1<<10, 1<<30
+	if _, err := u.Run(t.Context()); !errors.Is(err, fault.Invalid) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestWhoIsToldOfAFailure(t *testing.T) {
 	for _, c := range []struct {
 		topology Topology
@@ -178,7 +187,7 @@ func TestAClientTriesThreeTimesAndTurnsToTheNextCopy(t *testing.T) {
 	c, answered := NewCluster(s, sim.Rand(1, 0, 0)), outcome(false)
 	c.toggle(1, 1)
 	c.Send(&Request{Key: 1, Write: true, Seconds: 1, Client: &answered})
-	treetest.Must(t, c.Run(t.Context(), nil))
+	treetest.Must(t, c.Run(t.Context(), func() bool { return false }))
 	if !bool(answered) || c.Messages.Request != 3+2 || c.Busy(0)+c.Busy(1) != 0 || c.Busy(2) != 1 || c.Busy(3) != 1 {
 		t.Errorf("answered: %v, with %+v", answered, c.Messages)
 	}

@@ -66,6 +66,8 @@ const (
 	forFailures
 )
 
+const mostFailures = 100_000
+
 // trial is one run of a workload.
 type trial struct {
 	Uniform
@@ -99,8 +101,11 @@ func (u Uniform) Run(ctx context.Context) (Result, error) {
 	if u.FailureRate > 0 {
 		t.cluster.After(1/u.FailureRate, t.fail)
 	}
-	if err := t.cluster.Run(ctx, nil); err != nil {
+	tooMany := func() bool { return r.Failures > mostFailures }
+	if err := t.cluster.Run(ctx, tooMany); err != nil {
 		return Result{}, err
+	} else if tooMany() {
+		return Result{}, sim.Invalid("--failure-rate %v makes more than %d failures in this run", u.FailureRate, mostFailures)
 	}
 	slices.Sort(r.latencies)
 	r.Answered, r.Messages = len(r.latencies), t.cluster.Messages
