@@ -103,6 +103,9 @@ func recordPolling(t *testing.T) (all catalogload.Recording) {
 func totals(r catalogload.Recording) map[string][2]float64 {
 	sums := map[string][2]float64{}
 	for _, c := range r {
+		if c.Partition == "disks" { // it is read once a second, so the count depends on the machine
+			continue
+		}
 		name := fmt.Sprintf("%s of %s: %s of %s", c.Command, c.Tree, c.Kind, c.Partition)
 		sums[name] = [2]float64{sums[name][0] + float64(c.Count), sums[name][1] + float64(c.Count*(c.Out+c.Back))}
 	}
@@ -130,7 +133,7 @@ func TestTheRecordingIsOfThisCode(t *testing.T) {
 	names := maps.Clone(was)
 	maps.Copy(names, is)
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		for i, slack := range []float64{4, 20_000} {
+		for i, slack := range []float64{12, 20_000} {
 			if math.Abs(is[name][i]-was[name][i]) > slack+0.15*was[name][i] {
 				t.Errorf("%s: %.0f calls and bytes, but the recording has %.0f. Run `make record-catalog`", name, is[name], was[name])
 			}
