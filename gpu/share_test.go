@@ -2,7 +2,6 @@ package gpu
 
 import (
 	"math/rand/v2"
-	"syscall"
 	"testing"
 	"time"
 
@@ -10,12 +9,6 @@ import (
 	"nlda/internal/dev/treetest"
 	"nlda/stripe"
 )
-
-func processorTime(b *testing.B) time.Duration {
-	var usage syscall.Rusage
-	treetest.Must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
-}
 
 // BenchmarkHostShare gives the processor time of the GPU path, behind a driver that does nothing, as a share of the CPU codec's. The two
 // take turns on four stripes, which is more than the caches hold. `make bench` runs it.
@@ -46,20 +39,20 @@ func BenchmarkHostShare(b *testing.B) {
 		}
 	}
 	encode := func(codec stripe.Codec) time.Duration {
-		began := processorTime(b)
+		began := treetest.ProcessorTime()
 		for _, buffer := range stripes {
 			treetest.Must(b, codec.Encode(buffer, sample.Label, sample.key))
 		}
-		return processorTime(b) - began
+		return treetest.ProcessorTime() - began
 	}
 	decode := func(codec stripe.Codec) time.Duration {
-		began := processorTime(b)
+		began := treetest.ProcessorTime()
 		for _, buffer := range stripes {
 			if forged, err := codec.Decode(buffer, sample.key, have, want); err != nil || forged != nil {
 				b.Fatal(forged, err)
 			}
 		}
-		return processorTime(b) - began
+		return treetest.ProcessorTime() - began
 	}
 	var encoding, decoding [2]time.Duration
 	for b.Loop() {

@@ -85,8 +85,10 @@ recorded from the real commands, and go through the model of "fta sim kvs". File
 		if err != nil {
 			return nil, err
 		}
-		result, err := s.Run(ctx)
-		if err != nil {
+		var result catalogload.Result
+		if i := slices.IndexFunc(sizing.Tried, func(r catalogload.Result) bool { return r.OSDs == s.OSDs }); i >= 0 {
+			result = sizing.Tried[i]
+		} else if result, err = s.Run(ctx); err != nil {
 			return nil, err
 		}
 		r.jsonCatalogLoad = newJSONCatalogLoad(result)

@@ -13,6 +13,7 @@ import (
 
 	"nlda/internal/core/handle"
 	"nlda/internal/core/quota"
+	"nlda/internal/dev/treetest"
 	"nlda/internal/ops/edit"
 	"nlda/internal/ops/gc"
 	"nlda/internal/ops/health"
@@ -134,7 +135,7 @@ func opened(do action) process {
 // measure runs a process on backends of its own, so that nothing is cached from an earlier one. Opening them is part of the cost.
 func (a *Archive) measure(ctx context.Context, run process) (Cost, error) {
 	runtime.GC()
-	began := processorTime()
+	began := treetest.ProcessorTime()
 	b, err := handle.OpenBackends(ctx, a.local("archive"), true)
 	if err != nil {
 		return Cost{}, err
@@ -143,7 +144,7 @@ func (a *Archive) measure(ctx context.Context, run process) (Cost, error) {
 	b.Table = m
 	err = run(ctx, b)
 	return Cost{
-		Trips: m.trips.Load(), StripeScans: m.stripeScans.Load(), Read: m.read.Load(), Written: m.written.Load(), CPU: processorTime() - began,
+		Trips: m.trips.Load(), StripeScans: m.stripeScans.Load(), Read: m.read.Load(), Written: m.written.Load(), CPU: treetest.ProcessorTime() - began,
 	}, err
 }
 

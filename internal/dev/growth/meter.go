@@ -5,7 +5,6 @@ import (
 	"iter"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"nlda/internal/catalog/backrefs"
@@ -68,10 +67,4 @@ func (m *meter) Partitions(ctx context.Context, prefix string) iter.Seq2[string,
 			}
 		}
 	}
-}
-
-func processorTime() time.Duration {
-	var usage syscall.Rusage
-	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // it fails only for a wrong argument
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

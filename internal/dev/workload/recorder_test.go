@@ -66,7 +66,8 @@ func (r *recorder) inStep(do func() error) error {
 		case <-time.After(50 * time.Microsecond):
 		}
 		busy := busyGoroutines()
-		if idle, quiet = min(idle, busy), quiet+1; busy > idle {
+		idle, quiet = min(idle, busy), quiet+1
+		if busy > idle {
 			quiet = 0
 		} else if quiet >= 2 {
 			r.release(make(chan struct{}))
@@ -124,7 +125,8 @@ func (r *recorder) Get(ctx context.Context, partition string, keys ...[]byte) ([
 	c := call{partition: partition, kind: catalogload.Read, round: r.await(), rows: len(keys)}
 	values, err := r.Table.Get(ctx, partition, keys...)
 	for i, value := range values {
-		if c.out += bytesOf(store.Row{Key: keys[i]}); value != nil {
+		c.out += bytesOf(store.Row{Key: keys[i]})
+		if value != nil {
 			c.back += bytesOf(store.Row{Key: keys[i], Value: value})
 		}
 	}
@@ -153,7 +155,8 @@ func (r *recorder) Apply(ctx context.Context, batches ...store.Batch) ([]bool, e
 			r.mu.Unlock()
 			c.kind = catalogload.Swap
 		}
-		if r.note(c); !slices.ContainsFunc(b.Set, func(row store.Row) bool { return row.Value != nil }) {
+		r.note(c)
+		if !slices.ContainsFunc(b.Set, func(row store.Row) bool { return row.Value != nil }) {
 			emptied = append(emptied, b.Partition)
 		}
 	}
@@ -212,11 +215,13 @@ func (n naming) summarize(like catalogload.Calls, calls []call) (all catalogload
 	sums := map[catalogload.Calls]*catalogload.Calls{}
 	for _, c := range calls {
 		key := like
-		if key.Kind = c.kind; like.Command != catalogload.Collect {
+		key.Kind = c.kind
+		if like.Command != catalogload.Collect {
 			key.Round = c.round
 		}
 		// Whoever fails to advance the revision does not try again.
-		if key.Partition, key.Spread = n.of(c.partition); key.Spread == 1 && c.partition != "revision" && like.Command != catalogload.Poll {
+		key.Partition, key.Spread = n.of(c.partition)
+		if key.Spread == 1 && c.partition != "revision" && like.Command != catalogload.Poll {
 			key.Window = c.window
 		}
 		if sums[key] == nil {

@@ -170,7 +170,8 @@ func (m *Mover) expectAll(command string, files int64, err error) error {
 // RemoveAndCollect removes the user's oldest tree, and frees it.
 func (m *Mover) RemoveAndCollect(ctx context.Context) error {
 	_, err := edit.Remove(ctx, m.handle, []string{m.path(m.removed)}, edit.RemoveOptions{Recursive: true})
-	if m.removed++; err != nil {
+	m.removed++
+	if err != nil {
 		return err
 	}
 	return m.Collect(ctx)

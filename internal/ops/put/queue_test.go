@@ -34,7 +34,8 @@ func TestWhichBatchesAreJoined(t *testing.T) {
 		var got []int
 		for queue := (batchQueue{waiting: waiting}); queue.await(); {
 			slots, joined, err := queue.takeWritten()
-			if left -= len(slots); err != nil {
+			left -= len(slots)
+			if err != nil {
 				joined = -joined
 			}
 			got = append(got, joined)

@@ -92,12 +92,18 @@ func (s Site) validate(r Recording) error {
 	return nil
 }
 
+// recording returns the recording, if the site is valid.
+func (s Site) recording() (Recording, error) {
+	r, err := Recorded()
+	if err != nil {
+		return nil, err
+	}
+	return r, s.validate(r)
+}
+
 // Run simulates the site.
 func (s Site) Run(ctx context.Context) (Result, error) {
-	r, err := Recorded()
-	if err == nil {
-		err = s.validate(r)
-	}
+	r, err := s.recording()
 	if err != nil {
 		return Result{}, err
 	}
@@ -113,11 +119,8 @@ type Sizing struct {
 
 // Size finds how many OSDs a site needs for so many files a second. It tries ever more, until the target is reached.
 func (s Site) Size(ctx context.Context, target float64) (z Sizing, err error) {
-	r, err := Recorded()
-	if err == nil {
-		err = sim.FirstError(s.validate(r), sim.Within("target", target, 1e-3, 1e12))
-	}
-	if err != nil {
+	r, err := s.recording()
+	if err := sim.FirstError(err, sim.Within("target", target, 1e-3, 1e12)); err != nil {
 		return z, err
 	}
 	sizes := slices.DeleteFunc([]int{1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 256}, func(osds int) bool { return osds < s.Copies })
@@ -133,7 +136,8 @@ func (s Site) Size(ctx context.Context, target float64) (z Sizing, err error) {
 			return z, err
 		}
 		for _, result := range results {
-			if z.Tried = append(z.Tried, result); result.Files >= target {
+			z.Tried = append(z.Tried, result)
+			if result.Files >= target {
 				z.Needed = result.OSDs
 				return z, nil
 			}

@@ -126,7 +126,8 @@ func (r *replay) choose(c *Calls) *partition {
 func (p *process) run(cycle script, round int) {
 	left := 0
 	done := func() {
-		if left--; left == 0 {
+		left--
+		if left == 0 {
 			p.rounds++
 			p.run(cycle, (round+1)%len(cycle))
 		}
@@ -153,7 +154,8 @@ func (p *process) call(c *Calls, done func()) {
 	to, began, tries := p.choose(c), p.cluster.Now(), 0
 	var ended func(*request)
 	ended = func(r *request) {
-		if tries++; r.failed && tries < rowstore.MaxTries {
+		tries++
+		if r.failed && tries < rowstore.MaxTries {
 			p.cluster.After(p.rng.Float64()*rowstore.LongestPause(tries).Seconds(), func() {
 				// A swap sends the rows that were read, and as many new ones.
 				read := &Calls{Kind: Read, Rows: c.Rows, Back: c.Out / 2}

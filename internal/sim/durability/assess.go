@@ -173,7 +173,8 @@ func (s sample) observe(o *Outcome, tallies []tally) {
 		o.Loss, o.LossMethod = inSample, Sampled
 		return
 	}
-	if o.LossMethod = Bound; o.Loss == (Estimate{}) || o.StripeLossMethod == Sampled {
+	o.LossMethod = Bound
+	if o.Loss == (Estimate{}) || o.StripeLossMethod == Sampled {
 		o.Loss = o.StripeLoss.apply(s.site.anyLoss)
 	}
 	o.Loss.High = max(o.Loss.High, inSample.Value)

@@ -64,7 +64,8 @@ func (s Site) drawScenario(rng *rand.Rand, near float64) scenario {
 			break
 		}
 		sc.weight /= 1 - bias + bias*nearRate/rate*math.Exp((rate-nearRate)*gap)
-		if at, bias = at+gap, starts; gap < 3*near && len(sc.hostLosses) > 0 {
+		at, bias = at+gap, starts
+		if gap < 3*near && len(sc.hostLosses) > 0 {
 			bias = goesOn
 		}
 		sc.hostLosses = append(sc.hostLosses, at)

@@ -101,7 +101,8 @@ func (g *surge) repair(fraction float64, bad int, times [3]float64, rest spread)
 // age applies all failures between two times.
 func (g *surge) age(d spread, from, to float64) {
 	s := &g.site
-	if to = min(to, s.Tenancy.Seconds()); to <= from {
+	to = min(to, s.Tenancy.Seconds())
+	if to <= from {
 		return
 	}
 	hazard := s.hazard(to) - s.hazard(from) + s.rotRate()*(to-from)

@@ -119,7 +119,8 @@ func NewCluster(s Service, rng *rand.Rand) *Cluster {
 	if s.HoldSender {
 		c.hold, c.flight = c.flight, 0
 	}
-	if c.servers = make([]server, s.stores()); s.Topology == Tree {
+	c.servers = make([]server, s.stores())
+	if s.Topology == Tree {
 		c.servers = make([]server, s.stores()+s.Servers)
 	}
 	c.agenda.lanes = make([]lane, len(c.servers)*lanesEach)
@@ -144,7 +145,8 @@ func (c *Cluster) Run(ctx context.Context, enough func() bool) error {
 			return ctx.Err()
 		}
 		at, k, fire := c.agenda.next()
-		if c.now = at; k == nil {
+		c.now = at
+		if k == nil {
 			fire()
 		} else {
 			c.advance(k)

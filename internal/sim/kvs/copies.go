@@ -37,7 +37,8 @@ func (k *call) guard() Guard {
 // coordinate starts a call at the copy that answers for all. With eventual consistency, it asks the others at once.
 func (c *Cluster) coordinate(k *call) {
 	c.perform(k)
-	if k.awaited = 1; c.Consistency == Eventual {
+	k.awaited = 1
+	if c.Consistency == Eventual {
 		k.awaited = int8(min(c.quorum(k.write), len(c.holdersOf(k.key))))
 		c.askCopies(k)
 	}
@@ -76,7 +77,8 @@ func (c *Cluster) replicate(k *call, changed bool) {
 
 // copied notes that one more copy has done a call, and answers it once enough have. The coordinator must be among them.
 func (c *Cluster) copied(k *call) {
-	if k.awaited--; k.awaited > 0 || !k.performed {
+	k.awaited--
+	if k.awaited > 0 || !k.performed {
 		return
 	}
 	k.performed = false // so that later answers are ignored

@@ -59,17 +59,20 @@ func (a *agenda) setTimer(at float64, fire func()) {
 func (a *agenda) next() (at float64, c *call, fire func()) {
 	due := a.heap[0]
 	l := &a.lanes[due.lane]
-	if c, fire = l.first, l.fire; c != nil && c.next != nil {
+	c, fire = l.first, l.fire
+	if c != nil && c.next != nil {
 		l.first, c.next = c.next, nil // or a call that waits would keep all later ones in memory
 		a.sink(dueLane{c.nextAt, due.lane})
 		a.warm(l.first)
 		return due.at, c, nil
 	}
-	if *l = (lane{}); c == nil {
+	*l = lane{}
+	if c == nil {
 		a.spare = append(a.spare, due.lane)
 	}
 	last := a.heap[len(a.heap)-1]
-	if a.heap = a.heap[:len(a.heap)-1]; len(a.heap) > 0 {
+	a.heap = a.heap[:len(a.heap)-1]
+	if len(a.heap) > 0 {
 		a.sink(last)
 	}
 	return due.at, c, fire
@@ -83,7 +86,8 @@ func (a *agenda) sink(due dueLane) {
 		if heap[min(child+1, len(heap)-1)].at < heap[child].at {
 			right = 1
 		}
-		if child += right; due.at <= heap[child].at {
+		child += right
+		if due.at <= heap[child].at {
 			break
 		}
 		heap[i] = heap[child]
@@ -94,7 +98,8 @@ func (a *agenda) sink(due dueLane) {
 // warm brings calls into the processor's cache before their events. It reads many at once, so that the waits for memory overlap.
 func (a *agenda) warm(c *call) {
 	const atOnce = 64
-	if a.cold = append(a.cold, c); len(a.cold) < atOnce {
+	a.cold = append(a.cold, c)
+	if len(a.cold) < atOnce {
 		return
 	}
 	var sum float32

@@ -47,7 +47,8 @@ func (c *Cluster) lose(k *call) {
 	default:
 		r := k.request
 		_, count := c.entries()
-		if r.tries++; r.tries == triesEach*count {
+		r.tries++
+		if r.tries == triesEach*count {
 			c.After(c.RetryTime.Seconds(), func() { r.Client.Done(false) })
 		} else {
 			c.After(c.RetryTime.Seconds(), func() { c.try(r) })

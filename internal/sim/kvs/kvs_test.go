@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"reflect"
 	"testing"
 
@@ -42,13 +41,6 @@ func run(t testing.TB, u Uniform) Result {
 	return r
 }
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if !(math.Abs(got/want-1) <= tolerance) {
-		t.Errorf("%s is %.5g, want %.5g", what, got, want)
-	}
-}
-
 // The published runs have 10,240 requests for each server. These have fewer clients, and are scaled up.
 func TestPublishedMessageCounts(t *testing.T) {
 	for _, c := range []struct {
@@ -69,8 +61,8 @@ func TestPublishedMessageCounts(t *testing.T) {
 		u := published(c.servers, c.topology)
 		u.ClientsPerServer, u.Copies, u.Consistency = 2, c.copies, c.consistency
 		m, what := run(t, u).Messages, fmt.Sprint(c)
-		near(t, what+": for requests", 512*float64(m.Request), c.requests, 0.01)
-		near(t, what+": for consistency", 512*float64(m.Consistency)+1, c.forCopies+1, 0.02)
+		treetest.Near(t, what+": for requests", 512*float64(m.Request), c.requests, 0.01)
+		treetest.Near(t, what+": for consistency", 512*float64(m.Consistency)+1, c.forCopies+1, 0.02)
 		if m.Failure != 0 {
 			t.Errorf("%s: %d messages for failures", what, m.Failure)
 		}
@@ -94,8 +86,8 @@ func TestALoneClientWaitsForEachCost(t *testing.T) {
 		u.ClientsPerServer, u.RequestsPerClient = 1, 30
 		c.change(&u)
 		r := run(t, u)
-		near(t, name+": the least latency", r.Latency(0), c.fastest, 1e-5)
-		near(t, name+": the highest", r.Latency(1), c.worst, 1e-5)
+		treetest.Near(t, name+": the least latency", r.Latency(0), c.fastest, 1e-5)
+		treetest.Near(t, name+": the highest", r.Latency(1), c.worst, 1e-5)
 	}
 }
 
@@ -105,8 +97,8 @@ func TestAQuorumOfOneDoesNotWait(t *testing.T) {
 	alone := run(t, u)
 	u.Copies, u.Consistency, u.ReadQuorum, u.WriteQuorum = 3, Eventual, 1, 1
 	r := run(t, u)
-	near(t, "the latency", r.Latency(0), alone.Latency(0), 1e-5)
-	near(t, "the messages", float64(r.Messages.Consistency), 4*10, 0)
+	treetest.Near(t, "the latency", r.Latency(0), alone.Latency(0), 1e-5)
+	treetest.Near(t, "the messages", float64(r.Messages.Consistency), 4*10, 0)
 }
 
 func TestTheLongerQueueSetsTheEfficiency(t *testing.T) {
@@ -197,7 +189,8 @@ func TestSeedAloneDecides(t *testing.T) {
 	u := small(Chord)
 	u.ClientsPerServer, u.Copies, u.Consistency, u.FailureRate = 8, 2, Eventual, 50
 	first, again := run(t, u), run(t, u)
-	if u.Seed++; !reflect.DeepEqual(first, again) || reflect.DeepEqual(first, run(t, u)) {
+	u.Seed++
+	if !reflect.DeepEqual(first, again) || reflect.DeepEqual(first, run(t, u)) {
 		t.Error("the result varies, or not with the seed")
 	}
 }

@@ -78,7 +78,8 @@ func (c *Cluster) gather(at place) {
 		}
 		s.carried, k.seconds, k.out, k.back = append(s.carried, member), k.seconds+member.seconds, k.out+member.out, k.back+member.back
 	}
-	if s.gathered = others; c.chooseTarget(k) {
+	s.gathered = others
+	if c.chooseTarget(k) {
 		k.to = k.target
 		c.transmit(k, at, k.out)
 	} else {

@@ -122,7 +122,8 @@ func (t *trial) startClient() {
 	c := &uniformClient{trial: t, left: t.RequestsPerClient}
 	c.Request = Request{Home: t.waiting[0] % t.Servers, Seconds: float32(t.RequestTime.Seconds()), Out: size, Back: size, Client: c}
 	c.send()
-	if t.waiting = t.waiting[1:]; len(t.waiting) > 0 {
+	t.waiting = t.waiting[1:]
+	if len(t.waiting) > 0 {
 		t.cluster.After(t.requests.ExpFloat64()*t.idealGap(), t.startClient)
 	}
 }
@@ -142,7 +143,8 @@ func (c *uniformClient) send() {
 
 func (c *uniformClient) Done(ok bool) {
 	r := &c.result
-	if r.Seconds = c.cluster.now; ok {
+	r.Seconds = c.cluster.now
+	if ok {
 		r.latencies = append(r.latencies, float32(r.Seconds-c.sent))
 	} else {
 		r.Failed++

@@ -3,7 +3,6 @@ package rebuild
 import (
 	"context"
 	"errors"
-	"math"
 	"reflect"
 	"slices"
 	"testing"
@@ -37,13 +36,6 @@ func run(t testing.TB, s Scenario) Result {
 	return results[0]
 }
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if !(math.Abs(got/want-1) <= tolerance) {
-		t.Errorf("%s is %.4g, want %.4g", what, got, want)
-	}
-}
-
 func TestEachLimitBinds(t *testing.T) {
 	for name, c := range map[string]struct {
 		from   Scenario
@@ -64,7 +56,7 @@ func TestEachLimitBinds(t *testing.T) {
 		"a chain by distance": {replicas(64, Distance), func(*Scenario) {}, 2 * 1.5 * gib},
 	} {
 		c.change(&c.from)
-		near(t, "the rate bound by "+name, run(t, c.from).Rate(), c.want, 0.08)
+		treetest.Near(t, "the rate bound by "+name, run(t, c.from).Rate(), c.want, 0.08)
 	}
 }
 
@@ -77,11 +69,11 @@ func TestBytesAddUp(t *testing.T) {
 			s.Start = AfterReplacement
 			later := run(t, s)
 			for _, r := range []Result{now, later} {
-				near(t, string(p)+": read", floats.Sum(r.Read), 8*r.BytesLost, 1e-9)
-				near(t, string(p)+": written", floats.Sum(r.Written), r.BytesLost, 1e-9)
+				treetest.Near(t, string(p)+": read", floats.Sum(r.Read), 8*r.BytesLost, 1e-9)
+				treetest.Near(t, string(p)+": written", floats.Sum(r.Written), r.BytesLost, 1e-9)
 			}
-			near(t, string(p)+": written to the replacement", later.Written[0], later.BytesLost, 1e-9)
-			near(t, string(p)+": the wait for it", later.SafeAfter-later.Seconds, sim.Day.Seconds(), 1e-9)
+			treetest.Near(t, string(p)+": written to the replacement", later.Written[0], later.BytesLost, 1e-9)
+			treetest.Near(t, string(p)+": the wait for it", later.SafeAfter-later.Seconds, sim.Day.Seconds(), 1e-9)
 			if lose == Server && now.Read[0]+now.Written[0] > 0 {
 				t.Errorf("%s: the lost server took part", p)
 			}
@@ -115,7 +107,7 @@ func TestAStripeIsReadOnceForAllItsLostShards(t *testing.T) {
 	s := stripes(8, NLDA)
 	s.DisksPerServer = 4
 	r := run(t, s)
-	near(t, "the bytes read for each one lost", floats.Sum(r.Read)/r.BytesLost, 8/1.5, 0.04)
+	treetest.Near(t, "the bytes read for each one lost", floats.Sum(r.Read)/r.BytesLost, 8/1.5, 0.04)
 }
 
 func TestPlacementDecidesHowARebuildScales(t *testing.T) {
@@ -127,8 +119,8 @@ func TestPlacementDecidesHowARebuildScales(t *testing.T) {
 		return run(t, s).Rate()
 	}
 	ours, ring, groups := rate(1024, NLDA), rate(1024, Ring), rate(1024, CRUSH)
-	near(t, "the gain from 16 times the servers", ours/rate(64, NLDA), 16, 0.15)
-	near(t, "that of a chain", rate(1024, XOR)/rate(64, XOR), 1, 0.05)
+	treetest.Near(t, "the gain from 16 times the servers", ours/rate(64, NLDA), 16, 0.15)
+	treetest.Near(t, "that of a chain", rate(1024, XOR)/rate(64, XOR), 1, 0.05)
 	if ours < 5*groups || ring < 1.8*groups {
 		t.Errorf("%.0f and %.0f GiB/s by object, and %.0f with groups", ours/gib, ring/gib, groups/gib)
 	}
